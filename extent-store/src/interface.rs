@@ -35,6 +35,8 @@ pub struct Tuning {
     pub reclaim_pages: usize,
     /// How long a clone's checkpoint waits for its source, for a figure that is only reported.
     pub census_wait_ns: u64,
+    /// How many of a shard's vDisks may clean at once. Each holds a group in memory.
+    pub cleaners: usize,
 }
 
 impl Default for Tuning {
@@ -44,6 +46,7 @@ impl Default for Tuning {
             rows_per_amendment: 1024,
             reclaim_pages: 4096,
             census_wait_ns: SECOND,
+            cleaners: 4,
         }
     }
 }

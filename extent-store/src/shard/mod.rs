@@ -77,6 +77,8 @@ pub(crate) struct Shard {
     pub maintenance_at_ns: u64,
     /// The same for cleaning that the pool does not yet need.
     pub tidying_at_ns: u64,
+    /// The vDisks that are cleaning a group, and when each began.
+    pub cleaners: Vec<(VolumeKey, u64)>,
     /// Emptied lists, kept so that the I/O path need not allocate.
     pub spare_buf_lists: Vec<Vec<Buf>>,
     pub spare_crc_lists: Vec<Vec<u32>>,
@@ -125,6 +127,7 @@ impl Shard {
             volumes: 0,
             maintenance_at_ns: 0,
             tidying_at_ns: 0,
+            cleaners: Vec::new(),
             spare_buf_lists: Vec::new(),
             spare_crc_lists: Vec::new(),
             spare_records: Vec::new(),

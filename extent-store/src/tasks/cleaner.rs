@@ -11,12 +11,15 @@ use super::survey::{Depth, Item, Survey};
 use super::{POLL_NS, Reply, STEPS_PER_TURN, Task};
 use crate::format::{Content, Extent, GroupId};
 use crate::shard::Shard;
+use crate::time::SECOND;
 use crate::volume::{Appender, Change, Record, Stage, Stream, Volume, with_headers};
 
 /// More than any one interval between checkpoints can clean.
 const MAX_VICTIMS: usize = 512;
 /// While hosts are busy and room is plenty, cleaning gets this small a share of the time.
 const REST_PER_TIDYING: u64 = 50;
+/// Lets the others go on if a vDisk is deleted or stuck in the middle of a group.
+const LONGEST_TURN_NS: u64 = 2 * SECOND;
 
 pub(super) async fn run(task: Task) {
     loop {
@@ -30,6 +33,7 @@ pub(super) async fn run(task: Task) {
         let is_emptied = is_emptied.await;
         task.with(|volume, shard| {
             volume.cleaning.is_busy = false;
+            shard.cleaners.retain(|(key, _)| *key != volume.key);
             shard.tidying_at_ns = shard.now_ns + REST_PER_TIDYING * (shard.now_ns - start_ns);
         });
         if is_emptied != Some(true) {
@@ -53,11 +57,21 @@ fn choose(volume: &mut Volume, shard: &mut Shard) -> Option<GroupId> {
     } else {
         live <= group_blocks / 2
     };
-    is_due.then(|| {
+    (is_due && take_turn(volume, shard)).then(|| {
         volume.cleaning.victims.retain(|other| *other != victim);
         volume.cleaning.is_busy = true;
         victim
     })
+}
+
+/// A vDisk that gets none asks again at the store's next tick, which is soon if hosts are waiting.
+fn take_turn(volume: &Volume, shard: &mut Shard) -> bool {
+    shard.cleaners.retain(|(_, since_ns)| shard.now_ns < since_ns + LONGEST_TURN_NS);
+    let is_free = shard.cleaners.len() < shard.tuning.cleaners;
+    if is_free {
+        shard.cleaners.push((volume.key, shard.now_ns));
+    }
+    is_free
 }
 
 /// Returns false if it had to leave something that a later try may get.

@@ -19,6 +19,9 @@ use crate::time::{MILLISECOND, SECOND};
 /// Larger records would save little, and make hedges dear.
 const MAX_LOG_RECORD_BLOCKS: usize = 64;
 
+/// A long write is cut at multiples of this, so that an aligned read finds its blocks in one piece.
+const CUT_BLOCKS: u64 = 32;
+
 /// How long it can take to hear of room that has been made on another node.
 const HEARSAY_NS: u64 = SECOND;
 
@@ -60,6 +63,14 @@ enum Hindrance {
 /// Zeroing part of a block writes the rest of it, and only the cleaner gets that room back.
 fn has_room(part: &Part, room: Room) -> bool {
     room.allows(part.purpose) && (matches!(part.effect, Effect::Trim) || room.allows_cleaning())
+}
+
+/// How many blocks from `first` on go into a record, if only `fits` of a write's do.
+fn cut(first: u64, fits: u64, is_record_empty: bool) -> u64 {
+    match fits.saturating_sub((first + fits) % CUT_BLOCKS) {
+        0 if is_record_empty => fits,
+        aligned => aligned,
+    }
 }
 
 impl Volume {
@@ -221,7 +232,10 @@ impl Volume {
                 }
                 _ => (Content::Trim, u32::MAX as usize),
             };
-            let count = left.min(limit as u64);
+            let count = match left.min(limit as u64) {
+                fits if fits == left => fits,
+                fits => cut(first, fits, record.data.is_empty()),
+            };
             let is_full = count == 0 || record.header.extents.len() == Header::MAX_EXTENTS;
             let is_for_trims = group.purpose == Purpose::Upkeep && part.purpose == Purpose::Growth;
             if is_full || is_for_trims || !has_room(part, room) {

@@ -54,6 +54,7 @@ impl Storm {
             rows_per_amendment: random.random_range(8..64),
             reclaim_pages: random.random_range(1..8),
             census_wait_ns: if random.random_ratio(1, 4) { 0 } else { NEVER },
+            cleaners: random.random_range(1..=4),
         };
         let (shards, tiers) =
             (random.random_range(1..=2), 1 + u32::from(random.random_ratio(1, 4)));
