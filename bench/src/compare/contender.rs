@@ -16,8 +16,9 @@ use crate::iscsi_host;
 use crate::load::{self, Workload};
 use crate::targets::{Spdk, SpdkDisk, SpdkEngine, Tgt, TgtEngine};
 
-/// Unmeasured load before a steady case, to use up the room that the cleaner made meanwhile.
-const STEADY_LEAD_IN: Duration = Duration::from_secs(1);
+/// Unmeasured load before each case. A new target's first requests fault its memory in, and a pool
+/// that has rested has room that the cleaner made meanwhile.
+const LEAD_IN: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Contender {
@@ -100,13 +101,16 @@ impl Running {
     pub fn measure(&self, plan: &Plan, suite: Suite, case: Case) -> Result<Figures> {
         let generator = plan.generator_for(suite);
         let duration = generator.run_time(plan.duration);
-        let lead_in =
-            if suite == Suite::Steady { STEADY_LEAD_IN.min(duration) } else { Duration::ZERO };
+        let lead_in = LEAD_IN.min(duration);
         let nvme = |endpoint: &_| generator.load_nvme(plan, endpoint, case, lead_in, duration);
-        let iscsi = |endpoint: &_, lun| generator::iscsi_perf(endpoint, lun, case, duration);
+        let iscsi = |endpoint: &_, lun| {
+            generator::iscsi_perf(endpoint, lun, case, lead_in)?;
+            generator::iscsi_perf(endpoint, lun, case, duration)
+        };
         match self {
             Self::Sidestep(served) if suite == Suite::Vdisks => {
                 let mut crowd = Crowd::attach(&served.hosts(), case)?;
+                crowd.measure(lead_in)?;
                 served.watch(duration, || crowd.measure(duration))
             }
             Self::Sidestep(served) => {
@@ -122,7 +126,7 @@ impl Running {
             Self::SpdkIscsi(spdk) => iscsi(spdk.endpoint(), 0),
             Self::Tgt(tgt) => iscsi(tgt.endpoint(), Tgt::LUN),
             Self::RawFiles(pair) => {
-                on_core(plan.target_core, || generator::fio(pair, case, duration))
+                on_core(plan.target_core, || generator::fio(pair, case, lead_in, duration))
             }
         }
     }

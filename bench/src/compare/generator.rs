@@ -57,9 +57,7 @@ impl Generator {
         if self == Self::SpdkNvmePerf {
             return spdk_nvme_perf(plan, endpoint, case, lead_in, duration);
         }
-        if !lead_in.is_zero() {
-            ourselves(endpoint, case, !case.seed(), lead_in)?;
-        }
+        ourselves(endpoint, case, !case.seed(), lead_in)?;
         ourselves(endpoint, case, case.seed(), duration)
     }
 }
@@ -129,7 +127,12 @@ fn parse_iscsi_perf(output: &str) -> Option<Figures> {
 }
 
 /// What a mirror with no other work could do: a read is one I/O, and a write is two at once.
-pub fn fio([a, b]: &[PathBuf; 2], case: Case, duration: Duration) -> Result<Figures> {
+pub fn fio(
+    [a, b]: &[PathBuf; 2],
+    case: Case,
+    lead_in: Duration,
+    duration: Duration,
+) -> Result<Figures> {
     let direction = case.access.direction();
     let copies = if direction == Direction::Write { 2 } else { 1 };
     let depth = case.depth * copies;
@@ -144,6 +147,7 @@ pub fn fio([a, b]: &[PathBuf; 2], case: Case, duration: Duration) -> Result<Figu
             format!("--iodepth={depth}"),
             format!("--iodepth_batch_submit={depth}"),
             format!("--iodepth_batch_complete_max={depth}"),
+            format!("--ramp_time={}ms", lead_in.as_millis()),
             format!("--runtime={}ms", duration.as_millis().max(1)),
         ]);
     run(&fio, duration, |output| {
