@@ -59,6 +59,33 @@ fn large_receives_begin_in_turn_and_silent_peers_hold_up_no_other() {
 }
 
 #[test]
+fn input_that_waits_its_turn_is_received_in_the_order_of_its_coming() {
+    let mut engine = Engine::new().unwrap();
+    let mut peers = Vec::new();
+    for token in 0..4 {
+        let (_, socket, peer) = connected();
+        engine.receive_in_turn(&socket, 2, token);
+        peers.push(peer);
+    }
+    for (ahead, token) in [2, 0, 3].into_iter().enumerate() {
+        match token {
+            3 => peers[token].shutdown(Shutdown::Write).unwrap(),
+            _ => peers[token].write_all(b"abc").unwrap(),
+        }
+        while engine.sockets_in_line() == ahead {
+            engine.wait(Duration::from_secs(1));
+            assert!(engine.next_completion().is_none(), "nothing was admitted");
+        }
+    }
+    for (expected, input) in [(2, &b"ab"[..]), (0, b"ab"), (3, b"")] {
+        engine.admit_input(1);
+        let Completion::Received { token, buffer, result } = next(&mut engine) else { panic!() };
+        assert_eq!((token, &buffer[..result.unwrap()]), (expected, input));
+    }
+    assert_eq!(engine.sockets_in_line(), 0);
+}
+
+#[test]
 fn a_send_larger_than_the_socket_takes_arrives_whole() {
     let (mut engine, socket, mut peer) = connected();
     let mut queue = SendQueue::default();

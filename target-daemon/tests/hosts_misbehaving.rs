@@ -11,6 +11,7 @@ use anyhow::{Result, ensure};
 use raw_host::{PATIENCE, rest_of};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
 use sidestep_bench::host::{Endpoint, Options, Status, Volume, discover};
+use sidestep_bench::load::{Ledger, Load, Workload};
 use sidestep_bench::targets::{Daemon, DaemonConfig};
 use tempfile::TempDir;
 
@@ -126,6 +127,34 @@ fn a_write_held_back_on_a_connection_that_hung_up_never_runs() -> Result<()> {
     // Taking the replies would ease the back-pressure, and let the write in.
     rest_of(&queue)?;
     rig.check_last_write_stands()
+}
+
+#[test]
+fn a_crowd_of_deep_queues_gets_its_data_and_leaves_room_for_a_quiet_host() -> Result<()> {
+    // Memory disks answer at once, and no backlog forms.
+    let dir = tempfile::tempdir()?;
+    let disk = |index| format!("{}/disk{index},size=512M", dir.path().display());
+    let config = DaemonConfig::new(env!("CARGO_BIN_EXE_sidestep"), dir.path());
+    let daemon = config.disks((0..2).map(disk)).start()?;
+    let (busy, quiet) =
+        (daemon.create_vdisk("busy", 64 << 20)?, daemon.create_vdisk("quiet", 1 << 20)?);
+    let mut workload = Workload::default();
+    (workload.queues, workload.depth, workload.read_percent) = (16, 128, 30);
+    workload.duration = Duration::MAX;
+    let mut ledger = Ledger::blank();
+    let (report, bystanding) =
+        Load::new(&busy, &workload).verify(&mut ledger).alongside(|remote| {
+            ensure!(remote.wait_for_completions(10_000), "the crowd's load ended");
+            let mut bystander = Volume::connect(&quiet, &Options::default())?;
+            for fill in 1..=5 {
+                bystander.write(0, &[fill; 4096])?;
+                ensure!(bystander.read(0, 4096)? == [fill; 4096]);
+            }
+            Ok(())
+        });
+    report?;
+    bystanding?;
+    Ok(ledger.check(&busy, &Options::default())?)
 }
 
 #[test]

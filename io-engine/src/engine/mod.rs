@@ -18,7 +18,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::TcpStream;
 use std::rc::Rc;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use io_uring::{opcode, types};
@@ -109,6 +109,8 @@ pub struct Engine {
     has_new_disk_requests: bool,
     sends: VecDeque<SocketRequest>,
     receives: VecDeque<SocketRequest>,
+    /// Sockets with input that wait their turn, each with its token and the most to receive.
+    input_line: VecDeque<(u64, Arc<TcpStream>, usize)>,
     /// The disk requests that were given to kernel workers or to a space thread.
     with_workers: usize,
     /// SPDK's devices that have requests of ours.
@@ -131,6 +133,7 @@ impl Engine {
             has_new_disk_requests: false,
             sends: VecDeque::new(),
             receives: VecDeque::new(),
+            input_line: VecDeque::new(),
             with_workers: 0,
             polled: Vec::new(),
             spare_vectors: Vec::new(),

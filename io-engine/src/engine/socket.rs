@@ -26,8 +26,21 @@ pub(super) struct SocketRequest {
 
 enum Action {
     Accept(Arc<TcpListener>),
-    Receive { socket: Arc<TcpStream>, buffer: BufMut, start: usize },
-    Send { socket: Arc<TcpStream>, queue: SendQueue, vectors: Vectors },
+    Receive {
+        socket: Arc<TcpStream>,
+        buffer: BufMut,
+        start: usize,
+    },
+    /// A receive that has no buffer until there is input, and then waits its turn.
+    AwaitInput {
+        socket: Arc<TcpStream>,
+        len: usize,
+    },
+    Send {
+        socket: Arc<TcpStream>,
+        queue: SendQueue,
+        vectors: Vectors,
+    },
     WatchHangUp(Arc<TcpStream>),
 }
 
@@ -43,6 +56,9 @@ impl SocketRequest {
                 let room = &mut buffer[*start..];
                 opcode::Recv::new(Fd(socket.as_raw_fd()), room.as_mut_ptr(), room.len() as u32)
                     .build()
+            }
+            Action::AwaitInput { socket, .. } => {
+                opcode::PollAdd::new(Fd(socket.as_raw_fd()), libc::POLLIN as u32).build()
             }
             Action::Send { socket, queue, vectors } => {
                 let mut bytes = 0;
@@ -71,6 +87,26 @@ impl Engine {
     pub fn receive(&mut self, socket: &Arc<TcpStream>, buffer: BufMut, start: usize, token: u64) {
         assert!(start < buffer.len(), "an empty receive would look like the end of the stream");
         self.issue_socket(token, Action::Receive { socket: socket.clone(), buffer, start });
+    }
+
+    /// Receives once, at most `len` bytes, when the socket has input and `admit_input` gets to it.
+    /// The buffer is taken only then, so it is one that was in use a moment ago.
+    pub fn receive_in_turn(&mut self, socket: &Arc<TcpStream>, len: usize, token: u64) {
+        assert!(len > 0, "an empty receive would look like the end of the stream");
+        self.issue_socket(token, Action::AwaitInput { socket: socket.clone(), len });
+    }
+
+    /// How many sockets wait for `admit_input`. A wait sleeps in spite of them.
+    pub fn sockets_in_line(&self) -> usize {
+        self.input_line.len()
+    }
+
+    /// Has the next wait receive from the sockets that have had input the longest.
+    pub fn admit_input(&mut self, sockets: usize) {
+        for _ in 0..sockets {
+            let Some((token, socket, len)) = self.input_line.pop_front() else { return };
+            self.receive(&socket, BufMut::new(len), 0, token);
+        }
     }
 
     /// Sends all of `queue`. Keep to one send at a time on a socket, or their bytes may mix.
@@ -102,7 +138,9 @@ impl Engine {
         match request.action {
             Action::Send { .. } => self.sends.push_back(request),
             Action::Receive { .. } => self.receives.push_back(request),
-            Action::Accept(_) | Action::WatchHangUp(_) => self.issue(Request::Socket(request)),
+            Action::Accept(_) | Action::AwaitInput { .. } | Action::WatchHangUp(_) => {
+                self.issue(Request::Socket(request))
+            }
         }
     }
 
@@ -124,6 +162,11 @@ impl Engine {
                 Completion::Accepted { token, result }
             }
             Action::Receive { buffer, .. } => Completion::Received { token, buffer, result },
+            // If the poll failed, the receive will say why.
+            Action::AwaitInput { socket, len } => {
+                self.input_line.push_back((token, socket, len));
+                return None;
+            }
             Action::Send { socket, mut queue, vectors } => {
                 let result = result.map(|sent| queue.advance(sent));
                 if result.is_ok() && !queue.is_empty() {

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use io_engine::{BufMut, Engine, SendQueue};
+use rustix::net::sockopt;
 
 const MIN_INPUT_BYTES: usize = 4 << 10;
 /// A connection's input buffer grows each time it is filled, up to this.
@@ -25,7 +26,13 @@ impl Socket {
         let plain =
             |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
         let (peer, local) = (plain(stream.peer_addr()?), plain(stream.local_addr()?));
-        Ok(Self { stream: Arc::new(stream), peer, local, _census: census })
+        let socket = Self { stream: Arc::new(stream), peer, local, _census: census };
+        if socket.is_loopback() {
+            // Loopback has no congestion, and the timers by which BBR paces a send are costly.
+            // Every kernel has Reno. A refusal costs only speed.
+            let _ = sockopt::set_tcp_congestion(&socket.stream, "reno");
+        }
+        Ok(socket)
     }
 
     pub fn is_loopback(&self) -> bool {
@@ -71,11 +78,25 @@ impl Link {
 
     /// Asks for more input once all has been consumed. Until then TCP holds the host back.
     pub fn receive(&mut self, engine: &mut Engine) {
-        let Some(mut input) = self.input.take_if(|_| self.unread.is_empty()) else { return };
-        if self.unread.end == input.len() && input.len() < MAX_INPUT_BYTES {
-            input = BufMut::new((input.len() * 4).min(MAX_INPUT_BYTES));
+        if let Some((input, len)) = self.take_consumed_input() {
+            let input = if len == input.len() { input } else { BufMut::new(len) };
+            engine.receive(&self.socket.stream, input, 0, self.token);
         }
-        engine.receive(&self.socket.stream, input, 0, self.token);
+    }
+
+    /// The same, but the input waits for `Engine::admit_input`.
+    pub fn receive_in_turn(&mut self, engine: &mut Engine) {
+        if let Some((_, len)) = self.take_consumed_input() {
+            engine.receive_in_turn(&self.socket.stream, len, self.token);
+        }
+    }
+
+    /// The buffer, and how long the next should be.
+    fn take_consumed_input(&mut self) -> Option<(BufMut, usize)> {
+        let input = self.input.take_if(|_| self.unread.is_empty())?;
+        let growth = if self.unread.end == input.len() { 4 } else { 1 };
+        let len = (input.len() * growth).min(MAX_INPUT_BYTES);
+        Some((input, len))
     }
 
     pub fn handle_received(&mut self, input: BufMut, bytes: usize) {
@@ -105,5 +126,21 @@ impl Link {
 
     pub fn token(&self) -> u64 {
         self.token
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+
+    #[test]
+    fn a_loopback_socket_is_not_paced() -> io::Result<()> {
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let _peer = TcpStream::connect(listener.local_addr()?)?;
+        let socket = Socket::new(listener.accept()?.0, Arc::default())?;
+        assert_eq!(sockopt::tcp_congestion(&socket.stream)?, "reno");
+        Ok(())
     }
 }

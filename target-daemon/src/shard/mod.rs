@@ -7,6 +7,7 @@ mod commands;
 mod disks;
 mod handle;
 mod hosts;
+mod intake;
 mod link;
 mod listeners;
 mod messages;

@@ -49,6 +49,7 @@ struct Request {
 #[derive(Default)]
 pub struct Requests {
     pub scheduler: Scheduler<Submission>,
+    pub made: u64,
     /// By the store's tag.
     unanswered: Slab<Request>,
 }
@@ -62,6 +63,7 @@ impl Requests {
         op: BlockOp,
         now_ns: u64,
     ) {
+        self.made += 1;
         let charge = Charge::new(route.lane, &op);
         let request = Request { asker, charge, started_ns: now_ns };
         let tag = self.unanswered.insert(request) as u64;

@@ -11,6 +11,7 @@ use io_engine::{Completion, Engine};
 use super::Event;
 use super::disks::{Disks, Finished};
 use super::hosts::Hosts;
+use super::intake::Backlog;
 use super::listeners::Listeners;
 use super::messages::{Command, Commons};
 use super::peers::{self, Parts, PeerLinks, PeersConfig};
@@ -106,16 +107,28 @@ impl Shard {
         let mut polling = Polling::default();
         while self.phase != Phase::Exiting {
             let was_busy = self.turn();
+            self.admit_input(was_busy);
             let disk_ns = self.disks.expected_ns();
             let polls = polling.should_poll(was_busy, disk_ns, self.now_ns);
             if polls && !was_busy {
                 self.polling_pause(disk_ns.is_some());
             }
             let due_ns = self.next_request_deadline_ns().min(self.next_tick_ns);
-            let may_sleep = !polls && !self.disks.holds_reads();
+            let may_sleep =
+                !polls && !self.disks.holds_reads() && self.engine.sockets_in_line() == 0;
             let sleep_ns = if may_sleep { due_ns.saturating_sub(self.now_ns) } else { 0 };
             self.engine.wait(Duration::from_nanos(sleep_ns));
         }
+    }
+
+    fn admit_input(&mut self, was_busy: bool) {
+        let backlog = Backlog {
+            was_idle: !was_busy,
+            requests_made: self.requests.made,
+            requests_in_store: self.requests.scheduler.weight_in_flight(),
+            waiting_connections: self.engine.sockets_in_line(),
+        };
+        self.engine.admit_input(self.hosts.intake.end_turn(backlog, self.now_ns));
     }
 
     fn polling_pause(&mut self, awaits_disk: bool) {

@@ -209,6 +209,12 @@ impl<T> Scheduler<T> {
         }
     }
 
+    /// The requests that are with the store, of which a large one counts for up to four.
+    #[inline]
+    pub fn weight_in_flight(&self) -> u32 {
+        self.weight_in_flight
+    }
+
     /// When [`release`](Self::release) is next due. A time in the past means at once.
     #[inline]
     pub fn next_deadline_ns(&self) -> u64 {

@@ -203,7 +203,11 @@ impl Hosts {
         self.touch(export);
         let link = &mut self.connections[key].link;
         link.consume(self.exports[export].handle_input(address, link.unread(), now_ns));
-        link.receive(engine);
+        if self.intake.is_crowded(now_ns) {
+            link.receive_in_turn(engine);
+        } else {
+            link.receive(engine);
+        }
     }
 
     pub(super) fn send_output(&mut self, engine: &mut Engine, key: usize, now_ns: u64) {

@@ -19,6 +19,7 @@ use tracing::warn;
 use vdisk_core::ByteBudget;
 
 use super::VdiskId;
+use super::intake::Intake;
 use super::link::{Link, Socket};
 use super::messages::Commons;
 pub use arrivals::Arrival;
@@ -56,6 +57,7 @@ pub struct Hosts {
     last_save: u64,
     silent_sockets: usize,
     budget: ByteBudget,
+    pub intake: Intake,
     exports: Slab<Export>,
     /// The exports that may have events or requests.
     touched: Vec<ExportKey>,
@@ -76,6 +78,7 @@ impl Hosts {
             last_save: 0,
             silent_sockets: 0,
             budget,
+            intake: Intake::default(),
             exports,
             touched: Vec::new(),
             discovery,
@@ -101,7 +104,8 @@ impl Hosts {
         let was_sent = matches!(completion, Completion::Sent { .. });
         match completion {
             Completion::Received { buffer, result: Ok(bytes @ 1..), .. } => {
-                link.handle_received(buffer, bytes)
+                self.intake.note_receive();
+                link.handle_received(buffer, bytes);
             }
             Completion::Sent { queue, result: Ok(()), .. } => link.handle_sent(queue),
             // Unread input goes with the connection: the host may have written anew on another.
