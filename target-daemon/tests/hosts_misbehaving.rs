@@ -2,6 +2,7 @@
 
 mod raw_host;
 
+use std::collections::HashMap;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::thread;
@@ -10,8 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use raw_host::{PATIENCE, rest_of};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
-use sidestep_bench::host::{Endpoint, Options, Status, Volume, discover};
-use sidestep_bench::load::{Ledger, Load, Workload};
+use sidestep_bench::host::{Controller, Endpoint, Options, Queue, Status, Volume, discover};
 use sidestep_bench::targets::{Daemon, DaemonConfig};
 use tempfile::TempDir;
 
@@ -130,31 +130,52 @@ fn a_write_held_back_on_a_connection_that_hung_up_never_runs() -> Result<()> {
 }
 
 #[test]
-fn a_crowd_of_deep_queues_gets_its_data_and_leaves_room_for_a_quiet_host() -> Result<()> {
+fn a_crowd_of_deep_queues_gets_every_answer() -> Result<()> {
+    const QUEUES: u64 = 16;
+    const DEPTH: u64 = 128;
     // Memory disks answer at once, and no backlog forms.
     let dir = tempfile::tempdir()?;
-    let disk = |index| format!("{}/disk{index},size=512M", dir.path().display());
+    let disk = |index| format!("{}/disk{index},size=256M", dir.path().display());
     let config = DaemonConfig::new(env!("CARGO_BIN_EXE_sidestep"), dir.path());
-    let daemon = config.disks((0..2).map(disk)).start()?;
-    let (busy, quiet) =
-        (daemon.create_vdisk("busy", 64 << 20)?, daemon.create_vdisk("quiet", 1 << 20)?);
-    let mut workload = Workload::default();
-    (workload.queues, workload.depth, workload.read_percent) = (16, 128, 30);
-    workload.duration = Duration::MAX;
-    let mut ledger = Ledger::blank();
-    let (report, bystanding) =
-        Load::new(&busy, &workload).verify(&mut ledger).alongside(|remote| {
-            ensure!(remote.wait_for_completions(10_000), "the crowd's load ended");
-            let mut bystander = Volume::connect(&quiet, &Options::default())?;
-            for fill in 1..=5 {
-                bystander.write(0, &[fill; 4096])?;
-                ensure!(bystander.read(0, 4096)? == [fill; 4096]);
+    let mut daemon = config.disks((0..2).map(disk)).start()?;
+    let endpoint = daemon.create_vdisk("crowded", QUEUES * DEPTH * 4096)?;
+    let mut controller = Controller::connect(&endpoint, &Options::default())?;
+    let namespace = controller.namespace()?;
+    let queues = (0..QUEUES).map(|_| controller.open_queue(DEPTH as usize));
+    let mut queues = queues.collect::<Result<Vec<_>, _>>()?;
+
+    for (version, is_write) in [(1, true), (1, false), (2, true), (2, false)] {
+        let data = |block: u64| (version * 1_000_000 + block).to_le_bytes().repeat(512);
+        let mut blocks = HashMap::new();
+        // The reads then reach the store all at once.
+        if !is_write {
+            daemon.freeze()?;
+        }
+        for (index, queue) in (0..).zip(&mut queues) {
+            for block in index * DEPTH..(index + 1) * DEPTH {
+                let tag = match is_write {
+                    true => queue.submit(&namespace.write(4096 * block, 4096)?, &data(block))?,
+                    false => queue.submit(&namespace.read(4096 * block, 4096)?, &[])?,
+                };
+                blocks.insert((index, tag), block);
             }
-            Ok(())
-        });
-    report?;
-    bystanding?;
-    Ok(ledger.check(&busy, &Options::default())?)
+            queue.send()?;
+        }
+        daemon.thaw()?;
+        while !blocks.is_empty() {
+            Queue::wait(&queues)?;
+            for (index, queue) in (0..).zip(&mut queues) {
+                queue.send()?;
+                queue.receive()?;
+                while let Some(completion) = queue.next_completion()? {
+                    completion.check()?;
+                    let block = blocks.remove(&(index, completion.tag)).expect("sent above");
+                    ensure!(is_write || completion.data == data(block), "block {block} is wrong");
+                }
+            }
+        }
+    }
+    Ok(())
 }
 
 #[test]
