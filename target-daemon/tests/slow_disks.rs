@@ -2,6 +2,7 @@
 //!
 //! The machine may be loaded, so these tests count requests and read states, and time nothing.
 
+use std::cell::Cell;
 use std::fmt::Debug;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
@@ -208,15 +209,17 @@ fn overwrites_leave_a_slowed_disk_within_a_second_and_come_back() {
     }
     let pool = Pool::start(&[]);
     pool.under_load(0, |await_requests| {
+        let seconds = Cell::new(0);
+        let next_second = || {
+            seconds.set(seconds.get() + 1);
+            pool.write_share(|| await_requests(seconds.get() * SECOND_OF_REQUESTS))
+        };
         await_requests(1);
-        let healthy = pool.write_share(|| await_requests(SECOND_OF_REQUESTS));
+        // A healthy disk's share of one second varies widely, the more so on a loaded machine.
+        eventually(next_second, |&healthy| healthy > 0.1);
         pool.disks[0].set_speed(HEALTHY.slowed(20));
-        let first_second = pool.write_share(|| await_requests(2 * SECOND_OF_REQUESTS));
-        let next_second = pool.write_share(|| await_requests(3 * SECOND_OF_REQUESTS));
-        assert!(
-            healthy > 0.1 && first_second < 0.05 && next_second < 0.02,
-            "{healthy}, then {first_second}, then {next_second}"
-        );
+        let (first, second) = (next_second(), next_second());
+        assert!(first < 0.05 && second < 0.02, "{first}, then {second}");
         let is_called_slow = |disk: &Value| {
             disk["placement"] == "shunned" && disk["reason"].to_string().contains("writes take")
         };
