@@ -10,9 +10,11 @@ use uuid::Uuid;
 use super::commit::Catalog;
 use super::contents::{Contents, Member};
 use super::format::{
-    AREA_OFFSETS, FORMAT_VERSION, SUPERBLOCK_OFFSETS, Stamp, Superblock, Undecodable, read_area,
+    AREA_OFFSETS, FORMAT_VERSION, Generation, SUPERBLOCK_OFFSETS, Stamp, Superblock, Undecodable,
+    read_area,
 };
 use super::keeper::Keeper;
+use super::voting::Condition;
 
 /// What the superblocks say of a disk.
 #[derive(Debug)]
@@ -30,6 +32,8 @@ pub struct Findings {
     superblock: Superblock,
     good_superblocks: [bool; 2],
     areas: [Option<(Stamp, Contents)>; 2],
+    /// Off for a disk that can only tell a start what it knows.
+    pub is_writable: bool,
 }
 
 /// Why disks cannot be used as they are. Nothing has been written to them.
@@ -49,19 +53,24 @@ pub enum Refusal {
         "{disk} has an intact catalog in a form that this Sidestep does not know: use the one that wrote it"
     )]
     UnfamiliarCatalog { disk: String },
-    #[error("{disk} has shrunk from {formatted_bytes} to {device_bytes} bytes since it joined")]
+    #[error("{disk} has shrunk from {formatted_bytes} to {device_bytes} bytes")]
     Shrunk { disk: String, formatted_bytes: u64, device_bytes: u64 },
     #[error("{disk} belongs to another pool ({pool}) than {other}")]
     OtherPool { disk: String, pool: Uuid, other: String },
     #[error("{disk} and {other} are copies of one disk: give only the original")]
     Duplicate { disk: String, other: String },
-    #[error("{disk} has been served apart from this pool, and is ahead of it")]
+    #[error("{disk} has been served apart from this pool, and holds writes that it lacks")]
     Diverged { disk: String },
+    #[error(
+        "{disk} and {other} have been served apart since a forced start: keep the disks of one \
+         half, and run `sidestep disk wipe` on the others"
+    )]
+    Split { disk: String, other: String },
     #[error("no disk holds a readable catalog: give the other disks of the pool")]
     NoCatalog,
     #[error(
-        "only {present} of the pool's {members} disks are here with a readable catalog, and more \
-         than half must be: bring back {}", .absent.join(" or ")
+        "only {present} of the pool's {members} disks that were last in service can be used, and \
+         the others may hold later writes: bring back {}", .absent.join(" or ")
     )]
     NoQuorum { present: usize, members: usize, absent: Vec<String> },
 }
@@ -99,8 +108,10 @@ pub fn survey(
     if areas.iter().any(|area| matches!(area, Err(Undecodable::Unfamiliar))) {
         return Err(Refusal::UnfamiliarCatalog { disk: name.into() });
     }
-    let (name, areas) = (name.into(), areas.map(Result::ok));
-    Ok(Label::Found(Box::new(Findings { name, device_bytes, superblock, good_superblocks, areas })))
+    let (name, areas, is_writable) = (name.into(), areas.map(Result::ok), true);
+    let findings =
+        Findings { name, device_bytes, superblock, good_superblocks, areas, is_writable };
+    Ok(Label::Found(Box::new(findings)))
 }
 
 impl Findings {
@@ -113,18 +124,35 @@ impl Findings {
         self.areas.iter().flatten()
     }
 
-    /// The member that this disk is, unless it has left the pool or never finished joining.
-    fn member_in(&self, contents: &Contents) -> Result<Option<DiskId>, Refusal> {
-        let Superblock { disk, size_bytes: formatted_bytes, .. } = self.superblock;
+    pub fn pool(&self) -> Uuid {
+        self.superblock.pool
+    }
+
+    pub fn disk(&self) -> Uuid {
+        self.superblock.disk
+    }
+
+    /// The newest catalog on any of `disks`, which are of one pool, whether or not it could start.
+    pub fn newest_contents<'a>(disks: &[&'a Self]) -> Option<&'a Contents> {
+        Some(&newest_of(disks)?.1.1)
+    }
+
+    fn newest(&self) -> Option<&(Stamp, Contents)> {
+        self.copies().max_by_key(|copy| rank(copy))
+    }
+
+    /// The member that this disk is, unless it has left the pool, never finished joining or was
+    /// abandoned.
+    fn member_in<'a>(&self, contents: &'a Contents) -> Option<&'a Member> {
         // Not by the superblock's id, which stays as it was when the pool joins a cluster.
-        let Some(&Member { id, .. }) = contents.members.iter().find(|it| it.uuid == disk) else {
-            return Ok(None);
-        };
-        let device_bytes = self.device_bytes;
-        if device_bytes < formatted_bytes {
-            return Err(Refusal::Shrunk { disk: self.name.clone(), formatted_bytes, device_bytes });
-        }
-        Ok(Some(id))
+        let member = contents.members.iter().find(|it| it.uuid == self.disk());
+        member.filter(|member| member.condition != Condition::Abandoned)
+    }
+
+    fn has_left(&self, contents: &Contents, generation: Generation) -> bool {
+        self.newest().is_some_and(|(stamp, own)| {
+            contents.is_left_by(generation, self.disk(), (stamp.generation, own))
+        })
     }
 
     fn check_pool(&self, pool: Uuid, other: &str) -> Result<(), Refusal> {
@@ -141,42 +169,82 @@ impl Findings {
     }
 }
 
+fn rank((stamp, contents): &(Stamp, Contents)) -> (usize, Stamp) {
+    (contents.forks.len(), *stamp)
+}
+
+fn newest_of<'a>(disks: &[&'a Findings]) -> Option<(&'a Findings, &'a (Stamp, Contents))> {
+    let each = disks.iter().filter_map(|&disk| Some((disk, disk.newest()?)));
+    each.max_by_key(|(_, copy)| rank(copy))
+}
+
 impl Catalog {
     /// Adopts the newest catalog on `disks` and starts a new term. Nothing may be served until
     /// [`Catalog::is_open`].
     pub fn open(disks: &[&Findings]) -> Result<Self, Refusal> {
+        Self::assemble(disks, false)
+    }
+
+    /// Like [`Catalog::open`], but without a quorum it abandons the members that are absent, and
+    /// whatever only they know.
+    pub fn open_by_force(disks: &[&Findings]) -> Result<Self, Refusal> {
+        Self::assemble(disks, true)
+    }
+
+    fn assemble(disks: &[&Findings], may_fork: bool) -> Result<Self, Refusal> {
         let pool = check_one_pool(disks)?;
-        let copies = disks.iter().flat_map(|disk| disk.copies());
-        let (newest, contents) =
-            copies.clone().max_by_key(|(stamp, _)| *stamp).ok_or(Refusal::NoCatalog)?;
-        let last_term = copies.map(|(stamp, _)| stamp.claimed_term).max().unwrap_or_default();
+        let (source, (newest, contents)) = newest_of(disks).ok_or(Refusal::NoCatalog)?;
+        let (mut contents, mut generation) = (contents.clone(), newest.generation);
+        let claims = disks.iter().flat_map(|disk| disk.copies());
+        let term = 1 + claims.map(|(stamp, _)| stamp.claimed_term).max().unwrap_or_default();
         let mut keepers = BTreeMap::new();
         let mut witnesses = Vec::new();
         for disk in disks {
-            if let Some(id) = disk.member_in(contents)? {
-                keepers.insert(id, disk.keeper());
-                witnesses.extend(disk.copies().next().map(|_| id));
+            let member = disk.member_in(&contents);
+            let is_rival = disk.newest().is_some_and(|it| !contents.forks.starts_with(&it.1.forks));
+            if is_rival || member.is_some() && disk.has_left(&contents, generation) {
+                return Err(Refusal::Split { disk: disk.name.clone(), other: source.name.clone() });
+            }
+            let Some(member) = member else { continue };
+            witnesses.extend(disk.newest().map(|_| member.id));
+            if disk.is_writable && disk.device_bytes >= member.size_bytes {
+                keepers.insert(member.id, disk.keeper());
             }
         }
-        if !contents.is_start_quorum(|id| witnesses.contains(&id)) {
-            let absent = contents.members.iter().filter(|member| !witnesses.contains(&member.id));
-            return Err(Refusal::NoQuorum {
-                present: witnesses.len(),
-                members: contents.members.len(),
-                absent: absent.map(|member| member.path.clone()).collect(),
-            });
+        let has_quorum = contents.is_start_quorum(|id| witnesses.contains(&id))
+            && contents.is_commit_quorum(|id| keepers.contains_key(&id));
+        witnesses.retain(|id| keepers.contains_key(id));
+        if !has_quorum {
+            if !may_fork || witnesses.is_empty() {
+                let (present, absent): (Vec<_>, Vec<_>) =
+                    contents.voters().partition(|member| witnesses.contains(&member.id));
+                return Err(Refusal::NoQuorum {
+                    present: present.len(),
+                    members: present.len() + absent.len(),
+                    absent: absent.iter().map(|member| member.path.clone()).collect(),
+                });
+            }
+            contents.fork(generation, &Vec::from_iter(keepers.keys().copied()));
+            generation = Generation { term, counter: 0 };
         }
-        let claim = Stamp { generation: newest.generation, claimed_term: last_term + 1 };
-        Ok(Self::start(pool, contents.clone(), claim, keepers))
+        keepers.retain(|&id, _| {
+            contents.member(id).is_some_and(|it| it.condition.failure().is_none())
+        });
+        Ok(Self::start(pool, contents, Stamp { generation, claimed_term: term }, keepers))
     }
 
     /// The member that `disk` is. A disk of this pool that is no member may join like a blank one.
     pub fn identify(&self, disk: &Findings) -> Result<Option<DiskId>, Refusal> {
         disk.check_pool(self.pool(), "the one being served")?;
-        if disk.copies().any(|(stamp, _)| stamp.generation > self.image.stamp.generation) {
+        if disk.has_left(self.contents(), self.image.stamp.generation) {
             return Err(Refusal::Diverged { disk: disk.name.clone() });
         }
-        disk.member_in(self.contents())
+        let Some(member) = disk.member_in(self.contents()) else { return Ok(None) };
+        let (formatted_bytes, device_bytes) = (member.size_bytes, disk.device_bytes);
+        if device_bytes < formatted_bytes {
+            return Err(Refusal::Shrunk { disk: disk.name.clone(), formatted_bytes, device_bytes });
+        }
+        Ok(Some(member.id))
     }
 }
 

@@ -81,15 +81,18 @@ impl Catalog {
     /// term that no quorum knew of could outrank the commits of a later start.
     pub(super) fn start(
         pool: Uuid,
-        contents: Contents,
+        mut contents: Contents,
         claim: Stamp,
         keepers: BTreeMap<DiskId, Keeper>,
     ) -> Self {
         let (ticket, punctual) = (Ticket(0), keepers.keys().copied().collect());
+        let image = Image::new(pool, claim, &contents);
+        let round = Some(Round { ticket, voters: contents.clone(), punctual, grace_ends_ns: None });
+        contents.is_forking = false;
         Self {
             pool,
-            image: Image::new(pool, claim, &contents),
-            round: Some(Round { ticket, voters: contents.clone(), punctual, grace_ends_ns: None }),
+            image,
+            round,
             change: contents.changing.map(|_| Change::Inherited),
             contents,
             committed_elsewhere: None,
@@ -119,8 +122,16 @@ impl Catalog {
         self.committed >= Ticket(1)
     }
 
+    /// A node that has lost its disks still serves vDisks, whose edits only etcd stores.
     pub fn is_committed(&self, ticket: Ticket) -> bool {
-        ticket <= self.committed && self.committed_elsewhere.is_none_or(|other| ticket <= other)
+        match self.committed_elsewhere {
+            Some(other) => ticket <= other && (self.is_on_disks(ticket) || !self.can_commit()),
+            None => self.is_on_disks(ticket),
+        }
+    }
+
+    pub(super) fn is_on_disks(&self, ticket: Ticket) -> bool {
+        ticket <= self.committed
     }
 
     /// The ticket of all edits so far.
@@ -130,7 +141,8 @@ impl Catalog {
 
     /// Whether enough members work for anything to be committed.
     pub fn can_commit(&self) -> bool {
-        self.contents.is_commit_quorum(|id| self.is_attached(id))
+        let voters = self.round.as_ref().map_or(&self.contents, |round| &round.voters);
+        voters.is_commit_quorum(|id| self.is_attached(id)) && self.could_commit_without(&[])
     }
 
     /// Whether enough members work for the pool to start again.
@@ -187,8 +199,26 @@ impl Catalog {
 
     pub fn set_path(&mut self, disk: DiskId, path: &str) -> Result<Ticket, CatalogFull> {
         self.edit_if_room(|contents| {
+            contents.note_former_path(disk);
             contents.member_mut(disk).into_iter().for_each(|member| member.path = path.into());
         })
+    }
+
+    pub fn set_named(&mut self, disk: DiskId, is_named: bool) -> Ticket {
+        self.edit(|it| it.member_mut(disk).into_iter().for_each(|it| it.is_named = is_named))
+    }
+
+    /// No slot beyond the old size may be used until this is committed.
+    pub fn grow(&mut self, disk: DiskId, size_bytes: u64) -> Ticket {
+        self.edit(|contents| {
+            if let Some(member) = contents.member_mut(disk) {
+                member.size_bytes = member.size_bytes.max(size_bytes);
+            }
+        })
+    }
+
+    pub fn finish_founding(&mut self) -> Ticket {
+        self.edit(|contents| contents.is_founding = false)
     }
 
     pub fn set_default_replicas(&mut self, replicas: usize) -> Ticket {
@@ -213,10 +243,21 @@ impl Catalog {
         self.keepers.get(&disk).map_or(0, |keeper| keeper.mended_pieces)
     }
 
+    /// Has each disk that is idle take a write, which shows that it still answers.
+    pub fn ping(&mut self) {
+        self.keepers.values_mut().for_each(Keeper::ping);
+    }
+
+    /// Whether a request to `disk` is outstanding, and how many have ended since it was attached.
+    pub fn activity(&self, disk: DiskId) -> (bool, u64) {
+        self.keepers.get(&disk).map_or((false, 0), |keeper| (keeper.is_busy(), keeper.answers))
+    }
+
     /// The next request. A disk has at most one outstanding.
     pub fn poll_request(&mut self, now_ns: u64) -> Option<(DiskId, DiskOp)> {
         self.finish_round(now_ns);
         self.advance_change(now_ns);
+        self.record_failures();
         self.begin_round();
         let image = &self.image;
         (self.keepers.iter_mut())

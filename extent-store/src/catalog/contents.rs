@@ -1,25 +1,27 @@
 //! What the catalog records. These types are the stored JSON.
 
 use std::collections::BTreeMap;
+use std::ops::Not;
 
 use placement_core::{DiskId, Tier};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::format::MAX_BODY_BYTES;
-use super::{Tie, VDisk};
+use super::{Condition, Fork, Tie, VDisk};
 use crate::Root;
 
-/// What a member's entry may grow by without a check: its role and its size.
-const MEMBER_GROWTH_BYTES: usize = 32;
+/// What a member's entry may grow by without a check: its role, its size and its condition.
+const MEMBER_GROWTH_BYTES: usize = 320;
 /// The same for the fields outside the lists.
 const POOL_GROWTH_BYTES: usize = 128;
+const MAX_FORMER_PATHS: usize = 64;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Contents {
     pub members: Vec<Member>,
-    /// The member that is joining or leaving. Quorums are counted both with it and without it.
+    /// The member that is gaining or losing its vote. Quorums are counted both with it and without it.
     pub(super) changing: Option<DiskId>,
     pub next_disk_id: u32,
     pub default_replicas: usize,
@@ -30,6 +32,17 @@ pub struct Contents {
     pub last_scrub_unix_seconds: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tie: Option<Tie>,
+    /// Whether the first start has yet to bring in all its disks.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub is_founding: bool,
+    /// Where members were before they left or were renamed, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_paths: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub forks: Vec<Fork>,
+    /// A fork must reach every voter, or one could still vote in the line that it has left.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub(super) is_forking: bool,
     /// The tiers of the cluster's other nodes.
     #[serde(skip)]
     pub(super) foreign_tiers: BTreeMap<Tier, String>,
@@ -47,9 +60,14 @@ pub struct Member {
     pub tier_rank: Tier,
     pub node: String,
     pub rack: String,
-    /// Where the disk was last seen. It names the disk to people, and finds nothing.
+    /// Where the disk was last seen. Only its label says whether it is still there.
     pub path: String,
     pub role: Role,
+    #[serde(default, skip_serializing_if = "Condition::votes")]
+    pub condition: Condition,
+    /// Whether the options of `serve` named it when it was last seen.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub is_named: bool,
 }
 
 impl Member {
@@ -97,19 +115,45 @@ impl Contents {
         self.members.iter_mut().find(|member| member.id == id)
     }
 
-    /// Whether the disks that `count` are enough to start on: more than half of the members.
+    pub(super) fn note_former_path(&mut self, disk: DiskId) {
+        let Some(path) = self.member(disk).map(|member| member.path.clone()) else { return };
+        self.former_paths.retain(|other| *other != path);
+        self.former_paths.push(path);
+        self.former_paths.drain(..self.former_paths.len().saturating_sub(MAX_FORMER_PATHS));
+    }
+
+    pub(super) fn voters(&self) -> impl Iterator<Item = &Member> + Clone {
+        self.members.iter().filter(|member| member.condition.votes())
+    }
+
+    /// Whether the disks that `count` are enough to start on: more than half of the voters.
     pub(super) fn is_start_quorum(&self, counts: impl Fn(DiskId) -> bool) -> bool {
-        self.tallies(counts).iter().all(|&(counted, members)| 2 * counted > members)
+        self.tallies(self.changing, counts).iter().all(|&(counted, voters)| 2 * counted > voters)
     }
 
     /// Whether the disks that `count` are enough to commit: half, so that every start meets one.
     pub(super) fn is_commit_quorum(&self, counts: impl Fn(DiskId) -> bool) -> bool {
-        self.tallies(counts).iter().all(|&(counted, members)| 2 * counted >= members)
+        self.is_commit_quorum_changing(self.changing, counts)
     }
 
-    fn tallies(&self, counts: impl Fn(DiskId) -> bool) -> [(usize, usize); 2] {
-        [None, self.changing].map(|left_out| {
-            let voters = self.members.iter().filter(|member| Some(member.id) != left_out);
+    pub(super) fn is_commit_quorum_changing(
+        &self,
+        changing: Option<DiskId>,
+        counts: impl Fn(DiskId) -> bool,
+    ) -> bool {
+        let is_enough = |&(counted, voters): &(usize, usize)| {
+            counted >= if self.is_forking { voters } else { voters.div_ceil(2) }
+        };
+        self.tallies(changing, counts).iter().all(is_enough)
+    }
+
+    fn tallies(
+        &self,
+        changing: Option<DiskId>,
+        counts: impl Fn(DiskId) -> bool,
+    ) -> [(usize, usize); 2] {
+        [None, changing].map(|left_out| {
+            let voters = self.voters().filter(|member| Some(member.id) != left_out);
             (voters.clone().filter(|member| counts(member.id)).count(), voters.count())
         })
     }

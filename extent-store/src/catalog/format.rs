@@ -3,6 +3,7 @@
 use io_engine::block::{BLOCK_BYTES, SECTOR_BYTES};
 use io_engine::{Buf, BufMut};
 use placement_core::DiskId;
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64;
 use zerocopy::little_endian::{U32, U64};
@@ -122,7 +123,7 @@ impl Superblock {
 }
 
 /// Names one state of the contents. No two states share a generation.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Generation {
     pub term: u64,
     pub counter: u64,

@@ -1,11 +1,13 @@
 //! Keeping slot 0 of one disk up to date, one request at a time.
 
+use io_engine::block::BLOCK_BYTES;
 use io_engine::{Buf, BufMut, DiskError, DiskOp};
 
 use super::format::{
     AREA_OFFSETS, BLANK_MARGIN_BYTES, Image, SUPERBLOCK_OFFSETS, Stamp, Superblock,
 };
-use crate::geometry::SLOT_BYTES;
+use super::voting::Failure;
+use crate::geometry::{PROBE_AREA, SLOT_BYTES};
 use crate::time::SECOND;
 
 /// A full file system is no fault of the disk, so its write is tried again.
@@ -33,6 +35,7 @@ enum Step {
     /// What a survey read may have been only in the cache, and so no copy to fall back on.
     Flush,
     Reserve,
+    Ping,
     Wipe {
         offset: u64,
     },
@@ -63,6 +66,9 @@ pub(super) struct Keeper {
     standing: Standing,
     retry_at_ns: Option<u64>,
     pub mended_pieces: u64,
+    pub answers: u64,
+    /// Why it has stopped, once that has been told.
+    pub failure: Option<Failure>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -88,6 +94,8 @@ impl Keeper {
             standing: Standing::Keeping,
             retry_at_ns: None,
             mended_pieces: 0,
+            answers: 0,
+            failure: None,
         }
     }
 
@@ -133,10 +141,18 @@ impl Keeper {
         self.unchecked = Some(Piece::ALL.into());
     }
 
-    /// Makes the disk blank. The superblocks go last, so that a wipe cut short leaves it usable.
+    pub fn ping(&mut self) {
+        if self.is_keeping() && !self.is_busy() && self.errands.is_empty() {
+            self.errands.push(Step::Ping);
+        }
+    }
+
+    /// Makes the disk's ends blank, and erases the areas, which hold the hosts' secrets. The
+    /// superblocks go last, so that a wipe cut short leaves it usable.
     pub fn wipe(&mut self) {
         let tail = self.superblock.size_bytes - BLANK_MARGIN_BYTES;
-        self.errands = vec![Step::Wipe { offset: 0 }, Step::Wipe { offset: tail }];
+        let offsets = (0..SLOT_BYTES).step_by(BLANK_MARGIN_BYTES as usize).chain([tail]);
+        self.errands = offsets.map(|offset| Step::Wipe { offset }).collect();
         self.standing = Standing::Wiping;
     }
 
@@ -150,6 +166,7 @@ impl Keeper {
         let op = match &step {
             Step::Flush => DiskOp::Flush,
             Step::Reserve => DiskOp::Reserve { offset: 0, len: SLOT_BYTES },
+            Step::Ping => write(PROBE_AREA.start, BufMut::zeroed(BLOCK_BYTES).freeze()),
             Step::Wipe { offset } => {
                 write(*offset, BufMut::zeroed(BLANK_MARGIN_BYTES as usize).freeze())
             }
@@ -198,6 +215,7 @@ impl Keeper {
         result: Result<(), DiskError>,
         now_ns: u64,
     ) -> Result<(), DiskError> {
+        self.answers += 1;
         match (self.outstanding.take().expect("a completion answers a request"), result) {
             (Step::Check { piece, expected }, _) => {
                 let same = matches!(&op, DiskOp::Read { into, .. } if **into == *expected);
@@ -209,6 +227,7 @@ impl Keeper {
             (Step::WriteArea { copy, stamp }, Ok(())) => self.areas[copy] = Some(stamp),
             // The writes that follow will tell whether there is room.
             (Step::Reserve, _) | (Step::Flush | Step::Wipe { .. }, Ok(())) => {}
+            (Step::Ping, Ok(()) | Err(DiskError::NoSpace)) => {}
             (Step::WriteArea { .. }, Err(DiskError::NoSpace)) if self.is_witness() => {
                 self.retry_at_ns = Some(now_ns + NO_SPACE_RETRY_NS);
             }

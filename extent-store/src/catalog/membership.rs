@@ -14,6 +14,7 @@ use super::commit::{Catalog, Event, Ticket};
 use super::contents::{CatalogFull, Contents, Member, Role};
 use super::format::{Generation, Stamp, Superblock};
 use super::keeper::Keeper;
+use super::voting::Condition;
 use crate::time::SECOND;
 
 /// How long a disk that is no member may hold up other changes while it is formatted or wiped.
@@ -46,7 +47,23 @@ impl Joiner {
         let Self { uuid, size_bytes, path, tier, tier_class, node, rack, .. } = self;
         let tier_rank = rank.unwrap_or(Member::rank_of_new_tier(tier_class, id));
         let keeper = Keeper::for_blank_disk(Superblock { pool, disk: uuid, id, size_bytes });
-        (Member { id, uuid, size_bytes, tier, tier_rank, node, rack, path, role }, keeper)
+        let (condition, is_named) = Default::default();
+        (
+            Member {
+                id,
+                uuid,
+                size_bytes,
+                tier,
+                tier_rank,
+                node,
+                rack,
+                path,
+                role,
+                condition,
+                is_named,
+            },
+            keeper,
+        )
     }
 }
 
@@ -84,6 +101,12 @@ pub(super) enum Change {
         disk: DiskId,
         deadline_ns: u64,
     },
+    /// The first commit while there is an `outcome` to record, and then the second.
+    Voting {
+        disk: DiskId,
+        outcome: Option<Condition>,
+        ticket: Ticket,
+    },
     /// A crash cut a change short. The disk stays: that ends a join, and a removal is asked again.
     Inherited,
     Settling {
@@ -119,6 +142,10 @@ impl Catalog {
             vdisks_made: 0,
             last_scrub_unix_seconds: unix_seconds,
             tie: None,
+            is_founding: true,
+            former_paths: Vec::new(),
+            forks: Vec::new(),
+            is_forking: false,
             foreign_tiers: BTreeMap::new(),
         };
         let claim = Stamp { generation: Generation { term: 0, counter: 0 }, claimed_term: 1 };
@@ -127,7 +154,7 @@ impl Catalog {
 
     /// Whether a disk may join or leave now.
     pub fn is_settled(&self) -> bool {
-        self.is_open() && self.change.is_none()
+        self.is_open() && self.change.is_none() && self.votes_are_settled()
     }
 
     /// Formats a blank disk and makes it a member, ending in `Joined` or `JoinFailed`.
@@ -177,6 +204,7 @@ impl Catalog {
             return Err(MembershipError::Hung);
         }
         self.keepers.insert(disk, findings.keeper());
+        self.record_failures();
         Ok(())
     }
 
@@ -199,25 +227,35 @@ impl Catalog {
     }
 
     pub(super) fn advance_change(&mut self, now_ns: u64) {
-        let Some(change) = self.change.take() else { return };
-        self.change = match change {
+        self.change = self.change.take().and_then(|change| self.step(change, now_ns));
+        if self.change.is_none() {
+            self.change = self.begin_vote();
+        }
+    }
+
+    fn step(&mut self, change: Change, now_ns: u64) -> Option<Change> {
+        let is_done = |ticket| self.is_on_disks(ticket) && self.is_committed(ticket);
+        match change {
             Change::Formatting { member, .. } if self.keepers[&member.id].is_witness() => {
                 self.mark_joiner(member)
             }
             Change::Formatting { member, deadline_ns } if now_ns >= deadline_ns => {
                 self.let_go(member.id, Event::JoinFailed { disk: member.id, error: None })
             }
-            Change::Marked { disk, leaving, ticket } if self.is_committed(ticket) => {
+            Change::Marked { disk, leaving, ticket } if is_done(ticket) => {
                 let ticket = self.edit(|contents| {
                     contents.changing = None;
-                    contents.members.retain(|member| !(leaving && member.id == disk));
+                    if leaving {
+                        contents.note_former_path(disk);
+                        contents.members.retain(|member| member.id != disk);
+                    }
                 });
                 Some(Change::Plain { disk, leaving, ticket })
             }
-            Change::Plain { disk, leaving: true, ticket } if self.is_committed(ticket) => {
+            Change::Plain { disk, leaving: true, ticket } if is_done(ticket) => {
                 self.begin_wipe(disk, now_ns)
             }
-            Change::Plain { disk, ticket, .. } if self.is_committed(ticket) => {
+            Change::Plain { disk, ticket, .. } if is_done(ticket) => {
                 self.events.push_back(Event::Joined { disk });
                 None
             }
@@ -228,9 +266,13 @@ impl Catalog {
             Change::Inherited if self.is_open() => {
                 Some(Change::Settling { ticket: self.edit(|contents| contents.changing = None) })
             }
-            Change::Settling { ticket } if self.is_committed(ticket) => None,
+            Change::Settling { ticket } if is_done(ticket) => None,
+            // Votes are the node's own affair, and do not wait for etcd.
+            Change::Voting { disk, outcome, ticket } if self.is_on_disks(ticket) => {
+                outcome.map(|outcome| self.end_vote(disk, outcome))
+            }
             waiting => Some(waiting),
-        };
+        }
     }
 
     fn mark_joiner(&mut self, member: Member) -> Option<Change> {

@@ -7,6 +7,7 @@
 mod assembly;
 mod commit;
 mod contents;
+mod forking;
 mod format;
 mod keeper;
 mod membership;
@@ -14,11 +15,14 @@ mod membership;
 mod tests;
 mod tie;
 mod vdisks;
+mod voting;
 
 pub use assembly::{Findings, Label, Refusal, survey};
 pub use commit::{Catalog, Event, Ticket};
 pub use contents::{CatalogFull, Contents, Member, Role};
+pub use forking::Fork;
 pub use format::BLANK_MARGIN_BYTES;
 pub use membership::{Joiner, MembershipError};
 pub use tie::Tie;
 pub use vdisks::{Snapshot, Source, Stage, VDisk};
+pub use voting::{Condition, Failure};

@@ -1,3 +1,4 @@
 mod rig;
 mod rules;
 mod simulation;
+mod votes;

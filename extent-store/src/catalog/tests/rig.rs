@@ -150,11 +150,19 @@ impl Rig {
     }
 
     pub fn open(&mut self, present: &[usize]) -> Result<Catalog, Refusal> {
+        self.open_with(present, Catalog::open)
+    }
+
+    pub fn open_with(
+        &mut self,
+        present: &[usize],
+        open: fn(&[&Findings]) -> Result<Catalog, Refusal>,
+    ) -> Result<Catalog, Refusal> {
         let found: Vec<_> = present.iter().filter_map(|&i| Some((i, self.findings(i)?))).collect();
-        let catalog = Catalog::open(&found.iter().map(|(_, it)| &**it).collect::<Vec<_>>())?;
+        let catalog = open(&found.iter().map(|(_, it)| &**it).collect::<Vec<_>>())?;
         self.wiring.clear();
         for (index, findings) in found {
-            self.wiring.extend(catalog.identify(&findings)?.map(|id| (id, index)));
+            self.wiring.extend(catalog.identify(&findings).ok().flatten().map(|id| (id, index)));
         }
         Ok(catalog)
     }

@@ -14,13 +14,13 @@ use crate::catalog::{Catalog, Event, MembershipError, Refusal, Snapshot, VDisk};
 use crate::time::MILLISECOND;
 
 /// Commits `value`, and returns how long that took.
-fn commit(rig: &mut Rig, catalog: &mut Catalog, value: u64) -> u64 {
+pub fn commit(rig: &mut Rig, catalog: &mut Catalog, value: u64) -> u64 {
     let (ticket, began_ns) = (catalog.set_last_scrub(value), rig.now_ns);
     rig.run_until(catalog, |catalog| catalog.is_committed(ticket));
     rig.now_ns - began_ns
 }
 
-fn value_on(rig: &mut Rig, present: &[usize]) -> u64 {
+pub fn value_on(rig: &mut Rig, present: &[usize]) -> u64 {
     rig.open(present).unwrap().contents().last_scrub_unix_seconds
 }
 
@@ -170,9 +170,10 @@ fn a_disk_that_leaves_is_blank_and_one_that_is_needed_stays() {
     catalog.leave(DiskId(3)).unwrap();
     rig.run_until(&mut catalog, Catalog::is_settled);
     assert_eq!(catalog.poll_event(), Some(Event::Left { disk: DiskId(3), wiped: true }));
-    assert!(rig.disks[3].starts_blank());
+    assert!(rig.disks[3].medium.is_empty());
     catalog.detach(DiskId(2));
-    assert_eq!(catalog.leave(DiskId(1)), Err(MembershipError::NoQuorum));
+    assert_eq!(catalog.could_spare(DiskId(1)), Err(MembershipError::NoQuorum));
+    rig.run_until(&mut catalog, Catalog::is_settled);
     catalog.leave(DiskId(2)).unwrap();
 }
 

@@ -1,4 +1,5 @@
-//! Seeded lives of a pool, through crashes, absences, hangs, failed writes and rot.
+//! Seeded lives of a pool, through crashes, absences, hangs, failed writes, rot and forced
+//! starts.
 //!
 //! The time of the last scrub stands in for a root: each edit sets it to a new, greater number.
 
@@ -10,7 +11,10 @@ use uuid::Uuid;
 
 use super::rig::{EIO, Rig};
 use crate::catalog::format::{AREA_OFFSETS, SUPERBLOCK_OFFSETS};
-use crate::catalog::{Catalog, Event, Label, Ticket, VDisk};
+use crate::catalog::{
+    Catalog, Condition, Contents, Event, Failure, Findings, Fork, Label, Member, Refusal, Ticket,
+    VDisk,
+};
 use crate::time::MILLISECOND;
 
 const SEEDS: u64 = 600;
@@ -21,6 +25,8 @@ struct World {
     rig: Rig,
     /// The one disk that rots, once the pool is large enough to do without it.
     rotting: Option<usize>,
+    /// How likely a start is to be forced.
+    forcing: f64,
     /// What a start may come up with: the last value served or committed, and the edits since.
     possible: BTreeSet<u64>,
     uncommitted: Vec<(Ticket, u64)>,
@@ -28,6 +34,10 @@ struct World {
     last_term: u64,
     joined: BTreeSet<Uuid>,
     served_lives: usize,
+    /// The line of the last start that served, and the disks that it had abandoned.
+    forks: Vec<Fork>,
+    abandoned: BTreeSet<Uuid>,
+    lives_on_a_minority: usize,
 }
 
 impl World {
@@ -35,12 +45,16 @@ impl World {
         Self {
             rig: Rig::new(seed, 1 + seed as usize % 6),
             rotting: None,
+            forcing: if seed % 5 == 0 { 0.15 } else { 0.0 },
             possible: BTreeSet::from([0]),
             uncommitted: Vec::new(),
             last_value: 0,
             last_term: 0,
             joined: BTreeSet::new(),
             served_lives: 0,
+            forks: Vec::new(),
+            abandoned: BTreeSet::new(),
+            lives_on_a_minority: 0,
         }
     }
 
@@ -62,12 +76,37 @@ impl World {
             assert_eq!(self.served_lives, 0, "the pool has vanished");
             return Some(self.rig.create(0));
         }
-        self.rig.open(present).ok()
+        let is_forced = self.chance(self.forcing);
+        let open = if is_forced { Catalog::open_by_force } else { Catalog::open };
+        let catalog = self.rig.open_with(present, open).ok()?;
+        let Contents { forks, members, .. } = catalog.contents();
+        if forks.starts_with(&self.forks) {
+            return Some(catalog);
+        }
+        // Nothing on abandoned disks can tell them so. But no disk that went on may count for them.
+        let counted =
+            members.iter().filter(|it| it.condition.votes() && catalog.is_attached(it.id));
+        let went_on =
+            |it: &&Member| self.joined.contains(&it.uuid) && !self.abandoned.contains(&it.uuid);
+        assert!(is_forced || counted.filter(went_on).count() == 0, "a disk is in two halves");
+        None
     }
 
     fn check_opened(&mut self, catalog: &Catalog) {
         let contents = catalog.contents();
         let value = contents.last_scrub_unix_seconds;
+        if contents.forks != self.forks {
+            // Whoever forces a start accepts what the disks have.
+            (self.forks, self.possible) = (contents.forks.clone(), BTreeSet::from([value]));
+            self.joined = contents.members.iter().map(|it| it.uuid).collect();
+            let abandoned =
+                contents.members.iter().filter(|it| it.condition == Condition::Abandoned);
+            (self.abandoned, self.last_term) = (abandoned.map(|it| it.uuid).collect(), 0);
+        }
+        let attached = contents.members.iter().filter(|it| catalog.is_attached(it.id));
+        assert!(attached.clone().all(|it| !self.abandoned.contains(&it.uuid)));
+        let is_minority = self.forks.is_empty() && 2 * attached.count() <= contents.members.len();
+        self.lives_on_a_minority += usize::from(is_minority);
         assert!(self.possible.contains(&value), "{value} is not among {:?}", self.possible);
         self.possible = BTreeSet::from([value]);
         assert!(catalog.term() > self.last_term, "a term was served twice");
@@ -157,12 +196,13 @@ impl World {
             }
             return;
         };
-        match catalog.identify(&findings).unwrap() {
-            Some(id) => {
+        match catalog.identify(&findings) {
+            Ok(Some(id)) => {
                 catalog.attach(id, &findings).unwrap();
                 self.rig.wiring.insert(id, index);
             }
-            None => self.rig.join(catalog, index),
+            Ok(None) => self.rig.join(catalog, index),
+            Err(refusal) => assert!(self.forcing > 0.0, "{refusal}"),
         }
     }
 
@@ -179,8 +219,12 @@ impl World {
             self.possible.retain(|&possible| possible >= value);
         }
         while let Some(event) = catalog.poll_event() {
-            if let Event::Joined { disk } = event {
-                self.joined.insert(catalog.contents().member(disk).unwrap().uuid);
+            match event {
+                Event::Joined { disk } => {
+                    self.joined.insert(catalog.contents().member(disk).unwrap().uuid);
+                }
+                Event::DiskFailed { disk, .. } => catalog.fail(disk, Failure::default()),
+                _ => {}
             }
         }
     }
@@ -190,7 +234,15 @@ impl World {
         for disk in &mut self.rig.disks {
             (disk.latency_ns, disk.error) = (MILLISECOND, None);
         }
-        let mut catalog = self.start(&self.all_disks()).expect("the pool does not open");
+        let Some(mut catalog) = self.start(&self.all_disks()) else {
+            let refusal = self.rig.open(&self.all_disks()).unwrap_err();
+            // The disk that rots may have been the last with a vote.
+            let is_rotten = |it: &Findings| Findings::newest_contents(&[it]).is_none();
+            let has_rotted = self
+                .rotting
+                .is_some_and(|it| self.rig.findings(it).is_none_or(|it| is_rotten(&it)));
+            return assert!(has_rotted || matches!(refusal, Refusal::Split { .. }), "{refusal}");
+        };
         self.rig.run_until(&mut catalog, Catalog::is_settled);
         self.check_opened(&catalog);
         let ticket = catalog.set_last_scrub(u64::MAX);
@@ -200,15 +252,19 @@ impl World {
 
 #[test]
 fn a_start_never_goes_back_on_what_was_committed_or_served() {
-    let mut served_lives = 0;
+    let (mut served_lives, mut lives_on_a_minority, mut forks) = (0, 0, 0);
     for seed in 0..SEEDS {
         let outcome = std::panic::catch_unwind(|| {
             let mut world = World::new(seed);
             (0..LIVES).for_each(|_| world.live());
             world.check_progress();
-            world.served_lives
+            world
         });
-        served_lives += outcome.unwrap_or_else(|_| panic!("seed {seed} failed"));
+        let world = outcome.unwrap_or_else(|_| panic!("seed {seed} failed"));
+        served_lives += world.served_lives;
+        lives_on_a_minority += world.lives_on_a_minority;
+        forks += world.forks.len();
     }
+    assert!(lives_on_a_minority > 100 && forks > 20, "{lives_on_a_minority} and {forks}");
     assert!(served_lives > SEEDS as usize * LIVES / 5, "only {served_lives} lives served");
 }
