@@ -6,12 +6,12 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, from_value, json};
 use sidestep_bench::host::{Endpoint, Options, Volume};
 use sidestep_bench::process::{Process, output_of};
 
-use crate::rig::{BINARY, Rig, column};
+use crate::rig::{BINARY, Rig, assert_fails, column};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 const DATA: [u8; 8192] = [7; 8192];
@@ -19,7 +19,26 @@ const DATA: [u8; 8192] = [7; 8192];
 /// Its children outlive SIGKILL, so a failed test ends it with SIGTERM too.
 struct Demo(Process);
 
+fn sidestep(rig: &Rig, args: [&str; 2]) -> Command {
+    let mut command = Command::new(BINARY);
+    command.arg("--dir").arg(rig.path("state")).args(args);
+    command
+}
+
 impl Demo {
+    /// Returns the nodes' processes.
+    fn await_ready(&mut self) -> Result<Vec<Pid>> {
+        let mut nodes = Vec::new();
+        loop {
+            let line = self.0.read_line("getting ready", Instant::now() + PATIENCE)?;
+            match line.split([' ', ',']).collect::<Vec<_>>()[..] {
+                ["ready"] => return Ok(nodes),
+                [_, "is", "process", pid, ..] => nodes.extend(Pid::from_raw(pid.parse()?)),
+                _ => {}
+            }
+        }
+    }
+
     fn stop(&mut self) -> Result<bool> {
         self.0.signal(Signal::TERM)?;
         Ok(self.0.wait(PATIENCE)?.success())
@@ -35,14 +54,10 @@ impl Drop for Demo {
 #[test]
 fn the_demo_keeps_its_vdisk_between_runs() -> Result<()> {
     let rig = Rig::new();
-    let sidestep = |args: [&str; 2]| {
-        let mut command = Command::new(BINARY);
-        command.arg("--dir").arg(rig.path("state")).args(args);
-        command
-    };
+    let sidestep = |args| sidestep(&rig, args);
     for is_first_run in [true, false] {
         let mut demo = Demo(Process::spawn(&sidestep(["demo", "--free-ports"]))?);
-        while demo.0.read_line("getting ready", Instant::now() + PATIENCE)? != "ready" {}
+        demo.await_ready()?;
         let nodes = output_of(sidestep(["node", "list"]).arg("--json"))?;
         let nodes: Value = serde_json::from_str(&nodes)?;
         assert_eq!(column(&nodes, "state"), json!(["up", "up", "up"]));
@@ -59,6 +74,20 @@ fn the_demo_keeps_its_vdisk_between_runs() -> Result<()> {
         assert!(demo.stop()?, "{}", demo.0.log());
         assert_eq!(processes_in(rig.0.path())?, 0);
     }
+    Ok(())
+}
+
+#[test]
+fn commands_reach_a_node_of_the_demo_that_runs() -> Result<()> {
+    let rig = Rig::new();
+    let mut demo = Demo(Process::spawn(&sidestep(&rig, ["demo", "--free-ports"]))?);
+    let nodes = demo.await_ready()?;
+    let list = || output_of(&mut sidestep(&rig, ["node", "list"]));
+    for (node, signal) in nodes.iter().zip([Signal::KILL, Signal::STOP, Signal::KILL]) {
+        assert!(list()?.contains("node3"));
+        kill_process(*node, signal)?;
+    }
+    assert_fails(list(), "none of the demo's nodes is running");
     Ok(())
 }
 

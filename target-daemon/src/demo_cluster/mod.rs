@@ -1,5 +1,7 @@
 //! `sidestep demo`: an etcd and three daemons, as children of this process.
 
+mod relay;
+
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::net::{Ipv4Addr, TcpListener};
@@ -17,7 +19,7 @@ use crate::api::{Conversation, NewVdisk, Request, Status, VdiskView};
 use crate::cli::DemoOptions;
 use crate::daemon::announce;
 use crate::state_dir::StateDir;
-use crate::system::random_uuid;
+use crate::system::{random_uuid, spawn};
 
 const NODES: u8 = 3;
 const DISKS_PER_NODE: u8 = 3;
@@ -90,19 +92,20 @@ fn make_secret(path: &Path) -> io::Result<()> {
     }
 }
 
-/// The first node has the state folder itself, so that the other commands need no `--dir`.
+/// This process has the state folder itself, so that the other commands need no `--dir`.
 pub fn run(dir: &StateDir, options: &DemoOptions, json: bool) -> Result<()> {
     let folder = dir.path().join("demo-cluster");
-    drop(dir.occupy()?);
+    let (_tenancy, listener) = dir.occupy()?;
     fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
     let (url, secret, is_new) = (free_url()?, folder.join("secret"), !folder.join("etcd").exists());
     make_secret(&secret).with_context(|| format!("cannot write {}", secret.display()))?;
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let _etcd = start_etcd(options, &folder, &url)?;
-    let mut nodes = Vec::new();
+    let (mut nodes, mut states) = (Vec::new(), Vec::new());
     for number in 1..=NODES {
         let name = format!("node{number}");
-        let state = if number == 1 { dir.path().to_owned() } else { folder.join(&name) };
+        let state = folder.join(&name);
+        states.push(StateDir::new(Some(state.clone()))?);
         let hosts_address =
             if options.free_ports { "127.0.0.1:0".into() } else { format!("127.0.0.{number}") };
         let mut serve = Command::new(std::env::current_exe()?);
@@ -131,6 +134,7 @@ pub fn run(dir: &StateDir, options: &DemoOptions, json: bool) -> Result<()> {
         nodes.push(Member::start(&name, &folder, &mut serve).context("cannot start a node")?);
     }
     nodes.iter_mut().try_for_each(Member::await_ready)?;
+    spawn("socket", move || relay::run(&listener, states))?;
     let converse = || dir.connect().map(Conversation::new);
     if is_new {
         let new = NewVdisk { name: "demo".into(), ..NewVdisk::default() };
