@@ -10,6 +10,7 @@ mod demo_cluster;
 mod disks;
 mod doctor;
 mod generate;
+mod io_flusher;
 mod latency;
 mod output;
 mod peering;
@@ -37,7 +38,10 @@ fn main() -> ExitCode {
         Err(error) => return fail(&error, ExitCode::from(MISUSE)),
     };
     let outcome = StateDir::new(dir).and_then(|dir| match command {
-        Command::Serve(options) => daemon::serve(&dir, *options, json),
+        Command::Serve(options) => {
+            io_flusher::become_one();
+            daemon::serve(&dir, *options, json)
+        }
         Command::Doctor(options) => doctor::run(&dir, &options, json),
         Command::Demo(options) => demo_cluster::run(&dir, &options, json),
         Command::Probe(options) => probe::run(options, json),

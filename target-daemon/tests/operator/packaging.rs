@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::Value;
+use sidestep_bench::guest::{Guest, PrivateNetwork};
 use sidestep_bench::host::{Endpoint, Options, Volume};
 use sidestep_bench::privileges::root_or_skip;
 use sidestep_bench::process::{Process, output_of};
@@ -31,6 +32,38 @@ fn the_package_is_complete_and_its_service_serves_a_vdisk() {
     check_contents(&rig);
     check_unit(&rig);
     check_service(&rig);
+}
+
+/// In a guest, because containers seldom have `CAP_SYS_RESOURCE`.
+#[test]
+fn with_the_units_capabilities_every_thread_is_an_io_flusher() -> anyhow::Result<()> {
+    /// `PF_MEMALLOC_NOIO` and `PF_LOCAL_THROTTLE`, in the guest's Linux 6.1.
+    const IO_FLUSHER: u64 = 0x18_0000;
+    const CAP_SYS_RESOURCE: u64 = 1 << 24;
+    if !root_or_skip("being an I/O flusher") {
+        return Ok(());
+    }
+    let unit = include_str!("../../../packaging/sidestep.service");
+    let granted = unit.lines().find_map(|it| it.strip_prefix("AmbientCapabilities=")).unwrap();
+    let granted = granted.to_lowercase().replace("cap_", "+").replace(' ', ",");
+    let network = PrivateNetwork::enter()?;
+    let report = Guest::boot(&network)?.check(&format!(
+        "mkdir /run/flusher; mount -t tmpfs none /run/flusher; cd /run/flusher; cp '{BINARY}' .
+        setpriv --reuid=65534 --inh-caps={granted} --ambient-caps={granted} ./sidestep --dir state \\
+            serve --disk mem:128M --replicas 1 --no-probes > out 2>&1 &
+        until grep -qx ready out; do kill -0 $! || {{ cat out; exit 1; }}; sleep 0.2; done
+        for task in /proc/$!/task/*; do
+            echo $(cut -d' ' -f9 $task/stat) $(grep CapPrm $task/status | cut -f2)
+        done
+        kill -9 $!"
+    ))?;
+    let threads: Vec<_> = report.lines().filter_map(|line| line.trim().split_once(' ')).collect();
+    assert!(threads.len() > 3, "{report}");
+    for (flags, capabilities) in threads {
+        assert_eq!(flags.parse::<u64>()? & IO_FLUSHER, IO_FLUSHER, "{report}");
+        assert_eq!(u64::from_str_radix(capabilities, 16)? & CAP_SYS_RESOURCE, 0, "{report}");
+    }
+    Ok(())
 }
 
 fn check_contents(rig: &Rig) {
@@ -70,6 +103,13 @@ fn check_unit(rig: &Rig) {
     // An unknown setting is only a warning.
     let complaints = String::from_utf8_lossy(&verify.stderr);
     assert!(verify.status.success() && !complaints.contains("sidestep"), "{complaints}");
+    assert!(!complaints.contains("ordering cycle"), "{complaints}");
+    let later =
+        unit.lines().filter_map(|it| it.strip_prefix("Before=")).flat_map(|it| it.split(' '));
+    let later: Vec<_> = later.collect();
+    for host in ["remote-fs-pre.target", "open-iscsi.service", "nvmf-autoconnect.service"] {
+        assert!(later.contains(&host), "{host} could outlast the service");
+    }
     // Exposure, in hundredths.
     run(&["systemd-analyze", "security", "--offline=true", "--threshold=25", &copy]);
 }
