@@ -1,5 +1,6 @@
 //! The control socket's protocol.
 
+mod access;
 mod cluster_views;
 mod conversation;
 mod names;
@@ -8,9 +9,9 @@ mod vdisk_views;
 mod views;
 
 use serde::{Deserialize, Serialize};
-use vdisk_core::AllowedHost;
 
 use crate::disks::DiskSpec;
+pub use access::{AccessChange, SecretChange};
 pub use cluster_views::*;
 pub use conversation::{Conversation, Piece};
 pub use names::{ImageName, check_name, export_name};
@@ -58,14 +59,9 @@ pub enum Request {
         name: String,
         size_bytes: u64,
     },
-    /// No host means all hosts.
-    VdiskAllow {
+    VdiskAccess {
         name: String,
-        host: Option<AllowedHost>,
-    },
-    VdiskDeny {
-        name: String,
-        host: Option<String>,
+        change: AccessChange,
     },
     VdiskDelete {
         image: ImageName,

@@ -18,7 +18,7 @@ use crate::api::{DiskName, OrOff, or_off, replica_count};
 use crate::disks::DiskSpec;
 use crate::units::{parse_cores, parse_period, parse_size};
 pub use generate::Artifact;
-pub use vdisk::{Consent, VdiskCommand};
+pub use vdisk::{Consent, ImageToImport, Secrets, VdiskCommand};
 pub use watching::{
     HistFormat, HistOptions, HistOutput, ProbeOptions, StatsOptions, SweepOptions, TopOptions,
 };

@@ -70,14 +70,8 @@ pub enum VdiskCommand {
     Import {
         #[command(flatten)]
         new: NewVdisk,
-        /// A file or a block device; '-' is standard input
-        file: PathBuf,
-        /// Needed for a pipe [default: the image's]
-        #[arg(long, value_parser = parse_size)]
-        size: Option<u64>,
-        /// Take the bytes as they are, even if they look like qcow2 or another format
-        #[arg(long)]
-        raw: bool,
+        #[command(flatten)]
+        image: ImageToImport,
     },
     /// Write a vDisk, as it is at this moment, or a snapshot to a sparse raw image
     Export {
@@ -88,17 +82,13 @@ pub enum VdiskCommand {
         #[command(flatten)]
         consent: Consent,
     },
-    /// Let a host attach on any address, or change its secrets
+    /// Let hosts attach on any address, or change their secrets
     Allow {
         name: String,
         #[command(flatten)]
         whom: Whom,
-        /// What the host must prove: a CHAP secret, or a DHHC-1 key for NVMe; '-' is standard input
-        #[arg(long, value_name = "FILE", conflicts_with = "all")]
-        secret_file: Option<PathBuf>,
-        /// What the target proves in turn, for mutual authentication
-        #[arg(long, value_name = "FILE", requires = "secret_file")]
-        target_secret_file: Option<PathBuf>,
+        #[command(flatten)]
+        secrets: Secrets,
     },
     /// Take back an `allow`, and disconnect the hosts that needed it
     Deny {
@@ -118,12 +108,43 @@ pub enum VdiskCommand {
 #[derive(Args)]
 #[group(required = true, multiple = false)]
 pub struct Whom {
-    /// One host, by its NQN or its iSCSI initiator name
-    #[arg(long)]
-    pub host: Option<String>,
+    /// A host's NQN or iSCSI initiator name; repeat it, or put commas between several
+    #[arg(long = "host", value_name = "HOST")]
+    pub hosts: Vec<String>,
     /// Hosts that are not listed by name
     #[arg(long)]
     pub all: bool,
+}
+
+#[derive(Args)]
+pub struct Secrets {
+    /// What the host must prove: a CHAP secret, or a DHHC-1 key for NVMe; '-' is standard input
+    #[arg(long, value_name = "FILE", conflicts_with = "all")]
+    pub secret_file: Option<PathBuf>,
+    /// What the target proves in turn, for mutual authentication
+    #[arg(long, value_name = "FILE", requires = "secret_file", conflicts_with_all = ["all", "no_secret"])]
+    pub target_secret_file: Option<PathBuf>,
+    /// Drop both secrets, so that the host's name is enough
+    #[arg(long, conflicts_with_all = ["all", "secret_file"])]
+    pub no_secret: bool,
+    /// Drop only the target's secret
+    #[arg(long, conflicts_with_all = ["all", "target_secret_file"])]
+    pub no_target_secret: bool,
+}
+
+#[derive(Args)]
+pub struct ImageToImport {
+    /// A file or a block device; '-' is standard input
+    pub file: PathBuf,
+    /// Needed for a pipe [default: the image's]
+    #[arg(long, value_parser = parse_size)]
+    pub size: Option<u64>,
+    /// Accept a pipe that ends before --size, and fill the rest with zeros
+    #[arg(long, requires = "size")]
+    pub pad: bool,
+    /// Take the bytes as they are, even if they look like qcow2 or another format
+    #[arg(long)]
+    pub raw: bool,
 }
 
 #[derive(Args)]

@@ -4,12 +4,11 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use vdisk_core::{AllowedHost, Credentials};
 
 use super::meter::Meter;
 use super::{Client, confirm, secret, vdisk_tables as tables};
-use crate::api::{ImageName, Request, SnapshotView, VdiskView};
-use crate::cli::{Consent, VdiskCommand};
+use crate::api::{AccessChange, ImageName, Request, SecretChange, SnapshotView, VdiskView};
+use crate::cli::{Consent, Secrets, VdiskCommand};
 use crate::units::{show_count, show_size};
 
 impl Client {
@@ -21,7 +20,7 @@ impl Client {
             VdiskCommand::Clone { source, new } => {
                 self.make_vdisk(&Request::VdiskClone { source, new })
             }
-            VdiskCommand::Import { new, file, size, raw } => self.import(new, &file, size, raw),
+            VdiskCommand::Import { new, image } => self.import(new, &image),
             VdiskCommand::Export { image, file, consent } => self.export(image, &file, &consent),
             VdiskCommand::List => self.show(&self.vdisks()?[..], tables::vdisks),
             VdiskCommand::Show { image: ImageName { vdisk, snapshot: None } } => {
@@ -57,15 +56,17 @@ impl Client {
                 self.show(&snapshots[..], tables::snapshots)
             }
             VdiskCommand::Rollback { snapshot, consent } => self.roll_back(snapshot, &consent),
-            VdiskCommand::Allow { name, whom, secret_file, target_secret_file } => {
-                let credentials = secret_file
-                    .map(|file| read_credentials(&file, target_secret_file.as_deref()))
-                    .transpose()?;
-                let host = whom.host.map(|name| AllowedHost { name, credentials });
-                self.show(&self.ask(&Request::VdiskAllow { name, host })?, tables::access)
+            VdiskCommand::Allow { name, whom, .. } if whom.all => {
+                self.change_access(name, AccessChange::AllowAll)
+            }
+            VdiskCommand::Allow { name, whom, secrets } => {
+                self.change_access(name, allowance(whom.hosts, &secrets)?)
+            }
+            VdiskCommand::Deny { name, whom } if whom.all => {
+                self.change_access(name, AccessChange::DenyAll)
             }
             VdiskCommand::Deny { name, whom } => {
-                self.show(&self.ask(&Request::VdiskDeny { name, host: whom.host })?, tables::access)
+                self.change_access(name, AccessChange::Deny { hosts: whom.hosts })
             }
             VdiskCommand::Delete { image, consent } if image.snapshot.is_some() => {
                 self.delete_snapshot(image, &consent)
@@ -77,6 +78,10 @@ impl Client {
     fn make_vdisk(&self, request: &Request) -> Result<()> {
         let (vdisk, status) = (self.ask(request)?, self.status()?);
         self.show(&vdisk, |vdisk| tables::new_vdisk(vdisk, &status))
+    }
+
+    fn change_access(&self, name: String, change: AccessChange) -> Result<()> {
+        self.show(&self.ask(&Request::VdiskAccess { name, change })?, tables::access)
     }
 
     fn vdisks(&self) -> Result<Vec<VdiskView>> {
@@ -146,14 +151,20 @@ fn kept_for(clones: &[String]) -> String {
     }
 }
 
-fn read_credentials(host_file: &Path, target_file: Option<&Path>) -> Result<Credentials> {
-    let both_are_stdin = host_file == Path::new("-") && target_file == Some(host_file);
+fn allowance(hosts: Vec<String>, secrets: &Secrets) -> Result<AccessChange> {
+    let files = [&secrets.secret_file, &secrets.target_secret_file].map(Option::as_deref);
     ensure!(
-        !both_are_stdin || io::stdin().is_terminal(),
+        files != [Some(Path::new("-")); 2] || io::stdin().is_terminal(),
         "standard input can carry only one of the secrets: put the other in a file"
     );
-    Ok(Credentials {
-        host_secret: secret::read(host_file, "host")?,
-        target_secret: target_file.map(|file| secret::read(file, "target")).transpose()?,
+    let change = |file, is_dropped, whose| match file {
+        Some(file) => secret::read(file, whose).map(SecretChange::Set),
+        None if is_dropped => Ok(SecretChange::Drop),
+        None => Ok(SecretChange::Keep),
+    };
+    Ok(AccessChange::Allow {
+        hosts,
+        host_secret: change(files[0], secrets.no_secret, "host")?,
+        target_secret: change(files[1], secrets.no_target_secret, "target")?,
     })
 }

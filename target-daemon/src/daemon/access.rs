@@ -5,54 +5,78 @@ use tracing::info;
 use vdisk_core::{Access, AllowedHost, Credentials};
 
 use super::Daemon;
-use crate::api::{Protocol, VdiskView};
+use crate::api::{AccessChange, Protocol, SecretChange, VdiskView};
 
 /// The limit of both NQNs and iSCSI names.
 const MAX_HOST_NAME_BYTES: usize = 223;
 
 impl Daemon {
-    /// Allows one host, in place of any earlier entry for it, or else all.
-    pub fn allow(&self, vdisk: &str, host: Option<AllowedHost>) -> Result<VdiskView> {
-        host.as_ref().map(check_host).transpose()?;
-        let who = host.as_ref().map_or("all".into(), |host| host.name.clone());
-        let view = self.edit_access(vdisk, move |access| {
-            match host {
-                None => access.open_to_all = true,
-                Some(host) => match access.hosts.iter_mut().find(|it| it.is_named(&host.name)) {
-                    Some(entry) => *entry = host,
-                    None => access.hosts.push(host),
-                },
+    /// If one of the hosts is at fault, nothing changes for any.
+    pub fn change_access(&self, vdisk: &str, change: AccessChange) -> Result<VdiskView> {
+        let edit = change.clone();
+        let view = self.edit_vdisk(vdisk, move |_, vdisk| apply(&edit, &mut vdisk.access))?;
+        match change {
+            AccessChange::AllowAll => info!(vdisk, host = "all", "allowed"),
+            AccessChange::DenyAll => info!(vdisk, host = "all", "no longer allowed"),
+            AccessChange::Allow { hosts, .. } => info!(vdisk, host = hosts.join(","), "allowed"),
+            AccessChange::Deny { hosts } => {
+                info!(vdisk, host = hosts.join(","), "no longer allowed");
             }
-            Ok(())
-        })?;
-        info!(vdisk, host = who, "allowed");
+        }
         Ok(view)
     }
+}
 
-    /// Takes back what `allow` gave.
-    pub fn deny(&self, vdisk: &str, host: Option<String>) -> Result<VdiskView> {
-        let who = host.clone().unwrap_or("all".into());
-        let view = self.edit_access(vdisk, move |access| {
-            let Some(host) = host else {
-                access.open_to_all = false;
-                return Ok(());
-            };
-            let index = access.hosts.iter().position(|entry| entry.is_named(&host));
-            let unlisted = || format!("{host:?} is not among the vDisk's allowed hosts");
-            access.hosts.remove(index.with_context(unlisted)?);
-            Ok(())
-        })?;
-        info!(vdisk, host = who, "no longer allowed");
-        Ok(view)
+fn apply(change: &AccessChange, access: &mut Access) -> Result<()> {
+    match change {
+        AccessChange::AllowAll => access.open_to_all = true,
+        AccessChange::DenyAll => access.open_to_all = false,
+        AccessChange::Allow { hosts, host_secret, target_secret } => {
+            for name in hosts.iter().flat_map(|list| names_in(list)) {
+                allow(access, name, host_secret, target_secret)?;
+            }
+        }
+        AccessChange::Deny { hosts } => {
+            let is_listed = |name| access.hosts.iter().any(|entry| entry.is_named(name));
+            let mut names = Vec::new();
+            for list in hosts {
+                // A catalog from version 0.1.0 may list a name that has a comma.
+                match is_listed(list) {
+                    true => names.push(list.as_str()),
+                    false => names.extend(names_in(list)),
+                }
+            }
+            for name in &names {
+                ensure!(is_listed(name), "{name:?} is not among the vDisk's allowed hosts");
+            }
+            access.hosts.retain(|entry| !names.iter().any(|name| entry.is_named(name)));
+        }
     }
+    Ok(())
+}
 
-    fn edit_access(
-        &self,
-        name: &str,
-        edit: impl FnOnce(&mut Access) -> Result<()> + Send + 'static,
-    ) -> Result<VdiskView> {
-        self.edit_vdisk(name, |_, vdisk| edit(&mut vdisk.access))
+fn names_in(list: &str) -> impl Iterator<Item = &str> {
+    list.split(',').map(str::trim)
+}
+
+fn allow(
+    access: &mut Access,
+    name: &str,
+    host_secret: &SecretChange,
+    target_secret: &SecretChange,
+) -> Result<()> {
+    let entry = access.hosts.iter_mut().find(|entry| entry.is_named(name));
+    let old = entry.as_ref().and_then(|entry| entry.credentials.as_ref());
+    let target_secret = target_secret.apply(old.and_then(|it| it.target_secret.as_ref()));
+    let credentials = (host_secret.apply(old.map(|it| &it.host_secret)))
+        .map(|host_secret| Credentials { host_secret, target_secret });
+    let host = AllowedHost { name: name.into(), credentials };
+    check_host(&host)?;
+    match entry {
+        Some(entry) => *entry = host,
+        None => access.hosts.push(host),
     }
+    Ok(())
 }
 
 fn check_host(host: &AllowedHost) -> Result<()> {
@@ -90,5 +114,19 @@ fn protocol_of(host: &str) -> Result<Protocol> {
             "{host:?} cannot name a host: give its NQN, as in /etc/nvme/hostnqn, or its iSCSI \
              name, as in /etc/iscsi/initiatorname.iscsi"
         ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_listed_name_with_a_comma_can_be_denied() {
+        let listed = |name: &str| AllowedHost { name: name.into(), credentials: None };
+        let hosts = vec![listed("iqn.a,iqn.b"), listed("iqn.a")];
+        let mut access = Access { open_to_all: false, hosts };
+        apply(&AccessChange::Deny { hosts: vec!["iqn.a,iqn.b".into()] }, &mut access).unwrap();
+        assert_eq!(access.hosts, [listed("iqn.a")]);
     }
 }

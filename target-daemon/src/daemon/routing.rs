@@ -36,8 +36,7 @@ fn subject(request: &mut Request) -> Subject<'_> {
         Request::VdiskSet { name, .. }
         | Request::VdiskSnapshot { name, .. }
         | Request::VdiskResize { name, .. }
-        | Request::VdiskAllow { name, .. }
-        | Request::VdiskDeny { name, .. }
+        | Request::VdiskAccess { name, .. }
         | Request::VdiskMove { name, .. }
         | Request::VdiskClone { source: ImageName { vdisk: name, .. }, .. }
         | Request::VdiskRollback { snapshot: ImageName { vdisk: name, .. } }

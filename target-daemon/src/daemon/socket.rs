@@ -96,8 +96,7 @@ fn execute(
         Request::VdiskResize { name, size_bytes } => {
             to_value(daemon.resize_vdisk(&name, size_bytes)?)
         }
-        Request::VdiskAllow { name, host } => to_value(daemon.allow(&name, host)?),
-        Request::VdiskDeny { name, host } => to_value(daemon.deny(&name, host)?),
+        Request::VdiskAccess { name, change } => to_value(daemon.change_access(&name, change)?),
         Request::VdiskDelete { image } => match &image.snapshot {
             Some(snapshot) => to_value(daemon.delete_snapshot(&image, snapshot)?),
             None => to_value(daemon.delete_vdisk(&image)?),

@@ -156,7 +156,7 @@ impl Daemon {
             let (flags, mut offset) = (maps.pop()?.expect("one was pushed").data, start);
             let runs = flags.chunk_by(|a, b| (*a == 0) == (*b == 0));
             for run in runs.flat_map(|run| run.chunks(MAX_TRANSFER_BYTES / BLOCK_BYTES)) {
-                let len = run.len() as u64 * BLOCK;
+                let len = (run.len() as u64 * BLOCK).min(size_bytes - offset);
                 if run[0] != 0 {
                     reads.push(offset, len, Transfer::Read { offset, len: len as usize });
                     data_bytes += len;

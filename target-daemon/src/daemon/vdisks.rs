@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use extent_store::catalog::{Contents, Stage, VDisk};
 use extent_store::geometry::MAX_VDISK_BYTES;
-use io_engine::block::BLOCK_BYTES;
+use io_engine::block::{BLOCK_BYTES, SECTOR_BYTES};
 use tracing::info;
 
 use super::Daemon;
@@ -14,16 +14,19 @@ use crate::shard::{Image, VdiskId};
 use crate::system::random_uuid;
 use crate::units::show_size;
 
-/// Returns it in whole blocks.
-fn check_size(size_bytes: u64) -> Result<u64> {
+/// Whole sectors are kept as they are. A size such as 1.1G is rounded up to whole blocks.
+fn check_size(size_bytes: u64, min_bytes: u64) -> Result<u64> {
     ensure!(
-        (MIN_VDISK_BYTES..=MAX_VDISK_BYTES).contains(&size_bytes),
+        (min_bytes..=MAX_VDISK_BYTES).contains(&size_bytes),
         "a vDisk holds from {} to {}, not {}",
-        show_size(MIN_VDISK_BYTES),
+        show_size(min_bytes),
         show_size(MAX_VDISK_BYTES),
         show_size(size_bytes)
     );
-    Ok(size_bytes.next_multiple_of(BLOCK_BYTES as u64))
+    Ok(match size_bytes.is_multiple_of(SECTOR_BYTES as u64) {
+        true => size_bytes,
+        false => size_bytes.next_multiple_of(BLOCK_BYTES as u64),
+    })
 }
 
 pub fn find_vdisk<'a>(contents: &'a Contents, name: &str) -> Result<&'a VDisk> {
@@ -66,7 +69,10 @@ impl Daemon {
         size_bytes: u64,
         stage: Stage,
     ) -> Result<VdiskId> {
-        let size_bytes = check_size(size_bytes)?;
+        // The least size catches a forgotten unit, but an image is as small as it is.
+        let min_bytes =
+            if stage == Stage::Importing { SECTOR_BYTES as u64 } else { MIN_VDISK_BYTES };
+        let size_bytes = check_size(size_bytes, min_bytes)?;
         self.add_vdisk(new, move |contents, name| {
             let mut vdisk = VDisk::new(name, random_uuid(), size_bytes, contents.default_replicas);
             vdisk.stage = stage;
@@ -110,7 +116,7 @@ impl Daemon {
     }
 
     pub fn resize_vdisk(&self, name: &str, size_bytes: u64) -> Result<VdiskView> {
-        let size_bytes = check_size(size_bytes)?;
+        let size_bytes = check_size(size_bytes, MIN_VDISK_BYTES)?;
         let view = self.edit_vdisk(name, move |_, vdisk| {
             ensure!(
                 size_bytes >= vdisk.size_bytes,

@@ -66,6 +66,33 @@ fn data_past_the_old_end_survives_a_kill() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn a_vdisk_may_end_in_the_middle_of_a_block() -> Result<()> {
+    const END: u64 = MIB + 1024;
+    let mut rig = Rig::on_large_files(END)?;
+    let tail = pattern(1, 8192);
+    rig.attach(Protocol::Nvme.host(1), "v")?.write(END - 8192, &tail)?;
+    for line in ["snapshot v s", "clone v@s c", &format!("resize v --size {}", END + 512)] {
+        rig.vdisk(line)?;
+    }
+    rig.kill_and_restart()?;
+    for protocol in Protocol::BOTH {
+        for (name, end) in [("v:s", END), ("c", END), ("v", END + 512)] {
+            let mut host = rig.attach(protocol.host(1), name)?;
+            assert_eq!(host.size_bytes()?, end);
+            host.assert_holds(END - 8192, &tail);
+            assert_refused(host.read(end - 512, 1024), Refusal::OutOfRange);
+        }
+        let mut clone = rig.attach(protocol.host(1), "c")?;
+        assert_refused(clone.write(END, &[2; 512]), Refusal::OutOfRange);
+        clone.trim(0, END)?;
+        clone.assert_holds(END - 8192, &[0; 8192]);
+        clone.write(END - 8192, &tail)?;
+        rig.attach(protocol.host(1), "v")?.assert_holds(END, &[0; 512]);
+    }
+    Ok(())
+}
+
 fn assert_grown(rig: &Rig, written: &[(u64, Vec<u8>)]) -> Result<()> {
     for protocol in Protocol::BOTH {
         let mut host = rig.attach(protocol.host(1), "v")?;

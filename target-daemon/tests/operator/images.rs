@@ -23,6 +23,15 @@ fn spawn(rig: &Rig, line: &str) -> Child {
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
 }
 
+/// Runs `sidestep vdisk` with `input`, and returns its output.
+fn pipe(rig: &Rig, line: &str, input: &[u8]) -> anyhow::Result<Vec<u8>> {
+    let mut command = spawn(rig, line);
+    let _ = command.stdin.take().unwrap().write_all(input);
+    let output = command.wait_with_output()?;
+    anyhow::ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Ok(output.stdout)
+}
+
 fn names(daemon: &Daemon) -> Value {
     column(&daemon.json(&["vdisk", "list"]).unwrap(), "name")
 }
@@ -36,12 +45,9 @@ fn an_image_comes_back_the_same_with_its_holes() {
     image.write_all_at(&[0; 1 << 20], 100 * MIB).unwrap();
     image.write_all_at(b"across a border", 128 * MIB - 5).unwrap();
     image.write_all_at(&[9; 512], 5000 * MIB).unwrap();
-    let data_bytes = 3 * MIB + 3 * 4096;
+    let data_bytes = 3 * MIB + 2 * 4096 + 512;
     let made = daemon.json(&["vdisk", "import", "v", &rig.shown("in"), "--max-iops", "1"]).unwrap();
-    assert_eq!(
-        [&made["size_bytes"], &made["state"]],
-        [&json!(5000 * MIB + 4096), &json!("online")]
-    );
+    assert_eq!([&made["size_bytes"], &made["state"]], [&json!(5000 * MIB + 512), &json!("online")]);
     vdisk(&daemon, "snapshot v s").and(vdisk(&daemon, "clone v@s c --max-iops off")).unwrap();
     let url = format!("iscsi://{}/iqn.2026-12.dev.sidestep:c/0", daemon.iscsi_address());
     qemu_img(&rig, &format!("compare -f raw -F raw in {url}"));
@@ -55,7 +61,7 @@ fn an_image_comes_back_the_same_with_its_holes() {
         assert_eq!(export(name)["data_bytes"], data_bytes);
         qemu_img(&rig, "compare -f raw -F raw in out");
         let out = fs::metadata(rig.path("out")).unwrap();
-        assert!(out.len() == 5000 * MIB + 4096 && out.blocks() * 512 < 4 * MIB, "{out:?}");
+        assert!(out.len() == 5000 * MIB + 512 && out.blocks() * 512 < 4 * MIB, "{out:?}");
     }
     assert_eq!(column(&daemon.json(&["vdisk", "snapshots"]).unwrap(), "name"), json!(["s"]));
 }
@@ -128,13 +134,6 @@ fn unfit_files_are_refused_and_spared() {
     let rig = Rig::new();
     let daemon = rig.config(&["a,size=128M", "b,size=128M"]).start().unwrap();
     vdisk(&daemon, "create v --size 1M").unwrap();
-    for format in ["qcow2", "vmdk", "vhdx", "vpc"] {
-        qemu_img(&rig, &format!("create -f {format} {format} 8M"));
-        assert_fails(
-            vdisk(&daemon, &format!("import w {}", rig.shown(format))),
-            "qemu-img convert",
-        );
-    }
     fs::write(rig.path("empty"), "").unwrap();
     fs::write(rig.path("big"), vec![1; 130 << 20]).unwrap();
     for (command, file, reason) in [
@@ -152,13 +151,94 @@ fn unfit_files_are_refused_and_spared() {
     ] {
         assert_fails(vdisk(&daemon, &format!("{command} {}", rig.shown(file))), reason);
     }
-    let mut overlong = spawn(&rig, "import w - --size 1M");
-    let _ = overlong.stdin.take().unwrap().write_all(&[1; 2 << 20]);
-    let said = String::from_utf8(overlong.wait_with_output().unwrap().stderr).unwrap();
-    assert!(said.contains("goes on past the vDisk's 1 MiB"), "{said}");
+    assert_fails(pipe(&rig, "import w - --size 1M", &[1; 2 << 20]), "past the vDisk's 1 MiB");
     assert_eq!(names(&daemon), json!(["v"]));
     assert_eq!(fs::metadata(rig.path("big")).unwrap().len(), 130 * MIB);
-    vdisk(&daemon, &format!("import w --raw {}", rig.shown("qcow2"))).unwrap();
+}
+
+#[test]
+fn wrappers_and_other_formats_are_refused_by_name() {
+    let rig = Rig::new();
+    let daemon = rig.pool(&["a", "b"]);
+    fs::write(rig.path("raw"), &data()[..64 << 10]).unwrap();
+    let make = |script: &str| {
+        let script = format!("rm -f it; touch vm.ovf; {script}");
+        let made = Command::new("sh").args(["-c", &script]).current_dir(&rig.0).output().unwrap();
+        assert!(made.status.success(), "{script}: {made:?}");
+    };
+    let assert_refused = |name| {
+        assert_fails(vdisk(&daemon, &format!("import w {}", rig.shown("it"))), name);
+        let bytes = fs::read(rig.path("it")).unwrap();
+        assert_fails(pipe(&rig, "import w - --size 64M --pad", &bytes), name);
+    };
+    for (script, name) in [
+        ("tar -cf it --format=ustar vm.ovf raw", "an OVA archive"),
+        ("tar -cf it raw", "an archive (TAR)"),
+        ("zip - raw > it", "an archive (ZIP)"),
+        ("gzip < raw > it", "with gzip"),
+        ("bzip2 < raw > it", "with bzip2"),
+        ("xz < raw > it", "with XZ"),
+        ("lz4 < raw > it", "with LZ4"),
+        ("lz4 -l < raw > it", "with LZ4"),
+        ("zstd < raw > it", "with Zstandard"),
+        ("pzstd -c raw > it", "with pzstd"),
+    ] {
+        make(script);
+        assert_refused(name);
+    }
+    for (format, name) in [
+        ("qcow2", "a qcow2 image"),
+        ("qed", "a QED image"),
+        ("vdi", "a VDI image"),
+        ("parallels", "a Parallels image"),
+        ("vmdk", "a VMDK image"),
+        ("vmdk -o subformat=monolithicFlat", "a VMDK descriptor"),
+        ("vhdx", "a VHDX image"),
+        ("vpc", "a VHD image"),
+        ("vpc -o subformat=fixed", "a VHD image"),
+    ] {
+        make(&format!("qemu-img convert -f raw -O {format} raw it"));
+        assert_refused(name);
+    }
+    assert_eq!(names(&daemon), json!([]));
+    vdisk(&daemon, &format!("import w --raw {}", rig.shown("it"))).unwrap();
+
+    // An installer's ISO is a raw image.
+    rig.patch("raw", 32_768, b"\x01CD001");
+    vdisk(&daemon, &format!("import iso {}", rig.shown("raw"))).unwrap();
+}
+
+#[test]
+fn a_pipe_that_ends_early_is_refused_unless_it_is_to_be_padded() {
+    let rig = Rig::new();
+    let daemon = rig.pool(&["a", "b"]);
+    for bytes in [1 << 20, (2 << 20) - 1] {
+        let refusal = pipe(&rig, "import v - --size 2M", &data()[..bytes]);
+        assert_fails(refusal, &format!("ended after {bytes} of 2097152 bytes"));
+        assert_eq!(names(&daemon), json!([]));
+    }
+    pipe(&rig, "import v - --size 2M --pad", &[7; 1000]).unwrap();
+    let padded = [vec![7; 1000], vec![0; (2 << 20) - 1000]].concat();
+    assert!(pipe(&rig, "export v -", &[]).unwrap() == padded);
+}
+
+#[test]
+fn an_image_keeps_its_size_to_the_sector() {
+    let rig = Rig::new();
+    let daemon = rig.pool(&["a", "b"]);
+    for sectors in [3, 32_802] {
+        let image = &data()[..sectors * 512];
+        fs::write(rig.path("in"), image).unwrap();
+        pipe(&rig, "import filed in", &[]).unwrap();
+        pipe(&rig, &format!("import piped - --size {}", image.len()), image).unwrap();
+        vdisk(&daemon, "snapshot piped s").and(vdisk(&daemon, "clone piped@s clone")).unwrap();
+        for name in ["clone", "piped@s", "piped", "filed"] {
+            assert!(pipe(&rig, &format!("export {name} -"), &[]).unwrap() == image, "{name}");
+            pipe(&rig, &format!("export {name} out --yes"), &[]).unwrap();
+            assert!(fs::read(rig.path("out")).unwrap() == image, "{name}");
+            vdisk(&daemon, &format!("delete {name} --yes")).unwrap();
+        }
+    }
 }
 
 #[test]

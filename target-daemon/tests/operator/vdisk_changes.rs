@@ -47,6 +47,45 @@ fn allowed_hosts_are_kept_replaced_and_dropped() {
 }
 
 #[test]
+fn a_secret_stays_until_it_is_dropped_by_name() {
+    let rig = Rig::new();
+    let daemon = rig.pool(&["a", "b"]);
+    daemon.create_vdisk("v", MIB).unwrap();
+    let [old, new, target] = ["old", "new", "target"].map(|name| {
+        fs::write(rig.path(name), format!("the secret called {name}")).unwrap();
+        rig.shown(name)
+    });
+    let allow = |flags: &[&str]| {
+        let view = daemon.json(&[&["vdisk", "allow", "v", "--host", INITIATOR], flags].concat());
+        view.map(|view| view["allowed_hosts"][0]["authentication"].clone())
+    };
+    let both = ["--secret-file", &old, "--target-secret-file", &target];
+    assert_eq!(allow(&both).unwrap(), "mutual");
+    assert_eq!(allow(&[]).unwrap(), "mutual");
+    assert_eq!(allow(&["--secret-file", &new]).unwrap(), "mutual");
+    assert_fails(allow(&["--secret-file", &target]), "must differ");
+    assert_eq!(allow(&["--no-target-secret"]).unwrap(), "one_way");
+    assert_eq!(allow(&both).and(allow(&["--no-secret"])).unwrap(), "none");
+    assert_eq!(allow(&["--secret-file", &new]).unwrap(), "one_way");
+    assert_fails(allow(&["--no-secret", "--secret-file", &new]), "cannot be used with");
+}
+
+#[test]
+fn several_hosts_are_allowed_and_denied_together_or_not_at_all() {
+    let rig = Rig::new();
+    let daemon = rig.pool(&["a", "b"]);
+    daemon.create_vdisk("v", MIB).unwrap();
+    let listed = || column(&daemon.json(&["vdisk", "show", "v"]).unwrap()["allowed_hosts"], "name");
+    vdisk(&daemon, "allow v --host iqn.a,nqn.b --host iqn.c").unwrap();
+    assert_fails(vdisk(&daemon, "allow v --host iqn.d,e"), "\"e\" cannot name a host");
+    assert_fails(vdisk(&daemon, "allow v --host iqn.d,"), "\"\" cannot name a host");
+    assert_fails(vdisk(&daemon, "deny v --host iqn.a,iqn.d"), "\"iqn.d\" is not among");
+    assert_eq!(listed(), json!(["iqn.a", "nqn.b", "iqn.c"]));
+    vdisk(&daemon, "deny v --host iqn.a,iqn.c").unwrap();
+    assert_eq!(listed(), json!(["nqn.b"]));
+}
+
+#[test]
 fn a_bad_host_or_secret_is_refused_without_showing_the_secret() {
     let rig = Rig::new();
     let daemon = rig.pool(&["a", "b"]);

@@ -1,33 +1,24 @@
 //! `vdisk import`: reads a raw image, and sends the daemon what is not zeros.
 
+mod formats;
+
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, Seek, SeekFrom};
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use io_engine::block::{BLOCK_BYTES, MAX_TRANSFER_BYTES};
+use io_engine::block::{BLOCK_BYTES, MAX_TRANSFER_BYTES, SECTOR_BYTES};
 use rustix::io::Errno;
 
 use super::meter::Meter;
 use super::{Client, vdisk_tables};
-use crate::api::{Conversation, MIN_VDISK_BYTES, NewVdisk, Progress, Request, VdiskView};
+use crate::api::{Conversation, NewVdisk, Progress, Request, VdiskView};
+use crate::cli::ImageToImport;
 use crate::units::show_size;
 
-const CONVERT: &str = "convert it with `qemu-img convert -O raw`";
-const UNPACK: &str = "unpack it, or pipe it to `vdisk import NAME - --size SIZE`";
-/// What a file that starts so is, and what to do about it.
-const OTHER_FORMATS: [(&[u8], &str, &str); 8] = [
-    (b"QFI\xfb", "a qcow2 image", CONVERT),
-    (b"KDMV", "a VMDK image", CONVERT),
-    (b"# Disk DescriptorFile", "a VMDK descriptor", CONVERT),
-    (b"vhdxfile", "a VHDX image", CONVERT),
-    (b"conectix", "a VHD image", CONVERT),
-    (b"\x1f\x8b\x08", "compressed with gzip", UNPACK),
-    (b"\xfd7zXZ\0", "compressed with xz", UNPACK),
-    (b"\x28\xb5\x2f\xfd", "compressed with zstd", UNPACK),
-];
+const SECTOR: u64 = SECTOR_BYTES as u64;
 
 struct Source {
     file: File,
@@ -35,8 +26,9 @@ struct Source {
     size_bytes: Option<u64>,
     /// Where `chunk` starts.
     offset: u64,
-    /// Whole blocks. It is empty at the end of the image.
+    /// Whole sectors. It is empty at the end of the image.
     chunk: Vec<u8>,
+    read_bytes: u64,
 }
 
 impl Source {
@@ -49,7 +41,7 @@ impl Source {
         let kind = file.metadata()?.file_type();
         let is_seekable = kind.is_file() || kind.is_block_device();
         let size_bytes = is_seekable.then(|| file.seek(SeekFrom::End(0))).transpose()?;
-        let mut source = Self { file, size_bytes, offset: 0, chunk: Vec::new() };
+        let mut source = Self { file, size_bytes, offset: 0, chunk: Vec::new(), read_bytes: 0 };
         source.read_chunk()?;
         ensure!(!source.chunk.is_empty(), "it is empty");
         Ok(source)
@@ -59,7 +51,7 @@ impl Source {
         self.offset += self.chunk.len() as u64;
         if let Some(size_bytes) = self.size_bytes {
             match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(self.offset)) {
-                Ok(data) => self.offset = data - data % BLOCK_BYTES as u64,
+                Ok(data) => self.offset = self.offset.max(data - data % BLOCK_BYTES as u64),
                 Err(Errno::NXIO) => self.offset = self.offset.max(size_bytes),
                 // Whatever cannot tell of its holes is read through.
                 Err(_) => {}
@@ -74,36 +66,41 @@ impl Source {
             self.file.seek(SeekFrom::Start(self.offset.min(size_bytes)))?;
         }
         (&self.file).take(MAX_TRANSFER_BYTES as u64).read_to_end(&mut self.chunk)?;
-        self.chunk.resize(self.chunk.len().next_multiple_of(BLOCK_BYTES), 0);
+        self.read_bytes += self.chunk.len() as u64;
+        self.chunk.resize(self.chunk.len().next_multiple_of(SECTOR_BYTES), 0);
         Ok(())
     }
 
     fn check_raw(&self) -> Result<()> {
-        match OTHER_FORMATS.iter().find(|(magic, ..)| self.chunk.starts_with(magic)) {
-            Some((_, what, advice)) => {
-                bail!("it is {what}: {advice}, or add --raw to import these very bytes")
-            }
-            None => Ok(()),
-        }
+        formats::check_start(&self.chunk)?;
+        // A pipe's end is checked when it comes.
+        let Some(offset) = self.size_bytes.and_then(|it| it.checked_sub(SECTOR)) else {
+            return Ok(());
+        };
+        let mut last_sector = [0; SECTOR_BYTES];
+        self.file.read_exact_at(&mut last_sector, offset)?;
+        formats::check_end(&last_sector)
     }
 
+    /// A partition table's backup is in the last sector, so the size is kept to the sector.
     fn vdisk_bytes(&self, wanted_bytes: Option<u64>) -> Result<u64> {
-        match (self.size_bytes, wanted_bytes) {
+        let bytes = match (self.size_bytes, wanted_bytes) {
             (Some(bytes), Some(wanted)) if wanted < bytes => {
                 bail!("it has {bytes} bytes, which is more than --size")
             }
-            (_, Some(wanted)) => Ok(wanted),
-            (Some(bytes), None) => Ok(bytes.max(MIN_VDISK_BYTES)),
+            (_, Some(bytes)) | (Some(bytes), None) => bytes,
             (None, None) => bail!("a pipe does not tell its size: give --size"),
-        }
+        };
+        bytes.checked_next_multiple_of(SECTOR).context("--size is too large")
     }
 
     fn send_chunk(&self, daemon: &mut Conversation) -> Result<()> {
         let blocks = self.chunk.chunks(BLOCK_BYTES);
-        let are_zeros: Vec<_> = blocks.map(|block| block == [0; BLOCK_BYTES]).collect();
+        let are_zeros: Vec<_> =
+            blocks.map(|block| *block == [0; BLOCK_BYTES][..block.len()]).collect();
         let mut start = 0;
         for run in are_zeros.chunk_by(bool::eq) {
-            let data = &self.chunk[start..][..run.len() * BLOCK_BYTES];
+            let data = &self.chunk[start..self.chunk.len().min(start + run.len() * BLOCK_BYTES)];
             if !run[0] {
                 daemon.send_piece(self.offset + start as u64, data)?;
             }
@@ -114,22 +111,17 @@ impl Source {
 }
 
 impl Client {
-    pub(super) fn import(
-        &self,
-        new: NewVdisk,
-        path: &Path,
-        wanted_bytes: Option<u64>,
-        is_raw: bool,
-    ) -> Result<()> {
+    pub(super) fn import(&self, new: NewVdisk, image: &ImageToImport) -> Result<()> {
+        let path = &image.file;
         let failure = || format!("cannot import {}", path.display());
         let mut source = Source::open(path).with_context(failure)?;
-        if !is_raw {
+        if !image.raw {
             source.check_raw().with_context(failure)?;
         }
-        let size_bytes = source.vdisk_bytes(wanted_bytes).with_context(failure)?;
+        let size_bytes = source.vdisk_bytes(image.size).with_context(failure)?;
         let mut daemon = self.converse()?;
         daemon.ask::<()>(&Request::VdiskImport { new, size_bytes })?;
-        let sent = send_image(&mut source, size_bytes, &mut daemon).with_context(failure);
+        let sent = send_image(&mut source, image, size_bytes, &mut daemon).with_context(failure);
         // Unless it has had the whole image, this has the daemon delete the vDisk before it answers.
         let _ = daemon.stream().shutdown(std::net::Shutdown::Write);
         let reply = daemon.await_reply::<VdiskView>();
@@ -139,20 +131,35 @@ impl Client {
 }
 
 /// An error is the image's. If the daemon stops listening, its reply says why.
-fn send_image(source: &mut Source, size_bytes: u64, daemon: &mut Conversation) -> Result<()> {
+fn send_image(
+    source: &mut Source,
+    image: &ImageToImport,
+    size_bytes: u64,
+    daemon: &mut Conversation,
+) -> Result<()> {
     let (mut meter, total_bytes) = (Meter::new(), source.size_bytes.unwrap_or(size_bytes));
-    while !source.chunk.is_empty() {
+    let mut last_sector = [0; SECTOR_BYTES];
+    while let Some(sector) = source.chunk.last_chunk() {
+        last_sector = *sector;
         let end = source.offset + source.chunk.len() as u64;
-        ensure!(
-            end <= size_bytes.next_multiple_of(BLOCK_BYTES as u64),
-            "it goes on past the vDisk's {}",
-            show_size(size_bytes)
-        );
+        ensure!(end <= size_bytes, "it goes on past the vDisk's {}", show_size(size_bytes));
         if source.send_chunk(daemon).is_err() {
             return Ok(());
         }
         meter.show("importing", Some(Progress { done_bytes: end.min(total_bytes), total_bytes }));
         source.advance()?;
+    }
+    if source.size_bytes.is_none() {
+        if !image.raw {
+            formats::check_end(&last_sector)?;
+        }
+        // A pipe ends in the same way whether its writer finished or died.
+        ensure!(
+            image.pad || image.size.is_some_and(|wanted| source.read_bytes >= wanted),
+            "it ended after {} of {size_bytes} bytes: if that is the whole image, give that as \
+             --size, or add --pad to fill the rest with zeros",
+            source.read_bytes
+        );
     }
     let _ = daemon.end_pieces();
     Ok(())
