@@ -1,28 +1,28 @@
 //! Deliberate bugs, which show that the simulator can fail. They exist only in its build.
 
-/// Declares `Bug`, and for tests `PLANTED`, which switches one on for a thread.
+/// Declares `Bug`, and where `cfg` holds `PLANTED`, which switches one on for a thread.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! deliberate_bugs {
-    ($($bug:ident,)*) => {
+    (cfg($cfg:meta); $($bug:ident,)*) => {
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-        pub(crate) enum Bug {
+        pub enum Bug {
             $($bug,)*
         }
 
-        #[cfg(test)]
+        #[cfg($cfg)]
         thread_local! {
-            pub(crate) static PLANTED: std::cell::Cell<Option<Bug>> =
+            pub static PLANTED: std::cell::Cell<Option<Bug>> =
                 const { std::cell::Cell::new(None) };
         }
 
         impl Bug {
-            #[cfg(test)]
+            #[cfg($cfg)]
             pub fn is_planted(self) -> bool {
                 PLANTED.get() == Some(self)
             }
 
-            #[cfg(not(test))]
+            #[cfg(not($cfg))]
             pub const fn is_planted(self) -> bool {
                 false
             }
@@ -31,6 +31,9 @@ macro_rules! deliberate_bugs {
 }
 
 deliberate_bugs! {
+    cfg(any(test, feature = "simulation"));
+    CheckpointOntoOneNode,
+    FreeWhatTheFallbackNeeds,
     SkipFlushInRecovery,
     SkipMendInRecovery,
     FreeSlotBeforeRootIsDurable,

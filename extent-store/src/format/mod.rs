@@ -10,7 +10,7 @@ pub(crate) use layer::{Layer, LayerId};
 pub(crate) use page::{FAN_OUT, PageId, Pointer, height_for, page_from, pointer_at, set_pointer};
 pub(crate) use record::{Content, Extent, Header, MAX_RECORD_BLOCKS, Stamp};
 pub use root::Root;
-pub(crate) use root::{Checkpoint, RecordRef};
+pub(crate) use root::{Checkpoint, RecordRef, Solo};
 pub(crate) use row::{Address, GroupId, GroupRef, Replica, Replicas, Role, Row, TablePart};
 
 /// The version of records, map pages, table parts and roots.

@@ -1,5 +1,6 @@
 //! What the catalog keeps for a vDisk: where to begin reading it.
 
+use placement_core::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::{GroupRef, VERSION};
@@ -12,12 +13,28 @@ pub struct Root {
     pub(crate) checkpoint: Option<Checkpoint>,
     /// Log groups that neither the checkpoint nor an earlier record names.
     pub(crate) seeds: Vec<GroupRef>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) solo: Option<Solo>,
+}
+
+/// Says that some groups may be on one node alone.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Solo {
+    pub node: u32,
+    /// The log's next sequence number when that began.
+    pub sequence: u64,
 }
 
 impl Root {
     /// No root is longer than this as compact JSON, so a catalog can always make room for one.
     pub(crate) const MAX_JSON_BYTES: usize = 3072;
     pub(crate) const MAX_SEEDS: usize = 12;
+
+    /// The node that alone may have what the vDisk has written lately. While there is one, the last
+    /// root that named none stays good on the other nodes.
+    pub fn solo_node(&self) -> Option<NodeId> {
+        self.solo.map(|solo| NodeId(solo.node))
+    }
 
     /// Refuses a root that a later release wrote.
     pub fn check_version(&self) -> Result<(), OpenError> {
@@ -30,7 +47,7 @@ impl Root {
 
 impl Default for Root {
     fn default() -> Self {
-        Self { version: VERSION, checkpoint: None, seeds: Vec::new() }
+        Self { version: VERSION, checkpoint: None, seeds: Vec::new(), solo: None }
     }
 }
 
@@ -83,7 +100,8 @@ mod tests {
             table: RecordRef { group: group.clone(), position: u16::MAX, blocks: u16::MAX },
         };
         let seeds = vec![group; Root::MAX_SEEDS];
-        let root = Root { version: u16::MAX, checkpoint: Some(checkpoint), seeds };
+        let solo = Some(Solo { node: u32::MAX, sequence: u64::MAX });
+        let root = Root { version: u16::MAX, checkpoint: Some(checkpoint), seeds, solo };
         assert!(serde_json::to_vec(&root).unwrap().len() <= Root::MAX_JSON_BYTES);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use placement_core::{DiskId, Location};
+use placement_core::{DiskId, Location, NodeId};
 use smallvec::SmallVec;
 
 use super::{Shard, Wish};
@@ -42,6 +42,28 @@ impl Shard {
 
     pub fn is_spread(&self, disks: &[DiskId]) -> bool {
         !self.is_shared() || self.spread_of(disks).suffices(self.space.spread, disks.len())
+    }
+
+    /// The node that has all these disks, unless the pool has no other.
+    pub fn only_node_of(&self, disks: &[DiskId]) -> Option<NodeId> {
+        let mut nodes = disks.iter().filter_map(|&disk| Some(self.location(disk)?.node));
+        let node = nodes.next().filter(|_| self.is_shared())?;
+        let has_other = || self.disks().iter().any(|disk| disk.location().node != node);
+        (nodes.all(|other| other == node) && has_other()).then_some(node)
+    }
+
+    /// Whether new groups are due on more than one node.
+    pub fn spans_nodes(&self) -> bool {
+        self.space.spread.nodes > 1
+    }
+
+    /// The one node of several on which new groups are due.
+    pub fn lone_node(&self) -> Option<NodeId> {
+        if self.space.spread.nodes != 1 {
+            return None;
+        }
+        let open = self.disks().iter().find(|disk| disk.state().takes_groups())?;
+        self.only_node_of(&[open.id()])
     }
 
     /// A replica that shares a fault domain with another, and need not.

@@ -13,6 +13,7 @@ pub use disk::{Backing, Faults, SimulatedDisk};
 use placement_core::NodeId;
 
 pub use crate::interface::Tuning;
+pub use crate::sabotage::{Bug, PLANTED};
 use crate::{Pool, Store, StoreConfig};
 
 pub type Random = rand::rngs::Xoshiro256PlusPlus;

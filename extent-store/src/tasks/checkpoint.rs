@@ -31,7 +31,7 @@ fn close_when_done(volume: &mut Volume, shard: &mut Shard) {
     }
     volume.checkpoint_wanted |=
         volume.stop_appending() || volume.is_dirty() || volume.is_rolling_back();
-    if !volume.checkpoint_wanted || !shard.may_allocate {
+    if !volume.checkpoint_wanted || !volume.may_allocate(shard) {
         volume.end(shard, Event::Closed { volume: volume.key });
     }
 }
@@ -75,6 +75,7 @@ async fn checkpoint(task: &Task, table_writer: &mut TableWriter) {
         volume.finish_rollback(shard);
         volume.table.release(shard, volume.key, number);
         volume.judge_cleaning(shard, garbage);
+        volume.tend_solo(shard);
     });
 }
 

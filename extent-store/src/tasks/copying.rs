@@ -34,6 +34,7 @@ pub(super) fn clear_the_way(volume: &mut Volume, shard: &Shard, id: GroupId) {
 
 /// Makes this the copy under way, with a slot on each of the disks.
 pub(super) async fn begin(task: &Task, id: GroupId, disks: &[DiskId]) -> Option<Replicas> {
+    task.with(|volume, shard| (!volume.is_held_back(shard)).then_some(()))?;
     if !task.shard.borrow().is_shared() || disks.is_empty() {
         return task.with(|volume, shard| {
             let to = if disks.is_empty() { Replicas::new() } else { shard.allocate_on(disks)? };

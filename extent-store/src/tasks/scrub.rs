@@ -53,7 +53,7 @@ async fn make_findings_last(task: &Task) {
         volume.generation + u64::from(volume.checkpoint_wanted)
     });
     task.until(|volume, shard| {
-        let is_stuck = volume.stalled.is_some() || !shard.may_allocate;
+        let is_stuck = volume.stalled.is_some() || !volume.may_allocate(shard);
         (volume.durable >= checkpoint || is_stuck).then_some(())
     })
     .await;

@@ -69,6 +69,14 @@ impl TableWriter {
         }
         loop {
             let newest = write_part(task, previous, (&mut rows, &mut layers), &mut holders).await;
+            // The root that stops listing a slot must be the one that keeps it.
+            if rows.is_empty() {
+                task.with(|volume, shard| {
+                    for id in volume.keep_for_fallback(shard) {
+                        rows.extend(settle_row(volume, shard, id, number, || false).0);
+                    }
+                });
+            }
             if rows.is_empty() && layers.is_empty() {
                 return (newest, holders);
             }
@@ -85,9 +93,10 @@ fn settle_row(
     number: u64,
     may_retire: impl Fn() -> bool,
 ) -> (Option<Row>, bool) {
-    if volume.table.get(id).is_none() {
+    if volume.table.get(id).is_none() && !volume.table.is_kept(id) {
         return (None, false);
     }
+    let may_drop_kept = volume.may_drop_kept();
     let group = &mut volume.table[id];
     if matches!(group.stage, Stage::Cleaned { generation } if generation < number) {
         group.stage = Stage::Closed { generation: 0 };
@@ -96,8 +105,10 @@ fn settle_row(
     }
     let is_settled = group.is_settled_by(number);
     // Whatever settles now was last stored as a group to replay.
-    let changed = std::mem::take(&mut group.changed) || !group.is_settled_by(number - 1);
+    let changed = std::mem::take(&mut group.changed)
+        || !(group.is_settled_by(number - 1) || group.stage == Stage::Kept);
     let role = match group.stage {
+        Stage::Kept if may_drop_kept => Role::Free,
         _ if is_settled && group.live_blocks == 0 && may_retire() => Role::Free,
         Stage::Open | Stage::Closed { .. } if group.stream == Stream::Log && !is_settled => {
             Role::Replay

@@ -49,7 +49,11 @@ impl Volume {
     /// The best group to clean, if there is room to clean it.
     pub fn next_victim(&self, shard: &Shard) -> Option<GroupId> {
         let is_futile = self.cleaning.fruitless_checkpoints >= MAX_FRUITLESS_CHECKPOINTS;
-        if self.cleaning.victims.is_empty() || is_futile || !self.writable || !shard.may_allocate {
+        if self.cleaning.victims.is_empty()
+            || is_futile
+            || !self.writable
+            || !self.may_allocate(shard)
+        {
             return None;
         }
         let slack = shard.room(self.spec.replicas).upkeep_slack;

@@ -75,13 +75,14 @@ impl Volume {
     }
 
     pub fn checkpoint_is_due(&self, shard: &Shard) -> bool {
-        if shard.may_allocate && (self.rollback_can_begin() || self.pages_to_reclaim(shard) > 0) {
+        if !self.may_allocate(shard) {
+            return false;
+        }
+        if self.rollback_can_begin() || self.pages_to_reclaim(shard) > 0 {
             return true;
         }
         let interval = &self.active;
-        let Some(first_ns) = interval.first_ns.filter(|_| shard.may_allocate) else {
-            return self.checkpoint_wanted && shard.may_allocate;
-        };
+        let Some(first_ns) = interval.first_ns else { return self.checkpoint_wanted };
         let (room, outlooks) = (shard.room(self.spec.replicas), &shard.pool.outlooks);
         // Until a checkpoint, nobody knows how much of the pool is garbage.
         let pool_share = (room.total as usize / 8).max(4) * shard.pool.group_blocks;

@@ -141,8 +141,11 @@ impl Volume {
     fn admit(&mut self, shard: &mut Shard, part: usize) -> Result<usize, Hindrance> {
         let part = &self.writes.parts[part];
         let (purpose, has_room) = (part.purpose, has_room(part, shard.room(self.spec.replicas)));
-        if !shard.may_allocate || shard.open_disks() == 0 {
+        if !shard.may_allocate || shard.open_disks() == 0 || self.is_marooned(shard) {
             return Err(Hindrance::Lasting(BlockError::Unavailable));
+        }
+        if self.is_held_back(shard) {
+            return Err(Hindrance::Passing);
         }
         if self.has_refused_append() {
             return Err(Hindrance::Lasting(BlockError::NoSpace));

@@ -20,6 +20,7 @@ mod report;
 mod roots;
 mod sharing;
 mod snapshots;
+mod solo;
 mod table;
 mod top_up;
 mod walk;
@@ -111,6 +112,7 @@ pub(crate) struct Volume {
     pub counts: VecDeque<Count>,
 
     pub sharing: sharing::Sharing,
+    solo: solo::SoloWatch,
     writes: write::Writes,
     open: Vec<open_groups::OpenGroup>,
     appends: Slab<append::Append>,
@@ -171,6 +173,7 @@ impl Volume {
             counts: VecDeque::new(),
             referred: Slab::new(),
             sharing: sharing::Sharing::default(),
+            solo: solo::SoloWatch::default(),
             writes: write::Writes::default(),
             open: Vec::new(),
             appends: Slab::new(),
@@ -296,6 +299,9 @@ impl Volume {
         }
         if shard.is_shared() {
             self.release_confirmed_reads(shard);
+            if self.phase != Phase::Opening {
+                self.tend_solo(shard);
+            }
             self.keep_a_known_group(shard);
         }
         self.retry_appends(shard);
@@ -318,7 +324,8 @@ impl Volume {
         if self.phase == Phase::Ended {
             return self.wake_at_ns;
         }
-        let is_stuck = self.stalled.is_some() || self.appends_in_doubt > 0;
+        let is_stuck =
+            self.stalled.is_some() || self.appends_in_doubt > 0 || self.is_held_back(shard);
         if self.phase == Phase::Closing && is_stuck && !self.has_host_requests() {
             // No checkpoint is coming, and the log has everything that was acknowledged.
             self.end(shard, Event::Closed { volume: self.key });

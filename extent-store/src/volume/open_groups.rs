@@ -195,6 +195,9 @@ impl Volume {
         let home = if let Stream::Cold(tier) = stream { Some(tier) } else { self.spec.tier };
         let wish = Wish { count, purpose, avoid, beside: &[], accept_shunned, home };
         let Some(disks) = shard.choose_disks(&wish) else { return false };
+        if !self.may_open_on(shard, &disks) {
+            return false;
+        }
         let is_granted = !shard.is_shared();
         let replicas = if is_granted { shard.allocate_on(&disks) } else { Some(Replicas::new()) };
         let Some(replicas) = replicas else { return false };
@@ -242,11 +245,13 @@ impl Volume {
         if self.phase == Phase::Ended {
             return;
         }
+        let are_fit = shard.is_spread(winners)
+            && winners.iter().all(|&it| shard.takes_groups(it))
+            && self.may_open_on(shard, winners);
         let Some(open) = self.open.iter_mut().find(|open| open.id == id) else {
             self.table[id].awaited_slots = 0;
             return self.group_granted(shard, id);
         };
-        let are_fit = shard.is_spread(winners) && winners.iter().all(|&it| shard.takes_groups(it));
         if winners.len() == open.disks.len() && are_fit {
             open.disks = winners.into();
             open.tier = shard.tier_of_disk(winners[0]);

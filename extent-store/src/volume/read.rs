@@ -117,7 +117,9 @@ impl Volume {
         if self.phase == Phase::Opening {
             return;
         }
-        let is_stuck = self.stalled.is_some() || self.roots.is_overdue(shard.now_ns);
+        let is_stuck = self.stalled.is_some()
+            || self.roots.is_overdue(shard.now_ns)
+            || self.is_marooned(shard);
         let must_wait = !self.readable && shard.may_allocate && !is_stuck;
         let mut firsts = Abreast::new();
         for left in (1..=self.new_reads.len()).rev() {

@@ -74,13 +74,14 @@ impl Volume {
         let (stranded_groups, short, over) = self.count_uneven_groups(shard);
         let (tiers, (head, snapshots)) = (self.tier_usage(shard), self.usage());
         let astray = tiers.iter().filter(|it| self.spec.tier.is_some_and(|pin| pin != it.tier));
+        let is_unfinished = self.durable < self.rebuilt_by || self.roots.next.solo_node().is_some();
         let to_bytes = |block: u64| (block * BLOCK_BYTES as u64).min(self.spec.size_bytes);
         VolumeReport {
             used_bytes: self.map.stored_blocks() * BLOCK_BYTES as u64,
             head,
             snapshots,
             groups: self.table.len() as u64,
-            degraded_groups: short.max((self.durable < self.rebuilt_by).into()),
+            degraded_groups: short.max(is_unfinished.into()),
             stranded_groups,
             misplaced_groups: over.max(astray.map(|it| it.groups).sum()),
             tiers,

@@ -54,6 +54,10 @@ impl Volume {
         self.snapshots.rollback.is_some()
     }
 
+    pub(super) fn is_taking_snapshot(&self) -> bool {
+        !self.snapshots.cuts.is_empty()
+    }
+
     pub fn snapshot(&mut self, shard: &Shard) -> Result<SnapshotId, SnapshotError> {
         if self.spec.snapshots.len() >= MAX_SNAPSHOTS {
             return Err(SnapshotError::TooMany);

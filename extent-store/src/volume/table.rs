@@ -9,9 +9,13 @@ use placement_core::Tier;
 
 use crate::VolumeKey;
 use crate::format::{Address, GroupId, GroupRef, Replica, Replicas};
+use crate::geometry::MAX_REPLICAS;
 use crate::pool::Heat;
 use crate::sabotage::Bug;
 use crate::shard::{Disks, PageKey, Shard};
+
+/// Marks the stored row of [`Stage::Kept`] slots. A group's salt is random.
+const KEPT_SALT: u64 = 0;
 
 /// Data of different lifetimes goes to different groups.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,6 +41,8 @@ pub(crate) enum Stage {
     },
     /// Out of the stored table, and waiting to be freed.
     Retired,
+    /// No group, only slots that a solo vDisk's fallback needs.
+    Kept,
 }
 
 pub(crate) struct Group {
@@ -69,7 +75,7 @@ impl Group {
         Self {
             salt: group.salt,
             replicas: group.replicas,
-            stage,
+            stage: if group.salt == KEPT_SALT { Stage::Kept } else { stage },
             born,
             used_blocks: 0,
             live_blocks: 0,
@@ -115,13 +121,15 @@ pub(crate) struct Table {
     rows: Vec<Option<Group>>,
     empty_rows: Vec<GroupId>,
     releases: Vec<Release>,
+    kept_rows: usize,
 }
 
 impl Table {
     pub fn from_rows(rows: Vec<Option<Group>>) -> Self {
         let ids = (0..rows.len() as u32).rev().map(GroupId);
         let empty_rows = ids.filter(|id| rows[id.0 as usize].is_none()).collect();
-        Self { rows, empty_rows, releases: Vec::new() }
+        let kept_rows = rows.iter().flatten().filter(|group| group.stage == Stage::Kept).count();
+        Self { rows, empty_rows, releases: Vec::new(), kept_rows }
     }
 
     pub fn len(&self) -> usize {
@@ -135,10 +143,9 @@ impl Table {
 
     /// The group, unless it is gone or going.
     pub fn get(&self, id: GroupId) -> Option<&Group> {
-        self.rows
-            .get(id.0 as usize)?
-            .as_ref()
-            .filter(|group| group.stage != Stage::Retired && group.awaited_slots == 0)
+        self.rows.get(id.0 as usize)?.as_ref().filter(|group| {
+            !matches!(group.stage, Stage::Retired | Stage::Kept) && group.awaited_slots == 0
+        })
     }
 
     pub fn groups(&self) -> impl Iterator<Item = &Group> {
@@ -182,6 +189,7 @@ impl Table {
 
     /// Frees the group once `checkpoint`, which does not list it, is durable.
     pub fn retire(&mut self, shard: &Shard, id: GroupId, checkpoint: u64) {
+        self.kept_rows -= usize::from(self.is_kept(id));
         self[id].stage = Stage::Retired;
         self[id].set_reclaiming(shard, true);
         self.releases.push(Release { group: id, replica: None, checkpoint });
@@ -191,6 +199,46 @@ impl Table {
     pub fn leave_behind(&mut self, shard: &Shard, id: GroupId, replica: Replica, checkpoint: u64) {
         shard.set_reclaiming(replica, true);
         self.releases.push(Release { group: id, replica: Some(replica), checkpoint });
+    }
+
+    pub fn has_kept(&self) -> bool {
+        self.kept_rows > 0
+    }
+
+    pub fn is_kept(&self, id: GroupId) -> bool {
+        self.rows[id.0 as usize].as_ref().is_some_and(|group| group.stage == Stage::Kept)
+    }
+
+    /// Of the slots that checkpoints after `durable` would free, keeps those that are needed, by
+    /// when their group was born. Returns their new rows, and the rows that last listed them.
+    pub fn keep_released(
+        &mut self,
+        shard: &Shard,
+        durable: u64,
+        is_needed: impl Fn(u64, Replica) -> bool,
+    ) -> Vec<GroupId> {
+        let (mut kept, mut changed) = (Vec::new(), Vec::new());
+        self.releases.retain(|release| {
+            let row = self.rows[release.group.0 as usize].as_mut();
+            let Some(group) = row.filter(|_| release.checkpoint > durable) else { return true };
+            let is_needed = |replica: &Replica| is_needed(group.born, *replica);
+            let Some(left) = release.replica else {
+                kept.extend(group.replicas.iter().copied().filter(is_needed));
+                group.replicas.retain(|replica| !is_needed(replica));
+                return true;
+            };
+            if is_needed(&left) {
+                kept.push(left);
+                changed.push(release.group);
+            }
+            !is_needed(&left)
+        });
+        kept.iter().for_each(|&replica| shard.set_reclaiming(replica, false));
+        for slots in kept.chunks(MAX_REPLICAS) {
+            changed.push(self.open(KEPT_SALT, slots.into(), Stream::Cold(Tier::default()), 0));
+            self.kept_rows += 1;
+        }
+        changed
     }
 
     /// Retires every group of a vDisk that the catalog no longer has, and whose tasks are gone.
