@@ -1,5 +1,8 @@
 //! Stands in for the SPDK back end in a build without it. No device can be opened.
 
+#[cfg(test)]
+mod status;
+
 use std::io;
 
 use crate::{DeviceError, DeviceOptions, DiskError, DiskOp, TransportId};

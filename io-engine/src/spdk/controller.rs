@@ -8,6 +8,7 @@ use std::{io, thread};
 
 use super::pair::Pair;
 use super::shim::{self, Facts};
+use super::status::Retries;
 use crate::TransportId;
 
 /// For the commands that set a device up and take it down. Reads and writes have no limit.
@@ -68,7 +69,7 @@ impl Controller {
         Ok(pair)
     }
 
-    /// Runs a command whose data is in the idle pair's bounce area, and returns its status.
+    /// Runs a command whose data is in the idle pair's bounce area, and returns its status code.
     pub fn execute(
         &self,
         pair: &mut Pair,
@@ -76,8 +77,15 @@ impl Controller {
         dwords: [u32; 2],
         len: usize,
     ) -> io::Result<u16> {
-        pair.start_command(0, opcode, dwords, len).map_err(io::Error::from_raw_os_error)?;
-        self.wait_for(|| Ok(pair.poll()?.first().map(|ending| ending.status)))
+        let (mut retries, crdt) = (Retries::default(), self.facts().unwrap_or_default().crdt);
+        loop {
+            pair.start_command(0, opcode, dwords, len).map_err(io::Error::from_raw_os_error)?;
+            let status = self.wait_for(|| Ok(pair.poll()?.first().map(|ending| ending.status)))?;
+            let Some(due) = retries.next(status, false, crdt, Instant::now()) else {
+                return Ok(status.code());
+            };
+            self.wait_for(|| Ok((Instant::now() >= due).then_some(())))?;
+        }
     }
 
     /// Gives up on the controller if there is no answer, so that a pair can be dropped at once.

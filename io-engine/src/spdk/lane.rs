@@ -3,12 +3,14 @@
 use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
+use std::time::Instant;
 
 use slab::Slab;
 
 use super::environment::is_registered;
 use super::pair::{FLUSH, Pair, Started, Transfer};
 use super::shim::{BOUNCE_BYTES, DEPTH, Ending, MAX_PIECES};
+use super::status::{RESERVATION_CONFLICT, Retries};
 use super::steward::{Berth, Loss};
 use crate::block::BLOCK_BYTES;
 use crate::{DiskError, DiskOp};
@@ -16,10 +18,6 @@ use crate::{DiskError, DiskOp};
 /// SPDK splits a command further, to the device's limits, but has only so many parts to give.
 const MAX_COMMAND_BYTES: usize = 1 << 20;
 const MAX_DEALLOCATION_BYTES: u64 = 1 << 30;
-
-const CAPACITY_EXCEEDED: u16 = 0x081;
-const RESERVATION_CONFLICT: u16 = 0x083;
-const UNRECOVERED_READ_ERROR: u16 = 0x281;
 
 pub type Outcome = (u64, DiskOp, Result<(), DiskError>);
 
@@ -39,6 +37,7 @@ pub struct Manner {
     pub has_volatile_cache: bool,
     pub can_deallocate: bool,
     pub durability: Durability,
+    pub crdt: [u16; 3],
 }
 
 /// A request, which takes one command after another until nothing is left of it.
@@ -51,6 +50,7 @@ struct Flight {
     left_bytes: u64,
     is_bounced: bool,
     needs_flush: bool,
+    retries: Retries,
 }
 
 pub struct Lane {
@@ -60,18 +60,20 @@ pub struct Lane {
     waiting: VecDeque<Flight>,
     /// By the slot of its command.
     sent: Slab<Flight>,
+    /// Each with the time at which its command is to be sent again.
+    paused: Vec<(Instant, Flight)>,
     pieces: Vec<libc::iovec>,
     endings: Vec<Ending>,
 }
 
 impl Lane {
     pub(super) fn new(manner: Manner, berth: Arc<Berth>, loss: Arc<Loss>) -> Self {
-        let (waiting, sent, pieces, endings) = Default::default();
-        Self { manner, berth, loss, waiting, sent, pieces, endings }
+        let (waiting, sent, paused, pieces, endings) = Default::default();
+        Self { manner, berth, loss, waiting, sent, paused, pieces, endings }
     }
 
     pub fn is_busy(&self) -> bool {
-        !self.waiting.is_empty() || !self.sent.is_empty()
+        !self.waiting.is_empty() || !self.sent.is_empty() || !self.paused.is_empty()
     }
 
     /// The range must be whole blocks inside the device. Nothing happens before `poll`.
@@ -84,9 +86,17 @@ impl Lane {
             DiskOp::Discard { len, .. } if can_deallocate => (len, false),
             DiskOp::Discard { .. } | DiskOp::Reserve { .. } => (0, false),
         };
-        let (done_bytes, step_bytes, is_bounced) = (0, 0, false);
-        let flight =
-            Flight { token, op, done_bytes, step_bytes, left_bytes, is_bounced, needs_flush };
+        let (done_bytes, step_bytes, is_bounced, retries) = (0, 0, false, Retries::default());
+        let flight = Flight {
+            token,
+            op,
+            done_bytes,
+            step_bytes,
+            left_bytes,
+            is_bounced,
+            needs_flush,
+            retries,
+        };
         self.waiting.push_back(flight);
     }
 
@@ -94,12 +104,15 @@ impl Lane {
     pub fn poll(&mut self, mut report: impl FnMut(Outcome)) {
         if self.loss.get().is_some() {
             let gone = Err(DiskError::Io { errno: libc::ENODEV });
-            let flights = self.sent.drain().chain(self.waiting.drain(..));
+            let paused = self.paused.drain(..).map(|(_, flight)| flight);
+            let flights = self.sent.drain().chain(self.waiting.drain(..)).chain(paused);
             return flights.for_each(|flight| report((flight.token, flight.op, gone)));
         }
         let berth = self.berth.clone();
         let Ok(mut occupant) = berth.try_lock() else { return };
         let Some(pair) = occupant.as_mut() else { return };
+        let due = self.paused.extract_if(.., |(due, _)| *due <= Instant::now());
+        self.waiting.extend(due.map(|(_, flight)| flight));
         self.send_waiting(pair, &mut report);
         let mut endings = mem::take(&mut self.endings);
         match pair.poll() {
@@ -109,11 +122,20 @@ impl Lane {
         // Each goes to the front of the line, so the last goes first.
         for Ending { slot, status } in endings.drain(..).rev() {
             let mut flight = self.sent.remove(slot.into());
-            match flight.advance(pair, status) {
+            let is_flush = flight.is_flushing();
+            let result = status.result(is_flush).map(|()| flight.advance(pair));
+            if result.is_err()
+                && let Some(due) =
+                    flight.retries.next(status, is_flush, self.manner.crdt, Instant::now())
+            {
+                self.paused.push((due, flight));
+                continue;
+            }
+            match result {
                 Ok(()) if !flight.is_over() => self.waiting.push_front(flight),
                 result => report((flight.token, flight.op, result)),
             }
-            if status == RESERVATION_CONFLICT {
+            if status.code() == RESERVATION_CONFLICT {
                 self.note_loss("another host has taken its reservation");
             }
         }
@@ -230,15 +252,13 @@ impl Flight {
         })
     }
 
-    /// Takes the status of the command that was in flight.
-    fn advance(&mut self, pair: &mut Pair, status: u16) -> Result<(), DiskError> {
-        match status {
-            0 => {}
-            // A flush that fails may have dropped other writes, so it must not look harmless.
-            CAPACITY_EXCEEDED if self.step_bytes > 0 => return Err(DiskError::NoSpace),
-            UNRECOVERED_READ_ERROR => return Err(DiskError::Io { errno: libc::ENODATA }),
-            _ => return Err(DiskError::Io { errno: libc::EIO }),
-        }
+    /// Whether the command in flight is a flush.
+    fn is_flushing(&self) -> bool {
+        self.step_bytes == 0
+    }
+
+    /// Goes on from a command that has succeeded.
+    fn advance(&mut self, pair: &mut Pair) {
         if let (DiskOp::Read { into, .. }, true) = (&mut self.op, self.is_bounced) {
             let part = &mut into[self.done_bytes as usize..][..self.step_bytes as usize];
             part.copy_from_slice(&pair.bounce().expect("its command has ended")[..part.len()]);
@@ -246,6 +266,6 @@ impl Flight {
         self.needs_flush &= self.left_bytes > 0;
         self.done_bytes += self.step_bytes;
         self.left_bytes -= self.step_bytes;
-        Ok(())
+        self.retries = Retries::default();
     }
 }

@@ -10,6 +10,7 @@ mod lane;
 mod pair;
 mod reservation;
 mod shim;
+mod status;
 mod steward;
 
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
@@ -61,6 +62,7 @@ impl Namespace {
             has_volatile_cache: facts.has_volatile_cache,
             can_deallocate: facts.can_deallocate,
             durability,
+            crdt: facts.crdt,
         };
         let namespace = Self { id: id.clone(), manner, loss, steward, common_berth: berth.into() };
         Ok((namespace, facts.size_bytes))

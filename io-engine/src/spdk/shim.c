@@ -23,6 +23,7 @@
 struct facts {
     uint64_t size_bytes;
     uint32_t sector_bytes;
+    uint16_t crdt[3];
     uint8_t unique_id[16];
     bool is_plain;
     bool is_read_only;
@@ -135,6 +136,7 @@ bool sidestep_describe(struct spdk_nvme_ctrlr *controller, uint32_t nsid, struct
     *facts = (struct facts){
         .size_bytes = spdk_nvme_ns_get_size(ns),
         .sector_bytes = spdk_nvme_ns_get_sector_size(ns),
+        .crdt = {about->crdt[0], about->crdt[1], about->crdt[2]},
         .is_plain = spdk_nvme_ns_get_csi(ns) == SPDK_NVME_CSI_NVM && !spdk_nvme_ns_get_md_size(ns),
         .is_read_only = data->nsattr.write_protected,
         .has_volatile_cache = about->vwc.present,
@@ -220,7 +222,7 @@ static void end(void *argument, const struct spdk_nvme_cpl *completion) {
     struct pair *pair = command->pair;
     pair->endings[pair->ended++] = (struct ending){
         .slot = command - pair->commands,
-        .status = completion->status.sct << 8 | completion->status.sc,
+        .status = completion->status_raw,
     };
 }
 

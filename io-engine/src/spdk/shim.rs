@@ -2,6 +2,8 @@
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
+use super::status::Status;
+
 /// The commands that one queue pair has in flight.
 pub const DEPTH: usize = 128;
 pub const MAX_PIECES: usize = 128;
@@ -13,6 +15,8 @@ const COMPLAINT_BYTES: usize = 200;
 pub struct Facts {
     pub size_bytes: u64,
     pub sector_bytes: u32,
+    /// The controller's Command Retry Delay Times.
+    pub crdt: [u16; 3],
     /// The namespace's UUID or NGUID, or zeros.
     pub unique_id: [u8; 16],
     /// Neither zoned nor formatted with metadata.
@@ -27,8 +31,7 @@ pub struct Facts {
 #[derive(Clone, Copy, Default)]
 pub struct Ending {
     pub slot: u16,
-    /// The status code type in the high byte, and the status code in the low.
-    pub status: u16,
+    pub status: Status,
 }
 
 unsafe extern "C" {
