@@ -214,23 +214,22 @@ INLINE void record(struct direction *direction, u64 latency_ns, u64 now_ns)
 	__sync_fetch_and_add(&direction->completed, 1);
 }
 
-SECTION("tp_btf/block_rq_issue")
-int sidestep_issue(u64 *arguments)
+INLINE u32 *slot_of(struct request *rq)
 {
-	struct request *rq = (struct request *)arguments[0];
 	/* A queue with no disk, such as NVMe's admin queue, reads as zero, which no disk has. */
 	u64 diskseq = rq->q->disk->diskseq;
-	u32 *slot = bpf_map_lookup_elem(&watched, &diskseq);
+
+	return bpf_map_lookup_elem(&watched, &diskseq);
+}
+
+INLINE int issue(struct request *rq, int is_spare)
+{
+	u32 *slot = slot_of(rq);
 	struct device *device = slot ? bpf_map_lookup_elem(&devices, slot) : 0;
+	u64 *way = device ? claim_way(rq) : 0;
 
-	if (!device)
+	if (!way || (is_spare && READ_ONCE(*way)))
 		return 0;
-	u64 *way = claim_way(rq);
-
-	if (!way) {
-		__sync_fetch_and_add(&device->missed, 1);
-		return 0;
-	}
 	u64 ticket = make_ticket(bpf_ktime_get_ns(), *slot, kind_of(rq));
 
 	/* Counted before the ticket can be taken, so that the counter never dips below zero. */
@@ -240,26 +239,31 @@ int sidestep_issue(u64 *arguments)
 	return 0;
 }
 
-SECTION("tp_btf/block_rq_requeue")
-int sidestep_requeue(u64 *arguments)
+INLINE int requeue(struct request *rq)
 {
-	struct request *rq = (struct request *)arguments[0];
-
 	retire(take_ticket(rq));
 	return 0;
 }
 
-SECTION("tp_btf/block_rq_complete")
-int sidestep_complete(u64 *arguments)
+INLINE void count_unticketed(struct request *rq)
 {
-	struct request *rq = (struct request *)arguments[0];
-	u8 error = arguments[1];
-	u32 bytes_done = arguments[2];
+	u32 *slot = slot_of(rq);
+	struct device *device = slot ? bpf_map_lookup_elem(&devices, slot) : 0;
 
+	if (device)
+		__sync_fetch_and_add(&device->missed, 1);
+}
+
+INLINE int complete(struct request *rq, u8 error, u32 bytes_done, int is_spare)
+{
 	/* The tracepoint fires before __data_len is reduced, so less than that is only a part. */
 	if (bytes_done < rq->__data_len)
 		return 0;
 	u64 ticket = take_ticket(rq);
+
+	/* The extra completions of a flush sequence have no bytes. */
+	if (!ticket && bytes_done && !is_spare)
+		count_unticketed(rq);
 	u32 kind = ticket_kind(ticket);
 	struct device *device = retire(ticket);
 
@@ -277,6 +281,30 @@ int sidestep_complete(u64 *arguments)
 	record(direction, ticket_age_ns(ticket, now_ns), now_ns);
 	return 0;
 }
+
+/*
+ * The kernel skips a program that is already running on the same CPU. That happens when an interrupt
+ * lands in it, and on preemptible kernels from 7.0 for as long as a task is preempted in it. The
+ * guard is each program's own, so every tracepoint has a spare, which runs second and does what the
+ * first has left undone.
+ */
+#define WITH_SPARE(name, call)                                  \
+	SECTION("tp_btf/block_rq_" #name)                       \
+	int sidestep_##name(u64 *arguments)                     \
+	{                                                       \
+		enum { IS_SPARE = 0 };                          \
+		return call;                                    \
+	}                                                       \
+	SECTION("tp_btf/block_rq_" #name)                       \
+	int sidestep_spare_##name(u64 *arguments)               \
+	{                                                       \
+		enum { IS_SPARE = 1 };                          \
+		return call;                                    \
+	}
+
+WITH_SPARE(issue, issue((struct request *)arguments[0], IS_SPARE))
+WITH_SPARE(requeue, requeue((struct request *)arguments[0]))
+WITH_SPARE(complete, complete((struct request *)arguments[0], arguments[1], arguments[2], IS_SPARE))
 
 /* The request's memory may have been freed, hence the reads that cannot fault. */
 INLINE int is_at_device(struct request *rq, u32 ticket_slot)
@@ -319,9 +347,8 @@ static long sweep_way(u32 position, void *unused)
 }
 
 /*
- * Retires the tickets of requests that ended unseen: the kernel skips a program that is already
- * running on the same CPU, as when one disk's interrupt lands in another's completion. The loader
- * runs this itself; it is attached to nothing.
+ * Retires the tickets of requests that ended unseen, because a program and its spare were both
+ * skipped. The loader runs this itself; it is attached to nothing.
  */
 SECTION("raw_tp/sweep")
 int sidestep_sweep(void *unused)

@@ -80,6 +80,12 @@ impl Probes {
             .collect::<Result<_, _>>()?;
         Ok(Watch::new(Arc::clone(&self.0), watched))
     }
+
+    /// How often the kernel has skipped one of the programs, on any device, if it tells. A request is
+    /// [missed](Watch::missed) only if the program's spare was skipped too.
+    pub fn recursion_misses(&self) -> Option<u64> {
+        self.0.registry().programs.recursion_misses()
+    }
 }
 
 impl fmt::Debug for Probes {

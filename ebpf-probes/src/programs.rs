@@ -1,7 +1,8 @@
 //! Loading the kernel programs, and the system calls that steer them.
 
 use std::error::Error;
-use std::os::fd::AsFd;
+use std::fs;
+use std::os::fd::{AsFd, AsRawFd};
 
 use aya::maps::{HashMap, Map, MapData, MapError};
 use aya::programs::{BtfTracePoint, ProgramError, RawTracePoint, RawTracePointRunOptions, TestRun};
@@ -14,10 +15,14 @@ use crate::counters::{Counters, DeviceCounters};
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../bpf/probes.o");
 
 const SWEEP: &str = "sidestep_sweep";
-const TRACEPOINTS: [(&str, &str); 3] = [
+/// Programs on one tracepoint run in this order, and a spare must come second.
+const TRACEPOINTS: [(&str, &str); 6] = [
     ("sidestep_complete", "block_rq_complete"),
+    ("sidestep_spare_complete", "block_rq_complete"),
     ("sidestep_requeue", "block_rq_requeue"),
+    ("sidestep_spare_requeue", "block_rq_requeue"),
     ("sidestep_issue", "block_rq_issue"),
+    ("sidestep_spare_issue", "block_rq_issue"),
 ];
 
 /// The attached programs. Dropping this detaches them.
@@ -54,6 +59,17 @@ impl Programs {
 
     pub fn unwatch(&mut self, diskseq: u64) -> Result<(), MapError> {
         self.watched.remove(&diskseq)
+    }
+
+    pub fn recursion_misses(&self) -> Option<u64> {
+        // aya's `ProgramInfo` leaves this field out.
+        let misses_of = |name| {
+            let fd = self.object.program(name)?.fd().ok()?.as_fd().as_raw_fd();
+            let info = fs::read_to_string(format!("/proc/self/fdinfo/{fd}")).ok()?;
+            let count = info.lines().find_map(|line| line.strip_prefix("recursion_misses:"))?;
+            count.trim().parse::<u64>().ok()
+        };
+        TRACEPOINTS.iter().map(|(name, _)| misses_of(name)).sum()
     }
 
     /// Stops counting requests that ended unseen, or whose device is no longer watched.
@@ -118,30 +134,62 @@ mod tests {
     use sidestep_bench::privileges::root_or_skip;
 
     use super::*;
+    use crate::Direction;
     use crate::resolve::Topology;
 
-    #[test]
-    fn requests_whose_completions_are_missed_are_retired_by_reuse_or_by_the_sweep() {
-        if !root_or_skip("requests_whose_completions_are_missed_are_retired") {
-            return;
+    const WRITES: u64 = 300;
+    const SLOT: usize = 7;
+
+    /// Writes to a watched disk while the kernel runs none of `skipped`.
+    fn write_without(skipped: &[&str]) -> Option<(Programs, Counters)> {
+        if !root_or_skip(std::thread::current().name().unwrap_or("a probe test")) {
+            return None;
         }
-        const WRITES: u64 = 300;
         let disk = ModelledDisk::create(Options::new(1 << 20)).unwrap();
         let device = &Topology::of_this_machine().devices_under(disk.path()).unwrap()[0];
         let (mut programs, counters) = Programs::load().unwrap();
-        program::<BtfTracePoint>(&mut programs.object, "sidestep_complete").unload().unwrap();
-        programs.watch(device.diskseq, 7).unwrap();
+        assert!(programs.recursion_misses().is_some());
+        for name in skipped {
+            program::<BtfTracePoint>(&mut programs.object, name).unload().unwrap();
+        }
+        programs.watch(device.diskseq, SLOT).unwrap();
         let file = File::options().write(true).open(disk.path()).unwrap();
         for _ in 0..WRITES {
             file.write_all_at(&[1; 4096], 0).unwrap();
             file.sync_data().unwrap();
         }
+        Some((programs, counters))
+    }
 
-        let counters = &counters.slots()[7];
+    #[test]
+    fn requests_whose_completions_are_missed_are_retired_by_reuse_or_by_the_sweep() {
+        let skipped = ["sidestep_complete", "sidestep_spare_complete"];
+        let Some((mut programs, counters)) = write_without(&skipped) else { return };
+        let counters = &counters.slots()[SLOT];
         assert!((1..WRITES).contains(&counters.total_in_flight()), "there are fewer tags");
         std::thread::sleep(Duration::from_millis(150));
         programs.sweep().unwrap();
         assert_eq!(counters.total_in_flight(), 0);
         assert!(counters.missed.load(Relaxed) >= WRITES);
+    }
+
+    // The kernel may really skip what is left, so these allow for a few.
+
+    #[test]
+    fn requests_whose_issues_are_missed_are_counted() {
+        let skipped = ["sidestep_issue", "sidestep_spare_issue"];
+        let Some((_programs, counters)) = write_without(&skipped) else { return };
+        let counters = &counters.slots()[SLOT];
+        assert!(counters.missed.load(Relaxed) > WRITES / 2);
+        assert_eq!(counters.total_in_flight(), 0);
+    }
+
+    #[test]
+    fn the_spares_do_the_work_of_programs_that_are_skipped() {
+        for skipped in ["sidestep_issue", "sidestep_complete"] {
+            let Some((_programs, counters)) = write_without(&[skipped]) else { return };
+            let writes = &counters.slots()[SLOT].directions[Direction::Write as usize];
+            assert!((WRITES / 2..=WRITES).contains(&writes.completed.load(Relaxed)), "{skipped}");
+        }
     }
 }

@@ -82,8 +82,8 @@ impl Watch {
         self.counters().map(DeviceCounters::total_in_flight).sum()
     }
 
-    /// Requests that are in no other count, because their end went unseen or too many were in
-    /// flight.
+    /// Requests that are in no other count, because their issue or their end went unseen, or too many
+    /// were in flight.
     pub fn missed(&self) -> u64 {
         self.counters().map(|device| device.missed.load(Relaxed)).sum()
     }

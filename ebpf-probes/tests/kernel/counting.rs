@@ -22,7 +22,8 @@ fn another_process_is_counted_exactly_by_each_set_of_probes_and_only_on_its_own_
         watches.iter().for_each(|watch| assert_accounts_for(watch, 2000, 3000));
         watches.iter().all(|w| [Read, Write].map(|way| w.histogram(way).len()) == [2000, 3000])
     });
-    println!("exact in run {}", exact_run.expect("no run was counted exactly"));
+    let (run, skips) = (exact_run.expect("no run was counted exactly"), probes.recursion_misses());
+    println!("exact in run {run}, with {} programs skipped", skips.unwrap());
     assert_eq!((idle.reading(Read), idle.reading(Write)), Default::default());
 }
 

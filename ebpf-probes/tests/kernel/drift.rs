@@ -10,7 +10,7 @@ use sidestep_bench::modelled::{Cache, Failure};
 use crate::rig::{self, Ext4, Fio, assert_accounts_for, completed, eventually, fio, run};
 
 #[test]
-fn requests_begun_before_the_watch_are_left_out() {
+fn requests_begun_before_the_watch_are_missed() {
     let Some(probes) = rig::probes() else { return };
     let disk = rig::disk(rig::fast_options());
     disk.hang();
@@ -19,7 +19,8 @@ fn requests_begun_before_the_watch_are_left_out() {
     let watch = probes.watch(disk.path()).unwrap();
     disk.wake();
     assert!(load.succeeds());
-    assert_accounts_for(&watch, 0, 1000 - 32);
+    assert_accounts_for(&watch, 0, 1000);
+    assert!(watch.missed() >= 32);
 }
 
 #[test]
