@@ -135,3 +135,16 @@ fn what_cannot_be_a_disk_is_refused_and_leaves_nothing_behind() {
     let refusal = Device::open(folder.path(), &options(None));
     assert!(matches!(refusal, Err(DeviceError::NotADisk { .. })));
 }
+
+#[test]
+fn an_erased_range_reads_as_zeros_whether_or_not_a_hole_can_be_punched() {
+    let folder = tempfile::tempdir().unwrap();
+    let memory = Arc::new(Device::memory(DISK_BYTES).unwrap());
+    for device in [new_file(&folder.path().join("disk")), memory] {
+        let mut bytes = vec![7; 4 * BLOCK];
+        device.write_at(0, &bytes).unwrap();
+        device.erase(BLOCK as u64, 2 * BLOCK as u64).unwrap();
+        device.read_at(0, &mut bytes).unwrap();
+        assert!(bytes == [7, 0, 0, 7].map(|byte| [byte; BLOCK]).concat());
+    }
+}

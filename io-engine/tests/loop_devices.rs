@@ -3,14 +3,17 @@
 mod common;
 
 use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, mpsc};
 use std::thread;
+use std::time::Duration;
 
 use common::{BLOCK, PATIENCE, next_disk_completion, options, perform, read, write};
-use io_engine::{Device, DeviceError, DiskError, DiskOp, DiskQueue, Engine};
+use io_engine::{Device, DeviceError, DeviceOptions, DiskError, DiskOp, DiskQueue, Engine};
+use sidestep_bench::modelled::{self, ModelledDisk};
 use sidestep_bench::privileges::root_or_skip;
 
 const MIB: u64 = 1 << 20;
@@ -88,6 +91,43 @@ fn a_block_device_is_written_read_and_discarded() {
     assert!(*into == [vec![7; 1 << 20], vec![0; 1 << 20]].concat());
     perform(&mut engine, &queue, DiskOp::Discard { offset: 0, len: 4 * MIB }).unwrap();
     assert!(fs::metadata(backing).unwrap().blocks() * 512 < MIB);
+}
+
+#[test]
+fn a_block_device_has_one_holder_and_no_lock_that_udev_would_wait_for() {
+    if !root_or_skip("a_block_device_has_one_holder_and_no_lock_that_udev_would_wait_for") {
+        return;
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let device = loop_device(&folder.path().join("backing"), 8 * MIB);
+    let queue = DiskQueue::new(open(&device.0, None));
+    File::open(&device.0).unwrap().try_lock_shared().expect("udev would wait");
+    assert!(matches!(Device::open(&device.0, &options(None)), Err(DeviceError::InUse { .. })));
+    drop(queue);
+}
+
+#[test]
+#[expect(unsafe_code, reason = "nothing safe closes a descriptor under its owner")]
+fn a_request_that_outlives_its_descriptor_keeps_a_block_device_locked() {
+    if !root_or_skip("a_request_that_outlives_its_descriptor_keeps_a_block_device_locked") {
+        return;
+    }
+    let disk = ModelledDisk::create(modelled::Options::new(8 * MIB)).unwrap();
+    let (mut engine, device) = (Engine::new().unwrap(), open(disk.path(), None));
+    let descriptor = device.fd().unwrap().as_raw_fd();
+    disk.hang();
+    engine.submit_disk(&DiskQueue::new(device), write(0, BLOCK), 0);
+    while disk.in_flight() == 0 {
+        engine.wait(Duration::from_millis(1));
+    }
+    // As a kill would, this closes the descriptor and leaves the request.
+    let other = File::open("/dev/null").unwrap();
+    // SAFETY: the descriptor stays open, so its owner closes nothing that is not its own.
+    assert_eq!(unsafe { libc::dup2(other.as_raw_fd(), descriptor) }, descriptor);
+    assert!(matches!(Device::open(disk.path(), &options(None)), Err(DeviceError::InUse { .. })));
+    disk.wake();
+    assert_eq!(next_disk_completion(&mut engine).2, Ok(()));
+    Device::open(disk.path(), &DeviceOptions::default()).unwrap();
 }
 
 /// Far more than a device's queue and the kernel's default number of workers hold.

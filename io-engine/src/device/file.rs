@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use rustix::fs::{FallocateFlags, FlockOperation, OFlags};
@@ -32,8 +32,11 @@ impl DiskFile {
             return Err(DeviceError::NotFound { path: path.into() });
         }
         let kind = found.unwrap_or(DeviceKind::File);
-        let file = open_locked(path, kind, found.is_none(), options)?;
-        if kind == DeviceKind::Block {
+        let file = match options.only_to_read {
+            true => File::open(path).map_err(failed("open", path))?,
+            false => open_locked(path, kind, found.is_none(), options)?,
+        };
+        if kind == DeviceKind::Block && !options.only_to_read {
             check_block_device(&file, path)?;
         }
         let mut size_bytes = (&file).seek(SeekFrom::End(0)).map_err(failed("measure", path))?;
@@ -53,6 +56,10 @@ impl DiskFile {
         Ok((Self { file, kind, direct, sync_writes }, size_bytes))
     }
 
+    pub(super) fn measure(&self) -> io::Result<u64> {
+        (&self.file).seek(SeekFrom::End(0))
+    }
+
     pub(super) fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         self.file.read_exact_at(into, offset)
     }
@@ -63,14 +70,13 @@ impl DiskFile {
 
     /// Blocks.
     pub fn reserve(&self, offset: u64, len: u64) -> Result<(), Errno> {
-        self.fallocate(FallocateFlags::KEEP_SIZE, offset, len)
+        self.fallocate(FallocateFlags::KEEP_SIZE, offset, len).or_else(unless_unsupported)
     }
 
     /// Blocks.
     pub fn discard(&self, offset: u64, len: u64) -> Result<(), Errno> {
         if self.kind == DeviceKind::File {
-            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-            return self.fallocate(punch, offset, len);
+            return self.punch_hole(offset, len).or_else(unless_unsupported);
         }
         let range = [offset, len];
         // SAFETY: BLKDISCARD reads two u64 from its argument, and `range` outlives the call.
@@ -80,9 +86,13 @@ impl DiskFile {
         unless_unsupported(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO))
     }
 
+    /// A block device takes this as Write Zeroes, and refuses it if it has no such command.
+    pub(super) fn punch_hole(&self, offset: u64, len: u64) -> Result<(), Errno> {
+        self.fallocate(FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, len)
+    }
+
     fn fallocate(&self, mode: FallocateFlags, offset: u64, len: u64) -> Result<(), Errno> {
         rustix::io::retry_on_intr(|| rustix::fs::fallocate(&self.file, mode, offset, len))
-            .or_else(unless_unsupported)
     }
 }
 
@@ -121,12 +131,43 @@ fn open_locked(
     }
     let file = outwait(options.in_use_wait, ErrorKind::ResourceBusy, || how.open(path))
         .map_err(failed(if create { "create" } else { "open" }, path))?;
-    let lock = || Ok(rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive)?);
+    let lock = || match has_range_lock(&file) {
+        true => Err(ErrorKind::WouldBlock.into()),
+        false => Ok(rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive)?),
+    };
     outwait(options.in_use_wait, ErrorKind::WouldBlock, lock).map_err(failed("lock", path))?;
+    // udev holds back a disk's events for as long as it has a flock, so that only shows that no
+    // partitioner is at work. The claim of O_EXCL is the lock, and it too ends with the open file.
+    if kind == DeviceKind::Block {
+        file.unlock().map_err(failed("lock", path))?;
+    }
     Ok(file)
 }
 
+/// QEMU marks the images that it has open in this way.
+fn has_range_lock(file: &File) -> bool {
+    // SAFETY: `flock` is plain integers, and a start and length of zero mean the whole file.
+    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+    lock.l_type = libc::F_WRLCK as _;
+    // SAFETY: F_OFD_GETLK reads and writes one `flock`, and `lock` outlives the call.
+    let code = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_GETLK, &raw mut lock) };
+    code == 0 && lock.l_type != libc::F_UNLCK as libc::c_short
+}
+
+/// A host-aware drive takes writes anywhere, and a host-managed one has no partitions.
+fn needs_sequential_writes(file: &File) -> io::Result<bool> {
+    let number = file.metadata()?.rdev();
+    let (major, minor) = (rustix::fs::major(number), rustix::fs::minor(number));
+    let model = fs::read_to_string(format!("/sys/dev/block/{major}:{minor}/queue/zoned"))?;
+    Ok(model.trim() == "host-managed")
+}
+
 fn check_block_device(file: &File, path: &Path) -> Result<(), DeviceError> {
+    if needs_sequential_writes(file).unwrap_or(false) {
+        let reason = "it is a zoned drive (ZNS or host-managed SMR), which takes writes only in \
+                      order: put dm-zoned on it, or use a file in btrfs or F2FS";
+        return Err(DeviceError::Unsuitable { path: path.into(), reason: reason.into() });
+    }
     let sector_bytes =
         rustix::fs::ioctl_blksszget(file).map_err(|errno| failed("measure", path)(errno.into()))?;
     if sector_bytes as usize > BLOCK_BYTES {

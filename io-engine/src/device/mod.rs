@@ -8,6 +8,8 @@ use std::fmt;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::block::BLOCK_BYTES;
@@ -17,6 +19,9 @@ use crate::{Buf, BufMut, DiskOp, MAX_BUFFER_BYTES};
 pub(crate) use file::DiskFile;
 pub(crate) use memory::Memory;
 pub use transport_id::TransportId;
+
+/// Each is flushed.
+const ERASE_WRITE_BYTES: usize = 16 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -36,11 +41,13 @@ pub struct DeviceOptions {
     pub flush: bool,
     /// How long another holder gets to let go.
     pub in_use_wait: Duration,
+    /// Opens a block device or a file for reading only, and neither takes nor heeds a lock.
+    pub only_to_read: bool,
 }
 
 impl Default for DeviceOptions {
     fn default() -> Self {
-        Self { create_bytes: None, flush: true, in_use_wait: PREDECESSOR_WAIT }
+        Self { create_bytes: None, flush: true, in_use_wait: PREDECESSOR_WAIT, only_to_read: false }
     }
 }
 
@@ -73,20 +80,24 @@ pub(crate) enum Backend {
 /// An open disk, held against other processes until it is dropped. Shards share it in an `Arc`.
 pub struct Device {
     pub(crate) backend: Backend,
-    size_bytes: u64,
+    size_bytes: AtomicU64,
 }
 
 impl Device {
+    fn new(backend: Backend, size_bytes: u64) -> Self {
+        Self { backend, size_bytes: whole_blocks(size_bytes).into() }
+    }
+
     /// Opens a block device or a file. One that is refused is left as it was.
     pub fn open(path: &Path, options: &DeviceOptions) -> Result<Self, DeviceError> {
         let (file, size_bytes) = DiskFile::open(path, options)?;
-        Ok(Self { backend: Backend::File(file), size_bytes: whole_blocks(size_bytes) })
+        Ok(Self::new(Backend::File(file), size_bytes))
     }
 
     /// Opens an NVMe namespace through SPDK. It is always refused without the feature `spdk`.
     pub fn open_spdk(id: &TransportId, options: &DeviceOptions) -> Result<Self, DeviceError> {
         let (namespace, size_bytes) = Namespace::open(id, options)?;
-        Ok(Self { backend: Backend::Spdk(namespace), size_bytes: whole_blocks(size_bytes) })
+        Ok(Self::new(Backend::Spdk(namespace), size_bytes))
     }
 
     /// Names a disk that is about to be opened. SPDK starts with the first of its disks, and takes
@@ -100,12 +111,20 @@ impl Device {
     /// A disk of zeros. Its first 4 GiB take memory at once, and the rest as they are written.
     pub fn memory(size_bytes: u64) -> io::Result<Self> {
         let size_bytes = whole_blocks(size_bytes);
-        Ok(Self { backend: Backend::Memory(Memory::new(size_bytes)?), size_bytes })
+        Ok(Self::new(Backend::Memory(Memory::new(size_bytes)?), size_bytes))
     }
 
     /// Rounded down to whole blocks.
     pub fn size_bytes(&self) -> u64 {
-        self.size_bytes
+        self.size_bytes.load(Relaxed)
+    }
+
+    /// Takes in what a block device or a file has grown by since it was opened. It may block.
+    pub fn remeasure(&self) -> u64 {
+        if let Some(Ok(bytes)) = self.file().map(DiskFile::measure) {
+            self.size_bytes.fetch_max(whole_blocks(bytes), Relaxed);
+        }
+        self.size_bytes()
     }
 
     pub fn kind(&self) -> DeviceKind {
@@ -171,9 +190,22 @@ impl Device {
         self.file().map_or(Ok(()), |disk| disk.file.sync_data())
     }
 
+    /// Makes a range of whole blocks read as zeros, and blocks until that is durable. Unlike a
+    /// discard it always does, by writing them if there is no quicker way.
+    pub fn erase(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.check_range(offset, len)?;
+        if let Some(disk) = self.file().filter(|disk| disk.punch_hole(offset, len).is_ok()) {
+            return disk.file.sync_all();
+        }
+        let zeros = vec![0; ERASE_WRITE_BYTES];
+        (offset..offset + len).step_by(zeros.len()).try_for_each(|at| {
+            self.write_at(at, &zeros[..(offset + len - at).min(zeros.len() as u64) as usize])
+        })
+    }
+
     /// A write past the end would grow a file, so no request gets that far.
     pub(crate) fn check_range(&self, offset: u64, len: u64) -> io::Result<()> {
-        let inside = offset.checked_add(len).is_some_and(|end| end <= self.size_bytes);
+        let inside = offset.checked_add(len).is_some_and(|end| end <= self.size_bytes());
         if inside && (offset | len).is_multiple_of(BLOCK_BYTES as u64) {
             return Ok(());
         }
@@ -197,7 +229,7 @@ impl Device {
 
 impl fmt::Debug for Device {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Device({:?}, {} bytes)", self.kind(), self.size_bytes)
+        write!(f, "Device({:?}, {} bytes)", self.kind(), self.size_bytes())
     }
 }
 
