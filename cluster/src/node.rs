@@ -162,6 +162,7 @@ impl Node {
                 let state = DiskState::Away;
                 (self.pool.add_disk(member.id, member.size_bytes, location, state), state)
             });
+            self.pool.grow_disk(member.id, member.size_bytes);
         }
         self.show_states(peer);
     }

@@ -21,7 +21,7 @@ pub(crate) struct Shelf {
     pub grants: AtomicU64,
     pool: Arc<Pool>,
     /// The holder above the count of writes, so that both change in one step.
-    slots: Box<[AtomicU64]>,
+    slots: boxcar::Vec<AtomicU64>,
 }
 
 impl Shelf {
@@ -34,8 +34,12 @@ impl Shelf {
         }
     }
 
-    /// Call with a slot that has just been taken from the disk.
+    /// Call with a slot that has just been taken from the disk, and under the custody's lock.
     pub(super) fn hand_to(&self, slot: u32, holder: Holder) {
+        // The disk may have grown.
+        for _ in self.slots.count()..=slot as usize {
+            self.slots.push(AtomicU64::new(0));
+        }
         self.slots[slot as usize].fetch_or(u64::from(holder) << 32, SeqCst);
     }
 

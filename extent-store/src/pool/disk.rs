@@ -83,7 +83,7 @@ pub(crate) enum Purpose {
 pub struct Disk {
     id: DiskId,
     location: Location,
-    slots: u32,
+    slots: AtomicU32,
     state: AtomicU8,
     failure: Mutex<Option<DiskError>>,
     /// Free, and reserved in the file system. Groups take only these.
@@ -119,7 +119,7 @@ impl Disk {
         Self {
             id,
             location,
-            slots,
+            slots: slots.into(),
             state: AtomicU8::new(state as u8),
             failure: Mutex::default(),
             ready: SlotSet::new(listed + 1),
@@ -145,7 +145,16 @@ impl Disk {
 
     /// The slots that can hold groups.
     pub fn slots(&self) -> u32 {
-        self.slots
+        self.slots.load(SeqCst)
+    }
+
+    /// One caller at a time.
+    pub(super) fn grow(&self, slots: u32) {
+        let old = self.slots.fetch_max(slots, SeqCst);
+        if !self.is_remote() {
+            [&self.ready, &self.unreserved].iter().for_each(|set| set.widen(slots + 1));
+            (old + 1..=slots).for_each(|slot| self.unreserved.insert(slot));
+        }
     }
 
     /// Once this is 0, no root in the catalog and no request in flight refers to the disk.
@@ -186,7 +195,7 @@ impl Disk {
     pub fn mirror(&self, space: DiskSpace) {
         if let Some(ready) = &self.mirrored_ready {
             ready.store(space.ready_slots, Relaxed);
-            self.used.store(space.used_slots.min(self.slots), Relaxed);
+            self.used.store(space.used_slots.min(self.slots()), Relaxed);
             self.set_backing_full(space.backing_is_full);
         }
     }
@@ -196,7 +205,7 @@ impl Disk {
     }
 
     fn taken_slots(&self) -> u32 {
-        (self.used_slots() + self.asked.load(Relaxed)).min(self.slots)
+        (self.used_slots() + self.asked.load(Relaxed)).min(self.slots())
     }
 
     pub fn location(&self) -> Location {
@@ -218,7 +227,7 @@ impl Disk {
     }
 
     pub(crate) fn spare_slots(&self) -> u32 {
-        (self.slots / 20).max(MIN_SPARE_SLOTS)
+        (self.slots() / 20).max(MIN_SPARE_SLOTS)
     }
 
     /// How many more slots the purpose may take. For growth, slots about to be freed count
@@ -227,11 +236,11 @@ impl Disk {
         if !self.state().takes_groups() {
             return 0;
         }
-        let backed = if self.backing_is_full() { self.ready_slots() } else { self.slots };
+        let backed = if self.backing_is_full() { self.ready_slots() } else { self.slots() };
         match purpose {
-            Purpose::Upkeep => backed.min(self.slots - self.taken_slots()),
+            Purpose::Upkeep => backed.min(self.slots().saturating_sub(self.taken_slots())),
             Purpose::Growth => {
-                (self.slots.saturating_sub(self.spare_slots() + self.lasting_slots()))
+                (self.slots().saturating_sub(self.spare_slots() + self.lasting_slots()))
                     .min((backed + self.reclaiming_slots()).saturating_sub(MIN_SPARE_SLOTS))
             }
         }

@@ -93,14 +93,27 @@ impl Pool {
         location: Location,
         state: DiskState,
     ) -> Arc<Disk> {
-        let slots = (size_bytes / self.slot_bytes()).min(u64::from(u32::MAX / 2)) as u32;
         let is_remote = self.home.is_some_and(|home| home != location.node);
-        let disk = Arc::new(Disk::new(id, slots.saturating_sub(1), location, state, is_remote));
+        let disk = Arc::new(Disk::new(id, self.slots_in(size_bytes), location, state, is_remote));
         let mut disks = self.lock();
         assert!(disks.iter().all(|other| other.id() != id), "disk {id} was added twice");
         disks.push(disk.clone());
         self.version.fetch_add(1, Release);
         disk
+    }
+
+    /// Call once the catalog has the new size durably. A disk never shrinks.
+    pub fn grow_disk(&self, id: DiskId, size_bytes: u64) {
+        let (disks, slots) = (self.lock(), self.slots_in(size_bytes));
+        if let Some(disk) = disks.iter().find(|disk| disk.id() == id && disk.slots() < slots) {
+            disk.grow(slots);
+            self.version.fetch_add(1, Release);
+        }
+    }
+
+    /// Without slot 0.
+    fn slots_in(&self, size_bytes: u64) -> u32 {
+        ((size_bytes / self.slot_bytes()).min(u64::from(u32::MAX / 2)) as u32).saturating_sub(1)
     }
 
     /// Forgets a member that holds nothing.

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicI64, AtomicU64};
 
 pub(super) struct SlotSet {
-    words: Box<[AtomicU64]>,
+    words: boxcar::Vec<AtomicU64>,
     /// Follows the bits, so it can be briefly off, and even below zero.
     len: AtomicI64,
 }
@@ -13,6 +13,13 @@ impl SlotSet {
     pub fn new(slots: u32) -> Self {
         let words = (0..slots.div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
         Self { words, len: AtomicI64::new(0) }
+    }
+
+    /// Makes room for the slots below `slots`. One caller at a time.
+    pub fn widen(&self, slots: u32) {
+        for _ in self.words.count()..slots.div_ceil(64) as usize {
+            self.words.push(AtomicU64::new(0));
+        }
     }
 
     pub fn len(&self) -> u32 {
@@ -42,7 +49,8 @@ impl SlotSet {
 
     fn take_at_or_after(&self, start: u32) -> Option<u32> {
         let mut mask = u64::MAX << (start % 64);
-        for (index, word) in self.words.iter().enumerate().skip(start as usize / 64) {
+        for index in start as usize / 64..self.words.count() {
+            let word = self.words.get(index)?;
             while let bits @ 1.. = word.load(Acquire) & mask {
                 let slot = index as u32 * 64 + bits.trailing_zeros();
                 if self.remove(slot) {

@@ -10,7 +10,7 @@ use std::task::{Context, Waker};
 
 use io_engine::block::{BlockOp, BlockResult};
 use io_engine::{DiskError, DiskOp};
-use placement_core::{Placer, Tier};
+use placement_core::{DiskId, Placer, Tier};
 use slab::Slab;
 
 use crate::format::Root;
@@ -301,6 +301,18 @@ impl Store {
     #[cfg(any(test, feature = "simulation"))]
     pub(crate) fn inspect(&self, mut look: impl FnMut(&mut Volume, &mut Shard)) {
         self.volumes.iter().for_each(|(_, entry)| entry.handle.with(&mut look));
+    }
+
+    /// Whether some group is on `disk`, and on no working disk but those that are `doubtful`. It
+    /// looks at every group.
+    pub fn depends_on(&self, key: VolumeKey, disk: DiskId, doubtful: &[DiskId]) -> bool {
+        self.volumes[key.0].handle.with(|volume, shard| {
+            let is_sound = |other: &DiskId| {
+                *other != disk && !doubtful.contains(other) && shard.working_disk(*other).is_some()
+            };
+            let mut replicas = volume.table.groups().map(|group| group.disks());
+            replicas.any(|disks| disks.contains(&disk) && !disks.iter().any(is_sound))
+        })
     }
 
     /// While the vDisk is degraded this looks at every group, so it is not for the I/O path.
