@@ -144,7 +144,7 @@ pub fn system_tool(name: impl AsRef<OsStr>) -> Command {
 }
 
 /// The number after `key` in one of a process's files under `/proc`.
-pub(crate) fn proc_figure(pid: u32, file: &str, key: &str) -> Result<u64> {
+pub fn proc_figure(pid: u32, file: &str, key: &str) -> Result<u64> {
     let path = format!("/proc/{pid}/{file}");
     let text = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
     let line = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':'));

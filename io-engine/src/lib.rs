@@ -18,12 +18,14 @@ mod prefetch;
 mod send_queue;
 #[cfg_attr(not(feature = "spdk"), path = "spdk/absent.rs")]
 mod spdk;
+mod tcp;
 
 pub use buffer::{Buf, BufMut, MAX_BUFFER_BYTES};
 pub use checksum::{Crc32c, block_crc32cs, crc32c};
 pub use device::{Device, DeviceError, DeviceKind, DeviceOptions, TransportId};
 pub use disk_op::{DiskError, DiskOp};
 pub use engine::{Completion, DiskQueue, Engine, EngineError, Waker};
-pub use listener::listen;
+pub use listener::{is_ipv6_only, listen, listen_beside};
 pub use prefetch::prefetch;
 pub use send_queue::SendQueue;
+pub use tcp::Idleness;

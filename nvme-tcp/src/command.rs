@@ -90,7 +90,7 @@ impl Sqe {
     }
 }
 
-/// The status code type in bits 10:8, the code in bits 7:0, and Do Not Retry.
+/// The status code type in bits 10:8, the code in bits 7:0, a retry delay and Do Not Retry.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Status(pub u16);
 
@@ -137,6 +137,11 @@ impl Status {
     const fn permanent(code: u16) -> Self {
         const DO_NOT_RETRY: u16 = 1 << 14;
         Self(code | DO_NOT_RETRY)
+    }
+
+    /// The same status, with CRD asking the host to wait for CRDT1 before it tries again.
+    pub const fn delayed(self) -> Self {
+        Self(self.0 | 1 << 11)
     }
 
     /// The same status, leaving the host free to try again.

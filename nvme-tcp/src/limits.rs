@@ -47,6 +47,8 @@ pub const MAX_COPY_SECTORS: u32 = 1 << 16;
 /// Block requests of one subsystem that are with the store at once.
 pub const MAX_REQUESTS_IN_FLIGHT: usize = 1024;
 
+/// The pause that a host is asked to make before it retries (CRDT1). Linux retries five times.
+pub const RETRY_DELAY_NS: u64 = 6 * SECOND_NS;
 /// From a new socket to the end of its Connect command.
 pub const HANDSHAKE_TIMEOUT_NS: u64 = 10 * SECOND_NS;
 /// From the answer to Connect to the end of authentication.

@@ -3,8 +3,8 @@
 mod raw_host;
 
 use std::collections::HashMap;
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,8 @@ use anyhow::{Result, ensure};
 use raw_host::{PATIENCE, rest_of};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
 use sidestep_bench::host::{Controller, Endpoint, Options, Queue, Status, Volume, discover};
+use sidestep_bench::iscsi_host::{self, Lun};
+use sidestep_bench::process::proc_figure;
 use sidestep_bench::targets::{Daemon, DaemonConfig};
 use tempfile::TempDir;
 
@@ -117,6 +119,38 @@ fn a_host_that_stops_reading_holds_up_neither_other_hosts_nor_a_stop() -> Result
 }
 
 #[test]
+fn hosts_that_stop_reading_or_sending_share_one_budget_and_starve_nobody() -> Result<()> {
+    let mut rig = Rig::start()?;
+    let data = vec![7; 1 << 20];
+    rig.bystander.write(0, &data)?;
+    let memory_mib =
+        |rig: &Rig| proc_figure(rig.daemon.pid(), "status", "VmData").map(|kib| kib >> 10);
+    let before_mib = memory_mib(&rig)?;
+    // Each kind wants more than the whole budget, and they are on two shards if there are two.
+    let writes: Vec<_> = (0..16).flat_map(|cid| raw_host::announce_write(cid, 1 << 20)).collect();
+    let reads: Vec<_> = (0..32).flat_map(|cid| raw_host::read_from_start(cid, 1 << 20)).collect();
+    let mut stuck = Vec::new();
+    for (vdisk, commands) in [("shared", reads), ("first", writes)] {
+        let endpoint = rig.daemon.endpoint(vdisk);
+        for _ in 0..200 {
+            let (mut queue, admin) = raw_host::attach(&endpoint)?;
+            queue.write_all(&commands)?;
+            stuck.push((queue, admin));
+        }
+    }
+    let mut grown_mib = 0;
+    for _ in 0..10 {
+        ensure!(rig.bystander.read(0, data.len())? == data, "the data has changed");
+        rig.bystander.write(0, &data)?;
+        grown_mib = grown_mib.max(memory_mib(&rig)?.saturating_sub(before_mib));
+    }
+    let iscsi = iscsi_host::Endpoint::vdisk(rig.daemon.iscsi_address(), "first");
+    Lun::connect(&iscsi, &Default::default())?.write(0, &data)?;
+    assert!(grown_mib < 300, "the daemon grew by {grown_mib} MiB");
+    rig.daemon.terminate()
+}
+
+#[test]
 fn a_write_held_back_on_a_connection_that_hung_up_never_runs() -> Result<()> {
     let mut rig = Rig::start()?;
     let (mut queue, _admin) = raw_host::attach(&rig.endpoint)?;
@@ -190,13 +224,49 @@ fn a_handshake_that_never_ends_is_cut_off() -> Result<()> {
     rig.check_bystander()
 }
 
+fn silent_crowd(address: SocketAddr, sockets: usize) -> Result<Vec<TcpStream>> {
+    Ok((0..sockets).map(|_| raw_host::socket(address)).collect::<Result<_, _>>()?)
+}
+
+/// Whether the daemon has yet to close it.
+fn is_open(socket: &TcpStream) -> bool {
+    socket.set_nonblocking(true).is_ok()
+        && socket.peek(&mut [0]).is_err_and(|it| it.kind() == ErrorKind::WouldBlock)
+}
+
 #[test]
-fn a_crowd_of_silent_sockets_does_not_keep_hosts_out() -> Result<()> {
+fn the_oldest_silent_socket_gives_way_to_a_host() -> Result<()> {
     let mut rig = Rig::start()?;
+    let iscsi = iscsi_host::Endpoint::vdisk(rig.daemon.iscsi_address(), "shared");
+    for address in [rig.endpoint.address, iscsi.address] {
+        let crowd = silent_crowd(address, 1500)?;
+        rig.newcomer()?;
+        Lun::connect(&iscsi, &Default::default())?;
+        // So nobody has waited for sockets to time out.
+        assert!(!is_open(&crowd[0]) && crowd[500..].iter().all(is_open));
+    }
+    rig.check_bystander()
+}
+
+#[test]
+fn at_the_connection_limit_a_socket_that_has_named_no_vdisk_gives_way() -> Result<()> {
+    let rig = Rig::start()?;
+    rig.limit_open_files(400)?;
     let _crowd =
-        (0..600).map(|_| raw_host::socket(rig.endpoint.address)).collect::<Result<Vec<_>, _>>()?;
-    rig.check_bystander()?;
+        (0..300).map(|_| raw_host::greeted(rig.endpoint.address)).collect::<Result<Vec<_>, _>>()?;
     rig.newcomer().map(drop)
+}
+
+#[test]
+fn the_oldest_silent_socket_gives_way_to_a_health_check() -> Result<()> {
+    let rig = Rig::start()?;
+    let address = rig.daemon.http_address()?;
+    let crowd = silent_crowd(address, 64)?;
+    let mut check = raw_host::socket(address)?;
+    check.write_all(b"GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n")?;
+    assert!(rest_of(&check)?.starts_with(b"HTTP/1.1 200"));
+    assert!(!is_open(&crowd[0]) && crowd[1..].iter().all(is_open));
+    Ok(())
 }
 
 #[test]
@@ -204,8 +274,7 @@ fn hosts_that_open_all_their_sockets_before_any_connect_do_not_push_each_other_o
     let rig = Rig::start()?;
     let address = rig.endpoint.address;
     let greeted = (0..300).map(|_| raw_host::greeted(address)).collect::<Result<Vec<_>, _>>()?;
-    // The newcomer gets in only once the crowded timeout has struck.
-    let _silent = (0..300).map(|_| raw_host::socket(address)).collect::<Result<Vec<_>, _>>()?;
+    let _silent = silent_crowd(address, 1100)?;
     rig.newcomer()?;
     for mut socket in greeted {
         let mut pdu_type = [0];

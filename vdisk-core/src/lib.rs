@@ -23,7 +23,10 @@ pub mod text;
 mod unsent;
 
 pub use access::{Access, AllowedHost, Credentials, Pass, Secret};
-pub use budget::{ByteBudget, GUARANTEED_BYTES, MAX_SHARED_BYTES, Share};
+pub use budget::{
+    ByteBudget, GUARANTEED_BYTES, HeldBytes, MAX_HELD_BYTES, MAX_SHARED_BYTES, Share,
+    THREAD_FLOOR_BYTES,
+};
 pub use connection::{ConnectionId, Event};
 pub use gate::{Gate, Work};
 pub use junction::{Action, HOLD_NS, Junction};

@@ -180,6 +180,10 @@ impl Connection {
         !self.tasks.is_empty()
     }
 
+    pub fn awaits_data(&self) -> bool {
+        self.tasks.iter().any(|(_, task)| task.inflow.is_open())
+    }
+
     pub fn note_heard(&mut self, now_ns: u64) {
         self.timer = Timer::Ping { due_ns: now_ns.saturating_add(PING_INTERVAL_NS) };
     }
@@ -195,7 +199,7 @@ impl Connection {
         self.wake_dormant_tasks(shared);
         self.solicit_waiting_writes();
         self.start_waiting_reads(shared);
-        self.share.record(self.held_bytes());
+        self.share.record_with_unasked(self.held_bytes(), self.held.unsolicited_bytes);
         if self.outbox.unsent.announce() {
             shared.events.push_back((self.id, Event::Output));
         }
@@ -223,10 +227,8 @@ impl Connection {
         !self.outbox.unsent.is_full() && self.can_afford(self.outbox.unsent.bytes(), 0)
     }
 
-    /// Whether the shared budget lets in `len` more bytes, of a kind of which the connection holds
-    /// `like_bytes`.
     fn can_afford(&self, like_bytes: usize, len: usize) -> bool {
-        like_bytes < GUARANTEED_BYTES || self.share.allows(self.held_bytes() + len)
+        self.share.can_afford(self.held_bytes() + len, like_bytes, len)
     }
 
     fn held_bytes(&self) -> usize {

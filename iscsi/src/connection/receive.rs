@@ -159,9 +159,7 @@ impl Connection {
         let needs_r2t = unsolicited_bytes < needed_bytes;
         if needs_r2t && self.waiting_writes.is_empty() && self.can_solicit(needed_bytes) {
             self.provide_whole_buffer(key);
-        } else if unsolicited_bytes == 0
-            || self.can_afford(self.held.unsolicited_bytes, unsolicited_bytes)
-        {
+        } else if self.can_take_unasked(unsolicited_bytes) {
             self.tasks[key].inflow.grow(unsolicited_bytes);
             self.charge(key, Held { unsolicited_bytes, ..Held::default() });
             self.waiting_writes.extend(needs_r2t.then_some(key));
@@ -171,6 +169,14 @@ impl Connection {
             task.command.status = Status::TaskSetFull;
             task.inflow.give_up();
         }
+    }
+
+    /// Such data cannot wait, and a host retries only so often. So it may take all of the reserve,
+    /// and a session may always have one first burst.
+    fn can_take_unasked(&self, len: usize) -> bool {
+        len == 0
+            || self.held.unsolicited_bytes == 0
+            || self.share.reserve_allows(self.held_bytes() + len)
     }
 
     fn can_solicit(&self, len: usize) -> bool {

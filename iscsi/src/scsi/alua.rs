@@ -8,6 +8,8 @@ use crate::fields::Fields;
 
 pub(crate) struct Alua {
     pub node: u16,
+    /// Whether this node has given up waiting for an owner.
+    pub is_stranded: bool,
     /// In order, and with this one among them.
     nodes: Vec<u16>,
     owner: Option<u16>,
@@ -15,7 +17,7 @@ pub(crate) struct Alua {
 
 impl Alua {
     pub fn new(node: u16) -> Self {
-        Self { node, nodes: vec![node], owner: None }
+        Self { node, is_stranded: false, nodes: vec![node], owner: None }
     }
 
     /// Returns whether that is a change.
@@ -40,10 +42,11 @@ impl Alua {
     }
 }
 
-pub(super) fn report_groups(cdb: &Cdb, disk: &Disk, _: &mut Nexus) -> Result<Vec<u8>, Sense> {
+pub(super) fn report_groups(cdb: &Cdb, disk: &Disk, nexus: &mut Nexus) -> Result<Vec<u8>, Sense> {
     const EXTENDED: u8 = 1;
     let format = cdb[1] >> 5;
     check_field(1, format <= EXTENDED)?;
+    nexus.uses_alua = true;
     let mut data = vec![0; 4];
     if format == EXTENDED {
         // No group is ever in transition, so no time is given for that.

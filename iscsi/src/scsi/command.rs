@@ -1,7 +1,7 @@
 //! One command, from its CDB to its status.
 
 use io_engine::Buf;
-use io_engine::block::BlockOp;
+use io_engine::block::{BlockError, BlockOp};
 use vdisk_core::reservation::Change;
 use vdisk_core::{Error, Op};
 
@@ -205,13 +205,21 @@ impl Command {
         Some(Buf::copy_from(&report[..report.len().min(allocation_bytes)]))
     }
 
-    /// A copy's errors may be another vDisk's, and so must not be taken for this one's.
-    pub fn is_copy(&self) -> bool {
-        matches!(self.plan, Plan::Copy { .. })
-    }
-
-    pub fn status_for(&self, error: Error) -> Status {
-        if self.is_copy() { copy::status_for(error) } else { error.into() }
+    /// A passing fault is BUSY, the only answer that QEMU waits on and retries. That is untrue of a
+    /// command that may have had an effect, unless running it again comes to the same.
+    pub fn status_for(&self, error: Error, disk: &Disk, nexus: &Nexus) -> Status {
+        use Plan::{Change, CompareAndWrite, Copy, PersistentReserveOut};
+        // A host keeps to a path that is busy, though it may have one that works.
+        let should_change_paths =
+            nexus.uses_alua && disk.alua.as_ref().is_some_and(|alua| alua.is_stranded);
+        match (&self.plan, error) {
+            // Its errors may be another vDisk's, and so must not be taken for this one's.
+            (Copy { .. }, _) => copy::status_for(error),
+            (CompareAndWrite { .. } | Change(_) | PersistentReserveOut(_), _) => error.into(),
+            (_, Error::PathLost) if !should_change_paths => Status::Busy,
+            (_, Error::Block(BlockError::Unavailable)) => Status::Busy,
+            _ => error.into(),
+        }
     }
 
     pub fn note_progress(&self, nexus: &mut Nexus) {

@@ -53,6 +53,8 @@ pub(crate) struct Nexus {
     pub host: Rc<Host>,
     /// Whether a RESERVE has been sent to the gate, whatever came of it.
     pub may_hold_reserve: bool,
+    /// Whether the host has asked about the other paths, as every multipath driver does.
+    pub uses_alua: bool,
     /// Each at most once, the most urgent last.
     attentions: Vec<Attention>,
     /// By list identifier.
@@ -62,7 +64,13 @@ pub(crate) struct Nexus {
 impl Nexus {
     pub fn new(host: Host) -> Self {
         let attentions = vec![Attention::NewSession];
-        Self { host: host.into(), may_hold_reserve: false, attentions, copies: BTreeMap::new() }
+        Self {
+            host: host.into(),
+            may_hold_reserve: false,
+            uses_alua: false,
+            attentions,
+            copies: BTreeMap::new(),
+        }
     }
 
     pub fn raise(&mut self, attention: Attention) {

@@ -9,6 +9,7 @@ use crate::fields::Fields;
 pub(crate) enum Status {
     Good,
     CheckCondition(Sense),
+    Busy,
     ReservationConflict,
     TaskSetFull,
     TaskAborted,
@@ -19,6 +20,7 @@ impl Status {
         match self {
             Self::Good => 0x00,
             Self::CheckCondition(_) => 0x02,
+            Self::Busy => 0x08,
             Self::ReservationConflict => 0x18,
             Self::TaskSetFull => 0x28,
             Self::TaskAborted => 0x40,
@@ -93,7 +95,7 @@ impl Sense {
     pub const COPY_ABORTED: Self = Self::new(0x0a, 0x00, 0x00);
     pub const NO_SUCH_COPY_DEVICE: Self = Self::new(0x0a, 0x08, 0x04);
     pub const COPY_DEVICE_NOT_REACHABLE: Self = Self::new(0x0a, 0x0d, 0x02);
-    /// ABORTED COMMAND, which hosts retry, and which unlike BUSY allows that it had an effect.
+    /// ABORTED COMMAND, which unlike BUSY allows that it had an effect, and makes a host change paths.
     pub const COMMUNICATION_FAILURE: Self = Self::new(0x0b, 0x08, 0x00);
     pub const PROTOCOL_SERVICE_CRC_ERROR: Self = Self::new(0x0b, 0x47, 0x05);
     pub const MISCOMPARE: Self = Self::new(0x0e, 0x1d, 0x00);

@@ -10,7 +10,7 @@ use io_engine::SendQueue;
 use slab::Slab;
 use uuid::Uuid;
 use vdisk_core::reservation::{Notice, Reservations};
-use vdisk_core::{ByteBudget, ConnectionId, Initiator, Outcome, Paths, Request};
+use vdisk_core::{ByteBudget, ConnectionId, Initiator, Outcome, PathState, Paths, Request};
 
 use self::management::Wait;
 use crate::connection::{Aborter, Connection, Shared, State};
@@ -217,6 +217,18 @@ impl Target {
         !empty.is_empty()
     }
 
+    /// Gives a session its [turn at the budget](ByteBudget::begin_turns).
+    pub fn take_turn(&mut self, id: ConnectionId) {
+        if let Some(connection) = find(&mut self.connections, id) {
+            connection.settle(&mut self.shared);
+        }
+    }
+
+    /// Whether the session holds memory for data that its host has yet to send.
+    pub fn awaits_data(&self, id: ConnectionId) -> bool {
+        self.connections.get(id.index).is_some_and(Connection::awaits_data)
+    }
+
     /// Whether any request is in flight or waiting to be polled.
     pub fn has_outstanding_io(&self) -> bool {
         self.requests_in_flight > 0 || !self.shared.ready.is_empty() || !self.chores.is_empty()
@@ -246,6 +258,13 @@ impl Target {
     pub fn set_paths(&mut self, paths: Paths) {
         if self.shared.disk.alua.as_mut().is_some_and(|alua| alua.set_paths(paths)) {
             self.raise_everywhere(Attention::AccessStateChanged);
+        }
+    }
+
+    /// While this node's path is inaccessible, hosts that know of others are sent to them.
+    pub fn set_path_state(&mut self, state: PathState) {
+        if let Some(alua) = &mut self.shared.disk.alua {
+            alua.is_stranded = state == PathState::Inaccessible;
         }
     }
 

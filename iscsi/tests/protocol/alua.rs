@@ -1,12 +1,13 @@
 //! A target as one node of a cluster.
 
 use iscsi::Target;
-use vdisk_core::{Error, Paths};
+use vdisk_core::{Error, PathState, Paths};
 
 use crate::host::cdb::*;
 use crate::host::*;
 
 const NODE: u16 = 0x102;
+const BUSY: u8 = 0x08;
 
 fn attached_to_node() -> (Rig, Host) {
     let rig = Rig::default();
@@ -85,21 +86,46 @@ fn a_reset_through_another_node_ends_tasks_and_is_a_unit_attention() {
     assert_eq!(host.sense_of(test_unit_ready()), [6, 0x29, 3]);
 }
 
+/// Returns the command's task tag, and the tag of its request, which the store never sees.
+fn intercept(rig: &Rig, host: &mut Host, command: Command) -> (u32, u64) {
+    let pdu = host.pdus_of(command).remove(0);
+    let world = &mut *rig.world();
+    world.target.handle_input(world.sockets[0].id, &pdu.encode((false, false)), 0);
+    (pdu.itt(), world.target.poll_request().unwrap().0)
+}
+
+fn lose(rig: &Rig, host: &mut Host, command: Command) -> Reply {
+    let (itt, tag) = intercept(rig, host, command);
+    rig.act(|world| world.target.handle_completion(tag, Err(Error::PathLost)));
+    host.poll(itt).unwrap()
+}
+
 #[test]
-fn a_lost_path_aborts_the_command_and_an_abandoned_one_is_not_awaited() {
+fn a_lost_command_is_busy_unless_running_it_twice_would_differ() {
     let (rig, mut host) = attached_to_node();
-    let mut take_request = |lba| {
-        let pdu = host.pdus_of(write(lba, &[1; 512])).remove(0);
-        let world = &mut *rig.world();
-        world.target.handle_input(world.sockets[0].id, &pdu.encode((false, false)), 0);
-        (pdu.itt(), world.target.poll_request().unwrap().0)
-    };
-    let [lost, abandoned] = [0, 1].map(&mut take_request);
-    rig.act(|world| world.target.handle_completion(lost.1, Err(Error::PathLost)));
-    assert_eq!(host.poll(lost.0).unwrap().codes(), [0x0b, 8, 0]);
-    assert!(rig.world().target.is_awaited(abandoned.1));
-    host.request(Pdu::task_management(1, abandoned.0));
-    assert!(!rig.world().target.is_awaited(abandoned.1));
+    host.good(report_groups(0));
+    for command in [read(0, 1), write(0, &[1; 512])] {
+        assert_eq!(lose(&rig, &mut host, command).status, BUSY);
+    }
+    assert_eq!(lose(&rig, &mut host, register(7)).codes(), [0x0b, 8, 0]);
+}
+
+#[test]
+fn a_stranded_node_sends_away_only_a_host_that_knows_of_other_paths() {
+    let (rig, mut host) = attached_to_node();
+    rig.act(|world| world.target.set_path_state(PathState::Inaccessible));
+    assert_eq!(lose(&rig, &mut host, read(0, 1)).status, BUSY);
+    host.good(report_groups(0));
+    assert_eq!(lose(&rig, &mut host, read(0, 1)).codes(), [0x0b, 8, 0]);
+}
+
+#[test]
+fn an_abandoned_command_is_not_awaited() {
+    let (rig, mut host) = attached_to_node();
+    let (itt, tag) = intercept(&rig, &mut host, write(0, &[1; 512]));
+    assert!(rig.world().target.is_awaited(tag));
+    host.request(Pdu::task_management(1, itt));
+    assert!(!rig.world().target.is_awaited(tag));
 }
 
 #[test]

@@ -256,7 +256,7 @@ fn a_path_that_loses_its_store_drops_the_session() {
     let (rig, mut host) = attached();
     // A pool that is only read-only refuses writes in this way, and its reads must go on.
     rig.world().store.fault = Some(BlockError::Unavailable);
-    assert_eq!((host.sense_of(read(0, 1)), host.closed()), ([2, 4, 1], None));
+    assert_eq!((host.run(read(0, 1)).status, host.closed()), (0x08, None), "BUSY");
     rig.world().target.close_all(0);
     rig.resume();
     assert_eq!(host.closed(), Some(CloseReason::TargetClosed));

@@ -1,7 +1,7 @@
 //! Each bound, at the point where it bites.
 
 use iscsi::limits::*;
-use vdisk_core::Share;
+use vdisk_core::{MAX_HELD_BYTES, Share};
 
 use crate::host::cdb::*;
 use crate::host::*;
@@ -75,15 +75,32 @@ fn a_spent_budget_slows_a_session_and_does_not_starve_it() {
     others.record(MAX_SHARED_BYTES);
     rig.pause();
     let burst = vec![1; MAX_FIRST_BURST_BYTES];
-    let guaranteed = GUARANTEED_BYTES / MAX_FIRST_BURST_BYTES;
-    let mut itts = Vec::from_iter((0..guaranteed).map(|_| host.start(write(0, &burst))));
-    assert_eq!(host.run(write(0, &burst)).status, 0x28, "TASK SET FULL");
+    let mut itts = Vec::from_iter((0..20).map(|_| host.start(write(0, &burst))));
     itts.extend((0..3).map(|_| host.start(read(0, MIB_SECTORS))));
-    assert_eq!(rig.pending(), guaranteed + 1);
+    assert_eq!(rig.pending(), 20 + 1);
     rig.resume();
     itts.extend((0..3).map(|_| host.start(write(0, &pattern(1, MIB_SECTORS)))));
     assert_eq!(host.inbox().iter().filter(|pdu| pdu.opcode() == R2T).count(), 1);
     assert!(itts.into_iter().all(|itt| host.poll(itt).unwrap().status == 0));
+}
+
+#[test]
+fn with_the_reserve_gone_a_session_has_one_first_burst_and_large_reads_wait_for_a_turn() {
+    let (rig, mut host) = attached();
+    let budget = rig.world().budget.clone();
+    let mut others = Share::new(&budget);
+    others.record(MAX_HELD_BYTES);
+    rig.pause();
+    let burst = vec![1; MAX_FIRST_BURST_BYTES];
+    host.start(write(0, &burst));
+    assert_eq!(host.run(write(0, &burst)).status, 0x28, "TASK SET FULL");
+    let large = host.start(read(0, MIB_SECTORS));
+    rig.resume();
+    assert_eq!((host.run(test_unit_ready()).status, host.poll(large)), (0, None));
+    others.record(MAX_SHARED_BYTES);
+    assert!(budget.begin_turns());
+    rig.act(|world| world.target.take_turn(world.sockets[0].id));
+    assert_eq!(host.poll(large).unwrap().status, 0);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Get Features and Set Features.
 
-use super::{Controller, Reply};
+use super::{Controller, Reply, SET_FEATURES};
 use crate::command::{Sqe, Status};
 use crate::limits::MAX_IO_QUEUES;
 use crate::namespace::{ALL_NAMESPACES, NSID};
@@ -13,9 +13,17 @@ const NUMBER_OF_QUEUES: u8 = 0x07;
 const WRITE_ATOMICITY: u8 = 0x0a;
 const ASYNC_EVENT_CONFIGURATION: u8 = 0x0b;
 const KEEP_ALIVE_TIMER: u8 = 0x0f;
+const HOST_BEHAVIOR: u8 = 0x16;
 const HOST_IDENTIFIER: u8 = 0x81;
 const RESERVATION_NOTIFICATION_MASK: u8 = 0x82;
 const RESERVATION_PERSISTENCE: u8 = 0x83;
+
+const HOST_BEHAVIOR_BYTES: usize = 512;
+
+/// Whether this is the one Set Features that brings data, with `len` bytes of it.
+pub(crate) fn sets_host_behavior(sqe: &Sqe, len: usize) -> bool {
+    (sqe.opcode(), sqe.dword(10) as u8, len) == (SET_FEATURES, HOST_BEHAVIOR, HOST_BEHAVIOR_BYTES)
+}
 
 impl Controller {
     pub(super) fn get_feature(&self, sqe: &Sqe) -> Result<Reply, Status> {
@@ -24,7 +32,14 @@ impl Controller {
             sqe.expect_reply_data(self.host_id.len())?;
             return Ok(Reply::Data(self.host_id.to_vec()));
         }
-        self.feature(sqe).map(Reply::Value)
+        let value = self.feature(sqe)?;
+        if sqe.dword(10) as u8 == HOST_BEHAVIOR {
+            sqe.expect_reply_data(HOST_BEHAVIOR_BYTES)?;
+            let mut behavior = vec![0; HOST_BEHAVIOR_BYTES];
+            behavior[0] = value as u8; // ACRE
+            return Ok(Reply::Data(behavior));
+        }
+        Ok(Reply::Value(value))
     }
 
     fn feature(&self, sqe: &Sqe) -> Result<u64, Status> {
@@ -34,6 +49,7 @@ impl Controller {
             _ if self.discovery_log.is_some() => Err(Status::NO_SUCH_SETTING),
             ARBITRATION => Ok(0b111), // no limit on a burst
             POWER_MANAGEMENT | TEMPERATURE_THRESHOLD | ERROR_RECOVERY | WRITE_ATOMICITY => Ok(0),
+            HOST_BEHAVIOR => Ok(self.delays_retries.into()),
             // Submission and completion queues, each counted from zero.
             NUMBER_OF_QUEUES => Ok(u64::from(MAX_IO_QUEUES - 1) * 0x1_0001),
             // nvme-cli lists features with an NSID of 0, and there is only one namespace to mean.
@@ -48,7 +64,12 @@ impl Controller {
         }
     }
 
-    pub(super) fn set_feature(&mut self, sqe: &Sqe, now_ns: u64) -> Result<u64, Status> {
+    pub(super) fn set_feature(
+        &mut self,
+        sqe: &Sqe,
+        data: &[u8],
+        now_ns: u64,
+    ) -> Result<u64, Status> {
         const SAVE: u32 = 1 << 31;
         if sqe.dword(10) as u8 == HOST_IDENTIFIER {
             // Connect has set it, for good.
@@ -66,6 +87,11 @@ impl Controller {
             ASYNC_EVENT_CONFIGURATION => self.events.configuration = value,
             RESERVATION_NOTIFICATION_MASK => self.events.reservation_mask = value & 0b1110,
             KEEP_ALIVE_TIMER => self.set_keep_alive(value, now_ns),
+            HOST_BEHAVIOR => match data.first() {
+                Some(&acre @ (0 | 1)) => self.delays_retries = acre == 1,
+                Some(_) => return Err(Status::INVALID_FIELD),
+                None => return Err(Status::SGL_LENGTH_INVALID),
+            },
             NUMBER_OF_QUEUES if value as u16 == u16::MAX || (value >> 16) as u16 == u16::MAX => {
                 return Err(Status::INVALID_FIELD);
             }

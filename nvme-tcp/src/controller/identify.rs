@@ -76,6 +76,7 @@ fn describe_ana(page: &mut [u8]) {
 fn describe_io_controller(page: &mut [u8]) {
     page[76] = 0b11; // CMIC: several ports and controllers
     page[111] = 1; // CNTRLTYPE: I/O
+    page.put_u16(128, (RETRY_DELAY_NS / 100_000_000) as u16); // CRDT1
     page[258] = 3; // ACL
     page[260] = 0b11; // FRMW: one slot, read-only
     page[261] |= 0b11; // LPA: health per namespace, and command effects

@@ -7,6 +7,7 @@ mod log_pages;
 mod properties;
 
 use self::events::Events;
+pub(crate) use self::features::sets_host_behavior;
 use self::properties::Configuration;
 use crate::command::{Sqe, Status};
 use crate::discovery::DiscoveryLog;
@@ -63,6 +64,8 @@ pub(crate) struct Controller {
     discovery_log: Option<DiscoveryLog>,
     pub events: Events,
     pub errors: ErrorLog,
+    /// Whether the host has enabled Advanced Command Retry (ACRE).
+    pub delays_retries: bool,
     configuration: Configuration,
     keep_alive_ms: u64,
     kept_alive_ns: u64,
@@ -84,6 +87,7 @@ impl Controller {
             discovery_log: is_discovery.then(DiscoveryLog::default),
             events: Events::default(),
             errors: ErrorLog::default(),
+            delays_retries: false,
             configuration: Configuration::default(),
             keep_alive_ms: 0,
             kept_alive_ns: 0,
@@ -115,7 +119,7 @@ impl Controller {
         *log = new;
     }
 
-    pub fn execute(&mut self, sqe: &Sqe, context: &Context) -> Result<Reply, Status> {
+    pub fn execute(&mut self, sqe: &Sqe, data: &[u8], context: &Context) -> Result<Reply, Status> {
         if self.keep_alive_ms == 0 || sqe.opcode() == KEEP_ALIVE {
             self.kept_alive_ns = context.now_ns;
         }
@@ -135,7 +139,7 @@ impl Controller {
                 queue_id: sqe.dword(10) as u16,
                 cid: (sqe.dword(10) >> 16) as u16,
             }),
-            SET_FEATURES => self.set_feature(sqe, context.now_ns).map(Reply::Value),
+            SET_FEATURES => self.set_feature(sqe, data, context.now_ns).map(Reply::Value),
             GET_FEATURES => self.get_feature(sqe),
             ASYNC_EVENT_REQUEST => self.events.park(sqe.cid()).map(|()| Reply::Parked),
             KEEP_ALIVE => Ok(Reply::Value(0)),

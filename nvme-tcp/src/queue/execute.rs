@@ -91,6 +91,7 @@ impl Queue {
         &mut self,
         key: usize,
         result: Outcome<'_>,
+        delays_retries: bool,
         namespace: &mut Namespace,
         agenda: &mut Agenda,
     ) -> bool {
@@ -108,7 +109,11 @@ impl Queue {
         match (result, command.plan) {
             (Err(error), _) => {
                 namespace.media_errors += u64::from(error == Error::Block(BlockError::Unreadable));
-                command.fail(error.into());
+                command.fail(match Status::from(error) {
+                    // Without a pause, a host uses up its retries in a moment.
+                    status @ Status::NAMESPACE_NOT_READY if delays_retries => status.delayed(),
+                    status => status,
+                });
             }
             (Ok(_), Plan::Write { len, .. }) => namespace.writes.record(len),
             (Ok(_), Plan::Read { len, .. } | Plan::Compare { len, .. }) => {

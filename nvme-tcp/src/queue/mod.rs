@@ -221,6 +221,21 @@ impl Queue {
         self.notify(agenda);
     }
 
+    /// Starts what has waited for the budget.
+    pub fn take_turn(&mut self, agenda: &mut Agenda) {
+        self.start_waiting_reads(agenda);
+        self.solicit_waiting_writes();
+        self.notify(agenda);
+    }
+
+    /// Whether a buffer waits for the host to fill it.
+    pub fn awaits_data(&self) -> bool {
+        let is_unfilled = |it: &Command| {
+            it.buffer.as_ref().is_some_and(|buffer| it.received_bytes < buffer.len())
+        };
+        self.commands.iter().any(|(_, command)| is_unfilled(command))
+    }
+
     /// Makes recent changes known: to the shared budget, and in the events that they call for.
     pub fn notify(&mut self, agenda: &mut Agenda) {
         self.share.record(self.held_bytes());
@@ -267,10 +282,8 @@ impl Queue {
             && self.can_afford(self.capsule_bytes + self.outbox.unsent.bytes(), 0)
     }
 
-    /// Whether the shared budget lets in `len` more bytes, of a kind of which the connection holds
-    /// `like_bytes`. Each kind has its own guarantee, so that none waits for another.
     fn can_afford(&self, like_bytes: usize, len: usize) -> bool {
-        like_bytes < GUARANTEED_BYTES || self.share.allows(self.held_bytes() + len)
+        self.share.can_afford(self.held_bytes() + len, like_bytes, len)
     }
 
     /// Once the queue is closed this only errs high, until the store has finished its requests.

@@ -7,6 +7,7 @@ use vdisk_core::{Host, Op};
 
 use super::ranges::{self, COPY_RANGE_BYTES, DEALLOCATE_RANGE_BYTES};
 use crate::command::*;
+use crate::controller::sets_host_behavior;
 use crate::limits::*;
 use crate::namespace::{ALL_NAMESPACES, NSID, Namespace};
 use crate::reservation::{self, ACQUIRE, REGISTER, RELEASE, REPORT};
@@ -134,7 +135,8 @@ impl Plan {
     /// Only Authentication Send has a use for data. One that describes it wrongly is given none.
     pub fn control(sqe: &Sqe, capsule_data_bytes: usize) -> Self {
         let len = sqe.transfer(capsule_data_bytes).map_or(0, Transfer::bytes);
-        let is_wanted = sqe.fctype() == Some(AUTH_SEND_FCTYPE) && len <= MAX_AUTH_MESSAGE_BYTES;
+        let is_wanted = sqe.fctype() == Some(AUTH_SEND_FCTYPE) && len <= MAX_AUTH_MESSAGE_BYTES
+            || sets_host_behavior(sqe, len);
         Self::Control { len: if is_wanted { len } else { 0 } }
     }
 

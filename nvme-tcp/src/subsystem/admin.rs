@@ -81,19 +81,19 @@ impl Subsystem {
                 self.execute_auth(index, sqe, data, now_ns)
             }
             _ if queue.applicant.is_some() => queue.respond(sqe, Status::AUTHENTICATION_REQUIRED),
-            _ if queue.is_admin() => self.execute_admin(index, sqe, now_ns),
+            _ if queue.is_admin() => self.execute_admin(index, sqe, data, now_ns),
             Some(CONNECT_FCTYPE) => queue.respond(sqe, Status::COMMAND_SEQUENCE_ERROR),
             _ => queue.respond(sqe, Status::INVALID_OPCODE),
         }
     }
 
-    fn execute_admin(&mut self, index: usize, sqe: &Sqe, now_ns: u64) {
+    fn execute_admin(&mut self, index: usize, sqe: &Sqe, data: &[u8], now_ns: u64) {
         let id = self.queues[index].controller_id.expect("an open queue has a controller");
         let draining = self.queues_of(id).any(Queue::is_draining);
         let context = Context { namespace: self.namespace.as_ref(), draining, now_ns };
         let controller =
             self.controllers.get_mut(&id).expect("it lasts while its admin queue does");
-        let reply = controller.execute(sqe, &context);
+        let reply = controller.execute(sqe, data, &context);
         let (queue, cid) = (&mut self.queues[index], sqe.cid());
         match &reply {
             Ok(Reply::Value(result)) => queue.outbox.respond(cid, Status::SUCCESS, *result),

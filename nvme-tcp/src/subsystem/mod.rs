@@ -159,9 +159,11 @@ impl Subsystem {
     /// Takes the result of a request. A read's buffers are shared, not copied.
     pub fn handle_completion(&mut self, tag: u64, result: Outcome<'_>) {
         let tag = Tag::from(tag);
+        let controller = || self.controllers.get(&self.queues.get(tag.connection)?.controller_id?);
+        let delays_retries = result.is_err() && controller().is_some_and(|it| it.delays_retries);
         if let Some(queue) = self.queues.get_mut(tag.connection)
             && let Some(namespace) = &mut self.namespace
-            && queue.complete(tag.command, result, namespace, &mut self.agenda)
+            && queue.complete(tag.command, result, delays_retries, namespace, &mut self.agenda)
         {
             self.requests_in_flight -= 1;
             self.forget_if_finished(tag.connection);
@@ -191,6 +193,18 @@ impl Subsystem {
             queue.swap_output(empty, &mut self.agenda);
         }
         !empty.is_empty()
+    }
+
+    /// Gives a connection its [turn at the budget](ByteBudget::begin_turns).
+    pub fn take_turn(&mut self, connection: ConnectionId) {
+        if let Some(queue) = find(&mut self.queues, connection) {
+            queue.take_turn(&mut self.agenda);
+        }
+    }
+
+    /// Whether the connection holds memory for data that its host has yet to send.
+    pub fn awaits_data(&self, connection: ConnectionId) -> bool {
+        self.queues.get(connection.index).is_some_and(Queue::awaits_data)
     }
 
     /// Whether any block request is in flight or waiting to be polled.

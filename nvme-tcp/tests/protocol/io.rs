@@ -156,6 +156,25 @@ fn the_stores_errors_have_statuses_and_none_is_about_paths() {
 }
 
 #[test]
+fn a_host_that_enables_acre_is_told_to_pause_while_the_namespace_is_not_ready() {
+    const CRD1: u16 = 1 << 11;
+    let (mut rig, admin, io) = Rig::plain();
+    assert_eq!(rig.data(admin, identify(1, 0))[128..130], [60, 0], "CRDT1, in tenths of a second");
+    let behavior = |acre| [&[acre][..], &[0; 511]].concat();
+    let set = |acre| set_feature(0x16, 0).with_data(&behavior(acre));
+    for (acre, command, status) in [(1, set(1), CRD1 | 0x082), (0, set(0).by_r2t(), 0x082)] {
+        assert_eq!(rig.status(admin, command), 0);
+        assert_eq!(rig.data(admin, get_feature(0x16).sgl_length(512)), behavior(acre));
+        rig.submit(io, read(0, 1));
+        let request = rig.requests().remove(0);
+        rig.fail(request, BlockError::Unavailable);
+        assert_eq!(rig.response(io).status, status);
+    }
+    assert_eq!(rig.status(admin, set(2)), DNR | 0x002);
+    assert_eq!(rig.status(admin, set_feature(0x16, 1)), DNR | 0x00f);
+}
+
+#[test]
 fn a_short_read_fails_and_a_stray_completion_is_ignored() {
     let (mut rig, _, io) = Rig::plain();
     rig.submit(io, read(0, 2));

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -16,8 +16,8 @@ use tracing::warn;
 use crate::shard::Image;
 use crate::system::spawn;
 
-/// Each takes a thread until it has proved itself, or timed out.
-const MAX_STRANGERS: usize = 256;
+/// Each takes a thread and two descriptors until it has proved itself. Another pushes the oldest out.
+const MAX_STRANGERS: usize = 128;
 /// A refused peer tries again several times a second.
 const WARNING_PERIOD: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
@@ -79,27 +79,62 @@ impl Switchboard {
         listener: &TcpListener,
         take: impl Fn(TcpStream, NodeNumber, Purpose) + Clone + Send + 'static,
     ) {
-        let strangers = Arc::new(());
-        for stream in listener.incoming() {
-            let (own, take, stranger) = (self.clone(), take.clone(), strangers.clone());
-            let answer = move |stream| match handshake::answer(stream, &own.identity) {
-                Ok((stream, node, purpose)) if locked(&own.addresses).contains_key(&node) => {
-                    drop(stranger);
-                    take(stream, node, purpose);
-                }
-                // It has been removed, or has only just joined and will call again.
-                Ok(_) => {}
-                Err(error) => own.warn_of(&error),
-            };
-            let started =
-                stream.map_err(Into::into).and_then(|stream| match Arc::strong_count(&strangers) {
-                    ..MAX_STRANGERS => spawn("peer", move || answer(stream)),
-                    _ => Ok(()),
-                });
+        let strangers = Arc::new(Mutex::default());
+        for (serial, stream) in (0..).zip(listener.incoming()) {
+            let (own, take) = (self.clone(), take.clone());
+            let answer =
+                move |stream, stranger: Stranger| match handshake::answer(stream, &own.identity) {
+                    Ok((stream, node, purpose)) => {
+                        // An unknown node has been removed, or has only just joined and will call again.
+                        if stranger.leave() && locked(&own.addresses).contains_key(&node) {
+                            take(stream, node, purpose);
+                        }
+                    }
+                    Err(error) => own.warn_of(&error),
+                };
+            let started = stream.map_err(Into::into).and_then(|stream| {
+                let stranger = Stranger::enter(&strangers, serial, &stream)?;
+                spawn("peer", move || answer(stream, stranger))
+            });
             if let Err(error) = started {
                 warn!("cannot take a peer's connection: {error:#}");
                 thread::sleep(PAUSE_AFTER_ERROR);
             }
         }
+    }
+}
+
+/// A caller's place among those that have yet to prove themselves.
+struct Stranger {
+    all: Arc<Mutex<BTreeMap<u64, TcpStream>>>,
+    serial: u64,
+}
+
+impl Stranger {
+    fn enter(
+        all: &Arc<Mutex<BTreeMap<u64, TcpStream>>>,
+        serial: u64,
+        stream: &TcpStream,
+    ) -> io::Result<Self> {
+        let mut streams = locked(all);
+        if streams.len() == MAX_STRANGERS
+            && let Some((_, oldest)) = streams.pop_first()
+        {
+            // This ends its thread, and fails only if the connection is already dead.
+            let _ = oldest.shutdown(Shutdown::Both);
+        }
+        streams.insert(serial, stream.try_clone()?);
+        Ok(Self { all: all.clone(), serial })
+    }
+
+    /// Returns false if it has been pushed out.
+    fn leave(&self) -> bool {
+        locked(&self.all).remove(&self.serial).is_some()
+    }
+}
+
+impl Drop for Stranger {
+    fn drop(&mut self) {
+        self.leave();
     }
 }

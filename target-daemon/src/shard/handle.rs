@@ -75,6 +75,7 @@ impl Shards {
         let commons = Arc::new(Commons {
             mailboxes: mailboxes.into(),
             unstopped_shards: AtomicUsize::new(threads.len()),
+            held_bytes: Default::default(),
             events: config.events,
             cluster: config.cluster,
         });

@@ -5,12 +5,14 @@ use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::ops::Range;
 use std::sync::Arc;
 
-use io_engine::{BufMut, Engine, SendQueue};
+use io_engine::{BufMut, Engine, Idleness, SendQueue};
 use rustix::net::sockopt;
 
 const MIN_INPUT_BYTES: usize = 4 << 10;
 /// A connection's input buffer grows each time it is filled, up to this.
 const MAX_INPUT_BYTES: usize = 256 << 10;
+/// With many connections the buffers are smaller, so that they come to this.
+pub const ALL_INPUT_BYTES: usize = 64 << 20;
 
 /// An accepted socket. It can move between shards.
 pub struct Socket {
@@ -18,7 +20,7 @@ pub struct Socket {
     pub peer: SocketAddr,
     pub local: SocketAddr,
     /// Its clones count the daemon's connections.
-    _census: Arc<()>,
+    census: Arc<()>,
 }
 
 impl Socket {
@@ -26,7 +28,7 @@ impl Socket {
         let plain =
             |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
         let (peer, local) = (plain(stream.peer_addr()?), plain(stream.local_addr()?));
-        let socket = Self { stream: Arc::new(stream), peer, local, _census: census };
+        let socket = Self { stream: Arc::new(stream), peer, local, census };
         if socket.is_loopback() {
             // Loopback has no congestion, and the timers by which BBR paces a send are costly.
             // Every kernel has Reno. A refusal costs only speed.
@@ -95,7 +97,8 @@ impl Link {
     fn take_consumed_input(&mut self) -> Option<(BufMut, usize)> {
         let input = self.input.take_if(|_| self.unread.is_empty())?;
         let growth = if self.unread.end == input.len() { 4 } else { 1 };
-        let len = (input.len() * growth).min(MAX_INPUT_BYTES);
+        let share = 1 << (ALL_INPUT_BYTES / Arc::strong_count(&self.socket.census)).ilog2();
+        let len = (input.len() * growth).min(share.clamp(MIN_INPUT_BYTES, MAX_INPUT_BYTES));
         Some((input, len))
     }
 
@@ -118,6 +121,10 @@ impl Link {
 
     pub fn is_sending(&self) -> bool {
         self.output.is_none()
+    }
+
+    pub fn idleness(&self) -> io::Result<Idleness> {
+        Idleness::of(&self.socket.stream)
     }
 
     pub fn watch_hang_up(&self, engine: &mut Engine) {

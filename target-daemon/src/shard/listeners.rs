@@ -11,7 +11,7 @@ use tracing::warn;
 use super::link::Socket;
 use crate::api::Protocol;
 
-/// Connections to the whole daemon. Any more are closed as soon as they are accepted.
+/// Connections to the whole daemon. Another gets in only if one gives way.
 pub const MAX_CONNECTIONS: u64 = 4096;
 /// File descriptors that hosts cannot take from disks, rings and the control socket.
 pub const RESERVED_DESCRIPTORS: u64 = 256;
@@ -83,13 +83,15 @@ impl Listeners {
         &mut self,
         token: u64,
         result: io::Result<TcpStream>,
+        make_room: impl FnOnce() -> bool,
         now_ns: u64,
     ) -> Option<(Protocol, Socket)> {
         let Listener { protocol, state, .. } = self.sockets.get_mut(token as usize)?;
         *state = if result.is_ok() { State::Idle } else { State::Resting };
         let limit = connection_limit();
+        let is_full = Arc::strong_count(&self.census) as u64 > limit;
         let problem = match result {
-            Ok(stream) if Arc::strong_count(&self.census) as u64 <= limit => {
+            Ok(stream) if !is_full || make_room() => {
                 return Some((*protocol, Socket::new(stream, self.census.clone()).ok()?));
             }
             Ok(_) => format!("all {limit} connections are taken"),

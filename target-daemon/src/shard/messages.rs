@@ -16,7 +16,7 @@ use io_engine::block::BlockError;
 use placement_core::{DiskId, Tier, Transition};
 use serde::{Deserialize, Serialize};
 use vdisk_core::reservation::Persistent;
-use vdisk_core::{Error, Paths};
+use vdisk_core::{Error, HeldBytes, Paths};
 
 use super::PathsConfig;
 use super::hosts::{Arrival, ExportKey, Listing, Relay, ReturnAddress};
@@ -237,6 +237,7 @@ impl Mailbox {
 pub(super) struct Commons {
     pub mailboxes: Box<[Mailbox]>,
     pub unstopped_shards: AtomicUsize,
+    pub held_bytes: HeldBytes,
     pub events: Sender<Event>,
     pub cluster: Option<PathsConfig>,
 }

@@ -161,9 +161,7 @@ impl Shard {
         self.advance_retirements();
         self.run_protocols();
         self.note_if_stopped();
-        if self.hosts.has_room_for_newcomers() {
-            self.listeners.accept(&mut self.engine);
-        }
+        self.listeners.accept(&mut self.engine);
         was_busy
     }
 
@@ -186,8 +184,9 @@ impl Shard {
                     }
                 }
                 Completion::Accepted { token, result } => {
+                    let make_room = || self.hosts.make_room(self.now_ns);
                     if let Some((protocol, socket)) =
-                        self.listeners.handle_accepted(token, result, self.now_ns)
+                        self.listeners.handle_accepted(token, result, make_room, self.now_ns)
                     {
                         self.hosts.greet(&mut self.engine, protocol, socket, self.now_ns);
                     }

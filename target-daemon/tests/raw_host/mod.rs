@@ -54,6 +54,11 @@ pub fn write_at_start(cid: u32, data: &[u8]) -> Vec<u8> {
     capsule(&[(0, cid << 16 | 0x01), (1, 1), (12, data.len() as u32 / 512 - 1)], data)
 }
 
+/// A write whose data is to follow an R2T.
+pub fn announce_write(cid: u32, bytes: u32) -> Vec<u8> {
+    capsule(&[(0, cid << 16 | 0x01), (1, 1), (8, bytes), (12, bytes / 512 - 1)], &[])
+}
+
 fn connect(endpoint: &Endpoint, queue_id: u32, controller_id: u16) -> Vec<u8> {
     let mut data = [0; 1024];
     data[16..18].copy_from_slice(&controller_id.to_le_bytes());

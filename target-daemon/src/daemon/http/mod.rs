@@ -4,9 +4,12 @@ mod heat;
 mod metrics;
 mod routes;
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -14,7 +17,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::sync::Semaphore;
-use tokio::task::spawn_blocking;
+use tokio::task::{AbortHandle, spawn_blocking, yield_now};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
@@ -25,7 +28,8 @@ use crate::api::OrOff;
 use crate::cli::HTTP_PORT;
 use crate::system::spawn;
 
-/// Any more wait in the listener's backlog, and so take no descriptor from hosts.
+/// Another takes the place of the oldest that has asked nothing. Failing that it waits in the
+/// listener's backlog, and so takes no descriptor from hosts.
 const MAX_CONNECTIONS: usize = 64;
 /// Each answer asks the shards, which must not be swamped.
 const MAX_ANSWERS_AT_ONCE: usize = 2;
@@ -70,13 +74,23 @@ pub fn start(daemon: Arc<Daemon>, log: Log, listener: TcpListener) -> Result<()>
 
 async fn serve(site: Arc<Site>, listener: tokio::net::TcpListener) {
     let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(seat) = seats.clone().acquire_owned().await {
+    let mut silent = VecDeque::<(AbortHandle, Arc<AtomicBool>)>::new();
+    loop {
         let Ok((stream, _)) = listener.accept().await else {
             sleep(PAUSE_AFTER_ERROR).await;
             continue;
         };
-        let (site, seat) = (site.clone(), Arc::new(seat));
+        silent.retain(|(task, has_asked)| !task.is_finished() && !has_asked.load(Relaxed));
+        if seats.available_permits() == 0
+            && let Some((oldest, _)) = silent.pop_front()
+        {
+            oldest.abort();
+        }
+        let seat = seats.clone().acquire_owned().await.expect("the seats are never closed");
+        let has_asked = Arc::new(AtomicBool::new(false));
+        let (site, seat, asks) = (site.clone(), Arc::new(seat), has_asked.clone());
         let service = service_fn(move |request: hyper::Request<_>| {
+            asks.store(true, Relaxed);
             // An answer keeps the seat even if its client leaves, so that none pile up.
             let (site, seat, (head, _)) = (site.clone(), seat.clone(), request.into_parts());
             let answer = spawn_blocking(move || (site.answer(&head), seat).0);
@@ -84,6 +98,9 @@ async fn serve(site: Arc<Site>, listener: tokio::net::TcpListener) {
         });
         let connection =
             http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
-        tokio::spawn(timeout(CLIENT_PATIENCE, connection));
+        let task = tokio::spawn(timeout(CLIENT_PATIENCE, connection));
+        silent.push_back((task.abort_handle(), has_asked));
+        // A request that has arrived is read before the sockets behind it can push it out.
+        yield_now().await;
     }
 }

@@ -12,11 +12,6 @@ use crate::shard::Image;
 use crate::shard::link::Socket;
 use crate::shard::messages::Command;
 
-/// With this many sockets yet to send a PDU, further hosts wait in the listeners' backlog. Sockets
-/// past their first do not count: Linux takes all its NVMe queues that far before it connects any.
-const MAX_SILENT_SOCKETS: usize = 256;
-/// How long a socket has for its first PDU while others wait, so that it cannot keep hosts out.
-const CROWDED_TIMEOUT_NS: u64 = 1_000_000_000;
 /// How long a refused host has to take the news.
 const REFUSAL_TIMEOUT_NS: u64 = 2_000_000_000;
 
@@ -32,17 +27,11 @@ pub struct Arrival {
 /// It never receives and sends at once, so the socket is off the ring when the time comes to move.
 pub(super) struct Newcomer {
     deadline_ns: u64,
-    /// When it arrived, until it has sent a PDU.
-    pub silent_since_ns: Option<u64>,
+    pub arrived_ns: u64,
     stage: Stage,
 }
 
 impl Newcomer {
-    fn is_late(&self, is_crowded: bool, now_ns: u64) -> bool {
-        let is_in_the_way = |since_ns| is_crowded && now_ns >= since_ns + CROWDED_TIMEOUT_NS;
-        now_ns >= self.deadline_ns || self.silent_since_ns.is_some_and(is_in_the_way)
-    }
-
     fn expiry(&self) -> Complaint {
         match &self.stage {
             Stage::Greeting(greeting) => greeting.expiry(),
@@ -59,19 +48,29 @@ enum Stage {
 }
 
 impl Hosts {
-    pub fn has_room_for_newcomers(&self) -> bool {
-        self.silent_sockets < MAX_SILENT_SOCKETS
+    /// Closes a connection that has yet to name a vDisk, and says whether there was one.
+    pub fn make_room(&mut self, now_ns: u64) -> bool {
+        let Some(key) = self.lobby.first_to_give_way() else { return false };
+        self.warn_of(
+            self.connections[key].link.socket.peer,
+            "it has named no vDisk, and a newer one needs its place",
+        );
+        self.disconnect(key, now_ns);
+        true
     }
 
     pub fn greet(&mut self, engine: &mut Engine, protocol: Protocol, socket: Socket, now_ns: u64) {
+        if self.lobby.is_full() {
+            self.make_room(now_ns);
+        }
         let greeting = Greeting::new(protocol, &socket, self.node(), now_ns);
         let newcomer = Newcomer {
             deadline_ns: greeting.deadline_ns(),
-            silent_since_ns: Some(now_ns),
+            arrived_ns: now_ns,
             stage: Stage::Greeting(greeting),
         };
         let key = self.add_connection(socket, &[], Role::Newcomer(newcomer));
-        self.silent_sockets += 1;
+        self.lobby.enter((now_ns, key));
         self.connections[key].link.receive(engine);
     }
 
@@ -83,8 +82,8 @@ impl Hosts {
         if let Stage::Greeting(greeting) = &mut newcomer.stage {
             let outcome =
                 greeting.handle_input(link.unread(), &link.socket, &self.directory, now_ns);
-            if newcomer.silent_since_ns.take_if(|_| greeting.has_spoken()).is_some() {
-                self.silent_sockets -= 1;
+            if greeting.has_spoken() {
+                self.lobby.note_spoken((newcomer.arrived_ns, key));
             }
             newcomer.deadline_ns = greeting.deadline_ns();
             link.send(engine, |output| output.push_bytes(&greeting.take_output()));
@@ -177,7 +176,7 @@ impl Hosts {
         self.warn_of(socket.peer, format_args!("{host} cannot attach {target}: {refusal}"));
         let newcomer = Newcomer {
             deadline_ns: now_ns + REFUSAL_TIMEOUT_NS,
-            silent_since_ns: None,
+            arrived_ns: now_ns,
             stage: Stage::Leaving,
         };
         let key = self.add_connection(socket, &[], Role::Newcomer(newcomer));
@@ -186,9 +185,8 @@ impl Hosts {
     }
 
     pub(super) fn expire_newcomers(&mut self, now_ns: u64) {
-        let is_crowded = !self.has_room_for_newcomers();
         let late = self.connections.iter().filter_map(|(key, connection)| match &connection.role {
-            Role::Newcomer(it) if it.is_late(is_crowded, now_ns) => {
+            Role::Newcomer(it) if now_ns >= it.deadline_ns => {
                 Some((key, connection.link.socket.peer, it.expiry()))
             }
             _ => None,

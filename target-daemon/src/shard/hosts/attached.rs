@@ -20,6 +20,8 @@ pub(super) struct Attachment {
     pub address: Address,
     pub pass: Pass,
     is_closing: bool,
+    /// Whether its host seemed stuck at the last look.
+    pub seemed_stuck: bool,
 }
 
 impl Hosts {
@@ -114,7 +116,7 @@ impl Hosts {
         now_ns: u64,
         mut submit: impl FnMut(Route, Asker, BlockOp),
     ) {
-        while let Some(key) = self.touched.pop() {
+        while let Some(key) = self.touched.pop().or_else(|| self.give_turns()) {
             loop {
                 while let Some(errand) = self.exports[key].poll_errand() {
                     match errand {
@@ -188,7 +190,8 @@ impl Hosts {
         socket: Socket,
         unread: &[u8],
     ) -> usize {
-        let attachment = Attachment { export, address, pass, is_closing: false };
+        let attachment =
+            Attachment { export, address, pass, is_closing: false, seemed_stuck: false };
         let key = self.add_connection(socket, unread, Role::Attached(attachment));
         self.export(export).note_connection(address, key);
         // A receive would tell of a hang-up only after every command sent before it had been run.

@@ -147,6 +147,14 @@ impl Export {
         on!(self, at.protocol, swap_output(at.id, empty));
     }
 
+    pub fn take_turn(&mut self, at: Address) {
+        on!(self, at.protocol, take_turn(at.id));
+    }
+
+    pub fn awaits_data(&self, at: Address) -> bool {
+        on!(self, at.protocol, awaits_data(at.id))
+    }
+
     /// The next thing to do on a socket, with the key of its connection.
     pub fn poll_event(&mut self) -> Option<(usize, Event<Complaint>)> {
         let (protocol, id, event) = if let Some((id, event)) = self.nvme.poll_event() {

@@ -33,6 +33,7 @@ impl Export {
     pub fn advertise(&mut self) {
         if let Some(junction) = &self.junction {
             self.nvme.set_path_state(junction.state());
+            self.iscsi.set_path_state(junction.state());
             self.iscsi.set_paths(junction.paths());
         }
     }

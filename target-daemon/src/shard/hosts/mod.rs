@@ -7,6 +7,8 @@ mod export;
 mod greeting;
 mod junction;
 mod links;
+mod lobby;
+mod pressure;
 mod relay;
 
 use std::fmt::Display;
@@ -30,6 +32,7 @@ use directory::Directory;
 pub use directory::Listing;
 pub use export::Description;
 use export::Export;
+use lobby::Lobby;
 pub use relay::{Relay, ReturnAddress};
 
 /// Warnings about hosts come in bursts of at most this many, and then one each tick.
@@ -55,8 +58,10 @@ pub struct Hosts {
     /// Goes into tokens, so that a closed connection's completions miss the next to have its key.
     last_serial: u32,
     last_save: u64,
-    silent_sockets: usize,
+    lobby: Lobby,
     budget: ByteBudget,
+    /// The key of the connection that is next to draw on the budget's reserve.
+    next_turn: usize,
     pub intake: Intake,
     exports: Slab<Export>,
     /// The exports that may have events or requests.
@@ -68,7 +73,7 @@ pub struct Hosts {
 
 impl Hosts {
     pub fn new(shard: usize, commons: Arc<Commons>, nvme_listeners: Vec<SocketAddr>) -> Self {
-        let (mut exports, budget) = (Slab::new(), ByteBudget::default());
+        let (mut exports, budget) = (Slab::new(), ByteBudget::new(commons.held_bytes.clone()));
         let discovery = exports.insert(Export::discovery(&budget));
         Self {
             shard,
@@ -76,8 +81,9 @@ impl Hosts {
             connections: Slab::new(),
             last_serial: 0,
             last_save: 0,
-            silent_sockets: 0,
+            lobby: Lobby::default(),
             budget,
+            next_turn: 0,
             intake: Intake::default(),
             exports,
             touched: Vec::new(),
@@ -125,13 +131,14 @@ impl Hosts {
         self.warnings_left = MAX_WARNING_BURST.min(self.warnings_left + 1);
         self.expire_newcomers(now_ns);
         self.expire_in_exports(now_ns);
+        self.drop_stuck_hosts(now_ns);
         self.tick_junctions(now_ns);
     }
 
     /// Ends greetings and discovery. Each vDisk's connections end when its export is closed.
     pub fn stop(&mut self, now_ns: u64) {
         self.connections.retain(|_, connection| !matches!(connection.role, Role::Newcomer(_)));
-        self.silent_sockets = 0;
+        self.lobby = Lobby::default();
         self.export(self.discovery).nvme.close_all(now_ns);
     }
 
@@ -173,8 +180,8 @@ impl Hosts {
 
     fn remove_connection(&mut self, key: usize) -> Connection {
         let connection = self.connections.remove(key);
-        if let Role::Newcomer(Newcomer { silent_since_ns: Some(_), .. }) = connection.role {
-            self.silent_sockets -= 1;
+        if let Role::Newcomer(newcomer) = &connection.role {
+            self.lobby.leave((newcomer.arrived_ns, key));
         }
         connection
     }
