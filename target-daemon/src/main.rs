@@ -18,11 +18,11 @@ mod printable;
 mod probe;
 mod shard;
 mod state_dir;
+mod stderr;
 mod system;
 mod ticker;
 mod units;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use cli::{Cli, Command};
@@ -48,15 +48,17 @@ fn main() -> ExitCode {
         Command::Ask(question) => client::Client::new(dir.or_service(), json).run(question),
         Command::Generate(artifact) => generate::run(artifact),
     });
-    match outcome {
+    let status = match outcome {
         Ok(()) => ExitCode::SUCCESS,
         // The reader, such as `head`, has had enough.
         Err(error) if error.is::<output::OutputClosed>() => ExitCode::SUCCESS,
         Err(error) => fail(&origins.locate(error), ExitCode::FAILURE),
-    }
+    };
+    stderr::flush();
+    status
 }
 
 fn fail(error: &anyhow::Error, status: ExitCode) -> ExitCode {
-    let _ = writeln!(io::stderr(), "error: {}", printable(&format!("{error:#}")));
+    stderr::print(format!("error: {}", printable(&format!("{error:#}"))));
     status
 }

@@ -27,6 +27,9 @@ pub struct Status {
     pub iscsi: Vec<SocketAddr>,
     pub http: Option<SocketAddr>,
     pub probes: ProbeStatus,
+    /// Of this daemon's log, because standard error took no more.
+    #[serde(default)]
+    pub lost_log_lines: u64,
     pub capacity: Capacity,
     /// Fastest first.
     pub tiers: Vec<TierView>,

@@ -227,6 +227,10 @@ pub fn status(status: &Status) -> String {
         ("Written", written(status)),
         ("Scrub", scrub(&status.scrub)),
     ]);
+    if status.lost_log_lines > 0 {
+        let lines = show_count(status.lost_log_lines as usize, "line");
+        rows.push(("Log", format!("{lines} lost, because standard error took no more")));
+    }
     rows.extend(status.rebuild.map(|it| ("Rebuild", progress(it))));
     rows.extend(status.rebalance.map(|it| ("Rebalance", progress(it))));
     table(rows.into_iter().map(|(label, text)| [label.into(), text]))

@@ -4,9 +4,11 @@ use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use anyhow::Result;
 use serde::Serialize;
 
 use crate::printable::printable;
+use crate::stderr;
 
 const KEPT_EVENTS: usize = 100;
 
@@ -23,13 +25,14 @@ pub struct Log(Arc<Mutex<VecDeque<Event>>>);
 
 impl Log {
     /// Takes all of this process's `tracing` events.
-    pub fn install() -> Self {
+    pub fn install() -> Result<Self> {
+        stderr::start_writer()?;
         let log = Self::default();
         let writer = log.clone();
         let format = tracing_subscriber::fmt().with_target(false).log_internal_errors(false);
         // The writer escapes more, and spells it as the commands do.
         format.with_ansi_sanitization(false).with_writer(move || writer.clone()).init();
-        log
+        Ok(log)
     }
 
     pub fn newest_first(&self) -> Vec<Event> {
@@ -56,7 +59,8 @@ impl Write for Log {
                 message: message.into(),
             });
         }
-        io::stderr().write_all((line + "\n").as_bytes()).map(|()| event.len())
+        stderr::print(line);
+        Ok(event.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

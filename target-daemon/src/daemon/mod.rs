@@ -44,10 +44,14 @@ use crate::peering::Lease;
 use crate::printable::printable;
 use crate::shard::Shards;
 use crate::state_dir::StateDir;
+use crate::stderr;
 use crate::system::spawn;
 
 /// How long a shutdown waits for the disks.
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(20);
+
+/// How long the report of a panic may take.
+const PANIC_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the threads that run commands share.
 struct Daemon {
@@ -68,7 +72,7 @@ struct Daemon {
 }
 
 pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
-    let log = log::Log::install();
+    let log = log::Log::install()?;
     abort_on_panic();
     let (_tenancy, listener) = dir.occupy()?;
     let http = http::listen(options.http)?;
@@ -81,7 +85,11 @@ pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
     spawn("upkeep", move || upkeep::run(&caretaker))?;
     http.map(|listener| http::start(daemon.clone(), log, listener)).transpose()?;
     // Serving goes on even if nobody reads standard output.
-    let _ = announce(&daemon.status(), json);
+    let status = daemon.status();
+    spawn("announce", move || {
+        stderr::flush();
+        let _ = announce(&status, json);
+    })?;
     service_manager::report_ready();
     daemon.stop_on(signals)
 }
@@ -91,10 +99,22 @@ pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
 fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        if thread::current().name() != Some(socket::COMMAND_THREAD) {
-            process::abort();
+        if thread::current().name() == Some(socket::COMMAND_THREAD) {
+            return report(panic);
         }
+        // The report can hang: on a full pipe, or on a backtrace for which there is no memory.
+        let watchdog = spawn("abort", || {
+            thread::sleep(PANIC_TIMEOUT);
+            process::abort()
+        });
+        if watchdog.is_err() {
+            stderr::print(panic.to_string());
+        }
+        stderr::flush();
+        if watchdog.is_ok() {
+            report(panic);
+        }
+        process::abort();
     }));
 }
 

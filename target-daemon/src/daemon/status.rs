@@ -65,6 +65,7 @@ impl Daemon {
             nvme_tcp: self.nvme_tcp.clone(),
             iscsi: self.iscsi.clone(),
             http: self.http,
+            lost_log_lines: crate::stderr::lost_lines(),
             probes: ProbeStatus { enabled: self.probes.is_ok(), reason: self.probes.clone().err() },
             capacity: capacity(&[], &[], kept_bytes),
             tiers,

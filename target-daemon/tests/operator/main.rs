@@ -6,6 +6,7 @@ mod config;
 mod doctor;
 mod images;
 mod lifecycle;
+mod log;
 mod membership;
 mod packaging;
 mod placement;

@@ -86,6 +86,11 @@ fn pool(pool: &mut Subject, status: &Status) {
             "1 for the present health.",
         );
     }
+    pool.counter(
+        "sidestep_lost_log_lines_total",
+        status.lost_log_lines,
+        "Those that standard error did not take.",
+    );
     pool.level("sidestep_uptime_seconds", status.uptime_seconds, "Since the daemon started.");
     pool.level(
         "sidestep_probes_enabled",
