@@ -28,6 +28,7 @@ pub use interface::{
     DiskRequest, Event, Holdings, OpenError, SlotRequest, SnapshotError, SnapshotId, StoreConfig,
     Tenancy, Tender, VolumeKey, VolumeSpec,
 };
+pub use pool::{Behind, CanLose, Lag, Resync};
 pub use pool::{Disk, DiskSpace, DiskState, DrainError, Outlook, Pool};
 pub use report::{ScrubProgress, ScrubReport, TierUsage, Usage, VolumeReport, Written};
 pub use store::Store;

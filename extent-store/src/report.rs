@@ -5,7 +5,7 @@ use std::ops::Range;
 use placement_core::Tier;
 use serde::{Deserialize, Serialize};
 
-use crate::SnapshotId;
+use crate::{CanLose, SnapshotId};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -18,10 +18,12 @@ pub struct VolumeReport {
     /// Groups with more replicas than the vDisk asks for, or off the tier that it is pinned to.
     pub misplaced_groups: u64,
     pub groups: u64,
-    /// Groups with fewer working replicas than the vDisk asks for.
+    /// Groups with fewer working and current replicas than the vDisk asks for.
     pub degraded_groups: u64,
-    /// Those of them that have none.
+    /// Those of them that have no working one.
     pub stranded_groups: u64,
+    /// Of all that it needs, now or after a crash, and of its next write.
+    pub can_lose: CanLose,
     /// Byte ranges that a read or a scrub found on no replica.
     pub unreadable: Vec<Range<u64>>,
     pub scrub: Option<ScrubProgress>,

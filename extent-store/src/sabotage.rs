@@ -44,4 +44,6 @@ deliberate_bugs! {
     SkipReadChecksum,
     ReportSnapshotEarly,
     FreeWhatTheHeirShows,
+    TrustStaleDisk,
+    BelieveHeadersAlone,
 }

@@ -20,6 +20,7 @@ use crate::mapping::Mapping;
 use crate::spdk;
 
 const MIN_BUFFER_BYTES: usize = 4096;
+const LARGE_BUFFER_BYTES: usize = 512 << 10;
 /// The largest buffer, and the step by which the pool grows: one huge page.
 pub const MAX_BUFFER_BYTES: usize = 2 << 20;
 const SIZE_CLASSES: usize = (MAX_BUFFER_BYTES / MIN_BUFFER_BYTES).ilog2() as usize + 1;
@@ -136,6 +137,17 @@ impl BufMut {
         let mut buffer = Self::new(len);
         buffer.fill(0);
         buffer
+    }
+
+    /// Gives this thread's unused buffers of 512 KiB or more back to the system, after a burst of
+    /// work that will not come again. Huge pages for devices are kept, since they may not be had again.
+    pub fn release_large_spares() {
+        let first_class = (LARGE_BUFFER_BYTES / MIN_BUFFER_BYTES).ilog2() as usize;
+        // While the thread exits the pool may be gone.
+        let _ = FREE_CHUNKS.try_with(|free| {
+            let classes = &mut free.borrow_mut()[first_class..];
+            classes.iter_mut().for_each(|chunks| chunks.retain(|chunk| chunk.knew_of_dma));
+        });
     }
 
     pub fn freeze(self) -> Buf {

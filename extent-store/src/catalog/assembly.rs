@@ -9,6 +9,7 @@ use uuid::Uuid;
 
 use super::commit::Catalog;
 use super::contents::{Contents, Member};
+use super::currency::Currency;
 use super::format::{
     AREA_OFFSETS, FORMAT_VERSION, Generation, SUPERBLOCK_OFFSETS, Stamp, Superblock, Undecodable,
     read_area,
@@ -163,6 +164,18 @@ impl Findings {
         Err(Refusal::OtherPool { disk, pool, other: other.into() })
     }
 
+    /// Notes whether the disk is behind the `newest` generation.
+    pub(super) fn judge(&self, currency: &mut Currency, newest: Generation) {
+        let (disk, own) = (self.superblock.disk, self.newest());
+        currency.judge(disk, own.map(|(stamp, _)| stamp.generation), newest);
+        // A start that died early may have given it this generation, and told no other disk why.
+        if let Some((_, contents)) = own.filter(|(stamp, _)| stamp.generation == newest)
+            && let Some(lag) = contents.currency.lag_of(disk)
+        {
+            currency.note_lag(disk, lag);
+        }
+    }
+
     pub(super) fn keeper(&self) -> Keeper {
         let stamps = self.areas.each_ref().map(|area| area.as_ref().map(|(stamp, _)| *stamp));
         Keeper::new(self.superblock, self.good_superblocks, stamps)
@@ -227,6 +240,7 @@ impl Catalog {
             contents.fork(generation, &Vec::from_iter(keepers.keys().copied()));
             generation = Generation { term, counter: 0 };
         }
+        disks.iter().for_each(|disk| disk.judge(&mut contents.currency, newest.generation));
         keepers.retain(|&id, _| {
             contents.member(id).is_some_and(|it| it.condition.failure().is_none())
         });

@@ -309,13 +309,13 @@ impl Catalog {
         if self.round.is_some() || self.committed == self.edited {
             return;
         }
-        let stored = self.stored_contents();
-        if self.committed_elsewhere.is_some()
-            && self.last_stored.replace(stored.clone()).as_ref() == Some(&stored)
-        {
+        let mut stored = self.stored_contents();
+        if self.last_stored.as_ref() == Some(&stored) {
             self.committed = self.edited;
             return;
         }
+        stored.currency = self.take_attendance();
+        self.last_stored = self.committed_elsewhere.map(|_| stored.clone());
         let last = self.image.stamp;
         let punctual = self.keepers.iter().filter(|(_, keeper)| keeper.holds(last));
         self.round = Some(Round {

@@ -7,12 +7,13 @@ use placement_core::{DiskId, Tier};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::currency::Currency;
 use super::format::MAX_BODY_BYTES;
 use super::{Condition, Fork, Tie, VDisk};
 use crate::Root;
 
-/// What a member's entry may grow by without a check: its role, its size and its condition.
-const MEMBER_GROWTH_BYTES: usize = 320;
+/// What a member's entry may grow by without a check: its role, its size, condition and currency.
+const MEMBER_GROWTH_BYTES: usize = 480;
 /// The same for the fields outside the lists.
 const POOL_GROWTH_BYTES: usize = 128;
 const MAX_FORMER_PATHS: usize = 64;
@@ -23,6 +24,8 @@ pub struct Contents {
     pub members: Vec<Member>,
     /// The member that is gaining or losing its vote. Quorums are counted both with it and without it.
     pub(super) changing: Option<DiskId>,
+    #[serde(default)]
+    pub(super) currency: Currency,
     pub next_disk_id: u32,
     pub default_replicas: usize,
     pub vdisks: Vec<VDisk>,

@@ -124,7 +124,7 @@ impl Superblock {
 
 /// Names one state of the contents. No two states share a generation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Generation {
+pub(crate) struct Generation {
     pub term: u64,
     pub counter: u64,
 }

@@ -12,9 +12,11 @@ use uuid::Uuid;
 use super::assembly::Findings;
 use super::commit::{Catalog, Event, Ticket};
 use super::contents::{CatalogFull, Contents, Member, Role};
+use super::currency::Currency;
 use super::format::{Generation, Stamp, Superblock};
 use super::keeper::Keeper;
 use super::voting::Condition;
+use crate::Lag;
 use crate::time::SECOND;
 
 /// How long a disk that is no member may hold up other changes while it is formatted or wiped.
@@ -136,6 +138,7 @@ impl Catalog {
         let contents = Contents {
             members: vec![member],
             changing: None,
+            currency: Currency::default(),
             next_disk_id: 1,
             default_replicas,
             vdisks: Vec::new(),
@@ -204,6 +207,9 @@ impl Catalog {
             return Err(MembershipError::Hung);
         }
         self.keepers.insert(disk, findings.keeper());
+        findings.judge(&mut self.contents.currency, self.image.stamp.generation);
+        // It may have been reverted since the last commit, which no generation would show.
+        self.set_lag(disk, self.lag_of(disk).max(Some(Lag::Late)));
         self.record_failures();
         Ok(())
     }

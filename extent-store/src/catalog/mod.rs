@@ -7,6 +7,7 @@
 mod assembly;
 mod commit;
 mod contents;
+mod currency;
 mod forking;
 mod format;
 mod keeper;
@@ -26,3 +27,5 @@ pub use membership::{Joiner, MembershipError};
 pub use tie::Tie;
 pub use vdisks::{Snapshot, Source, Stage, VDisk};
 pub use voting::{Condition, Failure};
+#[cfg(test)]
+pub(crate) use {currency::Currency, format::Generation};

@@ -59,8 +59,15 @@ pub(crate) struct Checkpoint {
     pub height: u8,
     /// How many layers there are. They are in the newest parts of the table.
     pub layers: u32,
+    /// How many ranges of blocks are unreadable. They are there too.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub unreadable: u16,
     /// The newest part of the group table.
     pub table: RecordRef,
+}
+
+fn is_zero(count: &u16) -> bool {
+    *count == 0
 }
 
 /// A record that can be read before the group table has been.
@@ -97,6 +104,7 @@ mod tests {
             next_sequence: u64::MAX,
             height: u8::MAX,
             layers: u32::MAX,
+            unreadable: u16::MAX,
             table: RecordRef { group: group.clone(), position: u16::MAX, blocks: u16::MAX },
         };
         let seeds = vec![group; Root::MAX_SEEDS];

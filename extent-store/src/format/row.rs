@@ -1,5 +1,7 @@
 //! Rows of the group table, and the parts in which the table is stored.
 
+use std::ops::Range;
+
 use io_engine::block::BLOCK_BYTES;
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
@@ -124,21 +126,31 @@ struct RawPartHead {
     previous_blocks: U16,
     row_count: U32,
     layer_count: U32,
-    reserved: U32,
+    unreadable_count: U32,
 }
 
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable)]
+#[repr(C)]
+struct RawRange {
+    start: U64,
+    end: U64,
+    reserved: [u8; 40],
+}
+
+const _: () = assert!(size_of::<RawRange>() == size_of::<RawRow>());
 const _: () = assert!(size_of::<RawLayer>() == size_of::<RawRow>());
 
-/// Rows that override those of the parts before it, and layers.
+/// Rows that override those of the parts before it, layers, and ranges of unreadable blocks.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct TablePart {
     pub previous: Option<RecordRef>,
     pub rows: Vec<Row>,
     pub layers: Vec<Layer>,
+    pub unreadable: Vec<Range<u64>>,
 }
 
 impl TablePart {
-    /// A layer takes the room of a row.
+    /// A layer or a range takes the room of a row.
     pub fn rows_that_fit(data_blocks: usize) -> usize {
         (data_blocks * BLOCK_BYTES - size_of::<RawPartHead>()) / size_of::<RawRow>()
     }
@@ -148,6 +160,7 @@ impl TablePart {
         let mut head = RawPartHead::new_zeroed();
         head.row_count = (self.rows.len() as u32).into();
         head.layer_count = (self.layers.len() as u32).into();
+        head.unreadable_count = (self.unreadable.len() as u32).into();
         if let Some(previous) = &self.previous {
             head.previous_group = RawGroup::new(&previous.group);
             head.previous_position = previous.position.into();
@@ -167,6 +180,10 @@ impl TablePart {
         for layer in &self.layers {
             bytes.extend_from_slice(RawLayer::new(layer).as_bytes());
         }
+        for &Range { start, end } in &self.unreadable {
+            let raw = RawRange { start: start.into(), end: end.into(), reserved: [0; 40] };
+            bytes.extend_from_slice(raw.as_bytes());
+        }
         bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES), 0);
         bytes
     }
@@ -176,7 +193,10 @@ impl TablePart {
         let count = head.row_count.get() as usize;
         let (rows, rest) = <[RawRow]>::ref_from_prefix_with_elems(rest, count).ok()?;
         let count = head.layer_count.get() as usize;
-        let (layers, _) = <[RawLayer]>::ref_from_prefix_with_elems(rest, count).ok()?;
+        let (layers, rest) = <[RawLayer]>::ref_from_prefix_with_elems(rest, count).ok()?;
+        let count = head.unreadable_count.get() as usize;
+        let (ranges, _) = <[RawRange]>::ref_from_prefix_with_elems(rest, count).ok()?;
+        let unreadable = ranges.iter().map(|raw| raw.start.get()..raw.end.get()).collect();
         let layers = layers.iter().map(RawLayer::get).collect();
         let rows = rows.iter().map(|raw| {
             let roles = [Role::Free, Role::Replay, Role::Data, Role::Meta];
@@ -193,7 +213,7 @@ impl TablePart {
             position: head.previous_position.get(),
             blocks: head.previous_blocks.get(),
         });
-        Some(Self { previous, rows: rows.collect::<Option<_>>()?, layers })
+        Some(Self { previous, rows: rows.collect::<Option<_>>()?, layers, unreadable })
     }
 }
 
@@ -222,19 +242,26 @@ mod tests {
         };
         let part = TablePart {
             layers: vec![layer],
+            unreadable: std::iter::once(3..9).collect(),
             previous: Some(RecordRef { group, position: 4, blocks: 2 }),
-            rows: vec![row; TablePart::rows_that_fit(1) - 1],
+            rows: vec![row; TablePart::rows_that_fit(1) - 2],
         };
         let bytes = part.encode();
-        assert_eq!((part.rows.len(), bytes.len()), (71, BLOCK_BYTES));
+        assert_eq!((part.rows.len(), bytes.len()), (70, BLOCK_BYTES));
         let group = [3 << 32 | 7, u64::MAX - 1, 10 << 32 | 1, 20 << 32 | 2, 30 << 32 | 3];
         let bytes_of =
             |words: &[u64]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
-        let start = [&group[..], &[71 << 32 | 2 << 16 | 4, 1], &group, &[8 << 32 | 9 << 16 | 1, 6]]
-            .concat();
+        let start = [
+            &group[..],
+            &[70 << 32 | 2 << 16 | 4, 1 << 32 | 1],
+            &group,
+            &[8 << 32 | 9 << 16 | 1, 6],
+        ]
+        .concat();
         assert!(bytes.starts_with(&bytes_of(&start)));
         let layer = [4 << 32 | 5, 1 << 32 | 2, 11, u64::MAX, 6 << 32 | 3, 0, 0];
-        assert!(bytes[72 * 56..].starts_with(&bytes_of(&layer)));
+        assert!(bytes[71 * 56..].starts_with(&bytes_of(&layer)));
+        assert!(bytes[72 * 56..].starts_with(&bytes_of(&[3, 9, 0])));
         assert_eq!(TablePart::decode(&bytes), Some(part));
     }
 }

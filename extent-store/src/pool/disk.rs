@@ -9,6 +9,7 @@ use placement_core::{DiskId, Location};
 use serde::{Deserialize, Serialize};
 
 use super::locked;
+use super::resync::Arrears;
 use super::slot_set::SlotSet;
 
 /// A disk's last free slots. They are taken only when nothing else will do, so that whichever disks
@@ -102,6 +103,7 @@ pub struct Disk {
     fewest_ready: AtomicU32,
     bad_blocks: AtomicU64,
     mended_blocks: AtomicU64,
+    pub(super) arrears: Arrears,
 }
 
 impl Disk {
@@ -132,6 +134,7 @@ impl Disk {
             fewest_ready: AtomicU32::default(),
             bad_blocks: AtomicU64::default(),
             mended_blocks: AtomicU64::default(),
+            arrears: Arrears::default(),
         }
     }
 

@@ -3,9 +3,11 @@
 mod disk;
 mod heat;
 mod outlook;
+mod resync;
 mod shares;
 mod sharing;
 mod slot_set;
+mod tolerance;
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -20,7 +22,9 @@ pub(crate) use disk::{LAST_SLOTS, Purpose, READY_SLOTS};
 pub(crate) use heat::{Climate, Heat};
 pub use outlook::Outlook;
 pub(crate) use outlook::Outlooks;
+pub use resync::{Behind, Lag, Resync};
 pub(crate) use shares::{SlotCount, fair_shares, groups_that_fit};
+pub use tolerance::CanLose;
 
 use crate::geometry::{GROUP_BLOCKS, SLOT_BYTES};
 

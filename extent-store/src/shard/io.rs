@@ -116,7 +116,7 @@ impl Shard {
     }
 
     pub fn note_bad(&self, id: DiskId, blocks: usize) {
-        if let Some(disk) = self.working_disk(id) {
+        if let Some(disk) = self.working_disk(id).filter(|disk| !disk.was_reverted()) {
             if disk.bad_blocks() == 0 {
                 tracing::warn!(disk = %id, "the disk returned a bad block; `disk list` counts them");
             }

@@ -29,6 +29,7 @@ pub(crate) use tiers::distance;
 
 use crate::interface::{Event, StoreConfig, Tuning, VolumeKey};
 use crate::pool::{Disk, Pool};
+use crate::tasks::Recoveries;
 use crate::time::{MILLISECOND, NEVER, SECOND};
 use crate::volume::{Record, Referral, ReferralAnswer};
 
@@ -79,6 +80,7 @@ pub(crate) struct Shard {
     pub tidying_at_ns: u64,
     /// The vDisks that are cleaning a group, and when each began.
     pub cleaners: Vec<(VolumeKey, u64)>,
+    pub recoveries: Recoveries,
     /// Emptied lists, kept so that the I/O path need not allocate.
     pub spare_buf_lists: Vec<Vec<Buf>>,
     pub spare_crc_lists: Vec<Vec<u32>>,
@@ -128,6 +130,7 @@ impl Shard {
             maintenance_at_ns: 0,
             tidying_at_ns: 0,
             cleaners: Vec::new(),
+            recoveries: Recoveries::default(),
             spare_buf_lists: Vec::new(),
             spare_crc_lists: Vec::new(),
             spare_records: Vec::new(),
@@ -211,6 +214,10 @@ impl Shard {
 
     pub fn disks(&self) -> &[Arc<Disk>] {
         &self.space.all_disks
+    }
+
+    pub fn working_disks(&self) -> usize {
+        self.disks().iter().filter(|disk| disk.state().takes_io()).count()
     }
 
     pub fn takes_groups(&self, id: DiskId) -> bool {

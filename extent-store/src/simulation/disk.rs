@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use io_engine::block::{BLOCK_BYTES, SECTOR_BYTES};
 use io_engine::{Buf, BufMut, DiskError, DiskOp};
 use rand::RngExt;
+use rand::seq::IteratorRandom;
 
 use super::Random;
 
@@ -20,7 +21,7 @@ pub enum Backing {
     RefusesWrites,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Faults {
     pub hung_until_ns: u64,
     pub slow_until_ns: u64,
@@ -30,6 +31,7 @@ pub struct Faults {
     pub backing: Backing,
 }
 
+#[derive(Clone)]
 pub struct SimulatedDisk {
     medium: Vec<Option<Buf>>,
     /// What a killed process's writes left unflushed.
@@ -171,6 +173,16 @@ impl SimulatedDisk {
     pub fn lose_record_of(&mut self, bytes: &[u8]) {
         let index = self.index_of(bytes);
         self.medium[index - 1..=index].fill(None);
+    }
+
+    /// Zeroes a run of blocks that begins with some record's header.
+    pub fn zero_from_a_header(&mut self, blocks: usize, random: &mut Random) {
+        let is_header = |&index: &usize| {
+            self.medium[index].as_ref().is_some_and(|block| block.starts_with(b"SDSTPREC"))
+        };
+        if let Some(first) = (0..self.medium.len()).filter(is_header).choose(random) {
+            self.medium[first..].iter_mut().take(blocks).for_each(|block| *block = None);
+        }
     }
 
     pub fn keep_only_in_cache(&mut self, bytes: &[u8]) {

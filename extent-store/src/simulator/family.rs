@@ -59,6 +59,7 @@ impl Hosts {
         self.submit(vdisk, Action::Write, 0..1);
         let mark = model::data(self.last_request() as u32, &(0..1));
         self.start_rollback(vdisk, Some(to));
+        self.losses.undecided = Some(vdisk.into());
         self.wait_for_answers();
         let mut has_happened = true;
         if crashes {
@@ -75,6 +76,7 @@ impl Hosts {
         if has_happened {
             self.guests.insert(vdisk.into(), self.copy_of(to));
         }
+        self.losses.undecided = None;
     }
 
     pub fn start_rollback(&mut self, vdisk: u64, to: Option<View>) {

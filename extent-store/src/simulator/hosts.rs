@@ -8,6 +8,7 @@ use io_engine::block::{BLOCK_BYTES, BlockError, BlockOp, SECTOR_BYTES};
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
+use super::losses::Losses;
 use super::machine::{Answer, Machine};
 use super::model::{self, Model};
 use crate::SnapshotId;
@@ -67,6 +68,7 @@ pub(super) struct Excuses {
 pub(super) struct Hosts {
     pub machine: Machine,
     pub excuses: Excuses,
+    pub losses: Losses,
     pub errors: Vec<BlockError>,
     pub longest_wait_ns: u64,
     /// New vDisks start small, and grow as the load reaches further.
@@ -88,6 +90,7 @@ impl Hosts {
         Self {
             machine,
             excuses,
+            losses: Losses::default(),
             errors,
             longest_wait_ns: 0,
             grows_vdisks: false,
@@ -273,6 +276,7 @@ impl Hosts {
                 }
             }
         }
+        self.watch_losses();
     }
 
     pub fn wait_for(&mut self, what: &str, mut is_there: impl FnMut(&mut Self) -> bool) {

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use io_engine::Buf;
 use io_engine::block::{BLOCK_BYTES, BlockError};
 use placement_core::{DiskId, Location, Tier};
-use rand::{Rng, RngExt};
+use rand::{Rng, RngExt, SeedableRng};
 
 use super::Random;
+use super::currency::Generations;
 use crate::interface::Tuning;
 use crate::simulation::{SimulatedDisk, print_disks, print_vdisks, small_pool};
 use crate::time::{MICROSECOND, MILLISECOND};
@@ -20,14 +21,22 @@ use crate::{DiskRequest, DiskState, Event, Pool, Root, ScrubReport, Store, Store
 /// What one turn of the loop costs.
 const TURN_NS: u64 = 2 * MICROSECOND;
 
+#[derive(Clone)]
 pub(super) struct Member {
     pub disk: SimulatedDisk,
     /// As the catalog has it.
     pub state: DiskState,
     /// It will not be found at the next start.
     pub is_absent: bool,
+    /// Of the catalog on it.
+    pub generation: u64,
+    /// What it held at some time, and that generation.
+    pub copy: Option<(SimulatedDisk, u64)>,
+    /// The copy takes its place when it next comes into service.
+    pub reverts: bool,
 }
 
+#[derive(Clone)]
 pub(super) struct Vdisk {
     pub spec: VolumeSpec,
     root: Root,
@@ -37,6 +46,8 @@ pub(super) struct Vdisk {
     pub scrubbed: Option<ScrubReport>,
     pub source: Option<(u64, SnapshotId)>,
     pub is_rolling_back: bool,
+    /// How many disks it last said that it can lose, and the pool's version then.
+    can_lose: (usize, u64),
 }
 
 enum Pending {
@@ -52,6 +63,7 @@ pub(super) struct Answer {
     pub result: Result<Vec<Buf>, BlockError>,
 }
 
+#[derive(Clone)]
 pub(super) struct Settings {
     pub shards: usize,
     pub group_blocks: usize,
@@ -74,6 +86,10 @@ pub(super) struct Machine {
     pub vdisks: BTreeMap<u64, Vdisk>,
     pub pool: Arc<Pool>,
     pub answers: Vec<Answer>,
+    pub generations: Generations,
+    /// Whether a vDisk may fail to open, and whether one has since the start.
+    pub may_be_offline: bool,
+    pub is_offline: bool,
     stores: Vec<Store>,
     /// By time, and then by age.
     pending: BTreeMap<(u64, u64), Pending>,
@@ -94,6 +110,9 @@ impl Machine {
             vdisks,
             pool,
             answers,
+            generations: Generations::default(),
+            may_be_offline: false,
+            is_offline: false,
             stores,
             pending,
             next_id: 0,
@@ -109,7 +128,9 @@ impl Machine {
         self.disks_added += 1;
         let bytes = (slots + 1) * (self.settings.group_blocks * BLOCK_BYTES) as u64;
         let disk = SimulatedDisk::new(bytes, latency_ns);
-        self.members.insert(id, Member { disk, state, is_absent: false });
+        let (generation, copy) = (self.generations.newest, None);
+        let member = Member { disk, state, is_absent: false, generation, copy, reverts: false };
+        self.members.insert(id, member);
         self.pool.add_disk(id, bytes, self.settings.location(id), state);
         id
     }
@@ -157,6 +178,7 @@ impl Machine {
             scrubbed: None,
             source,
             is_rolling_back: false,
+            can_lose: (0, 0),
         };
         self.vdisks.insert(id, vdisk);
         id
@@ -202,6 +224,21 @@ impl Machine {
             .filter_map(|vdisk| Some(self.stores[vdisk.shard].volume_report(vdisk.key?)))
     }
 
+    /// How many disks the store says that it can lose. Closing a vDisk must not change that.
+    pub fn can_lose(&mut self) -> usize {
+        let version = self.pool.version();
+        for store in &self.stores {
+            store.inspect(|volume, shard| {
+                let vdisk = self.vdisks.get_mut(&volume.spec.id).filter(|it| it.key.is_some());
+                vdisk
+                    .into_iter()
+                    .for_each(|it| it.can_lose = (volume.can_lose(shard).disks, version));
+            });
+        }
+        let claims = self.vdisks.values().map(|vdisk| vdisk.can_lose);
+        claims.map(|(disks, then)| if then == version { disks } else { 0 }).min().unwrap_or(0)
+    }
+
     pub fn stores(&self) -> &[Store] {
         &self.stores
     }
@@ -212,21 +249,36 @@ impl Machine {
 
     /// Ends the process wherever it is, perhaps with the power, and starts another.
     pub fn crash(&mut self, power_is_cut: bool) {
-        for pending in std::mem::take(&mut self.pending).into_values() {
+        let pending = std::mem::take(&mut self.pending);
+        self.cut_off(pending.values(), power_is_cut);
+        self.start();
+    }
+
+    /// What a crash would leave now, not yet started. This machine goes on.
+    pub fn after_a_crash(&mut self) -> Self {
+        let mut other = Self::new(self.settings.clone(), Random::from_rng(&mut self.random));
+        (other.members, other.vdisks) = (self.members.clone(), self.vdisks.clone());
+        (other.now_ns, other.next_id) = (self.now_ns, self.next_id);
+        other.generations = self.generations.clone();
+        other.cut_off(self.pending.values(), self.random.random());
+        other
+    }
+
+    fn cut_off<'a>(&mut self, unfinished: impl Iterator<Item = &'a Pending>, power_is_cut: bool) {
+        for pending in unfinished {
             match pending {
                 Pending::Disk { request, .. } => {
                     if let Some(member) = self.members.get_mut(&request.disk) {
                         member.disk.leave_unfinished(&request.op, &mut self.random);
                     }
                 }
-                Pending::Commit { vdisk, root } => {
-                    if let Some(vdisk) =
-                        self.vdisks.get_mut(&vdisk).filter(|_| self.random.random())
-                    {
-                        vdisk.root = root;
-                    }
+                Pending::Commit { vdisk, root } if self.random.random() => {
+                    self.vdisks.entry(*vdisk).and_modify(|vdisk| vdisk.root = root.clone());
+                    self.commit_catalog();
                 }
-                Pending::CommitSnapshot { .. } if self.random.random() => self.complete(pending),
+                &Pending::CommitSnapshot { vdisk, snapshot } if self.random.random() => {
+                    self.complete(Pending::CommitSnapshot { vdisk, snapshot })
+                }
                 _ => {}
             }
         }
@@ -234,16 +286,16 @@ impl Machine {
             member.disk.lose_power(&mut self.random);
         }
         self.answers.clear();
-        self.start();
     }
 
-    fn start(&mut self) {
-        let Settings { shards, group_blocks, ref config, tuning, .. } = self.settings;
-        self.pool = small_pool(None, group_blocks);
+    pub fn start(&mut self) {
+        self.pool = small_pool(None, self.settings.group_blocks);
         for (&id, member) in &self.members {
             let state = if member.is_absent { DiskState::Missing } else { member.state };
             self.pool.add_disk(id, member.disk.bytes(), self.settings.location(id), state);
         }
+        self.judge_members();
+        let Settings { shards, ref config, tuning, .. } = self.settings;
         let store = |_| {
             Store::tuned(
                 self.pool.clone(),
@@ -259,9 +311,9 @@ impl Machine {
             let stored = serde_json::to_vec(&vdisk.root).expect("a root is plain data");
             let root = serde_json::from_slice(&stored).expect("a root reads back");
             vdisk.key = Some(self.stores[vdisk.shard].open_volume(vdisk.spec.clone(), root));
-            (vdisk.is_open, vdisk.is_rolling_back) = (false, false);
+            (vdisk.is_open, vdisk.is_rolling_back, vdisk.can_lose) = (false, false, (0, 0));
         }
-        self.is_recovering = true;
+        (self.is_recovering, self.is_offline) = (true, false);
     }
 
     /// One turn of every shard, and then whatever happens next.
@@ -273,6 +325,7 @@ impl Machine {
             self.is_recovering = false;
             self.pool.allow_allocation();
         }
+        self.follow_resyncs();
         let deadlines = self.stores.iter().map(Store::next_deadline_ns);
         let next_ns = deadlines.chain(self.pending.keys().next().map(|(at_ns, _)| *at_ns)).min();
         let wait_ns = if self.answers.is_empty() { next_ns.expect("there is a shard") } else { 0 };
@@ -327,6 +380,9 @@ impl Machine {
         let Some(vdisk) = self.vdisks.values_mut().find(is_its) else { return };
         match event {
             Event::Opened { .. } => vdisk.is_open = true,
+            Event::OpenFailed { .. } if self.may_be_offline => {
+                (vdisk.key, self.is_offline) = (None, true)
+            }
             Event::OpenFailed { error, .. } => panic!("{} does not open: {error}", vdisk.spec.name),
             Event::CommitRoot { root, .. } => {
                 let vdisk = vdisk.spec.id;
@@ -370,6 +426,7 @@ impl Machine {
                 if let Some(key) = vdisk.key {
                     self.stores[vdisk.shard].handle_root_committed(key);
                 }
+                self.commit_catalog();
             }
             Pending::CommitSnapshot { vdisk, snapshot } => {
                 self.vdisks.entry(vdisk).and_modify(|vdisk| vdisk.spec.snapshots.push(snapshot));

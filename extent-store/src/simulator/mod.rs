@@ -4,8 +4,11 @@
 
 mod blame;
 mod costs;
+mod currency;
 mod family;
 mod hosts;
+mod last_copies;
+mod losses;
 mod machine;
 mod model;
 mod scenarios;
@@ -81,4 +84,14 @@ fn catches_a_snapshot_reported_before_its_writes_are_durable() {
 #[test]
 fn catches_a_deleted_snapshot_freeing_shared_blocks() {
     assert_caught(Bug::FreeWhatTheHeirShows);
+}
+
+#[test]
+fn catches_an_old_copy_of_a_disk_that_counts_as_a_replica() {
+    assert_caught(Bug::TrustStaleDisk);
+}
+
+#[test]
+fn catches_a_last_copy_freed_because_the_other_has_lost_its_header() {
+    assert_caught(Bug::BelieveHeadersAlone);
 }

@@ -5,7 +5,7 @@
 use io_engine::block::BlockError;
 
 use super::pages::Draft;
-use super::stored_table::TableWriter;
+use super::stored_table::{Appendix, TableWriter};
 use super::{POLL_NS, Reply, Task, cleaner, merge, reclaim};
 use crate::format::{Address, Checkpoint};
 use crate::interface::Event;
@@ -48,11 +48,14 @@ async fn checkpoint(task: &Task, table_writer: &mut TableWriter) {
 
     // The table is about to list these, and any later seed may come too late for it.
     let listed_seeds = task.with(|volume, _| volume.roots.next.seeds.len());
-    let (table, table_groups) = table_writer.write(task, number, map.layers()).await;
+    let ranges: Vec<_> = task.volume.borrow().damage.ranges().collect();
+    let unreadable = ranges.len() as u16;
+    let appendix = Appendix { layers: map.layers().to_vec(), unreadable: ranges };
+    let (table, table_groups) = table_writer.write(task, number, appendix).await;
     let version = task.with(|volume, _| {
         let root = volume.roots.change();
         let (height, layers) = (map.height, map.layers().len() as u32);
-        root.checkpoint = Some(Checkpoint { next_sequence, height, layers, table });
+        root.checkpoint = Some(Checkpoint { next_sequence, height, layers, unreadable, table });
         root.seeds.drain(..listed_seeds);
         volume.roots.version()
     });

@@ -142,9 +142,11 @@ pub(super) async fn vacate_last_meta_group(task: &Task) {
         volume.table_groups.first().copied().filter(is_small)
     });
     if let Some(group) = group {
-        let vacate =
-            async |survey: Survey| touch_pages(task, task.live_items(survey.items()).await);
-        task.with_group(group, Depth::Enough, vacate).await;
+        let turn = task.recovery_turn().await;
+        let list = async |survey: Survey| survey.items().collect::<Vec<_>>();
+        let items = task.with_group(group, Depth::Enough, list).await;
+        drop(turn);
+        touch_pages(task, task.live_items(items.into_iter().flatten()).await);
     }
 }
 

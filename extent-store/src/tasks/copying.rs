@@ -83,6 +83,7 @@ pub(super) fn change_row(
     if to.len() > working || !shard.is_spread(&volume.table[id].disks()) {
         volume.rebuilt_by = volume.generation + 1;
     }
+    volume.table.note_former(volume.table[id].replicas.clone(), volume.generation + 1);
     let group = &mut volume.table[id];
     volume.written.repair_bytes +=
         if to.is_empty() { 0 } else { u64::from(group.used_blocks) * BLOCK_BYTES as u64 };

@@ -25,8 +25,8 @@ impl Task {
                 unmended.push(*replica);
             }
             let count = if counts_damage { self.damage(survey, copy, &lacking).await } else { 0 };
-            if count > 0 {
-                let shard = self.shard.borrow();
+            let shard = self.shard.borrow();
+            if count > 0 && shard.disk(replica.disk).is_some_and(|disk| !disk.was_reverted()) {
                 shard.note_bad(replica.disk, count);
                 if let Some(disk) = shard.working_disk(replica.disk).filter(|_| is_mended) {
                     disk.note_mended(count);

@@ -3,17 +3,21 @@
 //! Each is a future that the store polls on every turn of its vDisk, so there are no wakers and no
 //! runtime. A task has the vDisk to itself between one `await` and the next.
 
+mod audit;
 mod census;
 mod checkpoint;
 mod cleaner;
 mod copying;
+mod map_search;
 mod mending;
 mod merge;
 mod pages;
 mod promotion;
 mod reclaim;
 mod recovery;
+mod recovery_budget;
 mod repair;
+mod resync;
 mod scrub;
 mod stored_table;
 mod survey;
@@ -29,6 +33,7 @@ use std::task::Poll;
 use io_engine::{Buf, DiskError, DiskOp};
 use placement_core::{DiskId, Traffic};
 
+pub(crate) use self::recovery_budget::Recoveries;
 use crate::format::{Address, GroupId};
 use crate::shard::{Job, Shard};
 use crate::time::MILLISECOND;
@@ -77,6 +82,7 @@ impl Task {
             Box::pin(cleaner::run(self.clone())),
             Box::pin(repair::run(self.clone())),
             Box::pin(scrub::run(self.clone())),
+            Box::pin(resync::run(self.clone())),
             Box::pin(tiering::run(self.clone())),
             Box::pin(promotion::run(self.clone())),
             Box::pin(census::run(self.clone())),

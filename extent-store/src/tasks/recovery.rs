@@ -8,14 +8,18 @@
 //! | A block is good nowhere, and nothing says so | The write was cut off, and the block is as before. |
 //! | No header, and a later record says it was durable | Nobody knows what it changed: the vDisk stays shut. |
 //! | No header, and nothing says so | The write was cut off. |
+//!
+//! A disk that was reverted proves nothing by what it lacks, so some other replica must be read.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use io_engine::DiskOp;
 use placement_core::{DiskId, Tier};
 
+use super::audit::Auditor;
 use super::survey::{Depth, LONG_PATIENCE_NS, Survey};
 use super::{Task, cleaner, stored_table};
+use crate::Lag;
 use crate::format::{
     Address, Checkpoint, GroupId, GroupRef, Header, Pointer, RecordRef, Replica, Role, Root,
 };
@@ -40,10 +44,13 @@ struct Recovery {
     records: BTreeMap<u64, Replayed>,
     /// Replicas of replayed groups that may lack records which the others have.
     dropped: Vec<(GroupId, Replica)>,
+    /// Replayed groups that may have lost blocks which were acknowledged.
+    suspects: BTreeSet<GroupId>,
 }
 
 pub(super) async fn run(task: Task) {
     let root = task.with(|volume, _| volume.roots.next.clone());
+    let _opening = (root != Root::default()).then(|| task.shard.borrow().recoveries.begin());
     if let Err(error) = recover(&task, root).await {
         return task.with(|volume, shard| {
             volume.end(shard, Event::OpenFailed { volume: volume.key, error })
@@ -73,7 +80,9 @@ async fn recover(task: &Task, root: Root) -> Result<(), OpenError> {
         recovery.replay(task, id, first_sequence).await?;
     }
     recovery.flush(task).await?;
-    task.with(|volume, shard| recovery.install(volume, shard, first_sequence))
+    task.with(|volume, shard| recovery.install(volume, shard, first_sequence))?;
+    recovery.keep_last_copies(task).await;
+    Ok(())
 }
 
 impl Recovery {
@@ -89,7 +98,7 @@ impl Recovery {
 
     async fn read_table(&mut self, task: &Task, checkpoint: &Checkpoint) -> Result<(), OpenError> {
         let settled = Stage::Closed { generation: 0 };
-        let (parts, layers) = stored_table::read(task, checkpoint, |row| {
+        let (parts, appendix) = stored_table::read(task, checkpoint, |row| {
             let (id, is_log) = (row.group.id, row.role == Role::Replay);
             let stream = match row.role {
                 Role::Replay => Stream::Log,
@@ -113,7 +122,8 @@ impl Recovery {
         };
         let volume = &mut task.volume.borrow_mut();
         volume.table_groups = parts.into_iter().map(adopt).collect();
-        volume.map = Map::new(checkpoint.height, layers);
+        volume.map = Map::new(checkpoint.height, appendix.layers);
+        volume.damage.restore(appendix.unreadable, task.shard.borrow().working_disks());
         Ok(())
     }
 
@@ -146,8 +156,13 @@ impl Recovery {
             return Ok(());
         }
         let reference = GroupRef { id, salt: group.salt, replicas: group.replicas.clone() };
+        let _turn = task.recovery_turn().await;
         let mut survey = task.survey(reference, false, 0..group_blocks, Depth::EveryReplica).await;
-        if survey.has_blind_spot() {
+        let is_reverted = |replica: Replica| {
+            let behind = task.shard.borrow().disk(replica.disk).and_then(|disk| disk.behind());
+            behind.is_some_and(|behind| behind.lag == Lag::Reverted)
+        };
+        if survey.is_blind_without(is_reverted) {
             return Err(OpenError::LogUnreadable { disks: group.disks().to_vec() });
         }
         let mut trusted: Vec<_> = survey.replicas_read().collect();
@@ -156,7 +171,9 @@ impl Recovery {
             trusted.retain(|replica| !unmended.contains(replica));
         }
         let ends = survey.records.iter().map(|(at, header)| at.position + header.blocks() as u16);
+        let has_old_hole = survey.good[..group.used_blocks.into()].iter().any(Option::is_none);
         group.used_blocks = ends.fold(group.used_blocks, u16::max);
+        self.suspects.extend(has_old_hole.then_some(id));
         self.drop_replicas(id, |replica| !trusted.contains(replica))?;
         for (start, header) in std::mem::take(&mut survey.records) {
             if header.sequence >= first_sequence {
@@ -209,7 +226,7 @@ impl Recovery {
         Ok(())
     }
 
-    fn install(mut self, volume: &mut Volume, shard: &Shard, first: u64) -> Result<(), OpenError> {
+    fn install(&mut self, volume: &mut Volume, shard: &Shard, first: u64) -> Result<(), OpenError> {
         let durable_below = self.records.values().map(|record| record.header.durable_below).max();
         let durable_below = durable_below.unwrap_or(first);
         if let Some(sequence) = (first..durable_below).find(|n| !self.records.contains_key(n)) {
@@ -218,13 +235,14 @@ impl Recovery {
         // A deposed owner's last writes, which it was not told of, may still be landing.
         let may_change = shard.is_shared() && !self.replayed_groups.is_empty();
         volume.readable = self.dropped.is_empty() && !may_change;
-        let mut unsure = Vec::new();
+        let (mut unsure, mut empty_groups) = (Vec::new(), Vec::new());
         for id in self.replayed_groups.clone() {
             let group = self.group(id);
             group.stage = Stage::Closed { generation: volume.generation };
             // If its announcement was not acknowledged, an earlier recovery may have missed it, and
             // given its slots to another group. If it was, an absent replica may hold a record.
             if group.used_blocks == 0 {
+                empty_groups.push(group.replicas.clone());
                 unsure.extend(group.replicas.drain(..));
                 unsure.extend(
                     self.dropped
@@ -245,11 +263,17 @@ impl Recovery {
             );
         }
 
-        volume.table = Table::from_rows(self.rows);
+        volume.table = Table::from_rows(std::mem::take(&mut self.rows));
+        for replicas in empty_groups {
+            volume.table.note_former(replicas, volume.generation + 1);
+        }
         for &(id, replica) in &self.dropped {
             volume.table.leave_behind(shard, id, replica, volume.generation + 1);
         }
         for Replayed { header, start, good } in self.records.values() {
+            if header.sequence < durable_below && good.contains(&None) {
+                self.suspects.insert(start.group);
+            }
             volume.active.changes.apply(header, |index| {
                 let rotten = (header.sequence < durable_below).then(|| start.plus(1 + index));
                 Some(Pointer::Stored { at: good[index].or(rotten)?, crc: header.crcs[index] })
@@ -266,6 +290,27 @@ impl Recovery {
         volume.checkpoint_wanted = !self.replayed_groups.is_empty();
         volume.writable = self.replayed_groups.is_empty();
         Ok(())
+    }
+
+    /// Gives a group back the replicas that were dropped, if the others have lost a block in use.
+    async fn keep_last_copies(&self, task: &Task) {
+        let mut auditor = Auditor::default();
+        for &id in &self.suspects {
+            let dropped = self.dropped.iter().filter(|(group, _)| *group == id);
+            if dropped.clone().next().is_none() {
+                continue;
+            }
+            let _turn = task.recovery_turn().await;
+            let audit = async |mut survey| auditor.audit(task, &mut survey).await;
+            let audit = task.with_group(id, Depth::EveryReplica, audit).await;
+            let Some(audit) = audit.filter(|audit| !audit.is_clean()) else { continue };
+            task.with(|volume, shard| {
+                audit.lacking.iter().for_each(|item| _ = volume.note_unreadable(item.place));
+                for &(_, replica) in dropped.filter(|(_, it)| shard.disk(it.disk).is_some()) {
+                    volume.table.take_back(shard, id, replica);
+                }
+            });
+        }
     }
 
     fn claim_slots(&self, shard: &Shard) -> Result<(), OpenError> {

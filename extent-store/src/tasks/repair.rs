@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use placement_core::DiskId;
 
+use super::audit::Auditor;
 use super::copying::{self, REST_PER_WORK};
 use super::survey::{Depth, Survey};
 use super::{STEPS_PER_TURN, Task};
@@ -63,7 +64,7 @@ pub(super) async fn run(task: Task) {
 }
 
 async fn pass(task: &Task) -> Pass {
-    let mut pass = Pass::default();
+    let (mut pass, mut auditor) = (Pass::default(), Auditor::default());
     for (step, id) in task.with(|volume, _| volume.table.ids()).enumerate() {
         if step % STEPS_PER_TURN == STEPS_PER_TURN - 1 {
             task.pause().await;
@@ -74,7 +75,7 @@ async fn pass(task: &Task) -> Pass {
         let is_copied = task.in_maintenance_turn(REST_PER_WORK, async {
             // The wait for the turn may have been long.
             let plan = task.with(|volume, shard| plan_now(volume, shard, id, &mut pass))?;
-            carry_out(task, id, plan).await
+            carry_out(task, &mut auditor, id, plan).await
         });
         if is_copied.await.is_none() {
             pass.unfinished = true;
@@ -154,7 +155,7 @@ fn plan_filling(group: &Group, shard: &Shard) -> Option<Plan> {
     (surplus(source) > 0).then_some(Plan { from: Some(from), to: Target::Disk(to.id()) })
 }
 
-async fn carry_out(task: &Task, id: GroupId, plan: Plan) -> Option<()> {
+async fn carry_out(task: &Task, auditor: &mut Auditor, id: GroupId, plan: Plan) -> Option<()> {
     let to = match plan.to {
         Target::Nowhere => None,
         _ => Some(task.with(|volume, shard| choose_disk(volume, shard, id, plan))?),
@@ -162,9 +163,10 @@ async fn carry_out(task: &Task, id: GroupId, plan: Plan) -> Option<()> {
     let to = copying::begin(task, id, to.as_slice()).await?.first().copied();
     // Without a new copy, those that stay have to be right.
     let depth = if to.is_some() { Depth::Enough } else { Depth::EveryReplica };
-    let done = task.with_group(id, depth, async |survey| {
+    let done = task.with_group(id, depth, async |mut survey| {
+        let worth = worth_of(task, auditor, &mut survey, plan.from).await;
         let (_, unmended) = task.mend(&survey, true).await;
-        let (from, may_go_on) = match worth_of(task, &survey, plan.from).await {
+        let (from, may_go_on) = match worth {
             Worth::Nothing => (plan.from, true),
             Worth::OnlyCopy => (None, true),
             Worth::Unknown => (None, false),
@@ -172,7 +174,7 @@ async fn carry_out(task: &Task, id: GroupId, plan: Plan) -> Option<()> {
         let replicas = task.volume.borrow().table[id].replicas.clone();
         let is_right = |it: &Replica| survey.has_read(*it) && !unmended.contains(it);
         let is_ready = match to {
-            _ if !may_go_on || survey.replicas_read().count() == 0 => false,
+            _ if !may_go_on => false,
             Some(_) if from.is_none() && replicas.len() == MAX_REPLICAS => false,
             Some(to) => copying::write_copy(task, id, &survey, to).await,
             None => {
@@ -189,24 +191,35 @@ async fn carry_out(task: &Task, id: GroupId, plan: Plan) -> Option<()> {
 enum Worth {
     Nothing,
     OnlyCopy,
-    /// It was only too slow to be read, and the others have gaps. With the headers gone, nothing
-    /// else would tell that records are missing there.
+    /// A replica was only too slow to be read, and the others have gaps.
     Unknown,
 }
 
-async fn worth_of(task: &Task, survey: &Survey, replica: Option<Replica>) -> Worth {
-    let Some(unread) = replica.filter(|&replica| !survey.has_read(replica)) else {
-        return Worth::Nothing;
+async fn worth_of(
+    task: &Task,
+    auditor: &mut Auditor,
+    survey: &mut Survey,
+    leaving: Option<Replica>,
+) -> Worth {
+    let is_late = |replica: &Replica| {
+        let shard = task.shard.borrow();
+        let may_answer =
+            shard.working_disk(replica.disk).is_some() || shard.is_expected_back(replica.disk);
+        may_answer && !survey.has_read(*replica)
     };
-    let may_answer = |shard: &Shard| {
-        shard.working_disk(unread.disk).is_some() || shard.is_expected_back(unread.disk)
-    };
-    if !survey.is_whole() && may_answer(&task.shard.borrow()) {
+    if survey.copies.is_empty() || (!survey.is_whole() && leaving.iter().any(is_late)) {
         return Worth::Unknown;
     }
-    let at_stake = task.live_items(survey.bad_items()).await;
-    at_stake.iter().for_each(|item| task.volume.borrow_mut().note_unreadable(item.place));
-    if at_stake.is_empty() { Worth::Nothing } else { Worth::OnlyCopy }
+    let has_heard_all = !survey.group.replicas.iter().any(is_late);
+    let audit = auditor.audit(task, survey).await;
+    for item in audit.lacking.iter().filter(|_| has_heard_all) {
+        task.volume.borrow_mut().note_unreadable(item.place);
+    }
+    let is_read = leaving.is_none_or(|replica| survey.has_read(replica));
+    match audit.is_clean() || (audit.is_complete && is_read) {
+        true => Worth::Nothing,
+        false => Worth::OnlyCopy,
+    }
 }
 
 /// A healthy disk of the group's own tier if there is one, and otherwise any.

@@ -1,5 +1,7 @@
 //! Writes and reads the group table: a chain of parts, the newest first, each amending those before.
 
+use std::ops::Range;
+
 use io_engine::block::BLOCK_BYTES;
 use io_engine::{Buf, crc32c};
 use rustc_hash::FxHashSet;
@@ -17,6 +19,13 @@ use crate::volume::{Record, Stage, Stream, Volume};
 /// Bounds what recovery reads beyond the table itself.
 const MAX_AMENDMENTS: usize = 64;
 
+/// What each checkpoint stores whole, beside the rows.
+#[derive(Default)]
+pub(super) struct Appendix {
+    pub layers: Vec<Layer>,
+    pub unreadable: Vec<Range<u64>>,
+}
+
 #[derive(Default)]
 pub(super) struct TableWriter {
     /// Since the table was last written whole; unknown after a restart.
@@ -30,7 +39,7 @@ impl TableWriter {
         &mut self,
         task: &Task,
         number: u64,
-        mut layers: &[Layer],
+        mut appendix: Appendix,
     ) -> (RecordRef, Vec<GroupId>) {
         let (mut previous, mut holders, ids) = task.with(|volume, shard| {
             let allowed =
@@ -62,13 +71,14 @@ impl TableWriter {
                 }
             });
             while rows.len() >= TablePart::rows_that_fit(MAX_RECORD_BLOCKS) {
-                previous =
-                    Some(write_part(task, previous, (&mut rows, &mut layers), &mut holders).await);
+                previous = Some(
+                    write_part(task, previous, (&mut rows, &mut appendix), &mut holders).await,
+                );
             }
             task.pause().await;
         }
         loop {
-            let newest = write_part(task, previous, (&mut rows, &mut layers), &mut holders).await;
+            let newest = write_part(task, previous, (&mut rows, &mut appendix), &mut holders).await;
             // The root that stops listing a slot must be the one that keeps it.
             if rows.is_empty() {
                 task.with(|volume, shard| {
@@ -77,7 +87,7 @@ impl TableWriter {
                     }
                 });
             }
-            if rows.is_empty() && layers.is_empty() {
+            if rows.is_empty() && appendix.layers.is_empty() && appendix.unreadable.is_empty() {
                 return (newest, holders);
             }
             previous = Some(newest);
@@ -124,21 +134,29 @@ fn settle_row(
     (Some(row), changed || role == Role::Free)
 }
 
+fn take_what_fits<T>(items: &mut Vec<T>, room: &mut usize) -> Vec<T> {
+    let count = items.len().min(*room);
+    *room -= count;
+    items.drain(..count).collect()
+}
+
 async fn write_part(
     task: &Task,
     mut previous: Option<RecordRef>,
-    (rows, layers): (&mut Vec<Row>, &mut &[Layer]),
+    (rows, appendix): (&mut Vec<Row>, &mut Appendix),
     holders: &mut Vec<GroupId>,
 ) -> RecordRef {
     let mut blocks = 0;
     let at = task
         .append_meta(|room| {
-            let room = TablePart::rows_that_fit(room);
-            let rows: Vec<_> = rows.drain(..room.min(rows.len())).collect();
-            let layers = layers.split_off(..layers.len().min(room - rows.len()));
-            let layers = layers.unwrap_or_default().to_vec();
-            let data =
-                Buf::copy_from(&TablePart { previous: previous.take(), rows, layers }.encode());
+            let mut room = TablePart::rows_that_fit(room);
+            let part = TablePart {
+                previous: previous.take(),
+                rows: take_what_fits(rows, &mut room),
+                layers: take_what_fits(&mut appendix.layers, &mut room),
+                unreadable: take_what_fits(&mut appendix.unreadable, &mut room),
+            };
+            let data = Buf::copy_from(&part.encode());
             let mut record = Record::default();
             record.header.crcs.extend(data.chunks(BLOCK_BYTES).map(crc32c));
             let count = record.header.crcs.len() as u32;
@@ -160,36 +178,39 @@ async fn write_part(
     })
 }
 
-/// Gives the stored table's rows. Returns where its parts are, and its layers.
+/// Gives the stored table's rows. Returns where its parts are, and its appendix.
 pub(super) async fn read(
     task: &Task,
     checkpoint: &Checkpoint,
     mut take_row: impl FnMut(Row),
-) -> Result<(Vec<RecordRef>, Vec<Layer>), OpenError> {
+) -> Result<(Vec<RecordRef>, Appendix), OpenError> {
     let (mut seen, mut parts) = (FxHashSet::default(), Vec::new());
-    let (mut next, mut all_layers) = (Some(checkpoint.table.clone()), Vec::new());
+    let (mut next, mut appendix) = (Some(checkpoint.table.clone()), Appendix::default());
     let base = task.volume.borrow().spec.disk_base;
     while let Some(part) = next {
         let part = RecordRef { group: part.group.shifted(base), ..part };
         let positions = usize::from(part.position)..usize::from(part.position + part.blocks);
+        let _turn = task.recovery_turn().await;
         let survey = task.survey(part.group.clone(), false, positions, Depth::EveryReplica).await;
         let header = Address { group: part.group.id, position: part.position };
         let data = (1..part.blocks.into())
             .map(|index| survey.good_block(header.plus(index)).map(|b| &**b));
         let decoded =
             data.collect::<Option<Vec<_>>>().and_then(|data| TablePart::decode(&data.concat()));
-        let Some(TablePart { previous, rows, layers }) = decoded else {
+        let Some(TablePart { previous, rows, layers, unreadable }) = decoded else {
             let disks = part.group.replicas.iter().map(|replica| replica.disk).collect();
             return Err(OpenError::TableUnreadable { disks });
         };
         let newest_rows = rows.into_iter().filter(|row| seen.insert(row.group.id));
         let used_rows = newest_rows.filter(|row| row.role != Role::Free);
         used_rows.for_each(|row| take_row(Row { group: row.group.shifted(base), ..row }));
-        all_layers.extend(layers);
+        appendix.layers.extend(layers);
+        appendix.unreadable.extend(unreadable);
         // Any more are an earlier checkpoint's.
-        all_layers.truncate(checkpoint.layers as usize);
+        appendix.layers.truncate(checkpoint.layers as usize);
+        appendix.unreadable.truncate(checkpoint.unreadable.into());
         parts.push(part);
         next = previous;
     }
-    Ok((parts, all_layers))
+    Ok((parts, appendix))
 }

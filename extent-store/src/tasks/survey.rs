@@ -11,6 +11,7 @@ use io_engine::{Buf, BufMut, DiskError, DiskOp, crc32c};
 use super::Task;
 use crate::format::{Address, GroupId, GroupRef, Header, LayerId, PageId, Replica};
 use crate::time::{MILLISECOND, SECOND};
+use crate::volume::FetchError;
 
 pub(super) const CHUNK_BLOCKS: usize = 128;
 pub(super) const CHUNKS_IN_FLIGHT: usize = 4;
@@ -81,6 +82,28 @@ impl Survey {
         self.good.iter().all(Option::is_some)
     }
 
+    /// Where each run of blocks begins that no known record covers.
+    pub fn gaps(&self) -> impl Iterator<Item = Address> {
+        let at = |position: usize| Address { group: self.group.id, position: position as u16 };
+        let ends = self.records.iter().map(|(start, header)| start.plus(header.blocks()));
+        let starts = self.records.iter().map(|(start, _)| *start);
+        let runs = [at(self.start)].into_iter().chain(ends);
+        let runs = runs.zip(starts.chain([at(self.start + self.good.len())]));
+        runs.filter(|(from, to)| from.position < to.position).map(|(from, _)| from)
+    }
+
+    /// Takes the map's checksum for a block in place of a header's. False if no replica matches it.
+    pub fn vouch_for(&mut self, item: &Item) -> bool {
+        let index = usize::from(item.at.position) - self.start;
+        // It may have been appended since.
+        let Some(good) = self.good.get_mut(index) else { return true };
+        if good.is_none() {
+            let mut blocks = self.copies.iter().filter_map(|copy| copy.blocks[index].as_ref());
+            *good = blocks.find(|block| crc32c(block) == item.crc).cloned();
+        }
+        good.is_some()
+    }
+
     pub fn replicas_read(&self) -> impl Iterator<Item = Replica> {
         self.copies.iter().map(|copy| copy.replica)
     }
@@ -101,8 +124,14 @@ impl Survey {
 
     /// Whether some position gave an error on every replica, so that anything may be there.
     pub fn has_blind_spot(&self) -> bool {
-        (0..self.good.len())
-            .any(|index| self.copies.iter().all(|copy| copy.blocks[index].is_none()))
+        self.is_blind_without(|_| false)
+    }
+
+    /// The same, if some replicas prove nothing by what they lack.
+    pub fn is_blind_without(&self, is_doubted: impl Fn(Replica) -> bool) -> bool {
+        let believed: Vec<_> = self.copies.iter().filter(|it| !is_doubted(it.replica)).collect();
+        let is_unseen = |index: usize| believed.iter().all(|copy| copy.blocks[index].is_none());
+        (0..self.good.len()).any(|index| self.good[index].is_none() && is_unseen(index))
     }
 
     pub fn good_block(&self, at: Address) -> Option<&Buf> {
@@ -234,6 +263,14 @@ impl Task {
 
     /// Those of the items that the map still points at.
     pub(super) async fn live_items(&self, items: impl Iterator<Item = Item>) -> Vec<Item> {
+        self.sift_live_items(items).await.0
+    }
+
+    /// The same, and false if there may be more under map pages that are on a disk that is away.
+    pub(super) async fn sift_live_items(
+        &self,
+        items: impl Iterator<Item = Item>,
+    ) -> (Vec<Item>, bool) {
         let mut items: Vec<_> = items.collect();
         // Neighbours share map pages, and are best read together from wherever they go.
         let order = |item: &Item| (item.layer, item.place.level, item.place.index);
@@ -242,11 +279,12 @@ impl Task {
             volume.owner_of(shard, (item.layer, item.place), item.at)
         });
         let owners = owners.await;
+        let is_known = !owners.contains(&Err(FetchError::Absent));
         let owned = items.into_iter().zip(owners);
         let mut items: Vec<_> =
             owned.filter_map(|(item, owner)| Some(Item { layer: owner.ok()??, ..item })).collect();
         items.sort_by_key(order);
-        items
+        (items, is_known)
     }
 }
 

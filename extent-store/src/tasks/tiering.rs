@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 
 use placement_core::{DiskId, Tier};
 
+use super::audit::Auditor;
 use super::copying::{self, REST_PER_WORK};
 use super::survey::Depth;
 use super::{STEPS_PER_TURN, Task};
@@ -165,10 +166,12 @@ async fn try_to_move(task: &Task, id: GroupId) -> Option<()> {
         // The wait for the turn may have been long.
         let (from, disks) = task.with(|volume, shard| choose_disks(volume, shard, id))?;
         let to = copying::begin(task, id, &disks).await?;
-        let done = task.with_group(id, Depth::Enough, async |survey| {
+        let done = task.with_group(id, Depth::Enough, async |mut survey| {
             // No old replica stays, so none that could have more may go unread.
-            let mut is_ready =
-                survey.is_whole() || (survey.read_every_replica() && !survey.has_blind_spot());
+            let mut is_ready = survey.is_whole()
+                || (survey.read_every_replica()
+                    && !survey.has_blind_spot()
+                    && Auditor::default().audit(task, &mut survey).await.is_complete);
             for &replica in &to {
                 is_ready = is_ready && copying::write_copy(task, id, &survey, replica).await;
             }

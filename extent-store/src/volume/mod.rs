@@ -6,6 +6,7 @@ mod announcing;
 mod append;
 mod changes;
 mod cleaning;
+mod damage;
 mod fetch;
 mod heat;
 mod interval;
@@ -34,7 +35,6 @@ use io_engine::block::{
 };
 use io_engine::{Buf, BufMut, DiskError, DiskOp};
 use placement_core::{DiskId, Tier, Traffic};
-use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
@@ -107,6 +107,7 @@ pub(crate) struct Volume {
     /// As tiering last counted them, which spares a report the look at each.
     pub groups_by_tier: Option<Vec<(Tier, u64)>>,
     pub scrub: Option<ScrubProgress>,
+    pub damage: damage::Damage,
     pub written: Written,
     /// What clones have asked this vDisk to count.
     pub counts: VecDeque<Count>,
@@ -125,7 +126,6 @@ pub(crate) struct Volume {
     fetches: Slab<fetch::Fetch>,
     page_waiters: FxHashMap<PageKey, Vec<usize>>,
     referred: Slab<Waiter>,
-    unreadable: RangeSet<u64>,
     /// To disks, and to its source.
     requests_in_flight: usize,
     published: Outlook,
@@ -184,7 +184,7 @@ impl Volume {
             new_reads: VecDeque::new(),
             fetches: Slab::new(),
             page_waiters: FxHashMap::default(),
-            unreadable: RangeSet::new(),
+            damage: damage::Damage::default(),
             requests_in_flight: 0,
             published: Outlook::default(),
             is_known_whole: false,
@@ -285,6 +285,7 @@ impl Volume {
     pub fn pool_changed(&mut self, shard: &Shard) {
         self.close_unfit_groups(shard);
         self.renew_cleaning();
+        self.damage.note_working_disks(shard.working_disks());
         (self.is_known_whole, self.groups_by_tier) = (false, None);
     }
 
@@ -364,6 +365,14 @@ impl Volume {
                 .table
                 .groups()
                 .any(|group| group.stream == Stream::Log && !group.is_settled_by(self.durable))
+    }
+
+    /// Has the next checkpoint leave no log to replay on the disk.
+    pub fn end_log_on(&mut self, disk: DiskId) {
+        self.close_groups(|group| group.stream == Stream::Log && group.disks.contains(&disk));
+        let is_replayed = |it: &Group| it.stream == Stream::Log && !it.is_settled_by(self.durable);
+        self.checkpoint_wanted |=
+            self.table.groups().any(|group| is_replayed(group) && group.disks().contains(&disk));
     }
 
     /// Gives the vDisk's last event, and fails whatever hosts still wait for.

@@ -1,53 +1,66 @@
 //! What a vDisk tells the operator.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use io_engine::block::BLOCK_BYTES;
 use placement_core::Tier;
 
 use super::{Phase, Volume};
-use crate::format::PageId;
-use crate::pool::Purpose;
+use crate::format::{Replicas, Root};
+use crate::pool::{CanLose, Purpose};
 use crate::report::{TierUsage, VolumeReport};
 use crate::shard::Shard;
 
 /// Of a larger vDisk, a report takes tiering's last count.
 const MAX_COUNTED_GROUPS: usize = 4096;
-/// How many ranges of unreadable blocks a vDisk remembers.
-const MAX_UNREADABLE_RANGES: usize = 1024;
+
+/// How the groups' replicas compare with what the vDisk asks for.
+#[derive(Default)]
+struct Redundancy {
+    /// Groups with no working replica, with too few that count, and with too many.
+    stranded: u64,
+    short: u64,
+    over: u64,
+    can_lose: CanLose,
+}
 
 impl Volume {
-    pub fn note_readable(&mut self, blocks: Range<u64>) {
-        if !self.unreadable.is_empty() {
-            self.unreadable.remove(blocks);
-        }
-    }
-
-    pub fn note_unreadable(&mut self, place: PageId) {
-        let blocks = place.blocks();
-        let blocks = blocks.start..blocks.end.min(self.blocks());
-        let is_news = !blocks.is_empty() && self.unreadable.gaps(&blocks).next().is_some();
-        if is_news && self.unreadable.len() < MAX_UNREADABLE_RANGES {
-            let offset = blocks.start * BLOCK_BYTES as u64;
-            let bytes = (blocks.end - blocks.start) * BLOCK_BYTES as u64;
-            tracing::error!(vdisk = self.spec.name, offset, bytes, "no replica has a good copy");
-            self.unreadable.insert(blocks);
-        }
-    }
-
-    /// The groups with no working replica, with too few, and with too many.
-    fn count_uneven_groups(&mut self, shard: &Shard) -> (u64, u64, u64) {
-        let (mut stranded, mut short, mut over) = (0, 0, 0);
-        for group in self.table.groups().take_while(|_| !self.is_known_whole) {
+    fn redundancy(&mut self, shard: &Shard) -> Redundancy {
+        let due = self.spec.replicas;
+        let mut sum = Redundancy { can_lose: shard.pool.can_lose(due), ..Redundancy::default() };
+        let mut is_short = |replicas: &Replicas| {
+            let disks = replicas.iter().filter_map(|it| shard.working_disk(it.disk));
+            let can_lose = CanLose::of(disks.clone().map(|it| &**it).filter(|it| !it.is_behind()));
+            // Recovery has found such a group empty.
+            if !replicas.is_empty() {
+                sum.can_lose = sum.can_lose.min(can_lose);
+            }
+            disks.filter(|disk| !disk.is_behind()).count() < due
+        };
+        // A disk may have failed since the shard's last turn. New groups go to one that is behind.
+        let is_settled = shard.pool.version() == shard.pool_version
+            && !shard.disks().iter().any(|disk| disk.is_behind() && disk.state().takes_io());
+        for group in self.table.groups().take_while(|_| !(self.is_known_whole && is_settled)) {
             let working = group.replicas.iter().filter(|r| shard.working_disk(r.disk).is_some());
             let working = working.count();
-            stranded += u64::from(working == 0 && !group.replicas.is_empty());
-            short += u64::from(working < self.spec.replicas);
-            over += u64::from(working > self.spec.replicas || !shard.is_spread(&group.disks()));
+            sum.stranded += u64::from(working == 0 && !group.replicas.is_empty());
+            sum.short += u64::from(is_short(&group.replicas));
+            sum.over += u64::from(working > due || !shard.is_spread(&group.disks()));
         }
-        self.is_known_whole = short + over == 0 && self.phase != Phase::Opening;
-        (stranded, short, over)
+        self.is_known_whole = sum.short + sum.over == 0 && self.phase != Phase::Opening;
+        let former = self.table.former_replicas(self.durable).filter(|it| !it.is_empty());
+        let was_short = former.filter(|replicas| is_short(replicas)).count() > 0;
+        let is_unfinished = self.durable < self.rebuilt_by || self.roots.next.solo_node().is_some();
+        sum.short = sum.short.max((was_short || is_unfinished).into());
+        if self.phase == Phase::Opening && self.roots.next != Root::default() {
+            sum.can_lose = CanLose::default();
+        }
+        sum
+    }
+
+    #[cfg(test)]
+    pub fn can_lose(&mut self, shard: &Shard) -> CanLose {
+        self.redundancy(shard).can_lose
     }
 
     fn tier_usage(&self, shard: &Shard) -> Vec<TierUsage> {
@@ -71,25 +84,21 @@ impl Volume {
     }
 
     pub fn report(&mut self, shard: &Shard) -> VolumeReport {
-        let (stranded_groups, short, over) = self.count_uneven_groups(shard);
+        let Redundancy { stranded, short, over, can_lose } = self.redundancy(shard);
         let (tiers, (head, snapshots)) = (self.tier_usage(shard), self.usage());
         let astray = tiers.iter().filter(|it| self.spec.tier.is_some_and(|pin| pin != it.tier));
-        let is_unfinished = self.durable < self.rebuilt_by || self.roots.next.solo_node().is_some();
         let to_bytes = |block: u64| (block * BLOCK_BYTES as u64).min(self.spec.size_bytes);
         VolumeReport {
             used_bytes: self.map.stored_blocks() * BLOCK_BYTES as u64,
             head,
             snapshots,
             groups: self.table.len() as u64,
-            degraded_groups: short.max(is_unfinished.into()),
-            stranded_groups,
+            degraded_groups: short,
+            stranded_groups: stranded,
+            can_lose,
             misplaced_groups: over.max(astray.map(|it| it.groups).sum()),
             tiers,
-            unreadable: self
-                .unreadable
-                .iter()
-                .map(|r| to_bytes(r.start)..to_bytes(r.end))
-                .collect(),
+            unreadable: self.damage.ranges().map(|r| to_bytes(r.start)..to_bytes(r.end)).collect(),
             scrub: self.scrub,
             written: self.written,
             out_of_space: self.out_of_space

@@ -121,7 +121,7 @@ impl Volume {
         {
             self.map.branch(to);
             self.snapshots.rollback = Some(Rollback::Begun);
-            self.unreadable.clear();
+            self.note_readable(0..u64::MAX);
         }
     }
 

@@ -122,6 +122,8 @@ pub(crate) struct Table {
     empty_rows: Vec<GroupId>,
     releases: Vec<Release>,
     kept_rows: usize,
+    /// The replicas that groups had, each with the checkpoint until which a root may name them.
+    former: Vec<(Replicas, u64)>,
 }
 
 impl Table {
@@ -129,7 +131,7 @@ impl Table {
         let ids = (0..rows.len() as u32).rev().map(GroupId);
         let empty_rows = ids.filter(|id| rows[id.0 as usize].is_none()).collect();
         let kept_rows = rows.iter().flatten().filter(|group| group.stage == Stage::Kept).count();
-        Self { rows, empty_rows, releases: Vec::new(), kept_rows }
+        Self { rows, empty_rows, kept_rows, ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -241,6 +243,25 @@ impl Table {
         changed
     }
 
+    /// Undoes [`Self::leave_behind`], before any checkpoint has begun.
+    pub fn take_back(&mut self, shard: &Shard, id: GroupId, replica: Replica) {
+        shard.set_reclaiming(replica, false);
+        self.releases.retain(|release| (release.group, release.replica) != (id, Some(replica)));
+        self[id].replicas.push(replica);
+    }
+
+    pub fn note_former(&mut self, replicas: Replicas, until_checkpoint: u64) {
+        self.former.push((replicas, until_checkpoint));
+    }
+
+    /// Where the root of checkpoint `durable` may look for groups that have since moved or gone.
+    pub fn former_replicas(&self, durable: u64) -> impl Iterator<Item = &Replicas> {
+        let retired = self.releases.iter().filter(|release| release.replica.is_none());
+        let retired = retired.map(|release| (&self[release.group].replicas, release.checkpoint));
+        let moved = self.former.iter().map(|(replicas, checkpoint)| (replicas, *checkpoint));
+        retired.chain(moved).filter(move |it| it.1 > durable).map(|(replicas, _)| replicas)
+    }
+
     /// Retires every group of a vDisk that the catalog no longer has, and whose tasks are gone.
     pub fn retire_all(&mut self, shard: &Shard) {
         for id in self.ids() {
@@ -272,6 +293,7 @@ impl Table {
     /// Frees what checkpoint `durable` lets go of. A hung write could still land in its slot, so
     /// the slot waits for it.
     pub fn release(&mut self, shard: &mut Shard, volume: VolumeKey, durable: u64) {
+        self.former.retain(|(_, checkpoint)| *checkpoint > durable);
         let before = self.releases.len();
         self.releases.retain(|release| {
             let row = &mut self.rows[release.group.0 as usize];

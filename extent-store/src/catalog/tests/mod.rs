@@ -1,3 +1,4 @@
+mod currency;
 mod rig;
 mod rules;
 mod simulation;

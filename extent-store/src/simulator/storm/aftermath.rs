@@ -13,6 +13,7 @@ use crate::time::{MILLISECOND, SECOND};
 impl Storm {
     pub(super) fn check_the_aftermath(&mut self) {
         self.heal();
+        self.hosts.end_trials();
         if self.overcommits {
             self.hosts.sweep(Action::Read);
             self.replace_what_the_bad_disk_cost();
@@ -30,9 +31,11 @@ impl Storm {
 
     fn heal(&mut self) {
         let machine = &mut self.hosts.machine;
-        for (&id, member) in &mut machine.members {
-            (member.disk.faults, member.is_absent) = (Faults::default(), false);
-            machine.pool.set_state(id, member.state);
+        self.hosts.losses.accident_in = None;
+        for id in machine.members.keys().copied().collect::<Vec<_>>() {
+            machine.disk(id).faults = Faults::default();
+            machine.bring_back(id);
+            machine.members.get_mut(&id).expect("a member").reverts = false;
         }
         self.hosts.wait_for_answers();
         let disks =
@@ -46,13 +49,13 @@ impl Storm {
         if !self.overcommits {
             self.hosts
                 .wait_for("a drain or a fill", |hosts| finish_disk_changes(&mut hosts.machine));
-            self.hosts.wait_for_rebuild();
+            self.hosts.wait_for("health", |hosts| hosts.machine.is_healthy());
         }
     }
 
     /// A full pool that loses a disk may use up its spare slots, and then needs new disks.
     fn replace_what_the_bad_disk_cost(&mut self) {
-        for _ in (0..self.replicas).filter(|_| self.bad_disk.is_some()) {
+        for _ in (0..self.replicas).filter(|_| self.hosts.losses.bad_disk.is_some()) {
             self.hosts.machine.add_disk(8, self.latency_ns, DiskState::Active);
         }
         // Until their slots are reserved, a write that was refused still refuses those behind it.
@@ -62,7 +65,9 @@ impl Storm {
     /// After a scrub, any disk can go.
     fn check_redundancy(&mut self) {
         // The first may have begun, or a copy have been made, while a disk was still going bad.
-        self.hosts.scrub();
+        if self.hosts.losses.has_rotted {
+            self.hosts.scrub();
+        }
         assert_eq!(self.hosts.scrub().1, 0, "the scrub found blocks on no replica");
         if self.replicas > 1 {
             self.hosts
@@ -72,11 +77,46 @@ impl Storm {
                 .for_each(|member| member.disk.remap_bad_sectors());
             let disk = self.any_disk();
             self.hosts.machine.members.get_mut(&disk).expect("a member").is_absent = true;
+            if self.random().random_ratio(1, 6) {
+                return self.check_that_last_copies_are_kept();
+            }
         }
         self.hosts.crash(true);
         self.hosts.wait_until_ready();
         self.hosts.sweep(Action::Read);
         self.heal();
+    }
+
+    /// Records vanish from one disk while another is away. Its return must bring all of them back.
+    fn check_that_last_copies_are_kept(&mut self) {
+        let (disk, excuses) = (self.any_disk(), self.hosts.excuses);
+        let machine = &mut self.hosts.machine;
+        for _ in 0..8 {
+            let member = machine.members.get_mut(&disk).expect("a member");
+            let blocks = machine.random.random_range(1..16);
+            member.disk.zero_from_a_header(blocks, &mut machine.random);
+        }
+        machine.may_be_offline = true;
+        self.hosts.crash(true);
+        if self.hosts.opens() {
+            let end_ns = self.hosts.machine.now_ns + 2000 * self.latency_ns;
+            self.hosts.wait_for("a rebuild", |Hosts { machine, .. }| {
+                machine.now_ns > end_ns || machine.reports().all(|it| it.degraded_groups == 0)
+            });
+            let is_clean = self.hosts.scrub().1 == 0;
+            (self.hosts.excuses.unreadable, self.hosts.excuses.unavailable) =
+                (!is_clean, !is_clean);
+            self.hosts.sweep(Action::Read);
+        }
+        let machine = &mut self.hosts.machine;
+        (machine.may_be_offline, self.hosts.excuses) = (false, excuses);
+        if machine.is_offline || machine.random.random() {
+            machine.members.values_mut().for_each(|member| member.is_absent = false);
+            self.hosts.crash(true);
+            self.hosts.wait_until_ready();
+        }
+        self.heal();
+        self.hosts.sweep(Action::Read);
     }
 
     /// Beyond what the replicas cover, reads may fail but never lie, and writing mends them.

@@ -1,7 +1,8 @@
 //! One seed: a random pool under random load and faults.
 //!
-//! Any disk may hang or be slow, and the machine may crash at any step. Only the one *bad* disk
-//! loses data, so with two replicas or more no read may fail.
+//! Any disk may hang or be slow, and the machine may crash at any step. Only the *bad* disk loses
+//! data, so with two replicas or more no read may fail. Until it has rotted unseen, any other may take
+//! its place whenever the store says that it can lose one.
 
 mod aftermath;
 
@@ -26,7 +27,8 @@ const SLOTS: std::ops::Range<u64> = 40..64;
 struct Storm {
     hosts: Hosts,
     replicas: usize,
-    bad_disk: Option<DiskId>,
+    /// The bad disk may rot, and misdirect writes.
+    has_rot: bool,
     /// The vDisks are larger than the pool.
     overcommits: bool,
     /// Snapshots, clones and replica counts come and go.
@@ -94,10 +96,12 @@ impl Storm {
         let bad_disk = hosts.machine.members.keys().copied().choose(&mut hosts.machine.random);
         let bad_disk =
             bad_disk.filter(|_| replicas > 1 && (!overcommits || hosts.machine.random.random()));
+        (hosts.losses.bad_disk, hosts.losses.roams) = (bad_disk, !overcommits);
+        let has_rot = hosts.machine.random.random_ratio(3, 5);
         Self {
             hosts,
             replicas,
-            bad_disk,
+            has_rot,
             overcommits,
             has_versions,
             regions,
@@ -120,6 +124,7 @@ impl Storm {
         if self.overcommits {
             self.hosts.sweep(Action::Write);
         }
+        self.hosts.begin_trials();
         let depth = *[1, 4, 16, 48].choose(self.random()).expect("not empty");
         // A write to a full pool costs a lot of cleaning, so it gets its faults in fewer requests.
         let haste = if self.overcommits { 3 } else { 1 };
@@ -173,13 +178,19 @@ impl Storm {
     fn inject_fault(&mut self) {
         let (disk, now_ns) = (self.any_disk(), self.hosts.machine.now_ns);
         let duration_ns = self.latency_ns * self.random().random_range(10..500);
-        match self.random().random_range(0..22) {
+        match self.random().random_range(0..25) {
             0..5 => self.crash_repeatedly(),
             5..8 => self.hosts.machine.disk(disk).faults.hung_until_ns = now_ns + duration_ns,
             8 => self.hosts.machine.disk(disk).faults.slow_until_ns = now_ns + duration_ns,
             9..15 => self.harm_bad_disk(),
             15 => self.change_disks(disk),
-            16 => self.hosts.restart_cleanly(),
+            16 => {
+                self.hosts.schedule_accident();
+                self.hosts.restart_cleanly();
+            }
+            22 => self.hosts.schedule_accident(),
+            23 => self.hosts.machine.copy_disk(disk),
+            24 => self.hosts.choose_another_bad_disk(),
             17 => self.hosts.idle(2 * SECOND),
             18 => {
                 let vdisk = self.hosts.vdisks()[0];
@@ -218,18 +229,25 @@ impl Storm {
     }
 
     fn harm_bad_disk(&mut self) {
-        let Some(id) = self.bad_disk else { return };
-        let machine = &mut self.hosts.machine;
+        if self.random().random_ratio(1, 3) {
+            self.hosts.choose_another_bad_disk();
+        }
+        let Some(id) = self.hosts.losses.bad_disk else { return };
+        let Hosts { machine, losses, .. } = &mut self.hosts;
         let (member, random) =
             (machine.members.get_mut(&id).expect("a member"), &mut machine.random);
-        match random.random_range(0..8) {
+        let harm = random.random_range(if self.has_rot { 0..11 } else { 4..11 });
+        losses.has_rotted |= harm < 4;
+        match harm {
             0..3 => (0..200).for_each(|_| member.disk.rot(random.random_range(0..1 << 20), random)),
             3 => member.disk.faults.misdirects = if random.random() { 0.1 } else { 0.0 },
             4 => member.disk.faults.is_dead = true,
             5 => member.is_absent = true,
+            6..8 if member.copy.is_some() => member.reverts = true,
+            6..8 => machine.copy_disk(id),
             _ => {
-                (member.disk.faults.is_dead, member.is_absent) = (false, false);
-                machine.pool.set_state(id, member.state);
+                let back = machine.disks_at_fault().choose(&mut machine.random).copied();
+                back.into_iter().for_each(|id| machine.bring_back(id));
             }
         }
     }
@@ -237,10 +255,10 @@ impl Storm {
     fn change_disks(&mut self, disk: DiskId) {
         let machine = &mut self.hosts.machine;
         let is_drained = |member: &Member| member.state == DiskState::Draining;
-        if machine.members.values().any(is_drained) {
+        if machine.members.values().any(is_drained) || machine.disks_at_fault().len() > 1 {
             return;
         }
-        if machine.members.len() < self.replicas + 2 || Some(disk) == self.bad_disk {
+        if machine.members.len() < self.replicas + 2 || Some(disk) == self.hosts.losses.bad_disk {
             machine.add_disk(
                 SLOTS.end << u32::from(self.has_versions && !self.overcommits),
                 self.latency_ns,
