@@ -6,6 +6,8 @@ mod outbound;
 mod routing;
 mod serving;
 mod tenants;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;

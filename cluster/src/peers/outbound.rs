@@ -14,6 +14,9 @@ use crate::wire::{Answer, Channel, Done, Io, Message, Order};
 
 const PING_NS: u64 = 250 * MILLISECOND;
 const SILENCE_NS: u64 = 2 * SECOND;
+/// The time allowed for building, carrying and settling each slot of a claim, during which the peer
+/// answers nothing. It covers a link of 10 Mbit/s.
+const CLAIM_NS_PER_SLOT: u64 = 10_000;
 const REDIAL_NS: u64 = 200 * MILLISECOND;
 
 /// Among disks that answer equally soon, the local one saves the network.
@@ -44,9 +47,47 @@ pub(super) struct Link {
     grants: Slab<(u64, DiskId)>,
     ping_at_ns: u64,
     has_pulse: bool,
+    backlog: Backlog,
+}
+
+/// The claims that a ping has to wait behind.
+#[derive(Default)]
+struct Backlog {
+    due_ns: u64,
+    unanswered_pings: u32,
+    /// How many of those went before the last claim.
+    earlier_pings: u32,
+}
+
+impl Backlog {
+    fn note_claim(&mut self, slots: usize, now_ns: u64) {
+        self.due_ns = self.due_ns.max(now_ns) + slots as u64 * CLAIM_NS_PER_SLOT;
+        self.earlier_pings = self.unanswered_pings;
+    }
+
+    fn note_pulse(&mut self) {
+        self.unanswered_pings = self.unanswered_pings.saturating_sub(1);
+        match self.earlier_pings.checked_sub(1) {
+            Some(left) => self.earlier_pings = left,
+            None => self.due_ns = 0,
+        }
+    }
 }
 
 impl Link {
+    pub fn send_order(&mut self, order: &Order, now_ns: u64) {
+        match order {
+            Order::Claim { slots, .. } => self.backlog.note_claim(slots.len(), now_ns),
+            Order::Ping => self.backlog.unanswered_pings += 1,
+            _ => {}
+        }
+        self.channel.send_order(order);
+    }
+
+    fn is_silent(&self, now_ns: u64) -> bool {
+        now_ns > self.heard_ns.max(self.backlog.due_ns) + SILENCE_NS
+    }
+
     pub fn send_io(&mut self, io: Io, op: DiskOp) {
         self.channel.send_io(Io { token: self.requests.vacant_key() as u64, ..io }, &op);
         self.requests.insert((io.token, io.disk, op));
@@ -107,10 +148,10 @@ impl Peers {
         for (&node, outbound) in &mut self.outbound {
             let is_member = self.roster.deposed_at.contains_key(&node);
             match &mut outbound.link {
-                Some(link) if !is_member || now_ns > link.heard_ns + SILENCE_NS => dead.push(node),
+                Some(link) if !is_member || link.is_silent(now_ns) => dead.push(node),
                 Some(link) if now_ns >= link.ping_at_ns => {
                     link.ping_at_ns = now_ns + PING_NS;
-                    link.channel.send_order(&Order::Ping);
+                    link.send_order(&Order::Ping, now_ns);
                 }
                 None if is_member && outbound.dial_at_ns.take_if(|at| *at <= now_ns).is_some() => {
                     self.dials.push_back(node);
@@ -170,6 +211,7 @@ impl Peers {
             }
             Message::Answer(Answer::Deposed { vdisk, epoch }) => self.depose(store, vdisk, epoch),
             Message::Answer(Answer::Pulse(pulse)) => {
+                link.backlog.note_pulse();
                 self.node.note_pulse(node, &pulse, !std::mem::replace(&mut link.has_pulse, true));
                 outbound.cpu_percent = pulse.cpu_percent;
                 let handicap = outbound.handicap(self.now_ns);

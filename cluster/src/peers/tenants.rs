@@ -12,7 +12,7 @@ use crate::records::NodeNumber;
 use crate::wire::{Answer, Order};
 
 /// Keeps a claim well within one frame.
-const SLOTS_PER_CLAIM: usize = 16 << 10;
+pub(super) const SLOTS_PER_CLAIM: usize = 16 << 10;
 
 pub(super) struct Tenant {
     volume: VolumeKey,
@@ -59,7 +59,8 @@ impl Peers {
 
     pub(super) fn order(&mut self, store: &mut Store, node: NodeNumber, order: Order) {
         if node != self.node.number() {
-            return self.link_to(node).into_iter().for_each(|link| link.channel.send_order(&order));
+            let now_ns = self.now_ns;
+            return self.link_to(node).into_iter().for_each(|link| link.send_order(&order, now_ns));
         }
         match self.own_guest.obey(&self.node, &self.shelves, order) {
             Some(Answer::Granted { token, slot, .. }) => store.handle_grant(token, slot),
