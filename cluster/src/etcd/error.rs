@@ -50,6 +50,8 @@ pub enum Cause {
     LeaseExpired,
     #[error("the revision has been compacted")]
     Compacted,
+    #[error("the revision is yet to come")]
+    FutureRevision,
     #[error("it refused the request: {0}")]
     Refused(String),
 }
@@ -104,6 +106,7 @@ impl Cause {
             _ if says("database space exceeded") => Self::OutOfSpace,
             _ if says("lease not found") => Self::LeaseExpired,
             _ if says("has been compacted") => Self::Compacted,
+            _ if says("is a future revision") => Self::FutureRevision,
             // These come with the code UNKNOWN from some calls.
             _ if says("context deadline exceeded") || says("context canceled") => {
                 Self::Unavailable(detail)

@@ -5,11 +5,13 @@ mod endpoint;
 mod error;
 mod gateway;
 mod tls;
+mod upkeep;
 mod watch;
 mod wire;
 
 pub use config::{Config, Credentials};
 pub use error::{Cause, Error};
+pub use upkeep::NoCompaction;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -4,6 +4,7 @@ mod failover;
 mod following;
 mod keys;
 mod security;
+mod upkeep;
 
 use std::ops::ControlFlow;
 use std::sync::mpsc::{self, Receiver};

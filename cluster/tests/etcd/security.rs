@@ -69,19 +69,7 @@ fn both_sides_check_certificates() {
     }
 }
 
-#[test]
-fn a_user_logs_in_as_often_as_needed() {
-    let mut etcd = EtcdConfig::default().flags(["--bcrypt-cost=4"]).start().unwrap();
-    let url = etcd.url();
-    let connect = |user: &str, password: &str| {
-        let credentials = Some(Credentials { user: user.into(), password: password.into() });
-        Client::new(Config { credentials, ..config([url.clone()]) }).unwrap()
-    };
-    let node = connect("node", "word");
-    put(&node, "a", "before there are users");
-    let secure = Client::new(config([format!("https://{}", etcd.address())])).unwrap();
-    let error = secure.list().unwrap_err();
-    assert!(error.to_string().contains("try http://"), "{error}");
+pub fn add_users(etcd: &Etcd) {
     let setup = [
         "user add root:root",
         "user grant-role root root",
@@ -95,6 +83,22 @@ fn a_user_logs_in_as_often_as_needed() {
     for line in setup {
         etcd.control(&line.split(' ').collect::<Vec<_>>()).unwrap();
     }
+}
+
+#[test]
+fn a_user_logs_in_as_often_as_needed() {
+    let mut etcd = EtcdConfig::default().flags(["--bcrypt-cost=4"]).start().unwrap();
+    let url = etcd.url();
+    let connect = |user: &str, password: &str| {
+        let credentials = Some(Credentials { user: user.into(), password: password.into() });
+        Client::new(Config { credentials, ..config([url.clone()]) }).unwrap()
+    };
+    let node = connect("node", "word");
+    put(&node, "a", "before there are users");
+    let secure = Client::new(config([format!("https://{}", etcd.address())])).unwrap();
+    let error = secure.list().unwrap_err();
+    assert!(error.to_string().contains("try http://"), "{error}");
+    add_users(&etcd);
     put(&node, "a", "after");
     assert_eq!(client(&etcd).list().unwrap_err().cause, Cause::CredentialsNeeded);
     assert_eq!(connect("node", "wrong").list().unwrap_err().cause, Cause::WrongPassword);
