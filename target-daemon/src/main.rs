@@ -11,6 +11,7 @@ mod disks;
 mod doctor;
 mod generate;
 mod io_flusher;
+mod known_pools;
 mod latency;
 mod output;
 mod peering;

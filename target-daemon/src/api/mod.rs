@@ -8,6 +8,7 @@ mod settings;
 mod vdisk_views;
 mod views;
 
+use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
 
 use crate::disks::DiskSpec;
@@ -81,6 +82,9 @@ pub enum Request {
     DiskCancelDrain {
         disk: DiskName,
     },
+    DiskFail {
+        disk: DiskName,
+    },
     DiskRemove {
         disk: DiskName,
     },
@@ -98,6 +102,11 @@ pub enum Request {
     /// Between nodes: answered once the node has acted on this revision of etcd.
     CatchUp {
         revision: u64,
+    },
+    /// Between nodes: whether disks work there, and what would be lost with `disk`.
+    Testify {
+        disk: Option<DiskId>,
+        doubtful: Vec<DiskId>,
     },
     Scrub,
     Hist {

@@ -124,9 +124,12 @@ pub struct DiskView {
     pub placement: Option<Standing>,
     /// Why it is shunned, failed or missing, in words.
     pub reason: Option<String>,
+    /// Whether it has long answered nothing, and is still in service.
+    #[serde(default)]
+    pub hung: bool,
     /// Whether it leaves the pool once it is empty.
     pub removing: bool,
-    /// Of filling it, or of emptying it.
+    /// Of filling it, emptying it or erasing it.
     pub progress: Option<Progress>,
     pub size_bytes: u64,
     /// The slots that can hold data.
@@ -157,6 +160,8 @@ pub enum MemberState {
     Active,
     Filling,
     Draining,
+    /// It holds nothing, and gets nothing.
+    Drained,
     Failed,
     Missing,
     /// Its node has just stopped answering.
@@ -266,7 +271,12 @@ impl DiskView {
 
 impl MemberState {
     pub fn is_working(self) -> bool {
-        matches!(self, Self::Active | Self::Filling | Self::Draining)
+        matches!(self, Self::Active | Self::Filling | Self::Draining | Self::Drained)
+    }
+
+    /// Whether its room counts as the pool's.
+    pub fn is_capacity(self) -> bool {
+        self.is_working() && self != Self::Drained
     }
 }
 

@@ -71,6 +71,12 @@ pub struct ServeOptions {
     /// disk [default: a demo pool in DIR]
     #[arg(long = "disk", value_name = "SPEC")]
     pub disks: Vec<DiskSpec>,
+    /// How long a start waits for a disk that was in service and is absent
+    #[arg(long, value_name = "PERIOD|off", default_value = "10s", value_parser = or_off(parse_period))]
+    pub disk_wait: OrOff<Duration>,
+    /// Start even if the absent disks may hold later writes; they can then return only as new disks
+    #[arg(long)]
+    pub force_degraded: bool,
     /// Copies of each block in new vDisks; the pool remembers it [default: 2]
     #[arg(long, value_name = "N", value_parser = replica_count())]
     pub replicas: Option<usize>,
@@ -118,7 +124,7 @@ pub enum Question {
     /// Make, change, snapshot, clone and delete vDisks, and say who may attach them
     #[command(subcommand)]
     Vdisk(VdiskCommand),
-    /// List, add, drain and remove the pool's disks
+    /// List, add, drain, fail, remove and wipe the pool's disks
     #[command(subcommand)]
     Disk(DiskCommand),
     /// List, drain and remove the nodes of a cluster
@@ -163,7 +169,20 @@ pub enum DiskCommand {
         #[command(flatten)]
         waiting: Waiting,
     },
-    /// Drain a disk, then drop it from the pool and leave it blank
+    /// Take a disk out of service and rebuild its data, until `disk add` brings it back
+    Fail {
+        /// Its path, id or UUID
+        #[arg(value_parser = parse_disk_name)]
+        disk: DiskName,
+    },
+    /// Erase all of a disk that nothing is using, whatever it holds; it needs no daemon
+    Wipe {
+        /// A block device, a file or spdk:TRANSPORT-ID
+        path: String,
+        #[command(flatten)]
+        consent: Consent,
+    },
+    /// Drain a disk, erase it, and drop it from the pool
     Remove {
         /// Its path, id or UUID
         #[arg(value_parser = parse_disk_name)]

@@ -12,6 +12,7 @@ mod tables;
 mod top;
 mod vdisk_tables;
 mod vdisks;
+mod wipe;
 
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
@@ -23,7 +24,7 @@ use serde::de::DeserializeOwned;
 use crate::api::{
     Conversation, DiskView, Histograms, LatencySource, MemberState, Request, Status, word,
 };
-use crate::cli::{Consent, DiskCommand, HistOptions, Question};
+use crate::cli::{Consent, DiskCommand, HistOptions, Question, Waiting};
 use crate::latency::Latencies;
 use crate::latency::series::Series;
 use crate::output::{print, print_data};
@@ -90,13 +91,16 @@ impl Client {
                 (Request::DiskCancelDrain { disk }, waiting)
             }
             DiskCommand::Drain { disk, waiting, .. } => (Request::DiskDrain { disk }, waiting),
+            DiskCommand::Fail { disk } => (Request::DiskFail { disk }, Waiting { wait: false }),
+            DiskCommand::Wipe { path, consent } => return self.wipe(&path, &consent),
             DiskCommand::Remove { disk, waiting } => (Request::DiskRemove { disk }, waiting),
         };
         let asked: DiskView = self.ask(&request)?;
-        let mut meter = Meter::new();
+        let (mut meter, mut was_working) = (Meter::new(), asked.state.is_working());
         let now = loop {
             let status = self.status()?;
             let now = status.disks.into_iter().find(|disk| disk.id == asked.id);
+            was_working = now.as_ref().map_or(was_working, |disk| disk.state.is_working());
             match &now {
                 Some(disk) if waiting.wait && !is_done(&request, disk)? => {
                     meter.show_and_rest(&format!("{disk} is {}", word(disk.state)), disk.progress);
@@ -117,8 +121,12 @@ impl Client {
                     progress: None,
                     ..asked
                 };
-                self.show(&left, |disk| {
-                    format!("Removed {disk}. Leave it out of `serve` from now on.")
+                self.show(&left, |disk| match was_working {
+                    true => format!("Removed and erased {disk}."),
+                    false => format!(
+                        "Removed {disk}. It was out of service, so it may still hold data: \
+                         `sidestep disk wipe` erases that."
+                    ),
                 })
             }
         }
@@ -183,10 +191,10 @@ fn is_done(request: &Request, disk: &DiskView) -> Result<bool> {
         }
         Request::DiskDrain { .. } => {
             ensure!(
-                disk.state == MemberState::Draining,
+                matches!(disk.state, MemberState::Draining | MemberState::Drained),
                 "the drain has stopped: {disk} is {state}"
             );
-            Ok(disk.used_bytes == 0)
+            Ok(disk.state == MemberState::Drained || disk.removing && disk.used_bytes == 0)
         }
         _ => {
             ensure!(disk.state.is_working(), "{disk} has {state}");

@@ -82,6 +82,7 @@ fn disk_row(disk: &DiskView) -> [String; 11] {
 fn work_on(disk: &DiskView) -> &'static str {
     match disk.state {
         MemberState::Filling => "filling",
+        _ if disk.removing && disk.used_bytes == 0 => "being erased, to be removed",
         MemberState::Draining if disk.removing => "draining, to be removed",
         MemberState::Draining => "draining",
         _ if disk.removing => "being rebuilt elsewhere, to be removed",
@@ -91,7 +92,6 @@ fn work_on(disk: &DiskView) -> &'static str {
 
 pub fn changed_disk(disk: &DiskView, request: &Request, status: &Status) -> String {
     let state = match disk.state {
-        MemberState::Draining if disk.used_bytes == 0 && !disk.removing => "drained".into(),
         state if disk.progress.is_some() || disk.removing => {
             let state =
                 if state.is_working() { String::new() } else { format!("{} and ", word(state)) };
@@ -100,16 +100,11 @@ pub fn changed_disk(disk: &DiskView, request: &Request, status: &Status) -> Stri
         state => word(state),
     };
     let is_new = matches!(request, Request::DiskAdd { .. });
-    let reminder = if is_new {
-        "\nGive it to `serve` from now on, with --disk or in its configuration."
-    } else {
-        ""
-    };
     let tier =
         status.tiers.iter().find(|it| is_new && status.tiers.len() > 1 && it.name == disk.tier);
     let tier =
         tier.map_or(String::new(), |it| format!("\nIt is in tier {}.", self::tier(it, status)));
-    format!("Disk {} ({}) is {state}.{tier}{reminder}", disk.id, printable(&disk.path))
+    format!("Disk {} ({}) is {state}.{tier}", disk.id, printable(&disk.path))
 }
 
 fn tier(tier: &TierView, status: &Status) -> String {

@@ -7,9 +7,9 @@ use cluster::records::NodeNumber;
 use ebpf_probes::Watch;
 use extent_store::catalog::{Member, Role, Ticket};
 use extent_store::{Disk, DiskState};
-use io_engine::{Device, DiskError};
+use io_engine::Device;
 use placement_core::{DiskId, Location};
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
 use super::Ledger;
 use super::standing::Verdicts;
@@ -28,10 +28,12 @@ pub struct Drive {
     /// The node that has it, if that is not this one.
     pub node: Option<NodeNumber>,
     pub attachment: Option<Attachment>,
-    /// The error of a write to the catalog. Those of other writes are in `disk`.
-    pub failure: Option<DiskError>,
+    /// Why it is out of service, unless `disk` or `member` says so.
+    pub reason: Option<String>,
     /// The most slots it has held since it began to be emptied.
     pub slots_to_empty: u32,
+    /// How far it has been erased, as it leaves.
+    pub erased_bytes: Option<u64>,
     /// Whether a command is bringing it back or dismissing it, so that no other may touch it.
     pub is_in_transit: bool,
     pub(super) verdicts: Verdicts,
@@ -46,9 +48,19 @@ pub struct Attachment {
 
 impl Drive {
     pub(super) fn new(member: Member, disk: Arc<Disk>) -> Self {
-        let (node, attachment, failure, slots_to_empty, is_in_transit, verdicts) =
+        let (node, attachment, reason, slots_to_empty, erased_bytes, is_in_transit, verdicts) =
             Default::default();
-        Self { member, disk, node, attachment, failure, slots_to_empty, is_in_transit, verdicts }
+        Self {
+            member,
+            disk,
+            node,
+            attachment,
+            reason,
+            slots_to_empty,
+            erased_bytes,
+            is_in_transit,
+            verdicts,
+        }
     }
 
     pub fn is_working(&self) -> bool {
@@ -91,6 +103,7 @@ impl Ledger {
         let state = match &attachment {
             Some(_) if self.catalog.is_attached(id) => state_for(member.role),
             Some(_) => DiskState::Failed,
+            None if member.condition.failure().is_some() => DiskState::Failed,
             None => {
                 warn!(disk = %id, path = member.path, "a disk is missing");
                 DiskState::Missing
@@ -120,6 +133,12 @@ impl Ledger {
         }
     }
 
+    /// Call once the catalog has the size durably.
+    pub fn grow_drive(&mut self, id: DiskId, size_bytes: u64) {
+        self.drives.entry(id).and_modify(|drive| drive.member.size_bytes = size_bytes);
+        self.pool.grow_disk(id, size_bytes);
+    }
+
     /// Records a member's role, and has the store follow it unless the disk is out of service.
     pub fn set_role(&mut self, id: DiskId, role: Role) -> Ticket {
         let drive = self.drives.get_mut(&id).expect("the caller has found the member");
@@ -137,18 +156,6 @@ impl Ledger {
         let has_data = self.cluster.as_ref().is_some_and(|it| !it.steward.view().vdisks.is_empty());
         if has_data && self.drives.get(&id).is_some_and(|it| it.node.is_none() && it.takes_data()) {
             self.set_role(id, Role::Filling);
-        }
-    }
-
-    pub(super) fn fail(&mut self, id: DiskId, error: DiskError) {
-        let path = self.catalog.contents().member(id).map(|member| &member.path);
-        let drive = self.drives.get_mut(&id);
-        if drive.as_ref().is_none_or(|drive| drive.is_working()) {
-            error!(disk = %id, path, %error, "a write failed, so the disk is out of service");
-        }
-        if let Some(drive) = drive {
-            drive.failure = Some(error);
-            self.pool.set_state(id, DiskState::Failed);
         }
     }
 
@@ -189,7 +196,7 @@ impl Ledger {
         }
     }
 
-    fn is_ready_to_leave(&self, id: DiskId) -> bool {
+    pub fn is_ready_to_leave(&self, id: DiskId) -> bool {
         let is_empty = |drive: &Drive| {
             drive.member.role == Role::Removing
                 && !drive.is_in_transit
@@ -202,11 +209,18 @@ impl Ledger {
             && self.catalog.could_spare(id).is_ok()
     }
 
-    /// Returns whether the member has begun to leave, which ends in `endings`.
-    pub fn begin_departure(&mut self, id: DiskId) -> bool {
-        let begun = self.is_ready_to_leave(id) && self.catalog.leave(id).is_ok();
-        if let Some(drive) = self.drives.get_mut(&id).filter(|_| begun) {
-            drive.is_in_transit = true;
+    /// Keeps other commands off a member that is ready to leave. There is no way back from here.
+    pub fn begin_departure(&mut self, id: DiskId) -> Option<Drive> {
+        let is_ready = self.is_ready_to_leave(id);
+        let drive = self.drives.get_mut(&id).filter(|_| is_ready)?;
+        drive.is_in_transit = true;
+        Some(drive.clone())
+    }
+
+    /// Returns whether the catalog has begun to drop the member, which ends in `endings`.
+    pub fn finish_departure(&mut self, id: DiskId) -> bool {
+        let begun = !self.is_stopping && self.catalog.leave(id).is_ok();
+        if begun {
             self.pool.remove_disk(id);
         }
         begun

@@ -14,6 +14,7 @@ use placement_core::{DiskId, NodeId, RackId};
 use tracing::info;
 
 use super::vdisks::{Claimed, News};
+use super::watchdog::Watchdog;
 use super::{Drive, Phase, Scrubs, Stewardship};
 use crate::shard::{self, Receipt, Shards, VdiskId};
 
@@ -23,6 +24,7 @@ pub struct Ledger {
     pub drives: BTreeMap<DiskId, Drive>,
     pub phases: HashMap<VdiskId, Phase>,
     pub scrubs: Scrubs,
+    pub watchdog: Watchdog,
     /// How joins and departures have ended, until the command that began them looks.
     pub endings: HashMap<DiskId, catalog::Event>,
     /// Whether it is known which slots are in use, so that writes may take the others.
@@ -52,6 +54,7 @@ impl Ledger {
             drives: BTreeMap::new(),
             phases: HashMap::new(),
             scrubs: Scrubs::default(),
+            watchdog: Watchdog::default(),
             endings: HashMap::new(),
             is_writable: false,
             is_stopping: false,
@@ -152,6 +155,7 @@ impl Ledger {
         if self.queues.is_empty() {
             return;
         }
+        self.record_failures();
         self.advance_steward();
         while let Some((disk, op)) = self.catalog.poll_request(self.now_ns) {
             engine.submit_disk(&self.queues[&disk], op, disk.0.into());
@@ -171,7 +175,9 @@ impl Ledger {
         }
         while let Some(event) = self.catalog.poll_event() {
             match event {
-                catalog::Event::DiskFailed { disk, error } => self.fail(disk, error),
+                catalog::Event::DiskFailed { disk, error } => {
+                    self.handle_write_failure(disk, error)
+                }
                 catalog::Event::Joined { disk } => _ = self.endings.insert(disk, event),
                 catalog::Event::JoinFailed { disk, .. } | catalog::Event::Left { disk, .. } => {
                     self.queues.remove(&disk);

@@ -4,12 +4,14 @@
 //! threads, and send it short closures that read or edit the [`Ledger`].
 
 mod drives;
+mod failures;
 mod ledger;
 mod scrub;
 mod showing;
 mod standing;
 mod stewardship;
 mod vdisks;
+mod watchdog;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -28,6 +30,7 @@ pub use ledger::Ledger;
 pub use scrub::Scrubs;
 pub use stewardship::Stewardship;
 pub use vdisks::Phase;
+pub use watchdog::HANG_NS;
 
 const IDLE_WAIT: Duration = Duration::from_secs(3600);
 
@@ -97,7 +100,8 @@ impl Control {
         self.wait_for(move |ledger| job.take().map(|job| job(ledger)))
     }
 
-    /// Like [`Self::wait_for`], but gives up after `patience`. Only a node of a cluster keeps time so.
+    /// Like [`Self::wait_for`], but gives up after `patience`. It looks at the clock only
+    /// when the thread wakes, which a daemon that is serving does several times a second.
     pub fn wait_at_most<T: Send + 'static>(
         &self,
         patience: Duration,

@@ -1,14 +1,18 @@
-//! Emptying disks, and dropping them from the pool.
+//! Emptying disks, to keep them idle or to remove them.
+
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use extent_store::catalog::{Event, Role};
+use extent_store::catalog::Role;
 use placement_core::DiskId;
-use tracing::info;
 
 use super::Daemon;
 use super::settings::check_pin;
 use crate::api::{DiskName, DiskView, VdiskView};
 use crate::control::{Drive, Ledger};
+
+/// Erasing a large disk takes longer, and goes on after the command.
+const DEPARTURE_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Daemon {
     pub fn drain_disk(&self, name: &DiskName) -> Result<DiskView> {
@@ -45,7 +49,10 @@ impl Daemon {
                 .with_context(|| format!("cannot remove {drive}"))?;
             Ok(Role::Removing)
         })?;
-        self.dismiss_if_empty(id);
+        self.control.wait_at_most(DEPARTURE_PATIENCE, move |ledger| {
+            let is_leaving = ledger.drives.get(&id).is_some_and(|drive| drive.is_in_transit);
+            (!is_leaving && !ledger.is_ready_to_leave(id)).then_some(())
+        });
         Ok(view)
     }
 
@@ -63,21 +70,9 @@ impl Daemon {
         // A disk that was empty may have left already.
         Ok(self.disk_view(id).unwrap_or(before))
     }
-
-    /// Drops a member that is being removed, if it holds nothing and the catalog can spare it.
-    pub fn dismiss_if_empty(&self, id: DiskId) {
-        if !self.control.call(move |ledger| ledger.begin_departure(id)) {
-            return;
-        }
-        self.shards.remove_device(id);
-        let ending = self.control.wait_for(move |ledger| ledger.endings.remove(&id));
-        let wiped = matches!(ending, Event::Left { wiped: true, .. });
-        info!(disk = %id, wiped, "a disk has left the pool");
-        self.control.call(move |ledger| _ = ledger.drives.remove(&id));
-    }
 }
 
-fn steady_drive(ledger: &Ledger, id: DiskId) -> Result<&Drive> {
+pub(super) fn steady_drive(ledger: &Ledger, id: DiskId) -> Result<&Drive> {
     let drive = ledger.drives.get(&id).filter(|drive| !drive.is_in_transit);
     drive.ok_or_else(|| anyhow!("disk {id} is joining or leaving the pool"))
 }
@@ -98,6 +93,11 @@ fn check_emptying(ledger: &Ledger, drive: &Drive) -> Result<()> {
 
 fn check_removal(ledger: &Ledger, drive: &Drive, vdisks: &[VdiskView]) -> Result<()> {
     check_emptying(ledger, drive)?;
+    check_not_missed(drive, vdisks)?;
+    Ok(ledger.catalog.could_spare(drive.member.id)?)
+}
+
+pub(super) fn check_not_missed(drive: &Drive, vdisks: &[VdiskView]) -> Result<()> {
     let is_missed = !drive.is_working() && drive.disk.used_slots() > 0;
     let is_at_risk = |vdisk: &&VdiskView| !vdisk.unreadable.is_empty() || vdisk.stranded_groups > 0;
     if let Some(vdisk) = vdisks.iter().find(is_at_risk).filter(|_| is_missed) {
@@ -107,5 +107,5 @@ fn check_removal(ledger: &Ledger, drive: &Drive, vdisks: &[VdiskView]) -> Result
             vdisk.name
         );
     }
-    Ok(ledger.catalog.could_spare(drive.member.id)?)
+    Ok(())
 }

@@ -1,20 +1,24 @@
 //! Disks joining the pool, and coming back to it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
-use extent_store::catalog::{Event, Findings, Joiner, MembershipError, Role, Ticket};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use extent_store::catalog::{Event, Findings, Joiner, MembershipError, Refusal, Role, Ticket};
 use extent_store::geometry::MAX_REPLICAS;
 use io_engine::{Device, DeviceKind};
 use placement_core::DiskId;
 use tracing::{info, warn};
+use uuid::Uuid;
 
 use super::Daemon;
+use super::draining::{check_not_missed, steady_drive};
 use crate::api::{DiskName, DiskView};
 use crate::control::{Attachment, Drive, Ledger};
-use crate::disks::{Candidate, DiskSpec, Unusable, inspect, names_device, tiers};
+use crate::disks::{
+    Candidate, DiskSpec, Unusable, WIPE_ADVICE, check_blank, inspect_in_time, names_device, tiers,
+};
 use crate::peering::commit_draft;
 use crate::system::random_uuid;
 use crate::units::show_count;
@@ -48,8 +52,12 @@ impl Daemon {
     /// no device.
     pub fn enlist(&self, id: DiskId, found: Option<(Arc<Device>, &DiskSpec)>) {
         let spec = found.as_ref().map(|(_, spec)| (*spec).clone());
+        let is_named = spec.as_ref().map(|spec| self.arrivals.is_given(spec));
         let attachment = found.map(|(device, spec)| self.attach(id, device, spec));
-        self.control.call(move |ledger| ledger.enlist(id, attachment.zip(spec)));
+        self.control.call(move |ledger| {
+            is_named.inspect(|&is_named| _ = ledger.catalog.set_named(id, is_named));
+            ledger.enlist(id, attachment.zip(spec));
+        });
     }
 
     fn attach(&self, id: DiskId, device: Arc<Device>, spec: &DiskSpec) -> Attachment {
@@ -68,6 +76,7 @@ impl Daemon {
 
     pub fn join(&self, mut candidate: Candidate) -> Result<DiskId> {
         let (device, spec) = (candidate.materialize()?, candidate.spec);
+        let former_self = candidate.findings.map(|findings| findings.disk());
         let (mut joiner, connection) = (joiner(&device, &spec), device.clone());
         if let Some(cluster) = &self.cluster {
             joiner.given = commit_draft(&cluster.etcd, |view| {
@@ -93,80 +102,130 @@ impl Daemon {
         self.enlist(id, Some((device, &spec)));
         let ticket = self.control.call(move |ledger| {
             ledger.fill_if_others_hold_data(id);
-            retire_predecessors(ledger, &spec.name)
+            retire_predecessors(ledger, &spec.name, former_self)
         });
         self.control.wait_for_commit(ticket);
         Ok(id)
     }
 
     pub fn add_disk(&self, spec: DiskSpec) -> Result<DiskView> {
+        let mut taken_back = self.arrivals.take_turn();
         let drives = self.control.call(|ledger| ledger.drives.clone());
         let held = drives.values().find_map(|drive| {
             let device = &drive.attachment.as_ref()?.device;
             names_device(&spec, device).then_some((drive, device.clone()))
         });
-        if let Some((drive, _)) = held.as_ref().filter(|(drive, _)| drive.is_working()) {
-            bail!("{} is in the pool already, as disk {}", spec.name, drive.member.id);
+        if let Some((drive, _)) = &held {
+            let id = drive.member.id;
+            // Whoever plugs a disk in and then adds it may have been a moment too slow.
+            if drive.is_working() && taken_back.remove(&id) {
+                return self.disk_view(id);
+            }
+            ensure!(!drive.is_working(), "{} is in the pool already, as disk {id}", spec.name);
+            self.control.call(move |ledger| check_can_return(ledger, id))?;
         }
         let (holder, held) = held.unzip();
-        let mut candidate = inspect(spec, held).map_err(Unusable::into_error)?;
-        let findings = candidate.findings.clone();
-        let identify = |findings: Arc<Findings>| {
-            self.control
-                .call(move |it| Ok(it.catalog.identify(&findings)?.map(|id| (id, findings))))
-        };
-        let member: Result<_> = findings.map_or(Ok(None), identify);
+        let candidate = inspect_in_time(spec, held).map_err(Unusable::into_error)?;
+        let identify =
+            |findings: Arc<Findings>| Ok(self.identify(&findings)?.map(|id| (id, findings)));
+        let member: Result<_> = candidate.findings.clone().map_or(Ok(None), identify);
         let id = match (member?, holder) {
-            (Some((id, findings)), _) => self.bring_back(id, findings, candidate)?,
+            (Some((id, findings)), _) => {
+                self.bring_back(id, findings, candidate)?;
+                drop(taken_back);
+                self.put_to_use();
+                id
+            }
             (None, Some(drive)) => bail!(
                 "{} failed as disk {} and has lost its label: remove that disk, then add it anew",
                 candidate.spec.name,
                 drive.member.id
             ),
             (None, None) => {
-                let replicas = self.control.call(|ledger| {
-                    ledger.check_editable().map(|()| {
-                        if ledger.cluster.is_some() {
-                            1
-                        } else {
-                            ledger.catalog.contents().default_replicas
-                        }
-                    })
-                })?;
-                tiers::assign(
-                    vec![&mut candidate.spec],
-                    drives.values().map(Into::into).collect(),
-                    replicas,
-                );
-                self.join(candidate)?
+                drop(taken_back);
+                self.add_new_disk(candidate, &drives)?
             }
         };
         self.disk_view(id)
     }
 
-    fn bring_back(
+    fn add_new_disk(
+        &self,
+        mut candidate: Candidate,
+        drives: &BTreeMap<DiskId, Drive>,
+    ) -> Result<DiskId> {
+        let replicas = self.control.call(|ledger| {
+            let own = ledger.catalog.contents().default_replicas;
+            ledger.check_editable().map(|()| if ledger.cluster.is_some() { 1 } else { own })
+        })?;
+        let name = &candidate.spec.name;
+        match (&candidate.findings, candidate.device()) {
+            (None, Some(device)) => check_blank(name, device)?,
+            (Some(label), _) => {
+                let former_self = drives.values().find(|drive| drive.member.uuid == label.disk());
+                former_self
+                    .map_or(Ok(()), |drive| self.check_abandoned_is_spare(drive))
+                    .with_context(|| {
+                        format!("{name} would be formatted, since a forced start gave it up")
+                    })?;
+            }
+            (None, None) => {}
+        }
+        tiers::assign(
+            vec![&mut candidate.spec],
+            drives.values().map(Into::into).collect(),
+            replicas,
+        );
+        let id = self.join(candidate)?;
+        self.remember_pool();
+        Ok(id)
+    }
+
+    fn check_abandoned_is_spare(&self, drive: &Drive) -> Result<()> {
+        let is_writable = self.control.call(|ledger| ledger.is_writable);
+        ensure!(is_writable, "it may hold the only copy of a vDisk that is offline");
+        check_not_missed(drive, &self.status().vdisks)
+    }
+
+    pub(super) fn identify(&self, findings: &Arc<Findings>) -> Result<Option<DiskId>> {
+        let findings = findings.clone();
+        self.control.call(move |it| it.catalog.identify(&findings)).map_err(|refusal| match refusal
+        {
+            Refusal::OtherPool { .. } | Refusal::Diverged { .. } => {
+                anyhow!("{refusal}: {WIPE_ADVICE}")
+            }
+            _ => refusal.into(),
+        })
+    }
+
+    /// What follows a disk's return.
+    pub(super) fn put_to_use(&self) {
+        self.await_votes();
+        self.remember_pool();
+        self.open_vdisks();
+    }
+
+    pub(super) fn bring_back(
         &self,
         id: DiskId,
         findings: Arc<Findings>,
         mut candidate: Candidate,
-    ) -> Result<DiskId> {
+    ) -> Result<()> {
         let (device, name) = (candidate.materialize()?, candidate.spec.name.clone());
         let connection = device.clone();
         self.control.call(move |ledger| {
             ensure!(!ledger.is_stopping, "the daemon is shutting down");
-            let drive = ledger.drives.get_mut(&id).filter(|drive| !drive.is_in_transit);
-            let drive =
-                drive.with_context(|| format!("disk {id} is joining or leaving the pool"))?;
+            let drive = steady_drive(ledger, id)?;
             ensure!(!drive.is_working(), "{name} is a copy of {drive}, which is in service");
+            check_can_return(ledger, id)?;
             ledger.catalog.attach(id, &findings)?;
-            drive.is_in_transit = true;
+            ledger.drives.entry(id).and_modify(|drive| drive.is_in_transit = true);
             ledger.connect(id, connection);
             Ok(())
         })?;
         info!(disk = %id, path = candidate.spec.name, "a disk is back");
         self.enlist(id, Some((device, &candidate.spec)));
-        self.open_vdisks();
-        Ok(id)
+        Ok(())
     }
 
     pub fn find_disk(&self, name: &DiskName) -> Result<DiskId> {
@@ -198,12 +257,20 @@ impl Daemon {
     }
 }
 
-/// A new disk at the path of a member that is out of service is its replacement.
-fn retire_predecessors(ledger: &mut Ledger, path: &str) -> Ticket {
+/// Its requests were answered with an error long ago, and must not land among newer ones.
+fn check_can_return(ledger: &Ledger, id: DiskId) -> Result<()> {
+    let drive = steady_drive(ledger, id)?;
+    ensure!(!ledger.still_hangs(id), "{drive} still hangs: it has not answered earlier requests");
+    Ok(())
+}
+
+/// A new disk replaces the member that is out of service and had its path, or its label.
+fn retire_predecessors(ledger: &mut Ledger, path: &str, label: Option<Uuid>) -> Ticket {
+    let is_predecessor = |it: &Drive| it.member.path == path || Some(it.member.uuid) == label;
     let replaced = ledger
         .drives
         .iter()
-        .filter(|(_, it)| it.node.is_none() && it.member.path == path && !it.is_working());
+        .filter(|(_, it)| it.node.is_none() && is_predecessor(it) && !it.is_working());
     for id in replaced.map(|(&id, _)| id).collect::<Vec<_>>() {
         info!(disk = %id, path, "the disk has been replaced, and leaves once it is rebuilt");
         ledger.set_role(id, Role::Removing);

@@ -1,9 +1,13 @@
 //! `sidestep serve`: wiring the pool, the shards and the control thread, and answering commands.
 
 mod access;
+mod arrivals;
 mod cluster_status;
 mod demo;
+mod departures;
 mod draining;
+pub mod gathering;
+mod hangs;
 mod http;
 mod joining;
 mod latencies;
@@ -13,6 +17,7 @@ mod nodes;
 pub mod plan;
 pub mod roll_call;
 mod routing;
+mod search;
 mod service_manager;
 mod settings;
 mod snapshots;
@@ -27,7 +32,7 @@ mod views;
 
 use std::io::{self, Write};
 use std::net::{SocketAddr, TcpListener};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 use std::{process, thread};
 
@@ -69,6 +74,9 @@ struct Daemon {
     started_unix_seconds: f64,
     cluster: Option<joining::Membership>,
     lease: OnceLock<Arc<Lease>>,
+    arrivals: arrivals::Arrivals,
+    /// Held while it is decided whether a disk may be failed.
+    failing: Mutex<()>,
 }
 
 pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
@@ -83,6 +91,9 @@ pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
     let (server, caretaker) = (daemon.clone(), daemon.clone());
     spawn("socket", move || socket::serve(&server, &listener))?;
     spawn("upkeep", move || upkeep::run(&caretaker))?;
+    let (watchdog, doorman) = (daemon.clone(), daemon.clone());
+    spawn("hangs", move || hangs::watch(&watchdog))?;
+    spawn("arrivals", move || arrivals::watch(&doorman))?;
     http.map(|listener| http::start(daemon.clone(), log, listener)).transpose()?;
     // Serving goes on even if nobody reads standard output.
     let status = daemon.status();
@@ -158,6 +169,7 @@ impl Daemon {
         let ticket =
             self.control.wait_for(|it| it.shards_have_stopped.then(|| it.catalog.ticket()));
         self.control.wait_for_commit(ticket);
+        self.await_votes();
         self.lease.get().inspect(|lease| lease.give_up());
     }
 

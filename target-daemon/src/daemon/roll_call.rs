@@ -1,16 +1,21 @@
 //! Deciding what `serve` will do with each disk, before it writes to any.
 
 use std::sync::Arc;
+use std::time::Instant;
 
-use anyhow::{Error, Result, bail};
-use extent_store::catalog::{Catalog, Contents, Findings, Member};
+use anyhow::{Result, anyhow, bail, ensure};
+use extent_store::catalog::{Catalog, Condition, Contents, Findings, Member, Refusal};
 use placement_core::DiskId;
 use tracing::warn;
 use uuid::Uuid;
 
+use super::gathering::{Find, Gathering};
 use super::members::check_replicas;
+use crate::cli::ServeOptions;
 use crate::disks::tiers::{self, Placed};
-use crate::disks::{Candidate, DiskSpec, Unusable, inspect_all};
+use crate::disks::{Candidate, DiskSpec, Medium, Unusable, names_same_disk};
+use crate::known_pools::{KnownPool, KnownPools};
+use crate::state_dir::StateDir;
 
 const DEFAULT_REPLICAS: usize = 2;
 
@@ -19,80 +24,203 @@ pub struct RollCall {
     pub findings: Vec<Arc<Findings>>,
     /// The pool that they show.
     pub known: Option<(Uuid, Contents)>,
+    /// Whether it opens only because of `--force-degraded`.
+    pub is_forced: bool,
     pub members: Vec<(DiskId, Candidate)>,
     pub joiners: Vec<Candidate>,
+    pub left_out: Vec<LeftOut>,
     pub default_replicas: usize,
 }
 
-pub fn open_catalog(findings: &[Arc<Findings>]) -> Result<Catalog> {
-    Ok(Catalog::open(&findings.iter().map(Arc::as_ref).collect::<Vec<_>>())?)
+/// A disk that the start leaves untouched.
+pub struct LeftOut {
+    pub spec: DiskSpec,
+    pub reason: String,
+    /// Whether the operator may have meant another disk.
+    is_suspect: bool,
 }
 
-pub fn call_roll(specs: &[DiskSpec], replicas: Option<usize>, is_node: bool) -> Result<RollCall> {
-    judge(inspect_all(specs)?, replicas, is_node)
+pub fn open_catalog(findings: &[Arc<Findings>], by_force: bool) -> Result<Catalog, Refusal> {
+    let open = if by_force { Catalog::open_by_force } else { Catalog::open };
+    open(&findings.iter().map(Arc::as_ref).collect::<Vec<_>>())
+}
+
+/// The demo's disks are in the state folder, and have no mount to be absent.
+pub fn known_pools(dir: &StateDir, options: &ServeOptions) -> Option<KnownPools> {
+    (!options.disks.is_empty()).then(|| KnownPools::of(dir))
+}
+
+pub fn call_roll(dir: &StateDir, specs: &[DiskSpec], options: &ServeOptions) -> Result<RollCall> {
+    let deadline = Instant::now() + Option::from(options.disk_wait).unwrap_or_default();
+    let remembered = known_pools(dir, options).and_then(|known| known.at(specs));
+    let mut gathering = Gathering::begin(specs, remembered, true)?;
+    gathering.wait_until(deadline)?;
+    let roll = judge(&gathering, dir, options)?;
+    roll.left_out.iter().for_each(|it| warn!("starting without a disk: {}", it.reason));
+    Ok(roll)
 }
 
 /// The roll call of disks that have been inspected.
-pub fn judge(
-    outcomes: Vec<Result<Candidate, Unusable>>,
-    replicas: Option<usize>,
-    is_node: bool,
-) -> Result<RollCall> {
-    let (mut candidates, mut broken) = (Vec::new(), Vec::new());
-    for outcome in outcomes {
-        match outcome {
-            Ok(candidate) => candidates.push(candidate),
-            Err(Unusable::Broken(error)) => broken.push(error),
-            Err(Unusable::Refused(error)) => return Err(error),
-        }
+pub fn judge(gathering: &Gathering, dir: &StateDir, options: &ServeOptions) -> Result<RollCall> {
+    let errors = || gathering.finds.iter().filter_map(|find| find.outcome.as_ref().err());
+    if let Some(unsupported) = errors().find(|it| matches!(it, Unusable::Unsupported(_))) {
+        bail!("{:#}", unsupported.error());
     }
-    let findings: Vec<_> = candidates.iter().filter_map(|it| it.findings.clone()).collect();
-    let opened = (!findings.is_empty()).then(|| open_catalog(&findings)).transpose();
-    let catalog = opened.map_err(|error| with_causes(error, &broken))?;
+    let findings = gathering.pool().map_or(Vec::new(), |pool| gathering.findings_of(pool));
+    let (catalog, is_forced) = match findings.is_empty() {
+        true => (None, false),
+        false => {
+            open(&findings, gathering, options).map(|(it, is_forced)| (Some(it), is_forced))?
+        }
+    };
+    if let Some(known) = &gathering.remembered {
+        check_remembered(known, catalog.as_ref(), dir, options)
+            .map_err(|it| with_causes(it, gathering))?;
+    }
     let known = catalog.as_ref().map(Catalog::contents);
     let remembered = known.map(|contents| contents.default_replicas);
-    let default_replicas = replicas.or(remembered).unwrap_or(DEFAULT_REPLICAS);
+    let default_replicas = options.replicas.or(remembered).unwrap_or(DEFAULT_REPLICAS);
     let mut roll = RollCall {
         findings,
         known: catalog.as_ref().map(|it| (it.pool(), it.contents().clone())),
+        is_forced,
         members: Vec::new(),
         joiners: Vec::new(),
+        left_out: Vec::new(),
         default_replicas,
     };
-    for candidate in candidates {
-        let id = match (&catalog, &candidate.findings) {
-            (Some(catalog), Some(findings)) => catalog.identify(findings)?,
-            _ => None,
-        };
-        match id {
-            Some(id) => roll.members.push((id, candidate)),
-            None => roll.joiners.push(candidate),
-        }
-    }
+    gathering.finds.iter().for_each(|find| roll.sort(find, catalog.as_ref()));
     let members = known.map_or(&[][..], |contents| &contents.members);
-    // A broken disk passes for a dead member only if the pool lacks one. Otherwise it is a mistake.
-    if broken.len() > members.len() - roll.members.len() {
-        let is_stranger =
-            |error: &Error| !members.iter().any(|it| error.to_string().contains(&it.path));
-        bail!(broken.swap_remove(broken.iter().position(is_stranger).unwrap_or(0)));
+    let present: Vec<_> = roll.members.iter().map(|(id, _)| *id).collect();
+    let missing: Vec<_> = members.iter().filter(|it| !present.contains(&it.id)).collect();
+    if let Some(contents) = known {
+        roll.refuse_mistakes(contents, missing.len())?;
+        roll.hold_back_joiners(contents, missing, options.disks.is_empty());
+    } else if let Some(mistake) = roll.left_out.first() {
+        bail!("{}", mistake.reason);
     }
-    let is_missing = |member: &Member| roll.members.iter().all(|(id, _)| *id != member.id);
-    let placed = members.iter().map(|member| Placed::new(member, is_missing(member))).collect();
+    let placed = members.iter().map(|it| Placed::new(it, !present.contains(&it.id))).collect();
     // In a cluster the other replicas are on other nodes.
+    let is_node = !options.cluster.etcd.is_empty();
     let own_replicas = if is_node { 1 } else { default_replicas };
     tiers::assign(roll.joiners.iter_mut().map(|it| &mut it.spec).collect(), placed, own_replicas);
     if remembered != Some(default_replicas) && !is_node {
         check_replicas(default_replicas, roll.tiers(members))?;
     }
-    broken.iter().for_each(|error| warn!("starting without a disk: {error:#}"));
     Ok(roll)
 }
 
-fn with_causes(error: Error, broken: &[Error]) -> Error {
-    broken.iter().fold(error, |error, cause| anyhow::anyhow!("{error:#}; {cause:#}"))
+/// Also returns whether it took force.
+fn open(
+    findings: &[Arc<Findings>],
+    gathering: &Gathering,
+    options: &ServeOptions,
+) -> Result<(Catalog, bool)> {
+    let is_in_use = |find: &Find| find.outcome.as_ref().is_err_and(Unusable::is_in_use);
+    let (error, advice) = match open_catalog(findings, false) {
+        Ok(catalog) => return Ok((catalog, false)),
+        // Another daemon may be serving from the other half.
+        Err(error) if gathering.finds.iter().any(is_in_use) => (error, ""),
+        Err(Refusal::NoQuorum { .. }) if options.force_degraded => {
+            match open_catalog(findings, true) {
+                Ok(catalog) => return Ok((catalog, true)),
+                Err(error) => (error, ""),
+            }
+        }
+        Err(error @ Refusal::NoQuorum { present: 1.., .. }) => {
+            (error, ", or give up for good what only they hold with --force-degraded")
+        }
+        Err(error) => (error, ""),
+    };
+    Err(with_causes(anyhow!("{error}{advice}"), gathering))
+}
+
+fn check_remembered(
+    known: &KnownPool,
+    catalog: Option<&Catalog>,
+    dir: &StateDir,
+    options: &ServeOptions,
+) -> Result<()> {
+    let (pools, uuid) = (KnownPools::of(dir), known.uuid);
+    let file = pools.file().display();
+    let Some(catalog) = catalog else {
+        bail!(
+            "pool {uuid} was last served from these paths, and none of its disks is there now: mount \
+             or attach them. To put another pool there instead, delete {file}"
+        );
+    };
+    ensure!(
+        options.force_degraded || catalog.contents().forks.starts_with(&known.forks),
+        "pool {uuid} has been forced to start without these disks, and has gone on: give the disks \
+         that it went on with, or go back to these with --force-degraded"
+    );
+    Ok(())
+}
+
+fn with_causes(error: anyhow::Error, gathering: &Gathering) -> anyhow::Error {
+    let causes = gathering.finds.iter().filter_map(|find| find.outcome.as_ref().err());
+    causes.fold(error, |error, cause| anyhow!("{error:#}; {:#}", cause.error()))
 }
 
 impl RollCall {
+    fn sort(&mut self, find: &Find, catalog: Option<&Catalog>) {
+        let identity = match (&find.outcome, catalog.zip(find.findings())) {
+            (Err(unusable), _) => Err(format!("{:#}", unusable.error())),
+            (Ok(candidate), None) => Ok((None, candidate)),
+            (Ok(candidate), Some((catalog, findings))) => {
+                catalog.identify(findings).map(|id| (id, candidate)).map_err(|it| it.to_string())
+            }
+        };
+        match identity {
+            Ok((Some(id), candidate)) => self.members.push((id, candidate.clone())),
+            Ok((None, candidate)) if find.is_given => self.joiners.push(candidate.clone()),
+            Ok((None, _)) => {}
+            Err(reason) => {
+                let (spec, is_suspect) = (find.spec.clone(), find.is_given);
+                self.left_out.push(LeftOut { spec, reason, is_suspect });
+            }
+        }
+    }
+
+    /// A disk that cannot be used passes for a dead member if it is where a member is or was, or if
+    /// the pool lacks one.
+    fn refuse_mistakes(&self, contents: &Contents, missing: usize) -> Result<()> {
+        let paths = || contents.members.iter().map(|it| &it.path).chain(&contents.former_paths);
+        let is_stranger =
+            |it: &&LeftOut| it.is_suspect && !paths().any(|path| names_same_disk(&it.spec, path));
+        match self.left_out.iter().filter(is_stranger).nth(missing) {
+            Some(stranger) => bail!("{}", stranger.reason),
+            None => Ok(()),
+        }
+    }
+
+    /// Only the first start formats disks. After it, memory and the demo's files are still made
+    /// anew in a missing member's place, since they cannot be anyone else's.
+    fn hold_back_joiners(&mut self, contents: &Contents, mut missing: Vec<&Member>, is_demo: bool) {
+        let mut replaces = |joiner: &Candidate| {
+            let is_made =
+                joiner.spec.medium == Medium::Memory || is_demo && joiner.device().is_none();
+            let place = missing.iter().position(|member| member.path == joiner.spec.name);
+            place.filter(|_| is_made).map(|index| missing.remove(index)).is_some()
+        };
+        for joiner in self.joiners.extract_if(.., |it| !contents.is_founding && !replaces(it)) {
+            let member =
+                |findings: &Findings| contents.members.iter().find(|it| it.uuid == findings.disk());
+            let state = match (joiner.findings.as_deref().map(member), joiner.device()) {
+                (Some(Some(Member { condition: Condition::Abandoned, .. })), _) => {
+                    "was given up by a forced start"
+                }
+                (Some(_), _) => "has left the pool",
+                (None, Some(_)) => "has no label",
+                (None, None) => "does not exist",
+            };
+            let name = &joiner.spec.name;
+            let reason =
+                format!("{name} {state}, and a new disk joins only by `sidestep disk add`");
+            self.left_out.push(LeftOut { spec: joiner.spec, reason, is_suspect: false });
+        }
+    }
+
     fn tiers<'a>(&'a self, members: &'a [Member]) -> impl Iterator<Item = &'a str> {
         let joining = self.joiners.iter().filter_map(|it| it.spec.tier.as_deref());
         members.iter().map(|member| member.tier.as_str()).chain(joining)

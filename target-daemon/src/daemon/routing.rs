@@ -45,6 +45,7 @@ fn subject(request: &mut Request) -> Subject<'_> {
         | Request::Hist { vdisk: Some(name), .. } => Subject::Vdisk(name),
         Request::DiskDrain { disk }
         | Request::DiskCancelDrain { disk }
+        | Request::DiskFail { disk }
         | Request::DiskRemove { disk }
         | Request::Hist { disk: Some(disk), .. } => Subject::Disk(disk),
         Request::DiskAdd { node: Some(name), .. }
@@ -65,6 +66,7 @@ pub fn is_change(request: &Request) -> bool {
             | Request::Hist { .. }
             | Request::VdiskExport { .. }
             | Request::CatchUp { .. }
+            | Request::Testify { .. }
     )
 }
 

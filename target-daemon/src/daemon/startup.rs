@@ -1,7 +1,7 @@
 //! From the options of `serve` to a pool whose vDisks are open.
 
 use std::net::{SocketAddr, TcpListener};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -12,14 +12,15 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{info, warn};
 use uuid::Uuid;
 
+use super::arrivals::Arrivals;
 use super::joining::Membership;
 use super::members::joiner;
-use super::roll_call::{RollCall, call_roll, open_catalog};
+use super::roll_call::{RollCall, call_roll, known_pools, open_catalog};
 use super::{Daemon, demo, plan};
 use crate::api::{OrOff, Protocol};
 use crate::cli::ServeOptions;
 use crate::control::Control;
-use crate::disks::{Medium, tiers};
+use crate::disks::{Medium, names_same_disk, tiers};
 use crate::peering::Enrolment;
 use crate::shard::{Shards, ShardsConfig};
 use crate::state_dir::StateDir;
@@ -36,7 +37,7 @@ pub(super) fn start(
     let cores = plan::cores(&options);
     let is_demo = options.disks.is_empty();
     let specs = plan::disks(dir, &options)?;
-    let mut roll = call_roll(&specs, options.replicas, !options.cluster.etcd.is_empty())?;
+    let mut roll = call_roll(dir, &specs, &options)?;
     let shard_count = cores.len();
     let store = plan::store_config(&options, shard_count, roll.default_replicas)?;
     let mut listeners = Vec::new();
@@ -76,6 +77,8 @@ pub(super) fn start(
         started_unix_seconds,
         cluster: membership,
         lease: OnceLock::new(),
+        arrivals: Arrivals::new(specs.clone(), known_pools(dir, &options)),
+        failing: Mutex::default(),
     });
     daemon.assemble(roll, enrolment)?;
     if specs.iter().any(|spec| spec.medium == Medium::Memory) {
@@ -141,16 +144,20 @@ fn catalog_maker(
         founder = Some(joiner(&*first.materialize()?, &first.spec));
         roll.members.push((Catalog::FOUNDER, first));
     }
-    let (findings, replicas) = (roll.findings.clone(), roll.default_replicas);
+    let (findings, replicas, is_forced) =
+        (roll.findings.clone(), roll.default_replicas, roll.is_forced);
+    if is_forced {
+        warn!("the start is forced: the absent disks are given up, with whatever only they hold");
+    }
     Ok(move || match founder {
         Some(founder) => Ok(Catalog::create(pool, founder, replicas, unix_seconds())),
-        None => open_catalog(&findings),
+        None => Ok(open_catalog(&findings, is_forced)?),
     })
 }
 
 impl Daemon {
     fn assemble(self: &Arc<Self>, roll: RollCall, enrolment: Option<Enrolment>) -> Result<()> {
-        let RollCall { members, joiners, default_replicas, known, .. } = roll;
+        let RollCall { members, joiners, left_out, default_replicas, known, .. } = roll;
         let is_new = known.is_none_or(|(_, contents)| contents.tie.is_none());
         let present = members.into_iter().map(|(id, mut it)| Ok((id, it.materialize()?, it.spec)));
         let present = present.collect::<Result<Vec<_>>>()?;
@@ -171,6 +178,12 @@ impl Daemon {
         for member in &contents.members {
             let found = present.iter().find(|(id, ..)| id.0 + disk_base == member.id.0);
             self.enlist(member.id, found.map(|(_, device, spec)| (device.clone(), spec)));
+            let unusable = left_out.iter().find(|it| names_same_disk(&it.spec, &member.path));
+            if let (None, Some(unusable)) = (found, unusable) {
+                let (id, reason) = (member.id, Some(unusable.reason.clone()));
+                self.control
+                    .call(move |it| _ = it.drives.entry(id).and_modify(|it| it.reason = reason));
+            }
         }
         enrolment.map_or(Ok(()), |it| self.start_steward(it)).context("cannot join the cluster")?;
         if contents.default_replicas != default_replicas {
@@ -188,14 +201,16 @@ impl Daemon {
             });
         }
         joiners.into_iter().try_for_each(|candidate| self.join(candidate).map(drop))?;
+        if contents.is_founding {
+            self.control.call(|ledger| ledger.catalog.finish_founding());
+        }
+        self.grow_disks();
+        self.remember_pool();
         let (ticket, pool, members) = self.control.call(|it| {
             (it.catalog.ticket(), it.catalog.pool(), it.catalog.contents().members.len())
         });
         self.control.wait_for_commit(ticket);
         info!(%pool, members, "the pool is open");
-        if members == 2 {
-            warn!("a pool of two disks needs both to start: add a third to start without any one");
-        }
         Ok(())
     }
 }

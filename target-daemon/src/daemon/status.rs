@@ -136,7 +136,7 @@ pub fn add_written(sum: &mut Written, written: &Written) {
 }
 
 fn tier(name: &str, disks: &[DiskView]) -> TierView {
-    let working = disks.iter().filter(|disk| disk.tier == name && disk.state.is_working());
+    let working = disks.iter().filter(|disk| disk.tier == name && disk.state.is_capacity());
     TierView {
         name: name.into(),
         disks: working.clone().count(),
@@ -146,7 +146,7 @@ fn tier(name: &str, disks: &[DiskView]) -> TierView {
 }
 
 fn capacity(disks: &[DiskView], vdisks: &[VdiskView], kept_for_clones_bytes: u64) -> Capacity {
-    let working = disks.iter().filter(|disk| disk.state.is_working());
+    let working = disks.iter().filter(|disk| disk.state.is_capacity());
     let total_bytes: u64 = working.clone().map(|disk| disk.capacity_bytes).sum();
     let used_bytes = working.map(|disk| disk.used_bytes).sum();
     Capacity {
@@ -215,6 +215,13 @@ fn vdisk_problems(vdisk: &VdiskView, subject: &str, name: &str) -> Vec<Problem> 
 }
 
 fn disk_problem(disk: &DiskView) -> Option<Problem> {
+    if disk.hung {
+        let words = format!(
+            "{disk} does not answer, and is failed only if other disks work and have all its data: \
+             check the drive and its connection"
+        );
+        return Some((Health::Degraded, words));
+    }
     if disk.state.is_working() {
         let words = format!("the file system under {disk} is full: free some space on it");
         return disk.backing_full.then_some((Health::Degraded, words));

@@ -12,6 +12,8 @@ use crate::control::Ledger;
 use crate::system::{spawn, unix_seconds};
 
 const PERIOD: Duration = Duration::from_millis(250);
+/// A clock that is set back by less brings on no scrub.
+const CLOCK_SLACK_SECONDS: u64 = 3600;
 
 pub fn run(daemon: &Arc<Daemon>) {
     loop {
@@ -36,8 +38,11 @@ pub fn run(daemon: &Arc<Daemon>) {
 }
 
 impl Daemon {
+    /// After a scrub under a clock that ran ahead, nobody knows how long ago that was.
     pub fn scrub_due_after(&self, last_unix_seconds: u64) -> Option<u64> {
-        Some(last_unix_seconds.saturating_add(self.scrub_interval?.as_secs().max(1)))
+        let (interval_seconds, now) = (self.scrub_interval?.as_secs().max(1), unix_seconds());
+        let is_ahead = last_unix_seconds > now + CLOCK_SLACK_SECONDS;
+        Some(if is_ahead { now } else { last_unix_seconds.saturating_add(interval_seconds) })
     }
 
     /// Starts a scrub unless one is running, and returns how many had ended before it.

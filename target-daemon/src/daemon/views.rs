@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use cluster::records::NodeNumber;
 use ebpf_probes::{Direction, Watch};
-use extent_store::catalog::{Contents, Role};
+use extent_store::catalog::{Condition, Contents, Role};
 use extent_store::geometry::SLOT_BYTES;
 use extent_store::{DiskState, Pool};
 use placement_core::{DiskId, DiskReport};
@@ -26,6 +26,7 @@ pub struct Overview {
     nodes: BTreeMap<NodeNumber, String>,
     reports: Vec<Report>,
     pool: Arc<Pool>,
+    hung: Vec<DiskId>,
 }
 
 impl Daemon {
@@ -47,6 +48,7 @@ impl Daemon {
                 .collect(),
             reports,
             pool: ledger.pool.clone(),
+            hung: ledger.watchdog.hung(),
         })
     }
 }
@@ -114,15 +116,21 @@ impl Overview {
             percent(placers.clone().map(part).sum(), all.map(part).sum())
         };
         let watch = drive.attachment.as_ref().map(|attachment| attachment.watch.as_ref());
+        // Only a disk that had failed before the start has this. Its own node tells the others.
+        let earlier =
+            member.condition.failure().filter(|_| drive.node.is_none() && !drive.is_working());
+        let earlier = earlier.cloned().unwrap_or_default();
+        let errors: u64 = activity.clone().map(|it| it.errors).sum();
         DiskView {
             id: member.id.0,
             uuid: member.uuid,
             path: member.path.clone(),
             node: self.node_name(drive.node),
             tier: member.tier.clone(),
-            state: member_state(drive),
+            state: member_state(drive, &self.pool),
             placement: gravest.map(|report| report.state.into()),
             reason: outage(drive).or_else(|| gravest?.reason.clone()),
+            hung: drive.is_working() && self.hung.contains(&member.id),
             removing: member.role == Role::Removing,
             progress: self.progress(drive),
             size_bytes: member.size_bytes,
@@ -138,16 +146,19 @@ impl Overview {
             foreign_in_flight: watch
                 .and_then(Result::ok)
                 .and(placers.clone().map(|it| it.foreign_in_flight).max()),
-            io: io_counts(sum(|it| it.total), activity.clone().map(|it| it.errors).sum()),
+            io: io_counts(sum(|it| it.total), earlier.errors + errors),
             requests: RequestsByPurpose { foreground, probe, background },
-            bad_blocks: disk.bad_blocks(),
-            mended_blocks: disk.mended_blocks(),
+            bad_blocks: earlier.bad_blocks + disk.bad_blocks(),
+            mended_blocks: earlier.mended_blocks + disk.mended_blocks(),
             kernel: watch.and_then(Result::ok).map(kernel_view),
             kernel_reason: watch.and_then(Result::err).cloned(),
         }
     }
 
     fn progress(&self, drive: &Drive) -> Option<Progress> {
+        if let Some(done_bytes) = drive.erased_bytes {
+            return Some(Progress { done_bytes, total_bytes: drive.member.size_bytes });
+        }
         let used = drive.disk.used_slots();
         let (done, left) = match drive.disk.state() {
             DiskState::Active | DiskState::Unreachable | DiskState::Away => return None,
@@ -163,8 +174,13 @@ impl Overview {
     }
 }
 
-fn member_state(drive: &Drive) -> MemberState {
+fn member_state(drive: &Drive, pool: &Pool) -> MemberState {
+    // Until every vDisk is open, the count of slots says nothing.
+    let is_empty = drive.disk.used_slots() == 0 && pool.allocation_is_allowed();
     match drive.disk.state() {
+        DiskState::Draining if is_empty && drive.member.role == Role::Draining => {
+            MemberState::Drained
+        }
         DiskState::Filling => MemberState::Filling,
         DiskState::Draining => MemberState::Draining,
         DiskState::Failed => MemberState::Failed,
@@ -176,9 +192,10 @@ fn member_state(drive: &Drive) -> MemberState {
 }
 
 fn outage(drive: &Drive) -> Option<String> {
-    match (drive.disk.state(), drive.failure.or(drive.disk.failure())) {
-        (DiskState::Failed, Some(error)) => Some(format!("a write failed: {error}")),
-        (DiskState::Failed, None) => Some("a write failed".into()),
+    match (drive.disk.state(), &drive.member.condition) {
+        (DiskState::Failed, _) => Some(drive.failure()),
+        (DiskState::Missing, Condition::Abandoned) => Some("a forced start gave it up".into()),
+        (DiskState::Missing, _) if drive.reason.is_some() => drive.reason.clone(),
         (DiskState::Unreachable | DiskState::Away, _) => Some("its node does not answer".into()),
         (DiskState::Missing, _) if drive.node.is_some() => Some("it or its node is gone".into()),
         (DiskState::Missing, _) => Some("it was absent or unreadable at the start".into()),

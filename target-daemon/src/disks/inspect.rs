@@ -1,18 +1,21 @@
 //! Opening disks and finding out what they hold, without writing to them.
 
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow};
+use crossbeam_channel::Receiver;
 use extent_store::catalog::{BLANK_MARGIN_BYTES, Findings, Label, Refusal, survey};
 use extent_store::geometry::MIN_DISK_BYTES;
 use io_engine::{Device, DeviceError, DeviceOptions, TransportId};
 
+use super::blank::WIPE_ADVICE;
 use super::identity::refuse_repeats;
+use super::labels::read_label;
 use super::signatures::{recognise_end, recognise_start};
 use super::{DiskSpec, Medium};
 use crate::units::show_size;
@@ -21,6 +24,7 @@ use crate::units::show_size;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A disk that the pool may use.
+#[derive(Clone)]
 pub struct Candidate {
     pub spec: DiskSpec,
     device: Option<Arc<Device>>,
@@ -29,20 +33,34 @@ pub struct Candidate {
 }
 
 pub enum Unusable {
-    /// It could be a member that has died, which a pool can start without.
+    /// It is absent, or does not work.
     Broken(Error),
     /// It is someone else's, or the operator has made a mistake.
     Refused(Error),
+    /// It has a label, and cannot be written.
+    ReadOnly(Error, Arc<Findings>),
+    /// Another version wrote it, so the rest of its pool is not to be touched either.
+    Unsupported(Error),
 }
 
 impl Unusable {
     pub fn error(&self) -> &Error {
-        let (Self::Broken(error) | Self::Refused(error)) = self;
+        let (Self::Broken(error)
+        | Self::Refused(error)
+        | Self::ReadOnly(error, _)
+        | Self::Unsupported(error)) = self;
         error
     }
 
+    pub fn is_in_use(&self) -> bool {
+        matches!(self.error().downcast_ref(), Some(DeviceError::InUse { .. }))
+    }
+
     pub fn into_error(self) -> Error {
-        let (Self::Broken(error) | Self::Refused(error)) = self;
+        let (Self::Broken(error)
+        | Self::Refused(error)
+        | Self::ReadOnly(error, _)
+        | Self::Unsupported(error)) = self;
         error
     }
 }
@@ -84,31 +102,69 @@ pub fn inspect_all(specs: &[DiskSpec]) -> Result<Vec<Result<Candidate, Unusable>
     specs.iter().filter_map(DiskSpec::transport_id).for_each(|id| Device::expect_spdk(&id));
     let deadline = Instant::now() + PATIENCE;
     let start = |spec: &DiskSpec| {
-        let (spec, (sender, outcome)) = (spec.clone(), crossbeam_channel::bounded(1));
-        thread::spawn(move || sender.send(inspect(spec, None)).is_ok());
-        outcome
+        let spec = spec.clone();
+        in_background(move || inspect(spec, None))
     };
     let outcomes: Vec<_> = specs.iter().map(start).collect();
-    let hung = |spec: &DiskSpec| Unusable::Broken(anyhow!("{} does not answer", spec.name));
     Ok((outcomes.iter().zip(specs))
-        .map(|(outcome, spec)| outcome.recv_deadline(deadline).unwrap_or_else(|_| Err(hung(spec))))
+        .map(|(outcome, spec)| outcome.recv_deadline(deadline).unwrap_or_else(|_| hung(&spec.name)))
         .collect())
 }
 
 /// `held` is the disk's device, if this process has it open already.
-pub fn inspect(spec: DiskSpec, held: Option<Arc<Device>>) -> Result<Candidate, Unusable> {
+pub fn inspect_in_time(spec: DiskSpec, held: Option<Arc<Device>>) -> Result<Candidate, Unusable> {
+    let name = spec.name.clone();
+    in_background(move || inspect(spec, held))
+        .recv_timeout(PATIENCE)
+        .unwrap_or_else(|_| hung(&name))
+}
+
+fn hung(name: &str) -> Result<Candidate, Unusable> {
+    Err(Unusable::Broken(anyhow!("{name} does not answer")))
+}
+
+/// For work that a disk can hold up for ever.
+pub(super) fn in_background<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Receiver<T> {
+    let (sender, outcome) = crossbeam_channel::bounded(1);
+    thread::spawn(move || sender.send(work()).is_ok());
+    outcome
+}
+
+/// Opens and locks a disk that exists, whatever it holds.
+pub fn open_whole(spec: &DiskSpec) -> Result<Device, Unusable> {
+    let device = open(spec, None).map_err(judge_open_error)?;
+    if device.size_bytes() < MIN_DISK_BYTES {
+        let (has, needs) = (show_size(device.size_bytes()), show_size(MIN_DISK_BYTES));
+        return Err(Unusable::Broken(anyhow!("{} has {has}, and a disk needs {needs}", spec.name)));
+    }
+    Ok(device)
+}
+
+/// A member that cannot be written can still tell a start what it knows.
+fn with_label_if_read_only(spec: &DiskSpec, unusable: Unusable) -> Unusable {
+    let is_read_only = match unusable.error().downcast_ref() {
+        Some(DeviceError::Io { error, .. }) => {
+            matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem)
+        }
+        other => matches!(other, Some(DeviceError::ReadOnly { .. })),
+    };
+    let label = (is_read_only && spec.medium == Medium::Path).then(|| read_label(&spec.name));
+    let Some(Ok(Some(mut findings))) = label else { return unusable };
+    findings.is_writable = false;
+    Unusable::ReadOnly(unusable.into_error(), findings.into())
+}
+
+fn inspect(spec: DiskSpec, held: Option<Arc<Device>>) -> Result<Candidate, Unusable> {
     if is_to_be_made(&spec) {
         return Ok(Candidate { spec, device: None, findings: None });
     }
     let device = match held.filter(|device| !device.is_lost()) {
         Some(device) => device,
-        None => Arc::new(open(&spec, None).map_err(judge_open_error)?),
+        None => Arc::new(open_whole(&spec).map_err(|it| with_label_if_read_only(&spec, it))?),
     };
     let (name, size_bytes) = (&spec.name, device.size_bytes());
-    if size_bytes < MIN_DISK_BYTES {
-        let (has, needs) = (show_size(size_bytes), show_size(MIN_DISK_BYTES));
-        return Err(Unusable::Broken(anyhow!("{name} has {has}, and a disk needs {needs}")));
-    }
     let findings = read_findings(name, &device)?;
     let other_size = spec.size_bytes.filter(|wanted| wanted.abs_diff(size_bytes) >= 4096);
     if let (None, Some(wanted)) = (&findings, other_size) {
@@ -129,7 +185,7 @@ fn is_to_be_made(spec: &DiskSpec) -> bool {
     spec.medium == Medium::Memory || spec.size_bytes.is_some() && is_absent_or_empty()
 }
 
-fn is_device_name(path: &str) -> bool {
+pub fn is_device_name(path: &str) -> bool {
     path.starts_with("/dev/") && !path.starts_with("/dev/shm/")
         || path.starts_with(TransportId::PREFIX)
 }
@@ -142,9 +198,10 @@ fn judge_open_error(error: DeviceError) -> Unusable {
         DeviceError::NotFound { .. } => Unusable::Broken(error.into()),
         DeviceError::Io { error: cause, .. } => match cause.kind() {
             ErrorKind::PermissionDenied => Unusable::Refused(error.into()),
-            ErrorKind::ReadOnlyFilesystem => Unusable::Broken(anyhow!(
-                "{error} (under systemd, add its folder to the unit's ReadWritePaths)"
-            )),
+            ErrorKind::ReadOnlyFilesystem => Unusable::Broken(
+                Error::from(error)
+                    .context("under systemd, add a disk's folder to the unit's ReadWritePaths"),
+            ),
             _ => Unusable::Broken(error.into()),
         },
         _ => Unusable::Refused(error.into()),
@@ -152,34 +209,51 @@ fn judge_open_error(error: DeviceError) -> Unusable {
 }
 
 fn read_findings(name: &str, device: &Device) -> Result<Option<Arc<Findings>>, Unusable> {
-    let margin = |offset| {
-        let mut bytes = vec![0; BLANK_MARGIN_BYTES as usize];
-        device.read_at(offset, &mut bytes).map(|()| bytes)
-    };
     let occupied = |what| {
-        Unusable::Refused(anyhow!(
-            "{name} holds {what}, and was left untouched: if that can go, zero its first and last MiB"
-        ))
+        Unusable::Refused(anyhow!("{name} holds {what}, and was left untouched: {WIPE_ADVICE}"))
     };
     let label = survey(name, device.size_bytes(), |offset, into| device.read_at(offset, into));
-    let (head, tail) = match label {
+    match label {
         Ok(Label::Found(findings)) => {
-            let newcomer = || recognise_start(&margin(0).ok()?);
+            let newcomer = || recognise_start(&margin(device, 0).ok()?);
             return match findings.relies_on_spare().then(newcomer).flatten() {
                 Some(what) => Err(occupied(what)),
                 None => Ok(Some(findings.into())),
             };
         }
-        Ok(Label::None) => (margin(0)
-            .and_then(|head| Ok((head, margin(device.size_bytes() - BLANK_MARGIN_BYTES)?))))
-        .map_err(|error| Unusable::Broken(anyhow!("cannot read {name}: {error}")))?,
+        Ok(Label::None) => {}
         Err(refusal @ (Refusal::NewerFormat { .. } | Refusal::UnfamiliarCatalog { .. })) => {
-            return Err(Unusable::Refused(refusal.into()));
+            return Err(Unusable::Unsupported(refusal.into()));
         }
         Err(refusal) => return Err(Unusable::Broken(refusal.into())),
-    };
-    if head.iter().chain(&tail).all(|&byte| byte == 0) {
-        return Ok(None);
     }
-    Err(occupied(recognise_start(&head).or_else(|| recognise_end(&tail)).unwrap_or("unknown data")))
+    match foreign_contents(device) {
+        Ok(None) => Ok(None),
+        Ok(Some(what)) => Err(occupied(what)),
+        Err(error) => Err(Unusable::Broken(anyhow!("cannot read {name}: {error}"))),
+    }
+}
+
+fn margin(device: &Device, offset: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; BLANK_MARGIN_BYTES as usize];
+    device.read_at(offset, &mut bytes).map(|()| bytes)
+}
+
+/// What its ends say that a disk without a label holds.
+fn foreign_contents(device: &Device) -> io::Result<Option<&'static str>> {
+    let (head, tail) =
+        (margin(device, 0)?, margin(device, device.size_bytes() - BLANK_MARGIN_BYTES)?);
+    let is_blank = head.iter().chain(&tail).all(|&byte| byte == 0);
+    let what = || recognise_start(&head).or_else(|| recognise_end(&tail)).unwrap_or("unknown data");
+    Ok((!is_blank).then(what))
+}
+
+/// What a disk holds, in words.
+pub fn describe(name: &str, device: &Device) -> String {
+    match survey(name, device.size_bytes(), |offset, into| device.read_at(offset, into)) {
+        Ok(Label::Found(label)) if !label.relies_on_spare() => {
+            format!("a disk of pool {}", label.pool())
+        }
+        _ => foreign_contents(device).ok().flatten().unwrap_or("nothing recognisable").into(),
+    }
 }

@@ -1,13 +1,19 @@
 //! From a disk as the operator names it to an open device whose contents are known.
 
+mod blank;
 mod identity;
 mod inspect;
+mod labels;
 mod media;
 mod signatures;
 mod spec;
 pub mod tiers;
 
+pub use blank::{WIPE_ADVICE, check_blank, erase};
 pub use identity::{names_device, names_same_disk};
-pub use inspect::{Candidate, Unusable, inspect, inspect_all};
+pub use inspect::{
+    Candidate, Unusable, describe, inspect_all, inspect_in_time, is_device_name, open_whole,
+};
+pub use labels::{Labels, block_devices_sized};
 use media::Media;
 pub use spec::{DiskSpec, Medium};

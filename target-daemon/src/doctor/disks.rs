@@ -14,9 +14,11 @@ use super::may_create_in;
 use super::report::{Check, Report};
 use crate::api::{DiskView, Status, word};
 use crate::cli::ServeOptions;
+use crate::daemon::gathering::{Find, Gathering};
 use crate::daemon::plan;
-use crate::daemon::roll_call::{RollCall, judge};
-use crate::disks::{Candidate, DiskSpec, Medium, Unusable, inspect_all, names_same_disk};
+use crate::daemon::roll_call::{RollCall, judge, known_pools};
+use crate::disks::{DiskSpec, Medium, Unusable, names_same_disk};
+use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
 use crate::units::{show_count, show_size};
 
@@ -57,17 +59,32 @@ pub fn check(
         check_durability(spec, report);
     }
     check_space(&specs, report);
-    let outcomes = match inspect_all(&to_open) {
-        Ok(outcomes) => outcomes,
+    let remembered = known_pools(dir, options).and_then(|known| known.at(&specs));
+    let gathering = match running {
+        Some(_) => Gathering::of_given(&to_open),
+        None => Gathering::begin(&to_open, remembered, false),
+    };
+    let gathering = match gathering {
+        Ok(gathering) => gathering,
         Err(error) => return report.fail(Check::Disk, error, "remove one of the two"),
     };
-    outcomes.iter().for_each(|outcome| report_inspected(outcome, report));
-    let is_refused = outcomes.iter().any(|it| matches!(it, Err(Unusable::Refused(_))));
+    let roll = (running.is_none() && to_open.len() == specs.len())
+        .then(|| judge(&gathering, dir, options));
+    let left_out = roll.iter().flatten().flat_map(|roll| &roll.left_out);
+    for find in &gathering.finds {
+        match left_out.clone().find(|it| it.spec == find.spec) {
+            Some(disk) => {
+                let fix = find.outcome.as_ref().map_or_else(fix, |_| "add it so, or leave it out");
+                report.warn(Check::Disk, format!("it would be left out: {}", disk.reason), fix);
+            }
+            None => report_inspected(find, running.is_some(), report),
+        }
+    }
     if running.is_some() {
-        check_none_left_out(&members, &specs, report);
-    } else if to_open.len() == specs.len() && !is_refused {
-        let is_node = !options.cluster.etcd.is_empty();
-        report_pool(judge(outcomes, options.replicas, is_node), is_node, report);
+        check_none_left_out(&members, &specs, dir, report);
+    }
+    if let Some(roll) = roll {
+        report_pool(roll, !options.cluster.etcd.is_empty(), report);
     }
 }
 
@@ -84,8 +101,17 @@ fn report_member(disk: &DiskView, report: &mut Report) {
     }
 }
 
-fn check_none_left_out(members: &[&DiskView], specs: &[DiskSpec], report: &mut Report) {
-    for member in members.iter().filter(|member| member.state.is_working() && !member.removing) {
+fn check_none_left_out(
+    members: &[&DiskView],
+    specs: &[DiskSpec],
+    dir: &StateDir,
+    report: &mut Report,
+) {
+    // The start finds those by itself.
+    let added = KnownPools::of(dir).at(specs).map(|pool| pool.added).unwrap_or_default();
+    let stays =
+        |it: &&&DiskView| it.state.is_working() && !it.removing && !added.contains(&it.path);
+    for member in members.iter().filter(stays) {
         if !specs.iter().any(|spec| names_same_disk(spec, &member.path)) {
             let finding = format!(
                 "{} is in the running pool, and would be left out of the next start",
@@ -100,14 +126,19 @@ fn check_none_left_out(members: &[&DiskView], specs: &[DiskSpec], report: &mut R
     }
 }
 
-fn report_inspected(outcome: &Result<Candidate, Unusable>, report: &mut Report) {
-    let candidate = match outcome {
+fn report_inspected(find: &Find, has_pool: bool, report: &mut Report) {
+    let candidate = match &find.outcome {
+        Ok(candidate) if has_pool && candidate.findings.is_none() => {
+            let finding = format!("{} is not in the pool, and would be left out", find.spec.name);
+            return report.warn(Check::Disk, finding, "run `sidestep disk add`, or leave it out");
+        }
         Ok(candidate) => candidate,
         Err(unusable) => return report.fail(Check::Disk, unusable.error(), fix(unusable)),
     };
     let name = &candidate.spec.name;
     let state = match (candidate.device(), &candidate.findings) {
-        (Some(_), Some(_)) => "is in a pool".into(),
+        (Some(_), Some(_)) if find.is_given => "is in a pool".into(),
+        (Some(_), Some(_)) => "is not given, and was found by its label".into(),
         (Some(device), None) => {
             format!("is blank, and its {} would be formatted", show_size(device.size_bytes()))
         }
@@ -137,12 +168,14 @@ fn fix(unusable: &Unusable) -> &'static str {
             "let this user read and write it: for a block device, join the group disk"
         }
         (_, Unusable::Broken(_)) => "correct its path, mend or replace it, or leave it out",
+        (_, Unusable::ReadOnly(..)) => "make it writable, or replace it",
+        (_, Unusable::Unsupported(_)) => "run the version of Sidestep that wrote it",
         (_, Unusable::Refused(_)) => "make sure with `lsblk -f` that this is the disk you mean",
     }
 }
 
 fn report_pool(roll: Result<RollCall, Error>, is_node: bool, report: &mut Report) {
-    let RollCall { known, members, joiners, default_replicas, .. } = match roll {
+    let RollCall { known, is_forced, members, joiners, default_replicas, .. } = match roll {
         Ok(roll) => roll,
         Err(error) => {
             return report.fail(
@@ -165,13 +198,26 @@ fn report_pool(roll: Result<RollCall, Error>, is_node: bool, report: &mut Report
             show_count(default_replicas, "replica")
         ),
     };
+    let has_failed = |id| {
+        known.iter().any(|it| it.1.member(id).is_some_and(|it| it.condition.failure().is_some()))
+    };
+    for (_, failed) in members.iter().filter(|(id, _)| has_failed(*id)) {
+        let finding = format!("{} has failed, and would stay out of service", failed.spec.name);
+        report.warn(Check::Disk, finding, "once it is mended, run `sidestep disk add`");
+    }
     if let Some(tie) = known.and_then(|(_, contents)| contents.tie).filter(|_| !is_node) {
         let finding = format!("these disks are node {} of a cluster", tie.name);
         report.fail(Check::Pool, finding, "give --etcd, --node, --peer and --cluster-secret-file");
+    } else if is_forced {
+        report.warn(
+            Check::Pool,
+            finding,
+            "the others would be given up for good: bring them back if you can",
+        );
     } else if members.len() < enrolled {
         report.warn(Check::Pool, finding, "give its other disks too, or it starts degraded");
     } else if enrolled + joiners.len() == 2 {
-        report.warn(Check::Pool, finding, "add a third disk: a pool of two needs both to start");
+        report.warn(Check::Pool, finding, "add a third disk: if one of two dies while the daemon is stopped, the start must be forced");
     } else {
         report.pass(Check::Pool, finding);
     }

@@ -70,6 +70,9 @@ impl Shard {
                     .with_placer(|placer| self.disks.report(&self.pool, placer, self.now_ns));
                 _ = reply.send(Report { disks, vdisks: self.report_vdisks(freshness) });
             }
+            Command::Dependants { disk, doubtful, reply } => {
+                _ = reply.send(self.dependants(disk, &doubtful))
+            }
             Command::DiskLatencies(disk, reply) => _ = reply.send(self.disks.latencies(disk)),
             Command::VdiskLatencies(vdisk, reply) => _ = reply.send(self.vdisks.latencies(vdisk)),
             Command::Stop => self.stop(),

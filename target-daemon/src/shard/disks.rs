@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use extent_store::{DiskRequest, Pool};
-use io_engine::{DeviceKind, DiskError, DiskOp, DiskQueue, Engine};
+use io_engine::{BufMut, DeviceKind, DiskError, DiskOp, DiskQueue, Engine};
 use placement_core::{DiskId, OutsideLoad, Placer, Traffic};
 use rustix::io::Errno;
 use slab::Slab;
@@ -32,6 +32,34 @@ struct InFlight {
     store_token: u64,
     traffic: Traffic,
     started_ns: u64,
+    /// What stands in for it if it is answered early, and `None` once it has been.
+    outline: Option<Outline>,
+}
+
+/// A request without its buffers, which the kernel keeps until it has done with them.
+#[derive(Clone, Copy)]
+enum Outline {
+    Read { len: usize },
+    Write,
+    Other,
+}
+
+impl Outline {
+    fn of(op: &DiskOp) -> Self {
+        match op {
+            DiskOp::Read { into, .. } => Self::Read { len: into.len() },
+            DiskOp::Write { .. } => Self::Write,
+            _ => Self::Other,
+        }
+    }
+
+    fn stand_in(self) -> DiskOp {
+        match self {
+            Self::Read { len } => DiskOp::Read { offset: 0, into: BufMut::new(len) },
+            Self::Write => DiskOp::Write { offset: 0, data: Vec::new() },
+            Self::Other => DiskOp::Flush,
+        }
+    }
 }
 
 /// Work for one of this node's disks.
@@ -56,6 +84,12 @@ pub struct Finished {
     pub op: DiskOp,
     pub result: Result<(), DiskError>,
     pub at_ns: u64,
+}
+
+impl Finished {
+    fn refused(token: u64, op: DiskOp, at_ns: u64) -> Self {
+        Self { token, op, result: Err(DiskError::Io { errno: Errno::NODEV.raw_os_error() }), at_ns }
+    }
 }
 
 pub struct Disks {
@@ -103,7 +137,7 @@ impl Disks {
         (!self.requests.is_empty()).then_some(self.recent_ns)
     }
 
-    /// A request for a disk that has no device comes straight back.
+    /// A request for a disk that has no device, or has failed, comes straight back.
     pub fn submit(
         &mut self,
         engine: &mut Engine,
@@ -112,13 +146,30 @@ impl Disks {
     ) -> Result<(), Finished> {
         let Request { disk, token: store_token, op, traffic, is_foreign } = request;
         let Some(Attachment { shared, queue, .. }) = self.attached.get(&disk) else {
-            let result = Err(DiskError::Io { errno: Errno::NODEV.raw_os_error() });
-            return Err(Finished { token: store_token, op, result, at_ns: now_ns });
+            return Err(Finished::refused(store_token, op, now_ns));
         };
-        let _presence = shared.begin_request((!is_foreign).then_some(self.shard));
-        let request = InFlight { disk, _presence, store_token, traffic, started_ns: now_ns };
+        let is_read = matches!(op, DiskOp::Read { .. });
+        let _presence = shared.begin_request((!is_foreign).then_some(self.shard), is_read);
+        if shared.gate.is_closed() {
+            return Err(Finished::refused(store_token, op, now_ns));
+        }
+        let outline = Some(Outline::of(&op));
+        let request =
+            InFlight { disk, _presence, store_token, traffic, started_ns: now_ns, outline };
         engine.submit_disk(queue, op, self.requests.insert(request) as u64);
         Ok(())
+    }
+
+    /// Answers with an error the requests that failed disks still hold.
+    pub fn give_up_on_failed(&mut self, now_ns: u64) -> Vec<Finished> {
+        let closed = self.attached.iter().filter(|(_, disk)| disk.shared.gate.is_closed());
+        let closed: Vec<_> = closed.map(|(&id, _)| id).collect();
+        let held = self.requests.iter_mut().take_while(|_| !closed.is_empty());
+        let give_up = |(_, request): (usize, &mut InFlight)| {
+            let outline = request.outline.take_if(|_| closed.contains(&request.disk))?;
+            Some(Finished::refused(request.store_token, outline.stand_in(), now_ns))
+        };
+        held.filter_map(give_up).collect()
     }
 
     pub fn begin_turn(&mut self) {
@@ -142,9 +193,13 @@ impl Disks {
         now_ns: u64,
     ) -> Option<Finished> {
         let request = self.requests.remove(token as usize);
+        request.outline?;
         let mut is_memory = false;
         match (self.attached.get_mut(&request.disk), &op) {
-            (Some(disk), _) if result.is_err() => disk.errors += 1,
+            (Some(disk), _) if result.is_err() => {
+                disk.errors += 1;
+                disk.shared.gate.note_error();
+            }
             (Some(disk), DiskOp::Read { .. } | DiskOp::Write { .. }) => {
                 let is_write = matches!(op, DiskOp::Write { .. });
                 let counters = match request.traffic {

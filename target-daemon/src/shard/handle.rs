@@ -201,6 +201,12 @@ impl Shards {
         self.ask_all(|reply| Command::Report(freshness, reply))
     }
 
+    /// The open vDisks that have data on `disk`, and on no other that works and is not `doubtful`.
+    pub fn dependants(&self, disk: DiskId, doubtful: &[DiskId]) -> Vec<VdiskId> {
+        self.ask_all(|reply| Command::Dependants { disk, doubtful: doubtful.into(), reply })
+            .concat()
+    }
+
     /// Of all shards together.
     pub fn disk_latencies(&self, disk: DiskId) -> Option<Latencies> {
         let answers = self.ask_all(|reply| Command::DiskLatencies(disk, reply));

@@ -192,6 +192,11 @@ pub(super) enum Command {
     Scrub(VdiskId),
     RootCommitted(VdiskId),
     Report(Freshness, Sender<Report>),
+    Dependants {
+        disk: DiskId,
+        doubtful: Vec<DiskId>,
+        reply: Sender<Vec<VdiskId>>,
+    },
     DiskLatencies(DiskId, Sender<Option<Latencies>>),
     VdiskLatencies(VdiskId, Sender<Option<Latencies>>),
     Stop,

@@ -15,6 +15,7 @@ mod outside_load;
 mod pacing;
 mod peers;
 mod polling;
+mod pulse;
 mod reports;
 mod requests;
 #[cfg(test)]
@@ -27,6 +28,7 @@ pub use handle::{Shards, ShardsConfig, pinned_engine};
 pub use listeners::{MAX_CONNECTIONS, RESERVED_DESCRIPTORS};
 pub use messages::{Cut, Event, Image, Obstacle, Receipt, Transfer, Vdisk, VdiskId};
 pub use peers::PeersConfig;
+pub use pulse::{Beat, Pulse};
 pub use reports::{AttachedHost, Counters, DiskActivity, Freshness, Report, VdiskActivity};
 pub use vdisk_core::Paths;
 

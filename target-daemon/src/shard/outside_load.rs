@@ -10,16 +10,35 @@ use ebpf_probes::{Direction, Watch};
 use io_engine::Device;
 use placement_core::{KernelLoad, OutsideLoad};
 
+use super::pulse::{Gate, Pulse, Requests};
+
 /// A kernel latency older than this says nothing about the device now.
 const RECENT: Duration = Duration::from_millis(100);
 
 /// On a cache line of its own, because one shard changes its count for every request.
 #[repr(align(128))]
-struct Tally;
+#[derive(Default)]
+struct Tally {
+    reads: Requests,
+    others: Requests,
+}
+
+impl Tally {
+    fn of(&self, is_read: bool) -> &Requests {
+        if is_read { &self.reads } else { &self.others }
+    }
+}
 
 /// Counts as a request in flight for as long as it exists.
 pub struct Presence {
-    _tally: Arc<Tally>,
+    tally: Arc<Tally>,
+    is_read: bool,
+}
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        self.tally.of(self.is_read).end();
+    }
 }
 
 fn presences(tally: &Arc<Tally>) -> u32 {
@@ -29,6 +48,7 @@ fn presences(tally: &Arc<Tally>) -> u32 {
 /// A disk as all shards share it.
 pub struct SharedDisk {
     pub device: Arc<Device>,
+    pub(super) gate: Gate,
     probe: Option<Watch>,
     /// By shard, and last for the requests of other nodes.
     in_flight: Box<[Arc<Tally>]>,
@@ -40,15 +60,27 @@ impl SharedDisk {
     pub fn new(device: Arc<Device>, probe: Option<Watch>, shards: usize) -> Self {
         Self {
             device,
+            gate: Gate::default(),
             probe,
             service_ns: 0.into(),
-            in_flight: (0..=shards).map(|_| Arc::new(Tally)).collect(),
+            in_flight: (0..=shards).map(|_| Arc::default()).collect(),
         }
     }
 
     /// Only `shard` itself may call this, or drop what it returns. `None` stands for another node.
-    pub fn begin_request(&self, shard: Option<usize>) -> Presence {
-        Presence { _tally: self.in_flight[shard.unwrap_or(self.in_flight.len() - 1)].clone() }
+    pub fn begin_request(&self, shard: Option<usize>, is_read: bool) -> Presence {
+        let tally = self.in_flight[shard.unwrap_or(self.in_flight.len() - 1)].clone();
+        tally.of(is_read).begin();
+        Presence { tally, is_read }
+    }
+
+    pub fn pulse(&self) -> Pulse {
+        let mut pulse = Pulse::default();
+        for tally in &self.in_flight {
+            tally.reads.add_to(&mut pulse.reads);
+            tally.others.add_to(&mut pulse.writes);
+        }
+        pulse
     }
 
     /// Whether the kernel's counters for this disk include the other's requests.
@@ -103,7 +135,7 @@ mod tests {
     fn a_shard_sees_the_requests_of_the_others() {
         let disk = SharedDisk::new(Arc::new(Device::memory(4096).unwrap()), None, 3);
         let mut requests =
-            Vec::from([0, 0, 1, 1, 2, 2].map(|shard| disk.begin_request(Some(shard))));
+            Vec::from([0, 0, 1, 1, 2, 2].map(|shard| disk.begin_request(Some(shard), true)));
         requests.pop();
         let load = disk.outside_load(Some(0), &[], Instant::now());
         assert_eq!(load, OutsideLoad { sibling_in_flight: 3, kernel: None });

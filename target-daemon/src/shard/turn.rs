@@ -234,6 +234,9 @@ impl Shard {
             self.next_tick_ns = self.now_ns + TICK_NS;
             self.listeners.tick();
             self.hosts.tick(self.now_ns);
+            for request in self.disks.give_up_on_failed(self.now_ns) {
+                self.return_to_store(request);
+            }
             self.refresh_usage();
             self.watch_space();
         }

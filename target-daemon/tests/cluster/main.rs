@@ -3,6 +3,7 @@
 mod bad_input;
 mod demo;
 mod deposed;
+mod disks;
 mod guest;
 mod joining;
 mod leaving;

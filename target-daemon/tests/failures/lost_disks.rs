@@ -29,7 +29,7 @@ fn any_one_disk_and_the_state_folder_can_be_deleted_and_after_the_rebuild_anothe
             tenant.work_until(1000, || daemon.kill())?;
             fs::remove_file(rig.path(disk))?;
             fs::remove_dir_all(rig.path("state"))?;
-            daemon.restart()?;
+            daemon.restart_with(rig.config(&FOUR).flags(["--disk-wait", "off"]))?;
             tenant.check()?;
             assert_eq!(tenant.work_while(|| Ok(await_rebuild(&daemon)))?["health"], "degraded");
             daemon.run(&["disk", "remove", &rig.shown(disk), "--wait"])?;

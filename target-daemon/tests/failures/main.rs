@@ -1,6 +1,9 @@
 //! Power cuts, rot, lost disks and full pools, met by the real daemon under a verifying load.
 
+mod degraded_starts;
 mod full_pool;
+mod hangs;
+mod loop_device;
 mod lost_disks;
 mod power_cuts;
 #[expect(dead_code, reason = "the operator's tests use the rest")]
@@ -8,3 +11,4 @@ mod power_cuts;
 mod rig;
 mod rot;
 mod tenant;
+mod wrong_disks;

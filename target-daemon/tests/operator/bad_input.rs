@@ -1,8 +1,7 @@
 //! What `serve` refuses, and that it then has written nothing.
 
-use std::fs::{self, File};
+use std::fs;
 use std::net::TcpListener;
-use std::os::unix::fs::FileExt;
 use std::process::Command;
 
 use sidestep_bench::modelled::{ModelledDisk, Options};
@@ -48,7 +47,11 @@ fn a_file_system_made_over_a_member_is_not_mended_away() {
     let rig = Rig::new();
     rig.pool(&["a", "b", "c"]).terminate().unwrap();
     rig.patch("c", 0, b"XFSB");
-    rig.assert_refused(&["a", "b", "c"], &[], "XFS file system");
+    let before = rig.fingerprint("c");
+    let daemon = rig.config(&["a", "b", "c"]).start().unwrap();
+    assert!(daemon.run(&["disk", "list"]).unwrap().contains("XFS file system"));
+    assert_fails(daemon.run(&["disk", "add", &rig.shown("c")]), "XFS file system");
+    assert_eq!(rig.fingerprint("c"), before);
 }
 
 #[test]
@@ -86,7 +89,11 @@ fn other_pools_copies_and_minorities_are_refused() {
     rig.pool(&["a", "b"]).terminate().unwrap();
     rig.pool(&["x", "y"]).terminate().unwrap();
     rig.assert_refused(&["a", "b", "x"], &[], "x belongs to another pool");
-    rig.assert_refused(&["a", "new,size=128M"], &[], "only 1 of the pool's 2 disks");
+    rig.assert_refused(
+        &["a", "new,size=128M"],
+        &["--disk-wait", "off"],
+        "only 1 of the pool's 2 disks",
+    );
     run_tool(&["cp", "--sparse=always", &rig.shown("a"), &rig.shown("copy")]);
     rig.assert_refused(&["a", "b", "copy"], &[], "are copies of one disk");
     std::os::unix::fs::symlink("a", rig.path("link")).unwrap();
@@ -114,14 +121,7 @@ fn a_newer_format_is_refused() {
 fn an_intact_catalog_of_another_form_is_not_taken_for_damage() {
     let rig = Rig::new();
     rig.pool(&["a", "b", "c"]).terminate().unwrap();
-    let (mut area, checksum) = ([0; 514], |bytes: &[u8]| xxh3_64(bytes).to_le_bytes());
-    File::open(rig.path("c")).unwrap().read_exact_at(&mut area, MIB).unwrap();
-    area[512..].copy_from_slice(b"{}");
-    area[20..24].copy_from_slice(&2u32.to_le_bytes());
-    area[64..72].copy_from_slice(&checksum(b"{}"));
-    let seal = checksum(&area[16..512]);
-    area[8..16].copy_from_slice(&seal);
-    rig.patch("c", MIB, &area);
+    rig.edit_catalog("c", MIB, |body| *body = b"{}".into());
     rig.assert_refused(&["a", "b", "c"], &[], "c has an intact catalog in a form");
 }
 

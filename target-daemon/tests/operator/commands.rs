@@ -109,7 +109,7 @@ fn the_json_keeps_its_keys() {
         "completed last next_due_unix_seconds running",
         "checked_bytes mended_blocks unreadable_blocks",
         "cleaner_bytes host_bytes log_bytes map_bytes repair_bytes",
-        "backing_full bad_blocks capacity_bytes foreign_in_flight id in_flight io kernel \
+        "backing_full bad_blocks capacity_bytes foreign_in_flight hung id in_flight io kernel \
          kernel_reason mended_blocks node path placement progress read_estimate_us \
          read_share_percent reason removing requests size_bytes state tier used_bytes used_percent \
          uuid write_estimate_us write_share_percent",
@@ -208,6 +208,25 @@ fn scrubs_run_on_schedule() {
     await_status(&config.start().unwrap(), |status| {
         status["scrub"]["completed"].as_u64() >= Some(2)
     });
+}
+
+#[test]
+fn a_scrub_under_a_clock_that_was_years_ahead_holds_up_no_other() {
+    let rig = Rig::new();
+    let mut daemon = rig.config(&["a,size=128M"]).flags(["--replicas", "1"]).start().unwrap();
+    daemon.terminate().unwrap();
+    let key = br#""last_scrub_unix_seconds":"#;
+    for offset in [MIB, 2432 << 10] {
+        // Its first digit counts for 32 years.
+        rig.edit_catalog("a", offset, |body| {
+            let at = body.windows(key.len()).position(|it| it == key).unwrap();
+            body[at + key.len()] += 1;
+        });
+    }
+    daemon.restart().unwrap();
+    let scrub = &await_status(&daemon, |status| status["scrub"]["completed"] == 1)["scrub"];
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    assert!(scrub["next_due_unix_seconds"].as_u64() <= Some(now + 31 * 86_400), "{scrub}");
 }
 
 #[test]

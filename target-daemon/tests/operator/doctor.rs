@@ -75,13 +75,21 @@ fn it_says_what_serve_would_do_and_changes_nothing() {
         .assert_has("ok io_uring: works")
         .assert_has("ok port: is free")
         .assert_has("ok disk: a is in a pool")
+        .assert_has("warning disk: d has no label")
+        .assert_has("warning disk: new does not exist")
+        .assert_has("ok pool: 3 of its 3 disks");
+    doctor(&rig, "", "--disk d --disk new,size=128M")
         .assert_has("ok disk: d is blank")
-        .assert_has("ok disk: new would be made")
-        .assert_has("ok pool: 3 of its 3 disks, and 2 more");
+        .assert_has("ok disk: new would be made");
     assert_eq!(fingerprints(), before);
     assert!(!rig.path("unmade").exists());
     doctor(&rig, "", "--disk a --disk b").assert_has("warning pool: 2 of its 3 disks");
     doctor(&rig, "", "--disk a").assert_has("failed pool: ");
+    doctor(&rig, "", "--disk a --force-degraded").assert_has("warning pool: 1 of its 3 disks");
+    rig.patch("c", 0, b"XFSB");
+    doctor(&rig, "", THREE).assert_passes().assert_has("warning disk: would be left out");
+    ["a", "b", "c"].iter().for_each(|name| fs::remove_file(rig.path(name)).unwrap());
+    doctor(&rig, "", "--disk a,size=1G --disk b,size=1G").assert_has("failed pool: none of its");
 }
 
 #[test]

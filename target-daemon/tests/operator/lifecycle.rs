@@ -74,7 +74,7 @@ fn a_pool_starts_without_any_one_disk_and_rebuilds() {
         let mut daemon = rig.filled_pool(&FOUR);
         daemon.kill().unwrap();
         fs::remove_file(rig.path(lost)).unwrap();
-        daemon.restart().unwrap();
+        daemon.restart_with(rig.config(&FOUR).flags(["--disk-wait", "off"])).unwrap();
         assert_data_intact(&daemon);
         let status = await_status(&daemon, |status| status["rebuild"].is_null());
         assert_eq!([&status["health"], &status["disks"][index]["state"]], ["degraded", "missing"]);
@@ -84,15 +84,17 @@ fn a_pool_starts_without_any_one_disk_and_rebuilds() {
 }
 
 #[test]
-fn a_file_made_anew_replaces_the_member_that_was_there() {
+fn a_file_is_made_anew_only_by_disk_add_and_then_replaces_the_member_that_was_there() {
     let rig = Rig::new();
-    let mut daemon = rig.config(&["a,size=256M", "b,size=256M", "c,size=256M"]).start().unwrap();
+    let config = rig.config(&["a,size=256M", "b,size=256M", "c,size=256M"]);
+    let mut daemon = config.flags(["--disk-wait", "off"]).start().unwrap();
     fill(&daemon);
     daemon.kill().unwrap();
     fs::remove_file(rig.path("b")).unwrap();
     daemon.restart().unwrap();
-    let status = await_status(&daemon, |status| status["health"] == "healthy");
-    assert_eq!(column(&status["disks"], "id"), json!([0, 2, 3]));
+    assert!(!rig.path("b").exists());
+    daemon.run(&["disk", "add", &rig.shown("b,size=256M")]).unwrap();
+    await_status(&daemon, |status| column(&status["disks"], "id") == json!([0, 2, 3]));
     assert_data_intact(&daemon);
 }
 

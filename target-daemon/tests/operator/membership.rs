@@ -25,7 +25,7 @@ fn a_disk_added_by_a_relative_path_takes_its_share_and_stays() {
 
     rig.blank("d");
     daemon.kill().and_then(|()| daemon.restart_with(rig.config(&["d", "c", "b", "a"]))).unwrap();
-    assert_eq!(column(&daemon.json(&["disk", "list"]).unwrap(), "id"), json!([0, 1, 2, 3]));
+    assert_eq!(column(&daemon.json(&["disk", "list"]).unwrap(), "id"), json!([0, 1, 2]));
     assert_data_intact(&daemon);
 }
 
@@ -34,7 +34,8 @@ fn a_drain_outlasts_a_restart_and_can_be_cancelled() {
     let rig = Rig::new();
     let mut daemon = rig.filled_pool(&["a", "b", "c"]);
     let drained = daemon.json(&["disk", "drain", &rig.shown("a"), "--wait"]).unwrap();
-    assert_eq!((&drained["state"], &drained["used_bytes"]), (&json!("draining"), &json!(0)));
+    assert_eq!((&drained["state"], &drained["used_bytes"]), (&json!("drained"), &json!(0)));
+    assert_eq!(daemon.json(&["status"]).unwrap()["capacity"]["total_bytes"], 2 * 252 * MIB);
     daemon.kill().and_then(|()| daemon.restart()).unwrap();
     assert_fails(daemon.run(&["disk", "drain", "1"]), "would be left for 2 replicas");
     assert_fails(daemon.run(&["disk", "drain", "1", "--cancel"]), "is not being drained");
@@ -89,7 +90,10 @@ fn an_offline_vdisk_holds_the_pool_read_only_until_its_disk_is_back_or_it_is_del
     let rig = Rig::new();
     let mut daemon = pool_with_one_replica_on(&rig, "a,size=256M");
     for way_out in [["disk", "add", &rig.shown("a"), "--json"], ["vdisk", "delete", "v", "--yes"]] {
-        daemon.terminate().and_then(|()| daemon.restart_with(rig.config(&["b", "c"]))).unwrap();
+        // A disk that has been taken out of the options is not looked for.
+        for specs in [&["a", "b", "c"][..], &["b", "c"]] {
+            daemon.terminate().and_then(|()| daemon.restart_with(rig.config(specs))).unwrap();
+        }
         let status = daemon.json(&["status"]).unwrap();
         assert_eq!([&status["health"], &status["vdisks"][0]["state"]], ["read_only", "offline"]);
         assert!(status["problems"][0].as_str().unwrap().contains("sidestep vdisk delete v"));

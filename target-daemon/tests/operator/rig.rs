@@ -47,6 +47,21 @@ impl Rig {
         file.write_all_at(bytes, offset).and_then(|()| file.sync_data()).unwrap();
     }
 
+    /// Changes the body of the catalog area at `offset`, and makes its checksums fit.
+    pub fn edit_catalog(&self, name: &str, offset: u64, edit: impl FnOnce(&mut Vec<u8>)) {
+        let checksum = |bytes: &[u8]| xxhash_rust::xxh3::xxh3_64(bytes).to_le_bytes();
+        let (file, mut header) = (File::open(self.path(name)).unwrap(), [0; 512]);
+        file.read_exact_at(&mut header, offset).unwrap();
+        let mut body = vec![0; u32::from_le_bytes(header[20..24].try_into().unwrap()) as usize];
+        file.read_exact_at(&mut body, offset + 512).unwrap();
+        edit(&mut body);
+        header[20..24].copy_from_slice(&(body.len() as u32).to_le_bytes());
+        header[64..72].copy_from_slice(&checksum(&body));
+        let seal = checksum(&header[16..]);
+        header[8..16].copy_from_slice(&seal);
+        self.patch(name, offset, &[&header[..], &body].concat());
+    }
+
     /// Each of `specs` starts with a name in the folder.
     pub fn config(&self, specs: &[&str]) -> DaemonConfig {
         let config = DaemonConfig::new(BINARY, self.path("state")).flags(["--no-probes"]);

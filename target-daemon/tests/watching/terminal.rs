@@ -136,7 +136,7 @@ fn no_name_steers_the_terminal_or_forges_a_line() -> Result<()> {
         (daemon.run(&["vdisk", "show", "v"])?, daemon.run(&["top", "--interval=100ms"])?);
     daemon.terminate()?;
     std::fs::remove_file(rig.path(AWKWARD_DISK))?;
-    daemon.restart()?;
+    daemon.restart_with(rig.config(&[AWKWARD_DISK, "b", "c"]).flags(["--disk-wait", "off"]))?;
     let refusal = format!("{:#}", daemon.run(&["disk", "drain", "0"]).unwrap_err());
     let stats = daemon.run(&["stats", "--interval=100ms", "--count=1"])?;
     assert!(show.contains(r"\u{202e}") && !show.contains('\u{202e}'), "{show}");

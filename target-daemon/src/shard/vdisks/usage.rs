@@ -5,11 +5,12 @@ use std::sync::MutexGuard;
 use std::sync::atomic::Ordering::Relaxed;
 
 use extent_store::{SnapshotId, Usage, VolumeKey};
+use placement_core::DiskId;
 
 use super::{Entry, Stage, Vdisks};
 use crate::shard::messages::Home;
 use crate::shard::turn::Shard;
-use crate::shard::{Freshness, VdiskActivity};
+use crate::shard::{Freshness, VdiskActivity, VdiskId};
 
 /// A report takes time for every group, so one that is not urgent waits in proportion.
 const REST_PER_GROUP_NS: u64 = 100_000;
@@ -23,6 +24,14 @@ impl Shard {
         let mut volumes: Vec<_> = self.vdisks.volumes.values().copied().collect();
         volumes.retain(|&volume| self.vdisks[volume].stage == Stage::Open);
         volumes.into_iter().map(|volume| self.report_vdisk(volume, freshness)).collect()
+    }
+
+    pub fn dependants(&self, disk: DiskId, doubtful: &[DiskId]) -> Vec<VdiskId> {
+        let depends = |&(_, &volume): &(&VdiskId, &VolumeKey)| {
+            self.vdisks[volume].stage == Stage::Open
+                && self.store.depends_on(volume, disk, doubtful)
+        };
+        self.vdisks.volumes.iter().filter(depends).map(|(&vdisk, _)| vdisk).collect()
     }
 
     fn report_vdisk(&mut self, volume: VolumeKey, freshness: Freshness) -> VdiskActivity {

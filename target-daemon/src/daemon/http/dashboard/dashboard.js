@@ -5,7 +5,7 @@ const PATIENCE_MS = 10000;
 const TONES = {
   healthy: "good", online: "good", info: "good",
   degraded: "warn", returning: "warn", slow: "warn", filling: "warn", draining: "warn",
-  opening: "warn", importing: "warn", warn: "warn",
+  drained: "warn", opening: "warn", importing: "warn", warn: "warn",
 };
 const PROTOCOLS = { nvme_tcp: "NVMe/TCP", iscsi: "iSCSI" };
 const STEERING = /[\p{Cc}\p{Bidi_Control}]/gu;
@@ -121,6 +121,7 @@ function showDisks({ disks, heat }) {
 function whyWrites(disk, disks) {
   if (disk.reason) return `${condition(disk)}: ${disk.reason}`;
   if (disk.state === "draining") return "it is being drained";
+  if (disk.state === "drained") return "it has been drained";
   const peers = disks.filter((other) => other.tier === disk.tier && condition(other) === "healthy");
   const quickest = Math.min(...peers.map((other) => other.write_estimate_us ?? Infinity));
   const fuller = disk.used_percent - Math.min(...peers.map((other) => other.used_percent));

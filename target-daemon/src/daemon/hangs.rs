@@ -1,0 +1,121 @@
+//! Failing a disk that hangs, or one that the operator names.
+
+use std::collections::HashMap;
+use std::sync::PoisonError;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use extent_store::time::SECOND;
+use placement_core::DiskId;
+use serde::{Deserialize, Serialize};
+use tracing::warn;
+
+use super::Daemon;
+use super::draining::steady_drive;
+use crate::api::{DiskName, DiskView, Request};
+use crate::control::{HANG_NS, Phase};
+
+const PERIOD: Duration = Duration::from_millis(250);
+const VOTE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// What a node tells another that has a silent disk.
+#[derive(Serialize, Deserialize)]
+pub struct Testimony {
+    disks_work: bool,
+    /// A vDisk of its own that has data on that disk alone.
+    dependant: Option<String>,
+}
+
+pub fn watch(daemon: &Daemon) {
+    let mut excuses = HashMap::new();
+    loop {
+        thread::sleep(PERIOD);
+        let (suspects, culprits, has_witness) = daemon.control.call(|ledger| {
+            ledger.watch_disks();
+            let watchdog = &ledger.watchdog;
+            (watchdog.suspects(), watchdog.culprits(), watchdog.sees_disks_work())
+        });
+        excuses.retain(|id, _| culprits.contains(id));
+        if suspects.is_empty() {
+            continue;
+        }
+        // A shard that is held up ends no request either, and this makes that a pause.
+        daemon.shards.sync();
+        let question = Request::Testify { disk: None, doubtful: Vec::new() };
+        if !has_witness && daemon.ask_peers::<Testimony>(&question).iter().any(|it| it.1.disks_work)
+        {
+            daemon.control.call(|ledger| ledger.watchdog.note_foreign_witness());
+        }
+        for id in culprits {
+            let reason = format!("it answered nothing for {} s", HANG_NS / SECOND);
+            let Err(error) = daemon.fail_if_spare(id, reason, suspects.clone()) else { continue };
+            let excuse = format!("{error:#}");
+            if excuses.insert(id, excuse.clone()).as_ref() != Some(&excuse) {
+                warn!(disk = %id, "the disk hangs, and stays in service because {excuse}");
+            }
+        }
+    }
+}
+
+impl Daemon {
+    pub fn fail_disk(&self, name: &DiskName) -> Result<DiskView> {
+        let id = self.find_disk(name)?;
+        let disk = self.disk_view(id)?;
+        if disk.state.is_working() {
+            self.fail_if_spare(id, "it was failed by `sidestep disk fail`".into(), vec![id])
+                .with_context(|| format!("cannot fail {disk}"))?;
+            self.await_votes();
+        }
+        self.disk_view(id)
+    }
+
+    /// `doubtful` are the disks that cannot be counted on, this one among them.
+    fn fail_if_spare(&self, id: DiskId, reason: String, doubtful: Vec<DiskId>) -> Result<()> {
+        // Two failures at once could each count on the other's disk.
+        let _alone = self.failing.lock().unwrap_or_else(PoisonError::into_inner);
+        let question = Request::Testify { disk: Some(id), doubtful: doubtful.clone() };
+        let foreign =
+            || self.ask_peers::<Testimony>(&question).into_iter().find_map(|it| it.1.dependant);
+        if let Some(vdisk) = self.dependant(id, &doubtful).or_else(foreign) {
+            bail!("it holds the only copy of parts of vDisk {vdisk}");
+        }
+        self.control.call(move |ledger| {
+            ensure!(!ledger.is_stopping, "the daemon is shutting down");
+            steady_drive(ledger, id)?;
+            ledger.check_dispensable(&doubtful)?;
+            ledger.fail(id, reason);
+            Ok(())
+        })
+    }
+
+    pub fn testify(&self, disk: Option<DiskId>, doubtful: &[DiskId]) -> Testimony {
+        let disks_work = self.control.call(|ledger| {
+            ledger.catalog.ping();
+            ledger.watchdog.sees_disks_work()
+        });
+        Testimony { disks_work, dependant: disk.and_then(|id| self.dependant(id, doubtful)) }
+    }
+
+    /// A vDisk of this node that has data on this disk, and on no other that can be counted on.
+    fn dependant(&self, id: DiskId, doubtful: &[DiskId]) -> Option<String> {
+        let dependants = self.shards.dependants(id, doubtful);
+        self.control.call(move |ledger| {
+            let contents = ledger.catalog.contents();
+            let needs_it = |vdisk| match ledger.phases.get(&vdisk) {
+                Some(Phase::Online) => dependants.contains(&vdisk),
+                // Where its data lies is not yet known.
+                _ => contents.replicas_kept(vdisk) == 1,
+            };
+            contents.vdisks.iter().find(|it| needs_it(it.id)).map(|it| it.name.clone())
+        })
+    }
+
+    /// Returns once the next start would know which disks are in service, if it can be told.
+    pub(super) fn await_votes(&self) {
+        self.control.wait_at_most(VOTE_PATIENCE, |ledger| {
+            let catalog = &ledger.catalog;
+            (catalog.votes_are_settled() && catalog.is_committed(catalog.ticket())).then_some(())
+        });
+    }
+}

@@ -1,0 +1,93 @@
+//! Finding members by their labels, where the options of `serve` do not lead to them.
+
+use extent_store::catalog::{Condition, Contents, Member};
+use uuid::Uuid;
+
+use crate::disks::{DiskSpec, Labels, Medium, block_devices_sized, names_same_disk};
+
+/// A member that has been found, and its name.
+pub type Present = (Uuid, String);
+
+pub struct Search {
+    given: Vec<DiskSpec>,
+    labels: Labels,
+}
+
+pub fn is_memory(member: &Member) -> bool {
+    member.path.starts_with("mem:")
+}
+
+impl Search {
+    pub fn new(given: &[DiskSpec]) -> Self {
+        Self { given: given.into(), labels: Labels::default() }
+    }
+
+    fn given_as(&self, name: &str) -> Option<&DiskSpec> {
+        self.given.iter().find(|spec| names_same_disk(spec, name))
+    }
+
+    /// A member that has been taken out of the options is meant to stay out.
+    pub fn is_wanted(&self, member: &Member) -> bool {
+        !is_memory(member) && (!member.is_named || self.given_as(&member.path).is_some())
+    }
+
+    /// Those of `paths` that hold a disk of the pool.
+    pub fn disks_of(&mut self, pool: Uuid, paths: &[String]) -> Vec<Present> {
+        let labels = self.labels.read(paths).into_iter();
+        labels.filter(|(_, it)| it.pool == pool).map(|(path, it)| (it.disk, path)).collect()
+    }
+
+    /// Where the members that are not `present` are now. It looks at the given paths, at each one's
+    /// last path and, for a block device, at the others of its size.
+    pub fn locate(
+        &mut self,
+        pool: Uuid,
+        contents: &Contents,
+        present: &[Present],
+    ) -> Vec<(Uuid, DiskSpec)> {
+        let is_absent = |member: &&Member| {
+            member.condition != Condition::Abandoned && present.iter().all(|it| it.0 != member.uuid)
+        };
+        let absent: Vec<_> = contents.members.iter().filter(is_absent).collect();
+        if absent.is_empty() {
+            return Vec::new();
+        }
+        let wanted: Vec<_> = absent.iter().filter(|member| self.is_wanted(member)).collect();
+        let devices = wanted.iter().filter(|member| member.path.starts_with("/dev/"));
+        let mut paths: Vec<_> = self.given.iter().map(|spec| spec.name.clone()).collect();
+        paths.extend(wanted.iter().map(|member| member.path.clone()));
+        paths.extend(block_devices_sized(&Vec::from_iter(devices.map(|it| it.size_bytes))));
+        let seen = self.disks_of(pool, &others_than(present, paths));
+        let mut found = Vec::new();
+        for member in &absent {
+            let Some((_, path)) = seen.iter().find(|(uuid, _)| *uuid == member.uuid) else {
+                continue;
+            };
+            match self.given_as(path).cloned() {
+                Some(spec) => found.push((member.uuid, spec)),
+                None if self.is_wanted(member) && !self.is_copy(pool, contents, present) => {
+                    found.extend(DiskSpec::named(path).map(|spec| (member.uuid, spec)));
+                }
+                None => {}
+            }
+        }
+        found
+    }
+
+    /// Whether the disks that are present are copies of ones that are still at their old paths. The
+    /// disk that was not copied then belongs with those.
+    fn is_copy(&mut self, pool: Uuid, contents: &Contents, present: &[Present]) -> bool {
+        let paths = contents.members.iter().map(|it| &it.path).chain(&contents.former_paths);
+        let elsewhere = self.disks_of(pool, &others_than(present, paths.cloned().collect()));
+        elsewhere.iter().any(|(uuid, _)| present.iter().any(|it| it.0 == *uuid))
+    }
+}
+
+/// The block devices and files among `paths` that are not those of the members that are present.
+fn others_than(present: &[Present], mut paths: Vec<String>) -> Vec<String> {
+    let is_other = |spec: DiskSpec| {
+        spec.medium == Medium::Path && present.iter().all(|it| !names_same_disk(&spec, &it.1))
+    };
+    paths.retain(|path| path.starts_with('/') && DiskSpec::named(path).is_ok_and(is_other));
+    paths
+}
