@@ -164,8 +164,18 @@ impl Catalog {
     fn edit_if_room(&mut self, edit: impl FnOnce(&mut Contents)) -> Result<Ticket, CatalogFull> {
         let mut edited = self.contents.clone();
         edit(&mut edited);
-        edited.check_room()?;
+        self.check_room(edited.clone())?;
         Ok(self.edit(|contents| *contents = edited))
+    }
+
+    /// etcd has a record for each vDisk, so in a cluster only the one that changes has to fit. A
+    /// node can then take over any number and still change them.
+    pub(super) fn check_room(&self, mut edited: Contents) -> Result<(), CatalogFull> {
+        if self.committed_elsewhere.is_some() {
+            let mut before = self.contents.vdisks.iter();
+            edited.vdisks.retain(|vdisk| before.next() != Some(vdisk));
+        }
+        edited.check_room()
     }
 
     pub fn add_vdisk(&mut self, vdisk: VDisk) -> Result<Ticket, CatalogFull> {

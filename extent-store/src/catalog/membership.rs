@@ -169,7 +169,7 @@ impl Catalog {
         let role = if self.contents().vdisks.is_empty() { Role::Active } else { Role::Filling };
         let rank = joiner.given.map(|(_, rank)| rank).or(self.contents().tier_named(&joiner.tier));
         let (member, keeper) = joiner.admit(self.pool(), id, role, rank);
-        self.with_member(&member).check_room()?;
+        self.check_room(self.with_member(&member))?;
         self.edit(|contents| contents.next_disk_id += 1);
         self.keepers.insert(id, keeper);
         let deadline_ns = now_ns + OUTSIDER_PATIENCE_NS;
@@ -284,7 +284,7 @@ impl Catalog {
     fn mark_joiner(&mut self, member: Member) -> Option<Change> {
         let disk = member.id;
         // A vDisk made while the disk was being formatted may have taken the last of the room.
-        if self.with_member(&member).check_room().is_err() {
+        if self.check_room(self.with_member(&member)).is_err() {
             return self.let_go(disk, Event::JoinFailed { disk, error: Some(DiskError::NoSpace) });
         }
         let ticket = self.edit(|contents| {

@@ -4,7 +4,7 @@ use placement_core::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::{GroupRef, VERSION};
-use crate::OpenError;
+use crate::{OpenError, Usage, VolumeReport};
 
 /// The way into a vDisk's data. The default is a vDisk that was never written.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +36,13 @@ impl Root {
         self.solo.map(|solo| NodeId(solo.node))
     }
 
+    /// What is known of a vDisk that is not open: its usage as of its last checkpoint.
+    pub fn last_report(&self) -> VolumeReport {
+        let usage = self.checkpoint.as_ref().map(|it| (it.used_bytes, it.head));
+        let (used_bytes, head) = usage.unwrap_or_default();
+        VolumeReport { used_bytes, head, ..VolumeReport::default() }
+    }
+
     /// Refuses a root that a later release wrote.
     pub fn check_version(&self) -> Result<(), OpenError> {
         match self.version {
@@ -64,6 +71,11 @@ pub(crate) struct Checkpoint {
     pub unreadable: u16,
     /// The newest part of the group table.
     pub table: RecordRef,
+    /// The vDisk's usage, to show while it is not open.
+    #[serde(default)]
+    pub used_bytes: u64,
+    #[serde(default)]
+    pub head: Usage,
 }
 
 fn is_zero(count: &u16) -> bool {
@@ -104,6 +116,8 @@ mod tests {
             next_sequence: u64::MAX,
             height: u8::MAX,
             layers: u32::MAX,
+            used_bytes: u64::MAX,
+            head: Usage { own_bytes: u64::MAX, mapped_bytes: i64::MIN },
             unreadable: u16::MAX,
             table: RecordRef { group: group.clone(), position: u16::MAX, blocks: u16::MAX },
         };

@@ -17,7 +17,9 @@ use super::slot_set::SlotSet;
 pub(crate) const LAST_SLOTS: u32 = 2;
 /// The fewest slots on a disk that hosts cannot fill: a full pool still has to log trims, clean
 /// and checkpoint.
-const MIN_SPARE_SLOTS: u32 = LAST_SLOTS + 4;
+pub(super) const MIN_SPARE_SLOTS: u32 = LAST_SLOTS + 4;
+/// Groups that must be left, beyond what checkpoints are owed, for hosts to go on writing.
+pub(crate) const SLACK_FOR_GROWTH: i64 = 4;
 /// How many free slots are kept reserved in the file system, ready to be written.
 pub(crate) const READY_SLOTS: u32 = MIN_SPARE_SLOTS + 8;
 
@@ -99,6 +101,7 @@ pub struct Disk {
     /// Used slots that the next checkpoints will free.
     reclaiming: AtomicU32,
     backing_full: AtomicBool,
+    backed: AtomicU32,
     /// The fewest ready slots there have been since the last look: so many were not needed.
     fewest_ready: AtomicU32,
     bad_blocks: AtomicU64,
@@ -131,6 +134,7 @@ impl Disk {
             used: AtomicU32::default(),
             reclaiming: AtomicU32::default(),
             backing_full: AtomicBool::default(),
+            backed: AtomicU32::new(u32::MAX),
             fewest_ready: AtomicU32::default(),
             bad_blocks: AtomicU64::default(),
             mended_blocks: AtomicU64::default(),
@@ -173,6 +177,20 @@ impl Disk {
     /// Whether the file system under the disk last refused it more room.
     pub fn backing_is_full(&self) -> bool {
         self.backing_full.load(Relaxed)
+    }
+
+    /// How many of its slots can be in use before the file system under it is full.
+    pub fn backed_slots(&self) -> u32 {
+        match self.backing_is_full() {
+            true => self.used_slots() + self.ready_slots(),
+            false => self.backed.load(Relaxed),
+        }
+        .min(self.slots())
+    }
+
+    /// Only forecasts go by this. Writes find out for themselves.
+    pub fn set_backed_slots(&self, slots: u32) {
+        self.backed.store(slots, Relaxed);
     }
 
     /// Blocks that could not be read from it, or failed their checksum.

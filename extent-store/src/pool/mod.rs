@@ -1,6 +1,7 @@
 //! What all shards share: the disks and their free slots.
 
 mod disk;
+mod forecast;
 mod heat;
 mod outlook;
 mod resync;
@@ -18,7 +19,9 @@ use io_engine::block::BLOCK_BYTES;
 use placement_core::{DiskId, Location, NodeId};
 
 pub use disk::{Disk, DiskSpace, DiskState};
-pub(crate) use disk::{LAST_SLOTS, Purpose, READY_SLOTS};
+pub(crate) use disk::{LAST_SLOTS, Purpose, READY_SLOTS, SLACK_FOR_GROWTH};
+pub use forecast::Forecast;
+pub(crate) use forecast::Headroom;
 pub(crate) use heat::{Climate, Heat};
 pub use outlook::Outlook;
 pub(crate) use outlook::Outlooks;

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use serde::{Deserialize, Serialize};
 
-/// One for each possible logarithm of a group's dead blocks.
+/// One for each possible logarithm of a group's dead blocks, or of a wait.
 const GRADES: usize = 16;
 
 /// Of one vDisk, or of all that one node has open.
@@ -23,6 +23,14 @@ pub struct Outlook {
     pub hopeful: bool,
     /// A write is waiting for room.
     pub starved: bool,
+    /// The logarithm of how long, if other vDisks are to let it go first.
+    pub wait: Option<u8>,
+    /// What cleaning would free, counting every replica.
+    pub garbage_blocks: u64,
+    /// What the replicas that it lacks will take.
+    pub missing_blocks: u64,
+    /// They are not being made, to leave hosts room.
+    pub rebuild_is_paused: bool,
 }
 
 /// The sum of every vDisk's [`Outlook`].
@@ -30,42 +38,75 @@ pub struct Outlook {
 pub(crate) struct Outlooks {
     live_slots: AtomicI64,
     owed_slots: AtomicI64,
-    offers: [AtomicI64; GRADES],
+    offers: Grades,
     hopeful: AtomicI64,
     starved: AtomicI64,
+    waits: Grades,
+    garbage_blocks: AtomicI64,
+    missing_blocks: AtomicI64,
+    paused_rebuilds: AtomicI64,
+}
+
+/// How many vDisks have each grade.
+#[derive(Default)]
+struct Grades([AtomicI64; GRADES]);
+
+impl Grades {
+    fn add(&self, grade: Option<u8>, sign: i64) {
+        if let Some(grade) = grade {
+            self.0[usize::from(grade).min(GRADES - 1)].fetch_add(sign, SeqCst);
+        }
+    }
+
+    fn highest(&self) -> Option<u8> {
+        self.0.iter().rposition(|count| count.load(SeqCst) > 0).map(|grade| grade as u8)
+    }
+
+    fn highest_without(&self, others: &Self) -> Option<u8> {
+        let is_own = |&grade: &usize| self.0[grade].load(SeqCst) > others.0[grade].load(SeqCst);
+        (0..GRADES).rfind(is_own).map(|grade| grade as u8)
+    }
 }
 
 impl Outlooks {
     pub fn replace(&self, published: &mut Outlook, new: Outlook) {
         if *published != new {
+            let old = std::mem::replace(published, new);
             // Added first, so that no reader sees a gap in which all hope seems gone.
-            self.add(new, 1);
-            self.add(std::mem::replace(published, new), -1);
+            self.add_needs(new, 1);
+            self.add_needs(old, -1);
+            // In one step, so that no forecast counts the same garbage twice.
+            let change = |of: fn(Outlook) -> u64| of(new) as i64 - of(old) as i64;
+            self.garbage_blocks.fetch_add(change(|it| it.garbage_blocks), SeqCst);
+            self.missing_blocks.fetch_add(change(|it| it.missing_blocks), SeqCst);
         }
     }
 
-    fn add(&self, outlook: Outlook, sign: i64) {
+    fn add_needs(&self, outlook: Outlook, sign: i64) {
         self.live_slots.fetch_add(sign * i64::from(outlook.live_slots), SeqCst);
         self.owed_slots.fetch_add(sign * i64::from(outlook.owed_slots), SeqCst);
         self.hopeful.fetch_add(sign * i64::from(outlook.hopeful), SeqCst);
         self.starved.fetch_add(sign * i64::from(outlook.starved), SeqCst);
-        if let Some(grade) = outlook.offer {
-            self.offers[usize::from(grade).min(GRADES - 1)].fetch_add(sign, SeqCst);
-        }
+        self.offers.add(outlook.offer, sign);
+        self.waits.add(outlook.wait, sign);
+        self.paused_rebuilds.fetch_add(sign * i64::from(outlook.rebuild_is_paused), SeqCst);
     }
 
     /// The sum without the `others` that are in it.
     pub fn without<'a>(&self, others: impl Iterator<Item = &'a Outlook>) -> Outlook {
         let sum = Self::default();
-        others.for_each(|other| sum.add(*other, 1));
+        others.for_each(|other| sum.replace(&mut Outlook::default(), *other));
         let rest = |all: &AtomicI64, others: &AtomicI64| all.load(SeqCst) - others.load(SeqCst);
-        let offer = (0..GRADES).rfind(|&grade| rest(&self.offers[grade], &sum.offers[grade]) > 0);
         Outlook {
             live_slots: rest(&self.live_slots, &sum.live_slots) as u32,
             owed_slots: rest(&self.owed_slots, &sum.owed_slots) as u32,
-            offer: offer.map(|grade| grade as u8),
+            offer: self.offers.highest_without(&sum.offers),
             hopeful: rest(&self.hopeful, &sum.hopeful) > 0,
             starved: rest(&self.starved, &sum.starved) > 0,
+            wait: self.waits.highest_without(&sum.waits),
+            garbage_blocks: rest(&self.garbage_blocks, &sum.garbage_blocks) as u64,
+            missing_blocks: rest(&self.missing_blocks, &sum.missing_blocks) as u64,
+            rebuild_is_paused: rest(&self.paused_rebuilds, &sum.paused_rebuilds) > 0,
         }
     }
 
@@ -78,7 +119,23 @@ impl Outlooks {
     }
 
     pub fn best_offer(&self) -> Option<u8> {
-        self.offers.iter().rposition(|count| count.load(SeqCst) > 0).map(|grade| grade as u8)
+        self.offers.highest()
+    }
+
+    pub fn longest_wait(&self) -> Option<u8> {
+        self.waits.highest()
+    }
+
+    pub fn garbage_blocks(&self) -> u64 {
+        self.garbage_blocks.load(SeqCst) as u64
+    }
+
+    pub fn missing_blocks(&self) -> u64 {
+        self.missing_blocks.load(SeqCst) as u64
+    }
+
+    pub fn any_rebuild_paused(&self) -> bool {
+        self.paused_rebuilds.load(SeqCst) > 0
     }
 
     pub fn any_hopeful(&self) -> bool {

@@ -24,7 +24,7 @@ impl Pool {
     }
 
     /// Whether every vDisk's slots are known, as far as this node's stores need to care.
-    pub(crate) fn admits_writes(&self) -> bool {
+    pub fn admits_writes(&self) -> bool {
         self.home.is_some() || self.allocation_is_allowed()
     }
 

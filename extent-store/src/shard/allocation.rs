@@ -74,11 +74,11 @@ impl Shard {
             let is_short = wish.count > 1 && self.room(wish.count).slack <= SLACK_FOR_CHOICE;
             let chosen = match is_short {
                 _ if self.is_shared() => self.choose_spread(wish, &disks, is_short),
-                true => self.choose_thriftily(wish.count, disks).ok(),
+                true => self.choose_thriftily(wish.count, disks.clone()).ok(),
                 false => self.choose_by_fitness(wish.count, &disks),
             };
-            if let Some(disks) = chosen {
-                return Ok(disks);
+            if let Some(chosen) = chosen {
+                return Ok(if is_short { chosen } else { self.with_needed_disks(chosen, &disks) });
             }
         }
         // The number of replicas matters more than their being on one tier.

@@ -8,6 +8,7 @@ mod page_cache;
 mod sharing;
 mod space;
 mod spread;
+mod thrift;
 mod tiers;
 
 use std::collections::VecDeque;

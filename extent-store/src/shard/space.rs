@@ -17,10 +17,8 @@ use super::Shard;
 use super::spread::Spread;
 use crate::DiskState;
 use crate::geometry::MAX_REPLICAS;
-use crate::pool::{Disk, LAST_SLOTS, Purpose, SlotCount};
+use crate::pool::{Disk, LAST_SLOTS, Purpose, SLACK_FOR_GROWTH, SlotCount};
 
-/// Groups that must be left, beyond what checkpoints are owed, for hosts to go on writing.
-const SLACK_FOR_GROWTH: i64 = 4;
 /// What the cleaner needs after a restart: a group for data, one for pages, and one in hand.
 const SLACK_FOR_CLEANING: i64 = 3;
 
@@ -139,6 +137,11 @@ impl Room {
     /// Whether hosts will soon have to wait unless the cleaner works.
     pub fn is_tight(self) -> bool {
         self.growth < (self.total / 200).clamp(2, 16) || !self.allows_new_group(Purpose::Growth)
+    }
+
+    /// Whether hosts can go on for a while without the cleaner.
+    pub fn is_ample(self) -> bool {
+        self.growth > 16
     }
 
     /// Whether a burst of writes, or the loss of a disk, could make it tight.

@@ -11,6 +11,7 @@ mod last_copies;
 mod losses;
 mod machine;
 mod model;
+mod room;
 mod scenarios;
 mod storm;
 mod versions;

@@ -162,6 +162,14 @@ impl Store {
         self.change(key, |volume, _| volume.roll_back(to));
     }
 
+    /// Brings the next checkpoint forward. Returns whether one is still to come, or under way.
+    pub fn checkpoint(&mut self, key: VolumeKey) -> bool {
+        self.change(key, |volume, _| {
+            volume.checkpoint_wanted |= volume.is_dirty();
+            volume.checkpoint_wanted || volume.generation > volume.durable
+        })
+    }
+
     /// Checks and mends every replica, and then gives [`Event::Scrubbed`].
     pub fn scrub(&mut self, key: VolumeKey) {
         self.change(key, |volume, _| _ = volume.scrub.get_or_insert_with(ScrubProgress::default));

@@ -53,9 +53,11 @@ async fn checkpoint(task: &Task, table_writer: &mut TableWriter) {
     let appendix = Appendix { layers: map.layers().to_vec(), unreadable: ranges };
     let (table, table_groups) = table_writer.write(task, number, appendix).await;
     let version = task.with(|volume, _| {
+        let (used_bytes, head) = (volume.used_bytes(), volume.usage().0);
         let root = volume.roots.change();
         let (height, layers) = (map.height, map.layers().len() as u32);
-        root.checkpoint = Some(Checkpoint { next_sequence, height, layers, unreadable, table });
+        root.checkpoint =
+            Some(Checkpoint { next_sequence, height, layers, unreadable, table, used_bytes, head });
         root.seeds.drain(..listed_seeds);
         volume.roots.version()
     });

@@ -13,7 +13,9 @@ use super::{POLL_NS, Reply, STEPS_PER_TURN, Task};
 use crate::format::{Content, Extent, GroupId};
 use crate::shard::Shard;
 use crate::time::SECOND;
-use crate::volume::{Appender, Change, Record, Stage, Stream, Volume, with_headers};
+use crate::volume::{
+    Appender, Change, Record, Stage, Stream, Volume, cost_blocks, is_worth_cleaning,
+};
 
 /// More than any one interval between checkpoints can clean.
 const MAX_VICTIMS: usize = 512;
@@ -185,6 +187,7 @@ fn finish(volume: &mut Volume, shard: &mut Shard, victim: GroupId, is_emptied: b
         group.stage = Stage::Cleaned { generation: volume.generation };
         group.set_reclaiming(shard, is_emptied);
         volume.active.cleaned_groups += 1;
+        volume.take_stock_of(shard, victim);
         shard.refresh_space();
     }
 }
@@ -199,8 +202,11 @@ pub(super) async fn rank_victims(task: &Task, number: u64) -> Vec<GroupId> {
             ranked.extend(ids.iter().filter_map(|&id| {
                 let group =
                     volume.table.get(id).filter(|g| g.is_settled_by(number) && !g.uncleanable)?;
-                let cost = with_headers(group.live_blocks as usize) + 1;
-                if cost + group_blocks / 64 >= group_blocks || volume.table_groups.contains(&id) {
+                let cost = cost_blocks(group);
+                if !is_worth_cleaning(group, shard)
+                    || volume.table_groups.contains(&id)
+                    || volume.cleaning_takes_hosts_room(shard, group)
+                {
                     return None;
                 }
                 // An old group's survivors are likely to stay, so its room is gained for longer.

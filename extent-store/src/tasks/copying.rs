@@ -96,5 +96,6 @@ pub(super) fn change_row(
     }
     from.iter().for_each(|&from| volume.table.leave_behind(shard, id, from, volume.generation + 1));
     volume.active.note_activity(shard.now_ns);
+    volume.take_stock_of(shard, id);
     Some(())
 }

@@ -19,6 +19,7 @@ mod recovery_budget;
 mod repair;
 mod resync;
 mod scrub;
+mod stocktaking;
 mod stored_table;
 mod survey;
 mod survivors;
@@ -86,6 +87,7 @@ impl Task {
             Box::pin(tiering::run(self.clone())),
             Box::pin(promotion::run(self.clone())),
             Box::pin(census::run(self.clone())),
+            Box::pin(stocktaking::run(self.clone())),
             Box::pin(checkpoint::run(self.clone())),
         ]
     }

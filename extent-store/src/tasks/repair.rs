@@ -223,11 +223,15 @@ async fn worth_of(
 }
 
 /// A healthy disk of the group's own tier if there is one, and otherwise any.
-fn choose_disk(volume: &Volume, shard: &mut Shard, id: GroupId, plan: Plan) -> Option<DiskId> {
-    if !shard.room(volume.spec.replicas).allows_copy() {
+fn choose_disk(volume: &mut Volume, shard: &mut Shard, id: GroupId, plan: Plan) -> Option<DiskId> {
+    let own = volume.table[id].disks();
+    // A move between disks that both take groups gives back what it takes.
+    let takes_room = plan.from.is_none_or(|from| !shard.takes_groups(from.disk));
+    let reserved = if takes_room { volume.reserve_for_hosts(shard, &own) } else { Vec::new() };
+    let is_hosts_turn = shard.pool.outlooks.longest_wait().is_some();
+    if is_hosts_turn || !shard.room(volume.spec.replicas).allows_copy() {
         return None;
     }
-    let own = volume.table[id].disks();
     let mut beside = own.clone();
     beside.retain(|disk| plan.from.is_none_or(|from| from.disk != *disk));
     let tier = shard.tier_of(&volume.table[id].replicas);
@@ -235,6 +239,7 @@ fn choose_disk(volume: &Volume, shard: &mut Shard, id: GroupId, plan: Plan) -> O
     tries.into_iter().find_map(|(keeps_tier, accept_shunned)| {
         let is_unfit = |disk: &&Arc<Disk>| {
             own.contains(&disk.id())
+                || reserved.contains(&disk.id())
                 || (keeps_tier && disk.location().tier != tier)
                 || matches!(plan.to, Target::Disk(only) if only != disk.id())
         };

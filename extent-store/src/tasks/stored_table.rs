@@ -129,6 +129,7 @@ fn settle_row(
     let (used_blocks, live_blocks, born) = (group.used_blocks, group.live_blocks, group.born);
     if role == Role::Free {
         volume.table.retire(shard, id, number);
+        volume.take_stock_of(shard, id);
     }
     let row = Row { group: volume.stored_reference(id), role, used_blocks, live_blocks, born };
     (Some(row), changed || role == Role::Free)

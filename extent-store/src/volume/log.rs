@@ -80,7 +80,9 @@ impl Volume {
         while let Some(&first) = self.writes.line.front() {
             let part = &self.writes.parts[first];
             let waited_ns = shard.now_ns - part.submitted_ns;
-            let error = match self.admit(shard, first) {
+            let admission = self.admit(shard, first);
+            self.wait.take_if(|_| matches!(admission, Ok(_) | Err(Hindrance::Passing)));
+            let error = match admission {
                 Ok(group) => {
                     let record = self.gather_record(shard, group);
                     self.append_to_log(shard, group, record);
@@ -121,6 +123,7 @@ impl Volume {
             self.writes.line.pop_front();
             self.fail_part(shard, first, error);
         }
+        self.wait = None;
     }
 
     /// Whether a slow disk is now better than waiting for room on the healthy ones.
@@ -160,7 +163,10 @@ impl Volume {
         if !has_room {
             return Err(self.lack_of_room(shard, Purpose::Growth));
         }
-        self.top_up_log_groups(shard);
+        let gives_way = self.must_give_way(shard);
+        if !gives_way {
+            self.top_up_log_groups(shard);
+        }
         let blocks = SMALLEST_RECORD + KEPT_BLOCKS;
         let spared = Disks::from_slice(shard.spared_disks(self.spec.replicas));
         let need = Need { stream: Stream::Log, purpose, blocks, avoid: &spared };
@@ -171,6 +177,7 @@ impl Volume {
         }
         let room = shard.room(self.spec.replicas);
         let purposes = [Purpose::Growth, purpose].into_iter();
+        let purposes = purposes.filter(|&purpose| !(gives_way && purpose == Purpose::Growth));
         if !self.has_group_for(need)
             && !purposes
                 .filter(|&purpose| room.allows_new_group(purpose))
@@ -184,7 +191,8 @@ impl Volume {
 
     fn lack_of_room(&mut self, shard: &mut Shard, purpose: Purpose) -> Hindrance {
         self.publish_outlook(shard);
-        if shard.pool.outlooks.any_hopeful() {
+        let is_in_vain = self.note_lack_of_room(shard);
+        if shard.pool.outlooks.any_hopeful() && !is_in_vain {
             return Hindrance::NoRoomYet;
         }
         // Another shard may have freed slots just before it stopped hoping.

@@ -7,6 +7,7 @@ mod append;
 mod changes;
 mod cleaning;
 mod damage;
+mod fairness;
 mod fetch;
 mod heat;
 mod interval;
@@ -22,6 +23,7 @@ mod roots;
 mod sharing;
 mod snapshots;
 mod solo;
+mod stock;
 mod table;
 mod top_up;
 mod walk;
@@ -47,6 +49,7 @@ pub(crate) use map::Map;
 pub(crate) use outlook::with_headers;
 pub(crate) use referrals::{Count, Finding, Question, Waiter};
 pub use referrals::{DetachedAnswer, Referral, ReferralAnswer};
+pub(crate) use stock::{cost_blocks, is_worth_cleaning};
 pub(crate) use table::{Group, Stage, Stream, Table};
 pub(crate) use walk::Miss;
 
@@ -97,6 +100,7 @@ pub(crate) struct Volume {
     pub table_groups: Vec<GroupId>,
     pub whole_table_wanted: bool,
     pub cleaning: cleaning::Cleaning,
+    pub stock: stock::Stock,
     /// A group was opened with fewer replicas than the pool can give.
     pub repair_wanted: bool,
     /// The checkpoint that stores the last rebuilt replica. Until then a crash would forget it.
@@ -132,6 +136,7 @@ pub(crate) struct Volume {
     /// No group lacks a replica, which spares a report the look at each.
     pub is_known_whole: bool,
     starved: bool,
+    wait: Option<fairness::Wait>,
     out_of_space: bool,
     top_up_at_ns: u64,
     hedge_at_ns: u64,
@@ -163,6 +168,7 @@ impl Volume {
             table_groups: Vec::new(),
             whole_table_wanted: false,
             cleaning: cleaning::Cleaning::default(),
+            stock: stock::Stock::default(),
             repair_wanted: false,
             rebuilt_by: 0,
             copying: None,
@@ -189,6 +195,7 @@ impl Volume {
             published: Outlook::default(),
             is_known_whole: false,
             starved: false,
+            wait: None,
             out_of_space: false,
             top_up_at_ns: 0,
             hedge_at_ns: NEVER,
@@ -308,6 +315,7 @@ impl Volume {
         self.retry_appends(shard);
         self.start_unblocked_writes(shard);
         self.start_new_reads(shard);
+        self.give_back_surplus(shard);
         self.fill_log(shard);
         if self.hedge_at_ns <= shard.now_ns {
             self.hedge_at_ns = self.hedge_fetches(shard).min(self.hedge_appends(shard));

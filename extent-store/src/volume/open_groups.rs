@@ -23,6 +23,8 @@ pub(super) struct OpenGroup {
     pub disks: Disks,
     pub tier: Tier,
     pub room: usize,
+    /// It passes by a disk that every group needs, so it is only for when that disk is slow.
+    pub strands_room: bool,
     /// It has its slots.
     pub is_granted: bool,
     /// Recovery would find it, or has no need to.
@@ -61,6 +63,12 @@ impl Volume {
             let rank = |index: usize| distance(self.spec.tier, self.open[index].tier);
             let best = indices.iter().map(|&index| rank(index)).min();
             indices.retain(|index| Some(rank(*index)) == best);
+        }
+        let strands = |index: usize| self.open[index].strands_room;
+        if indices.iter().any(|&index| strands(index))
+            && indices.iter().any(|&it| !strands(it) && !shard.any_shunned(&self.open[it].disks))
+        {
+            indices.retain(|index| !strands(*index));
         }
         let disks = indices.iter().map(|&index| &self.open[index].disks[..]);
         Some(indices[shard.placer.choose_append(disks, bytes, shard.now_ns)?])
@@ -229,6 +237,7 @@ impl Volume {
             stream,
             purpose,
             tier,
+            strands_room: shard.strands_room(&disks),
             disks: disks.into(),
             is_granted,
             room: shard.pool.group_blocks,

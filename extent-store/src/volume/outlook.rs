@@ -18,7 +18,8 @@ impl Volume {
         let is_working = self.is_dirty()
             || self.pages_to_reclaim(shard) > 0
             || self.generation > self.durable
-            || self.cleaning.is_busy;
+            || self.cleaning.is_busy
+            || self.surplus_log_groups().next().is_some();
         let can_work = self.stalled.is_none() && self.appends_in_doubt == 0;
         let outlook = Outlook {
             live_slots: (self.live_groups(shard) * self.spec.replicas) as u32,
@@ -26,6 +27,10 @@ impl Volume {
             offer: offer.filter(|_| can_work),
             hopeful: can_work && (is_working || offer.is_some() || self.table.has_releases()),
             starved: self.starved || self.stalled.is_some(),
+            wait: self.wait_grade(shard),
+            garbage_blocks: self.garbage_blocks(shard),
+            missing_blocks: self.missing_blocks(),
+            rebuild_is_paused: self.rebuild_is_paused(),
         };
         shard.pool.outlooks.replace(&mut self.published, outlook);
     }

@@ -83,13 +83,17 @@ impl Volume {
         groups.into_iter().map(usage).collect()
     }
 
+    pub fn used_bytes(&self) -> u64 {
+        self.map.stored_blocks() * BLOCK_BYTES as u64
+    }
+
     pub fn report(&mut self, shard: &Shard) -> VolumeReport {
         let Redundancy { stranded, short, over, can_lose } = self.redundancy(shard);
         let (tiers, (head, snapshots)) = (self.tier_usage(shard), self.usage());
         let astray = tiers.iter().filter(|it| self.spec.tier.is_some_and(|pin| pin != it.tier));
         let to_bytes = |block: u64| (block * BLOCK_BYTES as u64).min(self.spec.size_bytes);
         VolumeReport {
-            used_bytes: self.map.stored_blocks() * BLOCK_BYTES as u64,
+            used_bytes: self.used_bytes(),
             head,
             snapshots,
             groups: self.table.len() as u64,

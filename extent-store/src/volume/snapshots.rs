@@ -133,7 +133,7 @@ impl Volume {
     }
 
     /// The head's usage, and each snapshot's.
-    pub(super) fn usage(&self) -> (Usage, Vec<(SnapshotId, Usage)>) {
+    pub fn usage(&self) -> (Usage, Vec<(SnapshotId, Usage)>) {
         let mut all: Vec<(SnapshotId, Usage)> = Vec::new();
         for layer in self.map.layers() {
             let parent = layer.parent.and_then(|parent| {
