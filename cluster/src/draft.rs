@@ -15,7 +15,12 @@ pub(crate) struct Draft<'a> {
 
 impl View {
     pub(crate) fn draft(&self) -> Draft<'_> {
-        Draft { view: self, transaction: Transaction::default() }
+        self.amend(None)
+    }
+
+    /// The transaction must have been made from this view.
+    pub(crate) fn amend(&self, transaction: Option<Transaction>) -> Draft<'_> {
+        Draft { view: self, transaction: transaction.unwrap_or_default() }
     }
 }
 

@@ -4,6 +4,7 @@ pub mod auction;
 mod custody;
 mod draft;
 pub mod etcd;
+mod fallback;
 pub mod handshake;
 pub mod kv;
 pub mod membership;
@@ -16,11 +17,13 @@ mod simulator;
 mod steward;
 #[cfg(test)]
 mod tests;
+mod tolerance;
 mod view;
 mod wire;
 
+pub use fallback::Loss;
 pub use node::Node;
 pub use peers::{LinkId, LocalRequest, Peers};
-pub use steward::{Action, Held, Steward};
+pub use steward::{Action, Held, Start, Steward};
 pub use view::{View, ViewError};
 pub use wire::WireError;

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
-use extent_store::catalog::{Member, Stage, VDisk};
+use extent_store::catalog::{Member, Stage, Tie, VDisk};
 use placement_core::{DiskId, Tier};
 use uuid::Uuid;
 
@@ -14,8 +14,9 @@ use crate::handshake::Secret;
 use crate::kv::{Lease, Transaction};
 use crate::records::{
     AliveRecord, ClusterRecord, FORMAT_VERSION, FamilyRecord, Key, MAX_NODES, NodeNumber,
-    NodeRecord, NodeStage, Owner, VdiskRecord, to_json,
+    NodeRecord, NodeStage, Owner, ProgressRecord, VdiskRecord, to_json,
 };
+use crate::sabotage::Bug;
 
 /// No process has this run, so a family that it owns goes to the next that starts on the node.
 const NO_RUN: u64 = 0;
@@ -50,17 +51,33 @@ pub enum Refusal {
     VdiskNameTaken(String),
     #[error("the cluster has {MAX_NODES} nodes, which is the most there can be")]
     TooManyNodes,
+    #[error(
+        "etcd has been put back to older records than the nodes' disks, and would lead to stale or \
+         overwritten data: give the nodes the etcd that they last ran with"
+    )]
+    OutdatedEtcd,
+    #[error(
+        "node {name} is running at {address}, so these disks are a copy of its own: to make them a \
+         new node, wipe them and give it another name"
+    )]
+    StillRunning { name: String, address: SocketAddr },
 }
 
 /// A pool that is starting as a node.
+#[derive(Clone)]
 pub struct Applicant<'a> {
     pub name: &'a str,
     pub rack: &'a str,
     pub address: SocketAddr,
     pub secret: &'a Secret,
     pub pool: Uuid,
-    /// The cluster and the name that its disks say it has, if it has joined before.
-    pub tie: Option<(Uuid, &'a str)>,
+    /// What its disks say of it, if it has joined before.
+    pub tie: Option<&'a Tie>,
+    /// Random, and new at each start.
+    pub run: u64,
+    pub site: u64,
+    /// The node's last run, if that is known to have ended though its lease has not.
+    pub ended_run: Option<u64>,
     /// What its disks list. All its disk ids are below `next_disk_id`.
     pub vdisks: &'a [VDisk],
     pub next_disk_id: u32,
@@ -76,6 +93,8 @@ pub struct Admission {
     /// What a pool that is not yet tied adds to its disk ids.
     pub disk_base: u32,
     pub tiers: BTreeMap<String, Tier>,
+    /// Its disks lack writes that they once had.
+    pub is_reverted: bool,
 }
 
 fn proof(secret: &Secret, cluster: Uuid) -> String {
@@ -94,12 +113,8 @@ impl View {
         applicant: &Applicant,
         new_uuid: Uuid,
     ) -> Result<(Transaction, Admission), Refusal> {
-        let &Applicant { name, rack, address, secret, pool, tie, .. } = applicant;
-        if let Some((tied_to, _)) =
-            tie.filter(|it| Some(it.0) != self.cluster.as_ref().map(|it| it.uuid))
-        {
-            return Err(Refusal::OtherCluster(tied_to));
-        }
+        let &Applicant { name, rack, address, secret, pool, tie, run, site, .. } = applicant;
+        self.check_current(tie)?;
         let mut cluster = self.cluster.clone().unwrap_or_else(|| ClusterRecord {
             version: FORMAT_VERSION,
             uuid: new_uuid,
@@ -112,6 +127,11 @@ impl View {
             return Err(Refusal::WrongSecret);
         }
         let node = self.number_for(applicant)?;
+        let is_running =
+            self.alive.get(&node).is_some_and(|it| Some(it.run) != applicant.ended_run);
+        if let Some(own) = self.nodes.get(&node).filter(|own| own.pool == pool && is_running) {
+            return Err(Refusal::StillRunning { name: name.into(), address: own.address });
+        }
         if let Some((_, other)) =
             self.nodes.iter().find(|(it, other)| **it != node && other.address == address)
         {
@@ -142,14 +162,38 @@ impl View {
             disks: Vec::new(),
             witnesses: vec![Vec::new()],
         };
-        let mut draft = self.draft();
-        draft.put(Key::Cluster, &cluster).put(
+        let (progress, mut draft) = (self.progress_of(node), self.draft());
+        let stamp = known.map_or((0, 0), |_| progress.stamp);
+        let is_reverted =
+            tie.is_some_and(|tie| tie.stamp < stamp) && !Bug::TrustRevertedNode.is_planted();
+        draft.put(Key::Progress(node), &ProgressRecord { run, site, stamp, ..progress });
+        draft.guard(Key::Alive(node)).put(Key::Cluster, &cluster).put(
             Key::Node(node),
             &NodeRecord { address, rack, ..known.cloned().unwrap_or_else(new) },
         );
-        let admission =
-            Admission { cluster: cluster.uuid, node, rack, disk_base, tiers: cluster.tiers };
-        Ok((draft.finish().expect("it puts two keys"), admission))
+        let admission = Admission {
+            cluster: cluster.uuid,
+            node,
+            rack,
+            disk_base,
+            tiers: cluster.tiers,
+            is_reverted,
+        };
+        Ok((draft.finish().expect("it puts keys"), admission))
+    }
+
+    /// Checks that these are the records that a node's disks last knew, or later ones.
+    pub fn check_current(&self, tie: Option<&Tie>) -> Result<(), Refusal> {
+        let cluster = self.cluster.as_ref().map(|cluster| cluster.uuid);
+        if let Some(tie) = tie.filter(|tie| Some(tie.cluster) != cluster) {
+            return Err(Refusal::OtherCluster(tie.cluster));
+        }
+        let mut seen = tie.into_iter().flat_map(|tie| &tie.edits);
+        let lacks_edits = seen.any(|(&node, &edits)| self.progress_of(node).edits < edits);
+        match (lacks_edits || self.is_outdated()) && !Bug::TrustRestoredEtcd.is_planted() {
+            true => Err(Refusal::OutdatedEtcd),
+            false => Ok(()),
+        }
     }
 
     fn number_for(
@@ -166,7 +210,7 @@ impl View {
                 Err(Refusal::OldCopy { name: name.into() })
             }
             (Some((&number, _)), ..) => Ok(number),
-            (None, Some((_, name)), _) => Err(Refusal::Removed { name: name.into() }),
+            (None, Some(tie), _) => Err(Refusal::Removed { name: tie.name.clone() }),
             (None, None, Some(number)) if self.nodes[&number].stage == NodeStage::Applying => {
                 Ok(number)
             }
@@ -227,7 +271,7 @@ impl View {
             }
             draft
                 .put(Key::Names, &())
-                .put(Key::Vdisk(vdisk.id), &VdiskRecord { family, vdisk: vdisk.clone() });
+                .put(Key::Vdisk(vdisk.id), &VdiskRecord::new(family, vdisk.clone()));
         }
         draft.put(Key::Node(node), &NodeRecord { stage, disks: disks.to_vec(), ..own.clone() });
         Ok(draft.finish())
@@ -260,4 +304,9 @@ impl View {
 pub fn announce(Owner { node, run }: Owner, lease: Lease) -> Transaction {
     let puts = vec![(Key::Alive(node).to_string(), to_json(&AliveRecord { run }))];
     Transaction { puts, lease: Some(lease), ..Transaction::default() }
+}
+
+/// Answers [`Refusal::OutdatedEtcd`], for the nodes that were down while etcd moved on.
+pub fn mark_outdated() -> Transaction {
+    Transaction { puts: vec![(Key::Outdated.to_string(), to_json(&()))], ..Transaction::default() }
 }

@@ -12,7 +12,7 @@ use crate::View;
 use crate::custody::Custody;
 use crate::kv::Revision;
 use crate::records::{Key, NodeNumber, NodeRecord};
-use crate::wire::Pulse;
+use crate::wire::{Arrears, Pulse};
 
 struct Peer {
     /// How many of this node's shards have a connection to it that has been answered.
@@ -76,6 +76,15 @@ impl Node {
     pub fn reaches(&self, node: NodeNumber) -> bool {
         node == self.number
             || locked(&self.peers).get(&node).is_some_and(|it| it.links == self.shards)
+    }
+
+    /// The disks, of all nodes, whose replicas this node counts as redundancy. They are in order.
+    pub fn dependable_disks(&self) -> Vec<DiskId> {
+        let disks = self.pool.disks().into_iter();
+        let dependable = disks.filter(|disk| disk.state().takes_io() && !disk.is_behind());
+        let mut ids: Vec<_> = dependable.map(|disk| disk.id()).collect();
+        ids.sort_unstable();
+        ids
     }
 
     /// The vDisks that must open somewhere before this node's disks take new data.
@@ -198,8 +207,34 @@ impl Node {
         self.pool.set_peer_outlook(NodeId(node.into()), Outlook::default(), false);
     }
 
+    pub(crate) fn arrears(&self) -> Vec<Arrears> {
+        let of = |disk: Arc<Disk>| {
+            let (behind, resyncs) = disk.is_behind().then(|| disk.resyncs())??;
+            Some(Arrears { disk: disk.id(), behind, resyncs })
+        };
+        self.pool.disks().into_iter().filter_map(of).collect()
+    }
+
+    /// Only a disk's own node says whether it is behind. The others say how their resyncs go.
+    fn note_arrears(&self, pulse: &Pulse) {
+        let of = |id: DiskId| pulse.arrears.iter().find(|it| it.disk == id);
+        for &(id, ..) in &pulse.disks {
+            self.pool.set_behind(id, of(id).map(|it| it.behind));
+        }
+        for Arrears { disk, behind, resyncs } in &pulse.arrears {
+            let disks = self.pool.disks();
+            let Some(own) = disks.iter().find(|it| it.id() == *disk && !it.is_remote()) else {
+                continue;
+            };
+            resyncs
+                .iter()
+                .for_each(|&(vdisk, reached)| own.note_resync(behind.mark, vdisk, reached));
+        }
+    }
+
     pub(crate) fn note_pulse(&self, node: NodeNumber, pulse: &Pulse, is_first_on_link: bool) {
         self.pool.set_peer_outlook(NodeId(node.into()), pulse.outlook, pulse.is_moving_groups);
+        self.note_arrears(pulse);
         self.change_peer(node, |peer| {
             peer.links += usize::from(is_first_on_link);
             peer.revision = peer.revision.max(pulse.revision);

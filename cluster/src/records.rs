@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
 
-use extent_store::catalog::{Member, VDisk};
+use extent_store::catalog::{Member, Stage, VDisk};
+use extent_store::{Root, SnapshotId};
 use placement_core::Tier;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -23,7 +24,11 @@ pub enum Key {
     Cluster,
     /// Empty, and written with each new vDisk, so that two cannot take one name at once.
     Names,
+    /// Empty, and written by a node that finds that etcd has been put back, to stop the others too.
+    Outdated,
     Node(NodeNumber),
+    /// It outlives its node, so that the count of edits never falls.
+    Progress(NodeNumber),
     /// Under the node's lease.
     Alive(NodeNumber),
     /// Empty, and written when a family that the node may be serving is taken from it, or it is
@@ -38,6 +43,8 @@ impl fmt::Display for Key {
         match self {
             Self::Cluster => write!(f, "cluster"),
             Self::Names => write!(f, "names"),
+            Self::Outdated => write!(f, "outdated"),
+            Self::Progress(node) => write!(f, "progress/{node}"),
             Self::Node(node) => write!(f, "nodes/{node}"),
             Self::Alive(node) => write!(f, "alive/{node}"),
             Self::Deposed(node) => write!(f, "deposed/{node}"),
@@ -54,6 +61,8 @@ impl Key {
         let key = match kind {
             "cluster" => Self::Cluster,
             "names" => Self::Names,
+            "outdated" => Self::Outdated,
+            "progress" => Self::Progress(node?),
             "nodes" => Self::Node(node?),
             "alive" => Self::Alive(node?),
             "deposed" => Self::Deposed(node?),
@@ -108,6 +117,18 @@ pub struct AliveRecord {
     pub run: u64,
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ProgressRecord {
+    /// Of the last process to be admitted as the node. Any other has to stop.
+    pub run: u64,
+    /// Stands for that process's boot and network, within which its address tells whether it lives.
+    pub site: u64,
+    /// One that the node's disks have had.
+    pub stamp: (u64, u64),
+    /// How many transactions have carried the node's edits.
+    pub edits: u64,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FamilyRecord {
     /// Rises with each change of owner.
@@ -130,6 +151,23 @@ pub struct Owner {
 pub struct VdiskRecord {
     pub family: FamilyId,
     pub vdisk: VDisk,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fallback: Option<Fallback>,
+}
+
+impl VdiskRecord {
+    pub(crate) fn new(family: FamilyId, vdisk: VDisk) -> Self {
+        Self { family, vdisk, fallback: None }
+    }
+}
+
+/// A vDisk as it was before it went solo, and as the other nodes' disks still have it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Fallback {
+    pub root: Root,
+    pub stage: Stage,
+    pub last_snapshot: Option<SnapshotId>,
+    pub unix_seconds: u64,
 }
 
 pub(crate) fn to_json(record: &impl Serialize) -> Vec<u8> {

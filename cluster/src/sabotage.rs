@@ -8,4 +8,6 @@ extent_store::deliberate_bugs! {
     AcknowledgeWriteAfterFence,
     GrantBeforeAllHaveClaimed,
     FreeSlotWithWriteInFlight,
+    TrustRestoredEtcd,
+    TrustRevertedNode,
 }

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use crate::kv::{Change, Revision, Update};
 use crate::records::{
     AliveRecord, ClusterRecord, FORMAT_VERSION, FamilyId, FamilyRecord, Key, NodeNumber,
-    NodeRecord, Owner, VdiskRecord,
+    NodeRecord, Owner, ProgressRecord, VdiskRecord,
 };
 
 /// Why etcd's contents cannot be followed. A vDisk that is absent from them loses its slots, so a
@@ -30,16 +30,19 @@ pub enum ViewError {
         "this node has been removed from the cluster: stop it, and wipe its disks to join anew"
     )]
     Removed,
+    #[error("a copy of this node's disks has been started in its place")]
+    Superseded,
 }
 
 #[derive(Debug, Clone, Default)]
 pub struct View {
     pub revision: Revision,
-    /// Rises with every change but one to an existing vDisk's record, which most are.
+    /// Rises with every change but those to an existing record of a vDisk or of progress, which most are.
     pub shape_version: u64,
     pub cluster: Option<ClusterRecord>,
     pub nodes: BTreeMap<NodeNumber, NodeRecord>,
     pub alive: BTreeMap<NodeNumber, AliveRecord>,
+    pub progress: BTreeMap<NodeNumber, ProgressRecord>,
     pub families: BTreeMap<FamilyId, FamilyRecord>,
     pub vdisks: BTreeMap<u64, VdiskRecord>,
     revisions: BTreeMap<Key, Revision>,
@@ -49,6 +52,7 @@ enum Record {
     Cluster(ClusterRecord),
     Node(NodeRecord),
     Alive(AliveRecord),
+    Progress(ProgressRecord),
     Family(FamilyRecord),
     Vdisk(Box<VdiskRecord>),
     Mark,
@@ -70,6 +74,7 @@ fn decode(key: Key, value: &[u8]) -> Result<Record, ViewError> {
         },
         Key::Node(_) => Record::Node(parse(key, value)?),
         Key::Alive(_) => Record::Alive(parse(key, value)?),
+        Key::Progress(_) => Record::Progress(parse(key, value)?),
         Key::Family(_) => Record::Family(parse(key, value)?),
         Key::Vdisk(_) => {
             let record: Box<VdiskRecord> = parse(key, value)?;
@@ -82,7 +87,7 @@ fn decode(key: Key, value: &[u8]) -> Result<Record, ViewError> {
             }
             Record::Vdisk(record)
         }
-        Key::Names | Key::Deposed(_) => Record::Mark,
+        Key::Names | Key::Outdated | Key::Deposed(_) => Record::Mark,
     })
 }
 
@@ -140,24 +145,36 @@ impl View {
             Some(_) => self.revisions.insert(key, revision).is_some(),
             None => self.revisions.remove(&key).is_none(),
         };
-        self.shape_version += u64::from(!(is_rewrite && matches!(key, Key::Vdisk(_))));
+        self.shape_version +=
+            u64::from(!(is_rewrite && matches!(key, Key::Vdisk(_) | Key::Progress(_))));
         match (key, record) {
             (_, Some(Record::Cluster(record))) => self.cluster = Some(record),
             (Key::Node(node), Some(Record::Node(it))) => _ = self.nodes.insert(node, it),
             (Key::Alive(node), Some(Record::Alive(it))) => _ = self.alive.insert(node, it),
             (Key::Family(id), Some(Record::Family(it))) => _ = self.families.insert(id, it),
             (Key::Vdisk(id), Some(Record::Vdisk(it))) => _ = self.vdisks.insert(id, *it),
+            (Key::Progress(node), Some(Record::Progress(it))) => _ = self.progress.insert(node, it),
+            (Key::Progress(node), _) => _ = self.progress.remove(&node),
             (Key::Node(node), _) => _ = self.nodes.remove(&node),
             (Key::Alive(node), _) => _ = self.alive.remove(&node),
             (Key::Family(id), _) => _ = self.families.remove(&id),
             (Key::Vdisk(id), _) => _ = self.vdisks.remove(&id),
-            (Key::Cluster | Key::Names | Key::Deposed(_), _) => {}
+            (Key::Cluster | Key::Names | Key::Outdated | Key::Deposed(_), _) => {}
         }
     }
 
     /// Of the key's last change, or 0 if it is absent.
     pub fn revision_of(&self, key: Key) -> Revision {
         self.revisions.get(&key).copied().unwrap_or(0)
+    }
+
+    pub fn progress_of(&self, node: NodeNumber) -> ProgressRecord {
+        self.progress.get(&node).copied().unwrap_or_default()
+    }
+
+    /// Whether some node has found that these records are older than its disks.
+    pub fn is_outdated(&self) -> bool {
+        self.revisions.contains_key(&Key::Outdated)
     }
 
     pub fn node_named(&self, name: &str) -> Option<NodeNumber> {

@@ -127,12 +127,13 @@ pub(crate) struct Custody {
     books: Mutex<Books>,
     fence_version: AtomicU64,
     revision: AtomicU64,
+    was_written: AtomicBool,
 }
 
 impl Custody {
     pub fn new(pool: Arc<Pool>) -> Self {
-        let (books, fence_version, revision) = Default::default();
-        Self { pool, books, fence_version, revision }
+        let (books, fence_version, revision, was_written) = Default::default();
+        Self { pool, books, fence_version, revision, was_written }
     }
 
     fn books(&self) -> MutexGuard<'_, Books> {
@@ -163,6 +164,21 @@ impl Custody {
     /// Rises whenever some owner may have been deposed.
     pub fn fence_version(&self) -> u64 {
         self.fence_version.load(SeqCst)
+    }
+
+    /// Call when a write has ended. It looks first, so that shards do not pass the flag's line around.
+    pub fn note_written(&self) {
+        if !self.was_written.load(SeqCst) {
+            self.was_written.store(true, SeqCst);
+        }
+    }
+
+    pub fn was_written(&self) -> bool {
+        self.was_written.load(SeqCst)
+    }
+
+    pub fn take_written(&self) -> bool {
+        self.was_written.swap(false, SeqCst)
     }
 
     pub fn is_deposed(&self, title: Title) -> bool {

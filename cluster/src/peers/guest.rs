@@ -118,6 +118,9 @@ impl Permit {
     ) -> Result<(), DiskError> {
         let disk = &self.shelf.disk;
         let promises_durability = matches!(op, DiskOp::Write { .. } | DiskOp::Flush);
+        if promises_durability && self.session.is_some() {
+            node.custody.note_written();
+        }
         match result {
             Err(DiskError::NoSpace) => {}
             Err(error) if promises_durability => node.pool.fail(disk, error),
@@ -145,5 +148,6 @@ fn pulse(node: &Node, shelves: &Shelves) -> Pulse {
         outlook: node.pool.own_outlook(),
         is_moving_groups: !node.pool.has_nothing_to_move(),
         disks: disks.collect(),
+        arrears: node.arrears(),
     }
 }

@@ -11,6 +11,7 @@ use rand::RngExt;
 use super::cluster::Cluster;
 use super::control::Input;
 use super::hosts::{BLOCKS, Kind};
+use super::machine::Process;
 use super::world::Seat;
 
 impl Cluster {
@@ -37,12 +38,18 @@ impl Cluster {
         let names: BTreeSet<_> = vdisks.values().map(|record| &record.vdisk.name).collect();
         assert_eq!(names.len(), vdisks.len(), "two vDisks have one name");
         self.wait_for("the disks to keep only what the vDisks hold", |it| it.has_no_stray_slot());
+        if !vdisks.is_empty() && vdisks.values().all(|it| it.vdisk.replicas > 1) {
+            self.wait_for("a node to be spare", |it| it.can_lose().nodes > 0);
+        }
         let can_spare_a_node =
             vdisks.values().all(|it| (2..self.machines.len()).contains(&it.vdisk.replicas));
         if can_spare_a_node && self.world.random.random_ratio(1, 5) {
             let machine = self.world.random.random_range(0..self.machines.len());
             self.wait_for("a calm", |it| it.is_whole() && it.has_steady_witnesses());
             self.lose_for_good(machine);
+        } else if vdisks.values().all(|it| it.vdisk.replicas > 1) && self.world.random.random() {
+            self.wait_for("a calm", |it| it.is_whole() && it.has_steady_witnesses());
+            self.stop_in_turn_and_lose_the_last();
         }
         self.world.hosts.assert_linearizable();
         self.delete_everything();
@@ -65,7 +72,9 @@ impl Cluster {
         let is_in_touch = self
             .processes()
             .all(|process| self.processes().all(|other| process.node.reaches(other.node.number())));
+        let is_current = |it: &Process| it.node.pool.disks().iter().all(|disk| !disk.is_behind());
         is_in_touch
+            && self.processes().all(is_current)
             && self.is_served()
             && self.paths().into_iter().all(|(vdisk, seat)| {
                 let shard = self.shard(seat);

@@ -134,8 +134,19 @@ impl Cluster {
         match event {
             Event::Start { machine } => match self.world.etcd.reachable_at_ns(machine) {
                 at_ns if at_ns > self.world.now_ns => self.world.schedule(at_ns, event),
-                _ => self.machines[machine].start(&mut self.world),
+                _ => self.machines[machine].start(&mut self.world).expect("the node is welcome"),
             },
+            Event::Restart(run) => {
+                if self.process(run).is_some() {
+                    self.restart(run.machine, false, 0);
+                }
+            }
+            Event::Record(run, tie) => {
+                if let Some(process) = self.process(run) {
+                    process.control.inbox.push_back(control::Input::Recorded(tie.clone()));
+                    self.machines[run.machine].tie = Some(tie);
+                }
+            }
             Event::ToShard((run, index), input) => {
                 if let Some(process) = self.process(run) {
                     process.shards[index].inbox.push_back(input);

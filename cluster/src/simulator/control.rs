@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
+use std::sync::Arc;
 
-use extent_store::catalog::{Member, Snapshot, VDisk};
+use extent_store::catalog::{Member, Snapshot, Tie, VDisk};
 use extent_store::time::{MILLISECOND, SECOND};
-use extent_store::{Root, SnapshotId, VolumeSpec};
+use extent_store::{Behind, Root, SnapshotId, VolumeSpec};
 use uuid::Uuid;
 
 use super::etcd::Request;
@@ -13,7 +14,7 @@ use super::shard::{self, Command};
 use super::world::{Event, Run, World};
 use crate::kv::{Revision, Update};
 use crate::records::{NodeNumber, Owner};
-use crate::{Action, Held, Steward};
+use crate::{Action, Held, Node, Steward, ViewError};
 
 const POLL_NS: u64 = 100 * MILLISECOND;
 
@@ -21,6 +22,7 @@ pub(super) enum Input {
     Update(Update),
     Outcome(Result<Option<Revision>, ()>),
     Renewed,
+    Recorded(Tie),
     Root(u64, Root),
     /// With when it was taken, by the hosts' count.
     Snapshotted(u64, SnapshotId, Range<u64>),
@@ -42,6 +44,7 @@ enum Sequel {
 pub(super) struct Control {
     run: Run,
     own: Owner,
+    node: Arc<Node>,
     shards: usize,
     pub steward: Steward<u64>,
     pub vdisks: Vec<VDisk>,
@@ -54,6 +57,8 @@ pub(super) struct Control {
     reopen_at_ns: BTreeMap<u64, u64>,
     renew_at_ns: u64,
     poll_at_ns: u64,
+    /// When the catalog will have all that it was given.
+    recorded_at_ns: u64,
     pub is_leaving: bool,
     pub inbox: VecDeque<Input>,
     pub paused_until_ns: u64,
@@ -62,14 +67,15 @@ pub(super) struct Control {
 impl Control {
     pub fn new(
         run: Run,
-        node: NodeNumber,
+        node: Arc<Node>,
         shards: usize,
         steward: Steward<u64>,
         disks: Vec<Member>,
     ) -> Self {
         Self {
             run,
-            own: Owner { node, run: run.id },
+            own: Owner { node: node.number(), run: run.id },
+            node,
             shards,
             steward,
             vdisks: Vec::new(),
@@ -80,6 +86,7 @@ impl Control {
             reopen_at_ns: BTreeMap::new(),
             renew_at_ns: 0,
             poll_at_ns: 0,
+            recorded_at_ns: 0,
             is_leaving: false,
             inbox: VecDeque::new(),
             paused_until_ns: 0,
@@ -102,12 +109,27 @@ impl Control {
             world.ask_etcd(self.run, Request::Renew { owner: self.own, is_shown });
         }
         loop {
-            let held = Held { vdisks: &self.vdisks, disks: &self.disks, last_edit: self.last_edit };
+            let held = Held {
+                vdisks: &self.vdisks,
+                disks: &self.disks,
+                last_edit: self.last_edit,
+                can_record: true,
+            };
             let Some(action) = self.steward.poll(held, now_ns) else { break };
             self.carry_out(world, action);
         }
         let due = self.reopen_at_ns.extract_if(.., |_, at_ns| *at_ns <= now_ns);
         due.collect::<Vec<_>>().into_iter().for_each(|(vdisk, _)| self.open(world, vdisk));
+        self.follow_resyncs();
+    }
+
+    fn follow_resyncs(&self) {
+        let pool = &self.node.pool;
+        for disk in pool.disks().iter().filter(|disk| !disk.is_remote()) {
+            let Some(Behind { lag, mark }) = disk.behind() else { continue };
+            let left = lag.after(disk.resync_of(self.steward.view().vdisks.keys().copied()));
+            pool.set_behind(disk.id(), left.map(|lag| Behind { lag, mark }));
+        }
     }
 
     fn held(&mut self, id: u64) -> Option<&mut VDisk> {
@@ -124,10 +146,20 @@ impl Control {
             Input::Update(update) => {
                 let followed = self.steward.handle_update(update);
                 let is_member = world.etcd.has_node(self.own.node);
-                assert!(followed.is_ok() || !is_member, "etcd is sound, and yet {followed:?}");
+                let view = || world.etcd.view();
+                let may_stop = || {
+                    !is_member
+                        || view().is_outdated()
+                        || view().progress[&self.own.node].run != self.own.run
+                };
+                assert!(followed.is_ok() || may_stop(), "etcd is sound, and yet {followed:?}");
+                if followed == Err(ViewError::Superseded) {
+                    world.schedule(0, Event::Restart(self.run));
+                }
             }
             Input::Outcome(outcome) => self.steward.handle_outcome(outcome, world.now_ns),
             Input::Renewed => self.steward.handle_lease_renewed(world.now_ns),
+            Input::Recorded(tie) => self.steward.handle_recorded(tie),
             Input::Root(id, root) => {
                 if let Some(vdisk) = self.held(id) {
                     vdisk.root = root;
@@ -176,11 +208,16 @@ impl Control {
     }
 
     fn carry_out(&mut self, world: &mut World, action: Action<u64>) {
-        if !matches!(action, Action::Commit(_) | Action::Committed(_)) {
+        if !matches!(action, Action::Commit(_) | Action::Committed(_) | Action::Record(_)) {
             note!(world.now_ns, "machine {}: {:.90}", self.run.machine, format!("{action:?}"));
         }
         match action {
             Action::Commit(transaction) => world.ask_etcd(self.run, Request::Commit(transaction)),
+            Action::Record(tie) => {
+                let at_ns = world.now_ns + world.delay_ns(MILLISECOND);
+                self.recorded_at_ns = self.recorded_at_ns.max(at_ns);
+                world.schedule(self.recorded_at_ns, Event::Record(self.run, tie));
+            }
             Action::Committed(edit) => {
                 while let Some((_, id, sequel)) = self.sequels.pop_front_if(|it| it.0 <= edit) {
                     match sequel {

@@ -54,6 +54,13 @@ impl Etcd {
         Update { is_whole: true, changes, revision: self.revision() }
     }
 
+    /// A backup, restored after its leases have run out.
+    pub fn copy(&self) -> Self {
+        let mut keys = self.keys.clone();
+        keys.retain(|_, (_, lease)| lease.is_none());
+        Self { keys, log: vec![Vec::new(); self.log.len() + 1], ..Self::default() }
+    }
+
     pub fn view(&self) -> View {
         View::of(self.list()).expect("the nodes write only what they can read")
     }
@@ -69,6 +76,10 @@ impl Etcd {
     pub fn cut(&mut self, machine: usize, until_ns: u64) {
         let end_ns = self.cut_until_ns.entry(machine).or_default();
         *end_ns = until_ns.max(*end_ns);
+    }
+
+    pub(super) fn revoke(&mut self, run: Run) {
+        self.leases.entry(run.id).and_modify(|end_ns| *end_ns = 0);
     }
 
     /// A new leader gives every lease its full time again. If it only froze, they all run out.

@@ -21,6 +21,7 @@ pub(super) enum Kind {
     Trim,
 }
 
+#[derive(Clone)]
 struct Request {
     vdisk: u64,
     kind: Kind,
@@ -28,7 +29,7 @@ struct Request {
     start_ns: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Hosts {
     /// Orders all starts and ends. A request's tag is its start, and so is the value that it writes.
     clock: u64,
@@ -167,6 +168,14 @@ impl Hosts {
             self.record(source, index, read);
         }
         BLANK
+    }
+
+    /// Forgets what a vDisk's hosts began after `tick`, and the answers to what was under way then.
+    pub fn take_back(&mut self, vdisk: u64, tick: u64) {
+        for (_, history) in self.histories.range_mut((vdisk, 0)..(vdisk, BLOCKS)) {
+            history.retain(|it| if it.is_write { it.start < tick } else { it.end < tick });
+            history.iter_mut().filter(|it| it.end > tick).for_each(|it| it.end = NEVER);
+        }
     }
 
     pub fn assert_linearizable(&self) {

@@ -1,11 +1,12 @@
 //! A machine with its disks, and the process that runs on it.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use extent_store::DiskState;
-use extent_store::catalog::{Member, VDisk};
+use extent_store::catalog::{Member, Tie, VDisk};
 use extent_store::simulation::{SimulatedDisk, small_pool};
+use extent_store::{Behind, DiskState, Lag};
 use placement_core::{DiskId, Location, NodeId, RackId, Tier};
 use serde_json::json;
 use uuid::Uuid;
@@ -14,9 +15,9 @@ use super::control::Control;
 use super::shard::Shard;
 use super::world::{Run, World};
 use crate::handshake::Secret;
-use crate::membership::{Admission, Applicant};
+use crate::membership::{Admission, Applicant, Refusal, mark_outdated};
 use crate::records::NodeNumber;
-use crate::{Node, Steward};
+use crate::{Node, Start, Steward};
 
 const CLUSTER: Uuid = Uuid::from_u128(1);
 const TIER: &str = "plain";
@@ -38,47 +39,89 @@ pub(super) struct Machine {
     pub own_vdisks: Vec<VDisk>,
     pub members: Vec<Member>,
     pub number: Option<NodeNumber>,
+    /// As its disks have it.
+    pub tie: Option<Tie>,
+    pub lags: BTreeMap<DiskId, Lag>,
+    /// The disks that it starts without.
+    pub missing: Vec<DiskId>,
     pub process: Option<Process>,
 }
 
 impl Machine {
     /// etcd must be within reach.
-    pub fn start(&mut self, world: &mut World) {
-        let Admission { node: number, rack, .. } = self.join(world);
+    pub fn start(&mut self, world: &mut World) -> Result<(), Refusal> {
+        let run = Run { machine: self.index, id: world.new_id() };
+        let Admission { node: number, rack, is_reverted, .. } = self.join(world, run)?;
         let home = NodeId(number.into());
         let pool = small_pool(Some(home), world.settings.group_blocks);
         for member in &self.members {
             let location = Location { tier: member.tier_rank, node: home, rack: RackId(rack) };
-            pool.add_disk(member.id, member.size_bytes, location, DiskState::Active);
+            let is_missing = self.missing.contains(&member.id);
+            let state = if is_missing { DiskState::Missing } else { DiskState::Active };
+            pool.add_disk(member.id, member.size_bytes, location, state);
+            let lag = is_reverted.then_some(Lag::Reverted).or(self.lags.get(&member.id).copied());
+            pool.set_behind(member.id, lag.map(|lag| Behind { lag, mark: run.id }));
         }
-        let run = Run { machine: self.index, id: world.new_id() };
         note!(world.now_ns, "machine {} starts as node {number}, run {}", self.index, run.id);
         let (node, view) = (Node::new(number, pool, self.shards), world.etcd.view());
-        let steward =
-            Steward::new(node.clone(), run.id, view, world.settings.grace_ns, world.now_ns);
+        let (tie, grace_ns) = (self.tie.clone().expect("it has joined"), world.settings.grace_ns);
+        let start = Start { run: run.id, tie, view, grace_ns, unix_seconds: 0 };
+        let steward = Steward::new(node.clone(), start, world.now_ns);
         world.open_watch(run);
-        let control = Control::new(run, number, self.shards, steward, self.members.clone());
+        let control = Control::new(run, node.clone(), self.shards, steward, self.members.clone());
         let shards = (0..self.shards).map(|shard| Shard::new(world, (run, shard), &node)).collect();
         self.process = Some(Process { run, node, control, shards });
+        Ok(())
     }
 
-    fn join(&mut self, world: &mut World) -> Admission {
-        let (name, pool) = (format!("m{}", self.index), Uuid::from_u128(self.index as u128));
+    /// What its disks hold, without its process.
+    pub fn copy(&self) -> Self {
+        let &Self { index, rack, shards, number, .. } = self;
+        let (members, tie, lags) = (self.members.clone(), self.tie.clone(), self.lags());
+        Self { index, rack, shards, members, number, tie, lags, ..Self::default() }
+    }
+
+    fn lags(&self) -> BTreeMap<DiskId, Lag> {
+        let Some(process) = &self.process else { return self.lags.clone() };
+        let own = process.node.pool.disks().into_iter().filter(|disk| !disk.is_remote());
+        own.filter_map(|disk| Some((disk.id(), disk.behind()?.lag))).collect()
+    }
+
+    fn pool(&self) -> Uuid {
+        Uuid::from_u128(self.index as u128)
+    }
+
+    /// Applies to etcd with this machine's disks, or with a copy of them that is started elsewhere.
+    pub fn apply(&self, world: &mut World, run: u64, is_copy: bool) -> Result<Admission, Refusal> {
+        let view = world.etcd.view();
+        let last_run = self.number.and_then(|node| view.alive.get(&node)).map(|alive| alive.run);
         let applicant = Applicant {
-            name: &name,
+            name: &format!("m{}", self.index),
             rack: &format!("r{}", self.rack),
             address: SocketAddr::from(([127, 0, 0, 1], self.index as u16)),
             secret: &Secret::new(b"sixteen bytes at least").expect("it is long enough"),
-            pool,
-            tie: self.number.map(|_| (CLUSTER, &*name)),
+            pool: self.pool(),
+            tie: self.tie.as_ref(),
+            run,
+            site: is_copy.into(),
+            ended_run: last_run.filter(|_| !is_copy),
             vdisks: &self.own_vdisks,
             next_disk_id: self.own_disks.len() as u32,
             tiers: vec![(TIER, 0)],
         };
-        let admitted = world.etcd.view().admit(&applicant, CLUSTER);
-        let (transaction, admission) = admitted.expect("the node is welcome");
+        let admitted = view.admit(&applicant, CLUSTER);
+        if admitted == Err(Refusal::OutdatedEtcd) {
+            world.commit(mark_outdated());
+        }
+        let (transaction, admission) = admitted?;
         world.commit(transaction).expect("the view is fresh");
+        Ok(admission)
+    }
+
+    fn join(&mut self, world: &mut World, run: Run) -> Result<Admission, Refusal> {
+        let (admission, pool) = (self.apply(world, run.id, false)?, self.pool());
         self.number = Some(admission.node);
+        self.tie.get_or_insert(Tie::new(CLUSTER, admission.node, format!("m{}", self.index)));
         for (id, disk) in (admission.disk_base..).zip(self.own_disks.drain(..)) {
             self.members.push(member(id, disk.bytes(), TIER, admission.tiers[TIER]));
             world.disks.insert(DiskId(id), disk);
@@ -91,11 +134,12 @@ impl Machine {
         while let Some(transaction) = import(world).expect("no name is taken") {
             world.commit(transaction).expect("the view is fresh");
         }
-        admission
+        Ok(admission)
     }
 
     /// Without power, its sockets just fall silent.
     pub fn crash(&mut self, world: &mut World, power_is_cut: bool) {
+        self.lags = self.lags();
         let Some(process) = self.process.take() else { return };
         note!(world.now_ns, "machine {} crashes; power cut: {power_is_cut}", self.index);
         world.cut_off_disk_requests(process.run);

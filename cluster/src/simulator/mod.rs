@@ -20,20 +20,23 @@ pub(crate) mod etcd;
 mod faults;
 mod history;
 mod hosts;
+mod losses;
 pub(crate) mod machine;
 mod network;
 mod old_pool;
+mod relapses;
 mod removals;
 mod scenarios;
 mod shard;
 mod storm;
+mod trials;
 mod world;
 
 use std::ops::Range;
 use std::panic::catch_unwind;
 use std::sync::LazyLock;
 
-use extent_store::simulation::run_seeds;
+use extent_store::simulation::{self, run_seeds};
 use extent_store::time::{MICROSECOND, NEVER};
 
 use crate::sabotage::{Bug, PLANTED};
@@ -48,16 +51,43 @@ fn every_seed_is_linearizable_and_heals() {
 }
 
 /// It stops at the first seed that shows the `symptom`, which is seldom beyond those of CI.
-fn assert_caught(bug: Bug, symptom: &str) {
+fn assert_shown(symptom: &str) {
     let shows_it = |&seed: &u64| {
         let Err(panic) = catch_unwind(|| storm::run(seed)) else { return false };
         let text = panic.downcast_ref::<String>().map(String::as_str);
         text.or(panic.downcast_ref::<&str>().copied()).is_some_and(|text| text.contains(symptom))
     };
-    PLANTED.set(Some(bug));
     let seed = (0..5 * SEEDS_IN_CI.end).find(shows_it);
     PLANTED.set(None);
-    println!("{bug:?} was caught by seed {}", seed.unwrap_or_else(|| panic!("{bug:?} was missed")));
+    simulation::PLANTED.set(None);
+    println!("it was caught by seed {}", seed.expect("the bug was missed"));
+}
+
+fn assert_caught(bug: Bug, symptom: &str) {
+    PLANTED.set(Some(bug));
+    assert_shown(symptom);
+}
+
+#[test]
+fn catches_a_last_node_that_checkpoints_onto_itself() {
+    simulation::PLANTED.set(Some(simulation::Bug::CheckpointOntoOneNode));
+    assert_shown("what was safe on two nodes");
+}
+
+#[test]
+fn catches_a_fallback_whose_slots_are_used_again() {
+    simulation::PLANTED.set(Some(simulation::Bug::FreeWhatTheFallbackNeeds));
+    assert_shown("what was safe on two nodes");
+}
+
+#[test]
+fn catches_nodes_that_trust_a_restored_etcd() {
+    assert_caught(Bug::TrustRestoredEtcd, "not linearizable");
+}
+
+#[test]
+fn catches_a_reverted_node_that_counts_as_redundancy() {
+    assert_caught(Bug::TrustRevertedNode, "what it was said could be lost");
 }
 
 #[test]

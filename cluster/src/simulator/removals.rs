@@ -12,7 +12,7 @@ use super::world::Event;
 use crate::records::NodeNumber;
 
 impl Cluster {
-    fn remove(&mut self, machine: usize) -> NodeNumber {
+    pub fn remove(&mut self, machine: usize) -> NodeNumber {
         let node = self.machines[machine].number.expect("it has joined");
         self.wait_for("its lease to end", |it| !it.world.etcd.view().alive.contains_key(&node));
         let removal = self.world.etcd.view().remove_node(node);

@@ -16,6 +16,7 @@ use super::cluster::Cluster;
 use super::control::Input;
 use super::faults::Fault;
 use super::hosts::{BLOCKS, Kind};
+use super::relapses::Relapses;
 use super::shard::Command;
 use super::world::{Event, Seat, Settings, World};
 use crate::records::NodeStage;
@@ -121,7 +122,9 @@ impl Storm {
         let latest_ns = self.end_ns / 2;
         let mut coup_ns =
             Some(self.random().random_range(0..latest_ns)).filter(|_| self.random().random());
+        let mut relapses = Relapses::default();
         while self.cluster.world.now_ns < self.end_ns {
+            relapses.step(&mut self.cluster);
             self.submit_some();
             if coup_ns.take_if(|at_ns| *at_ns < self.cluster.world.now_ns).is_some() {
                 self.stage_a_coup();

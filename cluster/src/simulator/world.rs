@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use extent_store::StoreConfig;
+use extent_store::catalog::Tie;
 use extent_store::simulation::{Random, SimulatedDisk, Tuning};
 use io_engine::block::BLOCK_BYTES;
 use io_engine::{Buf, BufMut, DiskOp};
@@ -16,6 +17,7 @@ use super::{control, shard};
 use crate::LocalRequest;
 use crate::records::NodeNumber;
 
+#[derive(Clone)]
 pub(super) struct Settings {
     pub group_blocks: usize,
     /// Of each disk.
@@ -41,6 +43,8 @@ pub(super) enum Event {
     Start {
         machine: usize,
     },
+    /// The process stops itself, and is started again.
+    Restart(Run),
     ToShard(Seat, shard::Input),
     ToControl(Run, control::Input),
     /// For a stalled write, with what its place held when it was sent.
@@ -49,6 +53,8 @@ pub(super) enum Event {
         machine: usize,
         disk: DiskId,
     },
+    /// The process's catalog commits.
+    Record(Run, Tie),
     Dial(Seat, NodeNumber),
     /// With whether its sender still waits for the answer.
     Etcd(Run, Request, bool),
@@ -69,7 +75,7 @@ pub(super) struct World {
     pub network: Network,
     pub etcd: Etcd,
     pub hosts: Hosts,
-    last_id: u64,
+    pub last_id: u64,
 }
 
 impl World {

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use extent_store::catalog::{Stage, VDisk};
+use extent_store::time::SECOND;
 
 use super::{Held, Steward};
 use crate::kv::Transaction;
@@ -44,7 +45,11 @@ impl<Edit: Copy + PartialEq> Steward<Edit> {
     }
 
     /// Also returns whether that is all of them.
-    pub(super) fn draft_edits(&self, held: &Held<Edit>) -> (Option<Transaction>, bool) {
+    pub(super) fn draft_edits(
+        &self,
+        held: &Held<Edit>,
+        now_ns: u64,
+    ) -> (Option<Transaction>, bool) {
         let (mut draft, mut families) = (self.view.draft(), held.families());
         if let Some(own) = self.view.nodes.get(&self.own.node).filter(|own| own.disks != held.disks)
         {
@@ -98,7 +103,12 @@ impl<Edit: Copy + PartialEq> Steward<Edit> {
                 if !self.view.vdisks.contains_key(&vdisk.id) {
                     draft.put(Key::Names, &());
                 }
-                let record = VdiskRecord { family, vdisk: vdisk.clone() };
+                let record = match self.view.vdisks.get(&vdisk.id) {
+                    Some(old) => {
+                        old.followed_by(vdisk.clone(), self.epoch_seconds + now_ns / SECOND)
+                    }
+                    None => VdiskRecord::new(family, vdisk.clone()),
+                };
                 draft.guard(Key::Family(family)).put(Key::Vdisk(vdisk.id), &record);
             }
         }

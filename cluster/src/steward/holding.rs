@@ -127,7 +127,9 @@ impl<Edit: Copy + PartialEq> Steward<Edit> {
             (Stage::Taken, None) => _ = self.holdings.remove(&id),
             (Stage::Ending, None) if holding.is_over() => _ = self.holdings.remove(&id),
             (Stage::Ending, _) => {}
-            _ if self.is_removed => self.abandon(id, members, "this node has been removed", now_ns),
+            _ if let Some(cause) = &self.dismissal => {
+                self.abandon(id, members, &cause.to_string(), now_ns)
+            }
             (Stage::Taken, Some(_)) if self.is_leaving || is_isolated || waited_ns > FENCING_NS => {
                 self.enter(id, Stage::Ending, now_ns);
             }

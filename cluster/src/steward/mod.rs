@@ -7,13 +7,14 @@ mod edits;
 mod founding;
 mod holding;
 mod neighbors;
+mod progress;
 mod taking;
 mod witnesses;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use extent_store::catalog::{Member, VDisk};
+use extent_store::catalog::{Member, Tie, VDisk};
 use extent_store::time::{MILLISECOND, SECOND};
 
 use crate::kv::{Revision, Transaction, Update};
@@ -29,6 +30,8 @@ const REST_AFTER_ERROR_NS: u64 = SECOND;
 pub enum Action<Edit> {
     /// Answer with [`Steward::handle_outcome`]. One is outstanding at most.
     Commit(Transaction),
+    /// Store this on the node's own disks, and then answer with [`Steward::handle_recorded`].
+    Record(Tie),
     /// etcd has this edit and all before it, but for those that were said to be lost.
     Committed(Edit),
     /// Hold and open these. Sources come before their clones.
@@ -49,6 +52,8 @@ pub struct Held<'a, Edit> {
     pub vdisks: &'a [VDisk],
     pub disks: &'a [Member],
     pub last_edit: Edit,
+    /// Whether enough of its disks work to store anything.
+    pub can_record: bool,
 }
 
 impl<Edit> Held<'_, Edit> {
@@ -79,14 +84,30 @@ enum Flight<Edit> {
     },
 }
 
+/// What a process knows when it has been admitted.
+pub struct Start {
+    /// As it applied with, and as it keeps under the node's lease.
+    pub run: u64,
+    /// As the disks have it. If they were found to be reverted, that must be stored by now.
+    pub tie: Tie,
+    /// Read since the admission.
+    pub view: View,
+    /// A node's replicas are rebuilt once it has been out of reach for so long.
+    pub grace_ns: u64,
+    pub unix_seconds: u64,
+}
+
 pub struct Steward<Edit> {
     node: Arc<Node>,
     own: Owner,
     view: View,
     /// The view cannot be followed until etcd has been listed again.
     is_blind: bool,
-    /// The others count this node as stopped and its disks as gone, so it must do nothing more.
-    is_removed: bool,
+    /// Why this process must do nothing more.
+    dismissal: Option<ViewError>,
+    progress: progress::Progress<Edit>,
+    /// The time of day at which the caller's clock began. It only dates fallbacks.
+    epoch_seconds: u64,
     holdings: BTreeMap<FamilyId, holding::Holding>,
     neighbors: neighbors::Neighbors,
     /// Since when each family has wanted an owner.
@@ -102,17 +123,17 @@ pub struct Steward<Edit> {
 }
 
 impl<Edit: Copy + PartialEq> Steward<Edit> {
-    /// `view` must have been read since the process started, and have this node's record. `run` is
-    /// what the caller keeps under the node's lease. A node's replicas are rebuilt once it has been
-    /// out of reach for `grace_ns`.
-    pub fn new(node: Arc<Node>, run: u64, view: View, grace_ns: u64, now_ns: u64) -> Self {
+    pub fn new(node: Arc<Node>, start: Start, now_ns: u64) -> Self {
+        let Start { run, tie, view, grace_ns, unix_seconds } = start;
         node.follow(&view, true);
-        Self {
+        let mut steward = Self {
             own: Owner { node: node.number(), run },
             node,
+            progress: progress::Progress::new(tie, &view),
+            epoch_seconds: unix_seconds.saturating_sub(now_ns / SECOND),
             view,
             is_blind: false,
-            is_removed: false,
+            dismissal: None,
             holdings: BTreeMap::new(),
             neighbors: neighbors::Neighbors::new(grace_ns, now_ns),
             orphaned_ns: BTreeMap::new(),
@@ -123,7 +144,21 @@ impl<Edit: Copy + PartialEq> Steward<Edit> {
             edits_go_first: true,
             committed: None,
             actions: VecDeque::new(),
-        }
+        };
+        steward.dismissal = steward.cause_to_stop();
+        steward.is_blind = steward.dismissal.is_some();
+        steward
+    }
+
+    /// Why this process can never again serve as the node.
+    pub fn dismissal(&self) -> Option<&ViewError> {
+        self.dismissal.as_ref()
+    }
+
+    fn cause_to_stop(&self) -> Option<ViewError> {
+        let is_superseded = self.view.progress_of(self.own.node).run != self.own.run;
+        let outdated = self.view.is_outdated().then_some(ViewError::Replaced);
+        outdated.or(is_superseded.then_some(ViewError::Superseded))
     }
 
     pub fn view(&self) -> &View {
@@ -137,11 +172,11 @@ impl<Edit: Copy + PartialEq> Steward<Edit> {
         }
         let own_pool = |view: &View| view.nodes.get(&self.own.node).map(|own| own.pool);
         let (shape_version, pool) = (self.view.shape_version, own_pool(&self.view));
-        let mut applied = self.view.apply(update);
-        self.is_removed |= pool.is_none() || own_pool(&self.view) != pool;
-        if self.is_removed {
-            applied = Err(ViewError::Removed);
-        }
+        let applied = self.view.apply(update);
+        let is_removed = pool.is_none() || own_pool(&self.view) != pool;
+        let cause = is_removed.then_some(ViewError::Removed).or_else(|| self.cause_to_stop());
+        self.dismissal = self.dismissal.take().or(cause);
+        let applied = self.dismissal.clone().map_or(applied, Err);
         self.is_blind = applied.is_err();
         self.node.follow(&self.view, self.view.shape_version != shape_version);
         applied
@@ -159,6 +194,16 @@ impl<Edit: Copy + PartialEq> Steward<Edit> {
             },
             Err(_) => Flight::Resting { until_ns: now_ns + REST_AFTER_ERROR_NS, unless_past: None },
         });
+    }
+
+    /// Answers [`Action::Record`]. A later answer stands for the earlier ones.
+    pub fn handle_recorded(&mut self, tie: Tie) {
+        self.progress.handle_recorded(tie);
+    }
+
+    /// Whether the next start could tell this node's disks from any earlier copy of them.
+    pub fn is_stamped(&self) -> bool {
+        !self.node.custody.was_written() && self.progress.is_published(&self.view)
     }
 
     /// Hands every vDisk to the other nodes, and takes no more.
@@ -181,7 +226,10 @@ impl<Edit: Copy + PartialEq> Steward<Edit> {
         if self.actions.is_empty() && !self.is_blind && self.has_landed(&held, now_ns) {
             self.draft_transaction(&held, now_ns);
         }
-        self.actions.pop_front()
+        self.progress.stamp_if(now_ns, self.is_leaving, || self.node.custody.take_written());
+        (self.actions.pop_front())
+            .or_else(|| self.progress.poll_record(&self.view).map(Action::Record))
+            .or_else(|| self.progress.poll_committed(held.can_record).map(Action::Committed))
     }
 
     fn has_landed(&mut self, held: &Held<Edit>, now_ns: u64) -> bool {
@@ -204,7 +252,7 @@ impl<Edit: Copy + PartialEq> Steward<Edit> {
 
     fn note_committed(&mut self, edit: Edit) {
         if self.committed.replace(edit) != Some(edit) {
-            self.actions.push_back(Action::Committed(edit));
+            self.progress.note_in_etcd(edit, &self.view);
         }
     }
 
@@ -213,19 +261,16 @@ impl<Edit: Copy + PartialEq> Steward<Edit> {
         if let Some(rejected) = self.vdisk_with_taken_name(held) {
             return self.actions.push_back(Action::Reject(rejected));
         }
-        let (edits, is_complete) = self.draft_edits(held);
+        let (edits, is_complete) = self.draft_edits(held, now_ns);
         if edits.is_none() && is_complete {
             self.note_committed(held.last_edit);
         }
-        let edits = edits.map(|it| (it, is_complete.then_some(held.last_edit)));
-        let other = self
-            .draft_witnesses(now_ns)
-            .or_else(|| self.draft_ownership(now_ns))
-            .map(|it| (it, None));
+        let other = self.draft_witnesses(now_ns).or_else(|| self.draft_ownership(now_ns));
         self.edits_go_first = !self.edits_go_first;
-        if let Some((transaction, edit)) =
-            if self.edits_go_first { edits.or(other) } else { other.or(edits) }
-        {
+        let is_edit = edits.is_some() && (self.edits_go_first || other.is_none());
+        let edit = (is_edit && is_complete).then_some(held.last_edit);
+        let chosen = if is_edit { edits } else { other };
+        if let Some(transaction) = self.progress.publish(&self.view, chosen, is_edit) {
             self.note_foundings(held, &transaction);
             self.flight = Some(Flight::Sent(edit));
             self.actions.push_back(Action::Commit(transaction));

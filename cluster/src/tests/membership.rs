@@ -1,6 +1,6 @@
 use super::*;
 use crate::kv::Lease;
-use crate::membership::{Refusal, announce};
+use crate::membership::{Refusal, announce, mark_outdated};
 use crate::records::{MAX_NODES, NodeStage, Owner};
 use crate::simulator::machine::member;
 
@@ -13,7 +13,7 @@ fn each_node_gets_its_own_disk_ids_and_keeps_its_number() {
     let mut etcd = founded();
     let second = join(&mut etcd, &applicant("b", 2));
     assert_eq!((second.cluster, second.node, second.disk_base), (CLUSTER, 2, 2));
-    let again = join(&mut etcd, &Applicant { tie: Some((CLUSTER, "b")), ..applicant("b", 2) });
+    let again = join(&mut etcd, &Applicant { tie: Some(&tie(2, "b")), ..applicant("b", 2) });
     assert_eq!((again.node, again.tiers), (2, second.tiers));
     assert_eq!(join(&mut etcd, &applicant("c", 3)).disk_base, 4);
 }
@@ -41,10 +41,11 @@ fn a_newcomer_is_refused_what_is_another_nodes() {
 #[test]
 fn tied_disks_start_only_as_the_node_that_they_are() {
     let mut etcd = founded();
-    let tied = |name| Applicant { tie: Some((CLUSTER, "a")), ..applicant(name, 1) };
+    let (own, foreign) = (tie(1, "a"), Tie { cluster: Uuid::nil(), ..tie(1, "a") });
+    let tied = |name| Applicant { tie: Some(&own), ..applicant(name, 1) };
     assert_eq!(refusal(&etcd, &tied("b")), Refusal::OtherName { name: "a".into() });
     assert_eq!(refusal(&Etcd::default(), &tied("a")), Refusal::OtherCluster(CLUSTER));
-    let stranger = Applicant { tie: Some((Uuid::nil(), "a")), ..applicant("a", 1) };
+    let stranger = Applicant { tie: Some(&foreign), ..applicant("a", 1) };
     assert_eq!(refusal(&etcd, &stranger), Refusal::OtherCluster(Uuid::nil()));
     etcd.commit(etcd.view().remove_node(1)).unwrap();
     assert_eq!(refusal(&etcd, &tied("a")), Refusal::Removed { name: "a".into() });
@@ -114,4 +115,26 @@ fn disks_from_before_a_node_joined_do_not_replace_it() {
     let disks = [member(disk_base, 1 << 30, "ssd", tiers["ssd"])];
     etcd.commit(etcd.view().import((node, pool.pool), &disks, &[]).unwrap().unwrap()).unwrap();
     assert_eq!(refusal(&etcd, &pool), Refusal::OldCopy { name: "b".into() });
+}
+
+#[test]
+fn a_node_is_not_started_twice() {
+    let (mut etcd, own) = (founded(), tie(1, "a"));
+    etcd.commit(announce(Owner { node: 1, run: 1 }, Lease(1))).unwrap();
+    let copy = Applicant { tie: Some(&own), run: 2, ..applicant("a", 1) };
+    let running = Refusal::StillRunning { name: "a".into(), address: copy.address };
+    assert_eq!(refusal(&etcd, &copy), running);
+    assert_eq!(refusal(&etcd, &Applicant { ended_run: Some(7), ..applicant("a", 1) }), running);
+    admit(&mut etcd, &Applicant { ended_run: Some(1), ..copy });
+    assert_eq!(etcd.view().progress_of(1).run, 2);
+}
+
+#[test]
+fn one_node_that_knows_etcd_to_be_old_keeps_all_out() {
+    let mut etcd = founded();
+    let knowing = Tie { edits: [(2, 1)].into(), ..tie(1, "a") };
+    let knowing = Applicant { tie: Some(&knowing), ..applicant("a", 1) };
+    assert_eq!(refusal(&etcd, &knowing), Refusal::OutdatedEtcd);
+    etcd.commit(mark_outdated()).unwrap();
+    assert_eq!(refusal(&etcd, &applicant("c", 3)), Refusal::OutdatedEtcd);
 }

@@ -1,12 +1,13 @@
 //! The records' rules, against the simulator's model of etcd.
 
+mod fallback;
 mod membership;
 mod view;
 
 use std::net::SocketAddr;
 use std::sync::LazyLock;
 
-use extent_store::catalog::VDisk;
+use extent_store::catalog::{Tie, VDisk};
 use uuid::Uuid;
 
 use crate::handshake::Secret;
@@ -26,10 +27,17 @@ fn applicant(name: &str, pool: u16) -> Applicant<'_> {
         secret: &SECRET,
         pool: Uuid::from_u128(pool.into()),
         tie: None,
+        run: pool.into(),
+        site: 0,
+        ended_run: None,
         vdisks: &[],
         next_disk_id: 2,
         tiers: vec![("ssd", 1)],
     }
+}
+
+fn tie(node: u16, name: &str) -> Tie {
+    Tie::new(CLUSTER, node, name.into())
 }
 
 fn vdisk(name: &str, id: u64) -> VDisk {

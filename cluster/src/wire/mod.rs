@@ -9,7 +9,7 @@ use extent_store::DiskSpace;
 pub(crate) use frame::Decoder;
 use io_engine::block::BLOCK_BYTES;
 use io_engine::{Buf, BufMut, DiskError, DiskOp, MAX_BUFFER_BYTES, SendQueue};
-pub(crate) use notes::{Answer, Order, Pulse};
+pub(crate) use notes::{Answer, Arrears, Order, Pulse};
 use placement_core::{DiskId, KernelLoad, OutsideLoad, Traffic};
 use zerocopy::little_endian::{I32, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};

@@ -1,6 +1,6 @@
 //! The messages that are too rare to need a binary form. They travel as JSON.
 
-use extent_store::{DiskSpace, DiskState, Outlook};
+use extent_store::{Behind, DiskSpace, DiskState, Outlook, Resync};
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
 
@@ -66,4 +66,14 @@ pub(crate) struct Pulse {
     pub outlook: Outlook,
     pub is_moving_groups: bool,
     pub disks: Vec<(DiskId, DiskState, DiskSpace)>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub arrears: Vec<Arrears>,
+}
+
+/// A disk that is behind, of any node, and how far the sender knows its vDisks to have mended it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Arrears {
+    pub disk: DiskId,
+    pub behind: Behind,
+    pub resyncs: Vec<(u64, Resync)>,
 }

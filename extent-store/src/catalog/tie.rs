@@ -15,6 +15,18 @@ pub struct Tie {
     pub cluster: Uuid,
     pub node: u16,
     pub name: String,
+    /// Its starts, and within one the spells in which the disks took writes. etcd is told of it.
+    #[serde(default)]
+    pub stamp: (u64, u64),
+    /// How many edits of each node etcd is known to have had.
+    #[serde(default)]
+    pub edits: BTreeMap<u16, u64>,
+}
+
+impl Tie {
+    pub fn new(cluster: Uuid, node: u16, name: String) -> Self {
+        Self { cluster, node, name, stamp: (0, 0), edits: BTreeMap::new() }
+    }
 }
 
 impl Catalog {
@@ -41,6 +53,15 @@ impl Catalog {
             contents.vdisks.iter_mut().for_each(|vdisk| vdisk.disk_base = disk_base);
             contents.tie = Some(tie);
         })
+    }
+
+    pub fn update_tie(&mut self, tie: Tie) -> Ticket {
+        self.edit(|contents| contents.tie = Some(tie))
+    }
+
+    /// Whether the node's own disks have an edit, whatever etcd has.
+    pub fn is_stored_here(&self, ticket: Ticket) -> bool {
+        self.is_on_disks(ticket)
     }
 
     /// Drops the vDisks, which etcd must have by now. From here on an edit is committed only once

@@ -166,20 +166,21 @@ impl Contents {
         let slows_no_other = fastest == self.tiers().into_keys().next() || !pins.contains(&None);
         fastest.filter(|_| slows_no_other)
     }
+}
 
-    /// Clones come after their sources, so one pass from the end frees a whole chain.
-    fn drop_what_no_clone_needs(&mut self) {
+impl VDisk {
+    /// Of entries that each hold a vDisk. Clones come after their sources, so one pass from the end
+    /// frees a whole chain.
+    pub fn drop_what_no_clone_needs<T>(entries: &mut Vec<T>, vdisk_of: fn(&mut T) -> &mut Self) {
         let mut needed = Vec::new();
-        for vdisk in self.vdisks.iter_mut().rev() {
+        for vdisk in entries.iter_mut().rev().map(vdisk_of) {
             let is_needed = |snapshot| needed.contains(&Source { vdisk: vdisk.id, snapshot });
             vdisk.snapshots.retain(|snapshot| snapshot.name.is_some() || is_needed(snapshot.id));
             needed.extend(vdisk.source.filter(|_| vdisk.is_kept()));
         }
-        self.vdisks.retain(VDisk::is_kept);
+        entries.retain_mut(|entry| vdisk_of(entry).is_kept());
     }
-}
 
-impl VDisk {
     fn is_kept(&self) -> bool {
         self.stage != Stage::Deleted || !self.snapshots.is_empty()
     }
@@ -205,7 +206,7 @@ impl Catalog {
     fn delete_from(&mut self, id: u64, delete: impl FnMut(&mut VDisk)) -> Ticket {
         self.edit(|contents| {
             contents.vdisks.iter_mut().filter(|vdisk| vdisk.id == id).for_each(delete);
-            contents.drop_what_no_clone_needs();
+            VDisk::drop_what_no_clone_needs(&mut contents.vdisks, |vdisk| vdisk);
         })
     }
 }

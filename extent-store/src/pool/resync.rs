@@ -22,7 +22,7 @@ pub enum Lag {
     Reverted,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Behind {
     pub lag: Lag,
     /// Names the occasion. Under another mark, every vDisk begins its resync anew.
@@ -30,7 +30,8 @@ pub struct Behind {
 }
 
 /// How far a vDisk has got with a disk that is behind.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Resync {
     #[default]
     Pending,
@@ -64,11 +65,20 @@ impl Disk {
         each.min().unwrap_or(Resync::Done)
     }
 
-    pub(crate) fn note_resync(&self, mark: u64, vdisk: u64, reached: Resync) {
+    /// Each vDisk that has reported here, for a node to tell the one that has the disk.
+    pub fn resyncs(&self) -> Option<(Behind, Vec<(u64, Resync)>)> {
+        let state = locked(&self.arrears.state);
+        let (behind, progress) = state.as_ref()?;
+        Some((*behind, progress.iter().map(|(&vdisk, &reached)| (vdisk, reached)).collect()))
+    }
+
+    /// What a vDisk has reached under a mark stays true, whichever node has it open.
+    pub fn note_resync(&self, mark: u64, vdisk: u64, reached: Resync) {
         if let Some((behind, progress)) = &mut *locked(&self.arrears.state)
             && behind.mark == mark
         {
-            progress.insert(vdisk, reached);
+            let known = progress.entry(vdisk).or_default();
+            *known = reached.max(*known);
         }
     }
 

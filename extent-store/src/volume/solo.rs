@@ -5,6 +5,8 @@
 //! first, and the catalog keeps the root from before as a fallback. What that root leads to on the
 //! other nodes is kept too, until nothing depends on the one node any more.
 
+use std::sync::Arc;
+
 use placement_core::{DiskId, NodeId};
 
 use super::Volume;
@@ -13,6 +15,7 @@ use crate::format::{GroupId, Replica, Solo};
 use crate::sabotage::Bug;
 use crate::shard::Shard;
 use crate::time::SECOND;
+use crate::{Disk, Lag};
 
 /// How long the fallback may take up the room that the present data needs for its replicas.
 const CRAMPED_NS: u64 = 5 * SECOND;
@@ -48,10 +51,17 @@ impl Volume {
         shard.lone_node().is_some_and(|node| !self.may_rely_on(node))
     }
 
-    /// Whether it is held back for good: part of it is on another node alone, which is away.
+    /// Whether it stays held back though hosts wait, because the one node lacks some of its data.
     pub(super) fn is_marooned(&self, shard: &Shard) -> bool {
         let solo = self.roots.next.solo_node();
-        self.is_held_back(shard) && solo.is_some() && solo != shard.lone_node()
+        let is_reverted = |disk: &Arc<Disk>| {
+            disk.state().takes_groups() && disk.behind().is_some_and(|it| it.lag == Lag::Reverted)
+        };
+        self.is_held_back(shard)
+            && match solo {
+                Some(_) => solo != shard.lone_node(),
+                None => shard.disks().iter().any(is_reverted),
+            }
     }
 
     pub fn may_allocate(&self, shard: &Shard) -> bool {
@@ -78,7 +88,9 @@ impl Volume {
         let wanted = wanted.or_else(|| shard.lone_node().filter(|_| self.hosts_need_a_write()));
         // The fallback is the catalog's present root, so no other may be on its way there.
         let is_quiet = self.roots.has_committed(self.roots.version());
-        if let Some(node) = wanted.filter(|&node| is_quiet && !self.may_rely_on(node)) {
+        let is_due =
+            |&node: &NodeId| is_quiet && !self.may_rely_on(node) && !self.is_marooned(shard);
+        if let Some(node) = wanted.filter(is_due) {
             tracing::warn!(
                 vdisk = self.spec.name,
                 "writes go to one node alone, for want of another"

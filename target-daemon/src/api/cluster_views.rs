@@ -33,6 +33,16 @@ pub struct NodeView {
     pub report: Option<NodeReport>,
 }
 
+/// A node as it was when it was removed, and what went with it.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RemovalView {
+    #[serde(flatten)]
+    pub node: NodeView,
+    pub lost: Vec<cluster::Loss>,
+    /// The vDisks that may lack what only it held, and have no earlier state to go back to.
+    pub damaged: Vec<String>,
+}
+
 /// What only the node itself knows.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct NodeReport {

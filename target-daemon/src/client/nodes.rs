@@ -1,13 +1,15 @@
 //! The `node` commands.
 
 use anyhow::{Context, Result, ensure};
+use cluster::Loss;
 
 use super::meter::Meter;
 use super::tables::{NOTHING, table};
 use super::{Client, confirm};
-use crate::api::{NodeState, NodeView, Request, Status, VdiskState, word};
+use crate::api::{NodeState, NodeView, RemovalView, Request, Status, VdiskState, word};
 use crate::cli::NodeCommand;
-use crate::units::{show_count, show_size};
+use crate::system::unix_seconds;
+use crate::units::{show_count, show_seconds, show_size};
 
 fn nodes_of(status: Status) -> Result<Vec<NodeView>> {
     let cluster = status
@@ -42,8 +44,9 @@ impl Client {
                 confirm(&consent, &harm, || {
                     Ok(format!("Give up node {name} and all that its disks hold?"))
                 })?;
-                let node: NodeView = self.ask(&Request::NodeRemove { name, accept_data_loss })?;
-                self.show(&node, |it| format!("Removed node {}.", it.name))
+                let done: RemovalView =
+                    self.ask(&Request::NodeRemove { name, accept_data_loss })?;
+                self.show(&done, removal)
             }
         }
     }
@@ -77,6 +80,30 @@ impl Client {
             );
         }
     }
+}
+
+fn removal(RemovalView { node, lost, damaged }: &RemovalView) -> String {
+    let mut lines = vec![format!("Removed node {}.", node.name)];
+    for Loss { vdisk, back_to_unix_seconds, snapshots } in lost {
+        lines.push(match back_to_unix_seconds.map(|then| unix_seconds().saturating_sub(then)) {
+            Some(age) => format!(
+                "vDisk {vdisk} is back at its state of {} ago, and has lost all writes since: \
+                 restart the machines that use it.",
+                show_seconds(age)
+            ),
+            None => format!(
+                "vDisk {vdisk} is lost, since it was made from data that only this node had."
+            ),
+        });
+        lines.extend(snapshots.iter().map(|it| format!("Snapshot {vdisk}@{it} is lost.")));
+    }
+    lines.extend(damaged.iter().map(|vdisk| {
+        format!(
+            "vDisk {vdisk} may lack its last writes, or have ranges that cannot be read: \
+             `sidestep scrub --wait` names those."
+        )
+    }));
+    lines.join("\n")
 }
 
 fn nodes(nodes: &[NodeView]) -> String {

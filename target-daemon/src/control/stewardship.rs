@@ -1,13 +1,13 @@
 //! Carries out the steward's decisions: which vDisks the catalog holds, and when etcd has an edit.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use cluster::kv::{Revision, Transaction, Update};
 use cluster::{Action, Held, Node, Steward, View, etcd};
 use crossbeam_channel::Sender;
-use extent_store::catalog::{Stage, Ticket, VDisk};
+use extent_store::catalog::{Stage, Ticket, Tie, VDisk};
 use tracing::{error, info, warn};
 
 use super::vdisks::News;
@@ -32,6 +32,8 @@ pub struct Stewardship {
     /// Why etcd could not be followed, renew the lease, or take a transaction, at the last try.
     troubles: [Option<String>; 3],
     committed: Ticket,
+    /// On their way to this node's disks.
+    ties: VecDeque<(Ticket, Tie)>,
     losses: HashMap<VdiskId, Loss>,
     reopen_at_ns: u64,
 }
@@ -67,6 +69,7 @@ impl Stewardship {
             commits,
             troubles,
             committed,
+            ties: VecDeque::new(),
             losses,
             reopen_at_ns,
         }
@@ -145,11 +148,16 @@ impl Ledger {
 
     pub(super) fn advance_steward(&mut self) {
         while let Some(cluster) = &mut self.cluster {
+            let is_stored = |(ticket, _): &mut (Ticket, Tie)| self.catalog.is_stored_here(*ticket);
+            while let Some((_, tie)) = cluster.ties.pop_front_if(is_stored) {
+                cluster.steward.handle_recorded(tie);
+            }
             let contents = self.catalog.contents();
             let held = Held {
                 vdisks: &contents.vdisks,
                 disks: &contents.members,
                 last_edit: self.catalog.ticket(),
+                can_record: self.catalog.can_commit(),
             };
             match cluster.steward.poll(held, self.now_ns) {
                 Some(action) => self.carry_out(action),
@@ -169,6 +177,13 @@ impl Ledger {
                     .commits
                     .send(transaction)
                     .expect("its thread lives as long as the process");
+            }
+            Action::Record(tie) => {
+                let (ticket, is_stuck) =
+                    (self.catalog.update_tie(tie.clone()), !self.catalog.can_commit());
+                let ties = &mut self.stewardship().ties;
+                ties.retain(|_| !is_stuck);
+                ties.push_back((ticket, tie));
             }
             Action::Committed(ticket) => {
                 self.stewardship().committed = ticket;
@@ -219,8 +234,19 @@ impl Ledger {
         }
     }
 
+    fn advice_on_solo(&self, vdisk: VdiskId) -> Option<String> {
+        let view = self.cluster.as_ref()?.steward.view();
+        let (node, _) = view.vdisks.get(&vdisk)?.solo()?;
+        let name = &view.nodes.get(&node).filter(|_| !view.alive.contains_key(&node))?.name;
+        Some(format!(
+            ". Its newest data is only on node {name}: start that node or, if it is gone for good, \
+             go back to the vDisk's last safe state with `sidestep node remove {name} --accept-data-loss`"
+        ))
+    }
+
     /// In a cluster a vDisk is tried again and again, so only a new reason is logged.
     pub(super) fn note_offline(&mut self, vdisk: VdiskId, reason: String) {
+        let reason = reason + &self.advice_on_solo(vdisk).unwrap_or_default();
         if self.offline_reasons.insert(vdisk, reason.clone()).as_ref() != Some(&reason) {
             error!(vdisk = self.vdisk_name(vdisk), error = %reason, "the vDisk is offline");
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use cluster::etcd::Client;
 use cluster::records::{NodeNumber, Owner};
-use cluster::{Node, Steward, View};
+use cluster::{Node, Start, Steward, View};
 use extent_store::Pool;
 use placement_core::{NodeId, RackId};
 use tracing::{info, warn};
@@ -18,7 +18,7 @@ use crate::peering::{
     Auction, Enrolment, Lease, Purpose, Switchboard, commit_draft, start_errands,
 };
 use crate::shard::{PathsConfig, PeersConfig};
-use crate::system::spawn;
+use crate::system::{spawn, unix_seconds};
 
 /// How long a start waits for the cluster to settle, before it says `ready` all the same.
 const SETTLING_PATIENCE: Duration = Duration::from_secs(8);
@@ -26,6 +26,7 @@ const SETTLING_PATIENCE: Duration = Duration::from_secs(8);
 const HAND_OVER_PATIENCE: Duration = Duration::from_secs(12);
 /// The heirs open sooner, and with every replica, while this node's disks still answer.
 const HEIR_PATIENCE: Duration = Duration::from_secs(2);
+const STAMP_PATIENCE: Duration = Duration::from_secs(2);
 
 /// What the threads that run commands need of the cluster.
 pub(super) struct Membership {
@@ -98,16 +99,17 @@ impl Daemon {
 
     /// Call once the pool's members are enlisted.
     pub(super) fn start_steward(self: &Arc<Self>, enrolment: Enrolment) -> Result<()> {
-        let Enrolment { etcd, listener, bid_sockets, switchboard, tie, rebuild_after, .. } =
+        let Enrolment { etcd, listener, bid_sockets, switchboard, tie, run, rebuild_after, .. } =
             enrolment;
         let node = self.membership().node.clone();
-        let own = Owner { node: tie.node, run: rand::random_range(1..=u64::MAX) };
+        let own = Owner { node: tie.node, run };
         let lease = Lease::take(etcd.clone(), own)?;
         let (view, (commits, outbox)) = (View::of(etcd.list()?)?, crossbeam_channel::unbounded());
         let grace_ns = rebuild_after.as_nanos().try_into().unwrap_or(u64::MAX);
         switchboard.follow(&view);
+        let start = Start { run, tie: tie.clone(), view, grace_ns, unix_seconds: unix_seconds() };
         self.control.call(move |ledger| {
-            let steward = Steward::new(node.clone(), own.run, view, grace_ns, ledger.now_ns);
+            let steward = Steward::new(node.clone(), start, ledger.now_ns);
             let note_members = Box::new(move |view: &View| switchboard.follow(view));
             ledger.cluster = Some(Stewardship::new(steward, node, note_members, commits));
             ledger.is_writable = true;
@@ -166,6 +168,14 @@ impl Daemon {
             self.control.wait_at_most(HEIR_PATIENCE, are_heirs_done);
         }
         has_left == Some(true)
+    }
+
+    /// Call once the disks take no more writes, so that etcd knows of their last.
+    pub(super) fn leave_cluster(&self) {
+        let Some(lease) = self.lease.get() else { return };
+        let is_stamped = |it: &mut Ledger| it.stewardship().steward.is_stamped().then_some(());
+        self.control.wait_at_most(STAMP_PATIENCE, is_stamped);
+        lease.give_up();
     }
 
     /// # Panics

@@ -8,13 +8,13 @@ use cluster::View;
 use cluster::records::NodeStage;
 use extent_store::catalog::Role;
 use extent_store::geometry::SLOT_BYTES;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::Daemon;
 use super::routing::find_node;
 use super::settings::USABLE_PERCENT;
 use super::vdisks::find_vdisk;
-use crate::api::{NodeState, NodeView, VdiskState, VdiskView};
+use crate::api::{NodeState, NodeView, RemovalView, VdiskState, VdiskView};
 use crate::control::{Drive, Ledger};
 use crate::peering::commit_draft;
 use crate::units::{show_count, show_size};
@@ -22,6 +22,7 @@ use crate::units::{show_count, show_size};
 /// Longer than a hand-over that ends in an abandonment, and a recovery after it.
 const MOVE_PATIENCE: Duration = Duration::from_secs(60);
 const LOOK_PERIOD: Duration = Duration::from_millis(25);
+const REMOVAL_ADVICE: &str = "bring it back and drain it, or give --accept-data-loss";
 
 impl Daemon {
     /// Runs on the vDisk's owner.
@@ -114,45 +115,54 @@ impl Daemon {
         self.node_view(name)
     }
 
-    /// Returns the node as it was.
-    pub fn remove_node(&self, name: &str, accepts_loss: bool) -> Result<NodeView> {
-        let node = self.node_view(name)?;
-        self.check_removal(&node, accepts_loss)
+    pub fn remove_node(&self, name: &str, accepts_loss: bool) -> Result<RemovalView> {
+        let (node, etcd) = (self.node_view(name)?, &self.membership().etcd);
+        let mut damaged = (self.check_removal(&node, accepts_loss))
             .with_context(|| format!("cannot remove node {name}"))?;
-        let remove = |view: &View| {
+        let next_step = |view: &View| {
             let number = find_node(view, name)?;
             ensure!(!view.alive.contains_key(&number), "node {name} has just started");
-            Ok(Some((view.remove_node(number), ())))
+            let Some((transaction, losses)) = view.fall_back(number) else {
+                return Ok(Some((view.remove_node(number), None)));
+            };
+            ensure!(accepts_loss, "node {name} alone has a vDisk's newest data: {REMOVAL_ADVICE}");
+            Ok(Some((transaction, Some(losses))))
         };
-        commit_draft(&self.membership().etcd, remove)?;
+        let mut lost = Vec::new();
+        while let Some(losses) = commit_draft(etcd, next_step)?.flatten() {
+            losses
+                .iter()
+                .for_each(|loss| warn!(node = name, ?loss, "gave up a vDisk's newest data"));
+            lost.extend(losses);
+        }
+        damaged.retain(|vdisk| lost.iter().all(|loss| loss.vdisk != *vdisk));
         let number = node.number;
         self.control.wait_at_most(MOVE_PATIENCE, move |it| {
             (!it.view().nodes.contains_key(&number)).then_some(())
         });
         info!(node = name, "removed a node");
-        Ok(node)
+        Ok(RemovalView { node, lost, damaged })
     }
 
-    fn check_removal(&self, node: &NodeView, accepts_loss: bool) -> Result<()> {
-        const ADVICE: &str = "bring it back and drain it, or give --accept-data-loss";
+    /// Returns the vDisks of which it may hold the only copy of something.
+    fn check_removal(&self, node: &NodeView, accepts_loss: bool) -> Result<Vec<String>> {
         ensure!(node.state == NodeState::Down, "it is running: drain it, then stop it");
-        if accepts_loss {
-            return Ok(());
-        }
         let status = self.status();
         let is_at_risk = |it: &&VdiskView| {
             it.state != VdiskState::Online || it.stranded_groups > 0 || !it.unreadable.is_empty()
         };
-        if let Some(vdisk) = status.vdisks.iter().find(is_at_risk) {
-            bail!("it may hold the only copy of parts of vDisk {}: {ADVICE}", vdisk.name);
+        let at_risk: Vec<_> =
+            status.vdisks.iter().filter(is_at_risk).map(|vdisk| vdisk.name.clone()).collect();
+        if let Some(vdisk) = at_risk.first().filter(|_| !accepts_loss) {
+            bail!("it may hold the only copy of parts of vDisk {vdisk}: {REMOVAL_ADVICE}");
         }
         let mut reports =
             status.cluster.iter().flat_map(|it| &it.nodes).filter_map(|it| it.report.as_ref());
         ensure!(
-            reports.all(|it| it.stranded_groups == 0),
-            "it may hold the only copy of what a clone shares with its source: {ADVICE}"
+            accepts_loss || reports.all(|it| it.stranded_groups == 0),
+            "it may hold the only copy of what a clone shares with its source: {REMOVAL_ADVICE}"
         );
-        Ok(())
+        Ok(at_risk)
     }
 
     fn node_view(&self, name: &str) -> Result<NodeView> {

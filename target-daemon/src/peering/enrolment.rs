@@ -11,17 +11,19 @@ use cluster::View;
 use cluster::etcd::{Client, Config, Credentials};
 use cluster::handshake::{Identity, Secret};
 use cluster::kv::{Transaction, Update};
-use cluster::membership::{Admission, Applicant};
+use cluster::membership::{Admission, Applicant, Refusal, mark_outdated};
 use extent_store::catalog::{Contents, Tie};
 use tracing::warn;
 use uuid::Uuid;
 
-use super::{BidSockets, Switchboard};
+use super::{BidSockets, Switchboard, predecessor};
 use crate::cli::ClusterOptions;
 use crate::system::random_uuid;
 
 /// etcd may be starting at the same moment.
 const ETCD_PATIENCE: Duration = Duration::from_secs(5);
+/// Outlasts a dead process's lease, also one that etcd has just renewed by starting.
+const LEASE_PATIENCE: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(250);
 /// Each lost race means that another node got its change in.
 const MAX_RACES: usize = 200;
@@ -33,6 +35,7 @@ pub struct Enrolment {
     pub switchboard: Arc<Switchboard>,
     pub admission: Admission,
     pub tie: Tie,
+    pub run: u64,
     pub rebuild_after: Duration,
 }
 
@@ -66,16 +69,17 @@ impl Enrolment {
             address: listener.local_addr()?,
             secret: &secret,
             pool,
-            tie: tie.map(|tie| (tie.cluster, &*tie.name)),
+            tie,
+            run: rand::random_range(1..=u64::MAX),
+            site: predecessor::site()?,
+            ended_run: None,
             vdisks: contents.map_or(&[], |contents| &contents.vdisks),
             next_disk_id: contents.map_or(1, |contents| contents.next_disk_id),
             tiers: members.map(|it| (&*it.tier, it.tier_class())).chain(first_tier).collect(),
         };
         first_list(&etcd).context("cannot join the cluster")?;
-        let admit = |view: &View| Ok(Some(view.admit(&applicant, random_uuid())?));
-        let admission = commit_draft(&etcd, admit)
-            .context("cannot join the cluster")?
-            .expect("one was drafted");
+        let (admission, run) =
+            (apply(&etcd, &applicant).context("cannot join the cluster")?, applicant.run);
         let Admission { cluster, node, .. } = admission;
         Ok(Some(Self {
             etcd,
@@ -83,9 +87,31 @@ impl Enrolment {
             bid_sockets,
             switchboard: Switchboard::new(Identity { cluster, node, secret }),
             admission,
-            tie: Tie { cluster, node, name: name.clone() },
+            tie: tie.cloned().unwrap_or_else(|| Tie::new(cluster, node, name.clone())),
+            run,
             rebuild_after: options.rebuild_after,
         }))
+    }
+}
+
+fn apply(etcd: &Client, applicant: &Applicant) -> Result<Admission> {
+    let started = Instant::now();
+    let admit = |view: &View| {
+        let ended_run = predecessor::ended_run(view, applicant)?;
+        match view.admit(&Applicant { ended_run, ..applicant.clone() }, random_uuid()) {
+            Err(Refusal::StillRunning { .. }) if started.elapsed() < LEASE_PATIENCE => Ok(None),
+            Err(Refusal::OutdatedEtcd) if !view.is_outdated() => {
+                etcd.commit(&mark_outdated()).context(Refusal::OutdatedEtcd)?;
+                bail!(Refusal::OutdatedEtcd)
+            }
+            admitted => Ok(Some(admitted?)),
+        }
+    };
+    loop {
+        match commit_draft(etcd, admit)? {
+            Some(admission) => return Ok(admission),
+            None => thread::sleep(PAUSE),
+        }
     }
 }
 

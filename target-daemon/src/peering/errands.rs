@@ -6,12 +6,15 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::Result;
+use cluster::ViewError;
 use cluster::etcd::{self, Client};
 use cluster::kv::{self, Transaction};
 use cluster::membership::announce;
 use cluster::records::Owner;
 use crossbeam_channel::Receiver;
-use tracing::{debug, warn};
+use signal_hook::consts::SIGTERM;
+use signal_hook::low_level::raise;
+use tracing::{debug, error, warn};
 
 use crate::control::Control;
 use crate::system::spawn;
@@ -141,11 +144,19 @@ fn keep_lease(control: &Control, lease: &Lease) {
             (100 * busy.saturating_sub(busy_before)).checked_div(all.saturating_sub(all_before))
         });
         before = now;
-        is_announced = control.call(move |ledger| {
+        let dismissal;
+        (is_announced, dismissal) = control.call(move |ledger| {
             ledger.note_renewal(outcome);
-            ledger.stewardship().node.set_cpu_percent(percent.unwrap_or(0).min(100) as u8);
-            ledger.view().is_running(own)
+            let cluster = ledger.stewardship();
+            cluster.node.set_cpu_percent(percent.unwrap_or(0).min(100) as u8);
+            (cluster.steward.view().is_running(own), cluster.steward.dismissal().cloned())
         });
+        // Its disks must not go on taking writes that are meant for the copy's.
+        if let Some(cause @ ViewError::Superseded) = dismissal {
+            error!("stopping, because {cause}");
+            lease.give_up();
+            return raise(SIGTERM).expect("it is a signal");
+        }
         thread::sleep(RENEWAL_PERIOD.saturating_sub(started.elapsed()));
     }
 }

@@ -3,6 +3,7 @@
 mod auction;
 mod enrolment;
 mod errands;
+mod predecessor;
 mod switchboard;
 
 pub use auction::{Auction, BidSockets};

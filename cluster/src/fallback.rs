@@ -1,0 +1,118 @@
+//! Takes vDisks back to their last safe state, when the only node with their newest data is lost.
+
+use extent_store::catalog::{Stage, VDisk};
+use serde::{Deserialize, Serialize};
+
+use crate::View;
+use crate::kv::Transaction;
+use crate::records::{Fallback, FamilyId, FamilyRecord, Key, NodeNumber, VdiskRecord};
+
+/// What a vDisk loses with a node.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Loss {
+    pub vdisk: String,
+    /// It lacks all writes since then. `None` if nothing is left of it.
+    pub back_to_unix_seconds: Option<u64>,
+    pub snapshots: Vec<String>,
+}
+
+impl VdiskRecord {
+    /// The record that follows `self` when the vDisk has become `vdisk`.
+    pub(crate) fn followed_by(&self, vdisk: VDisk, unix_seconds: u64) -> Self {
+        let (old, solo) = (&self.vdisk, vdisk.root.solo_node());
+        let fallback = match solo {
+            None => None,
+            Some(_) if solo == old.root.solo_node() => self.fallback.clone(),
+            Some(_) => Some(Fallback {
+                root: old.root.clone(),
+                stage: old.stage,
+                last_snapshot: old.snapshots.last().map(|snapshot| snapshot.id),
+                unix_seconds,
+            }),
+        };
+        Self { family: self.family, vdisk, fallback }
+    }
+
+    /// The node that alone may have its newest data, and the state from before that.
+    pub fn solo(&self) -> Option<(NodeNumber, &Fallback)> {
+        Some((self.vdisk.root.solo_node()?.0 as NodeNumber, self.fallback.as_ref()?))
+    }
+
+    fn fallback_for(&self, node: NodeNumber) -> Option<&Fallback> {
+        self.solo().filter(|(solo, _)| *solo == node).map(|(_, fallback)| fallback)
+    }
+
+    fn without(&self, node: NodeNumber) -> Self {
+        let Some(fallback) = self.fallback_for(node) else { return self.clone() };
+        let mut vdisk = self.vdisk.clone();
+        vdisk.root = fallback.root.clone();
+        vdisk.snapshots.retain(|snapshot| Some(snapshot.id) <= fallback.last_snapshot);
+        // Its next owner deletes an import that was not finished.
+        if fallback.stage == Stage::Importing {
+            vdisk.stage = Stage::Importing;
+        }
+        Self { family: self.family, vdisk, fallback: None }
+    }
+}
+
+impl View {
+    /// The vDisks whose newest data may be on this node alone.
+    pub fn solo_on(&self, node: NodeNumber) -> impl Iterator<Item = &VdiskRecord> {
+        self.vdisks.values().filter(move |record| record.fallback_for(node).is_some())
+    }
+
+    /// The next step in giving up what only a stopped node has. Take all before it is removed, since
+    /// its absent disks are what keeps those vDisks from opening with less.
+    pub fn fall_back(&self, node: NodeNumber) -> Option<(Transaction, Vec<Loss>)> {
+        let family = self.solo_on(node).next()?.family;
+        let (left, mut losses) = (self.family_without(family, node), Vec::new());
+        let mut draft = self.draft();
+        // Clones go before their sources, so that the records are whole after each step.
+        for old in self.members_of(family).into_iter().rev().map(|it| &self.vdisks[&it.id]) {
+            let new = left.iter().find(|new| new.vdisk.id == old.vdisk.id);
+            match new {
+                _ if new == Some(old) || draft.is_full() => continue,
+                Some(new) => draft.put(Key::Vdisk(old.vdisk.id), new),
+                None => draft.delete(Key::Vdisk(old.vdisk.id)),
+            };
+            losses.extend(loss(old, new, node));
+        }
+        let FamilyRecord { epoch, tenant, .. } = self.families[&family];
+        match left.is_empty() && !draft.is_full() {
+            true => draft.delete(Key::Family(family)),
+            false => draft.put(
+                Key::Family(family),
+                &FamilyRecord { epoch: epoch + 1, owner: None, tenant, heir: None },
+            ),
+        };
+        draft.guard(Key::Alive(node));
+        Some((draft.finish()?, losses))
+    }
+
+    /// Sources before their clones.
+    fn family_without(&self, family: FamilyId, node: NodeNumber) -> Vec<VdiskRecord> {
+        let mut left = Vec::<VdiskRecord>::new();
+        for vdisk in self.members_of(family) {
+            let has_source = vdisk.source.is_none_or(|source| {
+                let mut sources = left.iter().filter(|it| it.vdisk.id == source.vdisk);
+                sources.any(|it| it.vdisk.snapshot(source.snapshot).is_some())
+            });
+            left.extend(has_source.then(|| self.vdisks[&vdisk.id].without(node)));
+        }
+        VDisk::drop_what_no_clone_needs(&mut left, |record| &mut record.vdisk);
+        left
+    }
+}
+
+fn loss(old: &VdiskRecord, new: Option<&VdiskRecord>, node: NodeNumber) -> Option<Loss> {
+    let new = new.map(|new| &new.vdisk).filter(|new| new.stage == Stage::Complete);
+    let back_to_unix_seconds = match new {
+        _ if old.vdisk.stage == Stage::Deleted => return None,
+        Some(_) => Some(old.fallback_for(node)?.unix_seconds),
+        None => None,
+    };
+    let snapshots = old.vdisk.named_snapshots();
+    let lost = snapshots.filter(|(_, it)| new.is_none_or(|new| new.snapshot(it.id).is_none()));
+    let snapshots = lost.map(|(name, _)| name.to_owned()).collect();
+    Some(Loss { vdisk: old.vdisk.name.clone(), back_to_unix_seconds, snapshots })
+}

@@ -1,0 +1,91 @@
+//! Stops all nodes but one, and then loses that one: what was safe on two must still be there.
+
+use extent_store::time::{MILLISECOND, SECOND};
+use rand::RngExt;
+use rand::seq::SliceRandom;
+
+use super::cluster::Cluster;
+use super::control::Input;
+use super::hosts::{BLOCKS, Kind};
+use super::world::Event;
+
+impl Cluster {
+    /// As at SIGTERM.
+    pub fn stop(&mut self, machine: usize) {
+        self.tell(machine, Input::Leave);
+        self.wait_for("a node to leave", |it| {
+            let control = &it.machines[machine].process.as_ref().expect("it runs").control;
+            control.is_leaving && control.steward.holds_nothing() && control.steward.is_stamped()
+        });
+        let run = self.machines[machine].process.as_ref().expect("it runs").run;
+        self.machines[machine].crash(&mut self.world, false);
+        self.world.etcd.revoke(run);
+    }
+
+    fn run_a_while(&mut self, has_hosts: bool) {
+        let longest_ns = [MILLISECOND, 300 * MILLISECOND, 3 * SECOND, 9 * SECOND];
+        let longest_ns = longest_ns[self.world.random.random_range(0..longest_ns.len())];
+        for _ in 0..self.world.random.random_range(1..12) {
+            for path in self.paths().into_iter().filter(|_| has_hosts) {
+                let kinds = [Kind::Write, Kind::Write, Kind::Read, Kind::Trim];
+                let kind = kinds[self.world.random.random_range(0..kinds.len())];
+                let blocks = if self.world.random.random() { 0..BLOCKS } else { 0..1 };
+                self.submit(path, kind, blocks);
+            }
+            let pause_ns = self.world.random.random_range(0..longest_ns / 4);
+            self.run_for(pause_ns);
+        }
+    }
+
+    /// Every vDisk must be whole, on two nodes or more.
+    pub fn stop_in_turn_and_lose_the_last(&mut self) {
+        let mut order: Vec<_> = (0..self.machines.len()).collect();
+        order.shuffle(&mut self.world.random);
+        let (last, has_hosts) = (order.pop().expect("there is one"), self.world.random.random());
+        note!(self.world.now_ns, "stopping {order:?}, losing {last}; hosts: {has_hosts}");
+        for &machine in &order {
+            self.run_a_while(has_hosts);
+            match order.len() == 1 && self.world.random.random() {
+                true => self.machines[machine].crash(&mut self.world, true),
+                false => self.stop(machine),
+            }
+        }
+        let alone_since = self.world.hosts.tick();
+        self.run_a_while(has_hosts);
+        if self.world.random.random() {
+            self.machines[order[0]].start(&mut self.world).expect("it is welcome");
+            self.run_a_while(has_hosts);
+        }
+        let has_left = self.world.random.random();
+        if has_left {
+            self.stop(last);
+        }
+        self.machines[last].crash(&mut self.world, true);
+        for machine in order.into_iter().filter(|&it| self.machines[it].process.is_none()) {
+            self.world.schedule(0, Event::Start { machine });
+        }
+        if has_hosts {
+            self.run_a_while(false);
+            self.accept_loss_of(last, alone_since);
+        } else if !has_left {
+            // It had no witnesses, so only the operator can say that it serves no more.
+            self.remove(last);
+        }
+        self.wait_for("what was safe on two nodes", |it| it.is_served() && it.all_answer());
+        self.world.hosts.assert_linearizable();
+    }
+
+    /// The vDisks that fall back may lack what hosts did from `tick` on.
+    fn accept_loss_of(&mut self, machine: usize, tick: u64) {
+        let node = self.machines[machine].number.expect("it has joined");
+        self.wait_for("its lease to end", |it| !it.world.etcd.view().alive.contains_key(&node));
+        self.world.hosts.assert_linearizable();
+        let solo: Vec<_> = self.world.etcd.view().solo_on(node).map(|it| it.vdisk.id).collect();
+        while let Some((transaction, losses)) = self.world.etcd.view().fall_back(node) {
+            assert!(!losses.is_empty(), "nobody is told what is lost");
+            self.world.commit(transaction).expect("the view is fresh");
+        }
+        self.remove(machine);
+        solo.into_iter().for_each(|vdisk| self.world.hosts.take_back(vdisk, tick));
+    }
+}
