@@ -142,7 +142,7 @@ impl Hosts {
             Action::AskAllocation => (BlockOp::Allocation { offset, len }, None),
         };
         if self.grows_vdisks {
-            self.machine.grow_vdisk(vdisk, (offset + len).next_multiple_of(BLOCK_BYTES as u64));
+            self.machine.grow_vdisk(vdisk, offset + len);
         }
         self.guests.get_mut(&view).expect("a guest").model.begin(tag, &sectors, value);
         self.requests
