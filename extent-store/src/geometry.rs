@@ -15,3 +15,12 @@ pub const MAX_REPLICAS: usize = 3;
 pub(crate) const MAX_SNAPSHOTS: usize = 512;
 
 pub(crate) const GROUP_BLOCKS: usize = SLOT_BYTES as usize / BLOCK_BYTES;
+
+/// How many groups, with all their replicas, a node's recoveries hold in memory. Each shard has one
+/// at least.
+pub(crate) const RECOVERED_GROUPS: u32 = 4;
+
+/// The most memory that those take, on a node with so many shards.
+pub fn recovery_bytes(shards: usize) -> u64 {
+    u64::from(RECOVERED_GROUPS).max(shards as u64) * MAX_REPLICAS as u64 * SLOT_BYTES
+}

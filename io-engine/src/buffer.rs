@@ -9,6 +9,7 @@
 //! as there are any.
 
 use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut, Range};
@@ -35,7 +36,7 @@ struct Chunk {
     class: usize,
     /// Whether it was made when DMA was wanted, even if no huge page was left for it.
     knew_of_dma: bool,
-    _backing: Rc<Mapping>,
+    backing: Rc<Mapping>,
 }
 
 fn take_chunk(len: usize) -> Rc<Chunk> {
@@ -50,8 +51,8 @@ fn take_chunk(len: usize) -> Rc<Chunk> {
             let plain = || Mapping::new(MAX_BUFFER_BYTES).expect("out of memory");
             let backing = Rc::new(backing.unwrap_or_else(plain));
             free[class].extend((0..MAX_BUFFER_BYTES).step_by(size).rev().map(|offset| {
-                let (start, _backing) = (backing.address(offset, size), backing.clone());
-                Rc::new(Chunk { start, class, knew_of_dma, _backing })
+                let (start, backing) = (backing.address(offset, size), backing.clone());
+                Rc::new(Chunk { start, class, knew_of_dma, backing })
             }));
         }
         free[class].pop().expect("refilled above")
@@ -150,6 +151,32 @@ impl BufMut {
         });
     }
 
+    /// Gives unused buffers back to the system, until this thread has at most `kept_bytes` of them or
+    /// the rest lie among buffers in use. Otherwise each size would stay at its own peak for ever.
+    pub fn trim_spares(kept_bytes: usize) {
+        FREE_CHUNKS.with_borrow_mut(|free| {
+            let sizes =
+                free.iter().enumerate().map(|(class, it)| it.len() * (MIN_BUFFER_BYTES << class));
+            let mut spare_bytes: usize = sizes.sum();
+            for (class, chunks) in free.iter_mut().enumerate().rev() {
+                if spare_bytes <= kept_bytes {
+                    return;
+                }
+                let mut spares = HashMap::<_, usize>::new();
+                let mut unused = HashSet::new();
+                for chunk in chunks.iter().filter(|chunk| !chunk.knew_of_dma) {
+                    let count = spares.entry(Rc::as_ptr(&chunk.backing)).or_default();
+                    *count += 1;
+                    if *count == Rc::strong_count(&chunk.backing) && spare_bytes > kept_bytes {
+                        spare_bytes -= *count * (MIN_BUFFER_BYTES << class);
+                        unused.insert(Rc::as_ptr(&chunk.backing));
+                    }
+                }
+                chunks.retain(|chunk| !unused.contains(&Rc::as_ptr(&chunk.backing)));
+            }
+        });
+    }
+
     pub fn freeze(self) -> Buf {
         self.0
     }
@@ -185,6 +212,19 @@ mod tests {
         assert_eq!(&*part, b"bytes");
         drop(part);
         assert_eq!(BufMut::new(10).as_ptr(), address);
+    }
+
+    #[test]
+    fn trimming_frees_only_mappings_that_are_wholly_unused() {
+        let mut buffers = Vec::from_iter((0..8).map(|_| BufMut::zeroed(MAX_BUFFER_BYTES / 2)));
+        let mappings =
+            Vec::from_iter(buffers.iter().step_by(2).map(|it| Rc::downgrade(&it.0.chunk.backing)));
+        let mapped = || mappings.iter().filter(|it| it.strong_count() > 0).count();
+        buffers.truncate(1);
+        BufMut::trim_spares(2 * MAX_BUFFER_BYTES);
+        assert_eq!(mapped(), 2);
+        BufMut::trim_spares(0);
+        assert_eq!((mapped(), mappings[0].strong_count()), (1, 2));
     }
 
     #[test]

@@ -13,6 +13,7 @@ mod generate;
 mod io_flusher;
 mod known_pools;
 mod latency;
+mod loopback;
 mod output;
 mod peering;
 mod printable;

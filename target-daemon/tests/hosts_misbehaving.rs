@@ -263,6 +263,8 @@ fn the_oldest_silent_socket_gives_way_to_a_health_check() -> Result<()> {
     let address = rig.daemon.http_address()?;
     let crowd = silent_crowd(address, 64)?;
     let mut check = raw_host::socket(address)?;
+    // Less than it takes the crowd to time out.
+    check.set_read_timeout(Some(Duration::from_secs(12)))?;
     check.write_all(b"GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n")?;
     assert!(rest_of(&check)?.starts_with(b"HTTP/1.1 200"));
     assert!(!is_open(&crowd[0]) && crowd[1..].iter().all(is_open));

@@ -50,7 +50,7 @@ impl AllowedHost {
     }
 }
 
-/// One vDisk's rules. The default admits only hosts on loopback.
+/// One vDisk's rules. The default admits only [trusted](Pass::is_trusted) hosts.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Access {
     pub open_to_all: bool,
@@ -61,14 +61,15 @@ pub struct Access {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Pass {
     pub host_name: String,
-    pub on_loopback: bool,
+    /// Whether it is on loopback, with a socket of root's or of the daemon's user's.
+    pub is_trusted: bool,
     pub credentials: Option<Credentials>,
 }
 
 impl Pass {
-    /// The pass of a host on loopback that has nothing to prove.
+    /// The pass of a trusted host that has nothing to prove.
     pub fn local(host_name: &str) -> Self {
-        Self { host_name: host_name.to_owned(), on_loopback: true, credentials: None }
+        Self { host_name: host_name.to_owned(), is_trusted: true, credentials: None }
     }
 
     fn host_secret(&self) -> Option<&Secret> {
@@ -78,11 +79,11 @@ impl Pass {
 
 impl Access {
     /// A host with a secret must prove it wherever it is, so that nobody else can take its name.
-    pub fn admit(&self, host_name: &str, on_loopback: bool) -> Option<Pass> {
+    pub fn admit(&self, host_name: &str, is_trusted: bool) -> Option<Pass> {
         let entry = self.hosts.iter().find(|host| host.is_named(host_name));
-        (entry.is_some() || on_loopback || self.open_to_all).then(|| Pass {
+        (entry.is_some() || is_trusted || self.open_to_all).then(|| Pass {
             host_name: host_name.to_owned(),
-            on_loopback,
+            is_trusted,
             credentials: entry.and_then(|host| host.credentials.clone()),
         })
     }
@@ -91,13 +92,13 @@ impl Access {
     /// now needs a secret and proved none. One that proved an older secret stays, so that secrets
     /// can be changed under running VMs.
     pub fn renew(&self, pass: &Pass) -> Option<Pass> {
-        let renewed = self.admit(&pass.host_name, pass.on_loopback);
+        let renewed = self.admit(&pass.host_name, pass.is_trusted);
         renewed.filter(|renewed| renewed.credentials.is_none() || pass.credentials.is_some())
     }
 
     /// Whether a host that has proved `pass`, here or at another vDisk, needs to prove no more.
     pub fn honours(&self, pass: &Pass) -> bool {
-        self.admit(&pass.host_name, pass.on_loopback).is_some_and(|needed| {
+        self.admit(&pass.host_name, pass.is_trusted).is_some_and(|needed| {
             needed.host_secret().is_none_or(|secret| Some(secret) == pass.host_secret())
         })
     }
@@ -118,8 +119,8 @@ mod tests {
     }
 
     #[test]
-    fn off_loopback_a_host_must_be_allowed() {
-        let admits = |open, name, loopback| access(open, "s").admit(name, loopback).is_some();
+    fn an_untrusted_host_must_be_allowed() {
+        let admits = |open, name, trusted| access(open, "s").admit(name, trusted).is_some();
         assert!(admits(false, "iqn.other", true) && admits(true, "iqn.other", false));
         assert!(admits(false, "IQN.Plain", false) && admits(false, "nqn.keyed", false));
         assert!(!admits(false, "iqn.other", false) && !admits(false, "nqn.Keyed", false));

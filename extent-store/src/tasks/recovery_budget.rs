@@ -6,11 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use io_engine::BufMut;
 
 use super::Task;
+use crate::geometry::RECOVERED_GROUPS;
 use crate::time::MILLISECOND;
-
-/// How many groups, with all their replicas, a node's recoveries hold in memory. Each shard has one
-/// at least.
-const GROUPS_AT_ONCE: u32 = 4;
 
 /// Both count by their clones, so a task that is dropped midway gives up its share.
 #[derive(Default)]
@@ -40,7 +37,7 @@ impl Task {
     /// Waits until one more group may be read, which is so until the result is dropped.
     pub(super) async fn recovery_turn(&self) -> Rc<()> {
         self.until(|volume, shard| {
-            let allowed = (GROUPS_AT_ONCE / shard.pool.stores.load(Relaxed)).max(1);
+            let allowed = (RECOVERED_GROUPS / shard.pool.stores.load(Relaxed)).max(1);
             volume.wake_at(shard.now_ns + MILLISECOND);
             let turns = &shard.recoveries.turns;
             (Rc::strong_count(turns) <= allowed as usize).then(|| turns.clone())

@@ -1,11 +1,12 @@
 //! The command line. Scripts depend on these spellings.
 
+mod address;
 mod cluster;
 mod generate;
 mod vdisk;
 mod watching;
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -13,6 +14,8 @@ use clap::{Args, Parser, Subcommand};
 
 use placement_core::{Policy, Sampler};
 
+pub use self::address::Advertised;
+use self::address::{parse_address, parse_advertised, parse_listener};
 pub use self::cluster::{ClusterOptions, DemoOptions, NodeCommand};
 use crate::api::{DiskName, OrOff, or_off, replica_count};
 use crate::disks::DiskSpec;
@@ -95,15 +98,19 @@ pub struct ServeOptions {
     #[arg(long, value_name = "LIST", value_parser = parse_cores)]
     pub cores: Option<::std::vec::Vec<usize>>,
     /// Where to serve NVMe/TCP I/O and discovery; repeat it for more, and port 0 picks a free port
-    #[arg(long, value_name = "ADDR|off", value_parser = or_off(|it| parse_address(it, NVME_IO_PORT)))]
+    #[arg(long, value_name = "ADDR|off", value_parser = or_off(|it| parse_listener(it, NVME_IO_PORT)))]
     #[arg(default_values = ["127.0.0.1:4420", "127.0.0.1:8009"])]
     pub nvme_tcp: Vec<OrOff<SocketAddr>>,
     /// Where to serve iSCSI; repeat it for more, and port 0 picks a free port
-    #[arg(long, value_name = "ADDR|off", value_parser = or_off(|it| parse_address(it, ISCSI_PORT)))]
+    #[arg(long, value_name = "ADDR|off", value_parser = or_off(|it| parse_listener(it, ISCSI_PORT)))]
     #[arg(default_value = "127.0.0.1:3260")]
     pub iscsi: Vec<OrOff<SocketAddr>>,
+    /// The address that discovery gives hosts, as behind NAT; nvme-tcp=ADDR or iscsi=ADDR sets it for one
+    /// protocol, and may have a port [default: the one that the host connected to]
+    #[arg(long, value_name = "ADDR", value_parser = parse_advertised)]
+    pub advertise: Vec<Advertised>,
     /// Where to serve the dashboard, metrics and health check [default: 127.0.0.1:9420, if it is free]
-    #[arg(long, value_name = "ADDR|off", value_parser = or_off(|it| parse_address(it, HTTP_PORT)))]
+    #[arg(long, value_name = "ADDR|off", value_parser = or_off(|it| parse_listener(it, HTTP_PORT)))]
     pub http: Option<OrOff<SocketAddr>>,
     /// Memory for the vDisks' block maps, split among the shards
     #[arg(long, value_name = "SIZE", default_value = "256M", value_parser = parse_size)]
@@ -197,13 +204,6 @@ pub struct Waiting {
     /// Show progress, and return when the work is done
     #[arg(long)]
     pub wait: bool,
-}
-
-fn parse_address(text: &str, port: u16) -> Result<SocketAddr, String> {
-    let literal = text.replace("localhost", &Ipv4Addr::LOCALHOST.to_string());
-    let without_port = |_| literal.parse::<IpAddr>().map(|ip| (ip, port).into());
-    (literal.parse().or_else(without_port))
-        .map_err(|_| format!("'{text}' is not an address such as 127.0.0.1:{port} or [::1]:{port}"))
 }
 
 fn parse_disk_name(text: &str) -> Result<DiskName, String> {

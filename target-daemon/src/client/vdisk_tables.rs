@@ -140,7 +140,8 @@ fn admitted(vdisk: &VdiskView) -> impl Iterator<Item = String> {
         Authentication::Mutual => format!("{}, with mutual secrets", host.name),
     });
     let others = if vdisk.allowed_hosts.is_empty() { "any host" } else { "any other host" };
-    let place = if vdisk.open_to_all { "any address" } else { "loopback" };
+    let place =
+        if vdisk.open_to_all { "any address" } else { "loopback, as root or the daemon's user" };
     named.chain([format!("{others}, on {place}")])
 }
 

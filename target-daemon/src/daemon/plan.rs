@@ -8,9 +8,10 @@ use extent_store::StoreConfig;
 use placement_core::Policy;
 
 use super::demo;
-use crate::api::OrOff;
-use crate::cli::ServeOptions;
+use crate::api::{OrOff, Protocol};
+use crate::cli::{Advertised, ServeOptions};
 use crate::disks::DiskSpec;
+use crate::shard::PublicAddresses;
 use crate::state_dir::StateDir;
 use crate::units::{show_count, show_size};
 
@@ -38,6 +39,30 @@ pub fn addresses(flag: &str, given: &[OrOff<SocketAddr>]) -> Result<Vec<SocketAd
         "{flag} is both off and given an address"
     );
     Ok(wanted)
+}
+
+pub fn public_addresses(options: &ServeOptions) -> Result<PublicAddresses> {
+    let given_for = |protocol: Option<Protocol>| {
+        let mut given = options.advertise.iter().filter(|it| it.protocol == protocol);
+        let first = given.next().map(|&Advertised { ip, port, .. }| (ip, port));
+        ensure!(
+            given.next().is_none(),
+            "--advertise is given twice, and discovery lists one address"
+        );
+        Ok(first)
+    };
+    let both = given_for(None)?;
+    let is_off = |given: &[OrOff<SocketAddr>]| given.contains(&OrOff::Off);
+    ensure!(
+        both.is_none_or(|(_, port)| port.is_none())
+            || is_off(&options.nvme_tcp)
+            || is_off(&options.iscsi),
+        "--advertise has one port for two protocols: leave it out, or give nvme-tcp=ADDR and iscsi=ADDR"
+    );
+    Ok(PublicAddresses {
+        nvme_tcp: given_for(Some(Protocol::NvmeTcp))?.or(both),
+        iscsi: given_for(Some(Protocol::Iscsi))?.or(both),
+    })
 }
 
 pub fn store_config(

@@ -40,7 +40,7 @@ pub(super) fn start(
     let mut roll = call_roll(dir, &specs, &options)?;
     let shard_count = cores.len();
     let store = plan::store_config(&options, shard_count, roll.default_replicas)?;
-    let mut listeners = Vec::new();
+    let (mut listeners, public) = (Vec::new(), plan::public_addresses(&options)?);
     let nvme_tcp = listen(Protocol::NvmeTcp, &options.nvme_tcp, &mut listeners)?;
     let iscsi = listen(Protocol::Iscsi, &options.iscsi, &mut listeners)?;
     let pool_uuid = roll.known.as_ref().map_or_else(random_uuid, |(uuid, _)| *uuid);
@@ -57,8 +57,16 @@ pub(super) fn start(
     let (cluster, peers) = membership.as_ref().map(Membership::for_shards).unzip();
     let (pool, (events, event_inbox)) =
         (pool.unwrap_or_else(Pool::new), crossbeam_channel::unbounded());
-    let config =
-        ShardsConfig { cores, listeners, pool: pool.clone(), store, events, cluster, peers };
+    let config = ShardsConfig {
+        cores,
+        listeners,
+        public,
+        pool: pool.clone(),
+        store,
+        events,
+        cluster,
+        peers,
+    };
     let shards = Arc::new(Shards::start(config)?);
 
     roll.joiners.iter_mut().try_for_each(|candidate| candidate.materialize().map(drop))?;
@@ -114,12 +122,13 @@ fn listen(
         Protocol::NvmeTcp => "--nvme-tcp",
         Protocol::Iscsi => "--iscsi",
     };
-    let listen = |address| {
-        let listener = io_engine::listen(address)
+    let addresses = plan::addresses(flag, addresses)?;
+    let listen = |&address| {
+        let listener = io_engine::listen_beside(address, &addresses)
             .with_context(|| format!("cannot serve {protocol} on {address} (see {flag})"))?;
         Ok(listeners.push_mut((protocol, listener)).1.local_addr()?)
     };
-    plan::addresses(flag, addresses)?.into_iter().map(listen).collect()
+    addresses.iter().map(listen).collect()
 }
 
 fn load_probes(are_unwanted: bool) -> Result<Probes, String> {

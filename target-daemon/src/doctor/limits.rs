@@ -1,17 +1,14 @@
-//! The limits of this process, and the machine's memory.
+//! The limits of this process.
 
 use rustix::process::{Resource, getrlimit};
 
 use super::report::{Check, Report};
-use crate::cli::ServeOptions;
-use crate::disks::Medium;
 use crate::shard::{MAX_CONNECTIONS, RESERVED_DESCRIPTORS};
 use crate::units::show_size;
 
-pub fn check(options: &ServeOptions, report: &mut Report) {
+pub fn check(report: &mut Report) {
     check_open_files(report);
     check_file_size(report);
-    check_memory(options, report);
 }
 
 fn check_open_files(report: &mut Report) {
@@ -35,22 +32,5 @@ fn check_file_size(report: &mut Report) {
             format!("a write past {} of a disk that is a file kills the daemon", show_size(bytes)),
             "lift the limit (`ulimit -f unlimited`, or the unit's LimitFSIZE)",
         ),
-    }
-}
-
-fn check_memory(options: &ServeOptions, report: &mut Report) {
-    let in_memory = options.disks.iter().filter(|spec| spec.medium == Medium::Memory);
-    let wanted =
-        in_memory.filter_map(|it| it.size_bytes).fold(options.map_cache, u64::saturating_add);
-    let machine = rustix::system::sysinfo();
-    let total = (machine.totalram as u128 * u128::from(machine.mem_unit)) as u64;
-    let finding = format!(
-        "the map cache and memory disks can take {} of the machine's {}",
-        show_size(wanted),
-        show_size(total)
-    );
-    match wanted < total {
-        true => report.pass(Check::Memory, finding),
-        false => report.warn(Check::Memory, finding, "lower --map-cache, or the mem: disks' sizes"),
     }
 }

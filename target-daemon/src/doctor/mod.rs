@@ -6,6 +6,7 @@ mod cluster;
 mod disks;
 mod kernel;
 mod limits;
+mod memory;
 mod ports;
 mod report;
 
@@ -35,7 +36,8 @@ pub fn run(dir: &StateDir, options: &ServeOptions, json: bool) -> Result<()> {
     check_folder(dir.path(), &mut report);
     check_options(options, &mut report);
     kernel::check(options, running, &mut report);
-    limits::check(options, &mut report);
+    limits::check(&mut report);
+    memory::check(dir, options, &mut report);
     ports::check(options, running, &mut report);
     disks::check(dir, options, running, &mut report);
     cluster::check(&options.cluster, &mut report);
@@ -115,7 +117,8 @@ fn may_create_in(folder: &Path) -> std::io::Result<()> {
 fn check_options(options: &ServeOptions, report: &mut Report) {
     let source =
         options.config.as_ref().map_or("the command line".into(), |it| it.to_string_lossy());
-    match plan::store_config(options, plan::cores(options).len(), 1) {
+    let store = plan::store_config(options, plan::cores(options).len(), 1);
+    match store.and_then(|_| plan::public_addresses(options)) {
         Ok(_) => report.pass(Check::Options, format!("taken from {source}")),
         Err(error) => report.fail(Check::Options, error, format!("correct it in {source}")),
     }

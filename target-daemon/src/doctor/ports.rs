@@ -7,8 +7,10 @@ use super::report::{Check, Report};
 use crate::api::{OrOff, Status};
 use crate::cli::{HTTP_PORT, ServeOptions};
 use crate::daemon::plan;
+use crate::loopback::SocketOwners;
 
 pub fn check(options: &ServeOptions, running: Option<&Status>, report: &mut Report) {
+    check_loopback(report);
     let peer = Vec::from_iter(options.cluster.peer.map(OrOff::On));
     let default_http = OrOff::On((Ipv4Addr::LOCALHOST, HTTP_PORT).into());
     let http = [options.http.unwrap_or(default_http)];
@@ -23,11 +25,17 @@ pub fn check(options: &ServeOptions, running: Option<&Status>, report: &mut Repo
     for (flag, given) in flags {
         let addresses = plan::addresses(flag, given)
             .inspect_err(|error| report.fail(Check::Port, error, "keep one or the other"));
-        for address in addresses.unwrap_or_default() {
+        let addresses = addresses.unwrap_or_default();
+        for &address in &addresses {
             let subject = format!("{flag} {address}");
             let clashes = |other: &SocketAddr| overlap(address, *other);
-            let is_repeated = earlier.iter().any(clashes);
-            earlier.push(address);
+            let is_ipv6_only = io_engine::is_ipv6_only(address, &addresses);
+            let is_repeated = earlier.iter().any(|&(other, is_other_ipv6_only)| {
+                let are_apart = (is_ipv6_only || is_other_ipv6_only)
+                    && address.is_ipv4() != SocketAddr::is_ipv4(&other);
+                clashes(&other) && !are_apart
+            });
+            earlier.push((address, is_ipv6_only));
             let (finding, fix) = match try_listening(address, flag == "--peer") {
                 _ if is_repeated => {
                     (format!("{subject} is given twice"), "give each its own port".into())
@@ -48,6 +56,17 @@ pub fn check(options: &ServeOptions, running: Option<&Status>, report: &mut Repo
                 false => report.fail(Check::Port, finding, fix),
             }
         }
+    }
+}
+
+fn check_loopback(report: &mut Report) {
+    match SocketOwners::open() {
+        Ok(_) => report.pass(Check::Loopback, "the kernel tells which user a local host is"),
+        Err(error) => report.warn(
+            Check::Loopback,
+            format!("every local host needs `sidestep vdisk allow`, since its user cannot be looked up: {error}"),
+            "load the module tcp_diag, and let the daemon use AF_NETLINK and 127.0.0.1",
+        ),
     }
 }
 

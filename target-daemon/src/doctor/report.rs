@@ -24,6 +24,7 @@ pub enum Check {
     FileSize,
     Memory,
     Port,
+    Loopback,
     Disk,
     Space,
     Pool,

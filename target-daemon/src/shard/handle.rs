@@ -23,8 +23,8 @@ use super::messages::{Command, Commons, Home, Homes, Mailbox};
 use super::outside_load::SharedDisk;
 use super::turn::{Setup, Shard};
 use super::{
-    Cut, Event, Freshness, Image, Latencies, Obstacle, PathsConfig, PeersConfig, Receipt, Report,
-    Transfer, Vdisk, VdiskId,
+    Cut, Event, Freshness, Image, Latencies, Obstacle, PathsConfig, PeersConfig, PublicAddresses,
+    Receipt, Report, Transfer, Vdisk, VdiskId,
 };
 use crate::api::Protocol;
 
@@ -33,6 +33,7 @@ pub struct ShardsConfig {
     pub cores: Vec<Option<usize>>,
     /// From `io_engine::listen`. Each serves I/O and discovery.
     pub listeners: Vec<(Protocol, TcpListener)>,
+    pub public: PublicAddresses,
     pub pool: Arc<Pool>,
     pub store: StoreConfig,
     /// Must be unbounded, so that a shard never waits for the control thread.
@@ -76,6 +77,7 @@ impl Shards {
             mailboxes: mailboxes.into(),
             unstopped_shards: AtomicUsize::new(threads.len()),
             held_bytes: Default::default(),
+            public: config.public,
             events: config.events,
             cluster: config.cluster,
         });

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use io_engine::{BufMut, Engine, Idleness, SendQueue};
 use rustix::net::sockopt;
+use rustix::process::{Uid, geteuid};
 
 const MIN_INPUT_BYTES: usize = 4 << 10;
 /// A connection's input buffer grows each time it is filled, up to this.
@@ -19,6 +20,8 @@ pub struct Socket {
     stream: Arc<TcpStream>,
     pub peer: SocketAddr,
     pub local: SocketAddr,
+    /// Whose the other end is, if it is on loopback and the kernel has said.
+    pub user: Option<Uid>,
     /// Its clones count the daemon's connections.
     census: Arc<()>,
 }
@@ -28,7 +31,7 @@ impl Socket {
         let plain =
             |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
         let (peer, local) = (plain(stream.peer_addr()?), plain(stream.local_addr()?));
-        let socket = Self { stream: Arc::new(stream), peer, local, census };
+        let socket = Self { stream: Arc::new(stream), peer, local, user: None, census };
         if socket.is_loopback() {
             // Loopback has no congestion, and the timers by which BBR paces a send are costly.
             // Every kernel has Reno. A refusal costs only speed.
@@ -39,6 +42,25 @@ impl Socket {
 
     pub fn is_loopback(&self) -> bool {
         self.local.ip().is_loopback() && self.peer.ip().is_loopback()
+    }
+
+    /// Such a user could read the pool's disks anyway.
+    pub fn is_trusted(&self) -> bool {
+        self.user.is_some_and(|user| user.is_root() || user == geteuid())
+    }
+
+    /// The other end, for the log.
+    pub fn origin(&self) -> String {
+        match self.user {
+            Some(user) if !self.is_trusted() => {
+                format!(
+                    "{} (user {}, who is neither root nor the daemon's user)",
+                    self.peer,
+                    user.as_raw()
+                )
+            }
+            _ => self.peer.to_string(),
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Accepting connections, within the daemon's limits.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 
 use io_engine::Engine;
@@ -10,12 +10,30 @@ use tracing::warn;
 
 use super::link::Socket;
 use crate::api::Protocol;
+use crate::loopback::SocketOwners;
 
 /// Connections to the whole daemon. Another gets in only if one gives way.
 pub const MAX_CONNECTIONS: u64 = 4096;
 /// File descriptors that hosts cannot take from disks, rings and the control socket.
 pub const RESERVED_DESCRIPTORS: u64 = 256;
 const WARNING_PERIOD_NS: u64 = 10_000_000_000;
+
+/// Where discovery sends hosts, if not where they came: an IP address, and perhaps a port.
+#[derive(Clone, Copy, Default)]
+pub struct PublicAddresses {
+    pub nvme_tcp: Option<(IpAddr, Option<u16>)>,
+    pub iscsi: Option<(IpAddr, Option<u16>)>,
+}
+
+impl PublicAddresses {
+    pub fn of(&self, protocol: Protocol, own: SocketAddr) -> SocketAddr {
+        let public = match protocol {
+            Protocol::NvmeTcp => self.nvme_tcp,
+            Protocol::Iscsi => self.iscsi,
+        };
+        public.map_or(own, |(ip, port)| SocketAddr::new(ip, port.unwrap_or(own.port())))
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -35,6 +53,7 @@ pub struct Listeners {
     sockets: Vec<Listener>,
     is_open: bool,
     census: Arc<()>,
+    owners: Option<SocketOwners>,
     next_warning_ns: u64,
 }
 
@@ -49,6 +68,7 @@ impl Listeners {
             sockets: sockets.into_iter().map(listener).collect(),
             is_open: false,
             census: Arc::new(()),
+            owners: None,
             next_warning_ns: 0,
         }
     }
@@ -60,6 +80,12 @@ impl Listeners {
 
     pub fn open(&mut self) {
         self.is_open = true;
+        let complain = |error: &io::Error| {
+            warn!(
+                "hosts on loopback need `sidestep vdisk allow`, since their users cannot be looked up (see `sidestep doctor`): {error}"
+            )
+        };
+        self.owners = SocketOwners::open().inspect_err(complain).ok();
     }
 
     pub fn close(&mut self) {
@@ -92,7 +118,10 @@ impl Listeners {
         let is_full = Arc::strong_count(&self.census) as u64 > limit;
         let problem = match result {
             Ok(stream) if !is_full || make_room() => {
-                return Some((*protocol, Socket::new(stream, self.census.clone()).ok()?));
+                let mut socket = Socket::new(stream, self.census.clone()).ok()?;
+                let owners = self.owners.as_ref().filter(|_| socket.is_loopback());
+                socket.user = owners.and_then(|it| it.find(socket.peer, socket.local).ok());
+                return Some((*protocol, socket));
             }
             Ok(_) => format!("all {limit} connections are taken"),
             Err(error) => error.to_string(),

@@ -18,10 +18,10 @@ use serde::{Deserialize, Serialize};
 use vdisk_core::reservation::Persistent;
 use vdisk_core::{Error, HeldBytes, Paths};
 
-use super::PathsConfig;
 use super::hosts::{Arrival, ExportKey, Listing, Relay, ReturnAddress};
 use super::outside_load::SharedDisk;
 use super::reports::{AttachedHost, Freshness, Report};
+use super::{PathsConfig, PublicAddresses};
 use crate::latency::Latencies;
 
 /// The `id` of a vDisk's entry in the catalog.
@@ -243,6 +243,7 @@ pub(super) struct Commons {
     pub mailboxes: Box<[Mailbox]>,
     pub unstopped_shards: AtomicUsize,
     pub held_bytes: HeldBytes,
+    pub public: PublicAddresses,
     pub events: Sender<Event>,
     pub cluster: Option<PathsConfig>,
 }

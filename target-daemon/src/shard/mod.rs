@@ -10,6 +10,7 @@ mod hosts;
 mod intake;
 mod link;
 mod listeners;
+mod memory;
 mod messages;
 mod outside_load;
 mod pacing;
@@ -25,7 +26,8 @@ mod vdisks;
 
 pub use self::cluster::PathsConfig;
 pub use handle::{Shards, ShardsConfig, pinned_engine};
-pub use listeners::{MAX_CONNECTIONS, RESERVED_DESCRIPTORS};
+pub use listeners::{MAX_CONNECTIONS, PublicAddresses, RESERVED_DESCRIPTORS};
+pub use memory::connection_bytes;
 pub use messages::{Cut, Event, Image, Obstacle, Receipt, Transfer, Vdisk, VdiskId};
 pub use peers::PeersConfig;
 pub use pulse::{Beat, Pulse};

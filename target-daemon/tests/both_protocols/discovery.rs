@@ -12,9 +12,9 @@ use sidestep_bench::{host as nvme, iscsi_host as iscsi};
 use crate::host::{Identity, Protocol};
 use crate::rig::{MIB, Rig};
 
-/// The names of the vDisks, in order. Each must be offered at `address` and nowhere else.
-fn discover(host: Identity, address: SocketAddr) -> Result<Vec<String>> {
-    let offers: Vec<_> = match host.protocol {
+/// Each NQN or IQN, and the address at which it is offered.
+pub fn offers(host: Identity, address: SocketAddr) -> Result<Vec<(String, String)>> {
+    Ok(match host.protocol {
         Protocol::Nvme => (nvme::discover(address, &host.nvme_options())?.into_iter())
             .filter(|entry| entry.is_storage)
             .map(|entry| (entry.nqn, format!("{}:{}", entry.traddr, entry.trsvcid)))
@@ -22,7 +22,12 @@ fn discover(host: Identity, address: SocketAddr) -> Result<Vec<String>> {
         Protocol::Iscsi => (iscsi::discover(address, &host.iscsi_options())?.endpoints.into_iter())
             .map(|endpoint| (endpoint.iqn, endpoint.address.to_string()))
             .collect(),
-    };
+    })
+}
+
+/// The names of the vDisks, in order. Each must be offered at `address` and nowhere else.
+fn discover(host: Identity, address: SocketAddr) -> Result<Vec<String>> {
+    let offers = offers(host, address)?;
     assert!(offers.iter().all(|offer| offer.1 == address.to_string()), "{offers:?}");
     let mut names: Vec<_> =
         offers.iter().filter_map(|offer| Some(offer.0.split_once(':')?.1.to_owned())).collect();

@@ -1,12 +1,14 @@
 //! Hosts on NVMe/TCP and on iSCSI, sharing the vDisks of one daemon.
 
 mod access;
+mod addresses;
 mod clones;
 mod copy;
 mod data;
 mod discovery;
 mod host;
 mod limits;
+mod local_users;
 mod qemu;
 mod refusals;
 mod reservations;

@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use crate::host::{Host, Identity, Protocol};
 
 pub const MIB: u64 = 1 << 20;
-const BINARY: &str = env!("CARGO_BIN_EXE_sidestep");
+pub const BINARY: &str = env!("CARGO_BIN_EXE_sidestep");
 
 pub struct Rig {
     pub daemon: Daemon,

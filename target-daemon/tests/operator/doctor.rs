@@ -126,11 +126,28 @@ fn each_fault_of_the_machine_is_found() {
         (&failing("io_uring_setup", "EINVAL"), "failed io_uring: too old"),
         (&failing("io_uring_setup", "ENOMEM"), "failed io_uring: memory"),
         (&no_btf, "warning btf: No such file"),
+        ("prlimit --data=419430400", "warning memory: `ulimit -d` allows 400 MiB"),
+        (&failing("socket", "EAFNOSUPPORT"), "warning loopback: cannot be looked up"),
         ("prlimit --nofile=512", "warning open_files: 512"),
         ("prlimit --fsize=1048576", "warning file_size: 1 MiB"),
     ] {
         doctor(&rig, wrapper, "").assert_has(expected);
     }
+}
+
+#[test]
+fn the_memory_budget_is_held_against_the_cgroups_limit() {
+    if !root_or_skip("the cgroup's limit") {
+        return;
+    }
+    // The limit is a file in a mount namespace, so no real cgroup is touched.
+    let (rig, wrapper) = (Rig::new(), "unshare --mount sh -e limited");
+    let script = "mount -t tmpfs none /sys/fs/cgroup; mkdir /sys/fs/cgroup/memory
+        echo 629145600 | tee /sys/fs/cgroup/memory.max > /sys/fs/cgroup/memory/memory.limit_in_bytes
+        exec \"$@\"";
+    fs::write(rig.path("limited"), script).unwrap();
+    doctor(&rig, wrapper, "--cores 0").assert_has("warning memory: the cgroup allows 600 MiB");
+    doctor(&rig, wrapper, "--cores 0 --map-cache 64M").assert_has("ok memory: connections 276 MiB");
 }
 
 #[test]

@@ -33,7 +33,7 @@ fn allowed_hosts_are_kept_replaced_and_dropped() {
     daemon.run(&allow).unwrap();
     let secrets = ["--secret-file", "-", "--target-secret-file", &rig.shown("secret")];
     let said = daemon.run_with_input(&[&allow[..], &secrets].concat(), "the host's words").unwrap();
-    let others = "any other host, on loopback";
+    let others = "any other host, on loopback, as root or the daemon's user";
     assert_eq!(said, format!("vDisk v admits:\n  {INITIATOR}, with mutual secrets\n  {others}\n"));
     daemon.run(&["vdisk", "allow", "v", "--all"]).unwrap();
 

@@ -114,10 +114,10 @@ impl Downlink {
             ToOwner::Heartbeat => {}
             ToOwner::Attached(visitors) => self.visitors = visitors,
             ToOwner::Seen { serial } => self.seen_serial = serial,
-            ToOwner::Introduce { host: number, initiator, name, on_loopback, is_proved } => {
-                let proved = access.admit(&name, on_loopback).filter(|_| is_proved);
+            ToOwner::Introduce { host: number, initiator, name, is_trusted, is_proved } => {
+                let proved = access.admit(&name, is_trusted).filter(|_| is_proved);
                 let pass =
-                    proved.unwrap_or(Pass { host_name: name, on_loopback, credentials: None });
+                    proved.unwrap_or(Pass { host_name: name, is_trusted, credentials: None });
                 let (number, host) = (usize::from(number), Rc::new(Host { initiator, pass }));
                 if number == self.hosts.len() {
                     self.hosts.push(host);

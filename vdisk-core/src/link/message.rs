@@ -40,7 +40,8 @@ pub(super) enum ToOwner {
         host: u16,
         initiator: Initiator,
         name: String,
-        on_loopback: bool,
+        #[serde(rename = "on_loopback")]
+        is_trusted: bool,
         is_proved: bool,
     },
     Attached(Vec<Visitor>),

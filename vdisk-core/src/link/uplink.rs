@@ -103,7 +103,7 @@ impl Uplink {
             host: number as u16,
             initiator: host.initiator.clone(),
             name: host.pass.host_name.clone(),
-            on_loopback: host.pass.on_loopback,
+            is_trusted: host.pass.is_trusted,
             is_proved: host.pass.credentials.is_some() && access.honours(&host.pass),
         });
         number as u16

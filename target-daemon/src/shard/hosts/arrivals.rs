@@ -63,7 +63,8 @@ impl Hosts {
         if self.lobby.is_full() {
             self.make_room(now_ns);
         }
-        let greeting = Greeting::new(protocol, &socket, self.node(), now_ns);
+        let portal = self.commons.public.of(protocol, socket.local);
+        let greeting = Greeting::new(protocol, portal, self.node(), now_ns);
         let newcomer = Newcomer {
             deadline_ns: greeting.deadline_ns(),
             arrived_ns: now_ns,
@@ -78,7 +79,7 @@ impl Hosts {
         let Connection { link, role: Role::Newcomer(newcomer) } = &mut self.connections[key] else {
             return;
         };
-        let (peer, mut complaint) = (link.socket.peer, None);
+        let mut complaint = None;
         if let Stage::Greeting(greeting) = &mut newcomer.stage {
             let outcome =
                 greeting.handle_input(link.unread(), &link.socket, &self.directory, now_ns);
@@ -94,7 +95,10 @@ impl Hosts {
                         newcomer.stage = Stage::Named(named);
                     }
                 }
-                Err(reason) => (newcomer.stage, complaint) = (Stage::Leaving, reason),
+                Err(reason) => {
+                    newcomer.stage = Stage::Leaving;
+                    complaint = reason.map(|it| (link.socket.origin(), it));
+                }
             }
         }
         match newcomer.stage {
@@ -102,8 +106,8 @@ impl Hosts {
             Stage::Greeting(_) => link.receive(engine),
             Stage::Named(_) | Stage::Leaving => self.end_greeting(engine, key, now_ns),
         }
-        if let Some(complaint) = complaint {
-            self.warn_of(peer, complaint);
+        if let Some((origin, complaint)) = complaint {
+            self.warn_of(origin, complaint);
         }
     }
 
@@ -112,7 +116,7 @@ impl Hosts {
         let Role::Newcomer(Newcomer { stage: Stage::Named(named), .. }) = role else { return };
         let (unread, socket) = (link.unread().to_vec(), link.socket);
         if matches!(&named, Named::NvmeTcp(connect) if connect.subsystem_nqn() == DISCOVERY_NQN) {
-            let pass = Pass { on_loopback: socket.is_loopback(), ..Pass::local(named.host_name()) };
+            let pass = Pass { is_trusted: socket.is_trusted(), ..Pass::local(named.host_name()) };
             let arrival = Arrival { image: DISCOVERY, socket, named, pass, unread };
             return self.take_in(engine, self.discovery, arrival, now_ns);
         }
@@ -173,7 +177,7 @@ impl Hosts {
         now_ns: u64,
     ) {
         let (host, target) = (named.host_name(), named.target_name());
-        self.warn_of(socket.peer, format_args!("{host} cannot attach {target}: {refusal}"));
+        self.warn_of(socket.origin(), format_args!("{host} cannot attach {target}: {refusal}"));
         let newcomer = Newcomer {
             deadline_ns: now_ns + REFUSAL_TIMEOUT_NS,
             arrived_ns: now_ns,

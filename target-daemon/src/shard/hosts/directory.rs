@@ -57,7 +57,7 @@ impl Directory {
     }
 
     pub(super) fn seen_from(&self, socket: &Socket) -> View<'_> {
-        View { directory: self, asked: socket.local, on_loopback: socket.is_loopback() }
+        View { directory: self, asked: socket.local, is_trusted: socket.is_trusted() }
     }
 }
 
@@ -65,7 +65,7 @@ impl Directory {
 pub(super) struct View<'a> {
     directory: &'a Directory,
     asked: SocketAddr,
-    on_loopback: bool,
+    is_trusted: bool,
 }
 
 impl<'a> View<'a> {
@@ -75,7 +75,7 @@ impl<'a> View<'a> {
     }
 
     fn admit_to(&self, listing: &'a Listing, host: &str) -> Result<(&'a Listing, Pass), Refusal> {
-        let pass = listing.access.admit(host, self.on_loopback).ok_or(Refusal::NotAllowed)?;
+        let pass = listing.access.admit(host, self.is_trusted).ok_or(Refusal::NotAllowed)?;
         if listing.is_ready { Ok((listing, pass)) } else { Err(Refusal::Busy) }
     }
 
@@ -134,7 +134,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn off_loopback_a_host_sees_and_attaches_only_what_it_is_allowed() {
+    fn an_untrusted_host_sees_and_attaches_only_what_it_is_allowed() {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         let mut socket = Socket::new(stream, Default::default()).unwrap();
@@ -148,9 +148,10 @@ mod tests {
                 vec![Listing { name, image, shard: 0, device, access, is_ready: true }],
             );
         }
+        socket.user = Some(rustix::process::Uid::ROOT);
         assert_eq!(directory.seen_from(&socket).nvme_entries("stranger").len(), 2);
 
-        socket.local.set_ip([192, 0, 2, 1].into());
+        socket.user = None;
         let view = directory.seen_from(&socket);
         let find = |host, name| view.find(host, Some(name)).map(|(listing, _)| listing.image.vdisk);
         assert_eq!(find("stranger", "closed"), Err(Refusal::NotAllowed));

@@ -1,5 +1,7 @@
 //! A connection's first exchanges in either protocol, until its host has named a vDisk.
 
+use std::net::SocketAddr;
+
 use iscsi::{Login, Session};
 use nvme_tcp::{Connect, Handshake};
 
@@ -33,11 +35,11 @@ pub(super) enum Refusal {
 }
 
 impl Greeting {
-    pub fn new(protocol: Protocol, socket: &Socket, node: Option<u16>, now_ns: u64) -> Self {
+    pub fn new(protocol: Protocol, portal: SocketAddr, node: Option<u16>, now_ns: u64) -> Self {
         match protocol {
             Protocol::NvmeTcp => Self::NvmeTcp(Handshake::new(now_ns).into()),
             Protocol::Iscsi => {
-                let login = Login::new(socket.local, rand::random(), now_ns);
+                let login = Login::new(portal, rand::random(), now_ns);
                 Self::Iscsi(node.into_iter().fold(login, Login::with_node).into())
             }
         }

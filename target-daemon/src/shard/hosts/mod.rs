@@ -23,7 +23,9 @@ use vdisk_core::ByteBudget;
 use super::VdiskId;
 use super::intake::Intake;
 use super::link::{Link, Socket};
+use super::memory::Trimmer;
 use super::messages::Commons;
+use crate::api::Protocol;
 pub use arrivals::Arrival;
 use arrivals::Newcomer;
 use attached::Attachment;
@@ -62,6 +64,7 @@ pub struct Hosts {
     budget: ByteBudget,
     /// The key of the connection that is next to draw on the budget's reserve.
     next_turn: usize,
+    trimmer: Trimmer,
     pub intake: Intake,
     exports: Slab<Export>,
     /// The exports that may have events or requests.
@@ -84,6 +87,7 @@ impl Hosts {
             lobby: Lobby::default(),
             budget,
             next_turn: 0,
+            trimmer: Trimmer::default(),
             intake: Intake::default(),
             exports,
             touched: Vec::new(),
@@ -132,6 +136,7 @@ impl Hosts {
         self.expire_newcomers(now_ns);
         self.expire_in_exports(now_ns);
         self.drop_stuck_hosts(now_ns);
+        self.trimmer.tick(now_ns);
         self.tick_junctions(now_ns);
     }
 
@@ -165,7 +170,10 @@ impl Hosts {
             let mut entries = self.directory.seen_from(&link.socket).nvme_entries(host_name);
             // The nodes' ports all belong to the one subsystem.
             let first_port = self.node().map_or(0, |node| (node - 1) * PORTS_PER_NODE);
-            entries.iter_mut().for_each(|entry| entry.port_id += first_port);
+            for entry in &mut entries {
+                entry.port_id += first_port;
+                entry.address = self.commons.public.of(Protocol::NvmeTcp, entry.address);
+            }
             let generation = self.directory.generation;
             self.export(self.discovery).nvme.set_discovery_log(id, generation, entries);
         }
@@ -194,7 +202,7 @@ impl Hosts {
         }
     }
 
-    fn warn_of(&mut self, peer: SocketAddr, reason: impl Display) {
+    fn warn_of(&mut self, peer: impl Display, reason: impl Display) {
         self.warn(format_args!("closing the connection from {peer}: {reason}"));
     }
 

@@ -163,6 +163,7 @@ impl Node {
             peers: None,
             cores: vec![None],
             listeners: listeners.into(),
+            public: Default::default(),
             pool: pool.clone(),
             store: StoreConfig::default(),
             events,
