@@ -199,6 +199,12 @@ pub enum OpenError {
     TableUnreadable { disks: Vec<DiskId> },
     #[error("its latest writes may be on disks {}, and none of them can be read", list(.disks))]
     LogUnreadable { disks: Vec<DiskId> },
+    #[error(
+        "its latest writes were on disks {}, and those that can be read are older copies (on one \
+         machine, `serve --force-degraded` opens it without those writes)",
+        list(.disks)
+    )]
+    LogReverted { disks: Vec<DiskId> },
     #[error("record {sequence} of its log was acknowledged, and no replica has it")]
     RecordLost { sequence: u64 },
     #[error("it uses slot {slot} of disk {disk}, which is another's or does not exist")]

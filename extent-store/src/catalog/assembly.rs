@@ -199,7 +199,7 @@ impl Catalog {
     }
 
     /// Like [`Catalog::open`], but without a quorum it abandons the members that are absent, and
-    /// whatever only they know.
+    /// whatever only they know. It also does without what reverted disks have lost.
     pub fn open_by_force(disks: &[&Findings]) -> Result<Self, Refusal> {
         Self::assemble(disks, true)
     }
@@ -241,6 +241,9 @@ impl Catalog {
             generation = Generation { term, counter: 0 };
         }
         disks.iter().for_each(|disk| disk.judge(&mut contents.currency, newest.generation));
+        if may_fork {
+            contents.currency.accept_losses();
+        }
         keepers.retain(|&id, _| {
             contents.member(id).is_some_and(|it| it.condition.failure().is_none())
         });

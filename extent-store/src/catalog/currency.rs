@@ -39,6 +39,11 @@ impl Currency {
         self.behind.extend(lag.map(|lag| (disk, lag)));
     }
 
+    /// Lets recovery make do with what the reverted disks have.
+    pub fn accept_losses(&mut self) {
+        self.behind.values_mut().for_each(|lag| *lag = (*lag).min(Lag::Stale));
+    }
+
     /// Judges a disk by the newest generation that is `found` on it, if any is readable.
     pub fn judge(&mut self, disk: Uuid, found: Option<Generation>, newest: Generation) {
         if found < Some(newest) && !Bug::TrustStaleDisk.is_planted() {

@@ -19,8 +19,8 @@ const STEPS_PER_TRIAL: u32 = 4000;
 pub(super) struct Losses {
     /// Anything may happen to this disk, since the others have everything.
     pub bad_disk: Option<DiskId>,
-    /// Whether another may take its place.
-    pub roams: bool,
+    /// No other may then take its place, for want of room.
+    pub is_overcommitted: bool,
     /// It may hold damage of which the store cannot know.
     pub has_rotted: bool,
     /// The steps until a disk dies, is copied or is put to a trial.
@@ -82,7 +82,11 @@ impl Hosts {
         let draining = machine.members.values().filter(|it| it.state == DiskState::Draining);
         // The pool is made with room for two disks fewer.
         let has_room = machine.disks_at_fault().len() + draining.count() < 2;
-        if self.losses.roams && !self.losses.has_rotted && has_room && machine.can_lose() > doomed {
+        if !self.losses.is_overcommitted
+            && !self.losses.has_rotted
+            && has_room
+            && machine.can_lose() > doomed
+        {
             machine.members.entry(old).and_modify(|member| member.reverts = false);
             let staying = |id: &&DiskId| machine.members[id].state != DiskState::Draining;
             let choice: Vec<_> = disks.iter().filter(staying).copied().collect();
@@ -129,7 +133,11 @@ impl Hosts {
     }
 
     /// With no more lost than the `claim`, every read must succeed. With more, none may be wrong.
-    fn try_losing(&mut self, claim: usize) {
+    pub fn try_losing(&mut self, claim: usize) {
+        // In a pool that is overcommitted a trial costs six times as much.
+        if self.losses.is_overcommitted && !self.machine.random.random_ratio(1, 6) {
+            return;
+        }
         let (counted, doomed) = self.counted_disks();
         let is_covered = claim > 0 && claim >= doomed;
         // Unseen damage to the only replica of the last records is beyond the crash model.

@@ -17,7 +17,7 @@ use io_engine::DiskOp;
 use placement_core::{DiskId, Tier};
 
 use super::audit::Auditor;
-use super::survey::{Depth, LONG_PATIENCE_NS, Survey};
+use super::survey::{CHUNK_BLOCKS, Depth, LONG_PATIENCE_NS, Survey};
 use super::{Task, cleaner, stored_table};
 use crate::Lag;
 use crate::format::{
@@ -50,7 +50,10 @@ struct Recovery {
 
 pub(super) async fn run(task: Task) {
     let root = task.with(|volume, _| volume.roots.next.clone());
-    let _opening = (root != Root::default()).then(|| task.shard.borrow().recoveries.begin());
+    let _opening = task.with(|_, shard| {
+        let takes_large_buffers = root != Root::default() && shard.pool.group_blocks > CHUNK_BLOCKS;
+        takes_large_buffers.then(|| shard.recoveries.begin())
+    });
     if let Err(error) = recover(&task, root).await {
         return task.with(|volume, shard| {
             volume.end(shard, Event::OpenFailed { volume: volume.key, error })
@@ -163,7 +166,11 @@ impl Recovery {
             behind.is_some_and(|behind| behind.lag == Lag::Reverted)
         };
         if survey.is_blind_without(is_reverted) {
-            return Err(OpenError::LogUnreadable { disks: group.disks().to_vec() });
+            let disks = group.disks().to_vec();
+            return Err(match survey.has_blind_spot() {
+                true => OpenError::LogUnreadable { disks },
+                false => OpenError::LogReverted { disks },
+            });
         }
         let mut trusted: Vec<_> = survey.replicas_read().collect();
         if !Bug::SkipMendInRecovery.is_planted() {

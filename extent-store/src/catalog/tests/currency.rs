@@ -46,3 +46,9 @@ fn no_start_erases_the_evidence_wherever_it_dies() {
         assert_eq!(catalog.lag_of(DiskId(1)), Some(Lag::Reverted), "after {steps} steps");
     }
 }
+
+#[test]
+fn a_forced_start_lets_recovery_believe_a_reverted_disk_and_still_has_it_resynchronised() {
+    let catalog = put_back(2).open_with(&[0, 1, 2], Catalog::open_by_force).unwrap();
+    assert_eq!(lags(&catalog), [None, Some(Lag::Stale), None]);
+}

@@ -69,28 +69,26 @@ impl Storm {
             self.hosts.scrub();
         }
         assert_eq!(self.hosts.scrub().1, 0, "the scrub found blocks on no replica");
-        if self.replicas > 1 {
-            self.hosts
-                .machine
-                .members
-                .values_mut()
-                .for_each(|member| member.disk.remap_bad_sectors());
-            let disk = self.any_disk();
-            self.hosts.machine.members.get_mut(&disk).expect("a member").is_absent = true;
-            if self.random().random_ratio(1, 6) {
-                return self.check_that_last_copies_are_kept();
+        self.hosts.losses.has_rotted = false;
+        let members = self.hosts.machine.members.values_mut();
+        members.for_each(|member| member.disk.remap_bad_sectors());
+        if self.replicas > 1 && self.random().random_ratio(1, 6) {
+            self.check_that_last_copies_are_kept();
+        } else {
+            let claim = self.hosts.machine.can_lose();
+            assert!(claim >= self.replicas - 1, "a healed pool can lose only {claim} disks");
+            self.hosts.try_losing(claim);
+            if claim == 0 {
+                self.hosts.sweep(Action::Read);
             }
         }
-        self.hosts.crash(true);
-        self.hosts.wait_until_ready();
-        self.hosts.sweep(Action::Read);
-        self.heal();
     }
 
     /// Records vanish from one disk while another is away. Its return must bring all of them back.
     fn check_that_last_copies_are_kept(&mut self) {
-        let (disk, excuses) = (self.any_disk(), self.hosts.excuses);
+        let (disk, away, excuses) = (self.any_disk(), self.any_disk(), self.hosts.excuses);
         let machine = &mut self.hosts.machine;
+        machine.members.get_mut(&away).expect("a member").is_absent = true;
         for _ in 0..8 {
             let member = machine.members.get_mut(&disk).expect("a member");
             let blocks = machine.random.random_range(1..16);

@@ -96,7 +96,7 @@ impl Storm {
         let bad_disk = hosts.machine.members.keys().copied().choose(&mut hosts.machine.random);
         let bad_disk =
             bad_disk.filter(|_| replicas > 1 && (!overcommits || hosts.machine.random.random()));
-        (hosts.losses.bad_disk, hosts.losses.roams) = (bad_disk, !overcommits);
+        (hosts.losses.bad_disk, hosts.losses.is_overcommitted) = (bad_disk, overcommits);
         let has_rot = hosts.machine.random.random_ratio(3, 5);
         Self {
             hosts,
