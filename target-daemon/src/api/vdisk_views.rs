@@ -41,6 +41,8 @@ pub struct VdiskView {
     pub allowed_hosts: Vec<AllowedHostView>,
     pub reservations: ReservationsView,
     pub hosts: Vec<HostView>,
+    /// Of its own groups.
+    pub can_lose: extent_store::CanLose,
     pub degraded_groups: u64,
     pub stranded_groups: u64,
     pub misplaced_groups: u64,

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::SocketAddr;
 
-use extent_store::{ScrubReport, Written};
+use extent_store::{CanLose, ScrubReport, Written};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -15,6 +15,7 @@ pub struct Status {
     pub health: Health,
     /// Why the health is not `healthy`, and what to do, in words.
     pub problems: Vec<String>,
+    pub can_lose: CanLose,
     pub version: String,
     pub pool_uuid: Uuid,
     pub uptime_seconds: u64,
@@ -120,6 +121,8 @@ pub struct DiskView {
     pub node: Option<String>,
     pub tier: String,
     pub state: MemberState,
+    /// It works, but its replicas do not count until they have been resynchronised.
+    pub behind: bool,
     /// How placement treats a working disk.
     pub placement: Option<Standing>,
     /// Why it is shunned, failed or missing, in words.
@@ -258,6 +261,7 @@ impl DiskView {
     /// Its standing while it is simply active, and otherwise its state.
     pub fn condition(&self) -> String {
         match (self.state, self.placement) {
+            (MemberState::Active, _) if self.behind => "behind".into(),
             (MemberState::Active, Some(standing)) => word(standing),
             (state, _) => word(state),
         }

@@ -155,6 +155,17 @@ fn written(status: &Status) -> String {
     )
 }
 
+fn can_lose(status: &Status) -> String {
+    let show = |count, noun| match count {
+        0 => format!("no {noun}"),
+        _ => format!("any {}", show_count(count, noun)),
+    };
+    let nodes = status.cluster.iter().map(|_| format!(", {}", show(status.can_lose.nodes, "node")));
+    let single = status.vdisks.iter().find(|vdisk| vdisk.replicas == 1);
+    let cause = single.map(|vdisk| format!(": vDisk {} has one replica", vdisk.name));
+    show(status.can_lose.disks, "disk") + &nodes.chain(cause).collect::<String>()
+}
+
 fn probes(status: &Status) -> String {
     if let Some(reason) = &status.probes.reason {
         return format!("off, so placement uses the daemon's own timings: {reason}");
@@ -185,6 +196,7 @@ pub fn status(status: &Status) -> String {
     let mut rows = vec![("Health", word(status.health).replace('_', "-"))];
     rows.extend(status.problems.iter().map(|problem| ("", problem.clone())));
     rows.extend([
+        ("Can lose", can_lose(status)),
         ("Pool", status.pool_uuid.to_string()),
         ("Daemon", format!("{}, up {uptime}, {shards}, policy {}", status.version, status.policy)),
         (

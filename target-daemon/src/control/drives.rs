@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cluster::records::NodeNumber;
 use ebpf_probes::Watch;
 use extent_store::catalog::{Member, Role, Ticket};
-use extent_store::{Disk, DiskState};
+use extent_store::{Behind, Disk, DiskState};
 use io_engine::Device;
 use placement_core::{DiskId, Location};
 use tracing::{info, warn};
@@ -111,16 +111,28 @@ impl Ledger {
         };
         let disk = match self.drives.remove(&id) {
             Some(returning) => {
+                self.declare_if_behind(id);
                 self.pool.set_state(id, state);
                 returning.disk
             }
             None => {
                 let (node, rack) = self.place;
                 let location = Location { tier: member.tier_rank, node, rack };
-                self.pool.add_disk(id, member.size_bytes, location, state)
+                let disk = self.pool.add_disk(id, member.size_bytes, location, state);
+                self.declare_if_behind(id);
+                disk
             }
         };
         self.drives.insert(id, Drive { attachment, ..Drive::new(member, disk) });
+    }
+
+    fn declare_if_behind(&self, id: DiskId) {
+        let is_alone = self.catalog.contents().tie.is_none();
+        let Some(lag) = self.catalog.lag_of(id).filter(|_| is_alone) else { return };
+        self.pool.set_behind(id, Some(Behind { lag, mark: self.pool.version() }));
+        if self.catalog.is_attached(id) {
+            warn!(disk = %id, ?lag, "a disk is behind the others, so it is resynchronised");
+        }
     }
 
     fn note_spec(&mut self, id: DiskId, spec: &DiskSpec) {
@@ -161,6 +173,9 @@ impl Ledger {
 
     /// Follows what the store has done with each disk, and returns those that are ready to leave.
     pub fn review_drives(&mut self) -> Vec<DiskId> {
+        if self.cluster.is_none() && !self.is_stopping {
+            self.catalog.follow_resyncs(&self.pool);
+        }
         let own = self.drives.iter().filter(|(_, drive)| drive.node.is_none());
         let ids: Vec<_> = own.map(|(&id, _)| id).collect();
         ids.iter().for_each(|&id| self.review_drive(id));

@@ -7,6 +7,7 @@ use extent_store::catalog::Stage;
 use extent_store::geometry::SLOT_BYTES;
 
 use super::Daemon;
+use super::can_lose::settle_can_lose;
 use super::status::{Problem, add_written, summarize, total_progress};
 use super::views::Overview;
 use crate::api::{
@@ -46,6 +47,7 @@ impl Daemon {
         let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
         let problems: Vec<_> = nodes.filter_map(node_problem).collect();
         problems.into_iter().for_each(|problem| add_problem(&mut status, problem));
+        settle_can_lose(&mut status);
         summarize(&mut status);
         status
     }
@@ -208,6 +210,7 @@ fn merge(status: &mut Status, number: NodeNumber, other: Status) {
             None => status.vdisks.push(vdisk),
         }
     }
+    status.can_lose = status.can_lose.min(other.can_lose);
     other.problems.into_iter().for_each(|words| add_problem(status, (other.health, words)));
     status.capacity.kept_for_clones_bytes += other.capacity.kept_for_clones_bytes;
     add_written(&mut status.written, &other.written);

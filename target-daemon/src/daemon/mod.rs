@@ -2,6 +2,7 @@
 
 mod access;
 mod arrivals;
+mod can_lose;
 mod cluster_status;
 mod demo;
 mod departures;

@@ -4,6 +4,7 @@ use extent_store::Written;
 use extent_store::geometry::SLOT_BYTES;
 
 use super::Daemon;
+use super::can_lose::exposure;
 use super::views::Overview;
 use crate::api::{
     Capacity, DiskView, Health, ProbeStatus, Progress, ScrubStatus, Status, TierView, VdiskView,
@@ -25,6 +26,7 @@ impl Daemon {
             let catalog = &ledger.catalog;
             (catalog.pool(), ledger.scrubs.clone(), catalog.can_commit(), catalog.could_restart())
         });
+        let spare_members = self.control.call(|ledger| ledger.catalog.can_lose());
         let overview = self.overview_with(freshness);
         let (disks, vdisks) = (overview.disks(), overview.vdisks());
         let mut problems: Vec<_> = quorum_problem(can_commit, could_restart).into_iter().collect();
@@ -45,6 +47,9 @@ impl Daemon {
         problems.extend(
             disks.iter().filter(|disk| disk.node.as_ref() == own_name).filter_map(disk_problem),
         );
+        if problems.is_empty() {
+            problems.extend(exposure(&vdisks, cluster.as_ref()));
+        }
         problems.sort_by_key(|(health, _)| std::cmp::Reverse(*health));
         let mut written = Written::default();
         vdisks
@@ -55,6 +60,7 @@ impl Daemon {
         let mut status = Status {
             health: problems.first().map_or(Health::Healthy, |(health, _)| *health),
             problems: problems.into_iter().map(|(_, words)| words).collect(),
+            can_lose: overview.can_lose(spare_members, &disks),
             version: env!("CARGO_PKG_VERSION").into(),
             pool_uuid,
             uptime_seconds: self.started.elapsed().as_secs(),
@@ -219,6 +225,13 @@ fn disk_problem(disk: &DiskView) -> Option<Problem> {
         let words = format!(
             "{disk} does not answer, and is failed only if other disks work and have all its data: \
              check the drive and its connection"
+        );
+        return Some((Health::Degraded, words));
+    }
+    if disk.behind {
+        let words = format!(
+            "{disk} is behind the others, and counts as a replica once it has been resynchronised, \
+             which needs no command"
         );
         return Some((Health::Degraded, words));
     }

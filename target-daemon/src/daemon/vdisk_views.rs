@@ -82,6 +82,7 @@ impl Overview {
             allowed_hosts: vdisk.access.hosts.iter().map(Into::into).collect(),
             reservations: vdisk.reservations.clone().into(),
             hosts: hosts(activity, None),
+            can_lose: self.can_lose_of(vdisk),
             degraded_groups: store.degraded_groups,
             stranded_groups: store.stranded_groups,
             source_groups_to_move: sources

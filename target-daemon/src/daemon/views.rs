@@ -25,7 +25,7 @@ pub struct Overview {
     /// In a cluster, the names of the nodes.
     nodes: BTreeMap<NodeNumber, String>,
     reports: Vec<Report>,
-    pool: Arc<Pool>,
+    pub pool: Arc<Pool>,
     hung: Vec<DiskId>,
 }
 
@@ -127,6 +127,7 @@ impl Overview {
             path: member.path.clone(),
             node: self.node_name(drive.node),
             tier: member.tier.clone(),
+            behind: drive.is_working() && disk.is_behind(),
             state: member_state(drive, &self.pool),
             placement: gravest.map(|report| report.state.into()),
             reason: outage(drive).or_else(|| gravest?.reason.clone()),

@@ -6,6 +6,7 @@ mod hangs;
 mod loop_device;
 mod lost_disks;
 mod power_cuts;
+mod redundancy;
 #[expect(dead_code, reason = "the operator's tests use the rest")]
 #[path = "../operator/rig.rs"]
 mod rig;
