@@ -132,8 +132,11 @@ impl View {
         if let Some(own) = self.nodes.get(&node).filter(|own| own.pool == pool && is_running) {
             return Err(Refusal::StillRunning { name: name.into(), address: own.address });
         }
+        // Members may trade addresses while they are stopped. A newcomer is likelier to be mistaken.
+        let is_kept_by =
+            |other| other != node && (tie.is_none() || self.alive.contains_key(&other));
         if let Some((_, other)) =
-            self.nodes.iter().find(|(it, other)| **it != node && other.address == address)
+            self.nodes.iter().find(|(it, other)| other.address == address && is_kept_by(**it))
         {
             return Err(Refusal::AddressTaken { name: other.name.clone(), address });
         }

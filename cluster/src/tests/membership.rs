@@ -118,6 +118,17 @@ fn disks_from_before_a_node_joined_do_not_replace_it() {
 }
 
 #[test]
+fn a_member_may_take_only_a_stopped_members_address() {
+    let (mut etcd, own) = (founded(), tie(2, "b"));
+    join(&mut etcd, &applicant("b", 2));
+    let address = applicant("a", 1).address;
+    let moved = Applicant { tie: Some(&own), address, ..applicant("b", 2) };
+    assert!(etcd.view().admit(&moved, CLUSTER).is_ok());
+    etcd.commit(announce(Owner { node: 1, run: 1 }, Lease(1))).unwrap();
+    assert_eq!(refusal(&etcd, &moved), Refusal::AddressTaken { name: "a".into(), address });
+}
+
+#[test]
 fn a_node_is_not_started_twice() {
     let (mut etcd, own) = (founded(), tie(1, "a"));
     etcd.commit(announce(Owner { node: 1, run: 1 }, Lease(1))).unwrap();

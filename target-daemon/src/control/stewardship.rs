@@ -29,8 +29,10 @@ pub struct Stewardship {
     pub(super) note_members: Box<dyn Fn(&View)>,
     pub(super) shown: showing::Shown,
     commits: Sender<Transaction>,
-    /// Why etcd could not be followed, renew the lease, or take a transaction, at the last try.
-    troubles: [Option<String>; 3],
+    /// Why etcd could not be followed, renew the lease, take a transaction or find room, at the last try.
+    troubles: [Option<String>; 4],
+    /// Why etcd's history keeps growing, and what to do.
+    pub history_warning: Option<String>,
     committed: Ticket,
     /// On their way to this node's disks.
     ties: VecDeque<(Ticket, Tie)>,
@@ -50,6 +52,7 @@ enum Errand {
     Follow,
     Renew,
     Commit,
+    Room,
 }
 
 impl Stewardship {
@@ -68,6 +71,7 @@ impl Stewardship {
             shown,
             commits,
             troubles,
+            history_warning: None,
             committed,
             ties: VecDeque::new(),
             losses,
@@ -120,11 +124,41 @@ impl Ledger {
     }
 
     pub fn note_commit(&mut self, outcome: Result<Option<Revision>, etcd::Error>) {
-        let now_ns = self.now_ns;
+        let (now_ns, error) = (self.now_ns, outcome.as_ref().err());
+        let is_full = error.is_some_and(|error| error.cause == etcd::Cause::OutOfSpace);
+        self.note_room(error);
+        if is_full {
+            self.withdraw_new_vdisks();
+        }
         let cluster = self.stewardship();
-        let lasting = outcome.as_ref().err().filter(|error| !error.is_transient());
+        let lasting = error.filter(|error| !error.is_transient() && !is_full);
         cluster.note(Errand::Commit, lasting.map(ToString::to_string));
         cluster.steward.handle_outcome(outcome, now_ns);
+    }
+
+    /// Takes the outcome of a write to etcd. Other errors say nothing of its room.
+    pub fn note_room(&mut self, error: Option<&etcd::Error>) {
+        if error.is_none_or(|error| error.cause == etcd::Cause::OutOfSpace) {
+            self.stewardship().note(Errand::Room, error.map(ToString::to_string));
+        }
+    }
+
+    pub fn note_history(&mut self, warning: Option<String>) {
+        let known = &mut self.stewardship().history_warning;
+        warning.iter().filter(|_| known.is_none()).for_each(|warning| warn!("{warning}"));
+        *known = warning;
+    }
+
+    /// Otherwise their commands would wait until etcd has room, and they would appear then.
+    fn withdraw_new_vdisks(&mut self) {
+        let is_new = |id: &VdiskId| {
+            self.phases.get(id) == Some(&Phase::Opening) && !self.view().vdisks.contains_key(id)
+        };
+        let held = self.catalog.contents().vdisks.iter().map(|vdisk| vdisk.id);
+        let new: Vec<_> = held.filter(is_new).collect();
+        if !new.is_empty() {
+            self.disown(&new, Some("etcd has just run out of space: see `sidestep status`"));
+        }
     }
 
     /// Whether an edit of a vDisk that counts as committed really is.

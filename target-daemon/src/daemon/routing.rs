@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use super::Daemon;
 use crate::api::{Conversation, DiskName, ImageName, Request};
 use crate::control::{Ledger, Phase};
-use crate::peering::Purpose;
+use crate::peering::{Purpose, check_room};
 
 /// How long a command waits for a vDisk that is between owners.
 const OWNER_PATIENCE: Duration = Duration::from_secs(10);
@@ -125,9 +125,8 @@ impl Daemon {
             return Ok(None);
         };
         if is_change(request) {
-            let newest = cluster
-                .etcd
-                .last_change(&Key::Names.to_string())
+            let newest = check_room(&self.control, &cluster.etcd)
+                .and_then(|()| cluster.etcd.last_change(&Key::Names.to_string()))
                 .context("no change can be made without etcd")?;
             self.catch_up(newest.map_or(0, |change| change.revision));
         }

@@ -98,8 +98,10 @@ fn apply(etcd: &Client, applicant: &Applicant) -> Result<Admission> {
     let started = Instant::now();
     let admit = |view: &View| {
         let ended_run = predecessor::ended_run(view, applicant)?;
+        let may_wait = started.elapsed() < LEASE_PATIENCE;
         match view.admit(&Applicant { ended_run, ..applicant.clone() }, random_uuid()) {
-            Err(Refusal::StillRunning { .. }) if started.elapsed() < LEASE_PATIENCE => Ok(None),
+            Err(Refusal::StillRunning { .. }) if may_wait => Ok(None),
+            Err(Refusal::AddressTaken { .. }) if may_wait && applicant.tie.is_some() => Ok(None),
             Err(Refusal::OutdatedEtcd) if !view.is_outdated() => {
                 etcd.commit(&mark_outdated()).context(Refusal::OutdatedEtcd)?;
                 bail!(Refusal::OutdatedEtcd)

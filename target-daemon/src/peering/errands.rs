@@ -16,6 +16,7 @@ use signal_hook::consts::SIGTERM;
 use signal_hook::low_level::raise;
 use tracing::{debug, error, warn};
 
+use super::upkeep;
 use crate::control::Control;
 use crate::system::spawn;
 
@@ -23,8 +24,6 @@ use crate::system::spawn;
 const LEASE_TIME: Duration = Duration::from_secs(4);
 const RENEWAL_PERIOD: Duration = Duration::from_millis(800);
 const RELIST_PAUSE: Duration = Duration::from_secs(2);
-/// etcd keeps every version of a key until it is told not to.
-const HISTORY: Duration = Duration::from_secs(300);
 
 /// Says in etcd that this process runs.
 pub struct Lease {
@@ -96,7 +95,8 @@ pub fn start_errands(
     let renewed = lease.clone();
     run("etcd-watch", Box::new(follow))?;
     run("etcd-commit", Box::new(|control, etcd| commit(&control, &etcd, commits)))?;
-    run("etcd-compact", Box::new(compact))?;
+    run("etcd-room", Box::new(upkeep::watch_room))?;
+    run("etcd-history", Box::new(upkeep::tend_history))?;
     run("etcd-lease", Box::new(move |control, _| keep_lease(&control, &renewed)))
 }
 
@@ -115,23 +115,8 @@ fn follow(control: Control, etcd: Client) {
 
 fn commit(control: &Control, etcd: &Client, commits: Receiver<Transaction>) {
     for transaction in commits {
-        let outcome = etcd.commit(&transaction);
+        let outcome = upkeep::commit(etcd, &transaction);
         control.call(|ledger| ledger.note_commit(outcome));
-    }
-}
-
-fn compact(control: Control, etcd: Client) {
-    loop {
-        let (revision, is_first_node) = control.call(|ledger| {
-            let (own, view) = (ledger.stewardship().node.number(), ledger.view());
-            (view.revision, view.alive.keys().next() == Some(&own))
-        });
-        thread::sleep(HISTORY);
-        if is_first_node {
-            _ = etcd
-                .compact(revision)
-                .inspect_err(|error| debug!(%error, "etcd keeps its history"));
-        }
     }
 }
 

@@ -4,10 +4,12 @@ mod bad_input;
 mod demo;
 mod deposed;
 mod disks;
+mod etcd;
 mod guest;
 mod joining;
 mod leaving;
 mod libiscsi;
+mod names;
 #[expect(dead_code, reason = "the operator's tests use the rest")]
 #[path = "../operator/rig.rs"]
 mod rig;

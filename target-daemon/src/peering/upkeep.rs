@@ -1,0 +1,76 @@
+//! Watching etcd's room, and keeping its history short.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use cluster::etcd::{Cause, Client, Error, NoCompaction};
+use cluster::kv::{Revision, Transaction};
+use cluster::records::Key;
+use tracing::warn;
+
+use crate::control::Control;
+
+const ROOM_PERIOD: Duration = Duration::from_secs(5);
+const HISTORY_PERIOD: Duration = Duration::from_secs(60);
+/// etcd keeps every version of a key until it is told not to.
+const HISTORY: Duration = Duration::from_secs(300);
+/// More than a vDisk's record, unless that has hundreds of snapshots.
+const CHANGE_BYTES: usize = 64 << 10;
+
+/// Call before a change, since an edit that has been made cannot be taken back.
+pub fn check_room(control: &Control, etcd: &Client) -> Result<(), Error> {
+    look_for_room(control, etcd, CHANGE_BYTES)
+}
+
+fn look_for_room(control: &Control, etcd: &Client, bytes: usize) -> Result<(), Error> {
+    let outcome = etcd.check_room(bytes);
+    let noted = outcome.clone();
+    control.call(move |ledger| ledger.note_room(noted.err().as_ref()));
+    outcome
+}
+
+/// etcd applies the transaction that takes it over its quota, and still says that it is out of space.
+/// Here that answer means that no vDisk has been made.
+pub(super) fn commit(etcd: &Client, transaction: &Transaction) -> Result<Option<Revision>, Error> {
+    let is_new_vdisk = |(key, revision): &&(String, Revision)| {
+        *revision == 0 && matches!(Key::parse(key), Some(Key::Vdisk(_)))
+    };
+    match (etcd.commit(transaction), transaction.guards.iter().find(is_new_vdisk)) {
+        (Err(error), Some((key, _))) if error.cause == Cause::OutOfSpace => {
+            let in_doubt = |_| Cause::Unavailable("it has reached its quota".into());
+            Err(Error { cause: etcd.last_change(key)?.map_or(error.cause, in_doubt), ..error })
+        }
+        (outcome, _) => outcome,
+    }
+}
+
+/// The lease's renewals report an etcd that is out of reach, so these two do not.
+pub(super) fn watch_room(control: Control, etcd: Client) {
+    loop {
+        _ = look_for_room(&control, &etcd, 0);
+        thread::sleep(ROOM_PERIOD);
+    }
+}
+
+pub(super) fn tend_history(control: Control, etcd: Client) {
+    let mark = || (Instant::now(), control.call(|ledger| ledger.view().revision));
+    let (mut marked, mut revision) = mark();
+    loop {
+        if let Ok(warning) = etcd.history_warning() {
+            let warning = warning.map(|it| format!("{it}: {}", NoCompaction::REMEDY));
+            control.call(|ledger| ledger.note_history(warning));
+        }
+        thread::sleep(HISTORY_PERIOD);
+        if marked.elapsed() < HISTORY {
+            continue;
+        }
+        let is_first_node = control.call(|ledger| {
+            let own = ledger.stewardship().node.number();
+            ledger.view().alive.keys().next() == Some(&own)
+        });
+        if is_first_node && etcd.obstacle_to_compaction() == Ok(None) {
+            _ = etcd.compact(revision).inspect_err(|error| warn!("cannot compact: {error}"));
+        }
+        (marked, revision) = mark();
+    }
+}

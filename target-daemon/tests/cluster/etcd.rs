@@ -1,0 +1,92 @@
+//! An etcd that is full, emptied or shared.
+
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
+
+use anyhow::Result;
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+use cluster::etcd::{Client, Config};
+use serde_json::{Value, json};
+use sidestep_bench::targets::{DaemonConfig, Etcd, EtcdConfig};
+
+use crate::rig::{BINARY, assert_fails, column, eventually};
+use crate::site::{Site, play};
+
+const QUOTA_BYTES: usize = 1_000_000;
+
+fn small_etcd() -> Result<Etcd> {
+    EtcdConfig::default().flags([format!("--quota-backend-bytes={QUOTA_BYTES}")]).start()
+}
+
+/// A write that would exceed the quota raises the alarm, and from then on etcd takes none.
+fn exhaust(etcd: SocketAddr) {
+    let config =
+        Config { endpoints: vec![etcd.to_string()], prefix: "x".into(), ..Config::default() };
+    let client = Client::new(config).unwrap();
+    let is_full = || client.check_room(QUOTA_BYTES).is_err_and(|it| !it.is_transient());
+    eventually(|| is_full().then_some(()).ok_or("etcd has room"));
+}
+
+fn assert_nothing_appears(site: &Site) -> Result<()> {
+    site.etcd.control(&["alarm", "disarm"])?;
+    site.run(0, "vdisk create later --size 16M")?;
+    let status = site.run(0, "status")?;
+    assert_eq!(column(&status["vdisks"], "name"), json!(["later"]));
+    assert_eq!(status["cluster"]["etcd_error"], Value::Null);
+    Ok(())
+}
+
+#[test]
+fn a_full_etcd_is_shown_and_refuses_changes_at_once() -> Result<()> {
+    play(Site::empty(small_etcd()?)?, |site| {
+        site.grow("127.0.0.1:0", &[])?;
+        exhaust(site.etcd.address());
+        let status = site.await_status(0, |it| it["cluster"]["etcd_error"].is_string())?;
+        assert_eq!(status["health"], "degraded");
+        assert_fails(site.run(0, "vdisk create refused --size 16M"), "out of space");
+        assert_nothing_appears(site)
+    })
+}
+
+#[test]
+fn a_vdisk_that_etcd_runs_out_of_room_for_is_withdrawn() -> Result<()> {
+    play(Site::empty(small_etcd()?)?, |site| {
+        let (relay, etcd) = (TcpListener::bind("127.0.0.1:0")?, site.etcd.address());
+        let (url, is_armed) = (relay.local_addr()?.to_string(), Arc::new(AtomicBool::new(true)));
+        thread::spawn(move || {
+            for caller in relay.incoming().flatten() {
+                let is_armed = is_armed.clone();
+                thread::spawn(move || exhaust_before_the_first_vdisk(caller, etcd, &is_armed));
+            }
+        });
+        let config = DaemonConfig::new(BINARY, site.rig.path("n0"))
+            .flags(["--etcd", &url, "--node", "n0", "--peer", "127.0.0.1:0"])
+            .flags(["--cluster-secret-file".into(), site.secret_file()]);
+        let node = site.equip(config, 0).start()?;
+        site.nodes.push(node);
+        assert_fails(site.run(0, "vdisk create refused --size 16M"), "has just run out of space");
+        assert_nothing_appears(site)
+    })
+}
+
+fn exhaust_before_the_first_vdisk(
+    mut caller: TcpStream,
+    address: SocketAddr,
+    is_armed: &AtomicBool,
+) -> io::Result<()> {
+    let (mut etcd, key) = (TcpStream::connect(address)?, STANDARD.encode("/sidestep/vdisk"));
+    let (mut answers, mut back) = (etcd.try_clone()?, caller.try_clone()?);
+    thread::spawn(move || io::copy(&mut answers, &mut back));
+    let mut buffer = vec![0; 1 << 20];
+    while let len @ 1.. = caller.read(&mut buffer)? {
+        if String::from_utf8_lossy(&buffer[..len]).contains(&key) && is_armed.swap(false, SeqCst) {
+            exhaust(address);
+        }
+        etcd.write_all(&buffer[..len])?;
+    }
+    etcd.shutdown(Shutdown::Both)
+}
