@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::View;
 use crate::kv::Transaction;
-use crate::records::{Fallback, FamilyId, FamilyRecord, Key, NodeNumber, VdiskRecord};
+use crate::records::{
+    Fallback, FamilyId, FamilyRecord, Key, NodeNumber, ProgressRecord, VdiskRecord,
+};
 
 /// What a vDisk loses with a node.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,7 +63,7 @@ impl View {
         self.vdisks.values().filter(move |record| record.fallback_for(node).is_some())
     }
 
-    /// The next step in giving up what only a stopped node has. Take all before it is removed, since
+    /// The next step in giving up a stopped node, which cannot start again after the first. Take all before it is removed, since
     /// its absent disks are what keeps those vDisks from opening with less.
     pub fn fall_back(&self, node: NodeNumber) -> Option<(Transaction, Vec<Loss>)> {
         let family = self.solo_on(node).next()?.family;
@@ -85,7 +87,8 @@ impl View {
                 &FamilyRecord { epoch: epoch + 1, owner: None, tenant, heir: None },
             ),
         };
-        draft.guard(Key::Alive(node));
+        let given_up = ProgressRecord { run: 0, is_given_up: true, ..self.progress_of(node) };
+        draft.guard(Key::Alive(node)).put(Key::Progress(node), &given_up);
         Some((draft.finish()?, losses))
     }
 

@@ -53,7 +53,8 @@ pub enum Refusal {
     TooManyNodes,
     #[error(
         "etcd has been put back to older records than the nodes' disks, and would lead to stale or \
-         overwritten data: give the nodes the etcd that they last ran with"
+         overwritten data: give the nodes the etcd that they last ran with. If this is the one, \
+         and disks of a copy of the cluster were started on it, delete its key `outdated`"
     )]
     OutdatedEtcd,
     #[error(
@@ -114,7 +115,7 @@ impl View {
         new_uuid: Uuid,
     ) -> Result<(Transaction, Admission), Refusal> {
         let &Applicant { name, rack, address, secret, pool, tie, run, site, .. } = applicant;
-        self.check_current(tie)?;
+        self.check_cluster(tie)?;
         let mut cluster = self.cluster.clone().unwrap_or_else(|| ClusterRecord {
             version: FORMAT_VERSION,
             uuid: new_uuid,
@@ -126,12 +127,14 @@ impl View {
         if cluster.secret_proof != proof(secret, cluster.uuid) {
             return Err(Refusal::WrongSecret);
         }
-        let node = self.number_for(applicant)?;
-        let is_running =
-            self.alive.get(&node).is_some_and(|it| Some(it.run) != applicant.ended_run);
-        if let Some(own) = self.nodes.get(&node).filter(|own| own.pool == pool && is_running) {
-            return Err(Refusal::StillRunning { name: name.into(), address: own.address });
+        let runs =
+            |node| self.alive.get(node).is_some_and(|it| Some(it.run) != applicant.ended_run);
+        if let Some((_, own)) = self.nodes.iter().find(|(node, it)| it.pool == pool && runs(node)) {
+            return Err(Refusal::StillRunning { name: own.name.clone(), address: own.address });
         }
+        // This refusal stops the whole cluster, so no stranger or twin must get as far.
+        self.check_current(tie)?;
+        let node = self.number_for(applicant)?;
         // Members may trade addresses while they are stopped. A newcomer is likelier to be mistaken.
         let is_kept_by =
             |other| other != node && (tie.is_none() || self.alive.contains_key(&other));
@@ -169,7 +172,9 @@ impl View {
         let stamp = known.map_or((0, 0), |_| progress.stamp);
         let is_reverted =
             tie.is_some_and(|tie| tie.stamp < stamp) && !Bug::TrustRevertedNode.is_planted();
-        draft.put(Key::Progress(node), &ProgressRecord { run, site, stamp, ..progress });
+        let progress =
+            ProgressRecord { run, site, stamp, edits: progress.edits, is_given_up: false };
+        draft.put(Key::Progress(node), &progress);
         draft.guard(Key::Alive(node)).put(Key::Cluster, &cluster).put(
             Key::Node(node),
             &NodeRecord { address, rack, ..known.cloned().unwrap_or_else(new) },
@@ -185,12 +190,15 @@ impl View {
         Ok((draft.finish().expect("it puts keys"), admission))
     }
 
+    fn check_cluster(&self, tie: Option<&Tie>) -> Result<(), Refusal> {
+        let cluster = self.cluster.as_ref().map(|cluster| cluster.uuid);
+        let other = tie.filter(|tie| Some(tie.cluster) != cluster);
+        other.map_or(Ok(()), |tie| Err(Refusal::OtherCluster(tie.cluster)))
+    }
+
     /// Checks that these are the records that a node's disks last knew, or later ones.
     pub fn check_current(&self, tie: Option<&Tie>) -> Result<(), Refusal> {
-        let cluster = self.cluster.as_ref().map(|cluster| cluster.uuid);
-        if let Some(tie) = tie.filter(|tie| Some(tie.cluster) != cluster) {
-            return Err(Refusal::OtherCluster(tie.cluster));
-        }
+        self.check_cluster(tie)?;
         let mut seen = tie.into_iter().flat_map(|tie| &tie.edits);
         let lacks_edits = seen.any(|(&node, &edits)| self.progress_of(node).edits < edits);
         match (lacks_edits || self.is_outdated()) && !Bug::TrustRestoredEtcd.is_planted() {
@@ -211,6 +219,9 @@ impl View {
             // etcd gets a node's disks only once they are durably tied.
             (Some((_, own)), None, _) if !own.disks.is_empty() => {
                 Err(Refusal::OldCopy { name: name.into() })
+            }
+            (Some((&number, _)), ..) if self.progress_of(number).is_given_up => {
+                Err(Refusal::Removed { name: name.into() })
             }
             (Some((&number, _)), ..) => Ok(number),
             (None, Some(tie), _) => Err(Refusal::Removed { name: tie.name.clone() }),

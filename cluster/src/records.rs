@@ -127,6 +127,8 @@ pub struct ProgressRecord {
     pub stamp: (u64, u64),
     /// How many transactions have carried the node's edits.
     pub edits: u64,
+    /// Some vDisk has gone back to a state whose slots on this node may have been used again.
+    pub is_given_up: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

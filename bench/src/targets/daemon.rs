@@ -40,6 +40,11 @@ impl DaemonConfig {
         Self { binary: binary.into(), dir: dir.into(), serve_args: Vec::new() }
     }
 
+    /// With another state folder.
+    pub fn in_dir(self, dir: impl Into<PathBuf>) -> Self {
+        Self { dir: dir.into(), ..self }
+    }
+
     /// Adds a `--disk` for each specification.
     pub fn disks(self, specs: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
         self.flags(specs.into_iter().flat_map(|spec| ["--disk".into(), spec.into()]))
@@ -149,6 +154,11 @@ impl Daemon {
     /// Sends SIGTERM and waits for a successful end.
     pub fn terminate(&mut self) -> Result<()> {
         self.process.signal(Signal::TERM)?;
+        self.await_end()
+    }
+
+    /// Waits for a successful end.
+    pub fn await_end(&mut self) -> Result<()> {
         let status = self.process.wait(TIMEOUT)?;
         ensure!(status.success(), "the daemon ended with {status}\n{}", tail(&self.log()));
         Ok(())

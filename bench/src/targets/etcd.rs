@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -115,6 +115,11 @@ impl Etcd {
 
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Where it keeps its data.
+    pub fn folder(&self) -> &Path {
+        self.data.path()
     }
 
     /// Panics if it is stopped.

@@ -84,3 +84,14 @@ fn half_of_an_import_is_not_passed_off_as_the_whole() {
     assert_eq!(fall_back(&mut etcd), [loss("web", None, &[])]);
     assert_eq!(etcd.view().vdisks[&WEB].vdisk.stage, Stage::Importing);
 }
+
+#[test]
+fn a_node_cannot_return_once_a_vdisk_has_gone_back_to_before_it() {
+    let mut etcd = founded();
+    join(&mut etcd, &applicant("b", 2));
+    edit(&mut etcd, WEB, go_solo);
+    fall_back(&mut etcd);
+    let own = tie(LOST_NODE, "b");
+    let again = etcd.view().admit(&Applicant { tie: Some(&own), ..applicant("b", 2) }, CLUSTER);
+    assert_eq!(again.unwrap_err(), crate::membership::Refusal::Removed { name: "b".into() });
+}

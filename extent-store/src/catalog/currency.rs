@@ -77,17 +77,18 @@ impl Catalog {
         ticket
     }
 
-    /// Records how far this catalog's vDisks have resynchronised each disk, and tells the pool what
-    /// has been committed of that. It is not for a cluster, whose vDisks are open on several nodes.
-    pub fn follow_resyncs(&mut self, pool: &Pool) {
-        if !self.is_committed(self.contents.currency.edited) {
+    /// Records how far the pool's `vdisks`, on whichever node, have resynchronised each of this
+    /// catalog's disks, and tells the pool what has been committed of that.
+    pub fn follow_resyncs(&mut self, pool: &Pool, vdisks: &[u64]) {
+        if !self.is_on_disks(self.contents.currency.edited) {
             return;
         }
-        for disk in pool.disks().iter().filter(|disk| disk.state().takes_io()) {
+        for disk in pool.disks().iter().filter(|disk| disk.state().takes_io() && !disk.is_remote())
+        {
             let Some(Behind { mark, .. }) = disk.behind() else { continue };
             let lag = self.lag_of(disk.id());
             pool.set_behind(disk.id(), lag.map(|lag| Behind { lag, mark }));
-            let resync = disk.resync_of(self.contents.vdisks.iter().map(|vdisk| vdisk.id));
+            let resync = disk.resync_of(vdisks.iter().copied());
             let left = lag.and_then(|lag| lag.after(resync));
             if left != lag {
                 self.set_lag(disk.id(), left);

@@ -72,7 +72,7 @@ async fn checkpoint(task: &Task, table_writer: &mut TableWriter) {
     }
     let victims = cleaner::rank_victims(task, number).await;
     task.with(|volume, shard| {
-        if !volume.writable {
+        if !volume.writable || !volume.sharing.unsure.is_empty() {
             volume.drop_unsure_slots(shard);
         }
         (volume.durable, volume.readable, volume.writable) = (number, true, true);

@@ -128,6 +128,9 @@ fn settle_row(
     };
     let (used_blocks, live_blocks, born) = (group.used_blocks, group.live_blocks, group.born);
     if role == Role::Free {
+        if group.is_unsure() {
+            volume.sharing.unsure.extend(group.replicas.drain(..));
+        }
         volume.table.retire(shard, id, number);
         volume.take_stock_of(shard, id);
     }

@@ -70,7 +70,14 @@ impl Volume {
         let pair = |replica: Replica| (replica.disk, replica.slot);
         Holdings {
             sure: self.table.slots().chain(copying).map(pair).collect(),
-            unsure: self.sharing.unsure.iter().copied().map(pair).collect(),
+            unsure: self
+                .sharing
+                .unsure
+                .iter()
+                .copied()
+                .chain(self.table.unsure_slots())
+                .map(pair)
+                .collect(),
         }
     }
 

@@ -96,7 +96,8 @@ impl Volume {
                 "writes go to one node alone, for want of another"
             );
             self.close_groups(|_| true);
-            self.set_solo(shard, Some(Solo { node: node.0, sequence: self.log.next_sequence }));
+            let sequence = self.log.next_sequence.max(self.table.last_born());
+            self.set_solo(shard, Some(Solo { node: node.0, sequence }));
         }
     }
 
@@ -159,6 +160,8 @@ impl Volume {
                 && shard.disk(replica.disk).is_some_and(|disk| disk.location().node.0 != node)
                 && !Bug::FreeWhatTheFallbackNeeds.is_planted()
         };
-        self.table.keep_released(shard, self.durable, is_needed)
+        let mut changed = self.table.keep_released(shard, self.durable, is_needed);
+        changed.extend(self.table.keep_unsure(&std::mem::take(&mut self.sharing.unsure)));
+        changed
     }
 }

@@ -16,6 +16,8 @@ use crate::shard::{Disks, PageKey, Shard};
 
 /// Marks the stored row of [`Stage::Kept`] slots. A group's salt is random.
 const KEPT_SALT: u64 = 0;
+/// Marks such a row whose slots are [unsure](crate::Holdings::unsure).
+const BORN_UNSURE: u64 = u64::MAX;
 
 /// Data of different lifetimes goes to different groups.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -89,6 +91,11 @@ impl Group {
             uncleanable: false,
             reclaiming: false,
         }
+    }
+
+    /// Whether it is a row of kept slots that may be another vDisk's, and so must not be freed.
+    pub fn is_unsure(&self) -> bool {
+        self.born == BORN_UNSURE
     }
 
     pub fn disks(&self) -> Disks {
@@ -236,11 +243,30 @@ impl Table {
             !is_needed(&left)
         });
         kept.iter().for_each(|&replica| shard.set_reclaiming(replica, false));
-        for slots in kept.chunks(MAX_REPLICAS) {
-            changed.push(self.open(KEPT_SALT, slots.into(), Stream::Cold(Tier::default()), 0));
-            self.kept_rows += 1;
-        }
+        changed.extend(self.keep(&kept, 0));
         changed
+    }
+
+    /// Returns their new rows.
+    pub fn keep_unsure(&mut self, slots: &[Replica]) -> Vec<GroupId> {
+        self.keep(slots, BORN_UNSURE)
+    }
+
+    fn keep(&mut self, slots: &[Replica], born: u64) -> Vec<GroupId> {
+        let (rows, stream) = (slots.chunks(MAX_REPLICAS), Stream::Cold(Tier::default()));
+        self.kept_rows += rows.len();
+        rows.map(|slots| self.open(KEPT_SALT, slots.into(), stream, born)).collect()
+    }
+
+    pub fn unsure_slots(&self) -> impl Iterator<Item = Replica> {
+        let rows = self.rows.iter().flatten().filter(|group| group.is_unsure());
+        rows.flat_map(|group| group.replicas.iter().copied())
+    }
+
+    /// No group's [`born`](Group::born) is later. After a crash the log may go on from before it.
+    pub fn last_born(&self) -> u64 {
+        let groups = self.rows.iter().flatten().filter(|group| !group.is_unsure());
+        groups.map(|group| group.born).max().unwrap_or(0)
     }
 
     /// Undoes [`Self::leave_behind`], before any checkpoint has begun.
@@ -275,7 +301,8 @@ impl Table {
 
     /// Every slot that has not been freed.
     pub fn slots(&self) -> impl Iterator<Item = Replica> {
-        let in_rows = self.rows.iter().flatten().flat_map(|group| group.replicas.iter().copied());
+        let sure = self.rows.iter().flatten().filter(|group| !group.is_unsure());
+        let in_rows = sure.flat_map(|group| group.replicas.iter().copied());
         in_rows.chain(self.releases.iter().filter_map(|release| release.replica))
     }
 

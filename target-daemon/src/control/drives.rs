@@ -127,9 +127,8 @@ impl Ledger {
     }
 
     fn declare_if_behind(&self, id: DiskId) {
-        let is_alone = self.catalog.contents().tie.is_none();
-        let Some(lag) = self.catalog.lag_of(id).filter(|_| is_alone) else { return };
-        self.pool.set_behind(id, Some(Behind { lag, mark: self.pool.version() }));
+        let Some(lag) = self.catalog.lag_of(id) else { return };
+        self.pool.set_behind(id, Some(Behind { lag, mark: rand::random() }));
         if self.catalog.is_attached(id) {
             warn!(disk = %id, ?lag, "a disk is behind the others, so it is resynchronised");
         }
@@ -173,8 +172,12 @@ impl Ledger {
 
     /// Follows what the store has done with each disk, and returns those that are ready to leave.
     pub fn review_drives(&mut self) -> Vec<DiskId> {
-        if self.cluster.is_none() && !self.is_stopping {
-            self.catalog.follow_resyncs(&self.pool);
+        if !self.is_stopping && self.drives.values().any(|drive| drive.disk.is_behind()) {
+            let vdisks: Vec<_> = match self.cluster {
+                Some(_) => self.view().vdisks.keys().copied().collect(),
+                None => self.catalog.contents().vdisks.iter().map(|vdisk| vdisk.id).collect(),
+            };
+            self.catalog.follow_resyncs(&self.pool, &vdisks);
         }
         let own = self.drives.iter().filter(|(_, drive)| drive.node.is_none());
         let ids: Vec<_> = own.map(|(&id, _)| id).collect();

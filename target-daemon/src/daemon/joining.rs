@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use cluster::etcd::Client;
 use cluster::records::{NodeNumber, Owner};
 use cluster::{Node, Start, Steward, View};
-use extent_store::Pool;
+use extent_store::{Lag, Pool};
 use placement_core::{NodeId, RackId};
 use tracing::{info, warn};
 
@@ -92,7 +92,13 @@ impl Daemon {
                 .map(|step| (step, ())))
         };
         while commit_draft(&enrolment.etcd, import)?.is_some() {}
-        let ticket = self.control.call(|ledger| ledger.catalog.store_vdisks_elsewhere());
+        let is_reverted = enrolment.admission.is_reverted;
+        let ticket = self.control.call(move |ledger| {
+            for member in contents.members.iter().filter(|_| is_reverted) {
+                ledger.catalog.set_lag(member.id, Some(Lag::Reverted));
+            }
+            ledger.catalog.store_vdisks_elsewhere()
+        });
         self.control.wait_for_commit(ticket);
         Ok(disk_base)
     }
@@ -155,11 +161,8 @@ impl Daemon {
         self.control.call(|ledger| ledger.stewardship().steward.leave());
         let has_left = self.control.wait_at_most(HAND_OVER_PATIENCE, |ledger| {
             let cluster = ledger.stewardship();
-            cluster
-                .steward
-                .holds_nothing()
-                .then_some(true)
-                .or(cluster.etcd_trouble().map(|_| false))
+            let has_left = cluster.steward.holds_nothing().then_some(true);
+            cluster.etcd_trouble().map(|_| false).or(has_left)
         });
         let are_heirs_done = |ledger: &mut Ledger| {
             (ledger.view().alive.len() <= 1 || is_all_owned(ledger.view())).then_some(())

@@ -1,7 +1,5 @@
 //! vDisks and data leave a node, in good order or because it has died.
 
-use std::thread;
-
 use anyhow::Result;
 use serde_json::{Value, json};
 
@@ -79,11 +77,7 @@ fn lose_nodes(policy: &str) -> Result<()> {
             site.nodes.iter_mut().try_for_each(|node| node.kill())?;
             site.etcd.restart()
         })?;
-        thread::scope(|scope| {
-            let starts: Vec<_> =
-                site.nodes.iter_mut().map(|node| scope.spawn(|| node.restart())).collect();
-            starts.into_iter().try_for_each(|start| start.join().unwrap())
-        })?;
+        site.restart_together(0..3)?;
         site.await_health()?;
         (0..3).try_for_each(|index| site.check_through(index, &mut tenant))?;
         assert!(tenant.ledger.tally().writes_in_doubt > 0, "the kills found the nodes idle");

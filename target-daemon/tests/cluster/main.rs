@@ -1,12 +1,14 @@
 //! Real daemons and a real etcd, as a cluster that loses nodes, gains them, and is given bad input.
 
 mod bad_input;
+mod copies;
 mod demo;
 mod deposed;
 mod disks;
 mod etcd;
 mod guest;
 mod joining;
+mod last_node;
 mod leaving;
 mod libiscsi;
 mod names;

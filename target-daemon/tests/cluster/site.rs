@@ -1,8 +1,9 @@
 //! A cluster on disk files, and the questions that the tests ask of it.
 
 use std::net::SocketAddr;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
 
 use anyhow::{Context, Result};
 use rustix::thread::{CpuSet, sched_getaffinity};
@@ -45,6 +46,15 @@ impl Site {
     pub fn equip(&self, config: DaemonConfig, index: usize) -> DaemonConfig {
         let disks = ["a", "b"].map(|it| self.rig.shown(&format!("n{index}{it},size=256M")));
         config.disks(disks).flags(["--no-probes", "--cores", &next_cores(1 + index % 2)])
+    }
+
+    /// Starts stopped nodes at the same time, since each would wait for the others.
+    pub fn restart_together(&mut self, nodes: Range<usize>) -> Result<()> {
+        thread::scope(|scope| {
+            let nodes = self.nodes[nodes].iter_mut();
+            let starts: Vec<_> = nodes.map(|node| scope.spawn(|| node.restart())).collect();
+            starts.into_iter().try_for_each(|start| start.join().unwrap())
+        })
     }
 
     /// Runs the words of `line` on node `index`.
