@@ -1,13 +1,23 @@
-//! A node's secret, and its way to etcd. etcd is only read.
+//! A node's secret, and its way to etcd. No key is changed.
 
-use cluster::etcd::Client;
+use cluster::View;
+use cluster::etcd::{Client, NoCompaction};
 use cluster::handshake::Secret;
+use cluster::membership::Refusal;
+use extent_store::catalog::Tie;
 
 use super::report::{Check, Report};
+use crate::api::Status;
 use crate::cli::ClusterOptions;
 use crate::peering::etcd_config;
 
-pub fn check(options: &ClusterOptions, report: &mut Report) {
+/// `tie` is what the disks say of their cluster, if they could be read.
+pub fn check(
+    options: &ClusterOptions,
+    tie: Option<&Tie>,
+    running: Option<&Status>,
+    report: &mut Report,
+) {
     let Some(secret_file) = &options.cluster_secret_file else { return };
     match Secret::read(secret_file) {
         Ok(_) => report.pass(Check::Secret, "the cluster secret can be read"),
@@ -17,12 +27,36 @@ pub fn check(options: &ClusterOptions, report: &mut Report) {
             "give --cluster-secret-file a copy of the other nodes' secret that this user can read",
         ),
     }
-    match etcd_config(options).and_then(|config| Ok(Client::new(config)?.list()?)) {
-        Ok(_) => report.pass(Check::Etcd, "it answers"),
-        Err(error) => report.fail(
-            Check::Etcd,
-            error,
-            "start etcd, or correct --etcd and the --etcd-* options",
-        ),
+    let listed = etcd_config(options).and_then(|config| {
+        let etcd = Client::new(config)?;
+        Ok((View::of(etcd.list()?)?, etcd))
+    });
+    let (view, etcd) = match listed {
+        Ok(listed) => listed,
+        Err(error) => {
+            return report.fail(
+                Check::Etcd,
+                error,
+                "start etcd, or correct --etcd and the --etcd-* options",
+            );
+        }
+    };
+    // A running daemon holds the disks, and tells which cluster they are of.
+    let recorded = view.cluster.as_ref().map(|cluster| cluster.uuid);
+    let is_current = match running.and_then(|status| status.cluster.as_ref()) {
+        Some(cluster) if Some(cluster.uuid) != recorded => Err(Refusal::OtherCluster(cluster.uuid)),
+        _ => view.check_current(tie),
+    };
+    if let Err(refusal) = is_current {
+        return report.fail(Check::Etcd, refusal, "give the etcd that the nodes last ran with");
+    }
+    if let Some(error) = running.and_then(|status| status.cluster.as_ref()?.etcd_error.as_ref()) {
+        let finding = format!("the running daemon cannot use it: {error}");
+        return report.fail(Check::Etcd, finding, "mend etcd, and see `sidestep status`");
+    }
+    match etcd.check_room(0).and_then(|()| etcd.history_warning()) {
+        Ok(None) => report.pass(Check::Etcd, "it answers, has room, and its history is compacted"),
+        Ok(Some(warning)) => report.warn(Check::Etcd, warning, NoCompaction::REMEDY),
+        Err(error) => report.fail(Check::Etcd, error, "mend that, or no change can be made"),
     }
 }

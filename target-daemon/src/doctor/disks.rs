@@ -7,6 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::Error;
+use extent_store::catalog::Tie;
 use io_engine::DeviceError;
 use rustix::fs::{FsWord, statfs, statvfs};
 
@@ -25,22 +26,23 @@ use crate::units::{show_count, show_size};
 /// From linux/magic.h.
 const TMPFS_MAGIC: FsWord = 0x0102_1994;
 
+/// Returns what the disks say of their cluster, if they could be read and have one.
 pub fn check(
     dir: &StateDir,
     options: &ServeOptions,
     running: Option<&Status>,
     report: &mut Report,
-) {
+) -> Option<Tie> {
     if options.disks.is_empty() && (running.is_some() || !dir.path().exists()) {
-        return match running.map(own_disks) {
+        match running.map(own_disks) {
             Some(members) => members.into_iter().for_each(|it| report_member(it, report)),
             None => report.pass(Check::Pool, "no disk is given, so a demo pool would be made"),
-        };
+        }
+        return None;
     }
-    let specs = match plan::disks(dir, options) {
-        Ok(specs) => specs,
-        Err(error) => return report.fail(Check::Pool, error, "give --disk, or another --dir"),
-    };
+    let specs = plan::disks(dir, options)
+        .map_err(|error| report.fail(Check::Pool, error, "give --disk, or another --dir"))
+        .ok()?;
     let members = running.map(own_disks).unwrap_or_default();
     let mut to_open = Vec::new();
     for spec in &specs {
@@ -64,10 +66,8 @@ pub fn check(
         Some(_) => Gathering::of_given(&to_open),
         None => Gathering::begin(&to_open, remembered, false),
     };
-    let gathering = match gathering {
-        Ok(gathering) => gathering,
-        Err(error) => return report.fail(Check::Disk, error, "remove one of the two"),
-    };
+    let gathering =
+        gathering.map_err(|error| report.fail(Check::Disk, error, "remove one of the two")).ok()?;
     let roll = (running.is_none() && to_open.len() == specs.len())
         .then(|| judge(&gathering, dir, options));
     let left_out = roll.iter().flatten().flat_map(|roll| &roll.left_out);
@@ -83,9 +83,10 @@ pub fn check(
     if running.is_some() {
         check_none_left_out(&members, &specs, dir, report);
     }
-    if let Some(roll) = roll {
-        report_pool(roll, !options.cluster.etcd.is_empty(), report);
-    }
+    let roll = roll?;
+    let tie = roll.iter().find_map(|roll| roll.known.as_ref()?.1.tie.clone());
+    report_pool(roll, !options.cluster.etcd.is_empty(), report);
+    tie
 }
 
 fn own_disks(status: &Status) -> Vec<&DiskView> {

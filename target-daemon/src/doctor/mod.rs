@@ -39,8 +39,8 @@ pub fn run(dir: &StateDir, options: &ServeOptions, json: bool) -> Result<()> {
     limits::check(&mut report);
     memory::check(dir, options, &mut report);
     ports::check(options, running, &mut report);
-    disks::check(dir, options, running, &mut report);
-    cluster::check(&options.cluster, &mut report);
+    let tie = disks::check(dir, options, running, &mut report);
+    cluster::check(&options.cluster, tie.as_ref(), running, &mut report);
     match print_data(&if json { report.to_json()? } else { report.to_text() }) {
         // The exit status must tell of a failure even so.
         Err(error) if error.is::<OutputClosed>() => {}

@@ -2,6 +2,7 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
@@ -48,6 +49,7 @@ fn a_full_etcd_is_shown_and_refuses_changes_at_once() -> Result<()> {
         let status = site.await_status(0, |it| it["cluster"]["etcd_error"].is_string())?;
         assert_eq!(status["health"], "degraded");
         assert_fails(site.run(0, "vdisk create refused --size 16M"), "out of space");
+        assert!(etcd_check(site)?["finding"].as_str().unwrap().contains("out of space"));
         assert_nothing_appears(site)
     })
 }
@@ -89,4 +91,44 @@ fn exhaust_before_the_first_vdisk(
         etcd.write_all(&buffer[..len])?;
     }
     etcd.shutdown(Shutdown::Both)
+}
+
+/// What `doctor` makes of etcd, with the options of the first node.
+fn etcd_check(site: &Site) -> Result<Value> {
+    let mut doctor = Command::new(BINARY);
+    doctor.arg("--dir").arg(site.rig.path("n0")).args(["--json", "doctor", "--no-probes"]);
+    doctor.args(["--etcd", &site.etcd.url(), "--node", "n0", "--peer", "127.0.0.1:0"]);
+    doctor.args(["--disk", &site.rig.shown("n0a"), "--disk", &site.rig.shown("n0b")]);
+    let output = doctor.arg("--cluster-secret-file").arg(site.secret_file()).output()?;
+    let report: Value = serde_json::from_slice(&output.stdout)?;
+    let check = report["checks"].as_array().unwrap().iter().find(|it| it["check"] == "etcd");
+    Ok(check.unwrap().clone())
+}
+
+#[test]
+fn doctor_fails_on_an_emptied_etcd() -> Result<()> {
+    play(Site::empty(Etcd::start()?)?, |site| {
+        site.grow("127.0.0.1:0", &[])?;
+        assert_eq!(etcd_check(site)?["result"], "ok");
+        site.nodes[0].terminate()?;
+        assert_eq!(etcd_check(site)?["result"], "ok");
+        site.nodes[0].restart()?;
+        site.etcd.control(&["del", "--prefix", "/"])?;
+        assert_eq!(etcd_check(site)?["result"], "failed");
+        site.nodes[0].kill()?;
+        assert!(etcd_check(site)?["finding"].as_str().unwrap().contains("no such cluster"));
+        Ok(())
+    })
+}
+
+#[test]
+fn a_history_that_nobody_compacts_is_shown() -> Result<()> {
+    play(Site::empty(Etcd::start()?)?, |site| {
+        site.etcd.control(&["put", "/another/program", "its key"])?;
+        site.grow("127.0.0.1:0", &[])?;
+        assert_eq!(etcd_check(site)?["result"], "warning");
+        site.etcd.control(&["compact", "3"])?;
+        assert_eq!(etcd_check(site)?["result"], "ok");
+        Ok(())
+    })
 }
