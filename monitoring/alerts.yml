@@ -55,6 +55,47 @@ groups:
           summary: "Disk {{ $labels.disk }} ({{ $labels.path }}) has returned bad blocks"
           remedy: "Run sidestep scrub, and replace the disk if more appear."
 
+      - alert: SidestepLittleRoom
+        expr: sidestep_writable_bytes < 0.15 * sidestep_writable_when_empty_bytes
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The pool on {{ $labels.instance }} takes only {{ $value | humanize1024 }}B more"
+          remedy: "Add a disk, or trim or delete data."
+
+      - alert: SidestepRunningOutOfRoom
+        expr: predict_linear(sidestep_writable_bytes[30m], 4 * 3600) < 0 and sidestep_writable_bytes < 0.5 * sidestep_writable_when_empty_bytes
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "At this rate the pool on {{ $labels.instance }} is full within four hours"
+          remedy: "Add a disk, or trim or delete data."
+
+      - alert: SidestepRebuildPaused
+        expr: sidestep_rebuild_needs_bytes > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The rebuild on {{ $labels.instance }} waits for {{ $value | humanize1024 }}B more of disks"
+          remedy: "Add them, or delete data. It resumes by itself."
+
+      # A pool that could never lose one, such as a single machine, has nothing to report.
+      - alert: SidestepLessRedundant
+        expr: sidestep_can_lose > 0 and sidestep_can_lose < max_over_time(sidestep_can_lose[1d])
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The pool on {{ $labels.instance }} can lose fewer {{ $labels.domain }} than before: {{ $value }}"
+          remedy: "sidestep status names the cause and the remedy."
+
+      - alert: SidestepNoRedundancy
+        expr: sidestep_can_lose == 0 and max_over_time(sidestep_can_lose[7d]) > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "The pool on {{ $labels.instance }} can lose none of its {{ $labels.domain }}"
+          remedy: "Stop nothing. sidestep status names the cause and the remedy."
+
       - alert: SidestepFillingUp
         expr: sum by (instance, tier) (sidestep_disk_used_bytes) / sum by (instance, tier) (sidestep_disk_capacity_bytes) > 0.9
         for: 30m

@@ -244,6 +244,9 @@ impl Node {
                     *told = state;
                 }
             }
+            for (id, slots) in &pulse.backed_slots {
+                peer.disks.get(id).inspect(|(disk, _)| disk.set_backed_slots(*slots));
+            }
         });
     }
 }

@@ -66,6 +66,9 @@ pub(crate) struct Pulse {
     pub outlook: Outlook,
     pub is_moving_groups: bool,
     pub disks: Vec<(DiskId, DiskState, DiskSpace)>,
+    /// How many slots of each disk the file system under it has room for.
+    #[serde(default)]
+    pub backed_slots: Vec<(DiskId, u32)>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub arrears: Vec<Arrears>,
 }

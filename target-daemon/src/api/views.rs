@@ -13,7 +13,7 @@ use crate::printable::printable;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     pub health: Health,
-    /// Why the health is not `healthy`, and what to do, in words.
+    /// What is wrong or soon will be, and what to do, in words. Causes come before their effects.
     pub problems: Vec<String>,
     pub can_lose: CanLose,
     pub version: String,
@@ -42,6 +42,9 @@ pub struct Status {
     pub disks: Vec<DiskView>,
     pub vdisks: Vec<VdiskView>,
     pub cluster: Option<ClusterView>,
+    /// Only between nodes: the deleted vDisks that clones still read from, and those clones.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub kept_sources: Vec<(VdiskView, Vec<String>)>,
 }
 
 /// From best to worst.
@@ -63,7 +66,8 @@ pub struct ProbeStatus {
 }
 
 /// The working disks' bytes count every replica; the vDisks' count one.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Capacity {
     pub total_bytes: u64,
     pub used_bytes: u64,
@@ -72,6 +76,12 @@ pub struct Capacity {
     pub vdisk_used_bytes: u64,
     /// The part of that which deleted vDisks hold for their clones.
     pub kept_for_clones_bytes: u64,
+    /// What hosts can still write, at the default replica count.
+    pub writable_bytes: u64,
+    /// The same if the working disks held nothing.
+    pub writable_when_empty_bytes: u64,
+    /// While the rebuild is paused, the size of a disk that would let it finish.
+    pub rebuild_needs_bytes: Option<u64>,
 }
 
 /// Of its working disks.

@@ -178,14 +178,9 @@ fn probes(status: &Status) -> String {
 
 pub fn status(status: &Status) -> String {
     let space = &status.capacity;
-    let [used, total, free, vdisk_used, vdisk_size] = [
-        space.used_bytes,
-        space.total_bytes,
-        space.free_bytes,
-        space.vdisk_used_bytes,
-        space.vdisk_size_bytes,
-    ]
-    .map(show_size);
+    let [used, total, vdisk_used, vdisk_size] =
+        [space.used_bytes, space.total_bytes, space.vdisk_used_bytes, space.vdisk_size_bytes]
+            .map(show_size);
     let working = status.disks.iter().filter(|disk| disk.state.is_working()).count();
     let addresses = |addresses: &[SocketAddr]| match addresses {
         [] => "off".into(),
@@ -199,14 +194,13 @@ pub fn status(status: &Status) -> String {
         ("Can lose", can_lose(status)),
         ("Pool", status.pool_uuid.to_string()),
         ("Daemon", format!("{}, up {uptime}, {shards}, policy {}", status.version, status.policy)),
-        (
-            "Disks",
-            format!(
-                "{working} of {} working; {used} of {total} used, {free} free",
-                status.disks.len()
-            ),
-        ),
+        ("Disks", format!("{working} of {} working; {used} of {total} used", status.disks.len())),
     ]);
+    let replicas = show_count(status.default_replicas, "replica");
+    rows.push((
+        "Room",
+        format!("{} can be written, with {replicas}", show_size(space.writable_bytes)),
+    ));
     rows.extend(status.cluster.iter().map(|cluster| {
         let up = cluster.nodes.iter().filter(|node| node.state == NodeState::Up).count();
         (
@@ -238,7 +232,8 @@ pub fn status(status: &Status) -> String {
         let lines = show_count(status.lost_log_lines as usize, "line");
         rows.push(("Log", format!("{lines} lost, because standard error took no more")));
     }
-    rows.extend(status.rebuild.map(|it| ("Rebuild", progress(it))));
+    let paused = if space.rebuild_needs_bytes.is_some() { "paused at " } else { "" };
+    rows.extend(status.rebuild.map(|it| ("Rebuild", format!("{paused}{}", progress(it)))));
     rows.extend(status.rebalance.map(|it| ("Rebalance", progress(it))));
     table(rows.into_iter().map(|(label, text)| [label.into(), text]))
 }

@@ -4,7 +4,7 @@ use extent_store::catalog::{Contents, VDisk};
 use extent_store::geometry::MAX_REPLICAS;
 use extent_store::{CanLose, Root};
 
-use super::status::Problem;
+use super::problems::Problem;
 use super::views::Overview;
 use crate::api::{ClusterView, DiskView, Health, Status, VdiskView};
 

@@ -8,10 +8,12 @@ use extent_store::geometry::SLOT_BYTES;
 
 use super::Daemon;
 use super::can_lose::settle_can_lose;
-use super::status::{Problem, add_written, summarize, total_progress};
+use super::problems::{Problem, conclude};
+use super::status::{add_written, summarize, total_progress};
 use super::views::Overview;
 use crate::api::{
     ClusterView, DiskView, Health, NodeReport, NodeState, NodeView, Request, Status, VdiskState,
+    VdiskView,
 };
 use crate::control::Ledger;
 use crate::shard::Freshness;
@@ -23,10 +25,10 @@ impl Daemon {
     }
 
     pub fn status_with(&self, freshness: Freshness) -> Status {
-        let mut status = self.own_status(freshness);
         let Some(own) = self.cluster.as_ref().map(|cluster| cluster.node.number()) else {
-            return status;
+            return self.own_status(freshness);
         };
+        let mut status = self.own_findings(freshness);
         let mut answered = vec![own];
         let mut sharers = [0, 1].map(|index| has_traffic(&status, index));
         let request = match freshness {
@@ -42,17 +44,19 @@ impl Daemon {
             disk.read_share_percent /= sharers[0].max(1.0);
             disk.write_share_percent /= sharers[1].max(1.0);
         }
-        self.add_unserved_vdisks(&mut status, answered);
-        status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));
+        let unserved = self.unserved_vdisks(&status, answered);
         let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
-        let problems: Vec<_> = nodes.filter_map(node_problem).collect();
-        problems.into_iter().for_each(|problem| add_problem(&mut status, problem));
+        let causes = nodes.filter_map(node_problem).collect();
+        let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
+        status.vdisks.extend(unserved);
+        status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));
         settle_can_lose(&mut status);
         summarize(&mut status);
+        conclude(&mut status, &self.pool(), causes, &names);
         status
     }
 
-    fn add_unserved_vdisks(&self, status: &mut Status, answered: Vec<NodeNumber>) {
+    fn unserved_vdisks(&self, status: &Status, answered: Vec<NodeNumber>) -> Vec<VdiskView> {
         let overview = self.overview_with(Freshness::Recent);
         let records = self.control.call(move |ledger| {
             let view = ledger.view();
@@ -64,6 +68,7 @@ impl Daemon {
             });
             with_owner.collect::<Vec<_>>()
         });
+        let mut unserved = Vec::new();
         for (vdisk, owner, is_expected) in records {
             if status.vdisks.iter().any(|it| it.name == vdisk.name) {
                 continue;
@@ -76,12 +81,11 @@ impl Daemon {
                 ),
                 None => "no node has taken it over yet".into(),
             };
-            let health = if is_expected { Health::Degraded } else { Health::ReadOnly };
-            add_problem(status, (health, format!("vDisk {} is not served: {reason}", view.name)));
             view.state = if is_expected { VdiskState::Opening } else { VdiskState::Offline };
             (view.node, view.reason) = (owner, Some(reason));
-            status.vdisks.push(view);
+            unserved.push(view);
         }
+        unserved
     }
 
     /// The cluster as this node sees it, and what is wrong with this node's part in it.
@@ -177,12 +181,6 @@ fn node_problem(node: &NodeView) -> Option<Problem> {
     Some((Health::Degraded, words))
 }
 
-fn add_problem(status: &mut Status, (health, words): Problem) {
-    let at = if health > status.health { 0 } else { status.problems.len() };
-    status.problems.insert(at, words);
-    status.health = status.health.max(health);
-}
-
 /// 1 if the node's hosts have lately read (index 0) or written (index 1), and otherwise 0.
 fn has_traffic(status: &Status, index: usize) -> f64 {
     let share = |disk: &DiskView| [disk.read_share_percent, disk.write_share_percent][index];
@@ -211,7 +209,10 @@ fn merge(status: &mut Status, number: NodeNumber, other: Status) {
         }
     }
     status.can_lose = status.can_lose.min(other.can_lose);
-    other.problems.into_iter().for_each(|words| add_problem(status, (other.health, words)));
+    let at = if other.health > status.health { 0 } else { status.problems.len() };
+    status.problems.splice(at..at, other.problems);
+    status.health = status.health.max(other.health);
+    status.kept_sources.extend(other.kept_sources);
     status.capacity.kept_for_clones_bytes += other.capacity.kept_for_clones_bytes;
     add_written(&mut status.written, &other.written);
     let scrub = &mut status.scrub;

@@ -2,6 +2,7 @@
 
 mod access;
 mod arrivals;
+mod backing;
 mod can_lose;
 mod cluster_status;
 mod demo;
@@ -16,6 +17,7 @@ mod log;
 mod members;
 mod nodes;
 pub mod plan;
+mod problems;
 pub mod roll_call;
 mod routing;
 mod search;
@@ -88,6 +90,7 @@ pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
     let daemon =
         startup::start(dir, options, http.as_ref().map(TcpListener::local_addr).transpose()?)?;
     let signals = Signals::new([SIGTERM, SIGINT])?;
+    backing::watch(&daemon)?;
     daemon.shards.accept_hosts();
     let (server, caretaker) = (daemon.clone(), daemon.clone());
     spawn("socket", move || socket::serve(&server, &listener))?;

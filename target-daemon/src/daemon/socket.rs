@@ -77,9 +77,9 @@ fn execute(
     is_from_peer: bool,
 ) -> Result<Value> {
     Ok(match request {
-        Request::Status if is_from_peer => to_value(daemon.own_status(Freshness::Exact)),
+        Request::Status if is_from_peer => to_value(daemon.own_findings(Freshness::Exact)),
         Request::Status => to_value(daemon.status()),
-        Request::Glance if is_from_peer => to_value(daemon.own_status(Freshness::Recent)),
+        Request::Glance if is_from_peer => to_value(daemon.own_findings(Freshness::Recent)),
         Request::Glance => to_value(daemon.status_with(Freshness::Recent)),
         Request::VdiskCreate { new, size_bytes } => to_value(daemon.create_vdisk(new, size_bytes)?),
         Request::VdiskSet { name, settings } => to_value(daemon.set_vdisk(&name, settings)?),

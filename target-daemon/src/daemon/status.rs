@@ -1,10 +1,13 @@
 //! The whole pool in one answer, with what is wrong and how to put it right.
 
-use extent_store::Written;
+use std::sync::Arc;
+
 use extent_store::geometry::SLOT_BYTES;
+use extent_store::{Pool, Written};
 
 use super::Daemon;
-use super::can_lose::exposure;
+use super::can_lose::settle_can_lose;
+use super::problems::{Problem, conclude};
 use super::views::Overview;
 use crate::api::{
     Capacity, DiskView, Health, ProbeStatus, Progress, ScrubStatus, Status, TierView, VdiskView,
@@ -12,16 +15,22 @@ use crate::api::{
 };
 use crate::control::Scrubs;
 use crate::shard::Freshness;
-use crate::units::{show_count, show_size};
-
-/// A line names so many unreadable ranges, and the JSON has them all.
-const RANGES_IN_WORDS: usize = 4;
-
-pub type Problem = (Health, String);
 
 impl Daemon {
     /// In a cluster, with the vDisks of this node alone.
     pub fn own_status(&self, freshness: Freshness) -> Status {
+        let mut status = self.own_findings(freshness);
+        settle_can_lose(&mut status);
+        conclude(&mut status, &self.pool(), Vec::new(), &[]);
+        status
+    }
+
+    pub(super) fn pool(&self) -> Arc<Pool> {
+        self.control.call(|ledger| ledger.pool.clone())
+    }
+
+    /// The same, but its problems are only the causes, so that several nodes' can be put together.
+    pub fn own_findings(&self, freshness: Freshness) -> Status {
         let (pool_uuid, scrubs, can_commit, could_restart) = self.control.call(|ledger| {
             let catalog = &ledger.catalog;
             (catalog.pool(), ledger.scrubs.clone(), catalog.can_commit(), catalog.could_restart())
@@ -29,28 +38,16 @@ impl Daemon {
         let spare_members = self.control.call(|ledger| ledger.catalog.can_lose());
         let overview = self.overview_with(freshness);
         let (disks, vdisks) = (overview.disks(), overview.vdisks());
-        let mut problems: Vec<_> = quorum_problem(can_commit, could_restart).into_iter().collect();
         let kept = overview.kept_sources();
-        problems.extend(
-            vdisks
-                .iter()
-                .flat_map(|it| vdisk_problems(it, &format!("vDisk {}", it.name), &it.name)),
-        );
-        problems.extend(kept.iter().flat_map(|(source, clones)| {
-            let subject = format!("the deleted source of vDisk {}", clones.join(" and "));
-            vdisk_problems(source, &subject, clones[0])
-        }));
         let kept_bytes = kept.iter().map(|(source, _)| source.used_bytes).sum();
         let (cluster, cluster_problems) = self.own_cluster_view(&overview).unzip();
-        problems.extend(cluster_problems.into_iter().flatten());
         let own_name = cluster.as_ref().map(|cluster| &cluster.node);
-        problems.extend(
-            disks.iter().filter(|disk| disk.node.as_ref() == own_name).filter_map(disk_problem),
-        );
-        if problems.is_empty() {
-            problems.extend(exposure(&vdisks, cluster.as_ref()));
-        }
-        problems.sort_by_key(|(health, _)| std::cmp::Reverse(*health));
+        let own_disks = disks.iter().filter(|disk| disk.node.as_ref() == own_name);
+        let offline = vdisks.iter().filter(|it| it.reason.is_some() && own_name.is_none());
+        let offline: Vec<_> = offline.map(|vdisk| &*vdisk.name).collect();
+        let mut problems: Vec<_> = own_disks.filter_map(|it| disk_problem(it, &offline)).collect();
+        problems.extend(quorum_problem(can_commit, could_restart));
+        problems.extend(cluster_problems.into_iter().flatten());
         let mut written = Written::default();
         vdisks
             .iter()
@@ -58,7 +55,7 @@ impl Daemon {
             .for_each(|it| add_written(&mut written, &it.written));
         let tiers = overview.contents.tiers().values().map(|name| tier(name, &[])).collect();
         let mut status = Status {
-            health: problems.first().map_or(Health::Healthy, |(health, _)| *health),
+            health: problems.iter().map(|(health, _)| *health).max().unwrap_or(Health::Healthy),
             problems: problems.into_iter().map(|(_, words)| words).collect(),
             can_lose: overview.can_lose(spare_members, &disks),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -83,6 +80,7 @@ impl Daemon {
             disks,
             vdisks,
             cluster,
+            kept_sources: kept,
         };
         summarize(&mut status);
         status
@@ -163,6 +161,7 @@ fn capacity(disks: &[DiskView], vdisks: &[VdiskView], kept_for_clones_bytes: u64
         vdisk_used_bytes: vdisks.iter().map(|vdisk| vdisk.used_bytes).sum::<u64>()
             + kept_for_clones_bytes,
         kept_for_clones_bytes,
+        ..Capacity::default()
     }
 }
 
@@ -180,47 +179,8 @@ fn quorum_problem(can_commit: bool, could_restart: bool) -> Option<Problem> {
     ))
 }
 
-/// `name` is the vDisk whose deletion would give it up.
-fn vdisk_problems(vdisk: &VdiskView, subject: &str, name: &str) -> Vec<Problem> {
-    let mut problems = Vec::new();
-    if let Some(reason) = &vdisk.reason {
-        let remedy = match vdisk.node {
-            Some(_) => "Bring back the nodes or disks that it needs",
-            None => {
-                "No vDisk can be written until you bring its disks back with `sidestep disk add PATH`"
-            }
-        };
-        let words = format!(
-            "{subject} is offline: {reason}. {remedy}, or give it up with `sidestep vdisk delete {name}`"
-        );
-        problems.push((Health::ReadOnly, words));
-    }
-    if !vdisk.unreadable.is_empty() {
-        let shown = vdisk.unreadable.iter().take(RANGES_IN_WORDS);
-        let shown: Vec<_> = shown
-            .map(|it| format!("{} at byte {}", show_size(it.length_bytes), it.offset_bytes))
-            .collect();
-        let words = format!(
-            "{subject} has {} with no good replica ({}{}): bring a disk back, or overwrite or trim them",
-            show_count(vdisk.unreadable.len(), "range"),
-            shown.join(", "),
-            if vdisk.unreadable.len() > shown.len() { ", and more in --json" } else { "" }
-        );
-        problems.push((Health::Damaged, words));
-    }
-    if vdisk.out_of_space {
-        let words =
-            format!("{subject} is out of space: trim, delete a vDisk or a snapshot, or add a disk");
-        problems.push((Health::Full, words));
-    }
-    if vdisk.degraded_groups > 0 {
-        let groups = show_count(vdisk.degraded_groups as usize, "extent group");
-        problems.push((Health::Degraded, format!("{subject} has {groups} short of replicas")));
-    }
-    problems
-}
-
-fn disk_problem(disk: &DiskView) -> Option<Problem> {
+/// No disk can leave the pool while vDisks are `offline`.
+fn disk_problem(disk: &DiskView, offline: &[&str]) -> Option<Problem> {
     if disk.hung {
         let words = format!(
             "{disk} does not answer, and is failed only if other disks work and have all its data: \
@@ -236,11 +196,15 @@ fn disk_problem(disk: &DiskView) -> Option<Problem> {
         return Some((Health::Degraded, words));
     }
     if disk.state.is_working() {
-        let words = format!("the file system under {disk} is full: free some space on it");
+        let words = format!("the file system under {disk} is out of space: free some space on it");
         return disk.backing_full.then_some((Health::Degraded, words));
     }
     let advice = match disk.removing {
         true => "it leaves the pool once its data is rebuilt".into(),
+        false if !offline.is_empty() => format!(
+            "bring it back with `sidestep disk add PATH`, or give up what needs it with `sidestep vdisk delete {}`",
+            if let [only] = offline { only } else { "NAME" }
+        ),
         false => format!(
             "bring it back with `sidestep disk add PATH`, or drop it with `sidestep disk remove {}`",
             disk.id

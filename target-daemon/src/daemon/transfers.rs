@@ -1,6 +1,8 @@
 //! The daemon's side of `vdisk import` and `vdisk export`. The client has the file.
 
 use std::collections::VecDeque;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use crossbeam_channel::Receiver;
@@ -16,6 +18,7 @@ use crate::shard::{Image, Shards, Transfer, VdiskId};
 
 const MAX_REQUESTS_IN_FLIGHT: usize = 64;
 const MAX_BYTES_IN_FLIGHT: u64 = 8 << 20;
+const COUNTING_PATIENCE: Duration = Duration::from_secs(10);
 const BLOCK: u64 = BLOCK_BYTES as u64;
 
 type Answer = Receiver<Result<Vec<u8>, BlockError>>;
@@ -91,6 +94,11 @@ impl Daemon {
             }
         }
         while writes.pop()?.is_some() {}
+        // The data is safe already, but only a checkpoint counts it.
+        let give_up = Instant::now() + COUNTING_PATIENCE;
+        while self.shards.checkpoint(vdisk) && Instant::now() < give_up {
+            thread::sleep(Duration::from_millis(2));
+        }
         Ok(())
     }
 

@@ -32,9 +32,10 @@ impl Overview {
     }
 
     /// The deleted vDisks that clones still read from, each with the names of those clones.
-    pub fn kept_sources(&self) -> Vec<(VdiskView, Vec<&str>)> {
+    pub fn kept_sources(&self) -> Vec<(VdiskView, Vec<String>)> {
         let kept = self.contents.vdisks.iter().filter(|vdisk| vdisk.stage == Stage::Deleted);
-        let clones = |id| self.contents.dependants(id).into_iter().map(|it| &*it.name).collect();
+        let clones =
+            |id| self.contents.dependants(id).into_iter().map(|it| it.name.clone()).collect();
         kept.map(|vdisk| (self.vdisk(vdisk), clones(vdisk.id))).collect()
     }
 
@@ -44,7 +45,7 @@ impl Overview {
 
     pub fn vdisk(&self, vdisk: &VDisk) -> VdiskView {
         let activity = self.activity(vdisk.id);
-        let store = activity.map(|activity| activity.store.clone()).unwrap_or_default();
+        let store = activity.map_or_else(|| vdisk.root.last_report(), |it| it.store.clone());
         let (state, reason) = match self.phases.get(&vdisk.id) {
             Some(Phase::Offline { reason }) => (VdiskState::Offline, Some(reason.clone())),
             _ if vdisk.stage == Stage::Importing => (VdiskState::Importing, None),

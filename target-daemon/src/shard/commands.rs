@@ -59,6 +59,10 @@ impl Shard {
                     self.store.scrub(volume);
                 }
             }
+            Command::Checkpoint(vdisk, reply) => {
+                let volume = self.vdisks.volume_in_service(vdisk);
+                _ = reply.send(volume.is_some_and(|volume| self.store.checkpoint(volume)));
+            }
             Command::RootCommitted(vdisk) => {
                 if let Some(volume) = self.vdisks.volume(vdisk) {
                     self.store.handle_root_committed(volume);

@@ -194,6 +194,11 @@ impl Shards {
         self.tell(vdisk, Command::Scrub(vdisk));
     }
 
+    /// Has the vDisk checkpoint what it has logged. Returns whether any of that is still to do.
+    pub fn checkpoint(&self, vdisk: VdiskId) -> bool {
+        self.ask(vdisk, |reply| Command::Checkpoint(vdisk, reply)).recv().unwrap_or(false)
+    }
+
     pub fn root_committed(&self, vdisk: VdiskId) {
         self.tell(vdisk, Command::RootCommitted(vdisk));
     }

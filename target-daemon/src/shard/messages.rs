@@ -190,6 +190,7 @@ pub(super) enum Command {
     /// Answered when every earlier command has been obeyed.
     Sync(Sender<()>),
     Scrub(VdiskId),
+    Checkpoint(VdiskId, Sender<bool>),
     RootCommitted(VdiskId),
     Report(Freshness, Sender<Report>),
     Dependants {

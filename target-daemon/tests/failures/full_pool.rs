@@ -130,17 +130,17 @@ fn trimmed_space_leaves_the_files() -> Result<()> {
     filler.check()
 }
 
-/// A file system of 320 MiB, in the rig's folder `small`.
-struct Mount(String);
+/// A file system in the rig's folder `small`.
+pub struct Mount(String);
 
 impl Mount {
-    fn new(rig: &Rig, kind: &str) -> Result<Self> {
+    pub fn new(rig: &Rig, kind: &str, size: &str) -> Result<Self> {
         let (folder, image) = (rig.shown("small"), rig.shown("image"));
         fs::create_dir(&folder)?;
         if kind == "tmpfs" {
-            run_tool(&["mount", "-t", kind, "-o", "size=320M", kind, &folder])?;
+            run_tool(&["mount", "-t", kind, "-o", &format!("size={size}"), kind, &folder])?;
         } else {
-            run_tool(&[&format!("mkfs.{kind}"), "-q", "-b", "4096", "-m", "0", &image, "320M"])?;
+            run_tool(&[&format!("mkfs.{kind}"), "-q", "-b", "4096", "-m", "0", &image, size])?;
             run_tool(&["mount", "-o", "loop", &image, &folder])?;
         }
         Ok(Self(folder))
@@ -165,7 +165,7 @@ fn a_full_file_system_heals(kind: &str) -> Result<()> {
         return Ok(());
     }
     let rig = Rig::new();
-    let _mount = Mount::new(&rig, kind)?;
+    let _mount = Mount::new(&rig, kind, "320M")?;
     let ballast = rig.path("small/ballast");
     let flags = rustix::fs::FallocateFlags::empty();
     rustix::fs::fallocate(File::create(&ballast)?, flags, 0, 3 * ROOM_BYTES)?;

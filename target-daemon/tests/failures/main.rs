@@ -1,6 +1,7 @@
 //! Power cuts, rot, lost disks and full pools, met by the real daemon under a verifying load.
 
 mod degraded_starts;
+mod filling;
 mod full_pool;
 mod hangs;
 mod loop_device;
@@ -10,6 +11,7 @@ mod redundancy;
 #[expect(dead_code, reason = "the operator's tests use the rest")]
 #[path = "../operator/rig.rs"]
 mod rig;
+mod room;
 mod rot;
 mod tenant;
 mod wrong_disks;

@@ -105,7 +105,8 @@ fn the_json_keeps_its_keys() {
         "capacity cluster default_replicas disks health http iscsi nvme_tcp policy pool_uuid probes \
          problems rebalance rebuild scrub shards started_unix_seconds tiers uptime_seconds vdisks \
          version write_amplification written",
-        "free_bytes kept_for_clones_bytes total_bytes used_bytes vdisk_size_bytes vdisk_used_bytes",
+        "free_bytes kept_for_clones_bytes rebuild_needs_bytes total_bytes used_bytes \
+         vdisk_size_bytes vdisk_used_bytes writable_bytes writable_when_empty_bytes",
         "completed last next_due_unix_seconds running",
         "checked_bytes mended_blocks unreadable_blocks",
         "cleaner_bytes host_bytes log_bytes map_bytes repair_bytes",

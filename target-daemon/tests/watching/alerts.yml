@@ -15,10 +15,22 @@ tests:
       - { series: 'sidestep_disk_capacity_bytes', values: 100x120 }
       - { series: 'sidestep_node_up', values: 1x60 0x60 }
       - { series: 'sidestep_etcd_up', values: 1x60 0x60 }
+      - { series: 'sidestep_writable_bytes', values: 40x60 40-1x40 0x19 }
+      - { series: 'sidestep_writable_when_empty_bytes', values: 100x120 }
+      - { series: 'sidestep_rebuild_needs_bytes', values: 0x60 5x60 }
+      - { series: 'sidestep_can_lose{domain="disks"}', values: 2x20 1x2 2x37 1x60 }
+      - { series: 'sidestep_can_lose{domain="nodes"}', values: 1x20 0x2 1x37 0x60 }
+      - { series: 'sidestep_can_lose{domain="nodes", instance="alone"}', values: 0x120 }
     promql_expr_test:
       - expr: count(count_over_time(ALERTS{alertstate="firing"}[1h]))
         eval_time: 60m
         exp_samples: []
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 110m
-        exp_samples: [{ labels: "{}", value: 10 }]
+        exp_samples: [{ labels: "{}", value: 15 }]
+      # While a fifth of the room is left, and a disk can still be lost.
+      - expr: count by (alertname) (ALERTS{alertstate="firing", alertname=~".*(Room|Redundant)"})
+        eval_time: 81m
+        exp_samples:
+          - { labels: '{alertname="SidestepRunningOutOfRoom"}', value: 1 }
+          - { labels: '{alertname="SidestepLessRedundant"}', value: 1 }

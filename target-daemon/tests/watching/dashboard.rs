@@ -56,6 +56,7 @@ fn the_dashboard_marks_a_slowed_disk_and_shows_names_as_text() -> Result<()> {
     while_writing(&endpoint, || {
         let page =
             await_page(&rig, &daemon, &[&card(0, "healthy"), &card(3, "healthy"), "made a vDisk"]);
+        assert!(page.contains("Can be written") && page.contains("be lost</td><td>1<"), "{page}");
         assert_eq!(page.matches("<canvas").count(), 4, "{page}");
         assert!(
             page.contains(r#"&lt;img src=x&gt;"\\u{202e}"#) && !page.contains("<img"),

@@ -69,6 +69,9 @@ fn the_metrics_count_what_a_host_did_and_keep_names_as_text() -> Result<()> {
             < 1.0
     );
     assert_eq!(sample(&metrics, "sidestep_health", r#""healthy""#), 1.0);
+    let writable_mibs = sample(&metrics, "sidestep_writable_bytes", "") / MIB as f64;
+    assert!((180.0..228.0).contains(&writable_mibs), "{writable_mibs}");
+    assert_eq!(sample(&metrics, "sidestep_can_lose", "disks"), 1.0);
     assert_eq!(sample(&metrics, "sidestep_host_connections", r#"<img src=x>\"\\\\u{202e}""#), 2.0);
     assert_eq!(sample(&metrics, "sidestep_disk_working", r#"<b>\"\\u{1b}[2J\\nforged""#), 1.0);
     Ok(())

@@ -56,6 +56,7 @@ fn top_scrolls_rides_out_a_restart_and_gives_the_terminal_back() -> Result<()> {
     let terminal = Terminal::open(&rig, &script)?;
     let screen = terminal.await_screen(&[
         "healthy",
+        " writable · can lose ",
         "FOREIGN",
         "KERNEL",
         "FULL",

@@ -94,8 +94,12 @@ impl Screen {
         };
         let iops: f64 =
             status.vdisks.iter().map(|vdisk| interval.vdisk(vdisk).iops()).fold(0.0, |a, b| a + b);
+        let mut can_lose = vec![show_count(status.can_lose.disks, "disk")];
+        can_lose.extend(status.cluster.iter().map(|_| show_count(status.can_lose.nodes, "node")));
         let mut facts = vec![
             format!("{iops:.0} IOPS"),
+            format!("{} writable", show_size(status.capacity.writable_bytes)),
+            format!("can lose {}", can_lose.join(", ")),
             format!(
                 "{} of {}",
                 show_size(status.capacity.used_bytes),

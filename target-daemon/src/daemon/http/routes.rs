@@ -79,7 +79,7 @@ impl Site {
             "health": status.health, "problems": status.problems, "version": status.version,
             "unix_seconds": unix_time(), "uptime_seconds": status.uptime_seconds, "policy": status.policy, "probes": status.probes,
             "node": status.cluster.as_ref().map(|cluster| &cluster.node),
-            "capacity": status.capacity, "tiers": status.tiers,
+            "capacity": status.capacity, "can_lose": status.can_lose, "tiers": status.tiers,
             "rebuild": status.rebuild, "rebalance": status.rebalance, "scrub": status.scrub,
             "disks": status.disks, "vdisks": Vec::from_iter(vdisks), "hosts": Vec::from_iter(hosts),
             "heat": {"seconds": heat::SECONDS, "lowest_bound_us": 1 << heat::POWERS.start(), "disks": self.heat.history()},

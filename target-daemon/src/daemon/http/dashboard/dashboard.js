@@ -144,9 +144,12 @@ function showWrites({ disks }) {
   show("writes", table(["Disk", "Share of writes", "Expected", "Why"], disks.map(row)));
 }
 
-function showCapacity({ capacity, tiers }) {
+function showCapacity({ capacity, tiers, can_lose, node }) {
   const row = (name, used, total, verb) => [text(name), gauge(used / total, `${size(used)} of ${size(total)} ${verb}`)];
   const rows = [
+    ["Can be written", size(capacity.writable_bytes)],
+    ["Disks that can be lost", whole(can_lose.disks)],
+    ...(node ? [["Nodes that can be lost", whole(can_lose.nodes)]] : []),
     row("Disks, with every replica", capacity.used_bytes, capacity.total_bytes, "used"),
     ...(tiers.length > 1 ? tiers : []).map((tier) => row(`Tier ${tier.name}`, tier.used_bytes, tier.total_bytes, "used")),
     row("vDisks", capacity.vdisk_used_bytes, capacity.vdisk_size_bytes, "written"),

@@ -27,6 +27,7 @@ pub fn render(daemon: &Daemon) -> Result<String> {
     let mut exposition = Exposition::default();
     let all = &mut exposition.root();
     pool(all, &status);
+    margins(all, &status);
     hosts(all, &status);
     for view in &status.disks {
         let subject = &mut all.with(&[
@@ -123,6 +124,25 @@ fn pool(pool: &mut Subject, status: &Status) {
                 "Whether this node reaches that one.",
             );
         }
+    }
+}
+
+/// How far the pool is from refusing writes, and from losing data.
+fn margins(pool: &mut Subject, Status { capacity, can_lose, .. }: &Status) {
+    pool.level("sidestep_writable_bytes", capacity.writable_bytes, "What hosts can still write.");
+    pool.level(
+        "sidestep_writable_when_empty_bytes",
+        capacity.writable_when_empty_bytes,
+        "What they could write if the pool held nothing.",
+    );
+    pool.level(
+        "sidestep_rebuild_needs_bytes",
+        capacity.rebuild_needs_bytes.unwrap_or(0),
+        "The size of the disk that a paused rebuild waits for.",
+    );
+    for (domain, count) in [("disks", can_lose.disks), ("nodes", can_lose.nodes)] {
+        let help = "How many may fail now, with no data lost and writes going on.";
+        pool.with(&[("domain", domain)]).level("sidestep_can_lose", count as u64, help);
     }
 }
 

@@ -1,0 +1,100 @@
+//! What `status` says of a pool's room and of its troubles, held against what then happens.
+
+use std::fs;
+
+use anyhow::Result;
+use serde_json::Value;
+use sidestep_bench::privileges::root_or_skip;
+
+use crate::filling::*;
+use crate::full_pool::Mount;
+use crate::rig::*;
+
+fn problems(status: &Value) -> Vec<&str> {
+    status["problems"].as_array().unwrap().iter().map(|it| it.as_str().unwrap()).collect()
+}
+
+#[test]
+fn a_pool_holds_what_it_says_and_warns_before_it_is_full() -> Result<()> {
+    let rig = Rig::new();
+    let mut daemon = rig.pool(&["a", "b", "c"]);
+    let mut filler = Filler::new(&daemon, "v")?;
+    let promised = writable_bytes(&daemon)?;
+    assert!(daemon.run(&["status"])?.contains("MiB can be written, with 2 replicas"));
+    filler.write(promised * 9 / 10)?;
+    let status = await_status(&daemon, |status| !problems(status).is_empty());
+    assert!(status["health"] == "healthy" && problems(&status)[0].contains("nearly full"));
+    filler.write(u64::MAX)?;
+    assert_kept(promised, filler.written_bytes);
+
+    daemon.terminate()?;
+    daemon.restart()?;
+    let status = await_status(&daemon, |status| status["health"] == "full");
+    assert_eq!(status["capacity"]["writable_bytes"], 0);
+    Ok(())
+}
+
+#[test]
+fn sparse_files_promise_no_more_than_their_file_system_holds() -> Result<()> {
+    if !root_or_skip("sparse_files_promise_no_more_than_their_file_system_holds") {
+        return Ok(());
+    }
+    let rig = Rig::new();
+    let _mount = Mount::new(&rig, "tmpfs", "640M")?;
+    let daemon = rig.config(&["small/a,size=4G", "small/b,size=4G"]).start()?;
+    let mut filler = Filler::new(&daemon, "v")?;
+    let promised = writable_bytes(&daemon)?;
+    filler.write(u64::MAX)?;
+    assert_kept(promised, filler.written_bytes);
+    Ok(())
+}
+
+#[test]
+fn hosts_write_on_while_a_rebuild_waits_for_the_disk_that_status_asks_for() -> Result<()> {
+    let rig = Rig::new();
+    let daemon = rig.pool(&["a", "b", "c"]);
+    Filler::new(&daemon, "v")?.write(244 * MIB)?;
+    daemon.run(&["disk", "fail", "0"])?;
+    let needed_bytes = overwrite_while_the_rebuild_is_paused(&daemon, "add a disk of")?;
+    daemon.run(&["disk", "add", &rig.shown(&format!("d,size={needed_bytes}"))])?;
+    await_status(&daemon, is_rebuilt);
+    Ok(())
+}
+
+#[test]
+fn a_cause_comes_first_and_its_effects_take_one_line() -> Result<()> {
+    let rig = Rig::new();
+    let daemon = rig.config(&["a,size=1G", "b,size=1G", "c,size=1G"]).start()?;
+    for index in 0..12 {
+        let name = format!("v{index}");
+        vdisk(&daemon, &format!("create {name} --size 1M --replicas 3"))?;
+        attach(&daemon, &name).write(0, &[1; 4096])?;
+    }
+    daemon.run(&["disk", "fail", "0"])?;
+    let status = await_status(&daemon, |status| status["problems"].to_string().contains("8 more"));
+    let [cause, effect] = problems(&status)[..] else { panic!("{}", status["problems"]) };
+    assert!(cause.starts_with("disk 0") && effect.contains("and 8 more have"), "{status}");
+    Ok(())
+}
+
+#[test]
+fn a_vdisk_shows_its_size_once_imported_and_while_offline() -> Result<()> {
+    const BYTES: usize = 256 << 10;
+    let rig = Rig::new();
+    let mut daemon = rig.pool(&["a", "b", "c"]);
+    fs::write(rig.path("image"), [1; BYTES])?;
+    let imported = daemon.json(&["vdisk", "import", "v", &rig.shown("image")])?;
+    assert_eq!([&imported["used_bytes"], &imported["data_bytes"]], [BYTES; 2]);
+
+    daemon.terminate()?;
+    // The labels and the catalog are in the first 4 MiB.
+    for disk in ["a", "b", "c"] {
+        let file = fs::File::options().write(true).open(rig.path(disk))?;
+        file.set_len(4 * MIB).and_then(|()| file.set_len(DISK_BYTES))?;
+    }
+    daemon.restart()?;
+    let offline = &daemon.json(&["vdisk", "list"])?[0];
+    assert_eq!(offline["state"], "offline");
+    assert_eq!([&offline["used_bytes"], &offline["data_bytes"]], [BYTES; 2]);
+    Ok(())
+}
