@@ -78,7 +78,9 @@ impl Shard {
             || (disk.backing_is_full() && backing.in_flight == 0);
         let request = if wants_more && now_ns >= backing.retry_at_ns && disk.state().takes_groups()
         {
-            let slot = disk.take_unreserved(backing.next_slot)?;
+            // With every free slot reserved, nothing else would show that there is room again.
+            let ready_slot = || disk.backing_is_full().then(|| disk.take_ready())?;
+            let slot = disk.take_unreserved(backing.next_slot).or_else(ready_slot)?;
             backing.next_slot = if backing.refusals > 0 { slot + 1 } else { 0 };
             (Owner::Reserve { slot }, DiskOp::Reserve { offset: u64::from(slot) * len, len })
         } else if backing.to_discard > 0 && ready > READY_SLOTS && backing.in_flight == 0 {

@@ -23,6 +23,10 @@ fn generation(counter: u64) -> Generation {
 }
 
 impl Generations {
+    pub fn is_reverted(&self, disk: DiskId) -> bool {
+        self.currency.lag_of(uuid(disk)) == Some(Lag::Reverted)
+    }
+
     /// Whether a copy of the disk from that generation would be found out for certain.
     pub fn gives_away(&self, disk: DiskId, counter: u64) -> bool {
         let mut currency = self.currency.clone();

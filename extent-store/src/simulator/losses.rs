@@ -82,12 +82,15 @@ impl Hosts {
         let draining = machine.members.values().filter(|it| it.state == DiskState::Draining);
         // The pool is made with room for two disks fewer.
         let has_room = machine.disks_at_fault().len() + draining.count() < 2;
-        if !self.losses.is_overcommitted
-            && !self.losses.has_rotted
-            && has_room
-            && machine.can_lose() > doomed
-        {
-            machine.members.entry(old).and_modify(|member| member.reverts = false);
+        // Recovery would not believe it about a new group that it shares with the next bad disk.
+        let is_doubted = machine.generations.is_reverted(old);
+        let may_roam = !(self.losses.is_overcommitted || self.losses.has_rotted || is_doubted);
+        if may_roam && has_room && machine.can_lose() > doomed {
+            // It may get new groups from here on, so nothing more must lie in wait for it.
+            let works =
+                machine.pool.disks().iter().any(|it| it.id() == old && it.state().takes_io());
+            let member = machine.members.get_mut(&old).expect("a member");
+            (member.reverts, member.is_absent) = (false, member.is_absent && !works);
             let staying = |id: &&DiskId| machine.members[id].state != DiskState::Draining;
             let choice: Vec<_> = disks.iter().filter(staying).copied().collect();
             self.losses.bad_disk = choice.choose(&mut machine.random).copied().or(Some(old));

@@ -176,6 +176,16 @@ fn a_full_file_system_refuses_writes_until_it_has_room() {
 }
 
 #[test]
+fn a_refused_write_is_forgotten_though_every_free_slot_is_already_reserved() {
+    let mut hosts = four_disks(1);
+    hosts.machine.add_disk(10, MILLISECOND, DiskState::Active);
+    hosts.idle(SECOND);
+    let disk = hosts.machine.pool.disks().pop().unwrap();
+    disk.set_backing_full(true);
+    hosts.wait_for("room", |_| !disk.backing_is_full());
+}
+
+#[test]
 fn a_dead_disk_is_rebuilt_on_all_the_others() {
     let mut hosts = four_disks(40);
     let before: Vec<_> = hosts.machine.pool.disks().iter().map(|disk| disk.used_slots()).collect();

@@ -311,12 +311,13 @@ impl Store {
         self.volumes.iter().for_each(|(_, entry)| entry.handle.with(&mut look));
     }
 
-    /// Whether some group is on `disk`, and on no working disk but those that are `doubtful`. It
-    /// looks at every group.
+    /// Whether some group is on `disk`, and on no working disk but those that are `doubtful` or
+    /// behind. It looks at every group.
     pub fn depends_on(&self, key: VolumeKey, disk: DiskId, doubtful: &[DiskId]) -> bool {
         self.volumes[key.0].handle.with(|volume, shard| {
             let is_sound = |other: &DiskId| {
-                *other != disk && !doubtful.contains(other) && shard.working_disk(*other).is_some()
+                let counts = shard.working_disk(*other).is_some_and(|it| !it.is_behind());
+                *other != disk && !doubtful.contains(other) && counts
             };
             let mut replicas = volume.table.groups().map(|group| group.disks());
             replicas.any(|disks| disks.contains(&disk) && !disks.iter().any(is_sound))

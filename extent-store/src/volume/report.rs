@@ -52,6 +52,9 @@ impl Volume {
         let was_short = former.filter(|replicas| is_short(replicas)).count() > 0;
         let is_unfinished = self.durable < self.rebuilt_by || self.roots.next.solo_node().is_some();
         sum.short = sum.short.max((was_short || is_unfinished).into());
+        if self.roots.next.solo_node().is_some() {
+            sum.can_lose.nodes = 0;
+        }
         if self.phase == Phase::Opening && self.roots.next != Root::default() {
             sum.can_lose = CanLose::default();
         }

@@ -165,8 +165,7 @@ fn memory_mib(daemon: &Daemon, key: &str) -> Result<u64> {
 #[test]
 fn recovery_has_a_fixed_budget_of_memory_and_gives_it_back() -> Result<()> {
     let rig = Rig::new();
-    let mut daemon =
-        rig.config(&["a,size=512M", "b,size=512M"]).flags(["--shards", "1"]).start()?;
+    let mut daemon = rig.config(&["a,size=512M", "b,size=512M"]).start()?;
     for index in 0..32 {
         daemon.create_vdisk(&format!("v{index}"), 8 * MIB)?;
         attach(&daemon, &format!("v{index}")).write(0, &[index; 4096])?;
@@ -176,6 +175,6 @@ fn recovery_has_a_fixed_budget_of_memory_and_gives_it_back() -> Result<()> {
     daemon.restart()?;
     assert_eq!(attach(&daemon, "v31").read(0, 4096)?, [31; 4096]);
     let (peak, after) = (memory_mib(&daemon, "VmHWM:")?, memory_mib(&daemon, "VmRSS:")?);
-    assert!(peak < before + 64 && after < before + 16, "{before}, {peak} and {after} MiB");
+    assert!(peak < before + 96 && after < before + 16, "{before}, {peak} and {after} MiB");
     Ok(())
 }

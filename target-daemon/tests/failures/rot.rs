@@ -135,7 +135,10 @@ fn after_500_flips_on_a_stopped_disk_reads_are_right_and_a_scrub_lets_another_di
 
     daemon.restart_with(rig.config(&FOUR))?;
     tenant.check()?;
-    assert!(scrub(&daemon)? > 0);
+    // With no readable catalog the disk counts as behind, so a resync may mend it first.
+    scrub(&daemon)?;
+    let mended = column(&daemon.json(&["disk", "list"])?, "mended_blocks");
+    assert_ne!(mended, json!([0, 0, 0, 0]));
     assert_eq!(scrub(&daemon)?, 0);
     daemon.kill()?;
     assert_eq!(survivals(&rig, &mut daemon, &mut tenant, rotten)?, [true; 3]);

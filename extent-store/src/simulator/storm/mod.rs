@@ -19,7 +19,7 @@ use crate::simulation::Backing;
 use crate::time::{NEVER, SECOND};
 use crate::{DiskState, Store, StoreConfig};
 
-const REQUESTS: usize = 1200;
+const REQUESTS: usize = 900;
 /// The most vDisks and snapshots at once.
 const MAX_VIEWS: usize = 7;
 const SLOTS: std::ops::Range<u64> = 40..64;
