@@ -39,9 +39,15 @@ struct Chunk {
     backing: Rc<Mapping>,
 }
 
+/// The memory that a buffer of `len` bytes takes.
+#[inline]
+pub fn buffer_bytes(len: usize) -> usize {
+    len.max(MIN_BUFFER_BYTES).next_power_of_two()
+}
+
 fn take_chunk(len: usize) -> Rc<Chunk> {
     assert!(len <= MAX_BUFFER_BYTES, "no buffer holds {len} bytes");
-    let size = len.max(MIN_BUFFER_BYTES).next_power_of_two();
+    let size = buffer_bytes(len);
     let class = (size / MIN_BUFFER_BYTES).ilog2() as usize;
     FREE_CHUNKS.with_borrow_mut(|free| {
         let knew_of_dma = spdk::dma_is_wanted();
@@ -83,6 +89,11 @@ impl Buf {
             rest.split_off_mut(..piece.len()).expect("sized above").copy_from_slice(piece);
         }
         buffer.freeze()
+    }
+
+    /// The address and size of all the memory that these bytes keep out of the pool.
+    pub(crate) fn chunk(&self) -> (usize, usize) {
+        (self.chunk.start.addr().get(), MIN_BUFFER_BYTES << self.chunk.class)
     }
 
     /// A part of these bytes, without a copy.

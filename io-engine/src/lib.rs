@@ -20,7 +20,7 @@ mod send_queue;
 mod spdk;
 mod tcp;
 
-pub use buffer::{Buf, BufMut, MAX_BUFFER_BYTES};
+pub use buffer::{Buf, BufMut, MAX_BUFFER_BYTES, buffer_bytes};
 pub use checksum::{Crc32c, block_crc32cs, crc32c};
 pub use device::{Device, DeviceError, DeviceKind, DeviceOptions, TransportId};
 pub use disk_op::{DiskError, DiskOp};

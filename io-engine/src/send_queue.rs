@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::Buf;
+use crate::buffer::buffer_bytes;
 
 enum Part {
     Copied(Range<usize>),
@@ -16,6 +17,9 @@ pub struct SendQueue {
     parts: Vec<Part>,
     sent_parts: usize,
     unsent_bytes: usize,
+    /// The parts of the buffers that are not to be sent.
+    slack_bytes: usize,
+    last_chunk: usize,
 }
 
 impl SendQueue {
@@ -30,12 +34,24 @@ impl SendQueue {
     }
 
     pub fn push_buf(&mut self, buf: Buf) {
+        let (chunk, chunk_bytes) = buf.chunk();
+        self.slack_bytes = if std::mem::replace(&mut self.last_chunk, chunk) == chunk {
+            self.slack_bytes.saturating_sub(buf.len())
+        } else {
+            // A far larger buffer is one that others hold too, such as the zeros.
+            self.slack_bytes + chunk_bytes.min(2 * buffer_bytes(buf.len())) - buf.len()
+        };
         self.unsent_bytes += buf.len();
         self.parts.push(Part::Shared(buf));
     }
 
     pub fn len(&self) -> usize {
         self.unsent_bytes
+    }
+
+    /// With the rest of the buffers that the bytes lie in.
+    pub fn held_bytes(&self) -> usize {
+        self.unsent_bytes + self.slack_bytes
     }
 
     pub fn is_empty(&self) -> bool {
@@ -56,7 +72,7 @@ impl SendQueue {
         if self.unsent_bytes == 0 {
             self.copied.clear();
             self.parts.clear();
-            self.sent_parts = 0;
+            (self.sent_parts, self.slack_bytes, self.last_chunk) = (0, 0, 0);
             return;
         }
         loop {
@@ -74,6 +90,17 @@ impl SendQueue {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_buffer_is_held_whole_and_once() {
+        let (mut queue, large) = (SendQueue::default(), Buf::copy_from(&[0; 32 << 10]));
+        queue.push_buf(Buf::copy_from(&[0; 512]));
+        assert_eq!(queue.held_bytes(), 4 << 10);
+        (0..4).for_each(|part| queue.push_buf(large.slice(part << 13..(part + 1) << 13)));
+        assert!((32 << 10..=36 << 10).contains(&queue.held_bytes()));
+        queue.advance(queue.len());
+        assert_eq!(queue.held_bytes(), 0);
+    }
 
     #[test]
     fn a_send_may_stop_at_any_byte() {

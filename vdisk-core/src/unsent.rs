@@ -24,9 +24,10 @@ impl Unsent {
         self.queued_replies += 1;
     }
 
+    /// The memory that it holds.
     #[inline]
     pub fn bytes(&self) -> usize {
-        self.queued.len() + self.sending_bytes
+        self.queued.held_bytes() + self.sending_bytes
     }
 
     #[inline]
@@ -44,7 +45,7 @@ impl Unsent {
     /// Hands what is queued to the socket, which has sent all that it had.
     #[inline]
     pub fn swap(&mut self, empty: &mut SendQueue) {
-        self.sending_bytes = self.queued.len();
+        self.sending_bytes = self.queued.held_bytes();
         self.sending_replies = std::mem::take(&mut self.queued_replies);
         self.is_announced = false;
         std::mem::swap(&mut self.queued, empty);

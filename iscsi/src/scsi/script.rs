@@ -67,7 +67,7 @@ impl Script {
     /// The memory that the script's reads take, unless its writes took as much before them.
     pub fn reading_bytes(&self) -> usize {
         match self.next {
-            Some(Op::Block(BlockOp::Read { len, .. })) => len,
+            Some(Op::Block(BlockOp::Read { len, .. })) => io_engine::buffer_bytes(len),
             _ => 0,
         }
     }

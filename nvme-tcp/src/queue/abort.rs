@@ -43,7 +43,7 @@ impl Queue {
         if std::mem::take(&mut command.is_ready) {
             agenda.ready.retain(|&tag| tag != Tag { connection: self.id.index, command: key });
             if let Plan::Read { len, .. } = command.plan {
-                self.reading_bytes -= len;
+                self.reading_bytes -= io_engine::buffer_bytes(len);
             }
         } else if command.fusion == Fusion::Alone && leave(&mut self.waiting_writes, key) {
             // It holds no data, and now never will.

@@ -1,7 +1,7 @@
 //! A command's way out: its requests and its completion.
 
-use io_engine::Buf;
 use io_engine::block::BlockError;
+use io_engine::{Buf, buffer_bytes};
 use vdisk_core::{Error, Outcome, Reply, Request};
 
 use super::{Agenda, Command, Fusion, Plan, Queue, Tag};
@@ -45,6 +45,7 @@ impl Queue {
     pub(super) fn start_waiting_reads(&mut self, agenda: &mut Agenda) {
         while let Some(&key) = self.waiting_reads.front()
             && let Plan::Read { len, .. } = self.commands[key].plan
+            && let len = buffer_bytes(len)
             && let outgoing_bytes = self.reading_bytes + self.outbox.unsent.bytes()
             && outgoing_bytes + len <= MAX_UNSENT_BYTES
             && self.can_afford(outgoing_bytes, len)
@@ -136,7 +137,7 @@ impl Queue {
     }
 
     fn finish_read(&mut self, key: usize, pieces: &[Buf], len: usize) {
-        self.reading_bytes -= len;
+        self.reading_bytes -= buffer_bytes(len);
         let command = self.commands.remove(key);
         if command.status != Status::SUCCESS {
             self.respond(&command.sqe, command.status);

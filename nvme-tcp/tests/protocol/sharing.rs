@@ -92,6 +92,13 @@ fn on_a_spent_budget_large_writes_go_one_at_a_time_and_small_reads_keep_their_de
 }
 
 #[test]
+fn a_read_of_one_sector_costs_the_whole_buffer_that_it_holds() {
+    let (_stuck, _, mut rig, io) = beside_stuck_hosts();
+    flood(&mut rig, io, read(0, 1), 100);
+    assert_eq!(rig.requests().len(), GUARANTEED_BYTES / 4096);
+}
+
+#[test]
 fn on_a_spent_budget_capsule_data_and_log_pages_hold_input_back() {
     let (_stuck, _, mut rig, io) = beside_stuck_hosts();
     let admin = rig.enabled_controller(Attach::default());
