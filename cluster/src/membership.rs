@@ -49,6 +49,11 @@ pub enum Refusal {
         "the cluster has a vDisk named {0} already, and so has this pool: clone one of the two under another name, and delete it"
     )]
     VdiskNameTaken(String),
+    #[error(
+        "the cluster's name prefix is {0:?}: give that as --name-prefix, which renames any vDisks \
+         that this pool brings"
+    )]
+    OtherNamePrefix(String),
     #[error("the cluster has {MAX_NODES} nodes, which is the most there can be")]
     TooManyNodes,
     #[error(
@@ -84,6 +89,8 @@ pub struct Applicant<'a> {
     pub next_disk_id: u32,
     /// The name and class of each of its tiers.
     pub tiers: Vec<(&'a str, u8)>,
+    /// `None` if any will do.
+    pub name_prefix: Option<&'a str>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -94,6 +101,7 @@ pub struct Admission {
     /// What a pool that is not yet tied adds to its disk ids.
     pub disk_base: u32,
     pub tiers: BTreeMap<String, Tier>,
+    pub name_prefix: String,
     /// Its disks lack writes that they once had.
     pub is_reverted: bool,
 }
@@ -123,6 +131,7 @@ impl View {
             next_disk_id: 0,
             tiers: BTreeMap::new(),
             racks: Vec::new(),
+            name_prefix: applicant.name_prefix.unwrap_or_default().into(),
         });
         if cluster.secret_proof != proof(secret, cluster.uuid) {
             return Err(Refusal::WrongSecret);
@@ -134,6 +143,9 @@ impl View {
         }
         // This refusal stops the whole cluster, so no stranger or twin must get as far.
         self.check_current(tie)?;
+        if applicant.name_prefix.is_some_and(|prefix| prefix != cluster.name_prefix) {
+            return Err(Refusal::OtherNamePrefix(cluster.name_prefix));
+        }
         let node = self.number_for(applicant)?;
         // Members may trade addresses while they are stopped. A newcomer is likelier to be mistaken.
         let is_kept_by =
@@ -185,6 +197,7 @@ impl View {
             rack,
             disk_base,
             tiers: cluster.tiers,
+            name_prefix: cluster.name_prefix,
             is_reverted,
         };
         Ok((draft.finish().expect("it puts keys"), admission))

@@ -84,6 +84,9 @@ pub struct ClusterRecord {
     pub next_disk_id: u32,
     pub tiers: BTreeMap<String, Tier>,
     pub racks: Vec<String>,
+    /// Comes before each vDisk's name in its NQN and IQN, on every node.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub name_prefix: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

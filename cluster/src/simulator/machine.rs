@@ -106,6 +106,7 @@ impl Machine {
             site: is_copy.into(),
             ended_run: last_run.filter(|_| !is_copy),
             vdisks: &self.own_vdisks,
+            name_prefix: None,
             next_disk_id: self.own_disks.len() as u32,
             tiers: vec![(TIER, 0)],
         };

@@ -32,6 +32,7 @@ fn applicant(name: &str, pool: u16) -> Applicant<'_> {
         ended_run: None,
         vdisks: &[],
         next_disk_id: 2,
+        name_prefix: None,
         tiers: vec![("ssd", 1)],
     }
 }

@@ -235,6 +235,10 @@ impl Catalog {
         self.edit(|contents| contents.default_replicas = replicas)
     }
 
+    pub fn set_name_prefix(&mut self, prefix: String) -> Ticket {
+        self.edit(|contents| contents.name_prefix = prefix)
+    }
+
     pub fn set_last_scrub(&mut self, unix_seconds: u64) -> Ticket {
         self.edit(|contents| contents.last_scrub_unix_seconds = unix_seconds)
     }

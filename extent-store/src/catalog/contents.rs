@@ -28,6 +28,9 @@ pub struct Contents {
     pub(super) currency: Currency,
     pub next_disk_id: u32,
     pub default_replicas: usize,
+    /// Comes before each vDisk's name in its NQN and IQN.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub name_prefix: String,
     pub vdisks: Vec<VDisk>,
     /// Counts deleted ones too.
     pub vdisks_made: u64,

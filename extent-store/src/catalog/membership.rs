@@ -141,6 +141,7 @@ impl Catalog {
             currency: Currency::default(),
             next_disk_id: 1,
             default_replicas,
+            name_prefix: String::new(),
             vdisks: Vec::new(),
             vdisks_made: 0,
             last_scrub_unix_seconds: unix_seconds,

@@ -15,7 +15,7 @@ use crate::disks::DiskSpec;
 pub use access::{AccessChange, SecretChange};
 pub use cluster_views::*;
 pub use conversation::{Conversation, Piece};
-pub use names::{ImageName, check_name, export_name};
+pub use names::{ImageName, check_name, export_name, parse_name_prefix};
 pub use settings::{NewVdisk, OrOff, Settings, or_off, replica_count};
 pub use vdisk_views::*;
 pub use views::*;

@@ -51,9 +51,18 @@ impl fmt::Display for ImageName {
     }
 }
 
-/// What ends a snapshot's NQN and IQN. An IQN has no '@', and no vDisk's name has a ':'.
-pub fn export_name(vdisk: &str, snapshot: &str) -> String {
-    format!("{vdisk}:{snapshot}")
+/// What ends an NQN and an IQN: `[PREFIX:]NAME[:SNAP]`. An IQN has no '@', and no name has a ':'.
+pub fn export_name(prefix: &str, vdisk: &str, snapshot: Option<&str>) -> String {
+    let prefix = Some(prefix).filter(|prefix| !prefix.is_empty());
+    Vec::from_iter([prefix, Some(vdisk), snapshot].into_iter().flatten()).join(":")
+}
+
+/// The empty prefix stands for none. With the longest of each, an NQN is within its 223 bytes.
+pub fn parse_name_prefix(text: &str) -> Result<String> {
+    if !text.is_empty() {
+        check_name(text, "prefix")?;
+    }
+    Ok(text.into())
 }
 
 /// A name is part of both an NQN and an IQN, and an IQN has neither upper case nor '_' (RFC 3722).

@@ -83,6 +83,10 @@ pub struct ServeOptions {
     /// Copies of each block in new vDisks; the pool remembers it [default: 2]
     #[arg(long, value_name = "N", value_parser = replica_count())]
     pub replicas: Option<usize>,
+    /// Goes before each vDisk's name in its NQN and IQN, so that hosts can tell pools apart; a new pool
+    /// or cluster remembers it [default: none]
+    #[arg(long, value_name = "PREFIX", value_parser = crate::api::parse_name_prefix)]
+    pub name_prefix: Option<String>,
     /// How disks are chosen: live, uniform, additive, multiplicative, or in a cluster bid
     #[arg(long, default_value_t)]
     pub policy: Policy,

@@ -46,7 +46,9 @@ impl Daemon {
         }
         let unserved = self.unserved_vdisks(&status, answered);
         let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
-        let causes = nodes.filter_map(node_problem).collect();
+        let history = self.control.call(|ledger| ledger.stewardship().history_warning.clone());
+        let history = history.map(|warning| (Health::Healthy, warning));
+        let causes = nodes.filter_map(node_problem).chain(history).collect();
         let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
         status.vdisks.extend(unserved);
         status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));

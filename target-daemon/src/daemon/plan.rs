@@ -3,8 +3,9 @@
 use std::net::SocketAddr;
 use std::thread;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use extent_store::StoreConfig;
+use extent_store::catalog::Contents;
 use placement_core::Policy;
 
 use super::demo;
@@ -89,4 +90,23 @@ pub fn store_config(
     store.placer.statistics_period_ns =
         options.statistics_period.as_nanos().try_into().unwrap_or(u64::MAX);
     Ok(store)
+}
+
+/// The prefix that the pool must have, or `None` if any will do. Hosts hold the names that it has
+/// given out, so only joining a cluster can change those.
+pub fn name_prefix<'a>(
+    options: &'a ServeOptions,
+    contents: Option<&'a Contents>,
+) -> Result<Option<&'a str>> {
+    let in_use = contents.filter(|it| it.vdisks_made > 0 || !it.name_prefix.is_empty());
+    let (given, known) = (options.name_prefix.as_deref(), in_use.map(|it| &*it.name_prefix));
+    match given.zip(known) {
+        // The cluster's record decides.
+        _ if contents.is_some_and(|it| it.tie.is_some()) => Ok(given),
+        Some((given, known)) if given != known && options.cluster.etcd.is_empty() => bail!(
+            "this pool was made with the name prefix {known:?}, and hosts know its vDisks by that: \
+             leave --name-prefix out"
+        ),
+        _ => Ok(given.or(known)),
+    }
 }

@@ -46,18 +46,18 @@ pub(super) fn start(
     let pool_uuid = roll.known.as_ref().map_or_else(random_uuid, |(uuid, _)| *uuid);
     let first = roll.joiners.first().filter(|_| roll.known.is_none()).map(|it| &it.spec);
     let first_tier = first.and_then(|spec| Some((spec.tier.as_deref()?, tiers::class_of(spec))));
-    let enrolment = Enrolment::new(
-        &options.cluster,
-        pool_uuid,
-        roll.known.as_ref().map(|it| &it.1),
-        first_tier,
-    )?;
+    let contents = roll.known.as_ref().map(|it| &it.1);
+    let name_prefix = plan::name_prefix(&options, contents)?;
+    let enrolment = Enrolment::new(&options.cluster, pool_uuid, contents, first_tier, name_prefix)?;
+    let of_cluster = enrolment.as_ref().map(|it| &*it.admission.name_prefix);
+    let name_prefix = of_cluster.or(name_prefix).unwrap_or_default().to_owned();
     let (membership, pool) =
         enrolment.as_ref().map(|it| Membership::new(it, shard_count)).transpose()?.unzip();
     let (cluster, peers) = membership.as_ref().map(Membership::for_shards).unzip();
     let (pool, (events, event_inbox)) =
         (pool.unwrap_or_else(Pool::new), crossbeam_channel::unbounded());
     let config = ShardsConfig {
+        name_prefix: name_prefix.clone(),
         cores,
         listeners,
         public,
@@ -88,7 +88,7 @@ pub(super) fn start(
         arrivals: Arrivals::new(specs.clone(), known_pools(dir, &options)),
         failing: Mutex::default(),
     });
-    daemon.assemble(roll, enrolment)?;
+    daemon.assemble(roll, enrolment, name_prefix)?;
     if specs.iter().any(|spec| spec.medium == Medium::Memory) {
         warn!("what is on a memory disk is lost when the daemon stops");
     }
@@ -165,7 +165,12 @@ fn catalog_maker(
 }
 
 impl Daemon {
-    fn assemble(self: &Arc<Self>, roll: RollCall, enrolment: Option<Enrolment>) -> Result<()> {
+    fn assemble(
+        self: &Arc<Self>,
+        roll: RollCall,
+        enrolment: Option<Enrolment>,
+        name_prefix: String,
+    ) -> Result<()> {
         let RollCall { members, joiners, left_out, default_replicas, known, .. } = roll;
         let is_new = known.is_none_or(|(_, contents)| contents.tie.is_none());
         let present = members.into_iter().map(|(id, mut it)| Ok((id, it.materialize()?, it.spec)));
@@ -193,6 +198,9 @@ impl Daemon {
                 self.control
                     .call(move |it| _ = it.drives.entry(id).and_modify(|it| it.reason = reason));
             }
+        }
+        if contents.name_prefix != name_prefix {
+            self.control.call(move |ledger| ledger.catalog.set_name_prefix(name_prefix));
         }
         enrolment.map_or(Ok(()), |it| self.start_steward(it)).context("cannot join the cluster")?;
         if contents.default_replicas != default_replicas {

@@ -61,11 +61,12 @@ impl Overview {
         let data_bytes = inherited_bytes.saturating_add_signed(store.head.mapped_bytes);
         let sources = self.contents.lineage(vdisk.id).skip(1).filter_map(|it| self.activity(it.id));
         let snapshots = vdisk.named_snapshots();
+        let export_name = export_name(&self.contents.name_prefix, &vdisk.name, None);
         VdiskView {
             name: vdisk.name.clone(),
             uuid: vdisk.uuid,
-            nqn: nvme_tcp::subsystem_nqn(&vdisk.name),
-            iqn: iscsi::target_iqn(&vdisk.name),
+            nqn: nvme_tcp::subsystem_nqn(&export_name),
+            iqn: iscsi::target_iqn(&export_name),
             state,
             node: self.node_name(None),
             reason,
@@ -132,7 +133,7 @@ impl Overview {
         let data_bytes = inherited_bytes.saturating_add_signed(usage.mapped_bytes);
         let clones = self.contents.vdisks.iter();
         let clones = clones.filter(|it| it.source == Some(source) && it.stage != Stage::Deleted);
-        let export_name = export_name(&vdisk.name, name);
+        let export_name = export_name(&self.contents.name_prefix, &vdisk.name, Some(name));
         SnapshotView {
             vdisk: vdisk.name.clone(),
             name: name.into(),

@@ -47,6 +47,7 @@ impl Enrolment {
         pool: Uuid,
         contents: Option<&Contents>,
         first_tier: Option<(&str, u8)>,
+        name_prefix: Option<&str>,
     ) -> Result<Option<Self>> {
         let tie = contents.and_then(|contents| contents.tie.as_ref());
         let (Some(name), Some(peer), Some(secret_file)) =
@@ -73,6 +74,7 @@ impl Enrolment {
             run: rand::random_range(1..=u64::MAX),
             site: predecessor::site()?,
             ended_run: None,
+            name_prefix,
             vdisks: contents.map_or(&[], |contents| &contents.vdisks),
             next_disk_id: contents.map_or(1, |contents| contents.next_disk_id),
             tiers: members.map(|it| (&*it.tier, it.tier_class())).chain(first_tier).collect(),

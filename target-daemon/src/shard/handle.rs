@@ -34,6 +34,7 @@ pub struct ShardsConfig {
     /// From `io_engine::listen`. Each serves I/O and discovery.
     pub listeners: Vec<(Protocol, TcpListener)>,
     pub public: PublicAddresses,
+    pub name_prefix: String,
     pub pool: Arc<Pool>,
     pub store: StoreConfig,
     /// Must be unbounded, so that a shard never waits for the control thread.
@@ -79,6 +80,7 @@ impl Shards {
             held_bytes: Default::default(),
             public: config.public,
             events: config.events,
+            name_prefix: config.name_prefix,
             cluster: config.cluster,
         });
         let mut listeners = config.listeners;

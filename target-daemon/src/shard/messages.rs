@@ -246,6 +246,7 @@ pub(super) struct Commons {
     pub held_bytes: HeldBytes,
     pub public: PublicAddresses,
     pub events: Sender<Event>,
+    pub name_prefix: String,
     pub cluster: Option<PathsConfig>,
 }
 

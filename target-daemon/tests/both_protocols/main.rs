@@ -9,6 +9,7 @@ mod discovery;
 mod host;
 mod limits;
 mod local_users;
+mod name_prefix;
 mod qemu;
 mod refusals;
 mod reservations;

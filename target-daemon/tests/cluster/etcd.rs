@@ -126,6 +126,8 @@ fn a_history_that_nobody_compacts_is_shown() -> Result<()> {
     play(Site::empty(Etcd::start()?)?, |site| {
         site.etcd.control(&["put", "/another/program", "its key"])?;
         site.grow("127.0.0.1:0", &[])?;
+        site.await_status(0, |it| it["problems"].to_string().contains("--auto-compaction"))?;
+        assert!(site.nodes[0].run(&["status"])?.contains("keys outside the cluster's prefix"));
         assert_eq!(etcd_check(site)?["result"], "warning");
         site.etcd.control(&["compact", "3"])?;
         assert_eq!(etcd_check(site)?["result"], "ok");

@@ -161,6 +161,7 @@ impl Node {
         let (pool, (events, inbox)) = (Pool::new(), unbounded());
         let shards = Shards::start(ShardsConfig {
             peers: None,
+            name_prefix: String::new(),
             cores: vec![None],
             listeners: listeners.into(),
             public: Default::default(),

@@ -40,17 +40,21 @@ impl Front {
 }
 
 /// What hosts are told of the vDisk or of a snapshot, unless it is hidden from them.
-fn describe(record: &VDisk, snapshot: Option<SnapshotId>) -> Option<Description<'_>> {
+fn describe<'a>(
+    prefix: &str,
+    record: &'a VDisk,
+    snapshot: Option<SnapshotId>,
+) -> Option<Description<'a>> {
     let record = Some(record).filter(|it| it.stage == Life::Complete)?;
     let image = Image { vdisk: record.id, snapshot };
-    let (name, uuid, size_bytes, reservations) = match snapshot {
-        None => (record.name.clone(), record.uuid, record.size_bytes, &record.reservations),
+    let (snapshot, uuid, size_bytes, reservations) = match snapshot {
+        None => (None, record.uuid, record.size_bytes, &record.reservations),
         Some(id) => {
             let it = record.snapshot(id)?;
-            let name = export_name(&record.name, it.name.as_ref()?);
-            (name, it.uuid, it.size_bytes, &it.reservations)
+            (Some(it.name.as_deref()?), it.uuid, it.size_bytes, &it.reservations)
         }
     };
+    let name = export_name(prefix, &record.name, snapshot);
     Some(Description { image, name, uuid, size_bytes, reservations })
 }
 
@@ -90,7 +94,7 @@ impl Shard {
 
     fn open_export(&mut self, Image { vdisk, snapshot }: Image) -> Option<ExportKey> {
         let Front { record, paths, exports, .. } = self.vdisks.fronts.get_mut(&vdisk)?;
-        let description = describe(record, snapshot)?;
+        let description = describe(&self.commons.name_prefix, record, snapshot)?;
         let reservations = description.reservations;
         let key = self.hosts.open_export(description, self.now_ns);
         paths.iter().for_each(|it| self.hosts.configure_export(key, record, reservations, it));
@@ -109,7 +113,9 @@ impl Shard {
         };
         let record = &entry.vdisk.record;
         for OpenExport { snapshot, key, lane } in &mut front.exports {
-            if let (None, Some(description)) = (*lane, describe(record, *snapshot)) {
+            if let (None, Some(description)) =
+                (*lane, describe(&self.commons.name_prefix, record, *snapshot))
+            {
                 let lane = *lane.insert(self.requests.scheduler.open_lane());
                 self.requests.scheduler.set_limits(lane, front.record.limits, self.now_ns);
                 let route = Route { volume, snapshot: *snapshot, lane };
@@ -127,7 +133,7 @@ impl Shard {
         let old = std::mem::replace(&mut front.record, record);
         let (record, mut hidden) = (&front.record, Vec::new());
         for &OpenExport { snapshot, key, lane } in &front.exports {
-            match (describe(record, snapshot), &front.paths) {
+            match (describe(&self.commons.name_prefix, record, snapshot), &front.paths) {
                 (None, _) => hidden.push(snapshot),
                 (Some(it), Some(paths)) => {
                     self.hosts.configure_export(key, record, it.reservations, paths)
@@ -232,7 +238,8 @@ impl Shard {
         let snapshots = record.snapshots.iter().map(|snapshot| Some(snapshot.id));
         let access = Arc::new(record.access.clone());
         let listing = |snapshot| {
-            let Description { image, name, uuid, .. } = describe(record, snapshot)?;
+            let Description { image, name, uuid, .. } =
+                describe(&self.commons.name_prefix, record, snapshot)?;
             let (access, is_ready) = (access.clone(), self.is_ready(image));
             Some(Listing { name, image, shard: self.index, device: uuid.into(), access, is_ready })
         };
