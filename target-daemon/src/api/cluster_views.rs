@@ -52,6 +52,9 @@ pub struct NodeReport {
     pub cpu_percent: u8,
     /// Extent groups of its vDisks that have no replica on a working disk.
     pub stranded_groups: u64,
+    /// The disks, of all nodes, whose replicas it counts as redundancy.
+    #[serde(default)]
+    pub dependable_disks: Vec<placement_core::DiskId>,
     /// Under `--policy bid`, its new groups whose disks were found by bids, and those that were drawn
     /// after a negotiation failed.
     pub bids_awarded: u64,

@@ -42,6 +42,7 @@ pub struct VdiskView {
     pub reservations: ReservationsView,
     pub hosts: Vec<HostView>,
     /// Of its own groups.
+    #[serde(default)]
     pub can_lose: extent_store::CanLose,
     pub degraded_groups: u64,
     pub stranded_groups: u64,

@@ -15,6 +15,7 @@ pub struct Status {
     pub health: Health,
     /// What is wrong or soon will be, and what to do, in words. Causes come before their effects.
     pub problems: Vec<String>,
+    #[serde(default)]
     pub can_lose: CanLose,
     pub version: String,
     pub pool_uuid: Uuid,
@@ -132,6 +133,7 @@ pub struct DiskView {
     pub tier: String,
     pub state: MemberState,
     /// It works, but its replicas do not count until they have been resynchronised.
+    #[serde(default)]
     pub behind: bool,
     /// How placement treats a working disk.
     pub placement: Option<Standing>,

@@ -1,8 +1,10 @@
 //! A cluster's status, put together from what each node says of its own disks and vDisks.
 
+use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use cluster::records::{NodeNumber, NodeRecord, NodeStage};
+use extent_store::CanLose;
 use extent_store::catalog::Stage;
 use extent_store::geometry::SLOT_BYTES;
 
@@ -52,10 +54,28 @@ impl Daemon {
         let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
         status.vdisks.extend(unserved);
         status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));
+        let bound = self.failover_bound(&status);
+        status.can_lose = status.can_lose.min(bound);
+        status.vdisks.iter_mut().for_each(|vdisk| vdisk.can_lose = vdisk.can_lose.min(bound));
         settle_can_lose(&mut status);
         summarize(&mut status);
         conclude(&mut status, &self.pool(), causes, &names);
         status
+    }
+
+    /// What may fail as far as the nodes' agreement, their witnesses and etcd are concerned.
+    fn failover_bound(&self, status: &Status) -> CanLose {
+        let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
+        let answers: HashMap<_, _> = nodes
+            .filter_map(|it| Some((it.number, it.report.as_ref()?.dependable_disks.clone())))
+            .collect();
+        self.control.call(move |ledger| {
+            let bound = ledger.view().can_lose(|node| answers.get(&node).cloned());
+            match ledger.stewardship().etcd_trouble() {
+                Some(_) => CanLose { nodes: 0, ..bound },
+                None => bound,
+            }
+        })
     }
 
     fn unserved_vdisks(&self, status: &Status, answered: Vec<NodeNumber>) -> Vec<VdiskView> {
@@ -101,6 +121,7 @@ impl Daemon {
             nvme_tcp: self.nvme_tcp.clone(),
             iscsi: self.iscsi.clone(),
             cpu_percent: node.cpu_percent(),
+            dependable_disks: node.dependable_disks(),
             bids_awarded: auction.awarded.load(Relaxed),
             bids_failed: auction.failed.load(Relaxed),
             stranded_groups: overview.vdisk_activity().map(|it| it.store.stranded_groups).sum(),

@@ -174,7 +174,7 @@ impl Daemon {
             self.control.wait_for(|it| it.shards_have_stopped.then(|| it.catalog.ticket()));
         self.control.wait_for_commit(ticket);
         self.await_votes();
-        self.lease.get().inspect(|lease| lease.give_up());
+        self.leave_cluster();
     }
 
     fn stop_on(self: Arc<Self>, mut signals: Signals) -> Result<()> {

@@ -9,8 +9,11 @@ use crate::tenant::VDISK;
 
 /// Stops the first two, and leaves the vDisk with the third.
 fn leave_one(site: &mut Site) -> Result<()> {
+    site.await_status(2, |status| status["can_lose"] == json!({"disks": 1, "nodes": 1}))?;
     (0..2).try_for_each(|index| site.nodes[index].terminate())?;
-    site.await_status(2, |status| owner(status, VDISK) == Some(2)).map(drop)
+    let status = site.await_status(2, |status| owner(status, VDISK) == Some(2))?;
+    assert_eq!(status["can_lose"], json!({"disks": 0, "nodes": 0}));
+    Ok(())
 }
 
 fn replace_it_with_the_others(site: &mut Site) -> Result<()> {
