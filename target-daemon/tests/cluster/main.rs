@@ -6,6 +6,8 @@ mod demo;
 mod deposed;
 mod disks;
 mod etcd;
+#[path = "../failures/filling.rs"]
+mod filling;
 mod guest;
 mod joining;
 mod last_node;
@@ -15,6 +17,7 @@ mod names;
 #[expect(dead_code, reason = "the operator's tests use the rest")]
 #[path = "../operator/rig.rs"]
 mod rig;
+mod room;
 mod site;
 #[expect(dead_code, reason = "the tests of failures use the rest")]
 #[path = "../failures/tenant.rs"]

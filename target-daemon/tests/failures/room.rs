@@ -1,10 +1,13 @@
 //! What `status` says of a pool's room and of its troubles, held against what then happens.
 
-use std::fs;
+use std::time::Duration;
+use std::{fs, thread};
 
 use anyhow::Result;
 use serde_json::Value;
+use sidestep_bench::host::Status;
 use sidestep_bench::privileges::root_or_skip;
+use sidestep_bench::targets::Daemon;
 
 use crate::filling::*;
 use crate::full_pool::Mount;
@@ -96,5 +99,75 @@ fn a_vdisk_shows_its_size_once_imported_and_while_offline() -> Result<()> {
     let offline = &daemon.json(&["vdisk", "list"])?[0];
     assert_eq!(offline["state"], "offline");
     assert_eq!([&offline["used_bytes"], &offline["data_bytes"]], [BYTES; 2]);
+    Ok(())
+}
+
+/// What a pool has been through before it is filled.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Past {
+    Nothing,
+    HalfFilled,
+    Overwritten,
+    LostADisk,
+}
+
+/// Writes blocks of a vDisk of 1 GiB once each and far apart, and returns the bytes that fitted.
+fn scatter(daemon: &Daemon, name: &str) -> Result<u64> {
+    const BLOCKS: u64 = 1 << 18;
+    let mut host = attach(daemon, name);
+    for count in 0..BLOCKS {
+        match host.write(count * 162_013 % BLOCKS * 4096, &[1; 4096]) {
+            Err(error) if error.status() == Some(Status::CAPACITY_EXCEEDED) => {
+                return Ok(count * 4096);
+            }
+            outcome => outcome?,
+        }
+    }
+    Ok(BLOCKS * 4096)
+}
+
+#[test]
+#[ignore = "it takes minutes, and gives the figures of docs/room.md"]
+fn pools_of_many_kinds_hold_what_they_say() -> Result<()> {
+    let cases: [(&[u64], _, _, _); 9] = [
+        (&[256], "1", Past::Nothing, false),
+        (&[256; 2], "2", Past::Nothing, true),
+        (&[256; 4], "3", Past::Nothing, false),
+        (&[1024, 192, 192], "2", Past::Nothing, false),
+        (&[512, 512, 128, 192], "3", Past::Nothing, false),
+        (&[256; 3], "2", Past::HalfFilled, false),
+        (&[256; 3], "2", Past::Overwritten, false),
+        (&[256; 3], "2", Past::Overwritten, true),
+        (&[256; 4], "2", Past::LostADisk, false),
+    ];
+    let mut outcomes = Vec::new();
+    for (mibs, replicas, past, is_scattered) in cases {
+        let rig = Rig::new();
+        let disks = mibs.iter().enumerate().map(|(at, it)| rig.shown(&format!("{at},size={it}M")));
+        let daemon = rig.config(&[]).disks(disks).flags(["--replicas", replicas]).start()?;
+        if past != Past::Nothing {
+            Filler::new(&daemon, "old")?.write(160 * MIB)?;
+        }
+        if past == Past::Overwritten {
+            let mut host = attach(&daemon, "old");
+            (0..1280).try_for_each(|at| host.write(at * 128 * 1024, &[2; 48 << 10]))?;
+        }
+        if past == Past::LostADisk {
+            daemon.run(&["disk", "fail", "0"])?;
+            await_status(&daemon, is_rebuilt);
+        }
+        let mut filler = Filler::new(&daemon, "new")?;
+        // Garbage counts from the checkpoint that follows a second of quiet.
+        thread::sleep(Duration::from_secs(3));
+        let promised = writable_bytes(&daemon)?;
+        let fitted = match is_scattered {
+            true => scatter(&daemon, "new")?,
+            false => filler.write(u64::MAX).map(|()| filler.written_bytes)?,
+        };
+        let [said, was] = [promised, fitted].map(|bytes| bytes as f64 / MIB as f64);
+        println!("{mibs:?} x{replicas}, {past:?}, scattered {is_scattered}: {said:.1} of {was:.1}");
+        outcomes.push((promised, fitted));
+    }
+    outcomes.into_iter().for_each(|(promised, fitted)| assert_kept(promised, fitted));
     Ok(())
 }
