@@ -55,7 +55,7 @@ pub fn conclude(status: &mut Status, pool: &Pool, causes: Vec<Problem>, unserved
     effects.extend(not_served(&such(&is_unserved)));
     effects.extend(damaged(&such(&|it| !it.unreadable.is_empty())));
     effects.extend(match no_room[status.default_replicas - 1] {
-        true => Some((Health::Full, format!("the pool is out of space: {MAKE_ROOM}"))),
+        true => Some(full(&such(&|it| it.out_of_space))),
         false => out_of_space(&such(&|it| it.out_of_space || no_room[it.replicas - 1]))
             .or_else(|| nearly_full(forecast)),
     });
@@ -154,6 +154,14 @@ fn damaged(subjects: &[&Subject]) -> Option<Problem> {
         show_count(count, "range"),
     );
     Some((Health::Damaged, words))
+}
+
+fn full(refused: &[&Subject]) -> Problem {
+    let what = match refused {
+        [] => "the pool is".into(),
+        _ => format!("the pool is full, so {}", who(refused, ["is", "are"])),
+    };
+    (Health::Full, format!("{what} out of space: {MAKE_ROOM}"))
 }
 
 fn out_of_space(subjects: &[&Subject]) -> Option<Problem> {

@@ -52,8 +52,10 @@ fn a_node_that_takes_over_more_vdisks_than_one_pool_holds_can_still_change_them(
         for index in 0..2 * VDISKS_EACH {
             let (owner, name) = (&site.nodes[index % 2], format!("v{index}"));
             owner.create_vdisk(&name, MIB)?;
-            let words = ["vdisk", "allow", &name].into_iter();
-            owner.run(&words.chain(hosts.iter().map(String::as_str)).collect::<Vec<_>>())?;
+            for some in hosts.chunks(hosts.len() / 3) {
+                let words = ["vdisk", "allow", &name].into_iter();
+                owner.run(&words.chain(some.iter().map(String::as_str)).collect::<Vec<_>>())?;
+            }
         }
         site.nodes[1].terminate()?;
         site.await_status(0, |status| {

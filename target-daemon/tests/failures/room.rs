@@ -111,24 +111,56 @@ enum Past {
     LostADisk,
 }
 
-/// Writes blocks of a vDisk of 1 GiB once each and far apart, and returns the bytes that fitted.
-fn scatter(daemon: &Daemon, name: &str) -> Result<u64> {
+/// Writes each block of a vDisk of 1 GiB once, far from the last, and returns the bytes that fitted.
+fn scatter(daemon: &Daemon, name: &str) -> u64 {
     const BLOCKS: u64 = 1 << 18;
-    let mut host = attach(daemon, name);
-    for count in 0..BLOCKS {
-        match host.write(count * 162_013 % BLOCKS * 4096, &[1; 4096]) {
-            Err(error) if error.status() == Some(Status::CAPACITY_EXCEEDED) => {
-                return Ok(count * 4096);
-            }
-            outcome => outcome?,
-        }
+    const HOSTS: u64 = 32;
+    let write = |first| {
+        let mut host = attach(daemon, name);
+        let fits = |count: &u64| match host.write(count * 162_013 % BLOCKS * 4096, &[1; 4096]) {
+            Err(error) if error.status() == Some(Status::CAPACITY_EXCEEDED) => false,
+            outcome => outcome.map(|()| true).unwrap(),
+        };
+        (first..BLOCKS).step_by(HOSTS as usize).take_while(fits).count() as u64 * 4096
+    };
+    thread::scope(|scope| {
+        let hosts: Vec<_> = (0..HOSTS).map(|first| scope.spawn(move || write(first))).collect();
+        hosts.into_iter().map(|host| host.join().unwrap()).sum()
+    })
+}
+
+fn measure(mibs: &[u64], replicas: &str, past: Past, is_scattered: bool) -> Result<()> {
+    let rig = Rig::new();
+    let disks = mibs.iter().enumerate().map(|(at, it)| rig.shown(&format!("{at},size={it}M")));
+    let daemon = rig.config(&[]).disks(disks).flags(["--replicas", replicas]).start()?;
+    if past != Past::Nothing {
+        Filler::new(&daemon, "old")?.write(160 * MIB)?;
     }
-    Ok(BLOCKS * 4096)
+    if past == Past::Overwritten {
+        let mut host = attach(&daemon, "old");
+        (0..1280).try_for_each(|at| host.write(at * 128 * 1024, &[2; 48 << 10]))?;
+    }
+    if past == Past::LostADisk {
+        daemon.run(&["disk", "fail", "0"])?;
+        await_status(&daemon, is_rebuilt);
+    }
+    let mut filler = Filler::new(&daemon, "new")?;
+    // Garbage counts from the checkpoint that follows a second of quiet.
+    thread::sleep(Duration::from_secs(3));
+    let promised = writable_bytes(&daemon)?;
+    let fitted = match is_scattered {
+        true => scatter(&daemon, "new"),
+        false => filler.write(u64::MAX).map(|()| filler.written_bytes)?,
+    };
+    let [said, was] = [promised, fitted].map(|bytes| bytes as f64 / MIB as f64);
+    println!("{mibs:?} x{replicas}, {past:?}, scattered {is_scattered}: {said:.1} of {was:.1} MiB");
+    assert_kept(promised, fitted);
+    Ok(())
 }
 
 #[test]
 #[ignore = "it takes minutes, and gives the figures of docs/room.md"]
-fn pools_of_many_kinds_hold_what_they_say() -> Result<()> {
+fn pools_of_many_kinds_hold_what_they_say() {
     let cases: [(&[u64], _, _, _); 9] = [
         (&[256], "1", Past::Nothing, false),
         (&[256; 2], "2", Past::Nothing, true),
@@ -140,34 +172,9 @@ fn pools_of_many_kinds_hold_what_they_say() -> Result<()> {
         (&[256; 3], "2", Past::Overwritten, true),
         (&[256; 4], "2", Past::LostADisk, false),
     ];
-    let mut outcomes = Vec::new();
-    for (mibs, replicas, past, is_scattered) in cases {
-        let rig = Rig::new();
-        let disks = mibs.iter().enumerate().map(|(at, it)| rig.shown(&format!("{at},size={it}M")));
-        let daemon = rig.config(&[]).disks(disks).flags(["--replicas", replicas]).start()?;
-        if past != Past::Nothing {
-            Filler::new(&daemon, "old")?.write(160 * MIB)?;
+    thread::scope(|scope| {
+        for (mibs, replicas, past, is_scattered) in cases {
+            scope.spawn(move || measure(mibs, replicas, past, is_scattered).unwrap());
         }
-        if past == Past::Overwritten {
-            let mut host = attach(&daemon, "old");
-            (0..1280).try_for_each(|at| host.write(at * 128 * 1024, &[2; 48 << 10]))?;
-        }
-        if past == Past::LostADisk {
-            daemon.run(&["disk", "fail", "0"])?;
-            await_status(&daemon, is_rebuilt);
-        }
-        let mut filler = Filler::new(&daemon, "new")?;
-        // Garbage counts from the checkpoint that follows a second of quiet.
-        thread::sleep(Duration::from_secs(3));
-        let promised = writable_bytes(&daemon)?;
-        let fitted = match is_scattered {
-            true => scatter(&daemon, "new")?,
-            false => filler.write(u64::MAX).map(|()| filler.written_bytes)?,
-        };
-        let [said, was] = [promised, fitted].map(|bytes| bytes as f64 / MIB as f64);
-        println!("{mibs:?} x{replicas}, {past:?}, scattered {is_scattered}: {said:.1} of {was:.1}");
-        outcomes.push((promised, fitted));
-    }
-    outcomes.into_iter().for_each(|(promised, fitted)| assert_kept(promised, fitted));
-    Ok(())
+    });
 }
