@@ -5,7 +5,7 @@ use std::{fs, thread};
 
 use anyhow::Result;
 use serde_json::Value;
-use sidestep_bench::host::Status;
+use sidestep_bench::host::{Status, Volume};
 use sidestep_bench::privileges::root_or_skip;
 use sidestep_bench::targets::Daemon;
 
@@ -115,16 +115,17 @@ enum Past {
 fn scatter(daemon: &Daemon, name: &str) -> u64 {
     const BLOCKS: u64 = 1 << 18;
     const HOSTS: u64 = 32;
-    let write = |first| {
-        let mut host = attach(daemon, name);
+    let write = |first, mut host: Volume| {
         let fits = |count: &u64| match host.write(count * 162_013 % BLOCKS * 4096, &[1; 4096]) {
             Err(error) if error.status() == Some(Status::CAPACITY_EXCEEDED) => false,
             outcome => outcome.map(|()| true).unwrap(),
         };
         (first..BLOCKS).step_by(HOSTS as usize).take_while(fits).count() as u64 * 4096
     };
+    let hosts: Vec<_> = (0..HOSTS).map(|first| (first, attach(daemon, name))).collect();
     thread::scope(|scope| {
-        let hosts: Vec<_> = (0..HOSTS).map(|first| scope.spawn(move || write(first))).collect();
+        let hosts: Vec<_> =
+            hosts.into_iter().map(|(at, it)| scope.spawn(move || write(at, it))).collect();
         hosts.into_iter().map(|host| host.join().unwrap()).sum()
     })
 }
