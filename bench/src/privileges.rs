@@ -16,3 +16,12 @@ pub fn root_or_skip(test: &str) -> bool {
     let _ = writeln!(std::io::stderr(), "SKIPPED {test}: it needs root");
     false
 }
+
+/// Runs `act` on a thread of that user's, who then owns the sockets that it makes. It needs root.
+pub fn as_user<T: Send>(user: u32, act: impl FnOnce() -> T + Send) -> T {
+    let become_and_act = || {
+        rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(user)).expect("this is root");
+        act()
+    };
+    std::thread::scope(|scope| scope.spawn(become_and_act).join().expect("it has not panicked"))
+}

@@ -4,6 +4,7 @@ mod access;
 mod cluster_views;
 mod conversation;
 mod names;
+mod paths;
 mod settings;
 mod vdisk_views;
 mod views;
@@ -16,6 +17,7 @@ pub use access::{AccessChange, SecretChange};
 pub use cluster_views::*;
 pub use conversation::{Conversation, Piece};
 pub use names::{ImageName, check_name, export_name, parse_name_prefix};
+pub use paths::PathView;
 pub use settings::{NewVdisk, OrOff, Settings, or_off, replica_count};
 pub use vdisk_views::*;
 pub use views::*;
@@ -95,6 +97,8 @@ pub enum Request {
     NodeCancelDrain {
         name: String,
     },
+    /// The hosts that are connected to each node that answers, by its number.
+    Paths,
     NodeRemove {
         name: String,
         accept_data_loss: bool,

@@ -1,13 +1,17 @@
 //! The `node` commands.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result, ensure};
 use cluster::Loss;
+use serde::Serialize;
 
 use super::meter::Meter;
 use super::tables::{NOTHING, table};
 use super::{Client, confirm};
-use crate::api::{NodeState, NodeView, RemovalView, Request, Status, VdiskState, word};
+use crate::api::{NodeState, NodeView, PathView, RemovalView, Request, Status, VdiskState, word};
 use crate::cli::NodeCommand;
+use crate::printable::printable;
 use crate::system::unix_seconds;
 use crate::units::{show_count, show_seconds, show_size};
 
@@ -16,6 +20,37 @@ fn nodes_of(status: Status) -> Result<Vec<NodeView>> {
         .cluster
         .context("this daemon is not part of a cluster: see --etcd in `sidestep serve --help`")?;
     Ok(cluster.nodes)
+}
+
+#[derive(Serialize)]
+struct Drained {
+    #[serde(flatten)]
+    node: NodeView,
+    hosts_without_other_path: Vec<PathView>,
+}
+
+impl Drained {
+    fn describe(&self, keeps_data: bool) -> String {
+        let (name, hosts) = (&self.node.name, &self.hosts_without_other_path);
+        let state = match (self.node.used_bytes == 0 || keeps_data, hosts.is_empty()) {
+            (true, true) => format!("Node {name} is drained, and can be stopped."),
+            (true, false) => format!("Node {name} is drained."),
+            (false, _) => format!(
+                "Node {name} serves no vDisk, and its data is moving. `sidestep node list` shows the progress."
+            ),
+        };
+        if hosts.is_empty() {
+            return state;
+        }
+        let line = |PathView { host, protocol, address, vdisk }: &PathView| {
+            format!("  {vdisk}: {} at {}, over {protocol}\n", printable(host), address.ip())
+        };
+        format!(
+            "{state}\nThese hosts have no other path, and would hang while it is stopped:\n{}\
+             Connect each to another node first, unless a proxy does that for it.",
+            hosts.iter().map(line).collect::<String>()
+        )
+    }
 }
 
 impl Client {
@@ -34,10 +69,8 @@ impl Client {
             NodeCommand::Drain { name, keep_data, waiting, .. } => {
                 self.ask::<NodeView>(&Request::NodeDrain { name: name.clone(), keep_data })?;
                 let node = self.await_drain(&name, waiting.wait && !keep_data)?;
-                self.show(&node, |it| match it.used_bytes {
-                    bytes if bytes == 0 || keep_data => format!("Node {name} is drained, and can be stopped."),
-                    _ => format!("Node {name} serves no vDisk, and its data is moving. `sidestep node list` shows the progress."),
-                })
+                let hosts_without_other_path = self.sole_paths(&node)?;
+                self.show(&Drained { node, hosts_without_other_path }, |it| it.describe(keep_data))
             }
             NodeCommand::Remove { name, accept_data_loss, consent } => {
                 let harm = format!("node {name} can never come back with its data");
@@ -49,6 +82,22 @@ impl Client {
                 self.show(&done, removal)
             }
         }
+    }
+
+    /// The paths through a node for which none in service has a spare. A drained node may stop any time.
+    fn sole_paths(&self, node: &NodeView) -> Result<Vec<PathView>> {
+        let mut paths =
+            BTreeMap::from_iter(self.ask::<Vec<(u16, Vec<PathView>)>>(&Request::Paths)?);
+        let mut own = paths.remove(&node.number).with_context(|| {
+            format!("node {} is drained, but did not say which hosts use it: try again", node.name)
+        })?;
+        let in_service = nodes_of(self.status()?)?.into_iter().filter(|it| !it.drained);
+        for spare in in_service.filter_map(|it| paths.remove(&it.number)).flatten() {
+            own.retain(|it| {
+                (&it.host, it.protocol, &it.vdisk) != (&spare.host, spare.protocol, &spare.vdisk)
+            });
+        }
+        Ok(own)
     }
 
     /// The vDisks move in a moment, so they are always waited for.

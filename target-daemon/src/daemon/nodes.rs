@@ -14,9 +14,10 @@ use super::Daemon;
 use super::routing::find_node;
 use super::settings::USABLE_PERCENT;
 use super::vdisks::find_vdisk;
-use crate::api::{NodeState, NodeView, RemovalView, VdiskState, VdiskView};
+use crate::api::{NodeState, NodeView, PathView, RemovalView, Request, VdiskState, VdiskView};
 use crate::control::{Drive, Ledger};
 use crate::peering::commit_draft;
+use crate::shard::Freshness;
 use crate::units::{show_count, show_size};
 
 /// Longer than a hand-over that ends in an abandonment, and a recovery after it.
@@ -80,6 +81,25 @@ impl Daemon {
             (!keeps_data && matches!(role, Role::Active | Role::Filling)).then_some(Role::Draining)
         };
         self.change_own_stage(name, NodeStage::Drained, role)
+    }
+
+    pub fn paths(&self) -> Vec<(u16, Vec<PathView>)> {
+        let Some(cluster) = &self.cluster else { return Vec::new() };
+        let own = (cluster.node.number(), self.own_paths());
+        self.ask_peers(&Request::Paths).into_iter().chain([own]).collect()
+    }
+
+    /// Whichever nodes own the hosts' vDisks.
+    pub fn own_paths(&self) -> Vec<PathView> {
+        let paths = self.shards.reports(Freshness::Recent).into_iter().flat_map(|it| it.paths);
+        paths
+            .map(|(vdisk, it)| PathView {
+                host: it.name,
+                protocol: it.protocol,
+                address: it.address,
+                vdisk,
+            })
+            .collect()
     }
 
     pub fn cancel_node_drain(&self, name: &str) -> Result<NodeView> {

@@ -63,6 +63,7 @@ pub fn is_change(request: &Request) -> bool {
             | Request::Glance
             | Request::VdiskList
             | Request::DiskList
+            | Request::Paths
             | Request::Hist { .. }
             | Request::VdiskExport { .. }
             | Request::CatchUp { .. }

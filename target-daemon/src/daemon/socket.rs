@@ -111,6 +111,8 @@ fn execute(
         Request::VdiskMove { name, node } => to_value(daemon.move_vdisk(&name, &node)?),
         Request::NodeDrain { name, keep_data } => to_value(daemon.drain_node(&name, keep_data)?),
         Request::NodeCancelDrain { name } => to_value(daemon.cancel_node_drain(&name)?),
+        Request::Paths if is_from_peer => to_value(daemon.own_paths()),
+        Request::Paths => to_value(daemon.paths()),
         Request::NodeRemove { name, accept_data_loss } => {
             to_value(daemon.remove_node(&name, accept_data_loss)?)
         }

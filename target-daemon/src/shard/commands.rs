@@ -72,7 +72,11 @@ impl Shard {
                 let disks = self
                     .store
                     .with_placer(|placer| self.disks.report(&self.pool, placer, self.now_ns));
-                _ = reply.send(Report { disks, vdisks: self.report_vdisks(freshness) });
+                _ = reply.send(Report {
+                    disks,
+                    paths: self.hosts.paths(),
+                    vdisks: self.report_vdisks(freshness),
+                });
             }
             Command::Dependants { disk, doubtful, reply } => {
                 _ = reply.send(self.dependants(disk, &doubtful))

@@ -22,6 +22,8 @@ pub enum Freshness {
 pub struct Report {
     pub disks: Vec<DiskActivity>,
     pub vdisks: Vec<VdiskActivity>,
+    /// The hosts that are connected to the shard, each with the name of what it has attached.
+    pub paths: Vec<(String, AttachedHost)>,
 }
 
 pub struct DiskActivity {

@@ -2,12 +2,11 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::thread;
+use std::process::Command;
 
 use anyhow::Result;
-use rustix::process::Uid;
-use rustix::thread::set_thread_uid;
-use sidestep_bench::privileges::root_or_skip;
+use sidestep_bench::privileges::{as_user, root_or_skip};
+use sidestep_bench::process::output_of;
 use sidestep_bench::targets::DaemonConfig;
 
 use crate::discovery::offers;
@@ -16,15 +15,6 @@ use crate::rig::{BINARY, MIB, Rig};
 
 const STRANGER: u32 = 54321;
 const DAEMON_USER: u32 = 54322;
-
-/// The sockets that `act` makes are that user's.
-fn as_user<T: Send>(user: u32, act: impl FnOnce() -> T + Send) -> T {
-    let become_and_act = || {
-        set_thread_uid(Uid::from_raw(user)).unwrap();
-        act()
-    };
-    thread::scope(|scope| scope.spawn(become_and_act).join().unwrap())
-}
 
 #[test]
 fn another_user_discovers_and_attaches_only_what_its_host_is_allowed() -> Result<()> {
@@ -54,15 +44,14 @@ fn a_daemon_without_privileges_admits_its_own_user_and_root() -> Result<()> {
     if !root_or_skip("a daemon of another user") {
         return Ok(());
     }
-    // That user may be unable to reach the binary where it was built.
     let dir = tempfile::tempdir()?;
-    let [binary, wrapper] = ["sidestep", "wrapper"].map(|name| dir.path().join(name));
-    let install = format!(
-        r#"cp {BINARY} {0}; echo 'exec setpriv --reuid {DAEMON_USER} --pdeathsig KILL {0} "$@"' > {1}; sed -i '1i#!/bin/sh' {1}; chmod +x {1}"#,
-        binary.display(),
-        wrapper.display()
-    );
-    sidestep_bench::process::output_of(std::process::Command::new("sh").args(["-ec", &install]))?;
+    let [binary, script, wrapper] = ["sidestep", "script", "wrapper"].map(|it| dir.path().join(it));
+    let setpriv = format!("setpriv --reuid {DAEMON_USER} --pdeathsig KILL {}", binary.display());
+    fs::write(&script, format!("#!/bin/sh\nexec {setpriv} \"$@\"\n"))?;
+    // That user may be unable to reach the binary where it was built. Another process copies both,
+    // since a file cannot be run while a child of this one still has it open for writing.
+    output_of(Command::new("install").arg(BINARY).arg(binary))?;
+    output_of(Command::new("install").arg(script).arg(&wrapper))?;
     fs::set_permissions(&dir, fs::Permissions::from_mode(0o777))?;
     let config = DaemonConfig::new(wrapper, dir.path().join("state"));
     let daemon = config.disks(["mem:128M"; 2]).flags(["--no-probes"]).start()?;

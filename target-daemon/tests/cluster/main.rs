@@ -13,6 +13,7 @@ mod joining;
 mod last_node;
 mod leaving;
 mod libiscsi;
+mod paths;
 mod names;
 #[expect(dead_code, reason = "the operator's tests use the rest")]
 #[path = "../operator/rig.rs"]

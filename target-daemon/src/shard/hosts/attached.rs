@@ -86,6 +86,14 @@ impl Hosts {
         self.exports[export].attached_hosts()
     }
 
+    /// Those that are connected to this node, whichever owns their vDisks, with each export's name.
+    pub fn paths(&self) -> Vec<(String, AttachedHost)> {
+        let exports = self.exports.iter().filter(|&(key, _)| key != self.discovery);
+        exports
+            .flat_map(|(_, it)| it.own_hosts().into_iter().map(|host| (it.name.clone(), host)))
+            .collect()
+    }
+
     pub fn complete(&mut self, export: ExportKey, token: u64, result: BlockResult<'_>) {
         self.export(export).complete(token, result.map_err(Error::Block));
     }

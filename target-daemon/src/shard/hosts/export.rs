@@ -65,6 +65,7 @@ pub struct Description<'a> {
 
 pub(super) struct Export {
     pub image: Image,
+    pub name: String,
     pub nvme: Subsystem,
     pub iscsi: Target,
     pub is_touched: bool,
@@ -97,7 +98,7 @@ impl Export {
             nvme: nvme.with_budget(budget).with_reservations(gate.reservations()),
             iscsi: iscsi.with_budget(budget).with_reservations(gate.reservations()),
             gate,
-
+            name,
             ..Self::discovery(budget)
         }
     }
@@ -106,6 +107,7 @@ impl Export {
     pub fn discovery(budget: &ByteBudget) -> Self {
         Self {
             image: DISCOVERY,
+            name: String::new(),
             nvme: Subsystem::discovery().with_budget(budget),
             iscsi: Target::new("", Uuid::nil(), 0),
             is_touched: false,
