@@ -244,8 +244,8 @@ impl Node {
                     *told = state;
                 }
             }
-            for (id, slots) in &pulse.backed_slots {
-                peer.disks.get(id).inspect(|(disk, _)| disk.set_backed_slots(*slots));
+            for (id, file) in &pulse.files {
+                peer.disks.get(id).inspect(|(disk, _)| disk.set_file(*file));
             }
         });
     }

@@ -29,7 +29,7 @@ pub use interface::{
     Tenancy, Tender, VolumeKey, VolumeSpec,
 };
 pub use pool::{Behind, CanLose, Lag, Resync};
-pub use pool::{Disk, DiskSpace, DiskState, DrainError, Forecast, Outlook, Pool};
+pub use pool::{Disk, DiskFile, DiskSpace, DiskState, DrainError, Forecast, Outlook, Pool};
 pub use report::{ScrubProgress, ScrubReport, TierUsage, Usage, VolumeReport, Written};
 pub use store::Store;
 pub use volume::{DetachedAnswer, Referral, ReferralAnswer};

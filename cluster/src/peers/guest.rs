@@ -148,7 +148,7 @@ fn pulse(node: &Node, shelves: &Shelves) -> Pulse {
         outlook: node.pool.own_outlook(),
         is_moving_groups: !node.pool.has_nothing_to_move(),
         disks: disks.collect(),
-        backed_slots: shelves.iter().map(|(&id, shelf)| (id, shelf.disk.backed_slots())).collect(),
+        files: shelves.iter().filter_map(|(&id, shelf)| Some((id, shelf.disk.file()?))).collect(),
         arrears: node.arrears(),
     }
 }

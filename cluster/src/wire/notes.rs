@@ -1,6 +1,6 @@
 //! The messages that are too rare to need a binary form. They travel as JSON.
 
-use extent_store::{Behind, DiskSpace, DiskState, Outlook, Resync};
+use extent_store::{Behind, DiskFile, DiskSpace, DiskState, Outlook, Resync};
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
 
@@ -66,9 +66,8 @@ pub(crate) struct Pulse {
     pub outlook: Outlook,
     pub is_moving_groups: bool,
     pub disks: Vec<(DiskId, DiskState, DiskSpace)>,
-    /// How many slots of each disk the file system under it has room for.
     #[serde(default)]
-    pub backed_slots: Vec<(DiskId, u32)>,
+    pub files: Vec<(DiskId, DiskFile)>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub arrears: Vec<Arrears>,
 }

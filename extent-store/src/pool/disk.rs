@@ -50,6 +50,15 @@ pub struct DiskSpace {
     pub backing_is_full: bool,
 }
 
+/// What the node that has a disk knows of the file that it is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskFile {
+    /// The same for all files, of any node, that take their room from one place.
+    pub file_system: u64,
+    pub free_bytes: u64,
+    pub allocated_bytes: u64,
+}
+
 impl DiskState {
     const ALL: [Self; 7] = [
         Self::Active,
@@ -102,6 +111,7 @@ pub struct Disk {
     reclaiming: AtomicU32,
     backing_full: AtomicBool,
     backed: AtomicU32,
+    file: Mutex<Option<DiskFile>>,
     /// The fewest ready slots there have been since the last look: so many were not needed.
     fewest_ready: AtomicU32,
     bad_blocks: AtomicU64,
@@ -135,6 +145,7 @@ impl Disk {
             reclaiming: AtomicU32::default(),
             backing_full: AtomicBool::default(),
             backed: AtomicU32::new(u32::MAX),
+            file: Mutex::default(),
             fewest_ready: AtomicU32::default(),
             bad_blocks: AtomicU64::default(),
             mended_blocks: AtomicU64::default(),
@@ -186,6 +197,14 @@ impl Disk {
             false => self.backed.load(Relaxed),
         }
         .min(self.slots())
+    }
+
+    pub fn file(&self) -> Option<DiskFile> {
+        *locked(&self.file)
+    }
+
+    pub fn set_file(&self, file: DiskFile) {
+        *locked(&self.file) = Some(file);
     }
 
     /// Only forecasts go by this. Writes find out for themselves.

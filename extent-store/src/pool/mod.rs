@@ -18,7 +18,7 @@ use io_engine::DiskError;
 use io_engine::block::BLOCK_BYTES;
 use placement_core::{DiskId, Location, NodeId};
 
-pub use disk::{Disk, DiskSpace, DiskState};
+pub use disk::{Disk, DiskFile, DiskSpace, DiskState};
 pub(crate) use disk::{LAST_SLOTS, Purpose, READY_SLOTS, SLACK_FOR_GROWTH};
 pub use forecast::Forecast;
 pub(crate) use forecast::Headroom;

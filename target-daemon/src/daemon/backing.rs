@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::thread;
 use std::time::Duration;
+use std::{fs, thread};
 
 use anyhow::Result;
-use extent_store::Disk;
 use extent_store::geometry::SLOT_BYTES;
-use io_engine::DeviceKind;
+use extent_store::{Disk, DiskFile};
+use io_engine::{DeviceKind, crc32c};
 use rustix::fs::{StatVfs, fstat, fstatvfs};
 
 use super::Daemon;
@@ -19,54 +19,60 @@ const PERIOD: Duration = Duration::from_millis(250);
 /// What ext4 keeps even from root, at most.
 const KEPT_BLOCKS: u64 = 4096;
 
-struct File {
-    disk: Arc<Disk>,
-    allocated_bytes: u64,
-    hole_bytes: u64,
-}
-
 /// On a thread of its own, because a file system can hang.
 pub fn watch(daemon: &Arc<Daemon>) -> Result<()> {
-    measure(daemon);
+    // Device numbers mean something only within one running kernel.
+    let kernel = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    measure(daemon, &kernel);
     let daemon = daemon.clone();
     spawn("backing", move || {
         loop {
             thread::sleep(PERIOD);
-            measure(&daemon);
+            measure(&daemon, &kernel);
         }
     })?;
     Ok(())
 }
 
-fn measure(daemon: &Daemon) {
+/// Other nodes tell of their own files, which may be on the same file system as these.
+fn measure(daemon: &Daemon, kernel: &[u8]) {
     let drives: Vec<_> = daemon.control.call(|ledger| ledger.drives.values().cloned().collect());
-    let mut file_systems = BTreeMap::<u64, (u64, Vec<File>)>::new();
-    for (device, free_bytes, file) in drives.into_iter().filter_map(look_at) {
-        let (free, files) = file_systems.entry(device).or_default();
-        *free = free_bytes;
-        files.push(file);
-    }
-    for (free_bytes, files) in file_systems.into_values() {
-        let holes: u128 = files.iter().map(|file| u128::from(file.hole_bytes)).sum();
-        for File { disk, allocated_bytes, hole_bytes } in files {
-            // Disks fill alike, so each gets a share in proportion to what it lacks.
-            let share = u128::from(free_bytes) * u128::from(hole_bytes) / holes.max(1);
-            let slots = (u128::from(allocated_bytes) + share) / u128::from(SLOT_BYTES);
-            disk.set_backed_slots(slots.saturating_sub(1).try_into().unwrap_or(u32::MAX));
+    let mut file_systems = BTreeMap::<u64, Vec<(&Disk, DiskFile)>>::new();
+    for drive in drives.iter().filter(|drive| drive.takes_data()) {
+        look_at(drive, kernel).inspect(|file| drive.disk.set_file(*file));
+        if let Some(file) = drive.disk.file() {
+            file_systems.entry(file.file_system).or_default().push((&drive.disk, file));
         }
+    }
+    file_systems.values().for_each(|files| share_out(files));
+}
+
+/// Disks fill alike, so each gets free bytes in proportion to its holes.
+fn share_out(files: &[(&Disk, DiskFile)]) {
+    let holes = |(disk, file): &(&Disk, DiskFile)| {
+        u128::from(
+            ((u64::from(disk.slots()) + 1) * SLOT_BYTES).saturating_sub(file.allocated_bytes),
+        )
+    };
+    let all_holes = files.iter().map(holes).sum::<u128>().max(1);
+    let free_bytes = files.iter().map(|(_, file)| file.free_bytes).min().unwrap_or(0);
+    for entry @ (disk, file) in files {
+        let share = u128::from(free_bytes) * holes(entry) / all_holes;
+        let slots = (u128::from(file.allocated_bytes) + share) / u128::from(SLOT_BYTES);
+        disk.set_backed_slots(slots.saturating_sub(1).try_into().unwrap_or(u32::MAX));
     }
 }
 
-/// The file system under a disk that is a file, its free bytes, and the file.
-fn look_at(drive: Drive) -> Option<(u64, u64, File)> {
-    let device = &drive.attachment.as_ref().filter(|_| drive.takes_data())?.device;
+fn look_at(drive: &Drive, kernel: &[u8]) -> Option<DiskFile> {
+    let device = &drive.attachment.as_ref()?.device;
     let fd = device.fd().filter(|_| device.kind() == DeviceKind::File)?;
     let (stat, file_system) = (fstat(fd).ok()?, fstatvfs(fd).ok()?);
-    let allocated_bytes = 512 * stat.st_blocks as u64;
-    let hole_bytes = device.size_bytes().saturating_sub(allocated_bytes);
-    let file = File { disk: drive.disk.clone(), allocated_bytes, hole_bytes };
     // One that states no size has no limit that could be known.
-    (file_system.f_blocks > 0).then(|| (stat.st_dev, free_bytes(&file_system), file))
+    (file_system.f_blocks > 0).then(|| DiskFile {
+        file_system: (u64::from(crc32c(kernel)) << 32) ^ stat.st_dev,
+        free_bytes: free_bytes(&file_system),
+        allocated_bytes: 512 * stat.st_blocks as u64,
+    })
 }
 
 fn free_bytes(file_system: &StatVfs) -> u64 {

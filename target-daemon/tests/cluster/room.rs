@@ -31,6 +31,24 @@ fn unequal_nodes_hold_what_status_says() -> Result<()> {
 }
 
 #[test]
+fn nodes_on_one_file_system_share_its_free_space() -> Result<()> {
+    let free_bytes = |site: &Site| {
+        rustix::fs::statvfs(site.rig.0.path()).map(|it| it.f_bfree * it.f_frsize).unwrap()
+    };
+    let mut site = Site::empty(Etcd::start()?)?;
+    let disk_bytes = (2 * free_bytes(&site)).next_multiple_of(MIB);
+    (0..2).try_for_each(|_| add_node(&mut site, disk_bytes))?;
+    play(site, |site| {
+        site.await_health()?;
+        let holds = |status: &serde_json::Value| {
+            let (said, free) = (status["capacity"]["writable_bytes"].as_u64(), free_bytes(site));
+            said.is_some_and(|said| (free / 4..free / 2).contains(&said))
+        };
+        (0..2).try_for_each(|asked| site.await_status(asked, holds).map(drop))
+    })
+}
+
+#[test]
 fn hosts_write_on_while_a_rebuild_waits_for_the_node_that_status_asks_for() -> Result<()> {
     play(site_of(&[256; 3])?, |site| {
         Filler::new(&site.nodes[0], "v")?.write(244 * MIB)?;
