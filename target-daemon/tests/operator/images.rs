@@ -248,7 +248,9 @@ fn a_read_only_pool_still_exports() {
     daemon.run(&["disk", "add", &rig.shown("c,size=128M,tier=lone")]).unwrap();
     vdisk(&daemon, "create frail --size 1M --replicas 1 --tier lone").unwrap();
     attach(&daemon, "frail").write(0, &[1; 4096]).unwrap();
-    daemon.terminate().and_then(|()| daemon.restart()).unwrap();
+    daemon.terminate().unwrap();
+    fs::remove_file(rig.path("c")).unwrap();
+    daemon.restart().unwrap();
     assert_fails(vdisk(&daemon, "snapshot v s"), "the pool is read-only");
     vdisk(&daemon, &format!("export v {}", rig.shown("out"))).unwrap();
     assert!(fs::read(rig.path("out")).unwrap()[..DATA_BYTES] == data());
