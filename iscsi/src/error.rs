@@ -20,6 +20,8 @@ pub enum CloseReason {
     Replaced,
     #[error("a host asked for a cold reset")]
     ColdReset,
+    #[error("this node reaches no owner of the vDisk, and the host knows of no other path")]
+    Stranded,
     #[error("the target is no longer served")]
     TargetClosed,
 }

@@ -28,9 +28,9 @@ const STEP_BYTES: usize = 256 << 10;
 #[derive(Debug, Clone, Default)]
 pub struct HeldBytes(Arc<AtomicUsize>);
 
-/// One thread's view of the budget. Clones are the same view.
+/// One thread's view of the budget, perhaps with what one export holds of it. Clones are the same view.
 #[derive(Debug, Clone, Default)]
-pub struct ByteBudget(Rc<Account>);
+pub struct ByteBudget(Rc<Account>, Option<Rc<Cell<usize>>>);
 
 #[derive(Debug, Default)]
 struct Account {
@@ -45,7 +45,13 @@ struct Account {
 
 impl ByteBudget {
     pub fn new(all: HeldBytes) -> Self {
-        Self(Account { all, ..Account::default() }.into())
+        Self(Account { all, ..Account::default() }.into(), None)
+    }
+
+    /// The same budget, for connections that together may take only half of the shared part, and a
+    /// third of the whole unasked. So a vDisk whose requests do not end leaves room for the others.
+    pub fn for_export(&self) -> Self {
+        Self(self.0.clone(), Some(Rc::default()))
     }
 
     /// Whether the shared part has no room for the largest command.
@@ -107,11 +113,18 @@ impl Share {
     #[inline]
     pub fn allows(&self, bytes: usize) -> bool {
         self.budget.total_bytes() - self.recorded_bytes + bytes <= MAX_SHARED_BYTES
+            && self.export_allows(bytes, MAX_SHARED_BYTES / 2)
     }
 
     /// Whether the reserve has, turns aside. It is for data that cannot be left waiting.
     pub fn reserve_allows(&self, bytes: usize) -> bool {
         self.budget.total_bytes() - self.recorded_bytes + bytes <= MAX_HELD_BYTES
+            && self.export_allows(bytes, MAX_HELD_BYTES / 3)
+    }
+
+    #[inline]
+    fn export_allows(&self, bytes: usize, limit: usize) -> bool {
+        self.budget.1.as_ref().is_none_or(|held| held.get() - self.recorded_bytes + bytes <= limit)
     }
 
     /// Whether the connection may hold `bytes` in all, after adding `len` to the `like_bytes` that it
@@ -135,6 +148,9 @@ impl Share {
     #[inline]
     pub fn record(&mut self, bytes: usize) {
         self.budget.set_held_bytes(self.budget.0.held_bytes.get() - self.recorded_bytes + bytes);
+        if let Some(held) = &self.budget.1 {
+            held.set(held.get() - self.recorded_bytes + bytes);
+        }
         self.recorded_bytes = bytes;
     }
 
@@ -172,6 +188,18 @@ mod tests {
         assert!(!other.can_afford(THREAD_FLOOR_BYTES + LARGEST, 0, LARGEST));
         drop(hog);
         assert!(other.allows(MAX_SHARED_BYTES));
+    }
+
+    #[test]
+    fn one_export_leaves_room_for_the_others() {
+        let budget = ByteBudget::default();
+        let export = budget.for_export();
+        let [mut stalled, sibling, other] =
+            [&export, &export, &budget.for_export()].map(Share::new);
+        stalled.record(MAX_SHARED_BYTES / 2);
+        assert!(!sibling.allows(1) && can_start(&sibling, LARGEST) && other.allows(8 * LARGEST));
+        stalled.record(MAX_HELD_BYTES / 3);
+        assert!(!sibling.reserve_allows(1) && other.reserve_allows(8 * LARGEST));
     }
 
     #[test]

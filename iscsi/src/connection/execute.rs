@@ -105,7 +105,7 @@ impl Connection {
         let mut report: &[Buf] = &[];
         match (outcome, task.command.read_bytes()) {
             (Err(error), _) => {
-                let status = task.command.status_for(error, &shared.disk, &self.nexus);
+                let status = task.command.status_for(error, &shared.disk);
                 self.fail(key, status, shared);
             }
             (Ok(Reply::Data(pieces)), Some(len)) if total_bytes(pieces) == len => report = pieces,

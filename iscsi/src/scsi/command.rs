@@ -205,18 +205,17 @@ impl Command {
         Some(Buf::copy_from(&report[..report.len().min(allocation_bytes)]))
     }
 
-    /// A passing fault is BUSY, the only answer that QEMU waits on and retries. That is untrue of a
-    /// command that may have had an effect, unless running it again comes to the same.
-    pub fn status_for(&self, error: Error, disk: &Disk, nexus: &Nexus) -> Status {
+    /// QEMU retries only two answers: a unit attention at once, and BUSY after a pause. Neither is
+    /// given to a command for which running twice would differ from running once.
+    pub fn status_for(&self, error: Error, disk: &Disk) -> Status {
         use Plan::{Change, CompareAndWrite, Copy, PersistentReserveOut};
-        // A host keeps to a path that is busy, though it may have one that works.
-        let should_change_paths =
-            nexus.uses_alua && disk.alua.as_ref().is_some_and(|alua| alua.is_stranded);
+        // Both would keep a host on this path, though it may have one that works.
+        let is_stranded = disk.alua.as_ref().is_some_and(|alua| alua.is_stranded);
         match (&self.plan, error) {
             // Its errors may be another vDisk's, and so must not be taken for this one's.
             (Copy { .. }, _) => copy::status_for(error),
             (CompareAndWrite { .. } | Change(_) | PersistentReserveOut(_), _) => error.into(),
-            (_, Error::PathLost) if !should_change_paths => Status::Busy,
+            (_, Error::PathLost) if !is_stranded => Sense::COMMANDS_CLEARED.into(),
             (_, Error::Block(BlockError::Unavailable)) => Status::Busy,
             _ => error.into(),
         }

@@ -90,6 +90,7 @@ impl Sense {
     pub const INLINE_DATA_EXCEEDED: Self = Self::new(0x05, 0x26, 0x0b);
     pub const SAVING_NOT_SUPPORTED: Self = Self::new(0x05, 0x39, 0x00);
     pub const INSUFFICIENT_REGISTRATION_RESOURCES: Self = Self::new(0x05, 0x55, 0x04);
+    pub const COMMANDS_CLEARED: Self = Self::new(0x06, 0x2f, 0x02);
     pub const WRITE_PROTECTED: Self = Self::new(0x07, 0x27, 0x00);
     pub const SPACE_ALLOCATION_FAILED: Self = Self::new(0x07, 0x27, 0x07);
     pub const COPY_ABORTED: Self = Self::new(0x0a, 0x00, 0x00);

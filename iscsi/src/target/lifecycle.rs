@@ -86,7 +86,10 @@ impl Target {
     fn check_admission(&self, session: &Session) -> Result<(), Refusal> {
         if session.target_iqn() != self.shared.disk.iqn {
             Err(Refusal::UnknownTarget)
-        } else if self.is_stopping || self.connections.len() + self.chores.len() >= MAX_SESSIONS {
+        } else if self.is_stopping
+            || self.shared.disk.alua.as_ref().is_some_and(|alua| alua.is_stranded)
+            || self.connections.len() + self.chores.len() >= MAX_SESSIONS
+        {
             Err(Refusal::Busy)
         } else {
             Ok(())

@@ -16,7 +16,7 @@ use self::management::Wait;
 use crate::connection::{Aborter, Connection, Shared, State};
 use crate::limits::MAX_REQUESTS_IN_FLIGHT;
 use crate::scsi::{Alua, Attention, Disk};
-use crate::{Event, target_iqn};
+use crate::{CloseReason, Event, target_iqn};
 
 /// Marks the tag of a chore. Any other tag is a connection's index and a task's key.
 const CHORE: u64 = 1 << 31;
@@ -261,10 +261,17 @@ impl Target {
         }
     }
 
-    /// While this node's path is inaccessible, hosts that know of others are sent to them.
+    /// While this node's path is inaccessible, hosts that know of others are sent to them. The rest
+    /// lose their sessions: they hold their commands while they reconnect, perhaps to another node.
     pub fn set_path_state(&mut self, state: PathState) {
-        if let Some(alua) = &mut self.shared.disk.alua {
-            alua.is_stranded = state == PathState::Inaccessible;
+        let Some(alua) = &mut self.shared.disk.alua else { return };
+        alua.is_stranded = state == PathState::Inaccessible;
+        if alua.is_stranded {
+            for index in self.indexes() {
+                if !self.connections[index].nexus.uses_alua {
+                    self.close(index, CloseReason::Stranded);
+                }
+            }
         }
     }
 

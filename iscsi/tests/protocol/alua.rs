@@ -1,13 +1,12 @@
 //! A target as one node of a cluster.
 
-use iscsi::Target;
+use iscsi::{CloseReason, Target};
 use vdisk_core::{Error, PathState, Paths};
 
 use crate::host::cdb::*;
 use crate::host::*;
 
 const NODE: u16 = 0x102;
-const BUSY: u8 = 0x08;
 
 fn attached_to_node() -> (Rig, Host) {
     let rig = Rig::default();
@@ -101,22 +100,26 @@ fn lose(rig: &Rig, host: &mut Host, command: Command) -> Reply {
 }
 
 #[test]
-fn a_lost_command_is_busy_unless_running_it_twice_would_differ() {
+fn a_lost_command_is_a_unit_attention_unless_running_it_twice_would_differ() {
     let (rig, mut host) = attached_to_node();
     host.good(report_groups(0));
     for command in [read(0, 1), write(0, &[1; 512])] {
-        assert_eq!(lose(&rig, &mut host, command).status, BUSY);
+        assert_eq!(lose(&rig, &mut host, command).codes(), [6, 0x2f, 2]);
     }
     assert_eq!(lose(&rig, &mut host, register(7)).codes(), [0x0b, 8, 0]);
 }
 
 #[test]
-fn a_stranded_node_sends_away_only_a_host_that_knows_of_other_paths() {
+fn a_stranded_node_fails_a_multipath_host_and_shuts_any_other_out() {
     let (rig, mut host) = attached_to_node();
-    rig.act(|world| world.target.set_path_state(PathState::Inaccessible));
-    assert_eq!(lose(&rig, &mut host, read(0, 1)).status, BUSY);
+    let unaware = rig.attach(2);
     host.good(report_groups(0));
+    rig.act(|world| world.target.set_path_state(PathState::Inaccessible));
     assert_eq!(lose(&rig, &mut host, read(0, 1)).codes(), [0x0b, 8, 0]);
+    assert_eq!(unaware.closed(), Some(CloseReason::Stranded));
+    assert_eq!(rig.log_in(3, "").login_response.login_status(), 0x0301);
+    rig.act(|world| world.target.set_path_state(PathState::NonOptimized));
+    assert_eq!(rig.log_in(3, "").login_response.login_status(), 0);
 }
 
 #[test]

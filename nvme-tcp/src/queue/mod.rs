@@ -266,11 +266,20 @@ impl Queue {
         self.drop_commands(agenda);
         self.state = State::Disconnected;
         self.outbox.unsent = Unsent::default();
+        self.share.record(self.held_bytes());
     }
 
     fn drop_commands(&mut self, agenda: &mut Agenda) {
         agenda.ready.retain(|tag| tag.connection != self.id.index);
         self.commands.retain(|_, command| command.requests_in_flight > 0);
+        // Only those that are with the store still hold memory.
+        (self.capsule_bytes, self.solicited_bytes, self.reading_bytes) = (0, 0, 0);
+        for (_, Command { plan, .. }) in &self.commands {
+            match *plan {
+                Plan::Read { len, .. } => self.reading_bytes += len,
+                _ => self.solicited_bytes += plan.host_data_bytes(),
+            }
+        }
         self.waiting_writes.clear();
         self.waiting_reads.clear();
         self.stalled = false;

@@ -92,6 +92,18 @@ fn on_a_spent_budget_large_writes_go_one_at_a_time_and_small_reads_keep_their_de
 }
 
 #[test]
+fn a_dead_connection_keeps_only_what_is_with_the_store() {
+    let (mut stuck, links, mut rig, io) = beside_stuck_hosts();
+    for link in links {
+        stuck.submit(link, read(0, 1));
+        assert_eq!(stuck.requests().len(), 1);
+        stuck.disconnect(link);
+    }
+    flood(&mut rig, io, read(0, LARGEST_READ_SECTORS), 20);
+    assert_eq!(rig.requests().len(), LARGEST_READS_PER_CONNECTION);
+}
+
+#[test]
 fn a_read_of_one_sector_costs_the_whole_buffer_that_it_holds() {
     let (_stuck, _, mut rig, io) = beside_stuck_hosts();
     flood(&mut rig, io, read(0, 1), 100);

@@ -13,8 +13,8 @@ mod joining;
 mod last_node;
 mod leaving;
 mod libiscsi;
-mod paths;
 mod names;
+mod paths;
 #[expect(dead_code, reason = "the operator's tests use the rest")]
 #[path = "../operator/rig.rs"]
 mod rig;

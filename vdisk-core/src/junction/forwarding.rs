@@ -2,7 +2,7 @@
 
 use super::{Action, Duty, HOLD_NS, Junction};
 use crate::link::{LinkError, News, Uplink, Visitor};
-use crate::{Error, Request};
+use crate::{Error, Initiator, Request, SILENCE_NS};
 
 const REDIAL_NS: u64 = 200_000_000;
 /// How long a link without hosts stays for the next step of a copy.
@@ -12,6 +12,16 @@ pub(super) struct Held {
     tag: u64,
     request: Request,
     since_ns: u64,
+}
+
+impl Held {
+    /// Whether its host may have left unseen, and written newer data through another node. An iSCSI
+    /// session outlives such a host, where an NVMe controller ends with its keep-alives.
+    fn may_be_superseded(&self, now_ns: u64) -> bool {
+        matches!(self.request.host.initiator, Initiator::Iscsi { .. })
+            && self.request.op.written_bytes().is_some()
+            && now_ns - self.since_ns >= SILENCE_NS
+    }
 }
 
 pub(super) struct Upstream {
@@ -122,15 +132,17 @@ impl Junction {
 
     pub(super) fn pass_on_held(&mut self, is_awaited: &dyn Fn(u64, u64) -> bool) {
         let is_served = self.duty == Duty::Serving || self.is_forwarding();
+        let is_served_again = is_served && self.unserved_since_ns.is_some();
         let is_wanted = !self.hosts.is_empty() || !self.held.is_empty();
         self.unserved_since_ns =
             (is_wanted && !is_served).then(|| self.unserved_since_ns.unwrap_or(self.now_ns));
         let is_hopeless = !is_served && (self.is_stopping || self.is_stranded());
         let now_ns = self.now_ns;
         let is_dead = |held: &Held| is_hopeless || !is_awaited(held.tag, now_ns - held.since_ns);
-        if std::mem::take(&mut self.is_sweep_due) || is_hopeless {
+        if std::mem::take(&mut self.is_sweep_due) || is_hopeless || is_served_again {
             for held in std::mem::take(&mut self.held) {
-                match is_dead(&held) {
+                // A host that is still there sends it again.
+                match is_dead(&held) || is_served_again && held.may_be_superseded(now_ns) {
                     true => self.fail(held.tag, Error::PathLost),
                     false => self.held.push_back(held),
                 }

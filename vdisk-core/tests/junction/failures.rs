@@ -94,8 +94,9 @@ fn a_deposed_owner_that_still_talks_is_given_up() {
     let mut rig = Rig::new();
     rig.submit(2, 1, write(0));
     rig.give_to(3);
+    rig.pass_time(SECOND_NS);
     rig.submit(2, 2, write(512));
-    rig.pass_time(SILENCE_NS);
+    rig.pass_time(SILENCE_NS - SECOND_NS);
     rig.finish(3, Ok(Reply::DONE));
     assert_eq!([1, 2].map(|tag| rig.result(2, tag)), [LOST, Some(Ok(()))]);
 }
@@ -115,6 +116,21 @@ fn requests_wait_for_an_owner_while_their_hosts_do_and_for_no_more_than_the_hold
     rig.can_dial = true;
     rig.pass_time(SECOND_NS);
     assert_eq!(rig.node(2).junction.state(), PathState::NonOptimized);
+}
+
+#[test]
+fn a_write_that_was_held_for_as_long_as_a_host_takes_to_fail_over_is_not_sent() {
+    let mut rig = Rig::new();
+    rig.can_dial = false;
+    rig.reset(0, 1);
+    rig.submit(2, 1, write(0));
+    rig.submit(2, 2, read(0));
+    rig.pass_time(2 * SILENCE_NS);
+    rig.submit(2, 3, write(512));
+    rig.can_dial = true;
+    rig.pass_time(SECOND_NS);
+    assert_eq!([1, 2, 3].map(|tag| rig.result(2, tag)), [LOST, None, None]);
+    assert_eq!(rig.node(1).in_gate.len(), 2);
 }
 
 #[test]

@@ -128,7 +128,7 @@ fn a_hand_over_finishes_what_has_begun_and_passes_the_rest_on_in_order() {
     rig.finish(1, Ok(Reply::DONE));
     assert!(rig.node(1).junction.release());
     rig.node(1).junction.leave();
-    rig.pass_time(10 * SECOND_NS);
+    rig.pass_time(2 * SECOND_NS);
     rig.give_to(3);
     for sector in 2..6 {
         let Request { op, .. } = rig.finish(3, Ok(Reply::DONE));

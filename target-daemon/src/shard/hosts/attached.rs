@@ -20,14 +20,14 @@ pub(super) struct Attachment {
     pub address: Address,
     pub pass: Pass,
     is_closing: bool,
-    /// Whether its host seemed stuck at the last look.
-    pub seemed_stuck: bool,
+    /// When its host last seemed stuck.
+    pub seemed_stuck_ns: Option<u64>,
 }
 
 impl Hosts {
     /// Its requests get nowhere until it is served or, in a cluster, configured.
     pub fn open_export(&mut self, description: Description, now_ns: u64) -> ExportKey {
-        let export = Export::new(description, &self.budget);
+        let export = Export::new(description, &self.budget.for_export());
         self.exports.insert(match self.node() {
             Some(node) => export.in_cluster(node, now_ns),
             None => export,
@@ -199,7 +199,7 @@ impl Hosts {
         unread: &[u8],
     ) -> usize {
         let attachment =
-            Attachment { export, address, pass, is_closing: false, seemed_stuck: false };
+            Attachment { export, address, pass, is_closing: false, seemed_stuck_ns: None };
         let key = self.add_connection(socket, unread, Role::Attached(attachment));
         self.export(export).note_connection(address, key);
         // A receive would tell of a hang-up only after every command sent before it had been run.

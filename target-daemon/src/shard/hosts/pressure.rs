@@ -49,7 +49,8 @@ impl Hosts {
                     idle.sending >= timeout && (link.is_sending() || idle.receiving >= timeout)
                 });
             // At one look, a send may just not have reached the kernel yet.
-            if std::mem::replace(&mut it.seemed_stuck, seems_stuck) && seems_stuck {
+            let last_ns = std::mem::replace(&mut it.seemed_stuck_ns, seems_stuck.then_some(now_ns));
+            if seems_stuck && last_ns.is_some_and(|it| now_ns - it < timeout.as_nanos() as u64) {
                 stuck.push((key, link.socket.peer));
             }
         }
