@@ -3,7 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, IsTerminal, Read, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -18,6 +18,7 @@ use crate::units::show_size;
 
 /// An image holds whatever its VM did, so it starts private.
 const MODE: u32 = 0o600;
+const DRAFT_PREFIX: &str = ".sidestep-export-";
 
 /// A file that gets its name only once it is whole. Where the file system allows, it has none until
 /// then, so that not even a kill leaves it behind.
@@ -32,14 +33,19 @@ struct Draft {
 impl Draft {
     fn new((path, may_replace): (PathBuf, bool)) -> Result<Self> {
         let folder = path.parent().context("it is not a file's path")?;
-        let draft_path = folder.join(format!(".sidestep-export-{}", std::process::id()));
+        delete_abandoned_drafts(folder);
+        let draft_path = folder.join(format!("{DRAFT_PREFIX}{}", std::process::id()));
         let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
-        let (file, is_named) = match rustix::fs::open(folder, flags, Mode::from_raw_mode(MODE)) {
-            Ok(nameless) => (nameless.into(), false),
-            Err(_) => {
-                (File::options().write(true).create_new(true).mode(MODE).open(&draft_path)?, true)
-            }
-        };
+        let (file, is_named): (File, _) =
+            match rustix::fs::open(folder, flags, Mode::from_raw_mode(MODE)) {
+                Ok(nameless) => (nameless.into(), false),
+                Err(_) => (
+                    File::options().write(true).create_new(true).mode(MODE).open(&draft_path)?,
+                    true,
+                ),
+            };
+        // Where there are no locks, no draft is taken for abandoned.
+        _ = file.try_lock();
         Ok(Self { file, is_named, draft_path, path, may_replace })
     }
 
@@ -67,6 +73,24 @@ impl Drop for Draft {
         if self.is_named {
             let _ = fs::remove_file(&self.draft_path);
         }
+    }
+}
+
+/// Those of this user's killed exports. An empty one may be a running export's, about to be locked.
+fn delete_abandoned_drafts(folder: &Path) {
+    let is_abandoned = |entry: &fs::DirEntry| {
+        let name = entry.file_name();
+        let pid = name.to_str().and_then(|name| name.strip_prefix(DRAFT_PREFIX));
+        let is_ours = |it: fs::Metadata| {
+            it.is_file() && it.len() > 0 && it.uid() == rustix::process::geteuid().as_raw()
+        };
+        pid.is_some_and(|pid| pid.parse::<u32>().is_ok())
+            && entry.metadata().is_ok_and(is_ours)
+            // NFS locks only a file that is open for writing.
+            && File::options().write(true).open(entry.path()).is_ok_and(|it| it.try_lock().is_ok())
+    };
+    for draft in fs::read_dir(folder).into_iter().flatten().flatten().filter(is_abandoned) {
+        _ = fs::remove_file(draft.path());
     }
 }
 

@@ -1,5 +1,7 @@
 //! A node's secret, and its way to etcd. No key is changed.
 
+use std::os::unix::fs::MetadataExt;
+
 use cluster::View;
 use cluster::etcd::{Client, NoCompaction};
 use cluster::handshake::Secret;
@@ -26,6 +28,14 @@ pub fn check(
             error,
             "give --cluster-secret-file a copy of the other nodes' secret that this user can read",
         ),
+    }
+    let files = [&options.cluster_secret_file, &options.etcd_password_file, &options.etcd_key_file];
+    for file in files.into_iter().flatten() {
+        if file.metadata().is_ok_and(|it| it.is_file() && it.mode() & 0o004 != 0) {
+            let file = file.display();
+            let finding = format!("{file} is readable by every user");
+            report.warn(Check::Secret, finding, format!("run `chmod o= {file}`"));
+        }
     }
     let listed = etcd_config(options).and_then(|config| {
         let etcd = Client::new(config)?;

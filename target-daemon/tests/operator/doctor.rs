@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::TcpListener;
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use serde_json::Value;
@@ -200,6 +201,11 @@ fn a_node_needs_its_secret_and_its_etcd() {
         format!("--etcd {} --node a --peer 127.0.0.1:0 --cluster-secret-file s", etcd.url());
     fs::write(rig.path("s"), "\u{feff}sixteen letters!\r\n").unwrap();
     doctor(&rig, "", &flags).assert_passes().assert_has("ok etcd: answers");
+    for (mode, is_exposed) in [(0o644, true), (0o640, false)] {
+        fs::set_permissions(rig.path("s"), fs::Permissions::from_mode(mode)).unwrap();
+        let warns = |it: &Value| it["check"] == "secret" && it["result"] == "warning";
+        assert_eq!(doctor(&rig, "", &flags).0.iter().any(warns), is_exposed);
+    }
     fs::write(rig.path("s"), "short\n").unwrap();
     etcd.stop();
     doctor(&rig, "", &flags).assert_has("failed secret: 5 bytes").assert_has("failed etcd: ");

@@ -130,6 +130,20 @@ fn an_export_spares_a_file_that_has_appeared_meanwhile() {
 }
 
 #[test]
+fn an_export_deletes_the_drafts_of_killed_ones_and_is_private() {
+    let rig = Rig::new();
+    let daemon = rig.pool(&["a", "b"]);
+    let files = [".sidestep-export-1", ".sidestep-export-2", ".sidestep-export-notes"];
+    files.iter().for_each(|name| fs::write(rig.path(name), "a guest's data").unwrap());
+    let running = File::open(rig.path(files[1])).unwrap();
+    running.lock().unwrap();
+    vdisk(&daemon, "create v --size 1M").unwrap();
+    pipe(&rig, "export v out", &[]).unwrap();
+    assert_eq!(files.map(|name| rig.path(name).exists()), [false, true, true]);
+    assert_eq!(fs::metadata(rig.path("out")).unwrap().mode() & 0o777, 0o600);
+}
+
+#[test]
 fn unfit_files_are_refused_and_spared() {
     let rig = Rig::new();
     let daemon = rig.config(&["a,size=128M", "b,size=128M"]).start().unwrap();
