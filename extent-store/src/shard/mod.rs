@@ -218,7 +218,7 @@ impl Shard {
     }
 
     pub fn working_disks(&self) -> usize {
-        self.disks().iter().filter(|disk| disk.state().takes_io()).count()
+        self.disks().iter().filter_map(|disk| self.working_disk(disk.id())).count()
     }
 
     pub fn takes_groups(&self, id: DiskId) -> bool {

@@ -313,6 +313,7 @@ impl Recovery {
             let Some(audit) = audit.filter(|audit| !audit.is_clean()) else { continue };
             task.with(|volume, shard| {
                 audit.lacking.iter().for_each(|item| _ = volume.note_unreadable(item.place));
+                volume.damage.doubt();
                 for &(_, replica) in dropped.filter(|(_, it)| shard.disk(it.disk).is_some()) {
                     volume.table.take_back(shard, id, replica);
                 }

@@ -201,17 +201,19 @@ async fn worth_of(
     survey: &mut Survey,
     leaving: Option<Replica>,
 ) -> Worth {
+    let read: Vec<_> = survey.replicas_read().collect();
     let is_late = |replica: &Replica| {
         let shard = task.shard.borrow();
         let may_answer =
             shard.working_disk(replica.disk).is_some() || shard.is_expected_back(replica.disk);
-        may_answer && !survey.has_read(*replica)
+        may_answer && !read.contains(replica)
     };
     if survey.copies.is_empty() || (!survey.is_whole() && leaving.iter().any(is_late)) {
         return Worth::Unknown;
     }
-    let has_heard_all = !survey.group.replicas.iter().any(is_late);
     let audit = auditor.audit(task, survey).await;
+    // Only now, since a disk may have come back during the audit.
+    let has_heard_all = !survey.group.replicas.iter().any(is_late);
     for item in audit.lacking.iter().filter(|_| has_heard_all) {
         task.volume.borrow_mut().note_unreadable(item.place);
     }

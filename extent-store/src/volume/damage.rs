@@ -36,6 +36,11 @@ impl Damage {
         self.may_have_healed |= has_gained && !self.blocks.is_empty();
     }
 
+    /// Has a scrub look again at what was found while a disk may have been coming back.
+    pub fn doubt(&mut self) {
+        self.may_have_healed = true;
+    }
+
     pub fn wants_scrub(&self) -> bool {
         self.may_have_healed
     }
