@@ -115,8 +115,9 @@ impl Daemon {
             let recorded = self.control.call(move |ledger| {
                 ledger.check_editable().map(|()| ledger.catalog.grow(id, size_bytes))
             });
-            let Ok(ticket) = recorded else { continue };
-            self.control.wait_for_commit(ticket);
+            if !recorded.is_ok_and(|ticket| self.await_commit(ticket)) {
+                continue;
+            }
             self.control.call(move |ledger| ledger.grow_drive(id, size_bytes));
             info!(disk = %id, size = show_size(size_bytes), "a disk has grown");
         }

@@ -99,13 +99,16 @@ impl Daemon {
 
     /// A vDisk of this node that has data on this disk, and on no other that can be counted on.
     fn dependant(&self, id: DiskId, doubtful: &[DiskId]) -> Option<String> {
-        let dependants = self.shards.dependants(id, doubtful);
+        let (dependants, doubtful) = (self.shards.dependants(id, doubtful), doubtful.len());
         self.control.call(move |ledger| {
             let contents = ledger.catalog.contents();
+            let lost =
+                ledger.drives.values().filter(|it| !it.is_working() && it.disk.used_slots() > 0);
+            let unusable = doubtful + lost.count();
             let needs_it = |vdisk| match ledger.phases.get(&vdisk) {
                 Some(Phase::Online) => dependants.contains(&vdisk),
                 // Where its data lies is not yet known.
-                _ => contents.replicas_kept(vdisk) == 1,
+                _ => contents.replicas_kept(vdisk) <= unusable,
             };
             contents.vdisks.iter().find(|it| needs_it(it.id)).map(|it| it.name.clone())
         })

@@ -55,7 +55,10 @@ impl Daemon {
         let is_named = spec.as_ref().map(|spec| self.arrivals.is_given(spec));
         let attachment = found.map(|(device, spec)| self.attach(id, device, spec));
         self.control.call(move |ledger| {
-            is_named.inspect(|&is_named| _ = ledger.catalog.set_named(id, is_named));
+            let was_named = ledger.catalog.contents().member(id).map(|member| member.is_named);
+            if let Some(is_named) = is_named.filter(|_| is_named != was_named) {
+                ledger.catalog.set_named(id, is_named);
+            }
             ledger.enlist(id, attachment.zip(spec));
         });
     }
@@ -195,6 +198,14 @@ impl Daemon {
                 anyhow!("{refusal}: {WIPE_ADVICE}")
             }
             _ => refusal.into(),
+        })
+    }
+
+    /// Returns false if too few disks work, where `wait_for_commit` would wait for their return.
+    pub(super) fn await_commit(&self, ticket: Ticket) -> bool {
+        self.control.wait_for(move |ledger| match ledger.catalog.is_committed(ticket) {
+            true => Some(true),
+            false => (!ledger.catalog.can_commit()).then_some(false),
         })
     }
 

@@ -26,6 +26,8 @@ pub struct RollCall {
     pub known: Option<(Uuid, Contents)>,
     /// Whether it opens only because of `--force-degraded`.
     pub is_forced: bool,
+    /// Whether that was given. With a quorum it still makes do with disks that are old copies.
+    pub by_force: bool,
     pub members: Vec<(DiskId, Candidate)>,
     pub joiners: Vec<Candidate>,
     pub left_out: Vec<LeftOut>,
@@ -74,7 +76,7 @@ pub fn judge(gathering: &Gathering, dir: &StateDir, options: &ServeOptions) -> R
         }
     };
     if let Some(known) = &gathering.remembered {
-        check_remembered(known, catalog.as_ref(), dir, options)
+        check_remembered(known, catalog.as_ref(), &findings, dir, options)
             .map_err(|it| with_causes(it, gathering))?;
     }
     let known = catalog.as_ref().map(Catalog::contents);
@@ -84,6 +86,7 @@ pub fn judge(gathering: &Gathering, dir: &StateDir, options: &ServeOptions) -> R
         findings,
         known: catalog.as_ref().map(|it| (it.pool(), it.contents().clone())),
         is_forced,
+        by_force: options.force_degraded,
         members: Vec::new(),
         joiners: Vec::new(),
         left_out: Vec::new(),
@@ -138,6 +141,7 @@ fn open(
 fn check_remembered(
     known: &KnownPool,
     catalog: Option<&Catalog>,
+    findings: &[Arc<Findings>],
     dir: &StateDir,
     options: &ServeOptions,
 ) -> Result<()> {
@@ -154,6 +158,16 @@ fn check_remembered(
         "pool {uuid} has been forced to start without these disks, and has gone on: give the disks \
          that it went on with, or go back to these with --force-degraded"
     );
+    // After such a return, the half that was forced first must not take over again by turning up.
+    if catalog.contents().forks.len() > known.forks.len() && !options.force_degraded {
+        for disk in findings {
+            if let Err(apart @ Refusal::Diverged { .. }) = catalog.identify(disk) {
+                bail!(
+                    "{apart}: keep the disks of one half, and run `sidestep disk wipe` on the others"
+                );
+            }
+        }
+    }
     Ok(())
 }
 

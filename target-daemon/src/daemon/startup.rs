@@ -26,6 +26,8 @@ use crate::shard::{Shards, ShardsConfig};
 use crate::state_dir::StateDir;
 use crate::system::{random_uuid, unix_seconds, unix_time};
 
+const CANNOT_WRITE: &str = "cannot open the pool: too many of its disks fail to write";
+
 /// Everything that can be refused is refused before the first write to a disk.
 pub(super) fn start(
     dir: &StateDir,
@@ -153,14 +155,14 @@ fn catalog_maker(
         founder = Some(joiner(&*first.materialize()?, &first.spec));
         roll.members.push((Catalog::FOUNDER, first));
     }
-    let (findings, replicas, is_forced) =
-        (roll.findings.clone(), roll.default_replicas, roll.is_forced);
-    if is_forced {
+    let (findings, replicas, by_force) =
+        (roll.findings.clone(), roll.default_replicas, roll.by_force);
+    if roll.is_forced {
         warn!("the start is forced: the absent disks are given up, with whatever only they hold");
     }
     Ok(move || match founder {
         Some(founder) => Ok(Catalog::create(pool, founder, replicas, unix_seconds())),
-        None => Ok(open_catalog(&findings, is_forced)?),
+        None => Ok(open_catalog(&findings, by_force)?),
     })
 }
 
@@ -183,7 +185,7 @@ impl Daemon {
             catalog if catalog.is_settled() => Some(true),
             catalog => (!catalog.can_commit()).then_some(false),
         });
-        ensure!(is_open, "cannot open the pool: too many of its disks fail to write");
+        ensure!(is_open, CANNOT_WRITE);
         let disk_base = enrolment
             .as_ref()
             .map_or(Ok(0), |it| self.tie_pool(it))
@@ -226,7 +228,7 @@ impl Daemon {
         let (ticket, pool, members) = self.control.call(|it| {
             (it.catalog.ticket(), it.catalog.pool(), it.catalog.contents().members.len())
         });
-        self.control.wait_for_commit(ticket);
+        ensure!(self.await_commit(ticket), CANNOT_WRITE);
         info!(%pool, members, "the pool is open");
         Ok(())
     }

@@ -109,7 +109,13 @@ fn the_half_that_a_forced_start_gave_up_serves_neither_beside_it_nor_after_it() 
     plug(&rig, "b")?;
     assert_fails(daemon.run(&["disk", "add", &rig.shown("b")]), "has been served apart");
     daemon.kill().and_then(|()| unplug(&rig, "a"))?;
-    assert_fails(daemon.restart_with(config), "has been forced to start without these disks");
+    assert_fails(
+        daemon.restart_with(config.clone()),
+        "has been forced to start without these disks",
+    );
+    daemon.restart_with(config.clone().flags(["--force-degraded"]))?;
+    daemon.kill().and_then(|()| plug(&rig, "a"))?;
+    assert_fails(daemon.restart_with(config), "keep the disks of one half");
     Ok(())
 }
 

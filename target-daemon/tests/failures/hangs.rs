@@ -70,6 +70,18 @@ fn stays_in_service(flags: &[&str], hung: usize) -> Result<()> {
     Ok(tenant.check()?)
 }
 
+fn a_hang_of_10_s_fails_none() -> Result<()> {
+    let (mirror, mut tenant) = Mirror::start(&[])?;
+    tenant.work_while(|| {
+        mirror.disks[0].hang();
+        thread::sleep(Duration::from_secs(10));
+        mirror.disks[0].wake();
+        Ok(())
+    })?;
+    assert_eq!(mirror.states()?, json!(["active", "active"]));
+    Ok(())
+}
+
 fn a_pause_of_the_process_fails_none() -> Result<()> {
     let (mut mirror, mut tenant) = Mirror::start(&[])?;
     tenant.work_while(|| {
@@ -91,10 +103,11 @@ fn a_hung_disk_is_failed_unless_all_pause_or_it_has_the_last_copy() -> Result<()
     if !root_or_skip("a_hung_disk_is_failed_unless_all_pause_or_it_has_the_last_copy") {
         return Ok(());
     }
-    let cases: [fn() -> Result<()>; 4] = [
+    let cases: [fn() -> Result<()>; 5] = [
         one_of_two_is_failed_and_returns_only_once_it_has_answered,
         || stays_in_service(&[], 2),
         || stays_in_service(&["--replicas", "1"], 1),
+        a_hang_of_10_s_fails_none,
         a_pause_of_the_process_fails_none,
     ];
     cases.map(thread::spawn).map(|case| case.join().unwrap()).into_iter().collect()

@@ -104,11 +104,24 @@ impl Rig {
     pub fn fingerprint(&self, spec: &str) -> Option<u32> {
         let file = File::open(self.path(spec.split(',').next()?)).ok()?;
         let (mut checksum, mut piece) = (io_engine::Crc32c::default(), vec![0; MIB as usize]);
-        for offset in (0..).step_by(piece.len()) {
+        checksum.update(
+            &file.metadata().ok().filter(|it| it.is_file()).map_or(0, |it| it.len()).to_le_bytes(),
+        );
+        let mut offset = 0;
+        loop {
+            // Holes are skipped, and count as the zeros that they read as.
+            offset = match rustix::fs::seek(&file, rustix::fs::SeekFrom::Data(offset)) {
+                Err(rustix::io::Errno::NXIO) => break,
+                next => next.map_or(offset, |next| next - next % MIB),
+            };
             match file.read_at(&mut piece, offset).ok()? {
                 0 => break,
-                len => checksum.update(&piece[..len]),
+                len if piece[..len].iter().all(|&byte| byte == 0) => {}
+                len => [&offset.to_le_bytes(), &piece[..len]]
+                    .into_iter()
+                    .for_each(|it| checksum.update(it)),
             }
+            offset += MIB;
         }
         Some(checksum.finish())
     }

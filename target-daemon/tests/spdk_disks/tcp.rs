@@ -157,7 +157,7 @@ fn a_device_is_added_measured_and_removed_like_any_disk() -> Result<()> {
 
     daemon.run(&["disk", "remove", &spec, "--wait"])?;
     // It is let go of, and blank.
-    eventually(|| attach(&shelf.daemon, "x").write(MIB, &[1; 4096]));
+    eventually(|| attach(&shelf.daemon, "x").write(MIB, &[0; 4096]));
     daemon.run(&["disk", "add", &spec])?;
     assert_data_intact(&daemon);
     Ok(())
