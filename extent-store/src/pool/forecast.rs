@@ -15,7 +15,7 @@ use crate::geometry::{MIN_DISK_BYTES, SLOT_BYTES};
 /// The hosts' part of a full pool's groups. The rest is headers, the map, and garbage too thin to clean.
 const PAYLOAD: f64 = 0.95;
 /// Groups that the last writer leaves part empty, or that its checkpoint is owed.
-const LAST_GROUPS: f64 = 1.5;
+const LAST_GROUPS: f64 = 2.0;
 /// The share of the pool that a rebuild leaves to hosts if it can finish.
 const RESERVE: f64 = 0.05;
 /// The same if it cannot. Half a rebuild protects little, and overwrites need this much to be quick.

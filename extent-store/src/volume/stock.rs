@@ -104,8 +104,8 @@ impl Volume {
         let unused: usize = self.surplus_log_groups().map(|it| it.room * it.disks.len()).sum();
         let cold = self.open.iter().filter(|it| matches!(it.stream, Stream::Cold(_)));
         let cold_room = cold.map(|it| it.room).max().unwrap_or(0);
-        // The last group of survivors is half empty, on average.
-        let left_open = due * shard.pool.group_blocks / 2;
+        // The last group of survivors may stay almost empty.
+        let left_open = due * shard.pool.group_blocks;
         let moved = (self.stock.garbage_blocks + unused as u64 + (due * cold_room) as u64)
             .saturating_sub(left_open as u64);
         moved.min(self.stock.garbage_blocks + unused as u64)
