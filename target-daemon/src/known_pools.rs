@@ -57,6 +57,11 @@ impl KnownPools {
         self.read().into_iter().filter(|pool| shared(pool) > 0).max_by_key(shared)
     }
 
+    /// The forced starts that a pool had been through when it was last served, at whichever paths.
+    pub fn forks_of(&self, pool: Uuid) -> Vec<Fork> {
+        self.read().into_iter().find(|it| it.uuid == pool).map_or(Vec::new(), |it| it.forks)
+    }
+
     pub fn remember(&self, pool: KnownPool) -> io::Result<()> {
         self.edit(|pools| {
             pools.retain(|other| other.uuid != pool.uuid);

@@ -64,6 +64,11 @@ impl ModelledDisk {
         self.service.with_model(|model, _| model.hang());
     }
 
+    /// Holds new writes, discards and zeroing until [`wake`](Self::wake), and goes on reading.
+    pub fn hang_writes(&self) {
+        self.service.with_model(|model, _| model.hang_writes());
+    }
+
     /// Ends a hang.
     pub fn wake(&self) {
         self.service.with_model(|model, now| model.wake(now));

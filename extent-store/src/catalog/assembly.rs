@@ -138,6 +138,11 @@ impl Findings {
         Some(&newest_of(disks)?.1.1)
     }
 
+    /// Whether it lacks a generation that `contents` know it to have held.
+    pub fn is_old_copy(&self, contents: &Contents) -> bool {
+        contents.currency.has_lost(self.disk(), self.newest().map(|(stamp, _)| stamp.generation))
+    }
+
     fn newest(&self) -> Option<&(Stamp, Contents)> {
         self.copies().max_by_key(|copy| rank(copy))
     }
@@ -191,20 +196,34 @@ fn newest_of<'a>(disks: &[&'a Findings]) -> Option<(&'a Findings, &'a (Stamp, Co
     each.max_by_key(|(_, copy)| rank(copy))
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Forking {
+    Never,
+    WithoutQuorum,
+    Always,
+}
+
 impl Catalog {
     /// Adopts the newest catalog on `disks` and starts a new term. Nothing may be served until
     /// [`Catalog::is_open`].
     pub fn open(disks: &[&Findings]) -> Result<Self, Refusal> {
-        Self::assemble(disks, false)
+        Self::assemble(disks, Forking::Never)
     }
 
     /// Like [`Catalog::open`], but without a quorum it abandons the members that are absent, and
     /// whatever only they know. It also does without what reverted disks have lost.
     pub fn open_by_force(disks: &[&Findings]) -> Result<Self, Refusal> {
-        Self::assemble(disks, true)
+        Self::assemble(disks, Forking::WithoutQuorum)
     }
 
-    fn assemble(disks: &[&Findings], may_fork: bool) -> Result<Self, Refusal> {
+    /// Like [`Catalog::open_by_force`], but it abandons the absent members even with a quorum. It is
+    /// for going back to disks that a forced start gave up, which that start would otherwise outrank.
+    pub fn open_as_fork(disks: &[&Findings]) -> Result<Self, Refusal> {
+        Self::assemble(disks, Forking::Always)
+    }
+
+    fn assemble(disks: &[&Findings], forking: Forking) -> Result<Self, Refusal> {
+        let may_fork = forking != Forking::Never;
         let pool = check_one_pool(disks)?;
         let (source, (newest, contents)) = newest_of(disks).ok_or(Refusal::NoCatalog)?;
         let (mut contents, mut generation) = (contents.clone(), newest.generation);
@@ -227,7 +246,7 @@ impl Catalog {
         let has_quorum = contents.is_start_quorum(|id| witnesses.contains(&id))
             && contents.is_commit_quorum(|id| keepers.contains_key(&id));
         witnesses.retain(|id| keepers.contains_key(id));
-        if !has_quorum {
+        if !has_quorum || forking == Forking::Always {
             if !may_fork || witnesses.is_empty() {
                 let (present, absent): (Vec<_>, Vec<_>) =
                     contents.voters().partition(|member| witnesses.contains(&member.id));
@@ -237,7 +256,7 @@ impl Catalog {
                     absent: absent.iter().map(|member| member.path.clone()).collect(),
                 });
             }
-            contents.fork(generation, &Vec::from_iter(keepers.keys().copied()));
+            contents.fork(generation, &Vec::from_iter(keepers.keys().copied()), &witnesses);
             generation = Generation { term, counter: 0 };
         }
         disks.iter().for_each(|disk| disk.judge(&mut contents.currency, newest.generation));

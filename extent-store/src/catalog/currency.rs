@@ -44,10 +44,14 @@ impl Currency {
         self.behind.values_mut().for_each(|lag| *lag = (*lag).min(Lag::Stale));
     }
 
+    pub fn has_lost(&self, disk: Uuid, found: Option<Generation>) -> bool {
+        found.zip(self.held.get(&disk)).is_some_and(|(it, held)| it < *held)
+    }
+
     /// Judges a disk by the newest generation that is `found` on it, if any is readable.
     pub fn judge(&mut self, disk: Uuid, found: Option<Generation>, newest: Generation) {
         if found < Some(newest) && !Bug::TrustStaleDisk.is_planted() {
-            let has_lost = found.zip(self.held.get(&disk)).is_some_and(|(it, held)| it < *held);
+            let has_lost = self.has_lost(disk, found);
             self.note_lag(disk, if has_lost { Lag::Reverted } else { Lag::Late });
         }
     }

@@ -21,13 +21,19 @@ pub struct Fork {
 }
 
 impl Contents {
-    /// Gives the vote to the `present` members alone. There is at least one.
-    pub(super) fn fork(&mut self, from: Generation, present: &[DiskId]) {
+    /// Gives the vote to the `present` members alone. The `witnesses` are those of them that have a
+    /// catalog, and there is at least one. Those that have failed stay so, unless all witnesses have.
+    pub(super) fn fork(&mut self, from: Generation, present: &[DiskId], witnesses: &[DiskId]) {
+        let is_sound = |&id| self.member(id).is_some_and(|it| it.condition.failure().is_none());
+        let needs_failed = !witnesses.iter().any(is_sound);
         for member in &mut self.members {
-            let is_present = present.contains(&member.id);
-            member.condition = if is_present { Condition::Current } else { Condition::Abandoned };
+            if !present.contains(&member.id) {
+                member.condition = Condition::Abandoned;
+            } else if needs_failed || member.condition.failure().is_none() {
+                member.condition = Condition::Current;
+            }
         }
-        let disk = self.member(present[0]).expect("it is a member").uuid;
+        let disk = self.voters().next().expect("a witness votes").uuid;
         self.forks.push(Fork { disk, from });
         (self.changing, self.is_forking) = (None, true);
     }

@@ -90,6 +90,11 @@ pub enum Request {
     DiskRemove {
         disk: DiskName,
     },
+    /// Whether a disk that has just left the pool, from this node if it names one, was erased.
+    DiskWasErased {
+        id: DiskId,
+        node: Option<String>,
+    },
     NodeDrain {
         name: String,
         keep_data: bool,

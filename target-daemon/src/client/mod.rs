@@ -96,11 +96,10 @@ impl Client {
             DiskCommand::Remove { disk, waiting } => (Request::DiskRemove { disk }, waiting),
         };
         let asked: DiskView = self.ask(&request)?;
-        let (mut meter, mut was_working) = (Meter::new(), asked.state.is_working());
+        let mut meter = Meter::new();
         let now = loop {
             let status = self.status()?;
             let now = status.disks.into_iter().find(|disk| disk.id == asked.id);
-            was_working = now.as_ref().map_or(was_working, |disk| disk.state.is_working());
             match &now {
                 Some(disk) if waiting.wait && !is_done(&request, disk)? => {
                     meter.show_and_rest(&format!("{disk} is {}", word(disk.state)), disk.progress);
@@ -115,16 +114,19 @@ impl Client {
                 self.show(&disk, |disk| tables::changed_disk(disk, &request, &status))
             }
             None => {
+                let (id, node) = (placement_core::DiskId(asked.id), asked.node.clone());
+                // The disk has left, whether or not its node can still be asked.
+                let was_erased = self.ask(&Request::DiskWasErased { id, node }).unwrap_or(false);
                 let left = DiskView {
                     state: MemberState::Removed,
                     removing: false,
                     progress: None,
                     ..asked
                 };
-                self.show(&left, |disk| match was_working {
+                self.show(&left, |disk| match was_erased {
                     true => format!("Removed and erased {disk}."),
                     false => format!(
-                        "Removed {disk}. It was out of service, so it may still hold data: \
+                        "Removed {disk}. It may still hold data: \
                          `sidestep disk wipe` erases that."
                     ),
                 })

@@ -13,8 +13,8 @@ use toml::de::{DeString, DeValue};
 use crate::cli::Cli;
 use crate::disks::{DiskSpec, Medium};
 
-/// Flags of `serve` that say nothing of how to serve.
-const NOT_KEYS: [&str; 2] = ["config", "help"];
+/// Flags of `serve` that say nothing of how to serve, or must not outlast one start.
+const NOT_KEYS: [&str; 3] = ["config", "help", "force-degraded"];
 
 pub struct Setting {
     /// `FILE:LINE`.
@@ -64,6 +64,10 @@ impl<'a> Syntax<'a> {
         let (typed, key) = (key.get_ref(), key.get_ref().replace('_', "-"));
         let is_section = value.get_ref().is_table();
         ensure!(!is_section, "{place}: {typed:?} is a table, and the file has only plain keys");
+        ensure!(
+            key != "force-degraded",
+            "{place}: {key} here would force every start: give --{key} on the command line, once"
+        );
         let flag = (self.serve.get_arguments())
             .find(|flag| flag.get_long() == Some(&key) && !NOT_KEYS.contains(&&*key))
             .with_context(|| format!("{place}: unknown key {typed:?}: {}", self.advice(&key)))?;

@@ -27,6 +27,8 @@ pub struct Ledger {
     pub watchdog: Watchdog,
     /// How joins and departures have ended, until the command that began them looks.
     pub endings: HashMap<DiskId, catalog::Event>,
+    /// The disks that have left since the start, and read as zeros.
+    pub erased: Vec<DiskId>,
     /// Whether it is known which slots are in use, so that writes may take the others.
     pub is_writable: bool,
     pub is_stopping: bool,
@@ -56,6 +58,7 @@ impl Ledger {
             scrubs: Scrubs::default(),
             watchdog: Watchdog::default(),
             endings: HashMap::new(),
+            erased: Vec::new(),
             is_writable: false,
             is_stopping: false,
             shards_have_stopped: false,

@@ -42,12 +42,23 @@ impl Daemon {
         let ending = self.control.wait_for(move |ledger| ledger.endings.remove(&id));
         let is_blank = from == 0 || matches!(ending, Event::Left { wiped: true, .. });
         let path = drive.member.path;
-        match is_blank && matches!(erasure, Some(Ok(()))) {
+        let is_erased = is_blank && matches!(erasure, Some(Ok(())));
+        match is_erased {
             true => info!(disk = %id, path, "a disk has been erased, and has left the pool"),
             false => warn!(disk = %id, path, "a disk has left the pool unerased: see `disk wipe`"),
         }
-        self.control.call(move |ledger| _ = ledger.drives.remove(&id));
+        self.control.call(move |ledger| {
+            ledger.erased.extend(is_erased.then_some(id));
+            ledger.drives.remove(&id);
+        });
         self.remember_pool();
+    }
+
+    pub fn was_erased(&self, id: DiskId) -> bool {
+        // Other nodes may see a disk gone before its own has finished with it.
+        self.control
+            .wait_at_most(ERASURE_PATIENCE, move |it| (!it.drives.contains_key(&id)).then_some(()));
+        self.control.call(move |ledger| ledger.erased.contains(&id))
     }
 
     fn erase_member(&self, id: DiskId, device: Arc<Device>, from: u64) -> Result<()> {

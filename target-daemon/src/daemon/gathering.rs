@@ -104,6 +104,10 @@ impl Gathering {
         }
     }
 
+    pub fn has_disk_in_use(&self) -> bool {
+        self.finds.iter().any(|find| find.outcome.as_ref().is_err_and(Unusable::is_in_use))
+    }
+
     pub fn findings_of(&self, pool: Uuid) -> Vec<Arc<Findings>> {
         self.finds
             .iter()
@@ -164,7 +168,7 @@ impl Gathering {
             let given = self.finds.iter().map(|it| it.spec.name.clone());
             let paths: Vec<_> = given.chain(known.added.iter().cloned()).collect();
             let found = self.search.disks_of(known.uuid, &paths).into_iter();
-            return found.filter_map(|(_, path)| DiskSpec::named(&path).ok()).collect();
+            return found.filter_map(|(path, _)| DiskSpec::named(&path).ok()).collect();
         };
         let present = self.present(pool);
         let located = self.search.locate(pool, &contents, &present).into_iter().map(|it| it.1);

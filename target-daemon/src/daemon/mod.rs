@@ -95,8 +95,7 @@ pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
     let (server, caretaker) = (daemon.clone(), daemon.clone());
     spawn("socket", move || socket::serve(&server, &listener))?;
     spawn("upkeep", move || upkeep::run(&caretaker))?;
-    let (watchdog, doorman) = (daemon.clone(), daemon.clone());
-    spawn("hangs", move || hangs::watch(&watchdog))?;
+    let doorman = daemon.clone();
     spawn("arrivals", move || arrivals::watch(&doorman))?;
     http.map(|listener| http::start(daemon.clone(), log, listener)).transpose()?;
     // Serving goes on even if nobody reads standard output.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow, bail, ensure};
-use extent_store::catalog::{Catalog, Condition, Contents, Findings, Member, Refusal};
+use extent_store::catalog::{Catalog, Condition, Contents, Findings, Fork, Member, Refusal};
 use placement_core::DiskId;
 use tracing::warn;
 use uuid::Uuid;
@@ -14,10 +14,13 @@ use super::members::check_replicas;
 use crate::cli::ServeOptions;
 use crate::disks::tiers::{self, Placed};
 use crate::disks::{Candidate, DiskSpec, Medium, Unusable, names_same_disk};
-use crate::known_pools::{KnownPool, KnownPools};
+use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
 
 const DEFAULT_REPLICAS: usize = 2;
+
+/// One of the ways in which a [`Catalog`] opens.
+pub type Opener = fn(&[&Findings]) -> Result<Catalog, Refusal>;
 
 pub struct RollCall {
     /// Empty if there is no pool yet.
@@ -26,8 +29,7 @@ pub struct RollCall {
     pub known: Option<(Uuid, Contents)>,
     /// Whether it opens only because of `--force-degraded`.
     pub is_forced: bool,
-    /// Whether that was given. With a quorum it still makes do with disks that are old copies.
-    pub by_force: bool,
+    pub opener: Opener,
     pub members: Vec<(DiskId, Candidate)>,
     pub joiners: Vec<Candidate>,
     pub left_out: Vec<LeftOut>,
@@ -42,8 +44,7 @@ pub struct LeftOut {
     is_suspect: bool,
 }
 
-pub fn open_catalog(findings: &[Arc<Findings>], by_force: bool) -> Result<Catalog, Refusal> {
-    let open = if by_force { Catalog::open_by_force } else { Catalog::open };
+pub fn open_catalog(findings: &[Arc<Findings>], open: Opener) -> Result<Catalog, Refusal> {
     open(&findings.iter().map(Arc::as_ref).collect::<Vec<_>>())
 }
 
@@ -69,16 +70,29 @@ pub fn judge(gathering: &Gathering, dir: &StateDir, options: &ServeOptions) -> R
         bail!("{:#}", unsupported.error());
     }
     let findings = gathering.pool().map_or(Vec::new(), |pool| gathering.findings_of(pool));
-    let (catalog, is_forced) = match findings.is_empty() {
-        true => (None, false),
-        false => {
-            open(&findings, gathering, options).map(|(it, is_forced)| (Some(it), is_forced))?
-        }
+    let forks = known_pools(dir, options).zip(gathering.pool());
+    let forks = forks.map_or(Vec::new(), |(known, pool)| known.forks_of(pool));
+    let newest = Findings::newest_contents(&Vec::from_iter(findings.iter().map(Arc::as_ref)));
+    let goes_back = newest.is_some_and(|contents| !contents.forks.starts_with(&forks));
+    let opener: Opener = match options.force_degraded {
+        false => Catalog::open,
+        true if goes_back => Catalog::open_as_fork,
+        // With a quorum it still makes do with disks that are old copies.
+        true => Catalog::open_by_force,
     };
-    if let Some(known) = &gathering.remembered {
-        check_remembered(known, catalog.as_ref(), &findings, dir, options)
-            .map_err(|it| with_causes(it, gathering))?;
+    let catalog = (!findings.is_empty()).then(|| open(&findings, opener, gathering, options));
+    let catalog = catalog.transpose()?;
+    let is_forced =
+        catalog.as_ref().zip(newest).is_some_and(|(it, old)| it.contents().forks != old.forks);
+    match &catalog {
+        Some(_) if is_forced && gathering.has_disk_in_use() => {
+            Err(anyhow!("a start is not forced while another process holds one of the disks"))
+        }
+        Some(_) if options.force_degraded => Ok(()),
+        Some(catalog) => check_forks(&forks, catalog, &findings),
+        None => check_paths_are_new(gathering, dir),
     }
+    .map_err(|it| with_causes(it, gathering))?;
     let known = catalog.as_ref().map(Catalog::contents);
     let remembered = known.map(|contents| contents.default_replicas);
     let default_replicas = options.replicas.or(remembered).unwrap_or(DEFAULT_REPLICAS);
@@ -86,7 +100,7 @@ pub fn judge(gathering: &Gathering, dir: &StateDir, options: &ServeOptions) -> R
         findings,
         known: catalog.as_ref().map(|it| (it.pool(), it.contents().clone())),
         is_forced,
-        by_force: options.force_degraded,
+        opener,
         members: Vec::new(),
         joiners: Vec::new(),
         left_out: Vec::new(),
@@ -113,53 +127,49 @@ pub fn judge(gathering: &Gathering, dir: &StateDir, options: &ServeOptions) -> R
     Ok(roll)
 }
 
-/// Also returns whether it took force.
 fn open(
     findings: &[Arc<Findings>],
+    opener: Opener,
     gathering: &Gathering,
     options: &ServeOptions,
-) -> Result<(Catalog, bool)> {
-    let is_in_use = |find: &Find| find.outcome.as_ref().is_err_and(Unusable::is_in_use);
-    let (error, advice) = match open_catalog(findings, false) {
-        Ok(catalog) => return Ok((catalog, false)),
-        // Another daemon may be serving from the other half.
-        Err(error) if gathering.finds.iter().any(is_in_use) => (error, ""),
-        Err(Refusal::NoQuorum { .. }) if options.force_degraded => {
-            match open_catalog(findings, true) {
-                Ok(catalog) => return Ok((catalog, true)),
-                Err(error) => (error, ""),
-            }
-        }
-        Err(error @ Refusal::NoQuorum { present: 1.., .. }) => {
-            (error, ", or give up for good what only they hold with --force-degraded")
-        }
-        Err(error) => (error, ""),
+) -> Result<Catalog> {
+    // Another daemon may be serving from the other half.
+    let is_shared = gathering.has_disk_in_use();
+    let opened = match open_catalog(findings, Catalog::open) {
+        Err(error) if is_shared => Err(error),
+        _ => open_catalog(findings, opener),
     };
-    Err(with_causes(anyhow!("{error}{advice}"), gathering))
+    opened.map_err(|error| {
+        let advice = match error {
+            Refusal::NoQuorum { present: 1.., .. } if !is_shared && !options.force_degraded => {
+                ", or give up for good what only they hold with --force-degraded"
+            }
+            _ => "",
+        };
+        with_causes(anyhow!("{error}{advice}"), gathering)
+    })
 }
 
-fn check_remembered(
-    known: &KnownPool,
-    catalog: Option<&Catalog>,
-    findings: &[Arc<Findings>],
-    dir: &StateDir,
-    options: &ServeOptions,
-) -> Result<()> {
-    let (pools, uuid) = (KnownPools::of(dir), known.uuid);
-    let file = pools.file().display();
-    let Some(catalog) = catalog else {
-        bail!(
-            "pool {uuid} was last served from these paths, and none of its disks is there now: mount \
-             or attach them. To put another pool there instead, delete {file}"
-        );
-    };
+fn check_paths_are_new(gathering: &Gathering, dir: &StateDir) -> Result<()> {
+    let Some(known) = &gathering.remembered else { return Ok(()) };
+    bail!(
+        "pool {} was last served from these paths, and none of its disks is there now: mount \
+         or attach them. To put another pool there instead, delete {}",
+        known.uuid,
+        KnownPools::of(dir).file().display()
+    )
+}
+
+/// `known` are the forks that the state folder remembers.
+fn check_forks(known: &[Fork], catalog: &Catalog, findings: &[Arc<Findings>]) -> Result<()> {
     ensure!(
-        options.force_degraded || catalog.contents().forks.starts_with(&known.forks),
-        "pool {uuid} has been forced to start without these disks, and has gone on: give the disks \
-         that it went on with, or go back to these with --force-degraded"
+        catalog.contents().forks.starts_with(known),
+        "pool {} has been forced to start without these disks, and has gone on: give the disks \
+         that it went on with, or go back to these with --force-degraded",
+        catalog.pool()
     );
-    // After such a return, the half that was forced first must not take over again by turning up.
-    if catalog.contents().forks.len() > known.forks.len() && !options.force_degraded {
+    // A half that was forced from another state folder must not take over by turning up.
+    if catalog.contents().forks.len() > known.len() {
         for disk in findings {
             if let Err(apart @ Refusal::Diverged { .. }) = catalog.identify(disk) {
                 bail!(

@@ -49,6 +49,7 @@ fn subject(request: &mut Request) -> Subject<'_> {
         | Request::DiskRemove { disk }
         | Request::Hist { disk: Some(disk), .. } => Subject::Disk(disk),
         Request::DiskAdd { node: Some(name), .. }
+        | Request::DiskWasErased { node: Some(name), .. }
         | Request::NodeDrain { name, .. }
         | Request::NodeCancelDrain { name } => Subject::Node(name),
         Request::VdiskCreate { .. } | Request::VdiskImport { .. } => Subject::NewVdisk,
@@ -63,6 +64,7 @@ pub fn is_change(request: &Request) -> bool {
             | Request::Glance
             | Request::VdiskList
             | Request::DiskList
+            | Request::DiskWasErased { .. }
             | Request::Paths
             | Request::Hist { .. }
             | Request::VdiskExport { .. }

@@ -1,12 +1,17 @@
 //! Finding members by their labels, where the options of `serve` do not lead to them.
 
-use extent_store::catalog::{Condition, Contents, Member};
+use std::sync::Arc;
+
+use extent_store::catalog::{Condition, Contents, Findings, Member};
 use uuid::Uuid;
 
 use crate::disks::{DiskSpec, Labels, Medium, block_devices_sized, names_same_disk};
 
 /// A member that has been found, and its name.
 pub type Present = (Uuid, String);
+
+/// A path, and what it holds.
+type Sighting = (String, Arc<Findings>);
 
 pub struct Search {
     given: Vec<DiskSpec>,
@@ -32,9 +37,8 @@ impl Search {
     }
 
     /// Those of `paths` that hold a disk of the pool.
-    pub fn disks_of(&mut self, pool: Uuid, paths: &[String]) -> Vec<Present> {
-        let labels = self.labels.read(paths).into_iter();
-        labels.filter(|(_, it)| it.pool == pool).map(|(path, it)| (it.disk, path)).collect()
+    pub fn disks_of(&mut self, pool: Uuid, paths: &[String]) -> Vec<Sighting> {
+        self.labels.read(paths).into_iter().filter(|(_, it)| it.pool() == pool).collect()
     }
 
     /// Where the members that are not `present` are now. It looks at the given paths, at each one's
@@ -60,12 +64,12 @@ impl Search {
         let seen = self.disks_of(pool, &others_than(present, paths));
         let mut found = Vec::new();
         for member in &absent {
-            let Some((_, path)) = seen.iter().find(|(uuid, _)| *uuid == member.uuid) else {
-                continue;
-            };
+            let Some(path) = self.choose(member, contents, &seen) else { continue };
             match self.given_as(path).cloned() {
                 Some(spec) => found.push((member.uuid, spec)),
-                None if self.is_wanted(member) && !self.is_copy(pool, contents, present) => {
+                None if self.is_wanted(member)
+                    && !self.is_copy(pool, contents, present, member) =>
+                {
                     found.extend(DiskSpec::named(path).map(|spec| (member.uuid, spec)));
                 }
                 None => {}
@@ -74,12 +78,38 @@ impl Search {
         found
     }
 
+    /// At a path that nobody has named for it, a member's label may be on a clone or a snapshot. So
+    /// it counts there only if it is the only one, and is not known to be old.
+    fn choose<'a>(
+        &self,
+        member: &Member,
+        contents: &Contents,
+        seen: &'a [Sighting],
+    ) -> Option<&'a str> {
+        let mut matches = seen.iter().filter(|(_, it)| it.disk() == member.uuid);
+        let (path, findings) = matches.next()?;
+        let is_named = *path == member.path || self.given_as(path).is_some();
+        let is_alone = |spec| matches.all(|(other, _)| names_same_disk(&spec, other));
+        (is_named || DiskSpec::named(path).is_ok_and(is_alone) && !findings.is_old_copy(contents))
+            .then_some(path.as_str())
+    }
+
     /// Whether the disks that are present are copies of ones that are still at their old paths. The
-    /// disk that was not copied then belongs with those.
-    fn is_copy(&mut self, pool: Uuid, contents: &Contents, present: &[Present]) -> bool {
+    /// `absent` disk then belongs with those, unless it joined after they were copied.
+    fn is_copy(
+        &mut self,
+        pool: Uuid,
+        contents: &Contents,
+        present: &[Present],
+        absent: &Member,
+    ) -> bool {
         let paths = contents.members.iter().map(|it| &it.path).chain(&contents.former_paths);
         let elsewhere = self.disks_of(pool, &others_than(present, paths.cloned().collect()));
-        elsewhere.iter().any(|(uuid, _)| present.iter().any(|it| it.0 == *uuid))
+        let lists_it = |theirs: &Contents| theirs.members.iter().any(|it| it.uuid == absent.uuid);
+        elsewhere.iter().any(|(_, original)| {
+            present.iter().any(|it| it.0 == original.disk())
+                && Findings::newest_contents(&[original.as_ref()]).is_none_or(lists_it)
+        })
     }
 }
 

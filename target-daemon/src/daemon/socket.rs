@@ -107,6 +107,7 @@ fn execute(
         Request::DiskCancelDrain { disk } => to_value(daemon.cancel_drain(&disk)?),
         Request::DiskFail { disk } => to_value(daemon.fail_disk(&disk)?),
         Request::Testify { disk, doubtful } => to_value(daemon.testify(disk, &doubtful)),
+        Request::DiskWasErased { id, .. } => to_value(daemon.was_erased(id)),
         Request::DiskRemove { disk } => to_value(daemon.remove_disk(&disk)?),
         Request::VdiskMove { name, node } => to_value(daemon.move_vdisk(&name, &node)?),
         Request::NodeDrain { name, keep_data } => to_value(daemon.drain_node(&name, keep_data)?),

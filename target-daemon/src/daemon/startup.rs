@@ -16,7 +16,7 @@ use super::arrivals::Arrivals;
 use super::joining::Membership;
 use super::members::joiner;
 use super::roll_call::{RollCall, call_roll, known_pools, open_catalog};
-use super::{Daemon, demo, plan};
+use super::{Daemon, demo, hangs, plan};
 use crate::api::{OrOff, Protocol};
 use crate::cli::ServeOptions;
 use crate::control::Control;
@@ -24,7 +24,7 @@ use crate::disks::{Medium, names_same_disk, tiers};
 use crate::peering::Enrolment;
 use crate::shard::{Shards, ShardsConfig};
 use crate::state_dir::StateDir;
-use crate::system::{random_uuid, unix_seconds, unix_time};
+use crate::system::{random_uuid, spawn, unix_seconds, unix_time};
 
 const CANNOT_WRITE: &str = "cannot open the pool: too many of its disks fail to write";
 
@@ -155,14 +155,13 @@ fn catalog_maker(
         founder = Some(joiner(&*first.materialize()?, &first.spec));
         roll.members.push((Catalog::FOUNDER, first));
     }
-    let (findings, replicas, by_force) =
-        (roll.findings.clone(), roll.default_replicas, roll.by_force);
+    let (findings, replicas, opener) = (roll.findings.clone(), roll.default_replicas, roll.opener);
     if roll.is_forced {
         warn!("the start is forced: the absent disks are given up, with whatever only they hold");
     }
     Ok(move || match founder {
         Some(founder) => Ok(Catalog::create(pool, founder, replicas, unix_seconds())),
-        None => Ok(open_catalog(&findings, by_force)?),
+        None => Ok(open_catalog(&findings, opener)?),
     })
 }
 
@@ -205,6 +204,9 @@ impl Daemon {
             self.control.call(move |ledger| ledger.catalog.set_name_prefix(name_prefix));
         }
         enrolment.map_or(Ok(()), |it| self.start_steward(it)).context("cannot join the cluster")?;
+        // What follows, and recovery, would wait for ever on a disk that reads but ends no write.
+        let watchdog = self.clone();
+        spawn("hangs", move || hangs::watch(&watchdog))?;
         if contents.default_replicas != default_replicas {
             self.control.call(move |ledger| ledger.catalog.set_default_replicas(default_replicas));
         }

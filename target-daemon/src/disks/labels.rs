@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -11,7 +12,6 @@ use crossbeam_channel::Receiver;
 use extent_store::catalog::{Findings, Label, survey};
 use io_engine::block::BLOCK_BYTES;
 use io_engine::{Device, DeviceOptions};
-use uuid::Uuid;
 
 use super::inspect::in_background;
 
@@ -21,12 +21,6 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const REST_AFTER_ERROR: Duration = Duration::from_secs(30);
 /// The unit of `size` in sysfs, whatever the disk's own.
 const SYSFS_SECTOR_BYTES: u64 = 512;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Identity {
-    pub pool: Uuid,
-    pub disk: Uuid,
-}
 
 pub(super) fn read_label(path: &str) -> Result<Option<Findings>> {
     let mut options = DeviceOptions::default();
@@ -77,7 +71,7 @@ impl Fingerprint {
 #[derive(Clone, Default)]
 struct Reading {
     fingerprint: Option<Fingerprint>,
-    identity: Option<Identity>,
+    findings: Option<Arc<Findings>>,
     retry_at: Option<Instant>,
 }
 
@@ -89,8 +83,7 @@ impl Reading {
         }
         let label = read_label(path);
         let retry_at = label.is_err().then(|| Instant::now() + REST_AFTER_ERROR);
-        let identity = label.ok().flatten().map(|it| Identity { pool: it.pool(), disk: it.disk() });
-        Self { fingerprint, identity, retry_at }
+        Self { fingerprint, findings: label.ok().flatten().map(Arc::new), retry_at }
     }
 }
 
@@ -103,7 +96,7 @@ pub struct Labels {
 
 impl Labels {
     /// Those of `paths` that have a label, in their order.
-    pub fn read(&mut self, paths: &[String]) -> Vec<(String, Identity)> {
+    pub fn read(&mut self, paths: &[String]) -> Vec<(String, Arc<Findings>)> {
         let mut deadline = Instant::now();
         let has_hung: Vec<_> = self.unanswered.keys().cloned().collect();
         for path in paths.iter().filter(|path| !has_hung.contains(path)) {
@@ -116,7 +109,8 @@ impl Labels {
             let deadline = if has_hung.contains(path) { Instant::now() } else { deadline };
             answer.recv_deadline(deadline).map(|it| self.known.insert(path.clone(), it)).is_err()
         });
-        let labelled = |path: &String| Some((path.clone(), self.known.get(path)?.identity?));
+        let labelled =
+            |path: &String| Some((path.clone(), self.known.get(path)?.findings.clone()?));
         paths.iter().filter_map(labelled).collect()
     }
 }

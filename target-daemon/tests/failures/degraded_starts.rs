@@ -37,8 +37,10 @@ fn a_failed_disk_of_two_stays_failed_and_the_survivor_starts_alone() -> Result<(
     let disk = ModelledDisk::create(Options::new(DISK_BYTES).with_speed(Speed::UNLIMITED))?;
     let (rig, path) = (Rig::new(), disk.path().to_str().unwrap());
     let mut daemon = rig.config(&[path, "b,size=256M"]).start()?;
+    // Two replicas are refused once the disk has failed, which a probe may find at any moment.
+    daemon.create_vdisk("v", 64 * MIB)?;
     disk.fail(Failure::Writes);
-    fill(&daemon);
+    attach(&daemon, "v").write(0, &data())?;
     await_status(&daemon, |status| status["disks"][0]["state"] == "failed");
     daemon.terminate()?;
     daemon.restart_with(rig.config(&["b"]))?;
@@ -115,7 +117,49 @@ fn the_half_that_a_forced_start_gave_up_serves_neither_beside_it_nor_after_it() 
     );
     daemon.restart_with(config.clone().flags(["--force-degraded"]))?;
     daemon.kill().and_then(|()| plug(&rig, "a"))?;
-    assert_fails(daemon.restart_with(config), "keep the disks of one half");
+    assert_fails(daemon.restart_with(config.clone()), "keep the disks of one half");
+    unplug(&rig, "b")?;
+    assert_fails(daemon.restart_with(config), "has been forced to start without these disks");
+    Ok(())
+}
+
+#[test]
+fn the_half_that_was_given_up_is_refused_under_any_path() -> Result<()> {
+    let rig = Rig::new();
+    let mut daemon = rig.pool(&["a", "b"]);
+    daemon.run(&["disk", "fail", "0"])?;
+    daemon.kill()?;
+    daemon.restart_with(at_once(&rig, &["a"]).flags(["--force-degraded"]))?;
+    daemon.kill()?;
+    let other_half = daemon.restart_with(at_once(&rig, &["b"]));
+    assert_fails(other_half, "has been forced to start without these disks");
+    Ok(())
+}
+
+#[test]
+fn a_forced_start_leaves_a_failed_disk_failed_until_it_is_added() -> Result<()> {
+    let rig = Rig::new();
+    let mut daemon = rig.filled_pool(&["a", "b", "c"]);
+    daemon.run(&["disk", "fail", "0"])?;
+    await_status(&daemon, |status| status["vdisks"][0]["degraded_groups"] == 0);
+    daemon.terminate().and_then(|()| unplug(&rig, "c"))?;
+    daemon.restart_with(at_once(&rig, &["a", "b", "c"]).flags(["--force-degraded"]))?;
+    assert_eq!(states(&daemon)?, json!(["failed", "active", "missing"]));
+    daemon.kill().and_then(|()| daemon.restart_with(at_once(&rig, &["a", "b", "c"])))?;
+    assert_eq!(daemon.json(&["disk", "add", &rig.shown("a")])?["id"], 0);
+    assert_data_intact(&daemon);
+    Ok(())
+}
+
+#[test]
+fn a_removal_says_whether_the_disk_was_erased() -> Result<()> {
+    let rig = Rig::new();
+    let mut daemon = rig.pool(&FOUR);
+    daemon.terminate().and_then(|()| unplug(&rig, "d"))?;
+    daemon.restart_with(at_once(&rig, &FOUR))?;
+    assert!(daemon.run(&["disk", "remove", "3", "--wait"])?.contains("may still hold data"));
+    daemon.run(&["disk", "fail", "2"])?;
+    assert!(daemon.run(&["disk", "remove", "2", "--wait"])?.contains("Removed and erased"));
     Ok(())
 }
 

@@ -1,5 +1,7 @@
 //! Disks that stop answering. The cases spend their time waiting, so they run side by side.
 
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -95,6 +97,34 @@ fn a_pause_of_the_process_fails_none() -> Result<()> {
         Ok(())
     })?;
     assert_eq!(mirror.states()?, json!(["active", "active"]));
+    Ok(())
+}
+
+#[test]
+fn a_start_fails_a_disk_that_hangs_when_recovery_mends_it() -> Result<()> {
+    if !root_or_skip("a_start_fails_a_disk_that_hangs_when_recovery_mends_it") {
+        return Ok(());
+    }
+    let rig = Rig::new();
+    let mut daemon = rig.filled_pool(&["a", "b"]);
+    let disk = ModelledDisk::create(Options::new(DISK_BYTES).with_speed(Speed::UNLIMITED))?;
+    let (copy, original) =
+        (File::options().write(true).open(disk.path())?, fs::read(rig.path("a"))?);
+    // The copy lacks this record.
+    attach(&daemon, "v").write(DATA_BYTES as u64, &[7; 4096])?;
+    daemon.kill()?;
+    let zeros = vec![0; MIB as usize];
+    for (piece, index) in original.chunks(zeros.len()).zip(0..).filter(|it| it.0 != zeros) {
+        copy.write_all_at(piece, index * MIB)?;
+    }
+    copy.sync_all()?;
+    drop(copy);
+    disk.hang_writes();
+    let started = daemon.restart_with(rig.config(&[disk.path().to_str().unwrap(), "b"]));
+    disk.wake();
+    started?;
+    assert_eq!(column(&daemon.json(&["disk", "list"])?, "state"), json!(["failed", "active"]));
+    assert_eq!(attach(&daemon, "v").read(DATA_BYTES as u64, 4096)?, [7; 4096]);
     Ok(())
 }
 

@@ -133,6 +133,53 @@ fn a_block_device_is_found_under_another_name() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn a_disk_that_was_added_after_a_member_was_copied_is_found() -> Result<()> {
+    let rig = Rig::new();
+    let mut daemon = rig.pool(&["a", "b"]);
+    daemon.terminate()?;
+    fs::copy(rig.path("a"), rig.path("a2"))?;
+    daemon.restart_with(rig.config(&["a2", "b"]))?;
+    daemon.run(&["disk", "add", &rig.shown("c,size=256M")])?;
+    daemon.terminate().and_then(|()| daemon.restart())?;
+    assert_eq!(daemon.json(&["disk", "list"])?[2]["state"], "active");
+    Ok(())
+}
+
+#[test]
+fn a_device_that_nobody_named_is_left_alone_if_it_is_old_or_one_of_two() -> Result<()> {
+    if !root_or_skip("a_device_that_nobody_named_is_left_alone_if_it_is_old_or_one_of_two") {
+        return Ok(());
+    }
+    let rig = Rig::new();
+    rig.blank("c").set_len(133 * MIB)?;
+    let attach = |name: &str| LoopDevice::attach(&rig.path(name), &[]);
+    let (mut daemon, member) = (rig.pool(&["a", "b"]), attach("c"));
+    daemon.run(&["disk", "add", &member.0])?;
+    daemon.terminate()?;
+    fs::copy(rig.path("c"), rig.path("backup"))?;
+    daemon.restart()?;
+    daemon.create_vdisk("v", 64 * MIB)?;
+    daemon.terminate()?;
+    fs::copy(rig.path("c"), rig.path("twin"))?;
+    rig.blank("old").set_len(133 * MIB)?;
+    // All are attached first, so that none gets the member's name.
+    let (old, twins) = (attach("old"), [attach("c"), attach("twin")]);
+    drop(member);
+    let mut assert_left_alone = || -> Result<()> {
+        daemon.restart_with(rig.config(&["a", "b"]).flags(["--disk-wait", "off"]))?;
+        assert_eq!(daemon.json(&["disk", "list"])?[2]["state"], "missing");
+        daemon.terminate()
+    };
+    assert_left_alone()?;
+    drop(twins);
+    fs::copy(rig.path("backup"), rig.path("old"))?;
+    assert_left_alone()?;
+    drop(old);
+    assert_eq!(rig.fingerprint("old"), rig.fingerprint("backup"));
+    Ok(())
+}
+
 /// No zoned drive is at hand, so a loop device is made to say that it is one.
 #[test]
 fn a_zoned_drive_is_refused_as_such() -> Result<()> {

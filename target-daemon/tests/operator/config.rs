@@ -41,7 +41,7 @@ fn the_example_has_every_flag_of_serve_and_parses() {
     let help = output_of(Command::new(BINARY).args(["serve", "--help"])).unwrap();
     let flags = help.lines().filter_map(|line| line.strip_prefix("      --")?.split(' ').next());
     let keys = lines.iter().filter_map(|line| Some(line.split_once(" = ")?.0));
-    assert_eq!(BTreeSet::from_iter(keys.chain(["config"])), flags.collect());
+    assert_eq!(BTreeSet::from_iter(keys.chain(["config", "force-degraded"])), flags.collect());
 }
 
 #[test]
@@ -80,6 +80,7 @@ fn each_mistake_is_named_with_its_line() {
         ("Policy = 'live'", r#"3: unknown key "Policy": did you mean "policy"?"#),
         ("config = 'other'", r#"3: unknown key "config": `sidestep generate config` lists"#),
         ("[cluster]\nnode = 'a'", r#"3: "cluster" is a table"#),
+        ("force_degraded = true", "3: force-degraded here would force every start"),
         ("replicas = 4", "3: bad value for replicas: 4 is not in 1..=3"),
         ("replicas = [2]", "3: bad value for replicas: give N as a string or a whole number"),
         ("map-cache = '10 gigs'", "3: bad value for map-cache: '10 gigs' is not a size"),

@@ -40,6 +40,8 @@ pub(super) struct Model<T> {
     powered: bool,
     /// Requests that met no power, and fail at once.
     refused: Vec<T>,
+    /// While only writes hang: those that have come.
+    held: Option<Vec<(Operation, T)>>,
     counters: Counters,
 }
 
@@ -52,6 +54,7 @@ impl<T> Model<T> {
             failure: None,
             powered: true,
             refused: Vec::new(),
+            held: None,
             counters: Counters::default(),
         }
     }
@@ -59,6 +62,9 @@ impl<T> Model<T> {
     pub fn submit(&mut self, now: Duration, operation: Operation, tag: T) {
         if !self.powered {
             return self.refused.push(tag);
+        }
+        if let (Some(held), Operation::Change(_)) = (&mut self.held, &operation) {
+            return held.push((operation, tag));
         }
         let transfer_bytes = match &operation {
             Operation::Read(range) => Some(range.end - range.start),
@@ -130,8 +136,15 @@ impl<T> Model<T> {
         self.queue.hang();
     }
 
+    pub fn hang_writes(&mut self) {
+        self.held.get_or_insert_default();
+    }
+
     pub fn wake(&mut self, now: Duration) {
         self.queue.wake(now);
+        for (operation, tag) in self.held.take().unwrap_or_default() {
+            self.submit(now, operation, tag);
+        }
     }
 
     pub fn set_failure(&mut self, failure: Option<Failure>) {
@@ -141,7 +154,7 @@ impl<T> Model<T> {
     pub fn cut_power(&mut self, now: Duration, seed: u64) -> PowerCut {
         self.powered = false;
         let (serving, others) = self.queue.drain();
-        self.queue.wake(now);
+        self.wake(now);
         self.refused.extend(others.into_iter().map(|request| request.tag));
         let mut interrupted = Vec::new();
         for Request { tag, operation, .. } in serving {
