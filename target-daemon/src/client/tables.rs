@@ -49,7 +49,7 @@ pub fn disks(disks: &[DiskView]) -> String {
     ];
     let notes = disks.iter().flat_map(|disk| {
         let work = disk.progress.map(|it| format!("{}, {}", work_on(disk), progress(it)));
-        disk.reason.clone().into_iter().chain(work).map(move |note| format!("\n{disk}: {note}"))
+        disk.reason.clone().into_iter().chain(work).map(move |note| format!("\n{disk}: {}", printable(&note)))
     });
     let rows = [header.map(String::from)].into_iter().chain(disks.iter().map(disk_row));
     table(rows) + &notes.collect::<String>()
@@ -172,7 +172,7 @@ fn probes(status: &Status) -> String {
     }
     let blind = status.disks.iter().filter_map(|disk| Some((disk, disk.kernel_reason.as_ref()?)));
     blind.fold("on".into(), |text, (disk, reason)| {
-        format!("{text}; not for disk {}: {reason}", disk.id)
+        format!("{text}; not for disk {}: {}", disk.id, printable(reason))
     })
 }
 

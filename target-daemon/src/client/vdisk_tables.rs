@@ -5,6 +5,7 @@ use vdisk_core::Limits;
 use super::tables::{NOTHING, table};
 use crate::api::{Authentication, HostView, SnapshotView, Status, VdiskView, word};
 use crate::disks::tiers::ANY_TIER;
+use crate::printable::printable;
 use crate::system::unix_seconds;
 use crate::units::{show_count, show_seconds, show_size};
 
@@ -46,7 +47,7 @@ pub fn vdisks(vdisks: &[VdiskView]) -> String {
         ]
     });
     let notes =
-        vdisks.iter().filter_map(|it| Some(format!("\n{}: {}", it.name, it.reason.as_ref()?)));
+        vdisks.iter().filter_map(|it| Some(format!("\n{}: {}", it.name, printable(it.reason.as_ref()?))));
     table([header.map(String::from)].into_iter().chain(rows)) + &notes.collect::<String>()
 }
 

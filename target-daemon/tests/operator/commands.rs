@@ -102,21 +102,21 @@ fn the_json_keeps_its_keys() {
         "/tiers/0",
     ];
     let expected = [
-        "capacity cluster default_replicas disks health http iscsi nvme_tcp policy pool_uuid probes \
-         problems rebalance rebuild scrub shards started_unix_seconds tiers uptime_seconds vdisks \
-         version write_amplification written",
+        "can_lose capacity cluster default_replicas disks health http iscsi lost_log_lines nvme_tcp \
+         policy pool_uuid probes problems rebalance rebuild scrub shards started_unix_seconds tiers \
+         uptime_seconds vdisks version write_amplification written",
         "free_bytes kept_for_clones_bytes rebuild_needs_bytes total_bytes used_bytes \
          vdisk_size_bytes vdisk_used_bytes writable_bytes writable_when_empty_bytes",
         "completed last next_due_unix_seconds running",
         "checked_bytes mended_blocks unreadable_blocks",
         "cleaner_bytes host_bytes log_bytes map_bytes repair_bytes",
-        "backing_full bad_blocks capacity_bytes foreign_in_flight hung id in_flight io kernel \
+        "backing_full bad_blocks behind capacity_bytes foreign_in_flight hung id in_flight io kernel \
          kernel_reason mended_blocks node path placement progress read_estimate_us \
          read_share_percent reason removing requests size_bytes state tier used_bytes used_percent \
          uuid write_estimate_us write_share_percent",
         "errors read_bytes read_time_us reads write_bytes write_time_us writes",
         "background foreground probe",
-        "allowed_hosts data_bytes degraded_groups hosts io iqn limits \
+        "allowed_hosts can_lose data_bytes degraded_groups hosts io iqn limits \
          misplaced_groups name node nqn open_to_all out_of_space reason replicas reservations \
          shared_bytes size_bytes snapshots source source_groups_to_move state stranded_groups \
          tier tiers unreadable used_bytes uuid written",
