@@ -49,7 +49,11 @@ pub fn disks(disks: &[DiskView]) -> String {
     ];
     let notes = disks.iter().flat_map(|disk| {
         let work = disk.progress.map(|it| format!("{}, {}", work_on(disk), progress(it)));
-        disk.reason.clone().into_iter().chain(work).map(move |note| format!("\n{disk}: {}", printable(&note)))
+        disk.reason
+            .clone()
+            .into_iter()
+            .chain(work)
+            .map(move |note| format!("\n{disk}: {}", printable(&note)))
     });
     let rows = [header.map(String::from)].into_iter().chain(disks.iter().map(disk_row));
     table(rows) + &notes.collect::<String>()

@@ -46,8 +46,9 @@ pub fn vdisks(vdisks: &[VdiskView]) -> String {
             vdisk.nqn.clone(),
         ]
     });
-    let notes =
-        vdisks.iter().filter_map(|it| Some(format!("\n{}: {}", it.name, printable(it.reason.as_ref()?))));
+    let notes = vdisks
+        .iter()
+        .filter_map(|it| Some(format!("\n{}: {}", it.name, printable(it.reason.as_ref()?))));
     table([header.map(String::from)].into_iter().chain(rows)) + &notes.collect::<String>()
 }
 

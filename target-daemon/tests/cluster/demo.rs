@@ -82,7 +82,7 @@ fn commands_reach_a_node_of_the_demo_that_runs() -> Result<()> {
     let rig = Rig::new();
     let mut demo = Demo(Process::spawn(&sidestep(&rig, ["demo", "--free-ports"]))?);
     let nodes = demo.await_ready()?;
-    let list = || output_of(&mut sidestep(&rig, ["node", "list"]));
+    let list = || output_of(&sidestep(&rig, ["node", "list"]));
     for (node, signal) in nodes.iter().zip([Signal::KILL, Signal::STOP, Signal::KILL]) {
         assert!(list()?.contains("node3"));
         kill_process(*node, signal)?;

@@ -170,7 +170,10 @@ fn a_member_that_is_spoilt_shrunk_or_replaced_is_left_untouched() -> Result<()> 
     daemon.terminate()?;
     rig.pool(&["x", "y"]).terminate()?;
     let shrink = || fs::File::options().write(true).open(rig.path("a"))?.set_len(200 * MIB);
-    let spoil = || Ok(rig.patch("a", 0, &vec![0x5a; MIB as usize]));
+    let spoil = || {
+        rig.patch("a", 0, &vec![0x5a; MIB as usize]);
+        Ok(())
+    };
     let replace = || fs::rename(rig.path("x"), rig.path("a"));
     let mishaps: [(&dyn Fn() -> std::io::Result<()>, _); 3] =
         [(&shrink, "has shrunk"), (&spoil, "unknown data"), (&replace, "another pool")];

@@ -45,7 +45,7 @@ impl World {
         Self {
             rig: Rig::new(seed, 1 + seed as usize % 6),
             rotting: None,
-            forcing: if seed % 5 == 0 { 0.15 } else { 0.0 },
+            forcing: if seed.is_multiple_of(5) { 0.15 } else { 0.0 },
             possible: BTreeSet::from([0]),
             uncommitted: Vec::new(),
             last_value: 0,
