@@ -245,7 +245,8 @@ fn a_hung_disk_fails_no_request_and_holds_nothing_up() {
     pool.under_load(50, |await_requests| {
         await_requests(200);
         pool.disks[0].hang();
-        // Nothing wakes the disk before all of this is done, so any wait for it would never end.
+        // Nothing wakes the disk before all of this is done, so any wait for it would last until it
+        // is failed, and it could then not turn healthy.
         await_requests(200 + 2 * SECOND_OF_REQUESTS);
         assert_explained(&pool, &pool.await_placement("shunned"), "went unanswered");
         assert_eq!(pool.daemon.json(&["status"]).unwrap()["health"], "healthy");
@@ -255,15 +256,16 @@ fn a_hung_disk_fails_no_request_and_holds_nothing_up() {
         attach(&new).write(0, &[7; 1 << 20]).unwrap();
         assert!(attach(&new).read(0, 1 << 20).unwrap() == [7; 1 << 20]);
 
-        // A trim brings on a checkpoint, and only a checkpoint changes `used_bytes`.
+        // A snapshot brings on a checkpoint, and only a checkpoint changes `data_bytes`.
         let mut volume = attach(&pool.endpoint);
         volume.write(LOADED_BYTES, &[7; 1 << 20]).unwrap();
         volume.deallocate(LOADED_BYTES, 1 << 19).unwrap();
+        pool.daemon.run(&["vdisk", "snapshot", "v", "s"]).unwrap();
         eventually(
             || pool.daemon.json(&["vdisk", "list"]).unwrap(),
             |list| {
                 let mut vdisks = list.as_array().unwrap().iter();
-                vdisks.any(|vdisk| vdisk["used_bytes"] == LOADED_BYTES + (1 << 19))
+                vdisks.any(|vdisk| vdisk["data_bytes"] == LOADED_BYTES + (1 << 19))
             },
         );
 
