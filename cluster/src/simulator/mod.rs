@@ -50,6 +50,12 @@ fn every_seed_is_linearizable_and_heals() {
     run_seeds(SEEDS_IN_CI, storm::run);
 }
 
+#[test]
+fn a_lone_node_writes_only_where_recovery_will_believe_it() {
+    // In the first, one of its two disks is still reverted. In the second, it turns out to be so.
+    [13_737, 13_853].into_iter().for_each(storm::run);
+}
+
 /// It stops at the first seed that shows the `symptom`, which is seldom beyond those of CI.
 fn assert_shown(symptom: &str) {
     let shows_it = |&seed: &u64| {

@@ -41,27 +41,32 @@ impl Volume {
     }
 
     pub(super) fn may_open_on(&mut self, shard: &Shard, disks: &[DiskId]) -> bool {
-        let refused = shard.only_node_of(disks).filter(|&node| !self.may_rely_on(node));
-        self.solo.wanted = self.solo.wanted.or(refused.filter(|_| shard.lone_node().is_none()));
-        refused.is_none()
+        let Some(node) = shard.only_node_of(disks) else { return true };
+        if !self.may_rely_on(node) {
+            self.solo.wanted = self.solo.wanted.or(shard.lone_node().is_none().then_some(node));
+            return false;
+        }
+        !self.would_be_lost_on(disks.iter().filter_map(|&disk| shard.disk(disk)))
+    }
+
+    /// Recovery does not believe a log that is only on reverted disks.
+    fn would_be_lost_on<'a>(&self, mut disks: impl Iterator<Item = &'a Arc<Disk>>) -> bool {
+        self.spec.replicas > 1
+            && disks.all(|disk| disk.behind().is_some_and(|behind| behind.lag == Lag::Reverted))
     }
 
     /// Whether it writes nothing for now, because that would go to one node alone.
     pub fn is_held_back(&self, shard: &Shard) -> bool {
-        shard.lone_node().is_some_and(|node| !self.may_rely_on(node))
+        shard.lone_node().is_some_and(|node| !self.may_rely_on(node) || self.is_marooned(shard))
     }
 
     /// Whether it stays held back though hosts wait, because the one node lacks some of its data.
     pub(super) fn is_marooned(&self, shard: &Shard) -> bool {
-        let solo = self.roots.next.solo_node();
-        let is_reverted = |disk: &Arc<Disk>| {
-            disk.state().takes_groups() && disk.behind().is_some_and(|it| it.lag == Lag::Reverted)
-        };
-        self.is_held_back(shard)
-            && match solo {
-                Some(_) => solo != shard.lone_node(),
-                None => shard.disks().iter().any(is_reverted),
-            }
+        shard.lone_node().is_some_and(|node| {
+            let is_elsewhere = self.roots.next.solo_node().is_some_and(|solo| solo != node);
+            let open = shard.disks().iter().filter(|disk| disk.state().takes_groups());
+            (is_elsewhere && !self.may_rely_on(node)) || self.would_be_lost_on(open)
+        })
     }
 
     pub fn may_allocate(&self, shard: &Shard) -> bool {
