@@ -112,7 +112,13 @@ impl Hosts {
         let (claim, is_ready) = (self.machine.can_lose(), self.machine.is_ready());
         self.losses.claim = Some((claim, state));
         let vdisks = &self.machine.vdisks;
-        if claim == 0 && !vdisks.is_empty() && vdisks.values().all(|it| it.spec.replicas > 1) {
+        // A pool of one disk has no group that is short until it is written to.
+        let has_two = self.machine.members.len() > 1;
+        if claim == 0
+            && has_two
+            && !vdisks.is_empty()
+            && vdisks.values().all(|it| it.spec.replicas > 1)
+        {
             assert!(!self.machine.is_healthy(), "a healthy pool cannot lose a disk");
         }
         // After a start the claim is mostly just coming back.

@@ -41,12 +41,11 @@ impl Volume {
     }
 
     pub(super) fn may_open_on(&mut self, shard: &Shard, disks: &[DiskId]) -> bool {
-        let Some(node) = shard.only_node_of(disks) else { return true };
-        if !self.may_rely_on(node) {
+        if let Some(node) = shard.only_node_of(disks).filter(|&node| !self.may_rely_on(node)) {
             self.solo.wanted = self.solo.wanted.or(shard.lone_node().is_none().then_some(node));
             return false;
         }
-        !self.would_be_lost_on(disks.iter().filter_map(|&disk| shard.disk(disk)))
+        !(shard.is_shared() && self.would_be_lost_on(disks.iter().filter_map(|&id| shard.disk(id))))
     }
 
     /// Recovery does not believe a log that is only on reverted disks.
