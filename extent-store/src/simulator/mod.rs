@@ -29,6 +29,11 @@ fn every_seed_is_safe_and_heals() {
     run_seeds(SEEDS_IN_CI, storm::run);
 }
 
+#[test]
+fn a_rotten_replica_is_not_copied_while_the_good_one_is_only_slow() {
+    storm::run(6_785);
+}
+
 /// The test above shows that the same seeds pass without the bug.
 fn assert_caught(bug: Bug) {
     PLANTED.set(Some(bug));

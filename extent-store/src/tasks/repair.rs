@@ -214,7 +214,11 @@ async fn worth_of(
     let audit = auditor.audit(task, survey).await;
     // Only now, since a disk may have come back during the audit.
     let has_heard_all = !survey.group.replicas.iter().any(is_late);
-    for item in audit.lacking.iter().filter(|_| has_heard_all) {
+    // A copy made now would lack what the late one may have, and yet count as a replica.
+    if !has_heard_all && !audit.is_clean() {
+        return Worth::Unknown;
+    }
+    for item in &audit.lacking {
         task.volume.borrow_mut().note_unreadable(item.place);
     }
     let is_read = leaving.is_none_or(|replica| survey.has_read(replica));
