@@ -52,8 +52,8 @@ fn every_seed_is_linearizable_and_heals() {
 
 #[test]
 fn a_log_goes_only_where_recovery_will_believe_it() {
-    // Reverted are two nodes at once, one disk of a lone node, and a node that is about to be alone.
-    [4_634, 13_737, 13_853].into_iter().for_each(storm::run);
+    // Reverted are two nodes at once (twice), one disk of a lone node, and a node about to be alone.
+    [4_634, 6_719, 13_737, 13_853].into_iter().for_each(storm::run);
 }
 
 /// It stops at the first seed that shows the `symptom`, which is seldom beyond those of CI.

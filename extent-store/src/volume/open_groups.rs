@@ -203,7 +203,7 @@ impl Volume {
         let home = if let Stream::Cold(tier) = stream { Some(tier) } else { self.spec.tier };
         let wish = Wish { count, purpose, avoid, beside: &[], accept_shunned, home };
         let Some(disks) = shard.choose_disks(&wish) else { return false };
-        if !self.may_open_on(shard, &disks) {
+        if !self.may_open_on(shard, stream, &disks) {
             return false;
         }
         let is_granted = !shard.is_shared();
@@ -256,7 +256,7 @@ impl Volume {
         }
         let are_fit = shard.is_spread(winners)
             && winners.iter().all(|&it| shard.takes_groups(it))
-            && self.may_open_on(shard, winners);
+            && self.may_open_on(shard, self.table[id].stream, winners);
         let Some(open) = self.open.iter_mut().find(|open| open.id == id) else {
             self.table[id].awaited_slots = 0;
             return self.group_granted(shard, id);

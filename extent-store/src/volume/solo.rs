@@ -40,12 +40,15 @@ impl Volume {
             || Bug::CheckpointOntoOneNode.is_planted()
     }
 
-    pub(super) fn may_open_on(&mut self, shard: &Shard, disks: &[DiskId]) -> bool {
+    pub(super) fn may_open_on(&mut self, shard: &Shard, stream: Stream, disks: &[DiskId]) -> bool {
         if let Some(node) = shard.only_node_of(disks).filter(|&node| !self.may_rely_on(node)) {
             self.solo.wanted = self.solo.wanted.or(shard.lone_node().is_none().then_some(node));
             return false;
         }
-        !(shard.is_shared() && self.would_be_lost_on(disks.iter().filter_map(|&id| shard.disk(id))))
+        // A checkpoint must be free to go there, since only that ends the doubt.
+        !(shard.is_shared()
+            && stream == Stream::Log
+            && self.would_be_lost_on(disks.iter().filter_map(|&id| shard.disk(id))))
     }
 
     /// Recovery does not believe a log that is only on reverted disks.
