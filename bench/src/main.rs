@@ -7,7 +7,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 use serde::Serialize;
-use sidestep_bench::{cluster, compare, endurance, load, simulate, slow_disk, vdisks};
+use sidestep_bench::{cluster, compare, endurance, simulate, slow_disk, vdisks};
+use testkit::load;
 
 /// Loads, checks and compares block storage targets, and simulates placement.
 #[derive(Parser)]

@@ -6,11 +6,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use serde::Serialize;
 use tempfile::TempDir;
-
-use crate::host::Endpoint;
-use crate::load;
-use crate::modelled::{ModelledDisk, Options, Speed};
-use crate::targets::{Daemon, DaemonConfig, daemon_binary};
+use testkit::host::Endpoint;
+use testkit::load;
+use testkit::modelled::{ModelledDisk, Options, Speed};
+use testkit::targets::{Daemon, DaemonConfig, daemon_binary};
 
 // The arguments of every command that makes such pools.
 #[derive(Clone, Debug, clap::Args)]

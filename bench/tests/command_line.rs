@@ -6,10 +6,10 @@ use std::{env, thread};
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
-use sidestep_bench::host::{Options, Volume};
-use sidestep_bench::load::{Error, Ledger, Load, Workload};
-use sidestep_bench::targets::{Daemon, DaemonConfig};
 use tempfile::TempDir;
+use testkit::host::{Options, Volume};
+use testkit::load::{Error, Ledger, Load, Workload};
+use testkit::targets::{Daemon, DaemonConfig};
 
 const BENCH: &str = env!("CARGO_BIN_EXE_sidestep-bench");
 

@@ -8,8 +8,8 @@ use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
-use sidestep_bench::targets::Tgt;
 use tempfile::TempDir;
+use testkit::targets::Tgt;
 
 /// What a comparison printed, and the folder of what it wrote.
 struct Compared(String, TempDir);

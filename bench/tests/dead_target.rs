@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::thread;
 use std::time::Duration;
 
-use sidestep_bench::host::{Endpoint, Error, Options, Volume};
+use testkit::host::{Endpoint, Error, Options, Volume};
 
 /// Connects to a server that sends `reply` to ICReq and then does `next`.
 fn error_from(reply: Vec<u8>, next: fn(TcpStream), timeout: Duration) -> Error {

@@ -8,8 +8,8 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, panic, thread};
 
-use sidestep_bench::modelled::{Bit, Cache, Failure, ModelledDisk, Options, Speed};
-use sidestep_bench::privileges::root_or_skip;
+use testkit::modelled::{Bit, Cache, Failure, ModelledDisk, Options, Speed};
+use testkit::privileges::root_or_skip;
 
 const BLOCK: usize = 4096;
 const SIZE_BYTES: u64 = 64 << 20;

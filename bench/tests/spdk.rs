@@ -9,9 +9,9 @@ use std::time::Duration;
 use std::{env, thread};
 
 use anyhow::Result;
-use sidestep_bench::host::{Endpoint, Options, Status, Volume, discover};
-use sidestep_bench::load::{Error, Ledger, Load, Workload};
-use sidestep_bench::targets::{Spdk, SpdkDisk};
+use testkit::host::{Endpoint, Options, Status, Volume, discover};
+use testkit::load::{Error, Ledger, Load, Workload};
+use testkit::targets::{Spdk, SpdkDisk};
 
 const SIZE_BYTES: u64 = 16 << 20;
 

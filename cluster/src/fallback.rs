@@ -1,7 +1,7 @@
 //! Takes vDisks back to their last safe state, when the only node with their newest data is lost.
 
-use extent_store::catalog::{Stage, VDisk};
 use serde::{Deserialize, Serialize};
+use store::catalog::{Stage, VDisk};
 
 use crate::View;
 use crate::kv::Transaction;
@@ -79,12 +79,12 @@ impl View {
             };
             losses.extend(loss(old, new, node));
         }
-        let FamilyRecord { epoch, tenant, .. } = self.families[&family];
+        let FamilyRecord { epoch, primary, .. } = self.families[&family];
         match left.is_empty() && !draft.is_full() {
             true => draft.delete(Key::Family(family)),
             false => draft.put(
                 Key::Family(family),
-                &FamilyRecord { epoch: epoch + 1, owner: None, tenant, heir: None },
+                &FamilyRecord { epoch: epoch + 1, owner: None, primary, successor: None },
             ),
         };
         let given_up = ProgressRecord { run: 0, is_given_up: true, ..self.progress_of(node) };

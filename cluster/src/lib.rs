@@ -1,7 +1,6 @@
 //! Several nodes as one pool. `docs/cluster-design.md` has the reasoning.
 
 pub mod auction;
-mod custody;
 mod draft;
 pub mod etcd;
 mod fallback;
@@ -10,11 +9,12 @@ pub mod kv;
 pub mod membership;
 mod node;
 mod peers;
+mod reconciler;
 pub mod records;
 mod sabotage;
 #[cfg(test)]
 mod simulator;
-mod steward;
+mod slot_allocator;
 #[cfg(test)]
 mod tests;
 mod tolerance;
@@ -24,6 +24,6 @@ mod wire;
 pub use fallback::Loss;
 pub use node::Node;
 pub use peers::{LinkId, LocalRequest, Peers};
-pub use steward::{Action, Held, Start, Steward};
+pub use reconciler::{Action, Held, Reconciler, Start};
 pub use view::{View, ViewError};
 pub use wire::WireError;

@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
-use extent_store::catalog::{Member, Stage, Tie, VDisk};
 use placement_core::{DiskId, Tier};
+use store::catalog::{ClusterMembership, Member, Stage, VDisk};
 use uuid::Uuid;
 
 use crate::View;
@@ -78,7 +78,7 @@ pub struct Applicant<'a> {
     pub secret: &'a Secret,
     pub pool: Uuid,
     /// What its disks say of it, if it has joined before.
-    pub tie: Option<&'a Tie>,
+    pub cluster_membership: Option<&'a ClusterMembership>,
     /// Random, and new at each start.
     pub run: u64,
     pub site: u64,
@@ -122,8 +122,9 @@ impl View {
         applicant: &Applicant,
         new_uuid: Uuid,
     ) -> Result<(Transaction, Admission), Refusal> {
-        let &Applicant { name, rack, address, secret, pool, tie, run, site, .. } = applicant;
-        self.check_cluster(tie)?;
+        let &Applicant { name, rack, address, secret, pool, cluster_membership, run, site, .. } =
+            applicant;
+        self.check_cluster(cluster_membership)?;
         let mut cluster = self.cluster.clone().unwrap_or_else(|| ClusterRecord {
             version: FORMAT_VERSION,
             uuid: new_uuid,
@@ -142,21 +143,22 @@ impl View {
             return Err(Refusal::StillRunning { name: own.name.clone(), address: own.address });
         }
         // This refusal stops the whole cluster, so no stranger or twin must get as far.
-        self.check_current(tie)?;
+        self.check_current(cluster_membership)?;
         if applicant.name_prefix.is_some_and(|prefix| prefix != cluster.name_prefix) {
             return Err(Refusal::OtherNamePrefix(cluster.name_prefix));
         }
         let node = self.number_for(applicant)?;
         // Members may trade addresses while they are stopped. A newcomer is likelier to be mistaken.
-        let is_kept_by =
-            |other| other != node && (tie.is_none() || self.alive.contains_key(&other));
+        let is_kept_by = |other| {
+            other != node && (cluster_membership.is_none() || self.alive.contains_key(&other))
+        };
         if let Some((_, other)) =
             self.nodes.iter().find(|(it, other)| other.address == address && is_kept_by(**it))
         {
             return Err(Refusal::AddressTaken { name: other.name.clone(), address });
         }
         let disk_base = cluster.next_disk_id;
-        let known = self.nodes.get(&node).filter(|_| tie.is_some());
+        let known = self.nodes.get(&node).filter(|_| cluster_membership.is_some());
         if known.is_none() {
             self.check_names(applicant.vdisks)?;
             cluster.next_disk_id += applicant.next_disk_id;
@@ -182,8 +184,9 @@ impl View {
         };
         let (progress, mut draft) = (self.progress_of(node), self.draft());
         let stamp = known.map_or((0, 0), |_| progress.stamp);
-        let is_reverted =
-            tie.is_some_and(|tie| tie.stamp < stamp) && !Bug::TrustRevertedNode.is_planted();
+        let is_reverted = cluster_membership
+            .is_some_and(|cluster_membership| cluster_membership.stamp < stamp)
+            && !Bug::TrustRevertedNode.is_planted();
         let progress =
             ProgressRecord { run, site, stamp, edits: progress.edits, is_given_up: false };
         draft.put(Key::Progress(node), &progress);
@@ -203,16 +206,23 @@ impl View {
         Ok((draft.finish().expect("it puts keys"), admission))
     }
 
-    fn check_cluster(&self, tie: Option<&Tie>) -> Result<(), Refusal> {
+    fn check_cluster(&self, cluster_membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
         let cluster = self.cluster.as_ref().map(|cluster| cluster.uuid);
-        let other = tie.filter(|tie| Some(tie.cluster) != cluster);
-        other.map_or(Ok(()), |tie| Err(Refusal::OtherCluster(tie.cluster)))
+        let other = cluster_membership
+            .filter(|cluster_membership| Some(cluster_membership.cluster) != cluster);
+        other.map_or(Ok(()), |cluster_membership| {
+            Err(Refusal::OtherCluster(cluster_membership.cluster))
+        })
     }
 
     /// Checks that these are the records that a node's disks last knew, or later ones.
-    pub fn check_current(&self, tie: Option<&Tie>) -> Result<(), Refusal> {
-        self.check_cluster(tie)?;
-        let mut seen = tie.into_iter().flat_map(|tie| &tie.edits);
+    pub fn check_current(
+        &self,
+        cluster_membership: Option<&ClusterMembership>,
+    ) -> Result<(), Refusal> {
+        self.check_cluster(cluster_membership)?;
+        let mut seen =
+            cluster_membership.into_iter().flat_map(|cluster_membership| &cluster_membership.edits);
         let lacks_edits = seen.any(|(&node, &edits)| self.progress_of(node).edits < edits);
         match (lacks_edits || self.is_outdated()) && !Bug::TrustRestoredEtcd.is_planted() {
             true => Err(Refusal::OutdatedEtcd),
@@ -222,10 +232,10 @@ impl View {
 
     fn number_for(
         &self,
-        &Applicant { name, pool, tie, .. }: &Applicant,
+        &Applicant { name, pool, cluster_membership, .. }: &Applicant,
     ) -> Result<NodeNumber, Refusal> {
         let own = self.nodes.iter().find(|(_, node)| node.pool == pool);
-        match (own, tie, self.node_named(name)) {
+        match (own, cluster_membership, self.node_named(name)) {
             (Some((_, own)), ..) if own.name != name => {
                 Err(Refusal::OtherName { name: own.name.clone() })
             }
@@ -237,7 +247,9 @@ impl View {
                 Err(Refusal::Removed { name: name.into() })
             }
             (Some((&number, _)), ..) => Ok(number),
-            (None, Some(tie), _) => Err(Refusal::Removed { name: tie.name.clone() }),
+            (None, Some(cluster_membership), _) => {
+                Err(Refusal::Removed { name: cluster_membership.name.clone() })
+            }
             (None, None, Some(number)) if self.nodes[&number].stage == NodeStage::Applying => {
                 Ok(number)
             }
@@ -247,7 +259,7 @@ impl View {
             (None, None, None) => {
                 // A removed node may only have been cut off, and must not come back as another.
                 let free = (1..=MAX_NODES).filter(|it| !self.nodes.contains_key(it));
-                free.min_by_key(|&it| self.revision_of(Key::Deposed(it)))
+                free.min_by_key(|&it| self.revision_of(Key::Fenced(it)))
                     .ok_or(Refusal::TooManyNodes)
             }
         }
@@ -293,7 +305,7 @@ impl View {
                 let owner = Some(Owner { node, run: NO_RUN });
                 draft.put(
                     Key::Family(family),
-                    &FamilyRecord { epoch: 1, owner, tenant: None, heir: None },
+                    &FamilyRecord { epoch: 1, owner, primary: None, successor: None },
                 );
             }
             draft
@@ -322,7 +334,7 @@ impl View {
     /// It fails if the node has taken or lost a lease since this view.
     pub fn remove_node(&self, node: NodeNumber) -> Transaction {
         let mut draft = self.draft();
-        draft.guard(Key::Alive(node)).delete(Key::Node(node)).put(Key::Deposed(node), &());
+        draft.guard(Key::Alive(node)).delete(Key::Node(node)).put(Key::Fenced(node), &());
         draft.finish().expect("it changes two keys")
     }
 }

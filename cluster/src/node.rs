@@ -1,17 +1,17 @@
-//! What one node's shards and its steward share: its custody, and what is known of the other nodes.
+//! What one node's shards and its reconciler share: its slot allocator, and what is known of the other nodes.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use extent_store::{Disk, DiskState, Outlook, Pool};
 use placement_core::{DiskId, Location, NodeId, RackId};
+use store::{Disk, DiskState, Pool, SpaceForecast};
 
 use crate::View;
-use crate::custody::Custody;
 use crate::kv::Revision;
 use crate::records::{Key, NodeNumber, NodeRecord};
+use crate::slot_allocator::SlotAllocator;
 use crate::wire::{Arrears, Pulse};
 
 struct Peer {
@@ -27,8 +27,8 @@ struct Peer {
 /// What a shard needs of the view. It takes a copy when the version has moved.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct Roster {
-    /// The other nodes, each with the last revision at which it was deposed.
-    pub deposed_at: BTreeMap<NodeNumber, Revision>,
+    /// The other nodes, each with the last revision at which it was fenced.
+    pub fenced_at: BTreeMap<NodeNumber, Revision>,
     /// `None` until etcd has been read.
     pub witnesses: Option<Vec<NodeNumber>>,
 }
@@ -37,7 +37,7 @@ pub struct Node {
     number: NodeNumber,
     shards: usize,
     pub(crate) pool: Arc<Pool>,
-    pub(crate) custody: Custody,
+    pub(crate) slot_allocator: SlotAllocator,
     peers: Mutex<BTreeMap<NodeNumber, Peer>>,
     roster: Mutex<Roster>,
     roster_version: AtomicU64,
@@ -51,15 +51,15 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Node {
     /// `pool` is [shared](Pool::shared), under the same number. It must have all this node's disks
-    /// before the steward first follows etcd.
+    /// before the reconciler first follows etcd.
     pub fn new(number: NodeNumber, pool: Arc<Pool>, shards: usize) -> Arc<Self> {
         let (peers, roster, roster_version, serial, cpu_percent) = Default::default();
-        let custody = Custody::new(pool.clone());
+        let slot_allocator = SlotAllocator::new(pool.clone());
         Arc::new(Self {
             number,
             shards,
             pool,
-            custody,
+            slot_allocator,
             peers,
             roster,
             roster_version,
@@ -89,7 +89,7 @@ impl Node {
 
     /// The vDisks that must open somewhere before this node's disks take new data.
     pub fn unclaimed_vdisks(&self) -> Vec<u64> {
-        self.custody.unclaimed()
+        self.slot_allocator.unclaimed()
     }
 
     /// How busy the whole machine is. Peers hear it with every reply.
@@ -116,7 +116,7 @@ impl Node {
     /// The last revision that a node is known to have followed.
     pub(crate) fn revision_of(&self, node: NodeNumber) -> Revision {
         match node == self.number {
-            true => self.custody.revision(),
+            true => self.slot_allocator.revision(),
             false => locked(&self.peers).get(&node).map_or(0, |peer| peer.revision),
         }
     }
@@ -127,8 +127,8 @@ impl Node {
             self.follow_nodes(view);
             let others = view.nodes.keys().filter(|&&node| node != self.number);
             let roster = Roster {
-                deposed_at: others
-                    .map(|&node| (node, view.revision_of(Key::Deposed(node))))
+                fenced_at: others
+                    .map(|&node| (node, view.revision_of(Key::Fenced(node))))
                     .collect(),
                 witnesses: view
                     .nodes
@@ -138,7 +138,7 @@ impl Node {
             *locked(&self.roster) = roster;
             self.roster_version.fetch_add(1, SeqCst);
         }
-        self.custody.follow(view);
+        self.slot_allocator.follow(view);
     }
 
     fn follow_nodes(&self, view: &View) {
@@ -155,9 +155,11 @@ impl Node {
             peer.disks.extract_if(.., has_left).for_each(|(id, _)| self.pool.remove_disk(id));
             match record {
                 Some(record) => self.add_disks(*node, record, peer),
-                None => {
-                    self.pool.set_peer_outlook(NodeId((*node).into()), Outlook::default(), false)
-                }
+                None => self.pool.set_peer_space_forecast(
+                    NodeId((*node).into()),
+                    SpaceForecast::default(),
+                    false,
+                ),
             }
         }
     }
@@ -204,7 +206,7 @@ impl Node {
             }
             peer.links -= 1;
         });
-        self.pool.set_peer_outlook(NodeId(node.into()), Outlook::default(), false);
+        self.pool.set_peer_space_forecast(NodeId(node.into()), SpaceForecast::default(), false);
     }
 
     pub(crate) fn arrears(&self) -> Vec<Arrears> {
@@ -233,7 +235,11 @@ impl Node {
     }
 
     pub(crate) fn note_pulse(&self, node: NodeNumber, pulse: &Pulse, is_first_on_link: bool) {
-        self.pool.set_peer_outlook(NodeId(node.into()), pulse.outlook, pulse.is_moving_groups);
+        self.pool.set_peer_space_forecast(
+            NodeId(node.into()),
+            pulse.space_forecast,
+            pulse.is_moving_groups,
+        );
         self.note_arrears(pulse);
         self.change_peer(node, |peer| {
             peer.links += usize::from(is_first_on_link);

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
 
-use extent_store::catalog::{Member, Stage, VDisk};
-use extent_store::{Root, SnapshotId};
 use placement_core::Tier;
 use serde::{Deserialize, Serialize};
+use store::catalog::{Member, Stage, VDisk};
+use store::{Root, SnapshotId};
 use uuid::Uuid;
 
 pub(crate) const FORMAT_VERSION: u32 = 1;
@@ -33,7 +33,7 @@ pub enum Key {
     Alive(NodeNumber),
     /// Empty, and written when a family that the node may be serving is taken from it, or it is
     /// removed.
-    Deposed(NodeNumber),
+    Fenced(NodeNumber),
     Family(FamilyId),
     Vdisk(u64),
 }
@@ -47,7 +47,7 @@ impl fmt::Display for Key {
             Self::Progress(node) => write!(f, "progress/{node}"),
             Self::Node(node) => write!(f, "nodes/{node}"),
             Self::Alive(node) => write!(f, "alive/{node}"),
-            Self::Deposed(node) => write!(f, "deposed/{node}"),
+            Self::Fenced(node) => write!(f, "deposed/{node}"),
             Self::Family(id) => write!(f, "families/{id:016x}"),
             Self::Vdisk(id) => write!(f, "vdisks/{id:016x}"),
         }
@@ -65,7 +65,7 @@ impl Key {
             "progress" => Self::Progress(node?),
             "nodes" => Self::Node(node?),
             "alive" => Self::Alive(node?),
-            "deposed" => Self::Deposed(node?),
+            "deposed" => Self::Fenced(node?),
             "families" => Self::Family(id?),
             "vdisks" => Self::Vdisk(id?),
             _ => return None,
@@ -141,9 +141,11 @@ pub struct FamilyRecord {
     /// Only it may change the family's vDisks.
     pub owner: Option<Owner>,
     /// The one node that may be serving hosts. An owner must fence it before taking its place.
-    pub tenant: Option<NodeNumber>,
+    #[serde(rename = "tenant")]
+    pub primary: Option<NodeNumber>,
     /// The node that should be the next owner.
-    pub heir: Option<NodeNumber>,
+    #[serde(rename = "heir")]
+    pub successor: Option<NodeNumber>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,9 +1,9 @@
 //! Deliberate bugs, which show that the simulator can fail. They exist only in its build.
 
-extent_store::deliberate_bugs! {
+store::deliberate_bugs! {
     cfg(test);
     AnswerReadsUnconfirmed,
-    ServeBeforeTheTenantIsFenced,
+    ServeBeforeThePrimaryIsFenced,
     IgnoreEpochs,
     AcknowledgeWriteAfterFence,
     GrantBeforeAllHaveClaimed,

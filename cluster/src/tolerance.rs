@@ -1,7 +1,7 @@
 //! How many nodes the cluster's own workings can do without.
 
-use extent_store::CanLose;
 use placement_core::DiskId;
+use store::CanLose;
 
 use crate::View;
 use crate::peers::confirmations_needed;
@@ -22,13 +22,13 @@ impl View {
         {
             return CanLose::default();
         }
-        // Fencing a lost tenant takes all but a minority of its witnesses.
+        // Fencing a lost primary takes all but a minority of its witnesses.
         let outvoted_after = |witnesses: &Vec<NodeNumber>| {
             let down = witnesses.iter().filter(|it| self.nodes.contains_key(it) && !is_alive(it));
             confirmations_needed(witnesses.len()).saturating_sub(down.count())
         };
-        let tenants = self.families.values().filter_map(|it| self.nodes.get(&it.tenant?));
-        let spare = tenants.flat_map(|tenant| &tenant.witnesses).map(outvoted_after);
+        let primaries = self.families.values().filter_map(|it| self.nodes.get(&it.primary?));
+        let spare = primaries.flat_map(|primary| &primary.witnesses).map(outvoted_after);
         CanLose { disks: usize::MAX, nodes: spare.fold(running.count() - 1, usize::min) }
     }
 }

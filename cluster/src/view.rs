@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use extent_store::catalog::{Stage, VDisk};
-
 use serde::de::DeserializeOwned;
+use store::catalog::{Stage, VDisk};
 
 use crate::kv::{Change, Revision, Update};
 use crate::records::{
@@ -87,7 +86,7 @@ fn decode(key: Key, value: &[u8]) -> Result<Record, ViewError> {
             }
             Record::Vdisk(record)
         }
-        Key::Names | Key::Outdated | Key::Deposed(_) => Record::Mark,
+        Key::Names | Key::Outdated | Key::Fenced(_) => Record::Mark,
     })
 }
 
@@ -159,7 +158,7 @@ impl View {
             (Key::Alive(node), _) => _ = self.alive.remove(&node),
             (Key::Family(id), _) => _ = self.families.remove(&id),
             (Key::Vdisk(id), _) => _ = self.vdisks.remove(&id),
-            (Key::Cluster | Key::Names | Key::Outdated | Key::Deposed(_), _) => {}
+            (Key::Cluster | Key::Names | Key::Outdated | Key::Fenced(_), _) => {}
         }
     }
 

@@ -130,8 +130,8 @@ mod tests {
     use std::sync::atomic::Ordering::Relaxed;
     use std::time::Duration;
 
-    use sidestep_bench::modelled::{ModelledDisk, Options};
-    use sidestep_bench::privileges::root_or_skip;
+    use testkit::modelled::{ModelledDisk, Options};
+    use testkit::privileges::root_or_skip;
 
     use super::*;
     use crate::Direction;

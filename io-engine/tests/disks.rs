@@ -8,10 +8,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use common::{BLOCK, next_disk_completion, options, perform, read, write};
-use io_engine::{Buf, Device, DeviceError, DiskError, DiskOp, DiskQueue, Engine};
+use block::{Buf, DiskError, DiskOp};
+use io_engine::{Device, DeviceError, DiskQueue, Engine};
 use rand::rngs::StdRng;
 use rand::{Rng, RngExt, SeedableRng};
+
+use common::{BLOCK, next_disk_completion, options, perform, read, write};
 
 const DISK_BYTES: u64 = 8 << 20;
 

@@ -11,10 +11,12 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use common::{BLOCK, PATIENCE, next_disk_completion, options, perform, read, write};
-use io_engine::{Device, DeviceError, DeviceOptions, DiskError, DiskOp, DiskQueue, Engine};
-use sidestep_bench::modelled::{self, ModelledDisk};
-use sidestep_bench::privileges::root_or_skip;
+use block::{DiskError, DiskOp};
+use io_engine::{Device, DeviceError, DeviceOptions, DiskQueue, Engine};
+use testkit::modelled::{self, ModelledDisk};
+use testkit::privileges::root_or_skip;
+
+use common::{BLOCK, TIMEOUT, next_disk_completion, options, perform, read, write};
 
 const MIB: u64 = 1 << 20;
 
@@ -184,7 +186,7 @@ fn check_beside_a_hung_disk(is_file: bool) {
     let frozen = Made(outer.0.clone(), &["fsfreeze", "--unfreeze"]);
     let (served, outcome) = mpsc::channel();
     let shard = thread::spawn(move || serve_beside(hung, healthy, served));
-    let outcome = outcome.recv_timeout(PATIENCE / 2);
+    let outcome = outcome.recv_timeout(TIMEOUT / 2);
     drop(frozen);
     shard.join().unwrap();
     outcome.expect("the healthy disk had to wait for the hung one");

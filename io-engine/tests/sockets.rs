@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use io_engine::{Buf, BufMut, Completion, Engine, SendQueue, listen};
+use block::{Buf, BufMut, SendQueue};
+use io_engine::{Completion, Engine, listen};
 
 fn next(engine: &mut Engine) -> Completion {
     for _ in 0..100_000 {

@@ -8,8 +8,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use extent_store::catalog::Fork;
 use serde::{Deserialize, Serialize};
+use store::catalog::Fork;
 use uuid::Uuid;
 
 use crate::disks::{DiskSpec, names_same_disk};

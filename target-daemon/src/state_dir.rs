@@ -23,7 +23,7 @@ pub struct StateDir {
 }
 
 /// Keeps other daemons out of the folder, and removes the socket when it is dropped.
-pub struct Tenancy {
+pub struct VolumeEpoch {
     socket: PathBuf,
     _locked_folder: File,
 }
@@ -55,7 +55,7 @@ impl StateDir {
     }
 
     /// Makes the folder if need be, locks it and listens. A dead daemon's socket is replaced.
-    pub fn occupy(&self) -> Result<(Tenancy, UnixListener)> {
+    pub fn occupy(&self) -> Result<(VolumeEpoch, UnixListener)> {
         let shown = self.path.display();
         let folder = (DirBuilder::new().recursive(true).mode(0o700).create(&self.path))
             .and_then(|()| File::open(&self.path))
@@ -69,7 +69,7 @@ impl StateDir {
         let socket = self.path.join(SOCKET_NAME);
         let listener = listen_privately(&self.socket_address(&folder))
             .with_context(|| format!("cannot listen on {}", socket.display()))?;
-        Ok((Tenancy { socket, _locked_folder: folder }, listener))
+        Ok((VolumeEpoch { socket, _locked_folder: folder }, listener))
     }
 
     pub fn connect(&self) -> Result<UnixStream> {
@@ -119,7 +119,7 @@ fn listen_privately(path: &Path) -> io::Result<UnixListener> {
     Ok(socket.into())
 }
 
-impl Drop for Tenancy {
+impl Drop for VolumeEpoch {
     fn drop(&mut self) {
         // A socket left behind is replaced by the next daemon.
         let _ = fs::remove_file(&self.socket);

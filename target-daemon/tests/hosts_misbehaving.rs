@@ -9,13 +9,14 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use raw_host::{PATIENCE, rest_of};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
-use sidestep_bench::host::{Controller, Endpoint, Options, Queue, Status, Volume, discover};
-use sidestep_bench::iscsi_host::{self, Lun};
-use sidestep_bench::process::proc_figure;
-use sidestep_bench::targets::{Daemon, DaemonConfig};
 use tempfile::TempDir;
+use testkit::host::{Controller, Endpoint, Options, Queue, Status, Volume, discover};
+use testkit::iscsi_host::{self, Lun};
+use testkit::process::proc_figure;
+use testkit::targets::{Daemon, DaemonConfig};
+
+use raw_host::{TIMEOUT, rest_of};
 
 const C2H_TERM_REQ: u8 = 3;
 const CAPSULE_RESP: u8 = 5;
@@ -74,7 +75,7 @@ impl Rig {
 }
 
 fn eventually<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         match attempt() {
             Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(20)),

@@ -4,9 +4,9 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use sidestep_bench::host::Options;
-use sidestep_bench::load::{Error, Ledger, Load, Pattern, Workload};
-use sidestep_bench::targets::{Daemon, DaemonConfig};
+use testkit::host::Options;
+use testkit::load::{Error, Ledger, Load, Pattern, Workload};
+use testkit::targets::{Daemon, DaemonConfig};
 
 const VDISK: &str = "victim";
 const VDISK_BYTES: u64 = 48 << 20;

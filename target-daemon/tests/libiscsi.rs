@@ -8,7 +8,7 @@ use std::sync::Mutex;
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
-use sidestep_bench::targets::DaemonConfig;
+use testkit::targets::DaemonConfig;
 
 const MIN_PASSED: usize = 180;
 /// Several suites spend their time asleep.

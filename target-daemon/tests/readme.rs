@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use sidestep_bench::guest::{Guest, PrivateNetwork};
-use sidestep_bench::privileges::root_or_skip;
+use testkit::guest::{Guest, PrivateNetwork};
+use testkit::privileges::root_or_skip;
 
 /// The guest is root and far too slow to build, so its `cargo` runs the binary under test. It is
 /// `scripts/test` that runs this.

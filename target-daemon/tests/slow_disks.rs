@@ -9,13 +9,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
-use sidestep_bench::host::{self, Endpoint, Volume};
-use sidestep_bench::load::{Ledger, Load, Workload};
-use sidestep_bench::modelled::{ModelledDisk, Options, Speed};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::slow_disk::Neighbour;
-use sidestep_bench::targets::{Daemon, DaemonConfig};
 use tempfile::TempDir;
+use testkit::host::{self, Endpoint, Volume};
+use testkit::load::{Ledger, Load, Workload};
+use testkit::modelled::{ModelledDisk, Options, Speed};
+use testkit::neighbour::Neighbour;
+use testkit::privileges::root_or_skip;
+use testkit::targets::{Daemon, DaemonConfig};
 
 const VDISK_BYTES: u64 = 64 << 20;
 /// The part of it that the load uses.
@@ -25,7 +25,7 @@ const HEALTHY: Speed = Speed::new(Duration::from_millis(5), 8);
 /// What a host at depth 8 completes in one second on such disks.
 const SECOND_OF_REQUESTS: u64 = 1600;
 /// It only catches hangs.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Four disks under the vDisk `v`. The first takes the faults.
 struct Pool {
@@ -84,7 +84,7 @@ impl Pool {
     fn under_load(&self, read_percent: u32, test: impl FnOnce(&dyn Fn(u64))) {
         let mut workload = Workload::default();
         (workload.depth, workload.read_percent) = (8, read_percent);
-        (workload.prefill, workload.duration) = (true, PATIENCE);
+        (workload.prefill, workload.duration) = (true, TIMEOUT);
         workload.span_bytes = Some(LOADED_BYTES);
         let mut ledger = Ledger::blank();
         let load = Load::new(&self.endpoint, &workload).verify(&mut ledger);
@@ -109,7 +109,7 @@ impl Pool {
 
 #[track_caller]
 fn eventually<T: Debug>(look: impl Fn() -> T, holds: impl Fn(&T) -> bool) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         let value = look();
         if holds(&value) {

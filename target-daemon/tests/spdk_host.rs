@@ -15,13 +15,13 @@ use std::{env, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
-use sidestep_bench::host::{Endpoint, Options, Volume};
-use sidestep_bench::load::{Ledger, Load, Workload};
-use sidestep_bench::targets::{Daemon, DaemonConfig};
+use testkit::host::{Endpoint, Options, Volume};
+use testkit::load::{Ledger, Load, Workload};
+use testkit::targets::{Daemon, DaemonConfig};
 
 const HOST_NQN: &str = "nqn.2026-12.dev.sidestep.test:spdk";
 /// Reached only by a test that fails.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// From `nvme gen-dhchap-key`. The first is used as it is, and the others are transformed.
 const KEYS: [(&str, &str); 3] = [
@@ -136,9 +136,9 @@ impl Spdk {
         command.args(["--num-trace-entries", "0", "--rpc-socket"]).arg(&socket);
         let mut process = Killed(command.stdout(output.try_clone()?).stderr(output).spawn()?);
         let start = Instant::now();
-        while process.0.try_wait()?.is_none() && start.elapsed() < PATIENCE {
+        while process.0.try_wait()?.is_none() && start.elapsed() < TIMEOUT {
             if let Ok(socket) = UnixStream::connect(&socket) {
-                socket.set_read_timeout(Some(PATIENCE))?;
+                socket.set_read_timeout(Some(TIMEOUT))?;
                 let mut spdk = Self { _process: process, socket: BufReader::new(socket) };
                 spdk.call("framework_wait_init", Value::Null)?;
                 spdk.call("nvmf_create_transport", json!({"trtype": "tcp"}))?;
@@ -177,7 +177,7 @@ impl Spdk {
         self.call("bdev_nvme_detach_controller", json!({"name": "vdisk"}))?;
         let start = Instant::now();
         while self.call("bdev_nvme_get_controllers", Value::Null)? != json!([]) {
-            ensure!(start.elapsed() < PATIENCE, "SPDK does not detach");
+            ensure!(start.elapsed() < TIMEOUT, "SPDK does not detach");
             thread::sleep(Duration::from_millis(10));
         }
         Ok(())

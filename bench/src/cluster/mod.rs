@@ -11,11 +11,11 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use tempfile::TempDir;
+use testkit::modelled::ModelledDisk;
+use testkit::targets::{Cluster, Etcd, daemon_binary};
+use testkit::units::{parse_duration, parse_size};
 
-use crate::modelled::ModelledDisk;
 use crate::table::Table;
-use crate::targets::{Cluster, Etcd, daemon_binary};
-use crate::units::{parse_duration, parse_size};
 
 const NODES: usize = 3;
 const MIB: u64 = 1 << 20;

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tempfile::TempDir;
+use testkit::load::{Load, Summary, Workload, measure_during, wait};
+use testkit::targets::{DaemonConfig, daemon_binary};
 
 use super::{MIB, Plan};
-use crate::load::{Load, Summary, Workload, measure_during, wait};
 use crate::statistics::median;
 use crate::table::{Row, Table};
-use crate::targets::{DaemonConfig, daemon_binary};
 
 const VDISK_BYTES: u64 = 128 * MIB;
 const ROUTES: [&str; 3] = ["single node", "owner", "other node"];

@@ -4,13 +4,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use testkit::load::{Load, Pattern, Workload};
+use testkit::modelled::{ModelledDisk, Options, Speed};
+use testkit::targets::Daemon;
 
 use super::{NODES, Plan, paths_of};
-use crate::load::{Load, Pattern, Workload};
-use crate::modelled::{ModelledDisk, Options, Speed};
 use crate::statistics::median;
 use crate::table::{Row, Table};
-use crate::targets::Daemon;
 
 /// As in the thesis the disks set the pace, and not the processors: six of these take 250 MB/s.
 const SPEED: Speed =

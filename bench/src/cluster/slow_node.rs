@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, kill_process};
+use testkit::host::Endpoint;
+use testkit::load::{Load, Workload, measure_during, wait};
+use testkit::modelled::{AwakeCores, ModelledDisk, Options, Speed};
 
 use super::{MIB, NODES, Plan, paths_of};
-use crate::host::Endpoint;
-use crate::load::{Load, Workload, measure_during, wait};
-use crate::modelled::{AwakeCores, ModelledDisk, Options, Speed};
 use crate::statistics::median;
 use crate::table::{Row, Table};
 

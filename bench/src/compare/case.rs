@@ -3,8 +3,7 @@
 use std::fmt;
 
 use serde::Serialize;
-
-use crate::load::Direction;
+use testkit::load::Direction;
 
 /// In the order run: reads come first, so that they meet each target as the fill left it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]

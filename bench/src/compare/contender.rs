@@ -4,6 +4,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use testkit::cores::on_core;
+use testkit::iscsi_host;
+use testkit::load::{self, Workload};
+use testkit::targets::{Spdk, SpdkDisk, SpdkEngine, Tgt, TgtEngine};
 
 use super::case::{Case, Figures};
 use super::crowd::Crowd;
@@ -11,10 +15,6 @@ use super::files::Files;
 use super::pool::{Pool, Served, vdisk_name};
 use super::suite::Suite;
 use super::{Plan, generator};
-use crate::cores::on_core;
-use crate::iscsi_host;
-use crate::load::{self, Workload};
-use crate::targets::{Spdk, SpdkDisk, SpdkEngine, Tgt, TgtEngine};
 
 /// Unmeasured load before each case. A new target's first requests fault its memory in, and a pool
 /// that has rested has room that the cleaner made meanwhile.

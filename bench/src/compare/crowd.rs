@@ -6,10 +6,10 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
+use testkit::host::{Controller, Endpoint, Namespace, Options, Queue};
+use testkit::load::Direction;
 
 use super::case::{Case, Figures};
-use crate::host::{Controller, Endpoint, Namespace, Options, Queue};
-use crate::load::Direction;
 
 /// The deepest point of the sweep. A queue of Sidestep's holds fewer than twice as many.
 const MAX_HOST_DEPTH: usize = 256;

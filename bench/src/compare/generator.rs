@@ -7,14 +7,14 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::Value;
+use testkit::host::Endpoint;
+use testkit::iscsi_host;
+use testkit::load::{Direction, Load, Pattern, Summary, Workload};
+use testkit::process::Process;
+use testkit::targets::spdk_program;
 
 use super::Plan;
 use super::case::{Case, Figures};
-use crate::host::Endpoint;
-use crate::iscsi_host;
-use crate::load::{Direction, Load, Pattern, Summary, Workload};
-use crate::process::Process;
-use crate::targets::spdk_program;
 
 /// How long a generator may overrun. It only catches hangs.
 const GRACE: Duration = Duration::from_secs(60);

@@ -18,17 +18,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
-
 use serde::Serialize;
+use testkit::cores::{self, on_core};
+use testkit::targets::{SpdkEngine, daemon_binary, spdk_program};
+use testkit::units::{parse_duration, parse_size, seconds};
 
-use crate::cores::{self, on_core};
 use crate::output;
 use crate::pool::Site;
 use crate::statistics::median;
-use crate::targets::{SpdkEngine, daemon_binary, spdk_program};
-use crate::units::{parse_duration, parse_size, seconds};
 use case::Access;
-
 use contender::{Contender, Kind, Running};
 use files::Files;
 use generator::Generator;

@@ -8,14 +8,14 @@ use std::{fmt, fs, thread};
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use tempfile::TempDir;
+use testkit::host::Endpoint;
+use testkit::load::{Load, Workload};
+use testkit::process::proc_figure;
+use testkit::targets::{Daemon, DaemonConfig, Status, Written, daemon_binary};
 
 use super::Plan;
 use super::case::{Access, Figures};
 use super::files::Files;
-use crate::host::Endpoint;
-use crate::load::{Load, Workload};
-use crate::process::proc_figure;
-use crate::targets::{Daemon, DaemonConfig, Status, Written, daemon_binary};
 
 /// A daemon that has written nothing for this long has no checkpoint or cleaning left.
 const SETTLE_TIME: Duration = Duration::from_secs(2);

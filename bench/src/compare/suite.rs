@@ -4,13 +4,13 @@ use std::fmt;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
+use testkit::targets::{SpdkEngine, Tgt, TgtEngine};
+use testkit::units::MIB;
 
 use super::Plan;
 use super::case::{Access, Case};
 use super::contender::{Contender, Kind};
 use super::pool::{Medium, Pool};
-use crate::targets::{SpdkEngine, Tgt, TgtEngine};
-use crate::units::MIB;
 
 const DISK_BYTES_MIN: u64 = 128 * MIB;
 const STEADY_FULL_PERCENT: u64 = 70;

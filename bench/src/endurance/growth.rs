@@ -4,18 +4,17 @@ use std::fmt;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-
 use serde::Serialize;
+use testkit::cores;
+use testkit::host::{Options, Volume};
+use testkit::load::{Load, Workload};
+use testkit::process::proc_figure;
+use testkit::targets::Status;
+use testkit::units::MIB;
 
 use super::{BLOCK_BYTES, DISKS, GIB, Plan, VDISK, endless};
-use crate::cores;
-use crate::host::{Options, Volume};
-use crate::load::{Load, Workload};
 use crate::pool::{Medium, Pool};
-use crate::process::proc_figure;
 use crate::table::{self, Table};
-use crate::targets::Status;
-use crate::units::MIB;
 
 const MAP_CACHE: &str = "64M";
 /// The vDisk is so many times the most data, so that few writes land on written blocks.

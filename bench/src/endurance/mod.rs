@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
+use testkit::load::Workload;
+use testkit::privileges::is_root;
+use testkit::units::parse_size;
 
-use crate::load::Workload;
 use crate::pool::{Medium, Pool, Site};
-use crate::privileges::is_root;
-use crate::units::parse_size;
 
 const BLOCK_BYTES: u64 = 4096;
 const GIB: f64 = (1 << 30) as f64;

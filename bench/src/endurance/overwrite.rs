@@ -4,13 +4,13 @@ use std::fmt;
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
+use testkit::load::{Load, Remote, Report, Workload};
+use testkit::process::proc_figure;
+use testkit::targets::{Status, Written};
 
 use super::{BLOCK_BYTES, Plan, VDISK, endless};
-use crate::load::{Load, Remote, Report, Workload};
 use crate::pool::{Medium, Pool};
-use crate::process::proc_figure;
 use crate::table::{self, Table};
-use crate::targets::{Status, Written};
 
 /// Each pass writes as much as the pool could hold.
 const PASSES: u64 = 3;

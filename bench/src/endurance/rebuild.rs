@@ -5,22 +5,22 @@ use std::{fmt, thread};
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
+use testkit::load::{Load, Remote, Summary, Workload};
+use testkit::modelled::{AwakeCores, Failure, Speed};
+use testkit::targets::Status;
+use testkit::units::MIB;
 
 use super::{Plan, VDISK, endless};
-use crate::load::{Load, Remote, Summary, Workload};
-use crate::modelled::{AwakeCores, Failure, Speed};
 use crate::pool::{Medium, Pool};
 use crate::table::{self, Table};
-use crate::targets::Status;
-use crate::units::MIB;
 
 /// 500 MiB/s over the eight requests in service. Without it, copying a group would cost one read.
 const SPEED: Speed = Speed::REFERENCE.with_time_per_mib(Duration::from_millis(16));
 const FULL_PERCENT: u64 = 40;
 const STEADY_TIME: Duration = Duration::from_secs(4);
 const POLL_PERIOD: Duration = Duration::from_millis(200);
-const PATIENCE: Duration = Duration::from_secs(3600);
-const NOTICE_PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(3600);
+const NOTICE_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Serialize)]
 pub struct Figures(Vec<Row>);
@@ -68,23 +68,23 @@ fn lose_a_disk(pool: &Pool, remote: &Remote) -> Result<Status> {
     let steady = |label, time| {
         remote.mark(label);
         let start = Instant::now();
-        poll(pool, PATIENCE, |_| start.elapsed() >= time)
+        poll(pool, TIMEOUT, |_| start.elapsed() >= time)
     };
     ensure!(remote.wait_for_completions(1), "the load ended");
     steady("warming", STEADY_TIME / 2)?;
     steady("before", STEADY_TIME)?;
     remote.mark("during");
     pool.modelled[0].fail(Failure::Everything);
-    poll(pool, NOTICE_PATIENCE, |status| status.disks[0].state == "failed")
+    poll(pool, NOTICE_TIMEOUT, |status| status.disks[0].state == "failed")
         .context("the dead disk is still in service")?;
-    poll(pool, PATIENCE, |status| {
+    poll(pool, TIMEOUT, |status| {
         status.rebuild.is_none() && status.vdisks.iter().all(|vdisk| vdisk.degraded_groups == 0)
     })
     .context("the rebuild has not ended")?;
     steady("after", STEADY_TIME)
 }
 
-fn poll(pool: &Pool, patience: Duration, is_done: impl Fn(&Status) -> bool) -> Result<Status> {
+fn poll(pool: &Pool, timeout: Duration, is_done: impl Fn(&Status) -> bool) -> Result<Status> {
     let start = Instant::now();
     loop {
         thread::sleep(POLL_PERIOD);
@@ -92,7 +92,7 @@ fn poll(pool: &Pool, patience: Duration, is_done: impl Fn(&Status) -> bool) -> R
         if is_done(&status) {
             return Ok(status);
         }
-        ensure!(start.elapsed() < patience, "gave up after {patience:?}");
+        ensure!(start.elapsed() < timeout, "gave up after {timeout:?}");
     }
 }
 

@@ -4,8 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
-
-use crate::units::{SECOND_NS, scaled, size_unit, time_unit_ns};
+use testkit::units::{SECOND_NS, scaled, size_unit, time_unit_ns};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Bytes(pub u64);

@@ -2,10 +2,10 @@
 
 use placement_core::{FaultDomain, PlacerConfig, Policy, Sampler};
 use serde::Deserialize;
+use testkit::units::{MICROSECOND_NS, MILLISECOND_NS, SECOND_NS};
 
 use super::cluster::Contestant;
 use super::quantity::{Bytes, Count, Nanos, Number, Percent, Rate};
-use crate::units::{MICROSECOND_NS, MILLISECOND_NS, SECOND_NS};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]

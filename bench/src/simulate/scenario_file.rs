@@ -4,11 +4,11 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
+use testkit::units::{MICROSECOND_NS, MILLISECOND_NS};
 use toml::de::DeTable;
 
 use super::cluster::World;
 use super::scenario::Scenario;
-use crate::units::{MICROSECOND_NS, MILLISECOND_NS};
 
 /// Each writer keeps a few KiB about every disk.
 const MAX_WRITERS_TIMES_DISKS: usize = 1 << 20;

@@ -6,12 +6,14 @@ use anyhow::{Context, Result};
 use placement_core::Policy;
 use serde::{Serialize, Serializer};
 use tempfile::TempDir;
+use testkit::cores;
+use testkit::host::Endpoint;
+use testkit::modelled::{ModelledDisk, Options};
+use testkit::targets::{
+    Cluster, Daemon, DaemonConfig, Etcd, Spdk, SpdkDisk, Status, daemon_binary,
+};
 
 use super::Plan;
-use crate::cores;
-use crate::host::Endpoint;
-use crate::modelled::{ModelledDisk, Options};
-use crate::targets::{Cluster, Daemon, DaemonConfig, Etcd, Spdk, SpdkDisk, Status, daemon_binary};
 
 pub const DISK_BYTES: u64 = 2 << 30;
 pub const REPLICAS: u64 = 2;

@@ -6,10 +6,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use placement_core::Policy;
 use serde::Serialize;
+use testkit::load::{Load, Workload};
 
 use super::Plan;
 use super::contender::{REPLICAS, Rig};
-use crate::load::{Load, Workload};
 use crate::statistics::spread;
 
 /// 500:500:128, large enough for one 4 MiB slot to be under a point.

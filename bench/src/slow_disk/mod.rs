@@ -3,7 +3,6 @@
 mod case;
 mod contender;
 mod fullness;
-mod neighbour;
 mod plot;
 mod results;
 mod stage;
@@ -16,17 +15,17 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use placement_core::Policy;
 use serde::Serialize;
+use testkit::load::Direction;
+use testkit::modelled::AwakeCores;
+use testkit::privileges::is_root;
+use testkit::targets::{daemon_binary, spdk_program};
+use testkit::units::{parse_duration, parse_size, seconds};
 
-use crate::load::Direction;
-use crate::modelled::AwakeCores;
 use crate::output;
-use crate::privileges::is_root;
-use crate::targets::{daemon_binary, spdk_program};
-use crate::units::{parse_duration, parse_size, seconds};
 use case::{Case, Trial};
 use contender::{Contender, DISK_BYTES};
-pub use neighbour::Neighbour;
 pub use results::Results;
+use testkit::neighbour::Neighbour;
 
 /// What to measure. These are the arguments of `sidestep-bench slow-disk`.
 #[derive(Clone, Debug, Serialize, clap::Args)]

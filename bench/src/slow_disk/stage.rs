@@ -4,12 +4,12 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use testkit::load::Remote;
+use testkit::modelled::{self, ModelledDisk, Speed};
 
 use super::case::{Case, Trial};
 use super::contender::DISK_BYTES;
 use super::{Neighbour, Plan};
-use crate::load::Remote;
-use crate::modelled::{self, ModelledDisk, Speed};
 
 pub const HEALTHY: &str = "healthy";
 pub const FAULTED: &str = "faulted";
@@ -24,7 +24,7 @@ const NEIGHBOUR_DEPTH: usize = 32;
 /// A disk is back once it has had `SHARE_BACK` of its share for one `SHARE_WINDOW`.
 const SHARE_WINDOW: Duration = Duration::from_millis(250);
 const SHARE_BACK: f64 = 0.9;
-const RECOVERY_PATIENCE: Duration = Duration::from_secs(30);
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What was seen at the disks.
 #[derive(Default)]
@@ -120,8 +120,8 @@ impl Stage<'_> {
                 return Ok(recovered.elapsed());
             }
             ensure!(
-                recovered.elapsed() < RECOVERY_PATIENCE,
-                "the disk did not get its share back in {RECOVERY_PATIENCE:?}"
+                recovered.elapsed() < RECOVERY_TIMEOUT,
+                "the disk did not get its share back in {RECOVERY_TIMEOUT:?}"
             );
         }
     }

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
+use testkit::host::Options;
+use testkit::load::{Ledger, Load, Report, Summary, Workload};
+use testkit::targets::Status;
 
 use super::Plan;
 use super::case::{Case, Trial};
 use super::contender::{Contender, REPLICAS, Rig};
 use super::stage::{FAULTED, HEALTHY, Stage, UNMEASURED};
-use crate::host::Options;
-use crate::load::{Ledger, Load, Report, Summary, Workload};
-use crate::targets::Status;
 
 const BLOCK_BYTES: u64 = 4096;
 const SERIES_STEP: Duration = Duration::from_millis(100);

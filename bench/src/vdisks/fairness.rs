@@ -5,14 +5,14 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use testkit::load::Direction::{self, Read, Write};
+use testkit::load::{Workload, measure_during, wait};
+use testkit::modelled::{AwakeCores, Speed};
+use testkit::units::MIB;
 
 use super::Plan;
-use crate::load::Direction::{self, Read, Write};
-use crate::load::{Workload, measure_during, wait};
-use crate::modelled::{AwakeCores, Speed};
 use crate::pool::{Medium, Pool};
 use crate::table::{Row, Table};
-use crate::units::MIB;
 
 const DISKS: usize = 4;
 const SPEED: Speed =

@@ -1,12 +1,12 @@
 //! What a host that asks for far more gets from a vDisk with a limit.
 
 use anyhow::Result;
+use testkit::load::Workload;
+use testkit::units::MIB;
 
 use super::Plan;
-use crate::load::Workload;
 use crate::pool::Medium;
 use crate::table::{Row, Table};
-use crate::units::MIB;
 
 #[derive(Clone, Copy)]
 enum Limit {

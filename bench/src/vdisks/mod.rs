@@ -13,14 +13,14 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
+use testkit::cores;
+use testkit::host::Endpoint;
+use testkit::load::{Pattern, Summary, Workload, measure_during, wait};
+use testkit::privileges::is_root;
+use testkit::units::{parse_duration, parse_size};
 
-use crate::cores;
-use crate::host::Endpoint;
-use crate::load::{Pattern, Summary, Workload, measure_during, wait};
 use crate::pool::{Medium, Pool, Site};
-use crate::privileges::is_root;
 use crate::table::Table;
-use crate::units::{parse_duration, parse_size};
 
 const BLOCK_BYTES: u64 = 4096;
 

@@ -4,15 +4,15 @@
 use anyhow::Result;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
+use testkit::host::Endpoint;
+use testkit::load::{Direction, Workload};
+use testkit::units::MIB;
 
 use super::scatter::scatter;
 use super::{BLOCK_BYTES, Plan};
-use crate::host::Endpoint;
-use crate::load::{Direction, Workload};
 use crate::pool::{Medium, Pool};
 use crate::statistics::median;
 use crate::table::{Row, Table};
-use crate::units::MIB;
 
 const SNAPSHOTS: u64 = 100;
 const VDISK_BYTES: u64 = 512 * MIB;

@@ -1,10 +1,10 @@
 //! 4K requests on blocks of the caller's choosing.
 
 use anyhow::Result;
+use testkit::host::{Controller, Endpoint, Options, Queue};
+use testkit::load::Direction;
 
 use super::BLOCK_BYTES;
-use crate::host::{Controller, Endpoint, Options, Queue};
-use crate::load::Direction;
 
 /// Returns once `blocks` has run out and every request has succeeded.
 pub fn scatter(

@@ -8,13 +8,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use testkit::load::{Load, WARM_UP, Workload};
+use testkit::units::MIB;
 
 use super::Plan;
-use crate::load::{Load, WARM_UP, Workload};
 use crate::pool::Medium;
 use crate::statistics::median;
 use crate::table::{Row, Table};
-use crate::units::MIB;
 
 const VDISK_BYTES: u64 = 256 * MIB;
 const DISKS: usize = 4;

@@ -4,14 +4,14 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use testkit::load::{Workload, measure_during, wait};
+use testkit::targets::Daemon;
+use testkit::units::MIB;
 
 use super::Plan;
-use crate::load::{Workload, measure_during, wait};
 use crate::pool::Medium;
 use crate::statistics::median;
 use crate::table::{Row, Table};
-use crate::targets::Daemon;
-use crate::units::MIB;
 
 /// A request that was held up counts only when it ends.
 const AFTERMATH: Duration = Duration::from_millis(200);

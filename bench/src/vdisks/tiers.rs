@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rand::seq::SliceRandom;
+use testkit::host::Endpoint;
+use testkit::load::{Direction, Pattern};
+use testkit::modelled::Speed;
+use testkit::targets::Status;
 
 use super::scatter::scatter;
 use super::{BLOCK_BYTES, Plan};
-use crate::host::Endpoint;
-use crate::load::{Direction, Pattern};
-use crate::modelled::Speed;
 use crate::pool::{Medium, Pool};
 use crate::table::{Row, Table};
-use crate::targets::Status;
 
 const SSDS: usize = 2;
 const HDDS: usize = 6;

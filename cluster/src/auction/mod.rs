@@ -1,6 +1,6 @@
 //! A node's part in placement by bids: it negotiates for its stores, and bids for its disks.
 //!
-//! An award only says which disks to ask. Slots are still granted under custody, so a datagram that
+//! An award only says which disks to ask. Slots are still granted under slot allocator, so a datagram that
 //! is lost, late or repeated can cost a good choice and never any data. It does no I/O.
 
 mod datagram;
@@ -11,17 +11,17 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use datagram::Body;
-use extent_store::Tender;
-use extent_store::time::{MILLISECOND, SECOND};
 use placement_core::DiskId;
 use placement_core::bidding::{
     Answer, BidConfig, Bidder, Call, Means, Negotiation, Reply, Transaction, Wish,
 };
+use store::Tender;
+use store::time::{MILLISECOND, SECOND};
 
 use crate::Node;
 use crate::handshake::Identity;
 use crate::records::NodeNumber;
+use datagram::Body;
 
 /// About how many requests a disk serves at once.
 const PARALLELISM: u64 = 8;
@@ -171,10 +171,10 @@ impl<Tag> Auctioneer<Tag> {
         pace: &mut impl FnMut(DiskId) -> Pace,
         now_ns: u64,
     ) -> Vec<Reply> {
-        let (shelves, pool) = (self.node.custody.shelves(), &self.node.pool);
+        let (slot_tables, pool) = (self.node.slot_allocator.slot_tables(), &self.node.pool);
         let answer = |&id: &DiskId| {
-            let shelf = shelves.get(&id)?;
-            let grants = shelf.grants.load(Relaxed);
+            let slot_table = slot_tables.get(&id)?;
+            let grants = slot_table.grants.load(Relaxed);
             let new = || Stall {
                 bidder: Bidder::new(id, self.config),
                 unclaimed: VecDeque::new(),
@@ -185,11 +185,11 @@ impl<Tag> Auctioneer<Tag> {
             for transaction in stall.unclaimed.drain(..claims.min(stall.unclaimed.len())) {
                 stall.bidder.claim(transaction, now_ns);
             }
-            let is_open = shelf.disk.state().takes_groups() && pool.allocation_is_allowed();
+            let is_open = slot_table.disk.state().takes_groups() && pool.allocation_is_allowed();
             let Pace { service_ns, in_flight } = pace(id);
             let means = Means {
                 room_bytes: u64::from(is_open)
-                    * u64::from(shelf.disk.space().ready_slots)
+                    * u64::from(slot_table.disk.space().ready_slots)
                     * pool.slot_bytes(),
                 ready_ns: now_ns + service_ns * u64::from(in_flight) / PARALLELISM,
                 needed_ns: service_ns.max(1),

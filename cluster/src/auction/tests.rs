@@ -1,7 +1,7 @@
-use extent_store::{DiskState, Pool};
 use placement_core::{FaultDomain, Location, NodeId};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
+use store::{DiskState, Pool};
 use uuid::Uuid;
 
 use super::*;
@@ -87,7 +87,11 @@ fn a_granted_slot_ends_a_reservation() {
     for _ in 0..3 * READY_SLOTS {
         assert_eq!(hall.award(), [0, 2]);
         for node in &hall.nodes {
-            node.node.custody.shelves().values().for_each(|it| _ = it.grants.fetch_add(1, Relaxed));
+            node.node
+                .slot_allocator
+                .slot_tables()
+                .values()
+                .for_each(|it| _ = it.grants.fetch_add(1, Relaxed));
         }
     }
 }

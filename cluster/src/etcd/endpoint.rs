@@ -31,7 +31,7 @@ enum Token {
 }
 
 #[derive(Clone, Copy)]
-pub enum Patience {
+pub enum Timeout {
     /// For the whole exchange.
     Until(Instant),
     /// For each step of a stream that has no end.
@@ -65,12 +65,12 @@ impl Endpoint {
         &self,
         method: &str,
         body: &str,
-        patience: Patience,
+        timeout: Timeout,
     ) -> Result<(T, Messages), Failure> {
         let attempt = || {
-            let token = self.token(patience);
+            let token = self.token(timeout);
             let token = token.map_err(|cause| Failure { cause, may_have_effect: false })?;
-            let outcome = self.exchange(method, body, token.as_deref(), patience);
+            let outcome = self.exchange(method, body, token.as_deref(), timeout);
             // A member that was restored from a backup never answers a token from its future.
             if let Err(Failure {
                 cause: Cause::StaleToken | Cause::CredentialsNeeded | Cause::TimedOut,
@@ -105,7 +105,7 @@ impl Endpoint {
         Ok(message)
     }
 
-    fn token(&self, patience: Patience) -> Result<Option<String>, Cause> {
+    fn token(&self, timeout: Timeout) -> Result<Option<String>, Cause> {
         let Some(Credentials { user, password }) = &self.credentials else { return Ok(None) };
         // The lock is not held while logging in, so that no call waits out another's timeout.
         let known = self.token.lock().unwrap().clone();
@@ -115,7 +115,7 @@ impl Endpoint {
             Token::Missing => {}
         }
         let body = json!({ "name": user, "password": password }).to_string();
-        let token = match self.exchange("auth/authenticate", &body, None, patience) {
+        let token = match self.exchange("auth/authenticate", &body, None, timeout) {
             Ok((wire::Login { token }, _)) => Some(token),
             Err(Failure { cause: Cause::Refused(why), .. }) if why.contains("not enabled") => None,
             Err(failure) => return Err(failure.cause),
@@ -129,7 +129,7 @@ impl Endpoint {
         method: &str,
         body: &str,
         token: Option<&str>,
-        patience: Patience,
+        timeout: Timeout,
     ) -> Result<(T, Messages), Failure> {
         let mut request = (self.agent.post(format!("{}/v3/{method}", self.url)))
             .content_type("application/json")
@@ -139,10 +139,10 @@ impl Endpoint {
         if let Some(token) = token {
             request = request.header("Authorization", token);
         }
-        let request = match patience {
-            Patience::Until(deadline) => (request.config())
+        let request = match timeout {
+            Timeout::Until(deadline) => (request.config())
                 .timeout_global(Some(deadline.saturating_duration_since(Instant::now()))),
-            Patience::Silence(limit) => (request.config())
+            Timeout::Silence(limit) => (request.config())
                 .timeout_resolve(Some(limit))
                 .timeout_per_write(Some(limit))
                 .timeout_per_read(Some(limit)),

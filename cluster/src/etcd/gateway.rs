@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use ureq::Agent;
 
-use super::endpoint::{Endpoint, Patience};
+use super::endpoint::{Endpoint, Timeout};
 use super::{Cause, Config, Error, tls};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -65,8 +65,7 @@ impl Gateway {
                 _ => Duration::ZERO,
             };
             let endpoint = &self.endpoints[index];
-            let failure = match endpoint.request(method, &body, Patience::Until(deadline - spared))
-            {
+            let failure = match endpoint.request(method, &body, Timeout::Until(deadline - spared)) {
                 Ok((answer, rest)) => {
                     rest.finish();
                     return Ok(answer);

@@ -7,7 +7,7 @@ use std::{mem, thread};
 
 use serde_json::json;
 
-use super::endpoint::{Endpoint, Patience};
+use super::endpoint::{Endpoint, Timeout};
 use super::wire::{EventKind, Watched};
 use super::{Cause, Client, Error};
 use crate::kv::{Revision, Update};
@@ -100,7 +100,7 @@ impl Client {
             "range_end": self.prefix.end(),
             "start_revision": known.to_string(),
         }});
-        let opened = endpoint.request("watch", &request.to_string(), Patience::Silence(SILENCE));
+        let opened = endpoint.request("watch", &request.to_string(), Timeout::Silence(SILENCE));
         let (mut message, mut rest): (Watched, _) = match opened {
             Ok(opened) => opened,
             Err(failure) => return End::Failed(failure.cause),

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
-use vdisk_core::SecretFileError;
+use vdisk::SecretFileError;
 
 #[derive(Clone)]
 pub struct Secret(Hmac<Sha256>);
@@ -38,7 +38,7 @@ impl Secret {
     /// The file is one line of text. Its encoding and the white space around it do not count.
     pub fn read(path: impl AsRef<Path>) -> Result<Self, SecretError> {
         let file = File::open(path).map_err(SecretError::Unreadable)?;
-        Self::new(vdisk_core::Secret::read(file).map_err(SecretError::Malformed)?.expose())
+        Self::new(vdisk::Secret::read(file).map_err(SecretError::Malformed)?.expose())
     }
 
     /// HMAC-SHA256.

@@ -1,9 +1,9 @@
-//! Asks witnesses whether this node has been deposed, so that it never serves a stale read.
+//! Asks witnesses whether this node has been fenced, so that it never serves a stale read.
 //!
 //! A read is answered once half of the witnesses, asked after it came, know of no takeover that
 //! this node has not followed. A new owner waits until more than the other half know of it.
 
-use extent_store::Store;
+use store::Store;
 
 use super::Peers;
 use crate::kv::Revision;
@@ -23,13 +23,13 @@ pub(super) struct Testimony {
     asked_round: u64,
     in_flight: u32,
     heard_round: u64,
-    deposed_at: Revision,
+    fenced_at: Revision,
 }
 
 impl Testimony {
-    pub fn hear(&mut self, round: u64, deposed_at: Revision) -> Option<()> {
+    pub fn hear(&mut self, round: u64, fenced_at: Revision) -> Option<()> {
         self.in_flight = self.in_flight.checked_sub(1).filter(|_| round <= self.asked_round)?;
-        (self.heard_round, self.deposed_at) = (round, deposed_at);
+        (self.heard_round, self.fenced_at) = (round, fenced_at);
         Some(())
     }
 }
@@ -44,7 +44,7 @@ impl Peers {
         };
         let heard = witnesses.iter().filter_map(|node| {
             let testimony = &self.outbound.get(node)?.link.as_ref()?.testimony;
-            (testimony.deposed_at <= self.revision).then_some(testimony.heard_round)
+            (testimony.fenced_at <= self.revision).then_some(testimony.heard_round)
         });
         let needed = confirmations_needed(witnesses.len());
         let is_confirmed = |&round: &u64| {

@@ -3,28 +3,28 @@
 mod confirming;
 mod guest;
 mod outbound;
+mod primaries;
 mod routing;
 mod serving;
-mod tenants;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use block::SendQueue;
 pub(crate) use confirming::confirmations_needed;
-use extent_store::time::{MILLISECOND, SECOND};
-use extent_store::{Disk, Store};
-use io_engine::SendQueue;
 use placement_core::DiskId;
 use rustc_hash::FxHashMap;
 pub use serving::LocalRequest;
 use slab::Slab;
+use store::time::{MILLISECOND, SECOND};
+use store::{Disk, Store};
 
-use crate::custody::Shelves;
 use crate::kv::Revision;
 use crate::node::Roster;
 use crate::records::NodeNumber;
+use crate::slot_allocator::SlotTables;
 use crate::wire::Channel;
 use crate::{Node, WireError};
 
@@ -50,15 +50,15 @@ pub struct Peers {
     tend_at_ns: u64,
     /// Copies of what the node's threads share, and the versions that they are of.
     disks: FxHashMap<DiskId, Arc<Disk>>,
-    shelves: Shelves,
+    slot_tables: SlotTables,
     roster: Roster,
     revision: Revision,
     pool_version: u64,
     roster_version: u64,
     fence_version: u64,
-    tenancy_version: Option<u64>,
+    epochs_version: Option<u64>,
     /// By `VolumeKey::index`.
-    tenants: BTreeMap<usize, tenants::Tenant>,
+    primaries: BTreeMap<usize, primaries::Primary>,
     outbound: BTreeMap<NodeNumber, outbound::Outbound>,
     inbound: BTreeMap<u64, serving::Inbound>,
     accepted: u64,
@@ -70,7 +70,7 @@ pub struct Peers {
     local_requests: VecDeque<LocalRequest>,
     dials: VecDeque<NodeNumber>,
     closed: VecDeque<LinkId>,
-    deposed: VecDeque<(u64, u64)>,
+    fenced: VecDeque<(u64, u64)>,
 }
 
 impl Peers {
@@ -80,14 +80,14 @@ impl Peers {
             now_ns: 0,
             tend_at_ns: 0,
             disks: FxHashMap::default(),
-            shelves: Shelves::new(),
+            slot_tables: SlotTables::new(),
             roster: Roster::default(),
             revision: 0,
             pool_version: 0,
             roster_version: 0,
             fence_version: 0,
-            tenancy_version: None,
-            tenants: BTreeMap::new(),
+            epochs_version: None,
+            primaries: BTreeMap::new(),
             outbound: BTreeMap::new(),
             inbound: BTreeMap::new(),
             accepted: 0,
@@ -99,11 +99,11 @@ impl Peers {
             local_requests: VecDeque::new(),
             dials: VecDeque::new(),
             closed: VecDeque::new(),
-            deposed: VecDeque::new(),
+            fenced: VecDeque::new(),
         }
     }
 
-    /// Takes a connection from another node's shard, once the steward has followed etcd.
+    /// Takes a connection from another node's shard, once the reconciler has followed etcd.
     pub fn handle_accepted(&mut self, node: NodeNumber, now_ns: u64) -> LinkId {
         self.accepted += 1;
         self.inbound.insert(self.accepted, serving::Inbound::new(node, now_ns));
@@ -160,23 +160,23 @@ impl Peers {
         }
     }
 
-    /// The revision is read first, since the steward publishes it last.
+    /// The revision is read first, since the reconciler publishes it last.
     fn catch_up(&mut self, store: &mut Store, now_ns: u64) {
-        (self.now_ns, self.revision) = (now_ns, self.node.custody.revision());
+        (self.now_ns, self.revision) = (now_ns, self.node.slot_allocator.revision());
         let has_moved = |seen: &mut u64, version: u64| std::mem::replace(seen, version) != version;
         if has_moved(&mut self.roster_version, self.node.roster_version()) {
             self.roster = self.node.roster();
-            for &node in self.roster.deposed_at.keys() {
+            for &node in self.roster.fenced_at.keys() {
                 self.outbound.entry(node).or_insert_with(outbound::Outbound::to_be_dialled);
             }
             self.tend_at_ns = 0;
         }
         if has_moved(&mut self.pool_version, self.node.pool.version()) {
             self.disks = self.node.pool.disks().into_iter().map(|disk| (disk.id(), disk)).collect();
-            self.shelves = self.node.custody.shelves();
+            self.slot_tables = self.node.slot_allocator.slot_tables();
         }
-        if has_moved(&mut self.fence_version, self.node.custody.fence_version()) {
-            self.suspend_the_deposed(store);
+        if has_moved(&mut self.fence_version, self.node.slot_allocator.fence_version()) {
+            self.suspend_the_fenced(store);
         }
     }
 
@@ -190,7 +190,7 @@ impl Peers {
     /// Takes the store's requests. Those that fail at once make the store due again.
     pub fn after_store(&mut self, store: &mut Store, now_ns: u64) {
         self.before_store(store, now_ns);
-        let unsettled = self.attach_tenants(store);
+        let unsettled = self.attach_primaries(store);
         self.route_slot_requests(store, unsettled);
         self.route_disk_requests(store);
         if now_ns >= self.tend_at_ns {

@@ -1,10 +1,10 @@
 //! A shard's connection to another node's disks.
 
-use extent_store::Store;
-use extent_store::time::{MILLISECOND, SECOND};
-use io_engine::{BufMut, DiskError, DiskOp};
+use block::{BufMut, DiskError, DiskOp};
 use placement_core::DiskId;
 use slab::Slab;
+use store::Store;
+use store::time::{MILLISECOND, SECOND};
 
 use super::confirming::Testimony;
 use super::{LinkId, Peers};
@@ -134,7 +134,7 @@ impl Peers {
     pub fn handle_connected(&mut self, node: NodeNumber, now_ns: u64) -> LinkId {
         let outbound = self.outbound.entry(node).or_default();
         outbound.link = Some(Link { heard_ns: now_ns, ..Link::default() });
-        (self.tend_at_ns, self.tenancy_version) = (0, None);
+        (self.tend_at_ns, self.epochs_version) = (0, None);
         LinkId::To(node)
     }
 
@@ -146,7 +146,7 @@ impl Peers {
     pub(super) fn tend_outbound(&mut self, store: &mut Store) {
         let (now_ns, mut dead) = (self.now_ns, Vec::new());
         for (&node, outbound) in &mut self.outbound {
-            let is_member = self.roster.deposed_at.contains_key(&node);
+            let is_member = self.roster.fenced_at.contains_key(&node);
             match &mut outbound.link {
                 Some(link) if !is_member || link.is_silent(now_ns) => dead.push(node),
                 Some(link) if now_ns >= link.ping_at_ns => {
@@ -175,7 +175,7 @@ impl Peers {
             outbound.failed_ns = now_ns;
             self.node.note_link_down(node);
         }
-        self.tenants.values_mut().for_each(|tenant| tenant.forget(node));
+        self.primaries.values_mut().for_each(|primary| primary.forget(node));
         for (token, _, op) in link.requests.drain() {
             store.handle_disk_completion(token, op, Err(DiskError::Unreachable), now_ns);
         }
@@ -201,15 +201,15 @@ impl Peers {
                 store.with_placer(|placer| placer.set_outside_load(disk, done.load, self.now_ns));
                 store.handle_disk_completion(token, op, done.result, self.now_ns);
             }
-            Message::Confirmed { round, deposed_at } => {
-                link.testimony.hear(round, deposed_at).ok_or(unasked)?
+            Message::Confirmed { round, fenced_at } => {
+                link.testimony.hear(round, fenced_at).ok_or(unasked)?
             }
             Message::Answer(Answer::Granted { token, slot, space }) => {
                 let (token, disk) = link.grants.try_remove(token as usize).ok_or(unasked)?;
                 self.disks.get(&disk).inspect(|disk| disk.mirror(space));
                 store.handle_grant(token, slot);
             }
-            Message::Answer(Answer::Deposed { vdisk, epoch }) => self.depose(store, vdisk, epoch),
+            Message::Answer(Answer::Fenced { vdisk, epoch }) => self.fence(store, vdisk, epoch),
             Message::Answer(Answer::Pulse(pulse)) => {
                 link.backlog.note_pulse();
                 self.node.note_pulse(node, &pulse, !std::mem::replace(&mut link.has_pulse, true));

@@ -1,8 +1,8 @@
 //! Sends the store's requests for slots and for I/O to the nodes that have the disks.
 
-use extent_store::{DiskRequest, SlotRequest, Store, VolumeKey};
-use io_engine::DiskError;
+use block::DiskError;
 use placement_core::DiskId;
+use store::{DiskRequest, SlotRequest, Store, VolumeKey};
 
 use super::Peers;
 use crate::records::NodeNumber;
@@ -10,8 +10,8 @@ use crate::wire::{Io, Order};
 
 impl Peers {
     fn settled_vdisk(&self, volume: VolumeKey, disk: DiskId) -> Option<(u64, NodeNumber)> {
-        let (tenant, node) = (self.tenants.get(&volume.index())?, self.node_of(disk)?);
-        tenant.settled.contains(&node).then_some((tenant.title.vdisk, node))
+        let (primary, node) = (self.primaries.get(&volume.index())?, self.node_of(disk)?);
+        primary.settled.contains(&node).then_some((primary.fencing_token.vdisk, node))
     }
 
     /// A claim stands for every `Free` before it, and would undo any `Grant` before it.
@@ -31,9 +31,9 @@ impl Peers {
                     }
                 }
                 SlotRequest::DropUnsure { volume } => {
-                    let Some(tenant) = self.tenants.get(&volume.index()) else { continue };
-                    let vdisk = tenant.title.vdisk;
-                    for node in tenant.settled.clone() {
+                    let Some(primary) = self.primaries.get(&volume.index()) else { continue };
+                    let vdisk = primary.fencing_token.vdisk;
+                    for node in primary.settled.clone() {
                         self.order(store, node, Order::DropUnsure { vdisk });
                     }
                 }
@@ -56,7 +56,8 @@ impl Peers {
         while let Some(DiskRequest { disk, token, op, traffic, volume, .. }) =
             store.poll_disk_request()
         {
-            let vdisk = volume.and_then(|it| Some(self.tenants.get(&it.index())?.title.vdisk));
+            let vdisk =
+                volume.and_then(|it| Some(self.primaries.get(&it.index())?.fencing_token.vdisk));
             let io = Io { token, vdisk, disk, traffic };
             let node = self.node_of(disk).filter(|_| vdisk.is_some() == volume.is_some());
             if node == Some(self.node.number()) {

@@ -1,9 +1,9 @@
 //! Requests on this node's disks, from its own store and from other nodes.
 
-use extent_store::{DiskSpace, Store};
-use io_engine::{DiskError, DiskOp};
+use block::{DiskError, DiskOp};
 use placement_core::{DiskId, OutsideLoad, Traffic};
 use rustc_hash::FxHashMap;
+use store::{DiskSpace, Store};
 
 use super::Peers;
 use super::guest::{Guest, Permit, space_of};
@@ -55,7 +55,8 @@ impl Peers {
     }
 
     pub(super) fn serve_own(&mut self, store: &mut Store, io: Io, op: DiskOp) {
-        let permit = io.vdisk.map(|_| self.own_guest.permit(&self.node, &self.shelves, io, &op));
+        let permit =
+            io.vdisk.map(|_| self.own_guest.permit(&self.node, &self.slot_tables, io, &op));
         match permit {
             Some(None) => {
                 store.handle_disk_completion(io.token, op, Err(DiskError::Unreachable), self.now_ns)
@@ -68,25 +69,27 @@ impl Peers {
         let inbound = self.inbound.get_mut(&key).expect("the message came from it");
         match message {
             Message::Order(order) => {
-                if let Some(answer) = inbound.guest.obey(&self.node, &self.shelves, order) {
+                if let Some(answer) = inbound.guest.obey(&self.node, &self.slot_tables, order) {
                     inbound.channel.send_answer(&answer);
                 }
             }
             Message::Confirm { round } => {
-                // A node that has been removed is deposed for good.
-                let deposed_at = self.roster.deposed_at.get(&inbound.node).copied();
-                inbound.channel.send_confirmed(round, deposed_at.unwrap_or(u64::MAX));
+                // A node that has been removed is fenced for good.
+                let fenced_at = self.roster.fenced_at.get(&inbound.node).copied();
+                inbound.channel.send_confirmed(round, fenced_at.unwrap_or(u64::MAX));
             }
-            Message::Io(io, op) => match inbound.guest.permit(&self.node, &self.shelves, io, &op) {
-                Some(permit) => {
-                    *inbound.in_flight.entry(io.disk).or_default() += 1;
-                    self.has_served_a_host |= io.traffic == Traffic::Host;
-                    self.start(Job { inbound: Some(key), io, permit: Some(permit) }, op);
+            Message::Io(io, op) => {
+                match inbound.guest.permit(&self.node, &self.slot_tables, io, &op) {
+                    Some(permit) => {
+                        *inbound.in_flight.entry(io.disk).or_default() += 1;
+                        self.has_served_a_host |= io.traffic == Traffic::Host;
+                        self.start(Job { inbound: Some(key), io, permit: Some(permit) }, op);
+                    }
+                    None => {
+                        self.reply(key, io, op, Err(DiskError::Unreachable), OutsideLoad::default())
+                    }
                 }
-                None => {
-                    self.reply(key, io, op, Err(DiskError::Unreachable), OutsideLoad::default())
-                }
-            },
+            }
             _ => return Err(WireError::Malformed("a reply came where a request was due")),
         }
         Ok(())
@@ -131,11 +134,13 @@ impl Peers {
     ) {
         let Inbound { channel, guest, .. } = self.inbound.get_mut(&key).expect("it is open");
         let refused = io.vdisk.filter(|_| result == Err(DiskError::Unreachable));
-        if let Some(deposition) = refused.and_then(|vdisk| guest.deposition(&self.node, vdisk)) {
-            channel.send_answer(&deposition);
+        if let Some(fencing) = refused.and_then(|vdisk| guest.fencing(&self.node, vdisk)) {
+            channel.send_answer(&fencing);
         }
-        let space =
-            self.shelves.get(&io.disk).map_or(DiskSpace::default(), |it| space_of(&self.node, it));
+        let space = self
+            .slot_tables
+            .get(&io.disk)
+            .map_or(DiskSpace::default(), |it| space_of(&self.node, it));
         let data = match op {
             DiskOp::Read { into, .. } if result.is_ok() => Some(into.freeze()),
             _ => None,

@@ -2,12 +2,12 @@
 
 use std::time::Instant;
 
-use extent_store::geometry::SLOT_BYTES;
-use extent_store::{DiskState, Pool, StoreConfig};
 use placement_core::{Location, NodeId, RackId, Tier};
+use store::geometry::SLOT_BYTES;
+use store::{DiskState, Pool, StoreConfig};
 
 use super::*;
-use crate::custody::Title;
+use crate::slot_allocator::FencingToken;
 use crate::wire::Order;
 
 const SLOTS: u32 = 1 << 20;
@@ -28,7 +28,7 @@ impl Side {
         let location = Location { tier: Tier(0), node: NodeId(2), rack: RackId(0) };
         pool.add_disk(DISK, u64::from(SLOTS + 1) * SLOT_BYTES, location, DiskState::Active);
         let mut peers = Peers::new(Node::new(own, pool.clone(), 1));
-        peers.roster.deposed_at.insert(other, 0);
+        peers.roster.fenced_at.insert(other, 0);
         let (link, store) = (link(&mut peers), Store::new(pool, StoreConfig::default(), 0, 0));
         Self { peers, store, link, unsent: SendQueue::default() }
     }
@@ -60,11 +60,12 @@ impl Side {
 
 fn owner_with_claims() -> Side {
     let mut owner = Side::new(1, 2, |peers| peers.handle_connected(2, 0));
-    let (title, slots) = (Title { vdisk: VDISK, epoch: 1, serial: 0, known_at: 1 }, 1..=SLOTS);
+    let (fencing_token, slots) =
+        (FencingToken { vdisk: VDISK, epoch: 1, serial: 0, known_at: 1 }, 1..=SLOTS);
     let slots: Vec<_> = slots.map(|slot| (DISK, slot)).collect();
-    let claims = slots.chunks(tenants::SLOTS_PER_CLAIM);
+    let claims = slots.chunks(primaries::SLOTS_PER_CLAIM);
     let claims = claims.map(|it| Order::Claim { vdisk: VDISK, is_sure: true, slots: it.to_vec() });
-    let orders = [Order::Attach(title)].into_iter().chain(claims);
+    let orders = [Order::Attach(fencing_token)].into_iter().chain(claims);
     for order in orders.chain([Order::Settle { vdisk: VDISK }]) {
         owner.peers.order(&mut owner.store, 2, order);
     }

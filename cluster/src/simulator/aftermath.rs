@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use extent_store::Disk;
-use extent_store::time::SECOND;
 use placement_core::DiskId;
 use rand::RngExt;
+use store::Disk;
+use store::time::SECOND;
 
 use super::cluster::Cluster;
 use super::control::Input;

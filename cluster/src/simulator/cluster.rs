@@ -1,10 +1,10 @@
 //! The machines in their world, and the loop that runs them.
 
-use extent_store::catalog::VDisk;
-use extent_store::simulation::{SimulatedDisk, print_disks, print_vdisks};
-use extent_store::time::{MILLISECOND, SECOND};
-use io_engine::block::BLOCK_BYTES;
+use block::BLOCK_BYTES;
 use rand::RngExt;
+use store::catalog::VDisk;
+use store::simulation::{SimulatedDisk, print_disks, print_vdisks};
+use store::time::{MILLISECOND, SECOND};
 use uuid::Uuid;
 
 use super::hosts::{BLOCKS, Kind};
@@ -17,7 +17,7 @@ use crate::records::NodeNumber;
 
 const HANDSHAKE_TIMEOUT_NS: u64 = 2 * SECOND;
 /// How long anything may take once there are no more faults.
-const PATIENCE_NS: u64 = 90 * SECOND;
+const TIMEOUT_NS: u64 = 90 * SECOND;
 
 pub(super) struct Cluster {
     pub world: World,
@@ -121,7 +121,7 @@ impl Cluster {
     }
 
     pub fn wait_for(&mut self, what: &str, mut is_so: impl FnMut(&mut Self) -> bool) {
-        let (end_ns, mut pause_ns) = (self.world.now_ns + PATIENCE_NS, MILLISECOND);
+        let (end_ns, mut pause_ns) = (self.world.now_ns + TIMEOUT_NS, MILLISECOND);
         note!(self.world.now_ns, "waiting for {what}");
         while !is_so(self) {
             assert!(self.world.now_ns < end_ns, "waited in vain for {what}");
@@ -141,10 +141,13 @@ impl Cluster {
                     self.restart(run.machine, false, 0);
                 }
             }
-            Event::Record(run, tie) => {
+            Event::Record(run, cluster_membership) => {
                 if let Some(process) = self.process(run) {
-                    process.control.inbox.push_back(control::Input::Recorded(tie.clone()));
-                    self.machines[run.machine].tie = Some(tie);
+                    process
+                        .control
+                        .inbox
+                        .push_back(control::Input::Recorded(cluster_membership.clone()));
+                    self.machines[run.machine].cluster_membership = Some(cluster_membership);
                 }
             }
             Event::ToShard((run, index), input) => {

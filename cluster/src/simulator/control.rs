@@ -1,12 +1,12 @@
-//! The daemon's part around the steward: it holds the vDisks' records, and directs the shards.
+//! The daemon's part around the reconciler: it holds the vDisks' records, and directs the shards.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use extent_store::catalog::{Member, Snapshot, Tie, VDisk};
-use extent_store::time::{MILLISECOND, SECOND};
-use extent_store::{Behind, Root, SnapshotId, VolumeSpec};
+use store::catalog::{ClusterMembership, Member, Snapshot, VDisk};
+use store::time::{MILLISECOND, SECOND};
+use store::{Behind, Root, SnapshotId, VolumeSpec};
 use uuid::Uuid;
 
 use super::etcd::Request;
@@ -14,7 +14,7 @@ use super::shard::{self, Command};
 use super::world::{Event, Run, World};
 use crate::kv::{Revision, Update};
 use crate::records::{NodeNumber, Owner};
-use crate::{Action, Held, Node, Steward, ViewError};
+use crate::{Action, Held, Node, Reconciler, ViewError};
 
 const POLL_NS: u64 = 100 * MILLISECOND;
 
@@ -22,13 +22,13 @@ pub(super) enum Input {
     Update(Update),
     Outcome(Result<Option<Revision>, ()>),
     Renewed,
-    Recorded(Tie),
+    Recorded(ClusterMembership),
     Root(u64, Root),
     /// With when it was taken, by the hosts' count.
     Snapshotted(u64, SnapshotId, Range<u64>),
     OpenFailed(u64),
     Closed(u64),
-    Deposed(u64, u64),
+    Fenced(u64, u64),
     Create(Box<VDisk>),
     Delete(u64),
     HandOver(u64, NodeNumber),
@@ -46,7 +46,7 @@ pub(super) struct Control {
     own: Owner,
     node: Arc<Node>,
     shards: usize,
-    pub steward: Steward<u64>,
+    pub reconciler: Reconciler<u64>,
     pub vdisks: Vec<VDisk>,
     disks: Vec<Member>,
     last_edit: u64,
@@ -69,7 +69,7 @@ impl Control {
         run: Run,
         node: Arc<Node>,
         shards: usize,
-        steward: Steward<u64>,
+        reconciler: Reconciler<u64>,
         disks: Vec<Member>,
     ) -> Self {
         Self {
@@ -77,7 +77,7 @@ impl Control {
             own: Owner { node: node.number(), run: run.id },
             node,
             shards,
-            steward,
+            reconciler,
             vdisks: Vec::new(),
             disks,
             last_edit: 0,
@@ -105,7 +105,7 @@ impl Control {
         }
         if now_ns >= self.renew_at_ns {
             self.renew_at_ns = now_ns + SECOND;
-            let is_shown = self.steward.view().is_running(self.own);
+            let is_shown = self.reconciler.view().is_running(self.own);
             world.ask_etcd(self.run, Request::Renew { owner: self.own, is_shown });
         }
         loop {
@@ -115,7 +115,7 @@ impl Control {
                 last_edit: self.last_edit,
                 can_record: true,
             };
-            let Some(action) = self.steward.poll(held, now_ns) else { break };
+            let Some(action) = self.reconciler.poll(held, now_ns) else { break };
             self.carry_out(world, action);
         }
         let due = self.reopen_at_ns.extract_if(.., |_, at_ns| *at_ns <= now_ns);
@@ -127,7 +127,7 @@ impl Control {
         let pool = &self.node.pool;
         for disk in pool.disks().iter().filter(|disk| !disk.is_remote()) {
             let Some(Behind { lag, mark }) = disk.behind() else { continue };
-            let left = lag.after(disk.resync_of(self.steward.view().vdisks.keys().copied()));
+            let left = lag.after(disk.resync_of(self.reconciler.view().vdisks.keys().copied()));
             pool.set_behind(disk.id(), left.map(|lag| Behind { lag, mark }));
         }
     }
@@ -144,7 +144,7 @@ impl Control {
     fn handle(&mut self, world: &mut World, input: Input) {
         match input {
             Input::Update(update) => {
-                let followed = self.steward.handle_update(update);
+                let followed = self.reconciler.handle_update(update);
                 let is_member = world.etcd.has_node(self.own.node);
                 let view = || world.etcd.view();
                 let may_stop = || {
@@ -157,9 +157,11 @@ impl Control {
                     world.schedule(0, Event::Restart(self.run));
                 }
             }
-            Input::Outcome(outcome) => self.steward.handle_outcome(outcome, world.now_ns),
-            Input::Renewed => self.steward.handle_lease_renewed(world.now_ns),
-            Input::Recorded(tie) => self.steward.handle_recorded(tie),
+            Input::Outcome(outcome) => self.reconciler.handle_outcome(outcome, world.now_ns),
+            Input::Renewed => self.reconciler.handle_lease_renewed(world.now_ns),
+            Input::Recorded(cluster_membership) => {
+                self.reconciler.handle_recorded(cluster_membership)
+            }
             Input::Root(id, root) => {
                 if let Some(vdisk) = self.held(id) {
                     vdisk.root = root;
@@ -168,22 +170,22 @@ impl Control {
             }
             Input::Snapshotted(id, snapshot, taken) => self.add_clone(world, id, snapshot, taken),
             Input::OpenFailed(id) => _ = self.reopen_at_ns.insert(id, world.now_ns + SECOND),
-            Input::Closed(id) => self.steward.handle_closed(id),
-            Input::Deposed(id, epoch) => self.steward.handle_deposed(id, epoch),
+            Input::Closed(id) => self.reconciler.handle_closed(id),
+            Input::Fenced(id, epoch) => self.reconciler.handle_fenced(id, epoch),
             Input::Create(vdisk) if !self.is_leaving => self.create(*vdisk),
             Input::Create(_) => {}
             Input::Delete(id) => {
                 let is_source = |it: &VDisk| it.source.is_some_and(|source| source.vdisk == id);
-                let may_change = self.steward.epoch_of(id).is_some() && self.held(id).is_some();
+                let may_change = self.reconciler.epoch_of(id).is_some() && self.held(id).is_some();
                 if may_change && !self.vdisks.iter().any(is_source) {
                     self.vdisks.retain(|vdisk| vdisk.id != id);
                     self.note_edit(id, Sequel::Tell(Command::Delete));
                 }
             }
-            Input::HandOver(id, to) => _ = self.steward.hand_over(id, to),
+            Input::HandOver(id, to) => _ = self.reconciler.hand_over(id, to),
             Input::Leave => {
                 self.is_leaving = true;
-                self.steward.leave();
+                self.reconciler.leave();
             }
         }
     }
@@ -195,7 +197,7 @@ impl Control {
 
     /// Lists a snapshot, together with the clone through which the hosts check it.
     fn add_clone(&mut self, world: &mut World, source: u64, id: SnapshotId, taken: Range<u64>) {
-        let may_change = self.steward.epoch_of(source).is_some();
+        let may_change = self.reconciler.epoch_of(source).is_some();
         let Some(source) = self.held(source).filter(|_| may_change) else { return };
         let uuid = Uuid::from_u64_pair(0, world.hosts.add_vdisk(Some((source.id, taken))));
         let (name, size_bytes) = (uuid.to_string(), source.size_bytes);
@@ -213,10 +215,10 @@ impl Control {
         }
         match action {
             Action::Commit(transaction) => world.ask_etcd(self.run, Request::Commit(transaction)),
-            Action::Record(tie) => {
+            Action::Record(cluster_membership) => {
                 let at_ns = world.now_ns + world.delay_ns(MILLISECOND);
                 self.recorded_at_ns = self.recorded_at_ns.max(at_ns);
-                world.schedule(self.recorded_at_ns, Event::Record(self.run, tie));
+                world.schedule(self.recorded_at_ns, Event::Record(self.run, cluster_membership));
             }
             Action::Committed(edit) => {
                 while let Some((_, id, sequel)) = self.sequels.pop_front_if(|it| it.0 <= edit) {
@@ -257,7 +259,7 @@ impl Control {
 
     fn open(&mut self, world: &mut World, id: u64) {
         let vdisk = self.vdisks.iter().find(|vdisk| vdisk.id == id);
-        let Some((vdisk, epoch)) = vdisk.zip(self.steward.epoch_of(id)) else { return };
+        let Some((vdisk, epoch)) = vdisk.zip(self.reconciler.epoch_of(id)) else { return };
         let family = vdisk.source.map_or(id, |source| source.vdisk);
         let shard = (family + epoch) as usize % self.shards;
         self.homes.insert(id, shard);

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use extent_store::time::SECOND;
 use rand::RngExt;
+use store::time::SECOND;
 
 use super::control::Input;
 use super::world::{Event, Run, World};
@@ -133,8 +133,8 @@ impl World {
         if !is_answered {
             if matches!(request, Request::Commit(_)) {
                 let timeout = Event::ToControl(run, Input::Outcome(Err(())));
-                let patience_ns = self.random.random_range(0..TIMEOUT_NS);
-                self.schedule(self.now_ns + patience_ns, timeout);
+                let timeout_ns = self.random.random_range(0..TIMEOUT_NS);
+                self.schedule(self.now_ns + timeout_ns, timeout);
             }
             match self.random.random_range(0..3) {
                 0 => return,

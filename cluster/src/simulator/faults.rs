@@ -1,10 +1,10 @@
 //! What goes wrong. Each fault ends by itself, at the time that it is given.
 
-use extent_store::DiskState;
-use extent_store::time::SECOND;
 use placement_core::DiskId;
 use rand::RngExt;
 use rand::seq::{IndexedMutRandom, IndexedRandom};
+use store::DiskState;
+use store::time::SECOND;
 
 use super::cluster::Cluster;
 use super::machine::{Machine, Process};
@@ -19,7 +19,7 @@ pub(super) enum Fault {
     Blackout,
     Freeze,
     PauseShard,
-    PauseSteward,
+    PauseReconciler,
     /// From the other nodes and from etcd.
     Isolate,
     CutFromPeers,
@@ -28,7 +28,7 @@ pub(super) enum Fault {
     /// From etcd and from all nodes but one, whose watch lags.
     Estrange,
     /// The same, but the one node hears of the takeover.
-    CutFromHeir,
+    CutFromSuccessor,
     CutOneWay,
     /// It hears no other node.
     Deafen,
@@ -53,12 +53,12 @@ impl Fault {
         Self::Blackout,
         Self::Freeze,
         Self::PauseShard,
-        Self::PauseSteward,
+        Self::PauseReconciler,
         Self::Isolate,
         Self::CutFromPeers,
         Self::SplitOffPair,
         Self::Estrange,
-        Self::CutFromHeir,
+        Self::CutFromSuccessor,
         Self::CutOneWay,
         Self::Deafen,
         Self::CutFromEtcd,
@@ -101,7 +101,7 @@ impl Cluster {
                     world.etcd.cut(inside, if fault == Fault::CutFromPeers { 0 } else { until_ns });
                 }
             }
-            Fault::Estrange | Fault::CutFromHeir => {
+            Fault::Estrange | Fault::CutFromSuccessor => {
                 for outside in (0..count).filter(|&it| it != other) {
                     world.network.cut(machine, outside, until_ns);
                     world.network.cut(outside, machine, until_ns);
@@ -121,7 +121,7 @@ impl Cluster {
             | Fault::StallWrites
             | Fault::FailDisk
             | Fault::DrainDisk => self.afflict_disk(fault, machine, until_ns),
-            Fault::Freeze | Fault::PauseShard | Fault::PauseSteward | Fault::Reset => {
+            Fault::Freeze | Fault::PauseShard | Fault::PauseReconciler | Fault::Reset => {
                 self.afflict_process(fault, machine, until_ns)
             }
         }
@@ -159,7 +159,7 @@ impl Cluster {
         let shard = world.random.random_range(0..shards.len());
         match fault {
             Fault::PauseShard => prolong(&mut shards[shard].paused_until_ns),
-            Fault::PauseSteward => prolong(&mut control.paused_until_ns),
+            Fault::PauseReconciler => prolong(&mut control.paused_until_ns),
             Fault::Freeze => {
                 shards.iter_mut().for_each(|shard| prolong(&mut shard.paused_until_ns));
                 prolong(&mut control.paused_until_ns);

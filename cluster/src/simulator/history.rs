@@ -57,9 +57,9 @@ fn without_reads_of(value: u64, mut left: Vec<Access>) -> Vec<Access> {
 
 #[cfg(test)]
 mod tests {
-    use extent_store::simulation::Random;
     use rand::seq::SliceRandom;
     use rand::{RngExt, SeedableRng};
+    use store::simulation::Random;
 
     use super::*;
 

@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use io_engine::block::{BLOCK_BYTES, BlockError, BlockOp, BlockResult};
-use io_engine::{Buf, BufMut};
+use block::{BLOCK_BYTES, BlockError, BlockOp, BlockResult, Buf, BufMut};
 use rand::RngExt;
 
 use super::NEVER;

@@ -1,8 +1,8 @@
 //! Stops all nodes but one, and then loses that one: what was safe on two must still be there.
 
-use extent_store::time::{MILLISECOND, SECOND};
 use rand::RngExt;
 use rand::seq::SliceRandom;
+use store::time::{MILLISECOND, SECOND};
 
 use super::cluster::Cluster;
 use super::control::Input;
@@ -15,7 +15,9 @@ impl Cluster {
         self.tell(machine, Input::Leave);
         self.wait_for("a node to leave", |it| {
             let control = &it.machines[machine].process.as_ref().expect("it runs").control;
-            control.is_leaving && control.steward.holds_nothing() && control.steward.is_stamped()
+            control.is_leaving
+                && control.reconciler.holds_nothing()
+                && control.reconciler.is_stamped()
         });
         let run = self.machines[machine].process.as_ref().expect("it runs").run;
         self.machines[machine].crash(&mut self.world, false);

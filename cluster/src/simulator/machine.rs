@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use extent_store::catalog::{Member, Tie, VDisk};
-use extent_store::simulation::{SimulatedDisk, small_pool};
-use extent_store::{Behind, DiskState, Lag};
 use placement_core::{DiskId, Location, NodeId, RackId, Tier};
 use serde_json::json;
+use store::catalog::{ClusterMembership, Member, VDisk};
+use store::simulation::{SimulatedDisk, small_pool};
+use store::{Behind, DiskState, Lag};
 use uuid::Uuid;
 
 use super::control::Control;
@@ -17,7 +17,7 @@ use super::world::{Run, World};
 use crate::handshake::Secret;
 use crate::membership::{Admission, Applicant, Refusal, mark_outdated};
 use crate::records::NodeNumber;
-use crate::{Node, Start, Steward};
+use crate::{Node, Reconciler, Start};
 
 const CLUSTER: Uuid = Uuid::from_u128(1);
 const TIER: &str = "plain";
@@ -40,7 +40,7 @@ pub(super) struct Machine {
     pub members: Vec<Member>,
     pub number: Option<NodeNumber>,
     /// As its disks have it.
-    pub tie: Option<Tie>,
+    pub cluster_membership: Option<ClusterMembership>,
     pub lags: BTreeMap<DiskId, Lag>,
     /// The disks that it starts without.
     pub missing: Vec<DiskId>,
@@ -64,11 +64,13 @@ impl Machine {
         }
         note!(world.now_ns, "machine {} starts as node {number}, run {}", self.index, run.id);
         let (node, view) = (Node::new(number, pool, self.shards), world.etcd.view());
-        let (tie, grace_ns) = (self.tie.clone().expect("it has joined"), world.settings.grace_ns);
-        let start = Start { run: run.id, tie, view, grace_ns, unix_seconds: 0 };
-        let steward = Steward::new(node.clone(), start, world.now_ns);
+        let (cluster_membership, grace_ns) =
+            (self.cluster_membership.clone().expect("it has joined"), world.settings.grace_ns);
+        let start = Start { run: run.id, cluster_membership, view, grace_ns, unix_seconds: 0 };
+        let reconciler = Reconciler::new(node.clone(), start, world.now_ns);
         world.open_watch(run);
-        let control = Control::new(run, node.clone(), self.shards, steward, self.members.clone());
+        let control =
+            Control::new(run, node.clone(), self.shards, reconciler, self.members.clone());
         let shards = (0..self.shards).map(|shard| Shard::new(world, (run, shard), &node)).collect();
         self.process = Some(Process { run, node, control, shards });
         Ok(())
@@ -77,8 +79,9 @@ impl Machine {
     /// What its disks hold, without its process.
     pub fn copy(&self) -> Self {
         let &Self { index, rack, shards, number, .. } = self;
-        let (members, tie, lags) = (self.members.clone(), self.tie.clone(), self.lags());
-        Self { index, rack, shards, members, number, tie, lags, ..Self::default() }
+        let (members, cluster_membership, lags) =
+            (self.members.clone(), self.cluster_membership.clone(), self.lags());
+        Self { index, rack, shards, members, number, cluster_membership, lags, ..Self::default() }
     }
 
     fn lags(&self) -> BTreeMap<DiskId, Lag> {
@@ -101,7 +104,7 @@ impl Machine {
             address: SocketAddr::from(([127, 0, 0, 1], self.index as u16)),
             secret: &Secret::new(b"sixteen bytes at least").expect("it is long enough"),
             pool: self.pool(),
-            tie: self.tie.as_ref(),
+            cluster_membership: self.cluster_membership.as_ref(),
             run,
             site: is_copy.into(),
             ended_run: last_run.filter(|_| !is_copy),
@@ -122,7 +125,11 @@ impl Machine {
     fn join(&mut self, world: &mut World, run: Run) -> Result<Admission, Refusal> {
         let (admission, pool) = (self.apply(world, run.id, false)?, self.pool());
         self.number = Some(admission.node);
-        self.tie.get_or_insert(Tie::new(CLUSTER, admission.node, format!("m{}", self.index)));
+        self.cluster_membership.get_or_insert(ClusterMembership::new(
+            CLUSTER,
+            admission.node,
+            format!("m{}", self.index),
+        ));
         for (id, disk) in (admission.disk_base..).zip(self.own_disks.drain(..)) {
             self.members.push(member(id, disk.bytes(), TIER, admission.tiers[TIER]));
             world.disks.insert(DiskId(id), disk);

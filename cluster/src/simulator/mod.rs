@@ -1,4 +1,4 @@
-//! Runs several nodes' shipping stores, peers and stewards on a virtual clock, with seeded disks,
+//! Runs several nodes' shipping stores, peers and reconcilers on a virtual clock, with seeded disks,
 //! links and etcd, and checks what their hosts see.
 //!
 //! `SIDESTEP_SEEDS=17` runs one seed, and `SIDESTEP_SEEDS=0..20000` a range. `SIDESTEP_TRACE=1`
@@ -36,8 +36,8 @@ use std::ops::Range;
 use std::panic::catch_unwind;
 use std::sync::LazyLock;
 
-use extent_store::simulation::{self, run_seeds};
-use extent_store::time::{MICROSECOND, NEVER};
+use store::simulation::{self, run_seeds};
+use store::time::{MICROSECOND, NEVER};
 
 use crate::sabotage::{Bug, PLANTED};
 
@@ -103,11 +103,11 @@ fn catches_a_read_that_no_witness_confirmed() {
 
 #[test]
 fn catches_an_owner_that_does_not_wait_for_the_fence() {
-    assert_caught(Bug::ServeBeforeTheTenantIsFenced, "not linearizable");
+    assert_caught(Bug::ServeBeforeThePrimaryIsFenced, "not linearizable");
 }
 
 #[test]
-fn catches_disks_that_obey_a_deposed_owner() {
+fn catches_disks_that_obey_a_fenced_owner() {
     assert_caught(Bug::IgnoreEpochs, "not linearizable");
 }
 

@@ -1,11 +1,11 @@
 //! Gives a machine the past of a pool on its own, so that it joins the cluster with data.
 
-use extent_store::catalog::VDisk;
-use extent_store::simulation::{small_pool, tuned_store};
-use extent_store::time::MILLISECOND;
-use extent_store::{DiskState, Event};
 use placement_core::{DiskId, Location};
 use rand::{Rng, RngExt};
+use store::catalog::VDisk;
+use store::simulation::{small_pool, tuned_store};
+use store::time::MILLISECOND;
+use store::{DiskState, Event};
 
 use super::control::spec_of;
 use super::hosts::Kind;

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use extent_store::CanLose;
-use extent_store::simulation::SimulatedDisk;
-use extent_store::time::SECOND;
 use placement_core::DiskId;
 use rand::RngExt;
+use store::CanLose;
+use store::simulation::SimulatedDisk;
+use store::time::SECOND;
 
 use super::cluster::Cluster;
 use super::etcd::Etcd;
@@ -61,18 +61,26 @@ impl Relapses {
 
 impl Cluster {
     fn image_of(&self, machine: usize) -> Option<Image> {
-        let machine = Some(self.machines[machine].copy()).filter(|it| it.tie.is_some())?;
+        let machine =
+            Some(self.machines[machine].copy()).filter(|it| it.cluster_membership.is_some())?;
         let disks = machine.members.iter().map(|it| (it.id, self.world.disks[&it.id].clone()));
         Some(Image { disks: disks.collect(), machine })
     }
 
     /// Returns the image if it is too new to be told from the disks themselves.
     fn revert(&mut self, image: Image) -> Option<Image> {
-        let (index, tie) = (image.machine.index, image.machine.tie.as_ref()?);
-        if self.world.etcd.view().progress_of(tie.node).stamp <= tie.stamp {
+        let (index, cluster_membership) =
+            (image.machine.index, image.machine.cluster_membership.as_ref()?);
+        if self.world.etcd.view().progress_of(cluster_membership.node).stamp
+            <= cluster_membership.stamp
+        {
             return Some(image);
         }
-        note!(self.world.now_ns, "FAULT machine {index} goes back to stamp {:?}", tie.stamp);
+        note!(
+            self.world.now_ns,
+            "FAULT machine {index} goes back to stamp {:?}",
+            cluster_membership.stamp
+        );
         let at_ns = self.world.now_ns + self.world.random.random_range(0..SECOND);
         self.restart(index, true, at_ns);
         self.machines[index] = image.machine;

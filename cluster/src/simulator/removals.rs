@@ -1,6 +1,6 @@
 //! `node remove`, of nodes that are not dead after all, and of more than the replicas cover.
 
-use extent_store::time::SECOND;
+use store::time::SECOND;
 
 use super::MICROSECOND;
 use super::cluster::Cluster;

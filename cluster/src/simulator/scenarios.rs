@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use extent_store::VolumeReport;
-use extent_store::simulation::Random;
-use extent_store::time::{MILLISECOND, SECOND};
 use rand::SeedableRng;
+use store::VolumeReport;
+use store::simulation::Random;
+use store::time::{MILLISECOND, SECOND};
 
 use super::MICROSECOND;
 use super::cluster::Cluster;
@@ -82,9 +82,9 @@ impl Cluster {
     /// Returns how long it takes until another machine than 0 has read and written the vDisk.
     pub fn await_failover(&mut self) -> u64 {
         let start_ns = self.world.now_ns;
-        let heir = |it: &Self| it.paths().into_iter().find(|(_, seat)| seat.0.machine != 0);
-        self.wait_for("a new owner", |it| heir(it).is_some());
-        let (path, start) = (heir(self).expect("above"), self.world.hosts.tick());
+        let successor = |it: &Self| it.paths().into_iter().find(|(_, seat)| seat.0.machine != 0);
+        self.wait_for("a new owner", |it| successor(it).is_some());
+        let (path, start) = (successor(self).expect("above"), self.world.hosts.tick());
         self.world.hosts.errors.clear();
         self.submit(path, Kind::Write, 0..1);
         self.submit(path, Kind::Read, 0..2);

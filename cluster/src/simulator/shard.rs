@@ -3,15 +3,14 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use extent_store::catalog::Source;
-use extent_store::simulation::tuned_store;
-use extent_store::time::MILLISECOND;
-use extent_store::{Event as StoreEvent, Root, Store, Tender, VolumeKey, VolumeSpec};
-use io_engine::block::BlockOp;
-use io_engine::{DiskError, SendQueue};
+use block::{BlockOp, DiskError, SendQueue};
 use placement_core::{DiskId, OutsideLoad};
 use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt};
+use store::catalog::Source;
+use store::simulation::tuned_store;
+use store::time::MILLISECOND;
+use store::{Event as StoreEvent, Root, Store, Tender, VolumeKey, VolumeSpec};
 
 use super::control::Input as Report;
 use super::network::Socket;
@@ -111,7 +110,7 @@ impl Shard {
         while let Some(event) = self.store.poll_event() {
             self.report(world, event);
         }
-        self.carry_referrals();
+        self.carry_parent_reads();
         self.carry_out_requests(world);
 
         let deadline_ns = self.store.next_deadline_ns().min(self.peers.next_deadline_ns());
@@ -189,16 +188,18 @@ impl Shard {
     }
 
     /// A family is all on one shard.
-    fn carry_referrals(&mut self) {
-        while let Some((clone, referral)) = self.store.poll_referral() {
+    fn carry_parent_reads(&mut self) {
+        while let Some((clone, parent_read)) = self.store.poll_parent_read() {
             let source = self.volumes.values().find(|it| it.key == clone).and_then(|it| it.source);
             match source.and_then(|it| Some((self.volumes.get(&it.vdisk)?.key, it.snapshot))) {
-                Some((key, snapshot)) => self.store.handle_referral(key, snapshot, referral, 0),
-                None => self.store.handle_referral_answer(referral.refuse()),
+                Some((key, snapshot)) => {
+                    self.store.handle_parent_read(key, snapshot, parent_read, 0)
+                }
+                None => self.store.handle_parent_read_answer(parent_read.refuse()),
             }
         }
-        while let Some((_, answer)) = self.store.poll_referral_answer() {
-            self.store.handle_referral_answer(answer);
+        while let Some((_, answer)) = self.store.poll_parent_read_answer() {
+            self.store.handle_parent_read_answer(answer);
         }
     }
 
@@ -252,8 +253,8 @@ impl Shard {
             let at_ns = world.now_ns + world.delay_ns(2 * world.settings.link_ns);
             world.schedule(at_ns, Event::ToShard(self.seat, Input::Award(token, winners)));
         }
-        while let Some((vdisk, epoch)) = self.peers.poll_deposed() {
-            self.tell(world, Report::Deposed(vdisk, epoch));
+        while let Some((vdisk, epoch)) = self.peers.poll_fenced() {
+            self.tell(world, Report::Fenced(vdisk, epoch));
         }
         while let Some(link) = self.peers.poll_closed() {
             note!(world.now_ns, "machine {machine} gives up {link:?}");

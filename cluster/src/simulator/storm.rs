@@ -4,12 +4,12 @@
 
 use std::collections::BTreeSet;
 
-use extent_store::StoreConfig;
-use extent_store::simulation::{Random, Tuning};
-use extent_store::time::{MILLISECOND, SECOND};
 use placement_core::Policy;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
+use store::StoreConfig;
+use store::simulation::{Random, Tuning};
+use store::time::{MILLISECOND, SECOND};
 
 use super::MICROSECOND;
 use super::cluster::Cluster;
@@ -30,9 +30,9 @@ const COUPS: [(Fault, u64); 6] = [
     (Fault::Freeze, 8 * SECOND),
     (Fault::Estrange, 10 * SECOND),
     (Fault::Estrange, 10 * SECOND),
-    (Fault::CutFromHeir, 10 * SECOND),
+    (Fault::CutFromSuccessor, 10 * SECOND),
     (Fault::CutFromEtcd, 16 * SECOND),
-    (Fault::PauseSteward, 16 * SECOND),
+    (Fault::PauseReconciler, 16 * SECOND),
 ];
 
 struct Storm {
@@ -148,7 +148,7 @@ impl Storm {
         }
     }
 
-    /// Hosts use whichever node has a vDisk open, and so go on using a deposed owner.
+    /// Hosts use whichever node has a vDisk open, and so go on using a fenced owner.
     fn submit_some(&mut self) {
         let Some(&path) = self.cluster.paths().choose(self.random()) else { return };
         for _ in 0..pick(self.random(), &[1, 1, 2, 6]) {
@@ -174,7 +174,7 @@ impl Storm {
             let paths =
                 |cluster: &Cluster| cluster.paths().into_iter().filter(move |it| it.0 == vdisk);
             let rounds = if paths(&self.cluster).count() > 1 { 3 } else { 0 };
-            // A write tells the old owner that it is deposed.
+            // A write tells the old owner that it is fenced.
             let only_writer = self.random().random::<bool>().then_some(opened_at);
             for _ in 0..rounds {
                 for kind in [Kind::Write, Kind::Read] {

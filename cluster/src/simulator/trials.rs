@@ -4,12 +4,12 @@
 
 use std::collections::BTreeSet;
 
-use extent_store::CanLose;
-use extent_store::simulation::Random;
-use extent_store::time::SECOND;
 use placement_core::DiskId;
 use rand::SeedableRng;
 use rand::seq::{IteratorRandom, SliceRandom};
+use store::CanLose;
+use store::simulation::Random;
+use store::time::SECOND;
 
 use super::cluster::Cluster;
 use super::etcd::Etcd;
@@ -89,7 +89,7 @@ impl Cluster {
     pub fn try_putting_back(&mut self, etcd: &Etcd) {
         note!(self.world.now_ns, "TRIAL with etcd as of revision {}", etcd.revision());
         let mut copy = self.copy(etcd);
-        let joined = copy.machines.iter().filter(|machine| machine.tie.is_some());
+        let joined = copy.machines.iter().filter(|machine| machine.cluster_membership.is_some());
         let mut order: Vec<_> = joined.map(|machine| machine.index).collect();
         order.shuffle(&mut copy.world.random);
         for machine in order {

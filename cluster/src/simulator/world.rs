@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use extent_store::StoreConfig;
-use extent_store::catalog::Tie;
-use extent_store::simulation::{Random, SimulatedDisk, Tuning};
-use io_engine::block::BLOCK_BYTES;
-use io_engine::{Buf, BufMut, DiskOp};
+use block::{BLOCK_BYTES, Buf, BufMut, DiskOp};
 use placement_core::DiskId;
 use rand::RngExt;
+use store::StoreConfig;
+use store::catalog::ClusterMembership;
+use store::simulation::{Random, SimulatedDisk, Tuning};
 
 use super::etcd::{Etcd, Request};
 use super::hosts::Hosts;
@@ -54,7 +53,7 @@ pub(super) enum Event {
         disk: DiskId,
     },
     /// The process's catalog commits.
-    Record(Run, Tie),
+    Record(Run, ClusterMembership),
     Dial(Seat, NodeNumber),
     /// With whether its sender still waits for the answer.
     Etcd(Run, Request, bool),

@@ -1,6 +1,6 @@
-use extent_store::SnapshotId;
-use extent_store::catalog::{Snapshot, Stage};
 use serde_json::{from_value, json};
+use store::SnapshotId;
+use store::catalog::{Snapshot, Stage};
 
 use super::*;
 use crate::Loss;
@@ -91,7 +91,9 @@ fn a_node_cannot_return_once_a_vdisk_has_gone_back_to_before_it() {
     join(&mut etcd, &applicant("b", 2));
     edit(&mut etcd, WEB, go_solo);
     fall_back(&mut etcd);
-    let own = tie(LOST_NODE, "b");
-    let again = etcd.view().admit(&Applicant { tie: Some(&own), ..applicant("b", 2) }, CLUSTER);
+    let own = cluster_membership(LOST_NODE, "b");
+    let again = etcd
+        .view()
+        .admit(&Applicant { cluster_membership: Some(&own), ..applicant("b", 2) }, CLUSTER);
     assert_eq!(again.unwrap_err(), crate::membership::Refusal::Removed { name: "b".into() });
 }

@@ -13,7 +13,10 @@ fn each_node_gets_its_own_disk_ids_and_keeps_its_number() {
     let mut etcd = founded();
     let second = join(&mut etcd, &applicant("b", 2));
     assert_eq!((second.cluster, second.node, second.disk_base), (CLUSTER, 2, 2));
-    let again = join(&mut etcd, &Applicant { tie: Some(&tie(2, "b")), ..applicant("b", 2) });
+    let again = join(
+        &mut etcd,
+        &Applicant { cluster_membership: Some(&cluster_membership(2, "b")), ..applicant("b", 2) },
+    );
     assert_eq!((again.node, again.tiers), (2, second.tiers));
     assert_eq!(join(&mut etcd, &applicant("c", 3)).disk_base, 4);
 }
@@ -41,11 +44,14 @@ fn a_newcomer_is_refused_what_is_another_nodes() {
 #[test]
 fn tied_disks_start_only_as_the_node_that_they_are() {
     let mut etcd = founded();
-    let (own, foreign) = (tie(1, "a"), Tie { cluster: Uuid::nil(), ..tie(1, "a") });
-    let tied = |name| Applicant { tie: Some(&own), ..applicant(name, 1) };
+    let (own, foreign) = (
+        cluster_membership(1, "a"),
+        ClusterMembership { cluster: Uuid::nil(), ..cluster_membership(1, "a") },
+    );
+    let tied = |name| Applicant { cluster_membership: Some(&own), ..applicant(name, 1) };
     assert_eq!(refusal(&etcd, &tied("b")), Refusal::OtherName { name: "a".into() });
     assert_eq!(refusal(&Etcd::default(), &tied("a")), Refusal::OtherCluster(CLUSTER));
-    let stranger = Applicant { tie: Some(&foreign), ..applicant("a", 1) };
+    let stranger = Applicant { cluster_membership: Some(&foreign), ..applicant("a", 1) };
     assert_eq!(refusal(&etcd, &stranger), Refusal::OtherCluster(Uuid::nil()));
     etcd.commit(etcd.view().remove_node(1)).unwrap();
     assert_eq!(refusal(&etcd, &tied("a")), Refusal::Removed { name: "a".into() });
@@ -119,10 +125,10 @@ fn disks_from_before_a_node_joined_do_not_replace_it() {
 
 #[test]
 fn a_member_may_take_only_a_stopped_members_address() {
-    let (mut etcd, own) = (founded(), tie(2, "b"));
+    let (mut etcd, own) = (founded(), cluster_membership(2, "b"));
     join(&mut etcd, &applicant("b", 2));
     let address = applicant("a", 1).address;
-    let moved = Applicant { tie: Some(&own), address, ..applicant("b", 2) };
+    let moved = Applicant { cluster_membership: Some(&own), address, ..applicant("b", 2) };
     assert!(etcd.view().admit(&moved, CLUSTER).is_ok());
     etcd.commit(announce(Owner { node: 1, run: 1 }, Lease(1))).unwrap();
     assert_eq!(refusal(&etcd, &moved), Refusal::AddressTaken { name: "a".into(), address });
@@ -130,9 +136,9 @@ fn a_member_may_take_only_a_stopped_members_address() {
 
 #[test]
 fn a_node_is_not_started_twice() {
-    let (mut etcd, own) = (founded(), tie(1, "a"));
+    let (mut etcd, own) = (founded(), cluster_membership(1, "a"));
     etcd.commit(announce(Owner { node: 1, run: 1 }, Lease(1))).unwrap();
-    let copy = Applicant { tie: Some(&own), run: 2, ..applicant("a", 1) };
+    let copy = Applicant { cluster_membership: Some(&own), run: 2, ..applicant("a", 1) };
     let running = Refusal::StillRunning { name: "a".into(), address: copy.address };
     assert_eq!(refusal(&etcd, &copy), running);
     assert_eq!(refusal(&etcd, &Applicant { ended_run: Some(7), ..applicant("a", 1) }), running);
@@ -143,8 +149,8 @@ fn a_node_is_not_started_twice() {
 #[test]
 fn one_node_that_knows_etcd_to_be_old_keeps_all_out() {
     let mut etcd = founded();
-    let knowing = Tie { edits: [(2, 1)].into(), ..tie(1, "a") };
-    let knowing = Applicant { tie: Some(&knowing), ..applicant("a", 1) };
+    let knowing = ClusterMembership { edits: [(2, 1)].into(), ..cluster_membership(1, "a") };
+    let knowing = Applicant { cluster_membership: Some(&knowing), ..applicant("a", 1) };
     assert_eq!(refusal(&etcd, &knowing), Refusal::OutdatedEtcd);
     etcd.commit(mark_outdated()).unwrap();
     assert_eq!(refusal(&etcd, &applicant("c", 3)), Refusal::OutdatedEtcd);

@@ -7,7 +7,7 @@ mod view;
 use std::net::SocketAddr;
 use std::sync::LazyLock;
 
-use extent_store::catalog::{Tie, VDisk};
+use store::catalog::{ClusterMembership, VDisk};
 use uuid::Uuid;
 
 use crate::handshake::Secret;
@@ -26,7 +26,7 @@ fn applicant(name: &str, pool: u16) -> Applicant<'_> {
         address: SocketAddr::from(([127, 0, 0, 1], pool)),
         secret: &SECRET,
         pool: Uuid::from_u128(pool.into()),
-        tie: None,
+        cluster_membership: None,
         run: pool.into(),
         site: 0,
         ended_run: None,
@@ -37,8 +37,8 @@ fn applicant(name: &str, pool: u16) -> Applicant<'_> {
     }
 }
 
-fn tie(node: u16, name: &str) -> Tie {
-    Tie::new(CLUSTER, node, name.into())
+fn cluster_membership(node: u16, name: &str) -> ClusterMembership {
+    ClusterMembership::new(CLUSTER, node, name.into())
 }
 
 fn vdisk(name: &str, id: u64) -> VDisk {

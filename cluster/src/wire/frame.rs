@@ -1,6 +1,6 @@
 //! Frames: a header of fixed size, and a payload. `docs/peer-protocol.md` has the bytes.
 
-use io_engine::{Buf, BufMut, Crc32c, MAX_BUFFER_BYTES, SendQueue, crc32c};
+use block::{Buf, BufMut, Crc32c, MAX_BUFFER_BYTES, SendQueue, crc32c};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 

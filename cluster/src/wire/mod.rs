@@ -5,12 +5,12 @@ mod notes;
 #[cfg(test)]
 mod tests;
 
-use extent_store::DiskSpace;
+use block::BLOCK_BYTES;
+use block::{Buf, BufMut, DiskError, DiskOp, MAX_BUFFER_BYTES, SendQueue};
 pub(crate) use frame::Decoder;
-use io_engine::block::BLOCK_BYTES;
-use io_engine::{Buf, BufMut, DiskError, DiskOp, MAX_BUFFER_BYTES, SendQueue};
 pub(crate) use notes::{Answer, Arrears, Order, Pulse};
 use placement_core::{DiskId, KernelLoad, OutsideLoad, Traffic};
+use store::DiskSpace;
 use zerocopy::little_endian::{I32, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -102,7 +102,7 @@ pub(crate) enum Message {
     /// With the last revision at which the witness knows the asker to have lost a vDisk.
     Confirmed {
         round: u64,
-        deposed_at: Revision,
+        fenced_at: Revision,
     },
     Order(Order),
     Answer(Answer),
@@ -163,8 +163,8 @@ impl Channel {
         frame::push(&mut self.output, CONFIRM, &round.to_le_bytes(), &[]);
     }
 
-    pub fn send_confirmed(&mut self, round: u64, deposed_at: Revision) {
-        frame::push(&mut self.output, CONFIRMED, [round, deposed_at].map(U64::new).as_bytes(), &[]);
+    pub fn send_confirmed(&mut self, round: u64, fenced_at: Revision) {
+        frame::push(&mut self.output, CONFIRMED, [round, fenced_at].map(U64::new).as_bytes(), &[]);
     }
 
     pub fn send_order(&mut self, order: &Order) {
@@ -180,14 +180,14 @@ impl Decoder {
     /// `None` once all of `input` has been taken.
     pub fn next_message(&mut self, input: &mut &[u8]) -> Result<Option<Message>, WireError> {
         let Some((header, payload)) = self.next_frame(input)? else { return Ok(None) };
-        let [round, deposed_at] = header.fields::<[U64; 2]>().map(U64::get);
+        let [round, fenced_at] = header.fields::<[U64; 2]>().map(U64::get);
         let unknown = |_| WireError::Malformed("a message is not one of this version");
         let json = payload.as_deref().unwrap_or_default();
         Ok(Some(match header.kind.get() {
             kind @ (READ | WRITE | FLUSH) => decode_io(kind, header.fields(), payload)?,
             DONE => Message::Done(decode_done(header.fields()), payload),
             CONFIRM => Message::Confirm { round },
-            CONFIRMED => Message::Confirmed { round, deposed_at },
+            CONFIRMED => Message::Confirmed { round, fenced_at },
             ORDER => Message::Order(serde_json::from_slice(json).map_err(unknown)?),
             ANSWER => Message::Answer(serde_json::from_slice(json).map_err(unknown)?),
             _ => return Err(WireError::Malformed("a frame is of no known kind")),

@@ -1,18 +1,18 @@
 //! The messages that are too rare to need a binary form. They travel as JSON.
 
-use extent_store::{Behind, DiskFile, DiskSpace, DiskState, Outlook, Resync};
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
+use store::{Behind, DiskFile, DiskSpace, DiskState, Resync, SpaceForecast};
 
-use crate::custody::Title;
 use crate::kv::Revision;
+use crate::slot_allocator::FencingToken;
 
 /// From an owner to the node that has the disks.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Order {
     /// Begins a session, under which all that follows for the vDisk is done.
-    Attach(Title),
+    Attach(FencingToken),
     /// Some of the slots that the next `Settle` is about.
     Claim {
         vdisk: u64,
@@ -50,7 +50,8 @@ pub(crate) enum Answer {
         space: DiskSpace,
     },
     /// The vDisk has a later epoch, or has been deleted.
-    Deposed {
+    #[serde(rename = "deposed")]
+    Fenced {
         vdisk: u64,
         epoch: u64,
     },
@@ -60,10 +61,11 @@ pub(crate) enum Answer {
 /// Answers a ping.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Pulse {
-    /// The node refuses, and tells those whose witness it is of, every owner deposed by then.
+    /// The node refuses, and tells those whose witness it is of, every owner fenced by then.
     pub revision: Revision,
     pub cpu_percent: u8,
-    pub outlook: Outlook,
+    #[serde(rename = "outlook")]
+    pub space_forecast: SpaceForecast,
     pub is_moving_groups: bool,
     pub disks: Vec<(DiskId, DiskState, DiskSpace)>,
     #[serde(default)]

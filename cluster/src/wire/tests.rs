@@ -1,7 +1,7 @@
-use io_engine::crc32c;
+use block::crc32c;
 
 use super::*;
-use crate::custody::Title;
+use crate::slot_allocator::FencingToken;
 
 const HEADER_BYTES: usize = 64;
 const IO: Io = Io { token: 7, vdisk: Some(0), disk: DiskId(3), traffic: Traffic::Host };
@@ -46,8 +46,8 @@ fn done(result: Result<(), DiskError>) -> Done {
 fn every_message_reads_back_from_pieces_of_any_size() {
     let data = blocks(2);
     let probe = Io { vdisk: None, traffic: Traffic::Probe, ..IO };
-    let order = Order::Attach(Title { vdisk: u64::MAX, epoch: 2, serial: 3, known_at: 4 });
-    let answer = Answer::Deposed { vdisk: 9, epoch: 2 };
+    let order = Order::Attach(FencingToken { vdisk: u64::MAX, epoch: 2, serial: 3, known_at: 4 });
+    let answer = Answer::Fenced { vdisk: 9, epoch: 2 };
     let bytes = bytes_of(|channel| {
         let halves = vec![data.slice(0..BLOCK_BYTES), data.slice(BLOCK_BYTES..data.len())];
         channel.send_io(IO, &DiskOp::Write { offset: 1 << 40, data: halves });
@@ -67,7 +67,7 @@ fn every_message_reads_back_from_pieces_of_any_size() {
             Message::Io(IO, DiskOp::Flush),
             Message::Done(reply, Some(returned)),
             Message::Confirm { round: 11 },
-            Message::Confirmed { round: 12, deposed_at: 13 },
+            Message::Confirmed { round: 12, fenced_at: 13 },
             Message::Order(ordered),
             Message::Answer(answered),
         ] = &messages[..]

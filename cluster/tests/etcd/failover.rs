@@ -3,8 +3,8 @@ use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::Command;
 
-use sidestep_bench::guest::PrivateNetwork;
-use sidestep_bench::privileges::root_or_skip;
+use testkit::guest::PrivateNetwork;
+use testkit::privileges::root_or_skip;
 
 use super::*;
 

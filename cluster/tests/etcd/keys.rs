@@ -52,7 +52,7 @@ fn a_list_has_the_whole_prefix_at_one_revision() {
 fn keys_vanish_with_their_lease() {
     let etcd = Etcd::start().unwrap();
     let client = client(&etcd);
-    let [brief, long] = [Duration::from_millis(1500), PATIENCE * 2].map(|ttl| {
+    let [brief, long] = [Duration::from_millis(1500), TIMEOUT * 2].map(|ttl| {
         let lease = client.grant_lease(ttl).unwrap();
         client
             .commit(&Transaction { lease: Some(lease), ..putting(&[(&format!("{ttl:?}"), "")]) })

@@ -13,10 +13,10 @@ use std::time::{Duration, Instant};
 
 use cluster::etcd::{Cause, Client, Config, Error};
 use cluster::kv::{Change, Revision, Transaction, Update};
-use sidestep_bench::targets::{Etcd, EtcdConfig};
+use testkit::targets::{Etcd, EtcdConfig};
 
 /// It only catches hangs.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 fn config(endpoints: impl IntoIterator<Item = String>) -> Config {
     Config { endpoints: Vec::from_iter(endpoints), prefix: "pool/".into(), ..Config::default() }
@@ -42,7 +42,7 @@ fn change(key: &str, value: Option<&str>, revision: Revision) -> Change {
 fn eventually(mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
-        assert!(start.elapsed() < PATIENCE, "it never came about");
+        assert!(start.elapsed() < TIMEOUT, "it never came about");
         thread::sleep(Duration::from_millis(50));
     }
 }
@@ -63,7 +63,7 @@ impl Follower {
     }
 
     fn find<T>(&self, pick: impl Fn(Result<Update, Error>) -> Option<T>) -> T {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             let report = self.0.recv_timeout(deadline - Instant::now()).unwrap();
             if let Some(found) = pick(report) {

@@ -113,5 +113,5 @@ fn a_user_logs_in_as_often_as_needed() {
     etcd.restart().unwrap();
     let revision = put(&node, "a", "with a new token");
     assert_eq!(follower.news().revision, revision);
-    assert_eq!(node.keep_alive(node.grant_lease(PATIENCE).unwrap()), Ok(true));
+    assert_eq!(node.keep_alive(node.grant_lease(TIMEOUT).unwrap()), Ok(true));
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use ebpf_probes::Direction::{Read, Write};
 use ebpf_probes::{Probes, Watch};
-use sidestep_bench::modelled::Speed;
+use testkit::modelled::Speed;
 
 use crate::rig::{self, Fio, assert_accounts_for, completed, eventually, fio};
 

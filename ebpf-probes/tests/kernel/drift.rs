@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use ebpf_probes::Direction::{Read, Write};
-use sidestep_bench::modelled::{Cache, Failure};
+use testkit::modelled::{Cache, Failure};
 
 use crate::rig::{self, Ext4, Fio, assert_accounts_for, completed, eventually, fio, run};
 

@@ -1,7 +1,7 @@
 //! The other tests again on the oldest supported kernel, with its own verifier and structures.
 
-use sidestep_bench::guest::{Guest, PrivateNetwork};
-use sidestep_bench::privileges::root_or_skip;
+use testkit::guest::{Guest, PrivateNetwork};
+use testkit::privileges::root_or_skip;
 
 /// Those that depend most on the kernel. Emulation is too slow for all of them.
 const TESTS: [&str; 3] = ["a_hung_disk", "a_partly_completed", "device_mapper"];

@@ -7,9 +7,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use ebpf_probes::{Direction, Probes, Watch};
-use sidestep_bench::modelled::{ModelledDisk, Options, Speed};
-use sidestep_bench::privileges::root_or_skip;
 use tempfile::TempDir;
+use testkit::modelled::{ModelledDisk, Options, Speed};
+use testkit::privileges::root_or_skip;
 
 const SIZE_BYTES: u64 = 64 << 20;
 

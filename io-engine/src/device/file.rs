@@ -6,11 +6,11 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
+use block::BLOCK_BYTES;
 use rustix::fs::{FallocateFlags, FlockOperation, OFlags};
 use rustix::io::Errno;
 
 use super::{DeviceError, DeviceKind, DeviceOptions};
-use crate::block::BLOCK_BYTES;
 use crate::predecessor::outwait;
 
 const BLKROGET: libc::Ioctl = libc::_IO(0x12, 94);

@@ -5,10 +5,8 @@ use std::ops::Range;
 use std::ptr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use block::{Mapping, prefetch_at};
 use rustix::mm::{self, Advice};
-
-use crate::mapping::Mapping;
-use crate::prefetch::prefetch_at;
 
 /// The span of one lock, and of one huge page.
 const STRIPE_BYTES: usize = 2 << 20;

@@ -12,10 +12,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::block::BLOCK_BYTES;
+use block::{BLOCK_BYTES, Buf, BufMut, DiskOp, MAX_BUFFER_BYTES};
+
 use crate::predecessor::PREDECESSOR_WAIT;
 use crate::spdk::{self, Namespace};
-use crate::{Buf, BufMut, DiskOp, MAX_BUFFER_BYTES};
 pub(crate) use file::DiskFile;
 pub(crate) use memory::Memory;
 pub use transport_id::TransportId;

@@ -4,6 +4,7 @@ use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use block::{DiskError, DiskOp};
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
 
@@ -11,7 +12,7 @@ use super::line::{Batch, Line};
 use super::space::{Change, SpaceThread};
 use super::{Completion, Engine, Request, Vectors, memory};
 use crate::device::Backend;
-use crate::{Device, DeviceKind, DiskError, DiskOp};
+use crate::{Device, DeviceKind};
 
 /// How often a request that the kernel turned away unperformed is offered again.
 const MAX_RETRIES: u8 = 64;

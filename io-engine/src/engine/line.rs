@@ -5,10 +5,12 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::convoy::Convoys;
+use block::DiskOp;
+
 use super::space::SpaceThread;
+use super::write_batch::WriteBatches;
 use crate::spdk::{Lane, Namespace};
-use crate::{Device, DeviceKind, DiskOp};
+use crate::{Device, DeviceKind};
 
 /// Bounds the kernel workers that one hung disk can hold. Further requests wait in the engine.
 const MAX_IN_RING: usize = 256;
@@ -23,7 +25,7 @@ const BRISK_NS_PER_BYTE: u64 = 4;
 /// A hiccup must not let a crowd of workers in, whose cost would then keep the file from being brisk.
 const BRISK_MEMORY: Duration = Duration::from_millis(100);
 
-/// A write's batch, if it counts in its line's convoys.
+/// A write's batch, if it counts in its line's write batches.
 pub(super) type Batch = Option<Instant>;
 
 pub(super) struct Line {
@@ -37,7 +39,7 @@ pub(super) struct Line {
     lap: Cell<Option<(Instant, usize)>>,
     brisk_until: Cell<Option<Instant>>,
     waiting: RefCell<VecDeque<(u64, DiskOp)>>,
-    convoys: RefCell<Convoys>,
+    write_batches: RefCell<WriteBatches>,
     /// Writes that wait for the batch before them.
     parted: RefCell<Vec<(u64, DiskOp)>>,
 }
@@ -53,7 +55,7 @@ impl Line {
             lap: Cell::new(None),
             brisk_until: Cell::new(None),
             waiting: RefCell::default(),
-            convoys: RefCell::default(),
+            write_batches: RefCell::default(),
             parted: RefCell::default(),
         }
     }
@@ -66,18 +68,18 @@ impl Line {
     pub fn admit(&self, now: Instant) -> Option<(u64, DiskOp, Batch)> {
         let is_brisk = self.brisk_until.get().is_some_and(|until| now < until);
         let limit = if is_brisk { FLOW_REQUESTS } else { MAX_IN_RING };
-        let mut convoys = self.convoys.borrow_mut();
+        let mut write_batches = self.write_batches.borrow_mut();
         while self.in_ring.get() < limit {
             let (token, op) = self.waiting.borrow_mut().pop_front()?;
             // Writes that flush end together because they share the flush, which is worth having.
             let could_join = matches!(op, DiskOp::Write { .. })
                 && self.device.file().is_some_and(|file| !file.sync_writes);
-            if could_join && convoys.must_wait(now) {
+            if could_join && write_batches.must_wait(now) {
                 self.parted.borrow_mut().push((token, op));
                 continue;
             }
             if could_join {
-                convoys.begin(now);
+                write_batches.begin(now);
             }
             self.in_ring.update(|count| count + 1);
             return Some((token, op, could_join.then_some(now)));
@@ -96,9 +98,9 @@ impl Line {
             self.brisk_until.set(Some(now + BRISK_MEMORY));
         }
         let Some(batch) = batch else { return };
-        let mut convoys = self.convoys.borrow_mut();
-        convoys.end(batch, now);
-        if !convoys.must_wait(now) {
+        let mut write_batches = self.write_batches.borrow_mut();
+        write_batches.end(batch, now);
+        if !write_batches.must_wait(now) {
             let mut waiting = self.waiting.borrow_mut();
             self.parted.borrow_mut().drain(..).rev().for_each(|write| waiting.push_front(write));
         }

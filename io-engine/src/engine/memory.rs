@@ -6,9 +6,9 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+use block::{BLOCK_BYTES, DiskOp};
+
 use super::{Completion, Line};
-use crate::DiskOp;
-use crate::block::BLOCK_BYTES;
 use crate::device::{Backend, Memory};
 
 /// Far fewer pages than the processor keeps translations for.

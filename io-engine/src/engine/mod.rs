@@ -4,7 +4,6 @@
 //! completion hands them back. Nothing is submitted before [`Engine::wait`], so a loop turn costs
 //! at most two system calls however many requests it makes.
 
-mod convoy;
 mod disk;
 mod line;
 mod memory;
@@ -13,6 +12,7 @@ mod socket;
 mod space;
 mod vectors;
 mod waker;
+mod write_batch;
 
 use std::collections::VecDeque;
 use std::io;
@@ -21,14 +21,13 @@ use std::rc::Rc;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use io_uring::{opcode, types};
-use slab::Slab;
-
-use crate::{BufMut, DiskError, DiskOp, SendQueue};
+use block::{BufMut, DiskError, DiskOp, SendQueue};
 pub use disk::DiskQueue;
 use disk::DiskRequest;
+use io_uring::{opcode, types};
 use line::Line;
 use ring::Ring;
+use slab::Slab;
 use socket::SocketRequest;
 use vectors::Vectors;
 pub use waker::Waker;

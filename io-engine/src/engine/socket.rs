@@ -6,11 +6,11 @@ use std::os::fd::{AsRawFd, FromRawFd};
 use std::ptr;
 use std::sync::Arc;
 
+use block::{BufMut, SendQueue};
 use io_uring::types::Fd;
 use io_uring::{opcode, squeue};
 
 use super::{Completion, Engine, Request, Vectors};
-use crate::{BufMut, SendQueue};
 
 /// One send stops after about this much. The kernel copies it in this thread, and meanwhile no new
 /// request reaches the disks.

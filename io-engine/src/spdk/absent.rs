@@ -5,7 +5,9 @@ mod status;
 
 use std::io;
 
-use crate::{DeviceError, DeviceOptions, DiskError, DiskOp, TransportId};
+use block::{DiskError, DiskOp};
+
+use crate::{DeviceError, DeviceOptions, TransportId};
 
 pub enum Namespace {}
 
@@ -49,13 +51,3 @@ impl Lane {
 }
 
 pub fn expect_pcie() {}
-
-pub fn dma_is_wanted() -> bool {
-    false
-}
-
-pub unsafe fn register(_: *mut u8) -> bool {
-    false
-}
-
-pub unsafe fn unregister(_: *mut u8) {}

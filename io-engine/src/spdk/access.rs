@@ -6,10 +6,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
+use block::{BLOCK_BYTES, crc32c};
+
 use super::shim::Facts;
-use crate::block::BLOCK_BYTES;
 use crate::predecessor::outwait;
-use crate::{DeviceError, TransportId, crc32c};
+use crate::{DeviceError, TransportId};
 
 const NVME_CLASS: &str = "0x010802";
 const USER_SPACE_DRIVERS: [&str; 3] = ["vfio-pci", "uio_pci_generic", "igb_uio"];

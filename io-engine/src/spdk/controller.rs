@@ -12,7 +12,7 @@ use super::status::Retries;
 use crate::TransportId;
 
 /// For the commands that set a device up and take it down. Reads and writes have no limit.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 /// The sleep between polls, off the I/O path.
 pub const NAP: Duration = Duration::from_micros(200);
 
@@ -90,7 +90,7 @@ impl Controller {
 
     /// Gives up on the controller if there is no answer, so that a pair can be dropped at once.
     fn wait_for<T>(&self, mut poll: impl FnMut() -> io::Result<Option<T>>) -> io::Result<T> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         let error = loop {
             match self.tend().and_then(|()| poll()) {
                 Ok(Some(answer)) => return Ok(answer),

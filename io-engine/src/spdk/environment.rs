@@ -1,10 +1,12 @@
 //! SPDK's state for the whole process: its start, its memory and its end.
 
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
+
+use block::DmaRegistry;
 
 use super::shim;
 use crate::predecessor::outwait;
@@ -21,7 +23,6 @@ const EXIT_WAIT: Duration = Duration::from_secs(5);
 /// Whether SPDK has huge pages, or why it could not start. It gets only one try.
 static STARTED: OnceLock<Result<bool, String>> = OnceLock::new();
 static PCIE_IS_EXPECTED: AtomicBool = AtomicBool::new(false);
-static DMA_IS_WANTED: AtomicBool = AtomicBool::new(false);
 static IS_EXITING: AtomicBool = AtomicBool::new(false);
 static OPEN_DEVICES: AtomicUsize = AtomicUsize::new(0);
 
@@ -44,7 +45,9 @@ pub fn start(for_pcie: bool, wait: Duration) -> io::Result<()> {
             "SPDK was started without huge pages, for TCP: restart with this disk among the others",
         )),
         Ok(_) => {
-            DMA_IS_WANTED.fetch_or(for_pcie, Release);
+            if for_pcie {
+                DmaRegistry { register, unregister }.install();
+            }
             Ok(())
         }
         Err(reason) => Err(io::Error::other(reason.clone())),
@@ -76,18 +79,12 @@ fn start_once(huge_pages: bool) -> Result<bool, String> {
     starter.join().expect("the start does not panic")
 }
 
-/// Whether new buffers should be ones that a PCIe device can reach.
-pub fn dma_is_wanted() -> bool {
-    DMA_IS_WANTED.load(Acquire)
-}
-
 /// Lets PCIe devices reach a huge page. Returns whether they can.
 ///
 /// # Safety
 /// `start` must be a mapped huge page, which stays so until it is unregistered.
-pub unsafe fn register(start: *mut u8) -> bool {
-    assert!(dma_is_wanted());
-    // SAFETY: SPDK runs, as just checked, and the caller vouches for the page.
+unsafe fn register(start: *mut u8) -> bool {
+    // SAFETY: this is installed only once SPDK runs, and the caller vouches for the page.
     let is_registered = unsafe { shim::spdk_mem_register(start, HUGE_PAGE_BYTES) } == 0;
     if !is_registered {
         // SAFETY: a failed registration stays on SPDK's books, and no request has used the page.
@@ -98,14 +95,14 @@ pub unsafe fn register(start: *mut u8) -> bool {
 
 /// # Safety
 /// `start` must have been given to `register`, and no request may be using its page.
-pub unsafe fn unregister(start: *mut u8) {
+unsafe fn unregister(start: *mut u8) {
     // SAFETY: the caller vouches that no device needs the page.
     unsafe { shim::spdk_mem_unregister(start, HUGE_PAGE_BYTES) };
 }
 
 pub fn is_registered(address: *const u8) -> bool {
     // SAFETY: SPDK runs with huge pages once DMA is wanted, and only looks the address up.
-    dma_is_wanted() && unsafe { shim::sidestep_is_registered(address) }
+    DmaRegistry::is_installed() && unsafe { shim::sidestep_is_registered(address) }
 }
 
 /// Makes the process's exit wait a little, for as long as it exists.

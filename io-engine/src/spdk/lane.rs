@@ -5,15 +5,14 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Instant;
 
+use block::{BLOCK_BYTES, DiskError, DiskOp};
 use slab::Slab;
 
 use super::environment::is_registered;
 use super::pair::{FLUSH, Pair, Started, Transfer};
 use super::shim::{BOUNCE_BYTES, DEPTH, Ending, MAX_PIECES};
 use super::status::{RESERVATION_CONFLICT, Retries};
-use super::steward::{Berth, Loss};
-use crate::block::BLOCK_BYTES;
-use crate::{DiskError, DiskOp};
+use super::supervisor::{Berth, Loss};
 
 /// SPDK splits a command further, to the device's limits, but has only so many parts to give.
 const MAX_COMMAND_BYTES: usize = 1 << 20;
@@ -142,7 +141,7 @@ impl Lane {
         self.endings = endings;
     }
 
-    /// A PCIe device must first be cut off from memory, so its loss is the steward's to declare.
+    /// A PCIe device must first be cut off from memory, so its loss is the supervisor's to declare.
     fn note_loss(&self, reason: &str) {
         if !self.manner.is_pcie {
             self.loss.get_or_init(|| reason.into());

@@ -1,7 +1,7 @@
 //! NVMe devices driven from user space, through SPDK.
 //!
 //! Each thread that does I/O has a [`Lane`] over a queue pair of its own, which it polls. All that can
-//! block is left to the device's steward.
+//! block is left to the device's supervisor.
 
 mod access;
 mod controller;
@@ -11,23 +11,25 @@ mod pair;
 mod reservation;
 mod shim;
 mod status;
-mod steward;
+mod supervisor;
 
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::{io, thread};
 
-use crate::{DeviceError, DeviceOptions, DiskError, DiskOp, TransportId};
-pub use environment::{dma_is_wanted, expect_pcie, register, unregister};
+use block::{DiskError, DiskOp};
+
+use crate::{DeviceError, DeviceOptions, TransportId};
+pub use environment::expect_pcie;
 pub use lane::Lane;
 use lane::{Durability, Manner};
-use steward::{Berth, Loss, Steward};
+use supervisor::{Berth, Loss, Supervisor};
 
-/// An open namespace. Its steward closes it once this is dropped, so dropping it does not block.
+/// An open namespace. Its supervisor closes it once this is dropped, so dropping it does not block.
 pub struct Namespace {
     id: TransportId,
     manner: Manner,
     loss: Arc<Loss>,
-    steward: mpsc::Sender<Arc<Berth>>,
+    supervisor: mpsc::Sender<Arc<Berth>>,
     /// For blocking callers, in turn.
     common_berth: Mutex<Arc<Berth>>,
 }
@@ -36,21 +38,21 @@ impl Namespace {
     /// Returns the disk and its size in bytes.
     pub fn open(id: &TransportId, options: &DeviceOptions) -> Result<(Self, u64), DeviceError> {
         let (loss, berth) = <(Arc<Loss>, Arc<Berth>)>::default();
-        let ((steward, arrivals), (opened, outcome)) = (mpsc::channel(), mpsc::channel());
+        let ((supervisor, arrivals), (opened, outcome)) = (mpsc::channel(), mpsc::channel());
         let serve = {
             let (id, wait) = (id.clone(), options.in_use_wait);
             let (loss, berth) = (loss.clone(), berth.clone());
-            move || match Steward::open(&id, wait, berth) {
-                Ok(steward) => {
-                    let _ = opened.send(Ok(steward.facts));
-                    steward.run(&id, &arrivals, &loss);
+            move || match Supervisor::open(&id, wait, berth) {
+                Ok(supervisor) => {
+                    let _ = opened.send(Ok(supervisor.facts));
+                    supervisor.run(&id, &arrivals, &loss);
                 }
                 Err(error) => _ = opened.send(Err(error)),
             }
         };
         let failed = |error| DeviceError::Io { path: access::name(id), step: "open", error };
-        thread::Builder::new().name("spdk-steward".into()).spawn(serve).map_err(failed)?;
-        let facts = outcome.recv().expect("the steward answers before it ends")?;
+        thread::Builder::new().name("spdk-supervisor".into()).spawn(serve).map_err(failed)?;
+        let facts = outcome.recv().expect("the supervisor answers before it ends")?;
         let durability = match (options.flush && facts.has_volatile_cache, id.is_pcie()) {
             (false, _) => Durability::Given,
             (true, true) => Durability::ForceUnitAccess,
@@ -64,7 +66,8 @@ impl Namespace {
             durability,
             crdt: facts.crdt,
         };
-        let namespace = Self { id: id.clone(), manner, loss, steward, common_berth: berth.into() };
+        let namespace =
+            Self { id: id.clone(), manner, loss, supervisor, common_berth: berth.into() };
         Ok((namespace, facts.size_bytes))
     }
 
@@ -76,11 +79,11 @@ impl Namespace {
         self.loss.get().is_some()
     }
 
-    /// Its requests wait until the steward has reserved the namespace and made its queue pair.
+    /// Its requests wait until the supervisor has reserved the namespace and made its queue pair.
     pub fn lane(&self) -> Lane {
         let berth = Arc::<Berth>::default();
-        // A steward that has ended has declared the device lost, which fails the lane's requests.
-        let _ = self.steward.send(berth.clone());
+        // A supervisor that has ended has declared the device lost, which fails the lane's requests.
+        let _ = self.supervisor.send(berth.clone());
         Lane::new(self.manner, berth, self.loss.clone())
     }
 

@@ -6,9 +6,10 @@
 use std::hash::{BuildHasher, RandomState};
 use std::{fs, io};
 
+use block::crc32c;
+
 use super::controller::Controller;
 use super::pair::Pair;
-use crate::crc32c;
 
 // From the NVMe base specification: opcodes, and the fields of command dwords 10 and 11.
 const REGISTER: u8 = 0x0d;

@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::DiskError;
+use block::DiskError;
 
 // The status code type is in the high byte, and the status code in the low.
 const SUCCESS: u16 = 0x000;

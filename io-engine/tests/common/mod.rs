@@ -2,11 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use io_engine::{BufMut, Completion, DeviceOptions, DiskError, DiskOp, DiskQueue, Engine};
+use block::{BufMut, DiskError, DiskOp};
+use io_engine::{Completion, DeviceOptions, DiskQueue, Engine};
 
 pub const BLOCK: usize = 4096;
 /// Reached only by a test that fails.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub fn read(offset: u64, len: usize) -> DiskOp {
     DiskOp::Read { offset, into: BufMut::new(len) }
@@ -17,12 +18,12 @@ pub fn write(offset: u64, len: usize) -> DiskOp {
 }
 
 pub fn next_disk_completion(engine: &mut Engine) -> (u64, DiskOp, Result<(), DiskError>) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         match engine.next_completion() {
             Some(Completion::Disk { token, op, result }) => return (token, op, result),
             Some(_) => {}
-            None if Instant::now() < deadline => engine.wait(PATIENCE),
+            None if Instant::now() < deadline => engine.wait(TIMEOUT),
             None => panic!("no disk request completed"),
         }
     }

@@ -1,7 +1,7 @@
 //! Changes to who may attach a vDisk.
 
 use serde::{Deserialize, Serialize};
-use vdisk_core::Secret;
+use vdisk::Secret;
 
 /// Each of `hosts` is a name, or several with commas between them.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
-use extent_store::geometry::MAX_REPLICAS;
 use serde::{Deserialize, Serialize};
+use store::geometry::MAX_REPLICAS;
 
 use crate::disks::tiers::ANY_TIER;
 use crate::units::{parse_period, parse_size};

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::net::SocketAddr;
 
-use extent_store::Written;
 use serde::{Deserialize, Serialize};
+use store::Written;
 use uuid::Uuid;
-use vdisk_core::reservation::{Kind, Persistent};
-use vdisk_core::{AllowedHost, Initiator, Limits};
+use vdisk::reservation::{Kind, Persistent};
+use vdisk::{AllowedHost, Initiator, Limits};
 
 use super::{IoCounts, Status};
 
@@ -43,7 +43,7 @@ pub struct VdiskView {
     pub hosts: Vec<HostView>,
     /// Of its own groups.
     #[serde(default)]
-    pub can_lose: extent_store::CanLose,
+    pub can_lose: store::CanLose,
     pub degraded_groups: u64,
     pub stranded_groups: u64,
     pub misplaced_groups: u64,

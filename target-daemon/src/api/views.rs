@@ -3,8 +3,8 @@
 use std::fmt;
 use std::net::SocketAddr;
 
-use extent_store::{CanLose, ScrubReport, Written};
 use serde::{Deserialize, Serialize};
+use store::{CanLose, ScrubReport, Written};
 use uuid::Uuid;
 
 use super::{ClusterView, HostView, VdiskView};

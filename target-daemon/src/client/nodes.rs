@@ -107,7 +107,8 @@ impl Client {
             let status = self.status()?;
             let is_moving = status.vdisks.iter().any(|vdisk| vdisk.state == VdiskState::Opening);
             let nodes = nodes_of(status)?;
-            let has_heir = nodes.iter().any(|node| node.state == NodeState::Up && !node.drained);
+            let has_successor =
+                nodes.iter().any(|node| node.state == NodeState::Up && !node.drained);
             let node = nodes
                 .into_iter()
                 .find(|node| node.name == name)
@@ -118,7 +119,7 @@ impl Client {
                 "the drain has stopped: node {name} is {}",
                 word(node.state)
             );
-            ensure!(has_heir, "the drain has stopped: no other node is in service");
+            ensure!(has_successor, "the drain has stopped: no other node is in service");
             if node.vdisks.is_empty() && !is_moving && (!awaits_data || node.used_bytes == 0) {
                 return Ok(node);
             }

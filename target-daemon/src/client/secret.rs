@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use vdisk_core::Secret;
+use vdisk::Secret;
 
 /// `-` is standard input. At a terminal, `whose` secret is asked for and not echoed.
 pub fn read(path: &Path, whose: &str) -> Result<Secret> {

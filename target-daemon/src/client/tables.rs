@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use extent_store::ScrubReport;
+use store::ScrubReport;
 
 use crate::api::{
     DiskView, MemberState, NodeState, Progress, Request, ScrubStatus, Status, TierView, word,

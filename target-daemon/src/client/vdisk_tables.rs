@@ -1,6 +1,6 @@
 //! vDisks and snapshots, for people.
 
-use vdisk_core::Limits;
+use vdisk::Limits;
 
 use super::tables::{NOTHING, table};
 use crate::api::{Authentication, HostView, SnapshotView, Status, VdiskView, word};

@@ -5,7 +5,7 @@ use std::path::{self, Path};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use toml::de::DeTable;
-use vdisk_core::text::{self, TextError, line_at};
+use vdisk::text::{self, TextError, line_at};
 
 use super::setting::{Setting, Syntax};
 

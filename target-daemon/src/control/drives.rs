@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use cluster::records::NodeNumber;
 use ebpf_probes::Watch;
-use extent_store::catalog::{Member, Role, Ticket};
-use extent_store::{Behind, Disk, DiskState};
 use io_engine::Device;
 use placement_core::{DiskId, Location};
+use store::catalog::{Member, Role, Ticket};
+use store::{Behind, Disk, DiskState};
 use tracing::{info, warn};
 
 use super::Ledger;
@@ -164,7 +164,8 @@ impl Ledger {
 
     /// Has the cluster's nodes move groups onto a disk of this one that is new to them.
     pub fn fill_if_others_hold_data(&mut self, id: DiskId) {
-        let has_data = self.cluster.as_ref().is_some_and(|it| !it.steward.view().vdisks.is_empty());
+        let has_data =
+            self.cluster.as_ref().is_some_and(|it| !it.reconciler.view().vdisks.is_empty());
         if has_data && self.drives.get(&id).is_some_and(|it| it.node.is_none() && it.takes_data()) {
             self.set_role(id, Role::Filling);
         }

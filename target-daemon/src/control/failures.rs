@@ -1,10 +1,10 @@
 //! Taking this node's disks out of service, and having the catalog remember why.
 
 use anyhow::{Result, ensure};
-use extent_store::DiskState;
-use extent_store::catalog::Failure;
-use io_engine::DiskError;
+use block::DiskError;
 use placement_core::DiskId;
+use store::DiskState;
+use store::catalog::Failure;
 use tracing::error;
 
 use super::{Drive, Ledger};

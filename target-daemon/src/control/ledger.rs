@@ -4,18 +4,17 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
+use block::BlockError;
 use cluster::membership::Admission;
-use extent_store::Pool;
-
-use extent_store::catalog::{self, Catalog, Ticket, Tie};
-use io_engine::block::BlockError;
 use io_engine::{Device, DiskQueue, Engine};
 use placement_core::{DiskId, NodeId, RackId};
+use store::Pool;
+use store::catalog::{self, Catalog, ClusterMembership, Ticket};
 use tracing::info;
 
 use super::vdisks::{Claimed, News};
 use super::watchdog::Watchdog;
-use super::{Drive, Phase, Scrubs, Stewardship};
+use super::{Drive, Ownership, Phase, Scrubs};
 use crate::shard::{self, Receipt, Shards, VdiskId};
 
 pub struct Ledger {
@@ -38,7 +37,7 @@ pub struct Ledger {
     /// Where this node's disks are. A single node has the default.
     pub place: (NodeId, RackId),
     /// In a cluster, once the node has joined.
-    pub cluster: Option<Stewardship>,
+    pub cluster: Option<Ownership>,
     pub(super) filling_since_ns: u64,
     pub(super) offline_reasons: HashMap<VdiskId, String>,
     pub(super) news: VecDeque<(Ticket, News)>,
@@ -82,11 +81,15 @@ impl Ledger {
     }
 
     /// Renumbers the disks as the cluster says. Call it before any is enlisted.
-    pub fn tie(&mut self, tie: Tie, admission: &Admission) -> Ticket {
+    pub fn join_cluster(
+        &mut self,
+        cluster_membership: ClusterMembership,
+        admission: &Admission,
+    ) -> Ticket {
         let renumber =
             |(id, queue): (DiskId, DiskQueue)| (DiskId(id.0 + admission.disk_base), queue);
         self.queues = self.queues.drain().map(renumber).collect();
-        self.catalog.tie(tie, admission.disk_base, &admission.tiers)
+        self.catalog.join_cluster(cluster_membership, admission.disk_base, &admission.tiers)
     }
 
     pub(super) fn forget_uncommitted(&mut self, vdisks: &[VdiskId]) {
@@ -101,7 +104,7 @@ impl Ledger {
     /// Refuses a change that could not be committed now.
     pub fn check_editable(&self) -> Result<()> {
         ensure!(!self.is_stopping, "the daemon is shutting down");
-        if let Some(trouble) = self.cluster.as_ref().and_then(Stewardship::etcd_trouble) {
+        if let Some(trouble) = self.cluster.as_ref().and_then(Ownership::etcd_trouble) {
             bail!("no change can be made without etcd: {trouble}");
         }
         ensure!(
@@ -139,10 +142,10 @@ impl Ledger {
                 self.note_offline(vdisk, error.to_string())
             }
             shard::Event::Closed { vdisk } => {
-                self.cluster.iter_mut().for_each(|it| it.steward.handle_closed(vdisk))
+                self.cluster.iter_mut().for_each(|it| it.reconciler.handle_closed(vdisk))
             }
-            shard::Event::Deposed { vdisk, epoch } => {
-                self.stewardship().steward.handle_deposed(vdisk, epoch)
+            shard::Event::Fenced { vdisk, epoch } => {
+                self.ownership().reconciler.handle_fenced(vdisk, epoch)
             }
             shard::Event::Deleted { vdisk } => self.forget_vdisk(vdisk),
             shard::Event::Scrubbed { vdisk, report } => self.scrubs.note(vdisk, &report),
@@ -159,7 +162,7 @@ impl Ledger {
             return;
         }
         self.record_failures();
-        self.advance_steward();
+        self.advance_reconciler();
         while let Some((disk, op)) = self.catalog.poll_request(self.now_ns) {
             engine.submit_disk(&self.queues[&disk], op, disk.0.into());
         }

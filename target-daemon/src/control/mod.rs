@@ -6,10 +6,10 @@
 mod drives;
 mod failures;
 mod ledger;
+mod ownership;
 mod scrub;
 mod showing;
 mod standing;
-mod stewardship;
 mod vdisks;
 mod watchdog;
 
@@ -18,17 +18,17 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender};
-use extent_store::Pool;
-use extent_store::catalog::{Catalog, Ticket};
 use io_engine::{Completion, Engine, Waker};
 use placement_core::DiskId;
+use store::Pool;
+use store::catalog::{Catalog, Ticket};
 
 use crate::shard::{self, Shards, VdiskId};
 use crate::system::spawn;
 pub use drives::{Attachment, Drive};
 pub use ledger::Ledger;
+pub use ownership::Ownership;
 pub use scrub::Scrubs;
-pub use stewardship::Stewardship;
 pub use vdisks::Phase;
 pub use watchdog::HANG_NS;
 
@@ -100,16 +100,16 @@ impl Control {
         self.wait_for(move |ledger| job.take().map(|job| job(ledger)))
     }
 
-    /// Like [`Self::wait_for`], but gives up after `patience`. It looks at the clock only
+    /// Like [`Self::wait_for`], but gives up after `timeout`. It looks at the clock only
     /// when the thread wakes, which a daemon that is serving does several times a second.
     pub fn wait_at_most<T: Send + 'static>(
         &self,
-        patience: Duration,
+        timeout: Duration,
         mut job: impl FnMut(&mut Ledger) -> Option<T> + Send + 'static,
     ) -> Option<T> {
         let started = Instant::now();
         self.wait_for(move |ledger| {
-            job(ledger).map(Some).or((started.elapsed() > patience).then_some(None))
+            job(ledger).map(Some).or((started.elapsed() > timeout).then_some(None))
         })
     }
 
@@ -147,7 +147,7 @@ fn run(mut engine: Engine, mut ledger: Ledger, inbox: &Receiver<Job>) {
             }
         }
         let until = |due_ns: u64| Duration::from_nanos(due_ns.saturating_sub(ledger.now_ns));
-        let tick_ns = ledger.cluster.as_ref().map(|_| ledger.now_ns + stewardship::TICK_NS);
+        let tick_ns = ledger.cluster.as_ref().map(|_| ledger.now_ns + ownership::TICK_NS);
         let due_ns = ledger.catalog.next_deadline_ns().into_iter().chain(tick_ns).min();
         engine.wait(due_ns.map_or(IDLE_WAIT, until));
     }

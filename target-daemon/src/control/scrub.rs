@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
-use extent_store::ScrubReport;
-use extent_store::catalog::Catalog;
+use store::ScrubReport;
+use store::catalog::Catalog;
 use tracing::info;
 
 use super::{Ledger, Phase};

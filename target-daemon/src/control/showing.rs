@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use cluster::kv::Revision;
 use cluster::records::Key;
-use extent_store::Root;
-use extent_store::catalog::VDisk;
+use store::Root;
+use store::catalog::VDisk;
 
 use super::{Drive, Ledger};
 use crate::shard::{Paths, VdiskId};
@@ -21,12 +21,12 @@ pub(super) struct Shown {
 
 impl Ledger {
     pub fn has_acted_on(&mut self, revision: Revision) -> bool {
-        self.stewardship().shown.revision >= revision
+        self.ownership().shown.revision >= revision
     }
 
     pub(super) fn show_view(&mut self) {
         let Some(cluster) = &mut self.cluster else { return };
-        let (view, shown) = (cluster.steward.view(), &mut cluster.shown);
+        let (view, shown) = (cluster.reconciler.view(), &mut cluster.shown);
         let has_new_shape =
             shown.shape_version.replace(view.shape_version) != Some(view.shape_version);
         if shown.revision == view.revision && !has_new_shape {
@@ -72,7 +72,7 @@ impl Ledger {
 
     fn list_foreign_drives(&mut self) {
         let Some(cluster) = &self.cluster else { return };
-        let (view, disks) = (cluster.steward.view(), self.pool.disks());
+        let (view, disks) = (cluster.reconciler.view(), self.pool.disks());
         (cluster.note_members)(view);
         let mut known: HashMap<_, _> =
             self.drives.extract_if(.., |_, drive| drive.node.is_some()).collect();

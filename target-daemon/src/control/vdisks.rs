@@ -3,10 +3,10 @@
 use std::sync::{Arc, Weak};
 
 use anyhow::{Result, bail, ensure};
-use extent_store::catalog::{Catalog, CatalogFull, Stage, Ticket, VDisk};
-use io_engine::block::BlockError;
+use block::BlockError;
+use store::catalog::{Catalog, CatalogFull, Stage, Ticket, VDisk};
 use tracing::warn;
-use vdisk_core::reservation::Persistent;
+use vdisk::reservation::Persistent;
 
 use super::Ledger;
 use crate::shard::{self, Image, VdiskId};
@@ -128,7 +128,7 @@ impl Ledger {
 
     /// `None` for a vDisk that is not, or no longer, to be open on this node.
     pub fn epoch_of(&self, id: VdiskId) -> Option<u64> {
-        self.cluster.as_ref().map_or(Some(self.catalog.term()), |it| it.steward.epoch_of(id))
+        self.cluster.as_ref().map_or(Some(self.catalog.term()), |it| it.reconciler.epoch_of(id))
     }
 
     /// Refuses a change to a vDisk that is on its way to another node.
@@ -212,12 +212,12 @@ impl Ledger {
         &mut self,
         image: Image,
         table: Persistent,
-    ) -> Result<Ticket, vdisk_core::Error> {
+    ) -> Result<Ticket, vdisk::Error> {
         let has_etcd = self.cluster.as_ref().is_none_or(|it| it.etcd_trouble().is_none());
         let vdisk = with_reservations(&self.catalog, image, table).filter(|_| has_etcd);
         self.update_vdisk(vdisk.ok_or(BlockError::Unavailable)?).map_err(|error| {
             warn!(vdisk = self.vdisk_name(image.vdisk), %error, "a host cannot register");
-            vdisk_core::Error::TooManyRegistrants
+            vdisk::Error::TooManyRegistrants
         })
     }
 

@@ -5,8 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use extent_store::time::{MILLISECOND, SECOND};
 use placement_core::DiskId;
+use store::time::{MILLISECOND, SECOND};
 
 use crate::shard::{Beat, Pulse};
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use tracing::info;
-use vdisk_core::{Access, AllowedHost, Credentials};
+use vdisk::{Access, AllowedHost, Credentials};
 
 use super::Daemon;
 use crate::api::{AccessChange, Protocol, SecretChange, VdiskView};
@@ -86,7 +86,7 @@ fn check_host(host: &AllowedHost) -> Result<()> {
         let checked = match (secret, protocol) {
             (None, _) => Ok(()),
             (Some(it), Protocol::NvmeTcp) => {
-                nvme_tcp::check_secret(it.expose()).map_err(|e| anyhow!("{e}"))
+                nvme::check_secret(it.expose()).map_err(|e| anyhow!("{e}"))
             }
             (Some(it), Protocol::Iscsi) => {
                 iscsi::check_secret(it.expose()).map_err(|e| anyhow!("{e}"))

@@ -6,8 +6,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use extent_store::DiskState;
 use placement_core::DiskId;
+use store::DiskState;
 use tracing::{info, warn};
 use uuid::Uuid;
 

@@ -6,10 +6,11 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::Result;
-use extent_store::geometry::SLOT_BYTES;
-use extent_store::{Disk, DiskFile};
-use io_engine::{DeviceKind, crc32c};
+use block::crc32c;
+use io_engine::DeviceKind;
 use rustix::fs::{StatVfs, fstat, fstatvfs};
+use store::geometry::SLOT_BYTES;
+use store::{Disk, DiskFile};
 
 use super::Daemon;
 use crate::control::Drive;

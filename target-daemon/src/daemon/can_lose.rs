@@ -1,8 +1,8 @@
 //! How many disks and nodes can be lost now: what the data allows, and what the catalog does.
 
-use extent_store::catalog::{Contents, VDisk};
-use extent_store::geometry::MAX_REPLICAS;
-use extent_store::{CanLose, Root};
+use store::catalog::{Contents, VDisk};
+use store::geometry::MAX_REPLICAS;
+use store::{CanLose, Root};
 
 use super::problems::Problem;
 use super::views::Overview;
@@ -20,9 +20,9 @@ impl Overview {
 
     /// Of this node's vDisks, and of its catalog, which can lose `members`.
     pub fn can_lose(&self, members: usize, disks: &[DiskView]) -> CanLose {
-        let Contents { vdisks, tie, default_replicas, .. } = &self.contents;
+        let Contents { vdisks, cluster_membership, default_replicas, .. } = &self.contents;
         // In a cluster the other nodes may have vDisks.
-        let is_empty = vdisks.is_empty() && tie.is_none();
+        let is_empty = vdisks.is_empty() && cluster_membership.is_none();
         let new_data = self.pool.can_lose(if is_empty { *default_replicas } else { MAX_REPLICAS });
         let data = vdisks.iter().map(|vdisk| self.can_lose_of(vdisk)).fold(new_data, CanLose::min);
         // The store still counts on a disk that hangs.

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use cluster::records::{NodeNumber, NodeRecord, NodeStage};
-use extent_store::CanLose;
-use extent_store::catalog::Stage;
-use extent_store::geometry::SLOT_BYTES;
+use store::CanLose;
+use store::catalog::Stage;
+use store::geometry::SLOT_BYTES;
 
 use super::Daemon;
 use super::can_lose::settle_can_lose;
@@ -48,7 +48,7 @@ impl Daemon {
         }
         let unserved = self.unserved_vdisks(&status, answered);
         let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
-        let history = self.control.call(|ledger| ledger.stewardship().history_warning.clone());
+        let history = self.control.call(|ledger| ledger.ownership().history_warning.clone());
         let history = history.map(|warning| (Health::Healthy, warning));
         let causes = nodes.filter_map(node_problem).chain(history).collect();
         let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
@@ -71,7 +71,7 @@ impl Daemon {
             .collect();
         self.control.call(move |ledger| {
             let bound = ledger.view().can_lose(|node| answers.get(&node).cloned());
-            match ledger.stewardship().etcd_trouble() {
+            match ledger.ownership().etcd_trouble() {
                 Some(_) => CanLose { nodes: 0, ..bound },
                 None => bound,
             }
@@ -127,14 +127,15 @@ impl Daemon {
             stranded_groups: overview.vdisk_activity().map(|it| it.store.stranded_groups).sum(),
         });
         self.control.call(move |ledger| {
-            let etcd_error = ledger.stewardship().etcd_trouble().cloned();
-            let (view, tie) = (ledger.view(), ledger.catalog.contents().tie.as_ref()?);
+            let etcd_error = ledger.ownership().etcd_trouble().cloned();
+            let (view, cluster_membership) =
+                (ledger.view(), ledger.catalog.contents().cluster_membership.as_ref()?);
             let mut problems = Vec::from_iter(etcd_error.iter().map(|error| {
                 (
                     Health::Degraded,
                     format!(
                         "node {} makes no change and frees no space without etcd: {error}",
-                        tie.name
+                        cluster_membership.name
                     ),
                 )
             }));
@@ -142,7 +143,7 @@ impl Daemon {
             if let Some(vdisk) = unclaimed.iter().find_map(|id| view.vdisks.get(id)) {
                 let words = format!(
                     "node {} takes no new data until vDisk {} is online",
-                    tie.name, vdisk.vdisk.name
+                    cluster_membership.name, vdisk.vdisk.name
                 );
                 problems.push((Health::Degraded, words));
             }
@@ -152,13 +153,18 @@ impl Daemon {
                     (false, true) => NodeState::Unreachable,
                     (false, false) => NodeState::Down,
                 },
-                report: report.take_if(|_| number == tie.node),
+                report: report.take_if(|_| number == cluster_membership.node),
                 ..node_view(ledger, number, record)
             };
             let mut nodes: Vec<_> = view.nodes.iter().map(describe).collect();
             nodes.sort_by(|a, b| a.name.cmp(&b.name));
             Some((
-                ClusterView { uuid: tie.cluster, node: tie.name.clone(), etcd_error, nodes },
+                ClusterView {
+                    uuid: cluster_membership.cluster,
+                    node: cluster_membership.name.clone(),
+                    etcd_error,
+                    nodes,
+                },
                 problems,
             ))
         })
@@ -223,7 +229,7 @@ fn merge(status: &mut Status, number: NodeNumber, other: Status) {
             merge_disk(disk, seen, is_home);
         }
     }
-    // For a moment a deposed owner may list a vDisk too.
+    // For a moment a fenced owner may list a vDisk too.
     for vdisk in other.vdisks {
         match status.vdisks.iter_mut().find(|it| it.name == vdisk.name) {
             Some(known) if known.state != VdiskState::Online => *known = vdisk,

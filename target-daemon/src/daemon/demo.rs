@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Error, Result};
-use extent_store::geometry::MIN_DISK_BYTES;
+use store::geometry::MIN_DISK_BYTES;
 
 use crate::api::NewVdisk;
 use crate::disks::DiskSpec;

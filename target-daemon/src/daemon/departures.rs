@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use crossbeam_channel::RecvTimeoutError;
-use extent_store::catalog::Event;
-use extent_store::geometry::SLOT_BYTES;
 use io_engine::{Device, DeviceKind};
 use placement_core::DiskId;
+use store::catalog::Event;
+use store::geometry::SLOT_BYTES;
 use tracing::{info, warn};
 
 use super::Daemon;
@@ -16,7 +16,7 @@ use crate::disks::erase;
 use crate::system::spawn;
 
 /// For one step of an erasure, which takes a hard disk a few seconds.
-const ERASURE_PATIENCE: Duration = Duration::from_secs(60);
+const ERASURE_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Daemon {
     /// Drops a member that is being removed, if it holds nothing and the catalog can spare it.
@@ -57,7 +57,7 @@ impl Daemon {
     pub fn was_erased(&self, id: DiskId) -> bool {
         // Other nodes may see a disk gone before its own has finished with it.
         self.control
-            .wait_at_most(ERASURE_PATIENCE, move |it| (!it.drives.contains_key(&id)).then_some(()));
+            .wait_at_most(ERASURE_TIMEOUT, move |it| (!it.drives.contains_key(&id)).then_some(()));
         self.control.call(move |ledger| ledger.erased.contains(&id))
     }
 
@@ -74,7 +74,7 @@ impl Daemon {
             _ = outcome.map_err(|error| sender.send(Err(error)));
         })?;
         loop {
-            let done_bytes = match steps.recv_timeout(ERASURE_PATIENCE) {
+            let done_bytes = match steps.recv_timeout(ERASURE_TIMEOUT) {
                 Ok(step) => step?,
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
                 Err(RecvTimeoutError::Timeout) => bail!("it does not answer"),

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use extent_store::catalog::Role;
 use placement_core::DiskId;
+use store::catalog::Role;
 
 use super::Daemon;
 use super::settings::check_pin;
@@ -12,7 +12,7 @@ use crate::api::{DiskName, DiskView, VdiskView};
 use crate::control::{Drive, Ledger};
 
 /// Erasing a large disk takes longer, and goes on after the command.
-const DEPARTURE_PATIENCE: Duration = Duration::from_secs(3);
+const DEPARTURE_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Daemon {
     pub fn drain_disk(&self, name: &DiskName) -> Result<DiskView> {
@@ -49,7 +49,7 @@ impl Daemon {
                 .with_context(|| format!("cannot remove {drive}"))?;
             Ok(Role::Removing)
         })?;
-        self.control.wait_at_most(DEPARTURE_PATIENCE, move |ledger| {
+        self.control.wait_at_most(DEPARTURE_TIMEOUT, move |ledger| {
             let is_leaving = ledger.drives.get(&id).is_some_and(|drive| drive.is_in_transit);
             (!is_leaving && !ledger.is_ready_to_leave(id)).then_some(())
         });

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use extent_store::catalog::{Contents, Findings, Member};
+use store::catalog::{Contents, Findings, Member};
 use tracing::info;
 use uuid::Uuid;
 

@@ -6,9 +6,9 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use extent_store::time::SECOND;
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
+use store::time::SECOND;
 use tracing::warn;
 
 use super::Daemon;
@@ -17,7 +17,7 @@ use crate::api::{DiskName, DiskView, Request};
 use crate::control::{HANG_NS, Phase};
 
 const PERIOD: Duration = Duration::from_millis(250);
-const VOTE_PATIENCE: Duration = Duration::from_secs(5);
+const VOTE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What a node tells another that has a silent disk.
 #[derive(Serialize, Deserialize)]
@@ -116,7 +116,7 @@ impl Daemon {
 
     /// Returns once the next start would know which disks are in service, if it can be told.
     pub(super) fn await_votes(&self) {
-        self.control.wait_at_most(VOTE_PATIENCE, |ledger| {
+        self.control.wait_at_most(VOTE_TIMEOUT, |ledger| {
             let catalog = &ledger.catalog;
             (catalog.votes_are_settled() && catalog.is_committed(catalog.ticket())).then_some(())
         });

@@ -7,32 +7,30 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use cluster::etcd::Client;
 use cluster::records::{NodeNumber, Owner};
-use cluster::{Node, Start, Steward, View};
-use extent_store::{Lag, Pool};
+use cluster::{Node, Reconciler, Start, View};
 use placement_core::{NodeId, RackId};
+use store::{Lag, Pool};
 use tracing::{info, warn};
 
 use super::{Daemon, socket};
-use crate::control::{Ledger, Stewardship};
-use crate::peering::{
-    Auction, Enrolment, Lease, Purpose, Switchboard, commit_draft, start_errands,
-};
+use crate::control::{Ledger, Ownership};
+use crate::peering::{Auction, Connector, Enrolment, Lease, Purpose, commit_draft, start_errands};
 use crate::shard::{PathsConfig, PeersConfig};
 use crate::system::{spawn, unix_seconds};
 
 /// How long a start waits for the cluster to settle, before it says `ready` all the same.
-const SETTLING_PATIENCE: Duration = Duration::from_secs(8);
-/// Longer than the steward gives a vDisk to close.
-const HAND_OVER_PATIENCE: Duration = Duration::from_secs(12);
-/// The heirs open sooner, and with every replica, while this node's disks still answer.
-const HEIR_PATIENCE: Duration = Duration::from_secs(2);
-const STAMP_PATIENCE: Duration = Duration::from_secs(2);
+const SETTLING_TIMEOUT: Duration = Duration::from_secs(8);
+/// Longer than the reconciler gives a vDisk to close.
+const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(12);
+/// The successors open sooner, and with every replica, while this node's disks still answer.
+const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(2);
+const STAMP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What the threads that run commands need of the cluster.
 pub(super) struct Membership {
     pub etcd: Client,
     pub node: Arc<Node>,
-    pub switchboard: Arc<Switchboard>,
+    pub connector: Arc<Connector>,
     pub auction: Arc<Auction>,
 }
 
@@ -40,13 +38,13 @@ impl Membership {
     pub fn new(enrolment: &Enrolment, shards: usize) -> Result<(Self, Arc<Pool>)> {
         let number = enrolment.admission.node;
         let pool = Pool::shared(NodeId(number.into()));
-        let (etcd, switchboard) = (enrolment.etcd.clone(), enrolment.switchboard.clone());
+        let (etcd, connector) = (enrolment.etcd.clone(), enrolment.connector.clone());
         let node = Node::new(number, pool.clone(), shards);
-        Ok((Self { etcd, node, switchboard, auction: Auction::new()? }, pool))
+        Ok((Self { etcd, node, connector, auction: Auction::new()? }, pool))
     }
 
     pub fn for_shards(&self) -> (PathsConfig, PeersConfig) {
-        let (for_paths, for_disks) = (self.switchboard.clone(), self.switchboard.clone());
+        let (for_paths, for_disks) = (self.connector.clone(), self.connector.clone());
         let dial = Arc::new(move |node, image| for_paths.dial(node, Purpose::Path(image)));
         let paths = PathsConfig { node: self.node.number(), dial };
         let dial = Arc::new(move |node, shard| for_disks.dial(node, Purpose::Disks { shard }));
@@ -59,24 +57,27 @@ impl Membership {
 /// Whether each family has an owner that runs, and has fenced the last.
 fn is_all_owned(view: &View) -> bool {
     view.families.values().all(|it| {
-        it.owner.is_some_and(|owner| view.is_running(owner) && it.tenant == Some(owner.node))
+        it.owner.is_some_and(|owner| view.is_running(owner) && it.primary == Some(owner.node))
     })
 }
 
 impl Daemon {
     /// Gives the pool the cluster's disk ids, and etcd its vDisks. A start that is cut off anywhere in
     /// this is finished by the next. Returns what was added to the ids.
-    pub(super) fn tie_pool(&self, enrolment: &Enrolment) -> Result<u32> {
-        let (tie, admission) = (enrolment.tie.clone(), enrolment.admission.clone());
+    pub(super) fn join_pool(&self, enrolment: &Enrolment) -> Result<u32> {
+        let (cluster_membership, admission) =
+            (enrolment.cluster_membership.clone(), enrolment.admission.clone());
         let node = admission.node;
         let (ticket, disk_base) = self.control.wait_for(move |ledger| {
             ledger.place = (NodeId(node.into()), RackId(admission.rack));
-            match ledger.catalog.contents().tie {
+            match ledger.catalog.contents().cluster_membership {
                 Some(_) => Some((ledger.catalog.ticket(), 0)),
-                None => ledger
-                    .catalog
-                    .is_idle()
-                    .then(|| (ledger.tie(tie.clone(), &admission), admission.disk_base)),
+                None => ledger.catalog.is_idle().then(|| {
+                    (
+                        ledger.join_cluster(cluster_membership.clone(), &admission),
+                        admission.disk_base,
+                    )
+                }),
             }
         });
         self.control.wait_for_commit(ticket);
@@ -104,41 +105,56 @@ impl Daemon {
     }
 
     /// Call once the pool's members are enlisted.
-    pub(super) fn start_steward(self: &Arc<Self>, enrolment: Enrolment) -> Result<()> {
-        let Enrolment { etcd, listener, bid_sockets, switchboard, tie, run, rebuild_after, .. } =
-            enrolment;
+    pub(super) fn start_reconciler(self: &Arc<Self>, enrolment: Enrolment) -> Result<()> {
+        let Enrolment {
+            etcd,
+            listener,
+            bid_sockets,
+            connector,
+            cluster_membership,
+            run,
+            rebuild_after,
+            ..
+        } = enrolment;
         let node = self.membership().node.clone();
-        let own = Owner { node: tie.node, run };
+        let own = Owner { node: cluster_membership.node, run };
         let lease = Lease::take(etcd.clone(), own)?;
         let (view, (commits, outbox)) = (View::of(etcd.list()?)?, crossbeam_channel::unbounded());
         let grace_ns = rebuild_after.as_nanos().try_into().unwrap_or(u64::MAX);
-        switchboard.follow(&view);
-        let start = Start { run, tie: tie.clone(), view, grace_ns, unix_seconds: unix_seconds() };
+        connector.follow(&view);
+        let start = Start {
+            run,
+            cluster_membership: cluster_membership.clone(),
+            view,
+            grace_ns,
+            unix_seconds: unix_seconds(),
+        };
         self.control.call(move |ledger| {
-            let steward = Steward::new(node.clone(), start, ledger.now_ns);
-            let note_members = Box::new(move |view: &View| switchboard.follow(view));
-            ledger.cluster = Some(Stewardship::new(steward, node, note_members, commits));
+            let reconciler = Reconciler::new(node.clone(), start, ledger.now_ns);
+            let note_members = Box::new(move |view: &View| connector.follow(view));
+            ledger.cluster = Some(Ownership::new(reconciler, node, note_members, commits));
             ledger.is_writable = true;
         });
         start_errands(&self.control, self.lease.get_or_init(|| lease).clone(), outbox)?;
-        info!(cluster = %tie.cluster, node = tie.name, peer = %listener.local_addr()?, "in the cluster");
+        info!(cluster = %cluster_membership.cluster, node = cluster_membership.name, peer = %listener.local_addr()?, "in the cluster");
         let (daemon, bidder) = (self.clone(), self.clone());
         spawn("bids", move || {
-            let Membership { auction, node, switchboard, .. } = bidder.membership();
-            auction.run(node.clone(), &bid_sockets, switchboard, &bidder.shards);
+            let Membership { auction, node, connector, .. } = bidder.membership();
+            auction.run(node.clone(), &bid_sockets, connector, &bidder.shards);
         })?;
         spawn("peers", move || daemon.take_peers(&listener))
     }
 
     fn take_peers(self: Arc<Self>, listener: &TcpListener) {
-        let switchboard = self.membership().switchboard.clone();
-        switchboard.listen(listener, move |stream: TcpStream, node: NodeNumber, purpose| {
-            match purpose {
+        let connector = self.membership().connector.clone();
+        connector.listen(
+            listener,
+            move |stream: TcpStream, node: NodeNumber, purpose| match purpose {
                 Purpose::Disks { shard } => self.shards.adopt_peer(stream, node, shard),
                 Purpose::Path(image) => self.shards.adopt_path(stream, node, image),
                 Purpose::Command => socket::serve_peer(&self, stream),
-            }
-        });
+            },
+        );
     }
 
     pub(super) fn await_settled_cluster(&self) {
@@ -148,7 +164,7 @@ impl Daemon {
             let is_in_touch = view.alive.keys().all(|&other| node.reaches(other));
             (is_in_touch && is_all_owned(view) && !ledger.is_opening()).then_some(())
         };
-        if self.control.wait_at_most(SETTLING_PATIENCE, is_settled).is_none() {
+        if self.control.wait_at_most(SETTLING_TIMEOUT, is_settled).is_none() {
             warn!(
                 "some nodes are out of reach, or some vDisks have no owner: see `sidestep status`"
             );
@@ -158,17 +174,17 @@ impl Daemon {
 
     /// Returns false if etcd is out of reach, so that no checkpoint can be recorded either.
     pub(super) fn hand_over_vdisks(&self) -> bool {
-        self.control.call(|ledger| ledger.stewardship().steward.leave());
-        let has_left = self.control.wait_at_most(HAND_OVER_PATIENCE, |ledger| {
-            let cluster = ledger.stewardship();
-            let has_left = cluster.steward.holds_nothing().then_some(true);
+        self.control.call(|ledger| ledger.ownership().reconciler.leave());
+        let has_left = self.control.wait_at_most(HAND_OVER_TIMEOUT, |ledger| {
+            let cluster = ledger.ownership();
+            let has_left = cluster.reconciler.holds_nothing().then_some(true);
             cluster.etcd_trouble().map(|_| false).or(has_left)
         });
-        let are_heirs_done = |ledger: &mut Ledger| {
+        let are_successors_done = |ledger: &mut Ledger| {
             (ledger.view().alive.len() <= 1 || is_all_owned(ledger.view())).then_some(())
         };
         if has_left == Some(true) {
-            self.control.wait_at_most(HEIR_PATIENCE, are_heirs_done);
+            self.control.wait_at_most(SUCCESSOR_TIMEOUT, are_successors_done);
         }
         has_left == Some(true)
     }
@@ -176,8 +192,8 @@ impl Daemon {
     /// Call once the disks take no more writes, so that etcd knows of their last.
     pub(super) fn leave_cluster(&self) {
         let Some(lease) = self.lease.get() else { return };
-        let is_stamped = |it: &mut Ledger| it.stewardship().steward.is_stamped().then_some(());
-        self.control.wait_at_most(STAMP_PATIENCE, is_stamped);
+        let is_stamped = |it: &mut Ledger| it.ownership().reconciler.is_stamped().then_some(());
+        self.control.wait_at_most(STAMP_TIMEOUT, is_stamped);
         lease.give_up();
     }
 

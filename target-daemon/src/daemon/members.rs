@@ -5,10 +5,10 @@ use std::fs;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use extent_store::catalog::{Event, Findings, Joiner, MembershipError, Refusal, Role, Ticket};
-use extent_store::geometry::MAX_REPLICAS;
 use io_engine::{Device, DeviceKind};
 use placement_core::DiskId;
+use store::catalog::{Event, Findings, Joiner, MembershipError, Refusal, Role, Ticket};
+use store::geometry::MAX_REPLICAS;
 use tracing::{info, warn};
 use uuid::Uuid;
 

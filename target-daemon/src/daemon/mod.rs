@@ -7,6 +7,7 @@ mod can_lose;
 mod cluster_status;
 mod demo;
 mod departures;
+pub mod disk_discovery;
 mod draining;
 pub mod gathering;
 mod hangs;
@@ -18,7 +19,6 @@ mod members;
 mod nodes;
 pub mod plan;
 mod problems;
-pub mod roll_call;
 mod routing;
 mod search;
 mod service_manager;
@@ -56,7 +56,7 @@ use crate::stderr;
 use crate::system::spawn;
 
 /// How long a shutdown waits for the disks.
-const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(20);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// How long the report of a panic may take.
 const PANIC_TIMEOUT: Duration = Duration::from_secs(5);
@@ -85,7 +85,7 @@ struct Daemon {
 pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
     let log = log::Log::install()?;
     abort_on_panic();
-    let (_tenancy, listener) = dir.occupy()?;
+    let (_volume_epoch, listener) = dir.occupy()?;
     let http = http::listen(options.http)?;
     let daemon =
         startup::start(dir, options, http.as_ref().map(TcpListener::local_addr).transpose()?)?;
@@ -187,13 +187,13 @@ impl Daemon {
             self.shut_down();
             let _ = stopped.send(true);
         })?;
-        let cause = match outcome.recv_timeout(SHUTDOWN_PATIENCE) {
+        let cause = match outcome.recv_timeout(SHUTDOWN_TIMEOUT) {
             Ok(true) => {
                 info!("stopped");
                 return Ok(());
             }
             Ok(false) => "a second signal came".into(),
-            Err(_) => format!("the disks did not answer in {} s", SHUTDOWN_PATIENCE.as_secs()),
+            Err(_) => format!("the disks did not answer in {} s", SHUTDOWN_TIMEOUT.as_secs()),
         };
         bail!(
             "stopped without a checkpoint, because {cause}: the next start recovers every acknowledged write"

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use cluster::View;
 use cluster::records::NodeStage;
-use extent_store::catalog::Role;
-use extent_store::geometry::SLOT_BYTES;
+use store::catalog::Role;
+use store::geometry::SLOT_BYTES;
 use tracing::{info, warn};
 
 use super::Daemon;
@@ -21,7 +21,7 @@ use crate::shard::Freshness;
 use crate::units::{show_count, show_size};
 
 /// Longer than a hand-over that ends in an abandonment, and a recovery after it.
-const MOVE_PATIENCE: Duration = Duration::from_secs(60);
+const MOVE_TIMEOUT: Duration = Duration::from_secs(60);
 const LOOK_PERIOD: Duration = Duration::from_millis(25);
 const REMOVAL_ADVICE: &str = "bring it back and drain it, or give --accept-data-loss";
 
@@ -32,7 +32,7 @@ impl Daemon {
         let id = self.control.call(move |ledger| {
             let id = find_vdisk(ledger.catalog.contents(), &owned_name)?.id;
             let (node, own) =
-                (find_node(ledger.view(), &owned_to)?, ledger.stewardship().node.clone());
+                (find_node(ledger.view(), &owned_to)?, ledger.ownership().node.clone());
             ledger.check_owned(id)?;
             let view = ledger.view();
             ensure!(
@@ -43,19 +43,18 @@ impl Daemon {
                 view.nodes[&node].stage == NodeStage::Active,
                 "node {owned_to} is drained: run `sidestep node drain {owned_to} --cancel` first"
             );
-            Ok((node != own.number() && ledger.stewardship().steward.hand_over(id, node))
+            Ok((node != own.number() && ledger.ownership().reconciler.hand_over(id, node))
                 .then_some(id))
         })?;
         let started = Instant::now();
         if let Some(id) = id {
             info!(vdisk = name, node = to, "handing a vDisk over");
             let epoch = self.control.call(move |ledger| ledger.epoch_of(id));
-            self.control.wait_at_most(MOVE_PATIENCE, move |it| {
+            self.control.wait_at_most(MOVE_TIMEOUT, move |it| {
                 (it.epoch_of(id) != epoch || epoch.is_none()).then_some(())
             });
-            self.control.wait_at_most(MOVE_PATIENCE, move |it| {
-                (!it.phases.contains_key(&id)).then_some(())
-            });
+            self.control
+                .wait_at_most(MOVE_TIMEOUT, move |it| (!it.phases.contains_key(&id)).then_some(()));
         }
         loop {
             let vdisk = self.status().vdisks.into_iter().find(|vdisk| vdisk.name == name);
@@ -65,7 +64,7 @@ impl Daemon {
                 (VdiskState::Online, Some(node)) => {
                     bail!("node {to} did not take vDisk {name}, so node {node} serves it")
                 }
-                _ if started.elapsed() > MOVE_PATIENCE => {
+                _ if started.elapsed() > MOVE_TIMEOUT => {
                     bail!("vDisk {name} is not yet online again: see `sidestep status`")
                 }
                 _ => thread::sleep(LOOK_PERIOD),
@@ -130,7 +129,7 @@ impl Daemon {
         let is_shown = move |it: &mut Ledger| {
             it.view().nodes.get(&own).is_none_or(|it| it.stage == stage).then_some(())
         };
-        self.control.wait_at_most(MOVE_PATIENCE, is_shown);
+        self.control.wait_at_most(MOVE_TIMEOUT, is_shown);
         info!(?stage, "this node has a new role");
         self.node_view(name)
     }
@@ -157,7 +156,7 @@ impl Daemon {
         }
         damaged.retain(|vdisk| lost.iter().all(|loss| loss.vdisk != *vdisk));
         let number = node.number;
-        self.control.wait_at_most(MOVE_PATIENCE, move |it| {
+        self.control.wait_at_most(MOVE_TIMEOUT, move |it| {
             (!it.view().nodes.contains_key(&number)).then_some(())
         });
         info!(node = name, "removed a node");
@@ -196,7 +195,7 @@ impl Daemon {
 fn check_drain(ledger: &mut Ledger, keeps_data: bool) -> Result<()> {
     const ADVICE: &str = "add a node, or move only its vDisks with --keep-data";
     ledger.check_editable()?;
-    let (node, view) = (ledger.stewardship().node.clone(), ledger.view());
+    let (node, view) = (ledger.ownership().node.clone(), ledger.view());
     let stays = |other: &&u16| {
         **other != node.number()
             && node.reaches(**other)

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::thread;
 
 use anyhow::{Result, bail, ensure};
-use extent_store::StoreConfig;
-use extent_store::catalog::Contents;
 use placement_core::Policy;
+use store::StoreConfig;
+use store::catalog::Contents;
 
 use super::demo;
 use crate::api::{OrOff, Protocol};
@@ -102,7 +102,7 @@ pub fn name_prefix<'a>(
     let (given, known) = (options.name_prefix.as_deref(), in_use.map(|it| &*it.name_prefix));
     match given.zip(known) {
         // The cluster's record decides.
-        _ if contents.is_some_and(|it| it.tie.is_some()) => Ok(given),
+        _ if contents.is_some_and(|it| it.cluster_membership.is_some()) => Ok(given),
         Some((given, known)) if given != known && options.cluster.etcd.is_empty() => bail!(
             "this pool was made with the name prefix {known:?}, and hosts know its vDisks by that: \
              leave --name-prefix out"

@@ -3,7 +3,7 @@
 
 use std::cmp::Reverse;
 
-use extent_store::{Forecast, Pool};
+use store::{Forecast, Pool};
 
 use super::can_lose::exposure;
 use crate::api::{Health, Status, VdiskState, VdiskView};

@@ -17,9 +17,9 @@ use crate::control::{Ledger, Phase};
 use crate::peering::{Purpose, check_room};
 
 /// How long a command waits for a vDisk that is between owners.
-const OWNER_PATIENCE: Duration = Duration::from_secs(10);
+const OWNER_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long another node may take over a question that needs no disk.
-const PEER_PATIENCE: Duration = Duration::from_secs(3);
+const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 const LOOK_PERIOD: Duration = Duration::from_secs(1);
 
 /// What decides where a command runs.
@@ -80,7 +80,7 @@ pub fn find_node(view: &View, name: &str) -> Result<NodeNumber> {
 
 /// `Some` once the vDisk is known to be missing, is served here, or has an owner within reach.
 fn owner_of(ledger: &mut Ledger, name: &str, is_from_peer: bool) -> Option<NodeNumber> {
-    let node = ledger.stewardship().node.clone();
+    let node = ledger.ownership().node.clone();
     let Some(id) = ledger.view().vdisk_named(name).map(|it| it.vdisk.id) else {
         return Some(node.number());
     };
@@ -139,7 +139,7 @@ impl Daemon {
                 let wanted = name.to_owned();
                 let owner = self
                     .control
-                    .wait_at_most(OWNER_PATIENCE, move |it| owner_of(it, &wanted, is_from_peer));
+                    .wait_at_most(OWNER_TIMEOUT, move |it| owner_of(it, &wanted, is_from_peer));
                 owner.with_context(|| {
                     format!("no node within reach serves vDisk {name}: see `sidestep status`")
                 })?
@@ -183,7 +183,7 @@ impl Daemon {
         let cluster = self.membership();
         let out_of_reach = || format!("node {} is out of reach", self.node_name(node));
         ensure!(cluster.node.reaches(node), out_of_reach());
-        let stream = cluster.switchboard.dial(node, Purpose::Command).with_context(out_of_reach)?;
+        let stream = cluster.connector.dial(node, Purpose::Command).with_context(out_of_reach)?;
         let mut peer = Conversation::over_tcp(stream);
         peer.send(request).with_context(out_of_reach)?;
         peer.stream().set_read_timeout(Some(LOOK_PERIOD))?;
@@ -219,8 +219,8 @@ impl Daemon {
         nodes.retain(|&node| node != cluster.node.number() && cluster.node.reaches(node));
         let ask = |node| {
             let mut peer =
-                Conversation::over_tcp(cluster.switchboard.dial(node, Purpose::Command).ok()?);
-            peer.stream().set_read_timeout(Some(PEER_PATIENCE)).ok()?;
+                Conversation::over_tcp(cluster.connector.dial(node, Purpose::Command).ok()?);
+            peer.stream().set_read_timeout(Some(PEER_TIMEOUT)).ok()?;
             Some((node, peer.ask(request).ok()?))
         };
         thread::scope(|scope| {
@@ -231,7 +231,7 @@ impl Daemon {
 
     pub(super) fn catch_up(&self, revision: u64) {
         self.control
-            .wait_at_most(PEER_PATIENCE, move |ledger| ledger.has_acted_on(revision).then_some(()));
+            .wait_at_most(PEER_TIMEOUT, move |ledger| ledger.has_acted_on(revision).then_some(()));
         self.shards.sync();
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use extent_store::catalog::{Condition, Contents, Findings, Member};
+use store::catalog::{Condition, Contents, Findings, Member};
 use uuid::Uuid;
 
 use crate::disks::{DiskSpec, Labels, Medium, block_devices_sized, names_same_disk};

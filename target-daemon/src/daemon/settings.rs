@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Result, ensure};
-use extent_store::catalog::{Contents, VDisk};
-use extent_store::geometry::SLOT_BYTES;
+use store::catalog::{Contents, VDisk};
+use store::geometry::SLOT_BYTES;
 use tracing::info;
 
 use super::Daemon;

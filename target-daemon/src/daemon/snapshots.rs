@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use crossbeam_channel::RecvTimeoutError;
-use extent_store::catalog::{Snapshot, VDisk};
+use store::catalog::{Snapshot, VDisk};
 use tracing::info;
 
 use super::Daemon;
@@ -14,7 +14,7 @@ use crate::shard::{Image, Obstacle, Shards, VdiskId};
 use crate::system::{random_uuid, unix_seconds};
 
 /// How long a snapshot waits for the writes that are in it.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A snapshot that the catalog does not list. The store is told to drop it when this is dropped.
 pub struct Unlisted<'a> {
@@ -78,12 +78,12 @@ impl Daemon {
             reservations: Default::default(),
         };
         let unlisted = Unlisted { shards: &self.shards, vdisk, snapshot, is_kept: false };
-        match cut.durable.recv_timeout(PATIENCE) {
+        match cut.durable.recv_timeout(TIMEOUT) {
             Ok(()) => Ok(unlisted),
             Err(RecvTimeoutError::Disconnected) => bail!(Obstacle::OutOfService),
             Err(RecvTimeoutError::Timeout) => bail!(
                 "the writes before it did not end in {} s: see `sidestep status`",
-                PATIENCE.as_secs()
+                TIMEOUT.as_secs()
             ),
         }
     }

@@ -17,7 +17,7 @@ use crate::system::spawn;
 
 pub const COMMAND_THREAD: &str = "command";
 /// How long a client may take to send its request, or to read the answer.
-const CLIENT_PATIENCE: Duration = Duration::from_secs(10);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 /// Each command gets a thread, so that a slow one holds up no other.
@@ -47,8 +47,8 @@ pub fn serve_peer(daemon: &Arc<Daemon>, stream: TcpStream) {
 }
 
 fn converse(daemon: &Daemon, mut client: Conversation, is_from_peer: bool) -> Result<()> {
-    client.stream().set_read_timeout(Some(CLIENT_PATIENCE))?;
-    client.stream().set_write_timeout(Some(CLIENT_PATIENCE))?;
+    client.stream().set_read_timeout(Some(CLIENT_TIMEOUT))?;
+    client.stream().set_write_timeout(Some(CLIENT_TIMEOUT))?;
     let routed =
         client.await_request().and_then(|mut it| Ok((daemon.route(&mut it, is_from_peer)?, it)));
     let reply = match routed {

@@ -6,16 +6,16 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use ebpf_probes::Probes;
-use extent_store::Pool;
-use extent_store::catalog::Catalog;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use store::Pool;
+use store::catalog::Catalog;
 use tracing::{info, warn};
 use uuid::Uuid;
 
 use super::arrivals::Arrivals;
+use super::disk_discovery::{DiskDiscovery, call_roll, known_pools, open_catalog};
 use super::joining::Membership;
 use super::members::joiner;
-use super::roll_call::{RollCall, call_roll, known_pools, open_catalog};
 use super::{Daemon, demo, hangs, plan};
 use crate::api::{OrOff, Protocol};
 use crate::cli::ServeOptions;
@@ -146,7 +146,7 @@ fn load_probes(are_unwanted: bool) -> Result<Probes, String> {
 /// A catalog cannot cross threads, so the control thread makes its own. A new pool is founded on
 /// its first disk.
 fn catalog_maker(
-    roll: &mut RollCall,
+    roll: &mut DiskDiscovery,
     pool: Uuid,
 ) -> Result<impl FnOnce() -> Result<Catalog> + use<>> {
     let mut founder = None;
@@ -168,12 +168,12 @@ fn catalog_maker(
 impl Daemon {
     fn assemble(
         self: &Arc<Self>,
-        roll: RollCall,
+        roll: DiskDiscovery,
         enrolment: Option<Enrolment>,
         name_prefix: String,
     ) -> Result<()> {
-        let RollCall { members, joiners, left_out, default_replicas, known, .. } = roll;
-        let is_new = known.is_none_or(|(_, contents)| contents.tie.is_none());
+        let DiskDiscovery { members, joiners, left_out, default_replicas, known, .. } = roll;
+        let is_new = known.is_none_or(|(_, contents)| contents.cluster_membership.is_none());
         let present = members.into_iter().map(|(id, mut it)| Ok((id, it.materialize()?, it.spec)));
         let present = present.collect::<Result<Vec<_>>>()?;
         let connections = present.clone();
@@ -187,7 +187,7 @@ impl Daemon {
         ensure!(is_open, CANNOT_WRITE);
         let disk_base = enrolment
             .as_ref()
-            .map_or(Ok(0), |it| self.tie_pool(it))
+            .map_or(Ok(0), |it| self.join_pool(it))
             .context("cannot join the cluster")?;
         let contents = self.control.call(|ledger| ledger.catalog.contents().clone());
         for member in &contents.members {
@@ -203,7 +203,9 @@ impl Daemon {
         if contents.name_prefix != name_prefix {
             self.control.call(move |ledger| ledger.catalog.set_name_prefix(name_prefix));
         }
-        enrolment.map_or(Ok(()), |it| self.start_steward(it)).context("cannot join the cluster")?;
+        enrolment
+            .map_or(Ok(()), |it| self.start_reconciler(it))
+            .context("cannot join the cluster")?;
         // What follows, and recovery, would wait for ever on a disk that reads but ends no write.
         let watchdog = self.clone();
         spawn("hangs", move || hangs::watch(&watchdog))?;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use extent_store::geometry::SLOT_BYTES;
-use extent_store::{Pool, Written};
+use store::geometry::SLOT_BYTES;
+use store::{Pool, Written};
 
 use super::Daemon;
 use super::can_lose::settle_can_lose;

@@ -5,10 +5,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use block::{BLOCK_BYTES, BlockError, MAX_ALLOCATION_BYTES, MAX_TRANSFER_BYTES};
 use crossbeam_channel::Receiver;
-use extent_store::catalog::Stage;
-use io_engine::block::{BLOCK_BYTES, BlockError, MAX_ALLOCATION_BYTES, MAX_TRANSFER_BYTES};
 use serde_json::{Value, to_value};
+use store::catalog::Stage;
 use tracing::{info, warn};
 
 use super::Daemon;
@@ -18,7 +18,7 @@ use crate::shard::{Image, Shards, Transfer, VdiskId};
 
 const MAX_REQUESTS_IN_FLIGHT: usize = 64;
 const MAX_BYTES_IN_FLIGHT: u64 = 8 << 20;
-const COUNTING_PATIENCE: Duration = Duration::from_secs(10);
+const COUNTING_TIMEOUT: Duration = Duration::from_secs(10);
 const BLOCK: u64 = BLOCK_BYTES as u64;
 
 type Answer = Receiver<Result<Vec<u8>, BlockError>>;
@@ -95,7 +95,7 @@ impl Daemon {
         }
         while writes.pop()?.is_some() {}
         // The data is safe already, but only a checkpoint counts it.
-        let give_up = Instant::now() + COUNTING_PATIENCE;
+        let give_up = Instant::now() + COUNTING_TIMEOUT;
         while self.shards.checkpoint(vdisk) && Instant::now() < give_up {
             thread::sleep(Duration::from_millis(2));
         }

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use extent_store::catalog::{Snapshot, Source, Stage, VDisk};
-use extent_store::{SnapshotId, TierUsage, Usage};
+use store::catalog::{Snapshot, Source, Stage, VDisk};
+use store::{SnapshotId, TierUsage, Usage};
 
 use super::views::{Overview, io_counts};
 use crate::api::{
@@ -65,7 +65,7 @@ impl Overview {
         VdiskView {
             name: vdisk.name.clone(),
             uuid: vdisk.uuid,
-            nqn: nvme_tcp::subsystem_nqn(&export_name),
+            nqn: nvme::subsystem_nqn(&export_name),
             iqn: iscsi::target_iqn(&export_name),
             state,
             node: self.node_name(None),
@@ -138,7 +138,7 @@ impl Overview {
             vdisk: vdisk.name.clone(),
             name: name.into(),
             uuid: snapshot.uuid,
-            nqn: nvme_tcp::subsystem_nqn(&export_name),
+            nqn: nvme::subsystem_nqn(&export_name),
             iqn: iscsi::target_iqn(&export_name),
             taken_unix_seconds: snapshot.taken_unix_seconds,
             size_bytes: snapshot.size_bytes,

@@ -1,9 +1,9 @@
 //! Making, opening, growing and deleting vDisks.
 
 use anyhow::{Context, Result, ensure};
-use extent_store::catalog::{Contents, Stage, VDisk};
-use extent_store::geometry::MAX_VDISK_BYTES;
-use io_engine::block::{BLOCK_BYTES, SECTOR_BYTES};
+use block::{BLOCK_BYTES, SECTOR_BYTES};
+use store::catalog::{Contents, Stage, VDisk};
+use store::geometry::MAX_VDISK_BYTES;
 use tracing::info;
 
 use super::Daemon;

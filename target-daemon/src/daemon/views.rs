@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use cluster::records::NodeNumber;
 use ebpf_probes::{Direction, Watch};
-use extent_store::catalog::{Condition, Contents, Role};
-use extent_store::geometry::SLOT_BYTES;
-use extent_store::{DiskState, Pool};
 use placement_core::{DiskId, DiskReport};
+use store::catalog::{Condition, Contents, Role};
+use store::geometry::SLOT_BYTES;
+use store::{DiskState, Pool};
 
 use super::Daemon;
 use crate::api::{
@@ -43,7 +43,7 @@ impl Daemon {
             nodes: ledger
                 .cluster
                 .iter()
-                .flat_map(|it| &it.steward.view().nodes)
+                .flat_map(|it| &it.reconciler.view().nodes)
                 .map(|(&number, it)| (number, it.name.clone()))
                 .collect(),
             reports,
@@ -82,7 +82,7 @@ impl Overview {
 
     /// Of another node, or of this one.
     pub fn node_name(&self, other: Option<NodeNumber>) -> Option<String> {
-        self.nodes.get(&other.or(Some(self.contents.tie.as_ref()?.node))?).cloned()
+        self.nodes.get(&other.or(Some(self.contents.cluster_membership.as_ref()?.node))?).cloned()
     }
 
     pub fn disks(&self) -> Vec<DiskView> {

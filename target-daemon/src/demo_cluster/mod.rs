@@ -95,7 +95,7 @@ fn make_secret(path: &Path) -> io::Result<()> {
 /// This process has the state folder itself, so that the other commands need no `--dir`.
 pub fn run(dir: &StateDir, options: &DemoOptions, json: bool) -> Result<()> {
     let folder = dir.path().join("demo-cluster");
-    let (_tenancy, listener) = dir.occupy()?;
+    let (_volume_epoch, listener) = dir.occupy()?;
     fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
     let (url, secret, is_new) = (free_url()?, folder.join("secret"), !folder.join("etcd").exists());
     make_secret(&secret).with_context(|| format!("cannot write {}", secret.display()))?;

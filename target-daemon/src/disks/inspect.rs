@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow};
 use crossbeam_channel::Receiver;
-use extent_store::catalog::{BLANK_MARGIN_BYTES, Findings, Label, Refusal, survey};
-use extent_store::geometry::MIN_DISK_BYTES;
 use io_engine::{Device, DeviceError, DeviceOptions, TransportId};
+use store::catalog::{BLANK_MARGIN_BYTES, Findings, Label, Refusal, survey};
+use store::geometry::MIN_DISK_BYTES;
 
 use super::blank::WIPE_ADVICE;
 use super::identity::refuse_repeats;
@@ -21,7 +21,7 @@ use super::{DiskSpec, Medium};
 use crate::units::show_size;
 
 /// Long enough for a hard disk to spin up.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A disk that the pool may use.
 #[derive(Clone)]
@@ -100,7 +100,7 @@ fn open(spec: &DiskSpec, create_bytes: Option<u64>) -> Result<Device, DeviceErro
 pub fn inspect_all(specs: &[DiskSpec]) -> Result<Vec<Result<Candidate, Unusable>>> {
     refuse_repeats(specs)?;
     specs.iter().filter_map(DiskSpec::transport_id).for_each(|id| Device::expect_spdk(&id));
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     let start = |spec: &DiskSpec| {
         let spec = spec.clone();
         in_background(move || inspect(spec, None))
@@ -114,9 +114,7 @@ pub fn inspect_all(specs: &[DiskSpec]) -> Result<Vec<Result<Candidate, Unusable>
 /// `held` is the disk's device, if this process has it open already.
 pub fn inspect_in_time(spec: DiskSpec, held: Option<Arc<Device>>) -> Result<Candidate, Unusable> {
     let name = spec.name.clone();
-    in_background(move || inspect(spec, held))
-        .recv_timeout(PATIENCE)
-        .unwrap_or_else(|_| hung(&name))
+    in_background(move || inspect(spec, held)).recv_timeout(TIMEOUT).unwrap_or_else(|_| hung(&name))
 }
 
 fn hung(name: &str) -> Result<Candidate, Unusable> {

@@ -8,15 +8,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use block::BLOCK_BYTES;
 use crossbeam_channel::Receiver;
-use extent_store::catalog::{Findings, Label, survey};
-use io_engine::block::BLOCK_BYTES;
 use io_engine::{Device, DeviceOptions};
+use store::catalog::{Findings, Label, survey};
 
 use super::inspect::in_background;
 
 /// A disk that takes longer is not waited for, and counts in a later look.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// Each failed read of a dead disk costs the kernel's log some lines.
 const REST_AFTER_ERROR: Duration = Duration::from_secs(30);
 /// The unit of `size` in sysfs, whatever the disk's own.
@@ -103,7 +103,7 @@ impl Labels {
             let (own_path, last) = (path.clone(), self.known.remove(path).unwrap_or_default());
             let begin = || in_background(move || last.renewed(&own_path));
             self.unanswered.entry(path.clone()).or_insert_with(begin);
-            deadline = Instant::now() + PATIENCE;
+            deadline = Instant::now() + TIMEOUT;
         }
         self.unanswered.retain(|path, answer| {
             let deadline = if has_hung.contains(path) { Instant::now() } else { deadline };

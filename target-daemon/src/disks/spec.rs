@@ -2,9 +2,9 @@
 
 use std::str::FromStr;
 
-use extent_store::geometry::MIN_DISK_BYTES;
 use io_engine::TransportId;
 use serde::{Deserialize, Serialize};
+use store::geometry::MIN_DISK_BYTES;
 
 use super::tiers::ANY_TIER;
 use crate::units::{parse_size, show_size};

@@ -3,7 +3,7 @@
 //! A group's replicas stay within one tier, so a tier with fewer disks than replicas is of no use.
 //! Detection alone must not leave a new pool, or a pool that has lost a disk, with such a tier.
 
-use extent_store::catalog::Member;
+use store::catalog::Member;
 
 use super::{DiskSpec, Media};
 

@@ -6,17 +6,17 @@ use cluster::View;
 use cluster::etcd::{Client, NoCompaction};
 use cluster::handshake::Secret;
 use cluster::membership::Refusal;
-use extent_store::catalog::Tie;
+use store::catalog::ClusterMembership;
 
 use super::report::{Check, Report};
 use crate::api::Status;
 use crate::cli::ClusterOptions;
 use crate::peering::etcd_config;
 
-/// `tie` is what the disks say of their cluster, if they could be read.
+/// `cluster_membership` is what the disks say of their cluster, if they could be read.
 pub fn check(
     options: &ClusterOptions,
-    tie: Option<&Tie>,
+    cluster_membership: Option<&ClusterMembership>,
     running: Option<&Status>,
     report: &mut Report,
 ) {
@@ -55,7 +55,7 @@ pub fn check(
     let recorded = view.cluster.as_ref().map(|cluster| cluster.uuid);
     let is_current = match running.and_then(|status| status.cluster.as_ref()) {
         Some(cluster) if Some(cluster.uuid) != recorded => Err(Refusal::OtherCluster(cluster.uuid)),
-        _ => view.check_current(tie),
+        _ => view.check_current(cluster_membership),
     };
     if let Err(refusal) = is_current {
         return report.fail(Check::Etcd, refusal, "give the etcd that the nodes last ran with");

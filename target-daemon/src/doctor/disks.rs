@@ -7,17 +7,17 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::Error;
-use extent_store::catalog::Tie;
 use io_engine::DeviceError;
 use rustix::fs::{FsWord, statfs, statvfs};
+use store::catalog::ClusterMembership;
 
 use super::may_create_in;
 use super::report::{Check, Report};
 use crate::api::{DiskView, Status, word};
 use crate::cli::ServeOptions;
+use crate::daemon::disk_discovery::{DiskDiscovery, judge, known_pools};
 use crate::daemon::gathering::{Find, Gathering};
 use crate::daemon::plan;
-use crate::daemon::roll_call::{RollCall, judge, known_pools};
 use crate::disks::{DiskSpec, Medium, Unusable, names_same_disk};
 use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
@@ -32,7 +32,7 @@ pub fn check(
     options: &ServeOptions,
     running: Option<&Status>,
     report: &mut Report,
-) -> Option<Tie> {
+) -> Option<ClusterMembership> {
     if options.disks.is_empty() && (running.is_some() || !dir.path().exists()) {
         match running.map(own_disks) {
             Some(members) => members.into_iter().for_each(|it| report_member(it, report)),
@@ -84,9 +84,10 @@ pub fn check(
         check_none_left_out(&members, &specs, dir, report);
     }
     let roll = roll?;
-    let tie = roll.iter().find_map(|roll| roll.known.as_ref()?.1.tie.clone());
+    let cluster_membership =
+        roll.iter().find_map(|roll| roll.known.as_ref()?.1.cluster_membership.clone());
     report_pool(roll, !options.cluster.etcd.is_empty(), report);
-    tie
+    cluster_membership
 }
 
 fn own_disks(status: &Status) -> Vec<&DiskView> {
@@ -175,8 +176,8 @@ fn fix(unusable: &Unusable) -> &'static str {
     }
 }
 
-fn report_pool(roll: Result<RollCall, Error>, is_node: bool, report: &mut Report) {
-    let RollCall { known, is_forced, members, joiners, default_replicas, .. } = match roll {
+fn report_pool(roll: Result<DiskDiscovery, Error>, is_node: bool, report: &mut Report) {
+    let DiskDiscovery { known, is_forced, members, joiners, default_replicas, .. } = match roll {
         Ok(roll) => roll,
         Err(error) => {
             return report.fail(
@@ -206,8 +207,10 @@ fn report_pool(roll: Result<RollCall, Error>, is_node: bool, report: &mut Report
         let finding = format!("{} has failed, and would stay out of service", failed.spec.name);
         report.warn(Check::Disk, finding, "once it is mended, run `sidestep disk add`");
     }
-    if let Some(tie) = known.and_then(|(_, contents)| contents.tie).filter(|_| !is_node) {
-        let finding = format!("these disks are node {} of a cluster", tie.name);
+    if let Some(cluster_membership) =
+        known.and_then(|(_, contents)| contents.cluster_membership).filter(|_| !is_node)
+    {
+        let finding = format!("these disks are node {} of a cluster", cluster_membership.name);
         report.fail(Check::Pool, finding, "give --etcd, --node, --peer and --cluster-secret-file");
     } else if is_forced {
         report.warn(

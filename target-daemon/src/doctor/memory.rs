@@ -45,7 +45,7 @@ fn budget(options: &ServeOptions) -> [(&'static str, u64); 5] {
     [
         ("map cache", options.map_cache),
         ("connections", connection_bytes(shards)),
-        ("recovery", extent_store::geometry::recovery_bytes(shards)),
+        ("recovery", store::geometry::recovery_bytes(shards)),
         ("memory disks", in_memory.filter_map(|it| it.size_bytes).fold(0, u64::saturating_add)),
         ("the rest", BASE_BYTES),
     ]

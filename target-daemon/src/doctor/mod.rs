@@ -25,7 +25,7 @@ use crate::state_dir::StateDir;
 use crate::units::show_count;
 use report::{Check, Report};
 
-const DAEMON_PATIENCE: Duration = Duration::from_secs(10);
+const DAEMON_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn run(dir: &StateDir, options: &ServeOptions, json: bool) -> Result<()> {
     let mut report = Report::default();
@@ -39,8 +39,8 @@ pub fn run(dir: &StateDir, options: &ServeOptions, json: bool) -> Result<()> {
     limits::check(&mut report);
     memory::check(dir, options, &mut report);
     ports::check(options, running, &mut report);
-    let tie = disks::check(dir, options, running, &mut report);
-    cluster::check(&options.cluster, tie.as_ref(), running, &mut report);
+    let cluster_membership = disks::check(dir, options, running, &mut report);
+    cluster::check(&options.cluster, cluster_membership.as_ref(), running, &mut report);
     match print_data(&if json { report.to_json()? } else { report.to_text() }) {
         // The exit status must tell of a failure even so.
         Err(error) if error.is::<OutputClosed>() => {}
@@ -67,7 +67,7 @@ fn find_daemon(dir: &StateDir, report: &mut Report) -> Option<Status> {
         }
     };
     let ask = || {
-        stream.set_read_timeout(Some(DAEMON_PATIENCE))?;
+        stream.set_read_timeout(Some(DAEMON_TIMEOUT))?;
         Conversation::new(stream).ask::<Status>(&Request::Status)
     };
     let fix = "if it is starting, wait; otherwise read its log";

@@ -13,12 +13,12 @@ use cluster::Node;
 use cluster::auction::{Auctioneer, Datagram, Pace};
 use cluster::handshake::Identity;
 use crossbeam_queue::SegQueue;
-use extent_store::Tender;
 use placement_core::DiskId;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
+use store::Tender;
 
-use super::Switchboard;
+use super::Connector;
 use crate::shard::Shards;
 
 /// A disk that has lost every bid is no longer timed, so what is known of it has to fade.
@@ -52,11 +52,11 @@ impl BidSockets {
 
     /// What cannot be sent counts as lost. Linux sends to a group through the interface of the
     /// address that the socket is bound to.
-    fn send(&self, switchboard: &Switchboard, Datagram { to, is_call, bytes }: Datagram) {
+    fn send(&self, connector: &Connector, Datagram { to, is_call, bytes }: Datagram) {
         match self.group.as_ref().filter(|_| is_call) {
             Some((group, _)) => _ = self.own.send_to(&bytes, group),
             None => {
-                let addresses = to.into_iter().filter_map(|node| switchboard.address_of(node));
+                let addresses = to.into_iter().filter_map(|node| connector.address_of(node));
                 addresses.for_each(|address| _ = self.own.send_to(&bytes, address));
             }
         }
@@ -101,10 +101,10 @@ impl Auction {
         &self,
         node: Arc<Node>,
         sockets: &BidSockets,
-        switchboard: &Switchboard,
+        connector: &Connector,
         shards: &Shards,
     ) {
-        let Identity { cluster, secret, .. } = &switchboard.identity;
+        let Identity { cluster, secret, .. } = &connector.identity;
         let identity = Identity { cluster: *cluster, node: node.number(), secret: secret.clone() };
         let (mut auctioneer, origin) =
             (Auctioneer::new(node, identity, rand::random()), Instant::now());
@@ -132,7 +132,7 @@ impl Auction {
             }
             auctioneer.run(pace, now_ns());
             while let Some(datagram) = auctioneer.poll_datagram() {
-                sockets.send(switchboard, datagram);
+                sockets.send(connector, datagram);
             }
             while let Some(((shard, token), winners)) = auctioneer.poll_award() {
                 if winners.is_empty() { &self.failed } else { &self.awarded }.fetch_add(1, Relaxed);

@@ -12,18 +12,18 @@ use cluster::etcd::{Client, Config, Credentials};
 use cluster::handshake::{Identity, Secret};
 use cluster::kv::{Transaction, Update};
 use cluster::membership::{Admission, Applicant, Refusal, mark_outdated};
-use extent_store::catalog::{Contents, Tie};
+use store::catalog::{ClusterMembership, Contents};
 use tracing::warn;
 use uuid::Uuid;
 
-use super::{BidSockets, Switchboard, predecessor};
+use super::{BidSockets, Connector, predecessor};
 use crate::cli::ClusterOptions;
 use crate::system::random_uuid;
 
 /// etcd may be starting at the same moment.
-const ETCD_PATIENCE: Duration = Duration::from_secs(5);
+const ETCD_TIMEOUT: Duration = Duration::from_secs(5);
 /// Outlasts a dead process's lease, also one that etcd has just renewed by starting.
-const LEASE_PATIENCE: Duration = Duration::from_secs(10);
+const LEASE_TIMEOUT: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(250);
 /// Each lost race means that another node got its change in.
 const MAX_RACES: usize = 200;
@@ -32,9 +32,9 @@ pub struct Enrolment {
     pub etcd: Client,
     pub listener: TcpListener,
     pub bid_sockets: BidSockets,
-    pub switchboard: Arc<Switchboard>,
+    pub connector: Arc<Connector>,
     pub admission: Admission,
-    pub tie: Tie,
+    pub cluster_membership: ClusterMembership,
     pub run: u64,
     pub rebuild_after: Duration,
 }
@@ -49,11 +49,11 @@ impl Enrolment {
         first_tier: Option<(&str, u8)>,
         name_prefix: Option<&str>,
     ) -> Result<Option<Self>> {
-        let tie = contents.and_then(|contents| contents.tie.as_ref());
+        let cluster_membership = contents.and_then(|contents| contents.cluster_membership.as_ref());
         let (Some(name), Some(peer), Some(secret_file)) =
             (&options.node, options.peer, &options.cluster_secret_file)
         else {
-            let Some(Tie { name, .. }) = tie else { return Ok(None) };
+            let Some(ClusterMembership { name, .. }) = cluster_membership else { return Ok(None) };
             bail!(
                 "these disks are node {name} of a cluster, whose etcd knows their vDisks: give --etcd, \
                  --node, --peer and --cluster-secret-file"
@@ -70,7 +70,7 @@ impl Enrolment {
             address: listener.local_addr()?,
             secret: &secret,
             pool,
-            tie,
+            cluster_membership,
             run: rand::random_range(1..=u64::MAX),
             site: predecessor::site()?,
             ended_run: None,
@@ -87,9 +87,11 @@ impl Enrolment {
             etcd,
             listener,
             bid_sockets,
-            switchboard: Switchboard::new(Identity { cluster, node, secret }),
+            connector: Connector::new(Identity { cluster, node, secret }),
             admission,
-            tie: tie.cloned().unwrap_or_else(|| Tie::new(cluster, node, name.clone())),
+            cluster_membership: cluster_membership
+                .cloned()
+                .unwrap_or_else(|| ClusterMembership::new(cluster, node, name.clone())),
             run,
             rebuild_after: options.rebuild_after,
         }))
@@ -100,10 +102,14 @@ fn apply(etcd: &Client, applicant: &Applicant) -> Result<Admission> {
     let started = Instant::now();
     let admit = |view: &View| {
         let ended_run = predecessor::ended_run(view, applicant)?;
-        let may_wait = started.elapsed() < LEASE_PATIENCE;
+        let may_wait = started.elapsed() < LEASE_TIMEOUT;
         match view.admit(&Applicant { ended_run, ..applicant.clone() }, random_uuid()) {
             Err(Refusal::StillRunning { .. }) if may_wait => Ok(None),
-            Err(Refusal::AddressTaken { .. }) if may_wait && applicant.tie.is_some() => Ok(None),
+            Err(Refusal::AddressTaken { .. })
+                if may_wait && applicant.cluster_membership.is_some() =>
+            {
+                Ok(None)
+            }
             Err(Refusal::OutdatedEtcd) if !view.is_outdated() => {
                 etcd.commit(&mark_outdated()).context(Refusal::OutdatedEtcd)?;
                 bail!(Refusal::OutdatedEtcd)
@@ -122,7 +128,7 @@ fn apply(etcd: &Client, applicant: &Applicant) -> Result<Admission> {
 pub fn etcd_config(options: &ClusterOptions) -> Result<Config> {
     let read_password = |path| {
         let file = File::open(path).map_err(anyhow::Error::from);
-        let password = file.and_then(|file| Ok(vdisk_core::Secret::read(file)?));
+        let password = file.and_then(|file| Ok(vdisk::Secret::read(file)?));
         password
             .map(|it| it.expose().to_owned())
             .context("cannot read etcd's password from its file")
@@ -146,7 +152,7 @@ fn first_list(etcd: &Client) -> Result<Update> {
     let (started, mut has_warned) = (Instant::now(), false);
     loop {
         match etcd.list() {
-            Err(error) if error.is_transient() && started.elapsed() < ETCD_PATIENCE => {
+            Err(error) if error.is_transient() && started.elapsed() < ETCD_TIMEOUT => {
                 if !std::mem::replace(&mut has_warned, true) {
                     warn!("waiting for etcd: {error}");
                 }

@@ -82,7 +82,7 @@ impl Lease {
     }
 }
 
-/// The ledger must have its stewardship by now.
+/// The ledger must have its ownership by now.
 pub fn start_errands(
     control: &Control,
     lease: Arc<Lease>,
@@ -132,9 +132,9 @@ fn keep_lease(control: &Control, lease: &Lease) {
         let dismissal;
         (is_announced, dismissal) = control.call(move |ledger| {
             ledger.note_renewal(outcome);
-            let cluster = ledger.stewardship();
+            let cluster = ledger.ownership();
             cluster.node.set_cpu_percent(percent.unwrap_or(0).min(100) as u8);
-            (cluster.steward.view().is_running(own), cluster.steward.dismissal().cloned())
+            (cluster.reconciler.view().is_running(own), cluster.reconciler.dismissal().cloned())
         });
         // Its disks must not go on taking writes that are meant for the copy's.
         if let Some(cause @ ViewError::Superseded) = dismissal {

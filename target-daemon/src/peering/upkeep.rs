@@ -65,7 +65,7 @@ pub(super) fn tend_history(control: Control, etcd: Client) {
             continue;
         }
         let is_first_node = control.call(|ledger| {
-            let own = ledger.stewardship().node.number();
+            let own = ledger.ownership().node.number();
             ledger.view().alive.keys().next() == Some(&own)
         });
         if is_first_node && etcd.obstacle_to_compaction() == Ok(None) {

@@ -4,8 +4,8 @@ use std::io;
 use std::net::TcpStream;
 use std::sync::Arc;
 
-use extent_store::catalog::VDisk;
-use vdisk_core::Paths;
+use store::catalog::VDisk;
+use vdisk::Paths;
 
 use super::messages::Command;
 use super::{Event, Image, Shards, VdiskId};
@@ -16,7 +16,7 @@ pub type Dial = dyn Fn(u16, Image) -> io::Result<TcpStream> + Send + Sync;
 
 #[derive(Clone)]
 pub struct PathsConfig {
-    /// From 1 to [`vdisk_core::MAX_NODE`].
+    /// From 1 to [`vdisk::MAX_NODE`].
     pub node: u16,
     pub dial: Arc<Dial>,
 }

@@ -96,10 +96,12 @@ impl Shard {
                 self.hosts.handle_relay(export, *relay)
             }
             Command::RelayAnswer(to, result) => self.hosts.handle_relay_answer(to, result),
-            Command::Referral { source, referral, asker } => {
-                self.take_referral(source, referral, asker)
+            Command::ParentRead { source, parent_read, asker } => {
+                self.take_parent_read(source, parent_read, asker)
             }
-            Command::ReferralAnswer(answer) => self.store.handle_referral_answer(answer.into()),
+            Command::ParentReadAnswer(answer) => {
+                self.store.handle_parent_read_answer(answer.into())
+            }
         }
     }
 

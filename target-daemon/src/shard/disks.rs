@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use extent_store::{DiskRequest, Pool};
-use io_engine::{BufMut, DeviceKind, DiskError, DiskOp, DiskQueue, Engine};
+use block::{BufMut, DiskError, DiskOp};
+use io_engine::{DeviceKind, DiskQueue, Engine};
 use placement_core::{DiskId, OutsideLoad, Placer, Traffic};
 use rustix::io::Errno;
 use slab::Slab;
+use store::{DiskRequest, Pool};
 
 use super::outside_load::{Presence, SharedDisk};
 use super::pacing::Pacing;

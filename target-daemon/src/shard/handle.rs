@@ -10,14 +10,14 @@ use std::thread::{self, JoinHandle};
 use std::{mem, process};
 
 use anyhow::{Context, ensure};
+use block::BlockError;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
-use extent_store::catalog::VDisk;
-use extent_store::{Pool, SnapshotId, StoreConfig};
-use io_engine::block::BlockError;
 use io_engine::{Device, Engine, Waker};
 use placement_core::DiskId;
 use rustix::thread::{CpuSet, sched_setaffinity};
-use vdisk_core::{Error, MAX_NODE};
+use store::catalog::VDisk;
+use store::{Pool, SnapshotId, StoreConfig};
+use vdisk::{Error, MAX_NODE};
 
 use super::messages::{Command, Commons, Home, Homes, Mailbox};
 use super::outside_load::SharedDisk;

@@ -5,7 +5,8 @@ use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::ops::Range;
 use std::sync::Arc;
 
-use io_engine::{BufMut, Engine, Idleness, SendQueue};
+use block::{BufMut, SendQueue};
+use io_engine::{Engine, Idleness};
 use rustix::net::sockopt;
 use rustix::process::{Uid, geteuid};
 

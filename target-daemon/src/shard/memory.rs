@@ -1,7 +1,7 @@
 //! What the shards' connections and buffers may take of the memory.
 
-use io_engine::BufMut;
-use vdisk_core::{MAX_HELD_BYTES, THREAD_FLOOR_BYTES};
+use block::BufMut;
+use vdisk::{MAX_HELD_BYTES, THREAD_FLOOR_BYTES};
 
 use super::link::ALL_INPUT_BYTES;
 

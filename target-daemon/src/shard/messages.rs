@@ -6,17 +6,15 @@ use std::net::TcpStream;
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex};
 
+use block::BlockError;
 use crossbeam_channel::{Receiver, Sender};
-use extent_store::catalog::{Source, VDisk};
-use extent_store::{
-    DetachedAnswer, OpenError, Referral, Root, ScrubReport, SnapshotError, SnapshotId,
-};
 use io_engine::Waker;
-use io_engine::block::BlockError;
 use placement_core::{DiskId, Tier, Transition};
 use serde::{Deserialize, Serialize};
-use vdisk_core::reservation::Persistent;
-use vdisk_core::{Error, HeldBytes, Paths};
+use store::catalog::{Source, VDisk};
+use store::{DetachedAnswer, OpenError, ParentRead, Root, ScrubReport, SnapshotError, SnapshotId};
+use vdisk::reservation::Persistent;
+use vdisk::{Error, HeldBytes, Paths};
 
 use super::hosts::{Arrival, ExportKey, Listing, Relay, ReturnAddress};
 use super::outside_load::SharedDisk;
@@ -123,7 +121,7 @@ pub enum Event {
         vdisk: VdiskId,
     },
     /// Some node refuses this epoch of it, so its volume waits to be abandoned.
-    Deposed {
+    Fenced {
         vdisk: VdiskId,
         epoch: u64,
     },
@@ -211,12 +209,12 @@ pub(super) enum Command {
     Relay(Image, Box<Relay>),
     RelayAnswer(ReturnAddress, Result<Vec<u8>, Error>),
     /// From a clone's shard to its source's, and back.
-    Referral {
+    ParentRead {
         source: Source,
-        referral: Referral,
+        parent_read: ParentRead,
         asker: usize,
     },
-    ReferralAnswer(DetachedAnswer),
+    ParentReadAnswer(DetachedAnswer),
 }
 
 /// A shard's address.

@@ -32,6 +32,6 @@ pub use messages::{Cut, Event, Image, Obstacle, Receipt, Transfer, Vdisk, VdiskI
 pub use peers::PeersConfig;
 pub use pulse::{Beat, Pulse};
 pub use reports::{AttachedHost, Counters, DiskActivity, Freshness, Report, VdiskActivity};
-pub use vdisk_core::Paths;
+pub use vdisk::Paths;
 
 use crate::latency::Latencies;

@@ -8,16 +8,15 @@ use std::sync::Arc;
 use cluster::auction::Pace;
 use cluster::records::NodeNumber;
 use cluster::{LinkId, LocalRequest, Node, Peers};
-use extent_store::{Store, Tender};
 use io_engine::{Completion, Engine};
 use placement_core::DiskId;
+use store::{Store, Tender};
 use tracing::{debug, warn};
 
 use super::disks::{Disks, Finished, Request};
 use super::link::{Link, Socket};
 use super::messages::{Command, Commons};
 use super::{Event, Shards};
-
 use crate::system::spawn;
 
 /// Set in the token of each socket here, and in no other.
@@ -195,8 +194,8 @@ impl PeerLinks {
                 self.peers.handle_dial_failed(node, now_ns);
             }
         }
-        while let Some((vdisk, epoch)) = self.peers.poll_deposed() {
-            self.commons.announce(Event::Deposed { vdisk, epoch });
+        while let Some((vdisk, epoch)) = self.peers.poll_fenced() {
+            self.commons.announce(Event::Fenced { vdisk, epoch });
         }
         for (&id, link) in &mut self.links {
             link.send(engine, |queue| self.peers.take_output(id, queue));

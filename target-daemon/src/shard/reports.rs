@@ -2,10 +2,9 @@
 
 use std::net::SocketAddr;
 
-use extent_store::{SnapshotId, VolumeReport};
-
 use placement_core::{DiskId, DiskReport};
 use serde::Serialize;
+use store::{SnapshotId, VolumeReport};
 
 use super::VdiskId;
 use crate::api::Protocol;

@@ -1,10 +1,9 @@
 //! Requests on their way through the scheduler to the store, and their answers on the way back.
 
-use extent_store::{SnapshotId, Store, VolumeKey};
-use io_engine::Buf;
-use io_engine::block::BlockOp;
+use block::{BlockOp, Buf};
 use slab::Slab;
-use vdisk_core::{Charge, LaneKey, Scheduler};
+use store::{SnapshotId, Store, VolumeKey};
+use vdisk::{Charge, LaneKey, Scheduler};
 
 use super::hosts::ExportKey;
 use super::messages::TransferReply;
@@ -88,7 +87,7 @@ impl Shard {
     pub fn advance_requests(&mut self) {
         self.requests.scheduler.release(self.now_ns, |ready| ready.start(&mut self.store));
         self.store.run(self.now_ns);
-        while self.route_referrals() {
+        while self.route_parent_reads() {
             self.store.run(self.now_ns);
         }
         self.wake_other_shards();

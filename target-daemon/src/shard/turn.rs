@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
-use extent_store::{Pool, Store, StoreConfig};
 use io_engine::{Completion, Engine};
+use store::{Pool, Store, StoreConfig};
 
 use super::Event;
 use super::disks::{Disks, Finished};
@@ -23,7 +23,7 @@ use crate::api::Protocol;
 /// The period of everything that is not urgent, and the longest that a shard sleeps.
 const TICK_NS: u64 = 100_000_000;
 /// A gap this long between two looks at the clock is less than any host waits before it fails over.
-const FREEZE_NS: u64 = vdisk_core::SILENCE_NS;
+const FREEZE_NS: u64 = vdisk::SILENCE_NS;
 const OUTSIDE_LOAD_PERIOD_NS: u64 = 100_000;
 /// Memory disks answer at once, so a turn goes round again for them; but sockets must get a look in.
 const MAX_ROUNDS_PER_TURN: usize = 4;

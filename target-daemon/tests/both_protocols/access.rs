@@ -1,7 +1,7 @@
 //! Which hosts may attach, and for how long.
 
 use anyhow::Result;
-use sidestep_bench::iscsi_host::{Endpoint, Error, Lun};
+use testkit::iscsi_host::{Endpoint, Error, Lun};
 
 use crate::host::Refusal::{Disconnected, NotAllowed, NotAuthenticated};
 use crate::host::{Protocol, assert_refused};

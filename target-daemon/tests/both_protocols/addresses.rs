@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 
 use anyhow::Result;
-use sidestep_bench::guest::PrivateNetwork;
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::process::{output_of, system_tool};
-use sidestep_bench::targets::{Daemon, DaemonConfig};
 use tempfile::TempDir;
+use testkit::guest::PrivateNetwork;
+use testkit::privileges::root_or_skip;
+use testkit::process::{output_of, system_tool};
+use testkit::targets::{Daemon, DaemonConfig};
 
 use crate::discovery::offers;
 use crate::host::Protocol;

@@ -3,7 +3,7 @@
 use std::thread;
 
 use anyhow::Result;
-use sidestep_bench::iscsi_host::{Lun, Sense};
+use testkit::iscsi_host::{Lun, Sense};
 
 use crate::host::{Identity, Kind, Protocol, Refusal, assert_refused};
 use crate::rig::{MIB, Rig, pattern};
@@ -48,7 +48,7 @@ impl Pair {
     fn assert_unreachable(&self, lun: &mut Lun) {
         for side in [0, 1] {
             let error = self.copy_from(lun, side).unwrap_err();
-            let sense = error.downcast_ref().and_then(sidestep_bench::iscsi_host::Error::sense);
+            let sense = error.downcast_ref().and_then(testkit::iscsi_host::Error::sense);
             assert_eq!(sense, Some(Sense::COPY_TARGET_NOT_REACHABLE), "{error}");
         }
     }

@@ -3,7 +3,7 @@
 use std::thread;
 
 use anyhow::Result;
-use sidestep_bench::iscsi_host::{Endpoint, Lun, Options};
+use testkit::iscsi_host::{Endpoint, Lun, Options};
 
 use crate::host::{Host, Protocol};
 use crate::rig::{MIB, Rig, pattern};

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::process::{Command, Stdio};
 
 use anyhow::Result;
-use sidestep_bench::guest::PrivateNetwork;
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::{host as nvme, iscsi_host as iscsi};
+use testkit::guest::PrivateNetwork;
+use testkit::privileges::root_or_skip;
+use testkit::{host as nvme, iscsi_host as iscsi};
 
 use crate::host::{Identity, Protocol};
 use crate::rig::{MIB, Rig};

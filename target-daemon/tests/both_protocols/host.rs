@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 
 use anyhow::Result;
-use sidestep_bench::host::{self as nvme, Key, Status, Volume};
-use sidestep_bench::iscsi_host::{self as iscsi, LoginStatus, Lun};
+use testkit::host::{self as nvme, Key, Status, Volume};
+use testkit::iscsi_host::{self as iscsi, LoginStatus, Lun};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_bench::load::{Load, Workload};
+use testkit::load::{Load, Workload};
 
 use crate::host::Protocol;
 use crate::rig::{MIB, Rig, pattern};
@@ -46,7 +46,7 @@ fn a_backlog_holds_up_no_stop_and_lands_after_no_rollback() -> Result<()> {
     rig.vdisk("set v --max-iops 1")?;
     let (mut writes, endpoint) = (Workload::default(), rig.daemon.endpoint("v"));
     (writes.read_percent, writes.depth, writes.duration) = (0, 256, Duration::MAX);
-    let mut impatient = sidestep_bench::host::Options::default();
+    let mut impatient = testkit::host::Options::default();
     impatient.timeout = Duration::from_millis(700);
     assert!(Load::new(&endpoint, &writes).options(&impatient).run().is_err());
     rig.await_no_hosts()?;

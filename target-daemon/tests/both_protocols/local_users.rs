@@ -5,9 +5,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use anyhow::Result;
-use sidestep_bench::privileges::{as_user, root_or_skip};
-use sidestep_bench::process::output_of;
-use sidestep_bench::targets::DaemonConfig;
+use testkit::privileges::{as_user, root_or_skip};
+use testkit::process::output_of;
+use testkit::targets::DaemonConfig;
 
 use crate::discovery::offers;
 use crate::host::Protocol;

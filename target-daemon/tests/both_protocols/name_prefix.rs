@@ -1,7 +1,7 @@
 //! Telling one pool's vDisks from another's.
 
 use anyhow::Result;
-use sidestep_bench::targets::DaemonConfig;
+use testkit::targets::DaemonConfig;
 
 use crate::host::Protocol;
 use crate::rig::{MIB, Rig};

@@ -5,13 +5,13 @@ use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use sidestep_bench::iscsi_host::{Endpoint, Error, LoginStatus, Session};
+use testkit::iscsi_host::{Endpoint, Error, LoginStatus, Session};
 
 use crate::host::{Host, Protocol};
 use crate::rig::{MIB, Rig};
 
 /// Reached only by a test that fails.
-const PATIENCE: Duration = Duration::from_secs(90);
+const TIMEOUT: Duration = Duration::from_secs(90);
 
 struct Scene {
     rig: Rig,
@@ -45,7 +45,7 @@ impl Scene {
         let (start, mut received) = (Instant::now(), Vec::new());
         while socket.read_to_end(&mut received).is_err_and(|it| it.kind() == ErrorKind::WouldBlock)
         {
-            ensure!(start.elapsed() < PATIENCE, "the target keeps the connection open");
+            ensure!(start.elapsed() < TIMEOUT, "the target keeps the connection open");
             self.check_bystanders();
             let _ = socket.write_all(drip);
         }

@@ -1,7 +1,7 @@
 //! A reservation binds the hosts of both protocols.
 
 use anyhow::Result;
-use sidestep_bench::iscsi_host::{Data, Sense};
+use testkit::iscsi_host::{Data, Sense};
 
 use crate::host::Refusal::Conflict;
 use crate::host::{Host, Kind, Protocol, assert_refused};

@@ -1,8 +1,8 @@
 //! A vDisk grows under attached hosts.
 
 use anyhow::Result;
-use sidestep_bench::host::Command;
-use sidestep_bench::iscsi_host::Sense;
+use testkit::host::Command;
+use testkit::iscsi_host::Sense;
 
 use crate::host::{Host, Protocol, Refusal, assert_refused};
 use crate::rig::{MIB, Rig, pattern};

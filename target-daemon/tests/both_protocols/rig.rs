@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
-use sidestep_bench::guest::PrivateNetwork;
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::{Daemon, DaemonConfig};
 use tempfile::TempDir;
+use testkit::guest::PrivateNetwork;
+use testkit::privileges::root_or_skip;
+use testkit::targets::{Daemon, DaemonConfig};
 
 use crate::host::{Host, Identity, Protocol};
 

@@ -6,8 +6,8 @@ use std::thread;
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_bench::host::{self as nvme, discover};
-use sidestep_bench::iscsi_host::Data;
+use testkit::host::{self as nvme, discover};
+use testkit::iscsi_host::Data;
 
 use crate::host::{Kind, Protocol, Refusal, assert_refused};
 use crate::rig::{MIB, Rig, pattern};

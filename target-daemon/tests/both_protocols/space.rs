@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::Result;
-use sidestep_bench::iscsi_host::Sense;
+use testkit::iscsi_host::Sense;
 
 use crate::host::Protocol;
 use crate::rig::{MIB, Rig, pattern};

@@ -7,7 +7,7 @@ use std::{fs, thread};
 use anyhow::Result;
 use cluster::handshake::VERSION;
 use serde_json::json;
-use sidestep_bench::targets::DaemonConfig;
+use testkit::targets::DaemonConfig;
 
 use crate::rig::{BINARY, assert_fails, column, eventually};
 use crate::site::{Site, owner, play};

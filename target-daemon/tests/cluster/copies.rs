@@ -42,7 +42,7 @@ fn no_node_starts_on_an_etcd_that_was_put_back() -> Result<()> {
         site.etcd.restart()?;
         // The third node never hears of what follows.
         site.restart_together(0..2)?;
-        site.await_heir(0, VDISK, 2)?;
+        site.await_successor(0, VDISK, 2)?;
         tenant.work(500)?;
         (0..2).try_for_each(|index| site.nodes[index].kill())?;
         site.etcd.stop();
@@ -79,7 +79,7 @@ fn a_node_that_was_put_back_is_resynchronised_before_it_counts() -> Result<()> {
         site.await_health()?;
 
         site.nodes[0].kill()?;
-        site.await_heir(1, VDISK, 0)?;
+        site.await_successor(1, VDISK, 0)?;
         site.check_through(1, &mut tenant)
     })
 }

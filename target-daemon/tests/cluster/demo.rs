@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, from_value, json};
-use sidestep_bench::host::{Endpoint, Options, Volume};
-use sidestep_bench::process::{Process, output_of};
+use testkit::host::{Endpoint, Options, Volume};
+use testkit::process::{Process, output_of};
 
 use crate::rig::{BINARY, Rig, assert_fails, column};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const DATA: [u8; 8192] = [7; 8192];
 
 /// Its children outlive SIGKILL, so a failed test ends it with SIGTERM too.
@@ -30,7 +30,7 @@ impl Demo {
     fn await_ready(&mut self) -> Result<Vec<Pid>> {
         let mut nodes = Vec::new();
         loop {
-            let line = self.0.read_line("getting ready", Instant::now() + PATIENCE)?;
+            let line = self.0.read_line("getting ready", Instant::now() + TIMEOUT)?;
             match line.split([' ', ',']).collect::<Vec<_>>()[..] {
                 ["ready"] => return Ok(nodes),
                 [_, "is", "process", pid, ..] => nodes.extend(Pid::from_raw(pid.parse()?)),
@@ -41,7 +41,7 @@ impl Demo {
 
     fn stop(&mut self) -> Result<bool> {
         self.0.signal(Signal::TERM)?;
-        Ok(self.0.wait(PATIENCE)?.success())
+        Ok(self.0.wait(TIMEOUT)?.success())
     }
 }
 

@@ -4,9 +4,9 @@ use std::fs::{self, File};
 
 use anyhow::Result;
 use serde_json::Value;
-use sidestep_bench::modelled::{ModelledDisk, Options, Speed};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::Etcd;
+use testkit::modelled::{ModelledDisk, Options, Speed};
+use testkit::privileges::root_or_skip;
+use testkit::targets::Etcd;
 
 use crate::rig::*;
 use crate::site::{Site, play};

@@ -12,7 +12,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use cluster::etcd::{Client, Config};
 use serde_json::{Value, json};
-use sidestep_bench::targets::{DaemonConfig, Etcd, EtcdConfig};
+use testkit::targets::{DaemonConfig, Etcd, EtcdConfig};
 
 use crate::rig::{BINARY, assert_fails, column, eventually};
 use crate::site::{Site, play};

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use sidestep_bench::guest::{Guest, HOST_ADDRESS, PrivateNetwork};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::process::{Process, system_tool};
+use testkit::guest::{Guest, HOST_ADDRESS, PrivateNetwork};
+use testkit::privileges::root_or_skip;
+use testkit::process::{Process, system_tool};
 
 use crate::rig::{MIB, eventually};
 use crate::site::{Site, play};
@@ -44,11 +44,11 @@ fn a_guest_sees_no_error_when_the_owner_dies_or_any_node_is_drained_and_stopped(
 
         let pauses = under_fio(guest, "the owner's death", |guest| {
             site.nodes[0].kill()?;
-            let heirs = VDISKS.map(|vdisk| site.await_heir(1, vdisk, 0));
+            let successors = VDISKS.map(|vdisk| site.await_successor(1, vdisk, 0));
             await_writes(guest)?;
             (0..2)
-                .zip(heirs)
-                .try_for_each(|(protocol, heir)| await_optimized(guest, protocol, heir?))
+                .zip(successors)
+                .try_for_each(|(protocol, successor)| await_optimized(guest, protocol, successor?))
         })?;
         ensure!(pauses.iter().all(|&pause| pause < LONGEST_PAUSE), "pauses of {pauses:.1?}");
         bring_back(guest, site, 0)?;

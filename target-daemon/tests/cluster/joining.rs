@@ -4,8 +4,8 @@ use std::fs;
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use sidestep_bench::host::{Options, Volume};
-use sidestep_bench::targets::{Daemon, DaemonConfig, Etcd};
+use testkit::host::{Options, Volume};
+use testkit::targets::{Daemon, DaemonConfig, Etcd};
 
 use crate::rig::{BINARY, MIB, assert_fails, attach, column, try_attach, vdisk};
 use crate::site::{Site, named, play};
@@ -39,7 +39,7 @@ fn pools_join_with_their_snapshots_and_clones() -> Result<()> {
             vdisks.all(|it| it["misplaced_groups"] == 0 && it["source_groups_to_move"] == 0)
         })?;
         site.nodes[1].kill()?;
-        site.await_heir(0, "first", 1)?;
+        site.await_successor(0, "first", 1)?;
         check(&site.nodes[2], &images)?;
         assert_fails(alone(site, 1).start().map(drop), "these disks are node n1 of a cluster");
         site.nodes[1].restart()?;

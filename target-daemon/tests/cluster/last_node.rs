@@ -27,7 +27,7 @@ fn the_others_have_every_byte() -> Result<()> {
         let mut tenant = site.tenant(2)?;
         leave_one(site)?;
         replace_it_with_the_others(site)?;
-        site.await_heir(0, VDISK, 2)?;
+        site.await_successor(0, VDISK, 2)?;
         site.check_through(0, &mut tenant)?;
         Ok(tenant.work(200)?)
     })

@@ -20,7 +20,7 @@ fn a_move_a_stop_and_a_drain_fail_no_request() -> Result<()> {
 
         tenant.work_while(|| {
             site.nodes[0].terminate()?;
-            site.await_heir(1, VDISK, 0)
+            site.await_successor(1, VDISK, 0)
         })?;
         tenant.work_while(|| site.nodes[0].restart())?;
         site.await_health()?;
@@ -60,16 +60,16 @@ fn lose_nodes(policy: &str) -> Result<()> {
     play(Site::of_three(&["--rebuild-after", "1s", "--policy", policy])?, |site| {
         let mut tenant = site.tenant(0)?;
         tenant.work_until(1000, || site.nodes[0].kill())?;
-        let heir = site.await_heir(1, VDISK, 0)?;
-        site.await_status(heir, |status| is_rebuilt_without(status, "n0"))?;
+        let successor = site.await_successor(1, VDISK, 0)?;
+        site.await_status(successor, |status| is_rebuilt_without(status, "n0"))?;
 
         // What the last node holds of the first one's data, it holds thanks to the rebuild.
-        site.nodes[heir].kill()?;
-        let last = 3 - heir;
+        site.nodes[successor].kill()?;
+        let last = 3 - successor;
         site.await_status(last, |status| owner(status, VDISK) == Some(last))?;
         site.check_through(last, &mut tenant)?;
         tenant.work(500)?;
-        [0, heir].into_iter().try_for_each(|index| site.nodes[index].restart())?;
+        [0, successor].into_iter().try_for_each(|index| site.nodes[index].restart())?;
         site.await_health()?;
 
         site.check_through(0, &mut tenant)?;

@@ -4,7 +4,7 @@ use std::process::Command;
 use std::thread;
 
 use anyhow::{Result, ensure};
-use sidestep_bench::process::output_of;
+use testkit::process::output_of;
 
 use crate::rig::MIB;
 use crate::site::{Site, play};

@@ -3,9 +3,9 @@
 mod bad_input;
 mod copies;
 mod demo;
-mod deposed;
 mod disks;
 mod etcd;
+mod fenced;
 #[path = "../failures/filling.rs"]
 mod filling;
 mod guest;

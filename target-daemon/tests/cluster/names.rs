@@ -1,7 +1,7 @@
 //! What nodes and their vDisks are reached by.
 
 use anyhow::Result;
-use sidestep_bench::targets::{DaemonConfig, Etcd};
+use testkit::targets::{DaemonConfig, Etcd};
 
 use crate::rig::{BINARY, assert_fails, attach};
 use crate::site::{Site, play};

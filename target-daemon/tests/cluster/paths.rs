@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_bench::host::{Options, Volume};
-use sidestep_bench::iscsi_host::{Endpoint, Lun};
-use sidestep_bench::privileges::{as_user, root_or_skip};
-use sidestep_bench::process::Process;
-use sidestep_bench::targets::Etcd;
+use testkit::host::{Options, Volume};
+use testkit::iscsi_host::{Endpoint, Lun};
+use testkit::privileges::{as_user, root_or_skip};
+use testkit::process::Process;
+use testkit::targets::Etcd;
 
 use crate::rig::{MIB, column};
 use crate::site::{Site, play};
@@ -43,7 +43,7 @@ fn a_drain_names_the_hosts_that_have_no_other_path() -> Result<()> {
         let connect =
             |node: usize| Volume::connect(&site.nodes[node].endpoint("v"), &Options::default());
         let _paths = [connect(0)?, connect(1)?];
-        let options = sidestep_bench::iscsi_host::Options::default();
+        let options = testkit::iscsi_host::Options::default();
         let lone = Lun::connect(&Endpoint::vdisk(site.nodes[0].iscsi_address(), "v"), &options)?;
 
         let drain = |node| site.nodes[2].run(&["node", "drain", node, "--keep-data"]);

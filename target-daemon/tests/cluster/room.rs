@@ -1,7 +1,7 @@
 //! A cluster's room, and what a node can do once it has taken over another's vDisks.
 
 use anyhow::Result;
-use sidestep_bench::targets::Etcd;
+use testkit::targets::Etcd;
 
 use crate::filling::*;
 use crate::rig::{MIB, eventually};
@@ -60,10 +60,11 @@ fn hosts_write_on_while_a_rebuild_waits_for_the_node_that_status_asks_for() -> R
     play(site_of("live", &[256; 3])?, |site| {
         Filler::new(&site.nodes[0], "v")?.write(244 * MIB)?;
         site.nodes[0].terminate()?;
-        let heir = site.await_heir(1, "v", 0)?;
-        let needed_bytes = overwrite_while_the_rebuild_is_paused(&site.nodes[heir], "add a node")?;
+        let successor = site.await_successor(1, "v", 0)?;
+        let needed_bytes =
+            overwrite_while_the_rebuild_is_paused(&site.nodes[successor], "add a node")?;
         add_node(site, needed_bytes)?;
-        site.await_status(heir, is_rebuilt).map(drop)
+        site.await_status(successor, is_rebuilt).map(drop)
     })
 }
 

@@ -8,7 +8,7 @@ use std::thread;
 use anyhow::{Context, Result};
 use rustix::thread::{CpuSet, sched_getaffinity};
 use serde_json::Value;
-use sidestep_bench::targets::{Cluster, DaemonConfig, Etcd};
+use testkit::targets::{Cluster, DaemonConfig, Etcd};
 
 use crate::rig::{BINARY, MIB, Rig};
 use crate::tenant::{Tenant, VDISK};
@@ -79,10 +79,10 @@ impl Site {
     }
 
     /// Waits until node `asked` says that another than `former` serves the vDisk, and says which.
-    pub fn await_heir(&self, asked: usize, vdisk: &str, former: usize) -> Result<usize> {
-        let heir = |status: &Value| owner(status, vdisk).filter(|&it| it != former);
-        let status = self.await_status(asked, |status| heir(status).is_some())?;
-        heir(&status).context("it had an heir a moment ago")
+    pub fn await_successor(&self, asked: usize, vdisk: &str, former: usize) -> Result<usize> {
+        let successor = |status: &Value| owner(status, vdisk).filter(|&it| it != former);
+        let status = self.await_status(asked, |status| successor(status).is_some())?;
+        successor(&status).context("it had a successor a moment ago")
     }
 
     pub fn peer_address(&self, index: usize) -> Result<SocketAddr> {

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use sidestep_bench::modelled::{Failure, ModelledDisk, Options, Speed};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::{Daemon, DaemonConfig};
+use testkit::modelled::{Failure, ModelledDisk, Options, Speed};
+use testkit::privileges::root_or_skip;
+use testkit::targets::{Daemon, DaemonConfig};
 
 use crate::loop_device::LoopDevice;
 use crate::rig::*;

@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result};
 use serde_json::Value;
-use sidestep_bench::host::{Status, Volume};
-use sidestep_bench::targets::Daemon;
+use testkit::host::{Status, Volume};
+use testkit::targets::Daemon;
 
 use crate::rig::{MIB, attach, await_status};
 

@@ -6,9 +6,9 @@ use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use sidestep_bench::host::{self, Status, Volume};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::Daemon;
+use testkit::host::{self, Status, Volume};
+use testkit::privileges::root_or_skip;
+use testkit::targets::Daemon;
 
 use crate::rig::*;
 use crate::tenant::VDISK;

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use sidestep_bench::modelled::{ModelledDisk, Options, Speed};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::Daemon;
+use testkit::modelled::{ModelledDisk, Options, Speed};
+use testkit::privileges::root_or_skip;
+use testkit::targets::Daemon;
 
 use crate::rig::*;
 use crate::tenant::Tenant;

@@ -4,9 +4,9 @@ use std::fs;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use sidestep_bench::modelled::{Cache, Failure, ModelledDisk, Options, Speed};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::Daemon;
+use testkit::modelled::{Cache, Failure, ModelledDisk, Options, Speed};
+use testkit::privileges::root_or_skip;
+use testkit::targets::Daemon;
 
 use crate::rig::*;
 use crate::tenant::Tenant;

@@ -4,10 +4,10 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use sidestep_bench::load::Error;
-use sidestep_bench::modelled::{Cache, ModelledDisk, Options, PowerCut, Speed};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::{Daemon, DaemonConfig};
+use testkit::load::Error;
+use testkit::modelled::{Cache, ModelledDisk, Options, PowerCut, Speed};
+use testkit::privileges::root_or_skip;
+use testkit::targets::{Daemon, DaemonConfig};
 
 use crate::rig::{MIB, Rig};
 use crate::tenant::Tenant;

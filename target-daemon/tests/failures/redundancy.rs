@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use sidestep_bench::targets::Daemon;
+use testkit::targets::Daemon;
 
 use crate::rig::*;
 

@@ -5,9 +5,9 @@ use std::{fs, thread};
 
 use anyhow::Result;
 use serde_json::Value;
-use sidestep_bench::host::{Status, Volume};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::Daemon;
+use testkit::host::{Status, Volume};
+use testkit::privileges::root_or_skip;
+use testkit::targets::Daemon;
 
 use crate::filling::*;
 use crate::full_pool::Mount;

@@ -10,8 +10,8 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
-use sidestep_bench::host::Status;
-use sidestep_bench::targets::Daemon;
+use testkit::host::Status;
+use testkit::targets::Daemon;
 
 use crate::rig::*;
 use crate::tenant::{Tenant, VDISK};
@@ -102,7 +102,7 @@ fn survivals(
         let outcome = tenant.check();
         daemon.kill()?;
         match outcome {
-            Err(sidestep_bench::load::Error::WrongData(violation)) => Err(violation.into()),
+            Err(testkit::load::Error::WrongData(violation)) => Err(violation.into()),
             outcome => Ok(outcome.is_ok()),
         }
     };

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use sidestep_bench::host::{Endpoint, Options};
-use sidestep_bench::load::{Error, Ledger, Load, Workload};
-use sidestep_bench::targets::Daemon;
+use testkit::host::{Endpoint, Options};
+use testkit::load::{Error, Ledger, Load, Workload};
+use testkit::targets::Daemon;
 
 pub const VDISK: &str = "v";
 

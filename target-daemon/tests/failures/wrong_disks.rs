@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_bench::privileges::root_or_skip;
+use testkit::privileges::root_or_skip;
 
 use crate::loop_device::LoopDevice;
 use crate::rig::*;

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde_json::Value;
-use sidestep_bench::host::{Options, Volume};
-use sidestep_bench::targets::Daemon;
+use testkit::host::{Options, Volume};
+use testkit::targets::Daemon;
 
 use crate::linux::Linux;
 

@@ -1,8 +1,8 @@
 //! Linux's iSCSI host and open-iscsi.
 
 use anyhow::Result;
-use sidestep_bench::guest::PrivateNetwork;
-use sidestep_bench::targets::Daemon;
+use testkit::guest::PrivateNetwork;
+use testkit::targets::Daemon;
 
 use crate::disk::Disk;
 use crate::linux::Linux;

@@ -1,7 +1,7 @@
 //! The guest as a whole: its shell, a writer in the background, and its kernel's log.
 
 use anyhow::Result;
-use sidestep_bench::guest::{Guest, PrivateNetwork};
+use testkit::guest::{Guest, PrivateNetwork};
 
 use crate::disk::Disk;
 

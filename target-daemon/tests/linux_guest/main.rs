@@ -8,11 +8,12 @@ mod nvme;
 mod snapshots;
 
 use anyhow::{Context, Result};
+use testkit::guest::{Guest, PrivateNetwork};
+use testkit::privileges::root_or_skip;
+use testkit::targets::{Daemon, DaemonConfig};
+
 use disk::Disk;
 use linux::Linux;
-use sidestep_bench::guest::{Guest, PrivateNetwork};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::{Daemon, DaemonConfig};
 
 const DISKS: [Disk; 2] = [nvme::DISK, iscsi::DISK];
 

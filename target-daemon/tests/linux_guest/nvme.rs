@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result};
 use serde_json::Value;
-use sidestep_bench::iscsi_host::{self, Lun};
-use sidestep_bench::targets::Daemon;
+use testkit::iscsi_host::{self, Lun};
+use testkit::targets::Daemon;
 
 use crate::disk::{Disk, fio_configs};
 use crate::linux::Linux;

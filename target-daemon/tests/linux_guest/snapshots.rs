@@ -1,7 +1,7 @@
 //! Snapshots of file systems that are mounted and busy, and clones of them.
 
 use anyhow::Result;
-use sidestep_bench::targets::Daemon;
+use testkit::targets::Daemon;
 
 use crate::disk::Disk;
 use crate::linux::Linux;

@@ -4,8 +4,8 @@ use std::fs;
 use std::net::TcpListener;
 use std::process::Command;
 
-use sidestep_bench::modelled::{ModelledDisk, Options};
-use sidestep_bench::privileges::root_or_skip;
+use testkit::modelled::{ModelledDisk, Options};
+use testkit::privileges::root_or_skip;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::rig::{DISK_BYTES, MIB, Rig, assert_fails};

@@ -8,9 +8,9 @@ use hdrhistogram::Histogram;
 use hdrhistogram::serialization::Deserializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
 use serde_json::{Value, json};
-use sidestep_bench::modelled::{ModelledDisk, Options};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::DaemonConfig;
+use testkit::modelled::{ModelledDisk, Options};
+use testkit::privileges::root_or_skip;
+use testkit::targets::DaemonConfig;
 
 use crate::rig::*;
 

@@ -5,8 +5,8 @@ use std::fs;
 use std::process::Command;
 
 use serde_json::json;
-use sidestep_bench::process::output_of;
-use sidestep_bench::targets::DaemonConfig;
+use testkit::process::output_of;
+use testkit::targets::DaemonConfig;
 
 use crate::rig::{BINARY, Rig, column};
 

@@ -6,8 +6,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use serde_json::Value;
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::Etcd;
+use testkit::privileges::root_or_skip;
+use testkit::targets::Etcd;
 
 use crate::rig::{BINARY, Rig};
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::{Child, Command, Stdio};
 
 use serde_json::{Value, json};
-use sidestep_bench::targets::Daemon;
+use testkit::targets::Daemon;
 
 use crate::rig::*;
 

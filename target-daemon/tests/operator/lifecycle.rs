@@ -5,9 +5,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use serde_json::json;
-use sidestep_bench::modelled::{ModelledDisk, Options};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::DaemonConfig;
+use testkit::modelled::{ModelledDisk, Options};
+use testkit::privileges::root_or_skip;
+use testkit::targets::DaemonConfig;
 
 use crate::rig::*;
 

@@ -8,8 +8,8 @@ use anyhow::Result;
 use rustix::fs::{OFlags, fcntl_setfl};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
-use sidestep_bench::host::{Endpoint, Options, Volume};
-use sidestep_bench::process::output_of;
+use testkit::host::{Endpoint, Options, Volume};
+use testkit::process::output_of;
 
 use crate::rig::{BINARY, Rig, eventually};
 

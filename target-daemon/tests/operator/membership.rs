@@ -3,9 +3,9 @@
 use std::process::Command;
 
 use serde_json::json;
-use sidestep_bench::modelled::{Failure, ModelledDisk, Options};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::Daemon;
+use testkit::modelled::{Failure, ModelledDisk, Options};
+use testkit::privileges::root_or_skip;
+use testkit::targets::Daemon;
 
 use crate::rig::*;
 

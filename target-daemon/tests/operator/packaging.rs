@@ -8,15 +8,15 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::Value;
-use sidestep_bench::guest::{Guest, PrivateNetwork};
-use sidestep_bench::host::{Endpoint, Options, Volume};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::process::{Process, output_of};
+use testkit::guest::{Guest, PrivateNetwork};
+use testkit::host::{Endpoint, Options, Volume};
+use testkit::privileges::root_or_skip;
+use testkit::process::{Process, output_of};
 
 use crate::rig::{BINARY, DATA_BYTES, Rig, data};
 
 const UNIT: &str = "root/lib/systemd/system/sidestep.service";
-const PATIENCE: Duration = Duration::from_secs(90);
+const TIMEOUT: Duration = Duration::from_secs(90);
 
 #[track_caller]
 fn run(line: &[&str]) -> String {
@@ -126,7 +126,7 @@ fn check_service(rig: &Rig) {
     let ports = "nvme-tcp = '127.0.0.1:0'\niscsi = 'off'\nhttp = 'off'\n";
     fs::write(&config, fs::read_to_string(&config).unwrap() + ports).unwrap();
     let manager = UnixDatagram::bind(rig.path("notify")).unwrap();
-    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    manager.set_read_timeout(Some(TIMEOUT)).unwrap();
     let next_notice = || {
         let mut notice = [0; 256];
         let len = manager.recv(&mut notice).unwrap();
@@ -155,5 +155,5 @@ fn check_service(rig: &Rig) {
 
     service.signal(Signal::TERM).unwrap();
     assert_eq!(next_notice(), "STOPPING=1\n");
-    assert!(service.wait(PATIENCE).unwrap().success());
+    assert!(service.wait(TIMEOUT).unwrap().success());
 }

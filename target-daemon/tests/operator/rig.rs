@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use serde_json::Value;
-use sidestep_bench::host::{Options, Volume};
-use sidestep_bench::targets::{Daemon, DaemonConfig};
 use tempfile::TempDir;
+use testkit::host::{Options, Volume};
+use testkit::targets::{Daemon, DaemonConfig};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_sidestep");
 pub const MIB: u64 = 1 << 20;
@@ -103,7 +103,7 @@ impl Rig {
 
     pub fn fingerprint(&self, spec: &str) -> Option<u32> {
         let file = File::open(self.path(spec.split(',').next()?)).ok()?;
-        let (mut checksum, mut piece) = (io_engine::Crc32c::default(), vec![0; MIB as usize]);
+        let (mut checksum, mut piece) = (block::Crc32c::default(), vec![0; MIB as usize]);
         checksum.update(
             &file.metadata().ok().filter(|it| it.is_file()).map_or(0, |it| it.len()).to_le_bytes(),
         );

@@ -1,7 +1,7 @@
 //! What the commands for snapshots and clones print, and what they refuse.
 
 use serde_json::json;
-use sidestep_bench::host::Volume;
+use testkit::host::Volume;
 
 use crate::rig::*;
 

@@ -14,7 +14,7 @@ mod tenant;
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
-use sidestep_bench::targets::{Daemon, DaemonConfig};
+use testkit::targets::{Daemon, DaemonConfig};
 
 use tenant::Tenant;
 

@@ -5,9 +5,9 @@
 use std::{env, fs};
 
 use anyhow::{Result, ensure};
-use io_engine::{BufMut, MAX_BUFFER_BYTES};
-use sidestep_bench::guest::{Guest, PrivateNetwork};
-use sidestep_bench::privileges::root_or_skip;
+use block::{BufMut, MAX_BUFFER_BYTES};
+use testkit::guest::{Guest, PrivateNetwork};
+use testkit::privileges::root_or_skip;
 
 use crate::requests::exercise;
 use crate::rig::*;

@@ -4,14 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
-use io_engine::{
-    Buf, BufMut, Completion, Device, DeviceOptions, DiskOp, DiskQueue, Engine, MAX_BUFFER_BYTES,
-    TransportId,
-};
+use block::{Buf, BufMut, DiskOp, MAX_BUFFER_BYTES};
+use io_engine::{Completion, Device, DeviceOptions, DiskQueue, Engine, TransportId};
 
 const BLOCK: usize = 4096;
 /// Reached only by a test that fails.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 fn pattern(seed: u64, len: usize) -> Vec<u8> {
     (0..len as u64 / 8).flat_map(|index| (seed << 32 | index).to_le_bytes()).collect()
@@ -19,11 +17,11 @@ fn pattern(seed: u64, len: usize) -> Vec<u8> {
 
 /// Has all of `ops` in flight at once, and returns them in their order.
 fn perform(engine: &mut Engine, queue: &DiskQueue, ops: Vec<DiskOp>) -> Result<Vec<DiskOp>> {
-    let (count, mut ended, deadline) = (ops.len(), Vec::new(), Instant::now() + PATIENCE);
+    let (count, mut ended, deadline) = (ops.len(), Vec::new(), Instant::now() + TIMEOUT);
     ops.into_iter().zip(0..).for_each(|(op, token)| engine.submit_disk(queue, op, token));
     while ended.len() < count {
         ensure!(Instant::now() < deadline, "only {} of {count} requests ended", ended.len());
-        engine.wait(PATIENCE);
+        engine.wait(TIMEOUT);
         while let Some(Completion::Disk { token, op, result }) = engine.next_completion() {
             result.map_err(|error| anyhow!("{op:?}: {error}"))?;
             ended.push((token, op));

@@ -6,8 +6,8 @@ use std::{env, thread};
 use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
-use sidestep_bench::host::{Endpoint, Options, Volume};
-use sidestep_bench::targets::{Daemon, Spdk, SpdkDisk};
+use testkit::host::{Endpoint, Options, Volume};
+use testkit::targets::{Daemon, Spdk, SpdkDisk};
 
 use crate::requests::exercise;
 use crate::rig::*;

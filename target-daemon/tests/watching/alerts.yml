@@ -1,5 +1,5 @@
 # For `promtool test rules`: an hour with only passing troubles, and then an hour with every fault.
-rule_files: [../../../monitoring/alerts.yml]
+rule_files: [../../../integrations/monitoring/alerts.yml]
 tests:
   - interval: 1m
     input_series:

@@ -4,11 +4,11 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use sidestep_bench::guest::PrivateNetwork;
-use sidestep_bench::modelled::{ModelledDisk, Speed};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::process::Process;
-use sidestep_bench::targets::Daemon;
+use testkit::guest::PrivateNetwork;
+use testkit::modelled::{ModelledDisk, Speed};
+use testkit::privileges::root_or_skip;
+use testkit::process::Process;
+use testkit::targets::Daemon;
 
 use crate::rig::{MIB, Rig, eventually};
 use crate::{attach_awkwardly, modelled_disks, while_writing};

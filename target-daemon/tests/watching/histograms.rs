@@ -7,15 +7,15 @@ use anyhow::Result;
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
 use rustix::process::Signal;
 use serde_json::Value;
-use sidestep_bench::modelled::ModelledDisk;
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::process::{Process, output_of};
-use sidestep_bench::slow_disk::Neighbour;
+use testkit::modelled::ModelledDisk;
+use testkit::neighbour::Neighbour;
+use testkit::privileges::root_or_skip;
+use testkit::process::{Process, output_of};
 
 use crate::modelled_disks;
 use crate::rig::{BINARY, Rig, assert_fails, attach, eventually};
 
-const PATIENCE: Duration = Duration::from_secs(90);
+const TIMEOUT: Duration = Duration::from_secs(90);
 
 #[test]
 fn intervals_have_only_their_own_requests() -> Result<()> {
@@ -29,7 +29,7 @@ fn intervals_have_only_their_own_requests() -> Result<()> {
         "--dir",
         &rig.shown("state"),
     ]))?;
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     let writes = || {
         serde_json::from_str::<Value>(&hist.read_line("an interval", deadline).unwrap()).unwrap()["write"]["count"].as_u64().unwrap()
     };
@@ -42,7 +42,7 @@ fn intervals_have_only_their_own_requests() -> Result<()> {
     }
     assert_eq!((counted, writes()), (5, 0));
     hist.signal(Signal::INT)?;
-    assert!(hist.wait(PATIENCE)?.success());
+    assert!(hist.wait(TIMEOUT)?.success());
 
     let log =
         daemon.run(&["hist", "--format=hlog", "--interval=100ms", "--count=3", "--only=read"])?;
@@ -93,7 +93,7 @@ fn probe_times_any_process_on_a_device_with_no_pool() -> Result<()> {
     eventually(|| (disks[0].counters().reads > served + 100).then_some(()).ok_or(()));
     let made = neighbour.stop()?;
     probe.signal(Signal::INT)?;
-    let devices: Value = serde_json::from_str(&probe.finish(PATIENCE)?)?;
+    let devices: Value = serde_json::from_str(&probe.finish(TIMEOUT)?)?;
     let [reads, idle_reads] = [0, 1].map(|index| &devices[index]["read"]);
     assert_eq!(devices[0]["device"], disks[0].path().to_str().unwrap());
     // On a busy machine the kernel now and then skips the probes.

@@ -5,9 +5,9 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use sidestep_bench::guest::PrivateNetwork;
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::process::Process;
+use testkit::guest::PrivateNetwork;
+use testkit::privileges::root_or_skip;
+use testkit::process::Process;
 
 use crate::curl;
 use crate::rig::{BINARY, MIB, Rig, attach, data, eventually};

@@ -14,10 +14,10 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use sidestep_bench::host::{Endpoint, Options, Volume};
-use sidestep_bench::load::{Load, Workload};
-use sidestep_bench::process::output_of;
-use sidestep_bench::targets::Daemon;
+use testkit::host::{Endpoint, Options, Volume};
+use testkit::load::{Load, Workload};
+use testkit::process::output_of;
+use testkit::targets::Daemon;
 
 /// Markup, quotes, and a character that turns text around.
 const AWKWARD_HOST: &str = "nqn.2026-12.test:<img src=x>\"\\\u{202e}";
@@ -53,8 +53,8 @@ fn while_writing<T>(endpoint: &Endpoint, test: impl FnOnce() -> Result<T>) -> Re
 }
 
 /// Disks that take a few milliseconds, so that a load on them leaves the processor free.
-fn modelled_disks<const N: usize>() -> [sidestep_bench::modelled::ModelledDisk; N] {
-    use sidestep_bench::modelled::{ModelledDisk, Options, Speed};
+fn modelled_disks<const N: usize>() -> [testkit::modelled::ModelledDisk; N] {
+    use testkit::modelled::{ModelledDisk, Options, Speed};
     let options = Options::new(1 << 30).with_speed(Speed::new(Duration::from_millis(5), 8));
     [options; N].map(|options| ModelledDisk::create(options).unwrap())
 }

@@ -6,8 +6,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use sidestep_bench::privileges::root_or_skip;
-use sidestep_bench::targets::{Cluster, Etcd};
+use testkit::privileges::root_or_skip;
+use testkit::targets::{Cluster, Etcd};
 
 use crate::rig::{BINARY, MIB, Rig};
 use crate::{AWKWARD_DISK, attach_awkwardly, curl, modelled_disks};
@@ -79,7 +79,7 @@ fn the_metrics_count_what_a_host_did_and_keep_names_as_text() -> Result<()> {
 
 #[test]
 fn the_alerts_fire_when_they_should() {
-    assert_promtool_accepts(&["check", "rules"], &in_project("monitoring/alerts.yml"));
+    assert_promtool_accepts(&["check", "rules"], &in_project("integrations/monitoring/alerts.yml"));
     assert_promtool_accepts(
         &["test", "rules"],
         &in_project("target-daemon/tests/watching/alerts.yml"),
@@ -101,9 +101,12 @@ fn grafana_and_the_alerts_ask_for_metrics_that_exist_and_the_manual_has_them_all
     fs::write(rig.path("metrics"), &metrics)?;
     assert_promtool_accepts(&["check", "metrics"], &rig.path("metrics"));
 
-    let [grafana, alerts, manual] =
-        ["monitoring/grafana.json", "monitoring/alerts.yml", "docs/monitoring.md"]
-            .map(|it| fs::read_to_string(in_project(it)).unwrap());
+    let [grafana, alerts, manual] = [
+        "integrations/monitoring/grafana.json",
+        "integrations/monitoring/alerts.yml",
+        "docs/monitoring.md",
+    ]
+    .map(|it| fs::read_to_string(in_project(it)).unwrap());
     let words = [&grafana, &alerts]
         .into_iter()
         .flat_map(|text| text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_'));

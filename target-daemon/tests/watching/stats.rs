@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rustix::process::Signal;
-use sidestep_bench::process::Process;
+use testkit::process::Process;
 
 use crate::rig::{BINARY, MIB, Rig, assert_fails, attach, eventually};
 use crate::{AWKWARD_DISK, AWKWARD_DISK_SHOWN};

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use sidestep_bench::process::output_of;
+use testkit::process::output_of;
 
 use crate::rig::{BINARY, MIB, Rig, eventually};
 use crate::{AWKWARD_DISK, AWKWARD_DISK_SHOWN, attach_awkwardly, while_writing};

@@ -3,11 +3,11 @@
 use fastrand::Rng;
 use placement_core::{DiskId, OutsideLoad, Placer, Policy, ReplicaRequest, Ticket};
 use smallvec::SmallVec;
+use testkit::units::MILLISECOND_NS;
 
 use super::groups::{Group, OpenGroups};
 use super::strategy::{Io, Origin, Strategy};
 use super::world::{Disk, Replicas, World};
-use crate::units::MILLISECOND_NS;
 
 /// How often in a period the periodic policies are told of every queue, which they average.
 const SAMPLES_PER_PERIOD: u64 = 10;

@@ -7,6 +7,7 @@ mod unicast;
 
 use anyhow::{Result, ensure};
 use placement_core::bidding::Delivery;
+use testkit::units::MILLISECOND_NS;
 
 use super::chart::{Chart, Scale, panel, tail_panel};
 use super::parallel;
@@ -14,7 +15,6 @@ use super::quantity::{Bytes, Count, Nanos, Percent};
 use super::report::{Report, rounded};
 use crate::plot::{BLUE, GREEN, GREY, ORANGE, Panel, Stroke};
 use crate::table::{Row, row};
-use crate::units::MILLISECOND_NS;
 use model::{Cell, Storage};
 use paper::Published;
 

@@ -1,6 +1,7 @@
 //! Three nodes that fill their SSDs: sections 4.3, 4.4, 1.2.2 and A.1.
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use testkit::units::SECOND_NS;
 
 use crate::plot::Stroke;
 use crate::simulate::chart::{Chart, Line, Scale, panel};
@@ -11,7 +12,6 @@ use crate::simulate::quantity::{Bytes, Count, Nanos, Number, Percent};
 use crate::simulate::report::{Report, rounded};
 use crate::simulate::scenario::{Disks, Nodes, Scenario};
 use crate::table::row;
-use crate::units::SECOND_NS;
 
 const POLICIES: [Contestant; 4] = [Uniform, Additive, Multiplicative, Live];
 /// Disks and periods shrink by this, which keeps the part of a disk that fills between refreshes.

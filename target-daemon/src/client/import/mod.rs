@@ -9,7 +9,7 @@ use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use io_engine::block::{BLOCK_BYTES, MAX_TRANSFER_BYTES, SECTOR_BYTES};
+use block::{BLOCK_BYTES, MAX_TRANSFER_BYTES, SECTOR_BYTES};
 use rustix::io::Errno;
 
 use super::meter::Meter;

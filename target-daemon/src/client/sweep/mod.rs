@@ -20,7 +20,7 @@ use crate::latency::{Latencies, view};
 use crate::printable::printable;
 use crate::units::show_size;
 
-const TARGET_PATIENCE: Duration = Duration::from_secs(30);
+const TARGET_TIMEOUT: Duration = Duration::from_secs(30);
 const SECTOR_BYTES: u64 = 512;
 
 #[derive(Serialize)]
@@ -81,7 +81,7 @@ impl Client {
             let request = ureq::get(format!("http://{target}/api/v1/hist"))
                 .query_pairs(vdisk.map(|name| ("vdisk", name)));
             let config = request.config().proxy(None).http_status_as_error(false);
-            let mut response = config.timeout_global(Some(TARGET_PATIENCE)).build().call()?;
+            let mut response = config.timeout_global(Some(TARGET_TIMEOUT)).build().call()?;
             let body = response.body_mut().read_to_string()?;
             ensure!(response.status().is_success(), "{}", body.trim());
             Ok(serde_json::from_str(&body)?)

@@ -34,7 +34,7 @@ const MAX_CONNECTIONS: usize = 64;
 /// Each answer asks the shards, which must not be swamped.
 const MAX_ANSWERS_AT_ONCE: usize = 2;
 /// For a whole connection, which carries one request.
-const CLIENT_PATIENCE: Duration = Duration::from_secs(15);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(15);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 /// What the routes read.
@@ -98,7 +98,7 @@ async fn serve(site: Arc<Site>, listener: tokio::net::TcpListener) {
         });
         let connection =
             http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
-        let task = tokio::spawn(timeout(CLIENT_PATIENCE, connection));
+        let task = tokio::spawn(timeout(CLIENT_TIMEOUT, connection));
         silent.push_back((task.abort_handle(), has_asked));
         // A request that has arrived is read before the sockets behind it can push it out.
         yield_now().await;

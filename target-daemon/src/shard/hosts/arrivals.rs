@@ -1,8 +1,8 @@
 //! A connection from its first byte until an export takes it.
 
 use io_engine::Engine;
-use nvme_tcp::DISCOVERY_NQN;
-use vdisk_core::{Access, Pass};
+use nvme::DISCOVERY_NQN;
+use vdisk::{Access, Pass};
 
 use super::export::{Address, Complaint, DISCOVERY};
 use super::greeting::{Greeting, Named, Refusal, SLOW_HANDSHAKE};

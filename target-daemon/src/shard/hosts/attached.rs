@@ -1,9 +1,9 @@
 //! Exports, and the connections attached to them.
 
+use block::{BlockOp, BlockResult};
 use io_engine::Engine;
-use io_engine::block::{BlockOp, BlockResult};
-use vdisk_core::reservation::Persistent;
-use vdisk_core::{Access, Error, Event, Pass};
+use vdisk::reservation::Persistent;
+use vdisk::{Access, Error, Event, Pass};
 
 use super::export::{Address, Complaint, Description, Errand, Export};
 use super::{Hosts, Role};

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use nvme_tcp::{DiscoveryEntry, subsystem_nqn};
-use vdisk_core::{Access, Credentials, DeviceId, Pass};
+use nvme::{DiscoveryEntry, subsystem_nqn};
+use vdisk::{Access, Credentials, DeviceId, Pass};
 
 use super::greeting::Refusal;
 use crate::shard::link::Socket;
@@ -129,7 +129,7 @@ fn advertised(listeners: &[SocketAddr], asked: SocketAddr) -> (u16, SocketAddr) 
 mod tests {
     use std::net::{TcpListener, TcpStream};
 
-    use vdisk_core::AllowedHost;
+    use vdisk::AllowedHost;
 
     use super::*;
 

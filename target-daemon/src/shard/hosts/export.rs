@@ -1,14 +1,13 @@
 //! One vDisk or snapshot as hosts see it: both protocols in front of one gate.
 
-use io_engine::block::{BlockError, BlockOp};
-use io_engine::{Buf, SendQueue};
+use block::{BlockError, BlockOp, Buf, SendQueue};
 use iscsi::Target;
-use nvme_tcp::Subsystem;
+use nvme::Subsystem;
 use slab::Slab;
 use uuid::Uuid;
-use vdisk_core::reservation::{Notice, Persistent};
-use vdisk_core::{
-    ByteBudget, ConnectionId, DeviceId, Error, Event, Gate, Initiator, Junction, LinkError,
+use vdisk::reservation::{Notice, Persistent};
+use vdisk::{
+    ByteBudget, ConnectionId, DeviceId, Error, Event, Forwarder, Gate, Initiator, LinkError,
     Outcome, Reply, Request, Work,
 };
 
@@ -73,7 +72,7 @@ pub(super) struct Export {
     pub awaited_save: Option<u64>,
     pub gate: Gate,
     /// `None` outside a cluster.
-    pub junction: Option<Box<Junction>>,
+    pub forwarder: Option<Box<Forwarder>>,
     /// Whether the last attempt to reach the owner failed.
     pub has_failed_to_dial: bool,
     /// `None` unless the vDisk's volume is open here.
@@ -113,7 +112,7 @@ impl Export {
             is_touched: false,
             gate: Gate::new(Uuid::nil().into(), Persistent::default()),
             awaited_save: None,
-            junction: None,
+            forwarder: None,
             has_failed_to_dial: false,
             route: None,
             is_draining: false,
@@ -172,7 +171,7 @@ impl Export {
     /// Passes the hosts' requests through the gate, until one needs something from outside.
     pub fn poll_errand(&mut self) -> Option<Errand> {
         loop {
-            let uses_gate = self.junction.as_ref().is_none_or(|it| it.uses_gate());
+            let uses_gate = self.forwarder.as_ref().is_none_or(|it| it.uses_gate());
             match self.gate.poll_work() {
                 Some(Work::Store { token, op }) => match self.route.filter(|_| uses_gate) {
                     Some(route) => return Some(Errand::Store { route, token, op }),
@@ -187,14 +186,14 @@ impl Export {
                 Some(Work::Save(_)) if !uses_gate => self.handle_saved(Err(Error::PathLost)),
                 Some(Work::Save(table)) => return Some(Errand::Save(table)),
                 Some(Work::Notice { to, notice }) => {
-                    self.junction.iter_mut().for_each(|it| it.handle_notice(&to, notice));
+                    self.forwarder.iter_mut().for_each(|it| it.handle_notice(&to, notice));
                     self.tell_notice(&to, notice);
                 }
                 Some(Work::Answer { tag, result }) => {
                     self.take_answer(tag, result.map(|()| Reply::DONE));
                 }
                 None => {
-                    if let Some(action) = self.poll_junction() {
+                    if let Some(action) = self.poll_forwarder() {
                         if let Some(errand) = self.act(action) {
                             return Some(errand);
                         }
@@ -212,10 +211,10 @@ impl Export {
 
     #[inline]
     fn submit(&mut self, tag: u64, request: Request) {
-        match &mut self.junction {
+        match &mut self.forwarder {
             None => self.gate.submit(tag, request),
-            Some(junction) => {
-                if let Some(request) = junction.submit(tag, request) {
+            Some(forwarder) => {
+                if let Some(request) = forwarder.submit(tag, request) {
                     self.gate.submit(tag, request)
                 }
             }
@@ -245,18 +244,18 @@ impl Export {
             return self.relay_answers.push(Errand::AnswerRelay(from, Err(Error::Unreachable)));
         }
         let tag = FROM_RELAY | self.relays.insert(from) as u64;
-        match &mut self.junction {
+        match &mut self.forwarder {
             None => self.gate.submit(tag, request),
-            Some(junction) => junction.submit_step(tag, request),
+            Some(forwarder) => forwarder.submit_step(tag, request),
         }
     }
 
     /// Takes an answer from the gate.
     fn take_answer(&mut self, tag: u64, outcome: Outcome<'_>) {
-        match &mut self.junction {
+        match &mut self.forwarder {
             None => self.answer(tag, outcome),
-            Some(junction) => {
-                if let Some(outcome) = junction.handle_answer(tag, outcome) {
+            Some(forwarder) => {
+                if let Some(outcome) = forwarder.handle_answer(tag, outcome) {
                     self.answer(tag, outcome)
                 }
             }
@@ -311,7 +310,7 @@ impl Export {
     /// Takes no more commands.
     pub fn drain(&mut self) {
         self.is_draining = true;
-        self.junction.iter_mut().for_each(|junction| junction.stop());
+        self.forwarder.iter_mut().for_each(|forwarder| forwarder.stop());
         self.nvme.stop_taking_commands();
         self.iscsi.stop_taking_commands();
     }
@@ -319,8 +318,8 @@ impl Export {
     /// Its connections close once they have sent their last answers, and the store hears no more.
     pub fn close(&mut self, now_ns: u64) {
         (self.route, self.is_draining, self.is_closed) = (None, true, true);
-        if let Some(junction) = &mut self.junction {
-            junction.close();
+        if let Some(forwarder) = &mut self.forwarder {
+            forwarder.close();
             self.leave();
         }
         self.nvme.close_all(now_ns);
@@ -331,13 +330,13 @@ impl Export {
         self.nvme.has_outstanding_io()
             || self.iscsi.has_outstanding_io()
             || !self.gate.is_idle()
-            || self.junction.as_ref().is_some_and(|junction| junction.has_outstanding_io())
+            || self.forwarder.as_ref().is_some_and(|forwarder| forwarder.has_outstanding_io())
     }
 
     pub fn is_finished(&self) -> bool {
         self.is_closed
             && self.connections().next().is_none()
-            && self.junction.as_ref().is_none_or(|it| it.connections().next().is_none())
+            && self.forwarder.as_ref().is_none_or(|it| it.connections().next().is_none())
             && !self.has_outstanding_io()
     }
 }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use iscsi::{Login, Session};
-use nvme_tcp::{Connect, Handshake};
+use nvme::{Connect, Handshake};
 
 use super::directory::Directory;
 use super::export::Complaint;
@@ -120,7 +120,7 @@ impl Named {
 
     pub fn vdisk_name(&self) -> Option<&str> {
         match self {
-            Self::NvmeTcp(_) => nvme_tcp::vdisk_name(self.target_name()),
+            Self::NvmeTcp(_) => nvme::vdisk_name(self.target_name()),
             Self::Iscsi(_) => iscsi::vdisk_name(self.target_name()),
         }
     }
@@ -129,9 +129,9 @@ impl Named {
     pub fn refuse(self, refusal: Refusal) -> Vec<u8> {
         match self {
             Self::NvmeTcp(connect) => connect.refuse(match refusal {
-                Refusal::Unknown => nvme_tcp::Refusal::UnknownSubsystem,
-                Refusal::NotAllowed => nvme_tcp::Refusal::HostNotAllowed,
-                Refusal::Busy => nvme_tcp::Refusal::Busy,
+                Refusal::Unknown => nvme::Refusal::UnknownSubsystem,
+                Refusal::NotAllowed => nvme::Refusal::HostNotAllowed,
+                Refusal::Busy => nvme::Refusal::Busy,
             }),
             Self::Iscsi(session) => session.refuse(refusal.into()),
         }

@@ -3,11 +3,11 @@
 use std::net::TcpStream;
 use std::{io, thread};
 
-use extent_store::catalog::VDisk;
 use io_engine::Engine;
+use store::catalog::VDisk;
 use tracing::warn;
-use vdisk_core::reservation::Persistent;
-use vdisk_core::{Junction, LinkError, Paths};
+use vdisk::reservation::Persistent;
+use vdisk::{Forwarder, LinkError, Paths};
 
 use super::{ExportKey, Hosts, Role};
 use crate::shard::link::Socket;
@@ -18,8 +18,8 @@ impl Hosts {
         Some(self.commons.cluster.as_ref()?.node)
     }
 
-    pub(super) fn junction(&mut self, export: ExportKey) -> &mut Junction {
-        self.export(export).junction.as_mut().expect("only a cluster's shards are asked this")
+    pub(super) fn forwarder(&mut self, export: ExportKey) -> &mut Forwarder {
+        self.export(export).forwarder.as_mut().expect("only a cluster's shards are asked this")
     }
 
     pub fn configure_export(
@@ -29,13 +29,13 @@ impl Hosts {
         reservations: &Persistent,
         paths: &Paths,
     ) {
-        self.junction(export).configure(paths, &record.access, reservations);
+        self.forwarder(export).configure(paths, &record.access, reservations);
         self.exports[export].advertise();
     }
 
     /// Holds new requests, and says whether those under way have all been answered.
     pub fn release_export(&mut self, export: ExportKey) -> bool {
-        self.junction(export).release()
+        self.forwarder(export).release()
     }
 
     /// Has an export stop using its volume.
@@ -43,11 +43,11 @@ impl Hosts {
         self.export(export).leave();
     }
 
-    pub(super) fn tick_junctions(&mut self, now_ns: u64) {
-        let all = self.exports.iter().filter(|(_, export)| export.junction.is_some());
+    pub(super) fn tick_forwarders(&mut self, now_ns: u64) {
+        let all = self.exports.iter().filter(|(_, export)| export.forwarder.is_some());
         for key in all.map(|(key, _)| key).collect::<Vec<_>>() {
             self.exports[key].count_hosts();
-            self.junction(key).tick(now_ns);
+            self.forwarder(key).tick(now_ns);
         }
     }
 
@@ -55,7 +55,7 @@ impl Hosts {
     /// and then written newer data. Nothing that they sent before may run, read or unread.
     #[cold]
     pub fn handle_freeze(&mut self, frozen_ns: u64, now_ns: u64) {
-        let exports = self.exports.iter().filter(|(_, export)| export.junction.is_some());
+        let exports = self.exports.iter().filter(|(_, export)| export.forwarder.is_some());
         let keys: Vec<_> = exports.flat_map(|(_, export)| export.connections()).collect();
         if !keys.is_empty() {
             let seconds = frozen_ns / 1_000_000_000;
@@ -104,7 +104,7 @@ impl Hosts {
                 "cannot reach node {node}, the owner of vDisk {vdisk}: {error}"
             ));
         }
-        self.junction(export).handle_dialed(node, result.ok(), now_ns);
+        self.forwarder(export).handle_dialed(node, result.ok(), now_ns);
     }
 
     pub fn adopt_link(
@@ -119,7 +119,7 @@ impl Hosts {
         if let Ok(key) = self.add_link(engine, export, stream) {
             // As with a host, what a dead node sent and we have not read must not run.
             self.connections[key].link.watch_hang_up(engine);
-            self.junction(export).adopt(node, key, now_ns);
+            self.forwarder(export).adopt(node, key, now_ns);
         }
     }
 
@@ -160,8 +160,8 @@ impl Hosts {
     ) {
         self.touch(export);
         let link = &mut self.connections[key].link;
-        if let Some(junction) = &mut self.exports[export].junction {
-            junction.handle_input(key, link.unread(), now_ns);
+        if let Some(forwarder) = &mut self.exports[export].forwarder {
+            forwarder.handle_input(key, link.unread(), now_ns);
         }
         link.consume(link.unread().len());
         link.receive(engine);
@@ -169,8 +169,8 @@ impl Hosts {
 
     #[inline]
     pub(super) fn send_on_links(&mut self, engine: &mut Engine, export: ExportKey) {
-        if let Some(junction) = &mut self.exports[export].junction {
-            for (key, output) in junction.outputs() {
+        if let Some(forwarder) = &mut self.exports[export].forwarder {
+            for (key, output) in forwarder.outputs() {
                 self.connections[key].link.send(engine, |empty| std::mem::swap(output, empty));
             }
         }

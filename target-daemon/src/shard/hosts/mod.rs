@@ -4,8 +4,8 @@ mod arrivals;
 mod attached;
 mod directory;
 mod export;
+mod forwarder;
 mod greeting;
-mod junction;
 mod links;
 mod lobby;
 mod pressure;
@@ -18,7 +18,7 @@ use std::sync::Arc;
 use io_engine::{Completion, Engine};
 use slab::Slab;
 use tracing::warn;
-use vdisk_core::ByteBudget;
+use vdisk::ByteBudget;
 
 use super::VdiskId;
 use super::intake::Intake;
@@ -137,7 +137,7 @@ impl Hosts {
         self.expire_in_exports(now_ns);
         self.drop_stuck_hosts(now_ns);
         self.trimmer.tick(now_ns);
-        self.tick_junctions(now_ns);
+        self.tick_forwarders(now_ns);
     }
 
     /// Ends greetings and discovery. Each vDisk's connections end when its export is closed.
@@ -198,7 +198,7 @@ impl Hosts {
         match self.remove_connection(key).role {
             Role::Newcomer(_) => {}
             Role::Attached(it) => self.export(it.export).handle_disconnect(it.address, now_ns),
-            Role::Path(export) => self.junction(export).handle_disconnect(key),
+            Role::Path(export) => self.forwarder(export).handle_disconnect(key),
         }
     }
 

@@ -5,9 +5,8 @@
 
 use std::rc::Rc;
 
-use io_engine::Buf;
-use io_engine::block::BlockOp;
-use vdisk_core::{DeviceId, Error, Host, Op, Place, Request};
+use block::{BlockOp, Buf};
+use vdisk::{DeviceId, Error, Host, Op, Place, Request};
 
 use super::{ExportKey, Hosts};
 use crate::shard::messages::Command;

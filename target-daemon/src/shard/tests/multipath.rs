@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 use std::time::Duration;
 
-use extent_store::catalog::Snapshot;
-use sidestep_bench::host::{Command, Endpoint, Options, Status, Volume};
-use sidestep_bench::iscsi_host::{self, Data, Sense};
+use store::catalog::Snapshot;
+use testkit::host::{Command, Endpoint, Options, Status, Volume};
+use testkit::iscsi_host::{self, Data, Sense};
 use uuid::Uuid;
-use vdisk_core::SILENCE_NS;
+use vdisk::SILENCE_NS;
 
 use super::rig::{Cluster, NODES, eventually};
 use crate::shard::{Event, Obstacle};

@@ -9,11 +9,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
-use extent_store::catalog::VDisk;
-use extent_store::{DiskState, Pool, StoreConfig};
 use io_engine::Device;
 use placement_core::{DiskId, Location, NodeId, RackId, Tier};
-use sidestep_bench::{host, iscsi_host};
+use store::catalog::VDisk;
+use store::{DiskState, Pool, StoreConfig};
+use testkit::{host, iscsi_host};
 use uuid::Uuid;
 
 use crate::api::Protocol;
@@ -22,7 +22,7 @@ use crate::shard::{Event, Image, Paths, PathsConfig, Shards, ShardsConfig, Vdisk
 
 pub const NODES: [u16; 3] = [1, 2, 1023];
 const DISK_BYTES: u64 = 256 << 20;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Node {
     pub shards: Shards,
@@ -103,7 +103,7 @@ impl Cluster {
     }
 
     pub fn await_event(&self, is_it: impl Fn(&Event) -> bool) {
-        while !is_it(&self.events.recv_timeout(PATIENCE).expect("the event comes")) {}
+        while !is_it(&self.events.recv_timeout(TIMEOUT).expect("the event comes")) {}
     }
 
     pub fn await_closed(&self) {
@@ -192,7 +192,7 @@ impl Node {
 
 #[track_caller]
 pub fn eventually(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds() {
         assert!(Instant::now() < deadline, "it never came to hold");
         thread::sleep(Duration::from_millis(5));

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use extent_store::SnapshotId;
-use extent_store::catalog::{Stage as Life, VDisk};
-use vdisk_core::{Access, LaneKey, Limits, Paths};
+use store::SnapshotId;
+use store::catalog::{Stage as Life, VDisk};
+use vdisk::{Access, LaneKey, Limits, Paths};
 
 use super::{Retirement, Vdisks};
 use crate::api::{ImageName, export_name};

@@ -2,16 +2,16 @@
 
 mod exports;
 mod ownership;
-mod referrals;
+mod parent_reads;
 mod snapshots;
 mod usage;
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use extent_store::catalog::{Source, Stage as Life};
-use extent_store::{Event as StoreEvent, Referral, VolumeKey, VolumeReport, VolumeSpec};
-use vdisk_core::{Charge, LaneKey};
+use store::catalog::{Source, Stage as Life};
+use store::{Event as StoreEvent, ParentRead, VolumeKey, VolumeReport, VolumeSpec};
+use vdisk::{Charge, LaneKey};
 
 use self::exports::Front;
 use self::snapshots::{PendingCut, Rollback};
@@ -74,7 +74,7 @@ pub struct Vdisks {
     /// Whether a retirement or a rollback has yet to be handed to the store.
     has_chores: bool,
     /// Empty between turns, and kept for its memory.
-    local_referrals: Vec<(Source, Referral)>,
+    local_parent_reads: Vec<(Source, ParentRead)>,
     shards_to_wake: Vec<usize>,
     /// The entry whose usage hosts are told next.
     usage_cursor: usize,

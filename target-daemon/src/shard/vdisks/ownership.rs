@@ -1,8 +1,8 @@
 //! In a cluster a vDisk's exports stay, while its volume comes and goes.
 
-use extent_store::VolumeKey;
-use extent_store::catalog::VDisk;
-use vdisk_core::Paths;
+use store::VolumeKey;
+use store::catalog::VDisk;
+use vdisk::Paths;
 
 use super::exports::Front;
 use super::{Retirement, Stage};

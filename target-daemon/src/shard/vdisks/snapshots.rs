@@ -1,8 +1,8 @@
 //! Taking snapshots, and rolling back to them.
 
 use crossbeam_channel::{Sender, bounded};
-use extent_store::catalog::Stage as Life;
-use extent_store::{SnapshotId, VolumeKey};
+use store::catalog::Stage as Life;
+use store::{SnapshotId, VolumeKey};
 
 use super::Stage;
 use crate::shard::turn::Shard;

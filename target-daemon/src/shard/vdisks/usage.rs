@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::MutexGuard;
 use std::sync::atomic::Ordering::Relaxed;
 
-use extent_store::{SnapshotId, Usage, VolumeKey};
 use placement_core::DiskId;
+use store::{SnapshotId, Usage, VolumeKey};
 
 use super::{Entry, Stage, Vdisks};
 use crate::shard::messages::Home;

@@ -1,0 +1,100 @@
+//! Has this node's disks and etcd each note how far the other has got, so that a start can tell if
+//! either has been put back.
+//!
+//! | Count | Raised | Then copied to | If the copy is ahead at a start |
+//! |---|---|---|---|
+//! | The stamp | On the disks, when they have taken writes | etcd | The disks have been put back |
+//! | Each node's edits | In etcd, with the edit | The disks | etcd has been put back |
+
+use std::collections::VecDeque;
+
+use store::catalog::ClusterMembership;
+use store::time::MILLISECOND;
+
+use crate::View;
+use crate::kv::Transaction;
+use crate::records::{Key, NodeNumber, ProgressRecord};
+
+/// Disks that go back by less than this, in a crash, cannot be told from the present ones.
+const STAMP_PERIOD_NS: u64 = 500 * MILLISECOND;
+
+pub(super) struct Progress<Edit> {
+    /// What the disks are to have, what they were last asked to store, and what they have.
+    wanted: ClusterMembership,
+    asked: ClusterMembership,
+    recorded: ClusterMembership,
+    stamp_at_ns: u64,
+    /// Edits that etcd has, each with the count that the disks must have before it is acted on.
+    unrecorded: VecDeque<(u64, Edit)>,
+}
+
+impl<Edit: Copy> Progress<Edit> {
+    pub fn new(cluster_membership: ClusterMembership, view: &View) -> Self {
+        let (start, _) =
+            cluster_membership.stamp.max(view.progress_of(cluster_membership.node).stamp);
+        Self {
+            wanted: ClusterMembership { stamp: (start + 1, 0), ..cluster_membership.clone() },
+            asked: cluster_membership.clone(),
+            recorded: cluster_membership,
+            stamp_at_ns: 0,
+            unrecorded: VecDeque::new(),
+        }
+    }
+
+    fn node(&self) -> NodeNumber {
+        self.wanted.node
+    }
+
+    /// `was_written` says whether the disks have taken a write since it was last asked.
+    pub fn stamp_if(&mut self, now_ns: u64, is_urgent: bool, was_written: impl FnOnce() -> bool) {
+        if (is_urgent || now_ns >= self.stamp_at_ns) && was_written() {
+            self.wanted.stamp.1 += 1;
+            self.stamp_at_ns = now_ns + STAMP_PERIOD_NS;
+        }
+    }
+
+    /// What the disks are to store next.
+    pub fn poll_record(&mut self, view: &View) -> Option<ClusterMembership> {
+        let counts = view.progress.iter().filter(|(_, progress)| progress.edits > 0);
+        self.wanted.edits.extend(counts.map(|(&node, progress)| (node, progress.edits)));
+        (self.wanted != self.asked).then(|| {
+            self.asked = self.wanted.clone();
+            self.wanted.clone()
+        })
+    }
+
+    pub fn handle_recorded(&mut self, cluster_membership: ClusterMembership) {
+        self.recorded = cluster_membership;
+    }
+
+    pub fn note_in_etcd(&mut self, edit: Edit, view: &View) {
+        self.unrecorded.push_back((view.progress_of(self.node()).edits, edit));
+    }
+
+    /// An edit that may be acted on. Disks that take no write have nothing to remember it by.
+    pub fn poll_committed(&mut self, disks_work: bool) -> Option<Edit> {
+        let recorded = self.recorded.edits.get(&self.node()).copied().unwrap_or(0);
+        let due = self.unrecorded.pop_front_if(|(count, _)| *count <= recorded || !disks_work);
+        due.map(|(_, edit)| edit)
+    }
+
+    pub fn is_published(&self, view: &View) -> bool {
+        view.progress_of(self.node()).stamp == self.wanted.stamp
+    }
+
+    /// Adds the counts to a transaction, or makes one for a stamp that etcd lacks.
+    pub fn publish(
+        &self,
+        view: &View,
+        transaction: Option<Transaction>,
+        is_edit: bool,
+    ) -> Option<Transaction> {
+        let (old, mut draft) = (view.progress_of(self.node()), view.amend(transaction));
+        let stamp = old.stamp.max(self.recorded.stamp);
+        let new = ProgressRecord { stamp, edits: old.edits + u64::from(is_edit), ..old };
+        if new != old {
+            draft.put(Key::Progress(self.node()), &new);
+        }
+        draft.finish()
+    }
+}

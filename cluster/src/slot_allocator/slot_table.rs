@@ -1,0 +1,87 @@
+//! Who holds each slot of one disk, and how many writes to it are in flight.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use store::{Disk, Pool};
+
+use crate::sabotage::Bug;
+
+/// Stands for a vDisk while the process runs. It is neither 0 nor all ones.
+pub(super) type Holder = u32;
+
+const WRITES: u64 = u32::MAX as u64;
+/// Given up by its holder, and free once its last write has ended.
+const LEAVING: u64 = !WRITES;
+
+pub(crate) struct SlotTable {
+    pub disk: Arc<Disk>,
+    /// How many slots have been granted since the start.
+    pub grants: AtomicU64,
+    pool: Arc<Pool>,
+    /// The holder above the count of writes, so that both change in one step.
+    slots: boxcar::Vec<AtomicU64>,
+}
+
+impl SlotTable {
+    pub(super) fn new(disk: Arc<Disk>, pool: Arc<Pool>) -> Self {
+        Self {
+            slots: (0..=disk.slots()).map(|_| AtomicU64::new(0)).collect(),
+            disk,
+            pool,
+            grants: 0.into(),
+        }
+    }
+
+    /// Call with a slot that has just been taken from the disk, and under the slot allocator's lock.
+    pub(super) fn hand_to(&self, slot: u32, holder: Holder) {
+        // The disk may have grown.
+        for _ in self.slots.count()..=slot as usize {
+            self.slots.push(AtomicU64::new(0));
+        }
+        self.slots[slot as usize].fetch_or(u64::from(holder) << 32, SeqCst);
+    }
+
+    pub(super) fn release(&self, slot: u32) {
+        if Bug::FreeSlotWithWriteInFlight.is_planted() {
+            self.slots[slot as usize].fetch_and(WRITES, SeqCst);
+            return self.give_back(slot);
+        }
+        self.slots[slot as usize].fetch_or(LEAVING, SeqCst);
+        self.free_if_idle(slot);
+    }
+
+    fn free_if_idle(&self, slot: u32) {
+        if self.slots[slot as usize].compare_exchange(LEAVING, 0, SeqCst, SeqCst).is_ok() {
+            self.give_back(slot);
+        }
+    }
+
+    fn give_back(&self, slot: u32) {
+        match self.pool.allocation_is_allowed() {
+            true => self.disk.free(slot),
+            // It must not look ready while none is granted, and another vDisk may yet claim it.
+            false => self.disk.unclaim(slot),
+        }
+    }
+
+    pub(super) fn begin_write(self: &Arc<Self>, slot: u32, holder: Holder) -> Option<Write> {
+        let before = self.slots.get(slot as usize)?.fetch_add(1, SeqCst);
+        Some(Write { slot_table: self.clone(), slot }).filter(|_| before >> 32 == u64::from(holder))
+    }
+}
+
+/// Keeps a slot from being used again. Drop it when the disk has finished the write.
+pub(crate) struct Write {
+    slot_table: Arc<SlotTable>,
+    slot: u32,
+}
+
+impl Drop for Write {
+    fn drop(&mut self) {
+        if self.slot_table.slots[self.slot as usize].fetch_sub(1, SeqCst) == LEAVING | 1 {
+            self.slot_table.free_if_idle(self.slot);
+        }
+    }
+}

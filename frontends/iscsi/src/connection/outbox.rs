@@ -1,0 +1,123 @@
+//! A connection's replies, as PDUs.
+
+use block::Buf;
+use vdisk::Unsent;
+
+use super::inflow::Solicitation;
+use crate::parameters::Parameters;
+use crate::pdu::*;
+use crate::scsi::{Residual, Sense, Status};
+
+pub(crate) struct Outbox {
+    pub(super) writer: Writer,
+    pub(super) parameters: Parameters,
+    pub unsent: Unsent,
+}
+
+impl Outbox {
+    pub fn new(writer: Writer, parameters: Parameters) -> Self {
+        Self { writer, parameters, unsent: Unsent::default() }
+    }
+
+    pub fn push_login_response(&mut self, pdu: &[u8]) {
+        self.unsent.queued.push_bytes(pdu);
+    }
+
+    pub fn send(&mut self, header: Header, data: &[u8]) {
+        self.writer.write(&mut self.unsent.queued, header, data);
+        self.unsent.count_reply();
+    }
+
+    pub fn reject(&mut self, request: &Header, reason: RejectReason) {
+        self.writer.reject(&mut self.unsent.queued, request, reason);
+        self.unsent.count_reply();
+    }
+
+    pub fn echo(&mut self, ping: &Header, data: &[u8]) {
+        self.writer.echo(&mut self.unsent.queued, ping, data, self.parameters.max_send_bytes);
+        if ping.itt() != NO_TAG {
+            self.unsent.count_reply();
+        }
+    }
+
+    /// Asks the host for a NOP-Out.
+    pub fn ping(&mut self) {
+        self.send(Header::new(NOP_IN, FINAL, NO_TAG).with_ttt(0), &[]);
+    }
+
+    pub(super) fn solicit(&mut self, itt: u32, Solicitation { ttt, r2t_sn, bytes }: Solicitation) {
+        let header = Header::new(R2T, FINAL, itt).with_ttt(ttt).with_word(36, r2t_sn);
+        self.send(header.with_word(40, bytes.start as u32).with_word(44, bytes.len() as u32), &[]);
+    }
+
+    /// Ends a command that sent no data, after `r2t_count` R2Ts.
+    pub(super) fn respond(&mut self, itt: u32, status: Status, residual: Residual, r2t_count: u32) {
+        let header = Header::new(SCSI_RESPONSE, FINAL, itt).with_word(36, r2t_count);
+        let header = with_status(header, status, residual);
+        let Status::CheckCondition(sense) = status else { return self.send(header, &[]) };
+        let mut data = [0; 2 + Sense::FIXED_BYTES];
+        data[1] = Sense::FIXED_BYTES as u8;
+        data[2..].copy_from_slice(&sense.fixed_format());
+        self.send(header, &data);
+    }
+
+    /// Ends a command with the first `len` bytes of `pieces`. The last Data-In carries the status.
+    pub(super) fn respond_with_data(
+        &mut self,
+        itt: u32,
+        pieces: &[Buf],
+        len: usize,
+        residual: Residual,
+    ) {
+        let Parameters { max_send_bytes, max_burst_bytes, .. } = self.parameters;
+        let mut cursor = Cursor { pieces, used_bytes: 0 };
+        let (mut offset, mut data_sn) = (0, 0);
+        while offset < len {
+            let burst_end = len.min((offset + 1).next_multiple_of(max_burst_bytes));
+            let end = burst_end.min(offset + max_send_bytes);
+            let flags = if end == burst_end { FINAL } else { 0 };
+            let mut header = Header::new(DATA_IN, flags, itt).with_ttt(NO_TAG);
+            header = header.with_word(36, data_sn).with_word(40, offset as u32);
+            if end == len {
+                header.0[1] |= STATUS;
+                header = with_status(header, Status::Good, residual);
+            }
+            let bytes = end - offset;
+            self.writer.write_shared(&mut self.unsent.queued, header, cursor.take(bytes), bytes);
+            (offset, data_sn) = (end, data_sn + 1);
+        }
+        self.unsent.count_reply();
+    }
+}
+
+fn with_status(mut header: Header, status: Status, residual: Residual) -> Header {
+    let (flag, count) = match residual {
+        Residual::None => (0, 0),
+        Residual::Underflow(bytes) => (0x02, bytes),
+        Residual::Overflow(bytes) => (0x04, bytes),
+    };
+    header.0[1] |= flag;
+    header.0[3] = status.code();
+    header.with_word(44, count as u32)
+}
+
+/// A position in a read's pieces, whose ends need not be those of the PDUs.
+struct Cursor<'a> {
+    pieces: &'a [Buf],
+    /// Of the first piece.
+    used_bytes: usize,
+}
+
+impl Cursor<'_> {
+    fn take(&mut self, mut len: usize) -> impl Iterator<Item = Buf> {
+        std::iter::from_fn(move || {
+            let (first, rest) = self.pieces.split_first().filter(|_| len > 0)?;
+            let part = first.slice(self.used_bytes..first.len().min(self.used_bytes + len));
+            (len, self.used_bytes) = (len - part.len(), self.used_bytes + part.len());
+            if self.used_bytes == first.len() {
+                (self.pieces, self.used_bytes) = (rest, 0);
+            }
+            Some(part)
+        })
+    }
+}

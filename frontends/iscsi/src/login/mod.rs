@@ -1,0 +1,159 @@
+//! A connection from its first byte until it has named a target, or for all of a discovery session.
+
+mod chap;
+mod discovery;
+mod negotiation;
+mod session;
+
+use std::net::SocketAddr;
+
+use vdisk::{Credentials, Pass};
+
+pub use self::chap::{SecretError, check_secret};
+use self::discovery::Discovery;
+use self::negotiation::{Negotiation, Progress};
+pub use self::session::Session;
+use crate::limits::*;
+use crate::names::{LONE_PORT, Portal};
+use crate::pdu::{Digests, Header, LOGIN_REQUEST, Reader};
+use crate::{CloseReason, ProtocolError, Refusal};
+
+/// Who may attach what. Names are in lower case.
+pub trait Directory {
+    /// The pass that the host gets once it has proved the pass's credentials.
+    fn admit(&self, initiator: &str, target_iqn: &str) -> Result<Pass, Refusal>;
+
+    /// The host's credentials at every target. Any of them will do for discovery.
+    fn credentials_of(&self, initiator: &str) -> Vec<Credentials>;
+
+    /// The IQNs that discovery shows the host.
+    fn targets_for(&self, initiator: &str) -> Vec<String>;
+}
+
+enum Phase {
+    Silent { portal: Portal, seed: [u8; 32] },
+    Negotiating(Box<Negotiation>),
+    Discovering(Box<Discovery>),
+}
+
+/// The [crate's documentation](crate) gives the calling order.
+pub struct Login {
+    phase: Phase,
+    reader: Reader,
+    data: Vec<u8>,
+    output: Vec<u8>,
+    deadline_ns: u64,
+}
+
+impl Login {
+    /// `portal` is the socket's local address. `seed` must be secret and never used again, because
+    /// the CHAP challenge comes from it.
+    pub fn new(portal: SocketAddr, seed: [u8; 32], now_ns: u64) -> Self {
+        Self {
+            phase: Phase::Silent { portal: Portal { address: portal, group: LONE_PORT }, seed },
+            reader: Reader::new(Digests::default(), MAX_LOGIN_SEGMENT_BYTES),
+            data: Vec::new(),
+            output: Vec::new(),
+            deadline_ns: now_ns.saturating_add(LOGIN_TIMEOUT_NS),
+        }
+    }
+
+    /// Puts the portal in a cluster node's own group. Call it before any input.
+    pub fn with_node(mut self, node: u16) -> Self {
+        if let Phase::Silent { portal, .. } = &mut self.phase {
+            portal.group = node;
+        }
+        self
+    }
+
+    /// Takes bytes, split anywhere, and returns how many it consumed.
+    ///
+    /// With a session, the rest are for the target. Without one, fewer than all means that the
+    /// output is to be sent first. A session or an error ends the `Login`'s use, but for its output.
+    pub fn handle_input(
+        &mut self,
+        input: &[u8],
+        directory: &impl Directory,
+        now_ns: u64,
+    ) -> Result<(usize, Option<Session>), CloseReason> {
+        if now_ns >= self.deadline_ns {
+            return Err(self.expiry());
+        }
+        let (mut rest, mut session) = (input, None);
+        while session.is_none() && self.output.len() < MAX_LOGIN_SEGMENT_BYTES {
+            match self.reader.next_whole(&mut rest, &mut self.data) {
+                Ok(Some(header)) => session = self.handle_pdu(&header, directory, now_ns)?,
+                Ok(None) => break,
+                Err(error) => return Err(self.report(error)),
+            }
+        }
+        Ok((input.len() - rest.len(), session))
+    }
+
+    pub fn take_output(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.output)
+    }
+
+    /// When to close the socket. It moves once, when a discovery session has logged in.
+    pub fn deadline_ns(&self) -> u64 {
+        self.deadline_ns
+    }
+
+    /// The reason for closing the socket at its deadline.
+    pub fn expiry(&self) -> CloseReason {
+        match self.phase {
+            Phase::Discovering(_) => CloseReason::DiscoveryExpired,
+            _ => CloseReason::LoginExpired,
+        }
+    }
+
+    /// Whether one whole PDU has arrived.
+    pub fn has_spoken(&self) -> bool {
+        !matches!(self.phase, Phase::Silent { .. })
+    }
+
+    fn handle_pdu(
+        &mut self,
+        header: &Header,
+        directory: &impl Directory,
+        now_ns: u64,
+    ) -> Result<Option<Session>, CloseReason> {
+        match &mut self.phase {
+            &mut Phase::Silent { portal, seed } if header.opcode() == LOGIN_REQUEST => {
+                self.phase = Phase::Negotiating(Negotiation::new(header, portal, seed).into());
+                return self.handle_pdu(header, directory, now_ns);
+            }
+            Phase::Silent { .. } => Err(ProtocolError::UnexpectedOpcode(header.opcode()))?,
+            Phase::Negotiating(negotiation) => {
+                match negotiation.handle(header, &self.data, directory, &mut self.output) {
+                    Ok(Progress::Continues) => {}
+                    Ok(Progress::Normal(session)) => return Ok(Some(*session)),
+                    Ok(Progress::Discovery(discovery)) => {
+                        self.reader = Reader::new(discovery.digests(), MAX_LOGIN_SEGMENT_BYTES);
+                        self.deadline_ns = now_ns.saturating_add(DISCOVERY_TIMEOUT_NS);
+                        self.phase = Phase::Discovering(discovery);
+                    }
+                    Err(refusal) => return Err(negotiation.refuse(refusal, &mut self.output)),
+                }
+            }
+            Phase::Discovering(discovery) => {
+                discovery.handle(header, &self.data, directory, &mut self.output)?;
+            }
+        }
+        Ok(None)
+    }
+
+    /// Tells the host of a PDU that could not be read, if it has shown that it speaks iSCSI.
+    fn report(&mut self, error: ProtocolError) -> CloseReason {
+        match (&mut self.phase, self.reader.current()) {
+            (&mut Phase::Silent { portal, seed }, Some(first))
+                if first.opcode() == LOGIN_REQUEST =>
+            {
+                Negotiation::new(first, portal, seed).refuse(error.into(), &mut self.output)
+            }
+            (Phase::Negotiating(it), _) => it.refuse(error.into(), &mut self.output),
+            (Phase::Discovering(it), Some(header)) => it.reject(header, error, &mut self.output),
+            _ => error.into(),
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! A login that lacks only its last response.
+
+use vdisk::{Host, Initiator, Pass};
+
+use crate::Refusal;
+use crate::fields::Fields;
+use crate::names::Portal;
+use crate::parameters::Parameters;
+use crate::pdu::{Header, LOGIN_RESPONSE, Writer};
+
+#[derive(Debug)]
+pub(crate) struct Agreement {
+    pub initiator: String,
+    pub portal: Portal,
+    /// The last Login Request, and the header and keys of its answer.
+    pub request: Header,
+    pub response: Header,
+    pub reply: Vec<u8>,
+    pub parameters: Parameters,
+    pub writer: Writer,
+}
+
+impl Agreement {
+    /// Returns the last Login Response. Digests begin after it.
+    pub fn confirm(&mut self, tsih: u16) -> Vec<u8> {
+        let mut output = Vec::new();
+        self.response.0.set_field(14..16, tsih.into());
+        self.writer.write(&mut output, self.response, &self.reply);
+        self.writer.digests = self.parameters.digests;
+        output
+    }
+
+    pub fn refuse(&mut self, refusal: Refusal) -> Vec<u8> {
+        let mut output = Vec::new();
+        self.writer.write(&mut output, refusal_response(&self.request, refusal), &[]);
+        output
+    }
+}
+
+/// A host that has proved its pass for a target, and waits to hear that it is logged in.
+#[derive(Debug)]
+pub struct Session {
+    pub(crate) agreement: Agreement,
+    pub(super) iqn: String,
+    pub(super) pass: Pass,
+}
+
+impl Session {
+    /// In lower case.
+    pub fn target_iqn(&self) -> &str {
+        &self.iqn
+    }
+
+    pub fn pass(&self) -> &Pass {
+        &self.pass
+    }
+
+    /// The bytes to send before closing the socket.
+    pub fn refuse(mut self, refusal: Refusal) -> Vec<u8> {
+        self.agreement.refuse(refusal)
+    }
+
+    pub(crate) fn host(&self) -> Host {
+        let name = self.agreement.initiator.clone();
+        let isid = std::array::from_fn(|index| self.agreement.request.0[8 + index]);
+        let initiator = Initiator::Iscsi { name, isid, target_port: self.agreement.portal.group };
+        Host { initiator, pass: self.pass.clone() }
+    }
+}
+
+pub(super) fn response_to(request: &Header, flags: u8) -> Header {
+    let mut response = Header::new(LOGIN_RESPONSE, flags, request.itt());
+    response.0[8..16].copy_from_slice(&request.0[8..16]);
+    response
+}
+
+pub(super) fn refusal_response(request: &Header, refusal: Refusal) -> Header {
+    let mut response = response_to(request, 0);
+    response.0.set_field(36..38, refusal.status().into());
+    response
+}

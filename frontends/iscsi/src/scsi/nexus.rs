@@ -1,0 +1,102 @@
+//! What the disk remembers for one session.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use vdisk::Host;
+use vdisk::reservation::Notice;
+
+use super::copy::CopyStatus;
+use super::{Cdb, Disk, Sense};
+
+/// A unit attention. They are reported in this order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Attention {
+    /// Every session starts with this, since its host may have lost a RESERVE or missed news.
+    NewSession,
+    Reset,
+    RegistrationsPreempted,
+    ReservationsPreempted,
+    ReservationsReleased,
+    AccessStateChanged,
+    CapacityChanged,
+    SpaceIsLow,
+}
+
+impl From<Notice> for Attention {
+    fn from(notice: Notice) -> Self {
+        match notice {
+            Notice::RegistrationPreempted { .. } => Self::RegistrationsPreempted,
+            Notice::ReservationPreempted => Self::ReservationsPreempted,
+            Notice::ReservationReleased => Self::ReservationsReleased,
+        }
+    }
+}
+
+impl From<Attention> for Sense {
+    fn from(attention: Attention) -> Self {
+        let (asc, ascq) = match attention {
+            Attention::NewSession => (0x29, 0x00),
+            Attention::Reset => (0x29, 0x03),
+            Attention::RegistrationsPreempted => (0x2a, 0x05),
+            Attention::ReservationsPreempted => (0x2a, 0x03),
+            Attention::ReservationsReleased => (0x2a, 0x04),
+            Attention::AccessStateChanged => (0x2a, 0x06),
+            Attention::CapacityChanged => (0x2a, 0x09),
+            Attention::SpaceIsLow => (0x38, 0x07),
+        };
+        Self::new(0x06, asc, ascq)
+    }
+}
+
+pub(crate) struct Nexus {
+    pub host: Rc<Host>,
+    /// Whether a RESERVE has been sent to the gate, whatever came of it.
+    pub may_hold_reserve: bool,
+    /// Whether the host has asked about the other paths, as every multipath driver does.
+    pub uses_alua: bool,
+    /// Each at most once, the most urgent last.
+    attentions: Vec<Attention>,
+    /// By list identifier.
+    pub(super) copies: BTreeMap<u8, CopyStatus>,
+}
+
+impl Nexus {
+    pub fn new(host: Host) -> Self {
+        let attentions = vec![Attention::NewSession];
+        Self {
+            host: host.into(),
+            may_hold_reserve: false,
+            uses_alua: false,
+            attentions,
+            copies: BTreeMap::new(),
+        }
+    }
+
+    pub fn raise(&mut self, attention: Attention) {
+        if let Err(index) = self.attentions.binary_search_by(|other| attention.cmp(other)) {
+            self.attentions.insert(index, attention);
+        }
+    }
+
+    pub(super) fn take_attention(&mut self) -> Option<Sense> {
+        self.attentions.pop().map(Sense::from)
+    }
+}
+
+pub(super) fn request_sense(cdb: &Cdb, _: &Disk, nexus: &mut Nexus) -> Result<Vec<u8>, Sense> {
+    Ok(in_format_asked_for(cdb, nexus.take_attention().unwrap_or(Sense::NONE)))
+}
+
+pub(super) fn request_sense_of_no_lun(
+    cdb: &Cdb,
+    _: &Disk,
+    _: &mut Nexus,
+) -> Result<Vec<u8>, Sense> {
+    Ok(in_format_asked_for(cdb, Sense::LUN_NOT_SUPPORTED))
+}
+
+fn in_format_asked_for(cdb: &Cdb, sense: Sense) -> Vec<u8> {
+    const DESC: u8 = 0x01;
+    if cdb[1] & DESC != 0 { sense.descriptor_format().into() } else { sense.fixed_format().into() }
+}

@@ -1,0 +1,180 @@
+//! What the catalog records. These types are the stored JSON.
+
+use std::collections::BTreeMap;
+use std::ops::Not;
+
+use placement_core::{DiskId, Tier};
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::currency::Currency;
+use super::format::MAX_BODY_BYTES;
+use super::{ClusterMembership, Condition, Fork, VDisk};
+use crate::Root;
+
+/// What a member's entry may grow by without a check: its role, its size, condition and currency.
+const MEMBER_GROWTH_BYTES: usize = 480;
+/// The same for the fields outside the lists.
+const POOL_GROWTH_BYTES: usize = 128;
+const MAX_FORMER_PATHS: usize = 64;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Contents {
+    pub members: Vec<Member>,
+    /// The member that is gaining or losing its vote. Quorums are counted both with it and without it.
+    pub(super) changing: Option<DiskId>,
+    #[serde(default)]
+    pub(super) currency: Currency,
+    pub next_disk_id: u32,
+    pub default_replicas: usize,
+    /// Comes before each vDisk's name in its NQN and IQN.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub name_prefix: String,
+    pub vdisks: Vec<VDisk>,
+    /// Counts deleted ones too.
+    pub vdisks_made: u64,
+    /// When the last scrub ended or, before the first, when the pool was made.
+    pub last_scrub_unix_seconds: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none", rename = "tie")]
+    pub cluster_membership: Option<ClusterMembership>,
+    /// Whether the first start has yet to bring in all its disks.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub is_founding: bool,
+    /// Where members were before they left or were renamed, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_paths: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub forks: Vec<Fork>,
+    /// A fork must reach every voter, or one could still vote in the line that it has left.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub(super) is_forking: bool,
+    /// The tiers of the cluster's other nodes.
+    #[serde(skip)]
+    pub(super) foreign_tiers: BTreeMap<Tier, String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Member {
+    /// Never reused within a pool.
+    pub id: DiskId,
+    pub uuid: Uuid,
+    pub size_bytes: u64,
+    pub tier: String,
+    /// The same for all members of a tier, and lower for a faster one.
+    pub tier_rank: Tier,
+    pub node: String,
+    pub rack: String,
+    /// Where the disk was last seen. Only its label says whether it is still there.
+    pub path: String,
+    pub role: Role,
+    #[serde(default, skip_serializing_if = "Condition::votes")]
+    pub condition: Condition,
+    /// Whether the options of `serve` named it when it was last seen.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub is_named: bool,
+}
+
+impl Member {
+    /// Tiers rank by the class of their first disk, and then by when that joined.
+    pub fn rank_of_new_tier(class: u8, first: DiskId) -> Tier {
+        Tier(u32::from(class) << 24 | first.0 & 0xff_ffff)
+    }
+
+    pub fn tier_class(&self) -> u8 {
+        (self.tier_rank.0 >> 24) as u8
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Role {
+    Active,
+    Filling,
+    Draining,
+    /// Draining, and to leave the pool once it is empty.
+    Removing,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("the pool's catalog is full: delete a vDisk or a snapshot to make room")]
+pub struct CatalogFull;
+
+impl Contents {
+    pub fn member(&self, id: DiskId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == id)
+    }
+
+    /// Fastest first.
+    pub fn tiers(&self) -> BTreeMap<Tier, &str> {
+        let foreign = self.foreign_tiers.iter().map(|(&rank, name)| (rank, &**name));
+        self.members.iter().map(|member| (member.tier_rank, &*member.tier)).chain(foreign).collect()
+    }
+
+    pub(super) fn tier_named(&self, name: &str) -> Option<Tier> {
+        Some(self.tiers().into_iter().find(|(_, other)| *other == name)?.0)
+    }
+
+    pub(super) fn member_mut(&mut self, id: DiskId) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.id == id)
+    }
+
+    pub(super) fn note_former_path(&mut self, disk: DiskId) {
+        let Some(path) = self.member(disk).map(|member| member.path.clone()) else { return };
+        self.former_paths.retain(|other| *other != path);
+        self.former_paths.push(path);
+        self.former_paths.drain(..self.former_paths.len().saturating_sub(MAX_FORMER_PATHS));
+    }
+
+    pub(super) fn voters(&self) -> impl Iterator<Item = &Member> + Clone {
+        self.members.iter().filter(|member| member.condition.votes())
+    }
+
+    /// Whether the disks that `count` are enough to start on: more than half of the voters.
+    pub(super) fn is_start_quorum(&self, counts: impl Fn(DiskId) -> bool) -> bool {
+        self.tallies(self.changing, counts).iter().all(|&(counted, voters)| 2 * counted > voters)
+    }
+
+    /// Whether the disks that `count` are enough to commit: half, so that every start meets one.
+    pub(super) fn is_commit_quorum(&self, counts: impl Fn(DiskId) -> bool) -> bool {
+        self.is_commit_quorum_changing(self.changing, counts)
+    }
+
+    pub(super) fn is_commit_quorum_changing(
+        &self,
+        changing: Option<DiskId>,
+        counts: impl Fn(DiskId) -> bool,
+    ) -> bool {
+        let is_enough = |&(counted, voters): &(usize, usize)| {
+            counted >= if self.is_forking { voters } else { voters.div_ceil(2) }
+        };
+        self.tallies(changing, counts).iter().all(is_enough)
+    }
+
+    fn tallies(
+        &self,
+        changing: Option<DiskId>,
+        counts: impl Fn(DiskId) -> bool,
+    ) -> [(usize, usize); 2] {
+        [None, changing].map(|left_out| {
+            let voters = self.voters().filter(|member| Some(member.id) != left_out);
+            (voters.clone().filter(|member| counts(member.id)).count(), voters.count())
+        })
+    }
+
+    /// Checks that these contents will fit in an area whatever becomes of the roots.
+    pub(super) fn check_room(&self) -> Result<(), CatalogFull> {
+        let root_bytes: usize = self.vdisks.iter().map(|vdisk| to_json(&vdisk.root).len()).sum();
+        let worst_bytes = to_json(self).len() - root_bytes
+            + self.vdisks.len() * Root::MAX_JSON_BYTES
+            + self.members.len() * MEMBER_GROWTH_BYTES
+            + POOL_GROWTH_BYTES;
+        if worst_bytes <= MAX_BODY_BYTES { Ok(()) } else { Err(CatalogFull) }
+    }
+}
+
+pub(super) fn to_json(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("the catalog's types have a JSON form")
+}

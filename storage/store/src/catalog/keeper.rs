@@ -1,0 +1,248 @@
+//! Keeping slot 0 of one disk up to date, one request at a time.
+
+use block::{BLOCK_BYTES, Buf, BufMut, DiskError, DiskOp};
+
+use super::format::{
+    AREA_OFFSETS, BLANK_MARGIN_BYTES, Image, SUPERBLOCK_OFFSETS, Stamp, Superblock,
+};
+use super::voting::Failure;
+use crate::geometry::{PROBE_AREA, SLOT_BYTES};
+use crate::time::SECOND;
+
+/// A full file system is no fault of the disk, so its write is tried again.
+const NO_SPACE_RETRY_NS: u64 = SECOND;
+
+#[derive(Debug, Clone, Copy)]
+enum Piece {
+    Superblock(usize),
+    Area(usize),
+}
+
+impl Piece {
+    const ALL: [Self; 4] = [Self::Superblock(0), Self::Superblock(1), Self::Area(0), Self::Area(1)];
+
+    fn offset(self) -> u64 {
+        match self {
+            Self::Superblock(copy) => SUPERBLOCK_OFFSETS[copy],
+            Self::Area(copy) => AREA_OFFSETS[copy],
+        }
+    }
+}
+
+#[derive(Debug)]
+enum Step {
+    /// What a survey read may have been only in the cache, and so no copy to fall back on.
+    Flush,
+    Reserve,
+    Ping,
+    Wipe {
+        offset: u64,
+    },
+    Check {
+        piece: Piece,
+        expected: Buf,
+    },
+    WriteSuperblock {
+        copy: usize,
+    },
+    WriteArea {
+        copy: usize,
+        stamp: Stamp,
+    },
+}
+
+#[derive(Debug)]
+pub(super) struct Keeper {
+    superblock: Superblock,
+    good_superblocks: [bool; 2],
+    /// `None` for an area that is damaged or being written.
+    areas: [Option<Stamp>; 2],
+    /// Steps that come before all else, last first.
+    errands: Vec<Step>,
+    /// `Some` until a scrub has checked every piece, and mended those that were wrong.
+    unchecked: Option<Vec<Piece>>,
+    outstanding: Option<Step>,
+    standing: Standing,
+    retry_at_ns: Option<u64>,
+    pub mended_pieces: u64,
+    pub answers: u64,
+    /// Why it has stopped, once that has been told.
+    pub failure: Option<Failure>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Keeping,
+    Wiping,
+    Stopped,
+}
+
+impl Keeper {
+    pub fn new(
+        superblock: Superblock,
+        good_superblocks: [bool; 2],
+        areas: [Option<Stamp>; 2],
+    ) -> Self {
+        Self {
+            superblock,
+            good_superblocks,
+            areas,
+            errands: vec![Step::Reserve, Step::Flush],
+            unchecked: None,
+            outstanding: None,
+            standing: Standing::Keeping,
+            retry_at_ns: None,
+            mended_pieces: 0,
+            answers: 0,
+            failure: None,
+        }
+    }
+
+    pub fn for_blank_disk(superblock: Superblock) -> Self {
+        Self::new(superblock, [false; 2], [None; 2])
+    }
+
+    pub fn is_keeping(&self) -> bool {
+        self.standing == Standing::Keeping
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.outstanding.is_some()
+    }
+
+    pub fn is_checking(&self) -> bool {
+        self.is_keeping() && self.unchecked.is_some()
+    }
+
+    pub fn is_wiped(&self) -> bool {
+        self.standing == Standing::Wiping && self.errands.is_empty() && !self.is_busy()
+    }
+
+    /// Whether a start would count this disk.
+    pub fn is_witness(&self) -> bool {
+        self.is_keeping() && self.good_superblocks == [true; 2] && self.areas != [None; 2]
+    }
+
+    /// Both areas must have it, or rot in one would turn the disk into a witness of the past.
+    pub fn holds(&self, stamp: Stamp) -> bool {
+        self.is_witness() && self.areas == [Some(stamp); 2]
+    }
+
+    pub fn retry_at_ns(&self) -> Option<u64> {
+        self.retry_at_ns.filter(|_| self.is_keeping())
+    }
+
+    pub fn stop(&mut self) {
+        self.standing = Standing::Stopped;
+    }
+
+    pub fn check(&mut self) {
+        self.unchecked = Some(Piece::ALL.into());
+    }
+
+    pub fn ping(&mut self) {
+        if self.is_keeping() && !self.is_busy() && self.errands.is_empty() {
+            self.errands.push(Step::Ping);
+        }
+    }
+
+    /// Makes the disk's ends blank, and erases the areas, which hold the hosts' secrets. The
+    /// superblocks go last, so that a wipe cut short leaves it usable.
+    pub fn wipe(&mut self) {
+        let tail = self.superblock.size_bytes - BLANK_MARGIN_BYTES;
+        let offsets = (0..SLOT_BYTES).step_by(BLANK_MARGIN_BYTES as usize).chain([tail]);
+        self.errands = offsets.map(|offset| Step::Wipe { offset }).collect();
+        self.standing = Standing::Wiping;
+    }
+
+    pub fn poll_request(&mut self, image: &Image, now_ns: u64) -> Option<DiskOp> {
+        self.retry_at_ns.take_if(|due_ns| *due_ns <= now_ns);
+        if self.is_busy() || self.standing == Standing::Stopped || self.retry_at_ns().is_some() {
+            return None;
+        }
+        let step = self.errands.pop().or_else(|| self.upkeep(image))?;
+        let write = |offset, bytes| DiskOp::Write { offset, data: vec![bytes] };
+        let op = match &step {
+            Step::Flush => DiskOp::Flush,
+            Step::Reserve => DiskOp::Reserve { offset: 0, len: SLOT_BYTES },
+            Step::Ping => write(PROBE_AREA.start, BufMut::zeroed(BLOCK_BYTES).freeze()),
+            Step::Wipe { offset } => {
+                write(*offset, BufMut::zeroed(BLANK_MARGIN_BYTES as usize).freeze())
+            }
+            Step::Check { piece, expected } => {
+                DiskOp::Read { offset: piece.offset(), into: BufMut::new(expected.len()) }
+            }
+            Step::WriteSuperblock { copy } => {
+                write(SUPERBLOCK_OFFSETS[*copy], self.superblock.encode())
+            }
+            Step::WriteArea { copy, .. } => {
+                self.areas[*copy] = None;
+                write(AREA_OFFSETS[*copy], image.bytes.clone())
+            }
+        };
+        self.outstanding = Some(step);
+        Some(op)
+    }
+
+    fn upkeep(&mut self, image: &Image) -> Option<Step> {
+        if !self.is_keeping() {
+            return None;
+        }
+        // A superblock vouches for the areas, so it waits for them.
+        let bad_superblock = self.good_superblocks.iter().position(|good| !good);
+        if let Some(copy) = bad_superblock.filter(|_| !self.areas.contains(&None)) {
+            return Some(Step::WriteSuperblock { copy });
+        }
+        // The damaged or older area goes first, and the other is what a torn write falls back on.
+        let stale = (0..2).filter(|&copy| self.areas[copy] != Some(image.stamp));
+        if let Some(copy) = stale.min_by_key(|&copy| self.areas[copy]) {
+            return Some(Step::WriteArea { copy, stamp: image.stamp });
+        }
+        self.unchecked.take_if(|pieces| pieces.is_empty());
+        let piece = self.unchecked.as_mut()?.pop()?;
+        let expected = match piece {
+            Piece::Superblock(_) => self.superblock.encode(),
+            Piece::Area(_) => image.bytes.clone(),
+        };
+        Some(Step::Check { piece, expected })
+    }
+
+    /// An error means that the disk has failed, and gets no more requests.
+    pub fn handle_completion(
+        &mut self,
+        op: DiskOp,
+        result: Result<(), DiskError>,
+        now_ns: u64,
+    ) -> Result<(), DiskError> {
+        self.answers += 1;
+        match (self.outstanding.take().expect("a completion answers a request"), result) {
+            (Step::Check { piece, expected }, _) => {
+                let same = matches!(&op, DiskOp::Read { into, .. } if **into == *expected);
+                if result.is_err() || !same {
+                    self.condemn(piece);
+                }
+            }
+            (Step::WriteSuperblock { copy }, Ok(())) => self.good_superblocks[copy] = true,
+            (Step::WriteArea { copy, stamp }, Ok(())) => self.areas[copy] = Some(stamp),
+            // The writes that follow will tell whether there is room.
+            (Step::Reserve, _) | (Step::Flush | Step::Wipe { .. }, Ok(())) => {}
+            (Step::Ping, Ok(()) | Err(DiskError::NoSpace)) => {}
+            (Step::WriteArea { .. }, Err(DiskError::NoSpace)) if self.is_witness() => {
+                self.retry_at_ns = Some(now_ns + NO_SPACE_RETRY_NS);
+            }
+            (_, Err(error)) => {
+                self.stop();
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    fn condemn(&mut self, piece: Piece) {
+        self.mended_pieces += 1;
+        match piece {
+            Piece::Superblock(copy) => self.good_superblocks[copy] = false,
+            Piece::Area(copy) => self.areas[copy] = None,
+        }
+    }
+}

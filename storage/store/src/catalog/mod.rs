@@ -1,0 +1,31 @@
+//! The members and vDisks of a pool, replicated on its own disks.
+//!
+//! [`survey`] reads what a disk holds, [`Catalog::open`] or [`Catalog::create`] starts a term, and
+//! from then on the catalog hands out disk requests and takes their completions. `docs/catalog.md`
+//! has the byte layouts, and the reasons for the quorum rules.
+
+mod assembly;
+mod cluster_membership;
+mod commit;
+mod contents;
+mod currency;
+mod forking;
+mod format;
+mod keeper;
+mod membership;
+#[cfg(test)]
+mod tests;
+mod vdisks;
+mod voting;
+
+pub use assembly::{Findings, Label, Refusal, survey};
+pub use cluster_membership::ClusterMembership;
+pub use commit::{Catalog, Event, Ticket};
+pub use contents::{CatalogFull, Contents, Member, Role};
+pub use forking::Fork;
+pub use format::BLANK_MARGIN_BYTES;
+pub use membership::{Joiner, MembershipError};
+pub use vdisks::{Snapshot, Source, Stage, VDisk};
+pub use voting::{Condition, Failure};
+#[cfg(test)]
+pub(crate) use {currency::Currency, format::Generation};

@@ -1,0 +1,26 @@
+//! How a disk is divided.
+
+use std::ops::Range;
+
+use block::BLOCK_BYTES;
+
+/// A disk is a row of slots. Slot 0 holds the superblock and the catalog; the others hold groups.
+pub const SLOT_BYTES: u64 = 4 << 20;
+/// The end of slot 0, which holds nothing and takes probe I/O.
+pub(crate) const PROBE_AREA: Range<u64> = SLOT_BYTES - (256 << 10)..SLOT_BYTES;
+pub const MIN_DISK_BYTES: u64 = 128 << 20;
+pub const MAX_VDISK_BYTES: u64 = 1 << 50;
+pub const MAX_REPLICAS: usize = 3;
+/// Of one vDisk.
+pub(crate) const MAX_SNAPSHOTS: usize = 512;
+
+pub(crate) const GROUP_BLOCKS: usize = SLOT_BYTES as usize / BLOCK_BYTES;
+
+/// How many groups, with all their replicas, a node's recoveries hold in memory. Each shard has one
+/// at least.
+pub(crate) const RECOVERED_GROUPS: u32 = 4;
+
+/// The most memory that those take, on a node with so many shards.
+pub fn recovery_bytes(shards: usize) -> u64 {
+    u64::from(RECOVERED_GROUPS).max(shards as u64) * MAX_REPLICAS as u64 * SLOT_BYTES
+}

@@ -1,0 +1,216 @@
+//! The values that pass in and out of a [`Store`](crate::Store).
+
+use block::DiskOp;
+use placement_core::{DiskId, FaultDomain, Location, PlacerConfig, Tier, Traffic};
+use serde::{Deserialize, Serialize};
+
+use crate::Root;
+use crate::format::LayerId;
+use crate::geometry::MAX_SNAPSHOTS;
+use crate::report::ScrubReport;
+use crate::time::SECOND;
+
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct StoreConfig {
+    pub placer: PlacerConfig,
+    /// The memory for the map pages of all this shard's vDisks.
+    pub map_cache_bytes: usize,
+}
+
+impl Default for StoreConfig {
+    fn default() -> Self {
+        Self { placer: PlacerConfig::default(), map_cache_bytes: 256 << 20 }
+    }
+}
+
+/// Sizes that the simulator shrinks, so that little data reaches every path.
+#[derive(Debug, Clone, Copy)]
+pub struct Tuning {
+    /// The log between checkpoints, which bounds both recovery and the changes held in memory.
+    pub checkpoint_blocks: usize,
+    /// The group table is written whole after one amendment for every so many rows.
+    pub rows_per_amendment: usize,
+    /// The most map pages of unwanted layers that one checkpoint deals with.
+    pub reclaim_pages: usize,
+    /// How long a clone's checkpoint waits for its source, for a figure that is only reported.
+    pub census_wait_ns: u64,
+    /// How many of a shard's vDisks may clean at once. Each holds a group in memory.
+    pub cleaners: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            checkpoint_blocks: 1 << 16,
+            rows_per_amendment: 1024,
+            reclaim_pages: 4096,
+            census_wait_ns: SECOND,
+            cleaners: 4,
+        }
+    }
+}
+
+/// A vDisk, as the store knows it.
+#[derive(Debug, Clone)]
+pub struct VolumeSpec {
+    /// Never used for another vDisk.
+    pub id: u64,
+    /// For logs.
+    pub name: String,
+    pub size_bytes: u64,
+    pub replicas: usize,
+    /// Rises whenever the vDisk gets a new owner, or its owner restarts.
+    pub epoch: u64,
+    /// Those that the catalog keeps. Any others are reclaimed.
+    pub snapshots: Vec<SnapshotId>,
+    /// It began as a snapshot of another vDisk, to which it sends [`ParentRead`](crate::ParentRead)s.
+    pub is_clone: bool,
+    /// The tier that its data is pinned to.
+    pub tier: Option<Tier>,
+    /// Added to the disk ids that it has stored, since joining a cluster renumbers a pool's disks.
+    pub disk_base: u32,
+}
+
+/// Names a snapshot within its vDisk. Later snapshots have higher ids.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct SnapshotId(pub(crate) LayerId);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SnapshotError {
+    #[error("it has {MAX_SNAPSHOTS} snapshots, which is the most there can be")]
+    TooMany,
+    #[error("too many of its deleted snapshots are still being reclaimed")]
+    Backlog,
+    #[error("the pool is full")]
+    NoSpace,
+    #[error("it is not taking writes")]
+    Unavailable,
+}
+
+/// An open vDisk of one store. It may be given out again after the vDisk's last [`Event`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct VolumeKey(pub(crate) usize);
+
+impl VolumeKey {
+    /// Small and dense, so that it can index a table.
+    pub fn index(self) -> usize {
+        self.0
+    }
+}
+
+/// Work for a disk. Its `token` and `op` go back to the store when it ends.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct DiskRequest {
+    pub disk: DiskId,
+    pub token: u64,
+    pub op: DiskOp,
+    pub traffic: Traffic,
+    /// `None` for a probe, or for the upkeep of free slots.
+    pub volume: Option<VolumeKey>,
+}
+
+/// In a [shared](crate::Pool::shared) pool, what a vDisk asks of the node that has a disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SlotRequest {
+    /// Each must be answered once, with [`Store::handle_grant`](crate::Store::handle_grant).
+    Grant { volume: VolumeKey, disk: DiskId, token: u64 },
+    /// It may get lost, if the node is later told the vDisk's [`Holdings`].
+    Free { volume: VolumeKey, disk: DiskId, slot: u32 },
+    /// The unsure ones of its [`Holdings`] are no longer needed, on any node.
+    DropUnsure { volume: VolumeKey },
+}
+
+/// Under [`Policy::Bid`](placement_core::Policy::Bid), a new group's call for its disks. Each must be
+/// answered once, with [`Store::handle_award`](crate::Store::handle_award).
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Tender {
+    pub token: u64,
+    pub replicas: usize,
+    pub fault_domain: FaultDomain,
+    /// The members of its negotiating group that it could use.
+    pub disks: Vec<(DiskId, Location)>,
+}
+
+/// The slots that a vDisk must not lose.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Holdings {
+    pub sure: Vec<(DiskId, u32)>,
+    /// Its log names them, though they may have gone to another vDisk, which then keeps them.
+    pub unsure: Vec<(DiskId, u32)>,
+}
+
+/// A vDisk that a store is opening or has open.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct VolumeEpoch {
+    pub volume: VolumeKey,
+    pub id: u64,
+    pub epoch: u64,
+    /// Its [`Holdings`] are known.
+    pub is_open: bool,
+}
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Event {
+    Opened {
+        volume: VolumeKey,
+    },
+    /// The vDisk's slots are unknown, so the pool must not be allowed to allocate while it exists.
+    OpenFailed {
+        volume: VolumeKey,
+        error: OpenError,
+    },
+    /// The catalog is to keep this root. No other comes for the vDisk until this one is answered.
+    CommitRoot {
+        volume: VolumeKey,
+        root: Root,
+    },
+    /// The snapshot's contents are durable, so the catalog may list it.
+    Snapshotted {
+        volume: VolumeKey,
+        snapshot: SnapshotId,
+    },
+    RolledBack {
+        volume: VolumeKey,
+    },
+    Scrubbed {
+        volume: VolumeKey,
+        report: ScrubReport,
+    },
+    Closed {
+        volume: VolumeKey,
+    },
+    Deleted {
+        volume: VolumeKey,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum OpenError {
+    #[error("it is in format version {found}, and this release reads up to {supported}")]
+    NewerFormat { found: u16, supported: u16 },
+    #[error("no good copy of its group table is on disks {}", list(.disks))]
+    TableUnreadable { disks: Vec<DiskId> },
+    #[error("its latest writes may be on disks {}, and none of them can be read", list(.disks))]
+    LogUnreadable { disks: Vec<DiskId> },
+    #[error(
+        "its latest writes were on disks {}, and those that can be read are older copies (on one \
+         machine, `serve --force-degraded` opens it without those writes)",
+        list(.disks)
+    )]
+    LogReverted { disks: Vec<DiskId> },
+    #[error("record {sequence} of its log was acknowledged, and no replica has it")]
+    RecordLost { sequence: u64 },
+    #[error("it uses slot {slot} of disk {disk}, which is another's or does not exist")]
+    SlotTaken { disk: DiskId, slot: u32 },
+}
+
+fn list(disks: &[DiskId]) -> String {
+    disks.iter().map(DiskId::to_string).collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,374 @@
+//! A member of the pool: its state, and which of its slots are free.
+
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+
+use block::DiskError;
+use placement_core::{DiskId, Location};
+use serde::{Deserialize, Serialize};
+
+use super::locked;
+use super::resync::Arrears;
+use super::slot_set::SlotSet;
+
+/// A disk's last free slots. They are taken only when nothing else will do, so that whichever disks
+/// are left after a failure or a drain can still take a checkpoint.
+pub(crate) const LAST_SLOTS: u32 = 2;
+/// The fewest slots on a disk that hosts cannot fill: a full pool still has to log trims, clean
+/// and checkpoint.
+pub(super) const MIN_SPARE_SLOTS: u32 = LAST_SLOTS + 4;
+/// Groups that must be left, beyond what checkpoints are owed, for hosts to go on writing.
+pub(crate) const SLACK_FOR_GROWTH: i64 = 4;
+/// How many free slots are kept reserved in the file system, ready to be written.
+pub(crate) const READY_SLOTS: u32 = MIN_SPARE_SLOTS + 8;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum DiskState {
+    Active,
+    /// Newly added: groups are moved onto it.
+    Filling,
+    /// Still read, while its groups are moved off.
+    Draining,
+    /// A write or a flush failed. It gets no I/O, and its groups are rebuilt elsewhere.
+    Failed,
+    /// Absent. Its groups are rebuilt elsewhere.
+    Missing,
+    /// Its node has just stopped answering. Writes wait for it sooner than make do with fewer replicas.
+    Unreachable,
+    /// Its node is down, and expected back. Writes do without it, and nothing is rebuilt yet.
+    Away,
+}
+
+/// What other nodes are told of a disk's slots.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskSpace {
+    pub used_slots: u32,
+    pub ready_slots: u32,
+    pub backing_is_full: bool,
+}
+
+/// What the node that has a disk knows of the file that it is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskFile {
+    /// The same for all files, of any node, that take their room from one place.
+    pub file_system: u64,
+    pub free_bytes: u64,
+    pub allocated_bytes: u64,
+}
+
+impl DiskState {
+    const ALL: [Self; 7] = [
+        Self::Active,
+        Self::Filling,
+        Self::Draining,
+        Self::Failed,
+        Self::Missing,
+        Self::Unreachable,
+        Self::Away,
+    ];
+
+    pub(crate) fn is_expected_back(self) -> bool {
+        matches!(self, Self::Unreachable | Self::Away)
+    }
+
+    pub fn takes_io(self) -> bool {
+        self.takes_groups() || self == Self::Draining
+    }
+
+    pub fn takes_groups(self) -> bool {
+        matches!(self, Self::Active | Self::Filling)
+    }
+}
+
+/// Who wants a slot, which decides how full a disk may get.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// Adds to what the pool holds, so it stops at 95%.
+    Growth,
+    /// Leads to slots being freed, so it may take the last one.
+    Upkeep,
+}
+
+pub struct Disk {
+    id: DiskId,
+    location: Location,
+    slots: AtomicU32,
+    state: AtomicU8,
+    failure: Mutex<Option<DiskError>>,
+    /// Free, and reserved in the file system. Groups take only these.
+    ready: SlotSet,
+    /// Free, and perhaps a hole in a sparse file.
+    unreserved: SlotSet,
+    /// For another node's disk, whose slots are not listed here: how many it last had ready.
+    mirrored_ready: Option<AtomicU32>,
+    /// Grants that this node has asked for and not yet got.
+    asked: AtomicU32,
+    used: AtomicU32,
+    /// Used slots that the next checkpoints will free.
+    reclaiming: AtomicU32,
+    backing_full: AtomicBool,
+    backed: AtomicU32,
+    file: Mutex<Option<DiskFile>>,
+    /// The fewest ready slots there have been since the last look: so many were not needed.
+    fewest_ready: AtomicU32,
+    bad_blocks: AtomicU64,
+    mended_blocks: AtomicU64,
+    pub(super) arrears: Arrears,
+}
+
+impl Disk {
+    /// `slots` does not count slot 0.
+    pub(super) fn new(
+        id: DiskId,
+        slots: u32,
+        location: Location,
+        state: DiskState,
+        is_remote: bool,
+    ) -> Self {
+        let listed = if is_remote { 0 } else { slots };
+        let unreserved = SlotSet::new(listed + 1);
+        (1..=listed).for_each(|slot| unreserved.insert(slot));
+        Self {
+            id,
+            location,
+            slots: slots.into(),
+            state: AtomicU8::new(state as u8),
+            failure: Mutex::default(),
+            ready: SlotSet::new(listed + 1),
+            unreserved,
+            mirrored_ready: is_remote.then(AtomicU32::default),
+            asked: AtomicU32::default(),
+            used: AtomicU32::default(),
+            reclaiming: AtomicU32::default(),
+            backing_full: AtomicBool::default(),
+            backed: AtomicU32::new(u32::MAX),
+            file: Mutex::default(),
+            fewest_ready: AtomicU32::default(),
+            bad_blocks: AtomicU64::default(),
+            mended_blocks: AtomicU64::default(),
+            arrears: Arrears::default(),
+        }
+    }
+
+    pub fn id(&self) -> DiskId {
+        self.id
+    }
+
+    pub fn state(&self) -> DiskState {
+        DiskState::ALL[usize::from(self.state.load(SeqCst))]
+    }
+
+    /// The slots that can hold groups.
+    pub fn slots(&self) -> u32 {
+        self.slots.load(SeqCst)
+    }
+
+    /// One caller at a time.
+    pub(super) fn grow(&self, slots: u32) {
+        let old = self.slots.fetch_max(slots, SeqCst);
+        if !self.is_remote() {
+            [&self.ready, &self.unreserved].iter().for_each(|set| set.widen(slots + 1));
+            (old + 1..=slots).for_each(|slot| self.unreserved.insert(slot));
+        }
+    }
+
+    /// Once this is 0, no root in the catalog and no request in flight refers to the disk.
+    pub fn used_slots(&self) -> u32 {
+        self.used.load(SeqCst)
+    }
+
+    /// Why the disk is [`DiskState::Failed`].
+    pub fn failure(&self) -> Option<DiskError> {
+        *locked(&self.failure)
+    }
+
+    /// Whether the file system under the disk last refused it more room.
+    pub fn backing_is_full(&self) -> bool {
+        self.backing_full.load(Relaxed)
+    }
+
+    /// How many of its slots can be in use before the file system under it is full.
+    pub fn backed_slots(&self) -> u32 {
+        match self.backing_is_full() {
+            true => self.used_slots() + self.ready_slots(),
+            false => self.backed.load(Relaxed),
+        }
+        .min(self.slots())
+    }
+
+    pub fn file(&self) -> Option<DiskFile> {
+        *locked(&self.file)
+    }
+
+    pub fn set_file(&self, file: DiskFile) {
+        *locked(&self.file) = Some(file);
+    }
+
+    /// Only forecasts go by this. Writes find out for themselves.
+    pub fn set_backed_slots(&self, slots: u32) {
+        self.backed.store(slots, Relaxed);
+    }
+
+    /// Blocks that could not be read from it, or failed their checksum.
+    pub fn bad_blocks(&self) -> u64 {
+        self.bad_blocks.load(Relaxed)
+    }
+
+    /// Blocks rewritten on it from another replica.
+    pub fn mended_blocks(&self) -> u64 {
+        self.mended_blocks.load(Relaxed)
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.mirrored_ready.is_some()
+    }
+
+    pub fn space(&self) -> DiskSpace {
+        let (used_slots, ready_slots) = (self.used_slots(), self.ready.len());
+        DiskSpace { used_slots, ready_slots, backing_is_full: self.backing_is_full() }
+    }
+
+    /// Takes the word of the node that has the disk. It does nothing to a disk of this node.
+    pub fn mirror(&self, space: DiskSpace) {
+        if let Some(ready) = &self.mirrored_ready {
+            ready.store(space.ready_slots, Relaxed);
+            self.used.store(space.used_slots.min(self.slots()), Relaxed);
+            self.set_backing_full(space.backing_is_full);
+        }
+    }
+
+    pub(crate) fn set_asked(&self, asked: bool) {
+        self.asked.fetch_add(if asked { 1 } else { u32::MAX }, Relaxed);
+    }
+
+    fn taken_slots(&self) -> u32 {
+        (self.used_slots() + self.asked.load(Relaxed)).min(self.slots())
+    }
+
+    pub fn location(&self) -> Location {
+        self.location
+    }
+
+    pub(super) fn set_state(&self, state: DiskState, failure: Option<DiskError>) {
+        *locked(&self.failure) = failure;
+        self.state.store(state as u8, SeqCst);
+    }
+
+    /// The slots that will be in use once the cleaner's and the mover's work is checkpointed.
+    pub(crate) fn lasting_slots(&self) -> u32 {
+        self.taken_slots().saturating_sub(self.reclaiming_slots())
+    }
+
+    pub(crate) fn reclaiming_slots(&self) -> u32 {
+        self.reclaiming.load(Relaxed)
+    }
+
+    pub(crate) fn spare_slots(&self) -> u32 {
+        (self.slots() / 20).max(MIN_SPARE_SLOTS)
+    }
+
+    /// How many more slots the purpose may take. For growth, slots about to be freed count
+    /// already: hosts then follow the cleaner group by group, and not checkpoint by checkpoint.
+    pub(crate) fn room(&self, purpose: Purpose) -> u32 {
+        if !self.state().takes_groups() {
+            return 0;
+        }
+        let backed = if self.backing_is_full() { self.ready_slots() } else { self.slots() };
+        match purpose {
+            Purpose::Upkeep => backed.min(self.slots().saturating_sub(self.taken_slots())),
+            Purpose::Growth => {
+                (self.slots().saturating_sub(self.spare_slots() + self.lasting_slots()))
+                    .min((backed + self.reclaiming_slots()).saturating_sub(MIN_SPARE_SLOTS))
+            }
+        }
+    }
+
+    /// Whether [`Self::allocate`] should succeed now.
+    pub(crate) fn offers(&self, purpose: Purpose) -> bool {
+        let ready = self.ready_slots();
+        // The file system may fill at any time, and what is reserved then is all that is left.
+        let keeps_spares = ready + self.reclaiming_slots() > MIN_SPARE_SLOTS;
+        let may_grow = keeps_spares && ready > LAST_SLOTS;
+        ready > 0 && self.room(purpose) > 0 && (purpose == Purpose::Upkeep || may_grow)
+    }
+
+    /// Takes a ready slot. In a shared pool the stores leave this, and claiming and freeing, to
+    /// whoever answers their [`SlotRequest`](crate::SlotRequest)s.
+    pub fn allocate(&self) -> Option<u32> {
+        let slot = self.ready.take_from(0)?;
+        self.used.fetch_add(1, SeqCst);
+        self.fewest_ready.fetch_min(self.ready.len(), Relaxed);
+        // Counted before this check, so that a drain that sees no used slot has missed none.
+        if !self.state().takes_groups() {
+            self.free(slot);
+            return None;
+        }
+        Some(slot)
+    }
+
+    /// Marks a slot that recovery found in use. Fails if it is taken, or not on the disk.
+    pub fn claim(&self, slot: u32) -> bool {
+        let claimed = self.unreserved.remove(slot);
+        self.used.fetch_add(claimed.into(), SeqCst);
+        claimed
+    }
+
+    pub fn free(&self, slot: u32) {
+        self.ready.insert(slot);
+        self.used.fetch_sub(1, SeqCst);
+    }
+
+    /// Undoes [`Self::claim`].
+    pub fn unclaim(&self, slot: u32) {
+        self.unreserved.insert(slot);
+        self.used.fetch_sub(1, SeqCst);
+    }
+
+    pub(crate) fn set_reclaiming(&self, reclaiming: bool) {
+        if reclaiming {
+            self.reclaiming.fetch_add(1, Relaxed);
+        } else {
+            self.reclaiming.fetch_sub(1, Relaxed);
+        }
+    }
+
+    pub(crate) fn ready_slots(&self) -> u32 {
+        let ready = self.mirrored_ready.as_ref().map_or(self.ready.len(), |it| it.load(Relaxed));
+        ready.saturating_sub(self.asked.load(Relaxed))
+    }
+
+    /// Takes a free slot to reserve it. It comes back through [`Self::put_back`].
+    pub(crate) fn take_unreserved(&self, start: u32) -> Option<u32> {
+        (self.unreserved.len() > 0).then(|| self.unreserved.take_from(start))?
+    }
+
+    /// Takes a free slot to discard it. It comes back through [`Self::put_back`].
+    pub(crate) fn take_ready(&self) -> Option<u32> {
+        self.ready.take_from(0)
+    }
+
+    pub(crate) fn put_back(&self, slot: u32, reserved: bool) {
+        if reserved { &self.ready } else { &self.unreserved }.insert(slot);
+    }
+
+    /// How many ready slots have been to spare ever since the last call.
+    pub(crate) fn take_surplus(&self) -> u32 {
+        let ready = self.ready.len();
+        self.fewest_ready.swap(ready, Relaxed).min(ready).saturating_sub(READY_SLOTS)
+    }
+
+    pub(crate) fn set_backing_full(&self, full: bool) {
+        self.backing_full.store(full, Relaxed);
+    }
+
+    pub(crate) fn note_bad(&self, blocks: usize) {
+        self.bad_blocks.fetch_add(blocks as u64, Relaxed);
+    }
+
+    pub(crate) fn note_mended(&self, blocks: usize) {
+        self.mended_blocks.fetch_add(blocks as u64, Relaxed);
+    }
+}

@@ -1,0 +1,271 @@
+//! What all shards share: the disks and their free slots.
+
+mod disk;
+mod forecast;
+mod heat;
+mod resync;
+mod shares;
+mod sharing;
+mod slot_set;
+mod space_forecast;
+mod tolerance;
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use block::{BLOCK_BYTES, DiskError};
+use placement_core::{DiskId, Location, NodeId};
+
+pub use disk::{Disk, DiskFile, DiskSpace, DiskState};
+pub(crate) use disk::{LAST_SLOTS, Purpose, READY_SLOTS, SLACK_FOR_GROWTH};
+pub use forecast::Forecast;
+pub(crate) use forecast::Headroom;
+pub(crate) use heat::{Heat, HeatStats};
+pub use resync::{Behind, Lag, Resync};
+pub(crate) use shares::{SlotCount, fair_shares, groups_that_fit};
+pub use space_forecast::SpaceForecast;
+pub(crate) use space_forecast::SpaceForecasts;
+pub use tolerance::CanLose;
+
+use crate::geometry::{GROUP_BLOCKS, SLOT_BYTES};
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DrainError {
+    #[error("only {others} other disks would be left for {replicas} replicas")]
+    TooFewDisks { others: usize, replicas: usize },
+    #[error(
+        "the vDisks need {} MiB with their replicas, and the other disks can hold {} MiB",
+        .needed_bytes >> 20,
+        .room_bytes >> 20
+    )]
+    TooLittleRoom { needed_bytes: u64, room_bytes: u64 },
+    #[error("a vDisk is not open, so what the disk holds is not known")]
+    ContentsUnknown,
+}
+
+/// The disks of one pool. Each shard's [`Store`](crate::Store) takes its slots from here.
+pub struct Pool {
+    /// Shards take this lock only when `version` has moved.
+    disks: Mutex<Vec<Arc<Disk>>>,
+    version: AtomicU64,
+    /// This node, if others share the pool.
+    pub(crate) home: Option<NodeId>,
+    peers: Mutex<sharing::Peers>,
+    allocation_allowed: AtomicBool,
+    /// By vDisk; see [`Self::withhold`].
+    withheld: Mutex<Vec<(u64, Arc<Disk>, u32)>>,
+    /// A version, and how many vDisks have found no group to move under it.
+    settled_volumes: Mutex<(u64, u32)>,
+    /// Always a whole slot, except in the simulator, which wants many groups from little data.
+    pub(crate) group_blocks: usize,
+    pub(crate) space_forecasts: SpaceForecasts,
+    pub(crate) heat_stats: HeatStats,
+    pub(crate) stores: AtomicU32,
+    pub(crate) volumes: AtomicU32,
+    /// Moves while any host is doing I/O.
+    pub(crate) host_activity: AtomicU64,
+}
+
+impl Pool {
+    pub fn new() -> Arc<Self> {
+        Self::at(None, GROUP_BLOCKS)
+    }
+
+    pub(crate) fn at(home: Option<NodeId>, group_blocks: usize) -> Arc<Self> {
+        Arc::new(Self {
+            home,
+            peers: Mutex::default(),
+            disks: Mutex::default(),
+            version: AtomicU64::new(1),
+            allocation_allowed: AtomicBool::default(),
+            settled_volumes: Mutex::default(),
+            withheld: Mutex::default(),
+            group_blocks,
+            space_forecasts: SpaceForecasts::default(),
+            heat_stats: HeatStats::default(),
+            stores: AtomicU32::default(),
+            volumes: AtomicU32::default(),
+            host_activity: AtomicU64::default(),
+        })
+    }
+
+    /// Adds a member, also one that is missing. Every shard must already be able to reach it.
+    pub fn add_disk(
+        &self,
+        id: DiskId,
+        size_bytes: u64,
+        location: Location,
+        state: DiskState,
+    ) -> Arc<Disk> {
+        let is_remote = self.home.is_some_and(|home| home != location.node);
+        let disk = Arc::new(Disk::new(id, self.slots_in(size_bytes), location, state, is_remote));
+        let mut disks = self.lock();
+        assert!(disks.iter().all(|other| other.id() != id), "disk {id} was added twice");
+        disks.push(disk.clone());
+        self.version.fetch_add(1, Release);
+        disk
+    }
+
+    /// Call once the catalog has the new size durably. A disk never shrinks.
+    pub fn grow_disk(&self, id: DiskId, size_bytes: u64) {
+        let (disks, slots) = (self.lock(), self.slots_in(size_bytes));
+        if let Some(disk) = disks.iter().find(|disk| disk.id() == id && disk.slots() < slots) {
+            disk.grow(slots);
+            self.version.fetch_add(1, Release);
+        }
+    }
+
+    /// Without slot 0.
+    fn slots_in(&self, size_bytes: u64) -> u32 {
+        ((size_bytes / self.slot_bytes()).min(u64::from(u32::MAX / 2)) as u32).saturating_sub(1)
+    }
+
+    /// Forgets a member that holds nothing.
+    pub fn remove_disk(&self, id: DiskId) {
+        // A shard that has not yet noticed must take no slot from it.
+        self.set_state(id, DiskState::Missing);
+        self.lock().retain(|disk| disk.id() != id);
+        self.version.fetch_add(1, Release);
+    }
+
+    /// Changes a member's state, which also brings back one that was missing or failed.
+    pub fn set_state(&self, id: DiskId, state: DiskState) {
+        if let Some(disk) = self.lock().iter().find(|disk| disk.id() == id) {
+            disk.set_state(state, None);
+        }
+        self.version.fetch_add(1, Release);
+    }
+
+    /// Like [`Self::set_state`], but a disk that is missing or has just failed stays so.
+    pub fn set_state_if_working(&self, id: DiskId, state: DiskState) {
+        if let Some(disk) =
+            self.lock().iter().find(|disk| disk.id() == id && disk.state().takes_io())
+        {
+            disk.set_state(state, None);
+        }
+        self.version.fetch_add(1, Release);
+    }
+
+    pub fn disks(&self) -> Vec<Arc<Disk>> {
+        self.lock().clone()
+    }
+
+    /// Lets vDisks write. Call it once every vDisk in the catalog is open or deleted: until then a
+    /// slot that looks free may hold another vDisk's data.
+    pub fn allow_allocation(&self) {
+        let mut withheld = locked(&self.withheld);
+        if !self.allocation_is_allowed() {
+            withheld.retain(|(_, disk, slot)| disk.claim(*slot));
+        }
+        self.allocation_allowed.store(true, Release);
+        self.version.fetch_add(1, Release);
+    }
+
+    /// How many more slots a filling disk is to get; 0 once it is as full as the others, or no
+    /// vDisk has more to move.
+    pub fn slots_to_fill(&self, disk: &Disk) -> u32 {
+        if self.has_nothing_to_move() && !self.peers_are_moving() {
+            return 0;
+        }
+        fair_shares(self.lock().iter())(disk).saturating_sub(disk.lasting_slots())
+    }
+
+    /// Whether each vDisk that is open here has all its groups where the disks' states want them.
+    pub fn has_nothing_to_move(&self) -> bool {
+        let ((version, settled), volumes) =
+            (*locked(&self.settled_volumes), self.volumes.load(Relaxed));
+        (version == self.version() && settled >= volumes) || (self.home.is_some() && volumes == 0)
+    }
+
+    /// Checks that the other disks can hold all that the pool does, at `replicas` replicas.
+    pub fn could_drain(&self, id: DiskId, replicas: usize) -> Result<(), DrainError> {
+        if !self.allocation_is_allowed() {
+            return Err(DrainError::ContentsUnknown);
+        }
+        let disks = self.disks();
+        let stays = |disk: &&Arc<Disk>| disk.id() != id && disk.state().takes_groups();
+        let others = disks.iter().filter(stays).count();
+        if others < replicas.max(1) {
+            return Err(DrainError::TooFewDisks { others, replicas });
+        }
+        let limits =
+            disks.iter().filter(stays).map(|d| d.lasting_slots() + d.room(Purpose::Growth));
+        let capacity = u64::from(groups_that_fit(limits, replicas.max(1))) * replicas.max(1) as u64;
+        // Garbage does not count, since the cleaner makes room as the drain needs it.
+        let (needed, room) = (self.live_slots(), capacity);
+        if needed > room {
+            let (needed_bytes, room_bytes) = (needed * SLOT_BYTES, room * SLOT_BYTES);
+            return Err(DrainError::TooLittleRoom { needed_bytes, room_bytes });
+        }
+        Ok(())
+    }
+
+    /// About how many slots would be in use if the pool were cleaned of all garbage.
+    pub fn live_slots(&self) -> u64 {
+        self.space_forecasts.live_slots()
+    }
+
+    /// About how full the pool would be if it were cleaned of all garbage.
+    pub fn live_percent(&self) -> u64 {
+        let disks = self.disks();
+        let open = disks.iter().filter(|disk| disk.state().takes_groups());
+        100 * self.live_slots() / open.map(|disk| u64::from(disk.slots())).sum::<u64>().max(1)
+    }
+
+    /// Keeps a slot that may or may not be the vDisk's from being allocated, unless recovery finds
+    /// it to be another's.
+    pub(crate) fn withhold(&self, volume: u64, disk: Arc<Disk>, slot: u32) {
+        let mut withheld = locked(&self.withheld);
+        if !self.allocation_is_allowed() || disk.claim(slot) {
+            withheld.push((volume, disk, slot));
+        }
+    }
+
+    pub(crate) fn release_withheld(&self, volume: u64) {
+        for (_, disk, slot) in locked(&self.withheld).extract_if(.., |(owner, ..)| *owner == volume)
+        {
+            if self.allocation_is_allowed() {
+                disk.unclaim(slot);
+            }
+        }
+    }
+
+    /// Takes a disk out of service, because a write or a flush failed.
+    pub fn fail(&self, disk: &Disk, error: DiskError) {
+        let _disks = self.lock();
+        if disk.state().takes_io() {
+            tracing::error!(disk = %disk.id(), %error, "a write failed, so the disk is out of service");
+            disk.set_state(DiskState::Failed, Some(error));
+            self.version.fetch_add(1, Release);
+        }
+    }
+
+    pub(crate) fn note_nothing_to_move(&self, version: u64) {
+        let mut settled = locked(&self.settled_volumes);
+        *settled = (*settled).max((version, 0));
+        settled.1 += u32::from(settled.0 == version);
+    }
+
+    /// Rises with each change to the disks or their states.
+    pub fn version(&self) -> u64 {
+        self.version.load(Acquire)
+    }
+
+    pub fn allocation_is_allowed(&self) -> bool {
+        self.allocation_allowed.load(Acquire)
+    }
+
+    pub fn slot_bytes(&self) -> u64 {
+        (self.group_blocks * BLOCK_BYTES) as u64
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Vec<Arc<Disk>>> {
+        locked(&self.disks)
+    }
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("nothing panics under the pool's locks")
+}

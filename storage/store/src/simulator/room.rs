@@ -1,0 +1,271 @@
+//! Pools that run short of room: what they forecast, and who gets the last of it.
+
+use std::collections::BTreeMap;
+
+use block::{BLOCK_BYTES, BlockError, BlockOp, Buf};
+use placement_core::DiskId;
+use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
+
+use super::Random;
+use super::machine::{Answer, Machine, Settings};
+use crate::interface::Tuning;
+use crate::time::{MILLISECOND, SECOND};
+use crate::{DiskState, Forecast, StoreConfig};
+
+/// A quarter of the real size. Headers and the cleaner's limit weigh as they do there.
+const GROUP_BLOCKS: u64 = 256;
+const PIECE_BLOCKS: u64 = 32;
+const DEPTH: usize = 16;
+
+/// Hosts that only write. What they read back is the other tests' concern.
+struct Writers {
+    machine: Machine,
+    data: Buf,
+    /// Each request's vDisk, blocks and time, by tag.
+    in_flight: BTreeMap<u64, (u64, u64, u64)>,
+    next_tag: u64,
+    tallies: BTreeMap<u64, Tally>,
+}
+
+#[derive(Debug, Default, Clone, Copy)]
+struct Tally {
+    blocks: u64,
+    refusals: u64,
+    longest_ns: u64,
+}
+
+impl Writers {
+    fn on(slots: &[u64], tiers: u32) -> Self {
+        let (config, tuning) = (StoreConfig::default(), Tuning::default());
+        let group_blocks = GROUP_BLOCKS as usize;
+        let settings = Settings { shards: 2, group_blocks, config, tuning, tiers };
+        let mut machine = Machine::new(settings, Random::seed_from_u64(1));
+        slots.iter().for_each(|&it| _ = machine.add_disk(it, MILLISECOND, DiskState::Active));
+        let data = Buf::copy_from(&vec![7; PIECE_BLOCKS as usize * BLOCK_BYTES]);
+        let (in_flight, next_tag, tallies) = Default::default();
+        Self { machine, data, in_flight, next_tag, tallies }
+    }
+
+    fn create(&mut self, groups: u64, replicas: usize) -> u64 {
+        let bytes = groups * GROUP_BLOCKS * BLOCK_BYTES as u64;
+        let vdisk = self.machine.create_vdisk(bytes, replicas, None);
+        self.wait_for(|it| it.machine.is_ready());
+        vdisk
+    }
+
+    fn blocks_of(&self, vdisk: u64) -> u64 {
+        self.machine.vdisks[&vdisk].spec.size_bytes / BLOCK_BYTES as u64
+    }
+
+    fn wait_for(&mut self, is_there: impl Fn(&Self) -> bool) {
+        let give_up_ns = self.machine.now_ns + 120 * SECOND;
+        while !is_there(self) {
+            assert!(self.machine.now_ns < give_up_ns, "no progress");
+            self.machine.step();
+            for Answer { tag, result } in std::mem::take(&mut self.machine.answers) {
+                let (vdisk, blocks, sent_ns) = self.in_flight.remove(&tag).unwrap();
+                let tally = self.tallies.entry(vdisk).or_default();
+                tally.longest_ns = tally.longest_ns.max(self.machine.now_ns - sent_ns);
+                match result {
+                    Ok(_) => tally.blocks += blocks,
+                    Err(BlockError::NoSpace) => tally.refusals += 1,
+                    Err(error) => panic!("{error}"),
+                }
+            }
+        }
+    }
+
+    fn rest(&mut self) {
+        self.wait_for(|it| it.in_flight.is_empty());
+        let end_ns = self.machine.now_ns + 8 * SECOND;
+        self.wait_for(|it| it.machine.now_ns >= end_ns);
+    }
+
+    fn submit(&mut self, vdisk: u64, first: u64, blocks: u64) {
+        let data = self.data.slice(0..blocks as usize * BLOCK_BYTES);
+        let op = BlockOp::Write { offset: first * BLOCK_BYTES as u64, data };
+        self.next_tag += 1;
+        let tag = self.next_tag;
+        self.in_flight.insert(tag, (vdisk, blocks, self.machine.now_ns));
+        self.machine.with_volume(vdisk, |store, key| store.submit(key, tag, op));
+    }
+
+    /// Writes each piece once, until one is refused.
+    fn fill(&mut self, vdisk: u64, piece_blocks: u64) -> Tally {
+        self.tallies.insert(vdisk, Tally::default());
+        let mut firsts: Vec<_> = (0..self.blocks_of(vdisk)).step_by(piece_blocks as _).collect();
+        if piece_blocks == 1 {
+            firsts.shuffle(&mut self.machine.random);
+        }
+        for first in firsts {
+            self.wait_for(|it| it.in_flight.len() < DEPTH);
+            if self.tallies[&vdisk].refusals > 0 {
+                break;
+            }
+            self.submit(vdisk, first, piece_blocks);
+        }
+        self.rest();
+        self.tallies[&vdisk]
+    }
+
+    fn filled(&mut self, groups: u64, replicas: usize) -> u64 {
+        let vdisk = self.create(groups, replicas);
+        assert_eq!(self.fill(vdisk, PIECE_BLOCKS).refusals, 0);
+        vdisk
+    }
+
+    /// Each vDisk has a host of its own, which overwrites at random in its first `span` blocks.
+    fn overwrite(&mut self, vdisks: &[u64], span: u64, duration_ns: u64) -> Vec<Tally> {
+        self.tallies = vdisks.iter().map(|&vdisk| (vdisk, Tally::default())).collect();
+        let end_ns = self.machine.now_ns + duration_ns;
+        while self.machine.now_ns < end_ns {
+            for &vdisk in vdisks {
+                while self.in_flight.values().filter(|it| it.0 == vdisk).count() < 4 {
+                    let last = span.min(self.blocks_of(vdisk)) / 4;
+                    let first = 4 * self.machine.random.random_range(0..last);
+                    self.submit(vdisk, first, 4);
+                }
+            }
+            self.wait_for(|it| it.in_flight.len() < 4 * vdisks.len());
+        }
+        self.rest();
+        vdisks.iter().map(|vdisk| self.tallies[vdisk]).collect()
+    }
+
+    fn lose(&mut self, disk: u32) {
+        self.machine.members.get_mut(&DiskId(disk)).unwrap().is_absent = true;
+        self.machine.pool.set_state(DiskId(disk), DiskState::Missing);
+        self.rest();
+    }
+
+    fn forecast(&self) -> Forecast {
+        self.machine.pool.forecast(2)
+    }
+
+    fn is_whole(&self) -> bool {
+        self.machine.reports().all(|report| report.degraded_groups == 0)
+    }
+
+    #[track_caller]
+    fn assert_forecast_holds(mut self, replicas: usize, piece_blocks: u64) {
+        let slots: u32 = self.machine.pool.disks().iter().map(|disk| disk.slots()).sum();
+        let vdisk = self.create(u64::from(slots) / replicas as u64, replicas);
+        self.rest();
+        let promised = self.machine.pool.forecast(replicas).writable_bytes / BLOCK_BYTES as u64;
+        let fitted = self.fill(vdisk, piece_blocks).blocks;
+        let words = format!("{promised} blocks were promised, and {fitted} fitted");
+        println!("{words}");
+        assert!((fitted * 9 / 10..=fitted).contains(&promised), "{words}");
+        assert_eq!(self.machine.pool.forecast(replicas).writable_bytes, 0);
+    }
+}
+
+#[test]
+fn an_empty_pool_holds_what_it_forecasts() {
+    for (disks, replicas, piece_blocks) in
+        [(1, 1, PIECE_BLOCKS), (2, 2, 1), (3, 2, PIECE_BLOCKS), (4, 3, 1)]
+    {
+        Writers::on(&vec![63; disks], 1).assert_forecast_holds(replicas, piece_blocks);
+    }
+}
+
+#[test]
+fn unequal_disks_and_tiers_hold_what_they_forecast() {
+    Writers::on(&[255, 47, 47], 1).assert_forecast_holds(2, PIECE_BLOCKS);
+    Writers::on(&[127, 127, 31, 47], 1).assert_forecast_holds(3, PIECE_BLOCKS);
+    Writers::on(&[47; 4], 2).assert_forecast_holds(2, PIECE_BLOCKS);
+}
+
+#[test]
+fn garbage_and_the_open_groups_of_idle_vdisks_count_as_room() {
+    for piece_blocks in [1, PIECE_BLOCKS] {
+        let mut writers = Writers::on(&[95; 3], 1);
+        let vdisk = writers.filled(70, 2);
+        writers.overwrite(&[vdisk], u64::MAX, SECOND);
+        assert!(writers.machine.report(vdisk).groups > 90);
+        writers.assert_forecast_holds(2, piece_blocks);
+    }
+}
+
+/// Three disks that are 69% used, and then two.
+fn too_full_to_rebuild() -> (Writers, u64) {
+    let mut writers = Writers::on(&[95; 3], 1);
+    let vdisk = writers.filled(90, 2);
+    writers.lose(0);
+    (writers, vdisk)
+}
+
+#[test]
+fn a_rebuild_that_cannot_finish_leaves_hosts_room_and_resumes_on_the_disk_it_asks_for() {
+    let (mut writers, vdisk) = too_full_to_rebuild();
+    let tally = writers.overwrite(&[vdisk], 10 * GROUP_BLOCKS, 2 * SECOND)[0];
+    assert!(tally.refusals == 0 && tally.blocks > 50 * GROUP_BLOCKS, "{tally:?}");
+    assert!(!writers.is_whole());
+
+    let needed_bytes = writers.forecast().rebuild_needs_bytes.unwrap();
+    let slots = needed_bytes / writers.machine.pool.slot_bytes() - 1;
+    assert!(slots <= 95, "it asks for {slots} slots");
+    writers.machine.add_disk(slots, MILLISECOND, DiskState::Filling);
+    writers.wait_for(Writers::is_whole);
+    writers.rest();
+    assert_eq!(writers.forecast().rebuild_needs_bytes, None);
+}
+
+#[test]
+fn a_paused_rebuild_resumes_though_hosts_have_filled_the_old_disks() {
+    let (mut writers, _) = too_full_to_rebuild();
+    let more = writers.create(95, 2);
+    assert!(writers.fill(more, PIECE_BLOCKS).refusals > 0);
+    writers.machine.add_disk(95, MILLISECOND, DiskState::Filling);
+    writers.wait_for(Writers::is_whole);
+}
+
+#[test]
+fn a_paused_rebuild_resumes_once_a_vdisk_is_deleted() {
+    let mut writers = Writers::on(&[95; 3], 1);
+    let vdisks = [45, 45].map(|groups| writers.filled(groups, 2));
+    writers.lose(0);
+    assert!(writers.forecast().rebuild_needs_bytes.is_some());
+    writers.machine.delete_vdisk(vdisks[0]);
+    writers.wait_for(Writers::is_whole);
+}
+
+#[test]
+fn garbage_does_not_pause_a_rebuild() {
+    let mut writers = Writers::on(&[95; 3], 1);
+    let vdisk = writers.filled(70, 2);
+    writers.overwrite(&[vdisk], u64::MAX, 2 * SECOND);
+    assert!(writers.machine.report(vdisk).groups > 95);
+    writers.lose(0);
+    writers.wait_for(Writers::is_whole);
+}
+
+#[test]
+fn a_degraded_pool_holds_what_it_forecasts() {
+    too_full_to_rebuild().0.assert_forecast_holds(2, PIECE_BLOCKS);
+    let mut writers = Writers::on(&[95; 4], 1);
+    writers.filled(50, 2);
+    writers.lose(0);
+    writers.assert_forecast_holds(2, PIECE_BLOCKS);
+}
+
+#[test]
+fn a_vdisk_with_more_replicas_gets_its_turn_in_a_tight_pool() {
+    let mut writers = Writers::on(&[63; 5], 1);
+    let vdisks = [(20, 3), (30, 2), (30, 2), (24, 2)].map(|(size, it)| writers.filled(size, it));
+    let tallies = writers.overwrite(&vdisks, u64::MAX, 6 * SECOND);
+    let most = tallies.iter().map(|tally| tally.blocks).max().unwrap();
+    let is_served = |it: &Tally| it.refusals == 0 && it.longest_ns < 2 * SECOND;
+    assert!(tallies.iter().all(|it| is_served(it) && it.blocks > most / 4), "{tallies:?}");
+}
+
+#[test]
+fn a_vdisk_that_too_few_disks_have_room_for_is_refused_promptly_and_holds_up_no_other() {
+    let mut writers = Writers::on(&[95, 95, 31], 1);
+    let (narrow, wide) = (writers.filled(10, 2), writers.create(40, 3));
+    assert!(writers.fill(wide, PIECE_BLOCKS).refusals > 0);
+    let tallies = writers.overwrite(&[narrow, wide], u64::MAX, 3 * SECOND);
+    assert!(tallies[0].refusals == 0 && tallies[0].longest_ns < SECOND / 2, "{tallies:?}");
+    assert!(tallies[1].longest_ns < 2 * SECOND, "{tallies:?}");
+}

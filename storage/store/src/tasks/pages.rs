@@ -1,0 +1,219 @@
+//! Reads and writes map pages for a checkpoint, which builds new trees beside those in use.
+
+use block::{BLOCK_BYTES, BlockError, Buf, BufMut, crc32c};
+
+use super::{POLL_NS, Task, fetch_block};
+use crate::format::{
+    Content, Extent, FAN_OUT, LayerId, MAX_RECORD_BLOCKS, PageId, Pointer, pointer_at, set_pointer,
+};
+use crate::shard::PageKey;
+use crate::volume::{FetchError, Map, Record, Table};
+
+/// A page counts as lost only when it is bad on every replica this often.
+const TRIES_BEFORE_LOSS: u32 = 3;
+
+/// The map that a checkpoint is making.
+pub(super) struct Draft<'a> {
+    pub task: &'a Task,
+    pub map: Map,
+    /// They stay cached until the new map takes over.
+    replaced_pages: Vec<PageKey>,
+}
+
+pub(super) struct NewPage {
+    pub layer: LayerId,
+    pub place: PageId,
+    pub contents: Buf,
+}
+
+/// Pages on their way to a record, and where the earlier ones went.
+#[derive(Default)]
+pub(super) struct PageWriter {
+    unwritten: Vec<NewPage>,
+    written: Vec<(LayerId, PageId, Pointer)>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(task: &'a Task, map: Map) -> Self {
+        Self { task, map, replaced_pages: Vec::new() }
+    }
+
+    /// Makes this the map that reads use.
+    pub fn install(self) -> Map {
+        self.task.with(|volume, shard| {
+            volume.map.update(&self.map);
+            volume.frozen = None;
+            volume.checkpoint_wanted |= !volume.snapshots.covered.is_empty();
+            volume.look_for_garbage();
+            self.replaced_pages.into_iter().for_each(|key| shard.cache.remove(key));
+        });
+        self.map
+    }
+
+    pub fn note_replaced(&mut self, page: Pointer) {
+        let table = &self.task.volume.borrow().table;
+        self.replaced_pages.extend(page.address().map(|at| table.page_key(at)));
+    }
+
+    /// The pages that `layer` would have at these places, if they were its own.
+    pub async fn read_as(&self, layer: LayerId, pages: &[(PageId, Pointer)]) -> Vec<Buf> {
+        let (mut pages, mut owners) = (pages.to_vec(), vec![layer; pages.len()]);
+        let mut timeout = Timeout::new(pages.len());
+        loop {
+            let is_foreign = |&index: &usize| matches!(pages[index].1, Pointer::InLayer(_));
+            let foreign: Vec<_> = (0..pages.len()).filter(is_foreign).collect();
+            if foreign.is_empty() {
+                break;
+            }
+            let found = self.task.look_up_all(&foreign, |volume, shard, &index| {
+                self.map.find(layer, pages[index].0, &volume.table, &mut shard.cache)
+            });
+            for (index, found) in foreign.iter().copied().zip(found.await) {
+                match found {
+                    Ok(found) => (pages[index].1, owners[index]) = (found.pointer, found.layer),
+                    Err(error) if timeout.gives_up(index, error) => pages[index].1 = Pointer::Lost,
+                    Err(_) => {}
+                }
+            }
+            timeout.rest(self.task).await;
+        }
+        let adopt = |(page, owner): (Buf, LayerId)| match owner == layer {
+            true => page,
+            false => page_of((0..FAN_OUT).map(|entry| match pointer_at(&page, entry) {
+                Pointer::Stored { .. } => Pointer::InLayer(owner),
+                other => other,
+            })),
+        };
+        self.read(&pages).await.into_iter().zip(owners).map(adopt).collect()
+    }
+
+    /// The contents of pages. A pointer to no page stands for a page full of itself.
+    ///
+    /// It waits for as long as one may be on a disk that is away. What a lost page pointed into keeps
+    /// its counts, so that is never freed, and never mistaken for zeros.
+    pub async fn read(&self, pages: &[(PageId, Pointer)]) -> Vec<Buf> {
+        let mut contents: Vec<Option<Buf>> = vec![None; pages.len()];
+        let mut timeout = Timeout::new(pages.len());
+        while contents.iter().any(Option::is_none) {
+            let mut fetches = Vec::new();
+            self.task.with(|volume, shard| {
+                for (index, &(_, pointer)) in pages.iter().enumerate() {
+                    let content = &mut contents[index];
+                    match pointer {
+                        _ if content.is_some() => {}
+                        Pointer::Unmapped => *content = Some(shard.zeros.slice(0..BLOCK_BYTES)),
+                        Pointer::Stored { at, crc } => {
+                            *content = shard.cache.get(volume.table.page_key(at)).cloned();
+                            if content.is_none() {
+                                fetches.push((index, fetch_block(volume, shard, at, crc)));
+                            }
+                        }
+                        _ => *content = Some(page_of(std::iter::repeat(pointer))),
+                    }
+                }
+            });
+            for (index, reply) in fetches {
+                match self.task.answer(reply).await {
+                    Ok(page) => contents[index] = Some(page),
+                    Err(error) if timeout.gives_up(index, error) => {
+                        self.task.volume.borrow_mut().note_unreadable(pages[index].0);
+                        contents[index] = Some(page_of(std::iter::repeat(Pointer::Lost)));
+                    }
+                    Err(_) => {}
+                }
+            }
+            timeout.rest(self.task).await;
+        }
+        contents.into_iter().flatten().collect()
+    }
+}
+
+/// Counts the failures to read each of some pages.
+struct Timeout {
+    times_damaged: Vec<u32>,
+    must_retry: bool,
+    stalled: Option<BlockError>,
+}
+
+impl Timeout {
+    fn new(pages: usize) -> Self {
+        Self { times_damaged: vec![0; pages], must_retry: false, stalled: None }
+    }
+
+    fn gives_up(&mut self, index: usize, error: FetchError) -> bool {
+        match error {
+            FetchError::Damaged => self.times_damaged[index] += 1,
+            FetchError::Absent => self.stalled = Some(BlockError::Unavailable),
+        }
+        let gives_up = self.times_damaged[index] >= TRIES_BEFORE_LOSS;
+        self.must_retry |= !gives_up;
+        gives_up
+    }
+
+    /// Ends a round of reads.
+    async fn rest(&mut self, task: &Task) {
+        task.volume.borrow_mut().stalled = self.stalled.take();
+        if std::mem::take(&mut self.must_retry) {
+            task.sleep(10 * POLL_NS).await;
+        }
+    }
+}
+
+impl PageWriter {
+    pub async fn push(&mut self, task: &Task, page: NewPage) {
+        self.unwritten.push(page);
+        if self.unwritten.len() >= MAX_RECORD_BLOCKS {
+            self.write_one_record(task).await;
+        }
+    }
+
+    /// Where the pages went, in the order they were given.
+    pub async fn finish(mut self, task: &Task) -> Vec<(LayerId, PageId, Pointer)> {
+        while !self.unwritten.is_empty() {
+            self.write_one_record(task).await;
+        }
+        self.written
+    }
+
+    async fn write_one_record(&mut self, task: &Task) {
+        let mut crcs = Vec::new();
+        let make = |room| {
+            let mut record = Record::default();
+            for NewPage { layer, place, contents } in self.unwritten.iter().take(room) {
+                let content = Content::Blocks { level: place.level };
+                let extent = Extent { content, layer: *layer, first: place.index, count: 1 };
+                record.header.extents.push(extent);
+                record.header.crcs.push(crc32c(contents));
+                record.data.push(contents.clone());
+            }
+            crcs.clone_from(&record.header.crcs);
+            record
+        };
+        let start = task.append_meta(make).await;
+        task.with(|volume, shard| {
+            volume.frozen.as_mut().expect("a checkpoint has begun").pages_written +=
+                crcs.len() as u64;
+            for (index, (page, crc)) in self.unwritten.drain(..crcs.len()).zip(crcs).enumerate() {
+                let at = start.plus(1 + index);
+                shard.cache.insert(volume.table.page_key(at), page.contents);
+                self.written.push((page.layer, page.place, Pointer::Stored { at, crc }));
+            }
+        });
+    }
+}
+
+pub(super) fn page_of(pointers: impl Iterator<Item = Pointer>) -> Buf {
+    let mut page = BufMut::zeroed(BLOCK_BYTES);
+    (0..FAN_OUT).zip(pointers).for_each(|(entry, pointer)| set_pointer(&mut page, entry, pointer));
+    page.freeze()
+}
+
+/// Counts a pointer that replaces another.
+pub(super) fn repoint(table: &mut Table, was: Pointer, now: Pointer) {
+    if let Some(at) = now.address() {
+        table.gain_pointer(at.group);
+    }
+    if let Some(at) = was.address() {
+        table.lose_pointer(at.group);
+    }
+}

@@ -1,0 +1,266 @@
+//! One queue pair on its own connection, with many commands in flight.
+
+use std::net::SocketAddr;
+
+use super::error::require;
+use super::link::{self, Link};
+use super::pdu::{self, Framing, IC_BYTES, Pdu, TRANSFER_BYTES_MAX};
+use super::{Command, Error, Options, Status};
+
+/// A command identifier is a tag under a count of the tag's uses, which exposes a second completion.
+const TAG_BITS: u32 = 12;
+/// One short of what the bits allow, because the identifier FFFFh is reserved.
+pub(super) const DEPTH_MAX: usize = (1 << TAG_BITS) - 1;
+/// What every queue takes in a capsule until Identify says otherwise: the data of Connect.
+const CONNECT_DATA_BYTES: usize = 1024;
+
+/// A queue pair. Buffers are reused, so a warm queue allocates nothing.
+///
+/// Call [`submit`](Self::submit) for a batch, [`send`](Self::send), then [`receive`](Self::receive)
+/// and [`next_completion`](Self::next_completion) until it gives `None`; [`wait`](Self::wait) when
+/// nothing arrived. After any error but a command's own status, the queue is of no further use.
+pub struct Queue {
+    link: Link,
+    framing: Framing,
+    slots: Slots,
+    in_capsule_bytes_max: usize,
+}
+
+#[derive(Debug)]
+pub struct Completion<'a> {
+    /// What [`Queue::submit`] returned for the command.
+    pub tag: usize,
+    pub status: Status,
+    /// Dwords 0 and 1 of the completion entry.
+    pub result: u64,
+    /// The data that the controller sent.
+    pub data: &'a [u8],
+    command: &'static str,
+}
+
+impl Completion<'_> {
+    /// Turns a status other than success into [`Error::Failed`].
+    pub fn check(&self) -> Result<(), Error> {
+        match self.status {
+            Status::SUCCESS => Ok(()),
+            status => Err(Error::Failed { command: self.command, status }),
+        }
+    }
+}
+
+struct Slots {
+    all: Vec<Slot>,
+    free: Vec<usize>,
+}
+
+#[derive(Default)]
+struct Slot {
+    cid: u16,
+    outstanding: bool,
+    command: &'static str,
+    reply_bytes: usize,
+    /// The reply so far.
+    received: Vec<u8>,
+    /// Data that waits for R2Ts, and how much of it they have asked for.
+    held: Vec<u8>,
+    held_sent: usize,
+}
+
+impl Slots {
+    fn outstanding(&mut self, cid: u16) -> Result<&mut Slot, Error> {
+        self.all
+            .get_mut(tag_of(cid))
+            .filter(|slot| slot.outstanding && slot.cid == cid)
+            .ok_or_else(|| Error::Protocol(format!("command {cid:#06x} is not outstanding")))
+    }
+}
+
+fn tag_of(cid: u16) -> usize {
+    usize::from(cid) % (1 << TAG_BITS)
+}
+
+impl Queue {
+    /// Opens the connection. The first command must be Connect.
+    pub(super) fn open(address: SocketAddr, depth: u16, options: &Options) -> Result<Self, Error> {
+        let mut link = Link::connect(address, options.timeout)?;
+        link.output.extend(pdu::ic_request(options));
+        let framing = loop {
+            link.exchange()?;
+            if let Some(response) = link.input.unread().first_chunk() {
+                break Framing::from_ic_response(response, options)?;
+            }
+        };
+        link.input.consume(IC_BYTES);
+        let slots = Slots {
+            all: (0..depth).map(|cid| Slot { cid, ..Slot::default() }).collect(),
+            free: (0..depth.into()).collect(),
+        };
+        Ok(Self { link, framing, slots, in_capsule_bytes_max: CONNECT_DATA_BYTES })
+    }
+
+    pub(super) fn limit_in_capsule_data(&mut self, bytes: usize) {
+        self.in_capsule_bytes_max = bytes;
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.slots.free.is_empty()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.slots.free.len() == self.slots.all.len()
+    }
+
+    /// Queues a command with `data` for the controller, and returns its tag: a number below the
+    /// depth that no other outstanding command has.
+    pub fn submit(&mut self, command: &Command, data: &[u8]) -> Result<usize, Error> {
+        let bytes = data.len().max(command.reply_bytes());
+        if bytes > TRANSFER_BYTES_MAX {
+            return Err(Error::Unsupported(format!("{bytes} bytes are too many for one command")));
+        }
+        let tag =
+            self.slots.free.pop().ok_or_else(|| Error::Unsupported("the queue is full".into()))?;
+        let in_capsule = (1..=self.in_capsule_bytes_max).contains(&data.len());
+        let (carried, held) = data.split_at(if in_capsule { data.len() } else { 0 });
+
+        let slot = &mut self.slots.all[tag];
+        slot.cid = slot.cid.wrapping_add(1 << TAG_BITS);
+        slot.outstanding = true;
+        slot.command = command.name();
+        slot.reply_bytes = command.reply_bytes();
+        slot.received.clear();
+        held.clone_into(&mut slot.held);
+        slot.held_sent = 0;
+        let sqe = command.encode(slot.cid, bytes, in_capsule);
+        self.framing.put_command(&mut self.link.output, &sqe, carried);
+        Ok(tag)
+    }
+
+    /// Hands queued commands and data to the socket, without waiting.
+    pub fn send(&mut self) -> Result<(), Error> {
+        self.link.send()
+    }
+
+    /// Takes in what the target has sent, without waiting, and says whether there was anything.
+    pub fn receive(&mut self) -> Result<bool, Error> {
+        if self.is_idle() { Ok(false) } else { self.link.receive() }
+    }
+
+    /// Sleeps until one of `queues` can send or receive, but never for long.
+    pub fn wait(queues: &[Self]) -> Result<(), Error> {
+        match queues {
+            [queue] => link::wait(&mut [queue.link.interest()]),
+            _ => {
+                let busy = queues.iter().filter(|queue| !queue.is_idle());
+                link::wait(&mut busy.map(|queue| queue.link.interest()).collect::<Vec<_>>())
+            }
+        }
+    }
+
+    /// The next command that the input received so far completes.
+    pub fn next_completion(&mut self) -> Result<Option<Completion<'_>>, Error> {
+        self.advance()?.map(|(cid, result, status)| self.complete(cid, result, status)).transpose()
+    }
+
+    /// Runs one command on an idle queue to its end. A status other than success is an error.
+    pub fn execute(&mut self, command: &Command, data: &[u8]) -> Result<Completion<'_>, Error> {
+        self.require_idle()?;
+        self.submit(command, data)?;
+        let completion = self.await_completion()?;
+        completion.check().map(|()| completion)
+    }
+
+    /// Runs a fused pair on an idle queue, and returns the status of each.
+    pub fn execute_fused(
+        &mut self,
+        commands: [Command; 2],
+        data: [&[u8]; 2],
+    ) -> Result<[Status; 2], Error> {
+        self.require_idle()?;
+        let [first, second] = Command::fuse(commands);
+        let first_tag = self.submit(&first, data[0])?;
+        self.submit(&second, data[1])?;
+        let mut statuses = [Status::SUCCESS; 2];
+        while !self.is_idle() {
+            let Completion { tag, status, .. } = self.await_completion()?;
+            statuses[usize::from(tag != first_tag)] = status;
+        }
+        Ok(statuses)
+    }
+
+    fn require_idle(&self) -> Result<(), Error> {
+        let busy = || Error::Unsupported("an earlier command has not completed".into());
+        self.is_idle().then_some(()).ok_or_else(busy)
+    }
+
+    fn await_completion(&mut self) -> Result<Completion<'_>, Error> {
+        loop {
+            if let Some((cid, result, status)) = self.advance()? {
+                return self.complete(cid, result, status);
+            }
+            self.link.exchange()?;
+        }
+    }
+
+    /// Handles PDUs up to the first that ends a command, and gives its identifier, result and status.
+    fn advance(&mut self) -> Result<Option<(u16, u64, Status)>, Error> {
+        while let Some((pdu, pdu_bytes)) = self.framing.parse(self.link.input.unread())? {
+            let ended = match pdu {
+                Pdu::Response { cid, result, status } => Some((cid, result, status)),
+                Pdu::Data { cid, offset, data, last, success } => {
+                    require!(last || !success, "C2HData has SUCCESS without LAST_PDU");
+                    self.slots.outstanding(cid)?.take_data(offset, data, last)?;
+                    success.then_some((cid, 0, Status::SUCCESS))
+                }
+                Pdu::ReadyToTransfer { cid, ttag, offset, bytes } => {
+                    let data = self.slots.outstanding(cid)?.give_data(offset, bytes)?;
+                    self.framing.put_data(&mut self.link.output, cid, ttag, offset, data);
+                    None
+                }
+            };
+            self.link.input.consume(pdu_bytes);
+            if ended.is_some() {
+                return Ok(ended);
+            }
+        }
+        Ok(None)
+    }
+
+    fn complete(&mut self, cid: u16, result: u64, status: Status) -> Result<Completion<'_>, Error> {
+        let slot = self.slots.outstanding(cid)?;
+        let moved_all =
+            slot.received.len() == slot.reply_bytes && slot.held_sent == slot.held.len();
+        require!(
+            moved_all || status != Status::SUCCESS,
+            "{} succeeded without its data",
+            slot.command
+        );
+        slot.outstanding = false;
+        let tag = tag_of(cid);
+        self.slots.free.push(tag);
+        let slot = &self.slots.all[tag];
+        Ok(Completion { tag, status, result, data: &slot.received, command: slot.command })
+    }
+}
+
+impl Slot {
+    fn take_data(&mut self, offset: usize, data: &[u8], last: bool) -> Result<(), Error> {
+        let (end, expected) = (offset + data.len(), self.reply_bytes);
+        require!(
+            offset == self.received.len() && end <= expected,
+            "C2HData for bytes {offset}..{end} of {expected} is out of order or out of range"
+        );
+        require!(last || end < expected, "the last C2HData lacks LAST_PDU");
+        self.received.extend_from_slice(data);
+        Ok(())
+    }
+
+    fn give_data(&mut self, offset: usize, bytes: usize) -> Result<&[u8], Error> {
+        let (end, held) = (offset + bytes, self.held.len());
+        require!(
+            offset == self.held_sent && bytes > 0 && end <= held,
+            "an R2T for bytes {offset}..{end} of {held} is out of order or out of range"
+        );
+        self.held_sent = end;
+        Ok(&self.held[offset..end])
+    }
+}

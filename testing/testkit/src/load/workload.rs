@@ -1,0 +1,215 @@
+//! What a load asks of its target, and the stream of requests that follows from it.
+
+use std::fmt;
+use std::time::Duration;
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use serde::Serialize;
+
+use super::Error;
+use crate::host::{Identity, Namespace};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Pattern {
+    Random,
+    Sequential,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    Read,
+    Write,
+}
+
+impl Direction {
+    pub fn read_percent(self) -> u32 {
+        if self == Self::Read { 100 } else { 0 }
+    }
+}
+
+impl fmt::Display for Direction {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(if *self == Self::Read { "read" } else { "write" })
+    }
+}
+
+/// The default is 4 KiB random reads at depth 32 for ten seconds, which changes no data.
+#[derive(Clone, Debug)]
+pub struct Workload {
+    pub pattern: Pattern,
+    /// Requests are aligned to this, and are this long unless `block_bytes_max` is set.
+    pub block_bytes: u64,
+    /// Mixes lengths up to this, or the target's limit. Each doubling is about as likely as the next.
+    pub block_bytes_max: Option<u64>,
+    /// Commands in flight on each queue.
+    pub depth: usize,
+    pub queues: usize,
+    pub read_percent: u32,
+    /// The share of Write Zeroes and deallocations. What is left after reads and these is writes.
+    pub trim_percent: u32,
+    pub duration: Duration,
+    /// How much of the namespace to use, from its start. `None` is all of it.
+    pub span_bytes: Option<u64>,
+    /// Whether to write the whole span before measuring.
+    pub prefill: bool,
+    pub seed: u64,
+    /// The step of the report's time series.
+    pub interval: Duration,
+    /// Whether to spin instead of sleeping, which measures best but needs a core to itself.
+    pub busy_poll: bool,
+}
+
+impl Default for Workload {
+    fn default() -> Self {
+        Self {
+            pattern: Pattern::Random,
+            block_bytes: 4096,
+            block_bytes_max: None,
+            depth: 32,
+            queues: 1,
+            read_percent: 100,
+            trim_percent: 0,
+            duration: Duration::from_secs(10),
+            span_bytes: None,
+            prefill: false,
+            seed: 0,
+            interval: Duration::from_secs(1),
+            busy_poll: false,
+        }
+    }
+}
+
+impl Workload {
+    /// Writes the span, and then measures nothing.
+    pub fn prefill_only(&self) -> Self {
+        Self { prefill: true, duration: Duration::ZERO, ..self.clone() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Read,
+    Write,
+    WriteZeroes,
+    Deallocate,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Request {
+    pub kind: Kind,
+    pub offset: u64,
+    pub bytes: u64,
+}
+
+impl Request {
+    pub fn end(&self) -> u64 {
+        self.offset + self.bytes
+    }
+
+    /// Requests that cover the first `span_bytes` in order.
+    pub fn sweep(
+        kind: Kind,
+        span_bytes: u64,
+        target: &Identity,
+    ) -> impl Iterator<Item = Self> + use<> {
+        let step = target.transfer_bytes_max.min(64 << 10);
+        let request =
+            move |offset| Self { kind, offset, bytes: (span_bytes - offset).min(step as u64) };
+        (0..span_bytes).step_by(step).map(request)
+    }
+}
+
+/// The endless requests of a workload. Lengths and positions are in units of its block size.
+pub(super) struct Requests {
+    workload: Workload,
+    span: u64,
+    length_max: u64,
+    position: u64,
+    trims: Vec<Kind>,
+    random: Xoshiro256PlusPlus,
+}
+
+impl Requests {
+    pub fn new(
+        workload: &Workload,
+        target: &Identity,
+        namespace: &Namespace,
+    ) -> Result<Self, Error> {
+        let Workload { block_bytes, read_percent, trim_percent, .. } = *workload;
+        let Namespace { size_bytes, block_bytes: sector_bytes, .. } = *namespace;
+        let span_bytes = workload.span_bytes.unwrap_or(size_bytes);
+        let longest_bytes = workload.block_bytes_max.unwrap_or(block_bytes);
+        let limit_bytes = target.transfer_bytes_max as u64;
+        // What a deallocated block holds can be checked only if the target promises zeros.
+        let deallocates = target.can_deallocate && namespace.deallocated_reads_zero;
+        let trims = [
+            target.can_write_zeroes.then_some(Kind::WriteZeroes),
+            deallocates.then_some(Kind::Deallocate),
+        ];
+        let trims: Vec<_> = trims.into_iter().flatten().collect();
+
+        let fault = if block_bytes == 0 || !block_bytes.is_multiple_of(sector_bytes) {
+            format!("the block size must be a positive multiple of {sector_bytes} bytes")
+        } else if block_bytes > limit_bytes {
+            format!("the block size is over this target's limit of {limit_bytes} bytes")
+        } else if longest_bytes < block_bytes {
+            "the largest block size is below the block size".to_owned()
+        } else if !(block_bytes..=size_bytes).contains(&span_bytes) {
+            format!("the span must be between one block and the namespace's {size_bytes} bytes")
+        } else if read_percent.saturating_add(trim_percent) > 100 {
+            "reads and trims add up to more than 100%".to_owned()
+        } else if trim_percent > 0 && trims.is_empty() {
+            "this target cannot trim to zeros".to_owned()
+        } else if workload.queues == 0 {
+            "a load needs at least one queue".to_owned()
+        } else if workload.interval < Duration::from_millis(1) {
+            "the interval must be a millisecond or more".to_owned()
+        } else {
+            return Ok(Self {
+                workload: workload.clone(),
+                span: span_bytes / block_bytes,
+                length_max: longest_bytes.min(limit_bytes).min(span_bytes) / block_bytes,
+                position: 0,
+                trims,
+                random: Xoshiro256PlusPlus::seed_from_u64(workload.seed),
+            });
+        };
+        Err(Error::Workload(fault))
+    }
+
+    pub fn span_bytes(&self) -> u64 {
+        self.span * self.workload.block_bytes
+    }
+
+    fn next_kind(&mut self) -> Kind {
+        match self.random.random_range(0..100u32).checked_sub(self.workload.read_percent) {
+            None => Kind::Read,
+            Some(rest) if rest >= self.workload.trim_percent => Kind::Write,
+            Some(_) => self.trims[self.random.random_range(0..self.trims.len())],
+        }
+    }
+
+    fn next_length(&mut self) -> u64 {
+        let shortest = 1 << self.random.random_range(0..=self.length_max.ilog2());
+        self.random.random_range(shortest..=self.length_max.min(2 * shortest - 1))
+    }
+}
+
+impl Iterator for Requests {
+    type Item = Request;
+
+    fn next(&mut self) -> Option<Request> {
+        let (kind, length) = (self.next_kind(), self.next_length());
+        let start = match self.workload.pattern {
+            Pattern::Random => self.random.random_range(0..=self.span - length),
+            Pattern::Sequential if self.position + length > self.span => 0,
+            Pattern::Sequential => self.position,
+        };
+        self.position = start + length;
+        let block_bytes = self.workload.block_bytes;
+        Some(Request { kind, offset: start * block_bytes, bytes: length * block_bytes })
+    }
+}

@@ -1,0 +1,245 @@
+//! SPDK's NVMe-oF and iSCSI targets, the peers that Sidestep is measured against.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::{await_service, free_address};
+use crate::host::{Endpoint, Options, Volume};
+use crate::iscsi_host::{self, Session};
+use crate::process::Process;
+
+const NQN: &str = "nqn.2026-12.dev.sidestep.bench:spdk";
+const IQN: &str = "iqn.2026-12.dev.sidestep.bench:spdk";
+/// The most that the iSCSI target can be set to take from one session.
+const DEPTH_MAX: usize = 256;
+const EXPORTED_BDEV: &str = "exported";
+/// For the target's own pools, on top of any memory disk.
+const WORKING_MEMORY_MIB: u64 = 1024;
+
+/// What SPDK exports.
+#[derive(Clone, Debug)]
+pub enum SpdkDisk {
+    /// One copy, in memory.
+    Memory { size_bytes: u64 },
+    /// RAID 1 over two files or block devices.
+    Mirror([PathBuf; 2], SpdkEngine),
+    /// RAID 0 over two RAID 1, of the first two block devices and of the last two.
+    StripedMirror([PathBuf; 4]),
+}
+
+/// How SPDK reaches a file. Both open it with `O_DIRECT`, and neither flushes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SpdkEngine {
+    Aio,
+    Uring,
+}
+
+/// A target that is killed when this is dropped, or when this process dies. It polls, so it takes
+/// all of its core for as long as it lives. It serves on a free port of 127.0.0.1.
+pub struct Spdk<E = Endpoint> {
+    _process: Process,
+    _scratch: TempDir,
+    endpoint: E,
+}
+
+impl Spdk {
+    /// Starts the NVMe/TCP target of the SPDK built in `spdk`.
+    pub fn start(spdk: &Path, disk: &SpdkDisk, core: usize) -> Result<Self> {
+        Self::start_for_depth(spdk, disk, core, DEPTH_MAX)
+    }
+
+    /// Like [`start`](Self::start), with queues no longer than `depth` needs.
+    pub fn start_for_depth(
+        spdk: &Path,
+        disk: &SpdkDisk,
+        core: usize,
+        depth: usize,
+    ) -> Result<Self> {
+        let endpoint = Endpoint { address: free_address()?, nqn: NQN.to_owned() };
+        let front = ("nvmf", nvmf_calls(endpoint.address, depth));
+        let connect = |it: &_| Ok(Volume::connect(it, &Options::default()).map(drop)?);
+        Self::launch(spdk_program(spdk, "nvmf_tgt")?, disk, core, front, endpoint, connect)
+    }
+}
+
+impl Spdk<iscsi_host::Endpoint> {
+    /// Starts the iSCSI target of the SPDK built in `spdk`. The disk is LUN 0.
+    pub fn start_iscsi(spdk: &Path, disk: &SpdkDisk, core: usize) -> Result<Self> {
+        let endpoint = iscsi_host::Endpoint { address: free_address()?, iqn: IQN.to_owned() };
+        let front = ("iscsi", iscsi_calls(endpoint.address));
+        let log_in = |it: &_| Ok(Session::log_in(it, &Default::default())?.log_out()?);
+        Self::launch(spdk_program(spdk, "iscsi_tgt")?, disk, core, front, endpoint, log_in)
+    }
+}
+
+impl<E> Spdk<E> {
+    fn launch(
+        mut program: Command,
+        disk: &SpdkDisk,
+        core: usize,
+        front: (&str, Vec<Value>),
+        endpoint: E,
+        attach: impl Fn(&E) -> Result<()>,
+    ) -> Result<Self> {
+        let scratch = TempDir::new()?;
+        let config = scratch.path().join("config.json");
+        let subsystems = [("bdev", disk.bdev_calls()), front]
+            .map(|(name, calls)| json!({"subsystem": name, "config": calls}));
+        fs::write(&config, json!({"subsystems": subsystems}).to_string())?;
+
+        let mut process = Process::spawn(
+            program
+                .args(["--no-pci", "--disable-cpumask-locks", "--num-trace-entries", "0"])
+                .args(["--cpumask", &format!("[{core}]")])
+                .args(["--mem-size", &(WORKING_MEMORY_MIB + disk.memory_mib()).to_string()])
+                .arg("--rpc-socket")
+                .arg(scratch.path().join("rpc.sock"))
+                .arg("--json")
+                .arg(config),
+        )?;
+        await_service(&mut process, |_| attach(&endpoint))
+            .context("SPDK did not begin to serve")?;
+        Ok(Self { _process: process, _scratch: scratch, endpoint })
+    }
+
+    pub fn endpoint(&self) -> &E {
+        &self.endpoint
+    }
+}
+
+/// A program of the SPDK built in `spdk`, set to run without huge pages.
+pub fn spdk_program(spdk: &Path, name: &str) -> Result<Command> {
+    let program = spdk.join("build/bin").join(name);
+    ensure!(
+        program.is_file(),
+        "{} is not a built SPDK: it has no build/bin/{name}",
+        spdk.display()
+    );
+    let mut command = Command::new(program);
+    command.arg("--no-huge");
+    Ok(command)
+}
+
+impl SpdkDisk {
+    fn memory_mib(&self) -> u64 {
+        match self {
+            Self::Memory { size_bytes } => size_bytes.div_ceil(1 << 20),
+            Self::Mirror(..) | Self::StripedMirror(_) => 0,
+        }
+    }
+
+    fn bdev_calls(&self) -> Vec<Value> {
+        match self {
+            Self::Memory { size_bytes } => vec![call(
+                "bdev_malloc_create",
+                json!({"name": EXPORTED_BDEV, "block_size": 512, "num_blocks": size_bytes / 512}),
+            )],
+            Self::Mirror([a, b], engine) => vec![
+                engine.open("a", a),
+                engine.open("b", b),
+                call(
+                    "bdev_raid_create",
+                    json!({"name": EXPORTED_BDEV, "raid_level": "raid1", "base_bdevs": ["a", "b"]}),
+                ),
+            ],
+            Self::StripedMirror(devices) => {
+                let names = ["a", "b", "c", "d"];
+                let disks =
+                    names.iter().zip(devices).map(|(name, path)| SpdkEngine::Aio.open(name, path));
+                let arrays = [
+                    json!({"name": "ab", "raid_level": "raid1", "base_bdevs": names[..2]}),
+                    json!({"name": "cd", "raid_level": "raid1", "base_bdevs": names[2..]}),
+                    json!({
+                        "name": EXPORTED_BDEV,
+                        "raid_level": "raid0",
+                        "strip_size_kb": 64,
+                        "base_bdevs": ["ab", "cd"],
+                    }),
+                ];
+                disks.chain(arrays.map(|array| call("bdev_raid_create", array))).collect()
+            }
+        }
+    }
+}
+
+impl SpdkEngine {
+    /// Whether a start failed because this SPDK has no uring, or one that takes only block devices.
+    pub fn is_uring_unavailable(error: &anyhow::Error) -> bool {
+        let log = format!("{error:#}");
+        ["bdev_uring_check_zoned_support", "'bdev_uring_create' was not found"]
+            .iter()
+            .any(|sign| log.contains(sign))
+    }
+
+    fn open(self, name: &str, path: &Path) -> Value {
+        let method = if self == Self::Aio { "bdev_aio_create" } else { "bdev_uring_create" };
+        call(method, json!({"name": name, "filename": path, "block_size": 512}))
+    }
+}
+
+fn nvmf_calls(address: SocketAddr, depth: usize) -> Vec<Value> {
+    let listener = json!({
+        "trtype": "tcp",
+        "adrfam": "ipv4",
+        "traddr": address.ip(),
+        "trsvcid": address.port().to_string(),
+    });
+    vec![
+        call(
+            "nvmf_create_transport",
+            json!({
+                "trtype": "tcp",
+                // A 4 KiB write travels with its command.
+                "in_capsule_data_size": 4096,
+                // A read needs no response after its data, and no copy out of a memory disk.
+                "c2h_success": true,
+                "zcopy": true,
+                // SPDK uses its buffers in turn, so a longer queue would cost it cache.
+                "max_queue_depth": depth + 1,
+            }),
+        ),
+        call("nvmf_create_subsystem", json!({"nqn": NQN, "allow_any_host": true})),
+        call(
+            "nvmf_subsystem_add_ns",
+            json!({"nqn": NQN, "namespace": {"bdev_name": EXPORTED_BDEV}}),
+        ),
+        call("nvmf_subsystem_add_listener", json!({"nqn": NQN, "listen_address": listener})),
+    ]
+}
+
+fn iscsi_calls(address: SocketAddr) -> Vec<Value> {
+    let portal = json!({"host": address.ip(), "port": address.port().to_string()});
+    vec![
+        // Both are 64 by default, which would hold deeper loads back.
+        call(
+            "iscsi_set_options",
+            json!({"max_queue_depth": DEPTH_MAX, "max_large_datain_per_connection": DEPTH_MAX}),
+        ),
+        call("iscsi_create_portal_group", json!({"tag": 1, "portals": [portal]})),
+        call(
+            "iscsi_create_initiator_group",
+            json!({"tag": 1, "initiators": ["ANY"], "netmasks": ["127.0.0.1/32"]}),
+        ),
+        call(
+            "iscsi_create_target_node",
+            json!({
+                "name": IQN,
+                "alias_name": EXPORTED_BDEV,
+                "pg_ig_maps": [{"pg_tag": 1, "ig_tag": 1}],
+                "luns": [{"bdev_name": EXPORTED_BDEV, "lun_id": 0}],
+                "queue_depth": DEPTH_MAX,
+                "disable_chap": true,
+            }),
+        ),
+    ]
+}
+
+fn call(method: &str, params: Value) -> Value {
+    json!({"method": method, "params": params})
+}
