@@ -1,4 +1,4 @@
-//! Several nodes as one pool. `docs/cluster-design.md` has the reasoning.
+//! Several nodes as one pool. `docs/internals/cluster.md` has the reasoning.
 
 pub mod auction;
 mod draft;

@@ -3,7 +3,7 @@
  *
  * Issues and completions do not come in pairs, so counting them would drift. Instead each request
  * at a device has a ticket, and the in-flight counters change only when a ticket is atomically put
- * in or taken out of the table. docs/probes.md goes through the cases.
+ * in or taken out of the table. docs/internals/probes.md goes through the cases.
  */
 #include "kernel.h"
 

@@ -61,49 +61,86 @@ fn the_readme_gets_a_vdisk_attached() -> Result<()> {
     Ok(())
 }
 
+/// The text files in `folder` and below it, less hidden ones and build output.
+fn texts(folder: &Path) -> Result<Vec<(PathBuf, String)>> {
+    let mut found = Vec::new();
+    for entry in folder.read_dir()? {
+        let entry = entry?;
+        let (name, path) = (entry.file_name(), entry.path());
+        if name == "target" || name.as_encoded_bytes().starts_with(b".") {
+            continue;
+        }
+        if entry.file_type()?.is_dir() {
+            found.extend(texts(&path)?);
+        } else if let Ok(text) = fs::read_to_string(&path) {
+            found.push((path, text));
+        }
+    }
+    Ok(found)
+}
+
+fn pages(folder: &Path) -> Result<Vec<(PathBuf, String)>> {
+    let mut pages = texts(folder)?;
+    pages.retain(|(path, _)| path.extension().is_some_and(|it| it == "md"));
+    Ok(pages)
+}
+
+/// The lines outside blocks of code.
+fn prose(page: &str) -> impl Iterator<Item = &str> {
+    page.split("```").step_by(2).flat_map(str::lines)
+}
+
 /// As GitHub names the headings.
 fn anchors(page: &str) -> Vec<String> {
-    let titles = page
-        .lines()
-        .filter(|line| line.starts_with('#'))
-        .map(|line| line.trim_start_matches(['#', ' ']));
-    let anchor = |title: &str| {
-        title
-            .to_lowercase()
-            .replace(' ', "-")
-            .replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
+    let anchor = |heading: &str| {
+        let title = heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-");
+        title.replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
     };
-    titles.map(anchor).collect()
+    prose(page).filter(|line| line.starts_with('#')).map(anchor).collect()
 }
 
 #[test]
-fn every_link_leads_somewhere_and_the_readme_leads_to_every_page() -> Result<()> {
-    let read = |path: &Path| fs::read_to_string(path).unwrap_or_default();
-    let docs = project().join("docs").read_dir()?.map(|entry| entry.unwrap().path());
-    let docs: Vec<PathBuf> = docs.filter(|path| path.extension() == Some("md".as_ref())).collect();
-    let others =
-        ["README.md", "bench/README.md", "fio-configs/README.md"].map(|it| project().join(it));
+fn every_link_leads_somewhere() -> Result<()> {
     let mut broken = Vec::new();
-    for page in docs.iter().chain(&others) {
-        for link in read(page)
-            .split("](")
-            .skip(1)
-            .filter_map(|rest| rest.split(')').next())
-            .filter(|it| !it.contains("://"))
-        {
+    for (path, page) in pages(project())? {
+        let rests = prose(&page).flat_map(|line| line.split("](").skip(1));
+        let links = rests.filter_map(|rest| rest.split(')').next());
+        for link in links.filter(|link| !link.contains("://")) {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
-            let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
-            if !target.exists()
-                || !anchor.is_empty() && !anchors(&read(&target)).iter().any(|it| it == anchor)
-            {
-                broken.push(format!("{}: {link}", page.display()));
+            let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
+            let known = anchors(&fs::read_to_string(&target).unwrap_or_default());
+            if !target.exists() || !anchor.is_empty() && !known.iter().any(|it| it == anchor) {
+                broken.push(format!("{}: {link}", path.display()));
             }
         }
     }
-    let readme = read(&others[0]);
-    let unlisted =
-        docs.iter().map(|page| format!("(docs/{})", page.file_name().unwrap().display()));
-    broken.extend(unlisted.filter(|link| !readme.contains(link)));
     assert_eq!(broken, [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn the_index_leads_to_every_page() -> Result<()> {
+    let docs = project().join("docs");
+    let index = fs::read_to_string(docs.join("README.md"))?;
+    for (path, _) in pages(&docs)? {
+        let page = path.strip_prefix(&docs)?.display().to_string();
+        assert!(page == "README.md" || index.contains(&format!("]({page})")), "it lacks {page}");
+    }
+    Ok(())
+}
+
+#[test]
+fn every_page_that_the_source_names_exists() -> Result<()> {
+    let mut missing = Vec::new();
+    for (path, text) in texts(project())? {
+        for word in text.split(|c: char| !c.is_ascii_alphanumeric() && !"/-_.".contains(c)) {
+            let Some(start) = word.find("docs/") else { continue };
+            let page = word[start..].trim_end_matches('.');
+            if page.ends_with(".md") && !project().join(page).exists() {
+                missing.push(format!("{}: {page}", path.display()));
+            }
+        }
+    }
+    assert_eq!(missing, [""; 0]);
     Ok(())
 }

@@ -29,8 +29,9 @@ pub fn refresh_pages(report: &Report, folder: &Path) -> Result<()> {
         let page = fs::read_to_string(&path).with_context(|| cannot_read(&path))?;
         for chart in &report.charts {
             let file = format!("{}.svg", chart.name);
-            if page.contains(&format!("]({file})")) {
-                write(&folder.join(file), chart.draw()?)?;
+            let mut links = page.split("](").skip(1).filter_map(|rest| rest.split(')').next());
+            if let Some(link) = links.find(|link| Path::new(link).ends_with(&file)) {
+                write(&folder.join(link), chart.draw()?)?;
             }
         }
         let fresh = report.tables.iter().fold(page.clone(), with_table);

@@ -13,7 +13,8 @@ pub enum Namespace {}
 
 impl Namespace {
     pub fn open(id: &TransportId, _: &DeviceOptions) -> Result<(Self, u64), DeviceError> {
-        let reason = "this build has no SPDK: build with `--features spdk`, as in docs/spdk.md";
+        let reason =
+            "this build has no SPDK: build with `--features spdk`, as in docs/guides/spdk.md";
         Err(DeviceError::Unsuitable { path: id.disk_name().into(), reason: reason.into() })
     }
 

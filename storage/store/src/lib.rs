@@ -4,7 +4,8 @@
 //! [`Store`], which turns its vDisks' reads and writes into [`DiskRequest`]s. The [`catalog`] keeps
 //! each vDisk's [`Root`], from which all of it can be found again.
 //!
-//! `docs/store.md` explains the design and the crash model, and `docs/format.md` the bytes.
+//! `docs/internals/store.md` explains the design and the crash model, and
+//! `docs/internals/format.md` the bytes.
 
 pub mod catalog;
 mod format;

@@ -69,7 +69,7 @@ fn a_guest_sees_no_error_when_the_owner_dies_or_any_node_is_drained_and_stopped(
 
 /// With the manual's own configuration.
 fn start_proxy(site: &Site) -> Result<Process> {
-    let manual = include_str!("../../../docs/attaching.md");
+    let manual = include_str!("../../../docs/guides/ha-kvm.md");
     let block = manual.split("```").find_map(|block| block.strip_prefix("haproxy"));
     let mut config = block.context("the manual has no proxy")?.to_owned();
     for (number, node) in (1..).zip(&site.nodes) {

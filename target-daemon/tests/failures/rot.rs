@@ -20,7 +20,7 @@ const FLIPS: usize = 500;
 const BLOCK_BYTES: u64 = 4096;
 const SLOT_BYTES: u64 = 4 * MIB;
 
-/// The things on a disk, as docs/format.md and docs/catalog.md have them.
+/// The things on a disk, as docs/internals/format.md and docs/internals/catalog.md have them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Part {
     Superblock,

@@ -78,7 +78,7 @@ fn check_contents(rig: &Rig) {
         ("usr/share/fish/vendor_completions.d/sidestep.fish", "-l scrub-interval"),
         ("usr/share/zsh/vendor-completions/_sidestep", "--scrub-interval"),
         ("usr/share/sidestep/fio-configs/iodepth-sweep.fio", "iodepth"),
-        ("usr/share/sidestep/docs/install.md", "systemctl"),
+        ("usr/share/sidestep/docs/guides/install.md", "systemctl"),
     ] {
         assert!(read(name).contains(text), "{name} lacks {text}");
     }

@@ -104,7 +104,7 @@ fn grafana_and_the_alerts_ask_for_metrics_that_exist_and_the_manual_has_them_all
     let [grafana, alerts, manual] = [
         "integrations/monitoring/grafana.json",
         "integrations/monitoring/alerts.yml",
-        "docs/monitoring.md",
+        "docs/reference/metrics.md",
     ]
     .map(|it| fs::read_to_string(in_project(it)).unwrap());
     let words = [&grafana, &alerts]

@@ -1,8 +1,8 @@
 //! The members and vDisks of a pool, replicated on its own disks.
 //!
 //! [`survey`] reads what a disk holds, [`Catalog::open`] or [`Catalog::create`] starts a term, and
-//! from then on the catalog hands out disk requests and takes their completions. `docs/catalog.md`
-//! has the byte layouts, and the reasons for the quorum rules.
+//! from then on the catalog hands out disk requests and takes their completions.
+//! `docs/internals/catalog.md` has the byte layouts, and the reasons for the quorum rules.
 
 mod assembly;
 mod cluster_membership;

@@ -1,4 +1,5 @@
-//! The bytes that the store keeps. `docs/format.md` describes them, and must change with them.
+//! The bytes that the store keeps. `docs/internals/format.md` describes them, and must change
+//! with them.
 
 mod layer;
 mod page;

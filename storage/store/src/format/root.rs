@@ -100,7 +100,7 @@ mod tests {
 
     #[test]
     fn the_documented_root_reads_back_unchanged() {
-        let manual = include_str!("../../../../docs/format.md");
+        let manual = include_str!("../../../../docs/internals/format.md");
         let json = manual.split("```").find_map(|part| part.strip_prefix("json")).unwrap();
         let root: Root = serde_json::from_str(json).unwrap();
         let documented: serde_json::Value = serde_json::from_str(json).unwrap();
