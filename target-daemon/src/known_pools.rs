@@ -8,11 +8,12 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use api::DiskSpec;
 use serde::{Deserialize, Serialize};
 use store::catalog::Fork;
 use uuid::Uuid;
 
-use crate::disks::{DiskSpec, names_same_disk};
+use crate::disks::names_same_disk;
 use crate::state_dir::StateDir;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

@@ -1,6 +1,5 @@
 //! A block storage target that steps around slow disks.
 
-mod api;
 mod cli;
 mod client;
 mod config;
@@ -9,6 +8,7 @@ mod daemon;
 mod demo_cluster;
 mod disks;
 mod doctor;
+mod failure;
 mod generate;
 mod io_flusher;
 mod known_pools;
@@ -16,7 +16,6 @@ mod latency;
 mod loopback;
 mod output;
 mod peering;
-mod printable;
 mod probe;
 mod shard;
 mod state_dir;
@@ -27,8 +26,8 @@ mod units;
 
 use std::process::ExitCode;
 
+use ::api::{self, printable};
 use cli::{Cli, Command};
-use printable::printable;
 use state_dir::StateDir;
 
 /// As clap exits with.

@@ -3,8 +3,7 @@
 use std::io::{self, ErrorKind, Write};
 
 use anyhow::Result;
-
-use crate::printable::printable_lines;
+use api::printable_lines;
 
 #[derive(Debug, thiserror::Error)]
 #[error("standard output is closed")]

@@ -2,9 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use api::Protocol;
 use rustix::net::{self, AddressFamily, SocketType, netdevice};
-
-use crate::api::Protocol;
 
 /// `port` is the default. An IPv6 address may have a zone, by name or by number.
 pub fn parse_address(text: &str, port: u16) -> Result<SocketAddr, String> {

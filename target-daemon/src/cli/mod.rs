@@ -3,6 +3,7 @@
 mod address;
 mod cluster;
 mod generate;
+mod settings;
 mod vdisk;
 mod watching;
 
@@ -10,6 +11,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use api::{DiskName, DiskSpec, OrOff};
 use clap::{Args, Parser, Subcommand};
 
 use placement_core::{Policy, Sampler};
@@ -17,8 +19,8 @@ use placement_core::{Policy, Sampler};
 pub use self::address::Advertised;
 use self::address::{parse_address, parse_advertised, parse_listener};
 pub use self::cluster::{ClusterOptions, DemoOptions, NodeCommand};
-use crate::api::{DiskName, OrOff, or_off, replica_count};
-use crate::disks::DiskSpec;
+use self::settings::{or_off, replica_count};
+use crate::disks::{named_disk, parse_disk_spec};
 use crate::units::{parse_cores, parse_period, parse_size};
 pub use generate::Artifact;
 pub use vdisk::{Consent, ImageToImport, Secrets, VdiskCommand};
@@ -72,7 +74,7 @@ pub struct ServeOptions {
     pub config: Option<PathBuf>,
     /// PATH[,size=SIZE][,tier=NAME][,flush=never], mem:SIZE or spdk:TRANSPORT-ID; repeat it for each
     /// disk [default: a demo pool in DIR]
-    #[arg(long = "disk", value_name = "SPEC")]
+    #[arg(long = "disk", value_name = "SPEC", value_parser = parse_disk_spec)]
     pub disks: Vec<DiskSpec>,
     /// How long a start waits for a disk that was in service and is absent
     #[arg(long, value_name = "PERIOD|off", default_value = "10s", value_parser = or_off(parse_period))]
@@ -85,7 +87,7 @@ pub struct ServeOptions {
     pub replicas: Option<usize>,
     /// Goes before each vDisk's name in its NQN and IQN, so that hosts can tell pools apart; a new pool
     /// or cluster remembers it [default: none]
-    #[arg(long, value_name = "PREFIX", value_parser = crate::api::parse_name_prefix)]
+    #[arg(long, value_name = "PREFIX", value_parser = parse_name_prefix)]
     pub name_prefix: Option<String>,
     /// How disks are chosen: live, uniform, additive, multiplicative, or in a cluster bid
     #[arg(long, default_value_t)]
@@ -162,6 +164,7 @@ pub enum DiskCommand {
     /// Add a blank disk, or bring back a member that is missing or has failed
     Add {
         /// PATH[,size=SIZE][,tier=NAME][,flush=never] or mem:SIZE
+        #[arg(value_parser = parse_disk_spec)]
         spec: DiskSpec,
         /// In a cluster, the node that has it [default: this one]
         #[arg(long, value_name = "NAME")]
@@ -211,5 +214,13 @@ pub struct Waiting {
 }
 
 fn parse_disk_name(text: &str) -> Result<DiskName, String> {
-    Ok(DiskName { typed: text.into(), absolute: DiskSpec::named(text)?.name })
+    Ok(DiskName { typed: text.into(), absolute: named_disk(text)?.name })
+}
+
+/// The empty prefix stands for none. With the longest of each, an NQN is within its 223 bytes.
+fn parse_name_prefix(text: &str) -> api::Result<String> {
+    if !text.is_empty() {
+        api::check_name(text, "prefix")?;
+    }
+    Ok(text.into())
 }

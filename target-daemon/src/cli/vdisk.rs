@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
+use api::ImageName;
 use clap::{Args, Subcommand};
 
 use super::Waiting;
-use crate::api::{ImageName, NewVdisk, Settings};
+use super::settings::{NewVdiskOptions, SettingsOptions};
 use crate::units::parse_size;
 
 #[derive(Subcommand)]
@@ -13,7 +14,7 @@ pub enum VdiskCommand {
     /// Make a thin vDisk and serve it
     Create {
         #[command(flatten)]
-        new: NewVdisk,
+        new: NewVdiskOptions,
         /// Such as 10G; every unit is a power of 1024
         #[arg(long, value_parser = parse_size)]
         size: u64,
@@ -29,7 +30,7 @@ pub enum VdiskCommand {
     Set {
         name: String,
         #[command(flatten)]
-        settings: Settings,
+        settings: SettingsOptions,
         #[command(flatten)]
         waiting: Waiting,
     },
@@ -57,7 +58,7 @@ pub enum VdiskCommand {
         #[arg(value_name = "NAME@SNAP", value_parser = ImageName::parse_snapshot)]
         source: ImageName,
         #[command(flatten)]
-        new: NewVdisk,
+        new: NewVdiskOptions,
     },
     /// Return a vDisk to a snapshot's contents, and lose what it holds now
     Rollback {
@@ -69,7 +70,7 @@ pub enum VdiskCommand {
     /// Make a vDisk from a raw image; holes and zeros take no space
     Import {
         #[command(flatten)]
-        new: NewVdisk,
+        new: NewVdiskOptions,
         #[command(flatten)]
         image: ImageToImport,
     },

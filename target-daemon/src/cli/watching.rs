@@ -4,10 +4,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use api::{DiskName, LatencySource};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, value_parser};
 
 use super::{Consent, HTTP_PORT, parse_address, parse_disk_name};
-use crate::api::{DiskName, LatencySource};
 use crate::units::{parse_period, parse_size};
 
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
@@ -45,7 +46,7 @@ pub struct HistOptions {
     #[arg(long, value_name = "NAME")]
     pub vdisk: Option<String>,
     /// Who timed the requests
-    #[arg(long, default_value = "target")]
+    #[arg(long, default_value = "target", value_parser = latency_source())]
     pub source: LatencySource,
     #[command(flatten)]
     pub output: HistOutput,
@@ -127,4 +128,11 @@ fn parse_interval(text: &str) -> Result<Duration, String> {
     let interval =
         Some(parse_period(text)?).filter(|it| (MIN_INTERVAL..=MAX_INTERVAL).contains(it));
     interval.ok_or_else(|| "give a period from 100ms to 366d".into())
+}
+
+fn latency_source() -> impl TypedValueParser<Value = LatencySource> {
+    let kernel = "The block layer, through the eBPF probes: every process's requests";
+    let sources = [("kernel", kernel), ("target", "The daemon's own timings")];
+    PossibleValuesParser::new(sources.map(|(name, help)| PossibleValue::new(name).help(help)))
+        .map(|name| if name == "kernel" { LatencySource::Kernel } else { LatencySource::Target })
 }

@@ -7,12 +7,12 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use api::{Conversation, Exported, ImageName, Piece, Progress, Request};
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::meter::Meter;
 use super::{Client, confirm};
-use crate::api::{Conversation, Exported, ImageName, Piece, Progress, Request};
 use crate::cli::Consent;
 use crate::units::show_size;
 
@@ -120,7 +120,7 @@ fn receive_image(
         meter.show("exporting", Some(Progress { done_bytes: piece.offset, total_bytes }));
         write(piece)?;
     }
-    daemon.await_reply()
+    Ok(daemon.await_reply()?)
 }
 
 impl Client {
@@ -130,7 +130,7 @@ impl Client {
         }
         let failure = || format!("cannot write {}", path.display());
         let draft = check_destination(path, consent).and_then(Draft::new).with_context(failure)?;
-        let mut daemon = self.converse()?;
+        let mut daemon = self.dir.client().connect()?;
         let size_bytes = daemon.ask(&Request::VdiskExport { image: image.clone() })?;
         draft.file.set_len(size_bytes).with_context(failure)?;
         let exported = receive_image(&mut daemon, size_bytes, |Piece { offset, data }| {
@@ -147,7 +147,7 @@ impl Client {
     fn export_to_stdout(&self, image: ImageName) -> Result<()> {
         ensure!(!io::stdout().is_terminal(), "standard output is a terminal: redirect it");
         let mut out = File::from(std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned()?);
-        let (mut daemon, mut position) = (self.converse()?, 0);
+        let (mut daemon, mut position) = (self.dir.client().connect()?, 0);
         let size_bytes = daemon.ask(&Request::VdiskExport { image })?;
         receive_image(&mut daemon, size_bytes, |Piece { offset, data }| {
             let zeros = io::repeat(0).take(offset.saturating_sub(position));

@@ -4,9 +4,9 @@ use std::io::{self, IsTerminal, Write};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use api::{Progress, printable};
+
 use super::tables;
-use crate::api::Progress;
-use crate::printable::printable;
 
 const POLL_PERIOD: Duration = Duration::from_millis(100);
 /// How often progress is shown where a line cannot be redrawn.

@@ -18,17 +18,14 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use api::{DiskView, Histograms, LatencySource, MemberState, Request, Status, printable, word};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::api::{
-    Conversation, DiskView, Histograms, LatencySource, MemberState, Request, Status, word,
-};
 use crate::cli::{Consent, DiskCommand, HistOptions, Question, Waiting};
 use crate::latency::Latencies;
 use crate::latency::series::Series;
 use crate::output::{print, print_data};
-use crate::printable::printable;
 use crate::state_dir::StateDir;
 use crate::ticker::Ticker;
 use meter::Meter;
@@ -58,11 +55,7 @@ impl Client {
     }
 
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
-        self.converse()?.ask(request)
-    }
-
-    fn converse(&self) -> Result<Conversation> {
-        self.dir.connect().map(Conversation::new)
+        Ok(self.dir.client().ask(request)?)
     }
 
     fn status(&self) -> Result<Status> {

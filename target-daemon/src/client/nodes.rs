@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
-use cluster::Loss;
+use api::{
+    LossView, NodeState, NodeView, PathView, RemovalView, Request, Status, VdiskState, printable,
+    word,
+};
 use serde::Serialize;
 
 use super::meter::Meter;
 use super::tables::{NOTHING, table};
 use super::{Client, confirm};
-use crate::api::{NodeState, NodeView, PathView, RemovalView, Request, Status, VdiskState, word};
 use crate::cli::NodeCommand;
-use crate::printable::printable;
 use crate::system::unix_seconds;
 use crate::units::{show_count, show_seconds, show_size};
 
@@ -134,7 +135,7 @@ impl Client {
 
 fn removal(RemovalView { node, lost, damaged }: &RemovalView) -> String {
     let mut lines = vec![format!("Removed node {}.", node.name)];
-    for Loss { vdisk, back_to_unix_seconds, snapshots } in lost {
+    for LossView { vdisk, back_to_unix_seconds, snapshots } in lost {
         lines.push(match back_to_unix_seconds.map(|then| unix_seconds().saturating_sub(then)) {
             Some(age) => format!(
                 "vDisk {vdisk} is back at its state of {} ago, and has lost all writes since: \

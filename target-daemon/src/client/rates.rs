@@ -3,10 +3,10 @@
 use std::time::Instant;
 
 use anyhow::Result;
+use api::{DiskView, IoCounts, Request, Status, VdiskView};
 use serde::Serialize;
 
 use super::Client;
-use crate::api::{DiskView, IoCounts, Request, Status, VdiskView};
 
 pub struct Look {
     pub status: Status,

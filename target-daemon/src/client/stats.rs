@@ -4,15 +4,14 @@ use std::collections::BTreeSet;
 use std::io::{self, Write};
 
 use anyhow::{Result, ensure};
+use api::{DiskView, IoCounts, printable, word};
 use serde::Serialize;
 
 use super::Client;
 use super::rates::{Interval, Rates};
 use super::tables::{self, NOTHING, table};
-use crate::api::{DiskView, IoCounts, word};
 use crate::cli::StatsOptions;
 use crate::output::{print, print_data};
-use crate::printable::printable;
 use crate::system::unix_time;
 use crate::ticker::{Tick, Ticker};
 use crate::units::show_size;

@@ -2,12 +2,11 @@
 
 use std::net::SocketAddr;
 
-use store::ScrubReport;
-
-use crate::api::{
-    DiskView, MemberState, NodeState, Progress, Request, ScrubStatus, Status, TierView, word,
+use api::{
+    DiskView, MemberState, NodeState, Progress, Request, ScrubReport, ScrubStatus, Status,
+    TierView, printable, word,
 };
-use crate::printable::printable;
+
 use crate::system::unix_seconds;
 use crate::units::{show_count, show_micros, show_seconds, show_size};
 

@@ -1,11 +1,9 @@
 //! vDisks and snapshots, for people.
 
-use vdisk::Limits;
+use api::{Authentication, HostView, Limits, SnapshotView, Status, VdiskView, printable, word};
 
 use super::tables::{NOTHING, table};
-use crate::api::{Authentication, HostView, SnapshotView, Status, VdiskView, word};
 use crate::disks::tiers::ANY_TIER;
-use crate::printable::printable;
 use crate::system::unix_seconds;
 use crate::units::{show_count, show_seconds, show_size};
 
@@ -100,7 +98,7 @@ pub fn vdisk(vdisk: &VdiskView) -> String {
     rows.extend(vdisk.snapshots.iter().map(|it| ("Snapshot", format!("{}, {}", it.name, age(it)))));
     rows.extend(admitted(vdisk).map(|line| ("Allowed", line)));
     rows.extend(attached(&vdisk.hosts));
-    rows.extend(vdisk.reservations.kind.map(|kind| ("Reserved", word(kind).replace('_', " "))));
+    rows.extend(vdisk.reservations.kind.iter().map(|kind| ("Reserved", kind.replace('_', " "))));
     rows.extend(vdisk.reservations.registrants.iter().map(|it| {
         let role = if it.is_holder { ", holder" } else { "" };
         ("Registered", format!("{} with key {}{role}", it.initiator, it.key))
@@ -121,7 +119,7 @@ fn limits(limits: Limits) -> String {
     let iops = limits.iops.map(|iops| format!("{iops} IOPS"));
     let bandwidth = limits.bytes_per_second.map(|bytes| format!("{}/s", show_size(bytes)));
     let rates = Vec::from_iter(iops.into_iter().chain(bandwidth)).join(" and ");
-    match limits.is_none() {
+    match rates.is_empty() {
         true => "none".into(),
         false => format!("{rates}, with a burst of {} s", limits.burst_ms as f64 / 1e3),
     }

@@ -4,10 +4,10 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use api::{AccessChange, ImageName, Request, SecretChange, SnapshotView, VdiskView};
 
 use super::meter::Meter;
 use super::{Client, confirm, secret, vdisk_tables as tables};
-use crate::api::{AccessChange, ImageName, Request, SecretChange, SnapshotView, VdiskView};
 use crate::cli::{Consent, Secrets, VdiskCommand};
 use crate::units::{show_count, show_size};
 
@@ -15,12 +15,12 @@ impl Client {
     pub(super) fn vdisk(&self, command: VdiskCommand) -> Result<()> {
         match command {
             VdiskCommand::Create { new, size } => {
-                self.make_vdisk(&Request::VdiskCreate { new, size_bytes: size })
+                self.make_vdisk(&Request::VdiskCreate { new: new.into(), size_bytes: size })
             }
             VdiskCommand::Clone { source, new } => {
-                self.make_vdisk(&Request::VdiskClone { source, new })
+                self.make_vdisk(&Request::VdiskClone { source, new: new.into() })
             }
-            VdiskCommand::Import { new, image } => self.import(new, &image),
+            VdiskCommand::Import { new, image } => self.import(new.into(), &image),
             VdiskCommand::Export { image, file, consent } => self.export(image, &file, &consent),
             VdiskCommand::List => self.show(&self.vdisks()?[..], tables::vdisks),
             VdiskCommand::Show { image: ImageName { vdisk, snapshot: None } } => {
@@ -30,7 +30,7 @@ impl Client {
                 self.show(&self.find_snapshot(&image)?, tables::snapshot)
             }
             VdiskCommand::Set { name, settings, waiting } => {
-                let vdisk = self.ask(&Request::VdiskSet { name, settings })?;
+                let vdisk = self.ask(&Request::VdiskSet { name, settings: settings.into() })?;
                 self.show(&if waiting.wait { self.await_moves(vdisk)? } else { vdisk }, tables::set)
             }
             VdiskCommand::Move { name, node } => {
@@ -158,7 +158,7 @@ fn allowance(hosts: Vec<String>, secrets: &Secrets) -> Result<AccessChange> {
         "standard input can carry only one of the secrets: put the other in a file"
     );
     let change = |file, is_dropped, whose| match file {
-        Some(file) => secret::read(file, whose).map(SecretChange::Set),
+        Some(file) => secret::read(file, whose).map(|it| SecretChange::Set(it.expose().into())),
         None if is_dropped => Ok(SecretChange::Drop),
         None => Ok(SecretChange::Keep),
     };

@@ -3,20 +3,19 @@
 use std::fs;
 
 use anyhow::{Context, Error, Result, bail};
+use api::{DiskSpec, Progress, printable};
 use serde_json::json;
 
 use super::meter::Meter;
 use super::{Client, confirm};
-use crate::api::Progress;
 use crate::cli::Consent;
-use crate::disks::{DiskSpec, Unusable, describe, erase, names_same_disk, open_whole};
+use crate::disks::{Unusable, describe, erase, named_disk, names_same_disk, open_whole};
 use crate::known_pools::KnownPools;
-use crate::printable::printable;
 use crate::units::show_size;
 
 impl Client {
     pub(super) fn wipe(&self, path: &str, consent: &Consent) -> Result<()> {
-        let spec = DiskSpec::named(path).map_err(Error::msg)?;
+        let spec = named_disk(path).map_err(Error::msg)?;
         refuse_loop_backing(&spec)?;
         // The lock is held from here on, so the disk that is described is the one that is erased.
         let device = open_whole(&spec).map_err(Unusable::into_error)?;

@@ -5,13 +5,14 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use api::{DiskSpec, Medium};
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Arg, ArgAction, Command, CommandFactory, Id};
 use toml::Spanned;
 use toml::de::{DeString, DeValue};
 
 use crate::cli::Cli;
-use crate::disks::{DiskSpec, Medium};
+use crate::disks::parse_disk_spec;
 
 /// Flags of `serve` that say nothing of how to serve, or must not outlast one start.
 const NOT_KEYS: [&str; 3] = ["config", "help", "force-degraded"];
@@ -119,7 +120,7 @@ impl<'a> Syntax<'a> {
         let kind = flag.get_value_parser().type_id();
         let is_path = kind == TypeId::of::<PathBuf>()
             || kind == TypeId::of::<DiskSpec>()
-                && text.parse().is_ok_and(|spec: DiskSpec| spec.medium == Medium::Path);
+                && parse_disk_spec(&text).is_ok_and(|spec| spec.medium == Medium::Path);
         argument.push("=");
         argument.push(if is_path { self.folder.join(text) } else { text.into() });
         Ok(Some(argument))

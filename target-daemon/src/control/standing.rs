@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use placement_core::{DiskState, Transition};
+use placement_core::Transition;
 use tracing::{info, warn};
 
 use super::{Drive, Ledger};
@@ -11,17 +11,6 @@ use crate::api::Standing;
 /// What each shard last said of one disk.
 #[derive(Clone, Default)]
 pub struct Verdicts(HashMap<usize, Standing>);
-
-impl From<DiskState> for Standing {
-    fn from(state: DiskState) -> Self {
-        match state {
-            DiskState::Healthy => Self::Healthy,
-            DiskState::Returning => Self::Returning,
-            DiskState::Shunned => Self::Shunned,
-            _ => Self::Slow,
-        }
-    }
-}
 
 impl Verdicts {
     fn worst(&self) -> Standing {

@@ -1,11 +1,11 @@
 //! Allowing and denying hosts.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use api::{AccessChange, Protocol, SecretChange, VdiskView};
 use tracing::info;
-use vdisk::{Access, AllowedHost, Credentials};
+use vdisk::{Access, AllowedHost, Credentials, Secret};
 
 use super::Daemon;
-use crate::api::{AccessChange, Protocol, SecretChange, VdiskView};
 
 /// The limit of both NQNs and iSCSI names.
 const MAX_HOST_NAME_BYTES: usize = 223;
@@ -67,8 +67,8 @@ fn allow(
 ) -> Result<()> {
     let entry = access.hosts.iter_mut().find(|entry| entry.is_named(name));
     let old = entry.as_ref().and_then(|entry| entry.credentials.as_ref());
-    let target_secret = target_secret.apply(old.and_then(|it| it.target_secret.as_ref()));
-    let credentials = (host_secret.apply(old.map(|it| &it.host_secret)))
+    let target_secret = changed(target_secret, old.and_then(|it| it.target_secret.as_ref()));
+    let credentials = changed(host_secret, old.map(|it| &it.host_secret))
         .map(|host_secret| Credentials { host_secret, target_secret });
     let host = AllowedHost { name: name.into(), credentials };
     check_host(&host)?;
@@ -77,6 +77,14 @@ fn allow(
         None => access.hosts.push(host),
     }
     Ok(())
+}
+
+fn changed(change: &SecretChange, old: Option<&Secret>) -> Option<Secret> {
+    match change {
+        SecretChange::Keep => old.cloned(),
+        SecretChange::Drop => None,
+        SecretChange::Set(text) => Some(Secret::new(text.clone())),
+    }
 }
 
 fn check_host(host: &AllowedHost) -> Result<()> {

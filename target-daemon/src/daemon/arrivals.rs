@@ -6,6 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use api::{DiskSpec, Medium};
 use placement_core::DiskId;
 use store::DiskState;
 use tracing::{info, warn};
@@ -13,7 +14,7 @@ use uuid::Uuid;
 
 use super::Daemon;
 use super::search::Search;
-use crate::disks::{DiskSpec, Medium, Unusable, inspect_in_time, names_same_disk};
+use crate::disks::{Unusable, inspect_in_time, names_same_disk};
 use crate::known_pools::{KnownPool, KnownPools};
 use crate::units::show_size;
 

@@ -1,19 +1,19 @@
 //! How many disks and nodes can be lost now: what the data allows, and what the catalog does.
 
+use api::{CanLose, ClusterView, DiskView, Health, Status, VdiskView};
+use store::Root;
 use store::catalog::{Contents, VDisk};
 use store::geometry::MAX_REPLICAS;
-use store::{CanLose, Root};
 
 use super::problems::Problem;
 use super::views::Overview;
-use crate::api::{ClusterView, DiskView, Health, Status, VdiskView};
 
 impl Overview {
     /// Of its own groups. Nothing is known of a vDisk that is not open, unless it was never written.
     pub fn can_lose_of(&self, vdisk: &VDisk) -> CanLose {
         match self.activity(vdisk.id) {
-            Some(activity) => activity.store.can_lose,
-            None if vdisk.root == Root::default() => self.pool.can_lose(vdisk.replicas),
+            Some(activity) => can_lose(activity.store.can_lose),
+            None if vdisk.root == Root::default() => can_lose(self.pool.can_lose(vdisk.replicas)),
             None => CanLose::default(),
         }
     }
@@ -24,7 +24,10 @@ impl Overview {
         // In a cluster the other nodes may have vDisks.
         let is_empty = vdisks.is_empty() && cluster_membership.is_none();
         let new_data = self.pool.can_lose(if is_empty { *default_replicas } else { MAX_REPLICAS });
-        let data = vdisks.iter().map(|vdisk| self.can_lose_of(vdisk)).fold(new_data, CanLose::min);
+        let data = vdisks
+            .iter()
+            .map(|vdisk| self.can_lose_of(vdisk))
+            .fold(can_lose(new_data), CanLose::min);
         // The store still counts on a disk that hangs.
         let hung = disks.iter().filter(|disk| disk.hung).count();
         let nodes = data.nodes.saturating_sub(hung.min(1));
@@ -33,12 +36,17 @@ impl Overview {
     }
 }
 
+pub fn can_lose(store::CanLose { disks, nodes }: store::CanLose) -> CanLose {
+    CanLose { disks, nodes }
+}
+
 /// Call once the vDisks of all nodes are in, with those that no node serves.
 pub fn settle_can_lose(status: &mut Status) {
     let each = status.vdisks.iter().map(|vdisk| vdisk.can_lose);
     status.can_lose = each.fold(status.can_lose, CanLose::min);
     if status.vdisks.is_empty() {
-        status.can_lose = status.can_lose.with_replicas(status.default_replicas);
+        let spare = status.default_replicas.saturating_sub(1);
+        status.can_lose = status.can_lose.min(CanLose { disks: spare, nodes: spare });
     }
 }
 

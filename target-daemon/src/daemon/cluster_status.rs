@@ -3,20 +3,19 @@
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
+use api::{
+    CanLose, ClusterView, DiskView, Health, NodeReport, NodeState, NodeView, Request, Status,
+    VdiskState, VdiskView,
+};
 use cluster::records::{NodeNumber, NodeRecord, NodeStage};
-use store::CanLose;
 use store::catalog::Stage;
 use store::geometry::SLOT_BYTES;
 
 use super::Daemon;
-use super::can_lose::settle_can_lose;
+use super::can_lose::{can_lose, settle_can_lose};
 use super::problems::{Problem, conclude};
 use super::status::{add_written, summarize, total_progress};
 use super::views::Overview;
-use crate::api::{
-    ClusterView, DiskView, Health, NodeReport, NodeState, NodeView, Request, Status, VdiskState,
-    VdiskView,
-};
 use crate::control::Ledger;
 use crate::shard::Freshness;
 
@@ -70,7 +69,7 @@ impl Daemon {
             .filter_map(|it| Some((it.number, it.report.as_ref()?.dependable_disks.clone())))
             .collect();
         self.control.call(move |ledger| {
-            let bound = ledger.view().can_lose(|node| answers.get(&node).cloned());
+            let bound = can_lose(ledger.view().can_lose(|node| answers.get(&node).cloned()));
             match ledger.ownership().etcd_trouble() {
                 Some(_) => CanLose { nodes: 0, ..bound },
                 None => bound,

@@ -4,10 +4,8 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Error, Result};
+use api::{DiskSpec, NewVdisk};
 use store::geometry::MIN_DISK_BYTES;
-
-use crate::api::NewVdisk;
-use crate::disks::DiskSpec;
 
 const DISKS: u64 = 4;
 const MAX_DISK_BYTES: u64 = 4 << 30;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow, bail, ensure};
+use api::{DiskSpec, Medium};
 use placement_core::DiskId;
 use store::catalog::{Catalog, Condition, Contents, Findings, Fork, Member, Refusal};
 use tracing::warn;
@@ -13,7 +14,7 @@ use super::gathering::{Find, Gathering};
 use super::members::check_replicas;
 use crate::cli::ServeOptions;
 use crate::disks::tiers::{self, Placed};
-use crate::disks::{Candidate, DiskSpec, Medium, Unusable, names_same_disk};
+use crate::disks::{Candidate, Unusable, names_same_disk};
 use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
 

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use api::{DiskName, DiskView, VdiskView};
 use placement_core::DiskId;
 use store::catalog::Role;
 
 use super::Daemon;
 use super::settings::check_pin;
-use crate::api::{DiskName, DiskView, VdiskView};
 use crate::control::{Drive, Ledger};
 
 /// Erasing a large disk takes longer, and goes on after the command.

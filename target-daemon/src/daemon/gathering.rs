@@ -7,14 +7,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use api::{DiskSpec, Medium};
 use store::catalog::{Contents, Findings, Member};
 use tracing::info;
 use uuid::Uuid;
 
 use super::search::{Present, Search, is_memory};
-use crate::disks::{
-    Candidate, DiskSpec, Medium, Unusable, inspect_all, is_device_name, names_same_disk,
-};
+use crate::disks::{Candidate, Unusable, inspect_all, is_device_name, named_disk, names_same_disk};
 use crate::known_pools::KnownPool;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(250);
@@ -168,14 +167,14 @@ impl Gathering {
             let given = self.finds.iter().map(|it| it.spec.name.clone());
             let paths: Vec<_> = given.chain(known.added.iter().cloned()).collect();
             let found = self.search.disks_of(known.uuid, &paths).into_iter();
-            return found.filter_map(|(path, _)| DiskSpec::named(&path).ok()).collect();
+            return found.filter_map(|(path, _)| named_disk(&path).ok()).collect();
         };
         let present = self.present(pool);
         let located = self.search.locate(pool, &contents, &present).into_iter().map(|it| it.1);
         let unseen = contents.members.iter().filter(|member| {
             self.search.is_wanted(member) && present.iter().all(|it| it.0 != member.uuid)
         });
-        let namespaces = unseen.filter_map(|member| DiskSpec::named(&member.path).ok());
+        let namespaces = unseen.filter_map(|member| named_disk(&member.path).ok());
         located.chain(namespaces.filter(|spec| spec.medium == Medium::Spdk)).collect()
     }
 

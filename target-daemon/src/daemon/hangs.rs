@@ -6,6 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use api::{DiskName, DiskView, Request};
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
 use store::time::SECOND;
@@ -13,7 +14,6 @@ use tracing::warn;
 
 use super::Daemon;
 use super::draining::steady_drive;
-use crate::api::{DiskName, DiskView, Request};
 use crate::control::{HANG_NS, Phase};
 
 const PERIOD: Duration = Duration::from_millis(250);

@@ -1,13 +1,13 @@
 //! Gathering the histograms that `hist` shows.
 
 use anyhow::{Result, anyhow, bail, ensure};
+use api::{DiskName, Histograms, LatencySource};
 use ebpf_probes::Watch;
 
 use placement_core::DiskId;
 
 use super::Daemon;
 use super::vdisks::find_vdisk;
-use crate::api::{DiskName, Histograms, LatencySource};
 use crate::latency::{Latencies, view};
 use crate::system::unix_seconds;
 

@@ -5,9 +5,9 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
+use api::printable;
 use serde::Serialize;
 
-use crate::printable::printable;
 use crate::stderr;
 
 const KEPT_EVENTS: usize = 100;

@@ -5,6 +5,7 @@ use std::fs;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use api::{DiskName, DiskSpec, DiskView};
 use io_engine::{Device, DeviceKind};
 use placement_core::DiskId;
 use store::catalog::{Event, Findings, Joiner, MembershipError, Refusal, Role, Ticket};
@@ -14,10 +15,9 @@ use uuid::Uuid;
 
 use super::Daemon;
 use super::draining::{check_not_missed, steady_drive};
-use crate::api::{DiskName, DiskView};
 use crate::control::{Attachment, Drive, Ledger};
 use crate::disks::{
-    Candidate, DiskSpec, Unusable, WIPE_ADVICE, check_blank, inspect_in_time, names_device, tiers,
+    Candidate, Unusable, WIPE_ADVICE, check_blank, inspect_in_time, names_device, tiers,
 };
 use crate::peering::commit_draft;
 use crate::system::random_uuid;

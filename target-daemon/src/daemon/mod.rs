@@ -40,16 +40,15 @@ use std::time::{Duration, Instant};
 use std::{process, thread};
 
 use anyhow::{Result, bail};
+use api::{Status, VdiskState, printable};
 use ebpf_probes::Probes;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{info, warn};
 
-use crate::api::{Status, VdiskState};
 use crate::cli::ServeOptions;
 use crate::control::Control;
 use crate::peering::Lease;
-use crate::printable::printable;
 use crate::shard::Shards;
 use crate::state_dir::StateDir;
 use crate::stderr;
@@ -85,7 +84,7 @@ struct Daemon {
 pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
     let log = log::Log::install()?;
     abort_on_panic();
-    let (_volume_epoch, listener) = dir.occupy()?;
+    let (_occupancy, listener) = dir.occupy()?;
     let http = http::listen(options.http)?;
     let daemon =
         startup::start(dir, options, http.as_ref().map(TcpListener::local_addr).transpose()?)?;

@@ -4,6 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use api::{LossView, NodeState, NodeView, PathView, RemovalView, Request, VdiskState, VdiskView};
 use cluster::View;
 use cluster::records::NodeStage;
 use store::catalog::Role;
@@ -14,7 +15,6 @@ use super::Daemon;
 use super::routing::find_node;
 use super::settings::USABLE_PERCENT;
 use super::vdisks::find_vdisk;
-use crate::api::{NodeState, NodeView, PathView, RemovalView, Request, VdiskState, VdiskView};
 use crate::control::{Drive, Ledger};
 use crate::peering::commit_draft;
 use crate::shard::Freshness;
@@ -152,7 +152,13 @@ impl Daemon {
             losses
                 .iter()
                 .for_each(|loss| warn!(node = name, ?loss, "gave up a vDisk's newest data"));
-            lost.extend(losses);
+            lost.extend(losses.into_iter().map(
+                |cluster::Loss { vdisk, back_to_unix_seconds, snapshots }| LossView {
+                    vdisk,
+                    back_to_unix_seconds,
+                    snapshots,
+                },
+            ));
         }
         damaged.retain(|vdisk| lost.iter().all(|loss| loss.vdisk != *vdisk));
         let number = node.number;

@@ -4,14 +4,13 @@ use std::net::SocketAddr;
 use std::thread;
 
 use anyhow::{Result, bail, ensure};
+use api::{DiskSpec, OrOff, Protocol};
 use placement_core::Policy;
 use store::StoreConfig;
 use store::catalog::Contents;
 
 use super::demo;
-use crate::api::{OrOff, Protocol};
 use crate::cli::{Advertised, ServeOptions};
-use crate::disks::DiskSpec;
 use crate::shard::PublicAddresses;
 use crate::state_dir::StateDir;
 use crate::units::{show_count, show_size};

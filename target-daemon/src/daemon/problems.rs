@@ -3,10 +3,10 @@
 
 use std::cmp::Reverse;
 
+use api::{Health, Status, VdiskState, VdiskView};
 use store::{Forecast, Pool};
 
 use super::can_lose::exposure;
-use crate::api::{Health, Status, VdiskState, VdiskView};
 use crate::units::{show_count, show_size};
 
 /// A line names so many vDisks or ranges, and the JSON has them all.

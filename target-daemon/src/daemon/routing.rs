@@ -7,12 +7,12 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use api::{Conversation, DiskName, ImageName, Request};
 use cluster::View;
 use cluster::records::{Key, NodeNumber, NodeStage};
 use serde::de::DeserializeOwned;
 
 use super::Daemon;
-use crate::api::{Conversation, DiskName, ImageName, Request};
 use crate::control::{Ledger, Phase};
 use crate::peering::{Purpose, check_room};
 

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use api::{DiskSpec, Medium};
 use store::catalog::{Condition, Contents, Findings, Member};
 use uuid::Uuid;
 
-use crate::disks::{DiskSpec, Labels, Medium, block_devices_sized, names_same_disk};
+use crate::disks::{Labels, block_devices_sized, named_disk, names_same_disk};
 
 /// A member that has been found, and its name.
 pub type Present = (Uuid, String);
@@ -70,7 +71,7 @@ impl Search {
                 None if self.is_wanted(member)
                     && !self.is_copy(pool, contents, present, member) =>
                 {
-                    found.extend(DiskSpec::named(path).map(|spec| (member.uuid, spec)));
+                    found.extend(named_disk(path).map(|spec| (member.uuid, spec)));
                 }
                 None => {}
             }
@@ -90,7 +91,7 @@ impl Search {
         let (path, findings) = matches.next()?;
         let is_named = *path == member.path || self.given_as(path).is_some();
         let is_alone = |spec| matches.all(|(other, _)| names_same_disk(&spec, other));
-        (is_named || DiskSpec::named(path).is_ok_and(is_alone) && !findings.is_old_copy(contents))
+        (is_named || named_disk(path).is_ok_and(is_alone) && !findings.is_old_copy(contents))
             .then_some(path.as_str())
     }
 
@@ -118,6 +119,6 @@ fn others_than(present: &[Present], mut paths: Vec<String>) -> Vec<String> {
     let is_other = |spec: DiskSpec| {
         spec.medium == Medium::Path && present.iter().all(|it| !names_same_disk(&spec, &it.1))
     };
-    paths.retain(|path| path.starts_with('/') && DiskSpec::named(path).is_ok_and(is_other));
+    paths.retain(|path| path.starts_with('/') && named_disk(path).is_ok_and(is_other));
     paths
 }

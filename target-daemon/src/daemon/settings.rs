@@ -3,13 +3,13 @@
 use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Result, ensure};
+use api::{Settings, VdiskView};
 use store::catalog::{Contents, VDisk};
 use store::geometry::SLOT_BYTES;
 use tracing::info;
 
 use super::Daemon;
 use super::members::check_replicas;
-use crate::api::{Settings, VdiskView};
 use crate::control::{Drive, Ledger};
 use crate::shard::VdiskId;
 use crate::units::{show_count, show_size};

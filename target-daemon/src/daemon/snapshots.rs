@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use api::{ImageName, NewVdisk, SnapshotView, VdiskView, check_name};
 use crossbeam_channel::RecvTimeoutError;
 use store::catalog::{Snapshot, VDisk};
 use tracing::info;
 
 use super::Daemon;
 use super::vdisks::{check_writable, find_image, find_vdisk};
-use crate::api::{ImageName, NewVdisk, SnapshotView, VdiskView, check_name};
 use crate::shard::{Image, Obstacle, Shards, VdiskId};
 use crate::system::{random_uuid, unix_seconds};
 

@@ -7,11 +7,12 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
+use api::{Conversation, Request};
 use serde_json::{Value, to_value};
 use tracing::{debug, warn};
 
 use super::{Daemon, routing};
-use crate::api::{Conversation, Request};
+use crate::failure::typed;
 use crate::shard::Freshness;
 use crate::system::spawn;
 
@@ -49,8 +50,10 @@ pub fn serve_peer(daemon: &Arc<Daemon>, stream: TcpStream) {
 fn converse(daemon: &Daemon, mut client: Conversation, is_from_peer: bool) -> Result<()> {
     client.stream().set_read_timeout(Some(CLIENT_TIMEOUT))?;
     client.stream().set_write_timeout(Some(CLIENT_TIMEOUT))?;
-    let routed =
-        client.await_request().and_then(|mut it| Ok((daemon.route(&mut it, is_from_peer)?, it)));
+    let routed = client
+        .await_request()
+        .map_err(anyhow::Error::from)
+        .and_then(|mut it| Ok((daemon.route(&mut it, is_from_peer)?, it)));
     let reply = match routed {
         Ok((Some(node), request)) => match daemon.relay(node, &request, &mut client) {
             Ok(()) => return Ok(()),
@@ -67,7 +70,7 @@ fn converse(daemon: &Daemon, mut client: Conversation, is_from_peer: bool) -> Re
         }
         Err(error) => Err(error),
     };
-    client.reply(reply)
+    Ok(client.reply(reply.map_err(typed))?)
 }
 
 fn execute(

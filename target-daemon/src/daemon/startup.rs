@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use api::{Medium, OrOff, Protocol};
 use ebpf_probes::Probes;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use store::Pool;
@@ -17,10 +18,9 @@ use super::disk_discovery::{DiskDiscovery, call_roll, known_pools, open_catalog}
 use super::joining::Membership;
 use super::members::joiner;
 use super::{Daemon, demo, hangs, plan};
-use crate::api::{OrOff, Protocol};
 use crate::cli::ServeOptions;
 use crate::control::Control;
-use crate::disks::{Medium, names_same_disk, tiers};
+use crate::disks::{names_same_disk, tiers};
 use crate::peering::Enrolment;
 use crate::shard::{Shards, ShardsConfig};
 use crate::state_dir::StateDir;

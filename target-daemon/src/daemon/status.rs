@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
+use api::{
+    Capacity, DiskView, Health, ProbeStatus, Progress, ScrubReport, ScrubStatus, Status, TierView,
+    VdiskView, Written, word,
+};
+use store::Pool;
 use store::geometry::SLOT_BYTES;
-use store::{Pool, Written};
 
 use super::Daemon;
 use super::can_lose::settle_can_lose;
 use super::problems::{Problem, conclude};
 use super::views::Overview;
-use crate::api::{
-    Capacity, DiskView, Health, ProbeStatus, Progress, ScrubStatus, Status, TierView, VdiskView,
-    word,
-};
 use crate::control::Scrubs;
 use crate::shard::Freshness;
 
@@ -103,7 +103,11 @@ impl Daemon {
         ScrubStatus {
             running,
             completed: scrubs.completed,
-            last: scrubs.last,
+            last: scrubs.last.map(|it| ScrubReport {
+                checked_bytes: it.checked_bytes,
+                mended_blocks: it.mended_blocks,
+                unreadable_blocks: it.unreadable_blocks,
+            }),
             next_due_unix_seconds,
         }
     }

@@ -5,6 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use api::{Conversation, Exported, ImageName, NewVdisk, Piece, VdiskView};
 use block::{BLOCK_BYTES, BlockError, MAX_ALLOCATION_BYTES, MAX_TRANSFER_BYTES};
 use crossbeam_channel::Receiver;
 use serde_json::{Value, to_value};
@@ -13,7 +14,6 @@ use tracing::{info, warn};
 
 use super::Daemon;
 use super::vdisks::{check_writable, find_image};
-use crate::api::{Conversation, Exported, ImageName, NewVdisk, Piece, VdiskView};
 use crate::shard::{Image, Shards, Transfer, VdiskId};
 
 const MAX_REQUESTS_IN_FLIGHT: usize = 64;
@@ -56,7 +56,7 @@ impl<'a> Pipeline<'a> {
 fn begin(client: &mut Conversation, first_reply: Value) -> Result<()> {
     client.stream().set_read_timeout(None)?;
     client.stream().set_write_timeout(None)?;
-    client.reply(Ok(first_reply))
+    Ok(client.reply(Ok(first_reply))?)
 }
 
 impl Daemon {
@@ -163,7 +163,9 @@ impl Daemon {
             maps.push(start, 0, Transfer::Allocation { offset: start, len });
             let (flags, mut offset) = (maps.pop()?.expect("one was pushed").data, start);
             let runs = flags.chunk_by(|a, b| (*a == 0) == (*b == 0));
-            for run in runs.flat_map(|run| run.chunks(MAX_TRANSFER_BYTES / BLOCK_BYTES)) {
+            for run in runs.flat_map(|run| {
+                run.chunks(MAX_TRANSFER_BYTES.min(api::MAX_PIECE_BYTES) / BLOCK_BYTES)
+            }) {
                 let len = (run.len() as u64 * BLOCK).min(size_bytes - offset);
                 if run[0] != 0 {
                     reads.push(offset, len, Transfer::Read { offset, len: len as usize });

@@ -2,13 +2,16 @@
 
 use std::collections::HashMap;
 
+use api::{
+    AllowedHostView, Authentication, ByteRange, HostView, Limits, RegistrantView, ReservationsView,
+    SnapshotView, VdiskState, VdiskTier, VdiskView, Written, export_name, word,
+};
 use store::catalog::{Snapshot, Source, Stage, VDisk};
 use store::{SnapshotId, TierUsage, Usage};
+use vdisk::reservation::Persistent;
+use vdisk::{AllowedHost, Initiator};
 
 use super::views::{Overview, io_counts};
-use crate::api::{
-    ByteRange, HostView, SnapshotView, VdiskState, VdiskTier, VdiskView, export_name,
-};
 use crate::control::Phase;
 use crate::shard::{VdiskActivity, VdiskId};
 
@@ -21,6 +24,30 @@ fn hosts(activity: Option<&VdiskActivity>, snapshot: Option<SnapshotId>) -> Vec<
         connections: it.connections,
     });
     hosts.collect()
+}
+
+fn allowed_host(host: &AllowedHost) -> AllowedHostView {
+    let authentication = match &host.credentials {
+        None => Authentication::None,
+        Some(credentials) if credentials.target_secret.is_none() => Authentication::OneWay,
+        Some(_) => Authentication::Mutual,
+    };
+    AllowedHostView { name: host.name.clone(), authentication }
+}
+
+fn reservations(table: &Persistent) -> ReservationsView {
+    let registrants = table.registrants.iter().map(|it| RegistrantView {
+        initiator: match &it.initiator {
+            Initiator::Nvme { host_id } => host_id.to_string(),
+            Initiator::Iscsi { name, isid, .. } => {
+                format!("{name},i,0x{}", isid.map(|byte| format!("{byte:02x}")).concat())
+            }
+        },
+        key: format!("{:#x}", it.key),
+        is_holder: table.is_holder(&it.initiator),
+    });
+    let kind = table.reservation.as_ref().map(|it| word(it.kind));
+    ReservationsView { registrants: registrants.collect(), kind }
 }
 
 impl Overview {
@@ -62,6 +89,10 @@ impl Overview {
         let sources = self.contents.lineage(vdisk.id).skip(1).filter_map(|it| self.activity(it.id));
         let snapshots = vdisk.named_snapshots();
         let export_name = export_name(&self.contents.name_prefix, &vdisk.name, None);
+        let vdisk::Limits { iops, bytes_per_second, burst_ms } = vdisk.limits;
+        let store::Written {
+            host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes, ..
+        } = store.written;
         VdiskView {
             name: vdisk.name.clone(),
             uuid: vdisk.uuid,
@@ -79,10 +110,10 @@ impl Overview {
             replicas: vdisk.replicas,
             tier: vdisk.tier.clone(),
             tiers: self.tier_usage(&store.tiers),
-            limits: vdisk.limits,
+            limits: Limits { iops, bytes_per_second, burst_ms },
             open_to_all: vdisk.access.open_to_all,
-            allowed_hosts: vdisk.access.hosts.iter().map(Into::into).collect(),
-            reservations: vdisk.reservations.clone().into(),
+            allowed_hosts: vdisk.access.hosts.iter().map(allowed_host).collect(),
+            reservations: reservations(&vdisk.reservations),
             hosts: hosts(activity, None),
             can_lose: self.can_lose_of(vdisk),
             degraded_groups: store.degraded_groups,
@@ -94,7 +125,7 @@ impl Overview {
             out_of_space: store.out_of_space,
             unreadable: unreadable.collect(),
             io: activity.map(|it| io_counts(it.counters, it.errors)).unwrap_or_default(),
-            written: store.written,
+            written: Written { host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes },
         }
     }
 

@@ -1,6 +1,7 @@
 //! Making, opening, growing and deleting vDisks.
 
 use anyhow::{Context, Result, ensure};
+use api::{ImageName, MIN_VDISK_BYTES, NewVdisk, VdiskView, check_name};
 use block::{BLOCK_BYTES, SECTOR_BYTES};
 use store::catalog::{Contents, Stage, VDisk};
 use store::geometry::MAX_VDISK_BYTES;
@@ -8,7 +9,6 @@ use tracing::info;
 
 use super::Daemon;
 use super::settings::{apply, check_placement};
-use crate::api::{ImageName, MIN_VDISK_BYTES, NewVdisk, VdiskView, check_name};
 use crate::control::{Ledger, Phase};
 use crate::shard::{Image, VdiskId};
 use crate::system::random_uuid;

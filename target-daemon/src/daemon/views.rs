@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use api::{DiskView, IoCounts, KernelView, MemberState, Progress, RequestsByPurpose, Standing};
 use cluster::records::NodeNumber;
 use ebpf_probes::{Direction, Watch};
 use placement_core::{DiskId, DiskReport};
@@ -11,9 +12,6 @@ use store::geometry::SLOT_BYTES;
 use store::{DiskState, Pool};
 
 use super::Daemon;
-use crate::api::{
-    DiskView, IoCounts, KernelView, MemberState, Progress, RequestsByPurpose, Standing,
-};
 use crate::control::{Drive, Phase};
 use crate::shard::{Counters, DiskActivity, Freshness, Report, VdiskActivity, VdiskId};
 

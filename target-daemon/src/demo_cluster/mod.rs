@@ -11,11 +11,11 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, bail};
+use api::{NewVdisk, Request, Status, VdiskView};
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use crate::api::{Conversation, NewVdisk, Request, Status, VdiskView};
 use crate::cli::DemoOptions;
 use crate::daemon::announce;
 use crate::state_dir::StateDir;
@@ -135,12 +135,12 @@ pub fn run(dir: &StateDir, options: &DemoOptions, json: bool) -> Result<()> {
     }
     nodes.iter_mut().try_for_each(Member::await_ready)?;
     spawn("socket", move || relay::run(&listener, states))?;
-    let converse = || dir.connect().map(Conversation::new);
+    let client = dir.client();
     if is_new {
         let new = NewVdisk { name: "demo".into(), ..NewVdisk::default() };
-        converse()?.ask::<VdiskView>(&Request::VdiskCreate { new, size_bytes: VDISK_BYTES })?;
+        client.ask::<VdiskView>(&Request::VdiskCreate { new, size_bytes: VDISK_BYTES })?;
     }
-    let status: Status = converse()?.ask(&Request::Status)?;
+    let status: Status = client.ask(&Request::Status)?;
     for node in nodes.iter().filter(|_| !json) {
         let _ = writeln!(
             io::stdout(),

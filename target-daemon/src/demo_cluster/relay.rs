@@ -4,27 +4,26 @@ use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::{fs, io, thread};
 
-use anyhow::anyhow;
+use api::{Conversation, err};
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::Signal;
 
-use crate::api::Conversation;
 use crate::state_dir::StateDir;
 use crate::system::spawn;
 
 pub fn run(listener: &UnixListener, mut nodes: Vec<StateDir>) {
     for client in listener.incoming().map_while(Result::ok) {
         let connect = |(index, node): (usize, &StateDir)| {
-            node.connect().ok().filter(|stream| !is_halted(stream)).map(|stream| (index, stream))
+            Some((index, node.client().connect().ok().filter(|it| !is_halted(it.stream()))?))
         };
-        let node = nodes.iter().enumerate().find_map(connect).map(|(index, stream)| {
+        let node = nodes.iter().enumerate().find_map(connect).map(|(index, node)| {
             // It goes first from now on, or a frozen node's backlog would fill.
             nodes.rotate_left(index);
-            stream
+            node
         });
         // If there is no thread, the client learns of it from the closed connection.
         _ = spawn("relay", move || match node {
-            Some(node) => splice(&client, &node),
+            Some(node) => splice(&client, node.stream()),
             None => refuse(Conversation::new(client)),
         });
     }
@@ -52,7 +51,9 @@ fn splice(mut client: &UnixStream, mut node: &UnixStream) {
 }
 
 fn refuse(mut client: Conversation) {
-    let reason =
-        anyhow!("none of the demo's nodes is running: stop `sidestep demo`, and start it again");
+    let reason = err!(
+        NotRunning,
+        "none of the demo's nodes is running: stop `sidestep demo`, and start it again"
+    );
     _ = client.await_request().and_then(|_| client.reply(Err(reason)));
 }

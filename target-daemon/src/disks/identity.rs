@@ -6,9 +6,10 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
+use api::{DiskSpec, Medium};
 use io_engine::Device;
 
-use super::{DiskSpec, Medium};
+use super::{named_disk, transport_id};
 
 /// What two names of one disk have in common.
 #[derive(PartialEq, Eq, Hash)]
@@ -28,7 +29,7 @@ impl Identity {
     }
 
     fn named_by(spec: &DiskSpec) -> Self {
-        if let Some(id) = spec.transport_id() {
+        if let Some(id) = transport_id(spec) {
             return Self::Nvme(id.place());
         }
         let path = &spec.name;
@@ -48,7 +49,7 @@ pub fn names_device(spec: &DiskSpec, device: &Device) -> bool {
 /// Whether `spec` leads to the disk that a pool knows as `name`.
 pub fn names_same_disk(spec: &DiskSpec, name: &str) -> bool {
     let is_same = |other| Identity::named_by(&other) == Identity::named_by(spec);
-    spec.name == name || DiskSpec::named(name).is_ok_and(is_same)
+    spec.name == name || named_disk(name).is_ok_and(is_same)
 }
 
 pub(super) fn refuse_repeats(specs: &[DiskSpec]) -> Result<()> {

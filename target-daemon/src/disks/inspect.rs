@@ -8,6 +8,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow};
+use api::{DiskSpec, Medium};
 use crossbeam_channel::Receiver;
 use io_engine::{Device, DeviceError, DeviceOptions, TransportId};
 use store::catalog::{BLANK_MARGIN_BYTES, Findings, Label, Refusal, survey};
@@ -17,7 +18,7 @@ use super::blank::WIPE_ADVICE;
 use super::identity::refuse_repeats;
 use super::labels::read_label;
 use super::signatures::{recognise_end, recognise_start};
-use super::{DiskSpec, Medium};
+use super::transport_id;
 use crate::units::show_size;
 
 /// Long enough for a hard disk to spin up.
@@ -90,7 +91,7 @@ impl Candidate {
 fn open(spec: &DiskSpec, create_bytes: Option<u64>) -> Result<Device, DeviceError> {
     let mut options = DeviceOptions::default();
     (options.create_bytes, options.flush) = (create_bytes, spec.flush);
-    match spec.transport_id() {
+    match transport_id(spec) {
         Some(id) => Device::open_spdk(&id, &options),
         None => Device::open(Path::new(&spec.name), &options),
     }
@@ -99,7 +100,7 @@ fn open(spec: &DiskSpec, create_bytes: Option<u64>) -> Result<Device, DeviceErro
 /// Inspects the disks side by side, and gives up on those that hang.
 pub fn inspect_all(specs: &[DiskSpec]) -> Result<Vec<Result<Candidate, Unusable>>> {
     refuse_repeats(specs)?;
-    specs.iter().filter_map(DiskSpec::transport_id).for_each(|id| Device::expect_spdk(&id));
+    specs.iter().filter_map(transport_id).for_each(|id| Device::expect_spdk(&id));
     let deadline = Instant::now() + TIMEOUT;
     let start = |spec: &DiskSpec| {
         let spec = spec.clone();

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::{DiskSpec, Medium};
+use api::{DiskSpec, Medium};
 
 /// Hypervisors' SCSI disks, which say that they rotate whatever is under them.
 const VIRTUAL_VENDORS: [&str; 5] = ["QEMU", "VMware", "Msft", "VBOX", "Google"];

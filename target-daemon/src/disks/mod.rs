@@ -9,6 +9,7 @@ mod signatures;
 mod spec;
 pub mod tiers;
 
+pub use api::DiskSpec;
 pub use blank::{WIPE_ADVICE, check_blank, erase};
 pub use identity::{names_device, names_same_disk};
 pub use inspect::{
@@ -16,4 +17,4 @@ pub use inspect::{
 };
 pub use labels::{Labels, block_devices_sized};
 use media::Media;
-pub use spec::{DiskSpec, Medium};
+pub use spec::{named_disk, parse_disk_spec, transport_id};

@@ -1,9 +1,7 @@
 //! `PATH[,size=SIZE][,tier=NAME][,flush=never]`, `mem:SIZE` and `spdk:TRANSPORT-ID`.
 
-use std::str::FromStr;
-
+use api::{DiskSpec, Medium};
 use io_engine::TransportId;
-use serde::{Deserialize, Serialize};
 use store::geometry::MIN_DISK_BYTES;
 
 use super::tiers::ANY_TIER;
@@ -11,84 +9,50 @@ use crate::units::{parse_size, show_size};
 
 const MAX_TIER_BYTES: usize = 32;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Medium {
-    /// A block device or a file.
-    Path,
-    Memory,
-    /// An NVMe namespace that SPDK drives.
-    Spdk,
+/// A path or a transport id, with no options.
+pub fn named_disk(name: &str) -> Result<DiskSpec, String> {
+    let Some(id) = name.strip_prefix(TransportId::PREFIX) else { return DiskSpec::at(name) };
+    Ok(DiskSpec::new(Medium::Spdk, id.parse::<TransportId>()?.disk_name()))
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DiskSpec {
-    pub medium: Medium,
-    /// An absolute path, `mem:SIZE`, or `spdk:TRANSPORT-ID` in its one spelling.
-    pub name: String,
-    pub size_bytes: Option<u64>,
-    pub tier: Option<String>,
-    pub flush: bool,
+pub fn transport_id(spec: &DiskSpec) -> Option<TransportId> {
+    spec.name.strip_prefix(TransportId::PREFIX)?.parse().ok()
 }
 
-impl DiskSpec {
-    /// A path or a transport id, with no options.
-    pub fn named(name: &str) -> Result<Self, String> {
-        let Some(id) = name.strip_prefix(TransportId::PREFIX) else { return Self::at(name) };
-        let name = id.parse::<TransportId>()?.disk_name();
-        Ok(Self { medium: Medium::Spdk, name, size_bytes: None, tier: None, flush: true })
+pub fn parse_disk_spec(text: &str) -> Result<DiskSpec, String> {
+    // Options are taken from the right, so that a path may hold commas.
+    let (mut place, mut options) = (text, Vec::new());
+    while let Some((rest, option)) = place.rsplit_once(',')
+        && let Some((key, value)) = option.split_once('=').filter(|it| !it.0.contains('/'))
+    {
+        options.push((key.trim(), value.trim()));
+        place = rest;
     }
-
-    pub fn transport_id(&self) -> Option<TransportId> {
-        self.name.strip_prefix(TransportId::PREFIX)?.parse().ok()
-    }
-
-    /// A relative `path` starts at this process's working folder.
-    pub fn at(path: impl AsRef<std::path::Path>) -> Result<Self, String> {
-        let path = std::path::absolute(path).map_err(|error| error.to_string())?;
-        let name = path.to_str().ok_or_else(|| format!("{} is not UTF-8", path.display()))?.into();
-        Ok(Self { medium: Medium::Path, name, size_bytes: None, tier: None, flush: true })
-    }
-
-    fn set_option(&mut self, key: &str, value: &str) -> Result<(), String> {
-        match key {
-            "size" if self.medium == Medium::Spdk => {
-                return Err("size= is for new files: an NVMe namespace has its own".into());
-            }
-            "size" if self.size_bytes.is_some() => return Err("the size is given twice".into()),
-            "size" => self.size_bytes = Some(parse_disk_size(value)?),
-            "tier" => self.tier = Some(parse_tier(value)?),
-            "flush" if value == "never" => self.flush = false,
-            "flush" => return Err(format!("flush can only be 'never', not '{value}'")),
-            _ => return Err(format!("'{key}' is no disk option: use size, tier or flush")),
+    let mut spec = match place.strip_prefix("mem:") {
+        Some(size) => {
+            let size_bytes = Some(parse_disk_size(size)?);
+            DiskSpec { size_bytes, ..DiskSpec::new(Medium::Memory, place.into()) }
         }
-        Ok(())
-    }
+        None if place.is_empty() => return Err("a disk needs a path".into()),
+        None => named_disk(place)?,
+    };
+    options.into_iter().try_for_each(|(key, value)| set_option(&mut spec, key, value))?;
+    Ok(spec)
 }
 
-impl FromStr for DiskSpec {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        // Options are taken from the right, so that a path may hold commas.
-        let (mut place, mut options) = (text, Vec::new());
-        while let Some((rest, option)) = place.rsplit_once(',')
-            && let Some((key, value)) = option.split_once('=').filter(|it| !it.0.contains('/'))
-        {
-            options.push((key.trim(), value.trim()));
-            place = rest;
+fn set_option(spec: &mut DiskSpec, key: &str, value: &str) -> Result<(), String> {
+    match key {
+        "size" if spec.medium == Medium::Spdk => {
+            return Err("size= is for new files: an NVMe namespace has its own".into());
         }
-        let mut spec = match place.strip_prefix("mem:") {
-            Some(size) => {
-                let (name, size_bytes) = (place.into(), Some(parse_disk_size(size)?));
-                Self { medium: Medium::Memory, name, size_bytes, tier: None, flush: true }
-            }
-            None if place.is_empty() => return Err("a disk needs a path".into()),
-            None => Self::named(place)?,
-        };
-        options.into_iter().try_for_each(|(key, value)| spec.set_option(key, value))?;
-        Ok(spec)
+        "size" if spec.size_bytes.is_some() => return Err("the size is given twice".into()),
+        "size" => spec.size_bytes = Some(parse_disk_size(value)?),
+        "tier" => spec.tier = Some(parse_tier(value)?),
+        "flush" if value == "never" => spec.flush = false,
+        "flush" => return Err(format!("flush can only be 'never', not '{value}'")),
+        _ => return Err(format!("'{key}' is no disk option: use size, tier or flush")),
     }
+    Ok(())
 }
 
 fn parse_disk_size(text: &str) -> Result<u64, String> {
@@ -117,14 +81,14 @@ mod tests {
 
     #[test]
     fn options_follow_a_path_that_may_hold_commas() {
-        let spec: DiskSpec = "/a,b=c/d,e,size=1 gb, tier=ssd,flush=never".parse().unwrap();
+        let spec = parse_disk_spec("/a,b=c/d,e,size=1 gb, tier=ssd,flush=never").unwrap();
         assert_eq!((&*spec.name, spec.size_bytes), ("/a,b=c/d,e", Some(1 << 30)));
         assert_eq!((spec.tier.as_deref(), spec.flush), (Some("ssd"), false));
     }
 
     #[test]
     fn options_follow_a_transport_id() {
-        let spec: DiskSpec = "spdk:traddr=01:00.0 trtype:pcie,tier=a,flush=never".parse().unwrap();
+        let spec = parse_disk_spec("spdk:traddr=01:00.0 trtype:pcie,tier=a,flush=never").unwrap();
         assert_eq!(spec.name, "spdk:trtype:PCIe traddr:0000:01:00.0");
         assert_eq!(
             (spec.medium, spec.tier.as_deref(), spec.flush),
@@ -146,7 +110,7 @@ mod tests {
             ("spdk:0000:01:00.0,size=1G", "has its own"),
             ("spdk:trtype:TCP", "no traddr"),
         ] {
-            let error = text.parse::<DiskSpec>().unwrap_err();
+            let error = parse_disk_spec(text).unwrap_err();
             assert!(error.contains(reason), "{text}: {error}");
         }
     }

@@ -3,9 +3,10 @@
 //! A group's replicas stay within one tier, so a tier with fewer disks than replicas is of no use.
 //! Detection alone must not leave a new pool, or a pool that has lost a disk, with such a tier.
 
+use api::DiskSpec;
 use store::catalog::Member;
 
-use super::{DiskSpec, Media};
+use super::Media;
 
 /// What `--tier` takes for no pin, and so no tier's name.
 pub const ANY_TIER: &str = "auto";

@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 
+use api::Status;
 use cluster::View;
 use cluster::etcd::{Client, NoCompaction};
 use cluster::handshake::Secret;
@@ -9,7 +10,6 @@ use cluster::membership::Refusal;
 use store::catalog::ClusterMembership;
 
 use super::report::{Check, Report};
-use crate::api::Status;
 use crate::cli::ClusterOptions;
 use crate::peering::etcd_config;
 

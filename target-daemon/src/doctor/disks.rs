@@ -7,18 +7,18 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::Error;
+use api::{DiskSpec, DiskView, Medium, Status, word};
 use io_engine::DeviceError;
 use rustix::fs::{FsWord, statfs, statvfs};
 use store::catalog::ClusterMembership;
 
 use super::may_create_in;
 use super::report::{Check, Report};
-use crate::api::{DiskView, Status, word};
 use crate::cli::ServeOptions;
 use crate::daemon::disk_discovery::{DiskDiscovery, judge, known_pools};
 use crate::daemon::gathering::{Find, Gathering};
 use crate::daemon::plan;
-use crate::disks::{DiskSpec, Medium, Unusable, names_same_disk};
+use crate::disks::{Unusable, names_same_disk};
 use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
 use crate::units::{show_count, show_size};

@@ -4,11 +4,11 @@ use std::fs::File;
 use std::sync::Barrier;
 use std::thread;
 
+use api::Status;
 use ebpf_probes::{LoadError, Probes};
 use io_engine::EngineError;
 
 use super::report::{Check, Report};
-use crate::api::Status;
 use crate::cli::ServeOptions;
 use crate::daemon::plan;
 use crate::shard::pinned_engine;

@@ -3,13 +3,13 @@
 use std::fs;
 use std::path::Path;
 
+use api::Medium;
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{Resource, getrlimit};
 
 use super::report::{Check, Report};
 use crate::cli::ServeOptions;
 use crate::daemon::plan;
-use crate::disks::Medium;
 use crate::shard::connection_bytes;
 use crate::state_dir::StateDir;
 use crate::units::show_size;
@@ -55,7 +55,7 @@ fn tightest_limit(dir: &StateDir) -> (u64, &'static str) {
     let machine = rustix::system::sysinfo();
     let total = (machine.totalram as u128 * u128::from(machine.mem_unit)) as u64;
     // A service has a cgroup of its own, which this command is not in.
-    let daemon = dir.connect().ok().and_then(|stream| socket_peercred(stream).ok());
+    let daemon = dir.client().connect().ok().and_then(|it| socket_peercred(it.stream()).ok());
     let process = daemon.map_or("self".into(), |it| it.pid.as_raw_nonzero().to_string());
     let memberships = fs::read_to_string(format!("/proc/{process}/cgroup")).unwrap_or_default();
     let limits = [

@@ -15,9 +15,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use api::{Health, Request, Status, word};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 
-use crate::api::{Conversation, Health, Request, Status, word};
 use crate::cli::ServeOptions;
 use crate::daemon::plan;
 use crate::output::{OutputClosed, print_data};
@@ -53,8 +53,8 @@ pub fn run(dir: &StateDir, options: &ServeOptions, json: bool) -> Result<()> {
 
 fn find_daemon(dir: &StateDir, report: &mut Report) -> Option<Status> {
     let shown = dir.path().display();
-    let stream = match dir.connect() {
-        Ok(stream) => stream,
+    let mut daemon = match dir.client().connect() {
+        Ok(daemon) => daemon,
         Err(error) if dir.is_closed_to_us() => {
             let finding =
                 format!("cannot look for one in {shown}, so its ports and disks may seem taken");
@@ -66,9 +66,9 @@ fn find_daemon(dir: &StateDir, report: &mut Report) -> Option<Status> {
             return None;
         }
     };
-    let ask = || {
-        stream.set_read_timeout(Some(DAEMON_TIMEOUT))?;
-        Conversation::new(stream).ask::<Status>(&Request::Status)
+    let mut ask = || {
+        daemon.stream().set_read_timeout(Some(DAEMON_TIMEOUT))?;
+        daemon.ask::<Status>(&Request::Status)
     };
     let fix = "if it is starting, wait; otherwise read its log";
     let status = ask()

@@ -3,8 +3,9 @@
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 
+use api::{OrOff, Status};
+
 use super::report::{Check, Report};
-use crate::api::{OrOff, Status};
 use crate::cli::{HTTP_PORT, ServeOptions};
 use crate::daemon::plan;
 use crate::loopback::SocketOwners;

@@ -2,11 +2,9 @@
 
 use std::fmt::Display;
 
+use api::{printable, word};
 use serde::Serialize;
 use serde_json::json;
-
-use crate::api::word;
-use crate::printable::printable;
 
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]

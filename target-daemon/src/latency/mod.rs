@@ -5,10 +5,9 @@ pub mod series;
 mod text;
 
 use anyhow::Result;
+use api::{Bucket, HistogramView, Histograms};
 use ebpf_probes::{Direction, Watch};
 use hdrhistogram::Histogram;
-
-use crate::api::{Bucket, HistogramView, Histograms};
 
 /// Each starts at a few kilobytes, and grows a little with every doubling of its longest latency.
 const SIGNIFICANT_FIGURES: u8 = 2;

@@ -3,13 +3,13 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
+use api::printable;
 use serde_json::{Value, json};
 
 use super::text::{self, Named};
 use super::{Latencies, plot, view};
 use crate::cli::{HistFormat, HistOutput};
 use crate::output::{print, print_data};
-use crate::printable::printable;
 use crate::ticker::Ticker;
 
 /// What `hist` and `probe` print with.

@@ -9,12 +9,12 @@ use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use api::{Conversation, NewVdisk, Progress, Request, VdiskView};
 use block::{BLOCK_BYTES, MAX_TRANSFER_BYTES, SECTOR_BYTES};
 use rustix::io::Errno;
 
 use super::meter::Meter;
 use super::{Client, vdisk_tables};
-use crate::api::{Conversation, NewVdisk, Progress, Request, VdiskView};
 use crate::cli::ImageToImport;
 use crate::units::show_size;
 
@@ -119,13 +119,13 @@ impl Client {
             source.check_raw().with_context(failure)?;
         }
         let size_bytes = source.vdisk_bytes(image.size).with_context(failure)?;
-        let mut daemon = self.converse()?;
+        let mut daemon = self.dir.client().connect()?;
         daemon.ask::<()>(&Request::VdiskImport { new, size_bytes })?;
         let sent = send_image(&mut source, image, size_bytes, &mut daemon).with_context(failure);
         // Unless it has had the whole image, this has the daemon delete the vDisk before it answers.
         let _ = daemon.stream().shutdown(std::net::Shutdown::Write);
         let reply = daemon.await_reply::<VdiskView>();
-        let (vdisk, status) = (sent.and(reply)?, self.status()?);
+        let (vdisk, status) = (sent.map(|()| reply)??, self.status()?);
         self.show(&vdisk, |vdisk| vdisk_tables::new_vdisk(vdisk, &status))
     }
 }

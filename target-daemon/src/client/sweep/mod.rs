@@ -8,16 +8,15 @@ use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use api::{HistogramView, Histograms, LatencySource, Request, printable};
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::meter::Meter;
 use super::tables::{latency, table};
 use super::{Client, confirm};
-use crate::api::{HistogramView, Histograms, LatencySource, Request};
 use crate::cli::SweepOptions;
 use crate::latency::{Latencies, view};
-use crate::printable::printable;
 use crate::units::show_size;
 
 const TARGET_TIMEOUT: Duration = Duration::from_secs(30);

@@ -1,15 +1,14 @@
 //! What `top` draws.
 
+use api::{DiskView, Health, Standing, VdiskState, printable, word};
 use ratatui::buffer::Buffer;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, Paragraph, Row, Table, Widget};
 
-use crate::api::{DiskView, Health, Standing, VdiskState, word};
 use crate::client::rates::Interval;
 use crate::client::tables::{NOTHING, latency, progress};
-use crate::printable::printable;
 use crate::units::{show_count, show_seconds, show_size};
 
 const KEYS: &str = "q quit   p pause   Tab next table   ↑↓ scroll";

@@ -6,10 +6,10 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
 
+use api::Standing;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use crate::api::Standing;
 use crate::daemon::Daemon;
 use crate::latency::by_doublings;
 

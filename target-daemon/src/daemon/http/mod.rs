@@ -13,6 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use api::OrOff;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -24,7 +25,6 @@ use tracing::warn;
 use super::Daemon;
 use super::log::Log;
 use super::socket::COMMAND_THREAD;
-use crate::api::OrOff;
 use crate::cli::HTTP_PORT;
 use crate::system::spawn;
 

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
+use api::{Health, LatencySource};
 use http_body_util::Full;
 use hyper::body::Bytes;
 use hyper::http::request::Parts;
@@ -11,7 +12,6 @@ use hyper::{Method, StatusCode, header};
 use serde_json::{Value, json};
 
 use super::{Site, heat, metrics};
-use crate::api::{Health, LatencySource};
 use crate::shard::Freshness;
 use crate::system::unix_time;
 

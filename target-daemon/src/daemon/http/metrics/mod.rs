@@ -5,11 +5,9 @@ mod exposition;
 use std::collections::BTreeMap;
 
 use anyhow::Result;
+use api::{DiskView, Health, IoCounts, NodeState, Standing, Status, VdiskState, VdiskView, word};
 use placement_core::DiskId;
 
-use crate::api::{
-    DiskView, Health, IoCounts, NodeState, Standing, Status, VdiskState, VdiskView, word,
-};
 use crate::daemon::Daemon;
 use crate::latency::Latencies;
 use crate::shard::Freshness;

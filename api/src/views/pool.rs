@@ -1,14 +1,14 @@
-//! What the daemon tells of itself. `--json` prints these, so a field is never renamed or dropped.
+//! What the daemon tells of itself.
 
 use std::fmt;
 use std::net::SocketAddr;
 
+use placement_core::DiskState;
 use serde::{Deserialize, Serialize};
-use store::{CanLose, ScrubReport, Written};
 use uuid::Uuid;
 
 use super::{ClusterView, HostView, VdiskView};
-use crate::printable::printable;
+use crate::printable;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -57,6 +57,30 @@ pub enum Health {
     Full,
     Damaged,
     ReadOnly,
+}
+
+/// How many may fail now, whichever they are, with no data lost and writes going on.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CanLose {
+    pub disks: usize,
+    pub nodes: usize,
+}
+
+/// Since the vDisks were opened, counting one replica.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Written {
+    pub host_bytes: u64,
+    pub log_bytes: u64,
+    pub cleaner_bytes: u64,
+    pub map_bytes: u64,
+    pub repair_bytes: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct ScrubReport {
+    pub checked_bytes: u64,
+    pub mended_blocks: u64,
+    pub unreadable_blocks: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -255,6 +279,24 @@ impl std::iter::Sum for IoCounts {
             read_time_us: sum.read_time_us + part.read_time_us,
             write_time_us: sum.write_time_us + part.write_time_us,
         })
+    }
+}
+
+impl From<DiskState> for Standing {
+    fn from(state: DiskState) -> Self {
+        match state {
+            DiskState::Healthy => Self::Healthy,
+            DiskState::Returning => Self::Returning,
+            DiskState::Shunned => Self::Shunned,
+            _ => Self::Slow,
+        }
+    }
+}
+
+impl CanLose {
+    /// What both can lose.
+    pub fn min(self, other: Self) -> Self {
+        Self { disks: self.disks.min(other.disks), nodes: self.nodes.min(other.nodes) }
     }
 }
 

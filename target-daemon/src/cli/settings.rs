@@ -1,10 +1,10 @@
-//! A vDisk's settings, which go to the daemon just as the command line takes them.
+//! A vDisk's settings, as the command line takes them.
 
 use std::time::Duration;
 
+use api::{NewVdisk, OrOff, Settings};
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
-use serde::{Deserialize, Serialize};
 use store::geometry::MAX_REPLICAS;
 
 use crate::disks::tiers::ANY_TIER;
@@ -15,20 +15,19 @@ const MIN_BYTES_PER_SECOND: u64 = 64 << 10;
 const MIN_BURST: Duration = Duration::from_millis(10);
 const MAX_BURST: Duration = Duration::from_secs(24 * 3600);
 
-#[derive(Debug, Default, Args, Serialize, Deserialize)]
-pub struct NewVdisk {
+#[derive(Args)]
+pub struct NewVdiskOptions {
     /// Lower-case letters, digits, '-' and '.'
     pub name: String,
     #[command(flatten)]
-    pub settings: Settings,
+    pub settings: SettingsOptions,
     /// Let any host attach on any address, and not only on loopback
     #[arg(long)]
     pub open_to_all: bool,
 }
 
-/// What is not given stays as it is.
-#[derive(Debug, Clone, Default, PartialEq, Args, Serialize, Deserialize)]
-pub struct Settings {
+#[derive(Args)]
+pub struct SettingsOptions {
     /// Copies of each block
     #[arg(long, value_name = "N", value_parser = replica_count())]
     pub replicas: Option<usize>,
@@ -46,19 +45,16 @@ pub struct Settings {
     pub burst: Option<Duration>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum OrOff<T> {
-    On(T),
-    Off,
+impl From<NewVdiskOptions> for NewVdisk {
+    fn from(NewVdiskOptions { name, settings, open_to_all }: NewVdiskOptions) -> Self {
+        Self { name, settings: settings.into(), open_to_all }
+    }
 }
 
-impl<T> From<OrOff<T>> for Option<T> {
-    fn from(setting: OrOff<T>) -> Self {
-        match setting {
-            OrOff::On(value) => Some(value),
-            OrOff::Off => None,
-        }
+impl From<SettingsOptions> for Settings {
+    fn from(options: SettingsOptions) -> Self {
+        let SettingsOptions { replicas, tier, max_iops, max_bandwidth, burst } = options;
+        Self { replicas, tier, max_iops, max_bandwidth, burst }
     }
 }
 

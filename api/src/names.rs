@@ -3,8 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result, ensure, err};
 
 const MAX_NAME_BYTES: usize = 64;
 
@@ -21,8 +22,8 @@ impl ImageName {
         name.ok_or_else(|| "name a snapshot as NAME@SNAP: see `sidestep vdisk snapshots`".into())
     }
 
-    pub fn absence(&self) -> String {
-        format!("there is no snapshot {self}: see `sidestep vdisk snapshots {}`", self.vdisk)
+    pub fn absence(&self) -> Error {
+        err!(NotFound, "there is no snapshot {self}: see `sidestep vdisk snapshots {}`", self.vdisk)
     }
 
     /// `vDisk NAME`, or `snapshot NAME@SNAP`.
@@ -57,14 +58,6 @@ pub fn export_name(prefix: &str, vdisk: &str, snapshot: Option<&str>) -> String 
     Vec::from_iter([prefix, Some(vdisk), snapshot].into_iter().flatten()).join(":")
 }
 
-/// The empty prefix stands for none. With the longest of each, an NQN is within its 223 bytes.
-pub fn parse_name_prefix(text: &str) -> Result<String> {
-    if !text.is_empty() {
-        check_name(text, "prefix")?;
-    }
-    Ok(text.into())
-}
-
 /// A name is part of both an NQN and an IQN, and an IQN has neither upper case nor '_' (RFC 3722).
 pub fn check_name(name: &str, what: &str) -> Result<()> {
     let is_plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
@@ -72,6 +65,7 @@ pub fn check_name(name: &str, what: &str) -> Result<()> {
         name.len() <= MAX_NAME_BYTES
             && name.starts_with(is_plain)
             && name.chars().all(|c| is_plain(c) || c == '-' || c == '.'),
+        InvalidArgument,
         "{name:?} cannot name a {what}, since it goes into an NQN and an IQN: use up to \
          {MAX_NAME_BYTES} lower-case letters, digits, '-' and '.', starting with a letter or a digit"
     );

@@ -1,15 +1,12 @@
-//! What the daemon tells of a vDisk. `--json` prints these, so a field is never renamed or dropped.
+//! What the daemon tells of a vDisk.
 
 use std::fmt;
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
-use store::Written;
 use uuid::Uuid;
-use vdisk::reservation::{Kind, Persistent};
-use vdisk::{AllowedHost, Initiator, Limits};
 
-use super::{IoCounts, Status};
+use super::{CanLose, IoCounts, Status, Written};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct VdiskView {
@@ -43,7 +40,7 @@ pub struct VdiskView {
     pub hosts: Vec<HostView>,
     /// Of its own groups.
     #[serde(default)]
-    pub can_lose: store::CanLose,
+    pub can_lose: CanLose,
     pub degraded_groups: u64,
     pub stranded_groups: u64,
     pub misplaced_groups: u64,
@@ -79,6 +76,13 @@ pub struct SnapshotView {
     pub shared_bytes: u64,
     pub clones: Vec<String>,
     pub hosts: Vec<HostView>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Limits {
+    pub iops: Option<u64>,
+    pub bytes_per_second: Option<u64>,
+    pub burst_ms: u64,
 }
 
 /// A vDisk's part of one tier.
@@ -134,7 +138,8 @@ pub enum Authentication {
 /// The persistent ones.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ReservationsView {
-    pub kind: Option<Kind>,
+    /// Such as `write_exclusive`.
+    pub kind: Option<String>,
     pub registrants: Vec<RegistrantView>,
 }
 
@@ -145,33 +150,6 @@ pub struct RegistrantView {
     /// In hex, since many JSON readers would round a 64-bit number.
     pub key: String,
     pub is_holder: bool,
-}
-
-impl From<&AllowedHost> for AllowedHostView {
-    fn from(host: &AllowedHost) -> Self {
-        let authentication = match &host.credentials {
-            None => Authentication::None,
-            Some(credentials) if credentials.target_secret.is_none() => Authentication::OneWay,
-            Some(_) => Authentication::Mutual,
-        };
-        Self { name: host.name.clone(), authentication }
-    }
-}
-
-impl From<Persistent> for ReservationsView {
-    fn from(table: Persistent) -> Self {
-        let registrants = table.registrants.iter().map(|it| RegistrantView {
-            initiator: match &it.initiator {
-                Initiator::Nvme { host_id } => host_id.to_string(),
-                Initiator::Iscsi { name, isid, .. } => {
-                    format!("{name},i,0x{}", isid.map(|byte| format!("{byte:02x}")).concat())
-                }
-            },
-            key: format!("{:#x}", it.key),
-            is_holder: table.is_holder(&it.initiator),
-        });
-        Self { registrants: registrants.collect(), kind: table.reservation.map(|it| it.kind) }
-    }
 }
 
 impl fmt::Display for SnapshotView {

@@ -1,9 +1,11 @@
-//! What the daemon tells of its cluster. `--json` prints these, so a field is never renamed or dropped.
+//! What the daemon tells of its cluster.
 
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
+
+use super::Protocol;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ClusterView {
@@ -38,9 +40,18 @@ pub struct NodeView {
 pub struct RemovalView {
     #[serde(flatten)]
     pub node: NodeView,
-    pub lost: Vec<cluster::Loss>,
+    pub lost: Vec<LossView>,
     /// The vDisks that may lack what only it held, and have no earlier state to go back to.
     pub damaged: Vec<String>,
+}
+
+/// What a vDisk lost with a node.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LossView {
+    pub vdisk: String,
+    /// It lacks all writes since then. `None` if nothing is left of it.
+    pub back_to_unix_seconds: Option<u64>,
+    pub snapshots: Vec<String>,
 }
 
 /// What only the node itself knows.
@@ -68,4 +79,15 @@ pub enum NodeState {
     /// It holds its lease in etcd, and does not answer the node that was asked.
     Unreachable,
     Down,
+}
+
+/// A host's way into the cluster.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct PathView {
+    /// Its NQN or IQN.
+    pub host: String,
+    pub protocol: Protocol,
+    pub address: SocketAddr,
+    /// For a snapshot, `VDISK:SNAP`.
+    pub vdisk: String,
 }

@@ -1,0 +1,218 @@
+//! What a daemon can be asked.
+
+use std::path::Path;
+use std::time::Duration;
+
+use placement_core::DiskId;
+use serde::{Deserialize, Serialize};
+
+use crate::ImageName;
+
+pub const MIN_VDISK_BYTES: u64 = 1 << 20;
+
+/// It has no `Debug`, since it may hold a secret.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    /// A status for those who ask again and again: what takes long to count may be some seconds old.
+    Glance,
+    VdiskCreate {
+        new: NewVdisk,
+        size_bytes: u64,
+    },
+    VdiskList,
+    VdiskSet {
+        name: String,
+        settings: Settings,
+    },
+    VdiskSnapshot {
+        name: String,
+        snapshot: String,
+    },
+    VdiskClone {
+        source: ImageName,
+        new: NewVdisk,
+    },
+    VdiskRollback {
+        snapshot: ImageName,
+    },
+    VdiskImport {
+        new: NewVdisk,
+        size_bytes: u64,
+    },
+    /// The first reply is the image's size.
+    VdiskExport {
+        image: ImageName,
+    },
+    VdiskResize {
+        name: String,
+        size_bytes: u64,
+    },
+    VdiskAccess {
+        name: String,
+        change: AccessChange,
+    },
+    VdiskDelete {
+        image: ImageName,
+    },
+    VdiskMove {
+        name: String,
+        node: String,
+    },
+    DiskList,
+    DiskAdd {
+        spec: DiskSpec,
+        node: Option<String>,
+    },
+    DiskDrain {
+        disk: DiskName,
+    },
+    DiskCancelDrain {
+        disk: DiskName,
+    },
+    DiskFail {
+        disk: DiskName,
+    },
+    DiskRemove {
+        disk: DiskName,
+    },
+    /// Whether a disk that has just left the pool, from this node if it names one, was erased.
+    DiskWasErased {
+        id: DiskId,
+        node: Option<String>,
+    },
+    NodeDrain {
+        name: String,
+        keep_data: bool,
+    },
+    NodeCancelDrain {
+        name: String,
+    },
+    /// The hosts that are connected to each node that answers, by its number.
+    Paths,
+    NodeRemove {
+        name: String,
+        accept_data_loss: bool,
+    },
+    /// Between nodes: answered once the node has acted on this revision of etcd.
+    CatchUp {
+        revision: u64,
+    },
+    /// Between nodes: whether disks work there, and what would be lost with `disk`.
+    Testify {
+        disk: Option<DiskId>,
+        doubtful: Vec<DiskId>,
+    },
+    Scrub,
+    Hist {
+        disk: Option<DiskName>,
+        vdisk: Option<String>,
+        source: LatencySource,
+    },
+}
+
+/// A member's id, UUID or path.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct DiskName {
+    pub typed: String,
+    /// What was typed, as a path from the client's working folder.
+    pub absolute: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LatencySource {
+    /// The block layer, through the eBPF probes: every process's requests.
+    Kernel,
+    /// The daemon's own timings.
+    Target,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct NewVdisk {
+    pub name: String,
+    pub settings: Settings,
+    /// Any host may attach on any address, and not only on loopback.
+    pub open_to_all: bool,
+}
+
+/// What is not given stays as it is.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Settings {
+    pub replicas: Option<usize>,
+    /// The tier that it is pinned to.
+    pub tier: Option<OrOff<String>>,
+    pub max_iops: Option<OrOff<u64>>,
+    /// In bytes each second.
+    pub max_bandwidth: Option<OrOff<u64>>,
+    pub burst: Option<Duration>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OrOff<T> {
+    On(T),
+    Off,
+}
+
+impl<T> From<OrOff<T>> for Option<T> {
+    fn from(setting: OrOff<T>) -> Self {
+        match setting {
+            OrOff::On(value) => Some(value),
+            OrOff::Off => None,
+        }
+    }
+}
+
+/// Each of `hosts` is a name, or several with commas between them.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum AccessChange {
+    AllowAll,
+    DenyAll,
+    Allow { hosts: Vec<String>, host_secret: SecretChange, target_secret: SecretChange },
+    Deny { hosts: Vec<String> },
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SecretChange {
+    Keep,
+    Drop,
+    Set(String),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Medium {
+    /// A block device or a file.
+    Path,
+    Memory,
+    /// An NVMe namespace that SPDK drives.
+    Spdk,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskSpec {
+    pub medium: Medium,
+    /// An absolute path, `mem:SIZE`, or `spdk:TRANSPORT-ID` in its one spelling.
+    pub name: String,
+    pub size_bytes: Option<u64>,
+    pub tier: Option<String>,
+    pub flush: bool,
+}
+
+impl DiskSpec {
+    /// With no options.
+    pub fn new(medium: Medium, name: String) -> Self {
+        Self { medium, name, size_bytes: None, tier: None, flush: true }
+    }
+
+    /// A relative `path` starts at this process's working folder.
+    pub fn at(path: impl AsRef<Path>) -> Result<Self, String> {
+        let path = std::path::absolute(path).map_err(|error| error.to_string())?;
+        let name = path.to_str().ok_or_else(|| format!("{} is not UTF-8", path.display()))?;
+        Ok(Self::new(Medium::Path, name.into()))
+    }
+}
