@@ -1,4 +1,4 @@
-//! What one node's shards and its reconciler share: its slot allocator, and what is known of the other nodes.
+//! What a node's shards and reconciler share: the slot allocator, and what is known of other nodes.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -12,7 +12,7 @@ use crate::View;
 use crate::kv::Revision;
 use crate::records::{Key, NodeNumber, NodeRecord};
 use crate::slot_allocator::SlotAllocator;
-use crate::wire::{Arrears, Pulse};
+use crate::wire::notes::{Arrears, Pulse};
 
 struct Peer {
     /// How many of this node's shards have a connection to it that has been answered.

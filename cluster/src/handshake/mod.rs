@@ -1,4 +1,4 @@
-//! Peers prove the cluster secret to each other. `docs/peer-protocol.md` has the messages.
+//! Peers prove the cluster secret to each other. `docs/internals/peer-protocol.md` has the messages.
 
 mod conversation;
 mod error;

@@ -1,42 +1,58 @@
 //! One shard's dealings with the cluster's disks, its own node's among them. It does no I/O.
+//!
+//! | Module | Owns |
+//! |---|---|
+//! | `client` | The connections to other nodes' disks, and the requests on them |
+//! | `server` | The connections from other nodes, and the requests on this node's disks |
+//! | `sessions` | The vDisks that one connection has attached, and what each may do |
+//! | `attachments` | Which nodes each of the store's vDisks is attached to |
+//! | `witnesses` | The rounds of questions by which reads are confirmed |
 
-mod confirming;
-mod guest;
-mod outbound;
-mod primaries;
-mod routing;
-mod serving;
+mod attachments;
+mod client;
+mod server;
+mod sessions;
 #[cfg(test)]
 mod tests;
+mod witnesses;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use block::SendQueue;
-pub(crate) use confirming::confirmations_needed;
-use placement_core::DiskId;
-use rustc_hash::FxHashMap;
-pub use serving::LocalRequest;
-use slab::Slab;
-use store::time::{MILLISECOND, SECOND};
-use store::{Disk, Store};
+use block::{DiskError, DiskOp, SendQueue};
+use placement_core::{DiskId, OutsideLoad};
+use store::time::MILLISECOND;
+use store::{DiskRequest, SlotRequest, Store, VolumeEpoch, VolumeKey};
 
+use self::attachments::{Attachments, Unsettled};
+use self::client::{Client, Report};
+pub use self::server::LocalRequest;
+use self::server::Server;
+use self::witnesses::Witnesses;
+pub(crate) use self::witnesses::confirmations_needed;
 use crate::kv::Revision;
-use crate::node::Roster;
+use crate::node::{Node, Roster};
 use crate::records::NodeNumber;
-use crate::slot_allocator::SlotTables;
-use crate::wire::Channel;
-use crate::{Node, WireError};
+use crate::slot_allocator::FencingToken;
+use crate::wire::WireError;
+use crate::wire::disk::Io;
+use crate::wire::notes::{Answer, Order};
 
-const TEND_NS: u64 = 100 * MILLISECOND;
-/// A caller pings several times a second, so this one has gone without a word.
-const INBOUND_SILENCE_NS: u64 = 10 * SECOND;
+const TICK_NS: u64 = 100 * MILLISECOND;
 
 /// A connection. `To` is used again for the next one to that node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum LinkId {
     To(NodeNumber),
     From(u64),
+}
+
+/// The versions of what the node's threads share, as of this shard's copies.
+#[derive(Default)]
+struct Versions {
+    pool: u64,
+    roster: u64,
+    fence: u64,
 }
 
 /// Stands between a [`Store`] in a shared pool and the disks, and serves other nodes' stores.
@@ -46,29 +62,14 @@ pub enum LinkId {
 /// and [`take_output`](Self::take_output) give. Only this takes the store's disk requests.
 pub struct Peers {
     node: Arc<Node>,
-    now_ns: u64,
-    tend_at_ns: u64,
-    /// Copies of what the node's threads share, and the versions that they are of.
-    disks: FxHashMap<DiskId, Arc<Disk>>,
-    slot_tables: SlotTables,
     roster: Roster,
     revision: Revision,
-    pool_version: u64,
-    roster_version: u64,
-    fence_version: u64,
-    epochs_version: Option<u64>,
-    /// By `VolumeKey::index`.
-    primaries: BTreeMap<usize, primaries::Primary>,
-    outbound: BTreeMap<NodeNumber, outbound::Outbound>,
-    inbound: BTreeMap<u64, serving::Inbound>,
-    accepted: u64,
-    own_guest: guest::Guest,
-    jobs: Slab<serving::Job>,
-    round: u64,
-    confirmed_round: u64,
-    has_served_a_host: bool,
-    local_requests: VecDeque<LocalRequest>,
-    dials: VecDeque<NodeNumber>,
+    seen: Versions,
+    client: Client,
+    server: Server,
+    attachments: Attachments,
+    witnesses: Witnesses,
+    tick_at_ns: u64,
     closed: VecDeque<LinkId>,
     fenced: VecDeque<(u64, u64)>,
 }
@@ -76,61 +77,57 @@ pub struct Peers {
 impl Peers {
     pub fn new(node: Arc<Node>) -> Self {
         Self {
-            node,
-            now_ns: 0,
-            tend_at_ns: 0,
-            disks: FxHashMap::default(),
-            slot_tables: SlotTables::new(),
             roster: Roster::default(),
             revision: 0,
-            pool_version: 0,
-            roster_version: 0,
-            fence_version: 0,
-            epochs_version: None,
-            primaries: BTreeMap::new(),
-            outbound: BTreeMap::new(),
-            inbound: BTreeMap::new(),
-            accepted: 0,
-            own_guest: guest::Guest::default(),
-            jobs: Slab::new(),
-            round: 0,
-            confirmed_round: 0,
-            has_served_a_host: false,
-            local_requests: VecDeque::new(),
-            dials: VecDeque::new(),
+            seen: Versions::default(),
+            client: Client::new(node.clone()),
+            server: Server::new(node.clone()),
+            attachments: Attachments::default(),
+            witnesses: Witnesses::default(),
+            tick_at_ns: 0,
             closed: VecDeque::new(),
             fenced: VecDeque::new(),
+            node,
         }
+    }
+
+    /// A node to connect to. Answer with `handle_connected` or `handle_dial_failed`.
+    pub fn poll_dial(&mut self) -> Option<NodeNumber> {
+        self.client.poll_dial()
+    }
+
+    pub fn handle_dial_failed(&mut self, node: NodeNumber, now_ns: u64) {
+        self.client.handle_dial_failed(node, now_ns);
+    }
+
+    pub fn handle_connected(&mut self, node: NodeNumber, now_ns: u64) -> LinkId {
+        self.client.handle_connected(node, now_ns);
+        self.witnesses.handle_connected(node);
+        self.attachments.handle_connected();
+        self.tick_at_ns = 0;
+        LinkId::To(node)
     }
 
     /// Takes a connection from another node's shard, once the reconciler has followed etcd.
     pub fn handle_accepted(&mut self, node: NodeNumber, now_ns: u64) -> LinkId {
-        self.accepted += 1;
-        self.inbound.insert(self.accepted, serving::Inbound::new(node, now_ns));
-        LinkId::From(self.accepted)
+        LinkId::From(self.server.accept(node, now_ns))
     }
 
     /// The connection has ended, or the caller has closed it.
     pub fn handle_closed(&mut self, store: &mut Store, link: LinkId, now_ns: u64) {
-        self.now_ns = now_ns;
         match link {
-            LinkId::To(node) => self.close_outbound(store, node),
-            LinkId::From(key) => _ = self.inbound.remove(&key),
+            LinkId::To(node) => {
+                self.attachments.handle_closed(node);
+                self.witnesses.handle_closed(node);
+                self.client.close(store, node, now_ns);
+            }
+            LinkId::From(key) => self.server.close(key),
         }
     }
 
     /// A connection that has been given up. Close it, and hand in nothing more from it.
     pub fn poll_closed(&mut self) -> Option<LinkId> {
         self.closed.pop_front()
-    }
-
-    fn channel(&mut self, link: LinkId) -> Option<(&mut Channel, &mut u64)> {
-        match link {
-            LinkId::To(node) => self.link_to(node).map(|it| (&mut it.channel, &mut it.heard_ns)),
-            LinkId::From(key) => {
-                self.inbound.get_mut(&key).map(|it| (&mut it.channel, &mut it.heard_ns))
-            }
-        }
     }
 
     /// After an error, close the connection.
@@ -141,13 +138,17 @@ impl Peers {
         mut input: &[u8],
         now_ns: u64,
     ) -> Result<(), WireError> {
-        self.catch_up(store, now_ns);
-        while let Some((channel, heard_ns)) = self.channel(link) {
-            *heard_ns = now_ns;
-            let Some(message) = channel.decoder.next_message(&mut input)? else { break };
-            match link {
-                LinkId::To(node) => self.take_reply(store, node, message)?,
-                LinkId::From(key) => self.serve(key, message)?,
+        self.catch_up(store);
+        let node = match link {
+            LinkId::To(node) => node,
+            LinkId::From(key) => return self.server.receive(key, input, &self.roster, now_ns),
+        };
+        while let Some(report) = self.client.receive(store, node, &mut input, now_ns)? {
+            match report {
+                Report::Confirmed { round, fenced_at } => {
+                    self.witnesses.hear(node, round, fenced_at).ok_or(WireError::UNASKED)?
+                }
+                Report::Fenced { vdisk, epoch } => self.fence(store, vdisk, epoch),
             }
         }
         Ok(())
@@ -155,60 +156,193 @@ impl Peers {
 
     /// Exchanges an empty queue for what is to be sent.
     pub fn take_output(&mut self, link: LinkId, empty: &mut SendQueue) {
-        if let Some((channel, _)) = self.channel(link).filter(|it| !it.0.output.is_empty()) {
-            std::mem::swap(&mut channel.output, empty);
+        let output = match link {
+            LinkId::To(node) => self.client.output(node),
+            LinkId::From(key) => self.server.output(key),
+        };
+        if let Some(output) = output.filter(|output| !output.is_empty()) {
+            std::mem::swap(output, empty);
         }
     }
 
-    /// The revision is read first, since the reconciler publishes it last.
-    fn catch_up(&mut self, store: &mut Store, now_ns: u64) {
-        (self.now_ns, self.revision) = (now_ns, self.node.slot_allocator.revision());
-        let has_moved = |seen: &mut u64, version: u64| std::mem::replace(seen, version) != version;
-        if has_moved(&mut self.roster_version, self.node.roster_version()) {
-            self.roster = self.node.roster();
-            for &node in self.roster.fenced_at.keys() {
-                self.outbound.entry(node).or_insert_with(outbound::Outbound::to_be_dialled);
-            }
-            self.tend_at_ns = 0;
+    #[inline]
+    pub fn poll_local_request(&mut self) -> Option<LocalRequest> {
+        self.server.poll_request()
+    }
+
+    /// Answers a [`LocalRequest`]. `load` is asked only for another node's, and gives every request
+    /// that this process still has on the disk.
+    pub fn handle_local_completion(
+        &mut self,
+        store: &mut Store,
+        (token, op): (u64, DiskOp),
+        result: Result<(), DiskError>,
+        load: impl FnOnce(DiskId) -> OutsideLoad,
+        now_ns: u64,
+    ) {
+        if let Some((token, op, result)) = self.server.complete(token, op, result, load) {
+            store.handle_disk_completion(token, op, result, now_ns);
         }
-        if has_moved(&mut self.pool_version, self.node.pool.version()) {
-            self.disks = self.node.pool.disks().into_iter().map(|disk| (disk.id(), disk)).collect();
-            self.slot_tables = self.node.slot_allocator.slot_tables();
-        }
-        if has_moved(&mut self.fence_version, self.node.slot_allocator.fence_version()) {
-            self.suspend_the_fenced(store);
-        }
+    }
+
+    /// A vDisk that another node owns by now, with the epoch under which it is open here. It has
+    /// been suspended, and is to be abandoned.
+    pub fn poll_fenced(&mut self) -> Option<(u64, u64)> {
+        self.fenced.pop_front()
     }
 
     /// Call once the hosts' requests have been submitted. It lets confirmed reads be answered.
-    pub fn before_store(&mut self, store: &mut Store, now_ns: u64) {
-        self.round = store.poll_round().unwrap_or(self.round);
-        self.catch_up(store, now_ns);
-        self.confirm_reads(store);
+    pub fn before_store(&mut self, store: &mut Store, _now_ns: u64) {
+        if let Some(round) = store.poll_round() {
+            self.witnesses.begin_round(round);
+        }
+        // This suspends every vDisk that was lost by `self.revision`, before any read is confirmed.
+        self.catch_up(store);
+        if let Some(round) = self.witnesses.confirm(&self.roster, self.revision) {
+            store.handle_confirmed(round);
+        }
     }
 
     /// Takes the store's requests. Those that fail at once make the store due again.
     pub fn after_store(&mut self, store: &mut Store, now_ns: u64) {
         self.before_store(store, now_ns);
-        let unsettled = self.attach_primaries(store);
-        self.route_slot_requests(store, unsettled);
-        self.route_disk_requests(store);
-        if now_ns >= self.tend_at_ns {
-            self.tend_at_ns = now_ns + TEND_NS;
-            self.tend_outbound(store);
-            let is_silent =
-                |_: &u64, it: &mut serving::Inbound| now_ns > it.heard_ns + INBOUND_SILENCE_NS;
-            self.closed
-                .extend(self.inbound.extract_if(.., is_silent).map(|(key, _)| LinkId::From(key)));
+        let unsettled = self.attach_vdisks(store, now_ns);
+        self.route_slot_requests(store, unsettled, now_ns);
+        self.route_disk_requests(store, now_ns);
+        if now_ns >= self.tick_at_ns {
+            self.tick_at_ns = now_ns + TICK_NS;
+            for node in self.client.tick(&self.roster, now_ns) {
+                self.handle_closed(store, LinkId::To(node), now_ns);
+                self.closed.push_back(LinkId::To(node));
+            }
+            self.closed.extend(self.server.close_silent(now_ns).map(LinkId::From));
         }
-        self.ask_witnesses();
-        if std::mem::take(&mut self.has_served_a_host) {
-            self.node.pool.note_host_activity();
-        }
+        self.witnesses.ask(&self.roster, |node, round| self.client.send_confirm(node, round));
+        self.server.publish_host_activity();
     }
 
     /// When a turn is due even if nothing happens.
     pub fn next_deadline_ns(&self) -> u64 {
-        self.tend_at_ns
+        self.tick_at_ns
+    }
+
+    /// The revision is read first, since the reconciler publishes it last.
+    fn catch_up(&mut self, store: &mut Store) {
+        self.revision = self.node.slot_allocator.revision();
+        let has_moved = |seen: &mut u64, version: u64| std::mem::replace(seen, version) != version;
+        if has_moved(&mut self.seen.roster, self.node.roster_version()) {
+            self.roster = self.node.roster();
+            self.client.follow_roster(&self.roster);
+            self.tick_at_ns = 0;
+        }
+        if has_moved(&mut self.seen.pool, self.node.pool.version()) {
+            self.client.follow_pool();
+            self.server.follow_pool();
+        }
+        if has_moved(&mut self.seen.fence, self.node.slot_allocator.fence_version()) {
+            self.suspend_fenced(store);
+        }
+    }
+
+    fn suspend_fenced(&mut self, store: &mut Store) {
+        for VolumeEpoch { id: vdisk, epoch, .. } in store.volume_epochs().collect::<Vec<_>>() {
+            let token = FencingToken { vdisk, epoch, serial: 0, known_at: 0 };
+            if self.node.slot_allocator.is_fenced(token) {
+                self.fence(store, vdisk, epoch);
+            }
+        }
+    }
+
+    fn fence(&mut self, store: &mut Store, vdisk: u64, epoch: u64) {
+        let open = store.volume_epochs().find(|it| (it.id, it.epoch) == (vdisk, epoch));
+        if let Some(VolumeEpoch { volume, .. }) = open {
+            store.suspend_volume(volume);
+            self.fenced.push_back((vdisk, epoch));
+        }
+    }
+
+    fn attach_vdisks(&mut self, store: &mut Store, now_ns: u64) -> Unsettled {
+        if !self.attachments.take_change(store) {
+            return Unsettled::new();
+        }
+        // Their tokens vouch for a revision at which this node had seen no reason to suspend them.
+        self.suspend_fenced(store);
+        let nodes: Vec<_> = self.client.connected().chain([self.node.number()]).collect();
+        let (orders, unsettled) =
+            self.attachments.follow(store, &nodes, self.revision, || self.node.next_serial());
+        orders.into_iter().for_each(|(node, order)| self.order(store, node, order, now_ns));
+        unsettled
+    }
+
+    /// A claim stands for every `Free` before it, and would undo any `Grant` before it.
+    fn route_slot_requests(&mut self, store: &mut Store, unsettled: Unsettled, now_ns: u64) {
+        let mut grants = Vec::new();
+        while let Some(request) = store.poll_slot_request() {
+            match request {
+                SlotRequest::Grant { volume, disk, token } => grants.push((volume, disk, token)),
+                SlotRequest::Free { volume, disk, slot } => {
+                    if let Some((vdisk, node)) = self.settled_route(volume, disk) {
+                        self.order(store, node, Order::Free { vdisk, disk, slot }, now_ns);
+                    }
+                }
+                SlotRequest::DropUnsure { volume } => {
+                    for (node, order) in self.attachments.drop_unsure(volume) {
+                        self.order(store, node, order, now_ns);
+                    }
+                }
+            }
+        }
+        for (volume, nodes) in unsettled {
+            let node_of = |disk| self.client.node_of(disk);
+            for (node, order) in self.attachments.settle(store, volume, &nodes, node_of) {
+                self.order(store, node, order, now_ns);
+            }
+        }
+        for (volume, disk, token) in grants {
+            match self.settled_route(volume, disk) {
+                Some((vdisk, node)) => {
+                    self.order(store, node, Order::Grant { vdisk, disk, token }, now_ns)
+                }
+                None => store.handle_grant(token, None),
+            }
+        }
+    }
+
+    /// The volume's vDisk and the disk's node, if that has been told what the vDisk holds.
+    fn settled_route(&self, volume: VolumeKey, disk: DiskId) -> Option<(u64, NodeNumber)> {
+        let node = self.client.node_of(disk)?;
+        Some((self.attachments.settled_vdisk(volume, node)?, node))
+    }
+
+    fn order(&mut self, store: &mut Store, node: NodeNumber, order: Order, now_ns: u64) {
+        if order.frees_slots() {
+            self.tick_at_ns = 0;
+        }
+        if node != self.node.number() {
+            return self.client.send_order(node, order, now_ns);
+        }
+        match self.server.handle_own_order(order) {
+            Some(Answer::Granted { token, slot, .. }) => store.handle_grant(token, slot),
+            Some(Answer::Fenced { vdisk, epoch }) => self.fence(store, vdisk, epoch),
+            _ => {}
+        }
+    }
+
+    fn route_disk_requests(&mut self, store: &mut Store, now_ns: u64) {
+        while let Some(DiskRequest { disk, token, op, traffic, volume, .. }) =
+            store.poll_disk_request()
+        {
+            let vdisk = volume.and_then(|volume| self.attachments.vdisk(volume));
+            let io = Io { token, vdisk, disk, traffic };
+            let node = self.client.node_of(disk).filter(|_| vdisk.is_some() == volume.is_some());
+            let taken = match node {
+                Some(node) if node == self.node.number() => self.server.submit_own(io, op),
+                Some(node) => self.client.send_io(node, io, op),
+                None => Err(op),
+            };
+            if let Err(op) = taken {
+                store.handle_disk_completion(token, op, Err(DiskError::Unreachable), now_ns);
+            }
+        }
     }
 }

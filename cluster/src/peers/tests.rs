@@ -4,11 +4,10 @@ use std::time::Instant;
 
 use placement_core::{Location, NodeId, RackId, Tier};
 use store::geometry::SLOT_BYTES;
+use store::time::SECOND;
 use store::{DiskState, Pool, StoreConfig};
 
 use super::*;
-use crate::slot_allocator::FencingToken;
-use crate::wire::Order;
 
 const SLOTS: u32 = 1 << 20;
 const DISK: DiskId = DiskId(0);
@@ -20,6 +19,7 @@ struct Side {
     store: Store,
     link: LinkId,
     unsent: SendQueue,
+    has_heard: bool,
 }
 
 impl Side {
@@ -30,7 +30,7 @@ impl Side {
         let mut peers = Peers::new(Node::new(own, pool.clone(), 1));
         peers.roster.fenced_at.insert(other, 0);
         let (link, store) = (link(&mut peers), Store::new(pool, StoreConfig::default(), 0, 0));
-        Self { peers, store, link, unsent: SendQueue::default() }
+        Self { peers, store, link, unsent: SendQueue::default(), has_heard: false }
     }
 
     fn send(&mut self, to: &mut Self, max_bytes: usize, now_ns: u64) {
@@ -45,6 +45,7 @@ impl Side {
             sent += slice.len();
         }
         self.unsent.advance(sent);
+        to.has_heard |= sent > 0;
     }
 
     /// The time at which it gives up on a peer that is silent from `now_ns` on.
@@ -60,14 +61,14 @@ impl Side {
 
 fn owner_with_claims() -> Side {
     let mut owner = Side::new(1, 2, |peers| peers.handle_connected(2, 0));
-    let (fencing_token, slots) =
+    let (token, slots) =
         (FencingToken { vdisk: VDISK, epoch: 1, serial: 0, known_at: 1 }, 1..=SLOTS);
     let slots: Vec<_> = slots.map(|slot| (DISK, slot)).collect();
-    let claims = slots.chunks(primaries::SLOTS_PER_CLAIM);
+    let claims = slots.chunks(attachments::SLOTS_PER_CLAIM);
     let claims = claims.map(|it| Order::Claim { vdisk: VDISK, is_sure: true, slots: it.to_vec() });
-    let orders = [Order::Attach(fencing_token)].into_iter().chain(claims);
+    let orders = [Order::Attach(token)].into_iter().chain(claims);
     for order in orders.chain([Order::Settle { vdisk: VDISK }]) {
-        owner.peers.order(&mut owner.store, 2, order);
+        owner.peers.order(&mut owner.store, 2, order, 0);
     }
     owner
 }
@@ -78,7 +79,7 @@ fn a_million_claims_may_take_longer_than_a_silence_does() {
     let (mut owner, built) = (owner_with_claims(), started.elapsed());
     let mut keeper = Side::new(2, 1, |peers| peers.handle_accepted(1, 0));
     let mut now_ns = 0;
-    while owner.peers.link_to(2).unwrap().heard_ns == 0 {
+    while !owner.has_heard {
         now_ns += TURN_NS;
         // A link that a rebuild or the other shards have left 20 Mbit/s of.
         owner.send(&mut keeper, 250_000, now_ns);
@@ -86,7 +87,7 @@ fn a_million_claims_may_take_longer_than_a_silence_does() {
         assert_eq!(owner.peers.poll_closed(), None, "it gave up at {now_ns} ns");
     }
     println!("built in {built:?}, and taken in {:?}", started.elapsed() - built);
-    assert_eq!(keeper.peers.disks[&DISK].used_slots(), SLOTS);
+    assert_eq!(keeper.peers.node.pool.disks()[0].used_slots(), SLOTS);
     assert!(now_ns > 4 * SECOND);
     assert!(owner.give_up_ns(now_ns) < now_ns + 3 * SECOND, "the allowance has outlasted them");
 }

@@ -34,7 +34,7 @@ impl SlotTable {
         }
     }
 
-    /// Call with a slot that has just been taken from the disk, and under the slot allocator's lock.
+    /// Call with a slot that has just been taken from the disk, under the allocator's lock.
     pub(super) fn hand_to(&self, slot: u32, holder: Holder) {
         // The disk may have grown.
         for _ in self.slots.count()..=slot as usize {
@@ -68,20 +68,20 @@ impl SlotTable {
 
     pub(super) fn begin_write(self: &Arc<Self>, slot: u32, holder: Holder) -> Option<Write> {
         let before = self.slots.get(slot as usize)?.fetch_add(1, SeqCst);
-        Some(Write { slot_table: self.clone(), slot }).filter(|_| before >> 32 == u64::from(holder))
+        Some(Write { table: self.clone(), slot }).filter(|_| before >> 32 == u64::from(holder))
     }
 }
 
 /// Keeps a slot from being used again. Drop it when the disk has finished the write.
 pub(crate) struct Write {
-    slot_table: Arc<SlotTable>,
+    table: Arc<SlotTable>,
     slot: u32,
 }
 
 impl Drop for Write {
     fn drop(&mut self) {
-        if self.slot_table.slots[self.slot as usize].fetch_sub(1, SeqCst) == LEAVING | 1 {
-            self.slot_table.free_if_idle(self.slot);
+        if self.table.slots[self.slot as usize].fetch_sub(1, SeqCst) == LEAVING | 1 {
+            self.table.free_if_idle(self.slot);
         }
     }
 }

@@ -1,57 +1,105 @@
-//! Frames: a header of fixed size, and a payload. `docs/peer-protocol.md` has the bytes.
+//! Frames: a header of fixed size and a payload, each with a CRC32C.
+
+use std::ops::Range;
 
 use block::{Buf, BufMut, Crc32c, MAX_BUFFER_BYTES, SendQueue, crc32c};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use zerocopy::little_endian::U32;
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::WireError;
+use crate::records::to_json;
 
-const FIELD_BYTES: usize = 48;
+/// Where a header has the fields that all frames have.
+///
+/// Disk requests and forwarded ones differ in this. A cluster is upgraded one node at a time, so
+/// neither layout may change.
+pub(super) trait Layout: Copy + FromBytes + IntoBytes + Immutable {
+    /// All of the header but its own checksum, so that a length is never taken on trust.
+    const CHECKED: Range<usize>;
 
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+    fn crc(&mut self) -> &mut U32;
+
+    fn payload(&mut self) -> &mut Payload;
+
+    fn check_version(&self) -> Result<(), WireError> {
+        Ok(())
+    }
+}
+
+/// What a header says of its payload.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(super) struct Header {
-    /// Of the rest of the header, so that a length is never taken on trust.
+pub(super) struct Payload {
+    bytes: U32,
     crc: U32,
-    pub kind: U32,
-    payload_bytes: U32,
-    payload_crc: U32,
-    fields: [u8; FIELD_BYTES],
 }
 
-impl Header {
-    fn own_crc(&self) -> u32 {
-        crc32c(&self.as_bytes()[size_of::<U32>()..])
-    }
-
-    pub fn fields<T: FromBytes>(&self) -> T {
-        T::read_from_prefix(&self.fields).expect("every kind's fields fit").0
-    }
+fn header_crc<H: Layout>(header: &H) -> u32 {
+    crc32c(&header.as_bytes()[H::CHECKED])
 }
 
-pub(super) fn push(queue: &mut SendQueue, kind: u32, fields: &[u8], payload: &[Buf]) {
-    let (mut header, mut crc) = (Header::new_zeroed(), Crc32c::default());
-    payload.iter().for_each(|piece| crc.update(piece));
-    header.kind = kind.into();
-    header.payload_bytes = (payload.iter().map(|piece| piece.len()).sum::<usize>() as u32).into();
-    header.payload_crc = crc.finish().into();
-    header.fields[..fields.len()].copy_from_slice(fields);
-    header.crc = header.own_crc().into();
-    queue.push_bytes(header.as_bytes());
-    payload.iter().for_each(|piece| queue.push_buf(piece.clone()));
+/// The payload is shared, not copied.
+pub(super) fn write(output: &mut SendQueue, mut header: impl Layout, payload: &[Buf]) {
+    let (mut bytes, mut crc) = (0, Crc32c::default());
+    for piece in payload {
+        bytes += piece.len() as u32;
+        crc.update(piece);
+    }
+    *header.payload() = Payload { bytes: bytes.into(), crc: crc.finish().into() };
+    *header.crc() = header_crc(&header).into();
+    output.push_bytes(header.as_bytes());
+    payload.iter().for_each(|piece| output.push_buf(piece.clone()));
+}
+
+/// The payload of a message that is too rare to need a binary form.
+pub(super) fn json(message: &impl Serialize) -> [Buf; 1] {
+    [Buf::copy_from(&to_json(message))]
+}
+
+pub(super) fn parse_json<T: DeserializeOwned>(payload: Option<&[u8]>) -> Result<T, WireError> {
+    serde_json::from_slice(payload.unwrap_or_default())
+        .map_err(|_| WireError::Malformed("a message is not one of this version"))
 }
 
 /// Gathers frames from bytes that come in any pieces. Each payload is aligned for direct I/O.
-pub(crate) struct Decoder {
-    header: Header,
+pub(super) struct Reader<H> {
+    header: H,
     payload: Option<BufMut>,
     /// Of the payload if there is one, and otherwise of the header.
     filled: usize,
 }
 
-impl Default for Decoder {
+impl<H: Layout> Default for Reader<H> {
     fn default() -> Self {
-        Self { header: Header::new_zeroed(), payload: None, filled: 0 }
+        Self { header: H::new_zeroed(), payload: None, filled: 0 }
+    }
+}
+
+impl<H: Layout> Reader<H> {
+    /// `None` once all of `input` has been taken.
+    pub fn next(&mut self, input: &mut &[u8]) -> Result<Option<(H, Option<BufMut>)>, WireError> {
+        if self.payload.is_none() {
+            if !fill(self.header.as_mut_bytes(), &mut self.filled, input) {
+                return Ok(None);
+            }
+            self.header.check_version()?;
+            if self.header.crc().get() != header_crc(&self.header) {
+                return Err(WireError::Checksum);
+            }
+            match self.header.payload().bytes.get() as usize {
+                0 => return Ok(Some((self.header, None))),
+                bytes @ ..=MAX_BUFFER_BYTES => self.payload = Some(BufMut::new(bytes)),
+                _ => return Err(WireError::Malformed("a payload is too long")),
+            }
+        }
+        match self.payload.take_if(|payload| fill(payload, &mut self.filled, input)) {
+            Some(payload) if self.header.payload().crc != crc32c(&payload) => {
+                Err(WireError::Checksum)
+            }
+            payload => Ok(payload.map(|payload| (self.header, Some(payload)))),
+        }
     }
 }
 
@@ -66,32 +114,4 @@ fn fill(target: &mut [u8], filled: &mut usize, input: &mut &[u8]) -> bool {
         *filled = 0;
     }
     is_full
-}
-
-impl Decoder {
-    /// `None` once all of `input` has been taken.
-    pub(super) fn next_frame(
-        &mut self,
-        input: &mut &[u8],
-    ) -> Result<Option<(Header, Option<BufMut>)>, WireError> {
-        if self.payload.is_none() {
-            if !fill(self.header.as_mut_bytes(), &mut self.filled, input) {
-                return Ok(None);
-            }
-            if self.header.crc != self.header.own_crc() {
-                return Err(WireError::Checksum);
-            }
-            match self.header.payload_bytes.get() as usize {
-                0 => return Ok(Some((self.header, None))),
-                bytes @ ..=MAX_BUFFER_BYTES => self.payload = Some(BufMut::new(bytes)),
-                _ => return Err(WireError::Malformed("a payload is too long")),
-            }
-        }
-        match self.payload.take_if(|payload| fill(payload, &mut self.filled, input)) {
-            Some(payload) if self.header.payload_crc != crc32c(&payload) => {
-                Err(WireError::Checksum)
-            }
-            payload => Ok(payload.map(|payload| (self.header, Some(payload)))),
-        }
-    }
 }

@@ -1,4 +1,4 @@
-//! The messages that are too rare to need a binary form. They travel as JSON.
+//! The messages about disks that are too rare to need a binary form. They travel as JSON.
 
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
@@ -39,6 +39,13 @@ pub(crate) enum Order {
         vdisk: u64,
     },
     Ping,
+}
+
+impl Order {
+    /// Whether the sender should soon ask how much space that has left.
+    pub fn frees_slots(&self) -> bool {
+        matches!(self, Self::Settle { .. } | Self::Free { .. })
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -17,9 +17,9 @@ fn bytes_of(send: impl FnOnce(&mut Channel)) -> Vec<u8> {
 }
 
 fn decode(bytes: &[u8], piece_bytes: usize) -> Result<Vec<Message>, WireError> {
-    let (mut decoder, mut messages) = (Decoder::default(), Vec::new());
+    let (mut channel, mut messages) = (Channel::default(), Vec::new());
     for mut piece in bytes.chunks(piece_bytes) {
-        while let Some(message) = decoder.next_message(&mut piece)? {
+        while let Some(message) = channel.next_message(&mut piece)? {
             messages.push(message);
         }
         assert!(piece.is_empty());
@@ -131,6 +131,6 @@ fn a_sound_frame_that_makes_no_sense_is_refused() {
         assert!(error.contains(cause), "{value} at {at}: {error}");
     }
     let unknown = [Buf::copy_from(br#"{"dance":{}}"#)];
-    let bytes = bytes_of(|channel| frame::push(&mut channel.output, ANSWER, &[], &unknown));
+    let bytes = bytes_of(|channel| channel.send(ANSWER, &[], &unknown));
     assert!(error_of(&bytes).contains("not one of this version"));
 }

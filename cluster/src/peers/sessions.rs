@@ -1,0 +1,169 @@
+//! What the far end of one connection may do with this node's disks. A node's own shards are held
+//! to the same rules.
+
+use std::sync::Arc;
+
+use block::{DiskError, DiskOp};
+use placement_core::DiskId;
+use rustc_hash::FxHashMap;
+use store::{DiskSpace, Holdings};
+
+use crate::node::Node;
+use crate::sabotage::Bug;
+use crate::slot_allocator::{FencingToken, Session, SlotTable, SlotTables, Write};
+use crate::wire::disk::Io;
+use crate::wire::notes::{Answer, Order, Pulse};
+
+/// This node's disks, with a shard's own list of their slot tables, so that I/O takes no lock.
+pub(super) struct LocalDisks {
+    node: Arc<Node>,
+    tables: SlotTables,
+}
+
+impl LocalDisks {
+    pub fn new(node: Arc<Node>) -> Self {
+        Self { node, tables: SlotTables::new() }
+    }
+
+    pub fn node(&self) -> &Node {
+        &self.node
+    }
+
+    pub fn follow_pool(&mut self) {
+        self.tables = self.node.slot_allocator.slot_tables();
+    }
+
+    /// A disk that grants nothing has nothing ready, as far as the others need to know.
+    pub fn space(&self, disk: DiskId) -> DiskSpace {
+        let mut space = self.tables.get(&disk).map(|it| it.disk.space()).unwrap_or_default();
+        space.ready_slots *= u32::from(self.node.pool.allocation_is_allowed());
+        space
+    }
+
+    fn pulse(&self) -> Pulse {
+        let (node, tables) = (&self.node, self.tables.iter());
+        Pulse {
+            revision: node.slot_allocator.revision(),
+            cpu_percent: node.cpu_percent(),
+            space_forecast: node.pool.own_space_forecast(),
+            is_moving_groups: !node.pool.has_nothing_to_move(),
+            disks: tables.clone().map(|(&id, it)| (id, it.disk.state(), self.space(id))).collect(),
+            files: tables.filter_map(|(&id, it)| Some((id, it.disk.file()?))).collect(),
+            arrears: node.arrears(),
+        }
+    }
+}
+
+struct Attached {
+    token: FencingToken,
+    /// `None` if it was refused.
+    session: Option<Arc<Session>>,
+    claimed: Holdings,
+}
+
+/// By vDisk.
+#[derive(Default)]
+pub(super) struct Sessions(FxHashMap<u64, Attached>);
+
+impl Sessions {
+    fn session(&self, vdisk: u64) -> Option<&Arc<Session>> {
+        self.0.get(&vdisk)?.session.as_ref()
+    }
+
+    /// What to tell an owner whose request was refused, if its time is over.
+    pub fn fenced(&self, node: &Node, vdisk: u64) -> Option<Answer> {
+        let token = self.0.get(&vdisk)?.token;
+        node.slot_allocator.is_fenced(token).then_some(Answer::Fenced { vdisk, epoch: token.epoch })
+    }
+
+    pub fn handle_order(&mut self, disks: &LocalDisks, order: Order) -> Option<Answer> {
+        let allocator = &disks.node.slot_allocator;
+        match order {
+            Order::Attach(token) => {
+                let (session, claimed) = (allocator.attach(token), Holdings::default());
+                self.0.insert(token.vdisk, Attached { token, session, claimed });
+                return self.fenced(&disks.node, token.vdisk);
+            }
+            Order::Claim { vdisk, is_sure, slots } => {
+                let Holdings { sure, unsure } = &mut self.0.get_mut(&vdisk)?.claimed;
+                if is_sure { sure } else { unsure }.extend(slots);
+            }
+            Order::Settle { vdisk } => {
+                let Attached { session, claimed, .. } = self.0.get_mut(&vdisk)?;
+                allocator.settle(session.as_ref()?, std::mem::take(claimed));
+            }
+            Order::DropUnsure { vdisk } => allocator.drop_unsure(self.session(vdisk)?),
+            Order::Free { vdisk, disk, slot } => allocator.free(self.session(vdisk)?, (disk, slot)),
+            Order::Detach { vdisk } => _ = self.0.remove(&vdisk),
+            Order::Grant { vdisk, disk, token } => {
+                let slot = self.session(vdisk).and_then(|session| allocator.grant(session, disk));
+                let mut space = disks.space(disk);
+                space.ready_slots *= u32::from(slot.is_some());
+                return Some(Answer::Granted { token, slot, space });
+            }
+            Order::Ping => return Some(Answer::Pulse(disks.pulse())),
+        }
+        None
+    }
+
+    pub fn permit(&self, disks: &LocalDisks, io: Io, op: &DiskOp) -> Option<Permit> {
+        let LocalDisks { node, tables } = disks;
+        let table = tables.get(&io.disk).filter(|it| it.disk.state().takes_io())?.clone();
+        let ((offset, len), slot_bytes) = (op.span(), node.pool.slot_bytes());
+        let Some(vdisk) = io.vdisk else {
+            let area = node.pool.probe_area();
+            let is_probe = area.contains(&offset) && offset + len <= area.end;
+            return is_probe.then_some(Permit { table, session: None, _write: None });
+        };
+        let (session, slot) = (self.session(vdisk)?, u32::try_from(offset / slot_bytes).ok()?);
+        let is_in_a_slot =
+            (1..=table.disk.slots()).contains(&slot) && offset % slot_bytes + len <= slot_bytes;
+        let _write = match op {
+            DiskOp::Flush => None,
+            DiskOp::Read { .. } if is_in_a_slot => None,
+            DiskOp::Write { .. } if is_in_a_slot => {
+                Some(node.slot_allocator.begin_write(session, &table, slot)?)
+            }
+            _ => return None,
+        };
+        session.is_live().then(|| Permit { table, session: Some(session.clone()), _write })
+    }
+}
+
+/// A request that has been let through to a disk.
+pub(super) struct Permit {
+    table: Arc<SlotTable>,
+    session: Option<Arc<Session>>,
+    _write: Option<Write>,
+}
+
+impl Permit {
+    /// What the asker may be told of a request that has ended.
+    ///
+    /// A write that ends after its owner was fenced is refused though it landed: the next owner
+    /// may have read the slot before that.
+    pub fn judge(
+        &self,
+        node: &Node,
+        op: &DiskOp,
+        result: Result<(), DiskError>,
+    ) -> Result<(), DiskError> {
+        let disk = &self.table.disk;
+        let promises_durability = matches!(op, DiskOp::Write { .. } | DiskOp::Flush);
+        if promises_durability && self.session.is_some() {
+            node.slot_allocator.note_written();
+        }
+        match result {
+            Err(DiskError::NoSpace) => {}
+            Err(error) if promises_durability => node.pool.fail(disk, error),
+            // Another write's failure may have taken this one with it.
+            _ if !disk.state().takes_io() => return Err(DiskError::Unreachable),
+            _ => {}
+        }
+        let is_live = self.session.as_ref().is_none_or(|session| session.is_live());
+        match is_live || Bug::AcknowledgeWriteAfterFence.is_planted() {
+            true => result,
+            false => Err(DiskError::Unreachable),
+        }
+    }
+}
