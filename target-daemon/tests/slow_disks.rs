@@ -237,16 +237,15 @@ fn overwrites_leave_a_slowed_disk_within_a_second_and_come_back() {
 }
 
 #[test]
-fn a_hung_disk_fails_no_request() {
-    if !root_or_skip("a_hung_disk_fails_no_request") {
+fn a_hung_disk_fails_no_request_and_holds_nothing_up() {
+    if !root_or_skip("a_hung_disk_fails_no_request_and_holds_nothing_up") {
         return;
     }
     let pool = Pool::start(&[]);
     pool.under_load(50, |await_requests| {
         await_requests(200);
         pool.disks[0].hang();
-        // Nothing wakes the disk before all of this is done, but after 12 s it is failed. The new
-        // vDisk's first write sometimes waits for that, which is a fault that this test lets pass.
+        // Nothing wakes the disk before all of this is done, and after 12 s it would be failed.
         await_requests(200 + 2 * SECOND_OF_REQUESTS);
         assert_explained(&pool, &pool.await_placement("shunned"), "went unanswered");
         assert_eq!(pool.daemon.json(&["status"]).unwrap()["health"], "healthy");
@@ -270,13 +269,8 @@ fn a_hung_disk_fails_no_request() {
         );
 
         assert!(pool.disks[0].in_flight() > 0);
+        assert_eq!(pool.first_disk()["state"], "active");
         pool.disks[0].wake();
-        if pool.first_disk()["state"] == "failed" {
-            eventually(
-                || pool.daemon.run(&["disk", "add", pool.first_path()]).is_ok(),
-                |is_back| *is_back,
-            );
-        }
         pool.await_placement("healthy");
     });
     assert_eq!(pool.first_disk()["io"]["errors"], 0);

@@ -31,7 +31,7 @@ const TAIL_FALL: f32 = 1.0 - 1.0 / 16.0 / 200.0;
 const MIN_HEDGE_DELAY_NS: u64 = 250 * MICROSECOND_NS;
 
 /// Requests that should take about as long as each other.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Kind {
     pub direction: Direction,
     size_class: u8,
@@ -106,6 +106,15 @@ impl Baseline {
     /// The latency behind `queue` if the disks are saturated, so that time grows in step with it.
     pub fn if_saturated_ns(&self, kind: Kind, queue: f32) -> f32 {
         self.median(kind).per_queued_ns * (1.0 + queue)
+    }
+
+    /// How long a healthy disk should take behind `queue`.
+    pub fn allowed_ns(&self, kind: Kind, queue: f32) -> f32 {
+        self.typical_ns(kind).max(self.if_saturated_ns(kind, queue))
+    }
+
+    pub fn is_guess(&self, kind: Kind) -> bool {
+        self.median(kind).samples == 0
     }
 
     pub fn usual_queue(&self) -> f32 {

@@ -143,9 +143,8 @@ impl Live {
         let Some(model) = self.disks.get_mut(disk) else { return Handle::default() };
         let tier = &mut self.tiers[model.tier];
         let (kind, queue_met) = (Kind::new(direction, bytes), model.queue());
-        let healthy_ns =
-            tier.baseline.typical_ns(kind).max(tier.baseline.if_saturated_ns(kind, queue_met));
-        let allowed_ns = healthy_ns * model.known_slowness(direction);
+        let allowed_ns =
+            tier.baseline.allowed_ns(kind, queue_met) * model.known_slowness(direction);
         match traffic {
             Traffic::Host => {
                 (self.host_tier, tier.busy_direction) = (model.tier, direction);
@@ -169,6 +168,7 @@ impl Live {
         let was_oldest = model.outstanding.is_oldest(handle);
         let Some(request) = model.outstanding.remove(handle) else { return };
         let tier = &mut self.tiers[model.tier];
+        let (tier_index, was_guess) = (model.tier, tier.baseline.is_guess(request.kind));
         model.complete(tier, &request, succeeded, now_ns);
         if was_oldest {
             model.stall = Stall::None;
@@ -178,6 +178,22 @@ impl Live {
         }
         if request.traffic == Traffic::Probe || !model.is_favoured(request.kind.direction) {
             self.wake_by(now_ns);
+        }
+        if was_guess {
+            self.replace_guesses(tier_index, request.kind);
+        }
+    }
+
+    /// The guess for an unseen size is so generous that a hung disk would pass for a healthy one.
+    #[cold]
+    fn replace_guesses(&mut self, tier: usize, kind: Kind) {
+        let baseline = &self.tiers[tier].baseline;
+        for model in self.disks.values_mut().filter(|model| model.tier == tier) {
+            let slowness = model.known_slowness(kind.direction);
+            for request in model.outstanding.iter_mut().filter(|it| it.kind == kind) {
+                let allowed_ns = baseline.allowed_ns(kind, request.queue_met) * slowness;
+                request.allowed_ns = request.allowed_ns.min(allowed_ns);
+            }
         }
     }
 

@@ -63,6 +63,10 @@ impl Outstanding {
         self.nodes[self.nodes[0].newer as usize].request.as_ref()
     }
 
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Request> {
+        self.nodes.iter_mut().filter_map(|node| node.request.as_mut())
+    }
+
     pub fn is_oldest(&self, handle: Handle) -> bool {
         self.nodes[0].newer == handle.slot
     }

@@ -92,6 +92,29 @@ fn no_host_waits_for_a_hung_disk_while_checkpoints_and_cleaning_go_on() {
 }
 
 #[test]
+fn a_new_vdisk_does_not_wait_for_a_disk_that_its_shard_has_yet_to_find_hung() {
+    for seed in 0..16 {
+        let (config, tuning) = Default::default();
+        let settings = Settings { shards: 2, group_blocks: 1024, config, tuning, tiers: 1 };
+        let mut hosts = Hosts::new(Machine::new(settings, Random::seed_from_u64(seed)));
+        for _ in 0..4 {
+            hosts.machine.add_disk(255, 5 * MILLISECOND, DiskState::Active);
+        }
+        hosts.create_vdisk(4, REGION_BLOCKS, 2);
+        hosts.wait_until_ready();
+        load(&mut hosts, &[Action::Write, Action::Read], SECOND / 4);
+        hosts.machine.disk(SICK).faults.hung_until_ns = hosts.machine.now_ns + 10 * SECOND;
+        load(&mut hosts, &[Action::Write, Action::Read], SECOND / 4);
+        let new = hosts.create_vdisk(256 / REGION_BLOCKS, REGION_BLOCKS, 2);
+        hosts.wait_until_ready();
+        hosts.sweep_view(new.into(), Action::Write);
+        hosts.wait_for_answers();
+        let longest_ms = hosts.longest_wait_ns / MILLISECOND;
+        assert!(longest_ms < 500, "seed {seed}: a request took {longest_ms} ms");
+    }
+}
+
+#[test]
 fn unequal_disks_fill_alike() {
     let mut hosts = pool(Policy::Live, &[500, 500, 128], 1);
     hosts.delete_vdisk(hosts.vdisks()[0]);

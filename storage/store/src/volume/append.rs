@@ -174,7 +174,14 @@ impl Volume {
             Some(append) if is_whole || Bug::AcknowledgeFirstReplica.is_planted() => {
                 self.append_succeeded(shard, append, at);
             }
-            _ => {}
+            // This replica may be the first sample of its size, for which there was only a guess.
+            Some(append) => {
+                let append = &mut self.appends[append];
+                let due_ns = shard.hedge_time(Direction::Write, append.bytes());
+                append.hedge_at_ns = append.hedge_at_ns.min(due_ns);
+                self.hedge_at_ns = self.hedge_at_ns.min(due_ns);
+            }
+            None => {}
         }
         if is_whole {
             self.attempts.remove(id);
