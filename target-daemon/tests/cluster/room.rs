@@ -8,27 +8,20 @@ use crate::rig::{MIB, eventually};
 use crate::site::{Site, node, play};
 
 fn add_node(site: &mut Site, disk_bytes: u64) -> Result<()> {
-    add_node_under("live", site, disk_bytes)
-}
-
-fn add_node_under(policy: &str, site: &mut Site, disk_bytes: u64) -> Result<()> {
     let disk = site.rig.shown(&format!("n{}a,size={disk_bytes}", site.nodes.len()));
-    site.add_node(|it| {
-        it.disks([disk]).flags(["--no-probes", "--rebuild-after", "1s", "--policy", policy])
-    })
+    site.add_node(|it| it.disks([disk]).flags(["--no-probes", "--rebuild-after", "1s"]))
 }
 
-fn site_of(policy: &str, disk_mibs: &[u64]) -> Result<Site> {
+fn site_of(disk_mibs: &[u64]) -> Result<Site> {
     let mut site = Site::empty(Etcd::start()?)?;
-    disk_mibs.iter().try_for_each(|mibs| add_node_under(policy, &mut site, mibs * MIB))?;
+    disk_mibs.iter().try_for_each(|mibs| add_node(&mut site, mibs * MIB))?;
     site.await_health()?;
     Ok(site)
 }
 
 #[test]
 fn unequal_nodes_hold_what_status_says() -> Result<()> {
-    // `live` may shun the large node for a moment, and the small ones would then fill each other up.
-    play(site_of("uniform", &[128, 640, 192])?, |site| {
+    play(site_of(&[128, 640, 192])?, |site| {
         let mut filler = Filler::new(&site.nodes[0], "v")?;
         let promised = writable_bytes(&site.nodes[2])?;
         filler.write(u64::MAX)?;
@@ -57,7 +50,7 @@ fn nodes_on_one_file_system_share_its_free_space() -> Result<()> {
 
 #[test]
 fn hosts_write_on_while_a_rebuild_waits_for_the_node_that_status_asks_for() -> Result<()> {
-    play(site_of("live", &[256; 3])?, |site| {
+    play(site_of(&[256; 3])?, |site| {
         Filler::new(&site.nodes[0], "v")?.write(244 * MIB)?;
         site.nodes[0].terminate()?;
         let successor = site.await_successor(1, "v", 0)?;
@@ -71,7 +64,7 @@ fn hosts_write_on_while_a_rebuild_waits_for_the_node_that_status_asks_for() -> R
 #[test]
 fn a_node_that_takes_over_more_vdisks_than_one_pool_holds_can_still_change_them() -> Result<()> {
     const VDISKS_EACH: usize = 8;
-    play(site_of("live", &[1024; 2])?, |site| {
+    play(site_of(&[1024; 2])?, |site| {
         // Long lists of hosts make a few vDisks take the room of hundreds.
         let host = |index| format!("nqn.2026-01.org.example:{index:0>190}");
         let hosts: Vec<_> = (0..450).flat_map(|index| ["--host".into(), host(index)]).collect();

@@ -20,8 +20,7 @@ fn problems(status: &Value) -> Vec<&str> {
 #[test]
 fn a_pool_holds_what_it_says_and_warns_before_it_is_full() -> Result<()> {
     let rig = Rig::new();
-    // Of three, one that was shunned for a moment could be left with room that nothing pairs with.
-    let mut daemon = rig.pool(&["a", "b"]);
+    let mut daemon = rig.pool(&["a", "b", "c"]);
     let mut filler = Filler::new(&daemon, "v")?;
     let promised = writable_bytes(&daemon)?;
     assert!(daemon.run(&["status"])?.contains("MiB can be written, with 2 replicas"));

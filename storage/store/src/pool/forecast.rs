@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use placement_core::{DiskId, Location};
+use placement_core::{DiskId, Location, Tier};
 
 use super::disk::MIN_SPARE_SLOTS;
 use super::{Disk, LAST_SLOTS, Pool, Purpose, SLACK_FOR_GROWTH};
@@ -137,11 +137,16 @@ impl Headroom {
         large.map(|(key, _)| ids(key)).collect()
     }
 
-    /// The domains that a group on the tier of `disk` must reach, or else leave room unusable.
-    pub fn needed_beside(&self, disk: DiskId) -> Vec<Vec<DiskId>> {
-        let tier = self.disks.iter().find(|it| it.id == disk).map(|it| it.location.tier);
-        let disks = self.disks.iter().copied().filter(|it| Some(it.location.tier) == tier);
+    /// The domains that a group on the tier must reach, or else leave room unusable.
+    pub fn needed_on(&self, tier: Tier) -> Vec<Vec<DiskId>> {
+        let disks = self.disks.iter().copied().filter(|it| it.location.tier == tier);
         self.oversize(&disks.collect::<Vec<_>>(), |it| it.growth)
+    }
+
+    /// The same for every tier.
+    pub fn needed_domains(&self) -> Vec<Vec<DiskId>> {
+        let tiers = BTreeSet::from_iter(self.disks.iter().map(|it| it.location.tier));
+        tiers.into_iter().flat_map(|tier| self.needed_on(tier)).collect()
     }
 
     fn groups_for_rebuild(&self) -> f64 {

@@ -45,6 +45,12 @@ impl SlotCount {
         }
     }
 
+    /// The slots that are left when no more groups fit.
+    pub fn left_over(self, replicas: usize) -> u32 {
+        let paired = u64::from(self.groups(replicas)) * replicas as u64;
+        (self.total - paired).try_into().unwrap_or(u32::MAX)
+    }
+
     pub fn groups(self, replicas: usize) -> u32 {
         let (mut rest, mut groups) = (self.total, u64::from(u32::MAX));
         // Even if the emptiest disks hold a replica of every group, the others hold the rest.

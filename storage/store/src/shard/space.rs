@@ -47,6 +47,8 @@ pub(crate) struct Room {
     /// The groups that growth leaves for upkeep.
     pub spare: u32,
     growth: u32,
+    /// Slots for growth that too few other disks can pair with.
+    stranded: u32,
     pub free: u32,
     /// Groups that are free without any disk's last slots, less those that checkpoints are owed.
     pub slack: i64,
@@ -84,7 +86,8 @@ impl Room {
         std::array::from_fn(|index| {
             let [total, spare, growth, free, slack] = counts.map(|count| count.groups(index + 1));
             let upkeep_slack = if is_reclaiming { slack } else { free }.into();
-            Self { total, spare, growth, free, slack: slack.into(), upkeep_slack }
+            let stranded = counts[2].left_over(index + 1);
+            Self { total, spare, growth, stranded, free, slack: slack.into(), upkeep_slack }
         })
     }
 
@@ -137,6 +140,11 @@ impl Room {
     /// Whether hosts will soon have to wait unless the cleaner works.
     pub fn is_tight(self) -> bool {
         self.growth < (self.total / 200).clamp(2, 16) || !self.allows_new_group(Purpose::Growth)
+    }
+
+    /// Less the few that are not worth a move.
+    pub fn stranded_slots(self) -> u32 {
+        self.stranded.saturating_sub(1 + self.total / 100)
     }
 
     /// Whether hosts can go on for a while without the cleaner.

@@ -1,7 +1,7 @@
 //! Keeps unequal disks from wasting room.
 //!
 //! A disk or node with more room than all the others can pair with must have a replica of every new
-//! group. Each group that passes it by strands some of that room for good.
+//! group. Each group that passes it by strands some of that room, until repair moves a replica.
 
 use placement_core::DiskId;
 
@@ -15,7 +15,7 @@ impl Shard {
 
     fn needed_domains(&self, group: &[DiskId]) -> Vec<Vec<DiskId>> {
         match group {
-            [first, _, ..] => self.headroom(group.len()).needed_beside(*first),
+            [first, _, ..] => self.headroom(group.len()).needed_on(self.tier_of_disk(*first)),
             _ => Vec::new(),
         }
     }

@@ -178,6 +178,27 @@ fn unequal_disks_and_tiers_hold_what_they_forecast() {
 }
 
 #[test]
+fn a_pool_holds_what_it_forecasts_though_a_disk_is_slow_while_it_fills() {
+    for (disks, replicas, piece_blocks) in [(3, 2, PIECE_BLOCKS), (3, 2, 1), (4, 3, PIECE_BLOCKS)] {
+        let mut writers = Writers::on(&vec![63; disks], 1);
+        writers.machine.disk(DiskId(0)).faults.slow_until_ns = u64::MAX;
+        writers.assert_forecast_holds(replicas, piece_blocks);
+    }
+}
+
+#[test]
+fn room_that_a_slow_spell_stranded_comes_back() {
+    let mut writers = Writers::on(&[95; 3], 1);
+    writers.machine.disk(DiskId(0)).faults.slow_until_ns = u64::MAX;
+    writers.filled(70, 2);
+    let used_slots = |writers: &Writers| writers.machine.pool.disks()[0].used_slots();
+    assert!(used_slots(&writers) < 20, "the slow disk has {}", used_slots(&writers));
+    writers.machine.disk(DiskId(0)).faults.slow_until_ns = 0;
+    writers.rest();
+    writers.assert_forecast_holds(2, PIECE_BLOCKS);
+}
+
+#[test]
 fn garbage_and_the_open_groups_of_idle_vdisks_count_as_room() {
     for piece_blocks in [1, PIECE_BLOCKS] {
         let mut writers = Writers::on(&[95; 3], 1);
@@ -235,8 +256,11 @@ fn a_paused_rebuild_resumes_once_a_vdisk_is_deleted() {
 fn garbage_does_not_pause_a_rebuild() {
     let mut writers = Writers::on(&[95; 3], 1);
     let vdisk = writers.filled(70, 2);
-    writers.overwrite(&[vdisk], u64::MAX, 2 * SECOND);
-    assert!(writers.machine.report(vdisk).groups > 95);
+    // How much garbage the cleaner leaves depends on where in its round the hosts stop.
+    assert!((0..8).any(|_| {
+        writers.overwrite(&[vdisk], u64::MAX, SECOND);
+        writers.machine.report(vdisk).groups > 95
+    }));
     writers.lose(0);
     writers.wait_for(Writers::is_whole);
 }

@@ -13,6 +13,7 @@ mod mending;
 mod merge;
 mod pages;
 mod promotion;
+mod rebalance;
 mod reclaim;
 mod recovery;
 mod recovery_budget;

@@ -1,4 +1,5 @@
-//! Moves replicas: to rebuild lost ones, to drain a disk, to fill a new one, and to change their count.
+//! Moves replicas: to rebuild lost ones, to drain a disk, to fill a new or an emptier one, and to
+//! change their count.
 
 use std::sync::Arc;
 
@@ -6,6 +7,7 @@ use placement_core::DiskId;
 
 use super::audit::Auditor;
 use super::copying::{self, REST_PER_WORK};
+use super::rebalance::Imbalance;
 use super::survey::{Depth, Survey};
 use super::{STEPS_PER_TURN, Task};
 use crate::format::{GroupId, Replica};
@@ -17,6 +19,7 @@ use crate::volume::{Group, Stage, Volume};
 
 /// A long rebuild stores its progress after so many groups.
 const GROUPS_PER_CHECKPOINT: usize = 256;
+const SHORTEST_REST_NS: u64 = 10 * MILLISECOND;
 
 /// What a group needs.
 #[derive(Clone, Copy)]
@@ -30,6 +33,8 @@ struct Plan {
 enum Target {
     Anywhere,
     Disk(DiskId),
+    /// One whose room hosts cannot use, so the move takes none from them.
+    Stranded(DiskId),
     /// The group has enough replicas without the one that is leaving.
     Nowhere,
 }
@@ -39,32 +44,48 @@ struct Pass {
     copied: usize,
     /// Some group has to wait for a checkpoint, a slot or a disk.
     unfinished: bool,
+    /// As of the last copy.
+    imbalance: Option<Imbalance>,
+    /// A move to stranded room was made, or is put off for the sake of a slow disk.
+    can_rebalance: bool,
 }
 
 pub(super) async fn run(task: Task) {
     let (mut version_seen, mut retry_at_ns, mut rest_ns) = (0, NEVER, 0);
+    let mut stranded_seen = 0;
     loop {
         task.until_serving(|volume, shard| {
+            let stranded = shard.room_on_all_disks(volume.spec.replicas).stranded_slots();
+            stranded_seen = stranded_seen.min(stranded);
+            if volume.can_rebalance && shard.pool.space_forecasts.any_starved() {
+                retry_at_ns = retry_at_ns.min(shard.now_ns + SHORTEST_REST_NS);
+            }
+            // An eighth more, so that a disk that is simply too large brings on few passes.
             let is_due = shard.pool_version != version_seen
                 || volume.repair_wanted
+                || stranded > stranded_seen + stranded_seen / 8
                 || shard.now_ns >= retry_at_ns;
             volume.wake_at(if is_due { NEVER } else { retry_at_ns });
-            (is_due && volume.writable && shard.may_allocate)
-                .then(|| (version_seen, volume.repair_wanted) = (shard.pool_version, false))
+            (is_due && volume.writable && shard.may_allocate).then(|| {
+                (version_seen, stranded_seen) = (shard.pool_version, stranded);
+                volume.repair_wanted = false;
+            })
         })
         .await;
         let pass = pass(&task).await;
-        rest_ns = if pass.copied > 0 { 0 } else { rest_ns * 2 }.clamp(10 * MILLISECOND, 2 * SECOND);
-        retry_at_ns =
-            if pass.unfinished || pass.copied > 0 { task.now_ns() + rest_ns } else { NEVER };
-        if retry_at_ns == NEVER {
+        rest_ns = if pass.copied > 0 { 0 } else { rest_ns * 2 }.clamp(SHORTEST_REST_NS, 2 * SECOND);
+        let is_done = !pass.unfinished && pass.copied == 0;
+        retry_at_ns = if is_done && !pass.can_rebalance { NEVER } else { task.now_ns() + rest_ns };
+        if is_done {
             task.shard.borrow().pool.note_nothing_to_move(version_seen);
         }
     }
 }
 
 async fn pass(task: &Task) -> Pass {
-    let (mut pass, mut auditor) = (Pass::default(), Auditor::default());
+    let imbalance = || task.with(|volume, shard| Imbalance::of(shard, volume.spec.replicas));
+    let mut pass = Pass { imbalance: imbalance(), ..Pass::default() };
+    let mut auditor = Auditor::default();
     for (step, id) in task.with(|volume, _| volume.table.ids()).enumerate() {
         if step % STEPS_PER_TURN == STEPS_PER_TURN - 1 {
             task.pause().await;
@@ -75,7 +96,12 @@ async fn pass(task: &Task) -> Pass {
         let is_copied = task.in_maintenance_turn(REST_PER_WORK, async {
             // The wait for the turn may have been long.
             let plan = task.with(|volume, shard| plan_now(volume, shard, id, &mut pass))?;
-            carry_out(task, &mut auditor, id, plan).await
+            let rebalances = matches!(plan.to, Target::Stranded(_));
+            task.volume.borrow_mut().can_rebalance |= rebalances;
+            carry_out(task, &mut auditor, id, plan).await?;
+            pass.can_rebalance |= rebalances;
+            pass.imbalance = imbalance();
+            Some(())
         });
         if is_copied.await.is_none() {
             pass.unfinished = true;
@@ -85,6 +111,7 @@ async fn pass(task: &Task) -> Pass {
         task.volume.borrow_mut().checkpoint_wanted |= pass.copied % GROUPS_PER_CHECKPOINT == 0;
     }
     task.volume.borrow_mut().checkpoint_wanted |= pass.copied > 0;
+    task.volume.borrow_mut().can_rebalance = pass.can_rebalance;
     pass
 }
 
@@ -92,7 +119,9 @@ async fn pass(task: &Task) -> Pass {
 fn plan_now(volume: &mut Volume, shard: &Shard, id: GroupId, pass: &mut Pass) -> Option<Plan> {
     let group = volume.table.get(id)?;
     let rescue = plan_rescue(group, shard, volume.spec.replicas);
-    let plan = rescue.or_else(|| plan_filling(group, shard))?;
+    let plan = rescue
+        .or_else(|| plan_filling(group, shard))
+        .or_else(|| plan_rebalancing(group, shard, pass))?;
     if copying::is_movable(volume, id) {
         pass.unfinished |= volume.copying.is_some();
         return volume.copying.is_none().then_some(plan);
@@ -153,6 +182,16 @@ fn plan_filling(group: &Group, shard: &Shard) -> Option<Plan> {
             && shard.is_spread(&after.collect::<Disks>())
     })?;
     (surplus(source) > 0).then_some(Plan { from: Some(from), to: Target::Disk(to.id()) })
+}
+
+fn plan_rebalancing(group: &Group, shard: &Shard, pass: &mut Pass) -> Option<Plan> {
+    let imbalance = pass.imbalance.as_ref()?;
+    let (from, to) = imbalance.plan(group, shard)?;
+    if imbalance.spares(to, shard) {
+        pass.can_rebalance |= group.stage != Stage::Open;
+        return None;
+    }
+    Some(Plan { from: Some(from), to: Target::Stranded(to) })
 }
 
 async fn carry_out(task: &Task, auditor: &mut Auditor, id: GroupId, plan: Plan) -> Option<()> {
@@ -235,7 +274,8 @@ fn choose_disk(volume: &mut Volume, shard: &mut Shard, id: GroupId, plan: Plan) 
     let takes_room = plan.from.is_none_or(|from| !shard.takes_groups(from.disk));
     let reserved = if takes_room { volume.reserve_for_hosts(shard, &own) } else { Vec::new() };
     let is_hosts_turn = shard.pool.space_forecasts.longest_wait().is_some();
-    if is_hosts_turn || !shard.room(volume.spec.replicas).allows_copy() {
+    let is_short = is_hosts_turn || !shard.room(volume.spec.replicas).allows_copy();
+    if is_short && !matches!(plan.to, Target::Stranded(_)) {
         return None;
     }
     let mut beside = own.clone();
@@ -247,7 +287,7 @@ fn choose_disk(volume: &mut Volume, shard: &mut Shard, id: GroupId, plan: Plan) 
             own.contains(&disk.id())
                 || reserved.contains(&disk.id())
                 || (keeps_tier && disk.location().tier != tier)
-                || matches!(plan.to, Target::Disk(only) if only != disk.id())
+                || matches!(plan.to, Target::Disk(only) | Target::Stranded(only) if only != disk.id())
         };
         let avoid: Vec<_> = shard.disks().iter().filter(is_unfit).map(|disk| disk.id()).collect();
         let wish = Wish {

@@ -103,6 +103,8 @@ pub(crate) struct Volume {
     pub stock: stock::Stock,
     /// A group was opened with fewer replicas than the pool can give.
     pub repair_wanted: bool,
+    /// Repair has a replica to move that would make stranded room usable.
+    pub can_rebalance: bool,
     /// The checkpoint that stores the last rebuilt replica. Until then a crash would forget it.
     pub rebuilt_by: u64,
     /// The slots that a group is being copied to, which no row lists yet.
@@ -170,6 +172,7 @@ impl Volume {
             cleaning: cleaning::Cleaning::default(),
             stock: stock::Stock::default(),
             repair_wanted: false,
+            can_rebalance: false,
             rebuilt_by: 0,
             copying: None,
             reading: heat::Reading::default(),

@@ -19,6 +19,7 @@ impl Volume {
             || self.pages_to_reclaim(shard) > 0
             || self.generation > self.durable
             || self.cleaning.is_busy
+            || self.can_rebalance
             || self.surplus_log_groups().next().is_some();
         let can_work = self.stalled.is_none() && self.appends_in_doubt == 0;
         let space_forecast = SpaceForecast {
