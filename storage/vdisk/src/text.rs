@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 /// No message has any of the text, which may be a secret.
 #[derive(Debug, thiserror::Error)]
@@ -22,13 +22,10 @@ pub fn read(source: impl Read, max_bytes: u64) -> Result<String, TextError> {
     if source.take(max_bytes + 1).read_to_end(&mut bytes)? as u64 > max_bytes {
         return Err(TextError::TooLong { max_bytes });
     }
-    let mut decoder = encoding_of(&bytes).new_decoder_with_bom_removal();
-    let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
-    let mut text = String::with_capacity(room.expect("the bytes fit in memory"));
-    let (end, _) = decoder.decode_to_string_without_replacement(&bytes, &mut text, true);
+    let (text, _, is_malformed) = unmarked_encoding(&bytes).decode(&bytes);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     // A NUL gives away binary data and UTF-32, both of which may decode.
-    match text.find('\0').or((end != DecoderResult::InputEmpty).then_some(text.len())) {
+    match text.find(|it| it == '\0' || is_malformed && it == char::REPLACEMENT_CHARACTER) {
         Some(offset) => Err(TextError::NotText { line: line_at(&text, offset) }),
         None => Ok(text),
     }
@@ -39,13 +36,13 @@ pub fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
 
-/// Without a mark, UTF-16 shows in the zero half of a first character that is ASCII.
-fn encoding_of(bytes: &[u8]) -> &'static Encoding {
-    match (Encoding::for_bom(bytes), bytes) {
-        (Some((encoding, _)), _) => encoding,
-        (None, [1..0x80, 0, ..]) => UTF_16LE,
-        (None, [0, 1..0x80, ..]) => UTF_16BE,
-        (None, _) => UTF_8,
+/// A byte-order mark overrides this. UTF-16 without one, which the manual allows, shows in the zero
+/// half of a first character that is ASCII.
+fn unmarked_encoding(bytes: &[u8]) -> &'static Encoding {
+    match bytes {
+        [1..0x80, 0, ..] => UTF_16LE,
+        [0, 1..0x80, ..] => UTF_16BE,
+        _ => UTF_8,
     }
 }
 
