@@ -73,7 +73,8 @@ impl Rig {
     pub fn submit(&mut self, host: u8, op: Op) -> u64 {
         self.last_tag += 1;
         let host = Rc::new(Host { initiator: initiator(host), pass: Pass::local("host") });
-        self.gate.submit(self.last_tag, Request { host, op });
+        let store = |token, op| self.in_store.push((token, op));
+        self.gate.submit_to(self.last_tag, Request { host, op }, store);
         self.take_work();
         self.last_tag
     }

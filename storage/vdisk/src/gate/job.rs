@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use block::{BLOCK_BYTES, BlockOp, Buf, BufMut, MAX_ALLOCATION_BYTES};
 
-use super::order::{Claim, Mode};
+use super::range_locks::{Claim, Mode};
 use crate::{DeviceId, Error, Host, Op, Outcome, Place, Reply, Request};
 
 /// What a copy or a fill moves in one step.
@@ -43,13 +43,7 @@ impl Job {
     pub fn new(request: Request, own: DeviceId) -> (Self, Claim) {
         match request.op {
             Op::Block(op) => {
-                let claim = match &op {
-                    BlockOp::Write { offset, data } => {
-                        Claim::new(*offset, data.len() as u64, Mode::Plain)
-                    }
-                    BlockOp::Zero { offset, len } => Claim::new(*offset, *len, Mode::Plain),
-                    BlockOp::Read { .. } | BlockOp::Allocation { .. } => Claim::nothing(),
-                };
+                let claim = Claim::of(&op);
                 (Self::Single(Some(op)), claim)
             }
             Op::Compare { offset, expected } => {
