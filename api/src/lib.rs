@@ -13,6 +13,7 @@ mod error;
 mod names;
 mod printable;
 mod request;
+mod units;
 mod views;
 
 pub use client::{Client, SERVICE_FOLDER, SOCKET_NAME, socket_address};
@@ -21,4 +22,5 @@ pub use error::{Code, Error, Result};
 pub use names::{ImageName, check_name, export_name};
 pub use printable::{printable, printable_lines};
 pub use request::*;
+pub use units::*;
 pub use views::*;

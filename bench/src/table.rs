@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use comfy_table::CellAlignment;
+use comfy_table::presets::NOTHING;
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 
@@ -62,16 +64,24 @@ fn show(value: &Value) -> String {
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let mut lines = vec![String::new(); 1 + self.rows.len()];
-        for (index, (key, _)) in self.rows.iter().take(1).flat_map(|row| &row.0).enumerate() {
-            let cells = self.rows.iter().map(|row| show(&row.0[index].1));
-            let column: Vec<_> = [key.to_string()].into_iter().chain(cells).collect();
-            let width = column.iter().map(String::len).max().unwrap_or(0) + 2;
-            lines
-                .iter_mut()
-                .zip(column)
-                .for_each(|(line, cell)| *line += &format!("{cell:>width$}"));
+        let mut table = comfy_table::Table::new();
+        table.load_style(NOTHING);
+        table.add_rows(self.rows.first().map(|row| row.0.iter().map(|(key, _)| key)));
+        table.add_rows(self.rows.iter().map(|row| row.0.iter().map(|(_, value)| show(value))));
+        for column in table.column_iter_mut() {
+            column.set_padding((2, 0)).set_cell_alignment(CellAlignment::Right);
         }
-        write!(f, "{}\n{}", self.title, lines.join("\n"))
+        write!(f, "{}\n{table}", self.title)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn figures_stand_to_the_right_under_their_keys() {
+        let table = Table::new("T", vec![row!(a: 1.5, name: "x"), row!(a: 7, name: Value::Null)]);
+        assert_eq!(table.to_string(), "T\n     a  name\n  1.50     x\n     7     -");
     }
 }

@@ -3,10 +3,109 @@
 use std::io;
 
 use api::Code;
+use block::BlockError;
+use cluster::handshake::SecretError;
+use cluster::{ViewError, etcd, membership};
+use ebpf_probes::{LoadError, WatchError};
+use io_engine::DeviceError;
+use serde_json::Value;
+use store::catalog::{self, MembershipError};
+use store::{DrainError, SnapshotError};
+use vdisk::SecretFileError;
 
-/// The code is that of the outermost [`api::Error`], or else follows from the system's error.
+/// The failure of a command that has an answer all the same. `--json` prints them as one object.
+#[derive(Debug, thiserror::Error)]
+#[error("{error}")]
+pub struct WithAnswer {
+    pub answer: Value,
+    pub error: api::Error,
+}
+
+/// The code is that of the outermost [`api::Error`], or else follows from another crate's error.
 pub fn typed(error: anyhow::Error) -> api::Error {
-    let own = error.downcast_ref::<api::Error>().map(|it| it.code);
-    let system = || error.chain().find_map(|it| it.downcast_ref::<io::Error>()).map(Code::from);
-    api::Error::new(own.or_else(system).unwrap_or(Code::Internal), &error)
+    let code = (error.downcast_ref().map(|it: &api::Error| it.code))
+        .or_else(|| error.downcast_ref().map(|it: &WithAnswer| it.error.code))
+        .or_else(|| of_storage(&error))
+        .or_else(|| of_cluster(&error))
+        .or_else(|| of_system(&error));
+    api::Error::new(code.unwrap_or(Code::Internal), &error)
+}
+
+fn of_storage(error: &anyhow::Error) -> Option<Code> {
+    use catalog::Refusal;
+    let assembly = error.downcast_ref().map(|it| match it {
+        Refusal::Unreadable { .. } | Refusal::NoQuorum { .. } => Code::Unavailable,
+        Refusal::OtherPool { .. } | Refusal::Duplicate { .. } => Code::InvalidArgument,
+        _ => Code::FailedPrecondition,
+    });
+    let membership = error.downcast_ref().map(|it| match it {
+        MembershipError::Busy | MembershipError::Hung => Code::Unavailable,
+        MembershipError::Full(_) => Code::NoSpace,
+        _ => Code::FailedPrecondition,
+    });
+    let snapshot = error.downcast_ref().map(|it| match it {
+        SnapshotError::TooMany | SnapshotError::NoSpace => Code::NoSpace,
+        _ => Code::Unavailable,
+    });
+    let drain = error.downcast_ref().map(|it| match it {
+        DrainError::TooLittleRoom { .. } => Code::NoSpace,
+        _ => Code::FailedPrecondition,
+    });
+    let block = error.downcast_ref().map(|it| match it {
+        BlockError::OutOfRange => Code::InvalidArgument,
+        BlockError::NoSpace => Code::NoSpace,
+        BlockError::Unreadable => Code::DataLoss,
+        BlockError::Unavailable => Code::Unavailable,
+    });
+    let catalog = error.is::<catalog::CatalogFull>().then_some(Code::NoSpace);
+    let secret = error.is::<SecretFileError>().then_some(Code::InvalidArgument);
+    assembly.or(membership).or(snapshot).or(drain).or(block).or(catalog).or(secret)
+}
+
+fn of_cluster(error: &anyhow::Error) -> Option<Code> {
+    use etcd::Cause;
+    use membership::Refusal;
+    let admission = error.downcast_ref().map(|it| match it {
+        Refusal::WrongSecret => Code::PermissionDenied,
+        Refusal::NameTaken { .. } | Refusal::VdiskNameTaken(_) => Code::AlreadyExists,
+        Refusal::AddressTaken { .. } | Refusal::StillRunning { .. } => Code::InUse,
+        Refusal::OtherName { .. } | Refusal::OtherNamePrefix(_) => Code::InvalidArgument,
+        Refusal::TooManyNodes => Code::NoSpace,
+        _ => Code::FailedPrecondition,
+    });
+    let etcd = error.downcast_ref().map(|it: &etcd::Error| match it.cause {
+        Cause::Config(_) | Cause::NotEtcd(_) | Cause::OtherCluster => Code::InvalidArgument,
+        Cause::BadCertificate(_)
+        | Cause::CredentialsNeeded
+        | Cause::WrongPassword
+        | Cause::PermissionDenied => Code::PermissionDenied,
+        Cause::OutOfSpace | Cause::TooLarge(_) => Code::NoSpace,
+        _ => Code::Unavailable,
+    });
+    let secret = error.downcast_ref().map(|it| match it {
+        SecretError::Unreadable(error) => error.into(),
+        _ => Code::InvalidArgument,
+    });
+    admission.or(etcd).or(secret).or(error.is::<ViewError>().then_some(Code::FailedPrecondition))
+}
+
+fn of_system(error: &anyhow::Error) -> Option<Code> {
+    let device = error.downcast_ref().map(|it| match it {
+        DeviceError::NotFound { .. } => Code::NotFound,
+        DeviceError::InUse { .. } => Code::InUse,
+        DeviceError::ReadOnly { .. } => Code::PermissionDenied,
+        DeviceError::Io { error, .. } => error.into(),
+        _ => Code::InvalidArgument,
+    });
+    let probes = error.downcast_ref().map(|it| match it {
+        LoadError::NoPrivileges => Code::PermissionDenied,
+        _ => Code::FailedPrecondition,
+    });
+    let watch = error.downcast_ref().map(|it| match it {
+        WatchError::Unreadable { error, .. } => error.into(),
+        WatchError::TooManyDevices { .. } => Code::NoSpace,
+        _ => Code::InvalidArgument,
+    });
+    let errno = error.downcast_ref().map(|&it: &rustix::io::Errno| Code::from(&it.into()));
+    device.or(probes).or(watch).or(errno).or(error.downcast_ref::<io::Error>().map(Code::from))
 }

@@ -22,12 +22,13 @@ mod state_dir;
 mod stderr;
 mod system;
 mod ticker;
-mod units;
 
 use std::process::ExitCode;
 
 use ::api::{self, printable};
-use cli::{Cli, Command};
+use cli::{Cli, Command, Question, VdiskCommand};
+use failure::WithAnswer;
+use serde_json::json;
 use state_dir::StateDir;
 
 /// As clap exits with.
@@ -36,8 +37,12 @@ const MISUSE: u8 = 2;
 fn main() -> ExitCode {
     let (Cli { dir, json, command }, origins) = match config::parse_command_line() {
         Ok(parsed) => parsed,
-        Err(error) => return fail(&error, ExitCode::from(MISUSE)),
+        Err(error) => return misuse(&error),
     };
+    let prints_image = matches!(
+        &command,
+        Command::Ask(Question::Vdisk(VdiskCommand::Export { file, .. })) if file.as_os_str() == "-"
+    );
     let outcome = StateDir::new(dir).and_then(|dir| match command {
         Command::Serve(options) => {
             io_flusher::become_one();
@@ -53,13 +58,37 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         // The reader, such as `head`, has had enough.
         Err(error) if error.is::<output::OutputClosed>() => ExitCode::SUCCESS,
-        Err(error) => fail(&origins.locate(error), ExitCode::FAILURE),
+        Err(error) => {
+            let answer = error.downcast_ref().map(|it: &WithAnswer| it.answer.clone());
+            let (mut answer, error) =
+                (answer.unwrap_or_default(), origins.locate(failure::typed(error)));
+            stderr::print(format!("error: {}", printable(&error.message)));
+            answer["error"] = json!(error);
+            match (json, prints_image) {
+                (false, _) => {}
+                // It would pass for part of the image.
+                (true, true) => stderr::print(answer.to_string()),
+                (true, false) => _ = output::print_data(&answer.to_string()),
+            }
+            ExitCode::FAILURE
+        }
     };
     stderr::flush();
     status
 }
 
-fn fail(error: &anyhow::Error, status: ExitCode) -> ExitCode {
+/// Of the command line or the configuration. To clap, `--help` and `--version` are errors too.
+fn misuse(error: &anyhow::Error) -> ExitCode {
+    let of_clap = error.downcast_ref::<clap::Error>();
+    let json = std::env::args_os().take_while(|it| it != "--").any(|it| it == "--json");
+    if json && of_clap.is_none_or(clap::Error::use_stderr) {
+        let text = of_clap.map_or_else(|| format!("{error:#}"), ToString::to_string);
+        let error = api::err!(InvalidArgument, "{}", text.trim_start_matches("error: ").trim_end());
+        _ = output::print_data(&json!({ "error": error }).to_string());
+    }
+    if let Some(error) = of_clap {
+        error.exit();
+    }
     stderr::print(format!("error: {}", printable(&format!("{error:#}"))));
-    status
+    ExitCode::from(MISUSE)
 }

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
+use api::{read_duration, read_size};
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
-use testkit::units::{SECOND_NS, scaled, size_unit, time_unit_ns};
+use testkit::units::SECOND_NS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Bytes(pub u64);
@@ -42,7 +43,7 @@ impl FromStr for Bytes {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let what = "a size from 512 bytes to 1P, such as \"128K\" or \"1.5T\"";
-        Ok(Self(within(scaled(text, size_unit), (512, 1 << 50), text, what)? as u64))
+        Ok(Self(within(read_size(text).map(|it| it as f64), (512, 1 << 50), text, what)? as u64))
     }
 }
 
@@ -50,7 +51,7 @@ impl FromStr for Rate {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let rate = scaled(text, |unit| size_unit(unit.strip_suffix("/s").unwrap_or(unit)));
+        let rate = read_size(text.trim().to_lowercase().trim_end_matches("/s")).map(|it| it as f64);
         let what = "a rate from 1M/s to 1T/s, such as \"500M/s\"";
         Ok(Self(within(rate, (1 << 20, 1 << 40), text, what)? as u64))
     }
@@ -61,9 +62,13 @@ impl FromStr for Nanos {
 
     fn from_str(text: &str) -> Result<Self, String> {
         // Nobody could tell whether a bare 100 is a latency in µs or a duration in seconds.
-        let time_ns = if text.trim() == "0" { Some(0.0) } else { scaled(text, time_unit_ns) };
+        let time_ns = if text.trim() == "0" {
+            Some(0.0)
+        } else {
+            read_duration(text).map(|it| it.as_nanos() as f64)
+        };
         let what = "a time of up to 24h with its unit, such as \"50us\", \"1.5ms\" or \"10s\"";
-        Ok(Self(within(time_ns, (0, 86_400 * SECOND_NS), text, what)?.round() as u64))
+        Ok(Self(within(time_ns, (0, 86_400 * SECOND_NS), text, what)? as u64))
     }
 }
 
@@ -71,7 +76,7 @@ impl FromStr for Percent {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let percent = scaled(text, |unit| matches!(unit, "" | "%").then_some(1));
+        let percent = text.trim().strip_suffix('%').unwrap_or(text).trim().parse().ok();
         within(percent, (0, 100), text, "a percentage from 0 to 100").map(Self)
     }
 }

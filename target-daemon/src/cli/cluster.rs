@@ -4,10 +4,10 @@ use std::net::{SocketAddr, SocketAddrV4};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use api::parse_period;
 use clap::{Args, Subcommand};
 
 use super::{Consent, Waiting, parse_address};
-use crate::units::parse_period;
 
 const PEER_PORT: u16 = 7420;
 const MULTICAST_PORT: u16 = 7421;

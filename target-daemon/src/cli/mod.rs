@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use api::{DiskName, DiskSpec, OrOff};
+use api::{DiskName, DiskSpec, OrOff, parse_period, parse_size};
 use clap::{Args, Parser, Subcommand};
 
 use placement_core::{Policy, Sampler};
@@ -21,7 +21,6 @@ use self::address::{parse_address, parse_advertised, parse_listener};
 pub use self::cluster::{ClusterOptions, DemoOptions, NodeCommand};
 use self::settings::{or_off, replica_count};
 use crate::disks::{named_disk, parse_disk_spec};
-use crate::units::{parse_cores, parse_period, parse_size};
 pub use generate::Artifact;
 pub use vdisk::{Consent, ImageToImport, Secrets, VdiskCommand};
 pub use watching::{
@@ -223,4 +222,32 @@ fn parse_name_prefix(text: &str) -> api::Result<String> {
         api::check_name(text, "prefix")?;
     }
     Ok(text.into())
+}
+
+/// Core numbers and ranges of them, with commas between.
+fn parse_cores(text: &str) -> Result<Vec<usize>, String> {
+    let mut cores = Vec::new();
+    for part in text.split(',') {
+        let (first, last) = part.split_once('-').unwrap_or((part, part));
+        let range = match [first, last].map(|core| core.trim().parse::<u16>()) {
+            [Ok(first), Ok(last)] if first <= last => usize::from(first)..=usize::from(last),
+            _ => return Err(format!("'{text}' is not a list of cores such as 0 or 0,2-5")),
+        };
+        if let Some(core) = cores.iter().find(|core| range.contains(core)) {
+            return Err(format!("core {core} is listed twice"));
+        }
+        cores.extend(range);
+    }
+    Ok(cores)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cores_are_listed_once_each() {
+        assert_eq!(parse_cores("0, 2-4"), Ok(vec![0, 2, 3, 4]));
+        assert!(["", "3-1", "1,0-2", "a"].iter().all(|text| parse_cores(text).is_err()));
+    }
 }

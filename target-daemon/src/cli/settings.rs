@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use api::{NewVdisk, OrOff, Settings};
+use api::{NewVdisk, OrOff, Settings, parse_period, parse_size};
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
 use store::geometry::MAX_REPLICAS;
 
 use crate::disks::tiers::ANY_TIER;
-use crate::units::{parse_period, parse_size};
 
 const MIN_BYTES_PER_SECOND: u64 = 64 << 10;
 /// A shard that wakes late makes up for it out of the burst.

@@ -2,12 +2,11 @@
 
 use std::path::PathBuf;
 
-use api::ImageName;
+use api::{ImageName, parse_size};
 use clap::{Args, Subcommand};
 
 use super::Waiting;
 use super::settings::{NewVdiskOptions, SettingsOptions};
-use crate::units::parse_size;
 
 #[derive(Subcommand)]
 pub enum VdiskCommand {

@@ -4,12 +4,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use api::{DiskName, LatencySource};
+use api::{DiskName, LatencySource, parse_period, parse_size};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, value_parser};
 
 use super::{Consent, HTTP_PORT, parse_address, parse_disk_name};
-use crate::units::{parse_period, parse_size};
 
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_INTERVAL: Duration = Duration::from_secs(366 * 86_400);

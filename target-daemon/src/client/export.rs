@@ -6,15 +6,16 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
-use api::{Conversation, Exported, ImageName, Piece, Progress, Request};
+use anyhow::{Context, Result};
+use api::{
+    Conversation, Exported, ImageName, Piece, Progress, Request, bail, ensure, err, show_size,
+};
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::meter::Meter;
 use super::{Client, confirm};
 use crate::cli::Consent;
-use crate::units::show_size;
 
 /// An image holds whatever its VM did, so it starts private.
 const MODE: u32 = 0o600;
@@ -32,7 +33,7 @@ struct Draft {
 
 impl Draft {
     fn new((path, may_replace): (PathBuf, bool)) -> Result<Self> {
-        let folder = path.parent().context("it is not a file's path")?;
+        let folder = path.parent().context(err!(InvalidArgument, "it is not a file's path"))?;
         delete_abandoned_drafts(folder);
         let draft_path = folder.join(format!("{DRAFT_PREFIX}{}", std::process::id()));
         let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
@@ -60,7 +61,9 @@ impl Draft {
         match rustix::fs::renameat_with(CWD, &self.draft_path, CWD, &self.path, flags) {
             // NFS has no such flag.
             Err(Errno::INVAL) if !self.path.exists() => fs::rename(&self.draft_path, &self.path)?,
-            Err(Errno::INVAL | Errno::EXIST) => bail!("another file has taken its name meanwhile"),
+            Err(Errno::INVAL | Errno::EXIST) => {
+                bail!(AlreadyExists, "another file has taken its name meanwhile")
+            }
             renamed => renamed?,
         }
         self.is_named = false;
@@ -99,10 +102,14 @@ fn check_destination(path: &Path, consent: &Consent) -> Result<(PathBuf, bool)> 
     let Ok(found) = fs::metadata(path) else {
         return Ok((std::path::absolute(path)?, consent.yes));
     };
-    ensure!(found.is_file(), "it is not a regular file: for a device or a pipe, export to '-'");
+    ensure!(
+        found.is_file(),
+        InvalidArgument,
+        "it is not a regular file: for a device or a pipe, export to '-'"
+    );
     // A daemon holds this lock on each of its disks.
     let is_locked = matches!(File::open(path)?.try_lock(), Err(TryLockError::WouldBlock));
-    ensure!(!is_locked, "it is in use, perhaps as a disk of a pool");
+    ensure!(!is_locked, InUse, "it is in use, perhaps as a disk of a pool");
     let shown = path.display();
     confirm(consent, &format!("replacing {shown} destroys its data"), || {
         Ok(format!("Replace {shown}?"))
@@ -145,7 +152,11 @@ impl Client {
 
     /// A stream has no holes, so they go as zeros. Nothing else is printed.
     fn export_to_stdout(&self, image: ImageName) -> Result<()> {
-        ensure!(!io::stdout().is_terminal(), "standard output is a terminal: redirect it");
+        ensure!(
+            !io::stdout().is_terminal(),
+            InvalidArgument,
+            "standard output is a terminal: redirect it"
+        );
         let mut out = File::from(std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned()?);
         let (mut daemon, mut position) = (self.dir.client().connect()?, 0);
         let size_bytes = daemon.ask(&Request::VdiskExport { image })?;

@@ -1,29 +1,29 @@
 //! Progress on standard error. Failing to show it is no reason to stop working.
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use api::{Progress, printable};
+use indicatif::{ProgressBar, ProgressStyle};
 
 use super::tables;
 
 const POLL_PERIOD: Duration = Duration::from_millis(100);
 /// How often progress is shown where a line cannot be redrawn.
 const LOGGED_PROGRESS_PERIOD: Duration = Duration::from_secs(5);
-const CLEAR_LINE: &str = "\r\x1b[K";
-const BAR_CELLS: usize = 20;
 
 pub struct Meter {
-    is_terminal: bool,
+    /// It clears its line when it is dropped.
+    bar: ProgressBar,
     due: Instant,
 }
 
 impl Meter {
     pub fn new() -> Self {
-        let is_terminal = io::stderr().is_terminal();
-        let quiet = if is_terminal { Duration::ZERO } else { LOGGED_PROGRESS_PERIOD };
-        Self { is_terminal, due: Instant::now() + quiet }
+        let bar = ProgressBar::no_length();
+        let quiet = if bar.is_hidden() { LOGGED_PROGRESS_PERIOD } else { Duration::ZERO };
+        Self { bar, due: Instant::now() + quiet }
     }
 
     /// Does nothing if it was called a moment ago.
@@ -33,32 +33,26 @@ impl Meter {
             return;
         }
         let line = progress.map_or(what.into(), |it| format!("{what}: {}", tables::progress(it)));
-        let line = printable(&line);
-        if self.is_terminal {
-            self.due = now + POLL_PERIOD;
-            let _ = write!(io::stderr(), "{CLEAR_LINE}{}{line}", progress.map_or("".into(), bar));
-        } else {
+        if self.bar.is_hidden() {
             self.due = now + LOGGED_PROGRESS_PERIOD;
-            let _ = writeln!(io::stderr(), "{line}");
+            _ = writeln!(io::stderr(), "{}", printable(&line));
+            return;
         }
+        self.due = now + POLL_PERIOD;
+        let template = if progress.is_some() { "[{bar:20}] {msg}" } else { "{msg}" };
+        let style = ProgressStyle::with_template(template).expect("both templates are sound");
+        self.bar.set_style(style.progress_chars("# "));
+        let Progress { done_bytes, total_bytes } = progress.unwrap_or_default();
+        self.bar.set_message(printable(&line));
+        self.bar.update(|state| {
+            state.set_len(total_bytes.max(1));
+            state.set_pos(done_bytes);
+        });
     }
 
     /// Also sleeps until it is time to ask the daemon again.
     pub fn show_and_rest(&mut self, what: &str, progress: Option<Progress>) {
         self.show(what, progress);
         thread::sleep(POLL_PERIOD);
-    }
-}
-
-fn bar(Progress { done_bytes, total_bytes }: Progress) -> String {
-    let share = (done_bytes as f64 / total_bytes.max(1) as f64).min(1.0);
-    format!("[{:BAR_CELLS$}] ", "#".repeat((share * BAR_CELLS as f64) as usize))
-}
-
-impl Drop for Meter {
-    fn drop(&mut self) {
-        if self.is_terminal {
-            let _ = write!(io::stderr(), "{CLEAR_LINE}");
-        }
     }
 }

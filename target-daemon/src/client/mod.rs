@@ -17,12 +17,15 @@ mod wipe;
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use api::{DiskView, Histograms, LatencySource, MemberState, Request, Status, printable, word};
+use anyhow::Result;
+use api::{
+    DiskView, Histograms, LatencySource, MemberState, Request, Status, ensure, err, printable, word,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::cli::{Consent, DiskCommand, HistOptions, Question, Waiting};
+use crate::failure::WithAnswer;
 use crate::latency::Latencies;
 use crate::latency::series::Series;
 use crate::output::{print, print_data};
@@ -141,13 +144,17 @@ impl Client {
         };
         drop(meter);
         let result = scrub.last.filter(|_| scrub.completed > earlier);
+        let is_whole = result.is_none_or(|result| result.unreadable_blocks == 0);
+        let error =
+            err!(DataLoss, "some blocks have no good replica: `sidestep status` names them");
+        if self.json && !is_whole {
+            return Err(WithAnswer { answer: serde_json::to_value(scrub)?, error }.into());
+        }
         self.show(&scrub, |_| match &result {
             Some(result) => format!("The scrub {}.", tables::scrub_result(result)),
             None => "Scrubbing. `sidestep status` shows the progress.".into(),
         })?;
-        let is_whole = result.is_none_or(|result| result.unreadable_blocks == 0);
-        ensure!(is_whole, "some blocks have no good replica: `sidestep status` names them");
-        Ok(())
+        if is_whole { Ok(()) } else { Err(error.into()) }
     }
 
     fn hist(&self, HistOptions { disk, vdisk, source, output }: HistOptions) -> Result<()> {
@@ -181,18 +188,19 @@ fn is_done(request: &Request, disk: &DiskView) -> Result<bool> {
     let state = word(disk.state);
     match request {
         Request::DiskRemove { .. } => {
-            ensure!(disk.removing, "the removal of {disk} was cancelled");
+            ensure!(disk.removing, FailedPrecondition, "the removal of {disk} was cancelled");
             Ok(false)
         }
         Request::DiskDrain { .. } => {
             ensure!(
                 matches!(disk.state, MemberState::Draining | MemberState::Drained),
+                FailedPrecondition,
                 "the drain has stopped: {disk} is {state}"
             );
             Ok(disk.state == MemberState::Drained || disk.removing && disk.used_bytes == 0)
         }
         _ => {
-            ensure!(disk.state.is_working(), "{disk} has {state}");
+            ensure!(disk.state.is_working(), FailedPrecondition, "{disk} has {state}");
             Ok(disk.state != MemberState::Filling)
         }
     }
@@ -204,10 +212,14 @@ fn confirm(consent: &Consent, harm: &str, question: impl FnOnce() -> Result<Stri
         return Ok(());
     }
     let question = question()?;
-    ensure!(io::stdin().is_terminal(), "{harm}: add --yes");
+    ensure!(io::stdin().is_terminal(), InvalidArgument, "{harm}: add --yes");
     write!(io::stderr(), "{} [y/N] ", printable(&question))?;
     let mut answer = String::new();
     io::stdin().read_line(&mut answer)?;
-    ensure!(matches!(&*answer.trim().to_lowercase(), "y" | "yes"), "nothing was changed");
+    ensure!(
+        matches!(&*answer.trim().to_lowercase(), "y" | "yes"),
+        InvalidArgument,
+        "nothing was changed"
+    );
     Ok(())
 }

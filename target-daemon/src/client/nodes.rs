@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use api::{
-    LossView, NodeState, NodeView, PathView, RemovalView, Request, Status, VdiskState, printable,
-    word,
+    LossView, NodeState, NodeView, PathView, RemovalView, Request, Status, VdiskState, ensure, err,
+    printable, show_count, show_seconds, show_size, word,
 };
 use serde::Serialize;
 
@@ -14,12 +14,12 @@ use super::tables::{NOTHING, table};
 use super::{Client, confirm};
 use crate::cli::NodeCommand;
 use crate::system::unix_seconds;
-use crate::units::{show_count, show_seconds, show_size};
 
 fn nodes_of(status: Status) -> Result<Vec<NodeView>> {
-    let cluster = status
-        .cluster
-        .context("this daemon is not part of a cluster: see --etcd in `sidestep serve --help`")?;
+    let cluster = status.cluster.context(err!(
+        FailedPrecondition,
+        "this daemon is not part of a cluster: see --etcd in `sidestep serve --help`"
+    ))?;
     Ok(cluster.nodes)
 }
 
@@ -90,7 +90,11 @@ impl Client {
         let mut paths =
             BTreeMap::from_iter(self.ask::<Vec<(u16, Vec<PathView>)>>(&Request::Paths)?);
         let mut own = paths.remove(&node.number).with_context(|| {
-            format!("node {} is drained, but did not say which hosts use it: try again", node.name)
+            err!(
+                Unavailable,
+                "node {} is drained, but did not say which hosts use it: try again",
+                node.name
+            )
         })?;
         let in_service = nodes_of(self.status()?)?.into_iter().filter(|it| !it.drained);
         for spare in in_service.filter_map(|it| paths.remove(&it.number)).flatten() {
@@ -113,14 +117,19 @@ impl Client {
             let node = nodes
                 .into_iter()
                 .find(|node| node.name == name)
-                .context("the node has been removed")?;
-            ensure!(node.drained, "the drain of node {name} was cancelled");
+                .context(err!(NotFound, "the node has been removed"))?;
+            ensure!(node.drained, FailedPrecondition, "the drain of node {name} was cancelled");
             ensure!(
                 node.state == NodeState::Up,
+                FailedPrecondition,
                 "the drain has stopped: node {name} is {}",
                 word(node.state)
             );
-            ensure!(has_successor, "the drain has stopped: no other node is in service");
+            ensure!(
+                has_successor,
+                FailedPrecondition,
+                "the drain has stopped: no other node is in service"
+            );
             if node.vdisks.is_empty() && !is_moving && (!awaits_data || node.used_bytes == 0) {
                 return Ok(node);
             }

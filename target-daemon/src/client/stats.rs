@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::io::{self, Write};
 
-use anyhow::{Result, ensure};
-use api::{DiskView, IoCounts, printable, word};
+use anyhow::Result;
+use api::{DiskView, IoCounts, ensure, printable, show_size, word};
 use serde::Serialize;
 
 use super::Client;
@@ -14,7 +14,6 @@ use crate::cli::StatsOptions;
 use crate::output::{print, print_data};
 use crate::system::unix_time;
 use crate::ticker::{Tick, Ticker};
-use crate::units::show_size;
 
 /// Its fields are the CSV's columns, so new ones go last.
 #[derive(Serialize)]
@@ -43,7 +42,7 @@ struct Row {
 
 impl Client {
     pub(super) fn stats(&self, options: StatsOptions) -> Result<()> {
-        ensure!(!(options.csv && self.json), "give --csv or --json, not both");
+        ensure!(!(options.csv && self.json), InvalidArgument, "give --csv or --json, not both");
         let (mut interval, mut is_first) = (self.first_interval()?, true);
         for _ in Ticker::start(options.interval, options.count)?.filter(|tick| *tick == Tick::Due) {
             match self.look() {

@@ -4,23 +4,19 @@ use std::net::SocketAddr;
 
 use api::{
     DiskView, MemberState, NodeState, Progress, Request, ScrubReport, ScrubStatus, Status,
-    TierView, printable, word,
+    TierView, printable, show_count, show_micros, show_seconds, show_size, word,
 };
 
 use crate::system::unix_seconds;
-use crate::units::{show_count, show_micros, show_seconds, show_size};
 
 pub const NOTHING: &str = "-";
 
 pub fn table<const COLUMNS: usize>(rows: impl IntoIterator<Item = [String; COLUMNS]>) -> String {
-    let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| printable(&cell))).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
-    let widths: [_; COLUMNS] = std::array::from_fn(|column| width(column).unwrap_or(0));
-    let line = |row: &[String; COLUMNS]| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
-        format!("{}\n", cells.collect::<String>().trim_end())
-    };
-    rows.iter().map(line).collect()
+    let mut table = comfy_table::Table::new();
+    table.load_style(comfy_table::presets::NOTHING);
+    table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.lines().map(|line| format!("{}\n", line.trim_end())).collect()
 }
 
 pub fn progress(Progress { done_bytes, total_bytes }: Progress) -> String {
@@ -239,4 +235,15 @@ pub fn status(status: &Status) -> String {
     rows.extend(status.rebuild.map(|it| ("Rebuild", format!("{paused}{}", progress(it)))));
     rows.extend(status.rebalance.map(|it| ("Rebalance", progress(it))));
     table(rows.into_iter().map(|(label, text)| [label.into(), text]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn columns_are_two_spaces_apart_with_no_border() {
+        let rows = [["ID", "PATH", "USED"], ["1", "/dev/sda", ""]].map(|it| it.map(String::from));
+        assert_eq!(table(rows), "ID  PATH      USED\n1   /dev/sda\n");
+    }
 }

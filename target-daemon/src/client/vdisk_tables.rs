@@ -1,11 +1,13 @@
 //! vDisks and snapshots, for people.
 
-use api::{Authentication, HostView, Limits, SnapshotView, Status, VdiskView, printable, word};
+use api::{
+    Authentication, HostView, Limits, SnapshotView, Status, VdiskView, printable, show_count,
+    show_seconds, show_size, word,
+};
 
 use super::tables::{NOTHING, table};
 use crate::disks::tiers::ANY_TIER;
 use crate::system::unix_seconds;
-use crate::units::{show_count, show_seconds, show_size};
 
 pub fn vdisks(vdisks: &[VdiskView]) -> String {
     if vdisks.is_empty() {

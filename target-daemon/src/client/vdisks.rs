@@ -3,13 +3,15 @@
 use std::io::{self, IsTerminal};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
-use api::{AccessChange, ImageName, Request, SecretChange, SnapshotView, VdiskView};
+use anyhow::{Context, Result};
+use api::{
+    AccessChange, ImageName, Request, SecretChange, SnapshotView, VdiskView, ensure, err,
+    show_count, show_size,
+};
 
 use super::meter::Meter;
 use super::{Client, confirm, secret, vdisk_tables as tables};
 use crate::cli::{Consent, Secrets, VdiskCommand};
-use crate::units::{show_count, show_size};
 
 impl Client {
     pub(super) fn vdisk(&self, command: VdiskCommand) -> Result<()> {
@@ -89,8 +91,9 @@ impl Client {
     }
 
     fn find_vdisk(&self, name: &str) -> Result<VdiskView> {
-        (self.vdisks()?.into_iter().find(|vdisk| vdisk.name == name))
-            .with_context(|| format!("there is no vDisk {name:?}: see `sidestep vdisk list`"))
+        (self.vdisks()?.into_iter().find(|vdisk| vdisk.name == name)).with_context(|| {
+            err!(NotFound, "there is no vDisk {name:?}: see `sidestep vdisk list`")
+        })
     }
 
     fn find_snapshot(&self, name: &ImageName) -> Result<SnapshotView> {
@@ -155,6 +158,7 @@ fn allowance(hosts: Vec<String>, secrets: &Secrets) -> Result<AccessChange> {
     let files = [&secrets.secret_file, &secrets.target_secret_file].map(Option::as_deref);
     ensure!(
         files != [Some(Path::new("-")); 2] || io::stdin().is_terminal(),
+        InvalidArgument,
         "standard input can carry only one of the secrets: put the other in a file"
     );
     let change = |file, is_dropped, whose| match file {

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use anyhow::{Context, Error, Result, bail};
-use api::{DiskSpec, Progress, printable};
+use anyhow::{Context, Result};
+use api::{DiskSpec, Progress, bail, err, printable, show_size};
 use serde_json::json;
 
 use super::meter::Meter;
@@ -11,11 +11,10 @@ use super::{Client, confirm};
 use crate::cli::Consent;
 use crate::disks::{Unusable, describe, erase, named_disk, names_same_disk, open_whole};
 use crate::known_pools::KnownPools;
-use crate::units::show_size;
 
 impl Client {
     pub(super) fn wipe(&self, path: &str, consent: &Consent) -> Result<()> {
-        let spec = named_disk(path).map_err(Error::msg)?;
+        let spec = named_disk(path).map_err(|error| err!(InvalidArgument, "{error}"))?;
         refuse_loop_backing(&spec)?;
         // The lock is held from here on, so the disk that is described is the one that is erased.
         let device = open_whole(&spec).map_err(Unusable::into_error)?;
@@ -44,7 +43,7 @@ fn refuse_loop_backing(spec: &DiskSpec) -> Result<()> {
     for device in fs::read_dir("/sys/block").into_iter().flatten().flatten() {
         let backing = fs::read_to_string(device.path().join("loop/backing_file"));
         if backing.is_ok_and(|path| names_same_disk(spec, path.trim_end_matches('\n'))) {
-            bail!("{} is in use by /dev/{}", spec.name, device.file_name().display());
+            bail!(InUse, "{} is in use by /dev/{}", spec.name, device.file_name().display());
         }
     }
     Ok(())

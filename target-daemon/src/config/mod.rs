@@ -10,7 +10,7 @@ use std::env;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use anyhow::{Error, Result, anyhow, bail};
+use anyhow::{Result, bail};
 use clap::parser::ValueSource;
 use clap::{ArgMatches, CommandFactory, Parser};
 
@@ -23,7 +23,7 @@ pub const EXAMPLE: &str = include_str!("../../../packaging/sidestep.toml");
 #[derive(Default)]
 pub struct Origins(Vec<Setting>);
 
-/// Parses the command line, and the file that it names. A misuse of the first ends the process.
+/// Parses the command line, and the file that it names. A misuse of the first is a [`clap::Error`].
 pub fn parse_command_line() -> Result<(Cli, Origins)> {
     let typed: Vec<OsString> = env::args_os().collect();
     // Errors wait for the second pass, since a flag may need another that is in the file.
@@ -53,15 +53,16 @@ pub fn parse_command_line() -> Result<(Cli, Origins)> {
             bail!("{place}: {key} also needs {}", lacked.join(", "));
         }
     }
-    error.exit()
+    Err(error.into())
 }
 
 impl Origins {
     /// Some values prove bad only when they are used. This adds the line of each that `error` names.
-    pub fn locate(&self, error: Error) -> Error {
-        let message = format!("{error:#}");
-        let named = self.0.iter().filter(|setting| setting.is_named_in(&message));
-        let places: Vec<_> = named.map(|it| format!("{} is set at {}", it.key, it.place)).collect();
-        if places.is_empty() { error } else { anyhow!("{message}; {}", places.join("; ")) }
+    pub fn locate(&self, mut error: api::Error) -> api::Error {
+        let named = self.0.iter().filter(|setting| setting.is_named_in(&error.message));
+        let places: String =
+            named.map(|it| format!("; {} is set at {}", it.key, it.place)).collect();
+        error.message += &places;
+        error
     }
 }

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use api::{DiskSpec, Medium};
+use api::{DiskSpec, Medium, show_size};
 use placement_core::DiskId;
 use store::DiskState;
 use tracing::{info, warn};
@@ -16,7 +16,6 @@ use super::Daemon;
 use super::search::Search;
 use crate::disks::{Unusable, inspect_in_time, names_same_disk};
 use crate::known_pools::{KnownPool, KnownPools};
-use crate::units::show_size;
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// Closing a block device that was open for writing has udev probe it again.

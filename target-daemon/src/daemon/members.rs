@@ -5,7 +5,7 @@ use std::fs;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use api::{DiskName, DiskSpec, DiskView};
+use api::{DiskName, DiskSpec, DiskView, show_count};
 use io_engine::{Device, DeviceKind};
 use placement_core::DiskId;
 use store::catalog::{Event, Findings, Joiner, MembershipError, Refusal, Role, Ticket};
@@ -21,7 +21,6 @@ use crate::disks::{
 };
 use crate::peering::commit_draft;
 use crate::system::random_uuid;
-use crate::units::show_count;
 
 /// The disk has been given its tier.
 pub fn joiner(device: &Device, spec: &DiskSpec) -> Joiner {

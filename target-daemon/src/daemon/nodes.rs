@@ -4,7 +4,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use api::{LossView, NodeState, NodeView, PathView, RemovalView, Request, VdiskState, VdiskView};
+use api::{
+    LossView, NodeState, NodeView, PathView, RemovalView, Request, VdiskState, VdiskView,
+    show_count, show_size,
+};
 use cluster::View;
 use cluster::records::NodeStage;
 use store::catalog::Role;
@@ -18,7 +21,6 @@ use super::vdisks::find_vdisk;
 use crate::control::{Drive, Ledger};
 use crate::peering::commit_draft;
 use crate::shard::Freshness;
-use crate::units::{show_count, show_size};
 
 /// Longer than a hand-over that ends in an abandonment, and a recovery after it.
 const MOVE_TIMEOUT: Duration = Duration::from_secs(60);

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::thread;
 
 use anyhow::{Result, bail, ensure};
-use api::{DiskSpec, OrOff, Protocol};
+use api::{DiskSpec, OrOff, Protocol, show_count, show_size};
 use placement_core::Policy;
 use store::StoreConfig;
 use store::catalog::Contents;
@@ -13,7 +13,6 @@ use super::demo;
 use crate::cli::{Advertised, ServeOptions};
 use crate::shard::PublicAddresses;
 use crate::state_dir::StateDir;
-use crate::units::{show_count, show_size};
 
 /// More shards than this would mostly split the map cache, so they have to be asked for.
 const MAX_DEFAULT_SHARDS: usize = 8;

@@ -3,11 +3,10 @@
 
 use std::cmp::Reverse;
 
-use api::{Health, Status, VdiskState, VdiskView};
+use api::{Health, Status, VdiskState, VdiskView, show_count, show_size};
 use store::{Forecast, Pool};
 
 use super::can_lose::exposure;
-use crate::units::{show_count, show_size};
 
 /// A line names so many vDisks or ranges, and the JSON has them all.
 const NAMED_IN_WORDS: usize = 4;

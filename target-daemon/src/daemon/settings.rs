@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Result, ensure};
-use api::{Settings, VdiskView};
+use api::{Settings, VdiskView, show_count, show_size};
 use store::catalog::{Contents, VDisk};
 use store::geometry::SLOT_BYTES;
 use tracing::info;
@@ -12,7 +12,6 @@ use super::Daemon;
 use super::members::check_replicas;
 use crate::control::{Drive, Ledger};
 use crate::shard::VdiskId;
-use crate::units::{show_count, show_size};
 
 /// The share of a disk that hosts' data can fill, leaving the cleaner room to work.
 pub const USABLE_PERCENT: u64 = 90;

@@ -1,7 +1,7 @@
 //! Making, opening, growing and deleting vDisks.
 
 use anyhow::{Context, Result, ensure};
-use api::{ImageName, MIN_VDISK_BYTES, NewVdisk, VdiskView, check_name};
+use api::{ImageName, MIN_VDISK_BYTES, NewVdisk, VdiskView, check_name, show_size};
 use block::{BLOCK_BYTES, SECTOR_BYTES};
 use store::catalog::{Contents, Stage, VDisk};
 use store::geometry::MAX_VDISK_BYTES;
@@ -12,7 +12,6 @@ use super::settings::{apply, check_placement};
 use crate::control::{Ledger, Phase};
 use crate::shard::{Image, VdiskId};
 use crate::system::random_uuid;
-use crate::units::show_size;
 
 /// Whole sectors are kept as they are. A size such as 1.1G is rounded up to whole blocks.
 fn check_size(size_bytes: u64, min_bytes: u64) -> Result<u64> {

@@ -10,8 +10,8 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
-use anyhow::{Context, Result, anyhow, bail};
-use api::{NewVdisk, Request, Status, VdiskView};
+use anyhow::{Context, Result};
+use api::{NewVdisk, Request, Status, VdiskView, bail, err};
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -49,6 +49,7 @@ impl Member {
         let log = fs::read_to_string(&self.log).unwrap_or_default();
         let last_words = log.lines().last().unwrap_or_default().trim_start_matches("error: ");
         bail!(
+            FailedPrecondition,
             "{} did not start: {last_words} (the logs are beside {})",
             self.name,
             self.log.display()
@@ -74,13 +75,13 @@ fn start_etcd(options: &DemoOptions, folder: &Path, url: &str) -> Result<Member>
     let mut etcd = Command::new(&options.etcd_binary);
     etcd.arg("--data-dir").arg(folder.join("etcd")).args(["--listen-peer-urls", &free_url()?]);
     etcd.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
-    Member::start("etcd", folder, &mut etcd).map_err(|error| match error.kind() {
-        ErrorKind::NotFound => anyhow!(
-            "there is no {}: install it, on Debian with `apt install etcd-server`, or give --etcd-binary",
+    let started = Member::start("etcd", folder, &mut etcd).map_err(|error| match error.kind() {
+        ErrorKind::NotFound => err!(FailedPrecondition, "there is no {}: install it, on Debian with `apt install etcd-server`, or give --etcd-binary",
             options.etcd_binary.display()
         ),
-        _ => anyhow!("cannot run {}: {error}", options.etcd_binary.display()),
-    })
+        _ => api::Error::from(error).context(format!("cannot run {}", options.etcd_binary.display())),
+    });
+    Ok(started?)
 }
 
 fn make_secret(path: &Path) -> io::Result<()> {
@@ -95,7 +96,7 @@ fn make_secret(path: &Path) -> io::Result<()> {
 /// This process has the state folder itself, so that the other commands need no `--dir`.
 pub fn run(dir: &StateDir, options: &DemoOptions, json: bool) -> Result<()> {
     let folder = dir.path().join("demo-cluster");
-    let (_volume_epoch, listener) = dir.occupy()?;
+    let (_occupancy, listener) = dir.occupy()?;
     fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
     let (url, secret, is_new) = (free_url()?, folder.join("secret"), !folder.join("etcd").exists());
     make_secret(&secret).with_context(|| format!("cannot write {}", secret.display()))?;

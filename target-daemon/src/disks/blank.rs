@@ -3,11 +3,10 @@
 use std::io;
 use std::ops::Range;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use api::{ensure, show_size};
 use io_engine::Device;
 use rustix::fs::{SeekFrom, seek};
-
-use crate::units::show_size;
 
 const CHUNK_BYTES: u64 = 1 << 20;
 /// File systems keep spare superblocks here, and most fill a disk from its start.
@@ -27,6 +26,7 @@ pub fn check_blank(name: &str, device: &Device) -> Result<()> {
         device.read_at(offset, chunk).with_context(|| format!("cannot read {name}"))?;
         ensure!(
             chunk.iter().all(|&byte| byte == 0),
+            FailedPrecondition,
             "{name} holds unknown data at {}, and was left untouched: {WIPE_ADVICE}",
             show_size(offset)
         );

@@ -5,8 +5,8 @@ use std::fs::{self, File, Metadata};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
-use api::{DiskSpec, Medium};
+use anyhow::Result;
+use api::{DiskSpec, Medium, bail};
 use io_engine::Device;
 
 use super::{named_disk, transport_id};
@@ -56,7 +56,7 @@ pub(super) fn refuse_repeats(specs: &[DiskSpec]) -> Result<()> {
     let mut names = HashMap::new();
     for spec @ DiskSpec { name, .. } in specs.iter().filter(|spec| spec.medium != Medium::Memory) {
         if let Some(earlier) = names.insert(Identity::named_by(spec), name) {
-            bail!("{earlier} and {name} are the same disk: give it once");
+            bail!(InvalidArgument, "{earlier} and {name} are the same disk: give it once");
         }
     }
     Ok(())

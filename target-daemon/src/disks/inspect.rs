@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Error, Result, anyhow};
-use api::{DiskSpec, Medium};
+use anyhow::{Context, Error, Result};
+use api::{DiskSpec, Medium, err, show_size};
 use crossbeam_channel::Receiver;
 use io_engine::{Device, DeviceError, DeviceOptions, TransportId};
 use store::catalog::{BLANK_MARGIN_BYTES, Findings, Label, Refusal, survey};
@@ -19,7 +19,6 @@ use super::identity::refuse_repeats;
 use super::labels::read_label;
 use super::signatures::{recognise_end, recognise_start};
 use super::transport_id;
-use crate::units::show_size;
 
 /// Long enough for a hard disk to spin up.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -119,7 +118,7 @@ pub fn inspect_in_time(spec: DiskSpec, held: Option<Arc<Device>>) -> Result<Cand
 }
 
 fn hung(name: &str) -> Result<Candidate, Unusable> {
-    Err(Unusable::Broken(anyhow!("{name} does not answer")))
+    Err(Unusable::Broken(err!(Unavailable, "{name} does not answer").into()))
 }
 
 /// For work that a disk can hold up for ever.
@@ -136,7 +135,9 @@ pub fn open_whole(spec: &DiskSpec) -> Result<Device, Unusable> {
     let device = open(spec, None).map_err(judge_open_error)?;
     if device.size_bytes() < MIN_DISK_BYTES {
         let (has, needs) = (show_size(device.size_bytes()), show_size(MIN_DISK_BYTES));
-        return Err(Unusable::Broken(anyhow!("{} has {has}, and a disk needs {needs}", spec.name)));
+        return Err(Unusable::Broken(
+            err!(InvalidArgument, "{} has {has}, and a disk needs {needs}", spec.name).into(),
+        ));
     }
     Ok(device)
 }
@@ -168,9 +169,13 @@ fn inspect(spec: DiskSpec, held: Option<Arc<Device>>) -> Result<Candidate, Unusa
     let other_size = spec.size_bytes.filter(|wanted| wanted.abs_diff(size_bytes) >= 4096);
     if let (None, Some(wanted)) = (&findings, other_size) {
         let (has, wanted) = (show_size(size_bytes), show_size(wanted));
-        return Err(Unusable::Refused(anyhow!(
-            "{name} exists and has {has}, not {wanted}: leave size= out, which is for new files"
-        )));
+        return Err(Unusable::Refused(
+            err!(
+                InvalidArgument,
+                "{name} exists and has {has}, not {wanted}: leave size= out, which is for new files"
+            )
+            .into(),
+        ));
     }
     Ok(Candidate { spec, device: Some(device), findings })
 }
@@ -192,7 +197,7 @@ pub fn is_device_name(path: &str) -> bool {
 fn judge_open_error(error: DeviceError) -> Unusable {
     match &error {
         DeviceError::NotFound { path } if !is_device_name(&path.to_string_lossy()) => {
-            Unusable::Broken(anyhow!("{error} (add ,size=SIZE to make a file)"))
+            Unusable::Broken(err!(NotFound, "{error} (add ,size=SIZE to make a file)").into())
         }
         DeviceError::NotFound { .. } => Unusable::Broken(error.into()),
         DeviceError::Io { error: cause, .. } => match cause.kind() {
@@ -209,7 +214,10 @@ fn judge_open_error(error: DeviceError) -> Unusable {
 
 fn read_findings(name: &str, device: &Device) -> Result<Option<Arc<Findings>>, Unusable> {
     let occupied = |what| {
-        Unusable::Refused(anyhow!("{name} holds {what}, and was left untouched: {WIPE_ADVICE}"))
+        Unusable::Refused(
+            err!(FailedPrecondition, "{name} holds {what}, and was left untouched: {WIPE_ADVICE}")
+                .into(),
+        )
     };
     let label = survey(name, device.size_bytes(), |offset, into| device.read_at(offset, into));
     match label {
@@ -229,7 +237,9 @@ fn read_findings(name: &str, device: &Device) -> Result<Option<Arc<Findings>>, U
     match foreign_contents(device) {
         Ok(None) => Ok(None),
         Ok(Some(what)) => Err(occupied(what)),
-        Err(error) => Err(Unusable::Broken(anyhow!("cannot read {name}: {error}"))),
+        Err(error) => {
+            Err(Unusable::Broken(err!(Unavailable, "cannot read {name}: {error}").into()))
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::Error;
-use api::{DiskSpec, DiskView, Medium, Status, word};
+use api::{DiskSpec, DiskView, Medium, Status, show_count, show_size, word};
 use io_engine::DeviceError;
 use rustix::fs::{FsWord, statfs, statvfs};
 use store::catalog::ClusterMembership;
@@ -21,7 +21,6 @@ use crate::daemon::plan;
 use crate::disks::{Unusable, names_same_disk};
 use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
-use crate::units::{show_count, show_size};
 
 /// From linux/magic.h.
 const TMPFS_MAGIC: FsWord = 0x0102_1994;

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::sync::Barrier;
 use std::thread;
 
-use api::Status;
+use api::{Status, show_count};
 use ebpf_probes::{LoadError, Probes};
 use io_engine::EngineError;
 
@@ -12,7 +12,6 @@ use super::report::{Check, Report};
 use crate::cli::ServeOptions;
 use crate::daemon::plan;
 use crate::shard::pinned_engine;
-use crate::units::show_count;
 
 const OLDEST_LINUX: [u32; 2] = [6, 1];
 const BTF: &str = "/sys/kernel/btf/vmlinux";

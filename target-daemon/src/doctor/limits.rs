@@ -1,10 +1,10 @@
 //! The limits of this process.
 
+use api::show_size;
 use rustix::process::{Resource, getrlimit};
 
 use super::report::{Check, Report};
 use crate::shard::{MAX_CONNECTIONS, RESERVED_DESCRIPTORS};
-use crate::units::show_size;
 
 pub fn check(report: &mut Report) {
     check_open_files(report);

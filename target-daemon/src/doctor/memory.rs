@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use api::Medium;
+use api::{Medium, show_size};
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{Resource, getrlimit};
 
@@ -12,7 +12,6 @@ use crate::cli::ServeOptions;
 use crate::daemon::plan;
 use crate::shard::connection_bytes;
 use crate::state_dir::StateDir;
-use crate::units::show_size;
 
 /// Code, threads, rings and the catalog.
 const BASE_BYTES: u64 = 64 << 20;

@@ -14,15 +14,15 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use api::{Health, Request, Status, word};
+use anyhow::Result;
+use api::{Health, Request, Status, err, show_count, word};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 
 use crate::cli::ServeOptions;
 use crate::daemon::plan;
+use crate::failure::WithAnswer;
 use crate::output::{OutputClosed, print_data};
 use crate::state_dir::StateDir;
-use crate::units::show_count;
 use report::{Check, Report};
 
 const DAEMON_TIMEOUT: Duration = Duration::from_secs(10);
@@ -41,14 +41,17 @@ pub fn run(dir: &StateDir, options: &ServeOptions, json: bool) -> Result<()> {
     ports::check(options, running, &mut report);
     let cluster_membership = disks::check(dir, options, running, &mut report);
     cluster::check(&options.cluster, cluster_membership.as_ref(), running, &mut report);
-    match print_data(&if json { report.to_json()? } else { report.to_text() }) {
+    let failures = report.failures();
+    let error = err!(FailedPrecondition, "{} failed", show_count(failures, "check"));
+    if json && failures > 0 {
+        return Err(WithAnswer { answer: report.to_json(), error }.into());
+    }
+    match print_data(&if json { format!("{:#}", report.to_json()) } else { report.to_text() }) {
         // The exit status must tell of a failure even so.
         Err(error) if error.is::<OutputClosed>() => {}
         printed => printed?,
     }
-    let failures = report.failures();
-    ensure!(failures == 0, "{} failed", show_count(failures, "check"));
-    Ok(())
+    if failures == 0 { Ok(()) } else { Err(error.into()) }
 }
 
 fn find_daemon(dir: &StateDir, report: &mut Report) -> Option<Status> {

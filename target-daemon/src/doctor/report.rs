@@ -72,8 +72,8 @@ impl Report {
         self.0.iter().filter(|entry| entry.result == Verdict::Failed).count()
     }
 
-    pub fn to_json(&self) -> serde_json::Result<String> {
-        serde_json::to_string_pretty(&json!({"ok": self.failures() == 0, "checks": self.0}))
+    pub fn to_json(&self) -> serde_json::Value {
+        json!({"ok": self.failures() == 0, "checks": self.0})
     }
 
     pub fn to_text(&self) -> String {

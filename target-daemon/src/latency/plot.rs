@@ -1,11 +1,11 @@
 //! Histograms as SVG.
 
 use anyhow::Result;
+use api::show_micros;
 use hdrhistogram::Histogram;
 use svg_plot::{BLUE, BROWN, GREEN, ORANGE, PINK, Panel, RGBColor, SKY, Stroke, VIOLET, YELLOW};
 
 use super::text::Named;
-use crate::units::show_micros;
 
 const COLOURS: [RGBColor; 8] = [BLUE, ORANGE, GREEN, PINK, SKY, YELLOW, VIOLET, BROWN];
 const STEPS_PER_DECADE: f64 = 10.0;

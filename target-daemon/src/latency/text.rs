@@ -3,12 +3,12 @@
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
+use api::show_micros;
 use hdrhistogram::Histogram;
 use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
 
 use super::by_doublings;
-use crate::units::show_micros;
 
 const BAR_COLUMNS: u64 = 40;
 /// What HdrHistogram's own tools use.

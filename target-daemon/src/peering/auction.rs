@@ -8,7 +8,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
+use api::bail;
 use cluster::Node;
 use cluster::auction::{Auctioneer, Datagram, Pace};
 use cluster::handshake::Identity;
@@ -64,7 +65,9 @@ impl BidSockets {
 }
 
 fn join(peer: SocketAddr, group: SocketAddrV4) -> Result<UdpSocket> {
-    let IpAddr::V4(interface) = peer.ip() else { bail!("--peer is not an IPv4 address") };
+    let IpAddr::V4(interface) = peer.ip() else {
+        bail!(InvalidArgument, "--peer is not an IPv4 address")
+    };
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     let socket = net::socket_with(AddressFamily::INET, SocketType::DGRAM, flags, None)?;
     // Several nodes may run on one machine.

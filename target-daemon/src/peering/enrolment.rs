@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
+use api::bail;
 use cluster::View;
 use cluster::etcd::{Client, Config, Credentials};
 use cluster::handshake::{Identity, Secret};
@@ -55,6 +56,7 @@ impl Enrolment {
         else {
             let Some(ClusterMembership { name, .. }) = cluster_membership else { return Ok(None) };
             bail!(
+                InvalidArgument,
                 "these disks are node {name} of a cluster, whose etcd knows their vDisks: give --etcd, \
                  --node, --peer and --cluster-secret-file"
             );
@@ -112,7 +114,7 @@ fn apply(etcd: &Client, applicant: &Applicant) -> Result<Admission> {
             }
             Err(Refusal::OutdatedEtcd) if !view.is_outdated() => {
                 etcd.commit(&mark_outdated()).context(Refusal::OutdatedEtcd)?;
-                bail!(Refusal::OutdatedEtcd)
+                Err(Refusal::OutdatedEtcd.into())
             }
             admitted => Ok(Some(admitted?)),
         }
@@ -174,5 +176,5 @@ pub fn commit_draft<T>(
             return Ok(Some(result));
         }
     }
-    bail!("other nodes keep changing the cluster's records: try again")
+    bail!(Unavailable, "other nodes keep changing the cluster's records: try again")
 }

@@ -9,52 +9,15 @@ pub const MICROSECOND_NS: u64 = 1_000;
 pub const MILLISECOND_NS: u64 = 1_000_000;
 pub const SECOND_NS: u64 = 1_000_000_000;
 
-/// The number that `text` begins with, times what `scale` makes of the rest in lower case.
-pub fn scaled(text: &str, scale: impl Fn(&str) -> Option<u64>) -> Option<f64> {
-    let text = text.trim();
-    let unit_at = text.find(|it: char| it.is_alphabetic() || it == '%').unwrap_or(text.len());
-    let number: f64 = text[..unit_at].trim_end().parse().ok()?;
-    Some(number * scale(&text[unit_at..].to_lowercase())? as f64)
-}
-
-/// Units are powers of 1024 however they are spelled, as in the daemon.
-pub fn size_unit(unit: &str) -> Option<u64> {
-    let power = match unit.strip_suffix('b').unwrap_or(unit) {
-        "" => 0,
-        "k" | "ki" => 1,
-        "m" | "mi" => 2,
-        "g" | "gi" => 3,
-        "t" | "ti" => 4,
-        "p" | "pi" => 5,
-        _ => return None,
-    };
-    Some(1 << (10 * power))
-}
-
-pub fn time_unit_ns(unit: &str) -> Option<u64> {
-    match unit {
-        "ns" => Some(1),
-        "us" | "µs" | "μs" => Some(MICROSECOND_NS),
-        "ms" => Some(MILLISECOND_NS),
-        "s" | "sec" => Some(SECOND_NS),
-        "m" | "min" => Some(60 * SECOND_NS),
-        "h" => Some(3600 * SECOND_NS),
-        _ => None,
-    }
-}
-
 pub fn parse_size(text: &str) -> Result<u64, String> {
-    // Beyond this a float no longer holds every whole number.
-    let exact = 0.0..=(1u64 << f64::MANTISSA_DIGITS) as f64;
-    let bytes = scaled(text, size_unit).filter(|bytes| exact.contains(bytes));
-    bytes.map(|bytes| bytes as u64).ok_or_else(|| "expected a size such as 512, 4K or 10G".into())
+    api::read_size(text).ok_or_else(|| "expected a size such as 512, 4K or 10G".into())
 }
 
-/// A bare number is seconds.
+/// In hours or a smaller unit. A bare number is seconds.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    scaled(text, |unit| time_unit_ns(if unit.is_empty() { "s" } else { unit }))
-        .and_then(|time_ns| Duration::try_from_secs_f64(time_ns / 1e9).ok())
-        .filter(|duration| !duration.is_zero())
+    let unit = if text.contains(char::is_alphabetic) { "" } else { "s" };
+    api::read_duration(&format!("{text}{unit}"))
+        .filter(|duration| !duration.is_zero() && !text.contains(['d', 'w', 'y']))
         .ok_or_else(|| "expected a time above zero, such as 100ms, 2.5s or 10m".into())
 }
 

@@ -1,6 +1,7 @@
 //! Telling a raw image from one that is wrapped, compressed or in a hypervisor's format.
 
-use anyhow::{Result, bail};
+use anyhow::Result;
+use api::bail;
 use file_format::{FileFormat, Kind};
 
 const CONVERT: &str = "convert it with `qemu-img convert -O raw`";
@@ -56,5 +57,5 @@ fn first_member(tar: &[u8]) -> &[u8] {
 }
 
 fn refuse(what: &str, remedy: &str) -> Result<()> {
-    bail!("it is {what}: {remedy}, or add --raw to import these very bytes")
+    bail!(InvalidArgument, "it is {what}: {remedy}, or add --raw to import these very bytes")
 }

@@ -8,15 +8,14 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
-use api::{Conversation, NewVdisk, Progress, Request, VdiskView};
+use anyhow::{Context, Result};
+use api::{Conversation, NewVdisk, Progress, Request, VdiskView, bail, ensure, err, show_size};
 use block::{BLOCK_BYTES, MAX_TRANSFER_BYTES, SECTOR_BYTES};
 use rustix::io::Errno;
 
 use super::meter::Meter;
 use super::{Client, vdisk_tables};
 use crate::cli::ImageToImport;
-use crate::units::show_size;
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
 
@@ -37,13 +36,13 @@ impl Source {
             true => File::from(io::stdin().as_fd().try_clone_to_owned()?),
             false => File::open(path)?,
         };
-        ensure!(!file.is_terminal(), "it is a terminal");
+        ensure!(!file.is_terminal(), InvalidArgument, "it is a terminal");
         let kind = file.metadata()?.file_type();
         let is_seekable = kind.is_file() || kind.is_block_device();
         let size_bytes = is_seekable.then(|| file.seek(SeekFrom::End(0))).transpose()?;
         let mut source = Self { file, size_bytes, offset: 0, chunk: Vec::new(), read_bytes: 0 };
         source.read_chunk()?;
-        ensure!(!source.chunk.is_empty(), "it is empty");
+        ensure!(!source.chunk.is_empty(), InvalidArgument, "it is empty");
         Ok(source)
     }
 
@@ -86,12 +85,12 @@ impl Source {
     fn vdisk_bytes(&self, wanted_bytes: Option<u64>) -> Result<u64> {
         let bytes = match (self.size_bytes, wanted_bytes) {
             (Some(bytes), Some(wanted)) if wanted < bytes => {
-                bail!("it has {bytes} bytes, which is more than --size")
+                bail!(InvalidArgument, "it has {bytes} bytes, which is more than --size")
             }
             (_, Some(bytes)) | (Some(bytes), None) => bytes,
-            (None, None) => bail!("a pipe does not tell its size: give --size"),
+            (None, None) => bail!(InvalidArgument, "a pipe does not tell its size: give --size"),
         };
-        bytes.checked_next_multiple_of(SECTOR).context("--size is too large")
+        bytes.checked_next_multiple_of(SECTOR).context(err!(InvalidArgument, "--size is too large"))
     }
 
     fn send_chunk(&self, daemon: &mut Conversation) -> Result<()> {
@@ -142,7 +141,12 @@ fn send_image(
     while let Some(sector) = source.chunk.last_chunk() {
         last_sector = *sector;
         let end = source.offset + source.chunk.len() as u64;
-        ensure!(end <= size_bytes, "it goes on past the vDisk's {}", show_size(size_bytes));
+        ensure!(
+            end <= size_bytes,
+            InvalidArgument,
+            "it goes on past the vDisk's {}",
+            show_size(size_bytes)
+        );
         if source.send_chunk(daemon).is_err() {
             return Ok(());
         }
@@ -156,6 +160,7 @@ fn send_image(
         // A pipe ends in the same way whether its writer finished or died.
         ensure!(
             image.pad || image.size.is_some_and(|wanted| source.read_bytes >= wanted),
+            InvalidArgument,
             "it ended after {} of {size_bytes} bytes: if that is the whole image, give that as \
              --size, or add --pad to fill the rest with zeros",
             source.read_bytes

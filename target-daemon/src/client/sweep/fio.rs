@@ -3,7 +3,8 @@
 use std::io::ErrorKind;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result};
+use api::{ensure, err};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -20,7 +21,7 @@ pub struct Measured {
 
 pub fn run(options: &SweepOptions, depth: u16) -> Result<Measured> {
     let path = std::path::absolute(&options.device)?;
-    let path = path.to_str().context("fio needs a path in UTF-8")?;
+    let path = path.to_str().context(err!(InvalidArgument, "fio needs a path in UTF-8"))?;
     let output = Command::new("fio")
         .args((options.writes == 0).then_some("--readonly"))
         .args([
@@ -42,15 +43,18 @@ pub fn run(options: &SweepOptions, depth: u16) -> Result<Measured> {
         .output()
         .map_err(|error| match error.kind() {
             ErrorKind::NotFound => {
-                anyhow!("there is no fio: install it, on Debian with `apt install fio`")
+                err!(
+                    FailedPrecondition,
+                    "there is no fio: install it, on Debian with `apt install fio`"
+                )
             }
-            _ => anyhow!("cannot run fio: {error}"),
+            _ => api::Error::from(error).context("cannot run fio"),
         })?;
     let printed = String::from_utf8_lossy(&output.stdout);
     // Its notes come before the JSON.
     let (notes, json) = printed.split_at(printed.find('{').unwrap_or(printed.len()));
     let complaints = (String::from_utf8_lossy(&output.stderr) + notes).trim().replace('\n', "; ");
-    ensure!(output.status.success(), "fio ended with {}: {complaints}", output.status);
+    ensure!(output.status.success(), Internal, "fio ended with {}: {complaints}", output.status);
     let report: Value = serde_json::from_str(json).context("cannot read fio's report")?;
     let mixed = &report["jobs"][0]["mixed"];
     let figure = |value: &Value| {

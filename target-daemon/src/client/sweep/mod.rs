@@ -7,8 +7,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use api::{HistogramView, Histograms, LatencySource, Request, printable};
+use anyhow::{Context, Result};
+use api::{HistogramView, Histograms, LatencySource, Request, ensure, err, printable, show_size};
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
@@ -17,7 +17,6 @@ use super::tables::{latency, table};
 use super::{Client, confirm};
 use crate::cli::SweepOptions;
 use crate::latency::{Latencies, view};
-use crate::units::show_size;
 
 const TARGET_TIMEOUT: Duration = Duration::from_secs(30);
 const SECTOR_BYTES: u64 = 512;
@@ -49,6 +48,7 @@ impl Client {
             let timed = now.since(&before).together();
             ensure!(
                 !timed.is_empty(),
+                InvalidArgument,
                 "the target saw none of fio's requests: check {device}, --vdisk and --target"
             );
             steps.push(Step { depth, host, target: view(&timed), timed });
@@ -80,9 +80,11 @@ impl Client {
             let request = ureq::get(format!("http://{target}/api/v1/hist"))
                 .query_pairs(vdisk.map(|name| ("vdisk", name)));
             let config = request.config().proxy(None).http_status_as_error(false);
-            let mut response = config.timeout_global(Some(TARGET_TIMEOUT)).build().call()?;
+            let response = config.timeout_global(Some(TARGET_TIMEOUT)).build().call();
+            let mut response = response.map_err(|error| err!(Unavailable, "{error}"))?;
             let body = response.body_mut().read_to_string()?;
-            ensure!(response.status().is_success(), "{}", body.trim());
+            ensure!(response.status() != 404, NotFound, "{}", body.trim());
+            ensure!(response.status().is_success(), Unavailable, "{}", body.trim());
             Ok(serde_json::from_str(&body)?)
         };
         Latencies::from_views(
@@ -96,10 +98,12 @@ impl Client {
 fn check(options: &SweepOptions) -> Result<()> {
     ensure!(
         options.block_size > 0 && options.block_size.is_multiple_of(SECTOR_BYTES),
+        InvalidArgument,
         "--block-size must be a multiple of {SECTOR_BYTES}"
     );
     ensure!(
         fs::metadata(&options.device)?.file_type().is_block_device(),
+        InvalidArgument,
         "it is not a block device"
     );
     // This fails for a device that is mounted, or is a disk of a pool.
@@ -108,6 +112,7 @@ fn check(options: &SweepOptions) -> Result<()> {
     let plot = std::path::absolute(&options.plot)?;
     ensure!(
         plot.parent().is_some_and(|folder| folder.is_dir()) && (plot.is_file() || !plot.exists()),
+        InvalidArgument,
         "--plot {} cannot be a file",
         plot.display()
     );

@@ -1,6 +1,8 @@
 //! What `top` draws.
 
-use api::{DiskView, Health, Standing, VdiskState, printable, word};
+use api::{
+    DiskView, Health, Standing, VdiskState, printable, show_count, show_seconds, show_size, word,
+};
 use ratatui::buffer::Buffer;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
@@ -9,7 +11,6 @@ use ratatui::widgets::{Block, Borders, Paragraph, Row, Table, Widget};
 
 use crate::client::rates::Interval;
 use crate::client::tables::{NOTHING, latency, progress};
-use crate::units::{show_count, show_seconds, show_size};
 
 const KEYS: &str = "q quit   p pause   Tab next table   ↑↓ scroll";
 const PLAIN_WIDTH: u16 = 132;

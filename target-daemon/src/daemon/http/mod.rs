@@ -5,7 +5,6 @@ mod metrics;
 mod routes;
 
 use std::collections::VecDeque;
-use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -14,11 +13,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use api::OrOff;
+use axum::Router;
 use hyper::server::conn::http1;
-use hyper::service::service_fn;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
 use tokio::sync::Semaphore;
-use tokio::task::{AbortHandle, spawn_blocking, yield_now};
+use tokio::task::{AbortHandle, yield_now};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
@@ -69,10 +70,10 @@ pub fn start(daemon: Arc<Daemon>, log: Log, listener: TcpListener) -> Result<()>
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
     let sampled = site.clone();
     spawn(COMMAND_THREAD, move || sampled.heat.record(&sampled.daemon))?;
-    spawn(COMMAND_THREAD, move || runtime.block_on(serve(site, listener)))
+    spawn(COMMAND_THREAD, move || runtime.block_on(serve(routes::router(site), listener)))
 }
 
-async fn serve(site: Arc<Site>, listener: tokio::net::TcpListener) {
+async fn serve(router: Router, listener: tokio::net::TcpListener) {
     let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let mut silent = VecDeque::<(AbortHandle, Arc<AtomicBool>)>::new();
     loop {
@@ -88,13 +89,12 @@ async fn serve(site: Arc<Site>, listener: tokio::net::TcpListener) {
         }
         let seat = seats.clone().acquire_owned().await.expect("the seats are never closed");
         let has_asked = Arc::new(AtomicBool::new(false));
-        let (site, seat, asks) = (site.clone(), Arc::new(seat), has_asked.clone());
-        let service = service_fn(move |request: hyper::Request<_>| {
+        let (seat, asks) = (Arc::new(seat), has_asked.clone());
+        let router = TowerToHyperService::new(router.clone());
+        let service = service_fn(move |mut request: hyper::Request<_>| {
             asks.store(true, Relaxed);
-            // An answer keeps the seat even if its client leaves, so that none pile up.
-            let (site, seat, (head, _)) = (site.clone(), seat.clone(), request.into_parts());
-            let answer = spawn_blocking(move || (site.answer(&head), seat).0);
-            async { Ok::<_, Infallible>(answer.await.unwrap_or_else(|_| routes::internal_error())) }
+            request.extensions_mut().insert::<routes::Seat>(seat.clone());
+            router.call(request)
         });
         let connection =
             http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);

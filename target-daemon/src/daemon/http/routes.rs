@@ -1,57 +1,76 @@
 //! What each path answers.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use anyhow::Result;
 use api::{Health, LatencySource};
-use http_body_util::Full;
-use hyper::body::Bytes;
-use hyper::http::request::Parts;
-use hyper::http::uri::Authority;
-use hyper::{Method, StatusCode, header};
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodRouter, get};
+use axum::{Extension, Router};
 use serde_json::{Value, json};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::task::spawn_blocking;
 
 use super::{Site, heat, metrics};
 use crate::shard::Freshness;
 use crate::system::unix_time;
 
-type Response = hyper::Response<Full<Bytes>>;
+/// A connection's place among those that are served at once.
+pub type Seat = Arc<OwnedSemaphorePermit>;
 
 /// Only the page's own script and style run, and they reach only this server.
 const CONTENT_POLICY: &str =
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
 
-impl Site {
-    pub fn answer(&self, request: &Parts) -> Response {
-        if ![Method::GET, Method::HEAD].contains(&request.method) {
-            return refusal(StatusCode::METHOD_NOT_ALLOWED, "everything here is read-only");
-        }
-        // Otherwise any web page could read this through a name of its own that points to loopback.
-        if self.daemon.http.is_some_and(|own| own.ip().is_loopback())
-            && !names_no_other_site(request)
-        {
-            return refusal(
-                StatusCode::FORBIDDEN,
-                "on loopback, ask for localhost or an IP address",
-            );
-        }
-        let file = |kind, text: &'static str| Ok(response(StatusCode::OK, kind, text));
-        let answer = match request.uri.path() {
-            "/" => file("text/html; charset=utf-8", include_str!("dashboard/index.html")),
-            "/dashboard.css" => file("text/css", include_str!("dashboard/dashboard.css")),
-            "/dashboard.js" => file("text/javascript", include_str!("dashboard/dashboard.js")),
-            "/metrics" => metrics::render(&self.daemon)
-                .map(|text| response(StatusCode::OK, metrics::CONTENT_TYPE, text)),
-            "/health" => Ok(self.health()),
-            "/api/v1/overview" => Ok(json_response(StatusCode::OK, &self.overview())),
-            "/api/v1/hist" => self.hist(request.uri.query().unwrap_or_default()),
-            _ => Ok(refusal(StatusCode::NOT_FOUND, "try /, /metrics or /health")),
-        };
-        answer.unwrap_or_else(|error| {
-            refusal(StatusCode::INTERNAL_SERVER_ERROR, &format!("{error:#}"))
-        })
-    }
+pub fn router(site: Arc<Site>) -> Router {
+    let file = |kind, text: &'static str| get(async move || response(StatusCode::OK, kind, text));
+    let metrics = |site: &Site, _: &str| {
+        Ok(response(StatusCode::OK, metrics::CONTENT_TYPE, metrics::render(&site.daemon)?))
+    };
+    Router::new()
+        .route("/", file("text/html; charset=utf-8", include_str!("dashboard/index.html")))
+        .route("/dashboard.css", file("text/css", include_str!("dashboard/dashboard.css")))
+        .route("/dashboard.js", file("text/javascript", include_str!("dashboard/dashboard.js")))
+        .route("/metrics", blocking(metrics))
+        .route("/health", blocking(|site, _| Ok(site.health())))
+        .route("/api/v1/overview", blocking(|site, _| Ok(site.overview())))
+        .route("/api/v1/hist", blocking(Site::hist))
+        .fallback(async || refusal(StatusCode::NOT_FOUND, "try /, /metrics or /health"))
+        .layer(middleware::from_fn_with_state(site.clone(), guard))
+        .with_state(site)
+}
 
+async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
+    if ![Method::GET, Method::HEAD].contains(request.method()) {
+        return refusal(StatusCode::METHOD_NOT_ALLOWED, "everything here is read-only");
+    }
+    // Otherwise any web page could read this through a name of its own that points to loopback.
+    let is_on_loopback = site.daemon.http.is_some_and(|own| own.ip().is_loopback());
+    if is_on_loopback && !names_no_other_site(request.headers()) {
+        return refusal(StatusCode::FORBIDDEN, "on loopback, ask for localhost or an IP address");
+    }
+    next.run(request).await
+}
+
+/// For an answer that waits for the daemon. It is given the query.
+fn blocking(answer: fn(&Site, &str) -> Result<Response>) -> MethodRouter<Arc<Site>> {
+    get(async move |site: State<Arc<Site>>, seat: Extension<Seat>, uri: Uri| {
+        // An answer keeps the seat even if its client leaves, so that none pile up.
+        let work = move || (answer(&site, uri.query().unwrap_or_default()), seat).0;
+        match spawn_blocking(work).await {
+            Ok(Ok(response)) => response,
+            Ok(Err(error)) => refusal(StatusCode::INTERNAL_SERVER_ERROR, &format!("{error:#}")),
+            Err(_) => refusal(StatusCode::INTERNAL_SERVER_ERROR, "the daemon's log says why"),
+        }
+    })
+}
+
+impl Site {
     /// A degraded pool still serves every request.
     fn health(&self) -> Response {
         let status = self.daemon.own_status(Freshness::Recent);
@@ -64,7 +83,7 @@ impl Site {
     }
 
     /// Anybody who reaches the port may ask, so reservation keys stay out.
-    fn overview(&self) -> Value {
+    fn overview(&self) -> Response {
         let status = self.daemon.status_with(Freshness::Recent);
         let vdisks = status.vdisks.iter().map(|it| {
             json!({
@@ -75,7 +94,7 @@ impl Site {
         let hosts = status.hosts().map(|(image, it)| {
             json!({"name": it.name, "vdisk": image, "protocol": it.protocol, "address": it.address})
         });
-        json!({
+        let overview = json!({
             "health": status.health, "problems": status.problems, "version": status.version,
             "unix_seconds": unix_time(), "uptime_seconds": status.uptime_seconds, "policy": status.policy, "probes": status.probes,
             "node": status.cluster.as_ref().map(|cluster| &cluster.node),
@@ -84,7 +103,8 @@ impl Site {
             "disks": status.disks, "vdisks": Vec::from_iter(vdisks), "hosts": Vec::from_iter(hosts),
             "heat": {"seconds": heat::SECONDS, "lowest_bound_us": 1 << heat::POWERS.start(), "disks": self.heat.history()},
             "events": self.log.newest_first(),
-        })
+        });
+        json_response(StatusCode::OK, &overview)
     }
 
     fn hist(&self, query: &str) -> Result<Response> {
@@ -102,17 +122,13 @@ impl Site {
     }
 }
 
-fn names_no_other_site(request: &Parts) -> bool {
+fn names_no_other_site(headers: &HeaderMap) -> bool {
     let is_plain = |host: &str| {
         host.eq_ignore_ascii_case("localhost")
             || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
     };
-    let host = request.headers.get(header::HOST);
+    let host = headers.get(header::HOST);
     host.is_none_or(|host| Authority::try_from(host.as_bytes()).is_ok_and(|it| is_plain(it.host())))
-}
-
-pub fn internal_error() -> Response {
-    refusal(StatusCode::INTERNAL_SERVER_ERROR, "the daemon's log says why")
 }
 
 fn refusal(code: StatusCode, words: &str) -> Response {
@@ -123,14 +139,13 @@ fn json_response(code: StatusCode, value: &Value) -> Response {
     response(code, "application/json", value.to_string())
 }
 
-fn response(code: StatusCode, kind: &str, body: impl Into<Bytes>) -> Response {
-    hyper::Response::builder()
-        .status(code)
-        .header(header::CONTENT_TYPE, kind)
-        .header(header::ALLOW, "GET, HEAD")
-        .header(header::CACHE_CONTROL, "no-store")
-        .header(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY)
-        .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
-        .body(Full::new(body.into()))
-        .expect("the headers are constants")
+fn response(code: StatusCode, kind: &'static str, body: impl IntoResponse) -> Response {
+    let headers = [
+        (header::CONTENT_TYPE, kind),
+        (header::ALLOW, "GET, HEAD"),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    (code, headers, body).into_response()
 }
