@@ -98,7 +98,7 @@ pub struct Admission {
     pub cluster: Uuid,
     pub node: NodeNumber,
     pub rack: u32,
-    /// What a pool that is not yet tied adds to its disk ids.
+    /// What a pool that is not yet a member adds to its disk ids.
     pub disk_base: u32,
     pub tiers: BTreeMap<String, Tier>,
     pub name_prefix: String,
@@ -143,7 +143,7 @@ impl View {
             return Err(Refusal::StillRunning { name: own.name.clone(), address: own.address });
         }
         // This refusal stops the whole cluster, so no stranger or twin must get as far.
-        self.check_current(cluster_membership)?;
+        self.check_age(cluster_membership)?;
         if applicant.name_prefix.is_some_and(|prefix| prefix != cluster.name_prefix) {
             return Err(Refusal::OtherNamePrefix(cluster.name_prefix));
         }
@@ -184,8 +184,7 @@ impl View {
         };
         let (progress, mut draft) = (self.progress_of(node), self.draft());
         let stamp = known.map_or((0, 0), |_| progress.stamp);
-        let is_reverted = cluster_membership
-            .is_some_and(|cluster_membership| cluster_membership.stamp < stamp)
+        let is_reverted = cluster_membership.is_some_and(|it| it.stamp < stamp)
             && !Bug::TrustRevertedNode.is_planted();
         let progress =
             ProgressRecord { run, site, stamp, edits: progress.edits, is_given_up: false };
@@ -206,23 +205,19 @@ impl View {
         Ok((draft.finish().expect("it puts keys"), admission))
     }
 
-    fn check_cluster(&self, cluster_membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
+    fn check_cluster(&self, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
         let cluster = self.cluster.as_ref().map(|cluster| cluster.uuid);
-        let other = cluster_membership
-            .filter(|cluster_membership| Some(cluster_membership.cluster) != cluster);
-        other.map_or(Ok(()), |cluster_membership| {
-            Err(Refusal::OtherCluster(cluster_membership.cluster))
-        })
+        let other = membership.map(|it| it.cluster).filter(|&it| Some(it) != cluster);
+        other.map_or(Ok(()), |other| Err(Refusal::OtherCluster(other)))
     }
 
     /// Checks that these are the records that a node's disks last knew, or later ones.
-    pub fn check_current(
-        &self,
-        cluster_membership: Option<&ClusterMembership>,
-    ) -> Result<(), Refusal> {
-        self.check_cluster(cluster_membership)?;
-        let mut seen =
-            cluster_membership.into_iter().flat_map(|cluster_membership| &cluster_membership.edits);
+    pub fn check_current(&self, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
+        self.check_cluster(membership).and_then(|()| self.check_age(membership))
+    }
+
+    fn check_age(&self, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
+        let mut seen = membership.into_iter().flat_map(|it| &it.edits);
         let lacks_edits = seen.any(|(&node, &edits)| self.progress_of(node).edits < edits);
         match (lacks_edits || self.is_outdated()) && !Bug::TrustRestoredEtcd.is_planted() {
             true => Err(Refusal::OutdatedEtcd),
@@ -239,7 +234,7 @@ impl View {
             (Some((_, own)), ..) if own.name != name => {
                 Err(Refusal::OtherName { name: own.name.clone() })
             }
-            // etcd gets a node's disks only once they are durably tied.
+            // etcd gets a node's disks only once they are durably its own.
             (Some((_, own)), None, _) if !own.disks.is_empty() => {
                 Err(Refusal::OldCopy { name: name.into() })
             }
@@ -276,7 +271,7 @@ impl View {
             .map_or(Ok(()), |it| Err(Refusal::VdiskNameTaken(it.name.clone())))
     }
 
-    /// The next step in recording a newly tied pool's disks and vDisks, which come sources first.
+    /// The next step in recording a newly joined pool's disks and vDisks, which come sources first.
     /// `None` once the node is a full member, or if its record is no longer that of `pool`.
     pub fn import(
         &self,

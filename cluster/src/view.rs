@@ -1,6 +1,7 @@
 //! All the cluster's records, as of one revision.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
 use serde::de::DeserializeOwned;
 use store::catalog::{Stage, VDisk};
@@ -8,7 +9,7 @@ use store::catalog::{Stage, VDisk};
 use crate::kv::{Change, Revision, Update};
 use crate::records::{
     AliveRecord, ClusterRecord, FORMAT_VERSION, FamilyId, FamilyRecord, Key, NodeNumber,
-    NodeRecord, Owner, ProgressRecord, VdiskRecord,
+    NodeRecord, NodeStage, Owner, ProgressRecord, VdiskRecord,
 };
 
 /// Why etcd's contents cannot be followed. A vDisk that is absent from them loses its slots, so a
@@ -57,12 +58,13 @@ enum Record {
     Mark,
 }
 
+fn unfamiliar(key: Key, cause: impl ToString) -> ViewError {
+    ViewError::Unfamiliar { key: key.to_string(), cause: cause.to_string() }
+}
+
 fn decode(key: Key, value: &[u8]) -> Result<Record, ViewError> {
     fn parse<T: DeserializeOwned>(key: Key, value: &[u8]) -> Result<T, ViewError> {
-        serde_json::from_slice(value).map_err(|error| ViewError::Unfamiliar {
-            key: key.to_string(),
-            cause: error.to_string(),
-        })
+        serde_json::from_slice(value).map_err(|error| unfamiliar(key, error))
     }
     Ok(match key {
         Key::Cluster => match parse::<serde_json::Value>(key, value)?["version"].as_u64() {
@@ -78,12 +80,7 @@ fn decode(key: Key, value: &[u8]) -> Result<Record, ViewError> {
         Key::Vdisk(_) => {
             let record: Box<VdiskRecord> = parse(key, value)?;
             // An edit would strip the root of what this release ignores.
-            if let Err(error) = record.vdisk.root.check_version() {
-                return Err(ViewError::Unfamiliar {
-                    key: key.to_string(),
-                    cause: error.to_string(),
-                });
-            }
+            record.vdisk.root.check_version().map_err(|error| unfamiliar(key, error))?;
             Record::Vdisk(record)
         }
         Key::Names | Key::Outdated | Key::Fenced(_) => Record::Mark,
@@ -187,6 +184,29 @@ impl View {
     /// Whether the process that was made owner still holds its lease.
     pub fn is_running(&self, owner: Owner) -> bool {
         self.alive.get(&owner.node).is_some_and(|alive| alive.run == owner.run)
+    }
+
+    /// A removed node can still hold a lease.
+    pub(crate) fn is_alive(&self, node: NodeNumber) -> bool {
+        self.alive.contains_key(&node) && self.nodes.contains_key(&node)
+    }
+
+    pub(crate) fn takes_vdisks(&self, node: NodeNumber) -> bool {
+        self.is_alive(node) && self.nodes[&node].stage == NodeStage::Active
+    }
+
+    /// The nodes that run, and are not drained.
+    pub fn takers(&self) -> impl Iterator<Item = NodeNumber> {
+        self.alive.keys().copied().filter(|&node| self.takes_vdisks(node))
+    }
+
+    /// The nodes that confirm a node's reads.
+    pub(crate) fn witnesses_of(&self, node: NodeNumber) -> Option<&Vec<NodeNumber>> {
+        self.nodes.get(&node)?.witnesses.last()
+    }
+
+    pub fn addresses(&self) -> BTreeMap<NodeNumber, SocketAddr> {
+        self.nodes.iter().map(|(&node, record)| (node, record.address)).collect()
     }
 
     pub fn owner_of(&self, vdisk: u64) -> Option<NodeNumber> {

@@ -1,80 +1,106 @@
 //! Brings etcd's records up to what this node holds.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use store::catalog::{Stage, VDisk};
 use store::time::SECOND;
 
-use super::{Held, Reconciler};
+use super::held::{Action, Held, deleted_from, is_stored};
+use super::holdings::Holdings;
+use crate::View;
 use crate::kv::Transaction;
-use crate::records::{FamilyId, FamilyRecord, Key, NodeRecord, VdiskRecord, to_json};
+use crate::records::{FamilyId, FamilyRecord, Key, NodeRecord, Owner, VdiskRecord};
 
-impl<Edit: Copy + PartialEq> Reconciler<Edit> {
-    fn is_stored(&self, vdisk: &VDisk) -> bool {
-        // Not all of an entry is stored, so only its JSON can say that it differs.
-        let stored = self.view.vdisks.get(&vdisk.id).map(|record| &record.vdisk);
-        stored.is_some_and(|stored| stored == vdisk || to_json(stored) == to_json(vdisk))
+pub(super) struct Edits {
+    own: Owner,
+    /// The time of day at which the caller's clock began. It only dates fallbacks.
+    epoch_seconds: u64,
+    /// The families that the last transaction makes.
+    founded: Vec<FamilyId>,
+    /// Those that a transaction with no answer may have made.
+    in_doubt: BTreeSet<FamilyId>,
+}
+
+impl Edits {
+    pub fn new(own: Owner, epoch_seconds: u64) -> Self {
+        Self { own, epoch_seconds, founded: Vec::new(), in_doubt: BTreeSet::new() }
     }
 
-    fn deleted_from(&self, family: FamilyId, members: &[&VDisk]) -> Vec<u64> {
-        let stored = self.view.vdisks.iter().filter(|(_, record)| record.family == family);
-        stored.map(|(&id, _)| id).filter(|id| members.iter().all(|it| it.id != *id)).collect()
+    pub fn note_sent<Edit>(&mut self, view: &View, held: &Held<Edit>, transaction: &Transaction) {
+        let mut new: Vec<_> = held.families().into_keys().collect();
+        new.retain(|id| !view.families.contains_key(id));
+        self.in_doubt.retain(|id| new.contains(id));
+        let is_put = |key| transaction.puts.iter().any(|it| Key::parse(&it.0) == Some(key));
+        self.founded = new.into_iter().filter(|&id| is_put(Key::Family(id))).collect();
     }
 
-    pub(super) fn has_edits(&self, family: FamilyId, members: &[&VDisk]) -> bool {
-        !members.iter().all(|vdisk| self.is_stored(vdisk))
-            || !self.deleted_from(family, members).is_empty()
+    pub fn note_unanswered(&mut self) {
+        self.in_doubt.extend(&self.founded);
     }
 
-    pub(super) fn vdisk_with_taken_name(&self, held: &Held<Edit>) -> Option<u64> {
+    /// A new family can be taken over and deleted before the node that made it has seen it in etcd.
+    /// Call once the view has caught up with a transaction that is known to have landed.
+    pub fn disown_short_lived<Edit>(&self, view: &View, held: &Held<Edit>) -> Vec<Action<Edit>> {
+        let is_gone = |id: &FamilyId| self.founded.contains(id) && !view.families.contains_key(id);
+        let gone = held.families().into_iter().filter(|(id, _)| is_gone(id));
+        let ids = gone.map(|(_, members)| members.iter().map(|vdisk| vdisk.id).collect());
+        ids.map(|vdisks| Action::Disown { vdisks, has_lost_edits: true }).collect()
+    }
+
+    pub fn with_taken_name<Edit>(
+        view: &View,
+        held: &Held<Edit>,
+        holdings: &Holdings,
+    ) -> Option<u64> {
         // A name that this node has freed is free, since the same transaction says so.
         let is_freed = |other: &VdiskRecord| {
-            self.is_recording(other.family)
+            holdings.is_recording(other.family)
                 && held
                     .vdisks
                     .iter()
                     .all(|it| it.id != other.vdisk.id || it.stage == Stage::Deleted)
         };
         let is_taken = |vdisk: &&VDisk| {
-            !self.view.vdisks.contains_key(&vdisk.id)
+            !view.vdisks.contains_key(&vdisk.id)
                 && vdisk.stage != Stage::Deleted
-                && self.view.vdisk_named(&vdisk.name).is_some_and(|other| !is_freed(other))
+                && view.vdisk_named(&vdisk.name).is_some_and(|other| !is_freed(other))
         };
         held.vdisks.iter().find(is_taken).map(|vdisk| vdisk.id)
     }
 
     /// Also returns whether that is all of them.
-    pub(super) fn draft_edits(
+    pub fn draft<Edit>(
         &self,
+        view: &View,
         held: &Held<Edit>,
+        holdings: &Holdings,
         now_ns: u64,
     ) -> (Option<Transaction>, bool) {
-        let (mut draft, mut families) = (self.view.draft(), held.families());
-        if let Some(own) = self.view.nodes.get(&self.own.node).filter(|own| own.disks != held.disks)
-        {
+        let (mut draft, mut families) = (view.draft(), held.families());
+        if let Some(own) = view.nodes.get(&self.own.node).filter(|own| own.disks != held.disks) {
             draft.put(
                 Key::Node(self.own.node),
                 &NodeRecord { disks: held.disks.to_vec(), ..own.clone() },
             );
         }
-        for &family in self.holdings.keys().filter(|&&family| self.is_recording(family)) {
+        for family in holdings.recorded() {
             families.entry(family).or_default();
         }
         let mut stored = BTreeMap::<FamilyId, usize>::new();
-        self.view.vdisks.values().for_each(|record| *stored.entry(record.family).or_default() += 1);
+        view.vdisks.values().for_each(|record| *stored.entry(record.family).or_default() += 1);
         let mut families: Vec<_> = families.into_iter().collect();
         // Names are freed before they are taken again.
         families.sort_by_key(|(family, _)| !stored.contains_key(family));
         for (family, members) in families {
-            let changed: Vec<_> = members.iter().filter(|vdisk| !self.is_stored(vdisk)).collect();
+            let changed: Vec<_> = members.iter().filter(|vdisk| !is_stored(view, vdisk)).collect();
             if changed.is_empty() && stored.get(&family) == Some(&members.len()) {
                 continue;
             }
             // Clones go before their sources, and both before a snapshot is dropped from an entry, so
             // that the records are whole even if this takes several transactions.
-            let mut deleted = self.deleted_from(family, &members);
-            deleted.sort_by_key(|id| Reverse(self.view.depth_of(&self.view.vdisks[id].vdisk)));
+            let mut deleted = deleted_from(view, family, &members);
+            deleted.sort_by_key(|id| Reverse(view.depth_of(&view.vdisks[id].vdisk)));
             for id in deleted {
                 if draft.is_full() {
                     return (draft.finish(), false);
@@ -88,22 +114,18 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
                 if draft.is_full() {
                     return (draft.finish(), false);
                 }
-                if !self.view.families.contains_key(&family) {
+                if !view.families.contains_key(&family) {
                     let (owner, primary) = (Some(self.own), Some(self.own.node));
-                    draft.put(
-                        Key::Family(family),
-                        &FamilyRecord {
-                            epoch: self.first_epoch(family),
-                            owner,
-                            primary,
-                            successor: None,
-                        },
-                    );
+                    // A family that may have lived before must outrank its owners of then. No epoch
+                    // outruns the revisions, since each takes a transaction.
+                    let epoch = if self.in_doubt.contains(&family) { view.revision } else { 1 };
+                    let record = FamilyRecord { epoch, owner, primary, successor: None };
+                    draft.put(Key::Family(family), &record);
                 }
-                if !self.view.vdisks.contains_key(&vdisk.id) {
+                if !view.vdisks.contains_key(&vdisk.id) {
                     draft.put(Key::Names, &());
                 }
-                let record = match self.view.vdisks.get(&vdisk.id) {
+                let record = match view.vdisks.get(&vdisk.id) {
                     Some(old) => {
                         old.followed_by(vdisk.clone(), self.epoch_seconds + now_ns / SECOND)
                     }

@@ -26,18 +26,19 @@ pub(super) struct Progress<Edit> {
     stamp_at_ns: u64,
     /// Edits that etcd has, each with the count that the disks must have before it is acted on.
     unrecorded: VecDeque<(u64, Edit)>,
+    last_in_etcd: Option<Edit>,
 }
 
-impl<Edit: Copy> Progress<Edit> {
-    pub fn new(cluster_membership: ClusterMembership, view: &View) -> Self {
-        let (start, _) =
-            cluster_membership.stamp.max(view.progress_of(cluster_membership.node).stamp);
+impl<Edit: Copy + PartialEq> Progress<Edit> {
+    pub fn new(membership: ClusterMembership, view: &View) -> Self {
+        let (start, _) = membership.stamp.max(view.progress_of(membership.node).stamp);
         Self {
-            wanted: ClusterMembership { stamp: (start + 1, 0), ..cluster_membership.clone() },
-            asked: cluster_membership.clone(),
-            recorded: cluster_membership,
+            wanted: ClusterMembership { stamp: (start + 1, 0), ..membership.clone() },
+            asked: membership.clone(),
+            recorded: membership,
             stamp_at_ns: 0,
             unrecorded: VecDeque::new(),
+            last_in_etcd: None,
         }
     }
 
@@ -63,12 +64,14 @@ impl<Edit: Copy> Progress<Edit> {
         })
     }
 
-    pub fn handle_recorded(&mut self, cluster_membership: ClusterMembership) {
-        self.recorded = cluster_membership;
+    pub fn handle_recorded(&mut self, membership: ClusterMembership) {
+        self.recorded = membership;
     }
 
     pub fn note_in_etcd(&mut self, edit: Edit, view: &View) {
-        self.unrecorded.push_back((view.progress_of(self.node()).edits, edit));
+        if self.last_in_etcd.replace(edit) != Some(edit) {
+            self.unrecorded.push_back((view.progress_of(self.node()).edits, edit));
+        }
     }
 
     /// An edit that may be acted on. Disks that take no write have nothing to remember it by.

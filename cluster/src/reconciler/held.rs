@@ -1,0 +1,72 @@
+//! What the reconciler's caller holds, how that differs from etcd's records, and what it is told to do.
+
+use std::collections::BTreeMap;
+
+use store::catalog::{ClusterMembership, Member, VDisk};
+
+use crate::View;
+use crate::kv::Transaction;
+use crate::records::{FamilyId, to_json};
+
+/// What the reconciler's caller is to do, in order. `Edit` counts the caller's edits.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Action<Edit> {
+    /// Answer with `handle_outcome`. One is outstanding at most.
+    Commit(Transaction),
+    /// Store this on the node's own disks, and then answer with `handle_recorded`.
+    Record(ClusterMembership),
+    /// etcd has this edit and all before it, but for those that were said to be lost.
+    Committed(Edit),
+    /// Hold and open these. Sources come before their clones.
+    Adopt { vdisks: Vec<VDisk>, epoch: u64 },
+    /// Close these in good order, and answer each with `handle_closed`.
+    Release(Vec<u64>),
+    /// Drop these without writing anything, and answer likewise.
+    Abandon(Vec<u64>),
+    /// Stop holding these. With `has_lost_edits`, some of their changes may never reach etcd.
+    Disown { vdisks: Vec<u64>, has_lost_edits: bool },
+    /// Stop holding a new vDisk, because another has just been given its name.
+    Reject(u64),
+}
+
+/// What this node holds, with edits that etcd may not have yet.
+#[derive(Clone, Copy)]
+pub struct Held<'a, Edit> {
+    pub vdisks: &'a [VDisk],
+    pub disks: &'a [Member],
+    pub last_edit: Edit,
+    /// Whether enough of its disks work to store anything.
+    pub can_record: bool,
+}
+
+impl<Edit> Held<'_, Edit> {
+    fn family_of(&self, vdisk: &VDisk) -> FamilyId {
+        let source = |clone: &&VDisk| {
+            self.vdisks.iter().find(|it| Some(it.id) == clone.source.map(|it| it.vdisk))
+        };
+        std::iter::successors(Some(vdisk), source).last().map_or(vdisk.id, |first| first.id)
+    }
+
+    pub(super) fn families(&self) -> BTreeMap<FamilyId, Vec<&VDisk>> {
+        let mut families = BTreeMap::<_, Vec<_>>::new();
+        self.vdisks
+            .iter()
+            .for_each(|vdisk| families.entry(self.family_of(vdisk)).or_default().push(vdisk));
+        families
+    }
+}
+
+pub(super) fn is_stored(view: &View, vdisk: &VDisk) -> bool {
+    // Not all of an entry is stored, so only its JSON can say that it differs.
+    let stored = view.vdisks.get(&vdisk.id).map(|record| &record.vdisk);
+    stored.is_some_and(|stored| stored == vdisk || to_json(stored) == to_json(vdisk))
+}
+
+pub(super) fn deleted_from(view: &View, family: FamilyId, members: &[&VDisk]) -> Vec<u64> {
+    let stored = view.vdisks.iter().filter(|(_, record)| record.family == family);
+    stored.map(|(&id, _)| id).filter(|id| members.iter().all(|it| it.id != *id)).collect()
+}
+
+pub(super) fn has_edits(view: &View, family: FamilyId, members: &[&VDisk]) -> bool {
+    !members.iter().all(|it| is_stored(view, it)) || !deleted_from(view, family, members).is_empty()
+}

@@ -1,0 +1,260 @@
+//! The families that this node owns, from taking each to letting it go.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use store::catalog::VDisk;
+use store::time::SECOND;
+use tracing::warn;
+
+use super::follower::Follower;
+use super::held::{Action, Held, has_edits};
+use super::neighbors::Neighbors;
+use crate::View;
+use crate::records::{FamilyId, NodeNumber, NodeStage, Owner};
+
+/// After this the old primary cannot be fenced from here, and another node may do better.
+const FENCING_NS: u64 = 10 * SECOND;
+/// After this the vDisks are abandoned, and the next owner recovers them from their logs.
+const RELEASE_NS: u64 = 10 * SECOND;
+
+struct Holding {
+    epoch: u64,
+    stage: Stage,
+    successor: Option<NodeNumber>,
+    since_ns: u64,
+    /// The vDisks that have been told to close, and have not.
+    closing: BTreeSet<u64>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// etcd names this node as owner, and nothing is open yet.
+    Taken,
+    Serving,
+    Releasing,
+    /// Some node has refused its epoch.
+    Refused,
+    /// It is no longer held, and etcd is to be told once all of it has closed.
+    Ending,
+}
+
+impl Holding {
+    fn is_over(&self) -> bool {
+        self.stage == Stage::Ending && self.closing.is_empty()
+    }
+
+    fn enter(&mut self, stage: Stage, now_ns: u64) {
+        (self.stage, self.since_ns) = (stage, now_ns);
+    }
+
+    fn abandon<Edit>(
+        &mut self,
+        view: &View,
+        id: FamilyId,
+        members: &[&VDisk],
+        reason: &str,
+        now_ns: u64,
+    ) -> Vec<Action<Edit>> {
+        for vdisk in members {
+            warn!(vdisk = vdisk.name, "letting go of a vDisk, because {reason}");
+        }
+        let recorded: Vec<_> = view.members_of(id).iter().map(|vdisk| vdisk.id).collect();
+        let unrecorded = members.iter().map(|it| it.id).filter(|id| !recorded.contains(id));
+        let vdisks: Vec<_> = recorded.iter().copied().chain(unrecorded).rev().collect();
+        self.enter(Stage::Ending, now_ns);
+        self.closing.extend(&vdisks);
+        let has_lost_edits = has_edits(view, id, members);
+        vec![Action::Disown { vdisks: vdisks.clone(), has_lost_edits }, Action::Abandon(vdisks)]
+    }
+}
+
+/// What has to be written to a family's record next.
+pub(super) enum Transition {
+    /// This node as primary, once the last one is fenced.
+    Promote,
+    GiveUp {
+        successor: Option<NodeNumber>,
+    },
+}
+
+pub(super) struct Holdings {
+    own: Owner,
+    each: BTreeMap<FamilyId, Holding>,
+    /// The vDisks that this node has deleted, and that etcd still has.
+    deleting: Vec<u64>,
+    is_leaving: bool,
+}
+
+impl Holdings {
+    pub fn new(own: Owner) -> Self {
+        Self { own, each: BTreeMap::new(), deleting: Vec::new(), is_leaving: false }
+    }
+
+    pub fn leave(&mut self) {
+        self.is_leaving = true;
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.each.is_empty()
+    }
+
+    pub fn contains(&self, family: FamilyId) -> bool {
+        self.each.contains_key(&family)
+    }
+
+    pub fn epoch_of(&self, family: FamilyId) -> Option<u64> {
+        self.each.get(&family).filter(|it| it.stage == Stage::Serving).map(|it| it.epoch)
+    }
+
+    /// Whether the family's edits are sent to etcd.
+    pub fn is_recording(&self, family: FamilyId) -> bool {
+        self.each
+            .get(&family)
+            .is_some_and(|it| matches!(it.stage, Stage::Serving | Stage::Releasing))
+    }
+
+    pub fn recorded(&self) -> impl Iterator<Item = FamilyId> {
+        self.each.keys().copied().filter(|&family| self.is_recording(family))
+    }
+
+    /// Each with the epoch at which it is held.
+    pub fn transitions(&self) -> impl Iterator<Item = (FamilyId, u64, Transition)> {
+        self.each.iter().filter_map(|(&id, it)| match it.stage {
+            Stage::Taken => Some((id, it.epoch, Transition::Promote)),
+            _ => it.is_over().then_some((
+                id,
+                it.epoch,
+                Transition::GiveUp { successor: it.successor },
+            )),
+        })
+    }
+
+    pub fn hand_over(&mut self, family: FamilyId, to: NodeNumber) -> bool {
+        let holding = self.each.get_mut(&family).filter(|it| it.stage == Stage::Serving);
+        holding.map(|holding| holding.successor = Some(to)).is_some()
+    }
+
+    pub fn handle_closed(&mut self, vdisk: u64) {
+        self.each.values_mut().for_each(|holding| _ = holding.closing.remove(&vdisk));
+    }
+
+    pub fn handle_fenced(&mut self, family: FamilyId, vdisk: u64, epoch: u64) {
+        if self.is_recording(family)
+            && let Some(holding) = self.each.get_mut(&family).filter(|it| it.epoch == epoch)
+            // A vDisk that is being deleted is refused too, and that alone is no takeover.
+            && !self.deleting.contains(&vdisk)
+        {
+            holding.stage = Stage::Refused;
+        }
+    }
+
+    pub fn review<Edit>(
+        &mut self,
+        follower: &Follower,
+        neighbors: &Neighbors,
+        held: &Held<Edit>,
+        now_ns: u64,
+    ) -> Vec<Action<Edit>> {
+        let (view, families) = (follower.view(), held.families());
+        for (&id, record) in &view.families {
+            let is_own = record.owner == Some(self.own);
+            let stage = match (is_own, families.contains_key(&id)) {
+                (true, false) => Stage::Taken,
+                // It was made here, and may have been taken before this node saw it made.
+                (true, true) => Stage::Serving,
+                (false, true) => Stage::Refused,
+                (false, false) => continue,
+            };
+            let (epoch, closing) = (record.epoch, BTreeSet::new());
+            let holding = Holding { epoch, stage, successor: None, since_ns: now_ns, closing };
+            self.each.entry(id).or_insert(holding);
+        }
+        let is_deleting = |id: &u64| held.vdisks.iter().all(|it| it.id != *id);
+        let recorded = view.vdisks.iter().filter(|(_, it)| self.is_recording(it.family));
+        self.deleting = recorded.map(|(&id, _)| id).filter(is_deleting).collect();
+        let ids: Vec<_> = self.each.keys().copied().collect();
+        let review = |id| {
+            let members = families.get(&id).map_or(&[][..], Vec::as_slice);
+            self.review_family(follower, neighbors, id, members, now_ns)
+        };
+        ids.into_iter().flat_map(review).collect()
+    }
+
+    fn review_family<Edit>(
+        &mut self,
+        follower: &Follower,
+        neighbors: &Neighbors,
+        id: FamilyId,
+        members: &[&VDisk],
+        now_ns: u64,
+    ) -> Vec<Action<Edit>> {
+        let (view, own) = (follower.view(), self.own);
+        let holding = self.each.get_mut(&id).expect("it is under review");
+        let record = view.families.get(&id);
+        let record = record.filter(|it| (it.owner, it.epoch) == (Some(own), holding.epoch));
+        let (waited_ns, is_isolated) = (now_ns - holding.since_ns, neighbors.must_withdraw(now_ns));
+        let is_drained = view.nodes.get(&own.node).is_some_and(|it| it.stage == NodeStage::Drained);
+        let has_successors = || view.takers().any(|node| node != own.node);
+        let must_go = self.is_leaving || (is_drained && has_successors());
+        let abandon =
+            |it: &mut Holding, reason: &str| it.abandon(view, id, members, reason, now_ns);
+        match (holding.stage, record) {
+            (Stage::Taken, None) => _ = self.each.remove(&id),
+            (Stage::Ending, None) if holding.is_over() => _ = self.each.remove(&id),
+            (Stage::Ending, _) => {}
+            _ if let Some(cause) = follower.dismissal() => {
+                return abandon(holding, &cause.to_string());
+            }
+            (Stage::Taken, Some(_)) if self.is_leaving || is_isolated || waited_ns > FENCING_NS => {
+                holding.enter(Stage::Ending, now_ns);
+            }
+            (Stage::Taken, Some(record)) => {
+                if record.primary == Some(own.node) && neighbors.have_been_met(now_ns) {
+                    holding.enter(Stage::Serving, now_ns);
+                    let vdisks = view.members_of(id).into_iter().cloned().collect();
+                    return vec![Action::Adopt { vdisks, epoch: record.epoch }];
+                }
+            }
+            (Stage::Serving, None) if members.is_empty() && !view.families.contains_key(&id) => {
+                self.each.remove(&id);
+            }
+            (Stage::Refused, _) | (_, None) => {
+                return abandon(holding, "another node has taken it over");
+            }
+            _ if is_isolated => {
+                return abandon(holding, "this node has lost touch with the others");
+            }
+            (Stage::Releasing, _) if waited_ns > RELEASE_NS => {
+                return abandon(holding, "it did not close in time");
+            }
+            (Stage::Serving, _)
+                if (must_go || holding.successor.is_some())
+                    && has_all_members(view, id, members) =>
+            {
+                let vdisks: Vec<_> = members.iter().rev().map(|vdisk| vdisk.id).collect();
+                holding.enter(Stage::Releasing, now_ns);
+                holding.closing.extend(&vdisks);
+                return vec![Action::Release(vdisks)];
+            }
+            (Stage::Releasing, _)
+                if holding.closing.is_empty() && !has_edits(view, id, members) =>
+            {
+                holding.enter(Stage::Ending, now_ns);
+                let vdisks = members.iter().map(|vdisk| vdisk.id).collect();
+                return vec![Action::Disown { vdisks, has_lost_edits: false }];
+            }
+            (Stage::Serving | Stage::Releasing, _) => {}
+        }
+        Vec::new()
+    }
+}
+
+/// Whether no vDisk of the family is being made or deleted.
+fn has_all_members(view: &View, id: FamilyId, members: &[&VDisk]) -> bool {
+    view.members_of(id).len() == members.len()
+        && members.iter().all(|it| view.vdisks.contains_key(&it.id))
+}
