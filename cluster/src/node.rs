@@ -130,10 +130,7 @@ impl Node {
                 fenced_at: others
                     .map(|&node| (node, view.revision_of(Key::Fenced(node))))
                     .collect(),
-                witnesses: view
-                    .nodes
-                    .get(&self.number)
-                    .and_then(|own| own.witnesses.last().cloned()),
+                witnesses: view.witnesses_of(self.number).cloned(),
             };
             *locked(&self.roster) = roster;
             self.roster_version.fetch_add(1, SeqCst);
@@ -223,11 +220,11 @@ impl Node {
         for &(id, ..) in &pulse.disks {
             self.pool.set_behind(id, of(id).map(|it| it.behind));
         }
-        for Arrears { disk, behind, resyncs } in &pulse.arrears {
-            let disks = self.pool.disks();
-            let Some(own) = disks.iter().find(|it| it.id() == *disk && !it.is_remote()) else {
-                continue;
-            };
+        if pulse.arrears.is_empty() {
+            return;
+        }
+        for own in self.pool.disks().iter().filter(|disk| !disk.is_remote()) {
+            let Some(Arrears { behind, resyncs, .. }) = of(own.id()) else { continue };
             resyncs
                 .iter()
                 .for_each(|&(vdisk, reached)| own.note_resync(behind.mark, vdisk, reached));
