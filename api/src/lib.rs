@@ -10,6 +10,7 @@
 mod client;
 mod conversation;
 mod error;
+mod latencies;
 mod names;
 mod printable;
 mod request;
@@ -19,6 +20,7 @@ mod views;
 pub use client::{Client, SERVICE_FOLDER, SOCKET_NAME, socket_address};
 pub use conversation::{Conversation, MAX_PIECE_BYTES, Piece};
 pub use error::{Code, Error, Result};
+pub use latencies::Latencies;
 pub use names::{ImageName, check_name, export_name};
 pub use printable::{printable, printable_lines};
 pub use request::*;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use ebpf_probes::Probes;
 
 use crate::cli::ProbeOptions;
-use crate::latency::Latencies;
+use crate::latency::of_kernel;
 use crate::latency::series::Series;
 use crate::ticker::Ticker;
 
@@ -18,8 +18,7 @@ pub fn run(ProbeOptions { devices, duration, output }: ProbeOptions, json: bool)
         probes.watch(path).with_context(|| format!("cannot probe {}", path.display()))
     };
     let watches = devices.iter().map(watch).collect::<Result<Vec<_>>>()?;
-    let (look, started) =
-        (|| watches.iter().map(Latencies::of_kernel).collect::<Vec<_>>(), Instant::now());
+    let (look, started) = (|| watches.iter().map(of_kernel).collect::<Vec<_>>(), Instant::now());
     let mut ticks = Ticker::start(interval.or(duration).unwrap_or(Duration::MAX), output.count)?;
     let names = devices.iter().map(|path| path.display().to_string()).collect();
     let series = Series::new("Latency in the kernel's block layer", names, output, json);

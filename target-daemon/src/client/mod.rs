@@ -19,14 +19,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use api::{
-    DiskView, Histograms, LatencySource, MemberState, Request, Status, ensure, err, printable, word,
+    DiskView, Histograms, Latencies, LatencySource, MemberState, Request, Status, ensure, err,
+    printable, word,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::cli::{Consent, DiskCommand, HistOptions, Question, Waiting};
 use crate::failure::WithAnswer;
-use crate::latency::Latencies;
 use crate::latency::series::Series;
 use crate::output::{print, print_data};
 use crate::state_dir::StateDir;

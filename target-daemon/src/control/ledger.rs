@@ -152,6 +152,7 @@ impl Ledger {
             shard::Event::Placement { shard, transition } => {
                 self.note_transition(shard, &transition)
             }
+            shard::Event::SnapshotBegun { .. } | shard::Event::Answered { .. } => {}
             shard::Event::Stopped => self.shards_have_stopped = true,
         }
     }

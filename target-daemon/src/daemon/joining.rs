@@ -1,5 +1,6 @@
 //! Becoming a node of a cluster at the start, and leaving it in good order at a stop.
 
+use std::io;
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,13 +10,13 @@ use cluster::etcd::Client;
 use cluster::records::{NodeNumber, Owner};
 use cluster::{Node, Reconciler, Start, View};
 use placement_core::{NodeId, RackId};
-use store::{Lag, Pool};
+use store::{Lag, Pool, Tender};
 use tracing::{info, warn};
 
 use super::{Daemon, socket};
 use crate::control::{Ledger, Ownership};
 use crate::peering::{Auction, Connector, Enrolment, Lease, Purpose, commit_draft, start_errands};
-use crate::shard::{PathsConfig, PeersConfig};
+use crate::shard::{self, Network, Service, Topology};
 use crate::system::{spawn, unix_seconds};
 
 /// How long a start waits for the cluster to settle, before it says `ready` all the same.
@@ -27,6 +28,7 @@ const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(2);
 const STAMP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What the threads that run commands need of the cluster.
+#[derive(Clone)]
 pub(super) struct Membership {
     pub etcd: Client,
     pub node: Arc<Node>,
@@ -43,14 +45,22 @@ impl Membership {
         Ok((Self { etcd, node, connector, auction: Auction::new()? }, pool))
     }
 
-    pub fn for_shards(&self) -> (PathsConfig, PeersConfig) {
-        let (for_paths, for_disks) = (self.connector.clone(), self.connector.clone());
-        let dial = Arc::new(move |node, image| for_paths.dial(node, Purpose::Path(image)));
-        let paths = PathsConfig { node: self.node.number(), dial };
-        let dial = Arc::new(move |node, shard| for_disks.dial(node, Purpose::Disks { shard }));
-        let auction = self.auction.clone();
-        let call_for_bids = Arc::new(move |shard, tender| auction.submit(shard, tender));
-        (paths, PeersConfig { node: self.node.clone(), dial, call_for_bids })
+    pub fn for_shards(&self) -> (Topology, Arc<dyn Network>) {
+        (Topology::Cluster(self.node.clone()), Arc::new(self.clone()))
+    }
+}
+
+impl Network for Membership {
+    fn dial(&self, shard: usize, node: NodeNumber, service: Service) -> io::Result<TcpStream> {
+        let purpose = match service {
+            Service::Disks => Purpose::Disks { shard },
+            Service::Path(image) => Purpose::Path(image),
+        };
+        self.connector.dial(node, purpose)
+    }
+
+    fn call_for_bids(&self, shard: usize, tender: Tender) {
+        self.auction.submit(shard, tender);
     }
 }
 
@@ -150,8 +160,12 @@ impl Daemon {
         connector.listen(
             listener,
             move |stream: TcpStream, node: NodeNumber, purpose| match purpose {
-                Purpose::Disks { shard } => self.shards.adopt_peer(stream, node, shard),
-                Purpose::Path(image) => self.shards.adopt_path(stream, node, image),
+                Purpose::Disks { shard } => {
+                    _ = shard::socket(stream).map(|it| self.shards.adopt_peer(it, node, shard))
+                }
+                Purpose::Path(image) => {
+                    _ = shard::socket(stream).map(|it| self.shards.adopt_path(it, node, image))
+                }
                 Purpose::Command => socket::serve_peer(&self, stream),
             },
         );

@@ -1,14 +1,14 @@
 //! Gathering the histograms that `hist` shows.
 
 use anyhow::{Result, anyhow, bail, ensure};
-use api::{DiskName, Histograms, LatencySource};
+use api::{DiskName, Histograms, Latencies, LatencySource};
 use ebpf_probes::Watch;
 
 use placement_core::DiskId;
 
 use super::Daemon;
 use super::vdisks::find_vdisk;
-use crate::latency::{Latencies, view};
+use crate::latency::{of_kernel, view};
 use crate::system::unix_seconds;
 
 impl Daemon {
@@ -67,6 +67,6 @@ impl Daemon {
         if watches.is_empty() {
             bail!("the kernel has no view of {obstacle}");
         }
-        Ok(watches.into_iter().map(Latencies::of_kernel).collect())
+        Ok(watches.into_iter().map(of_kernel).collect())
     }
 }

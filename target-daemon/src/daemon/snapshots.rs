@@ -10,7 +10,7 @@ use tracing::info;
 
 use super::Daemon;
 use super::vdisks::{check_writable, find_image, find_vdisk};
-use crate::shard::{Image, Obstacle, Shards, VdiskId};
+use crate::shard::{Command, Event, Image, Obstacle, Shards, VdiskId};
 use crate::system::{random_uuid, unix_seconds};
 
 /// How long a snapshot waits for the writes that are in it.
@@ -27,7 +27,7 @@ pub struct Unlisted<'a> {
 impl Drop for Unlisted<'_> {
     fn drop(&mut self) {
         if !self.is_kept {
-            self.shards.abandon_cut(self.vdisk, self.snapshot.id);
+            self.shards.send(Command::AbandonSnapshot(self.vdisk, self.snapshot.id));
         }
     }
 }
@@ -68,19 +68,19 @@ impl Daemon {
 
     /// Returns once the snapshot's contents are durable.
     pub(super) fn cut(&self, vdisk: VdiskId) -> Result<Unlisted<'_>> {
-        let cut = self.shards.cut(vdisk)?;
+        let (id, size_bytes, answers) = self.shards.begin_snapshot(vdisk)?;
         let snapshot = Snapshot {
-            id: cut.snapshot,
+            id,
             name: None,
             uuid: random_uuid(),
-            size_bytes: cut.size_bytes,
+            size_bytes,
             taken_unix_seconds: unix_seconds(),
             reservations: Default::default(),
         };
         let unlisted = Unlisted { shards: &self.shards, vdisk, snapshot, is_kept: false };
-        match cut.durable.recv_timeout(TIMEOUT) {
-            Ok(()) => Ok(unlisted),
-            Err(RecvTimeoutError::Disconnected) => bail!(Obstacle::OutOfService),
+        match answers.recv_timeout(TIMEOUT) {
+            Ok(Event::Answered { result: Ok(()), .. }) => Ok(unlisted),
+            Ok(_) | Err(RecvTimeoutError::Disconnected) => bail!(Obstacle::OutOfService),
             Err(RecvTimeoutError::Timeout) => bail!(
                 "the writes before it did not end in {} s: see `sidestep status`",
                 TIMEOUT.as_secs()

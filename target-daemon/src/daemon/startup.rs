@@ -55,7 +55,7 @@ pub(super) fn start(
     let name_prefix = of_cluster.or(name_prefix).unwrap_or_default().to_owned();
     let (membership, pool) =
         enrolment.as_ref().map(|it| Membership::new(it, shard_count)).transpose()?.unzip();
-    let (cluster, peers) = membership.as_ref().map(Membership::for_shards).unzip();
+    let cluster = membership.as_ref().map(Membership::for_shards);
     let (pool, (events, event_inbox)) =
         (pool.unwrap_or_else(Pool::new), crossbeam_channel::unbounded());
     let config = ShardsConfig {
@@ -67,7 +67,6 @@ pub(super) fn start(
         store,
         events,
         cluster,
-        peers,
     };
     let shards = Arc::new(Shards::start(config)?);
 

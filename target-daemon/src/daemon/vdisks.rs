@@ -175,7 +175,7 @@ impl Daemon {
 
     /// Returns once the vDisks that have left the catalog have given back their slots.
     pub(super) fn delete(&self, image: Image) -> Result<()> {
-        self.shards.while_barred(image, || {
+        self.shards.while_blocked(image, || {
             let ticket = self.control.call(move |ledger| ledger.delete(image));
             self.control.wait_for_edit(image.vdisk, ticket?)
         })??;

@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
-use api::printable;
+use api::{Latencies, printable};
 use serde_json::{Value, json};
 
 use super::text::{self, Named};
-use super::{Latencies, plot, view};
+use super::{plot, view};
 use crate::cli::{HistFormat, HistOutput};
 use crate::output::{print, print_data};
 use crate::ticker::Ticker;

@@ -20,7 +20,7 @@ use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 use store::Tender;
 
 use super::Connector;
-use crate::shard::Shards;
+use crate::shard::{Message, Shards};
 
 /// A disk that has lost every bid is no longer timed, so what is known of it has to fade.
 const PACE_HALF_LIFE: Duration = Duration::from_secs(1);
@@ -113,7 +113,7 @@ impl Auction {
             (Auctioneer::new(node, identity, rand::random()), Instant::now());
         let (now_ns, mut seen) = (|| origin.elapsed().as_nanos() as u64, HashMap::new());
         let pace = &mut |disk: DiskId| {
-            let Pace { service_ns, in_flight } = shards.pace(disk);
+            let Pace { service_ns, in_flight } = shards.disks().pace(disk);
             let last = seen.entry(disk).or_insert((service_ns, Instant::now()));
             if last.0 != service_ns || in_flight > 0 {
                 *last = (service_ns, Instant::now());
@@ -139,7 +139,7 @@ impl Auction {
             }
             while let Some(((shard, token), winners)) = auctioneer.poll_award() {
                 if winners.is_empty() { &self.failed } else { &self.awarded }.fetch_add(1, Relaxed);
-                shards.award(shard, token, winners);
+                shards.post(shard, Message::Award(token, winners));
             }
             self.wait(
                 sockets,

@@ -1,57 +1,33 @@
 //! Accepting connections, within the daemon's limits.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 
-use io_engine::Engine;
-use rustix::process::{Resource, getrlimit};
+use api::Protocol;
+use node::shard::{MAX_CONNECTIONS, Phase, Shard, Socket, TICK_NS, User};
+use rustix::process::{Resource, geteuid, getrlimit};
 use tracing::warn;
 
-use super::link::Socket;
-use crate::api::Protocol;
+use super::ring::{Ring, Stream, socket};
 use crate::loopback::SocketOwners;
 
-/// Connections to the whole daemon. Another gets in only if one gives way.
-pub const MAX_CONNECTIONS: u64 = 4096;
 /// File descriptors that hosts cannot take from disks, rings and the control socket.
 pub const RESERVED_DESCRIPTORS: u64 = 256;
 const WARNING_PERIOD_NS: u64 = 10_000_000_000;
 
-/// Where discovery sends hosts, if not where they came: an IP address, and perhaps a port.
-#[derive(Clone, Copy, Default)]
-pub struct PublicAddresses {
-    pub nvme_tcp: Option<(IpAddr, Option<u16>)>,
-    pub iscsi: Option<(IpAddr, Option<u16>)>,
-}
-
-impl PublicAddresses {
-    pub fn of(&self, protocol: Protocol, own: SocketAddr) -> SocketAddr {
-        let public = match protocol {
-            Protocol::NvmeTcp => self.nvme_tcp,
-            Protocol::Iscsi => self.iscsi,
-        };
-        public.map_or(own, |(ip, port)| SocketAddr::new(ip, port.unwrap_or(own.port())))
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    Idle,
-    Accepting,
-    /// Accepting failed, most likely for want of descriptors, and would only fail again at once.
-    Resting,
-}
-
 struct Listener {
     protocol: Protocol,
     socket: Arc<TcpListener>,
-    state: State,
+    /// `None` while it accepts.
+    accept_at_ns: Option<u64>,
 }
 
+#[derive(Default)]
 pub struct Listeners {
     sockets: Vec<Listener>,
     is_open: bool,
+    /// Its clones count the daemon's connections.
     census: Arc<()>,
     owners: Option<SocketOwners>,
     next_warning_ns: u64,
@@ -62,23 +38,32 @@ impl Listeners {
         let listener = |(protocol, socket)| Listener {
             protocol,
             socket: Arc::new(socket),
-            state: State::Idle,
+            accept_at_ns: Some(0),
         };
-        Self {
-            sockets: sockets.into_iter().map(listener).collect(),
-            is_open: false,
-            census: Arc::new(()),
-            owners: None,
-            next_warning_ns: 0,
+        Self { sockets: sockets.into_iter().map(listener).collect(), ..Self::default() }
+    }
+
+    /// Call after each turn. It gives the shard the new connections, for as long as it serves.
+    pub fn serve(&mut self, ring: &mut Ring, shard: &mut Shard<Ring>) {
+        match shard.phase() {
+            Phase::Starting => return,
+            Phase::Serving if self.is_open || self.sockets.is_empty() => {}
+            Phase::Serving => self.open(),
+            _ => self.close(),
+        }
+        while let Some((token, result)) = ring.accepted.pop() {
+            if let Some((protocol, socket)) = self.admit(shard, token, result) {
+                shard.greet(ring, protocol, socket);
+            }
+        }
+        for (token, Listener { socket, accept_at_ns, .. }) in (0..).zip(&mut self.sockets) {
+            if accept_at_ns.take_if(|at_ns| *at_ns <= shard.now_ns()).is_some() {
+                ring.engine.accept(socket, token);
+            }
         }
     }
 
-    pub fn addresses(&self, protocol: Protocol) -> Vec<SocketAddr> {
-        let listeners = self.sockets.iter().filter(|listener| listener.protocol == protocol);
-        listeners.filter_map(|listener| listener.socket.local_addr().ok()).collect()
-    }
-
-    pub fn open(&mut self) {
+    fn open(&mut self) {
         self.is_open = true;
         let complain = |error: &io::Error| {
             warn!(
@@ -88,40 +73,34 @@ impl Listeners {
         self.owners = SocketOwners::open().inspect_err(complain).ok();
     }
 
-    pub fn close(&mut self) {
+    fn close(&mut self) {
         for Listener { socket, .. } in self.sockets.drain(..) {
             // This ends the accept in flight, which holds the port. It cannot fail on a listener.
             let _ = rustix::net::shutdown(&socket, rustix::net::Shutdown::Both);
         }
     }
 
-    /// Has each listener wait for one connection.
-    pub fn accept(&mut self, engine: &mut Engine) {
-        for (token, Listener { socket, state, .. }) in (0..).zip(&mut self.sockets) {
-            if self.is_open && *state == State::Idle {
-                engine.accept(socket, token);
-                *state = State::Accepting;
-            }
-        }
-    }
-
-    pub fn handle_accepted(
+    fn admit(
         &mut self,
+        shard: &mut Shard<Ring>,
         token: u64,
         result: io::Result<TcpStream>,
-        make_room: impl FnOnce() -> bool,
-        now_ns: u64,
-    ) -> Option<(Protocol, Socket)> {
-        let Listener { protocol, state, .. } = self.sockets.get_mut(token as usize)?;
-        *state = if result.is_ok() { State::Idle } else { State::Resting };
-        let limit = connection_limit();
+    ) -> Option<(Protocol, Socket<Stream>)> {
+        let Listener { protocol, accept_at_ns, .. } = self.sockets.get_mut(token as usize)?;
+        let (now_ns, limit) = (shard.now_ns(), connection_limit());
+        // A failure is most likely for want of descriptors, and would only come again at once.
+        *accept_at_ns = Some(if result.is_ok() { 0 } else { now_ns + TICK_NS });
         let is_full = Arc::strong_count(&self.census) as u64 > limit;
         let problem = match result {
-            Ok(stream) if !is_full || make_room() => {
-                let mut socket = Socket::new(stream, self.census.clone()).ok()?;
-                let owners = self.owners.as_ref().filter(|_| socket.is_loopback());
-                socket.user = owners.and_then(|it| it.find(socket.peer, socket.local).ok());
-                return Some((*protocol, socket));
+            Ok(stream) if !is_full || shard.make_room() => {
+                let Socket { stream, mut ends, .. } = socket(stream).ok()?;
+                let owners = self.owners.as_ref().filter(|_| ends.is_loopback());
+                ends.user = match owners.and_then(|it| it.find(ends.peer, ends.local).ok()) {
+                    Some(user) if user.is_root() || user == geteuid() => User::Trusted,
+                    Some(user) => User::Other(user.as_raw()),
+                    None => User::Unknown,
+                };
+                return Some((*protocol, Socket { stream, ends, census: self.census.clone() }));
             }
             Ok(_) => format!("all {limit} connections are taken"),
             Err(error) => error.to_string(),
@@ -131,14 +110,6 @@ impl Listeners {
             warn!("turning hosts away: {problem}");
         }
         None
-    }
-
-    pub fn tick(&mut self) {
-        for Listener { state, .. } in &mut self.sockets {
-            if *state == State::Resting {
-                *state = State::Idle;
-            }
-        }
     }
 }
 

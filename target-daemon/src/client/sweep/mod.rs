@@ -8,7 +8,9 @@ use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use api::{HistogramView, Histograms, LatencySource, Request, ensure, err, printable, show_size};
+use api::{
+    HistogramView, Histograms, Latencies, LatencySource, Request, ensure, err, printable, show_size,
+};
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
@@ -16,7 +18,7 @@ use super::meter::Meter;
 use super::tables::{latency, table};
 use super::{Client, confirm};
 use crate::cli::SweepOptions;
-use crate::latency::{Latencies, view};
+use crate::latency::view;
 
 const TARGET_TIMEOUT: Duration = Duration::from_secs(30);
 const SECTOR_BYTES: u64 = 512;
@@ -72,9 +74,9 @@ impl Client {
         let Some(target) = options.target else {
             let asked =
                 self.ask(&Request::Hist { disk: None, vdisk, source: LatencySource::Target });
-            return Latencies::from_views(
+            return Ok(Latencies::from_views(
                 &asked.context("cannot ask the target (on another machine it needs --target)")?,
-            );
+            )?);
         };
         let ask = || -> Result<Histograms> {
             let request = ureq::get(format!("http://{target}/api/v1/hist"))
@@ -87,10 +89,10 @@ impl Client {
             ensure!(response.status().is_success(), Unavailable, "{}", body.trim());
             Ok(serde_json::from_str(&body)?)
         };
-        Latencies::from_views(
+        Ok(Latencies::from_views(
             &ask()
                 .with_context(|| format!("cannot ask the target at {target} (see its --http)"))?,
-        )
+        )?)
     }
 }
 

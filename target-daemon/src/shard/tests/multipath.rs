@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 use std::time::Duration;
 
+use node::shard::{Command as ShardCommand, Event, Obstacle};
 use store::catalog::Snapshot;
 use testkit::host::{Command, Endpoint, Options, Status, Volume};
 use testkit::iscsi_host::{self, Data, Sense};
@@ -13,7 +14,6 @@ use uuid::Uuid;
 use vdisk::SILENCE_NS;
 
 use super::rig::{Cluster, NODES, eventually};
-use crate::shard::{Event, Obstacle};
 
 const OPTIMIZED: u8 = 1;
 const NON_OPTIMIZED: u8 = 2;
@@ -60,7 +60,7 @@ fn a_reservation_binds_hosts_on_every_node_and_moves_with_the_vdisk() {
     assert!(matches!(first.read(0, 512), Err(iscsi_host::Error::ReservationConflict)));
     assert_eq!(first.take_attentions(), [Sense::REGISTRATIONS_PREEMPTED]);
 
-    cluster.node(1).shards.release_vdisk(cluster.image().vdisk);
+    cluster.node(1).shards.send(ShardCommand::Release(cluster.image().vdisk));
     cluster.await_closed();
     cluster.give_to(2);
     second.write(0, &[1; 512]).unwrap();
@@ -96,7 +96,7 @@ fn hosts_on_every_node_write_through_two_hand_overs_without_an_error() {
         let writers = writers.map(|(node, count)| scope.spawn(move || write(node, count)));
         for (from, to) in [(1, 2), (2, 1023)] {
             await_progress();
-            cluster.node(from).shards.release_vdisk(cluster.image().vdisk);
+            cluster.node(from).shards.send(ShardCommand::Release(cluster.image().vdisk));
             cluster.await_closed();
             cluster.give_to(to);
         }
@@ -119,7 +119,7 @@ fn abandoning_fails_what_is_unfinished_with_a_path_error_and_holds_the_rest() {
     thread::scope(|scope| {
         let registering = scope.spawn(|| stuck.register(1));
         cluster.await_event(|event| matches!(event, Event::Reserved { .. }));
-        cluster.node(1).shards.abandon_vdisk(cluster.image().vdisk);
+        cluster.node(1).shards.send(ShardCommand::Abandon(cluster.image().vdisk));
         cluster.await_closed();
         let failure = registering.join().unwrap().unwrap_err();
         assert_eq!(failure.status(), Some(Status { sct: 3, sc: 0 }));
@@ -154,20 +154,23 @@ fn a_snapshot_and_a_new_size_reach_hosts_on_other_nodes() {
     let cluster = Cluster::start();
     let mut lun = cluster.iscsi(2);
     lun.write(0, &[1; 512]).unwrap();
-    let cut = cluster.node(1).shards.cut(cluster.image().vdisk).unwrap();
-    cut.durable.recv().unwrap();
+    let vdisk = cluster.image().vdisk;
+    cluster.node(1).shards.send(ShardCommand::Snapshot { vdisk, token: 0 });
+    let begun = cluster.await_event(|event| matches!(event, Event::SnapshotBegun { .. }));
+    let Event::SnapshotBegun { snapshot, size_bytes, .. } = begun else { unreachable!() };
+    cluster.await_answer().unwrap();
     cluster.edit(1, |record| {
         record.size_bytes *= 2;
         record.snapshots.push(Snapshot {
-            id: cut.snapshot,
+            id: snapshot,
             name: Some("old".into()),
             uuid: Uuid::max(),
-            size_bytes: cut.size_bytes,
+            size_bytes,
             taken_unix_seconds: 0,
             reservations: Default::default(),
         });
     });
-    for offset in [0, cut.size_bytes] {
+    for offset in [0, size_bytes] {
         lun.write(offset, &[2; 512]).unwrap();
     }
     let endpoint = Endpoint::vdisk(cluster.node(2).nvme, "vm:old");
@@ -182,17 +185,23 @@ fn a_snapshot_and_a_new_size_reach_hosts_on_other_nodes() {
 #[test]
 fn the_owner_counts_hosts_on_other_nodes_as_attached() {
     let cluster = Cluster::start();
-    let bar = || cluster.node(1).shards.while_barred(cluster.image(), || ());
+    let (shards, image) = (&cluster.node(1).shards, cluster.image());
+    let block = || {
+        shards.send(ShardCommand::BlockAttach { image, token: 0 });
+        cluster.await_answer().inspect(|()| shards.send(ShardCommand::UnblockAttach(image)))
+    };
     let mut lun = cluster.iscsi(2);
     lun.read(0, 512).unwrap();
-    assert!(matches!(bar(), Err(Obstacle::Attached { host, .. }) if host.name.ends_with(":host")));
+    assert!(
+        matches!(block(), Err(Obstacle::Attached { host, .. }) if host.name.ends_with(":host"))
+    );
     drop(lun);
-    eventually(|| bar().is_ok());
+    eventually(|| block().is_ok());
 
     let mut volume = cluster.nvme(2);
     volume.read(0, 512).unwrap();
-    cluster.node(2).shards.hide_vdisk(cluster.image().vdisk);
-    eventually(|| bar().is_ok());
+    cluster.node(2).shards.send(ShardCommand::Hide(cluster.image().vdisk));
+    eventually(|| block().is_ok());
     assert!(volume.read(0, 512).unwrap_err().is_disconnect());
 }
 
@@ -202,7 +211,7 @@ fn a_forwarder_and_an_owner_each_stop_while_they_have_hosts_and_links() {
     let mut volumes = NODES.map(|node| cluster.nvme(node));
     volumes.iter_mut().for_each(|volume| volume.write(0, &[1; 512]).unwrap());
     for node in [2, 1] {
-        cluster.node(node).shards.stop();
+        cluster.node(node).shards.send(ShardCommand::Stop);
         cluster.await_event(|event| matches!(event, Event::Stopped));
     }
     cluster.give_to(1023);

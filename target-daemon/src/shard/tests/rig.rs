@@ -8,17 +8,18 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use api::Protocol;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use io_engine::Device;
+use node::shard::{Command, Event, Image, Message, Obstacle, Service, Topology, Vdisk};
 use placement_core::{DiskId, Location, NodeId, RackId, Tier};
 use store::catalog::VDisk;
-use store::{DiskState, Pool, StoreConfig};
+use store::{DiskState, Pool, StoreConfig, Tender};
 use testkit::{host, iscsi_host};
 use uuid::Uuid;
+use vdisk::Paths;
 
-use crate::api::Protocol;
-use crate::shard::messages::Command;
-use crate::shard::{Event, Image, Paths, PathsConfig, Shards, ShardsConfig, Vdisk};
+use crate::shard::{Network, Shards, ShardsConfig, socket};
 
 pub const NODES: [u16; 3] = [1, 2, 1023];
 const DISK_BYTES: u64 = 256 << 20;
@@ -26,7 +27,6 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Node {
     pub shards: Shards,
-
     pub nvme: SocketAddr,
     pub iscsi: SocketAddr,
 }
@@ -66,7 +66,9 @@ impl Cluster {
     pub fn show(&self, owner: Option<u16>) {
         for node in NODES {
             let record = self.record.lock().unwrap().0.clone();
-            self.node(node).shards.show_vdisk(record, Paths { nodes: NODES.into(), owner });
+            self.node(node)
+                .shards
+                .send(Command::Show(record.into(), Paths { nodes: NODES.into(), owner }));
             self.node(node).shards.sync();
         }
     }
@@ -75,14 +77,14 @@ impl Cluster {
     pub fn give_to(&self, node: u16) {
         self.show(Some(node));
         self.record.lock().unwrap().1 += 1;
-        self.node(node).shards.open_vdisk(self.vdisk());
+        self.node(node).shards.send(Command::Open(self.vdisk().into()));
         self.await_event(|event| matches!(event, Event::Opened { .. }));
     }
 
     /// Changes the record, and tells the owner and then every node.
     pub fn edit(&self, owner: u16, change: impl FnOnce(&mut VDisk)) {
         change(&mut self.record.lock().unwrap().0);
-        self.node(owner).shards.update_vdisk(self.vdisk());
+        self.node(owner).shards.send(Command::Update(self.vdisk().into()));
         self.show(Some(owner));
     }
 
@@ -90,9 +92,8 @@ impl Cluster {
     pub fn freeze(&self, node: u16) -> Receiver<()> {
         let (done, never_taken) = bounded(0);
         let (has_begun, begun) = bounded(1);
-        let mailbox = self.node(node).shards.commons.listening_shard();
-        mailbox.send_quietly(Command::Sync(has_begun));
-        mailbox.send(Command::Sync(done));
+        self.node(node).shards.post_quietly(0, Message::Sync(has_begun));
+        self.node(node).shards.post(0, Message::Sync(done));
         begun.recv().unwrap();
         never_taken
     }
@@ -102,8 +103,15 @@ impl Cluster {
         Vdisk { record, replicas: 1, tier: None, epoch }
     }
 
-    pub fn await_event(&self, is_it: impl Fn(&Event) -> bool) {
-        while !is_it(&self.events.recv_timeout(TIMEOUT).expect("the event comes")) {}
+    pub fn await_event(&self, is_it: impl Fn(&Event) -> bool) -> Event {
+        let next = || self.events.recv_timeout(TIMEOUT).expect("the event comes");
+        std::iter::repeat_with(next).find(is_it).expect("there is always another")
+    }
+
+    pub fn await_answer(&self) -> Result<(), Obstacle> {
+        let answer = self.await_event(|event| matches!(event, Event::Answered { .. }));
+        let Event::Answered { result, .. } = answer else { unreachable!() };
+        result
     }
 
     pub fn await_closed(&self) {
@@ -127,16 +135,37 @@ impl Cluster {
         match event {
             Event::CommitRoot { vdisk, root } => {
                 self.record.lock().unwrap().0.root = root;
-                shards.root_committed(vdisk);
+                shards.send(Command::RootCommitted(vdisk));
             }
             Event::Reserved { table, receipt, .. } if !self.is_catalog_down.load(SeqCst) => {
                 self.record.lock().unwrap().0.reservations = table;
-                shards.update_vdisk(self.vdisk());
-                shards.reservations_saved(receipt, Ok(()));
+                shards.send(Command::Update(self.vdisk().into()));
+                shards.send(Command::ReservationsSaved(receipt, Ok(())));
             }
             other => return Some(other),
         }
         None
+    }
+}
+
+struct Loopback {
+    node: u16,
+    cluster: Weak<Cluster>,
+}
+
+impl Network for Loopback {
+    fn dial(&self, _: usize, to: u16, service: Service) -> io::Result<TcpStream> {
+        let Service::Path(image) = service else { unreachable!("every node has every disk") };
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let (near, far) = (TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
+        near.set_nodelay(true).and(far.set_nodelay(true))?;
+        let cluster = self.cluster.upgrade().ok_or(io::ErrorKind::ConnectionRefused)?;
+        cluster.node(to).shards.adopt_path(socket(far)?, self.node, image);
+        Ok(near)
+    }
+
+    fn call_for_bids(&self, _: usize, _: Tender) {
+        unreachable!("every node has every disk")
     }
 }
 
@@ -147,20 +176,12 @@ impl Node {
         cluster: Weak<Cluster>,
         unanswered: Sender<Event>,
     ) -> Self {
-        let dialed = cluster.clone();
-        let dial = Arc::new(move |to, image| {
-            let listener = TcpListener::bind("127.0.0.1:0")?;
-            let near = TcpStream::connect(listener.local_addr()?)?;
-            let cluster = dialed.upgrade().ok_or(io::ErrorKind::ConnectionRefused)?;
-            cluster.node(to).shards.adopt_path(listener.accept()?.0, node, image);
-            Ok(near)
-        });
+        let network = Arc::new(Loopback { node, cluster: cluster.clone() });
         let listen = |protocol| (protocol, io_engine::listen(([127, 0, 0, 1], 0).into()).unwrap());
         let listeners = [Protocol::NvmeTcp, Protocol::Iscsi].map(listen);
         let [nvme, iscsi] = listeners.each_ref().map(|it| it.1.local_addr().unwrap());
         let (pool, (events, inbox)) = (Pool::new(), unbounded());
         let shards = Shards::start(ShardsConfig {
-            peers: None,
             name_prefix: String::new(),
             cores: vec![None],
             listeners: listeners.into(),
@@ -168,7 +189,7 @@ impl Node {
             pool: pool.clone(),
             store: StoreConfig::default(),
             events,
-            cluster: Some(PathsConfig { node, dial }),
+            cluster: Some((Topology::Multipath(node), network)),
         })
         .unwrap();
         for (home, device) in NODES.into_iter().zip(devices) {

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use api::printable;
+use api::{Latencies, printable};
 use hdrhistogram::Histogram;
 use prometheus::TextEncoder;
 use prometheus::proto::{self, Bucket, LabelPair, Metric, MetricFamily, MetricType};
 
 use crate::daemon::http::heat::POWERS;
-use crate::latency::{Latencies, by_doublings};
+use crate::latency::by_doublings;
 
 #[derive(Default)]
 pub struct Exposition(BTreeMap<&'static str, MetricFamily>);

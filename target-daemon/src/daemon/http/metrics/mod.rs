@@ -9,7 +9,7 @@ use api::{DiskView, Health, IoCounts, NodeState, Standing, Status, VdiskState, V
 use placement_core::DiskId;
 
 use crate::daemon::Daemon;
-use crate::latency::Latencies;
+use crate::latency::of_kernel;
 use crate::shard::Freshness;
 use exposition::{Exposition, Subject};
 
@@ -47,11 +47,7 @@ pub fn render(daemon: &Daemon) -> Result<String> {
         if let Some(Ok(watch)) = drive.attachment.as_ref().map(|attachment| &attachment.watch) {
             let help =
                 "Every process's requests on the devices under the disk, as the kernel timed them.";
-            subject.latencies(
-                "sidestep_disk_kernel_latency_seconds",
-                &Latencies::of_kernel(watch),
-                help,
-            );
+            subject.latencies("sidestep_disk_kernel_latency_seconds", &of_kernel(watch), help);
         }
     }
     for view in &status.vdisks {

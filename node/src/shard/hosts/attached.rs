@@ -1,19 +1,16 @@
 //! Exports, and the connections attached to them.
 
 use block::{BlockOp, BlockResult};
-use io_engine::Engine;
 use vdisk::reservation::Persistent;
 use vdisk::{Access, Error, Event, Pass};
 
 use super::export::{Address, Complaint, Description, Errand, Export};
 use super::{Hosts, Role};
-use crate::api::Protocol;
-use crate::shard::link::Socket;
+use crate::shard::commands::{self, ExportKey, Receipt};
+use crate::shard::io::{Io, Service, Socket};
+use crate::shard::reports::AttachedHost;
 use crate::shard::requests::{Asker, Route};
-use crate::shard::{self, AttachedHost, Receipt};
-
-/// Good from `open_export` until the last request after `close_export` has completed.
-pub type ExportKey = usize;
+use api::Protocol;
 
 pub(super) struct Attachment {
     pub export: ExportKey,
@@ -24,11 +21,11 @@ pub(super) struct Attachment {
     pub seemed_stuck_ns: Option<u64>,
 }
 
-impl Hosts {
+impl<I: Io> Hosts<I> {
     /// Its requests get nowhere until it is served or, in a cluster, configured.
     pub fn open_export(&mut self, description: Description, now_ns: u64) -> ExportKey {
         let export = Export::new(description, &self.budget.for_export());
-        self.exports.insert(match self.node() {
+        self.exports.insert(match self.node {
             Some(node) => export.in_cluster(node, now_ns),
             None => export,
         })
@@ -67,7 +64,7 @@ impl Hosts {
             match (access.renew(pass), address.protocol) {
                 (None, _) => {
                     let reason = format!("{} is no longer allowed as it is", pass.host_name);
-                    self.warn_of(self.connections[key].link.socket.peer, reason);
+                    self.warn_of(self.connections[key].link.peer(), reason);
                     self.disconnect(key, now_ns);
                 }
                 (Some(Pass { credentials: Some(credentials), .. }), Protocol::NvmeTcp) => {
@@ -114,16 +111,11 @@ impl Hosts {
         self.exports[export].awaited_save = Some(self.last_save);
         let receipt = Receipt { shard: self.shard, export, serial: self.last_save };
         let image = self.exports[export].image;
-        self.commons.announce(shard::Event::Reserved { image, table, receipt });
+        self.events.announce(commands::Event::Reserved { image, table, receipt });
     }
 
     /// Does what the exports ask, and hands their requests for the store to `submit`.
-    pub fn run(
-        &mut self,
-        engine: &mut Engine,
-        now_ns: u64,
-        mut submit: impl FnMut(Route, Asker, BlockOp),
-    ) {
+    pub fn run(&mut self, io: &mut I, now_ns: u64, mut submit: impl FnMut(Route, Asker, BlockOp)) {
         while let Some(key) = self.touched.pop().or_else(|| self.give_turns()) {
             loop {
                 while let Some(errand) = self.exports[key].poll_errand() {
@@ -136,16 +128,16 @@ impl Hosts {
                         }
                         Errand::AnswerRelay(to, result) => self.answer_relay(to, result),
                         Errand::Save(table) => self.save(key, table),
-                        Errand::Dial(node) => self.dial(key, node, now_ns),
+                        Errand::Dial(node) => io.dial(node, Service::Path(self.exports[key].image)),
                         Errand::CloseLink { connection, node, error } => {
                             self.close_link(key, connection, node, error)
                         }
                     }
                 }
                 let Some((connection, event)) = self.exports[key].poll_event() else { break };
-                self.handle_event(engine, connection, event, now_ns);
+                self.handle_event(io, connection, event, now_ns);
             }
-            self.send_on_links(engine, key);
+            self.send_on_links(io, key);
             self.exports[key].is_touched = false;
             if self.exports[key].is_finished() {
                 self.exports.remove(key);
@@ -153,25 +145,19 @@ impl Hosts {
         }
     }
 
-    fn handle_event(
-        &mut self,
-        engine: &mut Engine,
-        key: usize,
-        event: Event<Complaint>,
-        now_ns: u64,
-    ) {
+    fn handle_event(&mut self, io: &mut I, key: usize, event: Event<Complaint>, now_ns: u64) {
         match event {
-            Event::Output => self.send_output(engine, key, now_ns),
-            Event::Resume => self.offer_input(engine, key, now_ns),
+            Event::Output => self.send_output(io, key, now_ns),
+            Event::Resume => self.offer_input(io, key, now_ns),
             Event::Abandon => self.disconnect(key, now_ns),
             Event::Close(complaint) => {
                 if let Role::Attached(attachment) = &mut self.connections[key].role {
                     attachment.is_closing = true;
                 }
                 if let Some(complaint) = complaint {
-                    self.warn_of(self.connections[key].link.socket.peer, complaint);
+                    self.warn_of(self.connections[key].link.peer(), complaint);
                 }
-                self.send_output(engine, key, now_ns);
+                self.send_output(io, key, now_ns);
             }
         }
     }
@@ -192,10 +178,10 @@ impl Hosts {
     /// `offer_input`.
     pub(super) fn attach(
         &mut self,
-        engine: &mut Engine,
+        io: &mut I,
         (export, address): (ExportKey, Address),
         pass: Pass,
-        socket: Socket,
+        socket: Socket<I::Stream>,
         unread: &[u8],
     ) -> usize {
         let attachment =
@@ -203,11 +189,11 @@ impl Hosts {
         let key = self.add_connection(socket, unread, Role::Attached(attachment));
         self.export(export).note_connection(address, key);
         // A receive would tell of a hang-up only after every command sent before it had been run.
-        self.connections[key].link.watch_hang_up(engine);
+        self.connections[key].link.watch_hang_up(io);
         key
     }
 
-    pub(super) fn offer_input(&mut self, engine: &mut Engine, key: usize, now_ns: u64) {
+    pub(super) fn offer_input(&mut self, io: &mut I, key: usize, now_ns: u64) {
         let Role::Attached(Attachment { export, address, .. }) = self.connections[key].role else {
             return;
         };
@@ -215,13 +201,13 @@ impl Hosts {
         let link = &mut self.connections[key].link;
         link.consume(self.exports[export].handle_input(address, link.unread(), now_ns));
         if self.intake.is_crowded(now_ns) {
-            link.receive_in_turn(engine);
+            link.receive_in_turn(io);
         } else {
-            link.receive(engine);
+            link.receive(io);
         }
     }
 
-    pub(super) fn send_output(&mut self, engine: &mut Engine, key: usize, now_ns: u64) {
+    pub(super) fn send_output(&mut self, io: &mut I, key: usize, now_ns: u64) {
         let Role::Attached(Attachment { export, address, is_closing, .. }) =
             self.connections[key].role
         else {
@@ -229,7 +215,7 @@ impl Hosts {
         };
         self.touch(export);
         let link = &mut self.connections[key].link;
-        link.send(engine, |output| self.exports[export].swap_output(address, output));
+        link.send(io, |output| self.exports[export].swap_output(address, output));
         if is_closing && !link.is_sending() {
             self.disconnect(key, now_ns);
         }

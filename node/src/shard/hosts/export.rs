@@ -12,9 +12,10 @@ use vdisk::{
 };
 
 use super::relay::ReturnAddress;
-use crate::api::Protocol;
+use crate::shard::commands::Image;
+use crate::shard::reports::AttachedHost;
 use crate::shard::requests::{Route, to_vec};
-use crate::shard::{AttachedHost, Image};
+use api::Protocol;
 
 // A tag at the gate is one of these, plus the sender's own tag, which is below 2³².
 pub(super) const FROM_NVME: u64 = 0;

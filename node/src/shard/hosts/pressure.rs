@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use super::{Connection, ExportKey, Hosts, Role};
+use crate::shard::io::Io;
 
 /// How long a host may hold memory and move no data while others are slowed, and while they wait.
 const TIMEOUT_WHEN_SPENT: Duration = Duration::from_secs(30);
 const TIMEOUT_WHEN_EXHAUSTED: Duration = Duration::from_secs(2);
 
-impl Hosts {
+impl<I: Io> Hosts<I> {
     /// Lets the connections draw on the reserve, beginning where the last round ran out. Returns an
     /// export that has work as a result.
     pub(super) fn give_turns(&mut self) -> Option<ExportKey> {
@@ -45,13 +46,13 @@ impl Hosts {
             let owes_data =
                 link.unread().is_empty() && self.exports[it.export].awaits_data(it.address);
             let seems_stuck = (link.is_sending() || owes_data)
-                && link.idleness().is_ok_and(|idle| {
+                && link.idleness().is_some_and(|idle| {
                     idle.sending >= timeout && (link.is_sending() || idle.receiving >= timeout)
                 });
             // At one look, a send may just not have reached the kernel yet.
             let last_ns = std::mem::replace(&mut it.seemed_stuck_ns, seems_stuck.then_some(now_ns));
             if seems_stuck && last_ns.is_some_and(|it| now_ns - it < timeout.as_nanos() as u64) {
-                stuck.push((key, link.socket.peer));
+                stuck.push((key, link.peer()));
             }
         }
         for (key, peer) in stuck {

@@ -4,11 +4,13 @@ use std::net::SocketAddr;
 
 use iscsi::{Login, Session};
 use nvme::{Connect, Handshake};
+use rand::RngExt;
+use rand::rngs::StdRng;
 
 use super::directory::Directory;
 use super::export::Complaint;
-use crate::api::Protocol;
-use crate::shard::link::Socket;
+use crate::shard::io::Endpoints;
+use api::Protocol;
 
 pub(super) const SLOW_HANDSHAKE: &str = "its handshake took too long";
 
@@ -35,11 +37,17 @@ pub(super) enum Refusal {
 }
 
 impl Greeting {
-    pub fn new(protocol: Protocol, portal: SocketAddr, node: Option<u16>, now_ns: u64) -> Self {
+    pub fn new(
+        protocol: Protocol,
+        portal: SocketAddr,
+        node: Option<u16>,
+        random: &mut StdRng,
+        now_ns: u64,
+    ) -> Self {
         match protocol {
             Protocol::NvmeTcp => Self::NvmeTcp(Handshake::new(now_ns).into()),
             Protocol::Iscsi => {
-                let login = Login::new(portal, rand::random(), now_ns);
+                let login = Login::new(portal, random.random(), now_ns);
                 Self::Iscsi(node.into_iter().fold(login, Login::with_node).into())
             }
         }
@@ -49,7 +57,7 @@ impl Greeting {
     pub fn handle_input(
         &mut self,
         input: &[u8],
-        socket: &Socket,
+        ends: &Endpoints,
         directory: &Directory,
         now_ns: u64,
     ) -> Result<(usize, Option<Named>), Complaint> {
@@ -59,7 +67,7 @@ impl Greeting {
                 Err(reason) => Err(Some(reason.to_string())),
             },
             Self::Iscsi(login) => {
-                match login.handle_input(input, &directory.seen_from(socket), now_ns) {
+                match login.handle_input(input, &directory.seen_from(ends), now_ns) {
                     Ok((consumed, session)) => {
                         Ok((consumed, session.map(Box::new).map(Named::Iscsi)))
                     }

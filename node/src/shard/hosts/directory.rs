@@ -1,17 +1,35 @@
 //! Which vDisks there are, who may attach them, and at what addresses.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use api::Protocol;
 use nvme::{DiscoveryEntry, subsystem_nqn};
 use vdisk::{Access, Credentials, DeviceId, Pass};
 
 use super::greeting::Refusal;
-use crate::shard::link::Socket;
-use crate::shard::{Image, VdiskId};
+use crate::shard::commands::{Image, VdiskId};
+use crate::shard::io::Endpoints;
 
 const DISCOVERY_PORT: u16 = 8009;
+
+/// Where discovery sends hosts, if not where they came: an IP address, and perhaps a port.
+#[derive(Clone, Copy, Default)]
+pub struct PublicAddresses {
+    pub nvme_tcp: Option<(IpAddr, Option<u16>)>,
+    pub iscsi: Option<(IpAddr, Option<u16>)>,
+}
+
+impl PublicAddresses {
+    pub fn of(&self, protocol: Protocol, own: SocketAddr) -> SocketAddr {
+        let public = match protocol {
+            Protocol::NvmeTcp => self.nvme_tcp,
+            Protocol::Iscsi => self.iscsi,
+        };
+        public.map_or(own, |(ip, port)| SocketAddr::new(ip, port.unwrap_or(own.port())))
+    }
+}
 
 /// A vDisk is listed for as long as it exists, in service or not: Linux deletes its device for good
 /// when it is told that a subsystem is unknown.
@@ -56,8 +74,8 @@ impl Directory {
         self.all().find(|it| it.device == device && it.access.honours(pass))
     }
 
-    pub(super) fn seen_from(&self, socket: &Socket) -> View<'_> {
-        View { directory: self, asked: socket.local, is_trusted: socket.is_trusted() }
+    pub(super) fn seen_from(&self, ends: &Endpoints) -> View<'_> {
+        View { directory: self, asked: ends.local, is_trusted: ends.is_trusted() }
     }
 }
 
@@ -127,17 +145,15 @@ fn advertised(listeners: &[SocketAddr], asked: SocketAddr) -> (u16, SocketAddr) 
 
 #[cfg(test)]
 mod tests {
-    use std::net::{TcpListener, TcpStream};
-
     use vdisk::AllowedHost;
 
     use super::*;
+    use crate::shard::io::User;
 
     #[test]
     fn an_untrusted_host_sees_and_attaches_only_what_it_is_allowed() {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        let mut socket = Socket::new(stream, Default::default()).unwrap();
+        let address = SocketAddr::from(([127, 0, 0, 1], 4420));
+        let mut ends = Endpoints { peer: address, local: address, user: User::Trusted };
         let mut directory = Directory::new(Vec::new());
         for (vdisk, name, open_to_all) in [(1, "closed", false), (2, "open", true)] {
             let hosts = vec![AllowedHost { name: "friend".into(), credentials: None }];
@@ -148,11 +164,10 @@ mod tests {
                 vec![Listing { name, image, shard: 0, device, access, is_ready: true }],
             );
         }
-        socket.user = Some(rustix::process::Uid::ROOT);
-        assert_eq!(directory.seen_from(&socket).nvme_entries("stranger").len(), 2);
+        assert_eq!(directory.seen_from(&ends).nvme_entries("stranger").len(), 2);
 
-        socket.user = None;
-        let view = directory.seen_from(&socket);
+        ends.user = User::Unknown;
+        let view = directory.seen_from(&ends);
         let find = |host, name| view.find(host, Some(name)).map(|(listing, _)| listing.image.vdisk);
         assert_eq!(find("stranger", "closed"), Err(Refusal::NotAllowed));
         assert_eq!((find("friend", "closed"), find("stranger", "open")), (Ok(1), Ok(2)));

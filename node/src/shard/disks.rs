@@ -2,29 +2,37 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
+use api::Latencies;
 use block::{BufMut, DiskError, DiskOp};
-use io_engine::{DeviceKind, DiskQueue, Engine};
 use placement_core::{DiskId, OutsideLoad, Placer, Traffic};
-use rustix::io::Errno;
 use slab::Slab;
 use store::{DiskRequest, Pool};
 
-use super::outside_load::{Presence, SharedDisk};
+use super::io::Io;
 use super::pacing::Pacing;
-use super::{Counters, DiskActivity, Latencies};
+use super::reports::{Counters, DiskActivity};
+use super::shared_disk::{Presence, SharedDisk};
 
-struct Attachment {
+struct Attachment<I: Io> {
     shared: Arc<SharedDisk>,
-    queue: DiskQueue,
-    /// The disks whose requests the kernel counts together with this one's.
+    queue: I::Disk,
+    /// The disks whose requests the kernel counts together with this one's, itself among them.
     seen: Vec<Arc<SharedDisk>>,
     foreground: Counters,
     probe: Counters,
     background: Counters,
     errors: u64,
     latencies: Latencies,
+}
+
+impl<I: Io> Attachment<I> {
+    /// Everyone's requests but those of `shard`.
+    fn outside_load(&self, io: &I, shard: Option<usize>, now_ns: u64) -> OutsideLoad {
+        let own_in_flight = self.seen.iter().map(|disk| u64::from(disk.in_flight(None))).sum();
+        let kernel = io.kernel_load(&self.queue, own_in_flight, now_ns);
+        OutsideLoad { sibling_in_flight: self.shared.in_flight(shard), kernel }
+    }
 }
 
 struct InFlight {
@@ -46,6 +54,7 @@ enum Outline {
 }
 
 impl Outline {
+    #[inline]
     fn of(op: &DiskOp) -> Self {
         match op {
             DiskOp::Read { into, .. } => Self::Read { len: into.len() },
@@ -74,6 +83,7 @@ pub struct Request {
 }
 
 impl From<DiskRequest> for Request {
+    #[inline]
     fn from(DiskRequest { disk, token, op, traffic, .. }: DiskRequest) -> Self {
         Self { disk, token, op, traffic, is_foreign: false }
     }
@@ -89,31 +99,32 @@ pub struct Finished {
 
 impl Finished {
     fn refused(token: u64, op: DiskOp, at_ns: u64) -> Self {
-        Self { token, op, result: Err(DiskError::Io { errno: Errno::NODEV.raw_os_error() }), at_ns }
+        Self { token, op, result: Err(DiskError::Io { errno: libc::ENODEV }), at_ns }
     }
 }
 
-pub struct Disks {
+pub struct Disks<I: Io> {
     shard: usize,
-    is_node: bool,
-    attached: BTreeMap<DiskId, Attachment>,
+    /// Whether to keep up the pace that the disks bid with.
+    bids: bool,
+    attached: BTreeMap<DiskId, Attachment<I>>,
     requests: Slab<InFlight>,
     reads: Pacing<Finished>,
     /// A running mean of the time that hosts' requests take.
     recent_ns: u64,
 }
 
-impl Disks {
-    pub fn new(shard: usize, is_node: bool) -> Self {
+impl<I: Io> Disks<I> {
+    pub fn new(shard: usize, bids: bool) -> Self {
         let (attached, requests, reads) = (BTreeMap::new(), Slab::new(), Pacing::new());
-        Self { shard, is_node, attached, requests, reads, recent_ns: 0 }
+        Self { shard, bids, attached, requests, reads, recent_ns: 0 }
     }
 
     /// Adds, replaces or removes a disk's device. A new device's counts start from zero.
-    pub fn set(&mut self, id: DiskId, disk: Option<Arc<SharedDisk>>) {
+    pub fn set(&mut self, io: &mut I, id: DiskId, disk: Option<(Arc<SharedDisk>, I::Device)>) {
         self.attached.remove(&id);
-        if let Some(shared) = disk {
-            let queue = DiskQueue::new(shared.device.clone());
+        if let Some((shared, device)) = disk {
+            let queue = io.open_disk(device);
             let (seen, foreground, probe, background, errors, latencies) = Default::default();
             let attachment = Attachment {
                 shared,
@@ -127,10 +138,13 @@ impl Disks {
             };
             self.attached.insert(id, attachment);
         }
-        let all: Vec<_> = self.attached.values().map(|disk| Arc::clone(&disk.shared)).collect();
-        for disk in self.attached.values_mut() {
-            disk.seen = all.iter().filter(|other| disk.shared.sees(other)).cloned().collect();
-        }
+        let seen_by = |disk: &Attachment<I>| -> Vec<_> {
+            let all = self.attached.values();
+            let seen = all.filter(|other| I::share_counters(&disk.queue, &other.queue));
+            seen.map(|other| other.shared.clone()).collect()
+        };
+        let seen: Vec<_> = self.attached.values().map(seen_by).collect();
+        self.attached.values_mut().zip(seen).for_each(|(disk, seen)| disk.seen = seen);
     }
 
     /// What a request has lately taken, if any is in flight.
@@ -139,31 +153,26 @@ impl Disks {
     }
 
     /// A request for a disk that has no device, or has failed, comes straight back.
-    pub fn submit(
-        &mut self,
-        engine: &mut Engine,
-        request: Request,
-        now_ns: u64,
-    ) -> Result<(), Finished> {
+    pub fn submit(&mut self, io: &mut I, request: Request, now_ns: u64) -> Result<(), Finished> {
         let Request { disk, token: store_token, op, traffic, is_foreign } = request;
         let Some(Attachment { shared, queue, .. }) = self.attached.get(&disk) else {
             return Err(Finished::refused(store_token, op, now_ns));
         };
         let is_read = matches!(op, DiskOp::Read { .. });
         let _presence = shared.begin_request((!is_foreign).then_some(self.shard), is_read);
-        if shared.gate.is_closed() {
+        if shared.is_closed() {
             return Err(Finished::refused(store_token, op, now_ns));
         }
         let outline = Some(Outline::of(&op));
         let request =
             InFlight { disk, _presence, store_token, traffic, started_ns: now_ns, outline };
-        engine.submit_disk(queue, op, self.requests.insert(request) as u64);
+        io.submit_disk(queue, op, self.requests.insert(request) as u64);
         Ok(())
     }
 
     /// Answers with an error the requests that failed disks still hold.
     pub fn give_up_on_failed(&mut self, now_ns: u64) -> Vec<Finished> {
-        let closed = self.attached.iter().filter(|(_, disk)| disk.shared.gate.is_closed());
+        let closed = self.attached.iter().filter(|(_, disk)| disk.shared.is_closed());
         let closed: Vec<_> = closed.map(|(&id, _)| id).collect();
         let held = self.requests.iter_mut().take_while(|_| !closed.is_empty());
         let give_up = |(_, request): (usize, &mut InFlight)| {
@@ -185,7 +194,7 @@ impl Disks {
         !self.reads.is_empty()
     }
 
-    /// Takes the engine's completion. What it does not return comes from `release_read`.
+    /// Takes a completion. What it does not return comes from `release_read`.
     pub fn complete(
         &mut self,
         token: u64,
@@ -199,7 +208,7 @@ impl Disks {
         match (self.attached.get_mut(&request.disk), &op) {
             (Some(disk), _) if result.is_err() => {
                 disk.errors += 1;
-                disk.shared.gate.note_error();
+                disk.shared.note_error();
             }
             (Some(disk), DiskOp::Read { .. } | DiskOp::Write { .. }) => {
                 let is_write = matches!(op, DiskOp::Write { .. });
@@ -213,10 +222,10 @@ impl Disks {
                 if request.traffic == Traffic::Host {
                     self.recent_ns = (7 * self.recent_ns + now_ns - request.started_ns) / 8;
                 }
-                if self.is_node && request.traffic == Traffic::Host {
+                if self.bids && request.traffic == Traffic::Host {
                     disk.shared.note_service(now_ns - request.started_ns);
                 }
-                is_memory = disk.shared.device.kind() == DeviceKind::Memory;
+                is_memory = disk.shared.is_memory;
             }
             _ => {}
         }
@@ -230,20 +239,16 @@ impl Disks {
         None
     }
 
-    pub fn report_outside_load(&self, placer: &mut Placer, now: Instant, now_ns: u64) {
+    pub fn report_outside_load(&self, io: &I, placer: &mut Placer, now_ns: u64) {
         for (&id, disk) in &self.attached {
-            placer.set_outside_load(
-                id,
-                disk.shared.outside_load(Some(self.shard), &disk.seen, now),
-                now_ns,
-            );
+            placer.set_outside_load(id, disk.outside_load(io, Some(self.shard), now_ns), now_ns);
         }
     }
 
     /// With every request of this process, for another node to judge the disk by.
-    pub fn whole_load(&self, id: DiskId) -> OutsideLoad {
-        let load = |disk: &Attachment| disk.shared.outside_load(None, &disk.seen, Instant::now());
-        self.attached.get(&id).map(load).unwrap_or_default()
+    pub fn whole_load(&self, io: &I, id: DiskId) -> OutsideLoad {
+        let disk = self.attached.get(&id);
+        disk.map(|disk| disk.outside_load(io, None, io.now_ns())).unwrap_or_default()
     }
 
     pub fn latencies(&self, id: DiskId) -> Option<Latencies> {
@@ -251,13 +256,13 @@ impl Disks {
     }
 
     pub fn report(&self, pool: &Pool, placer: &Placer, now_ns: u64) -> Vec<DiskActivity> {
-        let report = |(&disk, attachment): (&DiskId, &Attachment)| {
+        let report = |(&disk, attachment): (&DiskId, &Attachment<I>)| {
             let &Attachment { foreground, probe, background, errors, .. } = attachment;
             let mut total = foreground;
             total += probe;
             total += background;
             let (placer, in_flight) =
-                (placer.report(disk, now_ns), attachment.shared.total_in_flight());
+                (placer.report(disk, now_ns), attachment.shared.in_flight(None));
             DiskActivity { disk, placer, in_flight, total, foreground, probe, background, errors }
         };
         let remote = pool.disks().into_iter().filter(|disk| disk.is_remote()).map(|disk| {

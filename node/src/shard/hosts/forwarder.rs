@@ -4,9 +4,9 @@ use vdisk::reservation::Persistent;
 use vdisk::{Action, Answer, Error, Forwarder, SILENCE_NS, Visitor};
 
 use super::export::{Errand, Export, FROM_ISCSI, FROM_NVME};
-use crate::api::Protocol;
-use crate::shard::AttachedHost;
+use crate::shard::reports::AttachedHost;
 use crate::shard::requests::Route;
+use api::Protocol;
 
 impl Export {
     pub fn in_cluster(mut self, node: u16, now_ns: u64) -> Self {

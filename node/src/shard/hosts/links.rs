@@ -1,23 +1,16 @@
 //! The sockets by which exports reach each other across a cluster.
 
-use std::net::TcpStream;
-use std::{io, thread};
+use std::io;
 
-use io_engine::Engine;
 use store::catalog::VDisk;
 use tracing::warn;
 use vdisk::reservation::Persistent;
 use vdisk::{Forwarder, LinkError, Paths};
 
 use super::{ExportKey, Hosts, Role};
-use crate::shard::link::Socket;
-use crate::shard::messages::Command;
+use crate::shard::io::{Io, Socket};
 
-impl Hosts {
-    pub(super) fn node(&self) -> Option<u16> {
-        Some(self.commons.cluster.as_ref()?.node)
-    }
-
+impl<I: Io> Hosts<I> {
     pub(super) fn forwarder(&mut self, export: ExportKey) -> &mut Forwarder {
         self.export(export).forwarder.as_mut().expect("only a cluster's shards are asked this")
     }
@@ -64,38 +57,15 @@ impl Hosts {
         keys.into_iter().for_each(|key| self.disconnect(key, now_ns));
     }
 
-    pub(super) fn dial(&mut self, export: ExportKey, node: u16, now_ns: u64) {
-        let (commons, shard, image) =
-            (self.commons.clone(), self.shard, self.exports[export].image);
-        let dial = move || {
-            let result =
-                (commons.cluster.as_ref().expect("only a cluster dials").dial)(node, image);
-            commons.mailboxes[shard].send(Command::Dialed { node, image, result });
-        };
-        if let Err(error) = thread::Builder::new().name("dial".into()).spawn(dial) {
-            self.note_dialed(export, node, Err(error), now_ns);
-        }
-    }
-
     pub fn handle_dialed(
         &mut self,
-        engine: &mut Engine,
+        io: &mut I,
         export: ExportKey,
         node: u16,
-        result: io::Result<TcpStream>,
+        result: io::Result<Socket<I::Stream>>,
         now_ns: u64,
     ) {
-        let result = result.and_then(|stream| self.add_link(engine, export, stream));
-        self.note_dialed(export, node, result, now_ns);
-    }
-
-    fn note_dialed(
-        &mut self,
-        export: ExportKey,
-        node: u16,
-        result: io::Result<usize>,
-        now_ns: u64,
-    ) {
+        let result = result.map(|socket| self.add_link(io, export, socket));
         let had_failed =
             std::mem::replace(&mut self.exports[export].has_failed_to_dial, result.is_err());
         if let (Err(error), false) = (&result, had_failed) {
@@ -109,32 +79,22 @@ impl Hosts {
 
     pub fn adopt_link(
         &mut self,
-        engine: &mut Engine,
+        io: &mut I,
         export: ExportKey,
         node: u16,
-        stream: TcpStream,
+        socket: Socket<I::Stream>,
         now_ns: u64,
     ) {
-        // This fails only if the connection is already dead.
-        if let Ok(key) = self.add_link(engine, export, stream) {
-            // As with a host, what a dead node sent and we have not read must not run.
-            self.connections[key].link.watch_hang_up(engine);
-            self.forwarder(export).adopt(node, key, now_ns);
-        }
+        let key = self.add_link(io, export, socket);
+        // As with a host, what a dead node sent and we have not read must not run.
+        self.connections[key].link.watch_hang_up(io);
+        self.forwarder(export).adopt(node, key, now_ns);
     }
 
-    fn add_link(
-        &mut self,
-        engine: &mut Engine,
-        export: ExportKey,
-        stream: TcpStream,
-    ) -> io::Result<usize> {
-        stream.set_nodelay(true)?;
-        stream.set_nonblocking(false)?;
-        let key =
-            self.add_connection(Socket::new(stream, Default::default())?, &[], Role::Path(export));
-        self.connections[key].link.receive(engine);
-        Ok(key)
+    fn add_link(&mut self, io: &mut I, export: ExportKey, socket: Socket<I::Stream>) -> usize {
+        let key = self.add_connection(socket, &[], Role::Path(export));
+        self.connections[key].link.receive(io);
+        key
     }
 
     pub(super) fn close_link(
@@ -153,7 +113,7 @@ impl Hosts {
 
     pub(super) fn take_link_input(
         &mut self,
-        engine: &mut Engine,
+        io: &mut I,
         export: ExportKey,
         key: usize,
         now_ns: u64,
@@ -164,14 +124,14 @@ impl Hosts {
             forwarder.handle_input(key, link.unread(), now_ns);
         }
         link.consume(link.unread().len());
-        link.receive(engine);
+        link.receive(io);
     }
 
     #[inline]
-    pub(super) fn send_on_links(&mut self, engine: &mut Engine, export: ExportKey) {
+    pub(super) fn send_on_links(&mut self, io: &mut I, export: ExportKey) {
         if let Some(forwarder) = &mut self.exports[export].forwarder {
             for (key, output) in forwarder.outputs() {
-                self.connections[key].link.send(engine, |empty| std::mem::swap(output, empty));
+                self.connections[key].link.send(io, |empty| std::mem::swap(output, empty));
             }
         }
     }

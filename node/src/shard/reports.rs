@@ -1,4 +1,4 @@
-//! What a shard has counted since the daemon started.
+//! What a shard has counted since the node started.
 
 use std::net::SocketAddr;
 
@@ -6,8 +6,7 @@ use placement_core::{DiskId, DiskReport};
 use serde::Serialize;
 use store::{SnapshotId, VolumeReport};
 
-use super::VdiskId;
-use crate::api::Protocol;
+use api::Protocol;
 
 /// Counting a vDisk's groups holds up its shard, for milliseconds if it is large.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,7 +39,7 @@ pub struct DiskActivity {
 }
 
 pub struct VdiskActivity {
-    pub vdisk: VdiskId,
+    pub vdisk: u64,
     pub store: VolumeReport,
     pub counters: Counters,
     pub errors: u64,
@@ -82,6 +81,7 @@ impl std::ops::AddAssign for Flow {
 }
 
 impl Counters {
+    #[inline]
     pub(super) fn count(&mut self, is_write: bool, bytes: u64, elapsed_ns: u64) {
         let flow = if is_write { &mut self.write } else { &mut self.read };
         *flow += Flow { requests: 1, bytes, time_ns: elapsed_ns.into() };

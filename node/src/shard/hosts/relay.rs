@@ -8,8 +8,8 @@ use std::rc::Rc;
 use block::{BlockOp, Buf};
 use vdisk::{DeviceId, Error, Host, Op, Place, Request};
 
-use super::{ExportKey, Hosts};
-use crate::shard::messages::Command;
+use super::{ExportKey, HostMessage, Hosts, LISTENING_SHARD};
+use crate::shard::io::Io;
 
 /// An export stays until all its relays are answered, so its key stays good.
 #[derive(Clone, Copy)]
@@ -32,8 +32,14 @@ pub struct Relay {
     op: RelayedOp,
 }
 
-impl Hosts {
-    pub(super) fn send_relay(&self, export: ExportKey, token: u64, to: DeviceId, request: Request) {
+impl<I: Io> Hosts<I> {
+    pub(super) fn send_relay(
+        &mut self,
+        export: ExportKey,
+        token: u64,
+        to: DeviceId,
+        request: Request,
+    ) {
         let op = match request.op {
             Op::Block(BlockOp::Read { offset, len }) => RelayedOp::Read { offset, len },
             Op::Copy { source, destination, len } => RelayedOp::Copy { source, destination, len },
@@ -41,13 +47,13 @@ impl Hosts {
         };
         let from = ReturnAddress { shard: self.shard, export, token };
         let relay = Relay { from, to, host: Rc::unwrap_or_clone(request.host), op };
-        self.commons.listening_shard().send(Command::RouteRelay(relay.into()));
+        self.outbox.push_back((LISTENING_SHARD, HostMessage::RouteRelay(relay.into())));
     }
 
-    pub fn route_relay(&self, relay: Box<Relay>) {
+    pub fn route_relay(&mut self, relay: Box<Relay>) {
         match self.directory.reach(relay.to, &relay.host.pass) {
             Some(listing) => {
-                self.commons.mailboxes[listing.shard].send(Command::Relay(listing.image, relay));
+                self.outbox.push_back((listing.shard, HostMessage::Relay(listing.image, relay)));
             }
             None => self.answer_relay(relay.from, Err(Error::Unreachable)),
         }
@@ -65,8 +71,8 @@ impl Hosts {
         self.export(export).handle_relay(relay.from, Request { host: relay.host.into(), op });
     }
 
-    pub(super) fn answer_relay(&self, to: ReturnAddress, result: Result<Vec<u8>, Error>) {
-        self.commons.mailboxes[to.shard].send(Command::RelayAnswer(to, result));
+    pub(super) fn answer_relay(&mut self, to: ReturnAddress, result: Result<Vec<u8>, Error>) {
+        self.outbox.push_back((to.shard, HostMessage::RelayAnswer(to, result)));
     }
 
     pub fn handle_relay_answer(&mut self, to: ReturnAddress, result: Result<Vec<u8>, Error>) {

@@ -4,6 +4,8 @@
 //! processor's caches before the next. So a shard with that much to do leaves input in the sockets,
 //! and takes it in as its requests end. It holds nothing back while it has time to spare.
 
+/// Connections to the whole node. Another gets in only if one gives way.
+pub const MAX_CONNECTIONS: u64 = 4096;
 /// With more requests in the store, connections begin to take turns.
 const CROWD_REQUESTS: u32 = 512;
 /// They go on until fewer than these have waited, for `CROWD_NS`.
@@ -40,11 +42,13 @@ pub struct Intake {
 }
 
 impl Intake {
+    #[inline]
     pub fn note_receive(&mut self) {
         self.receives_in_turn += 1;
     }
 
     /// Whether a connection must wait its turn for its next input.
+    #[inline]
     pub fn is_crowded(&self, now_ns: u64) -> bool {
         now_ns < self.crowded_until_ns
     }
@@ -118,7 +122,7 @@ mod tests {
     fn the_last_in_line_is_read_within_a_second_however_busy_the_shard_is() {
         for turn_ns in [10_000, 1_900_000, 50_000_000] {
             let (mut intake, mut now_ns) = (Intake::default(), 0);
-            let mut waiting_connections = crate::shard::MAX_CONNECTIONS as usize;
+            let mut waiting_connections = MAX_CONNECTIONS as usize;
             while waiting_connections > 0 {
                 now_ns += turn_ns;
                 waiting_connections -=

@@ -1,0 +1,51 @@
+//! How a store's requests reach the pool's disks.
+
+use std::io;
+
+use store::Store;
+use store::time::NEVER;
+
+use super::disks::{Disks, Finished};
+use super::io::{Io, Socket, SocketEvent};
+
+/// Set in the token of each of a route's sockets, and in no other.
+pub const TOKEN_MARK: u64 = 1 << 63;
+
+/// The defaults suit a route that has no other node on it.
+pub trait DiskRoute<I: Io> {
+    fn before_store(&mut self, _: &mut Store, _now_ns: u64) {}
+
+    /// Takes the store's requests.
+    fn after_store(&mut self, io: &mut I, store: &mut Store, disks: &mut Disks<I>, now_ns: u64);
+
+    /// Takes a request that has ended on one of this node's disks.
+    fn handle_finished(&mut self, io: &I, store: &mut Store, disks: &Disks<I>, finished: Finished);
+
+    fn next_deadline_ns(&self) -> u64 {
+        NEVER
+    }
+
+    fn handle_dialed(&mut self, _: &mut I, _node: u16, _: io::Result<Socket<I::Stream>>, _: u64) {}
+
+    fn handle_accepted(&mut self, _: &mut I, _node: u16, _: Socket<I::Stream>, _now_ns: u64) {}
+
+    fn handle_socket(&mut self, _: &mut I, _: &mut Store, _token: u64, _: SocketEvent, _: u64) {}
+}
+
+/// Every disk is this node's.
+pub struct LocalDisks;
+
+impl<I: Io> DiskRoute<I> for LocalDisks {
+    fn after_store(&mut self, io: &mut I, store: &mut Store, disks: &mut Disks<I>, now_ns: u64) {
+        while let Some(request) = store.poll_disk_request() {
+            if let Err(failed) = disks.submit(io, request.into(), now_ns) {
+                self.handle_finished(io, store, disks, failed);
+            }
+        }
+    }
+
+    fn handle_finished(&mut self, _: &I, store: &mut Store, _: &Disks<I>, finished: Finished) {
+        let Finished { token, op, result, at_ns } = finished;
+        store.handle_disk_completion(token, op, result, at_ns);
+    }
+}

@@ -1,0 +1,51 @@
+//! All that differs between one machine and several. It is chosen at the start.
+
+use std::sync::Arc;
+
+use cluster::Node;
+
+use super::commands::Events;
+use super::disk_route::{DiskRoute, LocalDisks};
+use super::io::Io;
+use super::peers::PeerLinks;
+
+pub enum Topology {
+    /// A cluster of one. It owns every vDisk and disk for good, so nothing needs fencing.
+    Single,
+    Cluster(Arc<Node>),
+    /// A node of this number that reaches every disk itself, and only forwards hosts' requests.
+    Multipath(u16),
+}
+
+impl Topology {
+    /// From 1 to [`vdisk::MAX_NODE`]. Without one, hosts are told of no other paths.
+    pub fn node(&self) -> Option<u16> {
+        match self {
+            Self::Single => None,
+            Self::Cluster(node) => Some(node.number()),
+            Self::Multipath(node) => Some(*node),
+        }
+    }
+
+    /// Otherwise a vDisk is shown on every node, wherever it is open.
+    pub(super) fn shows_what_it_opens(&self) -> bool {
+        matches!(self, Self::Single)
+    }
+
+    /// A family that can move is fenced and handed over as one.
+    pub(super) fn keeps_families_together(&self) -> bool {
+        !matches!(self, Self::Single)
+    }
+
+    /// Whether its disks must be ready to bid for other nodes' writes.
+    pub(super) fn bids(&self) -> bool {
+        matches!(self, Self::Cluster(_))
+    }
+
+    pub(super) fn disk_route<I: Io>(&self, events: &Events) -> Box<dyn DiskRoute<I>> {
+        match self {
+            Self::Single | Self::Multipath(_) => Box::new(LocalDisks),
+            Self::Cluster(node) => Box::new(PeerLinks::new(node.clone(), events.clone())),
+        }
+    }
+}
