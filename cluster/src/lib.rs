@@ -4,6 +4,7 @@ pub mod auction;
 mod draft;
 pub mod etcd;
 mod fallback;
+pub mod forwarder;
 pub mod handshake;
 pub mod kv;
 pub mod membership;

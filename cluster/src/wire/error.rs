@@ -8,6 +8,10 @@ pub enum WireError {
     Checksum,
     #[error("{0}")]
     Malformed(&'static str),
+    #[error("it speaks version {0} of the forwarding protocol, which this node does not")]
+    Version(u8),
+    #[error("it has been silent for {seconds} s")]
+    Silent { seconds: u64 },
 }
 
 impl WireError {

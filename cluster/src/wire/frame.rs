@@ -58,7 +58,7 @@ pub(super) fn json(message: &impl Serialize) -> [Buf; 1] {
     [Buf::copy_from(&to_json(message))]
 }
 
-pub(super) fn parse_json<T: DeserializeOwned>(payload: Option<&[u8]>) -> Result<T, WireError> {
+pub(crate) fn parse_json<T: DeserializeOwned>(payload: Option<&[u8]>) -> Result<T, WireError> {
     serde_json::from_slice(payload.unwrap_or_default())
         .map_err(|_| WireError::Malformed("a message is not one of this version"))
 }

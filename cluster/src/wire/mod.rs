@@ -5,7 +5,9 @@
 
 pub(crate) mod disk;
 mod error;
+pub(crate) mod forwarded;
 mod frame;
 pub(crate) mod notes;
 
 pub use error::WireError;
+pub(crate) use frame::parse_json;

@@ -49,7 +49,7 @@ use volumes::{News, Pending, Retirement, Volumes};
 /// The period of everything that is not urgent, and the longest that a shard sleeps.
 pub const TICK_NS: u64 = 100_000_000;
 /// A gap this long between two looks at the clock is less than any host waits before it fails over.
-const FREEZE_NS: u64 = vdisk::SILENCE_NS;
+const FREEZE_NS: u64 = cluster::forwarder::SILENCE_NS;
 const OUTSIDE_LOAD_PERIOD_NS: u64 = 100_000;
 /// Memory disks answer at once, so a turn goes round again for them; but sockets must get a look in.
 const MAX_ROUNDS_PER_TURN: usize = 4;

@@ -5,15 +5,13 @@
 //! store's reads and writes. So a host on one protocol is bound by a host on another. A shard's
 //! one [`Scheduler`] then says when each of those may start.
 //!
-//! In a cluster a [`Forwarder`] stands before the gate, and takes each request to the gate of the
-//! node that owns the vDisk.
+//! In a cluster the `cluster` crate's forwarder stands before the gate, and takes each request to
+//! the gate of the node that owns the vDisk.
 
 mod access;
 mod budget;
 mod connection;
-mod forwarder;
 mod gate;
-mod link;
 mod paths;
 mod request;
 pub mod reservation;
@@ -28,9 +26,7 @@ pub use budget::{
     THREAD_FLOOR_BYTES,
 };
 pub use connection::{ConnectionId, Event};
-pub use forwarder::{Action, Forwarder, HOLD_NS};
 pub use gate::{Gate, Work};
-pub use link::{Answer, LinkError, SILENCE_NS, Visitor};
 pub use paths::{MAX_NODE, PathState, Paths};
 pub use request::{DeviceId, Error, Host, Initiator, Op, Outcome, Place, Reply, Request};
 pub use schedule::{Charge, LaneKey, Limits, Scheduler};

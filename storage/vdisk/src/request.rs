@@ -91,7 +91,7 @@ pub enum Op {
 
 impl Op {
     #[inline]
-    pub(crate) fn only_reads(&self) -> bool {
+    pub fn only_reads(&self) -> bool {
         matches!(
             self,
             Self::Block(BlockOp::Read { .. } | BlockOp::Allocation { .. })
@@ -102,7 +102,7 @@ impl Op {
 
     /// The bytes that it may change.
     #[inline]
-    pub(crate) fn written_bytes(&self) -> Option<Range<u64>> {
+    pub fn written_bytes(&self) -> Option<Range<u64>> {
         let (offset, len) = match *self {
             Self::Block(BlockOp::Write { offset, ref data })
             | Self::CompareAndWrite { offset, ref data, .. } => (offset, data.len() as u64),

@@ -81,6 +81,18 @@ fn every_message_reads_back_from_pieces_of_any_size() {
     }
 }
 
+/// A cluster is upgraded one node at a time, so none of this may change.
+#[test]
+fn the_bytes_are_those_that_every_release_speaks() {
+    let write = DiskOp::Write { offset: 1 << 40, data: vec![blocks(1)] };
+    let bytes = bytes_of(|channel| channel.send_io(IO, &write));
+    let words = <[U32; 16]>::read_from_prefix(&bytes).unwrap().0.map(U32::get);
+    assert_eq!(words[..4], [0xb2e5_117b, 2, 4096, 0x7190_77fc]);
+    assert_eq!(words[4..], [7, 0, 0, 0, 0, 1 << 8, 0, 3, 1 << 8, 0, 0, 0]);
+    let bytes = bytes_of(|channel| channel.send_answer(&Answer::Fenced { vdisk: 9, epoch: 2 }));
+    assert_eq!(bytes[HEADER_BYTES..], *br#"{"deposed":{"vdisk":9,"epoch":2}}"#);
+}
+
 #[test]
 fn each_failure_keeps_its_kind() {
     for error in [DiskError::NoSpace, DiskError::Io { errno: 5 }, DiskError::Unreachable] {

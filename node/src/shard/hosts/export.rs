@@ -1,14 +1,16 @@
 //! One vDisk or snapshot as hosts see it: both protocols in front of one gate.
 
 use block::{BlockError, BlockOp, Buf, SendQueue};
+use cluster::WireError;
+use cluster::forwarder::Forwarder;
 use iscsi::Target;
 use nvme::Subsystem;
 use slab::Slab;
 use uuid::Uuid;
 use vdisk::reservation::{Notice, Persistent};
 use vdisk::{
-    ByteBudget, ConnectionId, DeviceId, Error, Event, Forwarder, Gate, Initiator, LinkError,
-    Outcome, Reply, Request, Work,
+    ByteBudget, ConnectionId, DeviceId, Error, Event, Gate, Initiator, Outcome, Reply, Request,
+    Work,
 };
 
 use super::relay::ReturnAddress;
@@ -48,7 +50,7 @@ pub(super) enum Errand {
     AnswerRelay(ReturnAddress, Result<Vec<u8>, Error>),
     Save(Persistent),
     Dial(u16),
-    CloseLink { connection: usize, node: u16, error: Option<LinkError> },
+    CloseLink { connection: usize, node: u16, error: Option<WireError> },
 }
 
 /// What to warn of, unless the connection closes as a matter of routine.

@@ -1,7 +1,8 @@
 //! An export in a cluster, where it outlives its volume and may pass its requests to another node.
 
+use cluster::forwarder::{Action, Answer, Forwarder, RemoteHost, SILENCE_NS};
+use vdisk::Error;
 use vdisk::reservation::Persistent;
-use vdisk::{Action, Answer, Error, Forwarder, SILENCE_NS, Visitor};
 
 use super::export::{Errand, Export, FROM_ISCSI, FROM_NVME};
 use crate::shard::reports::AttachedHost;
@@ -45,12 +46,12 @@ impl Export {
 
     /// Here, and through other nodes.
     pub fn attached_hosts(&self) -> Vec<AttachedHost> {
-        let visitors = self.forwarder.iter().flat_map(|forwarder| forwarder.visitors()).cloned();
-        let visitors = visitors.map(|Visitor { name, is_nvme, address, connections }| {
+        let remote = self.forwarder.iter().flat_map(|forwarder| forwarder.remote_hosts()).cloned();
+        let remote = remote.map(|RemoteHost { name, is_nvme, address, connections }| {
             let protocol = if is_nvme { Protocol::NvmeTcp } else { Protocol::Iscsi };
             AttachedHost { name, protocol, address, connections }
         });
-        self.own_hosts().into_iter().chain(visitors).collect()
+        self.own_hosts().into_iter().chain(remote).collect()
     }
 
     /// Lets the owner know who is attached here.
@@ -58,13 +59,13 @@ impl Export {
         if self.forwarder.as_ref().is_none_or(|forwarder| forwarder.uses_gate()) {
             return;
         }
-        let visitor = |AttachedHost { name, protocol, address, connections }| Visitor {
+        let remote = |AttachedHost { name, protocol, address, connections }| RemoteHost {
             name,
             is_nvme: matches!(protocol, Protocol::NvmeTcp),
             address,
             connections,
         };
-        let hosts = self.own_hosts().into_iter().map(visitor).collect();
+        let hosts = self.own_hosts().into_iter().map(remote).collect();
         if let Some(forwarder) = &mut self.forwarder {
             forwarder.set_hosts(hosts);
         }

@@ -2,10 +2,12 @@
 
 use std::io;
 
+use cluster::WireError;
+use cluster::forwarder::Forwarder;
 use store::catalog::VDisk;
 use tracing::warn;
+use vdisk::Paths;
 use vdisk::reservation::Persistent;
-use vdisk::{Forwarder, LinkError, Paths};
 
 use super::{ExportKey, Hosts, Role};
 use crate::shard::io::{Io, Socket};
@@ -102,7 +104,7 @@ impl<I: Io> Hosts<I> {
         export: ExportKey,
         key: usize,
         node: u16,
-        error: Option<LinkError>,
+        error: Option<WireError>,
     ) {
         self.remove_connection(key);
         if let Some(error) = error {

@@ -124,7 +124,8 @@ impl Reservations {
         self.0.borrow()
     }
 
-    pub(crate) fn set(&self, table: Table) {
+    /// For the gate, and for a forwarder while another node has the gate that counts.
+    pub fn set(&self, table: Table) {
         self.0.replace(table);
     }
 }

@@ -1,10 +1,18 @@
 //! Links that work.
 
 use block::{BlockError, BlockOp, Buf};
+use cluster::forwarder::*;
+use sha2::{Digest, Sha256};
 use vdisk::reservation::{Change, Kind, Notice};
 use vdisk::*;
 
 use crate::rig::*;
+
+/// A cluster is upgraded one node at a time, so what crosses a link must not change.
+fn assert_bytes_are_unchanged(rig: &Rig, sha256: &str) {
+    let digest = Sha256::digest(&rig.transcript);
+    assert_eq!(String::from_iter(digest.iter().map(|byte| format!("{byte:02x}"))), sha256);
+}
 
 #[test]
 fn every_kind_of_request_reaches_the_gate_as_it_was_sent() {
@@ -37,6 +45,8 @@ fn every_kind_of_request_reaches_the_gate_as_it_was_sent() {
             assert_eq!([&*expected, &*data], [[1; 512], [2; 512]]);
         }
     }
+    let sha256 = "d54b17527b035144cbefb09d200a028f34dedf67d39eff408294af4b7fbb0141";
+    assert_bytes_are_unchanged(&rig, sha256);
 }
 
 #[test]
@@ -53,6 +63,8 @@ fn every_kind_of_answer_comes_back() {
     assert!(matches!(&answers[&0], Ok(Answer::Data(Some(data))) if **data == *b"two pieces"));
     assert!(matches!(answers[&1], Ok(Answer::Extent { is_mapped: true, len: 4096 })));
     assert_eq!([2, 3].map(|tag| rig.result(2, tag)), errors.map(|error| Some(Err(error))));
+    let sha256 = "834e6a81ad687516dbda8264505de0c3129b193e398e1fbdb4187b6af21de3c1";
+    assert_bytes_are_unchanged(&rig, sha256);
 }
 
 #[test]
@@ -111,7 +123,7 @@ fn a_link_lasts_while_there_are_hosts_and_tells_each_end_of_the_other() {
     rig.node(1).forwarder.set_used_bytes(4096);
     rig.pass_time(60 * SECOND_NS);
     assert!(matches!(rig.node(2).news.last(), Some(Action::UsedBytes(4096))));
-    assert_eq!((rig.wires.len(), rig.node(1).forwarder.visitors().count()), (1, 1));
+    assert_eq!((rig.wires.len(), rig.node(1).forwarder.remote_hosts().count()), (1, 1));
     rig.node(2).forwarder.set_hosts(Vec::new());
     rig.settle();
     assert_eq!([1, 2].map(|node| rig.node(node).forwarder.connections().count()), [0, 0]);

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 
 use block::{BlockError, BlockOp};
+use cluster::WireError;
+use cluster::forwarder::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use vdisk::reservation::Change;
@@ -208,7 +210,7 @@ fn a_wrong_bit_anywhere_ends_the_link_and_runs_nothing() {
         let start = bytes.len() - (44 + 512);
         bytes[start + index] ^= 2;
         rig.stall(0, [false; 2]);
-        let expected = if index == 0 { LinkError::Version(3) } else { LinkError::Checksum };
+        let expected = if index == 0 { WireError::Version(3) } else { WireError::Checksum };
         assert_eq!((rig.node(1).errors.clone(), rig.node(1).in_gate.len()), (vec![expected], 1));
     }
 }

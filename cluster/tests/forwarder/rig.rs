@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use block::{BlockOp, Buf};
+use cluster::WireError;
+use cluster::forwarder::*;
 use vdisk::reservation::Persistent;
 use vdisk::*;
 
@@ -21,7 +23,7 @@ pub struct Node {
     /// The tags that their hosts have given up on.
     pub forsaken: BTreeSet<u64>,
     pub news: Vec<Action>,
-    pub errors: Vec<LinkError>,
+    pub errors: Vec<WireError>,
 }
 
 /// One direction of a connection.
@@ -46,6 +48,8 @@ pub struct Rig {
     pub access: Access,
     pub can_dial: bool,
     pub now_ns: u64,
+    /// All that has been sent, on any wire.
+    pub transcript: Vec<u8>,
 }
 
 pub fn host(node: u16) -> Rc<Host> {
@@ -71,8 +75,8 @@ impl Rig {
             let (in_gate, answers, forsaken, news, errors) = Default::default();
             Node { forwarder, gate, in_gate, answers, forsaken, news, errors }
         });
-        let mut rig =
-            Self { nodes, wires: Vec::new(), access: Access::default(), can_dial: true, now_ns: 0 };
+        let (wires, access, transcript) = Default::default();
+        let mut rig = Self { nodes, wires, access, can_dial: true, now_ns: 0, transcript };
         rig.give_to(1);
         rig.attach(2);
         rig
@@ -84,8 +88,8 @@ impl Rig {
 
     pub fn attach(&mut self, node: u16) {
         let address = "192.0.2.1:1".parse().unwrap();
-        let visitor = Visitor { name: "iqn.host".into(), is_nvme: false, address, connections: 1 };
-        self.node(node).forwarder.set_hosts(vec![visitor]);
+        let host = RemoteHost { name: "iqn.host".into(), is_nvme: false, address, connections: 1 };
+        self.node(node).forwarder.set_hosts(vec![host]);
         self.settle();
     }
 
@@ -150,6 +154,7 @@ impl Rig {
             for (connection, output) in node.forwarder.outputs() {
                 let wire = &mut self.wires[connection];
                 let pipe = &mut wire.pipes[usize::from(wire.nodes[1] == number)];
+                self.transcript.extend(output.slices().flatten());
                 pipe.bytes.extend(std::mem::take(output).slices().flatten());
             }
             return false;

@@ -4,23 +4,23 @@ use std::rc::Rc;
 
 use block::{BlockOp, SendQueue};
 use slab::Slab;
+use vdisk::reservation::Table;
+use vdisk::{Access, Host, Op, Request};
 
-use super::frame::{Header, Reader};
-use super::message::{self, NOTE, TURNED_BACK, ToForwarder, ToOwner};
-use super::{Answer, HEARTBEAT_NS, LinkError, MAX_REQUESTS, SILENCE_NS, Visitor};
-use crate::reservation::{Notice, Table};
-use crate::{Access, Error, Host, Initiator, Op, Request};
+use super::action::Action;
+use crate::wire::forwarded::{
+    Channel, HEARTBEAT_NS, MAX_REQUESTS, NOTE, RemoteHost, SILENCE_NS, SILENT, TURNED_BACK,
+    ToForwarder, ToOwner, read_outcome,
+};
+use crate::wire::{WireError, parse_json};
 
 /// The data of unanswered requests. Stamps queue behind it, and must not go stale there.
 const MAX_BYTES: usize = 32 << 20;
 
-pub(crate) enum News {
-    Answer { tag: u64, result: Result<Answer, Error> },
+pub(super) enum Event {
+    Action(Action),
     TurnedBack { tag: u64, request: Request },
     Table(Table),
-    Notice { to: Initiator, notice: Notice },
-    Reset,
-    UsedBytes(u64),
 }
 
 struct Sent {
@@ -29,9 +29,11 @@ struct Sent {
     request: Request,
 }
 
-pub(crate) struct Uplink {
-    pub output: SendQueue,
-    reader: Reader,
+pub(super) struct Uplink {
+    node: u16,
+    /// `None` while the requests of a broken link go stale.
+    connection: Option<usize>,
+    channel: Channel,
     /// By the number that the owner knows each by.
     hosts: Vec<Rc<Host>>,
     /// By request id.
@@ -48,10 +50,11 @@ pub(crate) struct Uplink {
 }
 
 impl Uplink {
-    pub fn new(now_ns: u64) -> Self {
+    pub fn new(node: u16, connection: usize, now_ns: u64) -> Self {
         Self {
-            output: SendQueue::default(),
-            reader: Reader::new(),
+            node,
+            connection: Some(connection),
+            channel: Channel::default(),
             hosts: Vec::new(),
             unanswered: Slab::new(),
             unanswered_bytes: 0,
@@ -63,6 +66,15 @@ impl Uplink {
             is_retired: false,
             has_had_farewell: false,
         }
+    }
+
+    pub fn connection(&self) -> Option<usize> {
+        self.connection
+    }
+
+    #[inline]
+    pub fn output(&mut self) -> Option<(usize, &mut SendQueue)> {
+        Some((self.connection?, &mut self.channel.output))
     }
 
     /// Whether the owner takes requests by this link.
@@ -81,8 +93,7 @@ impl Uplink {
     pub fn send(&mut self, tag: u64, request: Request, access: &Access) {
         let (host, id) =
             (self.introduce(&request.host, access), self.unanswered.vacant_key() as u32);
-        let header = Header { host, id, stamp_ns: self.stamp_ns, ..Header::default() };
-        message::write_op(&request.op, header, &mut self.output);
+        self.channel.send_request(id, host, &request.op, self.stamp_ns);
         self.unanswered_bytes += data_bytes(&request.op);
         self.last_serial += 1;
         self.unanswered.insert(Sent { serial: self.last_serial, tag, request });
@@ -108,52 +119,57 @@ impl Uplink {
         number as u16
     }
 
-    pub fn tell_attached(&mut self, visitors: &[Visitor]) {
-        self.tell(&ToOwner::Attached(visitors.to_vec()));
+    pub fn tell_attached(&mut self, hosts: &[RemoteHost]) {
+        self.tell(&ToOwner::Attached(hosts.to_vec()));
     }
 
     fn tell(&mut self, note: &ToOwner) {
-        message::write_note(note, self.stamp_ns, &mut self.output);
+        self.channel.send_note(note, self.stamp_ns);
     }
 
-    /// Act on all the news before sending any more output, which says that this was done.
-    pub fn receive(&mut self, input: &mut &[u8], now_ns: u64) -> Result<Option<News>, LinkError> {
-        while let Some((header, payload)) = self.reader.next(input)? {
+    /// Act on all the events before sending any more output, which says that this was done.
+    pub fn receive(&mut self, input: &mut &[u8], now_ns: u64) -> Result<Option<Event>, WireError> {
+        while let Some((header, payload)) = self.channel.next_frame(input)? {
             if !self.is_retired {
-                (self.stamp_ns, self.heard_ns) = (header.stamp_ns, now_ns);
+                (self.stamp_ns, self.heard_ns) = (header.stamp_ns.get(), now_ns);
             }
             if header.kind == TURNED_BACK {
-                let Sent { tag, request, .. } = self.take_sent(header.id)?;
-                return Ok(Some(News::TurnedBack { tag, request }));
+                let Sent { tag, request, .. } = self.take_sent(header.id.get())?;
+                return Ok(Some(Event::TurnedBack { tag, request }));
             }
             if header.kind != NOTE {
-                let result = message::read_outcome(header, payload)?;
-                return Ok(Some(News::Answer { tag: self.take_sent(header.id)?.tag, result }));
+                let result = read_outcome(header, payload)?;
+                let tag = self.take_sent(header.id.get())?.tag;
+                return Ok(Some(Event::Action(Action::Answer { tag, result })));
             }
-            if let Some(news) = self.handle_note(message::from_json(payload)?) {
-                return Ok(Some(news));
+            if let Some(event) = self.handle_note(parse_json(payload.as_deref())?) {
+                return Ok(Some(event));
             }
         }
         Ok(None)
     }
 
-    fn take_sent(&mut self, id: u32) -> Result<Sent, LinkError> {
+    fn take_sent(&mut self, id: u32) -> Result<Sent, WireError> {
         let sent = self.unanswered.try_remove(id as usize);
-        let sent = sent.ok_or(LinkError::Malformed("an answer to no request"))?;
+        let sent = sent.ok_or(WireError::UNASKED)?;
         self.unanswered_bytes -= data_bytes(&sent.request.op);
         Ok(sent)
     }
 
-    fn handle_note(&mut self, note: ToForwarder) -> Option<News> {
+    fn handle_note(&mut self, note: ToForwarder) -> Option<Event> {
         match note {
-            ToForwarder::Heartbeat { used_bytes } => used_bytes.map(News::UsedBytes),
+            ToForwarder::Heartbeat { used_bytes } => {
+                used_bytes.map(Action::UsedBytes).map(Event::Action)
+            }
             ToForwarder::Table { serial, table } => {
                 self.is_welcome = true;
                 self.tell(&ToOwner::Seen { serial });
-                Some(News::Table(table))
+                Some(Event::Table(table))
             }
-            ToForwarder::Notice { to, notice } => Some(News::Notice { to, notice }),
-            ToForwarder::Reset => Some(News::Reset),
+            ToForwarder::Notice { to, notice } => {
+                Some(Event::Action(Action::Notice { to, notice }))
+            }
+            ToForwarder::Reset => Some(Event::Action(Action::Reset)),
             ToForwarder::Farewell => {
                 (self.is_retired, self.has_had_farewell) = (true, true);
                 None
@@ -168,13 +184,19 @@ impl Uplink {
         }
     }
 
-    /// Sends no more requests. Answers are still taken, until those sent have gone stale.
-    pub fn retire(&mut self) {
-        self.is_retired = true;
+    /// A retired link sends no more requests. Answers are taken until those sent have gone stale.
+    pub fn retire_unless_to(&mut self, wanted: Option<u16>) {
+        self.is_retired |= wanted != Some(self.node);
     }
 
-    pub fn has_gone_silent(&self, now_ns: u64) -> bool {
-        !self.is_retired && self.has_expired(now_ns)
+    pub fn close(&mut self, error: Option<WireError>) -> Option<Action> {
+        self.is_retired = true;
+        Some(Action::Close { connection: self.connection.take()?, node: self.node, error })
+    }
+
+    /// The error, if the owner has fallen silent while the link was in use.
+    pub fn silence(&self, now_ns: u64) -> Option<WireError> {
+        (!self.is_retired && self.has_expired(now_ns)).then_some(SILENT)
     }
 
     fn has_expired(&self, now_ns: u64) -> bool {

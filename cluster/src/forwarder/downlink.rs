@@ -3,12 +3,15 @@
 use std::rc::Rc;
 
 use block::SendQueue;
+use vdisk::reservation::{Notice, Table};
+use vdisk::{Access, Host, Initiator, Outcome, Pass, Request};
 
-use super::frame::{Header, Reader};
-use super::message::{self, NOTE, TURNED_BACK, ToForwarder, ToOwner};
-use super::{FRESH_NS, HEARTBEAT_NS, LinkError, MAX_REQUESTS, SILENCE_NS, Visitor};
-use crate::reservation::{Notice, Table};
-use crate::{Access, Host, Initiator, Outcome, Pass, Request};
+use super::action::Action;
+use crate::wire::forwarded::{
+    Channel, FRESH_NS, HEARTBEAT_NS, MAX_REQUESTS, NOTE, RemoteHost, SILENCE_NS, SILENT,
+    ToForwarder, ToOwner, read_op,
+};
+use crate::wire::{WireError, parse_json};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
@@ -21,17 +24,21 @@ enum Stage {
 }
 
 /// A request that must be either answered or turned back.
-pub(crate) struct Forwarded {
+pub(super) struct Forwarded {
     pub id: u32,
     pub stamp_ns: u64,
     pub request: Request,
 }
 
-pub(crate) struct Downlink {
-    pub output: SendQueue,
-    pub visitors: Vec<Visitor>,
-    reader: Reader,
+pub(super) struct Downlink {
+    node: u16,
+    /// `None` while the requests of a broken link finish.
+    connection: Option<usize>,
+    channel: Channel,
     stage: Stage,
+    /// Whether it was open at the last look.
+    was_open: bool,
+    attached: Vec<RemoteHost>,
     hosts: Vec<Rc<Host>>,
     unanswered: usize,
     /// The last table sent, with its serial.
@@ -43,12 +50,14 @@ pub(crate) struct Downlink {
 }
 
 impl Downlink {
-    pub fn new(now_ns: u64) -> Self {
+    pub fn new(node: u16, connection: usize, now_ns: u64) -> Self {
         Self {
-            output: SendQueue::default(),
-            visitors: Vec::new(),
-            reader: Reader::new(),
+            node,
+            connection: Some(connection),
+            channel: Channel::default(),
             stage: Stage::Parked,
+            was_open: false,
+            attached: Vec::new(),
             hosts: Vec::new(),
             unanswered: 0,
             told: Default::default(),
@@ -59,8 +68,26 @@ impl Downlink {
         }
     }
 
-    pub fn is_parked(&self) -> bool {
-        self.stage == Stage::Parked
+    pub fn node(&self) -> u16 {
+        self.node
+    }
+
+    pub fn connection(&self) -> Option<usize> {
+        self.connection
+    }
+
+    #[inline]
+    pub fn output(&mut self) -> Option<(usize, &mut SendQueue)> {
+        Some((self.connection?, &mut self.channel.output))
+    }
+
+    pub fn attached(&self) -> &[RemoteHost] {
+        &self.attached
+    }
+
+    /// Whether it was open at the last call, and is not.
+    pub fn take_departure(&mut self) -> bool {
+        std::mem::replace(&mut self.was_open, self.stage == Stage::Open) && !self.is_open()
     }
 
     pub fn is_open(&self) -> bool {
@@ -76,8 +103,10 @@ impl Downlink {
     }
 
     pub fn welcome(&mut self, serial: u64, table: &Table) {
-        self.stage = Stage::Open;
-        self.tell_table(serial, table);
+        if self.stage == Stage::Parked {
+            self.stage = Stage::Open;
+            self.tell_table(serial, table);
+        }
     }
 
     pub fn receive(
@@ -85,34 +114,34 @@ impl Downlink {
         input: &mut &[u8],
         access: &Access,
         now_ns: u64,
-    ) -> Result<Option<Forwarded>, LinkError> {
+    ) -> Result<Option<Forwarded>, WireError> {
         self.now_ns = now_ns;
-        while let Some((header, payload)) = self.reader.next(input)? {
+        while let Some((header, payload)) = self.channel.next_frame(input)? {
+            let (id, stamp_ns) = (header.id.get(), header.stamp_ns.get());
             if self.stage != Stage::Ended {
                 self.heard_ns = now_ns;
             }
             if header.kind == NOTE {
-                self.handle_note(message::from_json(payload)?, access)?;
+                self.handle_note(parse_json(payload.as_deref())?, access)?;
             } else if self.stage == Stage::Parked || self.unanswered == MAX_REQUESTS {
-                return Err(LinkError::Malformed("a request out of turn"));
-            } else if now_ns.checked_sub(header.stamp_ns).is_none_or(|age_ns| age_ns >= FRESH_NS) {
+                return Err(WireError::Malformed("a request came out of turn"));
+            } else if now_ns.checked_sub(stamp_ns).is_none_or(|age_ns| age_ns >= FRESH_NS) {
                 self.dismiss();
             } else if self.stage == Stage::Open {
-                let host = self.hosts.get(usize::from(header.host)).cloned();
-                let host = host.ok_or(LinkError::Malformed("a request from an unknown host"))?;
-                let op = message::read_op(header, payload)?;
+                let host = self.hosts.get(usize::from(header.host.get())).cloned();
+                let host = host.ok_or(WireError::Malformed("a request names no known host"))?;
+                let op = read_op(header, payload)?;
                 self.unanswered += 1;
-                let Header { id, stamp_ns, .. } = header;
                 return Ok(Some(Forwarded { id, stamp_ns, request: Request { host, op } }));
             }
         }
         Ok(None)
     }
 
-    fn handle_note(&mut self, note: ToOwner, access: &Access) -> Result<(), LinkError> {
+    fn handle_note(&mut self, note: ToOwner, access: &Access) -> Result<(), WireError> {
         match note {
             ToOwner::Heartbeat => {}
-            ToOwner::Attached(visitors) => self.visitors = visitors,
+            ToOwner::Attached(hosts) => self.attached = hosts,
             ToOwner::Seen { serial } => self.seen_serial = serial,
             ToOwner::Introduce { host: number, initiator, name, is_trusted, is_proved } => {
                 let proved = access.admit(&name, is_trusted).filter(|_| is_proved);
@@ -125,7 +154,7 @@ impl Downlink {
                     *self
                         .hosts
                         .get_mut(number)
-                        .ok_or(LinkError::Malformed("a host out of turn"))? = host;
+                        .ok_or(WireError::Malformed("a host came out of turn"))? = host;
                 }
             }
         }
@@ -135,8 +164,7 @@ impl Downlink {
     pub fn answer(&mut self, id: u32, outcome: Outcome<'_>) {
         self.unanswered -= 1;
         if self.stage != Stage::Ended {
-            let header = Header { id, stamp_ns: self.now_ns, ..Header::default() };
-            message::write_outcome(outcome, header, &mut self.output);
+            self.channel.send_outcome(id, outcome, self.now_ns);
             self.end_if_drained();
         }
     }
@@ -144,8 +172,7 @@ impl Downlink {
     /// For the request that has just been received.
     pub fn turn_back(&mut self, id: u32) {
         self.unanswered -= 1;
-        Header { kind: TURNED_BACK, id, stamp_ns: self.now_ns, ..Header::default() }
-            .write(&[], &mut self.output);
+        self.channel.send_turned_back(id, self.now_ns);
     }
 
     pub fn tell_table(&mut self, serial: u64, table: &Table) {
@@ -172,7 +199,7 @@ impl Downlink {
     }
 
     fn tell(&mut self, note: ToForwarder) {
-        message::write_note(&note, self.now_ns, &mut self.output);
+        self.channel.send_note(&note, self.now_ns);
     }
 
     /// Whether the forwarder may still be going by an earlier table.
@@ -180,13 +207,14 @@ impl Downlink {
         self.is_listened_to() && self.seen_serial < serial
     }
 
-    pub fn tick(&mut self, used_bytes: Option<u64>, now_ns: u64) -> Result<(), LinkError> {
+    /// Closes the link if it is silent.
+    pub fn tick(&mut self, used_bytes: Option<u64>, now_ns: u64) -> Option<Action> {
         self.now_ns = now_ns;
         if now_ns >= self.next_heartbeat_ns && self.stage != Stage::Ended {
             self.next_heartbeat_ns = now_ns + HEARTBEAT_NS;
             self.tell(ToForwarder::Heartbeat { used_bytes });
         }
-        if now_ns < self.heard_ns + SILENCE_NS { Ok(()) } else { Err(LinkError::Silent) }
+        if now_ns < self.heard_ns + SILENCE_NS { None } else { self.close(Some(SILENT)) }
     }
 
     pub fn dismiss(&mut self) {
@@ -203,8 +231,14 @@ impl Downlink {
         }
     }
 
-    /// The connection is gone.
-    pub fn cut_off(&mut self) {
-        (self.stage, self.output, self.visitors) = (Stage::Ended, SendQueue::default(), Vec::new());
+    /// Its node has made a later link.
+    pub fn supersede(&mut self) {
+        self.dismiss();
+        self.attached.clear();
+    }
+
+    pub fn close(&mut self, error: Option<WireError>) -> Option<Action> {
+        (self.stage, self.channel, self.attached) = (Stage::Ended, Channel::default(), Vec::new());
+        Some(Action::Close { connection: self.connection.take()?, node: self.node, error })
     }
 }
