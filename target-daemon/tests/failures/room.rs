@@ -160,7 +160,7 @@ fn measure(mibs: &[u64], replicas: &str, past: Past, is_scattered: bool) -> Resu
 }
 
 #[test]
-#[ignore = "it takes minutes, and gives the figures of docs/room.md"]
+#[ignore = "it takes minutes, and gives the figures of docs/reference/space.md"]
 fn pools_of_many_kinds_hold_what_they_say() {
     let cases: [(&[u64], _, _, _); 9] = [
         (&[256], "1", Past::Nothing, false),
