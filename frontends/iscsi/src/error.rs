@@ -1,5 +1,7 @@
 //! Why a connection ends.
 
+use vdisk::frontend;
+
 /// Why the target ends a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -26,9 +28,8 @@ pub enum CloseReason {
     TargetClosed,
 }
 
-impl CloseReason {
-    /// Whether this is part of an ordinary detach or stop, and so not worth a warning.
-    pub fn is_routine(&self) -> bool {
+impl frontend::CloseReason for CloseReason {
+    fn is_routine(&self) -> bool {
         matches!(self, Self::LoggedOut | Self::DiscoveryExpired | Self::TargetClosed)
     }
 }
@@ -55,8 +56,7 @@ pub enum ProtocolError {
     TextTooLong,
 }
 
-/// Why a login fails. The first three are for a [`Directory`](crate::Directory) and for
-/// [`Session::refuse`](crate::Session::refuse).
+/// Why a login fails. The first three are for a [`Directory`](crate::Directory).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {
@@ -93,6 +93,16 @@ pub enum Refusal {
     InvalidStage,
     #[error(transparent)]
     Malformed(#[from] ProtocolError),
+}
+
+impl From<frontend::Refusal> for Refusal {
+    fn from(refusal: frontend::Refusal) -> Self {
+        match refusal {
+            frontend::Refusal::Unknown => Self::UnknownTarget,
+            frontend::Refusal::NotAllowed => Self::NotAllowed,
+            frontend::Refusal::Busy => Self::Busy,
+        }
+    }
 }
 
 impl Refusal {

@@ -1,6 +1,9 @@
 //! Every bound on what a host can make the target hold or wait for.
 
-pub use vdisk::{GUARANTEED_BYTES, MAX_SHARED_BYTES, MAX_UNSENT_BYTES, MAX_UNSENT_REPLIES};
+pub use vdisk::frontend::{
+    CLOSE_TIMEOUT_NS, MAX_REQUESTS_IN_FLIGHT, MAX_UNSENT_BYTES, MAX_UNSENT_REPLIES,
+};
+pub use vdisk::{GUARANTEED_BYTES, MAX_SHARED_BYTES};
 
 const SECOND_NS: u64 = 1_000_000_000;
 
@@ -14,8 +17,6 @@ pub const MAX_IMMEDIATE_COMMANDS: usize = 16;
 pub const MAX_WAITING_FUNCTIONS: usize = COMMAND_WINDOW;
 /// Resets of one target that wait for the store.
 pub const MAX_WAITING_RESETS: usize = 256;
-/// Requests of one target that are with the gate at once.
-pub const MAX_REQUESTS_IN_FLIGHT: usize = 1024;
 
 /// The data of one command, and of one burst (MaxBurstLength).
 pub const MAX_TRANSFER_BYTES: usize = block::MAX_TRANSFER_BYTES;
@@ -52,5 +53,3 @@ pub const DISCOVERY_TIMEOUT_NS: u64 = 30 * SECOND_NS;
 pub const PING_INTERVAL_NS: u64 = 15 * SECOND_NS;
 /// The further silence after which it is taken for dead.
 pub const PING_TIMEOUT_NS: u64 = 15 * SECOND_NS;
-/// How long a closing connection has to take its last bytes.
-pub const CLOSE_TIMEOUT_NS: u64 = 2 * SECOND_NS;

@@ -2,11 +2,11 @@
 
 use std::ops::RangeInclusive;
 
-use vdisk::PathState;
+use vdisk::{MAX_NODE, PathState};
 
+use crate::command::NSID;
 use crate::fields::PutFields;
 use crate::limits::MAX_CONTROLLERS_PER_NODE;
-use crate::namespace::NSID;
 
 /// The one namespace has a group to itself.
 pub(crate) const GROUP_ID: u32 = 1;
@@ -19,6 +19,7 @@ pub(crate) struct Ana {
 
 impl Ana {
     pub fn new(node: u16) -> Self {
+        assert!((1..=MAX_NODE).contains(&node));
         Self { node, state: PathState::NonOptimized, changes: 0 }
     }
 

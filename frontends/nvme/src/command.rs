@@ -5,6 +5,14 @@ use vdisk::Error;
 
 use crate::fields::{u16_at, u32_at, u64_at};
 
+pub(crate) const GET_LOG_PAGE: u8 = 0x02;
+pub(crate) const IDENTIFY: u8 = 0x06;
+pub(crate) const ABORT: u8 = 0x08;
+pub(crate) const SET_FEATURES: u8 = 0x09;
+pub(crate) const GET_FEATURES: u8 = 0x0a;
+pub(crate) const ASYNC_EVENT_REQUEST: u8 = 0x0c;
+pub(crate) const KEEP_ALIVE: u8 = 0x18;
+
 pub(crate) const FABRICS_OPCODE: u8 = 0x7f;
 pub(crate) const CONNECT_FCTYPE: u8 = 0x01;
 pub(crate) const AUTH_SEND_FCTYPE: u8 = 0x05;
@@ -12,6 +20,13 @@ pub(crate) const AUTH_RECEIVE_FCTYPE: u8 = 0x06;
 
 pub(crate) const FUSE_FIRST: u8 = 0b01;
 pub(crate) const FUSE_SECOND: u8 = 0b10;
+
+pub(crate) const NSID: u32 = 1;
+pub(crate) const ALL_NAMESPACES: u32 = u32::MAX;
+
+/// The one feature that Set Features brings data for.
+pub(crate) const HOST_BEHAVIOR: u8 = 0x16;
+pub(crate) const HOST_BEHAVIOR_BYTES: usize = 512;
 
 /// A submission queue entry.
 #[derive(Debug, Clone, Copy)]
@@ -21,7 +36,7 @@ pub(crate) struct Sqe(pub [u8; 64]);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Transfer {
     InCapsule(usize),
-    /// In H2CData or C2HData PDUs.
+    /// By the transport, apart from the capsule.
     Separate(usize),
 }
 
@@ -81,7 +96,7 @@ impl Sqe {
         }
     }
 
-    /// Checks that the host has room for exactly `len` bytes of C2HData.
+    /// Checks that the host has room for exactly `len` bytes of data.
     pub fn expect_reply_data(&self, len: usize) -> Result<(), Status> {
         if self.transfer(0)? == Transfer::Separate(len) {
             return Ok(());
@@ -92,7 +107,7 @@ impl Sqe {
 
 /// The status code type in bits 10:8, the code in bits 7:0, a retry delay and Do Not Retry.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Status(pub u16);
+pub struct Status(pub u16);
 
 impl Status {
     pub const SUCCESS: Self = Self(0);
@@ -178,7 +193,7 @@ impl From<BlockError> for Status {
 }
 
 /// A completion queue entry.
-pub(crate) struct Cqe {
+pub struct Cqe {
     pub result: u64,
     pub sq_head: u16,
     pub sq_id: u16,

@@ -1,14 +1,13 @@
 //! The Connect command, which binds a connection to a queue of a controller.
 
+use sha2::{Digest, Sha256};
 use uuid::Uuid;
 use vdisk::Initiator;
+use vdisk::frontend;
 
-use crate::Refusal;
 use crate::command::{Cqe, Sqe, Status};
 use crate::fields::{MAX_NQN_BYTES, array_at, u16_at};
 use crate::limits::{MAX_IO_QUEUES, MAX_QUEUE_ENTRIES};
-use crate::pdu::Framing;
-use crate::reservation::derived_host_id;
 
 pub(crate) const CONNECT_DATA_BYTES: usize = 1024;
 /// Asks for a new controller, in the dynamic controller model.
@@ -24,24 +23,22 @@ const CNTLID: usize = 16;
 const SUBNQN: usize = 256;
 const HOSTNQN: usize = 512;
 
-/// A finished handshake, whose host waits for an answer. It can move to another thread, and can be
-/// held while its subsystem is briefly busy.
+/// The command and its data, checked.
 #[derive(Debug)]
-pub struct Connect {
-    pub(crate) framing: Framing,
-    pub(crate) cid: u16,
-    pub(crate) queue_id: u16,
-    pub(crate) queue_entries: u16,
-    pub(crate) sq_flow_control: bool,
-    pub(crate) keep_alive_ms: u32,
-    pub(crate) controller_id: u16,
-    pub(crate) host_id: [u8; 16],
+pub(crate) struct Connect {
+    pub cid: u16,
+    pub queue_id: u16,
+    pub queue_entries: u16,
+    pub sq_flow_control: bool,
+    pub keep_alive_ms: u32,
+    pub controller_id: u16,
+    pub host_id: [u8; 16],
     host_nqn: String,
     subsystem_nqn: String,
 }
 
 impl Connect {
-    pub(crate) fn parse(framing: Framing, sqe: &Sqe, data: &[u8]) -> Result<Self, Refusal> {
+    pub fn parse(sqe: &Sqe, data: &[u8]) -> Result<Self, Refusal> {
         const DISABLE_SQ_FLOW_CONTROL: u8 = 1 << 2;
         let (queue_id, sqsize) = (u16_at(&sqe.0, QID), u16_at(&sqe.0, SQSIZE));
         let controller_id = u16_at(data, CNTLID);
@@ -58,7 +55,6 @@ impl Connect {
             return Err(Refusal::UnknownController);
         }
         Ok(Self {
-            framing,
             cid: sqe.cid(),
             queue_id,
             queue_entries: sqsize + 1,
@@ -84,23 +80,64 @@ impl Connect {
     }
 
     /// Whose reservations bind the host. Hosts that give no identifier must not pass for each other.
-    pub(crate) fn initiator(&self) -> Initiator {
+    pub fn initiator(&self) -> Initiator {
         let given = Some(Uuid::from_bytes(self.host_id)).filter(|id| !id.is_nil());
         Initiator::Nvme {
             host_id: given.unwrap_or_else(|| derived_host_id(self.host_nqn.as_bytes())),
         }
     }
+}
 
-    /// The bytes to send before closing the socket.
-    pub fn refuse(self, refusal: Refusal) -> Vec<u8> {
-        self.framing.response(&refusal.completion(self.cid)).to_vec()
-    }
+/// A lasting Host Identifier for a host that has none: a version 8 UUID, made from its name.
+pub(crate) fn derived_host_id(name: &[u8]) -> Uuid {
+    uuid::Builder::from_custom_bytes(array_at(&Sha256::digest(name), 0)).into_uuid()
 }
 
 fn parse_nqn(field: &[u8]) -> Option<String> {
     let len = field[..=MAX_NQN_BYTES].iter().position(|&byte| byte == 0)?;
     let nqn = str::from_utf8(&field[..len]).ok()?;
     (!nqn.contains(char::is_control)).then(|| nqn.to_owned())
+}
+
+/// Why a Connect command fails.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Refusal {
+    #[error("there is no such subsystem")]
+    UnknownSubsystem,
+    #[error("the host is not allowed")]
+    HostNotAllowed,
+    /// Tells the host to try again later, so it also suits a target that is starting or stopping.
+    #[error("the target takes no more connections now")]
+    Busy,
+    #[error("the first command is not Connect")]
+    NotConnect,
+    #[error("the record format is not supported")]
+    IncompatibleFormat,
+    #[error("the command does not describe 1024 bytes of data")]
+    InvalidDataLength,
+    #[error("the data digest is wrong")]
+    DataDigest,
+    #[error("the host NQN is not valid")]
+    InvalidHostNqn,
+    #[error("the queue size is out of range")]
+    InvalidQueueSize,
+    #[error("the queue id is out of range")]
+    InvalidQueueId,
+    #[error("the host has no controller with that id")]
+    UnknownController,
+    #[error("the controller is not enabled")]
+    ControllerNotReady,
+}
+
+impl From<frontend::Refusal> for Refusal {
+    fn from(refusal: frontend::Refusal) -> Self {
+        match refusal {
+            frontend::Refusal::Unknown => Self::UnknownSubsystem,
+            frontend::Refusal::NotAllowed => Self::HostNotAllowed,
+            frontend::Refusal::Busy => Self::Busy,
+        }
+    }
 }
 
 impl Refusal {

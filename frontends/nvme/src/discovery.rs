@@ -28,10 +28,10 @@ impl DiscoveryEntry {
         Self { subsystem_nqn, address, port_id }
     }
 
-    fn write(&self, record: &mut [u8]) {
+    fn write(&self, trtype: u8, record: &mut [u8]) {
         // A dual-stack listener knows an IPv4 address in its IPv6 form, which the host does not.
         let ip = self.address.ip().to_canonical();
-        record[0] = 3; // TRTYPE: TCP
+        record[0] = trtype;
         record[1] = if ip.is_ipv4() { 1 } else { 2 }; // ADRFAM
         record[2] = 2; // SUBTYPE: an NVM subsystem
         record[3] = 0b100; // TREQ: SQ flow control may be disabled
@@ -46,6 +46,7 @@ impl DiscoveryEntry {
 
 #[derive(Default)]
 pub(crate) struct DiscoveryLog {
+    pub trtype: u8,
     pub generation: u64,
     pub entries: Vec<DiscoveryEntry>,
 }
@@ -64,7 +65,7 @@ impl DiscoveryLog {
                 record.put_u64(0, self.generation);
                 record.put_u64(8, self.entries.len() as u64);
             } else if let Some(entry) = self.entries.get(index - 1) {
-                entry.write(record);
+                entry.write(self.trtype, record);
             }
         }
         Some(records.split_off(skipped_bytes))

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use crate::command::{Sqe, Status};
 use crate::fields::{PutFields, u64_at};
 use crate::limits::MAX_ERROR_ENTRIES;
-use crate::queue::nvm;
+use crate::nvm;
 
 const ENTRY_BYTES: usize = 64;
 

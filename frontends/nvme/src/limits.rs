@@ -1,6 +1,9 @@
 //! Every bound on what a host can make the target hold or wait for.
 
-pub use vdisk::{GUARANTEED_BYTES, MAX_SHARED_BYTES, MAX_UNSENT_BYTES, MAX_UNSENT_REPLIES};
+pub use vdisk::frontend::{
+    CLOSE_TIMEOUT_NS, MAX_REQUESTS_IN_FLIGHT, MAX_UNSENT_BYTES, MAX_UNSENT_REPLIES,
+};
+pub use vdisk::{GUARANTEED_BYTES, MAX_SHARED_BYTES};
 
 const SECOND_NS: u64 = 1_000_000_000;
 
@@ -44,8 +47,6 @@ pub const MAX_COPY_RANGES: usize = 128;
 pub const MAX_COPY_RANGE_SECTORS: u16 = 1 << 15;
 /// The length of them all (MCL).
 pub const MAX_COPY_SECTORS: u32 = 1 << 16;
-/// Block requests of one subsystem that are with the store at once.
-pub const MAX_REQUESTS_IN_FLIGHT: usize = 1024;
 
 /// The pause that a host is asked to make before it retries (CRDT1). Linux retries five times.
 pub const RETRY_DELAY_NS: u64 = 6 * SECOND_NS;
@@ -53,7 +54,5 @@ pub const RETRY_DELAY_NS: u64 = 6 * SECOND_NS;
 pub const HANDSHAKE_TIMEOUT_NS: u64 = 10 * SECOND_NS;
 /// From the answer to Connect to the end of authentication.
 pub const AUTH_TIMEOUT_NS: u64 = 10 * SECOND_NS;
-/// How long a closing connection has to take its last bytes.
-pub const CLOSE_TIMEOUT_NS: u64 = 2 * SECOND_NS;
 /// How long a discovery controller may stay silent, whatever keep-alive timeout it asks for.
 pub const DISCOVERY_IDLE_TIMEOUT_NS: u64 = 120 * SECOND_NS;

@@ -2,14 +2,13 @@
 
 use block::SECTOR_BYTES;
 use uuid::Uuid;
+use vdisk::frontend::ExportConfig;
 use vdisk::reservation::Reservations;
 
 use crate::ana::Ana;
 use crate::command::Status;
 
 const NQN_PREFIX: &str = "nqn.2026-12.dev.sidestep:";
-pub(crate) const NSID: u32 = 1;
-pub(crate) const ALL_NAMESPACES: u32 = u32::MAX;
 
 /// The NQN of the subsystem that serves a vDisk. A name must leave it within 223 bytes.
 pub fn subsystem_nqn(vdisk_name: &str) -> String {
@@ -28,7 +27,7 @@ pub(crate) struct Namespace {
     pub is_read_only: bool,
     /// `None` outside a cluster.
     pub ana: Option<Ana>,
-    /// `None` until the store has said.
+    /// `None` until the store has said. Till then hosts are told that all are in use.
     pub used_sectors: Option<u64>,
     pub reservations: Reservations,
     pub reads: Traffic,
@@ -56,15 +55,15 @@ pub(crate) fn sectors_in(bytes: u64) -> u64 {
 }
 
 impl Namespace {
-    pub fn new(name: &str, uuid: Uuid, size_bytes: u64) -> Self {
+    pub fn new(config: &ExportConfig) -> Self {
         Self {
-            subsystem_nqn: subsystem_nqn(name),
-            uuid,
-            sectors: sectors_in(size_bytes),
-            is_read_only: false,
-            ana: None,
+            subsystem_nqn: subsystem_nqn(&config.name),
+            uuid: config.uuid,
+            sectors: sectors_in(config.size_bytes),
+            is_read_only: config.is_read_only,
+            ana: config.node.map(Ana::new),
             used_sectors: None,
-            reservations: Reservations::default(),
+            reservations: config.reservations.clone(),
             reads: Traffic::default(),
             writes: Traffic::default(),
             media_errors: 0,

@@ -172,7 +172,7 @@ impl ExportTable {
         let description = describe(&self.name_prefix, record, snapshot)?;
         let reservations = description.reservations;
         let key = hosts.open_export(description, self.now_ns);
-        paths.iter().for_each(|it| hosts.configure_export(key, record, reservations, it));
+        paths.iter().for_each(|it| hosts.export(key).configure(it, &record.access, reservations));
         exports.push(OpenExport { snapshot, key, lane: None });
         self.serve(hosts, volumes, vdisk);
         Some(key)
@@ -190,7 +190,7 @@ impl ExportTable {
             if let Some(description) = describe(&self.name_prefix, &record, export.snapshot) {
                 let route = volumes.open_route(description.image, shown.record.limits);
                 export.lane = Some(route.lane);
-                hosts.serve_export(export.key, route, description.reservations);
+                hosts.export(export.key).serve(route, description.reservations);
             }
         }
         self.set_used_bytes(hosts, vdisk, &volumes.used_bytes(vdisk));
@@ -198,7 +198,7 @@ impl ExportTable {
 
     pub fn set_used_bytes<I: Io>(&self, hosts: &mut Hosts<I>, vdisk: VdiskId, used: &UsedBytes) {
         for export in self.exports(Images::All(vdisk)) {
-            hosts.set_used_bytes(export.key, used.of(export.snapshot));
+            hosts.export(export.key).set_used_bytes(used.of(export.snapshot));
         }
     }
 
@@ -211,7 +211,7 @@ impl ExportTable {
             match (describe(&self.name_prefix, record, snapshot), &shown.paths) {
                 (None, _) => hidden.push(Image { vdisk, snapshot }),
                 (Some(it), Some(paths)) => {
-                    hosts.configure_export(key, record, it.reservations, paths)
+                    hosts.export(key).configure(paths, &record.access, it.reservations)
                 }
                 (Some(_), None) => {}
             }
@@ -222,7 +222,7 @@ impl ExportTable {
                 hosts.enforce(key, &record.access, self.now_ns);
             }
             if snapshot.is_none() && record.size_bytes != old.size_bytes {
-                hosts.set_size_bytes(key, record.size_bytes);
+                hosts.export(key).set_size_bytes(record.size_bytes);
             }
         }
         hidden.into_iter().for_each(|image| self.close(hosts, volumes, Images::Only(image)));
@@ -233,13 +233,13 @@ impl ExportTable {
     /// Takes no more commands, and says whether those already taken have all been answered.
     pub fn drain<I: Io>(&self, hosts: &mut Hosts<I>, volumes: &mut Volumes, of: Images) -> bool {
         self.lift_limits(volumes, of);
-        self.exports(of).filter(|export| !hosts.drain_export(export.key)).count() == 0
+        self.exports(of).filter(|export| !hosts.export(export.key).drain()).count() == 0
     }
 
     /// Holds new requests, and says whether those under way have all been answered.
     pub fn release<I: Io>(&self, hosts: &mut Hosts<I>, volumes: &mut Volumes, of: Images) -> bool {
         self.lift_limits(volumes, of);
-        self.exports(of).filter(|export| !hosts.release_export(export.key)).count() == 0
+        self.exports(of).filter(|export| !hosts.export(export.key).release()).count() == 0
     }
 
     /// A low limit could drag out the last requests for minutes.
@@ -253,7 +253,7 @@ impl ExportTable {
     pub fn leave<I: Io>(&mut self, hosts: &mut Hosts<I>, volumes: &mut Volumes, vdisk: VdiskId) {
         for export in self.vdisks.get_mut(&vdisk).into_iter().flat_map(|it| &mut it.exports) {
             if let Some(lane) = export.lane.take() {
-                hosts.leave_export(export.key);
+                hosts.export(export.key).leave();
                 volumes.close_lane(lane);
             }
         }
@@ -262,7 +262,7 @@ impl ExportTable {
     pub fn close<I: Io>(&mut self, hosts: &mut Hosts<I>, volumes: &mut Volumes, images: Images) {
         let Some(shown) = self.vdisks.get_mut(&images.vdisk()) else { return };
         for export in shown.exports.extract_if(.., |it| images.include(it.snapshot)) {
-            hosts.close_export(export.key, self.now_ns);
+            hosts.export(export.key).close(self.now_ns);
             export.lane.into_iter().for_each(|lane| volumes.close_lane(lane));
         }
     }

@@ -153,7 +153,7 @@ impl<I: Io> Shard<I> {
 
     /// Closes a connection that has yet to name a vDisk, and says whether there was one.
     pub fn make_room(&mut self) -> bool {
-        self.hosts.make_room(self.now_ns)
+        self.hosts.make_room()
     }
 
     /// Call after each turn. Returns how many of the connections that wait their turn to read from.
@@ -264,7 +264,7 @@ impl<I: Io> Shard<I> {
     }
 
     fn run_protocols(&mut self, io: &mut I) {
-        self.hosts.run(io, self.now_ns, |route, asker, op| self.volumes.submit(route, asker, op));
+        self.hosts.run(io, &mut self.volumes, self.now_ns);
         while let Some((shard, message)) = self.hosts.poll_message() {
             self.router.post(shard, Message::Host(message));
         }
@@ -294,7 +294,7 @@ impl<I: Io> Shard<I> {
     }
 
     fn take_news(&mut self) {
-        self.volumes.drain_answers(|to, token, result| self.hosts.complete(to, token, result));
+        self.hosts.take_answers(&mut self.volumes);
         while let Some(news) = self.volumes.poll_news() {
             let Self { hosts, exports, volumes, .. } = self;
             match news {

@@ -15,25 +15,20 @@ pub struct Route {
     pub lane: LaneKey,
 }
 
+impl Route {
+    #[inline]
+    fn submit(self, store: &mut Store, tag: u64, op: BlockOp) {
+        match self.snapshot {
+            None => store.submit(self.volume, tag, op),
+            Some(id) => store.submit_to_snapshot(self.volume, id, tag, op),
+        }
+    }
+}
+
 /// Who waits for an answer.
 pub enum Asker {
     Host { export: ExportKey, token: u64 },
     Transfer(Box<TransferReply>),
-}
-
-struct Submission {
-    route: Route,
-    tag: u64,
-    op: BlockOp,
-}
-
-impl Submission {
-    fn start(self, store: &mut Store) {
-        match self.route.snapshot {
-            None => store.submit(self.route.volume, self.tag, self.op),
-            Some(id) => store.submit_to_snapshot(self.route.volume, id, self.tag, self.op),
-        }
-    }
 }
 
 pub struct Request {
@@ -44,7 +39,7 @@ pub struct Request {
 
 #[derive(Default)]
 pub struct Requests {
-    scheduler: Scheduler<Submission>,
+    scheduler: Scheduler<(Route, u64, BlockOp)>,
     made: u64,
     /// By the store's tag.
     unanswered: Slab<Request>,
@@ -61,22 +56,25 @@ impl Requests {
 
     /// What was waiting goes to the store now, while its volume is still there to answer.
     pub fn close_lane(&mut self, store: &mut Store, lane: LaneKey) {
-        self.scheduler.close_lane(lane).into_iter().for_each(|held| held.start(store));
+        self.scheduler
+            .close_lane(lane)
+            .into_iter()
+            .for_each(|(to, tag, op)| to.submit(store, tag, op));
     }
 
     pub fn submit(&mut self, store: &mut Store, to: Route, asker: Asker, op: BlockOp, now_ns: u64) {
         self.made += 1;
         let charge = Charge::new(to.lane, &op);
         let tag = self.unanswered.insert(Request { asker, charge, started_ns: now_ns }) as u64;
-        let submission = Submission { route: to, tag, op };
-        if let Some(ready) = self.scheduler.submit(charge, submission, now_ns) {
-            ready.start(store);
+        match self.scheduler.try_start(charge, now_ns) {
+            true => to.submit(store, tag, op),
+            false => self.scheduler.hold(charge, (to, tag, op)),
         }
     }
 
     /// Starts those whose time has come.
     pub fn release(&mut self, store: &mut Store, now_ns: u64) {
-        self.scheduler.release(now_ns, |ready| ready.start(store));
+        self.scheduler.release(now_ns, |(to, tag, op)| to.submit(store, tag, op));
     }
 
     #[inline]

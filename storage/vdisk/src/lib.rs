@@ -1,6 +1,6 @@
 //! What every protocol shares at a vDisk, without I/O.
 //!
-//! A protocol turns its commands into [`Request`]s. The vDisk's one [`Gate`] checks them against
+//! A [`frontend`] turns commands into [`Request`]s. The vDisk's one [`Gate`] checks them against
 //! the reservations, keeps the atomic ones apart from other writes, and breaks them into the
 //! store's reads and writes. So a host on one protocol is bound by a host on another. A shard's
 //! one [`Scheduler`] then says when each of those may start.
@@ -10,7 +10,7 @@
 
 mod access;
 mod budget;
-mod connection;
+pub mod frontend;
 mod gate;
 mod paths;
 mod request;
@@ -18,17 +18,14 @@ pub mod reservation;
 mod schedule;
 mod secret_file;
 pub mod text;
-mod unsent;
 
 pub use access::{Access, AllowedHost, Credentials, Pass, Secret};
 pub use budget::{
     ByteBudget, GUARANTEED_BYTES, HeldBytes, MAX_HELD_BYTES, MAX_SHARED_BYTES, Share,
     THREAD_FLOOR_BYTES,
 };
-pub use connection::{ConnectionId, Event};
 pub use gate::{Gate, Work};
 pub use paths::{MAX_NODE, PathState, Paths};
 pub use request::{DeviceId, Error, Host, Initiator, Op, Outcome, Place, Reply, Request};
 pub use schedule::{Charge, LaneKey, Limits, Scheduler};
 pub use secret_file::SecretFileError;
-pub use unsent::{MAX_UNSENT_BYTES, MAX_UNSENT_REPLIES, Unsent};

@@ -1,26 +1,22 @@
 //! A connection's replies, as PDUs.
 
 use block::Buf;
-use vdisk::Unsent;
+use vdisk::frontend::Unsent;
 
 use super::inflow::Solicitation;
 use crate::parameters::Parameters;
 use crate::pdu::*;
 use crate::scsi::{Residual, Sense, Status};
 
-pub(crate) struct Outbox {
-    pub(super) writer: Writer,
-    pub(super) parameters: Parameters,
+pub(super) struct Outbox {
+    pub writer: Writer,
+    pub parameters: Parameters,
     pub unsent: Unsent,
 }
 
 impl Outbox {
     pub fn new(writer: Writer, parameters: Parameters) -> Self {
         Self { writer, parameters, unsent: Unsent::default() }
-    }
-
-    pub fn push_login_response(&mut self, pdu: &[u8]) {
-        self.unsent.queued.push_bytes(pdu);
     }
 
     pub fn send(&mut self, header: Header, data: &[u8]) {
@@ -45,13 +41,13 @@ impl Outbox {
         self.send(Header::new(NOP_IN, FINAL, NO_TAG).with_ttt(0), &[]);
     }
 
-    pub(super) fn solicit(&mut self, itt: u32, Solicitation { ttt, r2t_sn, bytes }: Solicitation) {
+    pub fn solicit(&mut self, itt: u32, Solicitation { ttt, r2t_sn, bytes }: Solicitation) {
         let header = Header::new(R2T, FINAL, itt).with_ttt(ttt).with_word(36, r2t_sn);
         self.send(header.with_word(40, bytes.start as u32).with_word(44, bytes.len() as u32), &[]);
     }
 
     /// Ends a command that sent no data, after `r2t_count` R2Ts.
-    pub(super) fn respond(&mut self, itt: u32, status: Status, residual: Residual, r2t_count: u32) {
+    pub fn respond(&mut self, itt: u32, status: Status, residual: Residual, r2t_count: u32) {
         let header = Header::new(SCSI_RESPONSE, FINAL, itt).with_word(36, r2t_count);
         let header = with_status(header, status, residual);
         let Status::CheckCondition(sense) = status else { return self.send(header, &[]) };
@@ -62,13 +58,7 @@ impl Outbox {
     }
 
     /// Ends a command with the first `len` bytes of `pieces`. The last Data-In carries the status.
-    pub(super) fn respond_with_data(
-        &mut self,
-        itt: u32,
-        pieces: &[Buf],
-        len: usize,
-        residual: Residual,
-    ) {
+    pub fn respond_with_data(&mut self, itt: u32, pieces: &[Buf], len: usize, residual: Residual) {
         let Parameters { max_send_bytes, max_burst_bytes, .. } = self.parameters;
         let mut cursor = Cursor { pieces, used_bytes: 0 };
         let (mut offset, mut data_sn) = (0, 0);

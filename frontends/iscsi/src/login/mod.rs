@@ -7,6 +7,7 @@ mod session;
 
 use std::net::SocketAddr;
 
+use vdisk::frontend::{self, Handshake};
 use vdisk::{Credentials, Pass};
 
 pub use self::chap::{SecretError, check_secret};
@@ -14,7 +15,7 @@ use self::discovery::Discovery;
 use self::negotiation::{Negotiation, Progress};
 pub use self::session::Session;
 use crate::limits::*;
-use crate::names::{LONE_PORT, Portal};
+use crate::names::{LONE_PORT, Portal, target_iqn, vdisk_name};
 use crate::pdu::{Digests, Header, LOGIN_REQUEST, Reader};
 use crate::{CloseReason, ProtocolError, Refusal};
 
@@ -30,13 +31,26 @@ pub trait Directory {
     fn targets_for(&self, initiator: &str) -> Vec<String>;
 }
 
+impl Directory for &dyn frontend::Directory {
+    fn admit(&self, initiator: &str, target_iqn: &str) -> Result<Pass, Refusal> {
+        Ok((**self).admit(initiator, vdisk_name(target_iqn))?)
+    }
+
+    fn credentials_of(&self, initiator: &str) -> Vec<Credentials> {
+        self.attachable(initiator).into_iter().filter_map(|(_, pass)| pass.credentials).collect()
+    }
+
+    fn targets_for(&self, initiator: &str) -> Vec<String> {
+        self.attachable(initiator).into_iter().map(|(name, _)| target_iqn(name)).collect()
+    }
+}
+
 enum Phase {
     Silent { portal: Portal, seed: [u8; 32] },
     Negotiating(Box<Negotiation>),
     Discovering(Box<Discovery>),
 }
 
-/// The [crate's documentation](crate) gives the calling order.
 pub struct Login {
     phase: Phase,
     reader: Reader,
@@ -90,26 +104,12 @@ impl Login {
         Ok((input.len() - rest.len(), session))
     }
 
-    pub fn take_output(&mut self) -> Vec<u8> {
-        std::mem::take(&mut self.output)
-    }
-
-    /// When to close the socket. It moves once, when a discovery session has logged in.
-    pub fn deadline_ns(&self) -> u64 {
-        self.deadline_ns
-    }
-
     /// The reason for closing the socket at its deadline.
     pub fn expiry(&self) -> CloseReason {
         match self.phase {
             Phase::Discovering(_) => CloseReason::DiscoveryExpired,
             _ => CloseReason::LoginExpired,
         }
-    }
-
-    /// Whether one whole PDU has arrived.
-    pub fn has_spoken(&self) -> bool {
-        !matches!(self.phase, Phase::Silent { .. })
     }
 
     fn handle_pdu(
@@ -155,5 +155,34 @@ impl Login {
             (Phase::Discovering(it), Some(header)) => it.reject(header, error, &mut self.output),
             _ => error.into(),
         }
+    }
+}
+
+impl Handshake for Login {
+    fn advance(
+        &mut self,
+        input: &[u8],
+        directory: &dyn frontend::Directory,
+        now_ns: u64,
+    ) -> frontend::Progress {
+        let (consumed, session) = self.handle_input(input, &directory, now_ns)?;
+        Ok((consumed, session.map(|it| Box::new(it) as _)))
+    }
+
+    fn take_output(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.output)
+    }
+
+    fn has_spoken(&self) -> bool {
+        !matches!(self.phase, Phase::Silent { .. })
+    }
+
+    /// It moves once, when a discovery session has logged in.
+    fn deadline_ns(&self) -> u64 {
+        self.deadline_ns
+    }
+
+    fn reason_at_deadline(&self) -> Box<dyn frontend::CloseReason> {
+        self.expiry().into()
     }
 }

@@ -1,10 +1,11 @@
 //! A login that lacks only its last response.
 
+use vdisk::frontend::{self, AttachRequest};
 use vdisk::{Host, Initiator, Pass};
 
 use crate::Refusal;
 use crate::fields::Fields;
-use crate::names::Portal;
+use crate::names::{Portal, vdisk_name};
 use crate::parameters::Parameters;
 use crate::pdu::{Header, LOGIN_RESPONSE, Writer};
 
@@ -46,25 +47,34 @@ pub struct Session {
 }
 
 impl Session {
-    /// In lower case.
-    pub fn target_iqn(&self) -> &str {
-        &self.iqn
-    }
-
-    pub fn pass(&self) -> &Pass {
-        &self.pass
-    }
-
-    /// The bytes to send before closing the socket.
-    pub fn refuse(mut self, refusal: Refusal) -> Vec<u8> {
-        self.agreement.refuse(refusal)
-    }
-
     pub(crate) fn host(&self) -> Host {
         let name = self.agreement.initiator.clone();
         let isid = std::array::from_fn(|index| self.agreement.request.0[8 + index]);
         let initiator = Initiator::Iscsi { name, isid, target_port: self.agreement.portal.group };
         Host { initiator, pass: self.pass.clone() }
+    }
+}
+
+impl AttachRequest for Session {
+    fn host_name(&self) -> &str {
+        &self.pass.host_name
+    }
+
+    /// In lower case.
+    fn target_name(&self) -> &str {
+        &self.iqn
+    }
+
+    fn vdisk_name(&self) -> Option<&str> {
+        vdisk_name(&self.iqn)
+    }
+
+    fn proved_pass(&self) -> Option<&Pass> {
+        Some(&self.pass)
+    }
+
+    fn refuse(mut self: Box<Self>, refusal: frontend::Refusal) -> Vec<u8> {
+        self.agreement.refuse(refusal.into())
     }
 }
 

@@ -1,6 +1,7 @@
 //! A target as one node of a cluster.
 
 use iscsi::{CloseReason, Target};
+use vdisk::frontend::{ExportConfig, FrontEnd, Sockets};
 use vdisk::{Error, PathState, Paths};
 
 use crate::host::cdb::*;
@@ -11,8 +12,9 @@ const NODE: u16 = 0x102;
 fn attached_to_node() -> (Rig, Host) {
     let rig = Rig::default();
     rig.act(|world| {
-        let target = Target::new("vm", UUIDS[0], SECTORS * 512).with_node(NODE);
-        world.target = target.with_reservations(world.store.vdisks[0].gate.reservations());
+        let reservations = world.store.vdisks[0].gate.reservations().clone();
+        world.target =
+            Target::new(&ExportConfig { node: Some(NODE), reservations, ..config(SECTORS) });
     });
     let applicant = Applicant::new(Listing::open());
     let mut applicant = Applicant { login: applicant.login.with_node(NODE), ..applicant };

@@ -2,6 +2,7 @@
 
 use block::BlockError;
 use iscsi::limits::*;
+use vdisk::frontend::FrontEnd;
 
 use crate::host::cdb::*;
 use crate::host::*;

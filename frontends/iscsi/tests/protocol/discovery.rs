@@ -2,6 +2,7 @@
 
 use iscsi::limits::{DISCOVERY_TIMEOUT_NS, MAX_LOGIN_SEGMENT_BYTES};
 use iscsi::{CloseReason, DISCOVERY_CHAP_NAME, Login, target_iqn};
+use vdisk::frontend::{CloseReason as _, Handshake as _};
 
 use crate::host::*;
 

@@ -3,6 +3,7 @@
 use block::BlockError;
 use iscsi::limits::COMMAND_WINDOW;
 use iscsi::{CloseReason, Refusal, Target};
+use vdisk::frontend::{ExportConfig, FrontEnd};
 
 use crate::host::cdb::*;
 use crate::host::*;
@@ -13,7 +14,7 @@ const LUN_RESET: u8 = 5;
 /// A host of another vDisk's target.
 fn neighbour() -> Host {
     let rig = Rig::default();
-    rig.world().target = Target::new("vm", UUIDS[1], 1 << 40);
+    rig.world().target = Target::new(&ExportConfig { uuid: UUIDS[1], ..config((1 << 40) / 512) });
     rig.attach(1)
 }
 

@@ -1,6 +1,7 @@
 //! Each bound, at the point where it bites.
 
 use iscsi::limits::*;
+use vdisk::frontend::Sockets;
 use vdisk::{MAX_HELD_BYTES, Share};
 
 use crate::host::cdb::*;

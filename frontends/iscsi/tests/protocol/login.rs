@@ -5,6 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 use iscsi::limits::*;
 use iscsi::{CloseReason, Login, Refusal, check_secret, target_iqn, vdisk_name};
 use sha2::{Digest, Sha256};
+use vdisk::frontend::{AttachRequest, Handshake as _};
 
 use crate::host::*;
 
@@ -24,7 +25,7 @@ fn names_go_both_ways_and_ignore_case() {
     let mut applicant = Applicant::new(Listing::open());
     applicant.send(&login_request(TO_FULL_FEATURE, &keys));
     let session = std::thread::spawn(|| applicant.session.unwrap()).join().unwrap();
-    assert_eq!((session.target_iqn(), session.pass().host_name.as_str()), (IQN, HOST));
+    assert_eq!((session.target_name(), session.host_name()), (IQN, HOST));
 }
 
 #[test]
@@ -143,7 +144,7 @@ fn a_login_is_bounded_in_time_and_in_text() {
 fn a_session_can_still_be_refused() {
     let mut applicant = Applicant::new(Listing::open());
     applicant.send(&login_request(TO_FULL_FEATURE, &naming("HeaderDigest=CRC32C")));
-    let bytes = applicant.session.unwrap().refuse(Refusal::Busy);
+    let bytes = Box::new(applicant.session.unwrap()).refuse(vdisk::frontend::Refusal::Busy);
     assert_eq!(bytes.len(), 48);
     assert_eq!(Pdu::decode(&mut &bytes[..], (false, false)).login_status(), 0x0301);
 }

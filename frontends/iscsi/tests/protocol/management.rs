@@ -2,6 +2,7 @@
 
 use iscsi::CloseReason;
 use iscsi::limits::{CLOSE_TIMEOUT_NS, PING_INTERVAL_NS, PING_TIMEOUT_NS};
+use vdisk::frontend::{CloseReason as _, FrontEnd};
 
 use crate::host::cdb::*;
 use crate::host::*;
@@ -102,7 +103,7 @@ fn a_reinstated_session_is_served_once_the_old_one_has_left_the_store() {
     rig.resume();
     assert_eq!(new.poll(itt).unwrap().data, [[1; 512], [0; 512]].concat());
     let hosts = rig.world().target.attached_hosts();
-    assert_eq!(Vec::from_iter(hosts.iter().map(|host| &host.initiator_name)), [HOST, HOST]);
+    assert_eq!(Vec::from_iter(hosts.iter().map(|host| &host.name)), [HOST, HOST]);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! What the disk says of itself.
 
+use vdisk::frontend::FrontEnd;
+
 use crate::host::cdb::*;
 use crate::host::*;
 

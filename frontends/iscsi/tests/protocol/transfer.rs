@@ -2,6 +2,7 @@
 
 use block::{BlockOp, Buf, SendQueue};
 use vdisk::Op;
+use vdisk::frontend::{FrontEnd, Sockets};
 
 use crate::host::cdb::*;
 use crate::host::*;

@@ -18,7 +18,7 @@ use super::hash::Hash;
 use super::key::Key;
 use super::message::{self, Challenge, HostMessage, Offer, Reply};
 use super::{AuthFailure, SecretError};
-use crate::Connect;
+use crate::connect::Connect;
 
 /// How an exchange ends.
 pub(crate) type Verdict = Result<(), AuthFailure>;

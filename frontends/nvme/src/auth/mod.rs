@@ -1,5 +1,6 @@
 //! DH-HMAC-CHAP, by which a host and the target prove that they know their keys.
 
+mod authenticator;
 mod exchange;
 mod group;
 mod hash;
@@ -8,7 +9,7 @@ mod message;
 mod pacer;
 mod primes;
 
-pub(crate) use exchange::{Exchange, Verdict};
+pub(crate) use authenticator::{AuthReply, Authenticator};
 pub use key::{SecretError, check_secret};
 pub(crate) use pacer::Pacer;
 

@@ -4,10 +4,9 @@ use std::collections::VecDeque;
 
 use vdisk::reservation::Notice;
 
-use crate::command::Status;
+use crate::command::{NSID, Status};
 use crate::fields::PutFields;
 use crate::limits::{MAX_EVENT_REQUESTS, MAX_RESERVATION_NOTICES};
-use crate::namespace::NSID;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Kind {

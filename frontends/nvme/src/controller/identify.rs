@@ -2,12 +2,18 @@
 
 use block::{BLOCK_BYTES, SECTOR_BYTES};
 
-use super::{Controller, FIRMWARE_REVISION, KEEP_ALIVE_GRANULARITY_MS, VERSION, events};
-use crate::command::{Sqe, Status};
+use super::events;
+use crate::ana;
+use crate::command::{ALL_NAMESPACES, NSID, Sqe, Status};
+use crate::discovery::DISCOVERY_NQN;
 use crate::fields::PutFields;
 use crate::limits::*;
-use crate::namespace::{ALL_NAMESPACES, NSID, Namespace};
-use crate::{DISCOVERY_NQN, ana};
+use crate::namespace::Namespace;
+
+/// NVMe 1.4.
+pub(super) const VERSION: u32 = 0x0001_0400;
+pub(super) const FIRMWARE_REVISION: &str = env!("CARGO_PKG_VERSION");
+pub(super) const KEEP_ALIVE_GRANULARITY_MS: u64 = 1000;
 
 const IDENTIFY_BYTES: usize = 4096;
 /// The unit of MDTS and WZSL (CAP.MPSMIN).
@@ -20,46 +26,44 @@ const CNS_DESCRIPTORS: u8 = 0x03;
 const CNS_COMMAND_SET_NAMESPACE: u8 = 0x05;
 const CNS_COMMAND_SET_CONTROLLER: u8 = 0x06;
 
-impl Controller {
-    pub(super) fn identify(
-        &self,
-        sqe: &Sqe,
-        namespace: Option<&Namespace>,
-    ) -> Result<Vec<u8>, Status> {
-        sqe.expect_reply_data(IDENTIFY_BYTES)?;
-        let mut page = vec![0; IDENTIFY_BYTES];
-        match (sqe.dword(10) as u8, namespace) {
-            (CNS_CONTROLLER, _) => self.describe(&mut page, namespace),
-            (cns, Some(namespace)) => identify_storage(cns, sqe, namespace, &mut page)?,
-            (_, None) => return Err(Status::INVALID_FIELD),
-        }
-        Ok(page)
+pub(super) fn get(
+    sqe: &Sqe,
+    controller_id: u16,
+    namespace: Option<&Namespace>,
+) -> Result<Vec<u8>, Status> {
+    sqe.expect_reply_data(IDENTIFY_BYTES)?;
+    let mut page = vec![0; IDENTIFY_BYTES];
+    match (sqe.dword(10) as u8, namespace) {
+        (CNS_CONTROLLER, _) => describe_controller(&mut page, controller_id, namespace),
+        (cns, Some(namespace)) => identify_storage(cns, sqe, namespace, &mut page)?,
+        (_, None) => return Err(Status::INVALID_FIELD),
     }
+    Ok(page)
+}
 
-    fn describe(&self, page: &mut [u8], namespace: Option<&Namespace>) {
-        let serial = namespace.map_or("discovery".into(), |it| it.uuid.simple().to_string());
-        page.put_text(4, 20, &serial); // SN
-        page.put_text(24, 40, "Sidestep"); // MN
-        page.put_text(64, 8, FIRMWARE_REVISION);
-        page[77] = (MAX_TRANSFER_BYTES / PAGE_BYTES).ilog2() as u8; // MDTS
-        page.put_u16(78, self.id);
-        page.put_u32(80, VERSION);
-        page.put_u32(92, namespace.map_or(events::DISCOVERY, |_| events::NAMESPACE).bit); // OAES
-        page.put_u32(96, 1); // CTRATT: 128-bit host identifiers
-        page[111] = 2; // CNTRLTYPE: discovery
-        page[259] = MAX_EVENT_REQUESTS as u8 - 1; // AERL
-        page[261] = 0b100; // LPA: offsets and long lengths
-        page.put_u16(320, (KEEP_ALIVE_GRANULARITY_MS / 100) as u16); // KAS
-        page.put_u16(514, MAX_QUEUE_ENTRIES as u16); // MAXCMD
-        page.put_u32(536, 1 | 1 << 20 | 1 << 21); // SGLS: with offsets and transport data blocks
-        page.put_nqn(768, namespace.map_or(DISCOVERY_NQN, |it| &it.subsystem_nqn));
-        page[1803] = 1; // MSDBD
-        if namespace.is_some() {
-            describe_io_controller(page);
-        }
-        if namespace.is_some_and(|it| it.ana.is_some()) {
-            describe_ana(page);
-        }
+fn describe_controller(page: &mut [u8], id: u16, namespace: Option<&Namespace>) {
+    let serial = namespace.map_or("discovery".into(), |it| it.uuid.simple().to_string());
+    page.put_text(4, 20, &serial); // SN
+    page.put_text(24, 40, "Sidestep"); // MN
+    page.put_text(64, 8, FIRMWARE_REVISION);
+    page[77] = (MAX_TRANSFER_BYTES / PAGE_BYTES).ilog2() as u8; // MDTS
+    page.put_u16(78, id);
+    page.put_u32(80, VERSION);
+    page.put_u32(92, namespace.map_or(events::DISCOVERY, |_| events::NAMESPACE).bit); // OAES
+    page.put_u32(96, 1); // CTRATT: 128-bit host identifiers
+    page[111] = 2; // CNTRLTYPE: discovery
+    page[259] = MAX_EVENT_REQUESTS as u8 - 1; // AERL
+    page[261] = 0b100; // LPA: offsets and long lengths
+    page.put_u16(320, (KEEP_ALIVE_GRANULARITY_MS / 100) as u16); // KAS
+    page.put_u16(514, MAX_QUEUE_ENTRIES as u16); // MAXCMD
+    page.put_u32(536, 1 | 1 << 20 | 1 << 21); // SGLS: with offsets and transport data blocks
+    page.put_nqn(768, namespace.map_or(DISCOVERY_NQN, |it| &it.subsystem_nqn));
+    page[1803] = 1; // MSDBD
+    if namespace.is_some() {
+        describe_io_controller(page);
+    }
+    if namespace.is_some_and(|it| it.ana.is_some()) {
+        describe_ana(page);
     }
 }
 

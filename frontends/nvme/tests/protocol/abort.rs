@@ -1,6 +1,7 @@
 //! The Abort command.
 
 use nvme::limits::{MAX_SOLICITED_BYTES, MAX_TRANSFER_BYTES};
+use vdisk::frontend::FrontEnd;
 
 use crate::host::command::*;
 use crate::host::*;

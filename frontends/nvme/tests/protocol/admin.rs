@@ -1,8 +1,9 @@
 //! Features, log pages, events, Abort and keep-alive.
 
 use block::BlockError;
-use nvme::CloseReason;
 use nvme::limits::{MAX_ERROR_ENTRIES, MAX_EVENT_REQUESTS};
+use nvme::tcp::CloseReason;
+use vdisk::frontend::FrontEnd;
 
 use crate::host::command::*;
 use crate::host::*;

@@ -1,14 +1,14 @@
 //! A subsystem as one node of a cluster.
 
-use nvme::Subsystem;
 use nvme::limits::MAX_CONTROLLERS_PER_NODE;
+use vdisk::frontend::{ExportConfig, FrontEnd};
 use vdisk::{Error, MAX_NODE, PathState};
 
 use crate::host::command::*;
 use crate::host::*;
 
 fn node(number: u16) -> Rig {
-    Rig::around(Subsystem::new("vm", UUID, DISK_BYTES as u64).with_node(number))
+    Rig::around(ExportConfig { node: Some(number), ..config() })
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! What connections that have not authenticated can cost those that have, or soon will.
 
 use nvme::limits::*;
-use nvme::{AuthFailure, CloseReason, Refusal};
+use nvme::tcp::CloseReason;
+use nvme::{AuthFailure, Refusal};
+use vdisk::frontend::FrontEnd;
 
 use crate::authentication::keyed;
 use crate::host::chap::*;

@@ -1,6 +1,8 @@
 //! ICReq and Connect.
 
-use nvme::{CloseReason, Handshake, Refusal, subsystem_nqn, vdisk_name};
+use nvme::tcp::{CloseReason, Handshake};
+use nvme::{Refusal, subsystem_nqn, vdisk_name};
+use vdisk::frontend::{self, AttachRequest, FrontEnd, Handshake as _};
 
 use crate::host::command::*;
 use crate::host::*;
@@ -30,7 +32,7 @@ fn a_handshake_split_at_any_byte_names_the_host_and_leaves_later_bytes() {
         let connect = connect.unwrap();
         assert_eq!(&rest[consumed..], b"later");
         assert_eq!(
-            (vdisk_name(connect.subsystem_nqn()), connect.host_nqn()),
+            (vdisk_name(connect.target_name()), connect.host_name()),
             (Some("vm"), HOST_NQN)
         );
         assert!(matches!(handshake.handle_input(b"later"), Ok((0, None))));
@@ -50,7 +52,7 @@ fn connect_data_may_come_by_r2t() {
         };
         let halves = [0, 512].map(|at| wire.h2c_data(9, ttag, at, &command.data[at..at + 512]));
         assert!(handshake.handle_input(&halves[0]).unwrap().1.is_none());
-        assert_eq!(handshake.handle_input(&halves[1]).unwrap().1.unwrap().host_nqn(), HOST_NQN);
+        assert_eq!(handshake.handle_input(&halves[1]).unwrap().1.unwrap().host_name(), HOST_NQN);
     }
 }
 
@@ -69,13 +71,13 @@ fn a_connect_can_change_threads_and_be_held() {
 #[test]
 fn the_callers_refusals_have_their_statuses() {
     for (refusal, status, result) in [
-        (Refusal::UnknownSubsystem, INVALID_PARAMETERS, 0x1_0100),
-        (Refusal::HostNotAllowed, DNR | 0x184, 0),
-        (Refusal::Busy, CONTROLLER_BUSY, 0),
+        (frontend::Refusal::Unknown, INVALID_PARAMETERS, 0x1_0100),
+        (frontend::Refusal::NotAllowed, DNR | 0x184, 0),
+        (frontend::Refusal::Busy, CONTROLLER_BUSY, 0),
     ] {
         let connect = Attach { wire: Wire::DIGESTS, ..Attach::default() }.handshake().unwrap();
         let expected = Pdu::Response(Cqe { status, result, ..Cqe::default() });
-        assert_eq!(Wire::DIGESTS.parse(&connect.refuse(refusal)), [expected]);
+        assert_eq!(Wire::DIGESTS.parse(&Box::new(connect).refuse(refusal)), [expected]);
     }
 }
 
@@ -163,8 +165,8 @@ fn attached_hosts_are_listed_until_they_leave() {
     let (mut rig, admin, _) = Rig::plain();
     rig.connect(admin.sibling(2)).unwrap();
     let [host] = &rig.target.attached_hosts()[..] else { panic!("not one host") };
-    assert_eq!((&*host.host_nqn, host.address.port(), host.io_queues), (HOST_NQN, 5000, 2));
-    assert_eq!(host.controller_id, admin.attach.controller_id);
+    assert_eq!((&*host.name, host.address.port(), host.connections - 1), (HOST_NQN, 5000, 2));
+    assert_eq!(host.id, admin.attach.controller_id);
     rig.disconnect(admin);
     assert_eq!(rig.target.attached_hosts(), []);
 }

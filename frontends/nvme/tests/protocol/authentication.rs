@@ -1,6 +1,7 @@
 //! The messages of DH-HMAC-CHAP, and its keys.
 
 use nvme::{AuthFailure, SecretError, check_secret};
+use vdisk::frontend::{FrontEnd, Sockets};
 
 use crate::host::chap::*;
 use crate::host::command::*;

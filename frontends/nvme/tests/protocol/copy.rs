@@ -1,6 +1,7 @@
 //! The Copy command.
 
 use block::BlockError;
+use vdisk::frontend::FrontEnd;
 
 use crate::host::command::*;
 use crate::host::*;

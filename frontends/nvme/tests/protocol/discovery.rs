@@ -1,6 +1,7 @@
 //! The discovery subsystem.
 
-use nvme::{CloseReason, DISCOVERY_NQN, DiscoveryEntry, Subsystem, subsystem_nqn};
+use nvme::tcp::CloseReason;
+use nvme::{DISCOVERY_NQN, DiscoveryEntry, subsystem_nqn};
 
 use crate::host::command::*;
 use crate::host::*;
@@ -21,7 +22,7 @@ fn discover(rig: &mut Rig, keep_alive_ms: u32, addresses: &[&str]) -> Link {
 
 #[test]
 fn each_host_reads_its_own_entries() {
-    let mut rig = Rig::around(Subsystem::discovery());
+    let mut rig = Rig::discovery();
     let near = discover(&mut rig, 0, &["[::ffff:127.0.0.1]:4420", "[2001:db8::1]:4421"]);
     let far = discover(&mut rig, 0, &[]);
     let log = rig.data(near, get_log(0x70, 0, 3072));
@@ -37,7 +38,7 @@ fn each_host_reads_its_own_entries() {
 
 #[test]
 fn the_log_can_be_read_in_any_parts() {
-    let mut rig = Rig::around(Subsystem::discovery());
+    let mut rig = Rig::discovery();
     let admin = discover(&mut rig, 0, &["192.0.2.1:1", "192.0.2.2:2"]);
     let padded = rig.data(admin, get_log(0x70, 0, 8192));
     assert_eq!(padded[3072..], [0; 5120]);
@@ -51,7 +52,7 @@ fn the_log_can_be_read_in_any_parts() {
 
 #[test]
 fn a_discovery_controller_has_no_storage() {
-    let mut rig = Rig::around(Subsystem::discovery());
+    let mut rig = Rig::discovery();
     let admin = discover(&mut rig, 0, &[]);
     let page = rig.data(admin, identify(1, 0));
     assert_eq!((page[111], field(&page, 516, 4), text(&page, 768, 256)), (2, 0, DISCOVERY_NQN));
@@ -62,7 +63,7 @@ fn a_discovery_controller_has_no_storage() {
 
 #[test]
 fn a_host_that_keeps_alive_stays_and_hears_of_changes_while_a_silent_one_goes() {
-    let mut rig = Rig::around(Subsystem::discovery());
+    let mut rig = Rig::discovery();
     let (persistent, silent) = (discover(&mut rig, 30_000, &[]), discover(&mut rig, 0, &[]));
     rig.value(persistent, set_feature(0x0b, 1 << 31));
     rig.submit(persistent, event_request());
@@ -78,7 +79,7 @@ fn a_host_that_keeps_alive_stays_and_hears_of_changes_while_a_silent_one_goes() 
 
 #[test]
 fn no_keep_alive_timeout_lets_a_silent_host_stay_over_two_minutes() {
-    let mut rig = Rig::around(Subsystem::discovery());
+    let mut rig = Rig::discovery();
     let (by_connect, by_feature) = (discover(&mut rig, u32::MAX, &[]), discover(&mut rig, 0, &[]));
     rig.value(by_feature, set_feature(0x0f, u32::MAX));
     assert_eq!(rig.value(by_connect, get_feature(0x0f)), 120_000);

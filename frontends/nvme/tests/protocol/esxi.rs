@@ -1,8 +1,10 @@
 //! One test for each thing that ESXi is known or said to need. No ESXi host was at hand.
 
 use block::BlockError;
-use nvme::{CloseReason, DISCOVERY_NQN, DiscoveryEntry, Subsystem, subsystem_nqn};
+use nvme::tcp::CloseReason;
+use nvme::{DISCOVERY_NQN, DiscoveryEntry, subsystem_nqn};
 use uuid::Uuid;
+use vdisk::frontend::{ExportConfig, FrontEnd};
 
 use crate::host::command::*;
 use crate::host::*;
@@ -119,7 +121,9 @@ fn the_descriptor_list_has_an_nguid_and_a_uuid() {
 
 #[test]
 fn identifiers_follow_the_vdisks_uuid_and_nothing_else() {
-    let descriptors = |uuid, size| namespace_page(Rig::around(Subsystem::new("vm", uuid, size)), 3);
+    let descriptors = |uuid, size_bytes| {
+        namespace_page(Rig::around(ExportConfig { uuid, size_bytes, ..config() }), 3)
+    };
     assert_eq!(descriptors(UUID, 4096), descriptors(UUID, 8192));
     assert_ne!(descriptors(UUID, 4096), descriptors(Uuid::max(), 4096));
 }
@@ -212,7 +216,7 @@ fn an_io_queue_whose_admin_queue_has_gone_is_refused() {
 
 #[test]
 fn discovery_leads_to_the_subsystem_after_the_host_has_left_it() {
-    let mut directory = Rig::around(Subsystem::discovery());
+    let mut directory = Rig::discovery();
     let link = directory.enabled_controller(Attach { subsystem_nqn: DISCOVERY_NQN, ..esxi() });
     let entry = DiscoveryEntry::new(subsystem_nqn("vm"), "192.0.2.7:4420".parse().unwrap(), 1);
     directory.target.set_discovery_log(link.id, 1, vec![entry]);

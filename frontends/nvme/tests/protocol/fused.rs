@@ -2,7 +2,8 @@
 
 use block::BlockError;
 use nvme::limits::MAX_QUEUE_ENTRIES;
-use nvme::{CloseReason, ProtocolError};
+use nvme::tcp::{CloseReason, ProtocolError};
+use vdisk::frontend::FrontEnd;
 
 use crate::host::command::*;
 use crate::host::*;

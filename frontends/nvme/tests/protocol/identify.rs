@@ -1,7 +1,7 @@
 //! What Identify tells a host, against what Linux and ESXi require of it.
 
-use nvme::Subsystem;
 use uuid::Uuid;
+use vdisk::frontend::{ExportConfig, FrontEnd};
 
 use crate::host::command::*;
 use crate::host::*;
@@ -107,8 +107,12 @@ fn identifiers_agree_across_paths_and_restarts_and_differ_between_vdisks() {
     assert_eq!(identifiers(&mut Rig::new()), first);
 
     let hosts = rig.target.attached_hosts();
-    assert_ne!(hosts[0].controller_id, hosts[1].controller_id);
-    let other = identifiers(&mut Rig::around(Subsystem::new("vm", Uuid::max(), 4096)));
+    assert_ne!(hosts[0].id, hosts[1].id);
+    let other = identifiers(&mut Rig::around(ExportConfig {
+        uuid: Uuid::max(),
+        size_bytes: 4096,
+        ..config()
+    }));
     assert!(first.iter().zip(&other).all(|(first, other)| first != other));
 }
 

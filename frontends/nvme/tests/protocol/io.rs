@@ -2,6 +2,7 @@
 
 use block::{BlockError, Buf, SendQueue};
 use vdisk::Reply;
+use vdisk::frontend::{FrontEnd, Sockets};
 
 use crate::host::command::*;
 use crate::host::*;

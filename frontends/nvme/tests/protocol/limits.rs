@@ -2,7 +2,8 @@
 
 use block::SendQueue;
 use nvme::limits::*;
-use nvme::{CloseReason, Event, ProtocolError};
+use nvme::tcp::{CloseReason, ProtocolError};
+use vdisk::frontend::{Event, FrontEnd, Sockets};
 
 use crate::host::command::*;
 use crate::host::*;

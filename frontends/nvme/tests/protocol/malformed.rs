@@ -1,6 +1,7 @@
 //! What a bad PDU gets.
 
-use nvme::{CloseReason, Handshake};
+use nvme::tcp::{CloseReason, Handshake};
+use vdisk::frontend::{CloseReason as _, FrontEnd, Handshake as _};
 
 use crate::host::command::*;
 use crate::host::*;

@@ -1,6 +1,7 @@
 //! How connections end, and that their writes never overtake newer ones.
 
-use nvme::{CloseReason, Event};
+use nvme::tcp::CloseReason;
+use vdisk::frontend::{Event, FrontEnd};
 
 use crate::host::command::*;
 use crate::host::*;

@@ -3,9 +3,10 @@
 use std::collections::{HashMap, VecDeque};
 
 use block::BlockOp;
-use nvme::{Event, Handshake};
+use nvme::tcp::Handshake;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+use vdisk::frontend::{Event, FrontEnd, Handshake as _};
 
 use crate::host::command::*;
 use crate::host::*;
@@ -185,7 +186,7 @@ fn a_damaged_handshake_never_panics_and_an_error_is_explained_to_the_host() {
             let outcome = handshake.handle_input(piece);
             let output = handshake.take_output();
             if let Err(reason) = outcome {
-                let by_host = matches!(reason, nvme::CloseReason::TerminatedByHost { .. });
+                let by_host = matches!(reason, nvme::tcp::CloseReason::TerminatedByHost { .. });
                 assert!(by_host || !output.is_empty(), "{reason}");
             }
         }

@@ -2,9 +2,9 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use nvme::Event;
 use rand::RngExt;
 use rand::rngs::StdRng;
+use vdisk::frontend::{Event, FrontEnd};
 
 use crate::authentication::keyed;
 use crate::host::chap::*;

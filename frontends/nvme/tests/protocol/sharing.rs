@@ -1,8 +1,8 @@
 //! What connections share: room in the store, and memory.
 
 use nvme::limits::*;
-use nvme::{Event, Subsystem};
 use vdisk::ByteBudget;
+use vdisk::frontend::{Event, ExportConfig, FrontEnd};
 
 use crate::host::command::*;
 use crate::host::*;
@@ -49,8 +49,8 @@ fn a_write_that_waits_for_room_in_the_store_dies_with_its_connection() {
 /// subsystem on the same budget with one I/O queue.
 fn beside_stuck_hosts() -> (Rig, Vec<Link>, Rig, Link) {
     let budget = ByteBudget::default();
-    let [mut stuck, mut rig] = [(); 2]
-        .map(|()| Rig::around(Subsystem::new("vm", UUID, DISK_BYTES as u64).with_budget(&budget)));
+    let [mut stuck, mut rig] =
+        [(); 2].map(|()| Rig::around(ExportConfig { budget: budget.clone(), ..config() }));
     let largest = write(0, &vec![1; MAX_TRANSFER_BYTES]).by_r2t();
     let links = (0..=MAX_SHARED_BYTES / MAX_SOLICITED_BYTES).map(|_| {
         let (_, io) = stuck.attach(Attach::default());

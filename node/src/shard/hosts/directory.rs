@@ -5,14 +5,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use api::Protocol;
-use nvme::{DiscoveryEntry, subsystem_nqn};
-use vdisk::{Access, Credentials, DeviceId, Pass};
+use vdisk::frontend::{self, Refusal};
+use vdisk::{Access, DeviceId, Pass};
 
-use super::greeting::Refusal;
 use crate::shard::commands::{Image, VdiskId};
 use crate::shard::io::Endpoints;
 
 const DISCOVERY_PORT: u16 = 8009;
+const PORTS_PER_NODE: u16 = 64;
 
 /// Where discovery sends hosts, if not where they came: an IP address, and perhaps a port.
 #[derive(Clone, Copy, Default)]
@@ -48,21 +48,39 @@ pub struct Directory {
     /// A vDisk's own listing comes before those of its snapshots.
     listings: BTreeMap<VdiskId, Vec<Listing>>,
     nvme_listeners: Vec<SocketAddr>,
-    pub generation: u64,
+    public: PublicAddresses,
+    node: Option<u16>,
+    generation: u64,
 }
 
 impl Directory {
-    pub fn new(nvme_listeners: Vec<SocketAddr>) -> Self {
-        Self { listings: BTreeMap::new(), nvme_listeners, generation: 0 }
+    pub fn new(
+        nvme_listeners: Vec<SocketAddr>,
+        public: PublicAddresses,
+        node: Option<u16>,
+    ) -> Self {
+        Self { listings: BTreeMap::new(), nvme_listeners, public, node, generation: 0 }
     }
 
-    /// Replaces all that was listed of the vDisk.
-    pub fn list(&mut self, vdisk: VdiskId, listings: Vec<Listing>) {
+    /// It rises whenever what discovery shows may have changed.
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// Where the host on a socket has connected, as it knows the place.
+    pub fn portal(&self, protocol: Protocol, ends: &Endpoints) -> SocketAddr {
+        self.public.of(protocol, ends.local)
+    }
+
+    /// Replaces all that was listed of the vDisk, and says whether the generation has risen.
+    pub fn list(&mut self, vdisk: VdiskId, listings: Vec<Listing>) -> bool {
         let old = self.listings.remove(&vdisk).unwrap_or_default();
-        self.generation += u64::from(old.first() != listings.first());
+        let is_change = old.first() != listings.first();
+        self.generation += u64::from(is_change);
         if !listings.is_empty() {
             self.listings.insert(vdisk, listings);
         }
+        is_change
     }
 
     fn all(&self) -> impl Iterator<Item = &Listing> {
@@ -97,32 +115,28 @@ impl<'a> View<'a> {
         if listing.is_ready { Ok((listing, pass)) } else { Err(Refusal::Busy) }
     }
 
-    pub fn nvme_entries(&self, host: &str) -> Vec<DiscoveryEntry> {
-        let (port_id, address) = advertised(&self.directory.nvme_listeners, self.asked);
-        let entry = |name| DiscoveryEntry::new(subsystem_nqn(name), address, port_id);
-        self.attachable(host).map(|(listing, _)| entry(&listing.name)).collect()
+    /// The number and address of the port that NVMe's discovery sends the host to.
+    pub fn io_port(&self) -> (u16, SocketAddr) {
+        let Directory { nvme_listeners, public, node, .. } = self.directory;
+        let (port_id, address) = advertised(nvme_listeners, self.asked);
+        // The nodes' ports all belong to the one subsystem.
+        let first_port = node.map_or(0, |node| (node - 1) * PORTS_PER_NODE);
+        (first_port + port_id, public.of(Protocol::NvmeTcp, address))
+    }
+}
+
+impl frontend::Directory for View<'_> {
+    fn admit(&self, host: &str, vdisk: Option<&str>) -> Result<Pass, Refusal> {
+        Ok(self.find(host, vdisk)?.1)
     }
 
     /// Hosts attach all that they discover, and a snapshot beside its vDisk has the same file system
     /// and volume identifiers. So snapshots are left out.
-    fn attachable(&self, host: &str) -> impl Iterator<Item = (&'a Listing, Pass)> {
+    fn attachable(&self, host: &str) -> Vec<(&str, Pass)> {
         let mut vdisks: Vec<_> = self.directory.listings.values().map(|it| &it[0]).collect();
         vdisks.sort_by_key(|listing| &listing.name);
-        vdisks.into_iter().filter_map(move |listing| self.admit_to(listing, host).ok())
-    }
-}
-
-impl iscsi::Directory for View<'_> {
-    fn admit(&self, initiator: &str, target_iqn: &str) -> Result<Pass, iscsi::Refusal> {
-        Ok(self.find(initiator, iscsi::vdisk_name(target_iqn))?.1)
-    }
-
-    fn credentials_of(&self, initiator: &str) -> Vec<Credentials> {
-        self.attachable(initiator).filter_map(|(_, pass)| pass.credentials).collect()
-    }
-
-    fn targets_for(&self, initiator: &str) -> Vec<String> {
-        self.attachable(initiator).map(|(listing, _)| iscsi::target_iqn(&listing.name)).collect()
+        let admitted = vdisks.into_iter().filter_map(|listing| self.admit_to(listing, host).ok());
+        admitted.map(|(listing, pass)| (&*listing.name, pass)).collect()
     }
 }
 
@@ -146,6 +160,7 @@ fn advertised(listeners: &[SocketAddr], asked: SocketAddr) -> (u16, SocketAddr) 
 #[cfg(test)]
 mod tests {
     use vdisk::AllowedHost;
+    use vdisk::frontend::Directory as _;
 
     use super::*;
     use crate::shard::io::User;
@@ -154,7 +169,7 @@ mod tests {
     fn an_untrusted_host_sees_and_attaches_only_what_it_is_allowed() {
         let address = SocketAddr::from(([127, 0, 0, 1], 4420));
         let mut ends = Endpoints { peer: address, local: address, user: User::Trusted };
-        let mut directory = Directory::new(Vec::new());
+        let mut directory = Directory::new(Vec::new(), Default::default(), None);
         for (vdisk, name, open_to_all) in [(1, "closed", false), (2, "open", true)] {
             let hosts = vec![AllowedHost { name: "friend".into(), credentials: None }];
             let (name, access) = (name.into(), Arc::new(Access { open_to_all, hosts }));
@@ -164,7 +179,7 @@ mod tests {
                 vec![Listing { name, image, shard: 0, device, access, is_ready: true }],
             );
         }
-        assert_eq!(directory.seen_from(&ends).nvme_entries("stranger").len(), 2);
+        assert_eq!(directory.seen_from(&ends).attachable("stranger").len(), 2);
 
         ends.user = User::Unknown;
         let view = directory.seen_from(&ends);
@@ -172,9 +187,9 @@ mod tests {
         assert_eq!(find("stranger", "closed"), Err(Refusal::NotAllowed));
         assert_eq!((find("friend", "closed"), find("stranger", "open")), (Ok(1), Ok(2)));
         assert_eq!(find("friend", "absent"), Err(Refusal::Unknown));
-        let listed = view.nvme_entries("stranger").into_iter().map(|entry| entry.subsystem_nqn);
-        assert_eq!(listed.collect::<Vec<_>>(), [subsystem_nqn("open")]);
-        assert_eq!(view.nvme_entries("friend").len(), 2);
+        let listed = view.attachable("stranger").into_iter().map(|(name, _)| name);
+        assert_eq!(listed.collect::<Vec<_>>(), ["open"]);
+        assert_eq!(view.attachable("friend").len(), 2);
     }
 
     #[test]

@@ -1,60 +1,37 @@
-//! One vDisk or snapshot as hosts see it: both protocols in front of one gate.
+//! One vDisk or snapshot as hosts see it, and the shard's table of those.
+//!
+//! A request goes from a front end through the forwarder and the gate to [`Volumes`], and its answer
+//! comes back the same way. In a cluster an export outlives its volume, and its forwarder may pass
+//! requests to another node.
 
-use block::{BlockError, BlockOp, Buf, SendQueue};
+use api::Protocol;
+use block::{BlockError, Buf};
 use cluster::WireError;
-use cluster::forwarder::Forwarder;
-use iscsi::Target;
-use nvme::Subsystem;
+use cluster::forwarder::{Action as Forwarding, Answer, Forwarder, RemoteHost, SILENCE_NS};
 use slab::Slab;
 use uuid::Uuid;
-use vdisk::reservation::{Notice, Persistent};
-use vdisk::{
-    ByteBudget, ConnectionId, DeviceId, Error, Event, Gate, Initiator, Outcome, Reply, Request,
-    Work,
-};
+use vdisk::frontend::ExportConfig;
+use vdisk::reservation::Persistent;
+use vdisk::{Access, ByteBudget, DeviceId, Error, Gate, Outcome, Paths, Reply, Request, Work};
 
+use super::front_ends::{FIRST_FREE_TAG, FrontEnds};
 use super::relay::ReturnAddress;
-use crate::shard::commands::Image;
+use crate::shard::commands::{ExportKey, Image, Receipt};
 use crate::shard::reports::AttachedHost;
-use crate::shard::requests::{Route, to_vec};
-use api::Protocol;
+use crate::shard::requests::{Asker, Route, to_vec};
+use crate::shard::volumes::Volumes;
 
-// A tag at the gate is one of these, plus the sender's own tag, which is below 2³².
-pub(super) const FROM_NVME: u64 = 0;
-pub(super) const FROM_ISCSI: u64 = 1 << 32;
-const FROM_RELAY: u64 = 2 << 32;
-
-/// What discovery has in place of an image.
-pub(super) const DISCOVERY: Image = Image { vdisk: 0, snapshot: None };
-
-/// Calls a method that both protocols have.
-macro_rules! on {
-    ($export:expr, $protocol:expr, $($call:tt)*) => {
-        match $protocol {
-            Protocol::NvmeTcp => $export.nvme.$($call)*,
-            Protocol::Iscsi => $export.iscsi.$($call)*,
-        }
-    };
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Address {
-    pub protocol: Protocol,
-    pub id: ConnectionId,
-}
+/// It has no image, and stays for good.
+pub const DISCOVERY: ExportKey = 0;
 
 /// What an export wants from outside.
-pub(super) enum Errand {
-    Store { route: Route, token: u64, op: BlockOp },
+pub enum Action {
     Relay { token: u64, vdisk: DeviceId, request: Request },
     AnswerRelay(ReturnAddress, Result<Vec<u8>, Error>),
     Save(Persistent),
     Dial(u16),
     CloseLink { connection: usize, node: u16, error: Option<WireError> },
 }
-
-/// What to warn of, unless the connection closes as a matter of routine.
-pub(super) type Complaint = Option<String>;
 
 /// What hosts know an image by, and are told of it.
 pub struct Description<'a> {
@@ -65,257 +42,278 @@ pub struct Description<'a> {
     pub reservations: &'a Persistent,
 }
 
-pub(super) struct Export {
-    pub image: Image,
-    pub name: String,
-    pub nvme: Subsystem,
-    pub iscsi: Target,
-    pub is_touched: bool,
-    /// The serial of the receipt for which the gate waits.
-    pub awaited_save: Option<u64>,
-    pub gate: Gate,
+pub struct Export {
+    key: ExportKey,
+    image: Image,
+    name: String,
+    front_ends: FrontEnds,
     /// `None` outside a cluster.
-    pub forwarder: Option<Box<Forwarder>>,
-    /// Whether the last attempt to reach the owner failed.
-    pub has_failed_to_dial: bool,
+    forwarder: Option<Box<Forwarder>>,
+    gate: Gate,
     /// `None` unless the vDisk's volume is open here.
-    pub route: Option<Route>,
+    route: Option<Route>,
+    /// Other vDisks' requests. The tag of each is its key plus `FIRST_FREE_TAG`.
+    relays: Slab<ReturnAddress>,
+    relay_answers: Vec<Action>,
+    /// The serial of the receipt for which the gate waits.
+    awaited_save: Option<u64>,
+    /// Whether the last attempt to reach the owner failed.
+    has_failed_to_dial: bool,
+    is_touched: bool,
     is_draining: bool,
     is_closed: bool,
-    /// Keys of connections, by protocol and `ConnectionId::index`.
-    connections: [Vec<Option<usize>>; 2],
-    relays: Slab<ReturnAddress>,
-    relay_answers: Vec<Errand>,
 }
 
 impl Export {
-    pub fn new(description: Description, budget: &ByteBudget) -> Self {
-        let Description { image, name, uuid, size_bytes, reservations } = description;
-        let is_read_only = image.snapshot.is_some();
-        let gate = Gate::new(uuid.into(), reservations.clone()).with_read_only(is_read_only);
-        let nvme = Subsystem::new(&name, uuid, size_bytes).with_read_only(is_read_only);
-        let iscsi = Target::new(&name, uuid, size_bytes).with_read_only(is_read_only);
+    fn new(key: ExportKey, image: Image, name: String, front_ends: FrontEnds, gate: Gate) -> Self {
         Self {
+            key,
             image,
-            nvme: nvme.with_budget(budget).with_reservations(gate.reservations()),
-            iscsi: iscsi.with_budget(budget).with_reservations(gate.reservations()),
-            gate,
             name,
-            ..Self::discovery(budget)
-        }
-    }
-
-    /// NVMe's discovery subsystem. Its other parts stay idle: iSCSI's discovery is part of login.
-    pub fn discovery(budget: &ByteBudget) -> Self {
-        Self {
-            image: DISCOVERY,
-            name: String::new(),
-            nvme: Subsystem::discovery().with_budget(budget),
-            iscsi: Target::new("", Uuid::nil(), 0),
-            is_touched: false,
-            gate: Gate::new(Uuid::nil().into(), Persistent::default()),
-            awaited_save: None,
+            front_ends,
             forwarder: None,
-            has_failed_to_dial: false,
+            gate,
             route: None,
-            is_draining: false,
-            is_closed: false,
-            connections: Default::default(),
             relays: Slab::new(),
             relay_answers: Vec::new(),
+            awaited_save: None,
+            has_failed_to_dial: false,
+            is_touched: false,
+            is_draining: false,
+            is_closed: false,
         }
     }
 
-    pub fn connections(&self) -> impl Iterator<Item = usize> {
-        self.connections.iter().flatten().flatten().copied()
+    pub fn image(&self) -> Image {
+        self.image
     }
 
-    pub fn note_connection(&mut self, Address { protocol, id }: Address, key: usize) {
-        let keys = &mut self.connections[protocol as usize];
-        keys.resize(keys.len().max(id.index + 1), None);
-        keys[id.index] = Some(key);
-        self.count_hosts();
+    pub(super) fn front_ends(&mut self) -> &mut FrontEnds {
+        &mut self.front_ends
     }
 
-    pub fn handle_disconnect(&mut self, Address { protocol, id }: Address, now_ns: u64) {
-        on!(self, protocol, handle_disconnect(id, now_ns));
-        self.connections[protocol as usize][id.index] = None;
-        self.count_hosts();
+    pub(super) fn forwarder(&mut self) -> Option<&mut Forwarder> {
+        self.forwarder.as_deref_mut()
     }
 
-    pub fn handle_input(&mut self, at: Address, input: &[u8], now_ns: u64) -> usize {
-        on!(self, at.protocol, handle_input(at.id, input, now_ns))
-    }
-
-    pub fn swap_output(&mut self, at: Address, empty: &mut SendQueue) {
-        on!(self, at.protocol, swap_output(at.id, empty));
-    }
-
-    pub fn take_turn(&mut self, at: Address) {
-        on!(self, at.protocol, take_turn(at.id));
-    }
-
-    pub fn awaits_data(&self, at: Address) -> bool {
-        on!(self, at.protocol, awaits_data(at.id))
-    }
-
-    /// The next thing to do on a socket, with the key of its connection.
-    pub fn poll_event(&mut self) -> Option<(usize, Event<Complaint>)> {
-        let (protocol, id, event) = if let Some((id, event)) = self.nvme.poll_event() {
-            (Protocol::NvmeTcp, id, event.map(|it| (!it.is_routine()).then(|| it.to_string())))
-        } else {
-            let (id, event) = self.iscsi.poll_event()?;
-            (Protocol::Iscsi, id, event.map(|it| (!it.is_routine()).then(|| it.to_string())))
-        };
-        let key = self.connections[protocol as usize][id.index];
-        Some((key.expect("events name live connections"), event))
-    }
-
-    /// Passes the hosts' requests through the gate, until one needs something from outside.
-    pub fn poll_errand(&mut self) -> Option<Errand> {
+    /// Takes the hosts' requests to the store, until something is needed from elsewhere.
+    pub(super) fn run(&mut self, volumes: &mut Volumes) -> Option<Action> {
         loop {
-            let uses_gate = self.forwarder.as_ref().is_none_or(|it| it.uses_gate());
-            match self.gate.poll_work() {
-                Some(Work::Store { token, op }) => match self.route.filter(|_| uses_gate) {
-                    Some(route) => return Some(Errand::Store { route, token, op }),
-                    None => self.complete(token, Err(BlockError::Unavailable.into())),
-                },
-                Some(Work::Relay { token, .. }) if !uses_gate => {
-                    self.complete(token, Err(Error::PathLost))
-                }
-                Some(Work::Relay { token, vdisk, request }) => {
-                    return Some(Errand::Relay { token, vdisk, request });
-                }
-                Some(Work::Save(_)) if !uses_gate => self.handle_saved(Err(Error::PathLost)),
-                Some(Work::Save(table)) => return Some(Errand::Save(table)),
-                Some(Work::Notice { to, notice }) => {
-                    self.forwarder.iter_mut().for_each(|it| it.handle_notice(&to, notice));
-                    self.tell_notice(&to, notice);
-                }
-                Some(Work::Answer { tag, result }) => {
-                    self.take_answer(tag, result.map(|()| Reply::DONE));
-                }
-                None => {
-                    if let Some(action) = self.poll_forwarder() {
-                        if let Some(errand) = self.act(action) {
-                            return Some(errand);
-                        }
-                    } else if let Some((tag, request)) = self.nvme.poll_request() {
-                        self.submit(FROM_NVME | tag, request);
-                    } else if let Some((tag, request)) = self.iscsi.poll_request() {
-                        self.submit(FROM_ISCSI | tag, request);
-                    } else {
-                        return self.relay_answers.pop();
-                    }
-                }
+            let action = if let Some(work) = self.gate.poll_work() {
+                self.do_work(work, volumes)
+            } else if let Some(action) = self.poll_forwarder() {
+                self.act(action, volumes)
+            } else if let Some((tag, request)) = self.front_ends.poll_request() {
+                self.submit(tag, request, volumes);
+                continue;
+            } else {
+                return self.relay_answers.pop();
+            };
+            if action.is_some() {
+                return action;
             }
         }
     }
 
     #[inline]
-    fn submit(&mut self, tag: u64, request: Request) {
-        match &mut self.forwarder {
+    fn submit(&mut self, tag: u64, request: Request, volumes: &mut Volumes) {
+        let request = match &mut self.forwarder {
+            None => Some(request),
+            Some(forwarder) => forwarder.submit(tag, request),
+        };
+        if let Some(request) = request {
+            self.submit_to_gate(tag, request, volumes);
+        }
+    }
+
+    #[inline]
+    fn submit_to_gate(&mut self, tag: u64, request: Request, volumes: &mut Volumes) {
+        match self.route.filter(|_| self.uses_gate()) {
+            Some(route) => self.gate.submit_to(tag, request, |token, op| {
+                volumes.submit(route, Asker::Host { export: self.key, token }, op)
+            }),
             None => self.gate.submit(tag, request),
-            Some(forwarder) => {
-                if let Some(request) = forwarder.submit(tag, request) {
-                    self.gate.submit(tag, request)
-                }
+        }
+    }
+
+    #[inline]
+    fn uses_gate(&self) -> bool {
+        self.forwarder.as_ref().is_none_or(|it| it.uses_gate())
+    }
+
+    /// Takes the result of what the gate asked of the store, or of an [`Action::Relay`].
+    pub(super) fn complete(&mut self, token: u64, result: Result<&[Buf], Error>) {
+        if let Some((tag, outcome)) = self.gate.handle_completion(token, result) {
+            self.take_gate_answer(tag, outcome);
+        }
+    }
+
+    fn take_gate_answer(&mut self, tag: u64, outcome: Outcome<'_>) {
+        let outcome = match &mut self.forwarder {
+            None => Some(outcome),
+            Some(forwarder) => forwarder.handle_answer(tag, outcome),
+        };
+        if let Some(outcome) = outcome {
+            self.answer(tag, outcome);
+        }
+    }
+
+    fn answer(&mut self, tag: u64, outcome: Outcome<'_>) {
+        let Some(relay) = tag.checked_sub(FIRST_FREE_TAG) else {
+            return self.front_ends.handle_completion(tag, outcome);
+        };
+        let result = outcome.map(|reply| to_vec(reply.pieces()));
+        self.relay_answers.push(Action::AnswerRelay(self.relays.remove(relay as usize), result));
+    }
+
+    fn do_work(&mut self, work: Work, volumes: &mut Volumes) -> Option<Action> {
+        let uses_gate = self.uses_gate();
+        match work {
+            Work::Store { token, op } => match self.route.filter(|_| uses_gate) {
+                Some(route) => volumes.submit(route, Asker::Host { export: self.key, token }, op),
+                None => self.complete(token, Err(BlockError::Unavailable.into())),
+            },
+            Work::Relay { token, .. } if !uses_gate => self.complete(token, Err(Error::PathLost)),
+            Work::Relay { token, vdisk, request } => {
+                return Some(Action::Relay { token, vdisk, request });
+            }
+            Work::Save(_) if !uses_gate => self.handle_saved(Err(Error::PathLost)),
+            Work::Save(table) => return Some(Action::Save(table)),
+            Work::Notice { to, notice } => {
+                self.forwarder.iter_mut().for_each(|it| it.handle_notice(&to, notice));
+                self.front_ends.each(|it| it.handle_notice(&to, notice));
+            }
+            Work::Answer { tag, result } => {
+                self.take_gate_answer(tag, result.map(|()| Reply::DONE))
             }
         }
+        None
     }
 
-    pub fn tell_notice(&mut self, to: &Initiator, notice: Notice) {
-        self.nvme.handle_notice(to, notice);
-        self.iscsi.handle_notice(to, notice);
+    #[inline]
+    fn poll_forwarder(&mut self) -> Option<Forwarding> {
+        self.forwarder.as_mut()?.poll(|tag, waited_ns| match tag < FIRST_FREE_TAG {
+            true => self.front_ends.is_awaited(tag),
+            // The host of a copy is on another export, and so may have left unseen.
+            false => waited_ns < SILENCE_NS,
+        })
     }
 
-    /// Takes the result of an [`Errand::Store`] or [`Errand::Relay`].
-    pub fn complete(&mut self, token: u64, result: Result<&[Buf], Error>) {
-        if let Some((tag, outcome)) = self.gate.handle_completion(token, result) {
-            self.take_answer(tag, outcome);
+    fn act(&mut self, action: Forwarding, volumes: &mut Volumes) -> Option<Action> {
+        match action {
+            Forwarding::Run { tag, request } => self.submit_to_gate(tag, request, volumes),
+            Forwarding::Answer { tag, result } => {
+                self.answer(tag, result.as_ref().map(Answer::as_reply).map_err(|error| *error));
+            }
+            Forwarding::Notice { to, notice } => {
+                self.front_ends.each(|it| it.handle_notice(&to, notice))
+            }
+            Forwarding::Reset => self.front_ends.each(|it| it.handle_reset()),
+            Forwarding::UsedBytes(bytes) => self.front_ends.each(|it| it.set_used_bytes(bytes)),
+            Forwarding::Advertise => self.advertise(),
+            Forwarding::Dial(node) => return Some(Action::Dial(node)),
+            Forwarding::Close { connection, node, error } => {
+                return Some(Action::CloseLink { connection, node, error });
+            }
         }
+        None
     }
 
-    pub fn handle_saved(&mut self, result: Result<(), Error>) {
+    fn handle_saved(&mut self, result: Result<(), Error>) {
         self.awaited_save = None;
         self.gate.handle_saved(result);
     }
 
     /// Takes a request from another vDisk's gate.
-    pub fn handle_relay(&mut self, from: ReturnAddress, request: Request) {
+    pub(super) fn handle_relay(&mut self, from: ReturnAddress, request: Request) {
         if self.is_draining {
-            return self.relay_answers.push(Errand::AnswerRelay(from, Err(Error::Unreachable)));
+            return self.relay_answers.push(Action::AnswerRelay(from, Err(Error::Unreachable)));
         }
-        let tag = FROM_RELAY | self.relays.insert(from) as u64;
+        let tag = FIRST_FREE_TAG + self.relays.insert(from) as u64;
         match &mut self.forwarder {
             None => self.gate.submit(tag, request),
             Some(forwarder) => forwarder.submit_step(tag, request),
         }
     }
 
-    /// Takes an answer from the gate.
-    fn take_answer(&mut self, tag: u64, outcome: Outcome<'_>) {
-        match &mut self.forwarder {
-            None => self.answer(tag, outcome),
-            Some(forwarder) => {
-                if let Some(outcome) = forwarder.handle_answer(tag, outcome) {
-                    self.answer(tag, outcome)
-                }
-            }
+    /// Returns whether this is the first failure in a row.
+    pub(super) fn note_dialed(&mut self, has_failed: bool) -> bool {
+        !std::mem::replace(&mut self.has_failed_to_dial, has_failed) && has_failed
+    }
+
+    pub fn configure(&mut self, paths: &Paths, access: &Access, reservations: &Persistent) {
+        self.forwarder.iter_mut().for_each(|it| it.configure(paths, access, reservations));
+        self.advertise();
+    }
+
+    /// Has it use a volume that is open here.
+    pub fn serve(&mut self, route: Route, reservations: &Persistent) {
+        self.route = Some(route);
+        self.forwarder.iter_mut().for_each(|forwarder| forwarder.serve(reservations.clone()));
+        self.advertise();
+    }
+
+    fn advertise(&mut self) {
+        if let Some(forwarder) = &self.forwarder {
+            self.front_ends.each(|it| {
+                it.set_path_state(forwarder.state());
+                it.set_paths(forwarder.paths());
+            });
         }
-    }
-
-    pub fn answer(&mut self, tag: u64, outcome: Outcome<'_>) {
-        let own_tag = u64::from(tag as u32);
-        match tag - own_tag {
-            FROM_NVME => self.nvme.handle_completion(own_tag, outcome),
-            FROM_ISCSI => self.iscsi.handle_completion(own_tag, outcome),
-            _ => {
-                let bytes = |reply: Reply| to_vec(reply.pieces());
-                let to = self.relays.remove(own_tag as usize);
-                self.relay_answers.push(Errand::AnswerRelay(to, outcome.map(bytes)));
-            }
-        }
-    }
-
-    pub fn is_due(&self, now_ns: u64) -> bool {
-        let deadlines = [self.nvme.next_deadline_ns(), self.iscsi.next_deadline_ns()];
-        deadlines.into_iter().flatten().any(|due_ns| due_ns <= now_ns)
-    }
-
-    pub fn handle_timeout(&mut self, now_ns: u64) {
-        self.nvme.handle_timeout(now_ns);
-        self.iscsi.handle_timeout(now_ns);
     }
 
     pub fn set_size_bytes(&mut self, size_bytes: u64) {
-        self.nvme.set_size_bytes(size_bytes);
-        self.iscsi.set_size_bytes(size_bytes);
+        self.front_ends.each(|it| it.set_size_bytes(size_bytes));
     }
 
-    /// On this node alone.
-    pub fn own_hosts(&self) -> Vec<AttachedHost> {
-        let nvme = self.nvme.attached_hosts().into_iter().map(|host| AttachedHost {
-            name: host.host_nqn,
-            protocol: Protocol::NvmeTcp,
-            address: host.address,
-            connections: 1 + host.io_queues,
-        });
-        let iscsi = self.iscsi.attached_hosts().into_iter().map(|host| AttachedHost {
-            name: host.initiator_name,
-            protocol: Protocol::Iscsi,
-            address: host.address,
-            connections: 1,
-        });
-        nvme.chain(iscsi).collect()
+    pub fn set_used_bytes(&mut self, used_bytes: u64) {
+        self.front_ends.each(|it| it.set_used_bytes(used_bytes));
+        self.forwarder.iter_mut().for_each(|forwarder| forwarder.set_used_bytes(used_bytes));
     }
 
-    /// Takes no more commands.
-    pub fn drain(&mut self) {
+    /// Here, and through other nodes.
+    pub(super) fn attached_hosts(&self) -> impl Iterator<Item = AttachedHost> {
+        let remote = self.forwarder.iter().flat_map(|forwarder| forwarder.remote_hosts()).cloned();
+        let remote = remote.map(|RemoteHost { name, is_nvme, address, connections }| {
+            let protocol = if is_nvme { Protocol::NvmeTcp } else { Protocol::Iscsi };
+            AttachedHost { name, protocol, address, connections }
+        });
+        self.front_ends.attached_hosts().chain(remote)
+    }
+
+    /// Lets the owner know who is attached here.
+    pub(super) fn count_hosts(&mut self) {
+        if let Some(forwarder) = self.forwarder.as_mut().filter(|it| !it.uses_gate()) {
+            let remote = |AttachedHost { name, protocol, address, connections }| RemoteHost {
+                name,
+                is_nvme: protocol == Protocol::NvmeTcp,
+                address,
+                connections,
+            };
+            forwarder.set_hosts(self.front_ends.attached_hosts().map(remote).collect());
+        }
+    }
+
+    /// Holds new requests, and says whether those under way have all been answered.
+    pub fn release(&mut self) -> bool {
+        self.forwarder.as_mut().expect("only a cluster hands a vDisk over").release()
+    }
+
+    /// Parts with the volume, and keeps the hosts.
+    pub fn leave(&mut self) {
+        self.route = None;
+        self.forwarder.iter_mut().for_each(|forwarder| forwarder.leave());
+        if self.awaited_save.is_some() {
+            self.handle_saved(Err(Error::PathLost));
+        }
+    }
+
+    /// Takes no more commands, and says whether those already taken have all been answered.
+    pub fn drain(&mut self) -> bool {
         self.is_draining = true;
         self.forwarder.iter_mut().for_each(|forwarder| forwarder.stop());
-        self.nvme.stop_taking_commands();
-        self.iscsi.stop_taking_commands();
+        self.front_ends.each(|it| it.stop_taking_commands());
+        !self.has_outstanding_io()
     }
 
     /// Its connections close once they have sent their last answers, and the store hears no more.
@@ -325,21 +323,129 @@ impl Export {
             forwarder.close();
             self.leave();
         }
-        self.nvme.close_all(now_ns);
-        self.iscsi.close_all(now_ns);
+        self.front_ends.each(|it| it.close_all(now_ns));
     }
 
-    pub fn has_outstanding_io(&self) -> bool {
-        self.nvme.has_outstanding_io()
-            || self.iscsi.has_outstanding_io()
+    fn has_outstanding_io(&self) -> bool {
+        self.front_ends.any(|it| it.has_outstanding_io())
             || !self.gate.is_idle()
             || self.forwarder.as_ref().is_some_and(|forwarder| forwarder.has_outstanding_io())
     }
 
-    pub fn is_finished(&self) -> bool {
+    fn is_finished(&self) -> bool {
         self.is_closed
-            && self.connections().next().is_none()
+            && self.front_ends.connections().next().is_none()
             && self.forwarder.as_ref().is_none_or(|it| it.connections().next().is_none())
             && !self.has_outstanding_io()
+    }
+}
+
+/// A key is good from `open` until the last request after `close` has completed.
+pub struct Exports {
+    all: Slab<Export>,
+    /// Those that may have events or requests.
+    touched: Vec<ExportKey>,
+    budget: ByteBudget,
+    last_save: u64,
+}
+
+impl Exports {
+    pub fn new(budget: ByteBudget) -> Self {
+        let front_ends = FrontEnds::new(|driver| driver.open_discovery(&budget));
+        let gate = Gate::new(Uuid::nil().into(), Persistent::default());
+        let nothing = Image { vdisk: 0, snapshot: None };
+        let discovery = Export::new(DISCOVERY, nothing, String::new(), front_ends, gate);
+        let all = Slab::from_iter([(DISCOVERY, discovery)]);
+        Self { all, touched: Vec::new(), budget, last_save: 0 }
+    }
+
+    pub fn open(&mut self, description: Description, node: Option<u16>, now_ns: u64) -> ExportKey {
+        let Description { image, name, uuid, size_bytes, reservations } = description;
+        let is_read_only = image.snapshot.is_some();
+        let gate = Gate::new(uuid.into(), reservations.clone()).with_read_only(is_read_only);
+        let (reservations, budget) = (gate.reservations().clone(), self.budget.for_export());
+        let forwarder = node.map(|node| Forwarder::new(node, &reservations, now_ns).into());
+        let config =
+            ExportConfig { name, uuid, size_bytes, is_read_only, node, reservations, budget };
+        let front_ends = FrontEnds::new(|driver| Some(driver.open(&config)));
+        let export = Export::new(self.all.vacant_key(), image, config.name, front_ends, gate);
+        self.all.insert(Export { forwarder, ..export })
+    }
+
+    pub fn get(&self, key: ExportKey) -> &Export {
+        &self.all[key]
+    }
+
+    /// Any call may give the export work, so it comes up in `next_touched`.
+    #[inline]
+    pub fn touch(&mut self, key: ExportKey) -> &mut Export {
+        let export = &mut self.all[key];
+        if !std::mem::replace(&mut export.is_touched, true) {
+            self.touched.push(key);
+        }
+        export
+    }
+
+    /// Follow with `settle`, once it has nothing more to do.
+    pub fn next_touched(&mut self) -> Option<ExportKey> {
+        self.touched.pop()
+    }
+
+    pub fn settle(&mut self, key: ExportKey) {
+        self.all[key].is_touched = false;
+        if self.all[key].is_finished() {
+            self.all.remove(key);
+        }
+    }
+
+    /// Returns the serial for the receipt of an [`Action::Save`].
+    pub fn begin_save(&mut self, key: ExportKey) -> u64 {
+        self.last_save += 1;
+        *self.all[key].awaited_save.insert(self.last_save)
+    }
+
+    /// The export may have given up on the save since, and even have gone.
+    pub fn handle_saved(&mut self, receipt: Receipt, result: Result<(), Error>) {
+        if self.all.get(receipt.export).is_some_and(|it| it.awaited_save == Some(receipt.serial)) {
+            self.touch(receipt.export).handle_saved(result);
+        }
+    }
+
+    pub fn handle_timeouts(&mut self, now_ns: u64) {
+        let is_due = |due_ns| due_ns <= now_ns;
+        for key in self.keys(|it| it.front_ends.any(|it| it.next_deadline_ns().is_some_and(is_due)))
+        {
+            self.touch(key).front_ends.each(|it| it.handle_timeout(now_ns));
+        }
+    }
+
+    pub fn tick_forwarders(&mut self, now_ns: u64) {
+        for key in self.keys(|it| it.forwarder.is_some()) {
+            let export = self.touch(key);
+            export.count_hosts();
+            export.forwarder.iter_mut().for_each(|forwarder| forwarder.tick(now_ns));
+        }
+    }
+
+    fn keys(&self, matches: impl Fn(&Export) -> bool) -> Vec<ExportKey> {
+        self.all.iter().filter(|(_, it)| matches(it)).map(|(key, _)| key).collect()
+    }
+
+    pub fn warn_of_low_space(&mut self) {
+        self.all.iter_mut().for_each(|(_, it)| it.front_ends.each(|it| it.warn_of_low_space()));
+    }
+
+    /// The connections whose hosts may have a path through another node too.
+    pub fn multipath_connections(&self) -> Vec<usize> {
+        let exports = self.all.iter().filter(|(_, it)| it.forwarder.is_some());
+        exports.flat_map(|(_, it)| it.front_ends.connections()).collect()
+    }
+
+    /// The hosts on this node, whichever owns their vDisks, with each export's name.
+    pub fn paths(&self) -> Vec<(String, AttachedHost)> {
+        let exports = self.all.iter().filter(|&(key, _)| key != DISCOVERY);
+        exports
+            .flat_map(|(_, it)| it.front_ends.attached_hosts().map(|host| (it.name.clone(), host)))
+            .collect()
     }
 }

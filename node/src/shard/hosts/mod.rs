@@ -1,46 +1,48 @@
-//! Carries bytes between sockets and the protocols, and requests between those and the store.
+//! A shard's hosts. A connection waits in the `lobby` until it names something in the `directory`,
+//! and is then `attached` to one of the `front_ends` of an `export`. [`Hosts`] only joins those.
 
-mod arrivals;
 mod attached;
 mod directory;
 mod export;
-mod forwarder;
-mod greeting;
+mod front_ends;
 mod links;
 mod lobby;
-mod pressure;
 mod relay;
+mod table;
+mod warnings;
 
 use std::collections::VecDeque;
-use std::fmt::Display;
+use std::io;
 use std::net::SocketAddr;
 
 use api::Protocol;
-use rand::SeedableRng;
+use block::Buf;
 use rand::rngs::StdRng;
-use slab::Slab;
+use rand::{RngExt, SeedableRng};
 use tracing::warn;
-use vdisk::{ByteBudget, Error, HeldBytes};
+use vdisk::frontend::Refusal;
+use vdisk::{Access, ByteBudget, Error, HeldBytes, Pass};
 
-use super::commands::{Events, ExportKey, Image, VdiskId};
-use super::intake::{Backlog, Intake};
-use super::io::{Io, Socket, SocketEvent};
-use super::link::Link;
+use self::attached::Attached;
+use self::directory::Directory;
+pub use self::directory::{Listing, PublicAddresses};
+pub use self::export::Description;
+use self::export::{Action, DISCOVERY, Export, Exports};
+use self::front_ends::DRIVERS;
+use self::links::Links;
+use self::lobby::{Applicant, Lobby};
+use self::relay::{Relay, ReturnAddress};
+use self::table::Kind;
+use self::warnings::Warnings;
+use super::commands::{Event, Events, ExportKey, Image, Receipt, VdiskId};
+use super::intake::Backlog;
+use super::io::{Io, Service, Socket, SocketEvent};
 use super::memory::Trimmer;
-use arrivals::{Arrival, Newcomer};
-use attached::Attachment;
-use directory::Directory;
-pub use directory::{Listing, PublicAddresses};
-pub use export::Description;
-use export::Export;
-use lobby::Lobby;
-use relay::{Relay, ReturnAddress};
+use super::reports::AttachedHost;
+use super::volumes::Volumes;
 
 /// It greets every host, and has the directory.
 pub const LISTENING_SHARD: usize = 0;
-/// Warnings about hosts come in bursts of at most this many, and then one each tick.
-const MAX_WARNING_BURST: u32 = 20;
-const PORTS_PER_NODE: u16 = 64;
 
 /// What all shards' hosts have in common.
 #[derive(Clone, Default)]
@@ -60,42 +62,27 @@ pub enum HostMessage<S> {
     RelayAnswer(ReturnAddress, Result<Vec<u8>, Error>),
 }
 
-struct Connection<I: Io> {
-    link: Link<I>,
-    role: Role,
-}
-
-enum Role {
-    Newcomer(Newcomer),
-    Attached(Attachment),
-    /// A link to or from another node.
-    Path(ExportKey),
+/// A connection on its way to the shard that owns its vDisk.
+pub struct Arrival<S> {
+    pub image: Image,
+    applicant: Applicant<S>,
+    pass: Pass,
 }
 
 pub struct Hosts<I: Io> {
     shard: usize,
     /// The number that hosts are told, if there are other paths.
     node: Option<u16>,
-    public: PublicAddresses,
+    directory: Directory,
+    lobby: Lobby<I>,
+    attached: Attached<I>,
+    exports: Exports,
+    links: Links<I>,
+    warnings: Warnings,
+    trimmer: Trimmer,
     events: Events,
     outbox: VecDeque<(usize, HostMessage<I::Stream>)>,
     random: StdRng,
-    connections: Slab<Connection<I>>,
-    /// Goes into tokens, so that a closed connection's completions miss the next to have its key.
-    last_serial: u32,
-    last_save: u64,
-    lobby: Lobby,
-    budget: ByteBudget,
-    /// The key of the connection that is next to draw on the budget's reserve.
-    next_turn: usize,
-    trimmer: Trimmer,
-    intake: Intake,
-    exports: Slab<Export>,
-    /// The exports that may have events or requests.
-    touched: Vec<ExportKey>,
-    discovery: ExportKey,
-    directory: Directory,
-    warnings_left: u32,
 }
 
 impl<I: Io> Hosts<I> {
@@ -106,28 +93,91 @@ impl<I: Io> Hosts<I> {
         events: Events,
         seed: [u8; 32],
     ) -> Self {
-        let (mut exports, budget) = (Slab::new(), ByteBudget::new(held_bytes));
-        let discovery = exports.insert(Export::discovery(&budget));
+        let (budget, warnings) = (ByteBudget::new(held_bytes), Warnings::default());
         Self {
             shard,
             node,
-            public,
+            directory: Directory::new(nvme_listeners, public, node),
+            lobby: Lobby::new(warnings.clone()),
+            attached: Attached::new(budget.clone(), warnings.clone()),
+            exports: Exports::new(budget),
+            links: Links::new(),
+            warnings,
+            trimmer: Trimmer::default(),
             events,
             outbox: VecDeque::new(),
             random: StdRng::from_seed(seed),
-            connections: Slab::new(),
-            last_serial: 0,
-            last_save: 0,
-            lobby: Lobby::default(),
-            budget,
-            next_turn: 0,
-            trimmer: Trimmer::default(),
-            intake: Intake::default(),
-            exports,
-            touched: Vec::new(),
-            discovery,
-            directory: Directory::new(nvme_listeners),
-            warnings_left: MAX_WARNING_BURST,
+        }
+    }
+
+    pub fn handle_socket(&mut self, io: &mut I, token: u64, event: SocketEvent, now_ns: u64) {
+        if let SocketEvent::Received(..) = event {
+            self.attached.intake().note_receive();
+        }
+        let exports = &mut self.exports;
+        match Kind::of(token) {
+            Kind::Attached => self.attached.handle_socket(io, exports, token, event, now_ns),
+            Kind::Link => self.links.handle_socket(io, exports, token, event, now_ns),
+            Kind::Newcomer => {
+                let named = self.lobby.handle_socket(io, &self.directory, token, event, now_ns);
+                named.into_iter().for_each(|applicant| self.look_up(io, applicant, now_ns));
+            }
+        }
+    }
+
+    /// Takes the hosts' requests down to the store, and sends what there is for them.
+    pub fn run(&mut self, io: &mut I, volumes: &mut Volumes, now_ns: u64) {
+        while let Some(key) = self.next_with_work() {
+            loop {
+                while let Some(action) = self.exports.touch(key).run(volumes) {
+                    self.act(io, key, action);
+                }
+                let Some(event) = self.exports.touch(key).front_ends().poll_event() else { break };
+                self.attached.handle_event(io, &mut self.exports, event, now_ns);
+            }
+            if let Some(forwarder) = self.exports.touch(key).forwarder() {
+                self.links.send(io, forwarder);
+            }
+            self.exports.settle(key);
+        }
+    }
+
+    /// Takes the store's answers up to the front ends.
+    pub fn take_answers(&mut self, volumes: &mut Volumes) {
+        volumes.drain_answers(|key, token, result| {
+            self.exports.touch(key).complete(token, result.map_err(Error::Block))
+        });
+    }
+
+    fn next_with_work(&mut self) -> Option<ExportKey> {
+        self.exports.next_touched().or_else(|| {
+            self.attached.give_turns(&mut self.exports);
+            self.exports.next_touched()
+        })
+    }
+
+    fn act(&mut self, io: &mut I, export: ExportKey, action: Action) {
+        let (shard, image) = (self.shard, self.exports.get(export).image());
+        match action {
+            Action::Relay { token, vdisk, request } => {
+                let relay = Relay::new(ReturnAddress { shard, export, token }, vdisk, request);
+                self.outbox.push_back((LISTENING_SHARD, HostMessage::RouteRelay(relay.into())));
+            }
+            Action::AnswerRelay(to, result) => self.answer_relay(to, result),
+            Action::Save(table) => {
+                let receipt = Receipt { shard, export, serial: self.exports.begin_save(export) };
+                self.events.announce(Event::Reserved { image, table, receipt });
+            }
+            Action::Dial(node) => io.dial(node, Service::Path(image)),
+            Action::CloseLink { connection, node, error } => {
+                self.links.close(connection);
+                if let Some(error) = error {
+                    let vdisk = image.vdisk;
+                    self.warnings.warn(format_args!(
+                        "closing the link with node {node} for vDisk {vdisk}: {error}"
+                    ));
+                }
+            }
         }
     }
 
@@ -138,115 +188,192 @@ impl<I: Io> Hosts<I> {
 
     /// Returns how many of the connections that wait their turn to read from.
     pub fn end_turn(&mut self, backlog: Backlog, now_ns: u64) -> usize {
-        self.intake.end_turn(backlog, now_ns)
-    }
-
-    pub fn handle_socket(&mut self, io: &mut I, token: u64, event: SocketEvent, now_ns: u64) {
-        let key = token as u32 as usize;
-        let Some(Connection { link, role }) =
-            self.connections.get_mut(key).filter(|it| it.link.token() == token)
-        else {
-            return;
-        };
-        let was_sent = matches!(event, SocketEvent::Sent(_));
-        match event {
-            SocketEvent::Received(buffer, bytes) => {
-                self.intake.note_receive();
-                link.handle_received(buffer, bytes);
-            }
-            SocketEvent::Sent(queue) => link.handle_sent(queue),
-            // Unread input goes with the connection: the host may have written anew on another.
-            SocketEvent::Closed => return self.disconnect(key, now_ns),
-        }
-        match role {
-            Role::Newcomer(_) => self.continue_greeting(io, key, now_ns),
-            Role::Attached(_) if was_sent => self.send_output(io, key, now_ns),
-            Role::Attached(_) => self.offer_input(io, key, now_ns),
-            &mut Role::Path(export) if was_sent => self.touch(export),
-            &mut Role::Path(export) => self.take_link_input(io, export, key, now_ns),
-        }
+        self.attached.intake().end_turn(backlog, now_ns)
     }
 
     /// Enforces deadlines, none of which needs to be more exact than a tick.
     pub fn tick(&mut self, now_ns: u64) {
-        self.warnings_left = MAX_WARNING_BURST.min(self.warnings_left + 1);
-        self.expire_newcomers(now_ns);
-        self.expire_in_exports(now_ns);
-        self.drop_stuck_hosts(now_ns);
+        self.warnings.tick();
+        self.lobby.expire(now_ns);
+        self.exports.handle_timeouts(now_ns);
+        self.attached.drop_stuck_hosts(&mut self.exports, now_ns);
         self.trimmer.tick(now_ns);
-        self.tick_forwarders(now_ns);
+        self.exports.tick_forwarders(now_ns);
+    }
+
+    /// While this shard stood still, its hosts may have retried their writes through another node,
+    /// and then written newer data. Nothing that they sent before may run, read or unread.
+    #[cold]
+    pub fn handle_freeze(&mut self, frozen_ns: u64, now_ns: u64) {
+        let keys = self.exports.multipath_connections();
+        if !keys.is_empty() {
+            let seconds = frozen_ns / 1_000_000_000;
+            warn!("shard {} stood still for {seconds} s, so its hosts must reconnect", self.shard);
+        }
+        keys.into_iter().for_each(|key| self.attached.disconnect(&mut self.exports, key, now_ns));
     }
 
     /// Ends greetings and discovery. Each vDisk's connections end when its export is closed.
     pub fn stop(&mut self, now_ns: u64) {
-        self.connections.retain(|_, connection| !matches!(connection.role, Role::Newcomer(_)));
-        self.lobby = Lobby::default();
-        self.export(self.discovery).nvme.close_all(now_ns);
+        self.lobby.clear();
+        self.exports.touch(DISCOVERY).front_ends().each(|it| it.close_all(now_ns));
     }
 
     pub fn has_connections(&self) -> bool {
-        !self.connections.is_empty()
+        !(self.lobby.is_empty() && self.attached.is_empty() && self.links.is_empty())
     }
 
     pub fn list(&mut self, vdisk: VdiskId, listings: Vec<Listing>) {
-        let generation = self.directory.generation;
-        self.directory.list(vdisk, listings);
-        if self.directory.generation != generation {
-            self.refresh_discovery();
-        }
-    }
-
-    fn refresh_discovery(&mut self) {
-        let keys: Vec<_> = self.exports[self.discovery].connections().collect();
-        keys.into_iter().for_each(|key| self.set_discovery_log(key));
-    }
-
-    fn set_discovery_log(&mut self, key: usize) {
-        if let Connection { link, role: Role::Attached(attachment) } = &self.connections[key] {
-            let (id, host_name) = (attachment.address.id, &attachment.pass.host_name);
-            let mut entries = self.directory.seen_from(&link.socket.ends).nvme_entries(host_name);
-            // The nodes' ports all belong to the one subsystem.
-            let first_port = self.node.map_or(0, |node| (node - 1) * PORTS_PER_NODE);
-            for entry in &mut entries {
-                entry.port_id += first_port;
-                entry.address = self.public.of(Protocol::NvmeTcp, entry.address);
+        if self.directory.list(vdisk, listings) {
+            for key in Vec::from_iter(self.exports.touch(DISCOVERY).front_ends().connections()) {
+                self.attached.list_vdisks(&mut self.exports, &self.directory, key);
             }
-            let generation = self.directory.generation;
-            self.export(self.discovery).nvme.set_discovery_log(id, generation, entries);
         }
     }
 
-    fn add_connection(&mut self, socket: Socket<I::Stream>, unread: &[u8], role: Role) -> usize {
-        // The top bit of a token is left for sockets that are not ours.
-        self.last_serial = (self.last_serial + 1) % (1 << 31);
-        let token = u64::from(self.last_serial) << 32 | self.connections.vacant_key() as u64;
-        self.connections.insert(Connection { link: Link::new(socket, unread, token), role })
+    /// Closes a connection that has yet to name a vDisk, and says whether there was one.
+    pub fn make_room(&mut self) -> bool {
+        self.lobby.make_room()
     }
 
-    fn remove_connection(&mut self, key: usize) -> Connection<I> {
-        let connection = self.connections.remove(key);
-        if let Role::Newcomer(newcomer) = &connection.role {
-            self.lobby.leave((newcomer.arrived_ns, key));
-        }
-        connection
-    }
-
-    fn disconnect(&mut self, key: usize, now_ns: u64) {
-        match self.remove_connection(key).role {
-            Role::Newcomer(_) => {}
-            Role::Attached(it) => self.export(it.export).handle_disconnect(it.address, now_ns),
-            Role::Path(export) => self.forwarder(export).handle_disconnect(key),
+    pub fn greet(&mut self, io: &mut I, protocol: Protocol, new: Socket<I::Stream>, now_ns: u64) {
+        let portal = self.directory.portal(protocol, &new.ends);
+        if let Some((_, driver)) = DRIVERS.into_iter().find(|it| it.0 == protocol)
+            && let Some(handshake) = driver.greet(portal, self.node, self.random.random(), now_ns)
+        {
+            self.lobby.enter(io, protocol, new, handshake, now_ns);
         }
     }
 
-    fn warn_of(&mut self, peer: impl Display, reason: impl Display) {
-        self.warn(format_args!("closing the connection from {peer}: {reason}"));
+    fn look_up(&mut self, io: &mut I, applicant: Applicant<I::Stream>, now_ns: u64) {
+        let Applicant { request, socket: Socket { ends, .. }, .. } = &applicant;
+        if request.is_for_discovery() {
+            let pass = Pass { is_trusted: ends.is_trusted(), ..Pass::local(request.host_name()) };
+            return self.attach(io, (DISCOVERY, pass), applicant, now_ns);
+        }
+        match self.directory.seen_from(ends).find(request.host_name(), request.vdisk_name()) {
+            Ok((listing, pass)) => {
+                let arrival = Arrival { image: listing.image, applicant, pass };
+                self.outbox.push_back((listing.shard, HostMessage::Adopt(arrival.into())));
+            }
+            Err(refusal) => self.lobby.refuse(io, applicant, refusal, now_ns),
+        }
     }
 
-    fn warn(&mut self, text: impl Display) {
-        if let Some(left) = self.warnings_left.checked_sub(1) {
-            self.warnings_left = left;
-            warn!("{text}");
+    /// `export` is `None` if the vDisk has left since the host named it. If its rules have changed
+    /// meanwhile, the host is told to try again, and meets the new ones.
+    pub fn adopt(
+        &mut self,
+        io: &mut I,
+        Arrival { applicant, pass, .. }: Arrival<I::Stream>,
+        export: Option<(ExportKey, &Access)>,
+        now_ns: u64,
+    ) {
+        let shown = applicant.request.proved_pass().unwrap_or(&pass);
+        match export.filter(|(_, access)| access.honours(shown)) {
+            Some((export, _)) => self.attach(io, (export, pass), applicant, now_ns),
+            None => self.lobby.refuse(io, applicant, Refusal::Busy, now_ns),
+        }
+    }
+
+    fn attach(&mut self, io: &mut I, to: (ExportKey, Pass), it: Applicant<I::Stream>, now_ns: u64) {
+        let (is_discovery, seed) = (to.0 == DISCOVERY, self.random.random());
+        let key = self.attached.accept(io, &mut self.exports, to, it, seed, now_ns);
+        if is_discovery {
+            self.attached.list_vdisks(&mut self.exports, &self.directory, key);
+        }
+        self.attached.offer_input(io, &mut self.exports, key, now_ns);
+    }
+
+    /// Its requests get nowhere until it is served or, in a cluster, configured.
+    pub fn open_export(&mut self, description: Description, now_ns: u64) -> ExportKey {
+        self.exports.open(description, self.node, now_ns)
+    }
+
+    pub fn export(&mut self, key: ExportKey) -> &mut Export {
+        self.exports.touch(key)
+    }
+
+    /// Holds the attached hosts to new rules.
+    pub fn enforce(&mut self, export: ExportKey, access: &Access, now_ns: u64) {
+        self.attached.enforce(&mut self.exports, export, access, now_ns);
+    }
+
+    pub fn handle_saved(&mut self, receipt: Receipt, result: Result<(), Error>) {
+        self.exports.handle_saved(receipt, result);
+    }
+
+    pub fn warn_of_low_space(&mut self) {
+        self.exports.warn_of_low_space();
+    }
+
+    pub fn attached_hosts(&self, export: ExportKey) -> Vec<AttachedHost> {
+        self.exports.get(export).attached_hosts().collect()
+    }
+
+    pub fn paths(&self) -> Vec<(String, AttachedHost)> {
+        self.exports.paths()
+    }
+
+    pub fn route_relay(&mut self, relay: Box<Relay>) {
+        match self.directory.reach(relay.to, &relay.host.pass) {
+            Some(it) => self.outbox.push_back((it.shard, HostMessage::Relay(it.image, relay))),
+            None => self.answer_relay(relay.from, Err(Error::Unreachable)),
+        }
+    }
+
+    /// `export` is `None` if the vDisk has left since the relay was routed.
+    pub fn handle_relay(&mut self, export: Option<ExportKey>, relay: Relay) {
+        match export {
+            Some(key) => self.export(key).handle_relay(relay.from, relay.into_request()),
+            None => self.answer_relay(relay.from, Err(Error::Unreachable)),
+        }
+    }
+
+    fn answer_relay(&mut self, to: ReturnAddress, result: Result<Vec<u8>, Error>) {
+        self.outbox.push_back((to.shard, HostMessage::RelayAnswer(to, result)));
+    }
+
+    pub fn handle_relay_answer(&mut self, to: ReturnAddress, result: Result<Vec<u8>, Error>) {
+        let data = result.map(|bytes| [Buf::copy_from(&bytes)]);
+        let pieces = data.as_ref().map(|pieces| &pieces[..]).map_err(|error| *error);
+        self.export(to.export).complete(to.token, pieces);
+    }
+
+    pub fn handle_dialed(
+        &mut self,
+        io: &mut I,
+        key: ExportKey,
+        node: u16,
+        result: io::Result<Socket<I::Stream>>,
+        now_ns: u64,
+    ) {
+        let export = self.exports.touch(key);
+        if let (true, Err(error)) = (export.note_dialed(result.is_err()), &result) {
+            let vdisk = export.image().vdisk;
+            self.warnings.warn(format_args!(
+                "cannot reach node {node}, the owner of vDisk {vdisk}: {error}"
+            ));
+        }
+        if let Some(forwarder) = export.forwarder() {
+            let link = result.ok().map(|socket| self.links.add(io, key, socket));
+            forwarder.handle_dialed(node, link, now_ns);
+        }
+    }
+
+    pub fn adopt_link(
+        &mut self,
+        io: &mut I,
+        export: ExportKey,
+        node: u16,
+        socket: Socket<I::Stream>,
+        now_ns: u64,
+    ) {
+        if let Some(forwarder) = self.exports.touch(export).forwarder() {
+            let link = self.links.add(io, export, socket);
+            // As with a host, what a dead node sent and we have not read must not run.
+            self.links.watch_hang_up(io, link);
+            forwarder.adopt(node, link, now_ns);
         }
     }
 }

@@ -116,7 +116,7 @@ impl<T> Scheduler<T> {
         lane.is_closed = true;
         let [reads, writes] = std::mem::take(&mut lane.paid);
         let held = reads.into_iter().chain(writes).chain(std::mem::take(&mut lane.unpaid));
-        let held = held.map(|(charge, request)| self.start(charge, request)).collect();
+        let held = held.inspect(|it| self.start(it.0)).map(|it| it.1).collect();
         self.waiting.retain(|&waiting| waiting != key);
         self.due_ns = 0;
         self.forget_if_done(key);
@@ -129,23 +129,24 @@ impl<T> Scheduler<T> {
         }
     }
 
-    /// Gives the request back if it may start now. Otherwise [`release`](Self::release) will.
+    /// Says whether a new request may start now. If not, [`hold`](Self::hold) it.
     #[inline]
-    pub fn submit(&mut self, charge: Charge, request: T, now_ns: u64) -> Option<T> {
+    pub fn try_start(&mut self, charge: Charge, now_ns: u64) -> bool {
         if self.last_lane.replace(charge.lane).is_some_and(|last| last != charge.lane) {
             self.shared_until_ns = self.last_submitted_ns + IN_USE_NS;
         }
         self.last_submitted_ns = now_ns;
         let lane = &self.lanes[charge.lane.0 as usize];
         let has_room = lane.weight_in_flight[usize::from(charge.is_write)] < self.width(now_ns);
-        if has_room && !lane.is_waiting && lane.throttle.is_off() {
-            return Some(self.start(charge, request));
+        let may_start = has_room && !lane.is_waiting && lane.throttle.is_off();
+        if may_start {
+            self.start(charge);
         }
-        self.hold(charge, request);
-        None
+        may_start
     }
 
-    fn hold(&mut self, charge: Charge, request: T) {
+    /// Keeps a request for [`release`](Self::release).
+    pub fn hold(&mut self, charge: Charge, request: T) {
         let lane = &mut self.lanes[charge.lane.0 as usize];
         lane.unpaid.push_back((charge, request));
         if !std::mem::replace(&mut lane.is_waiting, true) {
@@ -227,11 +228,10 @@ impl<T> Scheduler<T> {
     }
 
     #[inline]
-    fn start(&mut self, charge: Charge, request: T) -> T {
+    fn start(&mut self, charge: Charge) {
         let lane = &mut self.lanes[charge.lane.0 as usize];
         lane.weight_in_flight[usize::from(charge.is_write)] += charge.weight();
         self.weight_in_flight += charge.weight();
-        request
     }
 
     fn forget_if_done(&mut self, key: LaneKey) {

@@ -46,7 +46,7 @@ impl Shard {
 
     fn send(&mut self, host: usize) {
         let (charge, now_ns) = (self.hosts[host].charge, self.now_ns);
-        if let Some(request) = self.scheduler.submit(charge, (host, now_ns), now_ns) {
+        if let Some(request) = submit(&mut self.scheduler, charge, (host, now_ns), now_ns) {
             self.start(request);
         }
     }
@@ -89,6 +89,15 @@ impl Shard {
 #[track_caller]
 fn assert_near(found: f64, expected: f64, tolerance: f64) {
     assert!((found / expected - 1.0).abs() <= tolerance, "{found} is not near {expected}");
+}
+
+/// Gives the request back if it may start now.
+fn submit<T>(scheduler: &mut Scheduler<T>, charge: Charge, request: T, now_ns: u64) -> Option<T> {
+    if scheduler.try_start(charge, now_ns) {
+        return Some(request);
+    }
+    scheduler.hold(charge, request);
+    None
 }
 
 #[test]
@@ -151,10 +160,10 @@ fn only_a_lane_with_company_is_held_and_its_writes_hold_up_no_read() {
         scheduler.release(now_ns, |tag| tags.push(tag));
         tags
     };
-    assert!((0..5000).all(|tag| scheduler.submit(write, tag, 0).is_some()));
-    assert_eq!(scheduler.submit(read(other), 0, 0), Some(0));
+    assert!((0..5000).all(|tag| submit(&mut scheduler, write, tag, 0).is_some()));
+    assert_eq!(submit(&mut scheduler, read(other), 0, 0), Some(0));
     for (tag, charge) in [(1, write), (2, read(busy)), (3, write)] {
-        assert_eq!(scheduler.submit(charge, tag, 0), None);
+        assert_eq!(submit(&mut scheduler, charge, tag, 0), None);
     }
     assert_eq!(released(&mut scheduler, 0), [2]);
     let alone_ns = scheduler.next_deadline_ns();
@@ -167,7 +176,7 @@ fn a_closed_lane_gives_up_its_writes_in_order() {
     let lane = scheduler.open_lane();
     scheduler.set_limits(lane, Limits { iops: Some(1), ..Limits::NONE }, 0);
     let write = Charge::new(lane, &BlockOp::Zero { offset: 0, len: 512 });
-    (0..4).for_each(|tag| assert_eq!(scheduler.submit(write, tag, 0), None));
+    (0..4).for_each(|tag| assert_eq!(submit(&mut scheduler, write, tag, 0), None));
     scheduler.release(0, |tag| assert_eq!(tag, 0));
     assert_eq!(scheduler.close_lane(lane), [1, 2, 3]);
     assert_ne!(scheduler.open_lane(), lane, "its requests are still out");

@@ -6,6 +6,7 @@
 use block::BlockError;
 use iscsi::limits::MAX_SHARED_BYTES;
 use vdisk::Share;
+use vdisk::frontend::FrontEnd;
 
 use super::cdb::*;
 use super::*;

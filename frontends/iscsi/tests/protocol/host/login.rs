@@ -2,6 +2,7 @@
 
 use iscsi::{CloseReason, Directory, Login, Refusal, Session};
 use md5::{Digest, Md5};
+use vdisk::frontend::Handshake as _;
 use vdisk::{Access, AllowedHost, Credentials, Pass, Secret};
 
 use super::{Digests, FINAL, IMMEDIATE, Pdu};

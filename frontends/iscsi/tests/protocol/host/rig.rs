@@ -1,12 +1,14 @@
 //! A target, its store and its sockets, run as the daemon runs them.
 
 use std::cell::{RefCell, RefMut};
+use std::error::Error;
 use std::rc::Rc;
 
 use block::SendQueue;
-use iscsi::{CloseReason, Event, Session, Target};
+use iscsi::{CloseReason, Session, Target};
+use vdisk::frontend::{ConnectionId, Event, ExportConfig, FrontEnd, Sockets};
 use vdisk::reservation::Persistent;
-use vdisk::{ByteBudget, ConnectionId};
+use vdisk::{ByteBudget, Pass};
 
 use super::*;
 
@@ -15,6 +17,21 @@ pub const SECOND_NS: u64 = 1_000_000_000;
 /// What open-iscsi offers.
 pub const USUAL_KEYS: &str = "InitialR2T=No ImmediateData=Yes FirstBurstLength=262144 \
                               MaxBurstLength=16776192 MaxRecvDataSegmentLength=262144";
+
+pub fn config(sectors: u64) -> ExportConfig {
+    ExportConfig {
+        name: "vm".into(),
+        uuid: UUIDS[0],
+        size_bytes: sectors * 512,
+        ..Default::default()
+    }
+}
+
+/// The next event, with the crate's own close reason.
+fn poll_event(target: &mut Target) -> Option<(ConnectionId, Event<CloseReason>)> {
+    let (id, event) = target.poll_event()?;
+    Some((id, event.map(|reason| *(reason as Box<dyn Error>).downcast().unwrap())))
+}
 
 pub struct Socket {
     pub id: ConnectionId,
@@ -42,7 +59,7 @@ impl World {
     pub fn settle(&mut self) {
         loop {
             self.target.handle_timeout(self.now_ns);
-            if let Some((id, event)) = self.target.poll_event() {
+            if let Some((id, event)) = poll_event(&mut self.target) {
                 self.handle_event(id, event);
             } else if !self.store.step(&mut self.target) {
                 return;
@@ -50,7 +67,7 @@ impl World {
         }
     }
 
-    fn handle_event(&mut self, id: ConnectionId, event: Event) {
+    fn handle_event(&mut self, id: ConnectionId, event: Event<CloseReason>) {
         let index = self.sockets.iter().position(|it| it.id == id && !it.is_gone).unwrap();
         match event {
             Event::Output => {}
@@ -103,9 +120,11 @@ impl Default for Rig {
 impl Rig {
     pub fn with(sectors: u64, saved: Persistent) -> Self {
         let (store, budget) = (Store::new(sectors as usize * 512, saved), ByteBudget::default());
-        let target = Target::new("vm", UUIDS[0], sectors * 512)
-            .with_budget(&budget)
-            .with_reservations(store.vdisks[0].gate.reservations());
+        let target = Target::new(&ExportConfig {
+            budget: budget.clone(),
+            reservations: store.vdisks[0].gate.reservations().clone(),
+            ..config(sectors)
+        });
         Self(Rc::new(World { target, store, budget, sockets: Vec::new(), now_ns: 0 }.into()))
     }
 
@@ -147,7 +166,8 @@ impl Rig {
     pub fn accept(&self, session: Session, keys: &str) -> Host {
         let index = self.world().sockets.len();
         self.act(|world| {
-            let id = world.target.accept(session, "192.0.2.2:50000".parse().unwrap(), world.now_ns);
+            let (pass, peer) = (Pass::local(HOST), "192.0.2.2:50000".parse().unwrap());
+            let id = world.target.accept(Box::new(session), pass, [0; 32], peer, world.now_ns);
             let (unread, received, sending) = Default::default();
             let (is_deaf, closed, is_gone, is_stalled) = Default::default();
             let socket =

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use block::{BlockError, BlockOp, Buf};
 use iscsi::Target;
 use uuid::Uuid;
+use vdisk::frontend::FrontEnd;
 use vdisk::reservation::Persistent;
 use vdisk::{DeviceId, Error, Gate, Outcome, Work};
 
@@ -92,7 +93,9 @@ impl Store {
             self.carry_out(index, work, target);
         } else if let Some((tag, request)) = target.poll_request() {
             assert!(tag < RELAYED);
-            self.vdisks[0].gate.submit(tag, request);
+            self.vdisks[0]
+                .gate
+                .submit_to(tag, request, |token, op| self.pending.push_back((0, token, op)));
         } else if !self.is_paused && !self.pending.is_empty() {
             self.complete(0, target);
         } else {

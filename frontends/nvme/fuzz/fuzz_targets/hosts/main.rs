@@ -14,7 +14,9 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use block::{BlockError, BlockOp};
 use libfuzzer_sys::fuzz_target;
-use nvme::{DISCOVERY_NQN, DiscoveryEntry, Handshake, Subsystem};
+use nvme::tcp::Handshake;
+use nvme::{DISCOVERY_NQN, DiscoveryEntry};
+use vdisk::frontend::{ExportConfig, FrontEnd, Handshake as _};
 
 use crate::host::chap::*;
 use crate::host::*;
@@ -43,11 +45,14 @@ struct World {
 
 fuzz_target!(|input: (bool, Vec<Action>)| {
     let (is_discovery, actions) = input;
-    let (target, subsystem_nqn) = match is_discovery {
-        true => (Subsystem::discovery(), DISCOVERY_NQN),
-        false => (Subsystem::new("vm", UUID, VDISK_BYTES), Attach::default().subsystem_nqn),
+    let (rig, subsystem_nqn) = match is_discovery {
+        true => (Rig::discovery(), DISCOVERY_NQN),
+        false => (
+            Rig::around(ExportConfig { size_bytes: VDISK_BYTES, ..config() }),
+            Attach::default().subsystem_nqn,
+        ),
     };
-    let (rig, peers, in_store) = (Rig::around(target), Vec::new(), Vec::new());
+    let (peers, in_store) = (Vec::new(), Vec::new());
     let mut world = World { rig, subsystem_nqn, size_bytes: VDISK_BYTES, peers, in_store };
     if !is_discovery {
         // Two registrants are too long a way for the fuzzer to find by itself.

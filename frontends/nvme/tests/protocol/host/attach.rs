@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use nvme::{CloseReason, Connect, Handshake};
-use vdisk::ConnectionId;
+use nvme::tcp::{CloseReason, Handshake, PendingConnect};
+use vdisk::frontend::{ConnectionId, Handshake as _};
 
 use super::chap::Keys;
 use super::command::{Command, fabrics};
@@ -65,7 +65,7 @@ impl Attach {
     }
 
     /// The Connect command, or the completion with which the handshake refuses it.
-    pub fn handshake(self) -> Result<Connect, Cqe> {
+    pub fn handshake(self) -> Result<PendingConnect, Cqe> {
         let mut handshake = Handshake::new(0);
         match (
             handshake.handle_input(&self.stream()),

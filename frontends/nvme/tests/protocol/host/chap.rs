@@ -2,6 +2,7 @@
 
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256, Sha384, Sha512};
+use vdisk::frontend::FrontEnd;
 use vdisk::{Credentials, Secret};
 
 use super::command::{Command, fabrics};

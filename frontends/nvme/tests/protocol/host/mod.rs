@@ -8,7 +8,7 @@ mod store;
 mod wire;
 
 pub use attach::{Attach, HOST_NQN, Link};
-pub use rig::{DISK_BYTES, Rig, SECOND_NS, UUID};
+pub use rig::{DISK_BYTES, Rig, SECOND_NS, UUID, config};
 pub use wire::{Cqe, Pdu, Wire};
 
 pub const DNR: u16 = 1 << 14;

@@ -1,9 +1,12 @@
 //! A subsystem between test hosts and a gate over a byte array.
 
+use std::error::Error;
+
 use block::SendQueue;
-use nvme::{CloseReason, Connect, Event, Subsystem};
+use nvme::tcp::{CloseReason, PendingConnect, Subsystem};
 use uuid::Uuid;
-use vdisk::{ConnectionId, Gate, Pass};
+use vdisk::frontend::{ConnectionId, Event, ExportConfig, FrontEnd, Sockets};
+use vdisk::{Gate, Pass};
 
 use super::chap::{Keys, offer_everything};
 use super::command::{CC_ENABLE, Command, get_csts, set_cc};
@@ -13,31 +16,50 @@ pub const DISK_BYTES: usize = 64 << 20;
 pub const SECOND_NS: u64 = 1_000_000_000;
 pub const UUID: Uuid = Uuid::from_u128(0x0123_4567_89ab_4def_8123_4567_89ab_cdef);
 
+pub fn config() -> ExportConfig {
+    ExportConfig {
+        name: "vm".into(),
+        uuid: UUID,
+        size_bytes: DISK_BYTES as u64,
+        ..Default::default()
+    }
+}
+
+/// The next event, with the crate's own close reason.
+fn poll_event(target: &mut Subsystem) -> Option<(ConnectionId, Event<CloseReason>)> {
+    let (id, event) = target.poll_event()?;
+    Some((id, event.map(|reason| *(reason as Box<dyn Error>).downcast().unwrap())))
+}
+
 pub struct Rig {
     pub target: Subsystem,
     pub gate: Gate,
     pub now_ns: u64,
     pub disk: Vec<u8>,
     connections: u64,
-    events: Vec<(ConnectionId, Event)>,
+    events: Vec<(ConnectionId, Event<CloseReason>)>,
 }
 
 impl Rig {
     pub fn new() -> Self {
-        Self::around(Subsystem::new("vm", UUID, DISK_BYTES as u64))
+        Self::around(config())
     }
 
-    pub fn around(target: Subsystem) -> Self {
+    pub fn around(config: ExportConfig) -> Self {
         let gate = Gate::new(UUID.into(), Default::default());
-        let target = target.with_reservations(gate.reservations());
+        let reservations = gate.reservations().clone();
         Self {
-            target,
+            target: Subsystem::new(&ExportConfig { reservations, ..config }),
             gate,
             connections: 0,
             now_ns: 0,
             disk: vec![0; DISK_BYTES],
             events: Vec::new(),
         }
+    }
+
+    pub fn discovery() -> Self {
+        Self { target: Subsystem::discovery(&Default::default()), ..Self::new() }
     }
 
     /// A rig with one enabled controller, its admin queue and an I/O queue.
@@ -76,14 +98,19 @@ impl Rig {
         self.accept(attach.handshake()?, attach)
     }
 
-    pub fn accept(&mut self, connect: Connect, attach: Attach) -> Result<Link, Cqe> {
+    pub fn accept(&mut self, connect: PendingConnect, attach: Attach) -> Result<Link, Cqe> {
         self.connections += 1;
         let mut seed = [0; 32];
         seed[..8].copy_from_slice(&self.connections.to_le_bytes());
         let credentials = attach.keys.map(Keys::credentials);
         let pass = Pass { credentials, ..Pass::local(attach.host_nqn) };
-        let id =
-            self.target.accept(connect, pass, seed, (attach.address, 5000).into(), self.now_ns);
+        let id = self.target.accept(
+            Box::new(connect),
+            pass,
+            seed,
+            (attach.address, 5000).into(),
+            self.now_ns,
+        );
         let mut link = Link { id, wire: attach.wire, attach };
         let cqe = self.response(link);
         if cqe.status != 0 {
@@ -198,8 +225,8 @@ impl Rig {
     }
 
     /// The connection's events since the last call.
-    pub fn events(&mut self, link: Link) -> Vec<Event> {
-        self.events.extend(std::iter::from_fn(|| self.target.poll_event()));
+    pub fn events(&mut self, link: Link) -> Vec<Event<CloseReason>> {
+        self.events.extend(std::iter::from_fn(|| poll_event(&mut self.target)));
         self.events.extract_if(.., |(id, _)| *id == link.id).map(|(_, event)| event).collect()
     }
 

@@ -1,6 +1,7 @@
 //! What lies behind the subsystem: the real gate, and a byte array for a store.
 
 use block::{BlockError, BlockOp, Buf};
+use vdisk::frontend::FrontEnd;
 use vdisk::{Error, Reply, Work};
 
 use super::Rig;
@@ -19,7 +20,9 @@ impl Rig {
                 }
                 Some(Work::Relay { .. }) => panic!("Copy stays within its namespace"),
                 None => match self.target.poll_request() {
-                    Some((tag, request)) => self.gate.submit(tag, request),
+                    Some((tag, request)) => {
+                        self.gate.submit_to(tag, request, |token, op| requests.push((token, op)))
+                    }
                     None => return requests,
                 },
             }

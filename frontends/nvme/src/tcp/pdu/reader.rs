@@ -6,7 +6,7 @@ use super::*;
 use crate::command::Sqe;
 use crate::fields::{array_at, u16_at, u32_at};
 use crate::limits::MAX_TRANSFER_BYTES;
-use crate::{CloseReason, ProtocolError};
+use crate::tcp::error::{CloseReason, ProtocolError};
 
 /// ICReq is one step. Any other PDU is its header, its `Data` in pieces if it has any, and `End`.
 pub(crate) enum Step<'a> {

@@ -1,10 +1,15 @@
 //! A connection's first exchanges, before it has named its subsystem.
 
+use vdisk::frontend::{self, AttachRequest, Directory, Progress};
+
+use super::connection::Connection;
+use super::error::{CloseReason, ProtocolError};
+use super::pdu::{Framing, Reader, Step, termination_request};
 use crate::command::{CONNECT_FCTYPE, Sqe, Transfer};
-use crate::connect::CONNECT_DATA_BYTES;
-use crate::limits::{HANDSHAKE_TIMEOUT_NS, MAX_ADMIN_CAPSULE_DATA_BYTES};
-use crate::pdu::{Framing, Reader, Step, termination_request};
-use crate::{CloseReason, Connect, ProtocolError, Refusal};
+use crate::connect::{CONNECT_DATA_BYTES, Connect, Refusal};
+use crate::discovery::DISCOVERY_NQN;
+use crate::limits::*;
+use crate::namespace::vdisk_name;
 
 const CONNECT_TTAG: u16 = 0;
 
@@ -34,22 +39,15 @@ impl Handshake {
         }
     }
 
-    /// When to close the socket, if the handshake has not ended by then.
-    pub fn deadline_ns(&self) -> u64 {
-        self.deadline_ns
-    }
-
-    /// Whether the host has sent a valid ICReq.
-    pub fn is_initialized(&self) -> bool {
-        self.framing.is_some()
-    }
-
     /// Returns how many bytes it consumed, and the Connect command once that is whole. Only then
     /// can bytes be left over; they are for the subsystem.
     ///
-    /// Send [`take_output`](Self::take_output) after every call; after an error, then close the
+    /// Send the output after every call; after an error, then close the
     /// socket. A `Connect` or an error ends the handshake, and later calls consume nothing.
-    pub fn handle_input(&mut self, input: &[u8]) -> Result<(usize, Option<Connect>), CloseReason> {
+    pub fn handle_input(
+        &mut self,
+        input: &[u8],
+    ) -> Result<(usize, Option<PendingConnect>), CloseReason> {
         if self.ended {
             return Ok((0, None));
         }
@@ -68,12 +66,7 @@ impl Handshake {
         Ok((input.len() - rest.len(), outcome?))
     }
 
-    /// The bytes to send next, often none.
-    pub fn take_output(&mut self) -> Vec<u8> {
-        std::mem::take(&mut self.output)
-    }
-
-    fn read(&mut self, input: &mut &[u8]) -> Result<Option<Connect>, CloseReason> {
+    fn read(&mut self, input: &mut &[u8]) -> Result<Option<PendingConnect>, CloseReason> {
         while let Some(step) = self.reader.next(input)? {
             match (step, self.framing, self.command) {
                 (Step::IcReq(framing), ..) => {
@@ -93,7 +86,8 @@ impl Handshake {
                     match (self.data.len() == CONNECT_DATA_BYTES, self.damaged) {
                         (true, true) => return Err(Refusal::DataDigest.into()),
                         (true, false) => {
-                            return Ok(Some(Connect::parse(framing, &sqe, &self.data)?));
+                            let connect = Connect::parse(&sqe, &self.data)?;
+                            return Ok(Some(PendingConnect { framing, connect }));
                         }
                         (false, _) => {}
                     }
@@ -125,5 +119,63 @@ impl Handshake {
             _ => return Err(Refusal::InvalidDataLength),
         }
         Ok(())
+    }
+}
+
+impl frontend::Handshake for Handshake {
+    fn advance(&mut self, input: &[u8], _: &dyn Directory, _now_ns: u64) -> Progress {
+        let (consumed, connect) = self.handle_input(input)?;
+        Ok((consumed, connect.map(|it| Box::new(it) as _)))
+    }
+
+    fn take_output(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.output)
+    }
+
+    fn has_spoken(&self) -> bool {
+        self.framing.is_some()
+    }
+
+    fn deadline_ns(&self) -> u64 {
+        self.deadline_ns
+    }
+}
+
+/// A finished handshake, whose host waits for the answer to Connect.
+#[derive(Debug)]
+pub struct PendingConnect {
+    framing: Framing,
+    connect: Connect,
+}
+
+impl PendingConnect {
+    pub(super) fn into_parts(self) -> (Connect, Connection) {
+        let max_capsule_data_bytes = match self.connect.queue_id {
+            0 => MAX_ADMIN_CAPSULE_DATA_BYTES,
+            _ => MAX_IO_CAPSULE_DATA_BYTES,
+        };
+        (self.connect, Connection::new(self.framing, max_capsule_data_bytes))
+    }
+}
+
+impl AttachRequest for PendingConnect {
+    fn host_name(&self) -> &str {
+        self.connect.host_nqn()
+    }
+
+    fn target_name(&self) -> &str {
+        self.connect.subsystem_nqn()
+    }
+
+    fn vdisk_name(&self) -> Option<&str> {
+        vdisk_name(self.target_name())
+    }
+
+    fn is_for_discovery(&self) -> bool {
+        self.target_name() == DISCOVERY_NQN
+    }
+
+    fn refuse(self: Box<Self>, refusal: frontend::Refusal) -> Vec<u8> {
+        self.framing.response(&Refusal::from(refusal).completion(self.connect.cid)).to_vec()
     }
 }

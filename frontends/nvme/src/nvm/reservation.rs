@@ -2,19 +2,18 @@
 
 use std::ops::RangeInclusive;
 
-use sha2::{Digest, Sha256};
 use uuid::Uuid;
 use vdisk::Initiator;
 use vdisk::reservation::{Change, Kind, Persistent};
 
 use crate::command::{Sqe, Status};
-use crate::connect::ANY_CONTROLLER;
-use crate::fields::{PutFields, array_at, u64_at};
+use crate::connect::{ANY_CONTROLLER, derived_host_id};
+use crate::fields::{PutFields, u64_at};
 
-pub(crate) const REGISTER: u8 = 0x0d;
-pub(crate) const REPORT: u8 = 0x0e;
-pub(crate) const ACQUIRE: u8 = 0x11;
-pub(crate) const RELEASE: u8 = 0x15;
+pub(super) const REGISTER: u8 = 0x0d;
+pub(super) const REPORT: u8 = 0x0e;
+pub(super) const ACQUIRE: u8 = 0x11;
+pub(super) const RELEASE: u8 = 0x15;
 
 /// In the order of RTYPE, from 1.
 const KINDS: [Kind; 6] = [
@@ -27,12 +26,12 @@ const KINDS: [Kind; 6] = [
 ];
 
 /// The data of Register, Acquire or Release: one key or two. Linux 6.1 sends two with all three.
-pub(crate) fn key_bytes(opcode: u8) -> RangeInclusive<usize> {
+pub(super) fn key_bytes(opcode: u8) -> RangeInclusive<usize> {
     if opcode == RELEASE { 8..=16 } else { 16..=16 }
 }
 
 /// What a Register, Acquire or Release command asks for.
-pub(crate) fn change(sqe: &Sqe, keys: &[u8]) -> Result<Change, Status> {
+pub(super) fn change(sqe: &Sqe, keys: &[u8]) -> Result<Change, Status> {
     let [action, rtype, _, _] = sqe.dword(10).to_le_bytes();
     let (action, ignores_key) = (action & 0b111, action & 1 << 3 != 0);
     let key = u64_at(keys, 0);
@@ -98,9 +97,4 @@ fn host_id_of(initiator: &Initiator) -> Uuid {
             derived_host_id(&[name.as_bytes(), isid, &target_port.to_be_bytes()].concat())
         }
     }
-}
-
-/// A lasting Host Identifier for a host that has none: a version 8 UUID, made from its name.
-pub(crate) fn derived_host_id(name: &[u8]) -> Uuid {
-    uuid::Builder::from_custom_bytes(array_at(&Sha256::digest(name), 0)).into_uuid()
 }

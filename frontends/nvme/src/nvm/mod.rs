@@ -1,15 +1,17 @@
 //! The NVM command set: from a command to the requests that carry it out.
 
+mod ranges;
+pub(crate) mod reservation;
+
 use block::{BlockOp, Buf, SECTOR_BYTES};
 use vdisk::reservation::Intent;
 use vdisk::{Host, Op};
 
-use super::ranges::{self, COPY_RANGE_BYTES, DEALLOCATE_RANGE_BYTES};
+use self::ranges::{COPY_RANGE_BYTES, DEALLOCATE_RANGE_BYTES};
+use self::reservation::{ACQUIRE, REGISTER, RELEASE, REPORT};
 use crate::command::*;
-use crate::controller::sets_host_behavior;
 use crate::limits::*;
-use crate::namespace::{ALL_NAMESPACES, NSID, Namespace};
-use crate::reservation::{self, ACQUIRE, REGISTER, RELEASE, REPORT};
+use crate::namespace::Namespace;
 
 const FLUSH: u8 = 0x00;
 const WRITE: u8 = 0x01;
@@ -31,7 +33,7 @@ pub(crate) fn names_sectors(opcode: u8) -> bool {
 
 /// What a command comes to.
 #[derive(Clone, Copy)]
-pub(super) enum Plan {
+pub(crate) enum Plan {
     /// Nothing but its status.
     Respond,
     /// Whatever the subsystem makes of it, and of its `len` bytes of data.
@@ -131,11 +133,13 @@ impl Plan {
         }
     }
 
-    /// Only Authentication Send has a use for data. One that describes it wrongly is given none.
+    /// Only Authentication Send and one feature have a use for data. A command that describes it
+    /// wrongly is given none.
     pub fn control(sqe: &Sqe, capsule_data_bytes: usize) -> Self {
         let len = sqe.transfer(capsule_data_bytes).map_or(0, Transfer::bytes);
         let is_wanted = sqe.fctype() == Some(AUTH_SEND_FCTYPE) && len <= MAX_AUTH_MESSAGE_BYTES
-            || sets_host_behavior(sqe, len);
+            || (sqe.opcode(), sqe.dword(10) as u8, len)
+                == (SET_FEATURES, HOST_BEHAVIOR, HOST_BEHAVIOR_BYTES);
         Self::Control { len: if is_wanted { len } else { 0 } }
     }
 

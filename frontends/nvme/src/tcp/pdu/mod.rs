@@ -3,7 +3,7 @@
 mod reader;
 mod writer;
 
-pub(crate) use reader::{H2cData, Reader, Step};
+pub(crate) use reader::{Reader, Step};
 pub(crate) use writer::termination_request;
 
 const IC_REQ: u8 = 0x00;

@@ -5,10 +5,10 @@ use std::ops::Deref;
 use block::{Crc32c, crc32c};
 
 use super::*;
-use crate::ProtocolError;
 use crate::command::Cqe;
 use crate::fields::PutFields;
 use crate::limits::MAX_TRANSFER_BYTES;
+use crate::tcp::error::ProtocolError;
 
 /// A header, with its digest and padding.
 pub(crate) struct Header {
