@@ -2,14 +2,13 @@
 
 use std::io;
 
+use cluster::{LinkId, WireError};
 use store::Store;
 use store::time::NEVER;
 
 use super::disks::{Disks, Finished};
-use super::io::{Io, Socket, SocketEvent};
-
-/// Set in the token of each of a route's sockets, and in no other.
-pub const TOKEN_MARK: u64 = 1 << 63;
+use super::io::{Io, Socket};
+use super::peer_sockets::{PeerEvent, PeerSockets};
 
 /// The defaults suit a route that has no other node on it.
 pub trait DiskRoute<I: Io> {
@@ -25,11 +24,38 @@ pub trait DiskRoute<I: Io> {
         NEVER
     }
 
-    fn handle_dialed(&mut self, _: &mut I, _node: u16, _: io::Result<Socket<I::Stream>>, _: u64) {}
+    /// Closes, dials and sends. Call after `after_store`.
+    fn drive_links(&mut self, _: &mut I, _: &mut PeerSockets<I>) {}
 
-    fn handle_accepted(&mut self, _: &mut I, _node: u16, _: Socket<I::Stream>, _now_ns: u64) {}
+    fn handle_dialed(
+        &mut self,
+        _: &mut I,
+        _: &mut PeerSockets<I>,
+        _node: u16,
+        _: io::Result<Socket<I::Stream>>,
+        _now_ns: u64,
+    ) {
+    }
 
-    fn handle_socket(&mut self, _: &mut I, _: &mut Store, _token: u64, _: SocketEvent, _: u64) {}
+    fn handle_accepted(
+        &mut self,
+        _: &mut I,
+        _: &mut PeerSockets<I>,
+        _node: u16,
+        _: Socket<I::Stream>,
+        _now_ns: u64,
+    ) {
+    }
+
+    fn handle_link(
+        &mut self,
+        _: &mut Store,
+        _: LinkId,
+        _: PeerEvent,
+        _now_ns: u64,
+    ) -> Result<(), WireError> {
+        Ok(())
+    }
 }
 
 /// Every disk is this node's.

@@ -1,4 +1,4 @@
-//! A host's socket and its buffers, whatever the protocol.
+//! A socket and its buffers, whoever is at the other end.
 
 use std::net::SocketAddr;
 use std::ops::Range;

@@ -4,6 +4,7 @@
 //! A request goes from `hosts` through `volumes` and a `disk_route` to `disks`, and its answer
 //! comes back the same way. [`Shard`] only hands each completion or message to the one it is for.
 
+mod cluster_disks;
 mod commands;
 mod disk_route;
 mod disks;
@@ -15,11 +16,12 @@ mod link;
 mod memory;
 mod pacing;
 mod parent_reads;
-mod peers;
+mod peer_sockets;
 mod reports;
 mod requests;
 mod router;
 mod shared_disk;
+mod socket_table;
 mod topology;
 mod volumes;
 
@@ -31,7 +33,7 @@ use store::{Pool, Store};
 pub use commands::{
     Command, Event, Events, Image, Obstacle, Receipt, Reply, Transfer, Vdisk, VdiskId,
 };
-use disk_route::{DiskRoute, TOKEN_MARK};
+use disk_route::DiskRoute;
 use disks::{Disks, Finished};
 use export_table::{ExportTable, Images};
 use hosts::{HostMessage, Hosts, LISTENING_SHARD};
@@ -40,9 +42,11 @@ use intake::Backlog;
 pub use intake::MAX_CONNECTIONS;
 pub use io::{Completion, Endpoints, Idleness, Io, Service, Socket, SocketEvent, User};
 pub use memory::connection_bytes;
+use peer_sockets::{Endpoint, PeerSockets};
 pub use reports::{AttachedHost, Counters, DiskActivity, Freshness, Report, VdiskActivity};
 pub use router::{Message, Router};
 pub use shared_disk::{Beat, Pulse, SharedDisks};
+use socket_table::Kind;
 pub use topology::Topology;
 use volumes::{News, Pending, Retirement, Volumes};
 
@@ -89,6 +93,7 @@ pub struct Shard<I: Io> {
     volumes: Volumes,
     route: Box<dyn DiskRoute<I>>,
     disks: Disks<I>,
+    peers: PeerSockets<I>,
     phase: Phase,
     /// Read once for each step of a turn, not for each command.
     now_ns: u64,
@@ -110,6 +115,7 @@ impl<I: Io> Shard<I> {
             volumes: Volumes::new(index, store),
             route: topology.disk_route(events),
             disks: Disks::new(index, topology.bids()),
+            peers: PeerSockets::default(),
             router,
             phase: Phase::Starting,
             now_ns,
@@ -181,7 +187,10 @@ impl<I: Io> Shard<I> {
         }
         self.advance_pending();
         self.run_protocols(io);
-        if self.phase == Phase::Stopping && self.volumes.is_empty() && !self.hosts.has_connections()
+        if self.phase == Phase::Stopping
+            && self.volumes.is_empty()
+            && !self.hosts.has_connections()
+            && !self.peers.has_paths()
         {
             self.phase = Phase::Stopped;
             self.router.note_stopped();
@@ -209,12 +218,7 @@ impl<I: Io> Shard<I> {
                         self.return_to_store(io, finished);
                     }
                 }
-                Completion::Socket { token, event } if token & TOKEN_MARK != 0 => {
-                    self.route.handle_socket(io, self.volumes.store(), token, event, now_ns)
-                }
-                Completion::Socket { token, event } => {
-                    self.hosts.handle_socket(io, token, event, now_ns)
-                }
+                Completion::Socket { token, event } => self.handle_socket(io, token, event),
                 Completion::Woken => {
                     while let Some(message) = self.router.take(self.index) {
                         self.handle_message(io, message);
@@ -227,6 +231,21 @@ impl<I: Io> Shard<I> {
             self.return_to_store(io, read);
         }
         any
+    }
+
+    fn handle_socket(&mut self, io: &mut I, token: u64, event: SocketEvent) {
+        let (now_ns, Self { hosts, volumes, route, peers, .. }) = (self.now_ns, self);
+        let Kind::Peer = Kind::of(token) else {
+            return hosts.handle_socket(io, token, event, now_ns);
+        };
+        peers.handle_socket(io, token, event, |endpoint, key, event| match endpoint {
+            Endpoint::Disks(id) => route.handle_link(volumes.store(), id, event, now_ns),
+            // A forwarder closes its own links, in step with its other actions.
+            Endpoint::Path(export) => {
+                hosts.handle_link(export, key, event, now_ns);
+                Ok(())
+            }
+        });
     }
 
     fn return_to_store(&mut self, io: &I, finished: Finished) {
@@ -264,7 +283,7 @@ impl<I: Io> Shard<I> {
     }
 
     fn run_protocols(&mut self, io: &mut I) {
-        self.hosts.run(io, &mut self.volumes, self.now_ns);
+        self.hosts.run(io, &mut self.volumes, &mut self.peers, self.now_ns);
         while let Some((shard, message)) = self.hosts.poll_message() {
             self.router.post(shard, Message::Host(message));
         }
@@ -290,6 +309,7 @@ impl<I: Io> Shard<I> {
         }
         self.shards_to_wake.drain(..).for_each(|shard| self.router.wake(shard));
         self.route.after_store(io, self.volumes.store(), &mut self.disks, self.now_ns);
+        self.route.drive_links(io, &mut self.peers);
         self.take_news();
     }
 
@@ -354,7 +374,7 @@ impl<I: Io> Shard<I> {
 
     /// Each reply channel has room for its one answer, and nobody minds if the asker has left.
     fn handle_message(&mut self, io: &mut I, message: Message<I>) {
-        let (now_ns, Self { hosts, exports, volumes, route, disks, .. }) =
+        let (now_ns, Self { hosts, exports, volumes, route, disks, peers, .. }) =
             (self.now_ns, &mut *self);
         match message {
             Message::Open(vdisk, homes) => {
@@ -420,19 +440,19 @@ impl<I: Io> Shard<I> {
             Message::Exit => self.phase = Phase::Exiting,
             Message::SetDisk(id, disk) => disks.set(io, id, disk),
             Message::Dialed(node, Service::Disks, result) => {
-                route.handle_dialed(io, node, result, now_ns)
+                route.handle_dialed(io, peers, node, result, now_ns)
             }
             Message::Dialed(node, Service::Path(image), result) => {
                 if let Some(export) = exports.find(image) {
-                    hosts.handle_dialed(io, export, node, result, now_ns);
+                    hosts.handle_dialed(io, peers, export, node, result, now_ns);
                 }
             }
             Message::Accepted(node, Service::Disks, socket) => {
-                route.handle_accepted(io, node, socket, now_ns)
+                route.handle_accepted(io, peers, node, socket, now_ns)
             }
             Message::Accepted(node, Service::Path(image), socket) => {
                 if let Some(export) = exports.open(hosts, volumes, image) {
-                    hosts.adopt_link(io, export, node, socket, now_ns);
+                    hosts.adopt_link(io, peers, export, node, socket, now_ns);
                 }
             }
             Message::Award(token, winners) => volumes.store().handle_award(token, &winners),

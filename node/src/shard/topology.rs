@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use cluster::Node;
 
+use super::cluster_disks::ClusterDisks;
 use super::commands::Events;
 use super::disk_route::{DiskRoute, LocalDisks};
 use super::io::Io;
-use super::peers::PeerLinks;
 
 pub enum Topology {
     /// A cluster of one. It owns every vDisk and disk for good, so nothing needs fencing.
@@ -45,7 +45,7 @@ impl Topology {
     pub(super) fn disk_route<I: Io>(&self, events: &Events) -> Box<dyn DiskRoute<I>> {
         match self {
             Self::Single | Self::Multipath(_) => Box::new(LocalDisks),
-            Self::Cluster(node) => Box::new(PeerLinks::new(node.clone(), events.clone())),
+            Self::Cluster(node) => Box::new(ClusterDisks::new(node.clone(), events.clone())),
         }
     }
 }

@@ -9,11 +9,11 @@ use super::directory::Directory;
 use super::export::{DISCOVERY, Exports};
 use super::front_ends::Address;
 use super::lobby::Applicant;
-use super::table::{Change, Kind, Table};
 use super::warnings::Warnings;
 use crate::shard::commands::ExportKey;
 use crate::shard::intake::Intake;
 use crate::shard::io::{Io, SocketEvent};
+use crate::shard::socket_table::{Change, Kind, Table};
 
 /// How long a host may hold memory and move no data while others are slowed, and while they wait.
 const TIMEOUT_WHEN_SPENT: Duration = Duration::from_secs(30);

@@ -6,10 +6,10 @@ use api::Protocol;
 use vdisk::frontend::{AttachRequest, Handshake, Refusal, SlowHandshake};
 
 use super::directory::Directory;
-use super::table::{Change, Kind, Table};
 use super::warnings::Warnings;
 use crate::shard::io::{Io, Socket, SocketEvent};
 use crate::shard::link::Link;
+use crate::shard::socket_table::{Change, Kind, Table};
 
 /// Further silent sockets push the oldest out. Sockets past their first PDU do not count: Linux takes
 /// all its NVMe queues that far before it connects any.

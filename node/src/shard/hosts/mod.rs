@@ -5,10 +5,8 @@ mod attached;
 mod directory;
 mod export;
 mod front_ends;
-mod links;
 mod lobby;
 mod relay;
-mod table;
 mod warnings;
 
 use std::collections::VecDeque;
@@ -29,16 +27,16 @@ pub use self::directory::{Listing, PublicAddresses};
 pub use self::export::Description;
 use self::export::{Action, DISCOVERY, Export, Exports};
 use self::front_ends::DRIVERS;
-use self::links::Links;
 use self::lobby::{Applicant, Lobby};
 use self::relay::{Relay, ReturnAddress};
-use self::table::Kind;
 use self::warnings::Warnings;
 use super::commands::{Event, Events, ExportKey, Image, Receipt, VdiskId};
 use super::intake::Backlog;
 use super::io::{Io, Service, Socket, SocketEvent};
 use super::memory::Trimmer;
+use super::peer_sockets::{Endpoint, PeerEvent, PeerSockets};
 use super::reports::AttachedHost;
+use super::socket_table::Kind;
 use super::volumes::Volumes;
 
 /// It greets every host, and has the directory.
@@ -77,7 +75,6 @@ pub struct Hosts<I: Io> {
     lobby: Lobby<I>,
     attached: Attached<I>,
     exports: Exports,
-    links: Links<I>,
     warnings: Warnings,
     trimmer: Trimmer,
     events: Events,
@@ -101,7 +98,6 @@ impl<I: Io> Hosts<I> {
             lobby: Lobby::new(warnings.clone()),
             attached: Attached::new(budget.clone(), warnings.clone()),
             exports: Exports::new(budget),
-            links: Links::new(),
             warnings,
             trimmer: Trimmer::default(),
             events,
@@ -114,29 +110,46 @@ impl<I: Io> Hosts<I> {
         if let SocketEvent::Received(..) = event {
             self.attached.intake().note_receive();
         }
-        let exports = &mut self.exports;
-        match Kind::of(token) {
-            Kind::Attached => self.attached.handle_socket(io, exports, token, event, now_ns),
-            Kind::Link => self.links.handle_socket(io, exports, token, event, now_ns),
-            Kind::Newcomer => {
-                let named = self.lobby.handle_socket(io, &self.directory, token, event, now_ns);
-                named.into_iter().for_each(|applicant| self.look_up(io, applicant, now_ns));
+        if let Kind::Attached = Kind::of(token) {
+            return self.attached.handle_socket(io, &mut self.exports, token, event, now_ns);
+        }
+        let named = self.lobby.handle_socket(io, &self.directory, token, event, now_ns);
+        named.into_iter().for_each(|applicant| self.look_up(io, applicant, now_ns));
+    }
+
+    /// Takes what has happened on a link between an export and another node.
+    pub fn handle_link(&mut self, export: ExportKey, key: usize, event: PeerEvent, now_ns: u64) {
+        let Some(forwarder) = self.exports.touch(export).forwarder() else { return };
+        match event {
+            PeerEvent::Input(input) => {
+                self.attached.intake().note_receive();
+                forwarder.handle_input(key, input, now_ns);
             }
+            PeerEvent::Sent => {}
+            PeerEvent::Closed => forwarder.handle_disconnect(key),
         }
     }
 
     /// Takes the hosts' requests down to the store, and sends what there is for them.
-    pub fn run(&mut self, io: &mut I, volumes: &mut Volumes, now_ns: u64) {
+    pub fn run(
+        &mut self,
+        io: &mut I,
+        volumes: &mut Volumes,
+        peers: &mut PeerSockets<I>,
+        now_ns: u64,
+    ) {
         while let Some(key) = self.next_with_work() {
             loop {
                 while let Some(action) = self.exports.touch(key).run(volumes) {
-                    self.act(io, key, action);
+                    self.act(io, peers, key, action);
                 }
                 let Some(event) = self.exports.touch(key).front_ends().poll_event() else { break };
                 self.attached.handle_event(io, &mut self.exports, event, now_ns);
             }
             if let Some(forwarder) = self.exports.touch(key).forwarder() {
-                self.links.send(io, forwarder);
+                for (link, output) in forwarder.outputs() {
+                    peers.send(io, link, |empty| std::mem::swap(output, empty));
+                }
             }
             self.exports.settle(key);
         }
@@ -156,7 +169,7 @@ impl<I: Io> Hosts<I> {
         })
     }
 
-    fn act(&mut self, io: &mut I, export: ExportKey, action: Action) {
+    fn act(&mut self, io: &mut I, peers: &mut PeerSockets<I>, export: ExportKey, action: Action) {
         let (shard, image) = (self.shard, self.exports.get(export).image());
         match action {
             Action::Relay { token, vdisk, request } => {
@@ -170,7 +183,7 @@ impl<I: Io> Hosts<I> {
             }
             Action::Dial(node) => io.dial(node, Service::Path(image)),
             Action::CloseLink { connection, node, error } => {
-                self.links.close(connection);
+                peers.close(connection);
                 if let Some(error) = error {
                     let vdisk = image.vdisk;
                     self.warnings.warn(format_args!(
@@ -220,7 +233,7 @@ impl<I: Io> Hosts<I> {
     }
 
     pub fn has_connections(&self) -> bool {
-        !(self.lobby.is_empty() && self.attached.is_empty() && self.links.is_empty())
+        !(self.lobby.is_empty() && self.attached.is_empty())
     }
 
     pub fn list(&mut self, vdisk: VdiskId, listings: Vec<Listing>) {
@@ -343,6 +356,7 @@ impl<I: Io> Hosts<I> {
     pub fn handle_dialed(
         &mut self,
         io: &mut I,
+        peers: &mut PeerSockets<I>,
         key: ExportKey,
         node: u16,
         result: io::Result<Socket<I::Stream>>,
@@ -356,7 +370,7 @@ impl<I: Io> Hosts<I> {
             ));
         }
         if let Some(forwarder) = export.forwarder() {
-            let link = result.ok().map(|socket| self.links.add(io, key, socket));
+            let link = result.ok().map(|socket| peers.open(io, socket, Endpoint::Path(key)));
             forwarder.handle_dialed(node, link, now_ns);
         }
     }
@@ -364,15 +378,16 @@ impl<I: Io> Hosts<I> {
     pub fn adopt_link(
         &mut self,
         io: &mut I,
+        peers: &mut PeerSockets<I>,
         export: ExportKey,
         node: u16,
         socket: Socket<I::Stream>,
         now_ns: u64,
     ) {
         if let Some(forwarder) = self.exports.touch(export).forwarder() {
-            let link = self.links.add(io, export, socket);
+            let link = peers.open(io, socket, Endpoint::Path(export));
             // As with a host, what a dead node sent and we have not read must not run.
-            self.links.watch_hang_up(io, link);
+            peers.watch_hang_up(io, link);
             forwarder.adopt(node, link, now_ns);
         }
     }

@@ -2,23 +2,23 @@
 
 use slab::Slab;
 
-use crate::shard::io::{Io, Socket, SocketEvent};
-use crate::shard::link::Link;
+use super::io::{Io, Socket, SocketEvent};
+use super::link::Link;
 
-/// From the top, a token has a bit for sockets that are not ours, its kind, a serial and a key.
-const KIND_SHIFT: u32 = 61;
+/// From the top, a token has its kind, a serial and a key.
+const KIND_SHIFT: u32 = 62;
 const SERIAL_SHIFT: u32 = 32;
 
 #[derive(Clone, Copy)]
 pub enum Kind {
     Newcomer,
     Attached,
-    Link,
+    Peer,
 }
 
 impl Kind {
     pub fn of(token: u64) -> Self {
-        [Self::Newcomer, Self::Attached, Self::Link][(token >> KIND_SHIFT) as usize]
+        [Self::Newcomer, Self::Attached, Self::Peer][(token >> KIND_SHIFT) as usize]
     }
 }
 
