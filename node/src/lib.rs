@@ -3,4 +3,5 @@
 //! Nothing here starts a thread, opens a socket, reads a clock or draws unseeded randomness. The
 //! daemon supplies those, and so does the simulator, which thus runs the code that ships.
 
+pub mod control;
 pub mod shard;

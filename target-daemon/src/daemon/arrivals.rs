@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use api::{DiskSpec, Medium, show_size};
+use node::control::{DiskCommand, MemberDisk};
 use placement_core::DiskId;
 use store::DiskState;
 use tracing::{info, warn};
@@ -66,27 +67,22 @@ pub fn watch(daemon: &Daemon) {
 
 impl Daemon {
     fn latecomers(&self, search: &mut Search) -> Vec<(Uuid, DiskSpec)> {
-        let roll = self.control.call(|ledger| {
-            let own = ledger.drives.values().filter(|drive| drive.node.is_none());
-            let (missing, present): (Vec<_>, Vec<_>) =
-                own.partition(|drive| drive.disk.state() == DiskState::Missing);
-            let present = present.iter().map(|it| (it.member.uuid, it.member.path.clone()));
-            let catalog = &ledger.catalog;
-            (!missing.is_empty() && !ledger.is_stopping)
-                .then(|| (catalog.pool(), catalog.contents().clone(), Vec::from_iter(present)))
-        });
-        roll.map_or(Vec::new(), |(pool, contents, present)| {
-            search.locate(pool, &contents, &present)
-        })
+        let is_missing =
+            |it: &MemberDisk| it.node.is_none() && it.disk.state() == DiskState::Missing;
+        let state = self.control.disks().values().any(is_missing).then(|| self.control.state());
+        let Some(state) = state.filter(|state| !state.is_stopping) else { return Vec::new() };
+        let present = state.disks.values().filter(|it| it.node.is_none() && !is_missing(it));
+        let present: Vec<_> = present.map(|it| (it.member.uuid, it.member.path.clone())).collect();
+        search.locate(state.pool_uuid, &state.contents, &present)
     }
 
     fn take_back(&self, uuid: Uuid, spec: DiskSpec) -> Result<()> {
         let mut taken_back = self.arrivals.take_turn();
-        let missing = self.control.call(move |ledger| {
-            let drive = ledger.drives.values().find(|drive| drive.member.uuid == uuid)?;
-            (drive.disk.state() == DiskState::Missing).then_some(drive.member.id)
-        });
-        let Some(id) = missing else { return Ok(()) };
+        let is_it =
+            |it: &MemberDisk| it.member.uuid == uuid && it.disk.state() == DiskState::Missing;
+        let Some(id) = self.control.disks().into_values().find(is_it).map(|it| it.member.id) else {
+            return Ok(());
+        };
         let candidate = inspect_in_time(spec, None).map_err(Unusable::into_error)?;
         let changed = || format!("{} has changed", candidate.spec.name);
         let findings = candidate.findings.clone().with_context(changed)?;
@@ -100,36 +96,27 @@ impl Daemon {
 
     /// Gives the pool the room that its devices have gained.
     pub(super) fn grow_disks(&self) {
-        let devices = self.control.call(|ledger| {
-            let working = ledger.drives.values().filter(|it| it.is_working() && !it.is_in_transit);
-            let attached = working.filter_map(|it| Some((it, it.attachment.as_ref()?)));
-            Vec::from_iter(
-                attached.map(|(it, at)| (it.member.id, it.member.size_bytes, at.device.clone())),
-            )
-        });
-        for (id, known_bytes, device) in devices {
-            let size_bytes = device.remeasure();
-            if size_bytes <= known_bytes {
+        let (disks, attachments) = (self.control.disks(), self.attachments().clone());
+        for (disk, known) in
+            disks.into_iter().filter(|(_, it)| it.is_working() && !it.is_in_transit)
+        {
+            let Some(size_bytes) = attachments.get(&disk).map(|it| it.device.remeasure()) else {
                 continue;
+            };
+            if size_bytes > known.member.size_bytes
+                && self.control.run(DiskCommand::Grow { disk, size_bytes }).is_ok()
+            {
+                info!(%disk, size = show_size(size_bytes), "a disk has grown");
             }
-            let recorded = self.control.call(move |ledger| {
-                ledger.check_editable().map(|()| ledger.catalog.grow(id, size_bytes))
-            });
-            if !recorded.is_ok_and(|ticket| self.await_commit(ticket)) {
-                continue;
-            }
-            self.control.call(move |ledger| ledger.grow_drive(id, size_bytes));
-            info!(disk = %id, size = show_size(size_bytes), "a disk has grown");
         }
     }
 
     /// Notes in the state folder where the pool's disks are.
     pub(super) fn remember_pool(&self) {
         let Some(known) = &self.arrivals.known else { return };
-        let (uuid, members, forks) = self.control.call(|ledger| {
-            let contents = ledger.catalog.contents();
-            (ledger.catalog.pool(), contents.members.clone(), contents.forks.clone())
-        });
+        let state = self.control.state();
+        let (uuid, members, forks) =
+            (state.pool_uuid, state.contents.members, state.contents.forks);
         let lasting = self.arrivals.given.iter().filter(|spec| spec.medium != Medium::Memory);
         let added = members.into_iter().filter(|it| !it.is_named && it.path.starts_with('/'));
         let pool = KnownPool {

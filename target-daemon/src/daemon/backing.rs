@@ -7,13 +7,12 @@ use std::{fs, thread};
 
 use anyhow::Result;
 use block::crc32c;
-use io_engine::DeviceKind;
+use io_engine::{Device, DeviceKind};
 use rustix::fs::{StatVfs, fstat, fstatvfs};
 use store::geometry::SLOT_BYTES;
 use store::{Disk, DiskFile};
 
 use super::Daemon;
-use crate::control::Drive;
 use crate::system::spawn;
 
 const PERIOD: Duration = Duration::from_millis(250);
@@ -37,10 +36,11 @@ pub fn watch(daemon: &Arc<Daemon>) -> Result<()> {
 
 /// Other nodes tell of their own files, which may be on the same file system as these.
 fn measure(daemon: &Daemon, kernel: &[u8]) {
-    let drives: Vec<_> = daemon.control.call(|ledger| ledger.drives.values().cloned().collect());
+    let (drives, attachments) = (daemon.control.disks(), daemon.attachments().clone());
     let mut file_systems = BTreeMap::<u64, Vec<(&Disk, DiskFile)>>::new();
-    for drive in drives.iter().filter(|drive| drive.takes_data()) {
-        look_at(drive, kernel).inspect(|file| drive.disk.set_file(*file));
+    for (id, drive) in drives.iter().filter(|(_, drive)| drive.takes_data()) {
+        let file = attachments.get(id).and_then(|it| look_at(&it.device, kernel));
+        file.inspect(|file| drive.disk.set_file(*file));
         if let Some(file) = drive.disk.file() {
             file_systems.entry(file.file_system).or_default().push((&drive.disk, file));
         }
@@ -64,8 +64,7 @@ fn share_out(files: &[(&Disk, DiskFile)]) {
     }
 }
 
-fn look_at(drive: &Drive, kernel: &[u8]) -> Option<DiskFile> {
-    let device = &drive.attachment.as_ref()?.device;
+fn look_at(device: &Device, kernel: &[u8]) -> Option<DiskFile> {
     let fd = device.fd().filter(|_| device.kind() == DeviceKind::File)?;
     let (stat, file_system) = (fstat(fd).ok()?, fstatvfs(fd).ok()?);
     // One that states no size has no limit that could be known.

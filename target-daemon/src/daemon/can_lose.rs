@@ -20,7 +20,7 @@ impl Overview {
 
     /// Of this node's vDisks, and of its catalog, which can lose `members`.
     pub fn can_lose(&self, members: usize, disks: &[DiskView]) -> CanLose {
-        let Contents { vdisks, cluster_membership, default_replicas, .. } = &self.contents;
+        let Contents { vdisks, cluster_membership, default_replicas, .. } = &self.state.contents;
         // In a cluster the other nodes may have vDisks.
         let is_empty = vdisks.is_empty() && cluster_membership.is_none();
         let new_data = self.pool.can_lose(if is_empty { *default_replicas } else { MAX_REPLICAS });

@@ -7,8 +7,11 @@ use api::{
     CanLose, ClusterView, DiskView, Health, NodeReport, NodeState, NodeView, Request, Status,
     VdiskState, VdiskView,
 };
+use cluster::View;
 use cluster::records::{NodeNumber, NodeRecord, NodeStage};
-use store::catalog::Stage;
+use node::control::State;
+use node::shard::Freshness;
+use store::catalog::{Stage, VDisk};
 use store::geometry::SLOT_BYTES;
 
 use super::Daemon;
@@ -16,8 +19,6 @@ use super::can_lose::{can_lose, settle_can_lose};
 use super::problems::{Problem, conclude};
 use super::status::{add_written, summarize, total_progress};
 use super::views::Overview;
-use crate::control::Ledger;
-use crate::shard::Freshness;
 
 impl Daemon {
     /// Of the whole cluster, if there is one.
@@ -26,11 +27,11 @@ impl Daemon {
     }
 
     pub fn status_with(&self, freshness: Freshness) -> Status {
-        let Some(own) = self.cluster.as_ref().map(|cluster| cluster.node.number()) else {
+        let Ok(cluster) = self.cluster.membership() else {
             return self.own_status(freshness);
         };
         let mut status = self.own_findings(freshness);
-        let mut answered = vec![own];
+        let mut answered = vec![cluster.node().number()];
         let mut sharers = [0, 1].map(|index| has_traffic(&status, index));
         let request = match freshness {
             Freshness::Exact => Request::Status,
@@ -45,68 +46,21 @@ impl Daemon {
             disk.read_share_percent /= sharers[0].max(1.0);
             disk.write_share_percent /= sharers[1].max(1.0);
         }
-        let unserved = self.unserved_vdisks(&status, answered);
+        let (overview, view) = (self.overview_with(Freshness::Recent), self.control.view());
+        let unserved = unserved_vdisks(&overview, &view, &status, &answered);
         let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
-        let history = self.control.call(|ledger| ledger.ownership().history_warning.clone());
-        let history = history.map(|warning| (Health::Healthy, warning));
+        let history = cluster.history_warning().map(|warning| (Health::Healthy, warning));
         let causes = nodes.filter_map(node_problem).chain(history).collect();
         let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
         status.vdisks.extend(unserved);
         status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));
-        let bound = self.failover_bound(&status);
+        let bound = failover_bound(&overview.state, &view, &status);
         status.can_lose = status.can_lose.min(bound);
         status.vdisks.iter_mut().for_each(|vdisk| vdisk.can_lose = vdisk.can_lose.min(bound));
         settle_can_lose(&mut status);
         summarize(&mut status);
-        conclude(&mut status, &self.pool(), causes, &names);
+        conclude(&mut status, &overview.pool, causes, &names);
         status
-    }
-
-    /// What may fail as far as the nodes' agreement, their witnesses and etcd are concerned.
-    fn failover_bound(&self, status: &Status) -> CanLose {
-        let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
-        let answers: HashMap<_, _> = nodes
-            .filter_map(|it| Some((it.number, it.report.as_ref()?.dependable_disks.clone())))
-            .collect();
-        self.control.call(move |ledger| {
-            let bound = can_lose(ledger.view().can_lose(|node| answers.get(&node).cloned()));
-            match ledger.ownership().etcd_trouble() {
-                Some(_) => CanLose { nodes: 0, ..bound },
-                None => bound,
-            }
-        })
-    }
-
-    fn unserved_vdisks(&self, status: &Status, answered: Vec<NodeNumber>) -> Vec<VdiskView> {
-        let overview = self.overview_with(Freshness::Recent);
-        let records = self.control.call(move |ledger| {
-            let view = ledger.view();
-            let listed = view.vdisks.values().filter(|record| record.vdisk.stage != Stage::Deleted);
-            let with_owner = listed.map(|record| {
-                let owner = view.owner_of(record.vdisk.id);
-                let name = owner.and_then(|owner| Some(view.nodes.get(&owner)?.name.clone()));
-                (record.vdisk.clone(), name, owner.is_none_or(|owner| answered.contains(&owner)))
-            });
-            with_owner.collect::<Vec<_>>()
-        });
-        let mut unserved = Vec::new();
-        for (vdisk, owner, is_expected) in records {
-            if status.vdisks.iter().any(|it| it.name == vdisk.name) {
-                continue;
-            }
-            let mut view = overview.vdisk(&vdisk);
-            let reason = match &owner {
-                Some(owner) if is_expected => format!("node {owner} is taking it over"),
-                Some(owner) => format!(
-                    "its owner, node {owner}, does not answer, and no other has taken it over yet"
-                ),
-                None => "no node has taken it over yet".into(),
-            };
-            view.state = if is_expected { VdiskState::Opening } else { VdiskState::Offline };
-            (view.node, view.reason) = (owner, Some(reason));
-            unserved.push(view);
-        }
-        unserved
     }
 
     /// The cluster as this node sees it, and what is wrong with this node's part in it.
@@ -114,7 +68,7 @@ impl Daemon {
         &self,
         overview: &Overview,
     ) -> Option<(ClusterView, Vec<Problem>)> {
-        let (node, auction) = self.cluster.as_ref().map(|it| (it.node.clone(), &it.auction))?;
+        let (node, auction) = self.cluster.membership().map(|it| (it.node(), it.auction())).ok()?;
         let mut report = Some(NodeReport {
             started_unix_seconds: self.started_unix_seconds,
             nvme_tcp: self.nvme_tcp.clone(),
@@ -125,54 +79,79 @@ impl Daemon {
             bids_failed: auction.failed.load(Relaxed),
             stranded_groups: overview.vdisk_activity().map(|it| it.store.stranded_groups).sum(),
         });
-        self.control.call(move |ledger| {
-            let etcd_error = ledger.ownership().etcd_trouble().cloned();
-            let (view, cluster_membership) =
-                (ledger.view(), ledger.catalog.contents().cluster_membership.as_ref()?);
-            let mut problems = Vec::from_iter(etcd_error.iter().map(|error| {
-                (
-                    Health::Degraded,
-                    format!(
-                        "node {} makes no change and frees no space without etcd: {error}",
-                        cluster_membership.name
-                    ),
-                )
-            }));
-            let unclaimed = node.unclaimed_vdisks();
-            if let Some(vdisk) = unclaimed.iter().find_map(|id| view.vdisks.get(id)) {
-                let words = format!(
-                    "node {} takes no new data until vDisk {} is online",
-                    cluster_membership.name, vdisk.vdisk.name
-                );
-                problems.push((Health::Degraded, words));
-            }
-            let describe = |(&number, record)| NodeView {
-                state: match (node.reaches(number), view.alive.contains_key(&number)) {
-                    (true, _) => NodeState::Up,
-                    (false, true) => NodeState::Unreachable,
-                    (false, false) => NodeState::Down,
-                },
-                report: report.take_if(|_| number == cluster_membership.node),
-                ..node_view(ledger, number, record)
-            };
-            let mut nodes: Vec<_> = view.nodes.iter().map(describe).collect();
-            nodes.sort_by(|a, b| a.name.cmp(&b.name));
-            Some((
-                ClusterView {
-                    uuid: cluster_membership.cluster,
-                    node: cluster_membership.name.clone(),
-                    etcd_error,
-                    nodes,
-                },
-                problems,
-            ))
-        })
+        let (view, state) = (self.control.view(), &overview.state);
+        let (own, etcd_error) =
+            (state.contents.cluster_membership.as_ref()?, state.etcd_trouble.clone());
+        let mut problems = Vec::from_iter(etcd_error.iter().map(|error| {
+            let words = format!(
+                "node {} makes no change and frees no space without etcd: {error}",
+                own.name
+            );
+            (Health::Degraded, words)
+        }));
+        let unclaimed = node.unclaimed_vdisks();
+        if let Some(vdisk) = unclaimed.iter().find_map(|id| view.vdisks.get(id)) {
+            let words = format!(
+                "node {} takes no new data until vDisk {} is online",
+                own.name, vdisk.vdisk.name
+            );
+            problems.push((Health::Degraded, words));
+        }
+        let describe = |(&number, record)| NodeView {
+            state: match (node.reaches(number), view.alive.contains_key(&number)) {
+                (true, _) => NodeState::Up,
+                (false, true) => NodeState::Unreachable,
+                (false, false) => NodeState::Down,
+            },
+            report: report.take_if(|_| number == own.node),
+            ..node_view(state, &view, number, record)
+        };
+        let mut nodes: Vec<_> = view.nodes.iter().map(describe).collect();
+        nodes.sort_by(|a, b| a.name.cmp(&b.name));
+        Some((
+            ClusterView { uuid: own.cluster, node: own.name.clone(), etcd_error, nodes },
+            problems,
+        ))
     }
 }
 
-fn node_view(ledger: &Ledger, number: NodeNumber, record: &NodeRecord) -> NodeView {
-    let view = ledger.view();
-    let disks = record.disks.iter().filter_map(|member| Some(&ledger.drives.get(&member.id)?.disk));
+/// What may fail as far as the nodes' agreement, their witnesses and etcd are concerned.
+fn failover_bound(state: &State, view: &View, status: &Status) -> CanLose {
+    let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
+    let answers: HashMap<_, _> =
+        nodes.filter_map(|it| Some((it.number, &it.report.as_ref()?.dependable_disks))).collect();
+    let bound = can_lose(view.can_lose(|node| answers.get(&node).copied().cloned()));
+    if state.etcd_trouble.is_some() { CanLose { nodes: 0, ..bound } } else { bound }
+}
+
+fn unserved_vdisks(
+    overview: &Overview,
+    view: &View,
+    status: &Status,
+    answered: &[NodeNumber],
+) -> Vec<VdiskView> {
+    let is_unserved = |vdisk: &&VDisk| {
+        vdisk.stage != Stage::Deleted && status.vdisks.iter().all(|it| it.name != vdisk.name)
+    };
+    let describe = |vdisk: &VDisk| {
+        let owner = view.owner_of(vdisk.id);
+        let is_expected = owner.is_none_or(|owner| answered.contains(&owner));
+        let node = owner.and_then(|owner| Some(view.nodes.get(&owner)?.name.clone()));
+        let reason = match &node {
+            Some(owner) if is_expected => format!("node {owner} is taking it over"),
+            Some(owner) => format!(
+                "its owner, node {owner}, does not answer, and no other has taken it over yet"
+            ),
+            None => "no node has taken it over yet".into(),
+        };
+        let state = if is_expected { VdiskState::Opening } else { VdiskState::Offline };
+        VdiskView { state, node, reason: Some(reason), ..overview.vdisk(vdisk) }
+    };
+    view.vdisks.values().map(|record| &record.vdisk).filter(is_unserved).map(describe).collect()
+}
+
+fn node_view(state: &State, view: &View, number: NodeNumber, record: &NodeRecord) -> NodeView {
+    let disks = record.disks.iter().filter_map(|member| Some(&state.disks.get(&member.id)?.disk));
     let owned = view
         .vdisks
         .iter()

@@ -5,13 +5,13 @@ use std::time::Instant;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use api::{DiskSpec, Medium};
+use node::control::check_replicas;
 use placement_core::DiskId;
 use store::catalog::{Catalog, Condition, Contents, Findings, Fork, Member, Refusal};
 use tracing::warn;
 use uuid::Uuid;
 
 use super::gathering::{Find, Gathering};
-use super::members::check_replicas;
 use crate::cli::ServeOptions;
 use crate::disks::tiers::{self, Placed};
 use crate::disks::{Candidate, Unusable, names_same_disk};

@@ -5,19 +5,17 @@ use std::sync::PoisonError;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use api::{DiskName, DiskView, Request};
+use node::control::{DiskCommand, HANG_NS, Hangs, Phase, State};
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
 use store::time::SECOND;
 use tracing::warn;
 
 use super::Daemon;
-use super::draining::steady_drive;
-use crate::control::{HANG_NS, Phase};
 
 const PERIOD: Duration = Duration::from_millis(250);
-const VOTE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What a node tells another that has a silent disk.
 #[derive(Serialize, Deserialize)]
@@ -31,11 +29,7 @@ pub fn watch(daemon: &Daemon) {
     let mut excuses = HashMap::new();
     loop {
         thread::sleep(PERIOD);
-        let (suspects, culprits, has_witness) = daemon.control.call(|ledger| {
-            ledger.watch_disks();
-            let watchdog = &ledger.watchdog;
-            (watchdog.suspects(), watchdog.culprits(), watchdog.sees_disks_work())
-        });
+        let Hangs { suspects, culprits, some_disk_works } = daemon.control.get(DiskCommand::Watch);
         excuses.retain(|id, _| culprits.contains(id));
         if suspects.is_empty() {
             continue;
@@ -43,9 +37,10 @@ pub fn watch(daemon: &Daemon) {
         // A shard that is held up ends no request either, and this makes that a pause.
         daemon.shards.sync();
         let question = Request::Testify { disk: None, doubtful: Vec::new() };
-        if !has_witness && daemon.ask_peers::<Testimony>(&question).iter().any(|it| it.1.disks_work)
+        if !some_disk_works
+            && daemon.ask_peers::<Testimony>(&question).iter().any(|it| it.1.disks_work)
         {
-            daemon.control.call(|ledger| ledger.watchdog.note_foreign_witness());
+            daemon.control.tell(DiskCommand::NoteForeignWitness);
         }
         for id in culprits {
             let reason = format!("it answered nothing for {} s", HANG_NS / SECOND);
@@ -65,7 +60,7 @@ impl Daemon {
         if disk.state.is_working() {
             self.fail_if_spare(id, "it was failed by `sidestep disk fail`".into(), vec![id])
                 .with_context(|| format!("cannot fail {disk}"))?;
-            self.await_votes();
+            self.control.tell(DiskCommand::AwaitVotes);
         }
         self.disk_view(id)
     }
@@ -80,45 +75,25 @@ impl Daemon {
         if let Some(vdisk) = self.dependant(id, &doubtful).or_else(foreign) {
             bail!("it holds the only copy of parts of vDisk {vdisk}");
         }
-        self.control.call(move |ledger| {
-            ensure!(!ledger.is_stopping, "the daemon is shutting down");
-            steady_drive(ledger, id)?;
-            ledger.check_dispensable(&doubtful)?;
-            ledger.fail(id, reason);
-            Ok(())
-        })
+        Ok(self.control.run(DiskCommand::Fail { disk: id, reason, doubtful })?)
     }
 
     pub fn testify(&self, disk: Option<DiskId>, doubtful: &[DiskId]) -> Testimony {
-        let disks_work = self.control.call(|ledger| {
-            ledger.catalog.ping();
-            ledger.watchdog.sees_disks_work()
-        });
+        let disks_work = self.control.get(DiskCommand::Ping);
         Testimony { disks_work, dependant: disk.and_then(|id| self.dependant(id, doubtful)) }
     }
 
     /// A vDisk of this node that has data on this disk, and on no other that can be counted on.
     fn dependant(&self, id: DiskId, doubtful: &[DiskId]) -> Option<String> {
-        let (dependants, doubtful) = (self.shards.dependants(id, doubtful), doubtful.len());
-        self.control.call(move |ledger| {
-            let contents = ledger.catalog.contents();
-            let lost =
-                ledger.drives.values().filter(|it| !it.is_working() && it.disk.used_slots() > 0);
-            let unusable = doubtful + lost.count();
-            let needs_it = |vdisk| match ledger.phases.get(&vdisk) {
-                Some(Phase::Online) => dependants.contains(&vdisk),
-                // Where its data lies is not yet known.
-                _ => contents.replicas_kept(vdisk) <= unusable,
-            };
-            contents.vdisks.iter().find(|it| needs_it(it.id)).map(|it| it.name.clone())
-        })
-    }
-
-    /// Returns once the next start would know which disks are in service, if it can be told.
-    pub(super) fn await_votes(&self) {
-        self.control.wait_at_most(VOTE_TIMEOUT, |ledger| {
-            let catalog = &ledger.catalog;
-            (catalog.votes_are_settled() && catalog.is_committed(catalog.ticket())).then_some(())
-        });
+        let dependants = self.shards.dependants(id, doubtful);
+        let State { contents, disks, phases, .. } = *self.control.state();
+        let lost = disks.values().filter(|it| !it.is_working() && it.disk.used_slots() > 0);
+        let unusable = doubtful.len() + lost.count();
+        let needs_it = |vdisk| match phases.get(&vdisk) {
+            Some(Phase::Online) => dependants.contains(&vdisk),
+            // Where its data lies is not yet known.
+            _ => contents.replicas_kept(vdisk) <= unusable,
+        };
+        contents.vdisks.iter().find(|it| needs_it(it.id)).map(|it| it.name.clone())
     }
 }

@@ -4,10 +4,10 @@ use anyhow::{Result, anyhow, bail, ensure};
 use api::{DiskName, Histograms, Latencies, LatencySource};
 use ebpf_probes::Watch;
 
+use node::control::find_vdisk;
 use placement_core::DiskId;
 
 use super::Daemon;
-use super::vdisks::find_vdisk;
 use crate::latency::{of_kernel, view};
 use crate::system::unix_seconds;
 
@@ -43,7 +43,7 @@ impl Daemon {
     }
 
     fn vdisk_latencies(&self, name: Option<String>) -> Result<Vec<Latencies>> {
-        let contents = self.control.call(|ledger| ledger.catalog.contents().clone());
+        let contents = self.control.state().contents;
         let vdisks = match name {
             Some(name) => std::slice::from_ref(find_vdisk(&contents, &name)?),
             None => &contents.vdisks,
@@ -54,10 +54,10 @@ impl Daemon {
     /// Of one disk or of all, with a device that lies under several counted once.
     fn kernel_latencies(&self, only: Option<DiskId>) -> Result<Vec<Latencies>> {
         self.probes.as_ref().map_err(|reason| anyhow!("the probes are off: {reason}"))?;
-        let drives = self.control.call(|ledger| ledger.drives.clone());
+        let (drives, attachments) = (self.control.disks(), self.attachments().clone());
         let (mut watches, mut obstacle) = (Vec::<&Watch>::new(), String::new());
         for drive in drives.values().filter(|drive| only.is_none_or(|id| id == drive.member.id)) {
-            match drive.attachment.as_ref().map(|attachment| &attachment.watch) {
+            match attachments.get(&drive.member.id).map(|attachment| &attachment.watch) {
                 Some(Ok(watch)) if watches.iter().any(|it| it.shares_device_with(watch)) => {}
                 Some(Ok(watch)) => watches.push(watch),
                 Some(Err(reason)) => obstacle = format!("{drive}: {reason}"),

@@ -1,6 +1,5 @@
 //! `sidestep serve`: wiring the pool, the shards and the control thread, and answering commands.
 
-mod access;
 mod arrivals;
 mod backing;
 mod can_lose;
@@ -12,7 +11,6 @@ mod draining;
 pub mod gathering;
 mod hangs;
 mod http;
-mod joining;
 mod latencies;
 mod log;
 mod members;
@@ -22,8 +20,6 @@ mod problems;
 mod routing;
 mod search;
 mod service_manager;
-mod settings;
-mod snapshots;
 mod socket;
 mod startup;
 mod status;
@@ -33,22 +29,25 @@ mod vdisk_views;
 mod vdisks;
 mod views;
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::net::{SocketAddr, TcpListener};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use std::{process, thread};
 
 use anyhow::{Result, bail};
 use api::{Status, VdiskState, printable};
 use ebpf_probes::Probes;
+use node::control::NodeCommand;
+use placement_core::DiskId;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{info, warn};
 
 use crate::cli::ServeOptions;
-use crate::control::Control;
-use crate::peering::Lease;
+use crate::control::ControlHandle;
+use crate::peering::Cluster;
 use crate::shard::Shards;
 use crate::state_dir::StateDir;
 use crate::stderr;
@@ -62,7 +61,7 @@ const PANIC_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the threads that run commands share.
 struct Daemon {
-    control: Control,
+    control: ControlHandle,
     shards: Arc<Shards>,
     /// The probes, or why they are off.
     probes: Result<Probes, String>,
@@ -74,8 +73,9 @@ struct Daemon {
     scrub_interval: Option<Duration>,
     started: Instant,
     started_unix_seconds: f64,
-    cluster: Option<joining::Membership>,
-    lease: OnceLock<Arc<Lease>>,
+    cluster: Arc<dyn Cluster>,
+    /// Of this node's disks that have a device.
+    attachments: Mutex<BTreeMap<DiskId, members::Attachment>>,
     arrivals: arrivals::Arrivals,
     /// Held while it is decided whether a disk may be failed.
     failing: Mutex<()>,
@@ -161,18 +161,12 @@ pub fn announce(status: &Status, json: bool) -> io::Result<()> {
 
 impl Daemon {
     fn shut_down(&self) {
-        self.control.call(|ledger| ledger.is_stopping = true);
-        if self.cluster.is_some() && !self.hand_over_vdisks() {
-            return warn!(
-                "etcd took no checkpoint: the next owner recovers every acknowledged write"
-            );
+        match self.control.get(NodeCommand::Stop) {
+            true => self.cluster.leave(),
+            false => {
+                warn!("etcd took no checkpoint: the next owner recovers every acknowledged write")
+            }
         }
-        self.shards.stop();
-        let ticket =
-            self.control.wait_for(|it| it.shards_have_stopped.then(|| it.catalog.ticket()));
-        self.control.wait_for_commit(ticket);
-        self.await_votes();
-        self.leave_cluster();
     }
 
     fn stop_on(self: Arc<Self>, mut signals: Signals) -> Result<()> {

@@ -5,13 +5,13 @@ use std::thread;
 
 use anyhow::{Result, bail, ensure};
 use api::{DiskSpec, OrOff, Protocol, show_count, show_size};
+use node::shard::PublicAddresses;
 use placement_core::Policy;
 use store::StoreConfig;
 use store::catalog::Contents;
 
 use super::demo;
 use crate::cli::{Advertised, ServeOptions};
-use crate::shard::PublicAddresses;
 use crate::state_dir::StateDir;
 
 /// More shards than this would mostly split the map cache, so they have to be asked for.

@@ -8,16 +8,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use api::{Conversation, DiskName, ImageName, Request};
-use cluster::View;
-use cluster::records::{Key, NodeNumber, NodeStage};
+use cluster::records::NodeNumber;
+use node::control::{NodeCommand, VdiskCommand, find_node};
 use serde::de::DeserializeOwned;
 
 use super::Daemon;
-use crate::control::{Ledger, Phase};
-use crate::peering::{Purpose, check_room};
+use crate::peering::Purpose;
 
-/// How long a command waits for a vDisk that is between owners.
-const OWNER_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long another node may take over a question that needs no disk.
 const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 const LOOK_PERIOD: Duration = Duration::from_secs(1);
@@ -73,23 +70,6 @@ pub fn is_change(request: &Request) -> bool {
     )
 }
 
-pub fn find_node(view: &View, name: &str) -> Result<NodeNumber> {
-    view.node_named(name)
-        .with_context(|| format!("there is no node {name:?}: see `sidestep node list`"))
-}
-
-/// `Some` once the vDisk is known to be missing, is served here, or has an owner within reach.
-fn owner_of(ledger: &mut Ledger, name: &str, is_from_peer: bool) -> Option<NodeNumber> {
-    let node = ledger.ownership().node.clone();
-    let Some(id) = ledger.view().vdisk_named(name).map(|it| it.vdisk.id) else {
-        return Some(node.number());
-    };
-    ledger.view().owner_of(id).filter(|&owner| match owner == node.number() {
-        true => ledger.epoch_of(id).is_some() && ledger.phases.get(&id) != Some(&Phase::Opening),
-        false => !is_from_peer && node.reaches(owner),
-    })
-}
-
 /// Copies until the peer ends or is out of reach, and returns whether it said anything.
 fn pass_on(
     mut peer: &UnixStream,
@@ -116,61 +96,37 @@ impl Daemon {
         request: &mut Request,
         is_from_peer: bool,
     ) -> Result<Option<NodeNumber>> {
-        let Some(cluster) = &self.cluster else {
-            let needs_cluster = matches!(
-                request,
-                Request::VdiskMove { .. } | Request::NodeRemove { .. } | Request::CatchUp { .. }
-            );
-            ensure!(
-                !needs_cluster && !matches!(subject(request), Subject::Node(_)),
-                "this daemon is not part of a cluster: see --etcd in `sidestep serve --help`"
-            );
-            return Ok(None);
-        };
-        if is_change(request) {
-            let newest = check_room(&self.control, &cluster.etcd)
-                .and_then(|()| cluster.etcd.last_change(&Key::Names.to_string()))
-                .context("no change can be made without etcd")?;
-            self.catch_up(newest.map_or(0, |change| change.revision));
+        if matches!(
+            request,
+            Request::VdiskMove { .. } | Request::NodeRemove { .. } | Request::CatchUp { .. }
+        ) {
+            self.cluster.membership()?;
         }
-        let (own, node) = (cluster.node.number(), cluster.node.clone());
-        let target = match subject(request) {
-            Subject::Vdisk(name) => {
-                let wanted = name.to_owned();
-                let owner = self
-                    .control
-                    .wait_at_most(OWNER_TIMEOUT, move |it| owner_of(it, &wanted, is_from_peer));
-                owner.with_context(|| {
-                    format!("no node within reach serves vDisk {name}: see `sidestep status`")
-                })?
-            }
+        if is_change(request) {
+            self.catch_up(Some(self.cluster.prepare_change(&self.control)?));
+        }
+        let other = match subject(request) {
+            Subject::Vdisk(name) => self
+                .control
+                .ask(VdiskCommand::Locate { vdisk: name.into(), must_be_here: is_from_peer })?,
             Subject::Disk(name) => {
                 let id = self.find_disk(name)?;
                 name.typed = id.to_string();
-                self.control.call(move |ledger| ledger.drives.get(&id)?.node).unwrap_or(own)
+                self.control.disks().get(&id).and_then(|disk| disk.node)
             }
             Subject::Node(name) => {
-                let name = name.to_owned();
-                self.control.call(move |ledger| find_node(ledger.view(), &name))?
+                let own = self.cluster.membership()?.node().number();
+                Some(find_node(&self.control.view(), name)?).filter(|&node| node != own)
             }
-            Subject::NewVdisk if !is_from_peer => self.control.call(move |ledger| {
-                let is_active = |it: &NodeNumber| {
-                    ledger.view().nodes.get(it).is_some_and(|it| it.stage == NodeStage::Active)
-                };
-                let others = ledger.view().alive.keys().copied().filter(|&it| node.reaches(it));
-                [own].into_iter().chain(others).find(is_active).unwrap_or(own)
-            }),
-            Subject::NewVdisk | Subject::Nothing => own,
+            Subject::NewVdisk if !is_from_peer => self.control.get(VdiskCommand::Place),
+            Subject::NewVdisk | Subject::Nothing => None,
         };
-        ensure!(target == own || !is_from_peer, "the nodes disagree on where that is: try again");
-        Ok(Some(target).filter(|&target| target != own))
+        ensure!(other.is_none() || !is_from_peer, "the nodes disagree on where that is: try again");
+        Ok(other)
     }
 
-    pub(super) fn node_name(&self, node: NodeNumber) -> String {
-        let name = self
-            .control
-            .call(move |ledger| ledger.view().nodes.get(&node).map(|it| it.name.clone()));
-        name.unwrap_or_else(|| node.to_string())
+    fn node_name(&self, node: NodeNumber) -> String {
+        self.control.state().node_names.remove(&node).unwrap_or_else(|| node.to_string())
     }
 
     /// Has another node run a command, and passes on all that it answers.
@@ -180,10 +136,10 @@ impl Daemon {
         request: &Request,
         client: &mut Conversation,
     ) -> Result<()> {
-        let cluster = self.membership();
+        let cluster = self.cluster.membership()?;
         let out_of_reach = || format!("node {} is out of reach", self.node_name(node));
-        ensure!(cluster.node.reaches(node), out_of_reach());
-        let stream = cluster.connector.dial(node, Purpose::Command).with_context(out_of_reach)?;
+        ensure!(cluster.node().reaches(node), out_of_reach());
+        let stream = cluster.connector().dial(node, Purpose::Command).with_context(out_of_reach)?;
         let mut peer = Conversation::over_tcp(stream);
         peer.send(request).with_context(out_of_reach)?;
         peer.stream().set_read_timeout(Some(LOOK_PERIOD))?;
@@ -196,7 +152,7 @@ impl Daemon {
                 _ = io::copy(&mut &*client, &mut &*peer);
                 _ = peer.shutdown(Shutdown::Write);
             });
-            let has_answered = pass_on(peer, client, || cluster.node.reaches(node));
+            let has_answered = pass_on(peer, client, || cluster.node().reaches(node));
             _ = (client.shutdown(Shutdown::Read), peer.shutdown(Shutdown::Both));
             // After part of an answer, an error's words would pass for more of it.
             ensure!(
@@ -213,13 +169,10 @@ impl Daemon {
         &self,
         request: &Request,
     ) -> Vec<(NodeNumber, T)> {
-        let Some(cluster) = &self.cluster else { return Vec::new() };
-        let mut nodes: Vec<_> =
-            self.control.call(|ledger| ledger.view().nodes.keys().copied().collect());
-        nodes.retain(|&node| node != cluster.node.number() && cluster.node.reaches(node));
+        let nodes = self.cluster.peers();
         let ask = |node| {
-            let mut peer =
-                Conversation::over_tcp(cluster.connector.dial(node, Purpose::Command).ok()?);
+            let connector = self.cluster.membership().ok()?.connector();
+            let mut peer = Conversation::over_tcp(connector.dial(node, Purpose::Command).ok()?);
             peer.stream().set_read_timeout(Some(PEER_TIMEOUT)).ok()?;
             Some((node, peer.ask(request).ok()?))
         };
@@ -229,18 +182,15 @@ impl Daemon {
         })
     }
 
-    pub(super) fn catch_up(&self, revision: u64) {
-        self.control
-            .wait_at_most(PEER_TIMEOUT, move |ledger| ledger.has_acted_on(revision).then_some(()));
+    /// By default with the last revision of etcd that is known here, which it returns.
+    pub(super) fn catch_up(&self, revision: Option<u64>) -> u64 {
+        let revision = self.control.get(NodeCommand::CatchUp(revision));
         self.shards.sync();
+        revision
     }
 
     /// Returns once hosts meet the last change on every node within reach.
     pub(super) fn spread_change(&self) {
-        if self.cluster.is_some() {
-            let revision = self.control.call(|ledger| ledger.view().revision);
-            self.catch_up(revision);
-            self.ask_peers::<()>(&Request::CatchUp { revision });
-        }
+        self.ask_peers::<()>(&Request::CatchUp { revision: self.catch_up(None) });
     }
 }

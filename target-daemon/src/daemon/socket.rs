@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use api::{Conversation, Request};
+use node::shard::Freshness;
 use serde_json::{Value, to_value};
 use tracing::{debug, warn};
 
 use super::{Daemon, routing};
 use crate::failure::typed;
-use crate::shard::Freshness;
 use crate::system::spawn;
 
 pub const COMMAND_THREAD: &str = "command";
@@ -121,7 +121,7 @@ fn execute(
             to_value(daemon.remove_node(&name, accept_data_loss)?)
         }
         Request::CatchUp { revision } => {
-            daemon.catch_up(revision);
+            daemon.catch_up(Some(revision));
             Ok(Value::Null)
         }
         Request::Scrub if is_from_peer => to_value(daemon.scrub()?),

@@ -1,12 +1,13 @@
 //! From the options of `serve` to a pool whose vDisks are open.
 
 use std::net::{SocketAddr, TcpListener};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use api::{Medium, OrOff, Protocol};
 use ebpf_probes::Probes;
+use node::control::NodeCommand;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use store::Pool;
 use store::catalog::Catalog;
@@ -15,18 +16,15 @@ use uuid::Uuid;
 
 use super::arrivals::Arrivals;
 use super::disk_discovery::{DiskDiscovery, call_roll, known_pools, open_catalog};
-use super::joining::Membership;
 use super::members::joiner;
-use super::{Daemon, demo, hangs, plan};
+use super::{Daemon, demo, hangs, plan, socket};
 use crate::cli::ServeOptions;
-use crate::control::Control;
+use crate::control::{ControlConfig, ControlHandle};
 use crate::disks::{names_same_disk, tiers};
-use crate::peering::Enrolment;
+use crate::peering::{Alone, Cluster, Enrolment, Membership};
 use crate::shard::{Shards, ShardsConfig};
 use crate::state_dir::StateDir;
 use crate::system::{random_uuid, spawn, unix_seconds, unix_time};
-
-const CANNOT_WRITE: &str = "cannot open the pool: too many of its disks fail to write";
 
 /// Everything that can be refused is refused before the first write to a disk.
 pub(super) fn start(
@@ -53,11 +51,11 @@ pub(super) fn start(
     let enrolment = Enrolment::new(&options.cluster, pool_uuid, contents, first_tier, name_prefix)?;
     let of_cluster = enrolment.as_ref().map(|it| &*it.admission.name_prefix);
     let name_prefix = of_cluster.or(name_prefix).unwrap_or_default().to_owned();
-    let (membership, pool) =
-        enrolment.as_ref().map(|it| Membership::new(it, shard_count)).transpose()?.unzip();
-    let cluster = membership.as_ref().map(Membership::for_shards);
-    let (pool, (events, event_inbox)) =
-        (pool.unwrap_or_else(Pool::new), crossbeam_channel::unbounded());
+    let cluster: Arc<dyn Cluster> = match enrolment {
+        Some(enrolment) => Arc::new(Membership::new(enrolment, shard_count)?),
+        None => Arc::new(Alone(Pool::new())),
+    };
+    let (pool, (events, event_inbox)) = (cluster.pool(), crossbeam_channel::unbounded());
     let config = ShardsConfig {
         name_prefix: name_prefix.clone(),
         cores,
@@ -66,16 +64,25 @@ pub(super) fn start(
         pool: pool.clone(),
         store,
         events,
-        cluster,
+        cluster: cluster.clone().for_shards(),
     };
     let shards = Arc::new(Shards::start(config)?);
 
     roll.joiners.iter_mut().try_for_each(|candidate| candidate.materialize().map(drop))?;
     let make_catalog = catalog_maker(&mut roll, pool_uuid)?;
+    let devices = roll.members.iter_mut().map(|(id, it)| Ok((*id, it.materialize()?)));
+    let (devices, probes) = (devices.collect::<Result<_>>()?, load_probes(options.no_probes));
+    let config = ControlConfig {
+        pool,
+        shards: shards.clone(),
+        events: event_inbox,
+        cluster: cluster.clone(),
+        devices,
+    };
     let daemon = Arc::new(Daemon {
-        control: Control::start(pool, shards.clone(), event_inbox, make_catalog)?,
+        control: ControlHandle::start(config, make_catalog)?,
         shards,
-        probes: load_probes(options.no_probes),
+        probes,
         nvme_tcp,
         iscsi,
         http,
@@ -84,22 +91,19 @@ pub(super) fn start(
         scrub_interval: options.scrub_interval.into(),
         started,
         started_unix_seconds,
-        cluster: membership,
-        lease: OnceLock::new(),
+        cluster,
+        attachments: Mutex::default(),
         arrivals: Arrivals::new(specs.clone(), known_pools(dir, &options)),
         failing: Mutex::default(),
     });
-    daemon.assemble(roll, enrolment, name_prefix)?;
+    daemon.assemble(roll, name_prefix)?;
     if specs.iter().any(|spec| spec.medium == Medium::Memory) {
         warn!("what is on a memory disk is lost when the daemon stops");
     }
-    if daemon.cluster.is_some() {
-        daemon.await_settled_cluster();
-        return Ok(daemon);
-    }
-    daemon.open_vdisks();
-    daemon.discard_unfinished_imports();
-    if is_demo && daemon.control.call(|ledger| ledger.catalog.contents().vdisks_made == 0) {
+    daemon.control.tell(NodeCommand::Serve);
+    daemon.shards.sync();
+    let contents = daemon.control.state().contents;
+    if is_demo && contents.vdisks_made == 0 && contents.cluster_membership.is_none() {
         let (new, size_bytes) = demo::vdisk(specs[0].size_bytes.unwrap_or_default());
         daemon.create_vdisk(new, size_bytes)?;
     }
@@ -142,8 +146,7 @@ fn load_probes(are_unwanted: bool) -> Result<Probes, String> {
     })
 }
 
-/// A catalog cannot cross threads, so the control thread makes its own. A new pool is founded on
-/// its first disk.
+/// A new pool is founded on its first disk.
 fn catalog_maker(
     roll: &mut DiskDiscovery,
     pool: Uuid,
@@ -165,74 +168,37 @@ fn catalog_maker(
 }
 
 impl Daemon {
-    fn assemble(
-        self: &Arc<Self>,
-        roll: DiskDiscovery,
-        enrolment: Option<Enrolment>,
-        name_prefix: String,
-    ) -> Result<()> {
+    fn assemble(self: &Arc<Self>, roll: DiskDiscovery, name_prefix: String) -> Result<()> {
         let DiskDiscovery { members, joiners, left_out, default_replicas, known, .. } = roll;
         let is_new = known.is_none_or(|(_, contents)| contents.cluster_membership.is_none());
         let present = members.into_iter().map(|(id, mut it)| Ok((id, it.materialize()?, it.spec)));
         let present = present.collect::<Result<Vec<_>>>()?;
-        let connections = present.clone();
-        self.control.call(move |ledger| {
-            connections.into_iter().for_each(|(id, device, _)| ledger.connect(id, device));
-        });
-        let is_open = self.control.wait_for(|ledger| match &ledger.catalog {
-            catalog if catalog.is_settled() => Some(true),
-            catalog => (!catalog.can_commit()).then_some(false),
-        });
-        ensure!(is_open, CANNOT_WRITE);
-        let disk_base = enrolment
-            .as_ref()
-            .map_or(Ok(0), |it| self.join_pool(it))
-            .context("cannot join the cluster")?;
-        let contents = self.control.call(|ledger| ledger.catalog.contents().clone());
-        for member in &contents.members {
-            let found = present.iter().find(|(id, ..)| id.0 + disk_base == member.id.0);
-            self.enlist(member.id, found.map(|(_, device, spec)| (device.clone(), spec)));
-            let unusable = left_out.iter().find(|it| names_same_disk(&it.spec, &member.path));
-            if let (None, Some(unusable)) = (found, unusable) {
-                let (id, reason) = (member.id, Some(unusable.reason.clone()));
-                self.control
-                    .call(move |it| _ = it.drives.entry(id).and_modify(|it| it.reason = reason));
+        self.control.run(NodeCommand::Open)?;
+        let disk_base = self.cluster.join(&self.control).context("cannot join the cluster")?;
+        for member in self.control.state().contents.members {
+            match present.iter().find(|(id, ..)| id.0 + disk_base == member.id.0) {
+                Some((_, device, spec)) => self.enlist(member.id, device.clone(), spec),
+                None => {
+                    let unusable =
+                        left_out.iter().find(|it| names_same_disk(&it.spec, &member.path));
+                    let reason = unusable.map(|it| it.reason.clone());
+                    self.control.tell(NodeCommand::Enlist(member.id, Err(reason)));
+                }
             }
         }
-        if contents.name_prefix != name_prefix {
-            self.control.call(move |ledger| ledger.catalog.set_name_prefix(name_prefix));
-        }
-        enrolment
-            .map_or(Ok(()), |it| self.start_reconciler(it))
+        let (server, watchdog) = (self.clone(), self.clone());
+        let serve = Arc::new(move |stream| socket::serve_peer(&server, stream));
+        (self.cluster.clone().start(&self.control, self.shards.clone(), serve))
             .context("cannot join the cluster")?;
         // What follows, and recovery, would wait for ever on a disk that reads but ends no write.
-        let watchdog = self.clone();
         spawn("hangs", move || hangs::watch(&watchdog))?;
-        if contents.default_replicas != default_replicas {
-            self.control.call(move |ledger| ledger.catalog.set_default_replicas(default_replicas));
-        }
-        if is_new {
-            self.control.call(|ledger| {
-                ledger
-                    .drives
-                    .keys()
-                    .copied()
-                    .collect::<Vec<_>>()
-                    .into_iter()
-                    .for_each(|id| ledger.fill_if_others_hold_data(id))
-            });
-        }
+        self.control.tell(NodeCommand::Configure { name_prefix, default_replicas, is_new });
         joiners.into_iter().try_for_each(|candidate| self.join(candidate).map(drop))?;
-        if contents.is_founding {
-            self.control.call(|ledger| ledger.catalog.finish_founding());
-        }
         self.grow_disks();
         self.remember_pool();
-        let (ticket, pool, members) = self.control.call(|it| {
-            (it.catalog.ticket(), it.catalog.pool(), it.catalog.contents().members.len())
-        });
-        ensure!(self.await_commit(ticket), CANNOT_WRITE);
-        info!(%pool, members, "the pool is open");
+        self.control.run(NodeCommand::FinishOpening)?;
+        let state = self.control.state();
+        info!(pool = %state.pool_uuid, members = state.contents.members.len(), "the pool is open");
         Ok(())
     }
 }

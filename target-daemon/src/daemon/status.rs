@@ -1,42 +1,31 @@
 //! The whole pool in one answer, with what is wrong and how to put it right.
 
-use std::sync::Arc;
-
 use api::{
     Capacity, DiskView, Health, ProbeStatus, Progress, ScrubReport, ScrubStatus, Status, TierView,
     VdiskView, Written, word,
 };
-use store::Pool;
+use node::control::State;
+use node::shard::Freshness;
 use store::geometry::SLOT_BYTES;
 
 use super::Daemon;
 use super::can_lose::settle_can_lose;
 use super::problems::{Problem, conclude};
 use super::views::Overview;
-use crate::control::Scrubs;
-use crate::shard::Freshness;
 
 impl Daemon {
     /// In a cluster, with the vDisks of this node alone.
     pub fn own_status(&self, freshness: Freshness) -> Status {
         let mut status = self.own_findings(freshness);
         settle_can_lose(&mut status);
-        conclude(&mut status, &self.pool(), Vec::new(), &[]);
+        conclude(&mut status, &self.cluster.pool(), Vec::new(), &[]);
         status
-    }
-
-    pub(super) fn pool(&self) -> Arc<Pool> {
-        self.control.call(|ledger| ledger.pool.clone())
     }
 
     /// The same, but its problems are only the causes, so that several nodes' can be put together.
     pub fn own_findings(&self, freshness: Freshness) -> Status {
-        let (pool_uuid, scrubs, can_commit, could_restart) = self.control.call(|ledger| {
-            let catalog = &ledger.catalog;
-            (catalog.pool(), ledger.scrubs.clone(), catalog.can_commit(), catalog.could_restart())
-        });
-        let spare_members = self.control.call(|ledger| ledger.catalog.can_lose());
         let overview = self.overview_with(freshness);
+        let State { pool_uuid, can_commit, could_restart, spare_members, .. } = *overview.state;
         let (disks, vdisks) = (overview.disks(), overview.vdisks());
         let kept = overview.kept_sources();
         let kept_bytes = kept.iter().map(|(source, _)| source.used_bytes).sum();
@@ -53,7 +42,7 @@ impl Daemon {
             .iter()
             .chain(kept.iter().map(|it| &it.0))
             .for_each(|it| add_written(&mut written, &it.written));
-        let tiers = overview.contents.tiers().values().map(|name| tier(name, &[])).collect();
+        let tiers = overview.state.contents.tiers().values().map(|name| tier(name, &[])).collect();
         let mut status = Status {
             health: problems.iter().map(|(health, _)| *health).max().unwrap_or(Health::Healthy),
             problems: problems.into_iter().map(|(_, words)| words).collect(),
@@ -64,7 +53,7 @@ impl Daemon {
             started_unix_seconds: self.started_unix_seconds,
             policy: self.policy.clone(),
             shards: self.shard_count,
-            default_replicas: overview.contents.default_replicas,
+            default_replicas: overview.state.contents.default_replicas,
             nvme_tcp: self.nvme_tcp.clone(),
             iscsi: self.iscsi.clone(),
             http: self.http,
@@ -74,7 +63,7 @@ impl Daemon {
             tiers,
             rebuild: None,
             rebalance: None,
-            scrub: self.scrub_status(&overview, scrubs),
+            scrub: self.scrub_status(&overview),
             written,
             write_amplification: None,
             disks,
@@ -86,24 +75,26 @@ impl Daemon {
         status
     }
 
-    fn scrub_status(&self, overview: &Overview, scrubs: Scrubs) -> ScrubStatus {
-        let running = scrubs.running.map(|run| {
+    fn scrub_status(&self, overview: &Overview) -> ScrubStatus {
+        let scrubs = &overview.state.scrubs;
+        let running = scrubs.unfinished().map(|unfinished| {
             let each = overview.vdisk_activity().map(|activity| {
                 let groups = activity.store.groups;
                 let (done, total) = match activity.store.scrub {
                     Some(scrub) => (scrub.done_groups, scrub.total_groups),
-                    None if run.unfinished.contains(&activity.vdisk) => (0, groups),
+                    None if unfinished.contains(&activity.vdisk) => (0, groups),
                     None => (groups, groups),
                 };
                 Progress { done_bytes: done * SLOT_BYTES, total_bytes: total * SLOT_BYTES }
             });
             total_progress(each).unwrap_or_default()
         });
-        let next_due_unix_seconds = self.scrub_due_after(overview.contents.last_scrub_unix_seconds);
+        let next_due_unix_seconds =
+            self.scrub_due_after(overview.state.contents.last_scrub_unix_seconds);
         ScrubStatus {
             running,
-            completed: scrubs.completed,
-            last: scrubs.last.map(|it| ScrubReport {
+            completed: scrubs.completed(),
+            last: scrubs.last().map(|it| ScrubReport {
                 checked_bytes: it.checked_bytes,
                 mended_blocks: it.mended_blocks,
                 unreadable_blocks: it.unreadable_blocks,

@@ -8,13 +8,14 @@ use anyhow::{Context, Result, ensure};
 use api::{Conversation, Exported, ImageName, NewVdisk, Piece, VdiskView};
 use block::{BLOCK_BYTES, BlockError, MAX_ALLOCATION_BYTES, MAX_TRANSFER_BYTES};
 use crossbeam_channel::Receiver;
+use node::control::{Content, Edit, Export, VdiskCommand};
+use node::shard::{Command, Image, Transfer, VdiskId};
 use serde_json::{Value, to_value};
-use store::catalog::Stage;
+use store::catalog::{Snapshot, Stage};
 use tracing::{info, warn};
 
 use super::Daemon;
-use super::vdisks::{check_writable, find_image};
-use crate::shard::{Image, Shards, Transfer, VdiskId};
+use crate::shard::Shards;
 
 const MAX_REQUESTS_IN_FLIGHT: usize = 64;
 const MAX_BYTES_IN_FLIGHT: u64 = 8 << 20;
@@ -52,6 +53,19 @@ impl<'a> Pipeline<'a> {
     }
 }
 
+/// A snapshot that the catalog does not list, and that the store keeps only while this lives.
+struct Unlisted<'a> {
+    shards: &'a Shards,
+    vdisk: VdiskId,
+    snapshot: Snapshot,
+}
+
+impl Drop for Unlisted<'_> {
+    fn drop(&mut self) {
+        self.shards.send(Command::AbandonSnapshot(self.vdisk, self.snapshot.id));
+    }
+}
+
 /// An image may come from a slow pipe, or go to one.
 fn begin(client: &mut Conversation, first_reply: Value) -> Result<()> {
     client.stream().set_read_timeout(None)?;
@@ -68,16 +82,15 @@ impl Daemon {
         client: &mut Conversation,
     ) -> Result<VdiskView> {
         let name = new.name.clone();
-        let id = self.add_empty_vdisk(new, size_bytes, Stage::Importing)?;
-        let outcome = self.receive_image(id, client).and_then(|()| {
-            self.edit_entry(id, |_, vdisk| {
-                vdisk.stage = Stage::Complete;
-                Ok(())
-            })
-        });
+        let id = self.add_vdisk(new, Content::empty(size_bytes, Stage::Importing)?)?;
+        let outcome = self
+            .receive_image(id, client)
+            .and_then(|()| self.change_vdisk::<()>(VdiskCommand::Edit(id, Edit::FinishImport)));
         if let Err(error) = outcome {
             warn!(vdisk = name, "an import has failed: {error:#}");
-            self.discard_import(id);
+            if let Err(error) = self.delete(Image { vdisk: id, snapshot: None }) {
+                warn!("an unfinished import stays until the next start: {error:#}");
+            }
             return Err(error.context(format!("cannot import vDisk {name}")));
         }
         info!(vdisk = name, "imported a vDisk");
@@ -102,41 +115,17 @@ impl Daemon {
         Ok(())
     }
 
-    pub(super) fn discard_import(&self, vdisk: VdiskId) {
-        if let Err(error) = self.delete(Image { vdisk, snapshot: None }) {
-            warn!("an unfinished import stays until the next start: {error:#}");
-        }
-    }
-
-    pub(super) fn discard_unfinished_imports(&self) {
-        let vdisks = self.control.call(|ledger| ledger.catalog.contents().vdisks.clone());
-        for vdisk in vdisks.into_iter().filter(|vdisk| vdisk.stage == Stage::Importing) {
-            warn!(vdisk = vdisk.name, "deleting a vDisk whose import did not finish");
-            self.discard_import(vdisk.id);
-        }
-    }
-
     /// A vDisk is read through a snapshot of its own. A pool that is full or read-only can take none,
     /// and is just when an export is wanted: the vDisk itself will then do, unless it changes.
     pub fn export(&self, name: &ImageName, client: &mut Conversation) -> Result<Exported> {
-        let owned_name = name.clone();
-        let (mut image, mut size_bytes, writable, _claim) = self.control.call(move |ledger| {
-            let contents = ledger.catalog.contents();
-            let image = find_image(contents, &owned_name)?;
-            let vdisk = contents.vdisk(image.vdisk).expect("it has just been found");
-            let snapshot = image.snapshot.and_then(|id| vdisk.snapshot(id));
-            let size_bytes = snapshot.map_or(vdisk.size_bytes, |it| it.size_bytes);
-            anyhow::Ok((
-                image,
-                size_bytes,
-                check_writable(ledger),
-                ledger.claim(image, "an export"),
-            ))
-        })?;
-        let cut = image.snapshot.is_none().then(|| writable.and_then(|()| self.cut(image.vdisk)));
-        if let Some(Ok(cut)) = &cut {
-            (image.snapshot, size_bytes) = (Some(cut.snapshot.id), cut.snapshot.size_bytes);
-        }
+        let Export { mut image, mut size_bytes, claim: _claim } =
+            self.control.ask(VdiskCommand::BeginExport(name.clone()))?;
+        let vdisk = image.vdisk;
+        let unlisted = image.snapshot.is_none().then(|| {
+            let snapshot: Snapshot = self.control.ask(VdiskCommand::SnapshotUnlisted(vdisk))?;
+            (image.snapshot, size_bytes) = (Some(snapshot.id), snapshot.size_bytes);
+            api::Result::<_>::Ok(Unlisted { shards: &self.shards, vdisk, snapshot })
+        });
         let changes = || self.overview().activity(image.vdisk).map(|activity| activity.changes);
         let changes_before = changes();
         info!(image = %name, "exporting");
@@ -144,7 +133,7 @@ impl Daemon {
         let sent = self.send_image(image, size_bytes, client);
         client.end_pieces()?;
         let data_bytes = sent.with_context(|| format!("cannot export {}", name.in_words()))?;
-        if let Some(Err(reason)) = cut {
+        if let Some(Err(reason)) = unlisted {
             ensure!(
                 changes() == changes_before,
                 "vDisk {name} changed during the export: disconnect its hosts, since no snapshot \

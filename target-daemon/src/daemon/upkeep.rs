@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use node::control::{NodeCommand, Upkeep};
 use tracing::warn;
 
 use super::Daemon;
-use crate::control::Ledger;
 use crate::system::{spawn, unix_seconds};
 
 const PERIOD: Duration = Duration::from_millis(250);
@@ -17,18 +16,15 @@ const CLOCK_SLACK_SECONDS: u64 = 3600;
 
 pub fn run(daemon: &Arc<Daemon>) {
     loop {
-        for id in daemon.control.call(Ledger::review_drives) {
+        let Upkeep { ready_to_leave, last_scrub_unix_seconds: last } =
+            daemon.control.get(NodeCommand::Upkeep);
+        for id in ready_to_leave {
             // A departure waits for the disk's wipe, which must not hold up the rest.
             let daemon = daemon.clone();
             if let Err(error) = spawn("departure", move || daemon.dismiss_if_empty(id)) {
                 warn!("{error:#}");
             }
         }
-        for vdisk in daemon.control.call(Ledger::take_stale_imports) {
-            warn!("deleting a vDisk whose import did not finish");
-            daemon.discard_import(vdisk);
-        }
-        let last = daemon.control.call(|ledger| ledger.catalog.contents().last_scrub_unix_seconds);
         if daemon.scrub_due_after(last).is_some_and(|due| due <= unix_seconds()) {
             // What stands in its way shows in `status`, and the next period tries again.
             let _ = daemon.scrub();
@@ -46,12 +42,7 @@ impl Daemon {
     }
 
     /// Starts a scrub unless one is running, and returns how many had ended before it.
-    pub fn scrub(&self) -> Result<u64> {
-        self.control.call(|ledger| {
-            ledger.check_editable()?;
-            ensure!(ledger.is_writable, "the pool is read-only: see `sidestep status`");
-            ledger.scrub();
-            Ok(ledger.scrubs.completed)
-        })
+    pub fn scrub(&self) -> api::Result<u64> {
+        self.control.ask(NodeCommand::Scrub)
     }
 }

@@ -1,19 +1,17 @@
 //! vDisks and their snapshots as the commands show them.
 
-use std::collections::HashMap;
-
 use api::{
     AllowedHostView, Authentication, ByteRange, HostView, Limits, RegistrantView, ReservationsView,
     SnapshotView, VdiskState, VdiskTier, VdiskView, Written, export_name, word,
 };
+use node::control::{Phase, UsedBytes};
+use node::shard::{VdiskActivity, VdiskId};
 use store::catalog::{Snapshot, Source, Stage, VDisk};
 use store::{SnapshotId, TierUsage, Usage};
 use vdisk::reservation::Persistent;
 use vdisk::{AllowedHost, Initiator};
 
 use super::views::{Overview, io_counts};
-use crate::control::Phase;
-use crate::shard::{VdiskActivity, VdiskId};
 
 fn hosts(activity: Option<&VdiskActivity>, snapshot: Option<SnapshotId>) -> Vec<HostView> {
     let all = activity.into_iter().flat_map(|activity| &activity.hosts);
@@ -52,7 +50,8 @@ fn reservations(table: &Persistent) -> ReservationsView {
 
 impl Overview {
     pub fn vdisks(&self) -> Vec<VdiskView> {
-        let listed = self.contents.vdisks.iter().filter(|vdisk| vdisk.stage != Stage::Deleted);
+        let listed =
+            self.state.contents.vdisks.iter().filter(|vdisk| vdisk.stage != Stage::Deleted);
         let mut views: Vec<_> = listed.map(|vdisk| self.vdisk(vdisk)).collect();
         views.sort_by(|a, b| a.name.cmp(&b.name));
         views
@@ -60,20 +59,20 @@ impl Overview {
 
     /// The deleted vDisks that clones still read from, each with the names of those clones.
     pub fn kept_sources(&self) -> Vec<(VdiskView, Vec<String>)> {
-        let kept = self.contents.vdisks.iter().filter(|vdisk| vdisk.stage == Stage::Deleted);
+        let kept = self.state.contents.vdisks.iter().filter(|vdisk| vdisk.stage == Stage::Deleted);
         let clones =
-            |id| self.contents.dependants(id).into_iter().map(|it| it.name.clone()).collect();
+            |id| self.state.contents.dependants(id).into_iter().map(|it| it.name.clone()).collect();
         kept.map(|vdisk| (self.vdisk(vdisk), clones(vdisk.id))).collect()
     }
 
-    pub fn used_bytes(&self) -> HashMap<VdiskId, u64> {
+    pub fn used_bytes(&self) -> UsedBytes {
         self.vdisk_activity().map(|it| (it.vdisk, it.store.used_bytes)).collect()
     }
 
     pub fn vdisk(&self, vdisk: &VDisk) -> VdiskView {
         let activity = self.activity(vdisk.id);
         let store = activity.map_or_else(|| vdisk.root.last_report(), |it| it.store.clone());
-        let (state, reason) = match self.phases.get(&vdisk.id) {
+        let (state, reason) = match self.state.phases.get(&vdisk.id) {
             Some(Phase::Offline { reason }) => (VdiskState::Offline, Some(reason.clone())),
             _ if vdisk.stage == Stage::Importing => (VdiskState::Importing, None),
             Some(Phase::Online) => (VdiskState::Online, None),
@@ -83,12 +82,13 @@ impl Overview {
             .unreadable
             .iter()
             .map(|it| ByteRange { offset_bytes: it.start, length_bytes: it.end - it.start });
-        let source = self.contents.source_of(vdisk);
+        let source = self.state.contents.source_of(vdisk);
         let inherited_bytes = self.inherited_bytes(vdisk);
         let data_bytes = inherited_bytes.saturating_add_signed(store.head.mapped_bytes);
-        let sources = self.contents.lineage(vdisk.id).skip(1).filter_map(|it| self.activity(it.id));
+        let sources =
+            self.state.contents.lineage(vdisk.id).skip(1).filter_map(|it| self.activity(it.id));
         let snapshots = vdisk.named_snapshots();
-        let export_name = export_name(&self.contents.name_prefix, &vdisk.name, None);
+        let export_name = export_name(&self.state.contents.name_prefix, &vdisk.name, None);
         let vdisk::Limits { iops, bytes_per_second, burst_ms } = vdisk.limits;
         let store::Written {
             host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes, ..
@@ -140,13 +140,13 @@ impl Overview {
 
     /// The data that a clone began with. The store counts each from its own source.
     fn inherited_bytes(&self, vdisk: &VDisk) -> u64 {
-        let sources = self.contents.lineage(vdisk.id).filter_map(|clone| clone.source);
+        let sources = self.state.contents.lineage(vdisk.id).filter_map(|clone| clone.source);
         sources.map(|source| self.snapshot_usage(source).mapped_bytes).sum::<i64>().max(0) as u64
     }
 
     /// Fastest first.
     fn tier_usage(&self, usages: &[TierUsage]) -> Vec<VdiskTier> {
-        let tiers = self.contents.tiers().into_iter().map(|(rank, name)| {
+        let tiers = self.state.contents.tiers().into_iter().map(|(rank, name)| {
             let usage = usages.iter().find(|it| it.tier == rank).copied().unwrap_or_default();
             VdiskTier { name: name.into(), groups: usage.groups, reads: usage.reads }
         });
@@ -162,9 +162,9 @@ impl Overview {
         let source = Source { vdisk: vdisk.id, snapshot: snapshot.id };
         let usage = self.snapshot_usage(source);
         let data_bytes = inherited_bytes.saturating_add_signed(usage.mapped_bytes);
-        let clones = self.contents.vdisks.iter();
+        let clones = self.state.contents.vdisks.iter();
         let clones = clones.filter(|it| it.source == Some(source) && it.stage != Stage::Deleted);
-        let export_name = export_name(&self.contents.name_prefix, &vdisk.name, Some(name));
+        let export_name = export_name(&self.state.contents.name_prefix, &vdisk.name, Some(name));
         SnapshotView {
             vdisk: vdisk.name.clone(),
             name: name.into(),

@@ -1,30 +1,27 @@
 //! The pool and its disks as the commands show them, merged over the shards.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use api::{DiskView, IoCounts, KernelView, MemberState, Progress, RequestsByPurpose, Standing};
 use cluster::records::NodeNumber;
 use ebpf_probes::{Direction, Watch};
+use node::control::{MemberDisk, State};
+use node::shard::{Counters, DiskActivity, Freshness, Report, VdiskActivity};
 use placement_core::{DiskId, DiskReport};
-use store::catalog::{Condition, Contents, Role};
+use store::catalog::{Condition, Role};
 use store::geometry::SLOT_BYTES;
 use store::{DiskState, Pool};
 
 use super::Daemon;
-use crate::control::{Drive, Phase};
-use crate::shard::{Counters, DiskActivity, Freshness, Report, VdiskActivity, VdiskId};
 
 /// The pool at one moment.
 pub struct Overview {
-    pub contents: Contents,
-    drives: BTreeMap<DiskId, Drive>,
-    pub phases: HashMap<VdiskId, Phase>,
-    /// In a cluster, the names of the nodes.
-    nodes: BTreeMap<NodeNumber, String>,
-    reports: Vec<Report>,
+    pub state: Box<State>,
     pub pool: Arc<Pool>,
-    hung: Vec<DiskId>,
+    /// The kernel's view of each disk that has a device, or why there is none.
+    watches: BTreeMap<DiskId, Result<Watch, String>>,
+    reports: Vec<Report>,
 }
 
 impl Daemon {
@@ -34,20 +31,9 @@ impl Daemon {
 
     pub fn overview_with(&self, freshness: Freshness) -> Overview {
         let reports = self.shards.reports(freshness);
-        self.control.call(|ledger| Overview {
-            contents: ledger.catalog.contents().clone(),
-            drives: ledger.drives.clone(),
-            phases: ledger.phases.clone(),
-            nodes: ledger
-                .cluster
-                .iter()
-                .flat_map(|it| &it.reconciler.view().nodes)
-                .map(|(&number, it)| (number, it.name.clone()))
-                .collect(),
-            reports,
-            pool: ledger.pool.clone(),
-            hung: ledger.watchdog.hung(),
-        })
+        let state = self.control.state();
+        let watches = self.attachments().iter().map(|(&id, it)| (id, it.watch.clone())).collect();
+        Overview { state, pool: self.cluster.pool(), watches, reports }
     }
 }
 
@@ -80,19 +66,22 @@ impl Overview {
 
     /// Of another node, or of this one.
     pub fn node_name(&self, other: Option<NodeNumber>) -> Option<String> {
-        self.nodes.get(&other.or(Some(self.contents.cluster_membership.as_ref()?.node))?).cloned()
+        self.state
+            .node_names
+            .get(&other.or(Some(self.state.contents.cluster_membership.as_ref()?.node))?)
+            .cloned()
     }
 
     pub fn disks(&self) -> Vec<DiskView> {
-        self.drives.values().map(|drive| self.disk(drive)).collect()
+        self.state.disks.values().map(|drive| self.disk(drive)).collect()
     }
 
     fn disk_activity(&self) -> impl Iterator<Item = &DiskActivity> + Clone {
         self.reports.iter().flat_map(|report| &report.disks)
     }
 
-    fn disk(&self, drive: &Drive) -> DiskView {
-        let Drive { member, disk, .. } = drive;
+    fn disk(&self, drive: &MemberDisk) -> DiskView {
+        let MemberDisk { member, disk, .. } = drive;
         let activity = self.disk_activity().filter(|activity| activity.disk == member.id);
         let sum = |part: fn(&DiskActivity) -> Counters| {
             let mut sum = Counters::default();
@@ -113,7 +102,7 @@ impl Overview {
             let all = self.disk_activity().filter_map(|activity| activity.placer.as_ref());
             percent(placers.clone().map(part).sum(), all.map(part).sum())
         };
-        let watch = drive.attachment.as_ref().map(|attachment| attachment.watch.as_ref());
+        let watch = self.watches.get(&member.id).map(Result::as_ref);
         // Only a disk that had failed before the start has this. Its own node tells the others.
         let earlier =
             member.condition.failure().filter(|_| drive.node.is_none() && !drive.is_working());
@@ -129,7 +118,7 @@ impl Overview {
             state: member_state(drive, &self.pool),
             placement: gravest.map(|report| report.state.into()),
             reason: outage(drive).or_else(|| gravest?.reason.clone()),
-            hung: drive.is_working() && self.hung.contains(&member.id),
+            hung: drive.is_working() && self.state.hung.contains(&member.id),
             removing: member.role == Role::Removing,
             progress: self.progress(drive),
             size_bytes: member.size_bytes,
@@ -154,7 +143,7 @@ impl Overview {
         }
     }
 
-    fn progress(&self, drive: &Drive) -> Option<Progress> {
+    fn progress(&self, drive: &MemberDisk) -> Option<Progress> {
         if let Some(done_bytes) = drive.erased_bytes {
             return Some(Progress { done_bytes, total_bytes: drive.member.size_bytes });
         }
@@ -173,7 +162,7 @@ impl Overview {
     }
 }
 
-fn member_state(drive: &Drive, pool: &Pool) -> MemberState {
+fn member_state(drive: &MemberDisk, pool: &Pool) -> MemberState {
     // Until every vDisk is open, the count of slots says nothing.
     let is_empty = drive.disk.used_slots() == 0 && pool.allocation_is_allowed();
     match drive.disk.state() {
@@ -190,7 +179,7 @@ fn member_state(drive: &Drive, pool: &Pool) -> MemberState {
     }
 }
 
-fn outage(drive: &Drive) -> Option<String> {
+fn outage(drive: &MemberDisk) -> Option<String> {
     match (drive.disk.state(), &drive.member.condition) {
         (DiskState::Failed, _) => Some(drive.failure()),
         (DiskState::Missing, Condition::Abandoned) => Some("a forced start gave it up".into()),

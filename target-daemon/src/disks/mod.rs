@@ -9,7 +9,6 @@ mod signatures;
 mod spec;
 pub mod tiers;
 
-pub use api::DiskSpec;
 pub use blank::{WIPE_ADVICE, check_blank, erase};
 pub use identity::{names_device, names_same_disk};
 pub use inspect::{

@@ -1,10 +1,11 @@
 //! The limits of this process.
 
 use api::show_size;
+use node::shard::MAX_CONNECTIONS;
 use rustix::process::{Resource, getrlimit};
 
 use super::report::{Check, Report};
-use crate::shard::{MAX_CONNECTIONS, RESERVED_DESCRIPTORS};
+use crate::shard::RESERVED_DESCRIPTORS;
 
 pub fn check(report: &mut Report) {
     check_open_files(report);

@@ -4,13 +4,13 @@ use std::fs;
 use std::path::Path;
 
 use api::{Medium, show_size};
+use node::shard::connection_bytes;
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{Resource, getrlimit};
 
 use super::report::{Check, Report};
 use crate::cli::ServeOptions;
 use crate::daemon::plan;
-use crate::shard::connection_bytes;
 use crate::state_dir::StateDir;
 
 /// Code, threads, rings and the catalog.

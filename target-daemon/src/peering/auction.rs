@@ -14,13 +14,14 @@ use cluster::Node;
 use cluster::auction::{Auctioneer, Datagram, Pace};
 use cluster::handshake::Identity;
 use crossbeam_queue::SegQueue;
+use node::shard::Message;
 use placement_core::DiskId;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 use store::Tender;
 
 use super::Connector;
-use crate::shard::{Message, Shards};
+use crate::shard::Shards;
 
 /// A disk that has lost every bid is no longer timed, so what is known of it has to fade.
 const PACE_HALF_LIFE: Duration = Duration::from_secs(1);

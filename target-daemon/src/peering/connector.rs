@@ -7,13 +7,12 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use cluster::View;
 use cluster::handshake::{self, Identity};
 use cluster::records::NodeNumber;
+use node::shard::Image;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use crate::shard::Image;
 use crate::system::spawn;
 
 /// Each takes a thread and two descriptors until it has proved itself. Another pushes the oldest out.
@@ -49,9 +48,12 @@ impl Connector {
         Arc::new(Self { identity, addresses: Mutex::default(), warned: Mutex::default() })
     }
 
-    pub fn follow(&self, view: &View) {
-        *locked(&self.addresses) =
-            view.nodes.iter().map(|(&node, it)| (node, it.address)).collect();
+    pub fn set_addresses(&self, addresses: BTreeMap<NodeNumber, SocketAddr>) {
+        *locked(&self.addresses) = addresses;
+    }
+
+    pub fn nodes(&self) -> Vec<NodeNumber> {
+        locked(&self.addresses).keys().copied().collect()
     }
 
     pub(super) fn address_of(&self, node: NodeNumber) -> Option<SocketAddr> {

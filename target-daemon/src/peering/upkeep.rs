@@ -1,14 +1,16 @@
 //! Watching etcd's room, and keeping its history short.
 
+use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use cluster::etcd::{Cause, Client, Error, NoCompaction};
 use cluster::kv::{Revision, Transaction};
-use cluster::records::Key;
+use cluster::records::{Key, NodeNumber};
+use node::control::EtcdEvent;
 use tracing::warn;
 
-use crate::control::Control;
+use crate::control::ControlHandle;
 
 const ROOM_PERIOD: Duration = Duration::from_secs(5);
 const HISTORY_PERIOD: Duration = Duration::from_secs(60);
@@ -18,14 +20,13 @@ const HISTORY: Duration = Duration::from_secs(300);
 const CHANGE_BYTES: usize = 64 << 10;
 
 /// Call before a change, since an edit that has been made cannot be taken back.
-pub fn check_room(control: &Control, etcd: &Client) -> Result<(), Error> {
+pub fn check_room(control: &ControlHandle, etcd: &Client) -> Result<(), Error> {
     look_for_room(control, etcd, CHANGE_BYTES)
 }
 
-fn look_for_room(control: &Control, etcd: &Client, bytes: usize) -> Result<(), Error> {
+fn look_for_room(control: &ControlHandle, etcd: &Client, bytes: usize) -> Result<(), Error> {
     let outcome = etcd.check_room(bytes);
-    let noted = outcome.clone();
-    control.call(move |ledger| ledger.note_room(noted.err().as_ref()));
+    control.note_etcd(EtcdEvent::Room(outcome.clone()));
     outcome
 }
 
@@ -45,32 +46,39 @@ pub(super) fn commit(etcd: &Client, transaction: &Transaction) -> Result<Option<
 }
 
 /// The lease's renewals report an etcd that is out of reach, so these two do not.
-pub(super) fn watch_room(control: Control, etcd: Client) {
+pub(super) fn watch_room(control: ControlHandle, etcd: Client) {
     loop {
         _ = look_for_room(&control, &etcd, 0);
         thread::sleep(ROOM_PERIOD);
     }
 }
 
-pub(super) fn tend_history(control: Control, etcd: Client) {
-    let mark = || (Instant::now(), control.call(|ledger| ledger.view().revision));
-    let (mut marked, mut revision) = mark();
-    loop {
-        if let Ok(warning) = etcd.history_warning() {
-            let warning = warning.map(|it| format!("{it}: {}", NoCompaction::REMEDY));
-            control.call(|ledger| ledger.note_history(warning));
+/// What was last found wrong with the length of etcd's history.
+#[derive(Default)]
+pub struct History(Mutex<Option<String>>);
+
+impl History {
+    pub fn warning(&self) -> Option<String> {
+        self.0.lock().expect("nothing panics under this lock").clone()
+    }
+
+    pub(super) fn tend(&self, control: &ControlHandle, etcd: &Client, own: NodeNumber) {
+        let (mut marked, mut revision) = (Instant::now(), control.view().revision);
+        loop {
+            if let Ok(warning) = etcd.history_warning() {
+                let warning = warning.map(|it| format!("{it}: {}", NoCompaction::REMEDY));
+                warning.iter().filter(|_| self.warning().is_none()).for_each(|it| warn!("{it}"));
+                *self.0.lock().expect("nothing panics under this lock") = warning;
+            }
+            thread::sleep(HISTORY_PERIOD);
+            if marked.elapsed() < HISTORY {
+                continue;
+            }
+            let view = control.view();
+            if view.alive.keys().next() == Some(&own) && etcd.obstacle_to_compaction() == Ok(None) {
+                _ = etcd.compact(revision).inspect_err(|error| warn!("cannot compact: {error}"));
+            }
+            (marked, revision) = (Instant::now(), view.revision);
         }
-        thread::sleep(HISTORY_PERIOD);
-        if marked.elapsed() < HISTORY {
-            continue;
-        }
-        let is_first_node = control.call(|ledger| {
-            let own = ledger.ownership().node.number();
-            ledger.view().alive.keys().next() == Some(&own)
-        });
-        if is_first_node && etcd.obstacle_to_compaction() == Ok(None) {
-            _ = etcd.compact(revision).inspect_err(|error| warn!("cannot compact: {error}"));
-        }
-        (marked, revision) = mark();
     }
 }

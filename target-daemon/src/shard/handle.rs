@@ -9,16 +9,15 @@ use std::thread::JoinHandle;
 use anyhow::ensure;
 use api::{Latencies, Protocol};
 use block::BlockError;
-use crossbeam_channel::{Receiver, Sender, unbounded};
+use crossbeam_channel::{Receiver, Sender};
 use io_engine::{Device, DeviceKind};
 use node::shard::{
-    Command, Event, Events, Freshness, HostsConfig, Image, Message, Obstacle, PublicAddresses,
-    Pulse, Receipt, Reply, Report, Router, Setup, Shard, Topology, Transfer, Vdisk, VdiskId,
+    Event, Events, Freshness, HostsConfig, Image, Message, PublicAddresses, Report, Router, Setup,
+    Shard, Topology, Transfer, VdiskId,
 };
 use placement_core::DiskId;
-use store::catalog::VDisk;
-use store::{Pool, SnapshotId, Store, StoreConfig};
-use vdisk::{Error, MAX_NODE, Paths};
+use store::{Pool, Store, StoreConfig};
+use vdisk::MAX_NODE;
 
 use super::listeners::Listeners;
 use super::ring::{Network, Ring};
@@ -147,94 +146,6 @@ impl Shards {
     fn gather<T>(&self, ask: impl Fn(Sender<T>) -> Message<Ring>) -> Vec<T> {
         let answers = self.ask_all(ask);
         answers.iter().map(|answer| answer.recv().expect("shards outlive their handle")).collect()
-    }
-
-    pub fn open_vdisk(&self, vdisk: Vdisk) {
-        self.send(Command::Open(vdisk.into()));
-    }
-    pub fn update_vdisk(&self, vdisk: Vdisk) {
-        self.send(Command::Update(vdisk.into()));
-    }
-    pub fn show_vdisk(&self, record: VDisk, paths: Paths) {
-        self.send(Command::Show(record.into(), paths));
-    }
-    pub fn reservations_saved(&self, receipt: Receipt, result: Result<(), Error>) {
-        self.send(Command::ReservationsSaved(receipt, result));
-    }
-    pub fn delete_vdisk(&self, vdisk: VdiskId) {
-        self.send(Command::Delete(vdisk));
-    }
-    pub fn hide_vdisk(&self, vdisk: VdiskId) {
-        self.send(Command::Hide(vdisk));
-    }
-    pub fn release_vdisk(&self, vdisk: VdiskId) {
-        self.send(Command::Release(vdisk));
-    }
-    pub fn abandon_vdisk(&self, vdisk: VdiskId) {
-        self.send(Command::Abandon(vdisk));
-    }
-    pub fn forget_vdisk(&self, vdisk: VdiskId) {
-        self.send(Command::Forget(vdisk));
-    }
-    pub fn root_committed(&self, vdisk: VdiskId) {
-        self.send(Command::RootCommitted(vdisk));
-    }
-    pub fn scrub_vdisk(&self, vdisk: VdiskId) {
-        self.send(Command::Scrub(vdisk));
-    }
-
-    pub fn stop(&self) {
-        self.send(Command::Stop);
-    }
-    pub fn pulse(&self, disk: DiskId) -> Pulse {
-        self.disks().pulse(disk)
-    }
-    pub fn note_error(&self, disk: DiskId) {
-        self.disks().note_error(disk)
-    }
-    pub fn close_device(&self, disk: DiskId) -> u64 {
-        self.disks().close(disk)
-    }
-
-    /// Returns the snapshot's id and size, and where to hear that it is durable.
-    pub fn begin_snapshot(
-        &self,
-        vdisk: VdiskId,
-    ) -> Result<(SnapshotId, u64, Receiver<Event>), Obstacle> {
-        let answers = answers(|reply| self.tell(vdisk, Message::Snapshot(vdisk, reply)));
-        match answers.recv() {
-            Ok(Event::SnapshotBegun { snapshot, size_bytes, .. }) => {
-                Ok((snapshot, size_bytes, answers))
-            }
-            Ok(Event::Answered { result: Err(obstacle), .. }) => Err(obstacle),
-            _ => Err(Obstacle::OutOfService),
-        }
-    }
-
-    /// Runs `act` while no host can attach the image. It fails if one is attached now.
-    pub fn while_blocked<T>(&self, image: Image, act: impl FnOnce() -> T) -> Result<T, Obstacle> {
-        await_answer(|reply| self.block_attach(image, reply))?;
-        let outcome = act();
-        self.send(Command::UnblockAttach(image));
-        Ok(outcome)
-    }
-
-    /// Unlike the other calls this waits for the disks, until the rollback is durable.
-    pub fn roll_back(&self, to: Image) -> Result<(), Obstacle> {
-        await_answer(|reply| self.tell(to.vdisk, Message::RollBack(to, reply)))
-    }
-}
-
-fn answers(ask: impl FnOnce(Reply)) -> Receiver<Event> {
-    let (events, answers) = unbounded();
-    ask(Reply::new(0, Events(events)));
-    answers
-}
-
-fn await_answer(ask: impl FnOnce(Reply)) -> Result<(), Obstacle> {
-    match answers(ask).recv() {
-        Ok(Event::Answered { result, .. }) => result,
-        _ => Err(Obstacle::OutOfService),
     }
 }
 

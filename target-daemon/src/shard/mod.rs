@@ -10,7 +10,5 @@ mod thread;
 
 pub use handle::{Shards, ShardsConfig};
 pub use listeners::RESERVED_DESCRIPTORS;
-pub use node::shard::*;
 pub use ring::{Network, socket};
 pub use thread::pinned_engine;
-pub use vdisk::Paths;

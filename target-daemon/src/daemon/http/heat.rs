@@ -47,10 +47,8 @@ impl Heat {
     pub fn record(&self, daemon: &Daemon) {
         let mut totals = BTreeMap::new();
         loop {
-            let standings: BTreeMap<_, _> = daemon.control.call(|ledger| {
-                let own = ledger.drives.iter().filter(|(_, drive)| drive.node.is_none());
-                own.map(|(&id, drive)| (id, drive.standing())).collect()
-            });
+            let own = daemon.control.disks().into_iter().filter(|(_, disk)| disk.node.is_none());
+            let standings: BTreeMap<_, _> = own.map(|(id, disk)| (id, disk.standing())).collect();
             totals.retain(|id, _| standings.contains_key(id));
             self.locked().retain(|&id, _| standings.keys().any(|it| it.0 == id));
             for (id, standing) in standings {

@@ -12,12 +12,12 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
 use axum::{Extension, Router};
+use node::shard::Freshness;
 use serde_json::{Value, json};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 
 use super::{Site, heat, metrics};
-use crate::shard::Freshness;
 use crate::system::unix_time;
 
 /// A connection's place among those that are served at once.

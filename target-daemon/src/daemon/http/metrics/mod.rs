@@ -6,22 +6,20 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use api::{DiskView, Health, IoCounts, NodeState, Standing, Status, VdiskState, VdiskView, word};
+use node::shard::Freshness;
 use placement_core::DiskId;
 
 use crate::daemon::Daemon;
 use crate::latency::of_kernel;
-use crate::shard::Freshness;
 use exposition::{Exposition, Subject};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub fn render(daemon: &Daemon) -> Result<String> {
     let status = daemon.own_status(Freshness::Recent);
-    let (drives, vdisk_ids) = daemon.control.call(|ledger| {
-        let ids: BTreeMap<_, _> =
-            ledger.catalog.contents().vdisks.iter().map(|it| (it.uuid, it.id)).collect();
-        (ledger.drives.clone(), ids)
-    });
+    let state = daemon.control.state();
+    let vdisk_ids: BTreeMap<_, _> =
+        state.contents.vdisks.iter().map(|it| (it.uuid, it.id)).collect();
     let mut exposition = Exposition::default();
     let all = &mut exposition.root();
     pool(all, &status);
@@ -34,7 +32,8 @@ pub fn render(daemon: &Daemon) -> Result<String> {
             ("tier", &view.tier),
         ]);
         placement(subject, view);
-        let Some(drive) = drives.get(&DiskId(view.id)).filter(|drive| drive.node.is_none()) else {
+        let Some(drive) = state.disks.get(&DiskId(view.id)).filter(|drive| drive.node.is_none())
+        else {
             continue;
         };
         disk(subject, view);
@@ -44,7 +43,8 @@ pub fn render(daemon: &Daemon) -> Result<String> {
             &timed,
             "The disk's requests, as the daemon timed them.",
         );
-        if let Some(Ok(watch)) = drive.attachment.as_ref().map(|attachment| &attachment.watch) {
+        let watch = daemon.attachments().get(&drive.member.id).map(|it| it.watch.clone());
+        if let Some(Ok(watch)) = &watch {
             let help =
                 "Every process's requests on the devices under the disk, as the kernel timed them.";
             subject.latencies("sidestep_disk_kernel_latency_seconds", &of_kernel(watch), help);

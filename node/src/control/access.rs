@@ -1,33 +1,12 @@
 //! Allowing and denying hosts.
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use api::{AccessChange, Protocol, SecretChange, VdiskView};
-use tracing::info;
+use api::{AccessChange, Protocol, Result, SecretChange, bail, ensure, err};
 use vdisk::{Access, AllowedHost, Credentials, Secret};
-
-use super::Daemon;
 
 /// The limit of both NQNs and iSCSI names.
 const MAX_HOST_NAME_BYTES: usize = 223;
 
-impl Daemon {
-    /// If one of the hosts is at fault, nothing changes for any.
-    pub fn change_access(&self, vdisk: &str, change: AccessChange) -> Result<VdiskView> {
-        let edit = change.clone();
-        let view = self.edit_vdisk(vdisk, move |_, vdisk| apply(&edit, &mut vdisk.access))?;
-        match change {
-            AccessChange::AllowAll => info!(vdisk, host = "all", "allowed"),
-            AccessChange::DenyAll => info!(vdisk, host = "all", "no longer allowed"),
-            AccessChange::Allow { hosts, .. } => info!(vdisk, host = hosts.join(","), "allowed"),
-            AccessChange::Deny { hosts } => {
-                info!(vdisk, host = hosts.join(","), "no longer allowed");
-            }
-        }
-        Ok(view)
-    }
-}
-
-fn apply(change: &AccessChange, access: &mut Access) -> Result<()> {
+pub(super) fn apply(change: &AccessChange, access: &mut Access) -> Result<()> {
     match change {
         AccessChange::AllowAll => access.open_to_all = true,
         AccessChange::DenyAll => access.open_to_all = false,
@@ -47,7 +26,11 @@ fn apply(change: &AccessChange, access: &mut Access) -> Result<()> {
                 }
             }
             for name in &names {
-                ensure!(is_listed(name), "{name:?} is not among the vDisk's allowed hosts");
+                ensure!(
+                    is_listed(name),
+                    NotFound,
+                    "{name:?} is not among the vDisk's allowed hosts"
+                );
             }
             access.hosts.retain(|entry| !names.iter().any(|name| entry.is_named(name)));
         }
@@ -94,16 +77,21 @@ fn check_host(host: &AllowedHost) -> Result<()> {
         let checked = match (secret, protocol) {
             (None, _) => Ok(()),
             (Some(it), Protocol::NvmeTcp) => {
-                nvme::check_secret(it.expose()).map_err(|e| anyhow!("{e}"))
+                nvme::check_secret(it.expose()).map_err(|e| e.to_string())
             }
             (Some(it), Protocol::Iscsi) => {
-                iscsi::check_secret(it.expose()).map_err(|e| anyhow!("{e}"))
+                iscsi::check_secret(it.expose()).map_err(|e| e.to_string())
             }
         };
-        checked.with_context(|| format!("cannot use the {whose}'s secret"))?;
+        checked
+            .map_err(|cause| err!(InvalidArgument, "cannot use the {whose}'s secret: {cause}"))?;
     }
     // With one secret, an impostor could have the target answer its own challenge.
-    ensure!(target_secret.as_ref() != Some(host_secret), "the two secrets must differ");
+    ensure!(
+        target_secret.as_ref() != Some(host_secret),
+        InvalidArgument,
+        "the two secrets must differ"
+    );
     Ok(())
 }
 
@@ -111,6 +99,7 @@ fn protocol_of(host: &str) -> Result<Protocol> {
     let is_plain = !host.chars().any(|c| c.is_control() || c.is_whitespace());
     ensure!(
         is_plain && host.len() <= MAX_HOST_NAME_BYTES,
+        InvalidArgument,
         "{host:?} cannot name a host: it has spaces, or more than {MAX_HOST_NAME_BYTES} bytes"
     );
     match host.split_once('.') {
@@ -119,6 +108,7 @@ fn protocol_of(host: &str) -> Result<Protocol> {
             Ok(Protocol::Iscsi)
         }
         _ => bail!(
+            InvalidArgument,
             "{host:?} cannot name a host: give its NQN, as in /etc/nvme/hostnqn, or its iSCSI \
              name, as in /etc/iscsi/initiatorname.iscsi"
         ),

@@ -6,18 +6,19 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::Result;
-use cluster::ViewError;
 use cluster::etcd::{self, Client};
 use cluster::kv::{self, Transaction};
 use cluster::membership::announce;
 use cluster::records::Owner;
+use cluster::{Node, ViewError};
 use crossbeam_channel::Receiver;
+use node::control::EtcdEvent;
 use signal_hook::consts::SIGTERM;
 use signal_hook::low_level::raise;
 use tracing::{debug, error, warn};
 
-use super::upkeep;
-use crate::control::Control;
+use super::upkeep::{self, History};
+use crate::control::ControlHandle;
 use crate::system::spawn;
 
 /// A dead node's vDisks move after this, so it is most of a failover's time.
@@ -82,46 +83,45 @@ impl Lease {
     }
 }
 
-/// The ledger must have its ownership by now.
-pub fn start_errands(
-    control: &Control,
+/// The control logic must be following etcd by now.
+pub fn start(
+    control: &ControlHandle,
     lease: Arc<Lease>,
     commits: Receiver<Transaction>,
+    node: Arc<Node>,
+    history: Arc<History>,
 ) -> Result<()> {
-    let run = |name, errand: Box<dyn FnOnce(Control, Client) + Send>| {
+    let run = |name, body: Box<dyn FnOnce(ControlHandle, Client) + Send>| {
         let (control, etcd) = (control.clone(), lease.etcd.clone());
-        spawn(name, move || errand(control, etcd))
+        spawn(name, move || body(control, etcd))
     };
-    let renewed = lease.clone();
+    let (renewed, own) = (lease.clone(), node.number());
     run("etcd-watch", Box::new(follow))?;
     run("etcd-commit", Box::new(|control, etcd| commit(&control, &etcd, commits)))?;
     run("etcd-room", Box::new(upkeep::watch_room))?;
-    run("etcd-history", Box::new(upkeep::tend_history))?;
-    run("etcd-lease", Box::new(move |control, _| keep_lease(&control, &renewed)))
+    run("etcd-history", Box::new(move |control, etcd| history.tend(&control, &etcd, own)))?;
+    run("etcd-lease", Box::new(move |control, _| keep_lease(&control, &renewed, &node)))
 }
 
-fn follow(control: Control, etcd: Client) {
+fn follow(control: ControlHandle, etcd: Client) {
     loop {
         // An etcd that is out of reach shows when the lease is renewed.
-        etcd.follow(|update| {
-            match update.map(|it| control.call(|ledger| ledger.follow_etcd(it))) {
-                Ok(false) => ControlFlow::Break(()),
-                _ => ControlFlow::Continue(()),
-            }
+        etcd.follow(|update| match update.map(|it| control.note_etcd(EtcdEvent::Update(it))) {
+            Ok(status) if !status.is_followed => ControlFlow::Break(()),
+            _ => ControlFlow::Continue(()),
         });
         thread::sleep(RELIST_PAUSE);
     }
 }
 
-fn commit(control: &Control, etcd: &Client, commits: Receiver<Transaction>) {
+fn commit(control: &ControlHandle, etcd: &Client, commits: Receiver<Transaction>) {
     for transaction in commits {
-        let outcome = upkeep::commit(etcd, &transaction);
-        control.call(|ledger| ledger.note_commit(outcome));
+        control.note_etcd(EtcdEvent::Outcome(upkeep::commit(etcd, &transaction)));
     }
 }
 
-fn keep_lease(control: &Control, lease: &Lease) {
-    let (mut before, mut is_announced, own) = (cpu_ticks(), true, lease.own);
+fn keep_lease(control: &ControlHandle, lease: &Lease, node: &Node) {
+    let (mut before, mut is_announced) = (cpu_ticks(), true);
     loop {
         let (started, outcome) = (Instant::now(), lease.renew(is_announced));
         let now = cpu_ticks();
@@ -129,15 +129,11 @@ fn keep_lease(control: &Control, lease: &Lease) {
             (100 * busy.saturating_sub(busy_before)).checked_div(all.saturating_sub(all_before))
         });
         before = now;
-        let dismissal;
-        (is_announced, dismissal) = control.call(move |ledger| {
-            ledger.note_renewal(outcome);
-            let cluster = ledger.ownership();
-            cluster.node.set_cpu_percent(percent.unwrap_or(0).min(100) as u8);
-            (cluster.reconciler.view().is_running(own), cluster.reconciler.dismissal().cloned())
-        });
+        node.set_cpu_percent(percent.unwrap_or(0).min(100) as u8);
+        let status = control.note_etcd(EtcdEvent::Renewal(outcome));
+        is_announced = status.is_announced;
         // Its disks must not go on taking writes that are meant for the copy's.
-        if let Some(cause @ ViewError::Superseded) = dismissal {
+        if let Some(cause @ ViewError::Superseded) = status.dismissal {
             error!("stopping, because {cause}");
             lease.give_up();
             return raise(SIGTERM).expect("it is a signal");

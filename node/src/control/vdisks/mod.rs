@@ -1,0 +1,286 @@
+//! The vDisks that this node holds: keeping the shards' idea of each in step with the catalog's.
+
+mod uncommitted;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Weak};
+
+use api::{Code, Error, Result, bail, ensure};
+use block::BlockError;
+use store::catalog::{Catalog, Contents, Stage, Ticket, VDisk};
+use store::{Pool, Root};
+use tracing::{error, info, warn};
+use vdisk::reservation::Persistent;
+
+use crate::shard::{self, Command, Image, Receipt, VdiskId};
+use uncommitted::{Change, Uncommitted};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Phase {
+    Opening,
+    Online,
+    Offline {
+        reason: String,
+    },
+    /// Gone from the catalog, but its slots are not yet free.
+    Deleting {
+        was_open: bool,
+    },
+}
+
+/// Keeps an image from being deleted, until it is dropped.
+pub struct Claim(#[expect(dead_code, reason = "only its life matters")] Arc<()>);
+
+struct Claimed {
+    image: Image,
+    purpose: &'static str,
+    claim: Weak<()>,
+}
+
+pub(crate) struct Vdisks {
+    pool: Arc<Pool>,
+    phases: BTreeMap<VdiskId, Phase>,
+    /// The last that was logged of each.
+    offline_reasons: BTreeMap<VdiskId, String>,
+    claims: Vec<Claimed>,
+    uncommitted: Uncommitted,
+    is_writable: bool,
+}
+
+impl Vdisks {
+    pub fn new(pool: Arc<Pool>) -> Self {
+        let (phases, offline_reasons, claims, uncommitted, is_writable) = Default::default();
+        Self { pool, phases, offline_reasons, claims, uncommitted, is_writable }
+    }
+
+    pub fn phases(&self) -> &BTreeMap<VdiskId, Phase> {
+        &self.phases
+    }
+
+    pub fn is(&self, id: VdiskId, phase: &Phase) -> bool {
+        self.phases.get(&id) == Some(phase)
+    }
+
+    pub fn are_opening(&self) -> bool {
+        self.phases.values().any(|phase| *phase == Phase::Opening)
+    }
+
+    pub fn are_being_deleted(&self) -> bool {
+        self.phases.values().any(|phase| matches!(phase, Phase::Deleting { .. }))
+    }
+
+    pub fn has_uncommitted_change(&self, id: VdiskId) -> bool {
+        self.uncommitted.has_change_of(id)
+    }
+
+    /// Whether it is known which slots are in use, so that writes may take the others.
+    pub fn is_writable(&self) -> bool {
+        self.is_writable
+    }
+
+    /// The cluster's slot allocator knows which slots are in use, whatever is open here.
+    pub fn leave_slots_to_cluster(&mut self) {
+        self.is_writable = true;
+    }
+
+    fn allow_writes_if_all_open(&mut self) {
+        let is_known =
+            |phase| matches!(phase, &Phase::Online | &Phase::Deleting { was_open: true });
+        if !self.is_writable && self.phases.values().all(is_known) {
+            self.pool.allow_allocation();
+            self.is_writable = true;
+        }
+    }
+
+    /// Adds an entry, or replaces the one with its id.
+    pub fn record(&mut self, catalog: &mut Catalog, vdisk: VDisk) -> Result<Ticket> {
+        let id = vdisk.id;
+        let recorded = match catalog.contents().vdisk(id) {
+            Some(_) => catalog.update_vdisk(vdisk),
+            None => catalog.add_vdisk(vdisk),
+        };
+        recorded.map_err(|error| Error::new(Code::NoSpace, error))?;
+        Ok(self.publish(catalog, &lineage(catalog, id)))
+    }
+
+    /// Deletes a vDisk or a snapshot, and whatever was kept only for it.
+    pub fn delete(&mut self, catalog: &mut Catalog, image: Image) -> Result<Ticket> {
+        self.check_deletable(catalog.contents(), image)?;
+        let lineage = lineage(catalog, image.vdisk);
+        match image.snapshot {
+            Some(snapshot) => catalog.delete_snapshot(image.vdisk, snapshot),
+            None => catalog.delete_vdisk(image.vdisk),
+        };
+        Ok(self.publish(catalog, &lineage))
+    }
+
+    fn check_deletable(&self, contents: &Contents, image: Image) -> Result<()> {
+        let is_opening = |it: &VDisk| self.is(it.id, &Phase::Opening);
+        ensure!(!contents.lineage(image.vdisk).any(is_opening), Unavailable, "it is still opening");
+        let is_in_the_way = |it: &&Claimed| {
+            let is_covered = image.snapshot.is_none() && it.image.vdisk == image.vdisk;
+            it.claim.strong_count() > 0 && (is_covered || it.image == image)
+        };
+        if let Some(claimed) = self.claims.iter().find(is_in_the_way) {
+            bail!(InUse, "{} is using it", claimed.purpose);
+        }
+        // Hidden and offline, it would keep the pool read-only with no way to say why.
+        if let (None, Some(Phase::Offline { .. })) = (image.snapshot, self.phases.get(&image.vdisk))
+            && let Some(clone) = contents.dependants(image.vdisk).get(1)
+        {
+            bail!(InUse, "it is offline, and its clone {} needs it: delete that first", clone.name);
+        }
+        Ok(())
+    }
+
+    pub fn claim(&mut self, image: Image, purpose: &'static str) -> Claim {
+        let claim = Arc::new(());
+        self.claims.retain(|claimed| claimed.claim.strong_count() > 0);
+        self.claims.push(Claimed { image, purpose, claim: Arc::downgrade(&claim) });
+        Claim(claim)
+    }
+
+    fn publish(&mut self, catalog: &Catalog, ids: &[VdiskId]) -> Ticket {
+        for &id in ids {
+            let change = match (for_shard(catalog, id), self.phases.get(&id)) {
+                (Some(vdisk), Some(_)) => Change::Update(vdisk),
+                (Some(vdisk), None) => {
+                    self.phases.insert(id, Phase::Opening);
+                    Change::Open(vdisk)
+                }
+                (None, phase) => {
+                    let was_open = phase == Some(&Phase::Online);
+                    self.phases.insert(id, Phase::Deleting { was_open });
+                    Change::Delete(id)
+                }
+            };
+            self.uncommitted.push_change(catalog.ticket(), change);
+        }
+        catalog.ticket()
+    }
+
+    /// Opens each that is this node's, and has not been tried or is offline.
+    pub fn open_all(&mut self, catalog: &Catalog, is_owned: impl Fn(VdiskId) -> bool) {
+        for id in catalog.contents().vdisks.iter().map(|it| it.id) {
+            if matches!(self.phases.get(&id), None | Some(Phase::Offline { .. }))
+                && let Some(vdisk) = for_shard(catalog, id).filter(|_| is_owned(id))
+            {
+                self.phases.insert(id, Phase::Opening);
+                // Its entry may hold a change that is not yet durable, and so it waits behind those.
+                self.uncommitted.push_change(Ticket::default(), Change::Open(vdisk));
+            }
+        }
+        self.allow_writes_if_all_open();
+    }
+
+    /// Tells the shards of the changes that are durable, and returns the vDisks that are gone with that.
+    pub fn deliver_changes(
+        &mut self,
+        catalog: &Catalog,
+        epoch_of: impl Fn(VdiskId) -> Option<u64>,
+        out: &mut VecDeque<Command>,
+    ) -> Vec<VdiskId> {
+        let mut gone = Vec::new();
+        while let Some(change) = self.uncommitted.poll_change(catalog) {
+            match change {
+                Change::Open(vdisk) => {
+                    // A new vDisk's family has no epoch until etcd has it.
+                    let opened =
+                        epoch_of(vdisk.record.id).map(|epoch| shard::Vdisk { epoch, ..vdisk });
+                    out.extend(opened.map(|vdisk| Command::Open(vdisk.into())));
+                }
+                Change::Update(vdisk) => out.push_back(Command::Update(vdisk.into())),
+                Change::Delete(id) => {
+                    out.push_back(Command::Delete(id));
+                    gone.extend(self.is(id, &Phase::Deleting { was_open: false }).then_some(id));
+                }
+            }
+        }
+        gone
+    }
+
+    pub fn acknowledge(&mut self, catalog: &Catalog, out: &mut VecDeque<Command>) {
+        self.uncommitted.acknowledge(catalog, out);
+    }
+
+    pub fn record_root(&mut self, catalog: &mut Catalog, id: VdiskId, root: Root) {
+        self.uncommitted.push_root(catalog.set_root(id, root), id);
+    }
+
+    pub fn record_reservations(
+        &mut self,
+        catalog: &mut Catalog,
+        image: Image,
+        table: Persistent,
+        receipt: Receipt,
+    ) -> Result<(), vdisk::Error> {
+        let vdisk = with_reservations(catalog, image, table).ok_or(BlockError::Unavailable)?;
+        let ticket = self.record(catalog, vdisk).map_err(|error| {
+            warn!(vdisk = name_of(catalog, image.vdisk), %error, "a host cannot register");
+            vdisk::Error::TooManyRegistrants
+        })?;
+        self.uncommitted.push_reservations(ticket, image.vdisk, receipt);
+        Ok(())
+    }
+
+    pub fn handle_opened(&mut self, catalog: &Catalog, id: VdiskId) {
+        info!(vdisk = name_of(catalog, id), "the vDisk is online");
+        self.phases.insert(id, Phase::Online);
+        self.offline_reasons.remove(&id);
+        self.allow_writes_if_all_open();
+    }
+
+    /// In a cluster a vDisk is tried again and again, so only a new reason is logged.
+    pub fn handle_offline(&mut self, catalog: &Catalog, id: VdiskId, reason: String) {
+        if self.offline_reasons.insert(id, reason.clone()).as_ref() != Some(&reason) {
+            error!(vdisk = name_of(catalog, id), error = %reason, "the vDisk is offline");
+        }
+        self.phases.insert(id, Phase::Offline { reason });
+    }
+
+    pub fn release(&mut self, ids: &[VdiskId], out: &mut VecDeque<Command>) {
+        self.uncommitted.cancel_openings(ids);
+        out.extend(ids.iter().copied().map(Command::Release));
+    }
+
+    /// They go on elsewhere.
+    pub fn disown(&mut self, ids: &[VdiskId], out: &mut VecDeque<Command>) {
+        self.uncommitted.discard(ids, out);
+        self.phases.retain(|id, _| !ids.contains(id));
+    }
+
+    /// It has been deleted.
+    pub fn forget(&mut self, id: VdiskId, out: &mut VecDeque<Command>) {
+        self.phases.remove(&id);
+        self.offline_reasons.remove(&id);
+        out.extend([Command::Hide(id), Command::Forget(id)]);
+        self.allow_writes_if_all_open();
+    }
+}
+
+/// A change to a clone can change what its sources must keep.
+fn lineage(catalog: &Catalog, id: VdiskId) -> Vec<VdiskId> {
+    catalog.contents().lineage(id).map(|vdisk| vdisk.id).collect()
+}
+
+fn for_shard(catalog: &Catalog, id: VdiskId) -> Option<shard::Vdisk> {
+    let contents = catalog.contents();
+    let record = contents.vdisk(id)?;
+    let (replicas, tier) = (contents.replicas_kept(id), contents.tier_kept(record));
+    Some(shard::Vdisk { replicas, tier, epoch: catalog.term(), record: record.clone() })
+}
+
+fn name_of(catalog: &Catalog, id: VdiskId) -> Option<String> {
+    let vdisk = catalog.contents().vdisk(id)?;
+    let note = if vdisk.stage == Stage::Deleted { " (kept for its clones)" } else { "" };
+    Some(format!("{}{note}", vdisk.name))
+}
+
+fn with_reservations(catalog: &Catalog, image: Image, table: Persistent) -> Option<VDisk> {
+    let mut vdisk = catalog.contents().vdisk(image.vdisk).filter(|_| catalog.can_commit())?.clone();
+    match image.snapshot {
+        Some(id) => vdisk.snapshots.iter_mut().find(|it| it.id == id)?.reservations = table,
+        None => vdisk.reservations = table,
+    }
+    Some(vdisk)
+}
