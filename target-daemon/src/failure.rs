@@ -22,13 +22,13 @@ pub struct WithAnswer {
 }
 
 /// The code is that of the outermost [`api::Error`], or else follows from another crate's error.
-pub fn typed(error: anyhow::Error) -> api::Error {
+pub fn typed(error: &anyhow::Error) -> api::Error {
     let code = (error.downcast_ref().map(|it: &api::Error| it.code))
         .or_else(|| error.downcast_ref().map(|it: &WithAnswer| it.error.code))
-        .or_else(|| of_storage(&error))
-        .or_else(|| of_cluster(&error))
-        .or_else(|| of_system(&error));
-    api::Error::new(code.unwrap_or(Code::Internal), &error)
+        .or_else(|| of_storage(error))
+        .or_else(|| of_cluster(error))
+        .or_else(|| of_system(error));
+    api::Error::new(code.unwrap_or(Code::Internal), error)
 }
 
 fn of_storage(error: &anyhow::Error) -> Option<Code> {

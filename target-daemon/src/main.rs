@@ -25,7 +25,7 @@ mod ticker;
 
 use std::process::ExitCode;
 
-use ::api::{self, printable};
+use api::printable;
 use cli::{Cli, Command, Question, VdiskCommand};
 use failure::WithAnswer;
 use serde_json::json;
@@ -61,7 +61,7 @@ fn main() -> ExitCode {
         Err(error) => {
             let answer = error.downcast_ref().map(|it: &WithAnswer| it.answer.clone());
             let (mut answer, error) =
-                (answer.unwrap_or_default(), origins.locate(failure::typed(error)));
+                (answer.unwrap_or_default(), origins.locate(failure::typed(&error)));
             stderr::print(format!("error: {}", printable(&error.message)));
             answer["error"] = json!(error);
             match (json, prints_image) {

@@ -1,54 +1,33 @@
 //! `sidestep serve`: wiring the pool, the shards and the control thread, and answering commands.
 
-mod arrivals;
-mod backing;
-mod can_lose;
-mod cluster_status;
-mod demo;
-mod departures;
-pub mod disk_discovery;
-mod draining;
-pub mod gathering;
-mod hangs;
+mod commands;
 mod http;
-mod latencies;
 mod log;
-mod members;
-mod nodes;
-pub mod plan;
-mod problems;
-mod routing;
-mod search;
+mod pool;
 mod service_manager;
-mod socket;
-mod startup;
+pub mod startup;
 mod status;
-mod transfers;
-mod upkeep;
-mod vdisk_views;
-mod vdisks;
-mod views;
 
-use std::collections::BTreeMap;
 use std::io::{self, Write};
-use std::net::{SocketAddr, TcpListener};
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::Duration;
 use std::{process, thread};
 
-use anyhow::{Result, bail};
-use api::{Status, VdiskState, printable};
-use ebpf_probes::Probes;
+use anyhow::Result;
+use api::{Status, VdiskState, bail, printable};
 use node::control::NodeCommand;
-use placement_core::DiskId;
+use node::shard::Freshness;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{info, warn};
 
+use self::pool::maintenance::{self, ScrubSchedule};
+use self::pool::sparse_files;
+use self::startup::Started;
 use crate::cli::ServeOptions;
 use crate::control::ControlHandle;
 use crate::peering::Cluster;
-use crate::shard::Shards;
 use crate::state_dir::StateDir;
 use crate::stderr;
 use crate::system::spawn;
@@ -59,52 +38,33 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long the report of a panic may take.
 const PANIC_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// What the threads that run commands share.
-struct Daemon {
-    control: ControlHandle,
-    shards: Arc<Shards>,
-    /// The probes, or why they are off.
-    probes: Result<Probes, String>,
-    nvme_tcp: Vec<SocketAddr>,
-    iscsi: Vec<SocketAddr>,
-    http: Option<SocketAddr>,
-    policy: String,
-    shard_count: usize,
-    scrub_interval: Option<Duration>,
-    started: Instant,
-    started_unix_seconds: f64,
-    cluster: Arc<dyn Cluster>,
-    /// Of this node's disks that have a device.
-    attachments: Mutex<BTreeMap<DiskId, members::Attachment>>,
-    arrivals: arrivals::Arrivals,
-    /// Held while it is decided whether a disk may be failed.
-    failing: Mutex<()>,
-}
-
 pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
     let log = log::Log::install()?;
     abort_on_panic();
     let (_occupancy, listener) = dir.occupy()?;
     let http = http::listen(options.http)?;
-    let daemon =
-        startup::start(dir, options, http.as_ref().map(TcpListener::local_addr).transpose()?)?;
+    let address = http.as_ref().map(TcpListener::local_addr).transpose()?;
+    let Started { control, shards, cluster, devices, members, reporter, latencies, server } =
+        startup::start(dir, &options, address)?;
     let signals = Signals::new([SIGTERM, SIGINT])?;
-    backing::watch(&daemon)?;
-    daemon.shards.accept_hosts();
-    let (server, caretaker) = (daemon.clone(), daemon.clone());
-    spawn("socket", move || socket::serve(&server, &listener))?;
-    spawn("upkeep", move || upkeep::run(&caretaker))?;
-    let doorman = daemon.clone();
-    spawn("arrivals", move || arrivals::watch(&doorman))?;
-    http.map(|listener| http::start(daemon.clone(), log, listener)).transpose()?;
+    sparse_files::watch(control.clone(), devices)?;
+    shards.accept_hosts();
+    spawn("socket", move || server.serve(&listener))?;
+    let (tended, scrubs) =
+        ((control.clone(), members.clone()), ScrubSchedule(options.scrub_interval.into()));
+    spawn("maintenance", move || maintenance::run(&tended.0, &tended.1, scrubs))?;
+    spawn("hotplug", move || members.watch_hotplug())?;
+    if let Some(listener) = http {
+        http::start(listener, control.clone(), reporter.clone(), latencies, log)?;
+    }
     // Serving goes on even if nobody reads standard output.
-    let status = daemon.status();
+    let status = reporter.status(Freshness::Exact);
     spawn("announce", move || {
         stderr::flush();
         let _ = announce(&status, json);
     })?;
     service_manager::report_ready();
-    daemon.stop_on(signals)
+    stop_on(signals, control, cluster)
 }
 
 /// A daemon that has lost a thread would hang its hosts, while a restart recovers. Only a command
@@ -112,7 +72,7 @@ pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
 fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        if thread::current().name() == Some(socket::COMMAND_THREAD) {
+        if thread::current().name() == Some(commands::COMMAND_THREAD) {
             return report(panic);
         }
         // The report can hang: on a full pipe, or on a backtrace for which there is no memory.
@@ -159,37 +119,32 @@ pub fn announce(status: &Status, json: bool) -> io::Result<()> {
     writeln!(out, "ready")
 }
 
-impl Daemon {
-    fn shut_down(&self) {
-        match self.control.get(NodeCommand::Stop) {
-            true => self.cluster.leave(),
+fn stop_on(mut signals: Signals, control: ControlHandle, cluster: Arc<dyn Cluster>) -> Result<()> {
+    signals.forever().next();
+    service_manager::report_stopping();
+    info!("stopping: finishing outstanding I/O and checkpointing");
+    let (stopped, outcome) = crossbeam_channel::bounded(2);
+    let interrupted = stopped.clone();
+    spawn("signals", move || _ = interrupted.send(signals.forever().next().is_none()))?;
+    spawn("shutdown", move || {
+        match control.get(NodeCommand::Stop) {
+            true => cluster.leave(),
             false => {
                 warn!("etcd took no checkpoint: the next owner recovers every acknowledged write")
             }
         }
-    }
-
-    fn stop_on(self: Arc<Self>, mut signals: Signals) -> Result<()> {
-        signals.forever().next();
-        service_manager::report_stopping();
-        info!("stopping: finishing outstanding I/O and checkpointing");
-        let (stopped, outcome) = crossbeam_channel::bounded(2);
-        let interrupted = stopped.clone();
-        spawn("signals", move || _ = interrupted.send(signals.forever().next().is_none()))?;
-        spawn("shutdown", move || {
-            self.shut_down();
-            let _ = stopped.send(true);
-        })?;
-        let cause = match outcome.recv_timeout(SHUTDOWN_TIMEOUT) {
-            Ok(true) => {
-                info!("stopped");
-                return Ok(());
-            }
-            Ok(false) => "a second signal came".into(),
-            Err(_) => format!("the disks did not answer in {} s", SHUTDOWN_TIMEOUT.as_secs()),
-        };
-        bail!(
-            "stopped without a checkpoint, because {cause}: the next start recovers every acknowledged write"
-        )
-    }
+        let _ = stopped.send(true);
+    })?;
+    let cause = match outcome.recv_timeout(SHUTDOWN_TIMEOUT) {
+        Ok(true) => {
+            info!("stopped");
+            return Ok(());
+        }
+        Ok(false) => "a second signal came".into(),
+        Err(_) => format!("the disks did not answer in {} s", SHUTDOWN_TIMEOUT.as_secs()),
+    };
+    bail!(
+        Unavailable,
+        "stopped without a checkpoint, because {cause}: the next start recovers every acknowledged write"
+    )
 }

@@ -5,6 +5,7 @@ mod identity;
 mod inspect;
 mod labels;
 mod media;
+pub mod search;
 mod signatures;
 mod spec;
 pub mod tiers;

@@ -15,9 +15,9 @@ use store::catalog::ClusterMembership;
 use super::may_create_in;
 use super::report::{Check, Report};
 use crate::cli::ServeOptions;
-use crate::daemon::disk_discovery::{DiskDiscovery, judge, known_pools};
-use crate::daemon::gathering::{Find, Gathering};
-use crate::daemon::plan;
+use crate::daemon::startup::disk_discovery::{DiskDiscovery, judge, known_pools};
+use crate::daemon::startup::inventory::{Inspected, Inventory};
+use crate::daemon::startup::plan;
 use crate::disks::{Unusable, names_same_disk};
 use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
@@ -61,31 +61,32 @@ pub fn check(
     }
     check_space(&specs, report);
     let remembered = known_pools(dir, options).and_then(|known| known.at(&specs));
-    let gathering = match running {
-        Some(_) => Gathering::of_given(&to_open),
-        None => Gathering::begin(&to_open, remembered, false),
+    let inventory = match running {
+        Some(_) => Inventory::of_given(&to_open),
+        None => Inventory::begin(&to_open, remembered, false),
     };
-    let gathering =
-        gathering.map_err(|error| report.fail(Check::Disk, error, "remove one of the two")).ok()?;
-    let roll = (running.is_none() && to_open.len() == specs.len())
-        .then(|| judge(&gathering, dir, options));
-    let left_out = roll.iter().flatten().flat_map(|roll| &roll.left_out);
-    for find in &gathering.finds {
-        match left_out.clone().find(|it| it.spec == find.spec) {
-            Some(disk) => {
-                let fix = find.outcome.as_ref().map_or_else(fix, |_| "add it so, or leave it out");
-                report.warn(Check::Disk, format!("it would be left out: {}", disk.reason), fix);
+    let inventory =
+        inventory.map_err(|error| report.fail(Check::Disk, error, "remove one of the two")).ok()?;
+    let discovery = (running.is_none() && to_open.len() == specs.len())
+        .then(|| judge(&inventory, dir, options));
+    let left_out = discovery.iter().flatten().flat_map(|discovery| &discovery.left_out);
+    for disk in &inventory.disks {
+        match left_out.clone().find(|it| it.spec == disk.spec) {
+            Some(left_out) => {
+                let fix = disk.outcome.as_ref().map_or_else(fix, |_| "add it so, or leave it out");
+                report.warn(Check::Disk, format!("it would be left out: {}", left_out.reason), fix);
             }
-            None => report_inspected(find, running.is_some(), report),
+            None => report_inspected(disk, running.is_some(), report),
         }
     }
     if running.is_some() {
         check_none_left_out(&members, &specs, dir, report);
     }
-    let roll = roll?;
-    let cluster_membership =
-        roll.iter().find_map(|roll| roll.known.as_ref()?.1.cluster_membership.clone());
-    report_pool(roll, !options.cluster.etcd.is_empty(), report);
+    let discovery = discovery?;
+    let cluster_membership = discovery
+        .iter()
+        .find_map(|discovery| discovery.known.as_ref()?.1.cluster_membership.clone());
+    report_pool(discovery, !options.cluster.etcd.is_empty(), report);
     cluster_membership
 }
 
@@ -127,10 +128,10 @@ fn check_none_left_out(
     }
 }
 
-fn report_inspected(find: &Find, has_pool: bool, report: &mut Report) {
-    let candidate = match &find.outcome {
+fn report_inspected(disk: &Inspected, has_pool: bool, report: &mut Report) {
+    let candidate = match &disk.outcome {
         Ok(candidate) if has_pool && candidate.findings.is_none() => {
-            let finding = format!("{} is not in the pool, and would be left out", find.spec.name);
+            let finding = format!("{} is not in the pool, and would be left out", disk.spec.name);
             return report.warn(Check::Disk, finding, "run `sidestep disk add`, or leave it out");
         }
         Ok(candidate) => candidate,
@@ -138,7 +139,7 @@ fn report_inspected(find: &Find, has_pool: bool, report: &mut Report) {
     };
     let name = &candidate.spec.name;
     let state = match (candidate.device(), &candidate.findings) {
-        (Some(_), Some(_)) if find.is_given => "is in a pool".into(),
+        (Some(_), Some(_)) if disk.is_given => "is in a pool".into(),
         (Some(_), Some(_)) => "is not given, and was found by its label".into(),
         (Some(device), None) => {
             format!("is blank, and its {} would be formatted", show_size(device.size_bytes()))
@@ -175,9 +176,10 @@ fn fix(unusable: &Unusable) -> &'static str {
     }
 }
 
-fn report_pool(roll: Result<DiskDiscovery, Error>, is_node: bool, report: &mut Report) {
-    let DiskDiscovery { known, is_forced, members, joiners, default_replicas, .. } = match roll {
-        Ok(roll) => roll,
+fn report_pool(discovery: Result<DiskDiscovery, Error>, is_node: bool, report: &mut Report) {
+    let DiskDiscovery { known, is_forced, members, joiners, default_replicas, .. } = match discovery
+    {
+        Ok(discovery) => discovery,
         Err(error) => {
             return report.fail(
                 Check::Pool,

@@ -10,7 +10,7 @@ use io_engine::EngineError;
 
 use super::report::{Check, Report};
 use crate::cli::ServeOptions;
-use crate::daemon::plan;
+use crate::daemon::startup::plan;
 use crate::shard::pinned_engine;
 
 const OLDEST_LINUX: [u32; 2] = [6, 1];

@@ -10,7 +10,7 @@ use rustix::process::{Resource, getrlimit};
 
 use super::report::{Check, Report};
 use crate::cli::ServeOptions;
-use crate::daemon::plan;
+use crate::daemon::startup::plan;
 use crate::state_dir::StateDir;
 
 /// Code, threads, rings and the catalog.

@@ -19,7 +19,7 @@ use api::{Health, Request, Status, err, show_count, word};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 
 use crate::cli::ServeOptions;
-use crate::daemon::plan;
+use crate::daemon::startup::plan;
 use crate::failure::WithAnswer;
 use crate::output::{OutputClosed, print_data};
 use crate::state_dir::StateDir;

@@ -7,7 +7,7 @@ use api::{OrOff, Status};
 
 use super::report::{Check, Report};
 use crate::cli::{HTTP_PORT, ServeOptions};
-use crate::daemon::plan;
+use crate::daemon::startup::plan;
 use crate::loopback::SocketOwners;
 
 pub fn check(options: &ServeOptions, running: Option<&Status>, report: &mut Report) {

@@ -4,18 +4,24 @@
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
 
 use anyhow::Result;
-use api::bail;
+use api::{Conversation, Request, bail};
 use cluster::kv::{Revision, Transaction};
 use cluster::records::NodeNumber;
 use node::shard::Topology;
+use serde::de::DeserializeOwned;
 use store::Pool;
 use store::catalog::Joiner;
 
-use super::Membership;
+use super::{Membership, Purpose};
 use crate::control::{ClusterLink, ControlHandle};
 use crate::shard::{Network, Shards};
+
+/// How long another node may take over a question that needs no disk.
+const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Runs a command that another node has sent.
 pub type CommandServer = Arc<dyn Fn(TcpStream) + Send + Sync>;
@@ -54,6 +60,23 @@ pub trait Cluster: ClusterLink {
 
     /// How many of a group's replicas this node's disks hold.
     fn replicas_here(&self, replicas: usize) -> usize;
+}
+
+impl dyn Cluster {
+    /// The answers of all other nodes that give one promptly.
+    pub fn ask_peers<T: DeserializeOwned + Send>(&self, request: &Request) -> Vec<(NodeNumber, T)> {
+        let nodes = self.peers();
+        let ask = |node| {
+            let connector = self.membership().ok()?.connector();
+            let mut peer = Conversation::over_tcp(connector.dial(node, Purpose::Command).ok()?);
+            peer.stream().set_read_timeout(Some(PEER_TIMEOUT)).ok()?;
+            Some((node, peer.ask(request).ok()?))
+        };
+        thread::scope(|scope| {
+            let asking: Vec<_> = nodes.iter().map(|&node| scope.spawn(move || ask(node))).collect();
+            asking.into_iter().filter_map(|thread| thread.join().ok()?).collect()
+        })
+    }
 }
 
 /// A cluster of one, which needs no etcd.

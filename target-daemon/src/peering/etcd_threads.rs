@@ -17,7 +17,7 @@ use signal_hook::consts::SIGTERM;
 use signal_hook::low_level::raise;
 use tracing::{debug, error, warn};
 
-use super::upkeep::{self, History};
+use super::etcd_space::{self, History};
 use crate::control::ControlHandle;
 use crate::system::spawn;
 
@@ -98,7 +98,7 @@ pub fn start(
     let (renewed, own) = (lease.clone(), node.number());
     run("etcd-watch", Box::new(follow))?;
     run("etcd-commit", Box::new(|control, etcd| commit(&control, &etcd, commits)))?;
-    run("etcd-room", Box::new(upkeep::watch_room))?;
+    run("etcd-room", Box::new(etcd_space::watch_room))?;
     run("etcd-history", Box::new(move |control, etcd| history.tend(&control, &etcd, own)))?;
     run("etcd-lease", Box::new(move |control, _| keep_lease(&control, &renewed, &node)))
 }
@@ -116,7 +116,7 @@ fn follow(control: ControlHandle, etcd: Client) {
 
 fn commit(control: &ControlHandle, etcd: &Client, commits: Receiver<Transaction>) {
     for transaction in commits {
-        control.note_etcd(EtcdEvent::Outcome(upkeep::commit(etcd, &transaction)));
+        control.note_etcd(EtcdEvent::Outcome(etcd_space::commit(etcd, &transaction)));
     }
 }
 

@@ -20,8 +20,8 @@ use store::{Pool, Tender};
 use tracing::info;
 
 use super::cluster::{Cluster, CommandServer};
+use super::etcd_space::{History, check_room};
 use super::etcd_threads::{self, Lease};
-use super::upkeep::{History, check_room};
 use super::{Auction, Connector, Enrolment, Purpose, commit_draft};
 use crate::control::{ClusterLink, ControlHandle};
 use crate::shard::{self, Network, Shards};

@@ -4,10 +4,10 @@ mod auction;
 mod cluster;
 mod connector;
 mod enrolment;
+mod etcd_space;
 mod etcd_threads;
 mod membership;
 mod predecessor;
-mod upkeep;
 
 pub use self::cluster::{Alone, Cluster};
 pub use auction::{Auction, BidSockets};

@@ -6,7 +6,7 @@ use std::task::{Wake, Waker};
 use std::time::Duration;
 use std::{process, thread};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use crossbeam_channel::{Sender, bounded};
 use io_engine::Engine;
 use node::shard::{Phase, Shard};
@@ -65,8 +65,9 @@ pub fn pinned_engine(core: Option<usize>) -> anyhow::Result<Engine> {
         if core < CpuSet::MAX_CPU {
             only.set(core);
         }
-        ensure!(
+        api::ensure!(
             sched_setaffinity(None, &only).is_ok(),
+            InvalidArgument,
             "core {core} does not exist or is not available to this process (see --cores)"
         );
     }

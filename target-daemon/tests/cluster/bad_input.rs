@@ -2,14 +2,15 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::process::Command;
 use std::{fs, thread};
 
 use anyhow::Result;
 use cluster::handshake::VERSION;
-use serde_json::json;
+use serde_json::{Value, json};
 use testkit::targets::DaemonConfig;
 
-use crate::rig::{BINARY, assert_fails, column, eventually};
+use crate::rig::{BINARY, assert_fails, attach, column, eventually};
 use crate::site::{Site, owner, play};
 use crate::tenant::VDISK;
 
@@ -43,6 +44,32 @@ fn a_node_that_does_not_belong_is_told_why() -> Result<()> {
         assert_eq!(column(&site.run(0, "node list")?, "name"), json!(["n0", "n1", "n2"]));
         site.await_health()?;
         meet_another_version(site)
+    })
+}
+
+#[test]
+fn a_refusal_keeps_its_code_through_another_node() -> Result<()> {
+    play(Site::of_three(&[])?, |site| {
+        site.run(0, "vdisk create v --size 16M")?;
+        site.run(0, "vdisk snapshot v s")?;
+        assert_eq!(site.run(1, "vdisk show v")?["node"], "n0");
+        let _host = attach(&site.nodes[0], "v");
+        for (line, code) in [
+            ("vdisk snapshot v s", "already_exists"),
+            ("vdisk rollback v@t --yes", "not_found"),
+            ("vdisk resize v --size 2M", "invalid_argument"),
+            ("vdisk delete v --yes", "in_use"),
+            ("vdisk move v absent", "not_found"),
+            ("node drain n0 --cancel", "failed_precondition"),
+            ("node remove n0 --yes", "in_use"),
+        ] {
+            let mut command = Command::new(BINARY);
+            command.arg("--json").arg("--dir").arg(site.secret_file().with_file_name("n1"));
+            let output = command.args(line.split(' ')).output()?;
+            let printed: Value = serde_json::from_slice(&output.stdout)?;
+            assert_eq!(printed["error"]["code"], code, "{line}: {printed}");
+        }
+        Ok(())
     })
 }
 

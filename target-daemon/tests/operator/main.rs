@@ -4,6 +4,7 @@ mod bad_input;
 mod commands;
 mod config;
 mod doctor;
+mod error_codes;
 mod images;
 mod lifecycle;
 mod log;

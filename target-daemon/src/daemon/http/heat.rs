@@ -10,7 +10,8 @@ use api::Standing;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use crate::daemon::Daemon;
+use crate::control::ControlHandle;
+use crate::daemon::status::LatencyReader;
 use crate::latency::by_doublings;
 
 pub const SECONDS: usize = 120;
@@ -44,15 +45,15 @@ impl Heat {
     }
 
     /// Never returns.
-    pub fn record(&self, daemon: &Daemon) {
+    pub fn record(&self, control: &ControlHandle, latencies: &LatencyReader) {
         let mut totals = BTreeMap::new();
         loop {
-            let own = daemon.control.disks().into_iter().filter(|(_, disk)| disk.node.is_none());
+            let own = control.disks().into_iter().filter(|(_, disk)| disk.node.is_none());
             let standings: BTreeMap<_, _> = own.map(|(id, disk)| (id, disk.standing())).collect();
             totals.retain(|id, _| standings.contains_key(id));
             self.locked().retain(|&id, _| standings.keys().any(|it| it.0 == id));
             for (id, standing) in standings {
-                let now = buckets(&daemon.shards.disk_latencies(id).unwrap_or_default().together());
+                let now = buckets(&latencies.of_disk(id).together());
                 let Some(before) = totals.insert(id, now.clone()) else { continue };
                 let counts = now
                     .iter()

@@ -23,10 +23,11 @@ use tokio::task::{AbortHandle, yield_now};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::Daemon;
+use super::commands::COMMAND_THREAD;
 use super::log::Log;
-use super::socket::COMMAND_THREAD;
+use super::status::{LatencyReader, Reporter};
 use crate::cli::HTTP_PORT;
+use crate::control::ControlHandle;
 use crate::system::spawn;
 
 /// Another takes the place of the oldest that has asked nothing. Failing that it waits in the
@@ -37,13 +38,6 @@ const MAX_ANSWERS_AT_ONCE: usize = 2;
 /// For a whole connection, which carries one request.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(15);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
-
-/// What the routes read.
-struct Site {
-    daemon: Arc<Daemon>,
-    log: Log,
-    heat: heat::Heat,
-}
 
 /// vDisks are served even if another program has the default port.
 pub fn listen(setting: Option<OrOff<SocketAddr>>) -> Result<Option<TcpListener>> {
@@ -59,8 +53,16 @@ pub fn listen(setting: Option<OrOff<SocketAddr>>) -> Result<Option<TcpListener>>
     }
 }
 
-pub fn start(daemon: Arc<Daemon>, log: Log, listener: TcpListener) -> Result<()> {
-    let site = Arc::new(Site { daemon, log, heat: Default::default() });
+pub fn start(
+    listener: TcpListener,
+    control: ControlHandle,
+    reporter: Arc<Reporter>,
+    latencies: Arc<LatencyReader>,
+    log: Log,
+) -> Result<()> {
+    let heat = Arc::<heat::Heat>::default();
+    let site = routes::Site::new(control.clone(), reporter, latencies.clone(), log, heat.clone());
+    let router = routes::router(site.into(), listener.local_addr()?.ip().is_loopback());
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .max_blocking_threads(MAX_ANSWERS_AT_ONCE)
@@ -68,9 +70,8 @@ pub fn start(daemon: Arc<Daemon>, log: Log, listener: TcpListener) -> Result<()>
         .build()?;
     listener.set_nonblocking(true)?;
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-    let sampled = site.clone();
-    spawn(COMMAND_THREAD, move || sampled.heat.record(&sampled.daemon))?;
-    spawn(COMMAND_THREAD, move || runtime.block_on(serve(routes::router(site), listener)))
+    spawn(COMMAND_THREAD, move || heat.record(&control, &latencies))?;
+    spawn(COMMAND_THREAD, move || runtime.block_on(serve(router, listener)))
 }
 
 async fn serve(router: Router, listener: tokio::net::TcpListener) {

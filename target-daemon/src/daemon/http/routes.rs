@@ -17,7 +17,10 @@ use serde_json::{Value, json};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 
-use super::{Site, heat, metrics};
+use super::{heat, metrics};
+use crate::control::ControlHandle;
+use crate::daemon::log::Log;
+use crate::daemon::status::{LatencyReader, Reporter};
 use crate::system::unix_time;
 
 /// A connection's place among those that are served at once.
@@ -27,30 +30,26 @@ pub type Seat = Arc<OwnedSemaphorePermit>;
 const CONTENT_POLICY: &str =
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
 
-pub fn router(site: Arc<Site>) -> Router {
+pub fn router(site: Arc<Site>, is_on_loopback: bool) -> Router {
     let file = |kind, text: &'static str| get(async move || response(StatusCode::OK, kind, text));
-    let metrics = |site: &Site, _: &str| {
-        Ok(response(StatusCode::OK, metrics::CONTENT_TYPE, metrics::render(&site.daemon)?))
-    };
     Router::new()
         .route("/", file("text/html; charset=utf-8", include_str!("dashboard/index.html")))
         .route("/dashboard.css", file("text/css", include_str!("dashboard/dashboard.css")))
         .route("/dashboard.js", file("text/javascript", include_str!("dashboard/dashboard.js")))
-        .route("/metrics", blocking(metrics))
+        .route("/metrics", blocking(|site, _| site.metrics()))
         .route("/health", blocking(|site, _| Ok(site.health())))
         .route("/api/v1/overview", blocking(|site, _| Ok(site.overview())))
         .route("/api/v1/hist", blocking(Site::hist))
         .fallback(async || refusal(StatusCode::NOT_FOUND, "try /, /metrics or /health"))
-        .layer(middleware::from_fn_with_state(site.clone(), guard))
+        .layer(middleware::from_fn_with_state(is_on_loopback, guard))
         .with_state(site)
 }
 
-async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
+async fn guard(State(is_on_loopback): State<bool>, request: Request, next: Next) -> Response {
     if ![Method::GET, Method::HEAD].contains(request.method()) {
         return refusal(StatusCode::METHOD_NOT_ALLOWED, "everything here is read-only");
     }
     // Otherwise any web page could read this through a name of its own that points to loopback.
-    let is_on_loopback = site.daemon.http.is_some_and(|own| own.ip().is_loopback());
     if is_on_loopback && !names_no_other_site(request.headers()) {
         return refusal(StatusCode::FORBIDDEN, "on loopback, ask for localhost or an IP address");
     }
@@ -70,10 +69,35 @@ fn blocking(answer: fn(&Site, &str) -> Result<Response>) -> MethodRouter<Arc<Sit
     })
 }
 
+/// What the routes read.
+pub struct Site {
+    control: ControlHandle,
+    reporter: Arc<Reporter>,
+    latencies: Arc<LatencyReader>,
+    log: Log,
+    heat: Arc<heat::Heat>,
+}
+
 impl Site {
+    pub fn new(
+        control: ControlHandle,
+        reporter: Arc<Reporter>,
+        latencies: Arc<LatencyReader>,
+        log: Log,
+        heat: Arc<heat::Heat>,
+    ) -> Self {
+        Self { control, reporter, latencies, log, heat }
+    }
+
+    fn metrics(&self) -> Result<Response> {
+        let status = self.reporter.own_status(Freshness::Recent);
+        let text = metrics::render(&status, &self.control.state(), &self.latencies)?;
+        Ok(response(StatusCode::OK, metrics::CONTENT_TYPE, text))
+    }
+
     /// A degraded pool still serves every request.
     fn health(&self) -> Response {
-        let status = self.daemon.own_status(Freshness::Recent);
+        let status = self.reporter.own_status(Freshness::Recent);
         let code = if status.health <= Health::Degraded {
             StatusCode::OK
         } else {
@@ -84,7 +108,7 @@ impl Site {
 
     /// Anybody who reaches the port may ask, so reservation keys stay out.
     fn overview(&self) -> Response {
-        let status = self.daemon.status_with(Freshness::Recent);
+        let status = self.reporter.status(Freshness::Recent);
         let vdisks = status.vdisks.iter().map(|it| {
             json!({
                 "name": it.name, "node": it.node, "state": it.state, "size_bytes": it.size_bytes,
@@ -115,7 +139,7 @@ impl Site {
             }
             name => name.map(String::from),
         };
-        Ok(match self.daemon.histograms(None, vdisk, LatencySource::Target) {
+        Ok(match self.latencies.histograms(None, vdisk, LatencySource::Target) {
             Ok(histograms) => json_response(StatusCode::OK, &serde_json::to_value(histograms)?),
             Err(error) => refusal(StatusCode::NOT_FOUND, &format!("{error:#}")),
         })

@@ -6,25 +6,22 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use api::{DiskView, Health, IoCounts, NodeState, Standing, Status, VdiskState, VdiskView, word};
-use node::shard::Freshness;
+use node::control::State;
 use placement_core::DiskId;
 
-use crate::daemon::Daemon;
-use crate::latency::of_kernel;
+use crate::daemon::status::LatencyReader;
 use exposition::{Exposition, Subject};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub fn render(daemon: &Daemon) -> Result<String> {
-    let status = daemon.own_status(Freshness::Recent);
-    let state = daemon.control.state();
+pub fn render(status: &Status, state: &State, latencies: &LatencyReader) -> Result<String> {
     let vdisk_ids: BTreeMap<_, _> =
         state.contents.vdisks.iter().map(|it| (it.uuid, it.id)).collect();
     let mut exposition = Exposition::default();
     let all = &mut exposition.root();
-    pool(all, &status);
-    margins(all, &status);
-    hosts(all, &status);
+    pool(all, status);
+    margins(all, status);
+    hosts(all, status);
     for view in &status.disks {
         let subject = &mut all.with(&[
             ("disk", &view.id.to_string()),
@@ -37,23 +34,22 @@ pub fn render(daemon: &Daemon) -> Result<String> {
             continue;
         };
         disk(subject, view);
-        let timed = daemon.shards.disk_latencies(drive.member.id).unwrap_or_default();
+        let timed = latencies.of_disk(drive.member.id);
         subject.latencies(
             "sidestep_disk_latency_seconds",
             &timed,
             "The disk's requests, as the daemon timed them.",
         );
-        let watch = daemon.attachments().get(&drive.member.id).map(|it| it.watch.clone());
-        if let Some(Ok(watch)) = &watch {
+        if let Some(timed) = latencies.of_disk_in_kernel(drive.member.id) {
             let help =
                 "Every process's requests on the devices under the disk, as the kernel timed them.";
-            subject.latencies("sidestep_disk_kernel_latency_seconds", &of_kernel(watch), help);
+            subject.latencies("sidestep_disk_kernel_latency_seconds", &timed, help);
         }
     }
     for view in &status.vdisks {
         let subject = &mut all.with(&[("vdisk", &view.name)]);
         vdisk(subject, view);
-        let timed = vdisk_ids.get(&view.uuid).and_then(|&id| daemon.shards.vdisk_latencies(id));
+        let timed = vdisk_ids.get(&view.uuid).and_then(|&id| latencies.of_vdisk(id));
         subject.latencies(
             "sidestep_vdisk_latency_seconds",
             &timed.unwrap_or_default(),

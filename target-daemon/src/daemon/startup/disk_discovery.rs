@@ -3,18 +3,19 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Result, anyhow, bail, ensure};
-use api::{DiskSpec, Medium};
+use anyhow::Result;
+use api::{DiskSpec, Medium, bail, ensure, err};
 use node::control::check_replicas;
 use placement_core::DiskId;
 use store::catalog::{Catalog, Condition, Contents, Findings, Fork, Member, Refusal};
 use tracing::warn;
 use uuid::Uuid;
 
-use super::gathering::{Find, Gathering};
+use super::inventory::{Inspected, Inventory};
 use crate::cli::ServeOptions;
 use crate::disks::tiers::{self, Placed};
 use crate::disks::{Candidate, Unusable, names_same_disk};
+use crate::failure::typed;
 use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
 
@@ -40,7 +41,7 @@ pub struct DiskDiscovery {
 /// A disk that the start leaves untouched.
 pub struct LeftOut {
     pub spec: DiskSpec,
-    pub reason: String,
+    pub reason: api::Error,
     /// Whether the operator may have meant another disk.
     is_suspect: bool,
 }
@@ -54,32 +55,32 @@ pub fn known_pools(dir: &StateDir, options: &ServeOptions) -> Option<KnownPools>
     (!options.disks.is_empty()).then(|| KnownPools::of(dir))
 }
 
-pub fn call_roll(
+pub fn discover(
     dir: &StateDir,
     specs: &[DiskSpec],
     options: &ServeOptions,
 ) -> Result<DiskDiscovery> {
     let deadline = Instant::now() + Option::from(options.disk_wait).unwrap_or_default();
     let remembered = known_pools(dir, options).and_then(|known| known.at(specs));
-    let mut gathering = Gathering::begin(specs, remembered, true)?;
-    gathering.wait_until(deadline)?;
-    let roll = judge(&gathering, dir, options)?;
-    roll.left_out.iter().for_each(|it| warn!("starting without a disk: {}", it.reason));
-    Ok(roll)
+    let mut inventory = Inventory::begin(specs, remembered, true)?;
+    inventory.wait_until(deadline)?;
+    let discovery = judge(&inventory, dir, options)?;
+    discovery.left_out.iter().for_each(|it| warn!("starting without a disk: {}", it.reason));
+    Ok(discovery)
 }
 
 /// The disk discovery of disks that have been inspected.
 pub fn judge(
-    gathering: &Gathering,
+    inventory: &Inventory,
     dir: &StateDir,
     options: &ServeOptions,
 ) -> Result<DiskDiscovery> {
-    let errors = || gathering.finds.iter().filter_map(|find| find.outcome.as_ref().err());
+    let errors = || inventory.disks.iter().filter_map(|disk| disk.outcome.as_ref().err());
     if let Some(unsupported) = errors().find(|it| matches!(it, Unusable::Unsupported(_))) {
-        bail!("{:#}", unsupported.error());
+        return Err(typed(unsupported.error()).into());
     }
-    let findings = gathering.pool().map_or(Vec::new(), |pool| gathering.findings_of(pool));
-    let forks = known_pools(dir, options).zip(gathering.pool());
+    let findings = inventory.pool().map_or(Vec::new(), |pool| inventory.findings_of(pool));
+    let forks = known_pools(dir, options).zip(inventory.pool());
     let forks = forks.map_or(Vec::new(), |(known, pool)| known.forks_of(pool));
     let newest = Findings::newest_contents(&Vec::from_iter(findings.iter().map(Arc::as_ref)));
     let goes_back = newest.is_some_and(|contents| !contents.forks.starts_with(&forks));
@@ -89,23 +90,24 @@ pub fn judge(
         // With a quorum it still makes do with disks that are old copies.
         true => Catalog::open_by_force,
     };
-    let catalog = (!findings.is_empty()).then(|| open(&findings, opener, gathering, options));
+    let catalog = (!findings.is_empty()).then(|| open(&findings, opener, inventory, options));
     let catalog = catalog.transpose()?;
     let is_forced =
         catalog.as_ref().zip(newest).is_some_and(|(it, old)| it.contents().forks != old.forks);
     match &catalog {
-        Some(_) if is_forced && gathering.has_disk_in_use() => {
-            Err(anyhow!("a start is not forced while another process holds one of the disks"))
+        Some(_) if is_forced && inventory.has_disk_in_use() => {
+            Err(err!(InUse, "a start is not forced while another process holds one of the disks")
+                .into())
         }
         Some(_) if options.force_degraded => Ok(()),
         Some(catalog) => check_forks(&forks, catalog, &findings),
-        None => check_paths_are_new(gathering, dir),
+        None => check_paths_are_new(inventory, dir),
     }
-    .map_err(|it| with_causes(it, gathering))?;
+    .map_err(|it| with_causes(typed(&it), inventory))?;
     let known = catalog.as_ref().map(Catalog::contents);
     let remembered = known.map(|contents| contents.default_replicas);
     let default_replicas = options.replicas.or(remembered).unwrap_or(DEFAULT_REPLICAS);
-    let mut roll = DiskDiscovery {
+    let mut discovery = DiskDiscovery {
         findings,
         known: catalog.as_ref().map(|it| (it.pool(), it.contents().clone())),
         is_forced,
@@ -115,35 +117,39 @@ pub fn judge(
         left_out: Vec::new(),
         default_replicas,
     };
-    gathering.finds.iter().for_each(|find| roll.sort(find, catalog.as_ref()));
+    inventory.disks.iter().for_each(|disk| discovery.sort(disk, catalog.as_ref()));
     let members = known.map_or(&[][..], |contents| &contents.members);
-    let present: Vec<_> = roll.members.iter().map(|(id, _)| *id).collect();
+    let present: Vec<_> = discovery.members.iter().map(|(id, _)| *id).collect();
     let missing: Vec<_> = members.iter().filter(|it| !present.contains(&it.id)).collect();
     if let Some(contents) = known {
-        roll.refuse_mistakes(contents, missing.len())?;
-        roll.hold_back_joiners(contents, missing, options.disks.is_empty());
-    } else if let Some(mistake) = roll.left_out.first() {
-        bail!("{}", mistake.reason);
+        discovery.refuse_mistakes(contents, missing.len())?;
+        discovery.hold_back_joiners(contents, missing, options.disks.is_empty());
+    } else if let Some(mistake) = discovery.left_out.first() {
+        return Err(mistake.reason.clone().into());
     }
     let placed = members.iter().map(|it| Placed::new(it, !present.contains(&it.id))).collect();
     // In a cluster the other replicas are on other nodes.
     let is_node = !options.cluster.etcd.is_empty();
     let own_replicas = if is_node { 1 } else { default_replicas };
-    tiers::assign(roll.joiners.iter_mut().map(|it| &mut it.spec).collect(), placed, own_replicas);
+    tiers::assign(
+        discovery.joiners.iter_mut().map(|it| &mut it.spec).collect(),
+        placed,
+        own_replicas,
+    );
     if remembered != Some(default_replicas) && !is_node {
-        check_replicas(default_replicas, roll.tiers(members))?;
+        check_replicas(default_replicas, discovery.tiers(members))?;
     }
-    Ok(roll)
+    Ok(discovery)
 }
 
 fn open(
     findings: &[Arc<Findings>],
     opener: Opener,
-    gathering: &Gathering,
+    inventory: &Inventory,
     options: &ServeOptions,
 ) -> Result<Catalog> {
     // Another daemon may be serving from the other half.
-    let is_shared = gathering.has_disk_in_use();
+    let is_shared = inventory.has_disk_in_use();
     let opened = match open_catalog(findings, Catalog::open) {
         Err(error) if is_shared => Err(error),
         _ => open_catalog(findings, opener),
@@ -155,13 +161,16 @@ fn open(
             }
             _ => "",
         };
-        with_causes(anyhow!("{error}{advice}"), gathering)
+        let mut error = typed(&error.into());
+        error.message += advice;
+        with_causes(error, inventory)
     })
 }
 
-fn check_paths_are_new(gathering: &Gathering, dir: &StateDir) -> Result<()> {
-    let Some(known) = &gathering.remembered else { return Ok(()) };
+fn check_paths_are_new(inventory: &Inventory, dir: &StateDir) -> Result<()> {
+    let Some(known) = &inventory.remembered else { return Ok(()) };
     bail!(
+        FailedPrecondition,
         "pool {} was last served from these paths, and none of its disks is there now: mount \
          or attach them. To put another pool there instead, delete {}",
         known.uuid,
@@ -173,6 +182,7 @@ fn check_paths_are_new(gathering: &Gathering, dir: &StateDir) -> Result<()> {
 fn check_forks(known: &[Fork], catalog: &Catalog, findings: &[Arc<Findings>]) -> Result<()> {
     ensure!(
         catalog.contents().forks.starts_with(known),
+        FailedPrecondition,
         "pool {} has been forced to start without these disks, and has gone on: give the disks \
          that it went on with, or go back to these with --force-degraded",
         catalog.pool()
@@ -182,6 +192,7 @@ fn check_forks(known: &[Fork], catalog: &Catalog, findings: &[Arc<Findings>]) ->
         for disk in findings {
             if let Err(apart @ Refusal::Diverged { .. }) = catalog.identify(disk) {
                 bail!(
+                    FailedPrecondition,
                     "{apart}: keep the disks of one half, and run `sidestep disk wipe` on the others"
                 );
             }
@@ -190,26 +201,27 @@ fn check_forks(known: &[Fork], catalog: &Catalog, findings: &[Arc<Findings>]) ->
     Ok(())
 }
 
-fn with_causes(error: anyhow::Error, gathering: &Gathering) -> anyhow::Error {
-    let causes = gathering.finds.iter().filter_map(|find| find.outcome.as_ref().err());
-    causes.fold(error, |error, cause| anyhow!("{error:#}; {:#}", cause.error()))
+fn with_causes(mut error: api::Error, inventory: &Inventory) -> anyhow::Error {
+    let causes = inventory.disks.iter().filter_map(|disk| disk.outcome.as_ref().err());
+    error.message.extend(causes.map(|cause| format!("; {:#}", cause.error())));
+    error.into()
 }
 
 impl DiskDiscovery {
-    fn sort(&mut self, find: &Find, catalog: Option<&Catalog>) {
-        let identity = match (&find.outcome, catalog.zip(find.findings())) {
-            (Err(unusable), _) => Err(format!("{:#}", unusable.error())),
+    fn sort(&mut self, disk: &Inspected, catalog: Option<&Catalog>) {
+        let identity = match (&disk.outcome, catalog.zip(disk.findings())) {
+            (Err(unusable), _) => Err(typed(unusable.error())),
             (Ok(candidate), None) => Ok((None, candidate)),
             (Ok(candidate), Some((catalog, findings))) => {
-                catalog.identify(findings).map(|id| (id, candidate)).map_err(|it| it.to_string())
+                catalog.identify(findings).map(|id| (id, candidate)).map_err(|it| typed(&it.into()))
             }
         };
         match identity {
             Ok((Some(id), candidate)) => self.members.push((id, candidate.clone())),
-            Ok((None, candidate)) if find.is_given => self.joiners.push(candidate.clone()),
+            Ok((None, candidate)) if disk.is_given => self.joiners.push(candidate.clone()),
             Ok((None, _)) => {}
             Err(reason) => {
-                let (spec, is_suspect) = (find.spec.clone(), find.is_given);
+                let (spec, is_suspect) = (disk.spec.clone(), disk.is_given);
                 self.left_out.push(LeftOut { spec, reason, is_suspect });
             }
         }
@@ -222,7 +234,7 @@ impl DiskDiscovery {
         let is_stranger =
             |it: &&LeftOut| it.is_suspect && !paths().any(|path| names_same_disk(&it.spec, path));
         match self.left_out.iter().filter(is_stranger).nth(missing) {
-            Some(stranger) => bail!("{}", stranger.reason),
+            Some(stranger) => Err(stranger.reason.clone().into()),
             None => Ok(()),
         }
     }
@@ -248,8 +260,10 @@ impl DiskDiscovery {
                 (None, None) => "does not exist",
             };
             let name = &joiner.spec.name;
-            let reason =
-                format!("{name} {state}, and a new disk joins only by `sidestep disk add`");
+            let reason = err!(
+                FailedPrecondition,
+                "{name} {state}, and a new disk joins only by `sidestep disk add`"
+            );
             self.left_out.push(LeftOut { spec: joiner.spec, reason, is_suspect: false });
         }
     }

@@ -1,42 +1,32 @@
-//! Moving vDisks between nodes, and draining and removing nodes.
+//! The commands on nodes, and the scrub that each of them runs.
 
-use std::thread;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
-use api::{LossView, NodeState, NodeView, PathView, RemovalView, Request, VdiskState, VdiskView};
+use anyhow::{Context, Result};
+use api::{
+    LossView, NodeState, NodeView, RemovalView, Request, VdiskState, VdiskView, bail, ensure, err,
+};
 use cluster::View;
 use cluster::records::NodeStage;
-use node::control::{MOVE_TIMEOUT_NS, NodeCommand, VdiskCommand, find_node};
-use node::shard::Freshness;
+use node::control::{NodeCommand, find_node};
+use node::shard::Freshness::Exact;
 use tracing::{info, warn};
 
-use super::Daemon;
-use crate::peering::commit_draft;
+use crate::control::ControlHandle;
+use crate::daemon::status::Reporter;
+use crate::peering::{Cluster, commit_draft};
 
-const MOVE_TIMEOUT: Duration = Duration::from_nanos(MOVE_TIMEOUT_NS);
-const LOOK_PERIOD: Duration = Duration::from_millis(25);
 const REMOVAL_ADVICE: &str = "bring it back and drain it, or give --accept-data-loss";
 
-impl Daemon {
-    /// Runs on the vDisk's owner.
-    pub fn move_vdisk(&self, name: &str, to: &str) -> Result<VdiskView> {
-        let started = Instant::now();
-        self.control.run(VdiskCommand::Move { vdisk: name.into(), to: to.into() })?;
-        loop {
-            let vdisk = self.status().vdisks.into_iter().find(|vdisk| vdisk.name == name);
-            let vdisk = vdisk.context("the vDisk has just been deleted")?;
-            match (vdisk.state, vdisk.node.as_deref()) {
-                (VdiskState::Online, Some(node)) if node == to => return Ok(vdisk),
-                (VdiskState::Online, Some(node)) => {
-                    bail!("node {to} did not take vDisk {name}, so node {node} serves it")
-                }
-                _ if started.elapsed() > MOVE_TIMEOUT => {
-                    bail!("vDisk {name} is not yet online again: see `sidestep status`")
-                }
-                _ => thread::sleep(LOOK_PERIOD),
-            }
-        }
+pub struct NodeCommands {
+    control: ControlHandle,
+    cluster: Arc<dyn Cluster>,
+    reporter: Arc<Reporter>,
+}
+
+impl NodeCommands {
+    pub fn new(control: ControlHandle, cluster: Arc<dyn Cluster>, reporter: Arc<Reporter>) -> Self {
+        Self { control, cluster, reporter }
     }
 
     /// Runs on that node.
@@ -46,26 +36,8 @@ impl Daemon {
         self.change_own_stage(name, NodeStage::Drained, keeps_data)
     }
 
-    pub fn paths(&self) -> Vec<(u16, Vec<PathView>)> {
-        let own = self.cluster.membership().map(|it| (it.node().number(), self.own_paths()));
-        self.ask_peers(&Request::Paths).into_iter().chain(own).collect()
-    }
-
-    /// Whichever nodes own the hosts' vDisks.
-    pub fn own_paths(&self) -> Vec<PathView> {
-        let paths = self.shards.reports(Freshness::Recent).into_iter().flat_map(|it| it.paths);
-        paths
-            .map(|(vdisk, it)| PathView {
-                host: it.name,
-                protocol: it.protocol,
-                address: it.address,
-                vdisk,
-            })
-            .collect()
-    }
-
     pub fn cancel_node_drain(&self, name: &str) -> Result<NodeView> {
-        ensure!(self.node_view(name)?.drained, "node {name} is not drained");
+        ensure!(self.node_view(name)?.drained, FailedPrecondition, "node {name} is not drained");
         self.change_own_stage(name, NodeStage::Active, false)
     }
 
@@ -86,11 +58,15 @@ impl Daemon {
             .with_context(|| format!("cannot remove node {name}"))?;
         let next_step = |view: &View| {
             let number = find_node(view, name)?;
-            ensure!(!view.alive.contains_key(&number), "node {name} has just started");
+            ensure!(!view.alive.contains_key(&number), InUse, "node {name} has just started");
             let Some((transaction, losses)) = view.fall_back(number) else {
                 return Ok(Some((view.remove_node(number), None)));
             };
-            ensure!(accepts_loss, "node {name} alone has a vDisk's newest data: {REMOVAL_ADVICE}");
+            ensure!(
+                accepts_loss,
+                FailedPrecondition,
+                "node {name} alone has a vDisk's newest data: {REMOVAL_ADVICE}"
+            );
             Ok(Some((transaction, Some(losses))))
         };
         let mut lost = Vec::new();
@@ -114,29 +90,43 @@ impl Daemon {
 
     /// Returns the vDisks of which it may hold the only copy of something.
     fn check_removal(&self, node: &NodeView, accepts_loss: bool) -> Result<Vec<String>> {
-        ensure!(node.state == NodeState::Down, "it is running: drain it, then stop it");
-        let status = self.status();
+        ensure!(node.state == NodeState::Down, InUse, "it is running: drain it, then stop it");
+        let status = self.reporter.status(Exact);
         let is_at_risk = |it: &&VdiskView| {
             it.state != VdiskState::Online || it.stranded_groups > 0 || !it.unreadable.is_empty()
         };
         let at_risk: Vec<_> =
             status.vdisks.iter().filter(is_at_risk).map(|vdisk| vdisk.name.clone()).collect();
         if let Some(vdisk) = at_risk.first().filter(|_| !accepts_loss) {
-            bail!("it may hold the only copy of parts of vDisk {vdisk}: {REMOVAL_ADVICE}");
+            bail!(
+                FailedPrecondition,
+                "it may hold the only copy of parts of vDisk {vdisk}: {REMOVAL_ADVICE}"
+            );
         }
         let mut reports =
             status.cluster.iter().flat_map(|it| &it.nodes).filter_map(|it| it.report.as_ref());
         ensure!(
             accepts_loss || reports.all(|it| it.stranded_groups == 0),
+            FailedPrecondition,
             "it may hold the only copy of what a clone shares with its source: {REMOVAL_ADVICE}"
         );
         Ok(at_risk)
     }
 
+    /// Starts one unless one is running, here and unless `is_from_peer` on all other nodes. Returns
+    /// how many had ended before.
+    pub fn scrub(&self, is_from_peer: bool) -> Result<u64> {
+        let own: u64 = self.control.ask(NodeCommand::Scrub)?;
+        let others =
+            if is_from_peer { Vec::new() } else { self.cluster.ask_peers(&Request::Scrub) };
+        Ok(others.iter().fold(own, |sum, (_, ended): &(_, u64)| sum + ended))
+    }
+
     fn node_view(&self, name: &str) -> Result<NodeView> {
-        let mut nodes = self.status().cluster.into_iter().flat_map(|cluster| cluster.nodes);
+        let mut nodes =
+            self.reporter.status(Exact).cluster.into_iter().flat_map(|cluster| cluster.nodes);
         nodes
             .find(|node| node.name == name)
-            .with_context(|| format!("there is no node {name:?}: see `sidestep node list`"))
+            .with_context(|| err!(NotFound, "there is no node {name:?}: see `sidestep node list`"))
     }
 }

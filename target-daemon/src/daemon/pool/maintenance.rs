@@ -7,42 +7,42 @@ use std::time::Duration;
 use node::control::{NodeCommand, Upkeep};
 use tracing::warn;
 
-use super::Daemon;
+use super::members::Members;
+use crate::control::ControlHandle;
 use crate::system::{spawn, unix_seconds};
 
 const PERIOD: Duration = Duration::from_millis(250);
 /// A clock that is set back by less brings on no scrub.
 const CLOCK_SLACK_SECONDS: u64 = 3600;
 
-pub fn run(daemon: &Arc<Daemon>) {
+pub fn run(control: &ControlHandle, members: &Arc<Members>, scrubs: ScrubSchedule) {
     loop {
         let Upkeep { ready_to_leave, last_scrub_unix_seconds: last } =
-            daemon.control.get(NodeCommand::Upkeep);
+            control.get(NodeCommand::Upkeep);
         for id in ready_to_leave {
-            // A departure waits for the disk's wipe, which must not hold up the rest.
-            let daemon = daemon.clone();
-            if let Err(error) = spawn("departure", move || daemon.dismiss_if_empty(id)) {
+            // A removal waits for the disk's wipe, which must not hold up the rest.
+            let members = members.clone();
+            if let Err(error) = spawn("disk-removal", move || members.remove_if_empty(id)) {
                 warn!("{error:#}");
             }
         }
-        if daemon.scrub_due_after(last).is_some_and(|due| due <= unix_seconds()) {
+        if scrubs.due_after(last).is_some_and(|due| due <= unix_seconds()) {
             // What stands in its way shows in `status`, and the next period tries again.
-            let _ = daemon.scrub();
+            let _ = control.ask::<u64>(NodeCommand::Scrub);
         }
         thread::sleep(PERIOD);
     }
 }
 
-impl Daemon {
+/// The time from one scrub to the next, unless they are off.
+#[derive(Clone, Copy)]
+pub struct ScrubSchedule(pub Option<Duration>);
+
+impl ScrubSchedule {
     /// After a scrub under a clock that ran ahead, nobody knows how long ago that was.
-    pub fn scrub_due_after(&self, last_unix_seconds: u64) -> Option<u64> {
-        let (interval_seconds, now) = (self.scrub_interval?.as_secs().max(1), unix_seconds());
+    pub fn due_after(self, last_unix_seconds: u64) -> Option<u64> {
+        let (interval_seconds, now) = (self.0?.as_secs().max(1), unix_seconds());
         let is_ahead = last_unix_seconds > now + CLOCK_SLACK_SECONDS;
         Some(if is_ahead { now } else { last_unix_seconds.saturating_add(interval_seconds) })
-    }
-
-    /// Starts a scrub unless one is running, and returns how many had ended before it.
-    pub fn scrub(&self) -> api::Result<u64> {
-        self.control.ask(NodeCommand::Scrub)
     }
 }

@@ -3,10 +3,8 @@
 
 use std::cmp::Reverse;
 
-use api::{Health, Status, VdiskState, VdiskView, show_count, show_size};
+use api::{CanLose, ClusterView, Health, Status, VdiskState, VdiskView, show_count, show_size};
 use store::{Forecast, Pool};
-
-use super::can_lose::exposure;
 
 /// A line names so many vDisks or ranges, and the JSON has them all.
 const NAMED_IN_WORDS: usize = 4;
@@ -196,6 +194,22 @@ fn paused_rebuild(forecast: Forecast, is_cluster: bool) -> Option<Problem> {
     let words = format!(
         "the rebuild is paused, to leave hosts room for {} of writes. It resumes once you {remedy}, or delete data",
         show_size(forecast.writable_bytes)
+    );
+    Some((Health::Degraded, words))
+}
+
+/// A vDisk that is meant to outlast a fault, and would not, though it has all its replicas.
+fn exposure(vdisks: &[VdiskView], cluster: Option<&ClusterView>) -> Option<Problem> {
+    let nodes = cluster.iter().flat_map(|cluster| &cluster.nodes);
+    let by_node = nodes.filter(|node| !node.drained).count() > 1;
+    let spare = |it: CanLose| if by_node { it.nodes } else { it.disks };
+    let is_exposed = |it: &&VdiskView| {
+        it.replicas > 1 && it.degraded_groups == 0 && it.reason.is_none() && spare(it.can_lose) == 0
+    };
+    let name = &vdisks.iter().find(is_exposed)?.name;
+    let domain = if by_node { "node" } else { "disk" };
+    let words = format!(
+        "vDisk {name} could not outlast the loss of a {domain} just now: if that lasts, add a {domain}"
     );
     Some((Health::Degraded, words))
 }

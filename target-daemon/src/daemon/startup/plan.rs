@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::thread;
 
-use anyhow::{Result, bail, ensure};
-use api::{DiskSpec, OrOff, Protocol, show_count, show_size};
+use anyhow::Result;
+use api::{DiskSpec, OrOff, Protocol, bail, ensure, show_count, show_size};
 use node::shard::PublicAddresses;
 use placement_core::Policy;
 use store::StoreConfig;
@@ -35,17 +35,19 @@ pub fn addresses(flag: &str, given: &[OrOff<SocketAddr>]) -> Result<Vec<SocketAd
     let wanted: Vec<_> = given.iter().filter_map(|&address| address.into()).collect();
     ensure!(
         wanted.is_empty() || wanted.len() == given.len(),
+        InvalidArgument,
         "{flag} is both off and given an address"
     );
     Ok(wanted)
 }
 
 pub fn public_addresses(options: &ServeOptions) -> Result<PublicAddresses> {
-    let given_for = |protocol: Option<Protocol>| {
+    let given_for = |protocol: Option<Protocol>| -> Result<_> {
         let mut given = options.advertise.iter().filter(|it| it.protocol == protocol);
         let first = given.next().map(|&Advertised { ip, port, .. }| (ip, port));
         ensure!(
             given.next().is_none(),
+            InvalidArgument,
             "--advertise is given twice, and discovery lists one address"
         );
         Ok(first)
@@ -56,6 +58,7 @@ pub fn public_addresses(options: &ServeOptions) -> Result<PublicAddresses> {
         both.is_none_or(|(_, port)| port.is_none())
             || is_off(&options.nvme_tcp)
             || is_off(&options.iscsi),
+        InvalidArgument,
         "--advertise has one port for two protocols: leave it out, or give nvme-tcp=ADDR and iscsi=ADDR"
     );
     Ok(PublicAddresses {
@@ -72,12 +75,14 @@ pub fn store_config(
     let least_bytes = MIN_MAP_CACHE_BYTES_PER_SHARD * shard_count as u64;
     ensure!(
         options.map_cache >= least_bytes,
+        InvalidArgument,
         "--map-cache must be at least {} for {}",
         show_size(least_bytes),
         show_count(shard_count, "shard")
     );
     ensure!(
         options.policy != Policy::Bid || !options.cluster.etcd.is_empty(),
+        InvalidArgument,
         "--policy bid is for the nodes of a cluster: give --etcd, or choose another policy"
     );
     let mut store = StoreConfig::default();
@@ -102,6 +107,7 @@ pub fn name_prefix<'a>(
         // The cluster's record decides.
         _ if contents.is_some_and(|it| it.cluster_membership.is_some()) => Ok(given),
         Some((given, known)) if given != known && options.cluster.etcd.is_empty() => bail!(
+            InvalidArgument,
             "this pool was made with the name prefix {known:?}, and hosts know its vDisks by that: \
              leave --name-prefix out"
         ),

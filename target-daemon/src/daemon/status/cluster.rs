@@ -4,115 +4,100 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use api::{
-    CanLose, ClusterView, DiskView, Health, NodeReport, NodeState, NodeView, Request, Status,
-    VdiskState, VdiskView,
+    CanLose, ClusterView, DiskView, Health, NodeReport, NodeState, NodeView, Status, VdiskState,
+    VdiskView,
 };
 use cluster::View;
 use cluster::records::{NodeNumber, NodeRecord, NodeStage};
 use node::control::State;
-use node::shard::Freshness;
 use store::catalog::{Stage, VDisk};
 use store::geometry::SLOT_BYTES;
 
-use super::Daemon;
-use super::can_lose::{can_lose, settle_can_lose};
+use super::overview::{Overview, can_lose};
 use super::problems::{Problem, conclude};
-use super::status::{add_written, summarize, total_progress};
-use super::views::Overview;
+use super::summary::{ServerInfo, add_written, settle_can_lose, summarize, total_progress};
+use crate::peering::{Cluster, Membership};
 
-impl Daemon {
-    /// Of the whole cluster, if there is one.
-    pub fn status(&self) -> Status {
-        self.status_with(Freshness::Exact)
+/// The cluster as this node sees it, and what is wrong with this node's part in it.
+pub fn own_view(
+    membership: &Membership,
+    view: &View,
+    overview: &Overview,
+    info: &ServerInfo,
+) -> Option<(ClusterView, Vec<Problem>)> {
+    let (node, auction) = (membership.node(), membership.auction());
+    let mut report = Some(NodeReport {
+        started_unix_seconds: info.started_unix_seconds,
+        nvme_tcp: info.nvme_tcp.clone(),
+        iscsi: info.iscsi.clone(),
+        cpu_percent: node.cpu_percent(),
+        dependable_disks: node.dependable_disks(),
+        bids_awarded: auction.awarded.load(Relaxed),
+        bids_failed: auction.failed.load(Relaxed),
+        stranded_groups: overview.vdisk_activity().map(|it| it.store.stranded_groups).sum(),
+    });
+    let state = overview.state();
+    let (own, etcd_error) =
+        (state.contents.cluster_membership.as_ref()?, state.etcd_trouble.clone());
+    let mut problems = Vec::from_iter(etcd_error.iter().map(|error| {
+        let words =
+            format!("node {} makes no change and frees no space without etcd: {error}", own.name);
+        (Health::Degraded, words)
+    }));
+    let unclaimed = node.unclaimed_vdisks();
+    if let Some(vdisk) = unclaimed.iter().find_map(|id| view.vdisks.get(id)) {
+        let words = format!(
+            "node {} takes no new data until vDisk {} is online",
+            own.name, vdisk.vdisk.name
+        );
+        problems.push((Health::Degraded, words));
     }
+    let describe = |(&number, record)| NodeView {
+        state: match (node.reaches(number), view.alive.contains_key(&number)) {
+            (true, _) => NodeState::Up,
+            (false, true) => NodeState::Unreachable,
+            (false, false) => NodeState::Down,
+        },
+        report: report.take_if(|_| number == own.node),
+        ..node_view(state, view, number, record)
+    };
+    let mut nodes: Vec<_> = view.nodes.iter().map(describe).collect();
+    nodes.sort_by(|a, b| a.name.cmp(&b.name));
+    Some((ClusterView { uuid: own.cluster, node: own.name.clone(), etcd_error, nodes }, problems))
+}
 
-    pub fn status_with(&self, freshness: Freshness) -> Status {
-        let Ok(cluster) = self.cluster.membership() else {
-            return self.own_status(freshness);
-        };
-        let mut status = self.own_findings(freshness);
-        let mut answered = vec![cluster.node().number()];
-        let mut sharers = [0, 1].map(|index| has_traffic(&status, index));
-        let request = match freshness {
-            Freshness::Exact => Request::Status,
-            Freshness::Recent => Request::Glance,
-        };
-        for (node, other) in self.ask_peers::<Status>(&request) {
-            sharers = [0, 1].map(|index| sharers[index] + has_traffic(&other, index));
-            merge(&mut status, node, other);
-            answered.push(node);
-        }
-        for disk in &mut status.disks {
-            disk.read_share_percent /= sharers[0].max(1.0);
-            disk.write_share_percent /= sharers[1].max(1.0);
-        }
-        let (overview, view) = (self.overview_with(Freshness::Recent), self.control.view());
-        let unserved = unserved_vdisks(&overview, &view, &status, &answered);
-        let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
-        let history = cluster.history_warning().map(|warning| (Health::Healthy, warning));
-        let causes = nodes.filter_map(node_problem).chain(history).collect();
-        let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
-        status.vdisks.extend(unserved);
-        status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));
-        let bound = failover_bound(&overview.state, &view, &status);
-        status.can_lose = status.can_lose.min(bound);
-        status.vdisks.iter_mut().for_each(|vdisk| vdisk.can_lose = vdisk.can_lose.min(bound));
-        settle_can_lose(&mut status);
-        summarize(&mut status);
-        conclude(&mut status, &overview.pool, causes, &names);
-        status
+/// Adds the other nodes' findings to this node's, and draws the conclusions for the whole cluster.
+pub fn combine(
+    status: &mut Status,
+    others: Vec<(NodeNumber, Status)>,
+    membership: &Membership,
+    overview: &Overview,
+    view: &View,
+) {
+    let mut answered = vec![membership.node().number()];
+    let mut sharers = [0, 1].map(|index| has_traffic(status, index));
+    for (node, other) in others {
+        sharers = [0, 1].map(|index| sharers[index] + has_traffic(&other, index));
+        merge(status, node, other);
+        answered.push(node);
     }
-
-    /// The cluster as this node sees it, and what is wrong with this node's part in it.
-    pub(super) fn own_cluster_view(
-        &self,
-        overview: &Overview,
-    ) -> Option<(ClusterView, Vec<Problem>)> {
-        let (node, auction) = self.cluster.membership().map(|it| (it.node(), it.auction())).ok()?;
-        let mut report = Some(NodeReport {
-            started_unix_seconds: self.started_unix_seconds,
-            nvme_tcp: self.nvme_tcp.clone(),
-            iscsi: self.iscsi.clone(),
-            cpu_percent: node.cpu_percent(),
-            dependable_disks: node.dependable_disks(),
-            bids_awarded: auction.awarded.load(Relaxed),
-            bids_failed: auction.failed.load(Relaxed),
-            stranded_groups: overview.vdisk_activity().map(|it| it.store.stranded_groups).sum(),
-        });
-        let (view, state) = (self.control.view(), &overview.state);
-        let (own, etcd_error) =
-            (state.contents.cluster_membership.as_ref()?, state.etcd_trouble.clone());
-        let mut problems = Vec::from_iter(etcd_error.iter().map(|error| {
-            let words = format!(
-                "node {} makes no change and frees no space without etcd: {error}",
-                own.name
-            );
-            (Health::Degraded, words)
-        }));
-        let unclaimed = node.unclaimed_vdisks();
-        if let Some(vdisk) = unclaimed.iter().find_map(|id| view.vdisks.get(id)) {
-            let words = format!(
-                "node {} takes no new data until vDisk {} is online",
-                own.name, vdisk.vdisk.name
-            );
-            problems.push((Health::Degraded, words));
-        }
-        let describe = |(&number, record)| NodeView {
-            state: match (node.reaches(number), view.alive.contains_key(&number)) {
-                (true, _) => NodeState::Up,
-                (false, true) => NodeState::Unreachable,
-                (false, false) => NodeState::Down,
-            },
-            report: report.take_if(|_| number == own.node),
-            ..node_view(state, &view, number, record)
-        };
-        let mut nodes: Vec<_> = view.nodes.iter().map(describe).collect();
-        nodes.sort_by(|a, b| a.name.cmp(&b.name));
-        Some((
-            ClusterView { uuid: own.cluster, node: own.name.clone(), etcd_error, nodes },
-            problems,
-        ))
+    for disk in &mut status.disks {
+        disk.read_share_percent /= sharers[0].max(1.0);
+        disk.write_share_percent /= sharers[1].max(1.0);
     }
+    let unserved = unserved_vdisks(overview, view, status, &answered);
+    let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
+    let history = membership.history_warning().map(|warning| (Health::Healthy, warning));
+    let causes = nodes.filter_map(node_problem).chain(history).collect();
+    let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
+    status.vdisks.extend(unserved);
+    status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));
+    let bound = failover_bound(overview.state(), view, status);
+    status.can_lose = status.can_lose.min(bound);
+    status.vdisks.iter_mut().for_each(|vdisk| vdisk.can_lose = vdisk.can_lose.min(bound));
+    settle_can_lose(status);
+    summarize(status);
+    conclude(status, &membership.pool(), causes, &names);
 }
 
 /// What may fail as far as the nodes' agreement, their witnesses and etcd are concerned.

@@ -12,20 +12,20 @@ use store::catalog::{Contents, Findings, Member};
 use tracing::info;
 use uuid::Uuid;
 
-use super::search::{Present, Search, is_memory};
+use crate::disks::search::{Present, Search, is_memory};
 use crate::disks::{Candidate, Unusable, inspect_all, is_device_name, named_disk, names_same_disk};
 use crate::known_pools::KnownPool;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(250);
 
 /// A disk that has been inspected.
-pub struct Find {
+pub struct Inspected {
     pub spec: DiskSpec,
     pub is_given: bool,
     pub outcome: Result<Candidate, Unusable>,
 }
 
-impl Find {
+impl Inspected {
     pub fn findings(&self) -> Option<&Arc<Findings>> {
         match &self.outcome {
             Ok(candidate) => candidate.findings.as_ref(),
@@ -43,8 +43,8 @@ impl Find {
     }
 }
 
-pub struct Gathering {
-    pub finds: Vec<Find>,
+pub struct Inventory {
+    pub disks: Vec<Inspected>,
     /// What the state folder remembers of the given paths.
     pub remembered: Option<KnownPool>,
     search: Search,
@@ -52,23 +52,23 @@ pub struct Gathering {
     opens_spdk: bool,
 }
 
-impl Gathering {
+impl Inventory {
     pub fn begin(
         specs: &[DiskSpec],
         remembered: Option<KnownPool>,
         opens_spdk: bool,
     ) -> Result<Self> {
-        let mut gathering = Self { remembered, opens_spdk, ..Self::of_given(specs)? };
-        gathering.search()?;
-        Ok(gathering)
+        let mut inventory = Self { remembered, opens_spdk, ..Self::of_given(specs)? };
+        inventory.search()?;
+        Ok(inventory)
     }
 
     /// Looks no further than `specs`.
     pub fn of_given(specs: &[DiskSpec]) -> Result<Self> {
         let search = Search::new(specs);
-        let mut gathering = Self { finds: Vec::new(), remembered: None, search, opens_spdk: false };
-        gathering.inspect(specs.into(), true)?;
-        Ok(gathering)
+        let mut inventory = Self { disks: Vec::new(), remembered: None, search, opens_spdk: false };
+        inventory.inspect(specs.into(), true)?;
+        Ok(inventory)
     }
 
     /// Goes on looking for as long as a disk that was in service may be on its way.
@@ -81,9 +81,9 @@ impl Gathering {
             thread::sleep(LOOK_PERIOD);
             self.search()?;
             // A label cannot be read through SPDK without opening the disk.
-            let is_due = |it: &&Find| it.is_vacant() && it.spec.medium == Medium::Spdk;
+            let is_due = |it: &&Inspected| it.is_vacant() && it.spec.medium == Medium::Spdk;
             self.inspect(
-                self.finds.iter().filter(is_due).map(|it| it.spec.clone()).collect(),
+                self.disks.iter().filter(is_due).map(|it| it.spec.clone()).collect(),
                 false,
             )?;
         }
@@ -93,7 +93,7 @@ impl Gathering {
     /// The pool to open: the one that is remembered, or else the one that most disks are of.
     pub fn pool(&self) -> Option<Uuid> {
         let pools: Vec<_> =
-            self.finds.iter().filter_map(|it| Some(it.findings()?.pool())).collect();
+            self.disks.iter().filter_map(|it| Some(it.findings()?.pool())).collect();
         match &self.remembered {
             Some(known) => pools.contains(&known.uuid).then_some(known.uuid),
             None => {
@@ -104,20 +104,20 @@ impl Gathering {
     }
 
     pub fn has_disk_in_use(&self) -> bool {
-        self.finds.iter().any(|find| find.outcome.as_ref().is_err_and(Unusable::is_in_use))
+        self.disks.iter().any(|disk| disk.outcome.as_ref().is_err_and(Unusable::is_in_use))
     }
 
     pub fn findings_of(&self, pool: Uuid) -> Vec<Arc<Findings>> {
-        self.finds
+        self.disks
             .iter()
-            .filter_map(Find::findings)
+            .filter_map(Inspected::findings)
             .filter(|it| it.pool() == pool)
             .cloned()
             .collect()
     }
 
     fn present(&self, pool: Uuid) -> Vec<Present> {
-        let labelled = self.finds.iter().filter_map(|it| Some((it.findings()?, &it.spec.name)));
+        let labelled = self.disks.iter().filter_map(|it| Some((it.findings()?, &it.spec.name)));
         labelled.filter(|it| it.0.pool() == pool).map(|it| (it.0.disk(), it.1.clone())).collect()
     }
 
@@ -127,7 +127,7 @@ impl Gathering {
     }
 
     fn is_incomplete(&self) -> bool {
-        let has_vacancy = self.finds.iter().any(Find::is_vacant);
+        let has_vacancy = self.disks.iter().any(Inspected::is_vacant);
         let Some(pool) = self.pool() else { return has_vacancy && self.remembered.is_some() };
         let present = self.present(pool);
         // Block devices may have swapped their names.
@@ -147,8 +147,8 @@ impl Gathering {
         loop {
             let mut specs = self.leads();
             let is_settled = |spec: &DiskSpec| {
-                let is_final = |it: &Find| !it.is_vacant() || spec.medium == Medium::Spdk;
-                self.finds.iter().any(|it| names_same_disk(spec, &it.spec.name) && is_final(it))
+                let is_final = |it: &Inspected| !it.is_vacant() || spec.medium == Medium::Spdk;
+                self.disks.iter().any(|it| names_same_disk(spec, &it.spec.name) && is_final(it))
             };
             specs.retain(|spec| !is_settled(spec) && !tried.contains(spec));
             specs.retain(|spec| self.opens_spdk || spec.medium != Medium::Spdk);
@@ -164,7 +164,7 @@ impl Gathering {
         let Some((pool, contents)) = self.pool().and_then(|it| Some((it, self.contents(it)?)))
         else {
             let Some(known) = &self.remembered else { return Vec::new() };
-            let given = self.finds.iter().map(|it| it.spec.name.clone());
+            let given = self.disks.iter().map(|it| it.spec.name.clone());
             let paths: Vec<_> = given.chain(known.added.iter().cloned()).collect();
             let found = self.search.disks_of(known.uuid, &paths).into_iter();
             return found.filter_map(|(path, _)| named_disk(&path).ok()).collect();
@@ -180,18 +180,18 @@ impl Gathering {
 
     /// A disk that has been inspected before keeps its options.
     fn inspect(&mut self, mut specs: Vec<DiskSpec>, are_given: bool) -> Result<()> {
-        let earlier = |finds: &[Find], spec: &DiskSpec| {
-            finds.iter().position(|it| !are_given && names_same_disk(spec, &it.spec.name))
+        let earlier = |disks: &[Inspected], spec: &DiskSpec| {
+            disks.iter().position(|it| !are_given && names_same_disk(spec, &it.spec.name))
         };
         for spec in &mut specs {
-            if let Some(index) = earlier(&self.finds, spec) {
-                *spec = self.finds[index].spec.clone();
+            if let Some(index) = earlier(&self.disks, spec) {
+                *spec = self.disks[index].spec.clone();
             }
         }
         for (outcome, spec) in inspect_all(&specs)?.into_iter().zip(specs) {
-            match earlier(&self.finds, &spec) {
-                Some(index) => self.finds[index].outcome = outcome,
-                None => self.finds.push(Find { spec, is_given: are_given, outcome }),
+            match earlier(&self.disks, &spec) {
+                Some(index) => self.disks[index].outcome = outcome,
+                None => self.disks.push(Inspected { spec, is_given: are_given, outcome }),
             }
         }
         Ok(())

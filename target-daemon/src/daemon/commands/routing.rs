@@ -3,20 +3,20 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use api::{Conversation, DiskName, ImageName, Request};
+use anyhow::{Context, Result};
+use api::{Conversation, DiskName, ImageName, Request, ensure, err};
 use cluster::records::NodeNumber;
 use node::control::{NodeCommand, VdiskCommand, find_node};
-use serde::de::DeserializeOwned;
 
-use super::Daemon;
-use crate::peering::Purpose;
+use crate::control::ControlHandle;
+use crate::daemon::pool::find_disk;
+use crate::peering::{Cluster, Purpose};
+use crate::shard::Shards;
 
-/// How long another node may take over a question that needs no disk.
-const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 const LOOK_PERIOD: Duration = Duration::from_secs(1);
 
 /// What decides where a command runs.
@@ -89,13 +89,19 @@ fn pass_on(
     }
 }
 
-impl Daemon {
+pub struct Router {
+    control: ControlHandle,
+    shards: Arc<Shards>,
+    cluster: Arc<dyn Cluster>,
+}
+
+impl Router {
+    pub fn new(control: ControlHandle, shards: Arc<Shards>, cluster: Arc<dyn Cluster>) -> Self {
+        Self { control, shards, cluster }
+    }
+
     /// The other node that is to run a command, if any. One that another node sent is not sent on.
-    pub(super) fn route(
-        &self,
-        request: &mut Request,
-        is_from_peer: bool,
-    ) -> Result<Option<NodeNumber>> {
+    pub fn route(&self, request: &mut Request, is_from_peer: bool) -> Result<Option<NodeNumber>> {
         if matches!(
             request,
             Request::VdiskMove { .. } | Request::NodeRemove { .. } | Request::CatchUp { .. }
@@ -110,7 +116,7 @@ impl Daemon {
                 .control
                 .ask(VdiskCommand::Locate { vdisk: name.into(), must_be_here: is_from_peer })?,
             Subject::Disk(name) => {
-                let id = self.find_disk(name)?;
+                let id = find_disk(&self.control, name)?;
                 name.typed = id.to_string();
                 self.control.disks().get(&id).and_then(|disk| disk.node)
             }
@@ -121,7 +127,11 @@ impl Daemon {
             Subject::NewVdisk if !is_from_peer => self.control.get(VdiskCommand::Place),
             Subject::NewVdisk | Subject::Nothing => None,
         };
-        ensure!(other.is_none() || !is_from_peer, "the nodes disagree on where that is: try again");
+        ensure!(
+            other.is_none() || !is_from_peer,
+            Unavailable,
+            "the nodes disagree on where that is: try again"
+        );
         Ok(other)
     }
 
@@ -130,15 +140,15 @@ impl Daemon {
     }
 
     /// Has another node run a command, and passes on all that it answers.
-    pub(super) fn relay(
+    pub fn relay(
         &self,
         node: NodeNumber,
         request: &Request,
         client: &mut Conversation,
     ) -> Result<()> {
         let cluster = self.cluster.membership()?;
-        let out_of_reach = || format!("node {} is out of reach", self.node_name(node));
-        ensure!(cluster.node().reaches(node), out_of_reach());
+        let out_of_reach = || err!(Unavailable, "node {} is out of reach", self.node_name(node));
+        ensure!(cluster.node().reaches(node), Unavailable, "{}", out_of_reach());
         let stream = cluster.connector().dial(node, Purpose::Command).with_context(out_of_reach)?;
         let mut peer = Conversation::over_tcp(stream);
         peer.send(request).with_context(out_of_reach)?;
@@ -157,6 +167,7 @@ impl Daemon {
             // After part of an answer, an error's words would pass for more of it.
             ensure!(
                 has_answered?,
+                Unavailable,
                 "{}, so the command may or may not have been carried out",
                 out_of_reach()
             );
@@ -164,33 +175,15 @@ impl Daemon {
         })
     }
 
-    /// The answers of all other nodes that give one promptly.
-    pub(super) fn ask_peers<T: DeserializeOwned + Send>(
-        &self,
-        request: &Request,
-    ) -> Vec<(NodeNumber, T)> {
-        let nodes = self.cluster.peers();
-        let ask = |node| {
-            let connector = self.cluster.membership().ok()?.connector();
-            let mut peer = Conversation::over_tcp(connector.dial(node, Purpose::Command).ok()?);
-            peer.stream().set_read_timeout(Some(PEER_TIMEOUT)).ok()?;
-            Some((node, peer.ask(request).ok()?))
-        };
-        thread::scope(|scope| {
-            let asking: Vec<_> = nodes.iter().map(|&node| scope.spawn(move || ask(node))).collect();
-            asking.into_iter().filter_map(|thread| thread.join().ok()?).collect()
-        })
-    }
-
     /// By default with the last revision of etcd that is known here, which it returns.
-    pub(super) fn catch_up(&self, revision: Option<u64>) -> u64 {
+    pub fn catch_up(&self, revision: Option<u64>) -> u64 {
         let revision = self.control.get(NodeCommand::CatchUp(revision));
         self.shards.sync();
         revision
     }
 
     /// Returns once hosts meet the last change on every node within reach.
-    pub(super) fn spread_change(&self) {
-        self.ask_peers::<()>(&Request::CatchUp { revision: self.catch_up(None) });
+    pub fn spread_change(&self) {
+        self.cluster.ask_peers::<()>(&Request::CatchUp { revision: self.catch_up(None) });
     }
 }

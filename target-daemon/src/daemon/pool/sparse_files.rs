@@ -12,7 +12,8 @@ use rustix::fs::{StatVfs, fstat, fstatvfs};
 use store::geometry::SLOT_BYTES;
 use store::{Disk, DiskFile};
 
-use super::Daemon;
+use super::devices::Devices;
+use crate::control::ControlHandle;
 use crate::system::spawn;
 
 const PERIOD: Duration = Duration::from_millis(250);
@@ -20,26 +21,25 @@ const PERIOD: Duration = Duration::from_millis(250);
 const KEPT_BLOCKS: u64 = 4096;
 
 /// On a thread of its own, because a file system can hang.
-pub fn watch(daemon: &Arc<Daemon>) -> Result<()> {
+pub fn watch(control: ControlHandle, devices: Arc<Devices>) -> Result<()> {
     // Device numbers mean something only within one running kernel.
     let kernel = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    measure(daemon, &kernel);
-    let daemon = daemon.clone();
-    spawn("backing", move || {
+    measure(&control, &devices, &kernel);
+    spawn("sparse-files", move || {
         loop {
             thread::sleep(PERIOD);
-            measure(&daemon, &kernel);
+            measure(&control, &devices, &kernel);
         }
     })?;
     Ok(())
 }
 
 /// Other nodes tell of their own files, which may be on the same file system as these.
-fn measure(daemon: &Daemon, kernel: &[u8]) {
-    let (drives, attachments) = (daemon.control.disks(), daemon.attachments().clone());
+fn measure(control: &ControlHandle, devices: &Devices, kernel: &[u8]) {
+    let (drives, devices) = (control.disks(), devices.all());
     let mut file_systems = BTreeMap::<u64, Vec<(&Disk, DiskFile)>>::new();
     for (id, drive) in drives.iter().filter(|(_, drive)| drive.takes_data()) {
-        let file = attachments.get(id).and_then(|it| look_at(&it.device, kernel));
+        let file = devices.get(id).and_then(|it| look_at(it, kernel));
         file.inspect(|file| drive.disk.set_file(*file));
         if let Some(file) = drive.disk.file() {
             file_systems.entry(file.file_system).or_default().push((&drive.disk, file));

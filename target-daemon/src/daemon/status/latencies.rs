@@ -1,34 +1,68 @@
-//! Gathering the histograms that `hist` shows.
+//! The histograms that `hist` and the metrics show.
 
-use anyhow::{Result, anyhow, bail, ensure};
-use api::{DiskName, Histograms, Latencies, LatencySource};
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+use api::{DiskName, Histograms, Latencies, LatencySource, bail, ensure};
 use ebpf_probes::Watch;
-
 use node::control::find_vdisk;
+use node::shard::VdiskId;
 use placement_core::DiskId;
 
-use super::Daemon;
+use crate::control::ControlHandle;
+use crate::daemon::pool::{Devices, find_disk};
 use crate::latency::{of_kernel, view};
+use crate::shard::Shards;
 use crate::system::unix_seconds;
 
-impl Daemon {
+pub struct LatencyReader {
+    control: ControlHandle,
+    shards: Arc<Shards>,
+    devices: Arc<Devices>,
+    started: Instant,
+}
+
+impl LatencyReader {
+    pub fn new(
+        control: ControlHandle,
+        shards: Arc<Shards>,
+        devices: Arc<Devices>,
+        started: Instant,
+    ) -> Self {
+        Self { control, shards, devices, started }
+    }
+
+    pub fn of_disk(&self, id: DiskId) -> Latencies {
+        self.shards.disk_latencies(id).unwrap_or_default()
+    }
+
+    pub fn of_disk_in_kernel(&self, id: DiskId) -> Option<Latencies> {
+        self.devices.watches().remove(&id)?.ok().as_ref().map(of_kernel)
+    }
+
+    pub fn of_vdisk(&self, id: VdiskId) -> Option<Latencies> {
+        self.shards.vdisk_latencies(id)
+    }
+
     pub fn histograms(
         &self,
         disk: Option<DiskName>,
         vdisk: Option<String>,
         source: LatencySource,
     ) -> Result<Histograms> {
-        let disk = disk.map(|name| self.find_disk(&name)).transpose()?;
+        let disk = disk.map(|name| find_disk(&self.control, &name)).transpose()?;
         let parts = match (source, disk) {
             (LatencySource::Kernel, _) => {
                 ensure!(
                     vdisk.is_none(),
+                    InvalidArgument,
                     "the kernel sees disks, not vDisks: use --disk, or --source target"
                 );
                 self.kernel_latencies(disk)?
             }
             (LatencySource::Target, Some(disk)) => {
-                self.shards.disk_latencies(disk).into_iter().collect()
+                vec![self.of_disk(disk)]
             }
             (LatencySource::Target, None) => self.vdisk_latencies(vdisk)?,
         };
@@ -48,16 +82,18 @@ impl Daemon {
             Some(name) => std::slice::from_ref(find_vdisk(&contents, &name)?),
             None => &contents.vdisks,
         };
-        Ok(vdisks.iter().filter_map(|vdisk| self.shards.vdisk_latencies(vdisk.id)).collect())
+        Ok(vdisks.iter().filter_map(|vdisk| self.of_vdisk(vdisk.id)).collect())
     }
 
     /// Of one disk or of all, with a device that lies under several counted once.
     fn kernel_latencies(&self, only: Option<DiskId>) -> Result<Vec<Latencies>> {
-        self.probes.as_ref().map_err(|reason| anyhow!("the probes are off: {reason}"))?;
-        let (drives, attachments) = (self.control.disks(), self.attachments().clone());
+        if let Some(reason) = self.devices.why_probes_are_off() {
+            bail!(FailedPrecondition, "the probes are off: {reason}");
+        }
+        let (drives, all) = (self.control.disks(), self.devices.watches());
         let (mut watches, mut obstacle) = (Vec::<&Watch>::new(), String::new());
         for drive in drives.values().filter(|drive| only.is_none_or(|id| id == drive.member.id)) {
-            match attachments.get(&drive.member.id).map(|attachment| &attachment.watch) {
+            match all.get(&drive.member.id) {
                 Some(Ok(watch)) if watches.iter().any(|it| it.shares_device_with(watch)) => {}
                 Some(Ok(watch)) => watches.push(watch),
                 Some(Err(reason)) => obstacle = format!("{drive}: {reason}"),
@@ -65,7 +101,7 @@ impl Daemon {
             }
         }
         if watches.is_empty() {
-            bail!("the kernel has no view of {obstacle}");
+            bail!(FailedPrecondition, "the kernel has no view of {obstacle}");
         }
         Ok(watches.into_iter().map(of_kernel).collect())
     }

@@ -6,7 +6,7 @@ use api::{DiskSpec, Medium};
 use store::catalog::{Condition, Contents, Findings, Member};
 use uuid::Uuid;
 
-use crate::disks::{Labels, block_devices_sized, named_disk, names_same_disk};
+use super::{Labels, block_devices_sized, named_disk, names_same_disk};
 
 /// A member that has been found, and its name.
 pub type Present = (Uuid, String);

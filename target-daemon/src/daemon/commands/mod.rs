@@ -1,0 +1,170 @@
+//! The daemon's end of the control socket.
+//!
+//! A new command is a variant of [`Request`], a method in the module of its subject, and an arm of
+//! `execute`. `routing` says which node runs it, and whether it changes anything.
+
+mod disks;
+mod nodes;
+mod routing;
+mod transfers;
+mod vdisks;
+
+use std::net::TcpStream;
+use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use api::{Conversation, Request};
+use node::shard::Freshness::{Exact, Recent};
+use serde_json::{Value, to_value};
+use tracing::{debug, warn};
+
+use super::status::{LatencyReader, Reporter};
+use crate::failure::typed;
+use crate::system::spawn;
+pub use disks::DiskCommands;
+pub use nodes::NodeCommands;
+pub use routing::Router;
+pub use vdisks::VdiskCommands;
+
+pub const COMMAND_THREAD: &str = "command";
+/// How long a client may take to send its request, or to read the answer.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+
+pub struct Server {
+    router: Router,
+    vdisks: Arc<VdiskCommands>,
+    disks: DiskCommands,
+    nodes: NodeCommands,
+    reporter: Arc<Reporter>,
+    latencies: Arc<LatencyReader>,
+}
+
+impl Server {
+    pub fn new(
+        router: Router,
+        vdisks: Arc<VdiskCommands>,
+        disks: DiskCommands,
+        nodes: NodeCommands,
+        reporter: Arc<Reporter>,
+        latencies: Arc<LatencyReader>,
+    ) -> Self {
+        Self { router, vdisks, disks, nodes, reporter, latencies }
+    }
+
+    /// Each command gets a thread, so that a slow one holds up no other.
+    pub fn serve(self: &Arc<Self>, listener: &UnixListener) {
+        for stream in listener.incoming() {
+            let server = self.clone();
+            let started = stream.map_err(Into::into).and_then(|stream| {
+                spawn(COMMAND_THREAD, move || {
+                    if let Err(error) = server.converse(Conversation::new(stream), false) {
+                        debug!(%error, "a client left before its answer");
+                    }
+                })
+            });
+            if let Err(error) = started {
+                warn!("cannot take a command: {error:#}");
+                thread::sleep(PAUSE_AFTER_ERROR);
+            }
+        }
+    }
+
+    /// Runs a command that another node has sent, on this node alone.
+    pub fn serve_peer(self: &Arc<Self>, stream: TcpStream) {
+        let server = self.clone();
+        let answer = move || _ = server.converse(Conversation::over_tcp(stream), true);
+        _ = spawn(COMMAND_THREAD, answer)
+            .inspect_err(|error| warn!("cannot take a command: {error:#}"));
+    }
+
+    fn converse(&self, mut client: Conversation, is_from_peer: bool) -> Result<()> {
+        client.stream().set_read_timeout(Some(CLIENT_TIMEOUT))?;
+        client.stream().set_write_timeout(Some(CLIENT_TIMEOUT))?;
+        let routed = client
+            .await_request()
+            .map_err(anyhow::Error::from)
+            .and_then(|mut it| Ok((self.router.route(&mut it, is_from_peer)?, it)));
+        let reply = match routed {
+            Ok((Some(node), request)) => match self.router.relay(node, &request, &mut client) {
+                Ok(()) => return Ok(()),
+                Err(error) => Err(error),
+            },
+            Ok((None, request)) => {
+                let is_change = routing::is_change(&request) && !matches!(request, Request::Scrub);
+                let reply = self.execute(request, &mut client, is_from_peer);
+                reply.inspect(|_| {
+                    if is_change {
+                        self.router.spread_change()
+                    }
+                })
+            }
+            Err(error) => Err(error),
+        };
+        Ok(client.reply(reply.map_err(|error| typed(&error)))?)
+    }
+
+    fn execute(
+        &self,
+        request: Request,
+        client: &mut Conversation,
+        is_from_peer: bool,
+    ) -> Result<Value> {
+        let Self { router, vdisks, disks, nodes, reporter, latencies } = self;
+        Ok(match request {
+            Request::Status if is_from_peer => to_value(reporter.own_findings(Exact)),
+            Request::Status => to_value(reporter.status(Exact)),
+            Request::Glance if is_from_peer => to_value(reporter.own_findings(Recent)),
+            Request::Glance => to_value(reporter.status(Recent)),
+            Request::VdiskCreate { new, size_bytes } => {
+                to_value(vdisks.create_vdisk(new, size_bytes)?)
+            }
+            Request::VdiskSet { name, settings } => to_value(vdisks.set_vdisk(&name, settings)?),
+            Request::VdiskSnapshot { name, snapshot } => {
+                to_value(vdisks.take_snapshot(&name, &snapshot)?)
+            }
+            Request::VdiskClone { source, new } => to_value(vdisks.clone_snapshot(&source, new)?),
+            Request::VdiskRollback { snapshot } => to_value(vdisks.roll_back(&snapshot)?),
+            Request::VdiskImport { new, size_bytes } => {
+                to_value(vdisks.import(new, size_bytes, client)?)
+            }
+            Request::VdiskExport { image } => to_value(vdisks.export(&image, client)?),
+            Request::VdiskList => to_value(reporter.status(Exact).vdisks),
+            Request::VdiskResize { name, size_bytes } => {
+                to_value(vdisks.resize_vdisk(&name, size_bytes)?)
+            }
+            Request::VdiskAccess { name, change } => to_value(vdisks.change_access(&name, change)?),
+            Request::VdiskDelete { image } => match &image.snapshot {
+                Some(snapshot) => to_value(vdisks.delete_snapshot(&image, snapshot)?),
+                None => to_value(vdisks.delete_vdisk(&image)?),
+            },
+            Request::DiskList => to_value(reporter.status(Exact).disks),
+            Request::DiskAdd { spec, .. } => to_value(disks.add_disk(spec)?),
+            Request::DiskDrain { disk } => to_value(disks.drain_disk(&disk)?),
+            Request::DiskCancelDrain { disk } => to_value(disks.cancel_drain(&disk)?),
+            Request::DiskFail { disk } => to_value(disks.fail_disk(&disk)?),
+            Request::Testify { disk, doubtful } => to_value(disks.testify(disk, &doubtful)),
+            Request::DiskWasErased { id, .. } => to_value(disks.was_erased(id)),
+            Request::DiskRemove { disk } => to_value(disks.remove_disk(&disk)?),
+            Request::VdiskMove { name, node } => to_value(vdisks.move_vdisk(&name, &node)?),
+            Request::NodeDrain { name, keep_data } => to_value(nodes.drain_node(&name, keep_data)?),
+            Request::NodeCancelDrain { name } => to_value(nodes.cancel_node_drain(&name)?),
+            Request::Paths if is_from_peer => to_value(reporter.own_paths()),
+            Request::Paths => to_value(reporter.paths()),
+            Request::NodeRemove { name, accept_data_loss } => {
+                to_value(nodes.remove_node(&name, accept_data_loss)?)
+            }
+            Request::CatchUp { revision } => {
+                router.catch_up(Some(revision));
+                Ok(Value::Null)
+            }
+            Request::Scrub => to_value(nodes.scrub(is_from_peer)?),
+            Request::Hist { disk, vdisk, source } => {
+                to_value(latencies.histograms(disk, vdisk, source)?)
+            }
+        }?)
+    }
+}

@@ -1,0 +1,241 @@
+//! The commands on vDisks and snapshots. Each returns once hosts would meet what it did.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use api::{
+    AccessChange, Conversation, Exported, ImageName, NewVdisk, Settings, SnapshotView, VdiskState,
+    VdiskView, bail, ensure, err,
+};
+use node::control::{
+    Content, Edit, Export, MOVE_TIMEOUT_NS, Reply, VdiskCommand, check_size, find_image, find_vdisk,
+};
+use node::shard::Freshness::Exact;
+use node::shard::{Command, Image, VdiskId};
+use serde_json::to_value;
+use store::catalog::{Snapshot, Stage, VDisk};
+use tracing::{info, warn};
+
+use super::transfers::{begin, receive_image, send_image};
+use crate::control::ControlHandle;
+use crate::daemon::status::Reporter;
+use crate::shard::Shards;
+
+const MOVE_TIMEOUT: Duration = Duration::from_nanos(MOVE_TIMEOUT_NS);
+const LOOK_PERIOD: Duration = Duration::from_millis(25);
+
+/// A snapshot that the catalog does not list, and that the store keeps only while this lives.
+struct Unlisted<'a> {
+    shards: &'a Shards,
+    vdisk: VdiskId,
+    snapshot: Snapshot,
+}
+
+impl Drop for Unlisted<'_> {
+    fn drop(&mut self) {
+        self.shards.send(Command::AbandonSnapshot(self.vdisk, self.snapshot.id));
+    }
+}
+
+pub struct VdiskCommands {
+    control: ControlHandle,
+    shards: Arc<Shards>,
+    reporter: Arc<Reporter>,
+}
+
+impl VdiskCommands {
+    pub fn new(control: ControlHandle, shards: Arc<Shards>, reporter: Arc<Reporter>) -> Self {
+        Self { control, shards, reporter }
+    }
+
+    fn change_vdisk<T: TryFrom<Reply>>(&self, command: VdiskCommand) -> Result<T> {
+        Ok(self.control.ask(command).inspect(|_| self.shards.sync())?)
+    }
+
+    pub fn create_vdisk(&self, new: NewVdisk, size_bytes: u64) -> Result<VdiskView> {
+        self.vdisk_view(self.add_vdisk(new, Content::empty(size_bytes, Stage::Complete)?)?)
+    }
+
+    pub fn clone_snapshot(&self, source: &ImageName, new: NewVdisk) -> Result<VdiskView> {
+        self.vdisk_view(self.add_vdisk(new, Content::CloneOf(source.clone()))?)
+    }
+
+    fn add_vdisk(&self, new: NewVdisk, content: Content) -> Result<VdiskId> {
+        let command =
+            VdiskCommand::Create(new, content, self.reporter.overview(Exact).used_bytes());
+        let VDisk { id, name, size_bytes, replicas, .. } = *self.change_vdisk::<Box<_>>(command)?;
+        info!(vdisk = name, size_bytes, replicas, "made a vDisk");
+        Ok(id)
+    }
+
+    fn edit_vdisk(&self, name: &str, edit: Edit) -> Result<VdiskView> {
+        let id = find_vdisk(&self.control.state().contents, name)?.id;
+        self.change_vdisk::<()>(VdiskCommand::Edit(id, edit))?;
+        self.vdisk_view(id)
+    }
+
+    pub fn resize_vdisk(&self, name: &str, size_bytes: u64) -> Result<VdiskView> {
+        let size_bytes = check_size(size_bytes, Stage::Complete)?;
+        let view = self.edit_vdisk(name, Edit::Resize { size_bytes })?;
+        info!(vdisk = name, size_bytes, "resized a vDisk");
+        Ok(view)
+    }
+
+    pub fn set_vdisk(&self, name: &str, settings: Settings) -> Result<VdiskView> {
+        ensure!(
+            settings != Settings::default(),
+            InvalidArgument,
+            "give something to set: --replicas, --tier, --max-iops, --max-bandwidth or --burst"
+        );
+        let view =
+            self.edit_vdisk(name, Edit::Set(settings, self.reporter.overview(Exact).used_bytes()))?;
+        let VdiskView { replicas, tier, limits, .. } = &view;
+        info!(vdisk = name, replicas, tier, ?limits, "changed a vDisk's settings");
+        Ok(view)
+    }
+
+    /// If one of the hosts is at fault, nothing changes for any.
+    pub fn change_access(&self, vdisk: &str, change: AccessChange) -> Result<VdiskView> {
+        let view = self.edit_vdisk(vdisk, Edit::Access(change.clone()))?;
+        match change {
+            AccessChange::AllowAll => info!(vdisk, host = "all", "allowed"),
+            AccessChange::DenyAll => info!(vdisk, host = "all", "no longer allowed"),
+            AccessChange::Allow { hosts, .. } => info!(vdisk, host = hosts.join(","), "allowed"),
+            AccessChange::Deny { hosts } => {
+                info!(vdisk, host = hosts.join(","), "no longer allowed")
+            }
+        }
+        Ok(view)
+    }
+
+    pub fn take_snapshot(&self, vdisk: &str, name: &str) -> Result<SnapshotView> {
+        let command = VdiskCommand::Snapshot { vdisk: vdisk.into(), name: name.into() };
+        let image: Image = self.change_vdisk(command)?;
+        info!(vdisk, snapshot = name, "took a snapshot");
+        self.snapshot_view(image.vdisk, name)
+    }
+
+    pub fn roll_back(&self, name: &ImageName) -> Result<VdiskView> {
+        let image: Image = self.change_vdisk(VdiskCommand::RollBack(name.clone()))?;
+        info!(vdisk = name.vdisk, snapshot = name.snapshot, "rolled a vDisk back");
+        self.vdisk_view(image.vdisk)
+    }
+
+    /// Returns the vDisk as it was.
+    pub fn delete_vdisk(&self, name: &ImageName) -> Result<VdiskView> {
+        let image = find_image(&self.control.state().contents, name)?.0;
+        let view = self.vdisk_view(image.vdisk)?;
+        self.delete(image).with_context(|| format!("cannot delete vDisk {name}"))?;
+        info!(vdisk = view.name, "deleted a vDisk");
+        Ok(view)
+    }
+
+    /// Returns the snapshot as it was.
+    pub fn delete_snapshot(&self, name: &ImageName, snapshot: &str) -> Result<SnapshotView> {
+        let image = find_image(&self.control.state().contents, name)?.0;
+        let view = self.snapshot_view(image.vdisk, snapshot)?;
+        self.delete(image).with_context(|| format!("cannot delete snapshot {name}"))?;
+        info!(vdisk = name.vdisk, snapshot, "deleted a snapshot");
+        Ok(view)
+    }
+
+    /// No host sees the vDisk until all of it is durable. If the client goes, so does the vDisk.
+    pub fn import(
+        &self,
+        new: NewVdisk,
+        size_bytes: u64,
+        client: &mut Conversation,
+    ) -> Result<VdiskView> {
+        let name = new.name.clone();
+        let id = self.add_vdisk(new, Content::empty(size_bytes, Stage::Importing)?)?;
+        let outcome = receive_image(&self.shards, id, client)
+            .and_then(|()| self.change_vdisk::<()>(VdiskCommand::Edit(id, Edit::FinishImport)));
+        if let Err(error) = outcome {
+            warn!(vdisk = name, "an import has failed: {error:#}");
+            if let Err(error) = self.delete(Image { vdisk: id, snapshot: None }) {
+                warn!("an unfinished import stays until the next start: {error:#}");
+            }
+            return Err(error.context(format!("cannot import vDisk {name}")));
+        }
+        info!(vdisk = name, "imported a vDisk");
+        self.vdisk_view(id)
+    }
+
+    /// A vDisk is read through a snapshot of its own. A pool that is full or read-only can take none,
+    /// and is just when an export is wanted: the vDisk itself will then do, unless it changes.
+    pub fn export(&self, name: &ImageName, client: &mut Conversation) -> Result<Exported> {
+        let Export { mut image, mut size_bytes, claim: _claim } =
+            self.control.ask(VdiskCommand::BeginExport(name.clone()))?;
+        let vdisk = image.vdisk;
+        let unlisted = image.snapshot.is_none().then(|| {
+            let snapshot: Snapshot = self.control.ask(VdiskCommand::SnapshotUnlisted(vdisk))?;
+            (image.snapshot, size_bytes) = (Some(snapshot.id), snapshot.size_bytes);
+            api::Result::<_>::Ok(Unlisted { shards: &self.shards, vdisk, snapshot })
+        });
+        let changes =
+            || self.reporter.overview(Exact).activity(image.vdisk).map(|activity| activity.changes);
+        let changes_before = changes();
+        info!(image = %name, "exporting");
+        begin(client, to_value(size_bytes)?)?;
+        let sent = send_image(&self.shards, image, size_bytes, client);
+        client.end_pieces()?;
+        let data_bytes = sent.with_context(|| format!("cannot export {}", name.in_words()))?;
+        if let Some(Err(reason)) = unlisted {
+            ensure!(
+                changes() == changes_before,
+                InUse,
+                "vDisk {name} changed during the export: disconnect its hosts, since no snapshot \
+                 could be taken ({reason:#})"
+            );
+        }
+        Ok(Exported { size_bytes, data_bytes })
+    }
+
+    /// Runs on the vDisk's owner.
+    pub fn move_vdisk(&self, name: &str, to: &str) -> Result<VdiskView> {
+        let started = Instant::now();
+        self.control.run(VdiskCommand::Move { vdisk: name.into(), to: to.into() })?;
+        loop {
+            let vdisk =
+                self.reporter.status(Exact).vdisks.into_iter().find(|vdisk| vdisk.name == name);
+            let vdisk = vdisk.ok_or_else(just_deleted)?;
+            match (vdisk.state, vdisk.node.as_deref()) {
+                (VdiskState::Online, Some(node)) if node == to => return Ok(vdisk),
+                (VdiskState::Online, Some(node)) => {
+                    bail!(
+                        Unavailable,
+                        "node {to} did not take vDisk {name}, so node {node} serves it"
+                    )
+                }
+                _ if started.elapsed() > MOVE_TIMEOUT => {
+                    bail!(
+                        Unavailable,
+                        "vDisk {name} is not yet online again: see `sidestep status`"
+                    )
+                }
+                _ => thread::sleep(LOOK_PERIOD),
+            }
+        }
+    }
+
+    fn delete(&self, image: Image) -> Result<()> {
+        self.change_vdisk(VdiskCommand::Delete(image))
+    }
+
+    fn vdisk_view(&self, id: VdiskId) -> Result<VdiskView> {
+        let overview = self.reporter.overview(Exact);
+        let vdisk = overview.state().contents.vdisk(id);
+        Ok(overview.vdisk(vdisk.ok_or_else(just_deleted)?))
+    }
+
+    fn snapshot_view(&self, vdisk: VdiskId, name: &str) -> Result<SnapshotView> {
+        let view = self.vdisk_view(vdisk)?.snapshots.into_iter().find(|it| it.name == name);
+        Ok(view.ok_or_else(|| err!(NotFound, "the snapshot has just been deleted"))?)
+    }
+}
+
+fn just_deleted() -> api::Error {
+    err!(NotFound, "the vDisk has just been deleted")
+}

@@ -1,0 +1,361 @@
+//! Disks joining the pool, coming back to it, growing, and leaving it.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anyhow::{Context, Result};
+use api::{DiskName, DiskSpec, Medium, bail, ensure, err, show_size};
+use crossbeam_channel::RecvTimeoutError;
+use io_engine::{Device, DeviceKind};
+use node::control::{
+    Departure, DiskCommand, ERASURE_TIMEOUT_NS, Found, MemberDisk, NodeCommand, VdiskCommand,
+};
+use placement_core::DiskId;
+use store::DiskState;
+use store::catalog::{Findings, Joiner, Refusal};
+use tracing::{info, warn};
+use uuid::Uuid;
+
+use super::devices::Devices;
+use crate::control::ControlHandle;
+use crate::disks::search::Search;
+use crate::disks::{
+    Candidate, Unusable, WIPE_ADVICE, check_blank, erase, inspect_in_time, names_device,
+    names_same_disk, tiers,
+};
+use crate::known_pools::{KnownPool, KnownPools};
+use crate::peering::Cluster;
+use crate::system::{random_uuid, spawn};
+
+const HOTPLUG_PERIOD: Duration = Duration::from_secs(1);
+/// Closing a block device that was open for writing has udev probe it again.
+const REST_AFTER_REFUSAL: Duration = Duration::from_secs(30);
+const ERASURE_TIMEOUT: Duration = Duration::from_nanos(ERASURE_TIMEOUT_NS);
+
+/// The disk has been given its tier.
+pub fn joiner(device: &Device, spec: &DiskSpec) -> Joiner {
+    let mut joiner = Joiner::new(random_uuid(), device.size_bytes(), spec.name.clone());
+    joiner.tier = spec.tier.clone().expect("a joiner has a tier");
+    joiner.tier_class = tiers::class_of(spec);
+    joiner
+}
+
+pub struct Members {
+    control: ControlHandle,
+    cluster: Arc<dyn Cluster>,
+    devices: Arc<Devices>,
+    /// The disks that the options of `serve` name.
+    given: Vec<DiskSpec>,
+    /// `None` for the demo, whose disks go when the state folder does.
+    known: Option<KnownPools>,
+    /// The members that were taken back unasked. The lock lets one disk come back at a time.
+    taken_back: Mutex<HashSet<DiskId>>,
+}
+
+impl Members {
+    pub fn new(
+        control: ControlHandle,
+        cluster: Arc<dyn Cluster>,
+        devices: Arc<Devices>,
+        given: Vec<DiskSpec>,
+        known: Option<KnownPools>,
+    ) -> Self {
+        Self { control, cluster, devices, given, known, taken_back: Mutex::default() }
+    }
+
+    /// Puts a member of the catalog in the hands of the shards and the store.
+    pub fn enlist(&self, id: DiskId, device: Arc<Device>, spec: &DiskSpec) {
+        self.devices.attach(id, device, &spec.name);
+        let is_named = self.given.iter().any(|given| names_same_disk(spec, &given.name));
+        let (path, tier) = (spec.name.clone(), spec.tier.clone());
+        self.control.tell(NodeCommand::Enlist(id, Ok(Found { path, tier, is_named })));
+    }
+
+    pub fn join(&self, mut candidate: Candidate) -> Result<DiskId> {
+        let (device, spec) = (candidate.materialize()?, candidate.spec);
+        let former_self = candidate.findings.map(|findings| findings.disk());
+        let mut joiner = joiner(&device, &spec);
+        self.cluster.admit_disk(&mut joiner)?;
+        let disk = self.control.ask_with(Some(device.clone()), DiskCommand::Format(joiner))?;
+        info!(%disk, path = spec.name, tier = spec.tier, "a disk has joined the pool");
+        self.enlist(disk, device, &spec);
+        self.control.tell(DiskCommand::Fill { disk, former_self });
+        Ok(disk)
+    }
+
+    /// `at_risk` finds a vDisk that lacks some of its data.
+    pub fn add(&self, spec: DiskSpec, at_risk: impl Fn() -> Option<String>) -> Result<DiskId> {
+        let mut taken_back = self.take_turn();
+        let (drives, devices) = (self.control.disks(), self.devices.all());
+        let held = devices.into_iter().find_map(|(id, device)| {
+            names_device(&spec, &device).then_some((drives.get(&id)?, device))
+        });
+        if let Some((drive, _)) = &held {
+            let id = drive.member.id;
+            // Whoever plugs a disk in and then adds it may have been a moment too slow.
+            if drive.is_working() && taken_back.remove(&id) {
+                return Ok(id);
+            }
+            ensure!(
+                !drive.is_working(),
+                AlreadyExists,
+                "{} is in the pool already, as disk {id}",
+                spec.name
+            );
+            self.control.run(DiskCommand::CheckReturn(id))?;
+        }
+        let (holder, held) = held.unzip();
+        let candidate = inspect_in_time(spec, held).map_err(Unusable::into_error)?;
+        let identify =
+            |findings: Arc<Findings>| Ok(self.identify(&findings)?.map(|id| (id, findings)));
+        let member: Result<_> = candidate.findings.clone().map_or(Ok(None), identify);
+        match (member?, holder) {
+            (Some((id, findings)), _) => {
+                self.bring_back(id, findings, candidate)?;
+                drop(taken_back);
+                self.put_to_use();
+                Ok(id)
+            }
+            (None, Some(drive)) => bail!(
+                FailedPrecondition,
+                "{} failed as disk {} and has lost its label: remove that disk, then add it anew",
+                candidate.spec.name,
+                drive.member.id
+            ),
+            (None, None) => {
+                drop(taken_back);
+                self.add_new(candidate, at_risk)
+            }
+        }
+    }
+
+    fn add_new(
+        &self,
+        mut candidate: Candidate,
+        at_risk: impl Fn() -> Option<String>,
+    ) -> Result<DiskId> {
+        let state = self.control.state();
+        state.editable?;
+        let name = &candidate.spec.name;
+        match (&candidate.findings, candidate.device()) {
+            (None, Some(device)) => check_blank(name, device)?,
+            (Some(label), _) => {
+                let former_self =
+                    state.disks.values().find(|drive| drive.member.uuid == label.disk());
+                let check_spare = |drive: &MemberDisk| {
+                    ensure!(
+                        state.is_writable,
+                        FailedPrecondition,
+                        "it may hold the only copy of a vDisk that is offline"
+                    );
+                    drive.check_not_missed(at_risk().as_deref())
+                };
+                former_self.map_or(Ok(()), check_spare).with_context(|| {
+                    format!("{name} would be formatted, since a forced start gave it up")
+                })?;
+            }
+            (None, None) => {}
+        }
+        let placed =
+            state.disks.values().map(|it| tiers::Placed::new(&it.member, !it.is_working()));
+        let replicas = self.cluster.replicas_here(state.contents.default_replicas);
+        tiers::assign(vec![&mut candidate.spec], placed.collect(), replicas);
+        let id = self.join(candidate)?;
+        self.remember_pool();
+        Ok(id)
+    }
+
+    fn identify(&self, findings: &Arc<Findings>) -> Result<Option<DiskId>> {
+        let identity: Result<_, Refusal> =
+            self.control.get(DiskCommand::Identify(findings.clone()));
+        identity.map_err(|refusal| match refusal {
+            Refusal::OtherPool { .. } | Refusal::Diverged { .. } => {
+                err!(FailedPrecondition, "{refusal}: {WIPE_ADVICE}").into()
+            }
+            _ => refusal.into(),
+        })
+    }
+
+    /// What follows a disk's return.
+    fn put_to_use(&self) {
+        self.control.tell(DiskCommand::AwaitVotes);
+        self.remember_pool();
+        self.control.tell(VdiskCommand::OpenAll);
+    }
+
+    fn bring_back(
+        &self,
+        id: DiskId,
+        findings: Arc<Findings>,
+        mut candidate: Candidate,
+    ) -> Result<()> {
+        let (device, path) = (candidate.materialize()?, candidate.spec.name.clone());
+        let command = DiskCommand::Reattach { disk: id, path, findings };
+        self.control.ask_with::<()>(Some(device.clone()), command)?;
+        info!(disk = %id, path = candidate.spec.name, "a disk is back");
+        self.enlist(id, device, &candidate.spec);
+        Ok(())
+    }
+
+    /// Takes back each missing disk that turns up, and notices those that grow. It never returns.
+    pub fn watch_hotplug(&self) {
+        let mut search = Search::new(&self.given);
+        let mut refusals: HashMap<Uuid, (Instant, String)> = HashMap::new();
+        loop {
+            thread::sleep(HOTPLUG_PERIOD);
+            for (uuid, spec) in self.find_missing(&mut search) {
+                if refusals.get(&uuid).is_some_and(|(at, _)| at.elapsed() < REST_AFTER_REFUSAL) {
+                    continue;
+                }
+                let Err(error) = self.take_back(uuid, spec) else { continue };
+                let words = format!("{error:#}");
+                if refusals
+                    .insert(uuid, (Instant::now(), words.clone()))
+                    .is_none_or(|it| it.1 != words)
+                {
+                    warn!("a missing disk cannot be taken back: {words}");
+                }
+            }
+            self.grow_disks();
+        }
+    }
+
+    fn find_missing(&self, search: &mut Search) -> Vec<(Uuid, DiskSpec)> {
+        let is_missing =
+            |it: &MemberDisk| it.node.is_none() && it.disk.state() == DiskState::Missing;
+        let state = self.control.disks().values().any(is_missing).then(|| self.control.state());
+        let Some(state) = state.filter(|state| !state.is_stopping) else { return Vec::new() };
+        let present = state.disks.values().filter(|it| it.node.is_none() && !is_missing(it));
+        let present: Vec<_> = present.map(|it| (it.member.uuid, it.member.path.clone())).collect();
+        search.locate(state.pool_uuid, &state.contents, &present)
+    }
+
+    fn take_back(&self, uuid: Uuid, spec: DiskSpec) -> Result<()> {
+        let mut taken_back = self.take_turn();
+        let is_it =
+            |it: &MemberDisk| it.member.uuid == uuid && it.disk.state() == DiskState::Missing;
+        let Some(id) = self.control.disks().into_values().find(is_it).map(|it| it.member.id) else {
+            return Ok(());
+        };
+        let candidate = inspect_in_time(spec, None).map_err(Unusable::into_error)?;
+        let changed = || format!("{} has changed", candidate.spec.name);
+        let findings = candidate.findings.clone().with_context(changed)?;
+        ensure!(self.identify(&findings)? == Some(id), Unavailable, "{}", changed());
+        self.bring_back(id, findings, candidate)?;
+        taken_back.insert(id);
+        drop(taken_back);
+        self.put_to_use();
+        Ok(())
+    }
+
+    /// Gives the pool the room that its devices have gained.
+    pub fn grow_disks(&self) {
+        let (disks, devices) = (self.control.disks(), self.devices.all());
+        for (disk, known) in
+            disks.into_iter().filter(|(_, it)| it.is_working() && !it.is_in_transit)
+        {
+            let Some(size_bytes) = devices.get(&disk).map(|it| it.remeasure()) else {
+                continue;
+            };
+            if size_bytes > known.member.size_bytes
+                && self.control.run(DiskCommand::Grow { disk, size_bytes }).is_ok()
+            {
+                info!(%disk, size = show_size(size_bytes), "a disk has grown");
+            }
+        }
+    }
+
+    /// Notes in the state folder where the pool's disks are.
+    pub fn remember_pool(&self) {
+        let Some(known) = &self.known else { return };
+        let state = self.control.state();
+        let (uuid, members, forks) =
+            (state.pool_uuid, state.contents.members, state.contents.forks);
+        let lasting = self.given.iter().filter(|spec| spec.medium != Medium::Memory);
+        let added = members.into_iter().filter(|it| !it.is_named && it.path.starts_with('/'));
+        let pool = KnownPool {
+            uuid,
+            given: lasting.map(|spec| spec.name.clone()).collect(),
+            added: added.map(|member| member.path).collect(),
+            forks,
+        };
+        if let Err(error) = known.remember(pool) {
+            warn!("cannot write {}: {error}", known.file().display());
+        }
+    }
+
+    /// Drops a member that is being removed, if it holds nothing and the catalog can spare it.
+    ///
+    /// It is erased while it is a member, so that a start after a crash takes that up again.
+    pub fn remove_if_empty(&self, disk: DiskId) {
+        let Some(Departure { erase_from }) = self.control.get(DiskCommand::BeginDeparture(disk))
+        else {
+            return;
+        };
+        let device = self.devices.all().remove(&disk);
+        let erase = |(device, from)| self.erase_member(disk, device, from).map(|()| from);
+        let erasure = device.zip(erase_from).map(erase).transpose();
+        let failure =
+            erasure.as_ref().err().map(|error| format!("it could not be erased: {error:#}"));
+        self.control.tell(DiskCommand::Drop { disk, failure });
+        self.devices.detach(disk);
+        self.control
+            .tell(DiskCommand::FinishDeparture { disk, erased_from: erasure.ok().flatten() });
+        self.remember_pool();
+    }
+
+    fn erase_member(&self, id: DiskId, device: Arc<Device>, from: u64) -> Result<()> {
+        if device.kind() == DeviceKind::Memory {
+            return Ok(());
+        }
+        let (sender, steps) = crossbeam_channel::unbounded();
+        spawn("erase", move || {
+            let bytes = from..device.size_bytes();
+            let outcome = erase(&device, bytes, |done_bytes| sender.send(Ok(done_bytes)).is_ok());
+            // The channel closes last, so that the disk's lock does not outlast its removal.
+            drop(device);
+            _ = outcome.map_err(|error| sender.send(Err(error)));
+        })?;
+        loop {
+            let done_bytes = match steps.recv_timeout(ERASURE_TIMEOUT) {
+                Ok(step) => step?,
+                Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                Err(RecvTimeoutError::Timeout) => bail!(Unavailable, "it does not answer"),
+            };
+            self.control.tell(DiskCommand::NoteErased { disk: id, done_bytes });
+        }
+    }
+
+    fn take_turn(&self) -> MutexGuard<'_, HashSet<DiskId>> {
+        self.taken_back.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub fn find_disk(control: &ControlHandle, name: &DiskName) -> Result<DiskId> {
+    let DiskName { typed, absolute } = name;
+    let drives = control.disks();
+    let real_path = fs::canonicalize(absolute).ok();
+    let by_id =
+        |it: &MemberDisk| [it.member.id.to_string(), it.member.uuid.to_string()].contains(typed);
+    let by_path = |it: &MemberDisk| [typed, absolute].contains(&&it.member.path);
+    let by_link = |it: &MemberDisk| {
+        real_path.is_some() && fs::canonicalize(&it.member.path).ok() == real_path
+    };
+    // Nodes often have their disks at the same paths.
+    let by_own_path = |it: &MemberDisk| it.node.is_none() && by_path(it);
+    for matches in [&by_id as &dyn Fn(&MemberDisk) -> bool, &by_own_path, &by_path, &by_link] {
+        match drives.values().filter(|drive| matches(drive)).collect::<Vec<_>>()[..] {
+            [] => {}
+            [drive] => return Ok(drive.member.id),
+            _ => {
+                bail!(
+                    InvalidArgument,
+                    "several disks are called {typed}: give an id from `sidestep disk list`"
+                )
+            }
+        }
+    }
+    bail!(NotFound, "the pool has no disk {typed}: see `sidestep disk list`")
+}

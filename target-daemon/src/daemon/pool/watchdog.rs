@@ -1,0 +1,105 @@
+//! Failing a disk that hangs, or one that the operator names.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use api::{Request, bail};
+use node::control::{DiskCommand, HANG_NS, Hangs, Phase, State};
+use placement_core::DiskId;
+use serde::{Deserialize, Serialize};
+use store::time::SECOND;
+use tracing::warn;
+
+use crate::control::ControlHandle;
+use crate::peering::Cluster;
+use crate::shard::Shards;
+
+const PERIOD: Duration = Duration::from_millis(250);
+
+/// What a node tells another that has a silent disk.
+#[derive(Serialize, Deserialize)]
+pub struct Testimony {
+    disks_work: bool,
+    /// A vDisk of its own that has data on that disk alone.
+    dependant: Option<String>,
+}
+
+pub struct Watchdog {
+    control: ControlHandle,
+    shards: Arc<Shards>,
+    cluster: Arc<dyn Cluster>,
+    /// Held while it is decided whether a disk may be failed.
+    failing: Mutex<()>,
+}
+
+impl Watchdog {
+    pub fn new(control: ControlHandle, shards: Arc<Shards>, cluster: Arc<dyn Cluster>) -> Self {
+        Self { control, shards, cluster, failing: Mutex::default() }
+    }
+
+    /// Never returns.
+    pub fn run(&self) {
+        let mut excuses = HashMap::new();
+        loop {
+            thread::sleep(PERIOD);
+            let Hangs { suspects, culprits, some_disk_works } =
+                self.control.get(DiskCommand::Watch);
+            excuses.retain(|id, _| culprits.contains(id));
+            if suspects.is_empty() {
+                continue;
+            }
+            // A shard that is held up ends no request either, and this makes that a pause.
+            self.shards.sync();
+            let question = Request::Testify { disk: None, doubtful: Vec::new() };
+            if !some_disk_works
+                && self.cluster.ask_peers::<Testimony>(&question).iter().any(|it| it.1.disks_work)
+            {
+                self.control.tell(DiskCommand::NoteForeignWitness);
+            }
+            for id in culprits {
+                let reason = format!("it answered nothing for {} s", HANG_NS / SECOND);
+                let Err(error) = self.fail_if_spare(id, reason, suspects.clone()) else { continue };
+                let excuse = format!("{error:#}");
+                if excuses.insert(id, excuse.clone()).as_ref() != Some(&excuse) {
+                    warn!(disk = %id, "the disk hangs, and stays in service because {excuse}");
+                }
+            }
+        }
+    }
+
+    /// `doubtful` are the disks that cannot be counted on, this one among them.
+    pub fn fail_if_spare(&self, id: DiskId, reason: String, doubtful: Vec<DiskId>) -> Result<()> {
+        // Two failures at once could each count on the other's disk.
+        let _alone = self.failing.lock().unwrap_or_else(PoisonError::into_inner);
+        let question = Request::Testify { disk: Some(id), doubtful: doubtful.clone() };
+        let foreign = || {
+            self.cluster.ask_peers::<Testimony>(&question).into_iter().find_map(|it| it.1.dependant)
+        };
+        if let Some(vdisk) = self.dependant(id, &doubtful).or_else(foreign) {
+            bail!(FailedPrecondition, "it holds the only copy of parts of vDisk {vdisk}");
+        }
+        Ok(self.control.run(DiskCommand::Fail { disk: id, reason, doubtful })?)
+    }
+
+    pub fn testify(&self, disk: Option<DiskId>, doubtful: &[DiskId]) -> Testimony {
+        let disks_work = self.control.get(DiskCommand::Ping);
+        Testimony { disks_work, dependant: disk.and_then(|id| self.dependant(id, doubtful)) }
+    }
+
+    /// A vDisk of this node that has data on this disk, and on no other that can be counted on.
+    fn dependant(&self, id: DiskId, doubtful: &[DiskId]) -> Option<String> {
+        let dependants = self.shards.dependants(id, doubtful);
+        let State { contents, disks, phases, .. } = *self.control.state();
+        let lost = disks.values().filter(|it| !it.is_working() && it.disk.used_slots() > 0);
+        let unusable = doubtful.len() + lost.count();
+        let needs_it = |vdisk| match phases.get(&vdisk) {
+            Some(Phase::Online) => dependants.contains(&vdisk),
+            // Where its data lies is not yet known.
+            _ => contents.replicas_kept(vdisk) <= unusable,
+        };
+        contents.vdisks.iter().find(|it| needs_it(it.id)).map(|it| it.name.clone())
+    }
+}

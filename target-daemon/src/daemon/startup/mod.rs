@@ -1,0 +1,245 @@
+//! From the options of `serve` to a pool whose vDisks are open.
+
+mod demo;
+pub mod disk_discovery;
+pub mod inventory;
+pub mod plan;
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use api::{Medium, OrOff, Protocol};
+use node::control::NodeCommand;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use store::Pool;
+use store::catalog::Catalog;
+use tracing::{info, warn};
+use uuid::Uuid;
+
+use self::disk_discovery::{DiskDiscovery, discover, known_pools, open_catalog};
+use super::commands::{DiskCommands, NodeCommands, Router, Server, VdiskCommands};
+use super::pool::maintenance::ScrubSchedule;
+use super::pool::{Devices, Members, Watchdog, joiner};
+use super::status::{LatencyReader, Reporter, ServerInfo};
+use crate::cli::ServeOptions;
+use crate::control::{ControlConfig, ControlHandle};
+use crate::disks::{names_same_disk, tiers};
+use crate::peering::{Alone, Cluster, Enrolment, Membership};
+use crate::shard::{Shards, ShardsConfig};
+use crate::state_dir::StateDir;
+use crate::system::{random_uuid, spawn, unix_seconds, unix_time};
+
+const CANNOT_JOIN: &str = "cannot join the cluster";
+
+/// What `serve` hands out to its threads.
+pub(super) struct Started {
+    pub control: ControlHandle,
+    pub shards: Arc<Shards>,
+    pub cluster: Arc<dyn Cluster>,
+    pub devices: Arc<Devices>,
+    pub members: Arc<Members>,
+    pub reporter: Arc<Reporter>,
+    pub latencies: Arc<LatencyReader>,
+    pub server: Arc<Server>,
+}
+
+/// Everything that can be refused is refused before the first write to a disk.
+pub(super) fn start(
+    dir: &StateDir,
+    options: &ServeOptions,
+    http: Option<SocketAddr>,
+) -> Result<Started> {
+    let (started, started_unix_seconds) = (Instant::now(), unix_time());
+    raise_open_file_limit();
+    let cores = plan::cores(options);
+    let is_demo = options.disks.is_empty();
+    let specs = plan::disks(dir, options)?;
+    let mut discovery = discover(dir, &specs, options)?;
+    let shard_count = cores.len();
+    let store = plan::store_config(options, shard_count, discovery.default_replicas)?;
+    let (mut listeners, public) = (Vec::new(), plan::public_addresses(options)?);
+    let nvme_tcp = listen(Protocol::NvmeTcp, &options.nvme_tcp, &mut listeners)?;
+    let iscsi = listen(Protocol::Iscsi, &options.iscsi, &mut listeners)?;
+    let pool_uuid = discovery.known.as_ref().map_or_else(random_uuid, |(uuid, _)| *uuid);
+    let first = discovery.joiners.first().filter(|_| discovery.known.is_none()).map(|it| &it.spec);
+    let first_tier = first.and_then(|spec| Some((spec.tier.as_deref()?, tiers::class_of(spec))));
+    let contents = discovery.known.as_ref().map(|it| &it.1);
+    let name_prefix = plan::name_prefix(options, contents)?;
+    let enrolment = Enrolment::new(&options.cluster, pool_uuid, contents, first_tier, name_prefix)?;
+    let of_cluster = enrolment.as_ref().map(|it| &*it.admission.name_prefix);
+    let name_prefix = of_cluster.or(name_prefix).unwrap_or_default().to_owned();
+    let cluster: Arc<dyn Cluster> = match enrolment {
+        Some(enrolment) => Arc::new(Membership::new(enrolment, shard_count)?),
+        None => Arc::new(Alone(Pool::new())),
+    };
+    let (pool, (events, event_inbox)) = (cluster.pool(), crossbeam_channel::unbounded());
+    let config = ShardsConfig {
+        name_prefix: name_prefix.clone(),
+        cores,
+        listeners,
+        public,
+        pool: pool.clone(),
+        store,
+        events,
+        cluster: cluster.clone().for_shards(),
+    };
+    let shards = Arc::new(Shards::start(config)?);
+
+    discovery.joiners.iter_mut().try_for_each(|candidate| candidate.materialize().map(drop))?;
+    let make_catalog = catalog_maker(&mut discovery, pool_uuid)?;
+    let opened = discovery.members.iter_mut().map(|(id, it)| Ok((*id, it.materialize()?)));
+    let opened = opened.collect::<Result<_>>()?;
+    let devices = Arc::new(Devices::new(shards.clone(), options.no_probes));
+    let config = ControlConfig {
+        pool,
+        shards: shards.clone(),
+        events: event_inbox,
+        cluster: cluster.clone(),
+        devices: opened,
+    };
+    let control = ControlHandle::start(config, make_catalog)?;
+
+    let (policy, scrubs) =
+        (options.policy.to_string(), ScrubSchedule(options.scrub_interval.into()));
+    let info = ServerInfo {
+        nvme_tcp,
+        iscsi,
+        http,
+        policy,
+        shard_count,
+        scrubs,
+        started,
+        started_unix_seconds,
+    };
+    let reporter = Arc::new(Reporter::new(
+        control.clone(),
+        shards.clone(),
+        cluster.clone(),
+        devices.clone(),
+        info,
+    ));
+    let latencies =
+        Arc::new(LatencyReader::new(control.clone(), shards.clone(), devices.clone(), started));
+    let (given, known) = (specs.clone(), known_pools(dir, options));
+    let members =
+        Arc::new(Members::new(control.clone(), cluster.clone(), devices.clone(), given, known));
+    let watchdog = Arc::new(Watchdog::new(control.clone(), shards.clone(), cluster.clone()));
+    let vdisks = Arc::new(VdiskCommands::new(control.clone(), shards.clone(), reporter.clone()));
+    let server = Arc::new(Server::new(
+        Router::new(control.clone(), shards.clone(), cluster.clone()),
+        vdisks.clone(),
+        DiskCommands::new(control.clone(), members.clone(), watchdog.clone(), reporter.clone()),
+        NodeCommands::new(control.clone(), cluster.clone(), reporter.clone()),
+        reporter.clone(),
+        latencies.clone(),
+    ));
+
+    enlist_members(&mut discovery, &control, &*cluster, &members)?;
+    let for_peers = server.clone();
+    let serve = Arc::new(move |stream| for_peers.serve_peer(stream));
+    cluster.clone().start(&control, shards.clone(), serve).context(CANNOT_JOIN)?;
+    // What follows, and recovery, would wait for ever on a disk that reads but ends no write.
+    spawn("watchdog", move || watchdog.run())?;
+    finish_opening(discovery, name_prefix, &control, &members)?;
+    if specs.iter().any(|spec| spec.medium == Medium::Memory) {
+        warn!("what is on a memory disk is lost when the daemon stops");
+    }
+    control.tell(NodeCommand::Serve);
+    shards.sync();
+    let contents = control.state().contents;
+    if is_demo && contents.vdisks_made == 0 && contents.cluster_membership.is_none() {
+        let (new, size_bytes) = demo::vdisk(specs[0].size_bytes.unwrap_or_default());
+        vdisks.create_vdisk(new, size_bytes)?;
+    }
+    Ok(Started { control, shards, cluster, devices, members, reporter, latencies, server })
+}
+
+/// Each host queue is a connection, and the usual soft limit is 1024.
+fn raise_open_file_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    // If this fails, the old limit stands.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}
+
+/// Adds to `listeners`, and returns the addresses as they were bound.
+fn listen(
+    protocol: Protocol,
+    addresses: &[OrOff<SocketAddr>],
+    listeners: &mut Vec<(Protocol, TcpListener)>,
+) -> Result<Vec<SocketAddr>> {
+    let flag = match protocol {
+        Protocol::NvmeTcp => "--nvme-tcp",
+        Protocol::Iscsi => "--iscsi",
+    };
+    let addresses = plan::addresses(flag, addresses)?;
+    let listen = |&address| {
+        let listener = io_engine::listen_beside(address, &addresses)
+            .with_context(|| format!("cannot serve {protocol} on {address} (see {flag})"))?;
+        Ok(listeners.push_mut((protocol, listener)).1.local_addr()?)
+    };
+    addresses.iter().map(listen).collect()
+}
+
+/// A new pool is founded on its first disk.
+fn catalog_maker(
+    discovery: &mut DiskDiscovery,
+    pool: Uuid,
+) -> Result<impl FnOnce() -> Result<Catalog> + use<>> {
+    let mut founder = None;
+    if discovery.findings.is_empty() {
+        let mut first = discovery.joiners.remove(0);
+        founder = Some(joiner(&*first.materialize()?, &first.spec));
+        discovery.members.push((Catalog::FOUNDER, first));
+    }
+    let (findings, replicas, opener) =
+        (discovery.findings.clone(), discovery.default_replicas, discovery.opener);
+    if discovery.is_forced {
+        warn!("the start is forced: the absent disks are given up, with whatever only they hold");
+    }
+    Ok(move || match founder {
+        Some(founder) => Ok(Catalog::create(pool, founder, replicas, unix_seconds())),
+        None => Ok(open_catalog(&findings, opener)?),
+    })
+}
+
+fn enlist_members(
+    discovery: &mut DiskDiscovery,
+    control: &ControlHandle,
+    cluster: &dyn Cluster,
+    members: &Members,
+) -> Result<()> {
+    control.run(NodeCommand::Open)?;
+    let disk_base = cluster.join(control).context(CANNOT_JOIN)?;
+    for member in control.state().contents.members {
+        match discovery.members.iter_mut().find(|(id, _)| id.0 + disk_base == member.id.0) {
+            Some((_, found)) => members.enlist(member.id, found.materialize()?, &found.spec),
+            None => {
+                let mut left_out = discovery.left_out.iter();
+                let unusable = left_out.find(|it| names_same_disk(&it.spec, &member.path));
+                let reason = unusable.map(|it| it.reason.to_string());
+                control.tell(NodeCommand::Enlist(member.id, Err(reason)));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn finish_opening(
+    discovery: DiskDiscovery,
+    name_prefix: String,
+    control: &ControlHandle,
+    members: &Members,
+) -> Result<()> {
+    let DiskDiscovery { joiners, default_replicas, known, .. } = discovery;
+    let is_new = known.is_none_or(|(_, contents)| contents.cluster_membership.is_none());
+    control.tell(NodeCommand::Configure { name_prefix, default_replicas, is_new });
+    joiners.into_iter().try_for_each(|candidate| members.join(candidate).map(drop))?;
+    members.grow_disks();
+    members.remember_pool();
+    control.run(NodeCommand::FinishOpening)?;
+    let state = control.state();
+    info!(pool = %state.pool_uuid, members = state.contents.members.len(), "the pool is open");
+    Ok(())
+}

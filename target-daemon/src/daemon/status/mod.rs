@@ -1,0 +1,154 @@
+//! The questions that change nothing: the pool in one answer, with what is wrong and how to put it
+//! right, and its latencies.
+
+mod cluster;
+mod latencies;
+mod overview;
+mod problems;
+mod summary;
+
+use std::sync::Arc;
+
+use api::{DiskView, Health, PathView, ProbeStatus, Request, Status, Written, err};
+use node::control::State;
+use node::shard::Freshness::{self, Exact, Recent};
+use placement_core::DiskId;
+
+use super::pool::Devices;
+use crate::control::ControlHandle;
+use crate::peering::Cluster;
+use crate::shard::Shards;
+pub use latencies::LatencyReader;
+use overview::Overview;
+use problems::conclude;
+pub use summary::ServerInfo;
+use summary::{
+    add_written, capacity, disk_problem, quorum_problem, scrub_status, settle_can_lose, summarize,
+    tier,
+};
+
+pub struct Reporter {
+    control: ControlHandle,
+    shards: Arc<Shards>,
+    cluster: Arc<dyn Cluster>,
+    devices: Arc<Devices>,
+    info: ServerInfo,
+}
+
+impl Reporter {
+    pub fn new(
+        control: ControlHandle,
+        shards: Arc<Shards>,
+        cluster: Arc<dyn Cluster>,
+        devices: Arc<Devices>,
+        info: ServerInfo,
+    ) -> Self {
+        Self { control, shards, cluster, devices, info }
+    }
+
+    pub fn overview(&self, freshness: Freshness) -> Overview {
+        let reports = self.shards.reports(freshness);
+        Overview::new(self.control.state(), self.cluster.pool(), self.devices.watches(), reports)
+    }
+
+    pub fn disk(&self, id: DiskId) -> api::Result<DiskView> {
+        let view = self.overview(Exact).disks().into_iter().find(|disk| disk.id == id.0);
+        view.ok_or_else(|| err!(NotFound, "disk {id} has left the pool"))
+    }
+
+    /// Of the whole cluster, if there is one.
+    pub fn status(&self, freshness: Freshness) -> Status {
+        let Ok(membership) = self.cluster.membership() else { return self.own_status(freshness) };
+        let mut status = self.own_findings(freshness);
+        let others = self.cluster.ask_peers(&match freshness {
+            Exact => Request::Status,
+            Recent => Request::Glance,
+        });
+        let (overview, view) = (self.overview(Recent), self.control.view());
+        cluster::combine(&mut status, others, membership, &overview, &view);
+        status
+    }
+
+    /// In a cluster, with the vDisks of this node alone.
+    pub fn own_status(&self, freshness: Freshness) -> Status {
+        let mut status = self.own_findings(freshness);
+        settle_can_lose(&mut status);
+        conclude(&mut status, &self.cluster.pool(), Vec::new(), &[]);
+        status
+    }
+
+    /// The same, but its problems are only the causes, so that several nodes' can be put together.
+    pub fn own_findings(&self, freshness: Freshness) -> Status {
+        let overview = self.overview(freshness);
+        let State { pool_uuid, can_commit, could_restart, spare_members, .. } = *overview.state();
+        let (disks, vdisks) = (overview.disks(), overview.vdisks());
+        let kept = overview.kept_sources();
+        let kept_bytes = kept.iter().map(|(source, _)| source.used_bytes).sum();
+        let membership = self.cluster.membership().ok();
+        let own_view = |it| cluster::own_view(it, &self.control.view(), &overview, &self.info);
+        let (cluster, cluster_problems) = membership.and_then(own_view).unzip();
+        let own_name = cluster.as_ref().map(|cluster| &cluster.node);
+        let own_disks = disks.iter().filter(|disk| disk.node.as_ref() == own_name);
+        let offline = vdisks.iter().filter(|it| it.reason.is_some() && own_name.is_none());
+        let offline: Vec<_> = offline.map(|vdisk| &*vdisk.name).collect();
+        let mut problems: Vec<_> = own_disks.filter_map(|it| disk_problem(it, &offline)).collect();
+        problems.extend(quorum_problem(can_commit, could_restart));
+        problems.extend(cluster_problems.into_iter().flatten());
+        let mut written = Written::default();
+        vdisks
+            .iter()
+            .chain(kept.iter().map(|it| &it.0))
+            .for_each(|it| add_written(&mut written, &it.written));
+        let tiers =
+            overview.state().contents.tiers().values().map(|name| tier(name, &[])).collect();
+        let reason = self.devices.why_probes_are_off();
+        let mut status = Status {
+            health: problems.iter().map(|(health, _)| *health).max().unwrap_or(Health::Healthy),
+            problems: problems.into_iter().map(|(_, words)| words).collect(),
+            can_lose: overview.can_lose(spare_members, &disks),
+            version: env!("CARGO_PKG_VERSION").into(),
+            pool_uuid,
+            uptime_seconds: self.info.started.elapsed().as_secs(),
+            started_unix_seconds: self.info.started_unix_seconds,
+            policy: self.info.policy.clone(),
+            shards: self.info.shard_count,
+            default_replicas: overview.state().contents.default_replicas,
+            nvme_tcp: self.info.nvme_tcp.clone(),
+            iscsi: self.info.iscsi.clone(),
+            http: self.info.http,
+            lost_log_lines: crate::stderr::lost_lines(),
+            probes: ProbeStatus { enabled: reason.is_none(), reason },
+            capacity: capacity(&[], &[], kept_bytes),
+            tiers,
+            rebuild: None,
+            rebalance: None,
+            scrub: scrub_status(&overview, self.info.scrubs),
+            written,
+            write_amplification: None,
+            disks,
+            vdisks,
+            cluster,
+            kept_sources: kept,
+        };
+        summarize(&mut status);
+        status
+    }
+
+    pub fn paths(&self) -> Vec<(u16, Vec<PathView>)> {
+        let own = self.cluster.membership().map(|it| (it.node().number(), self.own_paths()));
+        self.cluster.ask_peers(&Request::Paths).into_iter().chain(own).collect()
+    }
+
+    /// Whichever nodes own the hosts' vDisks.
+    pub fn own_paths(&self) -> Vec<PathView> {
+        let paths = self.shards.reports(Recent).into_iter().flat_map(|it| it.paths);
+        paths
+            .map(|(vdisk, it)| PathView {
+                host: it.name,
+                protocol: it.protocol,
+                address: it.address,
+                vdisk,
+            })
+            .collect()
+    }
+}
