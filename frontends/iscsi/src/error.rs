@@ -56,7 +56,7 @@ pub enum ProtocolError {
     TextTooLong,
 }
 
-/// Why a login fails. The first three are for a [`Directory`](crate::Directory).
+/// Why a login fails.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {

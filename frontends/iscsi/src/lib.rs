@@ -21,7 +21,7 @@ use std::net::SocketAddr;
 use vdisk::frontend::{self, ExportConfig, FrontEnd, Handshake};
 
 pub use error::{CloseReason, ProtocolError, Refusal};
-pub use login::{Directory, Login, SecretError, Session, check_secret};
+pub use login::{Login, SecretError, Session, check_secret};
 pub use names::{DISCOVERY_CHAP_NAME, target_iqn, vdisk_name};
 pub use target::Target;
 
@@ -39,6 +39,6 @@ impl frontend::Driver for Driver {
         seed: [u8; 32],
         now_ns: u64,
     ) -> Option<Box<dyn Handshake>> {
-        Some(Box::new(node.into_iter().fold(Login::new(portal, seed, now_ns), Login::with_node)))
+        Some(Box::new(Login::new(portal, node, seed, now_ns)))
     }
 }

@@ -23,8 +23,8 @@ use crate::pdu::{Header, LOGOUT_REQUEST, LOGOUT_RESPONSE, TASK_RESPONSE};
 use crate::scsi::{Alua, Attention, Disk};
 use crate::{CloseReason, Refusal, Session, target_iqn};
 
-/// Marks the tag of one of the target's own requests. Any other is a [`Tag`].
-const CHORE: u64 = 1 << 31;
+/// Marks the tag of one of the target's own changes. Any other is a [`Tag`].
+const OWN_CHANGE: u64 = 1 << 31;
 
 const ABORT_TASK: u8 = 1;
 const ABORT_TASK_SET: u8 = 2;
@@ -57,7 +57,8 @@ struct Wait {
     /// The tasks that it ended: the asker's, or in a reset everyone's.
     serials: RangeInclusive<u64>,
     tasks_in_gate: usize,
-    chore: Option<u64>,
+    /// The tag of its change to the reservations, until that has ended.
+    change: Option<u64>,
     response: u8,
 }
 
@@ -71,10 +72,10 @@ impl Wait {
 pub struct Target {
     connections: Slab<Connection>,
     shared: Shared,
-    /// The target's own requests that have not ended: resets, and releases for ended sessions.
-    chores: Slab<()>,
+    /// The target's own changes to the reservations that have not ended: resets, and releases for ended sessions.
+    changes: Slab<()>,
     /// These go before any command, so that they cannot undo a later RESERVE.
-    unsent_chores: VecDeque<(u64, Request)>,
+    unsent_changes: VecDeque<(u64, Request)>,
     waits: Vec<Wait>,
     budget: ByteBudget,
     /// No timer is due before this.
@@ -84,7 +85,6 @@ pub struct Target {
 }
 
 impl Target {
-    /// In a cluster, its logins need [`Login::with_node`](crate::Login::with_node).
     pub fn new(config: &ExportConfig) -> Self {
         let disk = Disk {
             iqn: target_iqn(&config.name),
@@ -97,8 +97,8 @@ impl Target {
         Self {
             connections: Slab::new(),
             shared: Shared { disk, dispatch: Dispatch::default(), last_serial: 0 },
-            chores: Slab::new(),
-            unsent_chores: VecDeque::new(),
+            changes: Slab::new(),
+            unsent_changes: VecDeque::new(),
             waits: Vec::new(),
             budget: config.budget.clone(),
             next_deadline_ns: None,
@@ -117,7 +117,7 @@ impl Target {
             Err(Refusal::UnknownTarget)
         } else if self.is_stopping
             || self.shared.disk.alua.as_ref().is_some_and(|alua| alua.is_stranded)
-            || self.connections.len() + self.chores.len() >= MAX_SESSIONS
+            || self.connections.len() + self.changes.len() >= MAX_SESSIONS
         {
             Err(Refusal::Busy)
         } else {
@@ -174,7 +174,7 @@ impl Target {
     /// Returns the tag of the request, if one is needed.
     fn release_reserve(&mut self, index: usize) -> Option<u64> {
         let may_hold = std::mem::take(&mut self.connections[index].nexus().may_hold_reserve);
-        may_hold.then(|| self.add_chore(index, Change::ReleaseLegacy))
+        may_hold.then(|| self.queue_change(index, Change::ReleaseLegacy))
     }
 
     /// Once an ended session has left the gate, its successor may run and it can be forgotten.
@@ -244,7 +244,7 @@ impl Target {
             // Each session has a task set of its own, so these two are the same.
             ABORT_TASK_SET | CLEAR_TASK_SET => Ok((Function::Abort, all)),
             LOGICAL_UNIT_RESET | TARGET_WARM_RESET | TARGET_COLD_RESET
-                if self.chores.len() >= MAX_WAITING_RESETS =>
+                if self.changes.len() >= MAX_WAITING_RESETS =>
             {
                 Err(REJECTED)
             }
@@ -278,7 +278,7 @@ impl Target {
             function,
             serials,
             tasks_in_gate: 0,
-            chore: None,
+            change: None,
             response: COMPLETE,
         };
         for index in if wait.is_reset() { self.indexes() } else { vec![asker] } {
@@ -289,30 +289,30 @@ impl Target {
         }
         if wait.is_reset() {
             self.raise_everywhere(Attention::Reset);
-            wait.chore = Some(self.add_chore(asker, Change::Reset));
+            wait.change = Some(self.queue_change(asker, Change::Reset));
         } else if function == Function::Logout {
             self.connections[asker].begin_logout();
-            wait.chore = self.release_reserve(asker);
+            wait.change = self.release_reserve(asker);
         }
         self.waits.push(wait);
         self.answer_finished_waits();
     }
 
     /// Queues a change in the name of a connection's host, and returns its tag.
-    fn add_chore(&mut self, index: usize, change: Change) -> u64 {
-        let tag = CHORE | self.chores.insert(()) as u64;
+    fn queue_change(&mut self, index: usize, change: Change) -> u64 {
+        let tag = OWN_CHANGE | self.changes.insert(()) as u64;
         let host = self.connections[index].host().clone();
-        self.unsent_chores.push_back((tag, Request { host, op: Op::Reservation(change) }));
+        self.unsent_changes.push_back((tag, Request { host, op: Op::Reservation(change) }));
         tag
     }
 
     /// A reset fails if it cannot reach the vDisk's owner. A release fails only if there is nothing
     /// to release.
-    fn complete_chore(&mut self, tag: u64, has_succeeded: bool) {
-        if self.chores.try_remove((tag & !CHORE) as usize).is_some() {
+    fn complete_change(&mut self, tag: u64, has_succeeded: bool) {
+        if self.changes.try_remove((tag & !OWN_CHANGE) as usize).is_some() {
             self.shared.dispatch.note_ended();
-            if let Some(wait) = self.waits.iter_mut().find(|wait| wait.chore == Some(tag)) {
-                wait.chore = None;
+            if let Some(wait) = self.waits.iter_mut().find(|wait| wait.change == Some(tag)) {
+                wait.change = None;
                 if wait.is_reset() && !has_succeeded {
                     wait.response = REJECTED;
                 }
@@ -332,7 +332,7 @@ impl Target {
     }
 
     fn answer_finished_waits(&mut self) {
-        let is_finished = |wait: &Wait| wait.tasks_in_gate == 0 && wait.chore.is_none();
+        let is_finished = |wait: &Wait| wait.tasks_in_gate == 0 && wait.change.is_none();
         while let Some(position) = self.waits.iter().position(is_finished) {
             let Wait { asker, itt, function, response, .. } = self.waits.remove(position);
             let opcode = if function == Function::Logout { LOGOUT_RESPONSE } else { TASK_RESPONSE };
@@ -350,16 +350,16 @@ impl Target {
 
 impl FrontEnd for Target {
     fn poll_request(&mut self) -> Option<(u64, Request)> {
-        if !self.unsent_chores.is_empty() {
-            return self.unsent_chores.pop_front_if(|_| self.shared.dispatch.try_start());
+        if !self.unsent_changes.is_empty() {
+            return self.unsent_changes.pop_front_if(|_| self.shared.dispatch.try_start());
         }
         let tag = self.shared.dispatch.start_next()?;
         Some((tag.into(), self.connections[tag.connection].issue(tag.command, &mut self.shared)))
     }
 
     fn handle_completion(&mut self, tag: u64, outcome: Outcome<'_>) {
-        if tag & CHORE != 0 {
-            return self.complete_chore(tag, outcome.is_ok());
+        if tag & OWN_CHANGE != 0 {
+            return self.complete_change(tag, outcome.is_ok());
         }
         let Tag { connection: index, command: key } = tag.into();
         let Some(connection) = self.connections.get_mut(index) else { return };
@@ -374,11 +374,11 @@ impl FrontEnd for Target {
 
     fn is_awaited(&self, tag: u64) -> bool {
         let Tag { connection: index, command: key } = tag.into();
-        tag & CHORE != 0 || self.connections.get(index).is_some_and(|it| it.awaits(key))
+        tag & OWN_CHANGE != 0 || self.connections.get(index).is_some_and(|it| it.awaits(key))
     }
 
     fn has_outstanding_io(&self) -> bool {
-        self.shared.dispatch.has_outstanding_io() || !self.chores.is_empty()
+        self.shared.dispatch.has_outstanding_io() || !self.changes.is_empty()
     }
 
     fn handle_notice(&mut self, to: &Initiator, notice: Notice) {

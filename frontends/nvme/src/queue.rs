@@ -221,7 +221,7 @@ impl<T: Transport> Queue<T> {
     }
 
     /// Starts what has waited for the budget.
-    pub fn take_turn(&mut self, dispatch: &mut Dispatch<Reason<T>>) {
+    pub fn take_turn(&mut self, dispatch: &mut Dispatch) {
         self.start_waiting_reads(dispatch);
         self.solicit_waiting_writes();
         self.notify(dispatch);
@@ -236,7 +236,7 @@ impl<T: Transport> Queue<T> {
     }
 
     /// Makes recent changes known: to the shared budget, and in the events that they call for.
-    pub fn notify(&mut self, dispatch: &mut Dispatch<Reason<T>>) {
+    pub fn notify(&mut self, dispatch: &mut Dispatch) {
         self.share.record(self.held_bytes());
         if self.transport.announce_output() {
             dispatch.raise(self.id, Event::Output);
@@ -248,7 +248,7 @@ impl<T: Transport> Queue<T> {
     }
 
     /// Drops every request not yet handed out, and asks for the socket to be closed.
-    pub fn close(&mut self, reason: Reason<T>, now_ns: u64, dispatch: &mut Dispatch<Reason<T>>) {
+    pub fn close(&mut self, reason: Reason<T>, now_ns: u64, dispatch: &mut Dispatch) {
         if !self.is_open() {
             return;
         }
@@ -258,7 +258,7 @@ impl<T: Transport> Queue<T> {
         self.drop_commands(dispatch);
         self.state = State::Closing { deadline_ns: Some(now_ns.saturating_add(CLOSE_TIMEOUT_NS)) };
         self.notify(dispatch);
-        dispatch.raise(self.id, Event::Close(reason));
+        dispatch.raise(self.id, Event::Close(reason.into()));
     }
 
     pub fn close_deadline_ns(&self) -> Option<u64> {
@@ -269,12 +269,12 @@ impl<T: Transport> Queue<T> {
     }
 
     /// Gives up on sending the last bytes.
-    pub fn abandon(&mut self, dispatch: &mut Dispatch<Reason<T>>) {
+    pub fn abandon(&mut self, dispatch: &mut Dispatch) {
         self.state = State::Closing { deadline_ns: None };
         dispatch.raise(self.id, Event::Abandon);
     }
 
-    pub fn disconnect(&mut self, dispatch: &mut Dispatch<Reason<T>>) {
+    pub fn disconnect(&mut self, dispatch: &mut Dispatch) {
         self.drop_commands(dispatch);
         self.state = State::Disconnected;
         self.transport.drop_output();
@@ -282,7 +282,7 @@ impl<T: Transport> Queue<T> {
         self.share.record(self.held_bytes());
     }
 
-    fn drop_commands(&mut self, dispatch: &mut Dispatch<Reason<T>>) {
+    fn drop_commands(&mut self, dispatch: &mut Dispatch) {
         dispatch.withdraw(|tag| tag.connection == self.id.index);
         self.commands.retain(|_, command| command.requests_in_flight > 0);
         // Only those that are with the store still hold memory.
@@ -399,7 +399,7 @@ impl<T: Transport> Queue<T> {
         key: usize,
         is_intact: bool,
         namespace: Option<&Namespace>,
-        dispatch: &mut Dispatch<Reason<T>>,
+        dispatch: &mut Dispatch,
     ) -> Option<Control> {
         let command = &mut self.commands[key];
         if !is_intact {
@@ -455,7 +455,7 @@ impl<T: Transport> Queue<T> {
     }
 
     /// Starts a command that has all its data.
-    fn start(&mut self, key: usize, namespace: &Namespace, dispatch: &mut Dispatch<Reason<T>>) {
+    fn start(&mut self, key: usize, namespace: &Namespace, dispatch: &mut Dispatch) {
         let command = &mut self.commands[key];
         let mut buffer = command.buffer.take();
         match command.plan.prepare(
@@ -477,7 +477,7 @@ impl<T: Transport> Queue<T> {
         }
     }
 
-    pub fn start_waiting_reads(&mut self, dispatch: &mut Dispatch<Reason<T>>) {
+    pub fn start_waiting_reads(&mut self, dispatch: &mut Dispatch) {
         while let Some(&key) = self.waiting_reads.front()
             && let Plan::Read { len, .. } = self.commands[key].plan
             && let len = buffer_bytes(len)
@@ -492,7 +492,7 @@ impl<T: Transport> Queue<T> {
     }
 
     /// Puts a command in line for the store, if it has a request that may go now.
-    fn schedule(&mut self, key: usize, dispatch: &mut Dispatch<Reason<T>>) {
+    fn schedule(&mut self, key: usize, dispatch: &mut Dispatch) {
         let command = &mut self.commands[key];
         if !command.is_ready && command.can_issue() {
             command.is_ready = true;
@@ -501,12 +501,7 @@ impl<T: Transport> Queue<T> {
     }
 
     /// The next request of a command that was taken from the front of the line.
-    pub fn issue(
-        &mut self,
-        key: usize,
-        namespace: &Namespace,
-        dispatch: &mut Dispatch<Reason<T>>,
-    ) -> Request {
+    pub fn issue(&mut self, key: usize, namespace: &Namespace, dispatch: &mut Dispatch) -> Request {
         let command = &mut self.commands[key];
         let op = command.plan.request(
             &command.sqe,
@@ -534,7 +529,7 @@ impl<T: Transport> Queue<T> {
         result: Outcome<'_>,
         delays_retries: bool,
         namespace: &mut Namespace,
-        dispatch: &mut Dispatch<Reason<T>>,
+        dispatch: &mut Dispatch,
     ) -> bool {
         let is_open = self.is_open();
         let Some(command) = self.commands.get_mut(key).filter(|c| c.requests_in_flight > 0) else {
@@ -646,7 +641,7 @@ impl<T: Transport> Queue<T> {
 
     /// Takes a half that has all its data.
     #[cold]
-    fn hold(&mut self, key: usize, namespace: &Namespace, dispatch: &mut Dispatch<Reason<T>>) {
+    fn hold(&mut self, key: usize, namespace: &Namespace, dispatch: &mut Dispatch) {
         self.commands[key].is_held = true;
         self.commands_awaiting_input += 1;
         let Fusion::Paired { compare, write } = self.commands[key].fusion else { return };
@@ -691,7 +686,7 @@ impl<T: Transport> Queue<T> {
 
     /// Completes a command as aborted if it has done nothing yet and is owed no data, and says
     /// whether it did.
-    pub fn abort(&mut self, cid: u16, dispatch: &mut Dispatch<Reason<T>>) -> bool {
+    pub fn abort(&mut self, cid: u16, dispatch: &mut Dispatch) -> bool {
         let found = self.commands.iter().find(|(_, command)| command.sqe.cid() == cid);
         let idle = found.filter(|(_, command)| command.requests_issued == 0).map(|(key, _)| key);
         let is_aborted = idle.is_some_and(|key| self.withdraw(key, Status::ABORTED, dispatch));
@@ -700,7 +695,7 @@ impl<T: Transport> Queue<T> {
     }
 
     /// For Preempt and Abort: no command that has arrived makes a further request.
-    pub fn abort_all(&mut self, dispatch: &mut Dispatch<Reason<T>>) {
+    pub fn abort_all(&mut self, dispatch: &mut Dispatch) {
         let keys: Vec<_> = self.commands.iter().map(|(key, _)| key).collect();
         for key in keys {
             // A Compare may have gone with its Write.
@@ -716,7 +711,7 @@ impl<T: Transport> Queue<T> {
     }
 
     /// Takes a command out of the line in which it waits, if any, and fails it.
-    fn withdraw(&mut self, key: usize, status: Status, dispatch: &mut Dispatch<Reason<T>>) -> bool {
+    fn withdraw(&mut self, key: usize, status: Status, dispatch: &mut Dispatch) -> bool {
         let command = &mut self.commands[key];
         if command.fusion == Fusion::Unpaired && command.is_held {
             self.first_half = None;
@@ -742,7 +737,7 @@ impl<T: Transport> Queue<T> {
         true
     }
 
-    fn resume_waiting(&mut self, dispatch: &mut Dispatch<Reason<T>>) {
+    fn resume_waiting(&mut self, dispatch: &mut Dispatch) {
         self.solicit_waiting_writes();
         self.start_waiting_reads(dispatch);
         self.notify(dispatch);

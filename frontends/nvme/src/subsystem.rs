@@ -72,7 +72,7 @@ pub struct Subsystem<T: Transport> {
     namespace: Option<Namespace>,
     controllers: BTreeMap<u16, Controller>,
     connections: Slab<Connection<T>>,
-    dispatch: Dispatch<Reason<T>>,
+    dispatch: Dispatch,
     budget: ByteBudget,
     pacer: Pacer,
     next_deadline_ns: Option<u64>,
@@ -181,7 +181,7 @@ impl<T: Transport> Subsystem<T> {
         mut read: impl FnMut(
             &mut Queue<T>,
             Option<&Namespace>,
-            &mut Dispatch<Reason<T>>,
+            &mut Dispatch,
         ) -> Result<Option<Control>, Reason<T>>,
     ) -> bool {
         // A late write from a host that is taken for dead must not get in ahead of the timer.
@@ -634,7 +634,7 @@ fn find<T: Transport>(
 fn report_events<T: Transport>(
     controller: &mut Controller,
     admin_queue: &mut Queue<T>,
-    dispatch: &mut Dispatch<Reason<T>>,
+    dispatch: &mut Dispatch,
 ) {
     while let Some((cid, result)) = controller.events().take_completion() {
         admin_queue.post(cid, Status::SUCCESS, result);

@@ -30,7 +30,7 @@ use crate::{CloseReason, ProtocolError, Refusal, Session};
 /// What all of a target's connections use.
 pub(crate) struct Shared {
     pub disk: Disk,
-    pub dispatch: Dispatch<CloseReason>,
+    pub dispatch: Dispatch,
     /// Commands are numbered from 1 as they arrive.
     pub last_serial: u64,
 }
@@ -307,7 +307,7 @@ impl Connection {
     pub fn close(&mut self, reason: CloseReason, shared: &mut Shared) {
         (self.state, self.timer, self.is_stalled) = (State::Closing, Timer::StartClosing, false);
         self.settle(shared);
-        shared.dispatch.raise(self.id, Event::Close(reason));
+        shared.dispatch.raise(self.id, Event::Close(reason.into()));
     }
 
     pub fn disconnect(&mut self, shared: &mut Shared) {

@@ -1,7 +1,9 @@
 //! A discovery session that has logged in.
 
-use super::Directory;
+use vdisk::frontend::Directory;
+
 use super::session::Agreement;
+use crate::names::target_iqn;
 use crate::pdu::*;
 use crate::text::Exchange;
 use crate::{CloseReason, ProtocolError};
@@ -26,7 +28,7 @@ impl Discovery {
         &mut self,
         request: &Header,
         data: &[u8],
-        directory: &impl Directory,
+        directory: &dyn Directory,
         output: &mut Vec<u8>,
     ) -> Result<(), CloseReason> {
         let Agreement { initiator, parameters, writer, .. } = &mut self.agreement;
@@ -34,7 +36,8 @@ impl Discovery {
             TEXT_REQUEST | NOP_OUT | LOGOUT_REQUEST if !writer.admit(request) => {}
             TEXT_REQUEST => {
                 let list_targets = |wanted: &str| {
-                    let mut targets = directory.targets_for(initiator);
+                    let vdisks = directory.attachable(initiator);
+                    let mut targets = Vec::from_iter(vdisks.iter().map(|it| target_iqn(it.0)));
                     targets.retain(|iqn| wanted == "All" || wanted.eq_ignore_ascii_case(iqn));
                     (!wanted.is_empty()).then_some(targets)
                 };

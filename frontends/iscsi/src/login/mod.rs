@@ -7,43 +7,16 @@ mod session;
 
 use std::net::SocketAddr;
 
-use vdisk::frontend::{self, Handshake};
-use vdisk::{Credentials, Pass};
+use vdisk::frontend::{self, Directory, Handshake};
 
 pub use self::chap::{SecretError, check_secret};
 use self::discovery::Discovery;
 use self::negotiation::{Negotiation, Progress};
 pub use self::session::Session;
 use crate::limits::*;
-use crate::names::{LONE_PORT, Portal, target_iqn, vdisk_name};
+use crate::names::{LONE_PORT, Portal};
 use crate::pdu::{Digests, Header, LOGIN_REQUEST, Reader};
-use crate::{CloseReason, ProtocolError, Refusal};
-
-/// Who may attach what. Names are in lower case.
-pub trait Directory {
-    /// The pass that the host gets once it has proved the pass's credentials.
-    fn admit(&self, initiator: &str, target_iqn: &str) -> Result<Pass, Refusal>;
-
-    /// The host's credentials at every target. Any of them will do for discovery.
-    fn credentials_of(&self, initiator: &str) -> Vec<Credentials>;
-
-    /// The IQNs that discovery shows the host.
-    fn targets_for(&self, initiator: &str) -> Vec<String>;
-}
-
-impl Directory for &dyn frontend::Directory {
-    fn admit(&self, initiator: &str, target_iqn: &str) -> Result<Pass, Refusal> {
-        Ok((**self).admit(initiator, vdisk_name(target_iqn))?)
-    }
-
-    fn credentials_of(&self, initiator: &str) -> Vec<Credentials> {
-        self.attachable(initiator).into_iter().filter_map(|(_, pass)| pass.credentials).collect()
-    }
-
-    fn targets_for(&self, initiator: &str) -> Vec<String> {
-        self.attachable(initiator).into_iter().map(|(name, _)| target_iqn(name)).collect()
-    }
-}
+use crate::{CloseReason, ProtocolError};
 
 enum Phase {
     Silent { portal: Portal, seed: [u8; 32] },
@@ -61,23 +34,16 @@ pub struct Login {
 
 impl Login {
     /// `portal` is the socket's local address. `seed` must be secret and never used again, because
-    /// the CHAP challenge comes from it.
-    pub fn new(portal: SocketAddr, seed: [u8; 32], now_ns: u64) -> Self {
+    /// the CHAP challenge comes from it. In a cluster, the portal is in a group of its `node`'s own.
+    pub fn new(portal: SocketAddr, node: Option<u16>, seed: [u8; 32], now_ns: u64) -> Self {
+        let portal = Portal { address: portal, group: node.unwrap_or(LONE_PORT) };
         Self {
-            phase: Phase::Silent { portal: Portal { address: portal, group: LONE_PORT }, seed },
+            phase: Phase::Silent { portal, seed },
             reader: Reader::new(Digests::default(), MAX_LOGIN_SEGMENT_BYTES),
             data: Vec::new(),
             output: Vec::new(),
             deadline_ns: now_ns.saturating_add(LOGIN_TIMEOUT_NS),
         }
-    }
-
-    /// Puts the portal in a cluster node's own group. Call it before any input.
-    pub fn with_node(mut self, node: u16) -> Self {
-        if let Phase::Silent { portal, .. } = &mut self.phase {
-            portal.group = node;
-        }
-        self
     }
 
     /// Takes bytes, split anywhere, and returns how many it consumed.
@@ -87,7 +53,7 @@ impl Login {
     pub fn handle_input(
         &mut self,
         input: &[u8],
-        directory: &impl Directory,
+        directory: &dyn Directory,
         now_ns: u64,
     ) -> Result<(usize, Option<Session>), CloseReason> {
         if now_ns >= self.deadline_ns {
@@ -115,7 +81,7 @@ impl Login {
     fn handle_pdu(
         &mut self,
         header: &Header,
-        directory: &impl Directory,
+        directory: &dyn Directory,
         now_ns: u64,
     ) -> Result<Option<Session>, CloseReason> {
         match &mut self.phase {
@@ -162,10 +128,10 @@ impl Handshake for Login {
     fn advance(
         &mut self,
         input: &[u8],
-        directory: &dyn frontend::Directory,
+        directory: &dyn Directory,
         now_ns: u64,
     ) -> frontend::Progress {
-        let (consumed, session) = self.handle_input(input, &directory, now_ns)?;
+        let (consumed, session) = self.handle_input(input, directory, now_ns)?;
         Ok((consumed, session.map(|it| Box::new(it) as _)))
     }
 

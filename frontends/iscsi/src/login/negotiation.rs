@@ -1,15 +1,15 @@
 //! The stages of a login (RFC 7143 6.3).
 
 use vdisk::Pass;
+use vdisk::frontend::Directory;
 
-use super::Directory;
 use super::chap::Security;
 use super::discovery::Discovery;
 use super::session::{Agreement, Session, refusal_response, response_to};
 use crate::fields::Fields;
 use crate::keys::{self, Keys, push_pair};
 use crate::limits::{MAX_LOGIN_SEGMENT_BYTES, MAX_NAME_BYTES, MAX_SEGMENT_BYTES};
-use crate::names::Portal;
+use crate::names::{Portal, vdisk_name};
 use crate::parameters::{MAX_RECV_KEY, Parameters};
 use crate::pdu::{CONTINUES, FINAL, Header, LOGIN_REQUEST, Writer};
 use crate::{CloseReason, DISCOVERY_CHAP_NAME, ProtocolError, Refusal};
@@ -70,7 +70,7 @@ impl Negotiation {
         &mut self,
         request: &Header,
         data: &[u8],
-        directory: &impl Directory,
+        directory: &dyn Directory,
         output: &mut Vec<u8>,
     ) -> Result<Progress, Refusal> {
         self.check_header(request)?;
@@ -132,7 +132,7 @@ impl Negotiation {
     /// Answers a whole request, and says whether the host has proved all that it must.
     fn answer_keys(
         &mut self,
-        directory: &impl Directory,
+        directory: &dyn Directory,
         reply: &mut Vec<u8>,
     ) -> Result<bool, Refusal> {
         let text = std::mem::take(&mut self.text);
@@ -170,7 +170,7 @@ impl Negotiation {
 impl Parties {
     fn new(
         keys: &mut Keys,
-        directory: &impl Directory,
+        directory: &dyn Directory,
         portal: Portal,
         seed: [u8; 32],
         reply: &mut Vec<u8>,
@@ -179,7 +179,7 @@ impl Parties {
         let (target, security) = match keys.take("SessionType").unwrap_or("Normal") {
             "Normal" => {
                 let iqn = take_name(keys, "TargetName")?;
-                let pass = directory.admit(&initiator, &iqn)?;
+                let pass = directory.admit(&initiator, vdisk_name(&iqn))?;
                 let credentials = Vec::from_iter(pass.credentials.clone());
                 let is_required = !credentials.is_empty();
                 let security = Security::new(&iqn, credentials, is_required, seed);
@@ -187,7 +187,9 @@ impl Parties {
                 (Some((iqn, pass)), security)
             }
             "Discovery" => {
-                let credentials = directory.credentials_of(&initiator);
+                // Its credentials at any target will do.
+                let passes = directory.attachable(&initiator).into_iter();
+                let credentials = passes.filter_map(|(_, pass)| pass.credentials).collect();
                 (None, Security::new(DISCOVERY_CHAP_NAME, credentials, false, seed))
             }
             _ => return Err(Refusal::UnsupportedSessionType),

@@ -1,6 +1,6 @@
 //! A target as one node of a cluster.
 
-use iscsi::{CloseReason, Target};
+use iscsi::{CloseReason, Login, Target};
 use vdisk::frontend::{ExportConfig, FrontEnd, Sockets};
 use vdisk::{Error, PathState, Paths};
 
@@ -16,8 +16,8 @@ fn attached_to_node() -> (Rig, Host) {
         world.target =
             Target::new(&ExportConfig { node: Some(NODE), reservations, ..config(SECTORS) });
     });
-    let applicant = Applicant::new(Listing::open());
-    let mut applicant = Applicant { login: applicant.login.with_node(NODE), ..applicant };
+    let login = Login::new(PORTAL.parse().unwrap(), Some(NODE), [7; 32], 0);
+    let mut applicant = Applicant { login, ..Applicant::new(Listing::open()) };
     applicant.send(&login_request(TO_FULL_FEATURE, &naming(USUAL_KEYS)));
     let mut host = rig.accept(applicant.session.unwrap(), USUAL_KEYS);
     assert_eq!(host.sense_of(test_unit_ready()), [6, 0x29, 0]);

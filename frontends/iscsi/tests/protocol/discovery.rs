@@ -50,7 +50,7 @@ fn the_address_is_one_that_the_host_can_use() {
         ("0.0.0.0:3260", None),
     ];
     for (portal, address) in cases {
-        let login = Login::new(portal.parse().unwrap(), [0; 32], 0);
+        let login = Login::new(portal.parse().unwrap(), None, [0; 32], 0);
         let mut applicant = logged_in(Applicant { login, ..Applicant::new(Listing::open()) }, "");
         let list = ask(&mut applicant, FINAL, NONE, "SendTargets=All");
         assert_eq!((list.value("TargetName"), list.value("TargetAddress")), (Some(IQN), address));

@@ -220,7 +220,7 @@ fn chap_takes_the_first_known_hash_and_base64() {
 #[test]
 fn the_challenge_comes_from_the_seed() {
     let challenges = [1, 2].map(|byte| {
-        let login = Login::new(PORTAL.parse().unwrap(), [byte; 32], 0);
+        let login = Login::new(PORTAL.parse().unwrap(), None, [byte; 32], 0);
         let mut applicant = Applicant { login, ..Applicant::new(Listing::with_chap(None)) };
         applicant.get_challenge(&naming("AuthMethod=CHAP"), "5").1
     });

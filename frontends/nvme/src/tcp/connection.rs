@@ -34,7 +34,7 @@ pub(super) fn read(
     input: &mut &[u8],
     queue: &mut Queue<Connection>,
     namespace: Option<&Namespace>,
-    dispatch: &mut Dispatch<CloseReason>,
+    dispatch: &mut Dispatch,
 ) -> Result<Option<Control>, CloseReason> {
     loop {
         if queue.transport().reader.is_before_capsule(input) && queue.stall_if_full() {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::socket::{CloseReason, ConnectionId, Event};
+use super::socket::{ConnectionId, Event};
 
 /// Requests of one front end that are with the gate at once.
 pub const MAX_REQUESTS_IN_FLIGHT: usize = 1024;
@@ -28,28 +28,23 @@ impl From<u64> for Tag {
     }
 }
 
-pub struct Dispatch<Reason> {
+#[derive(Default)]
+pub struct Dispatch {
     /// The commands that have a request to hand out, oldest first. One line for all connections
     /// keeps a write from a path that died unnoticed ahead of its successor on another.
     ready: VecDeque<Tag>,
     requests_in_flight: usize,
-    events: VecDeque<(ConnectionId, Event<Reason>)>,
+    events: VecDeque<(ConnectionId, Event)>,
     last_generation: u64,
 }
 
-impl<Reason> Default for Dispatch<Reason> {
-    fn default() -> Self {
-        let (ready, requests_in_flight, events, last_generation) = Default::default();
-        Self { ready, requests_in_flight, events, last_generation }
-    }
-}
-
-impl<Reason: CloseReason> Dispatch<Reason> {
+impl Dispatch {
     pub fn new_id(&mut self, index: usize) -> ConnectionId {
         self.last_generation += 1;
         ConnectionId { index, generation: self.last_generation }
     }
 
+    #[inline]
     pub fn push(&mut self, tag: Tag) {
         self.ready.push_back(tag);
     }
@@ -64,17 +59,20 @@ impl<Reason: CloseReason> Dispatch<Reason> {
     }
 
     /// The command whose request goes next. That counts as in flight from now.
+    #[inline]
     pub fn start_next(&mut self) -> Option<Tag> {
-        (!self.ready.is_empty() && self.try_start()).then(|| self.ready.pop_front())?
+        if !self.ready.is_empty() && self.try_start() { self.ready.pop_front() } else { None }
     }
 
     /// Counts a request as in flight, if there is room for one.
+    #[inline]
     pub fn try_start(&mut self) -> bool {
         let has_room = self.requests_in_flight < MAX_REQUESTS_IN_FLIGHT;
         self.requests_in_flight += usize::from(has_room);
         has_room
     }
 
+    #[inline]
     pub fn note_ended(&mut self) {
         self.requests_in_flight -= 1;
     }
@@ -83,7 +81,8 @@ impl<Reason: CloseReason> Dispatch<Reason> {
         self.requests_in_flight > 0 || !self.ready.is_empty()
     }
 
-    pub fn raise(&mut self, id: ConnectionId, event: Event<Reason>) {
+    #[inline]
+    pub fn raise(&mut self, id: ConnectionId, event: Event) {
         self.events.push_back((id, event));
     }
 
@@ -91,7 +90,8 @@ impl<Reason: CloseReason> Dispatch<Reason> {
         self.events.retain(|event| event.0 != id);
     }
 
+    #[inline]
     pub fn poll_event(&mut self) -> Option<(ConnectionId, Event)> {
-        self.events.pop_front().map(|(id, event)| (id, event.map(Into::into)))
+        self.events.pop_front()
     }
 }

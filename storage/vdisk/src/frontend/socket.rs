@@ -53,17 +53,6 @@ pub enum Event<Reason = Box<dyn CloseReason>> {
     Abandon,
 }
 
-impl<Reason> Event<Reason> {
-    pub fn map<T>(self, convert: impl FnOnce(Reason) -> T) -> Event<T> {
-        match self {
-            Self::Output => Event::Output,
-            Self::Resume => Event::Resume,
-            Self::Close(reason) => Event::Close(convert(reason)),
-            Self::Abandon => Event::Abandon,
-        }
-    }
-}
-
 /// Why a host may not attach.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {

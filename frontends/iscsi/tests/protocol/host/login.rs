@@ -1,8 +1,8 @@
 //! The host's side of a login.
 
-use iscsi::{CloseReason, Directory, Login, Refusal, Session};
+use iscsi::{CloseReason, Login, Session, vdisk_name};
 use md5::{Digest, Md5};
-use vdisk::frontend::Handshake as _;
+use vdisk::frontend::{Directory, Handshake as _, Refusal};
 use vdisk::{Access, AllowedHost, Credentials, Pass, Secret};
 
 use super::{Digests, FINAL, IMMEDIATE, Pdu};
@@ -47,17 +47,14 @@ impl Listing {
 }
 
 impl Directory for Listing {
-    fn admit(&self, initiator: &str, target_iqn: &str) -> Result<Pass, Refusal> {
-        self.targets.iter().find(|iqn| *iqn == target_iqn).ok_or(Refusal::UnknownTarget)?;
-        self.access.admit(initiator, false).ok_or(Refusal::NotAllowed)
+    fn admit(&self, host: &str, vdisk: Option<&str>) -> Result<Pass, Refusal> {
+        self.targets.iter().find(|iqn| vdisk_name(iqn) == vdisk).ok_or(Refusal::Unknown)?;
+        self.access.admit(host, false).ok_or(Refusal::NotAllowed)
     }
 
-    fn credentials_of(&self, initiator: &str) -> Vec<Credentials> {
-        Vec::from_iter(self.access.admit(initiator, false).and_then(|pass| pass.credentials))
-    }
-
-    fn targets_for(&self, initiator: &str) -> Vec<String> {
-        self.access.admit(initiator, false).map_or(Vec::new(), |_| self.targets.clone())
+    fn attachable(&self, host: &str) -> Vec<(&str, Pass)> {
+        let names = self.targets.iter().filter_map(|iqn| vdisk_name(iqn));
+        names.filter_map(|name| Some((name, self.access.admit(host, false)?))).collect()
     }
 }
 
@@ -84,7 +81,7 @@ pub struct Applicant {
 
 impl Applicant {
     pub fn new(listing: Listing) -> Self {
-        let login = Login::new(PORTAL.parse().unwrap(), [7; 32], 0);
+        let login = Login::new(PORTAL.parse().unwrap(), None, [7; 32], 0);
         Self { login, listing, digests: (false, false), session: None, closed: None }
     }
 

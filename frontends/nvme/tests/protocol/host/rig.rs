@@ -28,7 +28,13 @@ pub fn config() -> ExportConfig {
 /// The next event, with the crate's own close reason.
 fn poll_event(target: &mut Subsystem) -> Option<(ConnectionId, Event<CloseReason>)> {
     let (id, event) = target.poll_event()?;
-    Some((id, event.map(|reason| *(reason as Box<dyn Error>).downcast().unwrap())))
+    let event = match event {
+        Event::Output => Event::Output,
+        Event::Resume => Event::Resume,
+        Event::Close(reason) => Event::Close(*(reason as Box<dyn Error>).downcast().unwrap()),
+        Event::Abandon => Event::Abandon,
+    };
+    Some((id, event))
 }
 
 pub struct Rig {
