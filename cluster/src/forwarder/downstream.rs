@@ -1,17 +1,21 @@
 //! The links from other nodes to the owner.
 
+use std::cmp::Ordering;
 use std::collections::VecDeque;
+use std::rc::Rc;
 
 use block::SendQueue;
 use slab::Slab;
 use vdisk::reservation::{Notice, Table};
-use vdisk::{Access, Initiator, Outcome, Request};
+use vdisk::{Access, Host, Initiator, Outcome, Pass, Request};
 
 use super::action::Action;
-use super::downlink::{Downlink, Forwarded};
 use super::recent_writes::RecentWrites;
-use crate::wire::WireError;
-use crate::wire::forwarded::RemoteHost;
+use crate::wire::forwarded::{
+    Channel, FRESH_NS, HEARTBEAT_NS, MAX_REQUESTS, NOTE, RemoteHost, SILENCE_NS, SILENT,
+    ToForwarder, ToOwner, read_op,
+};
+use crate::wire::{WireError, parse_json};
 
 #[derive(Default)]
 pub(super) struct Downstream {
@@ -32,19 +36,19 @@ impl Downstream {
     }
 
     pub fn hosts(&self) -> impl Iterator<Item = &RemoteHost> {
-        self.links.iter().flat_map(|(_, link)| link.attached())
+        self.links.iter().flat_map(|(_, link)| &link.attached)
     }
 
     pub fn connections(&self) -> impl Iterator<Item = usize> {
-        self.links.iter().filter_map(|(_, link)| link.connection())
+        self.links.iter().filter_map(|(_, link)| link.connection)
     }
 
     pub fn outputs(&mut self) -> impl Iterator<Item = (usize, &mut SendQueue)> {
-        self.each().filter_map(Downlink::output)
+        self.each().filter_map(|link| Some((link.connection?, &mut link.channel.output)))
     }
 
     pub fn key_of(&self, connection: usize) -> Option<usize> {
-        Some(self.links.iter().find(|(_, link)| link.connection() == Some(connection))?.0)
+        Some(self.links.iter().find(|(_, link)| link.connection == Some(connection))?.0)
     }
 
     pub fn set_used_bytes(&mut self, used_bytes: Option<u64>) {
@@ -52,8 +56,12 @@ impl Downstream {
     }
 
     pub fn adopt(&mut self, node: u16, connection: usize, now_ns: u64) {
-        self.each().filter(|earlier| earlier.node() == node).for_each(Downlink::supersede);
-        self.links.insert(Downlink::new(node, connection, now_ns));
+        for earlier in self.each().filter(|earlier| earlier.node == node) {
+            earlier.dismiss();
+            earlier.attached.clear();
+        }
+        let (connection, heard_ns) = (Some(connection), now_ns);
+        self.links.insert(Downlink { node, connection, now_ns, heard_ns, ..Downlink::default() });
     }
 
     /// The next request that may run, with its id. Writes that may have been overtaken go back.
@@ -64,18 +72,11 @@ impl Downstream {
         access: &Access,
         now_ns: u64,
     ) -> Result<Option<(u32, Request)>, WireError> {
-        let link = &mut self.links[key];
-        while let Some(Forwarded { id, stamp_ns, request }) = link.receive(input, access, now_ns)? {
-            if !self.recent_writes.may_have_overtaken(&request, link.node(), stamp_ns) {
-                return Ok(Some((id, request)));
-            }
-            link.turn_back(id);
-        }
-        Ok(None)
+        self.links[key].receive(input, access, &self.recent_writes, now_ns)
     }
 
     pub fn node_of(&self, key: usize) -> u16 {
-        self.links[key].node()
+        self.links[key].node
     }
 
     /// Notes a request that came through `node`, and returns whether it writes.
@@ -84,17 +85,28 @@ impl Downstream {
     }
 
     pub fn answer(&mut self, key: usize, id: u32, outcome: Outcome<'_>) {
-        self.links[key].answer(id, outcome);
+        let link = &mut self.links[key];
+        link.unanswered -= 1;
+        if link.stage != Stage::Ended {
+            link.channel.send_outcome(id, outcome, link.now_ns);
+            link.end_if_drained();
+        }
     }
 
+    /// A host that gets a notice reads the table, so the one that it is about goes first.
     pub fn tell_notice(&mut self, to: &Initiator, notice: Notice, table: &Table) {
-        self.each().for_each(|link| link.tell_notice(to, notice, table));
+        for link in self.each() {
+            if link.told.1 != *table {
+                link.tell_table(link.told.0, table);
+            }
+            link.tell_news(ToForwarder::Notice { to: to.clone(), notice });
+        }
     }
 
     /// Tells every link but the one that the reset came `from`.
     pub fn tell_reset(&mut self, from: Option<usize>) {
         let others = self.links.iter_mut().filter(|(key, _)| Some(*key) != from);
-        others.for_each(|(_, link)| link.tell_reset());
+        others.for_each(|(_, link)| link.tell_news(ToForwarder::Reset));
     }
 
     /// Returns the table's serial.
@@ -105,16 +117,19 @@ impl Downstream {
     }
 
     pub fn have_all_seen(&self, serial: u64) -> bool {
-        !self.links.iter().any(|(_, link)| link.is_behind(serial))
+        !self.links.iter().any(|(_, link)| link.is_listened_to() && link.seen_serial < serial)
     }
 
     /// Starts taking requests from the links that wait for that.
     pub fn welcome(&mut self, table: &Table) {
-        self.links.iter_mut().for_each(|(_, link)| link.welcome(self.table_serial, table));
+        for (_, link) in self.links.iter_mut().filter(|(_, link)| link.stage == Stage::Parked) {
+            link.stage = Stage::Open;
+            link.tell_table(self.table_serial, table);
+        }
     }
 
     pub fn dismiss_open(&mut self) {
-        self.each().filter(|link| link.is_open()).for_each(Downlink::dismiss);
+        self.each().filter(|link| link.stage == Stage::Open).for_each(Downlink::dismiss);
     }
 
     pub fn dismiss_all(&mut self) {
@@ -123,7 +138,11 @@ impl Downstream {
 
     /// The nodes whose links were open at the last call, and are not.
     pub fn take_departed(&mut self) -> Vec<u16> {
-        self.each().filter_map(|link| link.take_departure().then(|| link.node())).collect()
+        let departure = |link: &mut Downlink| {
+            let is_open = link.stage == Stage::Open;
+            (std::mem::replace(&mut link.was_open, is_open) && !is_open).then_some(link.node)
+        };
+        self.each().filter_map(departure).collect()
     }
 
     pub fn close(&mut self, key: usize, error: Option<WireError>) -> Option<Action> {
@@ -132,12 +151,145 @@ impl Downstream {
 
     /// Forgets the closed links whose requests have all ended.
     pub fn prune(&mut self) {
-        self.links.retain(|_, link| link.connection().is_some() || !link.is_idle());
+        self.links.retain(|_, link| link.connection.is_some() || link.unanswered > 0);
     }
 
     pub fn tick(&mut self, actions: &mut VecDeque<Action>, now_ns: u64) {
         actions
             .extend(self.links.iter_mut().filter_map(|(_, it)| it.tick(self.used_bytes, now_ns)));
         self.recent_writes.expire(now_ns);
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Stage {
+    /// Until the vDisk is open here.
+    #[default]
+    Parked,
+    Open,
+    /// It runs no more requests, and says so once the earlier ones have been answered.
+    Dismissed,
+    Ended,
+}
+
+/// The owner's end of one link.
+#[derive(Default)]
+struct Downlink {
+    node: u16,
+    /// `None` while the requests of a broken link finish.
+    connection: Option<usize>,
+    channel: Channel,
+    stage: Stage,
+    /// Whether it was open at the last look.
+    was_open: bool,
+    attached: Vec<RemoteHost>,
+    hosts: Vec<Rc<Host>>,
+    unanswered: usize,
+    /// The last table sent, with its serial.
+    told: (u64, Table),
+    seen_serial: u64,
+    now_ns: u64,
+    heard_ns: u64,
+    next_heartbeat_ns: u64,
+}
+
+impl Downlink {
+    fn is_listened_to(&self) -> bool {
+        matches!(self.stage, Stage::Open | Stage::Dismissed)
+    }
+
+    fn receive(
+        &mut self,
+        input: &mut &[u8],
+        access: &Access,
+        recent_writes: &RecentWrites,
+        now_ns: u64,
+    ) -> Result<Option<(u32, Request)>, WireError> {
+        self.now_ns = now_ns;
+        while let Some((header, payload)) = self.channel.next_frame(input)? {
+            let (id, stamp_ns) = (header.id.get(), header.stamp_ns.get());
+            if self.stage != Stage::Ended {
+                self.heard_ns = now_ns;
+            }
+            if header.kind == NOTE {
+                self.handle_note(parse_json(payload.as_deref())?, access)?;
+            } else if self.stage == Stage::Parked || self.unanswered == MAX_REQUESTS {
+                return Err(WireError::Malformed("a request came out of turn"));
+            } else if now_ns.checked_sub(stamp_ns).is_none_or(|age_ns| age_ns >= FRESH_NS) {
+                self.dismiss();
+            } else if self.stage == Stage::Open {
+                let host = self.hosts.get(usize::from(header.host.get())).cloned();
+                let host = host.ok_or(WireError::Malformed("a request names no known host"))?;
+                let request = Request { host, op: read_op(header, payload)? };
+                if !recent_writes.may_have_overtaken(&request, self.node, stamp_ns) {
+                    self.unanswered += 1;
+                    return Ok(Some((id, request)));
+                }
+                self.channel.send_turned_back(id, now_ns);
+            }
+        }
+        Ok(None)
+    }
+
+    fn handle_note(&mut self, note: ToOwner, access: &Access) -> Result<(), WireError> {
+        match note {
+            ToOwner::Heartbeat => {}
+            ToOwner::Attached(hosts) => self.attached = hosts,
+            ToOwner::Seen { serial } => self.seen_serial = serial,
+            ToOwner::Introduce { host: number, initiator, name, is_trusted, is_proved } => {
+                let proved = access.admit(&name, is_trusted).filter(|_| is_proved);
+                let pass =
+                    proved.unwrap_or(Pass { host_name: name, is_trusted, credentials: None });
+                let (number, host) = (usize::from(number), Rc::new(Host { initiator, pass }));
+                match number.cmp(&self.hosts.len()) {
+                    Ordering::Less => self.hosts[number] = host,
+                    Ordering::Equal => self.hosts.push(host),
+                    Ordering::Greater => {
+                        return Err(WireError::Malformed("a host came out of turn"));
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn tell_table(&mut self, serial: u64, table: &Table) {
+        self.told = (serial, table.clone());
+        self.tell_news(ToForwarder::Table { serial, table: table.clone() });
+    }
+
+    fn tell_news(&mut self, note: ToForwarder) {
+        if self.is_listened_to() {
+            self.channel.send_note(&note, self.now_ns);
+        }
+    }
+
+    /// Closes the link if it is silent.
+    fn tick(&mut self, used_bytes: Option<u64>, now_ns: u64) -> Option<Action> {
+        self.now_ns = now_ns;
+        if now_ns >= self.next_heartbeat_ns && self.stage != Stage::Ended {
+            self.next_heartbeat_ns = now_ns + HEARTBEAT_NS;
+            self.channel.send_note(&ToForwarder::Heartbeat { used_bytes }, self.now_ns);
+        }
+        if now_ns < self.heard_ns + SILENCE_NS { None } else { self.close(Some(SILENT)) }
+    }
+
+    fn dismiss(&mut self) {
+        if self.stage != Stage::Ended {
+            self.stage = Stage::Dismissed;
+            self.end_if_drained();
+        }
+    }
+
+    fn end_if_drained(&mut self) {
+        if self.stage == Stage::Dismissed && self.unanswered == 0 {
+            self.channel.send_note(&ToForwarder::Farewell, self.now_ns);
+            self.stage = Stage::Ended;
+        }
+    }
+
+    fn close(&mut self, error: Option<WireError>) -> Option<Action> {
+        (self.stage, self.channel, self.attached) = (Stage::Ended, Channel::default(), Vec::new());
+        Some(Action::Close { connection: self.connection.take()?, node: self.node, error })
     }
 }

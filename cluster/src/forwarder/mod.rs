@@ -3,18 +3,16 @@
 //! | Module | Owns |
 //! |---|---|
 //! | `hold_queue` | The requests that wait for an owner |
-//! | `upstream`, `uplink` | The link to the owner, and the requests on it |
-//! | `downstream`, `downlink` | At the owner, the links from other nodes |
+//! | `upstream` | The link to the owner, and the requests on it |
+//! | `downstream` | At the owner, the links from other nodes |
 //! | `recent_writes` | What a forwarded write must not overtake |
 //! | `in_gate` | The requests that the gate here has been given |
 
 mod action;
-mod downlink;
 mod downstream;
 mod hold_queue;
 mod in_gate;
 mod recent_writes;
-mod uplink;
 mod upstream;
 
 use std::collections::VecDeque;
@@ -28,8 +26,7 @@ use self::downstream::Downstream;
 pub use self::hold_queue::HOLD_NS;
 use self::hold_queue::{HoldQueue, Service};
 use self::in_gate::{InGate, Origin};
-use self::uplink::{Event, Uplink};
-use self::upstream::Upstream;
+use self::upstream::{Event, Uplink, Upstream};
 pub use crate::wire::forwarded::{Answer, RemoteHost, SILENCE_NS};
 
 /// What this node has to do with the vDisk's volume.
@@ -244,8 +241,7 @@ impl Forwarder {
     }
 
     pub fn connections(&self) -> impl Iterator<Item = usize> {
-        let up = self.upstream.link().and_then(Uplink::connection);
-        up.into_iter().chain(self.downstream.connections())
+        self.upstream.connection().into_iter().chain(self.downstream.connections())
     }
 
     /// Takes bytes from a link, split anywhere, and consumes them all.
@@ -259,8 +255,7 @@ impl Forwarder {
 
     /// What each connection has to send. Take it by exchanging the queue for an empty one.
     pub fn outputs(&mut self) -> impl Iterator<Item = (usize, &mut SendQueue)> {
-        let up = self.upstream.link_mut().and_then(Uplink::output);
-        up.into_iter().chain(self.downstream.outputs())
+        self.upstream.output().into_iter().chain(self.downstream.outputs())
     }
 
     pub fn handle_disconnect(&mut self, connection: usize) {
@@ -279,7 +274,7 @@ impl Forwarder {
     pub fn tick(&mut self, now_ns: u64) {
         self.note_time(now_ns);
         self.held.tick();
-        self.upstream.link_mut().into_iter().for_each(|link| link.tick(now_ns));
+        self.upstream.tick(now_ns);
         self.downstream.tick(&mut self.actions, self.now_ns);
     }
 
