@@ -11,19 +11,19 @@ use tracing::debug;
 use super::commands::{Event, Events};
 use super::disk_route::DiskRoute;
 use super::disks::{Disks, Finished, Request};
-use super::io::{Io, Service, Socket};
-use super::peer_sockets::{Endpoint, PeerEvent, PeerSockets};
+use super::io::{Io, Service};
+use super::peer_sockets::{PeerEvent, PeerSockets};
 
 pub struct ClusterDisks {
     peers: Peers,
     events: Events,
-    /// Each link's key among the shard's peer sockets.
-    keys: BTreeMap<LinkId, usize>,
+    /// By their keys among the shard's peer sockets.
+    links: BTreeMap<usize, LinkId>,
 }
 
 impl ClusterDisks {
     pub fn new(node: Arc<Node>, events: Events) -> Self {
-        Self { peers: Peers::new(node), events, keys: BTreeMap::new() }
+        Self { peers: Peers::new(node), events, links: BTreeMap::new() }
     }
 }
 
@@ -62,29 +62,21 @@ impl<I: Io> DiskRoute<I> for ClusterDisks {
 
     fn drive_links(&mut self, io: &mut I, sockets: &mut PeerSockets<I>) {
         while let Some(id) = self.peers.poll_closed() {
-            self.keys.remove(&id).into_iter().for_each(|key| sockets.close(key));
+            self.links
+                .extract_if(.., |_, link| *link == id)
+                .for_each(|(key, _)| sockets.close(key));
         }
         while let Some(node) = self.peers.poll_dial() {
             io.dial(node, Service::Disks);
         }
-        for (&id, &key) in &self.keys {
+        for (&key, &id) in &self.links {
             sockets.send(io, key, |queue| self.peers.take_output(id, queue));
         }
     }
 
-    fn handle_dialed(
-        &mut self,
-        io: &mut I,
-        sockets: &mut PeerSockets<I>,
-        node: u16,
-        result: io::Result<Socket<I::Stream>>,
-        now_ns: u64,
-    ) {
-        match result {
-            Ok(socket) => {
-                let id = self.peers.handle_connected(node, now_ns);
-                self.keys.insert(id, sockets.open(io, socket, Endpoint::Disks(id)));
-            }
+    fn handle_dialed(&mut self, node: u16, key: io::Result<usize>, now_ns: u64) {
+        match key {
+            Ok(key) => _ = self.links.insert(key, self.peers.handle_connected(node, now_ns)),
             Err(error) => {
                 debug!(node, %error, "cannot connect to a node");
                 self.peers.handle_dial_failed(node, now_ns);
@@ -92,30 +84,23 @@ impl<I: Io> DiskRoute<I> for ClusterDisks {
         }
     }
 
-    fn handle_accepted(
-        &mut self,
-        io: &mut I,
-        sockets: &mut PeerSockets<I>,
-        node: u16,
-        socket: Socket<I::Stream>,
-        now_ns: u64,
-    ) {
-        let id = self.peers.handle_accepted(node, now_ns);
-        self.keys.insert(id, sockets.open(io, socket, Endpoint::Disks(id)));
+    fn handle_accepted(&mut self, node: u16, key: usize, now_ns: u64) {
+        self.links.insert(key, self.peers.handle_accepted(node, now_ns));
     }
 
     fn handle_link(
         &mut self,
         store: &mut Store,
-        id: LinkId,
+        key: usize,
         event: PeerEvent,
         now_ns: u64,
     ) -> Result<(), WireError> {
+        let id = self.links[&key];
         match event {
             PeerEvent::Input(input) => self.peers.handle_input(store, id, input, now_ns)?,
             PeerEvent::Sent => {}
             PeerEvent::Closed => {
-                self.keys.remove(&id);
+                self.links.remove(&key);
                 self.peers.handle_closed(store, id, now_ns);
             }
         }

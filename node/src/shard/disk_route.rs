@@ -2,12 +2,12 @@
 
 use std::io;
 
-use cluster::{LinkId, WireError};
+use cluster::WireError;
 use store::Store;
 use store::time::NEVER;
 
 use super::disks::{Disks, Finished};
-use super::io::{Io, Socket};
+use super::io::Io;
 use super::peer_sockets::{PeerEvent, PeerSockets};
 
 /// The defaults suit a route that has no other node on it.
@@ -27,30 +27,15 @@ pub trait DiskRoute<I: Io> {
     /// Closes, dials and sends. Call after `after_store`.
     fn drive_links(&mut self, _: &mut I, _: &mut PeerSockets<I>) {}
 
-    fn handle_dialed(
-        &mut self,
-        _: &mut I,
-        _: &mut PeerSockets<I>,
-        _node: u16,
-        _: io::Result<Socket<I::Stream>>,
-        _now_ns: u64,
-    ) {
-    }
+    /// `key` is the connection's among the peer sockets.
+    fn handle_dialed(&mut self, _node: u16, _key: io::Result<usize>, _now_ns: u64) {}
 
-    fn handle_accepted(
-        &mut self,
-        _: &mut I,
-        _: &mut PeerSockets<I>,
-        _node: u16,
-        _: Socket<I::Stream>,
-        _now_ns: u64,
-    ) {
-    }
+    fn handle_accepted(&mut self, _node: u16, _key: usize, _now_ns: u64) {}
 
     fn handle_link(
         &mut self,
         _: &mut Store,
-        _: LinkId,
+        _key: usize,
         _: PeerEvent,
         _now_ns: u64,
     ) -> Result<(), WireError> {

@@ -239,7 +239,7 @@ impl<I: Io> Shard<I> {
             return hosts.handle_socket(io, token, event, now_ns);
         };
         peers.handle_socket(io, token, event, |endpoint, key, event| match endpoint {
-            Endpoint::Disks(id) => route.handle_link(volumes.store(), id, event, now_ns),
+            Endpoint::Disks => route.handle_link(volumes.store(), key, event, now_ns),
             // A forwarder closes its own links, in step with its other actions.
             Endpoint::Path(export) => {
                 hosts.handle_link(export, key, event, now_ns);
@@ -440,19 +440,24 @@ impl<I: Io> Shard<I> {
             Message::Exit => self.phase = Phase::Exiting,
             Message::SetDisk(id, disk) => disks.set(io, id, disk),
             Message::Dialed(node, Service::Disks, result) => {
-                route.handle_dialed(io, peers, node, result, now_ns)
+                let key = result.map(|socket| peers.open(io, socket, Endpoint::Disks));
+                route.handle_dialed(node, key, now_ns);
             }
             Message::Dialed(node, Service::Path(image), result) => {
                 if let Some(export) = exports.find(image) {
-                    hosts.handle_dialed(io, peers, export, node, result, now_ns);
+                    let key = result.map(|socket| peers.open(io, socket, Endpoint::Path(export)));
+                    hosts.handle_dialed(export, node, key, now_ns);
                 }
             }
             Message::Accepted(node, Service::Disks, socket) => {
-                route.handle_accepted(io, peers, node, socket, now_ns)
+                route.handle_accepted(node, peers.open(io, socket, Endpoint::Disks), now_ns)
             }
             Message::Accepted(node, Service::Path(image), socket) => {
                 if let Some(export) = exports.open(hosts, volumes, image) {
-                    hosts.adopt_link(io, peers, export, node, socket, now_ns);
+                    let key = peers.open(io, socket, Endpoint::Path(export));
+                    // As with a host, what a dead node sent and we have not read must not run.
+                    peers.watch_hang_up(io, key);
+                    hosts.adopt_link(export, node, key, now_ns);
                 }
             }
             Message::Award(token, winners) => volumes.store().handle_award(token, &winners),

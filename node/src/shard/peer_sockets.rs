@@ -4,18 +4,18 @@
 //! they can end on the shard that has its vDisk.
 
 use block::SendQueue;
-use cluster::{LinkId, WireError};
+use cluster::WireError;
 use tracing::warn;
 
 use super::commands::ExportKey;
 use super::io::{Io, Socket, SocketEvent};
 use super::socket_table::{Change, Kind, Table};
 
-/// Who speaks over a connection.
+/// Who speaks over a connection. Each knows it by its key.
 #[derive(Clone, Copy)]
 pub enum Endpoint {
-    Disks(LinkId),
-    /// The export's forwarder, which knows the connection by its key.
+    Disks,
+    /// The export's forwarder.
     Path(ExportKey),
 }
 

@@ -34,7 +34,7 @@ use super::commands::{Event, Events, ExportKey, Image, Receipt, VdiskId};
 use super::intake::Backlog;
 use super::io::{Io, Service, Socket, SocketEvent};
 use super::memory::Trimmer;
-use super::peer_sockets::{Endpoint, PeerEvent, PeerSockets};
+use super::peer_sockets::{PeerEvent, PeerSockets};
 use super::reports::AttachedHost;
 use super::socket_table::Kind;
 use super::volumes::Volumes;
@@ -355,39 +355,25 @@ impl<I: Io> Hosts<I> {
 
     pub fn handle_dialed(
         &mut self,
-        io: &mut I,
-        peers: &mut PeerSockets<I>,
         key: ExportKey,
         node: u16,
-        result: io::Result<Socket<I::Stream>>,
+        link: io::Result<usize>,
         now_ns: u64,
     ) {
         let export = self.exports.touch(key);
-        if let (true, Err(error)) = (export.note_dialed(result.is_err()), &result) {
+        if let (true, Err(error)) = (export.note_dialed(link.is_err()), &link) {
             let vdisk = export.image().vdisk;
             self.warnings.warn(format_args!(
                 "cannot reach node {node}, the owner of vDisk {vdisk}: {error}"
             ));
         }
         if let Some(forwarder) = export.forwarder() {
-            let link = result.ok().map(|socket| peers.open(io, socket, Endpoint::Path(key)));
-            forwarder.handle_dialed(node, link, now_ns);
+            forwarder.handle_dialed(node, link.ok(), now_ns);
         }
     }
 
-    pub fn adopt_link(
-        &mut self,
-        io: &mut I,
-        peers: &mut PeerSockets<I>,
-        export: ExportKey,
-        node: u16,
-        socket: Socket<I::Stream>,
-        now_ns: u64,
-    ) {
+    pub fn adopt_link(&mut self, export: ExportKey, node: u16, link: usize, now_ns: u64) {
         if let Some(forwarder) = self.exports.touch(export).forwarder() {
-            let link = peers.open(io, socket, Endpoint::Path(export));
-            // As with a host, what a dead node sent and we have not read must not run.
-            peers.watch_hang_up(io, link);
             forwarder.adopt(node, link, now_ns);
         }
     }
