@@ -13,8 +13,8 @@ mod peers;
 mod reconciler;
 pub mod records;
 mod sabotage;
-#[cfg(test)]
-mod simulator;
+#[cfg(any(test, feature = "simulation"))]
+pub mod simulation;
 mod slot_allocator;
 #[cfg(test)]
 mod tests;

@@ -1,7 +1,7 @@
 //! Deliberate bugs, which show that the simulator can fail. They exist only in its build.
 
 store::deliberate_bugs! {
-    cfg(test);
+    cfg(any(test, feature = "simulation"));
     AnswerReadsUnconfirmed,
     ServeBeforeThePrimaryIsFenced,
     IgnoreEpochs,

@@ -264,7 +264,7 @@ impl SlotAllocator {
             if !held.slots.contains(&(disk, slot)) && !held.claim(tables, (disk, slot)) {
                 let vdisk = session.token.vdisk;
                 tracing::error!(vdisk, %disk, slot, "a vDisk claims a slot that is another's");
-                if cfg!(test) {
+                if cfg!(any(test, feature = "simulation")) {
                     panic!("slot {slot} of disk {disk} has two holders");
                 }
             }

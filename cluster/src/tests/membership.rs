@@ -2,7 +2,7 @@ use super::*;
 use crate::kv::Lease;
 use crate::membership::{Refusal, announce, mark_outdated};
 use crate::records::{MAX_NODES, NodeStage, Owner};
-use crate::simulator::machine::member;
+use crate::simulation::member;
 
 fn refusal(etcd: &Etcd, applicant: &Applicant) -> Refusal {
     etcd.view().admit(applicant, CLUSTER).unwrap_err()

@@ -1,4 +1,4 @@
-//! The records' rules, against the simulator's model of etcd.
+//! The records' rules, against a model of etcd.
 
 mod fallback;
 mod membership;
@@ -12,7 +12,7 @@ use uuid::Uuid;
 
 use crate::handshake::Secret;
 use crate::membership::{Admission, Applicant};
-use crate::simulator::etcd::Etcd;
+use crate::simulation::Etcd;
 
 const CLUSTER: Uuid = Uuid::from_u128(77);
 static SECRET: LazyLock<Secret> =

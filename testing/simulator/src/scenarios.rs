@@ -7,20 +7,20 @@ use store::VolumeReport;
 use store::simulation::Random;
 use store::time::{MILLISECOND, SECOND};
 
-use super::MICROSECOND;
-use super::cluster::Cluster;
-use super::control::Input;
-use super::faults::Fault;
-use super::hosts::{BLOCKS, Kind};
-use super::storm::any_world;
-use super::world::{Event, Seat};
-use crate::records::NodeStage;
+use crate::MICROSECOND;
+use crate::control::Input;
+use crate::faults::Fault;
+use crate::hosts::{BLOCKS, Kind};
+use crate::site::Cluster;
+use crate::storm::any_world;
+use crate::world::{Event, Seat};
+use cluster::records::NodeStage;
 
 const VDISK: u64 = 1;
 const REPLICAS: usize = 2;
 
 /// Each has one vDisk, which machine 0 has written to.
-pub(super) fn quiet_clusters(nodes: usize) -> impl Iterator<Item = Cluster> {
+pub fn quiet_clusters(nodes: usize) -> impl Iterator<Item = Cluster> {
     (0..4).map(move |seed| {
         eprintln!("{nodes} nodes, seed {seed}");
         let mut cluster =
@@ -56,7 +56,7 @@ impl Cluster {
 
     fn report(&self) -> VolumeReport {
         let shard = self.shard(self.path().1);
-        shard.store.volume_report(shard.volumes[&VDISK].key)
+        shard.store().volume_report(shard.volume(VDISK))
     }
 
     /// Reads and writes with no error. Returns the longest wait for an answer.
@@ -190,7 +190,7 @@ fn replicas_are_rebuilt_only_after_the_grace_period() {
     on_quiet_clusters(3, |cluster| {
         cluster.work_for(SECOND);
         let shard = cluster.shard(cluster.path().1);
-        let slots = shard.store.holdings(shard.volumes[&VDISK].key).sure;
+        let slots = shard.store().holdings(shard.volume(VDISK)).sure;
         let holds = |&machine: &usize| {
             let mut members = cluster.machines[machine].members.iter();
             members.any(|member| slots.iter().any(|(disk, _)| *disk == member.id))

@@ -1,12 +1,12 @@
 //! Decides whether what hosts saw of one block could have come from a single copy of it.
 
-use super::NEVER;
+use crate::NEVER;
 
 /// What a block holds before its first write, and after a trim. All other values are unique.
-pub(super) const BLANK: u64 = 0;
+pub const BLANK: u64 = 0;
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Access {
+pub struct Access {
     pub is_write: bool,
     pub value: u64,
     pub start: u64,
@@ -18,7 +18,7 @@ pub(super) struct Access {
 ///
 /// It needs no search. A unique value's write and reads come together, and lose nothing by coming
 /// as soon as all of them can. Failing that only a trim can be next, best the one that ends first.
-pub(super) fn is_linearizable(accesses: &[Access]) -> bool {
+pub fn is_linearizable(accesses: &[Access]) -> bool {
     let mut left = without_reads_of(BLANK, accesses.to_vec());
     while horizon(&left) < NEVER {
         let after = |index: usize| {

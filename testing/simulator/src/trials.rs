@@ -11,12 +11,12 @@ use store::CanLose;
 use store::simulation::Random;
 use store::time::SECOND;
 
-use super::cluster::Cluster;
-use super::etcd::Etcd;
-use super::hosts::{BLOCKS, Kind};
-use super::machine::{Machine, Process};
-use super::world::World;
-use crate::membership::Refusal;
+use crate::hosts::{BLOCKS, Kind};
+use crate::machine::{Machine, Process};
+use crate::site::Cluster;
+use crate::world::World;
+use cluster::membership::Refusal;
+use cluster::simulation::Etcd;
 
 impl Process {
     fn answers(&self, now_ns: u64) -> bool {
@@ -37,7 +37,7 @@ impl Cluster {
             let owner = view.families[&view.vdisks[&vdisk].family].owner?;
             let &(_, seat) = paths.iter().find(|it| (it.0, it.1.0.id) == (vdisk, owner.run))?;
             let shard = Some(self.shard(seat)).filter(|_| view.is_running(owner))?;
-            Some(shard.store.volume_report(shard.volumes[&vdisk].key).can_lose)
+            Some(shard.store().volume_report(shard.volume(vdisk)).can_lose)
         };
         let each = view.vdisks.keys().map(|vdisk| of_vdisk(vdisk).unwrap_or_default());
         each.reduce(CanLose::min).unwrap_or_default().min(view.can_lose(answers))
@@ -48,7 +48,8 @@ impl Cluster {
         let random = Random::from_rng(&mut self.world.random);
         let mut world = World::new(self.world.settings.clone(), random);
         (world.now_ns, world.last_id) = (self.world.now_ns, self.world.last_id);
-        (world.etcd, world.hosts) = (etcd.copy(), self.world.hosts.clone());
+        (world.etcd, world.hosts) =
+            (crate::etcd::Etcd::holding(etcd.copy()), self.world.hosts.clone());
         world.disks = self.world.disks.clone();
         for disk in world.disks.values_mut() {
             disk.lose_power(&mut world.random);
@@ -66,7 +67,7 @@ impl Cluster {
     /// Loses so many nodes or disks, beside those that are known to be out of service.
     pub fn try_losing(&mut self, CanLose { disks, nodes }: CanLose) {
         let (mut running, etcd) = (self.running(), self.world.etcd.copy());
-        let pools = self.processes().flat_map(|process| process.node.pool.disks());
+        let pools = self.processes().flat_map(|process| process.pool.disks());
         let working: BTreeSet<DiskId> =
             pools.filter(|disk| disk.state().takes_io()).map(|disk| disk.id()).collect();
         let mut copy = self.copy(&etcd);

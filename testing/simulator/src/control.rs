@@ -6,29 +6,26 @@ use std::sync::Arc;
 
 use store::catalog::{ClusterMembership, Member, Snapshot, VDisk};
 use store::time::{MILLISECOND, SECOND};
-use store::{Behind, Root, SnapshotId, VolumeSpec};
+use store::{Behind, Pool, SnapshotId, VolumeSpec};
 use uuid::Uuid;
 
-use super::etcd::Request;
-use super::shard::{self, Command};
-use super::world::{Event, Run, World};
-use crate::kv::{Revision, Update};
-use crate::records::{NodeNumber, Owner};
-use crate::{Action, Held, Node, Reconciler, ViewError};
+use crate::etcd::Request;
+use crate::shard::MemoryIo;
+use crate::world::{Event, Run, World};
+use cluster::kv::{Revision, Update};
+use cluster::records::{NodeNumber, Owner};
+use cluster::{Action, Held, Node, Reconciler, ViewError};
+use node::shard::{self, Command, Router, Vdisk};
 
 const POLL_NS: u64 = 100 * MILLISECOND;
 
-pub(super) enum Input {
+pub enum Input {
     Update(Update),
     Outcome(Result<Option<Revision>, ()>),
     Renewed,
     Recorded(ClusterMembership),
-    Root(u64, Root),
-    /// With when it was taken, by the hosts' count.
-    Snapshotted(u64, SnapshotId, Range<u64>),
-    OpenFailed(u64),
-    Closed(u64),
-    Fenced(u64, u64),
+    Shard(shard::Event),
+    Snapshot(u64),
     Create(Box<VDisk>),
     Delete(u64),
     HandOver(u64, NodeNumber),
@@ -41,19 +38,18 @@ enum Sequel {
     Tell(Command),
 }
 
-pub(super) struct Control {
+pub struct Control {
     run: Run,
     own: Owner,
-    node: Arc<Node>,
-    shards: usize,
+    pool: Arc<Pool>,
+    router: Arc<Router<MemoryIo>>,
     pub reconciler: Reconciler<u64>,
     pub vdisks: Vec<VDisk>,
     disks: Vec<Member>,
     last_edit: u64,
     /// Each with its edit and its vDisk.
     sequels: VecDeque<(u64, u64, Sequel)>,
-    /// The shard of each vDisk that has been opened.
-    homes: BTreeMap<u64, usize>,
+    snapshots: BTreeMap<u64, (u64, Option<SnapshotId>)>,
     reopen_at_ns: BTreeMap<u64, u64>,
     renew_at_ns: u64,
     poll_at_ns: u64,
@@ -68,21 +64,22 @@ impl Control {
     pub fn new(
         run: Run,
         node: Arc<Node>,
-        shards: usize,
+        pool: Arc<Pool>,
+        router: Arc<Router<MemoryIo>>,
         reconciler: Reconciler<u64>,
         disks: Vec<Member>,
     ) -> Self {
         Self {
             run,
             own: Owner { node: node.number(), run: run.id },
-            node,
-            shards,
+            pool,
+            router,
             reconciler,
             vdisks: Vec::new(),
             disks,
             last_edit: 0,
             sequels: VecDeque::new(),
-            homes: BTreeMap::new(),
+            snapshots: BTreeMap::new(),
             reopen_at_ns: BTreeMap::new(),
             renew_at_ns: 0,
             poll_at_ns: 0,
@@ -119,12 +116,12 @@ impl Control {
             self.carry_out(world, action);
         }
         let due = self.reopen_at_ns.extract_if(.., |_, at_ns| *at_ns <= now_ns);
-        due.collect::<Vec<_>>().into_iter().for_each(|(vdisk, _)| self.open(world, vdisk));
+        due.collect::<Vec<_>>().into_iter().for_each(|(vdisk, _)| self.open(vdisk));
         self.follow_resyncs();
     }
 
     fn follow_resyncs(&self) {
-        let pool = &self.node.pool;
+        let pool = &self.pool;
         for disk in pool.disks().iter().filter(|disk| !disk.is_remote()) {
             let Some(Behind { lag, mark }) = disk.behind() else { continue };
             let left = lag.after(disk.resync_of(self.reconciler.view().vdisks.keys().copied()));
@@ -162,16 +159,38 @@ impl Control {
             Input::Recorded(cluster_membership) => {
                 self.reconciler.handle_recorded(cluster_membership)
             }
-            Input::Root(id, root) => {
+            Input::Shard(shard::Event::CommitRoot { vdisk: id, root }) => {
                 if let Some(vdisk) = self.held(id) {
                     vdisk.root = root;
-                    self.note_edit(id, Sequel::Tell(Command::RootCommitted));
+                    self.note_edit(id, Sequel::Tell(Command::RootCommitted(id)));
                 }
             }
-            Input::Snapshotted(id, snapshot, taken) => self.add_clone(world, id, snapshot, taken),
-            Input::OpenFailed(id) => _ = self.reopen_at_ns.insert(id, world.now_ns + SECOND),
-            Input::Closed(id) => self.reconciler.handle_closed(id),
-            Input::Fenced(id, epoch) => self.reconciler.handle_fenced(id, epoch),
+            Input::Snapshot(vdisk) => {
+                let token = world.hosts.tick();
+                self.snapshots.insert(token, (vdisk, None));
+                self.router.send(Command::Snapshot { vdisk, token });
+            }
+            Input::Shard(shard::Event::SnapshotBegun { token, snapshot, .. }) => {
+                self.snapshots.entry(token).and_modify(|it| it.1 = Some(snapshot));
+            }
+            Input::Shard(shard::Event::Answered { token, result }) => {
+                if let (Some((id, Some(snapshot))), Ok(())) =
+                    (self.snapshots.remove(&token), result)
+                {
+                    let taken = token..world.hosts.tick();
+                    self.add_clone(world, id, snapshot, taken);
+                }
+            }
+            Input::Shard(shard::Event::OpenFailed { vdisk, .. }) => {
+                self.reopen_at_ns.insert(vdisk, world.now_ns + SECOND);
+            }
+            Input::Shard(shard::Event::Closed { vdisk } | shard::Event::Deleted { vdisk }) => {
+                self.reconciler.handle_closed(vdisk)
+            }
+            Input::Shard(shard::Event::Fenced { vdisk, epoch }) => {
+                self.reconciler.handle_fenced(vdisk, epoch)
+            }
+            Input::Shard(_) => {}
             Input::Create(vdisk) if !self.is_leaving => self.create(*vdisk),
             Input::Create(_) => {}
             Input::Delete(id) => {
@@ -179,7 +198,7 @@ impl Control {
                 let may_change = self.reconciler.epoch_of(id).is_some() && self.held(id).is_some();
                 if may_change && !self.vdisks.iter().any(is_source) {
                     self.vdisks.retain(|vdisk| vdisk.id != id);
-                    self.note_edit(id, Sequel::Tell(Command::Delete));
+                    self.note_edit(id, Sequel::Tell(Command::Delete(id)));
                 }
             }
             Input::HandOver(id, to) => _ = self.reconciler.hand_over(id, to),
@@ -223,8 +242,8 @@ impl Control {
             Action::Committed(edit) => {
                 while let Some((_, id, sequel)) = self.sequels.pop_front_if(|it| it.0 <= edit) {
                     match sequel {
-                        Sequel::Open => self.open(world, id),
-                        Sequel::Tell(command) => self.tell(world, id, command),
+                        Sequel::Open => self.open(id),
+                        Sequel::Tell(command) => self.router.send(command),
                     }
                 }
             }
@@ -232,14 +251,14 @@ impl Control {
                 for vdisk in vdisks {
                     let id = vdisk.id;
                     self.vdisks.push(vdisk);
-                    self.open(world, id);
+                    self.open(id);
                 }
             }
             Action::Release(ids) => {
-                ids.iter().for_each(|&id| self.tell(world, id, Command::Release))
+                ids.iter().for_each(|&id| self.router.send(Command::Release(id)))
             }
             Action::Abandon(ids) => {
-                ids.iter().for_each(|&id| self.tell(world, id, Command::Abandon))
+                ids.iter().for_each(|&id| self.router.send(Command::Abandon(id)))
             }
             Action::Disown { vdisks, .. } => self.disown(&vdisks),
             Action::Reject(id) => self.disown(&[id]),
@@ -252,24 +271,15 @@ impl Control {
         self.reopen_at_ns.retain(|id, _| !ids.contains(id));
     }
 
-    fn tell(&mut self, world: &mut World, id: u64, command: Command) {
-        let shard = self.homes.get(&id).copied().unwrap_or(0);
-        world.schedule(0, Event::ToShard((self.run, shard), shard::Input::Command(id, command)));
-    }
-
-    fn open(&mut self, world: &mut World, id: u64) {
+    fn open(&mut self, id: u64) {
         let vdisk = self.vdisks.iter().find(|vdisk| vdisk.id == id);
         let Some((vdisk, epoch)) = vdisk.zip(self.reconciler.epoch_of(id)) else { return };
-        let family = vdisk.source.map_or(id, |source| source.vdisk);
-        let shard = (family + epoch) as usize % self.shards;
-        self.homes.insert(id, shard);
-        let open =
-            shard::Input::Open(spec_of(vdisk, epoch).into(), vdisk.root.clone(), vdisk.source);
-        world.schedule(0, Event::ToShard((self.run, shard), open));
+        let (record, replicas) = (vdisk.clone(), vdisk.replicas);
+        self.router.send(Command::Open(Vdisk { record, replicas, tier: None, epoch }.into()));
     }
 }
 
-pub(super) fn spec_of(vdisk: &VDisk, epoch: u64) -> VolumeSpec {
+pub fn spec_of(vdisk: &VDisk, epoch: u64) -> VolumeSpec {
     VolumeSpec {
         id: vdisk.id,
         name: vdisk.name.clone(),

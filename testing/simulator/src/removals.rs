@@ -2,14 +2,14 @@
 
 use store::time::SECOND;
 
-use super::MICROSECOND;
-use super::cluster::Cluster;
-use super::control::Input;
-use super::faults::Fault;
-use super::hosts::{BLOCKS, Kind};
-use super::scenarios::quiet_clusters;
-use super::world::Event;
-use crate::records::NodeNumber;
+use crate::MICROSECOND;
+use crate::control::Input;
+use crate::faults::Fault;
+use crate::hosts::{BLOCKS, Kind};
+use crate::scenarios::quiet_clusters;
+use crate::site::Cluster;
+use crate::world::Event;
+use cluster::records::NodeNumber;
 
 impl Cluster {
     pub fn remove(&mut self, machine: usize) -> NodeNumber {

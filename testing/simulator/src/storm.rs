@@ -11,15 +11,14 @@ use store::StoreConfig;
 use store::simulation::{Random, Tuning};
 use store::time::{MILLISECOND, SECOND};
 
-use super::MICROSECOND;
-use super::cluster::Cluster;
-use super::control::Input;
-use super::faults::Fault;
-use super::hosts::{BLOCKS, Kind};
-use super::relapses::Relapses;
-use super::shard::Command;
-use super::world::{Event, Seat, Settings, World};
-use crate::records::NodeStage;
+use crate::MICROSECOND;
+use crate::control::Input;
+use crate::faults::Fault;
+use crate::hosts::{BLOCKS, Kind};
+use crate::relapses::Relapses;
+use crate::site::Cluster;
+use crate::world::{Event, Seat, Settings, World};
+use cluster::records::NodeStage;
 
 const MAX_VDISKS: usize = 4;
 /// Of faults. They lie on both sides of each of the nodes' timeouts.
@@ -48,7 +47,7 @@ struct Storm {
     doomed: BTreeSet<u64>,
 }
 
-pub(super) fn run(seed: u64) {
+pub fn run(seed: u64) {
     let mut storm = Storm::new(Random::seed_from_u64(seed));
     storm.rage();
     let Storm { mut cluster, kept, doomed, .. } = storm;
@@ -59,7 +58,7 @@ fn pick<T: Copy>(random: &mut Random, choices: &[T]) -> T {
     *choices.choose(random).expect("there is a choice")
 }
 
-pub(super) fn any_world(mut random: Random) -> World {
+pub fn any_world(mut random: Random) -> World {
     let mut config = StoreConfig::default();
     config.map_cache_bytes = pick(&mut random, &[0, 1 << 20]);
     let other_policy = pick(&mut random, &[Policy::Uniform, Policy::Bid]);
@@ -258,7 +257,7 @@ impl Storm {
         match self.random().random_range(0..9) {
             0 if has_room => self.create(),
             1 | 2 if has_room && !self.cluster.world.hosts.is_clone(vdisk) => {
-                self.cluster.command((vdisk, seat), Command::Snapshot);
+                self.cluster.tell(owner, Input::Snapshot(vdisk));
             }
             3 => {
                 self.doomed.insert(vdisk);

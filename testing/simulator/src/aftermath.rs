@@ -8,11 +8,11 @@ use rand::RngExt;
 use store::Disk;
 use store::time::SECOND;
 
-use super::cluster::Cluster;
-use super::control::Input;
-use super::hosts::{BLOCKS, Kind};
-use super::machine::Process;
-use super::world::Seat;
+use crate::control::Input;
+use crate::hosts::{BLOCKS, Kind};
+use crate::machine::Process;
+use crate::site::Cluster;
+use crate::world::Seat;
 
 impl Cluster {
     pub fn check_the_aftermath(&mut self, kept: &BTreeSet<u64>) {
@@ -21,7 +21,7 @@ impl Cluster {
         // A paused shard has yet to see its disk's last errors.
         self.run_for(SECOND);
         for machine in 0..self.machines.len() {
-            let pool = &self.machines[machine].process.as_ref().expect("above").node.pool;
+            let pool = &self.machines[machine].process.as_ref().expect("above").pool;
             let is_out = |disk: &Arc<Disk>| !disk.is_remote() && !disk.state().takes_io();
             pool.disks()
                 .into_iter()
@@ -72,13 +72,13 @@ impl Cluster {
         let is_in_touch = self
             .processes()
             .all(|process| self.processes().all(|other| process.node.reaches(other.node.number())));
-        let is_current = |it: &Process| it.node.pool.disks().iter().all(|disk| !disk.is_behind());
+        let is_current = |it: &Process| it.pool.disks().iter().all(|disk| !disk.is_behind());
         is_in_touch
             && self.processes().all(is_current)
             && self.is_served()
             && self.paths().into_iter().all(|(vdisk, seat)| {
                 let shard = self.shard(seat);
-                let report = shard.store.volume_report(shard.volumes[&vdisk].key);
+                let report = shard.store().volume_report(shard.volume(vdisk));
 
                 report.degraded_groups + report.misplaced_groups == 0
             })
@@ -109,12 +109,12 @@ impl Cluster {
         let mut held = BTreeMap::<DiskId, BTreeSet<u32>>::new();
         for (vdisk, seat) in self.paths() {
             let shard = self.shard(seat);
-            for (disk, slot) in shard.store.holdings(shard.volumes[&vdisk].key).sure {
+            for (disk, slot) in shard.store().holdings(shard.volume(vdisk)).sure {
                 let is_new = held.entry(disk).or_default().insert(slot);
                 assert!(is_new, "two groups hold slot {slot} of disk {disk}");
             }
         }
-        let disks = self.processes().flat_map(|process| process.node.pool.disks());
+        let disks = self.processes().flat_map(|process| process.pool.disks());
         disks
             .filter(|disk| !disk.is_remote())
             .all(|disk| disk.used_slots() as usize == held.get(&disk.id()).map_or(0, BTreeSet::len))

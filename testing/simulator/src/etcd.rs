@@ -1,21 +1,23 @@
 //! A model of etcd, and of the way to it.
 
 use std::collections::BTreeMap;
+use std::ops::Deref;
 
 use rand::RngExt;
 use store::time::SECOND;
 
-use super::control::Input;
-use super::world::{Event, Run, World};
-use crate::View;
-use crate::kv::{Change, Lease, Revision, Transaction, Update};
-use crate::membership::announce;
-use crate::records::{Key, NodeNumber, Owner};
+use crate::IS_TRACING;
+use crate::control::Input;
+use crate::world::{Event, Run, World};
+use cluster::kv::{Change, Lease, Revision, Transaction};
+use cluster::membership::announce;
+use cluster::records::{Key, NodeNumber, Owner};
+use cluster::simulation;
 
 const LEASE_NS: u64 = 4 * SECOND;
 const TIMEOUT_NS: u64 = 2 * SECOND;
 
-pub(super) enum Request {
+pub enum Request {
     Commit(Transaction),
     /// Renews the process's lease, and announces it if the lease is new or its view does not show it.
     Renew {
@@ -31,10 +33,8 @@ struct Watch {
 }
 
 #[derive(Default)]
-pub(crate) struct Etcd {
-    keys: BTreeMap<String, (Change, Option<Lease>)>,
-    /// The changes of each revision, from the first.
-    log: Vec<Vec<Change>>,
+pub struct Etcd {
+    keys: simulation::Etcd,
     /// When each ends. A lease has the number of its process's run.
     leases: BTreeMap<u64, u64>,
     watches: BTreeMap<Run, Watch>,
@@ -44,29 +44,21 @@ pub(crate) struct Etcd {
     pub lags_until_ns: BTreeMap<usize, u64>,
 }
 
+impl Deref for Etcd {
+    type Target = simulation::Etcd;
+
+    fn deref(&self) -> &Self::Target {
+        &self.keys
+    }
+}
+
 impl Etcd {
-    pub fn revision(&self) -> Revision {
-        self.log.len() as Revision
-    }
-
-    pub fn list(&self) -> Update {
-        let changes = self.keys.values().map(|(change, _)| change.clone()).collect();
-        Update { is_whole: true, changes, revision: self.revision() }
-    }
-
-    /// A backup, restored after its leases have run out.
-    pub fn copy(&self) -> Self {
-        let mut keys = self.keys.clone();
-        keys.retain(|_, (_, lease)| lease.is_none());
-        Self { keys, log: vec![Vec::new(); self.log.len() + 1], ..Self::default() }
-    }
-
-    pub fn view(&self) -> View {
-        View::of(self.list()).expect("the nodes write only what they can read")
+    pub fn holding(keys: simulation::Etcd) -> Self {
+        Self { keys, ..Self::default() }
     }
 
     pub fn has_node(&self, node: NodeNumber) -> bool {
-        self.keys.contains_key(&Key::Node(node).to_string())
+        self.contains(&Key::Node(node).to_string())
     }
 
     pub fn reachable_at_ns(&self, machine: usize) -> u64 {
@@ -78,7 +70,7 @@ impl Etcd {
         *end_ns = until_ns.max(*end_ns);
     }
 
-    pub(super) fn revoke(&mut self, run: Run) {
+    pub fn revoke(&mut self, run: Run) {
         self.leases.entry(run.id).and_modify(|end_ns| *end_ns = 0);
     }
 
@@ -89,33 +81,13 @@ impl Etcd {
             *end_ns = self.away_until_ns + LEASE_NS;
         }
     }
-
-    /// `None` if a guard fails.
-    pub fn commit(&mut self, transaction: Transaction) -> Option<Revision> {
-        let Transaction { guards, puts, deletes, lease } = transaction;
-        assert!(guards.len().max(puts.len() + deletes.len()) <= Transaction::MAX_OPERATIONS);
-        let revision_of = |key| self.keys.get(key).map_or(0, |(change, _)| change.revision);
-        guards.iter().all(|(key, revision)| revision_of(key) == *revision).then_some(())?;
-        let (revision, mut changes) = (self.revision() + 1, Vec::<Change>::new());
-        let puts = puts.into_iter().map(|(key, value)| (key, Some(value)));
-        for (key, value) in puts.chain(deletes.into_iter().map(|key| (key, None))) {
-            assert!(changes.iter().all(|it| it.key != key), "etcd refuses to change {key} twice");
-            let change = Change { key, value, revision };
-            match change.value {
-                Some(_) => self.keys.insert(change.key.clone(), (change.clone(), lease)),
-                None => self.keys.remove(&change.key),
-            };
-            changes.push(change);
-        }
-        self.log.push(changes);
-        Some(revision)
-    }
 }
 
 impl World {
     pub fn commit(&mut self, transaction: Transaction) -> Option<Revision> {
-        let revision = self.etcd.commit(transaction)?;
-        for Change { key, value, .. } in &self.etcd.log[revision as usize - 1] {
+        let revision = self.etcd.keys.commit(transaction)?;
+        let trace = IS_TRACING.then(|| self.etcd.changes(revision - 1, revision).changes);
+        for Change { key, value, .. } in trace.into_iter().flatten() {
             let text = || String::from_utf8_lossy(value.as_deref().unwrap_or(b"deleted"));
             note!(self.now_ns, "etcd {revision}: {key} {:.150}", text());
         }
@@ -177,8 +149,7 @@ impl World {
     pub fn expire_leases(&mut self) {
         let ended = self.etcd.leases.extract_if(.., |_, end_ns| *end_ns <= self.now_ns);
         for (id, _) in ended.collect::<Vec<_>>() {
-            let under_it = self.etcd.keys.iter().filter(|(_, it)| it.1 == Some(Lease(id as i64)));
-            let deletes: Vec<_> = under_it.map(|(key, _)| key.clone()).collect();
+            let deletes = self.etcd.keys_under(Lease(id as i64));
             if !deletes.is_empty() {
                 self.commit(Transaction { deletes, ..Transaction::default() });
             }
@@ -209,9 +180,7 @@ impl World {
         let update = if self.random.random_ratio(1, if last > known + 3 { 3 } else { 30 }) {
             self.etcd.list()
         } else {
-            let revision = self.random.random_range(known + 1..=last);
-            let changes = self.etcd.log[known as usize..revision as usize].concat();
-            Update { is_whole: false, changes, revision }
+            self.etcd.changes(known, self.random.random_range(known + 1..=last))
         };
         self.etcd.watches.insert(run, Watch { revision: update.revision, is_scheduled: false });
         if update.revision < last {

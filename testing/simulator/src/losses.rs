@@ -4,10 +4,10 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use store::time::{MILLISECOND, SECOND};
 
-use super::cluster::Cluster;
-use super::control::Input;
-use super::hosts::{BLOCKS, Kind};
-use super::world::Event;
+use crate::control::Input;
+use crate::hosts::{BLOCKS, Kind};
+use crate::site::Cluster;
+use crate::world::Event;
 
 impl Cluster {
     /// As at SIGTERM.

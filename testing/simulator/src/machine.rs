@@ -4,33 +4,39 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use placement_core::{DiskId, Location, NodeId, RackId, Tier};
-use serde_json::json;
+use cluster::simulation::member;
+use crossbeam_channel::{Receiver, unbounded};
+use node::shard::{self, Events, Router, Setup, Topology};
+use placement_core::{DiskId, Location, NodeId, RackId};
+use rand::RngExt;
 use store::catalog::{ClusterMembership, Member, VDisk};
-use store::simulation::{SimulatedDisk, small_pool};
-use store::{Behind, DiskState, Lag};
+use store::simulation::{SimulatedDisk, small_pool, tuned_store};
+use store::{Behind, DiskState, Lag, Pool};
 use uuid::Uuid;
 
-use super::control::Control;
-use super::shard::Shard;
-use super::world::{Run, World};
-use crate::handshake::Secret;
-use crate::membership::{Admission, Applicant, Refusal, mark_outdated};
-use crate::records::NodeNumber;
-use crate::{Node, Reconciler, Start};
+use crate::control::Control;
+use crate::shard::{Bell, MemoryIo, Shard};
+use crate::world::{Run, World};
+use cluster::handshake::Secret;
+use cluster::membership::{Admission, Applicant, Refusal, mark_outdated};
+use cluster::records::NodeNumber;
+use cluster::{Node, Reconciler, Start};
 
 const CLUSTER: Uuid = Uuid::from_u128(1);
 const TIER: &str = "plain";
 
-pub(super) struct Process {
+pub struct Process {
     pub run: Run,
     pub node: Arc<Node>,
+    pub pool: Arc<Pool>,
+    pub router: Arc<Router<MemoryIo>>,
+    pub events: Receiver<shard::Event>,
     pub control: Control,
     pub shards: Vec<Shard>,
 }
 
 #[derive(Default)]
-pub(super) struct Machine {
+pub struct Machine {
     pub index: usize,
     pub rack: usize,
     pub shards: usize,
@@ -63,16 +69,38 @@ impl Machine {
             pool.set_behind(member.id, lag.map(|lag| Behind { lag, mark: run.id }));
         }
         note!(world.now_ns, "machine {} starts as node {number}, run {}", self.index, run.id);
-        let (node, view) = (Node::new(number, pool, self.shards), world.etcd.view());
+        let (node, view) = (Node::new(number, pool.clone(), self.shards), world.etcd.view());
         let (cluster_membership, grace_ns) =
             (self.cluster_membership.clone().expect("it has joined"), world.settings.grace_ns);
         let start = Start { run: run.id, cluster_membership, view, grace_ns, unix_seconds: 0 };
         let reconciler = Reconciler::new(node.clone(), start, world.now_ns);
         world.open_watch(run);
-        let control =
-            Control::new(run, node.clone(), self.shards, reconciler, self.members.clone());
-        let shards = (0..self.shards).map(|shard| Shard::new(world, (run, shard), &node)).collect();
-        self.process = Some(Process { run, node, control, shards });
+        let (bells, (sender, events)) =
+            (Vec::from_iter((0..self.shards).map(|_| Arc::<Bell>::default())), unbounded());
+        let wakers = bells.iter().map(|bell| bell.clone().into()).collect();
+        let router = Arc::new(Router::new(wakers, Topology::Cluster(node.clone()), Events(sender)));
+        for member in self.members.iter().filter(|it| !self.missing.contains(&it.id)) {
+            router.add_disk(member.id, member.id, false);
+        }
+        let control = Control::new(
+            run,
+            node.clone(),
+            pool.clone(),
+            router.clone(),
+            reconciler,
+            self.members.clone(),
+        );
+        let start_shard = |(index, bell)| {
+            let (config, tuning) = (world.settings.config.clone(), world.settings.tuning);
+            let store =
+                tuned_store(pool.clone(), config, tuning, world.random.random(), world.now_ns);
+            let (router, pool, seed) = (router.clone(), pool.clone(), world.random.random());
+            let (name_prefix, hosts) = Default::default();
+            let setup = Setup { index, router, pool, store, name_prefix, hosts, seed };
+            Shard::new((run, index), setup, bell, world.now_ns)
+        };
+        let shards = bells.into_iter().enumerate().map(start_shard).collect();
+        self.process = Some(Process { run, node, pool, router, events, control, shards });
         Ok(())
     }
 
@@ -86,7 +114,7 @@ impl Machine {
 
     fn lags(&self) -> BTreeMap<DiskId, Lag> {
         let Some(process) = &self.process else { return self.lags.clone() };
-        let own = process.node.pool.disks().into_iter().filter(|disk| !disk.is_remote());
+        let own = process.pool.disks().into_iter().filter(|disk| !disk.is_remote());
         own.filter_map(|disk| Some((disk.id(), disk.behind()?.lag))).collect()
     }
 
@@ -145,7 +173,6 @@ impl Machine {
         Ok(admission)
     }
 
-    /// Without power, its sockets just fall silent.
     pub fn crash(&mut self, world: &mut World, power_is_cut: bool) {
         self.lags = self.lags();
         let Some(process) = self.process.take() else { return };
@@ -156,18 +183,9 @@ impl Machine {
                 let disk = world.disks.get_mut(&member.id).expect("it has joined");
                 disk.lose_power(&mut world.random);
             }
-            return;
+            world.network.silence(self.index);
         }
-        for socket in process.shards.into_iter().flat_map(|shard| shard.sockets) {
-            world.hang_up(self.index, socket);
-        }
+        drop(process);
+        world.hang_up_dropped();
     }
-}
-
-pub(crate) fn member(id: u32, size_bytes: u64, tier: &str, rank: Tier) -> Member {
-    let member = json!({
-        "id": id, "uuid": Uuid::nil(), "size_bytes": size_bytes, "tier": tier, "tier_rank": rank,
-        "node": "", "rack": "", "path": "", "role": "active",
-    });
-    serde_json::from_value(member).expect("it is a member")
 }

@@ -8,10 +8,10 @@ use store::CanLose;
 use store::simulation::SimulatedDisk;
 use store::time::SECOND;
 
-use super::cluster::Cluster;
-use super::etcd::Etcd;
-use super::machine::Machine;
-use crate::membership::Refusal;
+use crate::machine::Machine;
+use crate::site::Cluster;
+use cluster::membership::Refusal;
+use cluster::simulation::Etcd;
 
 /// Each trial costs about a tenth of a seed.
 const MAX_TRIALS: u32 = 3;
@@ -22,7 +22,7 @@ struct Image {
 }
 
 #[derive(Default)]
-pub(super) struct Relapses {
+pub struct Relapses {
     image: Option<Image>,
     etcd: Option<Etcd>,
     can_lose: CanLose,

@@ -1,33 +1,35 @@
-//! Runs several nodes' shipping stores, peers and reconcilers on a virtual clock, with seeded disks,
-//! links and etcd, and checks what their hosts see.
+//! Runs the `node` crate on a virtual clock, with seeded disks, links and etcd, and checks what its
+//! hosts see.
 //!
 //! `SIDESTEP_SEEDS=17` runs one seed, and `SIDESTEP_SEEDS=0..20000` a range. `SIDESTEP_TRACE=1`
 //! prints the faults and what each node does about them.
 
+#![cfg(test)]
+
 /// Prints a line of the trace.
 macro_rules! note {
     ($now_ns:expr, $($text:tt)*) => {
-        if *$crate::simulator::IS_TRACING {
+        if *$crate::IS_TRACING {
             eprintln!("{:10.6} {}", $now_ns as f64 / 1e9, format_args!($($text)*));
         }
     };
 }
 
 mod aftermath;
-mod cluster;
 mod control;
-pub(crate) mod etcd;
+mod etcd;
 mod faults;
 mod history;
 mod hosts;
 mod losses;
-pub(crate) mod machine;
+mod machine;
 mod network;
 mod old_pool;
 mod relapses;
 mod removals;
 mod scenarios;
 mod shard;
+mod site;
 mod storm;
 mod trials;
 mod world;
@@ -36,10 +38,9 @@ use std::ops::Range;
 use std::panic::catch_unwind;
 use std::sync::LazyLock;
 
+use cluster::simulation::{Bug, PLANTED};
 use store::simulation::{self, run_seeds};
 use store::time::{MICROSECOND, NEVER};
-
-use crate::sabotage::{Bug, PLANTED};
 
 const SEEDS_IN_CI: Range<u64> = 0..200;
 

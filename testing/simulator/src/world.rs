@@ -9,15 +9,16 @@ use store::StoreConfig;
 use store::catalog::ClusterMembership;
 use store::simulation::{Random, SimulatedDisk, Tuning};
 
-use super::etcd::{Etcd, Request};
-use super::hosts::Hosts;
-use super::network::Network;
-use super::{control, shard};
-use crate::LocalRequest;
-use crate::records::NodeNumber;
+use crate::control;
+use crate::etcd::{Etcd, Request};
+use crate::hosts::Hosts;
+use crate::network::Network;
+use crate::shard::MemoryIo;
+use cluster::records::NodeNumber;
+use node::shard::{Completion, Message, Service};
 
 #[derive(Clone)]
-pub(super) struct Settings {
+pub struct Settings {
     pub group_blocks: usize,
     /// Of each disk.
     pub slots: usize,
@@ -30,37 +31,46 @@ pub(super) struct Settings {
 
 /// One start of one machine. What is addressed to an earlier one is lost.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Run {
+pub struct Run {
     pub machine: usize,
     pub id: u64,
 }
 
 /// A shard of a process.
-pub(super) type Seat = (Run, usize);
+pub type Seat = (Run, usize);
 
-pub(super) enum Event {
+pub struct DiskRequest {
+    pub disk: DiskId,
+    pub op: DiskOp,
+    pub token: u64,
+}
+
+pub enum Event {
     Start {
         machine: usize,
     },
     /// The process stops itself, and is started again.
     Restart(Run),
-    ToShard(Seat, shard::Input),
+    ToShard(Seat, Completion),
+    Post(Seat, Message<MemoryIo>),
+    /// Bytes reach a stream, or its end does.
+    Arrive(u64, Option<Vec<u8>>),
     ToControl(Run, control::Input),
     /// For a stalled write, with what its place held when it was sent.
-    Disk(Seat, LocalRequest, Option<Buf>),
+    Disk(Seat, DiskRequest, Option<Buf>),
     Restore {
         machine: usize,
         disk: DiskId,
     },
     /// The process's catalog commits.
     Record(Run, ClusterMembership),
-    Dial(Seat, NodeNumber),
+    Dial(Seat, NodeNumber, Service),
     /// With whether its sender still waits for the answer.
     Etcd(Run, Request, bool),
     Watch(Run),
 }
 
-pub(super) struct World {
+pub struct World {
     pub now_ns: u64,
     pub random: Random,
     pub settings: Settings,
@@ -115,7 +125,7 @@ impl World {
         self.disks.get_mut(&id).expect("a node has the disk")
     }
 
-    pub fn start_disk_request(&mut self, seat: Seat, request: LocalRequest) {
+    pub fn start_disk_request(&mut self, seat: Seat, request: DiskRequest) {
         let own_ns = self.stalls.get(&request.disk).copied();
         let own_ns =
             own_ns.filter(|&until_ns| until_ns > self.now_ns && self.random.random_ratio(1, 3));
@@ -127,14 +137,14 @@ impl World {
         self.schedule(at_ns, Event::Disk(seat, request, before));
     }
 
-    fn contents_under(&mut self, request: &LocalRequest) -> Option<Buf> {
+    fn contents_under(&mut self, request: &DiskRequest) -> Option<Buf> {
         let (offset, len) = request.op.span();
         let mut into = BufMut::new(len as usize);
         self.disks[&request.disk].read(offset, &mut into).ok().map(|()| into.freeze())
     }
 
     /// A disk works on while its process is paused.
-    pub fn end_disk_request(&mut self, seat: Seat, mut request: LocalRequest, before: Option<Buf>) {
+    pub fn end_disk_request(&mut self, seat: Seat, mut request: DiskRequest, before: Option<Buf>) {
         let disk = &self.disks[&request.disk];
         if disk.faults.hung_until_ns > self.now_ns {
             let at_ns = disk.completion_time(disk.faults.hung_until_ns, &mut self.random);
@@ -150,7 +160,8 @@ impl World {
         if result.is_err() {
             self.excuse_stalled_writes(request.disk);
         }
-        self.schedule(0, Event::ToShard(seat, shard::Input::DiskDone(request, result)));
+        let DiskRequest { op, token, .. } = request;
+        self.schedule(0, Event::ToShard(seat, Completion::Disk { token, op, result }));
     }
 
     /// A failing disk tears what it was writing, and so changes under them.
@@ -168,7 +179,7 @@ impl World {
     pub fn cut_off_disk_requests(&mut self, run: Run) {
         let is_its = |_: &_, it: &mut Event| matches!(it, Event::Disk(seat, ..) if seat.0 == run);
         for (_, event) in self.agenda.extract_if(.., is_its) {
-            if let Event::Disk(_, LocalRequest { disk, op, .. }, _) = event {
+            if let Event::Disk(_, DiskRequest { disk, op, .. }, _) = event {
                 let disk = self.disks.get_mut(&disk).expect("a node has the disk");
                 disk.leave_unfinished(&op, &mut self.random);
             }

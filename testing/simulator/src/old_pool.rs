@@ -7,10 +7,10 @@ use store::simulation::{small_pool, tuned_store};
 use store::time::MILLISECOND;
 use store::{DiskState, Event};
 
-use super::control::spec_of;
-use super::hosts::Kind;
-use super::machine::Machine;
-use super::world::World;
+use crate::control::spec_of;
+use crate::hosts::Kind;
+use crate::machine::Machine;
+use crate::world::World;
 
 const WRITES: u32 = 30;
 
@@ -32,7 +32,9 @@ impl Machine {
                 writes_left = left;
                 let blocks = world.any_blocks();
                 let (tag, op) = world.hosts.begin(vdisk.id, Kind::Write, blocks, 0);
-                store.submit(key, tag, op);
+                let node::shard::Transfer::Write { offset, data } = op else { unreachable!() };
+                let data = block::Buf::copy_from(&data);
+                store.submit(key, tag, block::BlockOp::Write { offset, data });
             }
             store.run(now_ns);
             while let Some(mut request) = store.poll_disk_request() {
@@ -41,7 +43,7 @@ impl Machine {
                 store.handle_disk_completion(request.token, request.op, result, now_ns);
             }
             store.drain_completions(|_, tag, result| {
-                world.hosts.answer(tag, result, 0);
+                world.hosts.answer(tag, result.map(|_| Vec::new()), 0);
                 is_ready = true;
             });
             match store.poll_event() {

@@ -3,18 +3,19 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use block::{BLOCK_BYTES, BlockError, BlockOp, BlockResult, Buf, BufMut};
+use block::{BLOCK_BYTES, BlockError};
+use node::shard::Transfer;
 use rand::RngExt;
 
-use super::NEVER;
-use super::history::{Access, BLANK, is_linearizable};
-use super::world::{Seat, World};
+use crate::NEVER;
+use crate::history::{Access, BLANK, is_linearizable};
+use crate::world::{Seat, World};
 
 /// Of each vDisk.
-pub(super) const BLOCKS: u64 = 24;
+pub const BLOCKS: u64 = 24;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub enum Kind {
     Read,
     Write,
     Trim,
@@ -29,7 +30,7 @@ struct Request {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Hosts {
+pub struct Hosts {
     /// Orders all starts and ends. A request's tag is its start, and so is the value that it writes.
     clock: u64,
     pending: BTreeMap<u64, Request>,
@@ -95,7 +96,7 @@ impl Hosts {
         kind: Kind,
         blocks: Range<u64>,
         start_ns: u64,
-    ) -> (u64, BlockOp) {
+    ) -> (u64, Transfer) {
         // Zeros from a clone are then always its source's.
         let kind = if kind == Kind::Trim && self.is_clone(vdisk) { Kind::Write } else { kind };
         let (start, offset) = (self.tick(), blocks.start * BLOCK_BYTES as u64);
@@ -106,14 +107,14 @@ impl Hosts {
             self.record(vdisk, index, Access { is_write: true, value, start, end: NEVER });
         }
         let op = match kind {
-            Kind::Read => BlockOp::Read { offset, len },
-            Kind::Trim => BlockOp::Zero { offset, len: len as u64 },
+            Kind::Read => Transfer::Read { offset, len },
+            Kind::Trim => Transfer::Zero { offset, len: len as u64 },
             Kind::Write => {
-                let mut data = BufMut::new(len);
+                let mut data = vec![0; len];
                 for (index, block) in blocks.clone().zip(data.chunks_mut(BLOCK_BYTES)) {
                     fill_block(block, vdisk, index, start);
                 }
-                BlockOp::Write { offset, data: data.freeze() }
+                Transfer::Write { offset, data }
             }
         };
         self.pending.insert(start, Request { vdisk, kind, blocks, start_ns });
@@ -124,19 +125,14 @@ impl Hosts {
         self.histories.entry((vdisk, index)).or_default().push(access);
     }
 
-    pub fn turn_away(&mut self, tag: u64, now_ns: u64) {
-        self.answer(tag, Err(BlockError::Unavailable), now_ns);
-    }
-
-    pub fn answer(&mut self, start: u64, result: BlockResult, now_ns: u64) {
+    pub fn answer(&mut self, start: u64, result: Result<Vec<u8>, BlockError>, now_ns: u64) {
         let request = self.pending.remove(&start).expect("a request has one answer");
         let (Request { vdisk, kind, blocks, start_ns }, end) = (request, self.tick());
-        note!(now_ns, "request {start} ends at {end}: {:?}", result.map(|_| ()));
+        note!(now_ns, "request {start} ends at {end}: {:?}", result.as_ref().err());
         self.longest_wait_ns = self.longest_wait_ns.max(now_ns - start_ns);
         match result {
             Err(error) => self.errors.push(error),
-            Ok(pieces) if kind == Kind::Read => {
-                let data = Buf::concat(pieces);
+            Ok(data) if kind == Kind::Read => {
                 assert_eq!(data.len(), blocks.clone().count() * BLOCK_BYTES);
                 for (index, block) in blocks.zip(data.chunks(BLOCK_BYTES)) {
                     let value = self.own_value(vdisk, index, block);

@@ -1,25 +1,27 @@
 //! The machines in their world, and the loop that runs them.
 
+use std::io;
+
 use block::BLOCK_BYTES;
-use rand::RngExt;
 use store::catalog::VDisk;
 use store::simulation::{SimulatedDisk, print_disks, print_vdisks};
 use store::time::{MILLISECOND, SECOND};
 use uuid::Uuid;
 
-use super::hosts::{BLOCKS, Kind};
-use super::machine::{Machine, Process};
-use super::shard::{Command, Input, Shard};
-use super::world::{Event, Run, Seat, World};
-use super::{NEVER, control};
-use crate::View;
-use crate::records::NodeNumber;
+use crate::hosts::{BLOCKS, Kind};
+use crate::machine::{Machine, Process};
+use crate::shard::Shard;
+use crate::world::{Event, Run, Seat, World};
+use crate::{NEVER, control};
+use cluster::View;
+use cluster::records::NodeNumber;
+use node::shard::{self, Image, Message, Service};
 
 const HANDSHAKE_TIMEOUT_NS: u64 = 2 * SECOND;
 /// How long anything may take once there are no more faults.
 const TIMEOUT_NS: u64 = 90 * SECOND;
 
-pub(super) struct Cluster {
+pub struct Cluster {
     pub world: World,
     pub machines: Vec<Machine>,
 }
@@ -67,8 +69,7 @@ impl Cluster {
         let mut paths = Vec::new();
         for process in self.processes() {
             for (index, shard) in process.shards.iter().enumerate() {
-                let open = shard.volumes.iter().filter(|(_, volume)| volume.is_open);
-                paths.extend(open.map(|(&vdisk, _)| (vdisk, (process.run, index))));
+                paths.extend(shard.open_vdisks().map(|vdisk| (vdisk, (process.run, index))));
             }
         }
         paths
@@ -77,11 +78,12 @@ impl Cluster {
     pub fn submit(&mut self, (vdisk, seat): (u64, Seat), kind: Kind, blocks: std::ops::Range<u64>) {
         let (tag, op) = self.world.hosts.begin(vdisk, kind, blocks, self.world.now_ns);
         note!(self.world.now_ns, "request {tag} goes to machine {}", seat.0.machine);
-        self.command((vdisk, seat), Command::Submit(tag, op));
-    }
-
-    pub fn command(&mut self, (vdisk, seat): (u64, Seat), command: Command) {
-        self.world.schedule(0, Event::ToShard(seat, Input::Command(vdisk, command)));
+        let (image, (reply, answer)) =
+            (Image { vdisk, snapshot: None }, crossbeam_channel::bounded(1));
+        if let Some(process) = self.process(seat.0) {
+            process.router.post(seat.1, Message::Transfer(image, op, reply));
+            process.shards[seat.1].answers.insert(tag, answer);
+        }
     }
 
     /// Lets whatever is next happen, unless that is after `end_ns`.
@@ -106,9 +108,20 @@ impl Cluster {
         for process in self.machines.iter_mut().filter_map(|machine| machine.process.as_mut()) {
             if process.control.due_ns() <= now_ns {
                 process.control.turn(&mut self.world);
+                process.control.inbox.extend(process.events.try_iter().map(control::Input::Shard));
             }
-            for shard in process.shards.iter_mut().filter(|shard| shard.due_ns() <= now_ns) {
+            for (index, shard) in process.shards.iter_mut().enumerate() {
+                if shard.due_ns() > now_ns {
+                    continue;
+                }
                 shard.turn(&mut self.world);
+                for event in process.events.try_iter() {
+                    note!(now_ns, "machine {}: {:.120}", process.run.machine, format!("{event:?}"));
+                    if let shard::Event::Opened { vdisk } = event {
+                        self.world.hosts.newly_opened.push((vdisk, (process.run, index)));
+                    }
+                    process.control.inbox.push_back(control::Input::Shard(event));
+                }
             }
         }
     }
@@ -150,11 +163,17 @@ impl Cluster {
                     self.machines[run.machine].cluster_membership = Some(cluster_membership);
                 }
             }
-            Event::ToShard((run, index), input) => {
+            Event::ToShard((run, index), completion) => {
                 if let Some(process) = self.process(run) {
-                    process.shards[index].inbox.push_back(input);
+                    process.shards[index].complete(completion);
                 }
             }
+            Event::Post((run, index), message) => {
+                if let Some(process) = self.process(run) {
+                    process.router.post(index, message);
+                }
+            }
+            Event::Arrive(stream, bytes) => self.world.arrive(stream, bytes),
             Event::ToControl(run, input) => {
                 if let Some(process) = self.process(run) {
                     process.control.inbox.push_back(input);
@@ -164,7 +183,7 @@ impl Cluster {
                 self.world.end_disk_request(seat, request, before)
             }
             Event::Restore { machine, disk } => self.restore(machine, disk),
-            Event::Dial(seat, node) => self.dial(seat, node),
+            Event::Dial(seat, node, service) => self.dial(seat, node, service),
             Event::Etcd(run, request, is_answered) => {
                 self.world.serve_etcd(run, request, is_answered)
             }
@@ -172,24 +191,28 @@ impl Cluster {
         }
     }
 
-    fn dial(&mut self, from: Seat, node: NodeNumber) {
+    fn dial(&mut self, from: Seat, node: NodeNumber, service: Service) {
+        let dialed = |result| Event::Post(from, Message::Dialed(node, service, result));
         let (world, caller) = (&mut self.world, from.0.machine);
         let callee = self.machines.iter().find(|machine| machine.number == Some(node));
-        let Some(Process { run, control, shards, .. }) = callee.and_then(|it| it.process.as_ref())
+        let Some(Process { run, control, router, .. }) = callee.and_then(|it| it.process.as_ref())
         else {
-            return world.schedule(0, Event::ToShard(from, Input::Dialled(node, None)));
+            return world.schedule(0, dialed(Err(io::ErrorKind::ConnectionRefused.into())));
         };
         let ways = [(caller, run.machine), (run.machine, caller)];
         let open_ns = ways.map(|(from, to)| world.network.open_at_ns(from, to));
         let answer_ns = open_ns.into_iter().fold(control.paused_until_ns, u64::max);
         if answer_ns > world.now_ns {
             let at_ns = answer_ns.min(world.now_ns + HANDSHAKE_TIMEOUT_NS);
-            return world.schedule(at_ns, Event::ToShard(from, Input::Dialled(node, None)));
+            return world.schedule(at_ns, dialed(Err(io::ErrorKind::TimedOut.into())));
         }
-        let (connection, to) = (world.new_id(), (*run, world.random.random_range(0..shards.len())));
+        let [near, far] = world.connect([caller, run.machine]);
         let own = self.machines[caller].number.expect("it has joined");
-        world.schedule(0, Event::ToShard(to, Input::Accepted { connection, node: own, from }));
-        world.schedule(0, Event::ToShard(from, Input::Dialled(node, Some((connection, to)))));
+        match service {
+            Service::Disks => router.adopt_peer(far, own, from.1),
+            Service::Path(image) => router.adopt_path(far, own, image),
+        }
+        world.schedule(0, dialed(Ok(near)));
     }
 }
 
@@ -200,11 +223,11 @@ impl Drop for Cluster {
         }
         let View { families, alive, .. } = self.world.etcd.view();
         eprintln!("at {} ms: {families:?}\n{alive:?}", self.world.now_ns / MILLISECOND);
-        for Process { run, node, shards, .. } in self.processes() {
-            let grants = node.pool.allocation_is_allowed();
+        for Process { run, node, pool, shards, .. } in self.processes() {
+            let grants = pool.allocation_is_allowed();
             eprintln!("node {}, {run:?}, grants slots: {grants}", node.number());
-            print_disks(&node.pool);
-            shards.iter().for_each(|shard| print_vdisks(&shard.store));
+            print_disks(pool);
+            shards.iter().for_each(|shard| print_vdisks(shard.store()));
         }
     }
 }

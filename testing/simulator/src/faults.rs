@@ -2,17 +2,16 @@
 
 use placement_core::DiskId;
 use rand::RngExt;
-use rand::seq::{IndexedMutRandom, IndexedRandom};
+use rand::seq::IndexedRandom;
 use store::DiskState;
 use store::time::SECOND;
 
-use super::cluster::Cluster;
-use super::machine::{Machine, Process};
-use super::shard::Input;
-use super::world::Event;
+use crate::machine::{Machine, Process};
+use crate::site::Cluster;
+use crate::world::Event;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fault {
+pub enum Fault {
     Kill,
     PowerCut,
     /// Every machine at once.
@@ -138,7 +137,7 @@ impl Cluster {
             Fault::FailDisk => world.disk(disk).faults.is_dead = true,
             _ => process
                 .iter()
-                .for_each(|it| it.node.pool.set_state_if_working(disk, DiskState::Draining)),
+                .for_each(|it| it.pool.set_state_if_working(disk, DiskState::Draining)),
         }
         world.schedule(until_ns, Event::Restore { machine, disk });
     }
@@ -147,7 +146,7 @@ impl Cluster {
         note!(self.world.now_ns, "disk {disk} is put back");
         self.world.disk(disk).faults.is_dead = false;
         if let Some(process) = &self.machines[machine].process {
-            process.node.pool.set_state(disk, DiskState::Active);
+            process.pool.set_state(disk, DiskState::Active);
         }
     }
 
@@ -165,15 +164,8 @@ impl Cluster {
                 prolong(&mut control.paused_until_ns);
             }
             _ => {
-                let Some(socket) = shards[shard].sockets.choose_mut(&mut world.random) else {
-                    return;
-                };
-                prolong(&mut socket.held_until_ns);
                 let at_ns = until_ns.min(world.now_ns + world.random.random_range(0..SECOND));
-                world.schedule(
-                    at_ns,
-                    Event::ToShard((*run, shard), Input::HungUp(socket.connection)),
-                );
+                world.reset_any((*run, shard), at_ns, until_ns);
             }
         }
     }
