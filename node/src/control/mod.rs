@@ -8,6 +8,7 @@ mod capacity;
 mod disks;
 mod edits;
 mod messages;
+mod nodes;
 mod operation;
 mod ownership;
 mod scrubs;
@@ -19,7 +20,7 @@ use std::sync::Arc;
 use api::{Code, Error, NewVdisk, Result, bail, check_name, ensure, err};
 use block::{BlockError, DiskError, DiskOp};
 use cluster::View;
-use cluster::records::{NodeNumber, NodeRecord, NodeStage};
+use cluster::records::NodeStage;
 use placement_core::{DiskId, NodeId, RackId};
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -31,12 +32,13 @@ use uuid::Uuid;
 
 use crate::shard::{self, Event, Image, SharedDisks, VdiskId};
 pub use capacity::{UsedBytes, check_replicas};
-use capacity::{check_emptying, check_node_emptying, check_placement};
+use capacity::{check_emptying, check_placement};
 use disks::Disks;
 pub use disks::{Departure, Found, HANG_NS, Hangs, MemberDisk};
 use edits::check_unused;
 pub use edits::{Content, Edit, check_size, find_image, find_vdisk};
 pub use messages::*;
+pub use nodes::find_node;
 use operation::{Condition, Operation, Step};
 use ownership::{Decision, Input, Milestone, OnCatalog, OnEtcd, Ownership};
 pub use ownership::{EtcdEvent, EtcdStatus};
@@ -76,7 +78,6 @@ pub struct Control {
     time: Time,
     /// Whether all that follows from the inputs so far is among the actions.
     is_settled: bool,
-    is_stopping: bool,
     shards_have_stopped: bool,
 }
 
@@ -97,7 +98,6 @@ impl Control {
             random,
             time: Time::default(),
             is_settled: false,
-            is_stopping: false,
             shards_have_stopped: false,
         }
     }
@@ -152,7 +152,8 @@ impl Control {
             }
             Event::Opened { vdisk } => self.vdisks.handle_opened(&self.catalog, vdisk),
             Event::OpenFailed { vdisk, error } => {
-                let advice = advice_on_solo(self.ownership.view(), vdisk).unwrap_or_default();
+                let advice =
+                    nodes::advice_on_solo(self.ownership.view(), vdisk).unwrap_or_default();
                 self.vdisks.handle_offline(&self.catalog, vdisk, format!("{error}{advice}"));
             }
             Event::Closed { vdisk } => self.ownership.handle(Input::Closed(vdisk)),
@@ -317,7 +318,7 @@ impl Control {
             Condition::EpochEnded(id, epoch) => ownership.epoch_of(id) != Some(epoch),
             Condition::Disowned(id) => !self.vdisks.phases().contains_key(&id),
             Condition::Located { ref vdisk, must_be_here } => {
-                self.locate(vdisk, must_be_here).is_some()
+                nodes::locate(&**ownership, &self.vdisks, vdisk, must_be_here).is_some()
             }
             Condition::CanDrop(disk) => self.disks.can_drop(catalog, disk),
             Condition::ChangeEnded(disk) => self.disks.change_has_ended(disk),
@@ -403,8 +404,8 @@ impl Control {
                 return Ok(image.into());
             }
             Step::Locate { vdisk, must_be_here } => {
-                let owner = self.locate(&vdisk, must_be_here).map(Reply::from);
-                return owner.ok_or_else(|| {
+                let owner = nodes::locate(&*self.ownership, &self.vdisks, &vdisk, must_be_here);
+                return owner.map(Reply::from).ok_or_else(|| {
                     err!(
                         Unavailable,
                         "no node within reach serves vDisk {vdisk}: see `sidestep status`"
@@ -495,7 +496,6 @@ impl Control {
                 return Ok(Upkeep { ready_to_leave, last_scrub_unix_seconds }.into());
             }
             NodeCommand::Stop => {
-                self.is_stopping = true;
                 self.disks.stop();
                 self.ownership.handle(Input::Leave);
                 op.wait_at_most(HAND_OVER_TIMEOUT_NS, Condition::Cluster(Milestone::HandedOver));
@@ -515,13 +515,7 @@ impl Control {
             }
             NodeCommand::CheckDrain { keeps_data } => {
                 self.check_editable()?;
-                let stays = |&node: &NodeNumber| !self.is_own(node) && self.ownership.reaches(node);
-                let others = self.view().takers().filter(stays).count();
-                ensure!(others > 0, FailedPrecondition, "no other node is in service");
-                if !keeps_data {
-                    let replicas = self.view().vdisks.values().map(|it| it.vdisk.replicas).max();
-                    check_node_emptying(&self.disks, others, replicas.unwrap_or(1))?;
-                }
+                nodes::check_drain(&*self.ownership, &self.disks, keeps_data)?;
             }
             NodeCommand::FollowStage { stage, keeps_data } => {
                 let (from, to) = match stage {
@@ -601,15 +595,8 @@ impl Control {
             VdiskCommand::Move { vdisk, to } => {
                 let (id, node) = (find_vdisk(contents, &vdisk)?.id, find_node(self.view(), &to)?);
                 let epoch = self.check_owned(id)?;
-                let is_in_reach =
-                    self.view().alive.contains_key(&node) && self.ownership.reaches(node);
-                ensure!(is_in_reach, Unavailable, "node {to} is out of reach");
-                ensure!(
-                    self.view().nodes[&node].stage == NodeStage::Active,
-                    FailedPrecondition,
-                    "node {to} is drained: run `sidestep node drain {to} --cancel` first"
-                );
-                if !self.is_own(node) {
+                nodes::check_successor(&*self.ownership, node)?;
+                if !self.ownership.is_own(node) {
                     info!(vdisk, node = to, "handing a vDisk over");
                     self.ownership.handle(Input::HandOver { vdisk: id, to: node });
                     op.wait_at_most(MOVE_TIMEOUT_NS, Condition::EpochEnded(id, epoch));
@@ -623,13 +610,7 @@ impl Control {
                 );
                 op.then(Step::Locate { vdisk, must_be_here });
             }
-            VdiskCommand::Place => {
-                let is_active = |(&node, it): (_, &NodeRecord)| {
-                    self.is_own(node) && it.stage == NodeStage::Active
-                };
-                let other = self.view().takers().find(|&node| self.ownership.reaches(node));
-                return Ok(other.filter(|_| !self.view().nodes.iter().any(is_active)).into());
-            }
+            VdiskCommand::Place => return Ok(nodes::place(&*self.ownership).into()),
             VdiskCommand::OpenAll => {
                 self.carry_out(Decision::Open);
                 op.wait(Condition::AllOpened);
@@ -735,10 +716,6 @@ impl Control {
         self.ownership.view()
     }
 
-    fn is_own(&self, node: NodeNumber) -> bool {
-        self.catalog.contents().cluster_membership.as_ref().is_some_and(|own| own.node == node)
-    }
-
     fn new_uuid(&mut self) -> Uuid {
         uuid::Builder::from_random_bytes(self.random.random()).into_uuid()
     }
@@ -748,7 +725,7 @@ impl Control {
     }
 
     fn check_running(&self) -> Result<()> {
-        ensure!(!self.is_stopping, Unavailable, "the daemon is shutting down");
+        ensure!(!self.disks.is_stopping(), Unavailable, "the daemon is shutting down");
         Ok(())
     }
 
@@ -836,19 +813,6 @@ impl Control {
         }
     }
 
-    /// `Some` once the vDisk is known to be missing, is served here, or has an owner within reach.
-    fn locate(&self, name: &str, must_be_here: bool) -> Option<Option<NodeNumber>> {
-        let Some(id) = self.view().vdisk_named(name).map(|it| it.vdisk.id) else {
-            return Some(None);
-        };
-        let is_served =
-            self.ownership.epoch_of(id).is_some() && !self.vdisks.is(id, &Phase::Opening);
-        match self.view().owner_of(id)? {
-            owner if self.is_own(owner) => is_served.then_some(None),
-            owner => (!must_be_here && self.ownership.reaches(owner)).then_some(Some(owner)),
-        }
-    }
-
     fn state(&self) -> State {
         let names = self.view().nodes.iter().map(|(&node, record)| (node, record.name.clone()));
         State {
@@ -863,28 +827,14 @@ impl Control {
             could_restart: self.catalog.could_restart(),
             spare_members: self.catalog.can_lose(),
             is_writable: self.vdisks.is_writable(),
-            is_stopping: self.is_stopping,
+            is_stopping: self.disks.is_stopping(),
             etcd_trouble: self.ownership.trouble().cloned(),
             editable: self.check_editable(),
         }
     }
 }
 
-pub fn find_node(view: &View, name: &str) -> Result<NodeNumber> {
-    let absence = || err!(NotFound, "there is no node {name:?}: see `sidestep node list`");
-    view.node_named(name).ok_or_else(absence)
-}
-
 fn refusal(error: MembershipError) -> Error {
     let is_full = matches!(error, MembershipError::Full(_));
     Error::new(if is_full { Code::NoSpace } else { Code::FailedPrecondition }, error)
-}
-
-fn advice_on_solo(view: &View, vdisk: VdiskId) -> Option<String> {
-    let (node, _) = view.vdisks.get(&vdisk)?.solo()?;
-    let name = &view.nodes.get(&node).filter(|_| !view.alive.contains_key(&node))?.name;
-    Some(format!(
-        ". Its newest data is only on node {name}: start that node or, if it is gone for good, \
-         go back to the vDisk's last safe state with `sidestep node remove {name} --accept-data-loss`"
-    ))
 }

@@ -223,3 +223,43 @@ impl Operation {
         self.reply
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde::Deserialize;
+    use serde::de::value::{self, SeqDeserializer};
+    use store::SnapshotId;
+
+    use super::*;
+    use crate::control::NodeCommand;
+
+    fn begun() -> Operation {
+        let mut op = Operation::new(1, NodeCommand::Stop.into());
+        op.take_step(0);
+        op
+    }
+
+    #[test]
+    fn each_timeout_runs_from_the_end_of_the_wait_before() {
+        let mut op = begun();
+        op.wait_at_most(5, Condition::AllOpened).wait_at_most(5, Condition::AllDeleted);
+        let ready = [4, 7, 11, 12].map(|now_ns| op.is_ready(now_ns, |_| Ok(false)).unwrap());
+        assert_eq!(ready, [false, false, false, true]);
+    }
+
+    #[test]
+    fn a_snapshot_times_out_only_once_it_has_begun_and_can_be_abandoned() {
+        let (mut op, late_ns) = (begun(), 2 * SNAPSHOT_TIMEOUT_NS);
+        op.wait_for_snapshot(7);
+        assert_eq!(op.is_ready(late_ns, |_| Ok(true)), Ok(false));
+        let id =
+            SnapshotId::deserialize(SeqDeserializer::<_, value::Error>::new([1u32].into_iter()))
+                .unwrap();
+        let (name, uuid, size_bytes, taken_unix_seconds, reservations) = Default::default();
+        let snapshot = Snapshot { id, name, uuid, size_bytes, taken_unix_seconds, reservations };
+        op.handle_snapshot_begun(snapshot, late_ns);
+        assert_eq!(op.is_ready(late_ns + SNAPSHOT_TIMEOUT_NS - 1, |_| Ok(true)), Ok(false));
+        assert!(op.is_ready(late_ns + SNAPSHOT_TIMEOUT_NS, |_| Ok(true)).is_err());
+        assert!(matches!(op.take_undo(), Some(shard::Command::AbandonSnapshot(7, _))));
+    }
+}

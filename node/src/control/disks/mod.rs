@@ -94,6 +94,10 @@ impl Disks {
         self.is_stopping = true;
     }
 
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping
+    }
+
     pub fn pool(&self) -> &Pool {
         &self.pool
     }
@@ -220,7 +224,7 @@ impl Disks {
         label: Option<Uuid>,
         now_ns: u64,
     ) {
-        let path = self.members[&new].member.path.clone();
+        let Some(path) = self.members.get(&new).map(|it| it.member.path.clone()) else { return };
         let is_predecessor = |it: &Member| it.path == path || Some(it.uuid) == label;
         for id in self.own(|it| is_predecessor(&it.member) && !it.is_working()) {
             info!(disk = %id, path, "the disk has been replaced, and leaves once it is rebuilt");

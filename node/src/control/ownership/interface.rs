@@ -18,6 +18,8 @@ pub(crate) trait Ownership {
     /// etcd's records.
     fn view(&self) -> &View;
 
+    fn is_own(&self, node: NodeNumber) -> bool;
+
     /// Whether a node is this one, or every shard is in touch with it.
     fn reaches(&self, node: NodeNumber) -> bool;
 

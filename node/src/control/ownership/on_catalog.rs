@@ -30,6 +30,10 @@ impl Ownership for OnCatalog {
         &self.view
     }
 
+    fn is_own(&self, _: NodeNumber) -> bool {
+        false
+    }
+
     fn reaches(&self, _: NodeNumber) -> bool {
         false
     }

@@ -164,6 +164,10 @@ impl Ownership for OnEtcd {
         self.reconciler.view()
     }
 
+    fn is_own(&self, node: NodeNumber) -> bool {
+        node == self.own.node
+    }
+
     fn reaches(&self, node: NodeNumber) -> bool {
         self.node.reaches(node)
     }
