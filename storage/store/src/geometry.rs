@@ -24,3 +24,12 @@ pub(crate) const RECOVERED_GROUPS: u32 = 4;
 pub fn recovery_bytes(shards: usize) -> u64 {
     u64::from(RECOVERED_GROUPS).max(shards as u64) * MAX_REPLICAS as u64 * SLOT_BYTES
 }
+
+/// The blocks that a range of bytes touches.
+pub(crate) fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
+    bytes.start / BLOCK_BYTES as u64..bytes.end.div_ceil(BLOCK_BYTES as u64)
+}
+
+pub(crate) fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
+    a.start < b.end && b.start < a.end
+}

@@ -2,10 +2,8 @@
 
 use block::DiskOp;
 use placement_core::{DiskId, FaultDomain, Location, PlacerConfig, Tier, Traffic};
-use serde::{Deserialize, Serialize};
 
-use crate::Root;
-use crate::format::LayerId;
+use crate::format::{Root, SnapshotId, VERSION};
 use crate::geometry::MAX_SNAPSHOTS;
 use crate::report::ScrubReport;
 use crate::time::SECOND;
@@ -71,11 +69,6 @@ pub struct VolumeSpec {
     /// Added to the disk ids that it has stored, since joining a cluster renumbers a pool's disks.
     pub disk_base: u32,
 }
-
-/// Names a snapshot within its vDisk. Later snapshots have higher ids.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct SnapshotId(pub(crate) LayerId);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -209,6 +202,16 @@ pub enum OpenError {
     RecordLost { sequence: u64 },
     #[error("it uses slot {slot} of disk {disk}, which is another's or does not exist")]
     SlotTaken { disk: DiskId, slot: u32 },
+}
+
+impl Root {
+    /// Refuses a root that a later release wrote.
+    pub fn check_version(&self) -> Result<(), OpenError> {
+        match self.version {
+            found if found > VERSION => Err(OpenError::NewerFormat { found, supported: VERSION }),
+            _ => Ok(()),
+        }
+    }
 }
 
 fn list(disks: &[DiskId]) -> String {

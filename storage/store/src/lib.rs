@@ -4,33 +4,54 @@
 //! [`Store`], which turns its vDisks' reads and writes into [`DiskRequest`]s. The [`catalog`] keeps
 //! each vDisk's [`Root`], from which all of it can be found again.
 //!
+//! A `volume` joins one vDisk's components. Each owns its state and its background tasks, and uses
+//! only those that come before it here:
+//!
+//! | Module | What it owns |
+//! |---|---|
+//! | `shard` | What a shard's vDisks share: disks and their queues, room, page cache, outbox, pacing |
+//! | `groups` | The group table, open groups, hedged appends and verified reads |
+//! | `journal` | The line of writes, the log's sequence, announcements and roots |
+//! | `map` | Trees, layers, recent changes and snapshots. It does not use the journal |
+//! | `repair` | Rebuilding, scrub and resync |
+//! | `space` | Admission, cleaning and tiers |
+//! | `reads` | The reads under way |
+//!
 //! `docs/internals/store.md` explains the design and the crash model, and
 //! `docs/internals/format.md` the bytes.
 
 pub mod catalog;
+mod checkpoint_state;
 mod format;
 pub mod geometry;
+mod groups;
 mod interface;
+mod journal;
+mod map;
+mod parent_read;
 mod pool;
+mod reads;
+mod repair;
 mod report;
+mod runtime;
 mod sabotage;
 mod shard;
 #[cfg(any(test, feature = "simulation"))]
 pub mod simulation;
 #[cfg(test)]
 mod simulator;
+mod space;
 mod store;
-mod tasks;
 pub mod time;
 mod volume;
 
-pub use format::Root;
+pub use format::{Root, SnapshotId, Usage};
 pub use interface::{
-    DiskRequest, Event, Holdings, OpenError, SlotRequest, SnapshotError, SnapshotId, StoreConfig,
-    Tender, VolumeEpoch, VolumeKey, VolumeSpec,
+    DiskRequest, Event, Holdings, OpenError, SlotRequest, SnapshotError, StoreConfig, Tender,
+    VolumeEpoch, VolumeKey, VolumeSpec,
 };
+pub use parent_read::{DetachedAnswer, ParentRead, ParentReadAnswer};
 pub use pool::{Behind, CanLose, Lag, Resync};
 pub use pool::{Disk, DiskFile, DiskSpace, DiskState, DrainError, Forecast, Pool, SpaceForecast};
-pub use report::{ScrubProgress, ScrubReport, TierUsage, Usage, VolumeReport, Written};
+pub use report::{ScrubProgress, ScrubReport, TierUsage, VolumeReport, Written};
 pub use store::Store;
-pub use volume::{DetachedAnswer, ParentRead, ParentReadAnswer};

@@ -5,7 +5,8 @@ use std::ops::Range;
 use placement_core::Tier;
 use serde::{Deserialize, Serialize};
 
-use crate::{CanLose, SnapshotId};
+use crate::format::{Root, SnapshotId, Usage};
+use crate::pool::CanLose;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -32,15 +33,13 @@ pub struct VolumeReport {
     pub out_of_space: bool,
 }
 
-/// The data of a vDisk or of one snapshot, as of the last checkpoint.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Usage {
-    /// What was written since the snapshot before it. It shares the rest.
-    pub own_bytes: u64,
-    /// All that it shows. In a clone this is the difference from its source, whose own figure is
-    /// to be added.
-    pub mapped_bytes: i64,
+impl Root {
+    /// What is known of a vDisk that is not open: its usage as of its last checkpoint.
+    pub fn last_report(&self) -> VolumeReport {
+        let usage = self.checkpoint.as_ref().map(|it| (it.used_bytes, it.head));
+        let (used_bytes, head) = usage.unwrap_or_default();
+        VolumeReport { used_bytes, head, ..VolumeReport::default() }
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use super::contents::{CatalogFull, Contents, Role};
 use super::format::{Generation, Image, Stamp};
 use super::keeper::Keeper;
 use super::membership::Change;
-use crate::Root;
+use crate::format::Root;
 use crate::time::MILLISECOND;
 
 /// How long a commit that has its quorum waits for the other disks that were keeping up.

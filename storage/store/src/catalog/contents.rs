@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::currency::Currency;
 use super::format::MAX_BODY_BYTES;
 use super::{ClusterMembership, Condition, Fork, VDisk};
-use crate::Root;
+use crate::format::Root;
 
 /// What a member's entry may grow by without a check: its role, its size, condition and currency.
 const MEMBER_GROWTH_BYTES: usize = 480;

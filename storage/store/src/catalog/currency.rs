@@ -8,8 +8,8 @@ use uuid::Uuid;
 
 use super::format::Generation;
 use super::{Catalog, Ticket};
+use crate::pool::{Behind, Lag, Pool, Resync};
 use crate::sabotage::Bug;
-use crate::{Behind, Lag, Pool, Resync};
 
 /// By each member's UUID, since a cluster renumbers the disks.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

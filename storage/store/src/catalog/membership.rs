@@ -16,7 +16,7 @@ use super::currency::Currency;
 use super::format::{Generation, Stamp, Superblock};
 use super::keeper::Keeper;
 use super::voting::Condition;
-use crate::Lag;
+use crate::pool::Lag;
 use crate::time::SECOND;
 
 /// How long a disk that is no member may hold up other changes while it is formatted or wiped.

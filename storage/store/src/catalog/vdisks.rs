@@ -7,7 +7,7 @@ use vdisk::reservation::Persistent;
 use vdisk::{Access, Limits};
 
 use super::{Catalog, Contents, Ticket};
-use crate::{Root, SnapshotId};
+use crate::format::{Root, SnapshotId};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

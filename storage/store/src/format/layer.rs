@@ -15,6 +15,11 @@ use super::page::RawPointer;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct LayerId(pub u32);
 
+/// Names a snapshot within its vDisk. Later snapshots have higher ids.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct SnapshotId(pub(crate) LayerId);
+
 impl LayerId {
     pub const FIRST: Self = Self(1);
 

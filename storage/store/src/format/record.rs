@@ -1,18 +1,34 @@
 //! The header block that begins every record.
 
+use std::ops::Range;
+
 use block::{BLOCK_BYTES, Buf, BufMut};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::row::RawGroup;
-use super::{GroupRef, LayerId, PageId, VERSION};
+use super::{Address, GroupRef, LayerId, PageId, VERSION};
 
 const MAGIC: [u8; 8] = *b"SDSTPREC";
 /// The checksum covers what follows the magic and itself.
 const CHECKED_FROM: usize = 16;
 /// Data blocks in one record.
 pub(crate) const MAX_RECORD_BLOCKS: usize = 128;
+
+/// The blocks that so many take once they are in records.
+pub(crate) fn with_headers(blocks: usize) -> usize {
+    blocks + blocks.div_ceil(MAX_RECORD_BLOCKS)
+}
+
+/// A block that a record says it holds.
+pub(crate) struct Item {
+    /// The layer that it was written for; among live items, the one that has it now.
+    pub layer: LayerId,
+    pub place: PageId,
+    pub at: Address,
+    pub crc: u32,
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Content {
@@ -33,6 +49,10 @@ pub(crate) struct Extent {
 }
 
 impl Extent {
+    pub fn blocks(&self) -> Range<u64> {
+        self.first..self.first + u64::from(self.count)
+    }
+
     pub fn data_blocks(&self) -> usize {
         if self.content == Content::Trim { 0 } else { self.count as usize }
     }
@@ -125,12 +145,18 @@ impl Header {
         1 + self.crcs.len()
     }
 
-    /// What each data block holds, in order; nothing for a block of the group table.
-    pub fn places(&self) -> impl Iterator<Item = Option<(LayerId, PageId)>> {
-        self.extents.iter().flat_map(|extent| {
-            (extent.first..).take(extent.data_blocks()).map(|index| match extent.content {
-                Content::Blocks { level } => Some((extent.layer, PageId { level, index })),
-                Content::Trim | Content::Table => None,
+    /// The data blocks and map pages of the record at `start`, in order.
+    pub fn items(&self, start: Address) -> impl Iterator<Item = Item> {
+        let blocks = self.extents.iter().flat_map(|extent| {
+            (extent.first..).take(extent.data_blocks()).map(move |index| (extent, index))
+        });
+        blocks.zip(&self.crcs).enumerate().filter_map(move |(nth, ((extent, index), &crc))| {
+            let Content::Blocks { level } = extent.content else { return None };
+            Some(Item {
+                layer: extent.layer,
+                place: PageId { level, index },
+                at: start.plus(1 + nth),
+                crc,
             })
         })
     }

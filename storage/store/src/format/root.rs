@@ -4,7 +4,6 @@ use placement_core::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::{GroupRef, VERSION};
-use crate::{OpenError, Usage, VolumeReport};
 
 /// The way into a vDisk's data. The default is a vDisk that was never written.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,21 +34,6 @@ impl Root {
     pub fn solo_node(&self) -> Option<NodeId> {
         self.solo.map(|solo| NodeId(solo.node))
     }
-
-    /// What is known of a vDisk that is not open: its usage as of its last checkpoint.
-    pub fn last_report(&self) -> VolumeReport {
-        let usage = self.checkpoint.as_ref().map(|it| (it.used_bytes, it.head));
-        let (used_bytes, head) = usage.unwrap_or_default();
-        VolumeReport { used_bytes, head, ..VolumeReport::default() }
-    }
-
-    /// Refuses a root that a later release wrote.
-    pub fn check_version(&self) -> Result<(), OpenError> {
-        match self.version {
-            found if found > VERSION => Err(OpenError::NewerFormat { found, supported: VERSION }),
-            _ => Ok(()),
-        }
-    }
 }
 
 impl Default for Root {
@@ -76,6 +60,17 @@ pub(crate) struct Checkpoint {
     pub used_bytes: u64,
     #[serde(default)]
     pub head: Usage,
+}
+
+/// The data of a vDisk or of one snapshot, as of the last checkpoint.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Usage {
+    /// What was written since the snapshot before it. It shares the rest.
+    pub own_bytes: u64,
+    /// All that it shows. In a clone this is the difference from its source, whose own figure is
+    /// to be added.
+    pub mapped_bytes: i64,
 }
 
 fn is_zero(count: &u16) -> bool {

@@ -1,7 +1,7 @@
 //! What all shards share: the disks and their free slots.
 
 mod disk;
-mod forecast;
+mod headroom;
 mod heat;
 mod resync;
 mod shares;
@@ -19,8 +19,8 @@ use placement_core::{DiskId, Location, NodeId};
 
 pub use disk::{Disk, DiskFile, DiskSpace, DiskState};
 pub(crate) use disk::{LAST_SLOTS, Purpose, READY_SLOTS, SLACK_FOR_GROWTH};
-pub use forecast::Forecast;
-pub(crate) use forecast::Headroom;
+pub use headroom::Forecast;
+pub(crate) use headroom::Headroom;
 pub(crate) use heat::{Heat, HeatStats};
 pub use resync::{Behind, Lag, Resync};
 pub(crate) use shares::{SlotCount, fair_shares, groups_that_fit};

@@ -53,6 +53,11 @@ impl Disk {
         self.arrears.is_behind.load(SeqCst)
     }
 
+    /// Whether its replicas count as redundancy: it works, and is not behind.
+    pub fn is_current(&self) -> bool {
+        self.state().takes_io() && !self.is_behind()
+    }
+
     pub fn behind(&self) -> Option<Behind> {
         Some(locked(&self.arrears.state).as_ref()?.0)
     }

@@ -6,9 +6,9 @@
 use block::{DiskError, DiskOp};
 use placement_core::{Direction, DiskId, Traffic};
 
-use super::Shard;
-use super::io::Owner;
-use crate::pool::READY_SLOTS;
+use super::io::{Io, Owner};
+use super::members::{Members, entry_for};
+use crate::pool::{Disk, READY_SLOTS};
 use crate::sabotage::Bug;
 use crate::time::SECOND;
 
@@ -24,7 +24,7 @@ const RETRY_NS: u64 = SECOND;
 const TRIES_WHEN_FULL: u32 = 64;
 
 #[derive(Default)]
-pub(super) struct Backing {
+struct DiskBacking {
     in_flight: u32,
     to_discard: u32,
     next_slot: u32,
@@ -33,98 +33,113 @@ pub(super) struct Backing {
     is_prepared: bool,
 }
 
-impl Shard {
-    pub(super) fn tend_backing(&mut self) {
-        let is_quiet = self.now_ns >= self.host_seen_ns + DISCARD_AFTER_NS;
+pub(super) struct Backing {
+    /// By disk id.
+    disks: Vec<Option<DiskBacking>>,
+    /// One shard is enough to give spare slots back, and `None` on the others.
+    discard_at_ns: Option<u64>,
+}
+
+impl Backing {
+    pub fn new(discard_at_ns: Option<u64>) -> Self {
+        Self { disks: Vec::new(), discard_at_ns }
+    }
+
+    pub fn set_attached(&mut self, id: DiskId, is_attached: bool) {
+        *entry_for(&mut self.disks, id) = is_attached.then(DiskBacking::default);
+    }
+
+    pub fn tend(&mut self, members: &Members, io: &mut Io, host_seen_ns: u64) {
+        let is_quiet = io.now_ns() >= host_seen_ns + DISCARD_AFTER_NS;
         let grace_ns = if is_quiet { 0 } else { BUSY_DISCARD_AFTER_NS - DISCARD_AFTER_NS };
-        let discards = self.discard_at_ns.is_some_and(|at| at + grace_ns <= self.now_ns);
+        let discards = self.discard_at_ns.is_some_and(|at| at + grace_ns <= io.now_ns());
         if discards {
-            self.discard_at_ns = Some(self.now_ns + DISCARD_AFTER_NS);
+            self.discard_at_ns = Some(io.now_ns() + DISCARD_AFTER_NS);
         }
-        for id in (0..self.members.len() as u32).map(DiskId) {
-            let Some(member) = self.member(id).filter(|it| !it.disk.is_remote()) else { continue };
+        for disk in members.attached().filter(|disk| !disk.is_remote()) {
+            let Some(backing) = entry_for(&mut self.disks, disk.id()) else { continue };
             if discards {
-                member.backing.to_discard = member.disk.take_surplus();
+                backing.to_discard = disk.take_surplus();
             }
-            let takes_io = member.disk.state().takes_io();
-            if !std::mem::replace(&mut member.backing.is_prepared, takes_io) && takes_io {
+            let takes_io = disk.state().takes_io();
+            if !std::mem::replace(&mut backing.is_prepared, takes_io) && takes_io {
                 // A killed process may have left a mended block in the cache, where scrub would
                 // find it good.
                 if !Bug::SkipFlushInRecovery.is_planted() {
-                    self.send(Owner::Probe, id, DiskOp::Flush, Traffic::Background);
+                    io.send(Owner::Probe, disk.id(), DiskOp::Flush, Traffic::Background);
                 }
                 // A probe's read of a hole would never reach the disk.
-                self.probe(id, Direction::Write, Traffic::Background);
+                io.probe(members, disk.id(), Direction::Write, Traffic::Background);
             }
-            self.tend_disk(id);
+            self.tend_disk(members, io, disk.id());
         }
     }
 
-    pub(super) fn tend_disk(&mut self, id: DiskId) {
-        while let Some((owner, op)) = self.next_backing_request(id) {
-            self.send(owner, id, op, Traffic::Background);
+    pub fn tend_disk(&mut self, members: &Members, io: &mut Io, id: DiskId) {
+        let disk = members.working(id).filter(|it| members.knows_free_slots() && !it.is_remote());
+        let Some((disk, backing)) = disk.zip(entry_for(&mut self.disks, id).as_mut()) else {
+            return;
+        };
+        let slot_bytes = members.pool().slot_bytes();
+        while let Some((owner, op)) = backing.next_request(disk, slot_bytes, io.now_ns()) {
+            io.send(owner, id, op, Traffic::Background);
         }
     }
 
-    fn next_backing_request(&mut self, id: DiskId) -> Option<(Owner, DiskOp)> {
-        let (now_ns, len) = (self.now_ns, self.pool.slot_bytes());
-        let member = self.knows_free_slots.then(|| self.member(id))??;
-        let (disk, backing) = (&member.disk, &mut member.backing);
-        if backing.in_flight == MAX_IN_FLIGHT || !disk.state().takes_io() || disk.is_remote() {
+    /// Puts back a slot that was discarded, or whose reservation was answered.
+    pub fn request_ended(
+        &mut self,
+        members: &Members,
+        (id, slot): (DiskId, u32),
+        reservation: Option<Result<(), DiskError>>,
+        now_ns: u64,
+    ) {
+        // Any other error is left for the first write to find.
+        let refused = reservation.map(|result| result == Err(DiskError::NoSpace));
+        if let Some(backing) = entry_for(&mut self.disks, id) {
+            // A disk that failed and came back has a new count.
+            backing.in_flight = backing.in_flight.saturating_sub(1);
+            if let Some((disk, refused)) = members.get(id).zip(refused) {
+                backing.note_reservation(disk, refused, now_ns);
+            }
+        }
+        members.get(id).inspect(|disk| disk.put_back(slot, refused == Some(false)));
+    }
+}
+
+impl DiskBacking {
+    fn next_request(&mut self, disk: &Disk, len: u64, now_ns: u64) -> Option<(Owner, DiskOp)> {
+        if self.in_flight == MAX_IN_FLIGHT {
             return None;
         }
         let ready = disk.ready_slots();
-        let wants_more = ready + backing.in_flight < READY_SLOTS
-            || (disk.backing_is_full() && backing.in_flight == 0);
-        let request = if wants_more && now_ns >= backing.retry_at_ns && disk.state().takes_groups()
-        {
+        let wants_more =
+            ready + self.in_flight < READY_SLOTS || (disk.backing_is_full() && self.in_flight == 0);
+        let request = if wants_more && now_ns >= self.retry_at_ns && disk.state().takes_groups() {
             // With every free slot reserved, nothing else would show that there is room again.
             let ready_slot = || disk.backing_is_full().then(|| disk.take_ready())?;
-            let slot = disk.take_unreserved(backing.next_slot).or_else(ready_slot)?;
-            backing.next_slot = if backing.refusals > 0 { slot + 1 } else { 0 };
+            let slot = disk.take_unreserved(self.next_slot).or_else(ready_slot)?;
+            self.next_slot = if self.refusals > 0 { slot + 1 } else { 0 };
             (Owner::Reserve { slot }, DiskOp::Reserve { offset: u64::from(slot) * len, len })
-        } else if backing.to_discard > 0 && ready > READY_SLOTS && backing.in_flight == 0 {
-            backing.to_discard -= 1;
+        } else if self.to_discard > 0 && ready > READY_SLOTS && self.in_flight == 0 {
+            self.to_discard -= 1;
             let slot = disk.take_ready()?;
             (Owner::Discard { slot }, DiskOp::Discard { offset: u64::from(slot) * len, len })
         } else {
             return None;
         };
-        backing.in_flight += 1;
+        self.in_flight += 1;
         Some(request)
     }
 
-    pub(super) fn reserved(&mut self, id: DiskId, slot: u32, result: Result<(), DiskError>) {
-        // Any other error is left for the first write to find.
-        let refused = result == Err(DiskError::NoSpace);
-        let now_ns = self.now_ns;
-        if let Some(member) = self.member(id) {
-            let backing = &mut member.backing;
-            if refused && !member.disk.backing_is_full() {
-                tracing::warn!(disk = %id, "the file system under the disk is full");
-            }
-            member.disk.set_backing_full(refused);
-            backing.refusals = if refused { backing.refusals + 1 } else { 0 };
-            if refused && backing.refusals % TRIES_WHEN_FULL == 0 {
-                backing.retry_at_ns = now_ns + RETRY_NS;
-            }
+    fn note_reservation(&mut self, disk: &Disk, refused: bool, now_ns: u64) {
+        if refused && !disk.backing_is_full() {
+            tracing::warn!(disk = %disk.id(), "the file system under the disk is full");
         }
-        self.put_back(id, slot, !refused);
-    }
-
-    pub(super) fn discarded(&mut self, id: DiskId, slot: u32) {
-        self.put_back(id, slot, false);
-    }
-
-    fn put_back(&mut self, id: DiskId, slot: u32, reserved: bool) {
-        if let Some(disk) = self.disk(id) {
-            disk.put_back(slot, reserved);
+        disk.set_backing_full(refused);
+        self.refusals = if refused { self.refusals + 1 } else { 0 };
+        if refused && self.refusals.is_multiple_of(TRIES_WHEN_FULL) {
+            self.retry_at_ns = now_ns + RETRY_NS;
         }
-        if let Some(member) = self.member(id) {
-            // A disk that failed and came back has a new count.
-            member.backing.in_flight = member.backing.in_flight.saturating_sub(1);
-        }
-        self.refresh_space();
-        self.tend_disk(id);
     }
 }

@@ -1,15 +1,17 @@
-//! Requests on their way to disks and back.
+//! Requests on their way to disks and back, and what their times say of each disk.
 
 use std::collections::VecDeque;
 
-use block::{BLOCK_BYTES, Buf, BufMut, DiskError, DiskOp};
-use placement_core::{Direction, DiskId, Ticket, Traffic};
+use block::{BLOCK_BYTES, Buf, BufMut, DiskError, DiskOp, MAX_TRANSFER_BYTES};
+use placement_core::{Direction, DiskId, Placer, Ticket, Traffic};
 use slab::Slab;
 
-use super::Shard;
-use crate::format::{GroupId, Replica};
+use super::members::{Members, entry_for};
+use super::spares::Spares;
+use crate::format::GroupId;
 use crate::interface::{DiskRequest, VolumeKey};
-use crate::tasks::Reply;
+use crate::pool::Disk;
+use crate::runtime::Reply;
 use crate::time::{MILLISECOND, NEVER};
 
 const RESEND_NS: u64 = 250 * MILLISECOND;
@@ -45,7 +47,6 @@ struct InFlight {
 /// A completion that a vDisk must see.
 pub(crate) enum Outcome {
     Done {
-        key: VolumeKey,
         group: Option<GroupId>,
         job: Job,
         disk: DiskId,
@@ -53,26 +54,109 @@ pub(crate) enum Outcome {
         result: Result<Option<BufMut>, DiskError>,
     },
     /// The attempt's write found no room under its disk, and is being sent again until it does.
-    Refused { key: VolumeKey, attempt: usize },
+    Refused { attempt: usize },
 }
 
-#[derive(Default)]
-pub(super) struct Queues {
+pub(super) enum Completed {
+    Volume(VolumeKey, Outcome),
+    /// A free slot was discarded, or there was this answer to reserving it.
+    Backing {
+        disk: DiskId,
+        slot: u32,
+        reservation: Option<Result<(), DiskError>>,
+    },
+}
+
+/// Of a disk that takes I/O.
+struct Lane {
+    probing_write: bool,
+    /// When a request that a task gave up on was sent, if nothing has completed since.
+    silent_since_ns: u64,
+}
+
+pub(crate) struct Io {
+    now_ns: u64,
+    placer: Placer,
+    /// By disk id.
+    lanes: Vec<Option<Lane>>,
     in_flight: Slab<InFlight>,
     outgoing: VecDeque<DiskRequest>,
     /// Writes that a copy-on-write file system or a thin device had no room for, and when to retry.
     refused: VecDeque<(u64, usize, DiskOp)>,
+    spares: Spares,
+    /// As long as the blocks that the longest read can touch.
+    zeros: Buf,
 }
 
-impl Shard {
-    pub fn byte_offset(&self, replica: Replica, position: usize) -> u64 {
-        u64::from(replica.slot) * self.pool.slot_bytes() + (position * BLOCK_BYTES) as u64
+impl Io {
+    pub(super) fn new(placer: Placer, now_ns: u64) -> Self {
+        let (lanes, in_flight, outgoing, refused, spares) = Default::default();
+        let zeros = BufMut::zeroed(MAX_TRANSFER_BYTES + BLOCK_BYTES).freeze();
+        Self { now_ns, placer, lanes, in_flight, outgoing, refused, spares, zeros }
     }
 
-    pub fn write_op(&mut self, offset: u64, pieces: impl IntoIterator<Item = Buf>) -> DiskOp {
-        let mut data = self.spare_buf_lists.pop().unwrap_or_default();
-        data.extend(pieces);
-        DiskOp::Write { offset, data }
+    pub(super) fn now_ns(&self) -> u64 {
+        self.now_ns
+    }
+
+    pub(super) fn set_time(&mut self, now_ns: u64) {
+        self.now_ns = now_ns;
+    }
+
+    pub(super) fn attach(&mut self, disk: &Disk) {
+        self.placer.add_disk(disk.id(), disk.location());
+        let lane = Lane { probing_write: false, silent_since_ns: NEVER };
+        *entry_for(&mut self.lanes, disk.id()) = Some(lane);
+    }
+
+    pub(super) fn detach(&mut self, id: DiskId) {
+        self.placer.remove_disk(id);
+        self.lanes[id.0 as usize] = None;
+    }
+
+    fn lane(&mut self, id: DiskId) -> Option<&mut Lane> {
+        self.lanes.get_mut(id.0 as usize)?.as_mut()
+    }
+
+    pub fn placer(&mut self) -> &mut Placer {
+        &mut self.placer
+    }
+
+    pub(super) fn spares(&mut self) -> &mut Spares {
+        &mut self.spares
+    }
+
+    pub fn zeros(&self, bytes: usize) -> Buf {
+        self.zeros.slice(0..bytes)
+    }
+
+    pub fn is_shunned(&self, disk: DiskId) -> bool {
+        self.placer.is_shunned(disk, self.now_ns)
+    }
+
+    pub fn any_shunned(&self, disks: &[DiskId]) -> bool {
+        disks.iter().any(|&disk| self.is_shunned(disk))
+    }
+
+    /// When a request sent now is overdue.
+    pub fn hedge_time(&self, direction: Direction, bytes: usize) -> u64 {
+        let delay_ns = self.placer.hedge_delay_ns(direction, bytes);
+        delay_ns.map_or(NEVER, |delay_ns| self.now_ns + delay_ns.max(1))
+    }
+
+    pub fn next_probe_ns(&self) -> u64 {
+        self.placer.next_deadline_ns().unwrap_or(NEVER)
+    }
+
+    pub fn silent_since_ns(&self, id: DiskId) -> u64 {
+        let lane = self.lanes.get(id.0 as usize).and_then(Option::as_ref);
+        lane.map_or(NEVER, |lane| lane.silent_since_ns)
+    }
+
+    pub fn note_silence(&mut self, id: DiskId, since_ns: u64) {
+        if let Some(lane) = self.lane(id) {
+            lane.silent_since_ns = lane.silent_since_ns.min(since_ns);
+        }
     }
 
     pub fn send_for(
@@ -87,12 +171,12 @@ impl Shard {
     }
 
     pub(super) fn send(&mut self, owner: Owner, disk: DiskId, op: DiskOp, traffic: Traffic) {
-        let token = self.io.in_flight.insert(InFlight { owner, disk, traffic, ticket: None });
+        let token = self.in_flight.insert(InFlight { owner, disk, traffic, ticket: None });
         self.dispatch(token, op);
     }
 
     fn dispatch(&mut self, token: usize, op: DiskOp) {
-        let entry = &mut self.io.in_flight[token];
+        let entry = &mut self.in_flight[token];
         let InFlight { disk, traffic, .. } = *entry;
         let transfer = match &op {
             DiskOp::Read { into, .. } => Some((Direction::Read, into.len())),
@@ -105,72 +189,56 @@ impl Shard {
             self.placer.begin(disk, direction, bytes, traffic, self.now_ns)
         });
         let volume = if let Owner::Volume { key, .. } = entry.owner { Some(key) } else { None };
-        self.io.outgoing.push_back(DiskRequest { disk, token: token as u64, op, traffic, volume });
+        self.outgoing.push_back(DiskRequest { disk, token: token as u64, op, traffic, volume });
     }
 
-    /// When a request sent now is overdue.
-    pub fn hedge_time(&mut self, direction: Direction, bytes: usize) -> u64 {
-        let delay_ns = self.placer.hedge_delay_ns(direction, bytes);
-        delay_ns.map_or(NEVER, |delay_ns| self.now_ns + delay_ns.max(1))
+    pub fn poll_request(&mut self) -> Option<DiskRequest> {
+        self.outgoing.pop_front()
     }
 
-    pub fn note_bad(&self, id: DiskId, blocks: usize) {
-        if let Some(disk) = self.working_disk(id).filter(|disk| !disk.was_reverted()) {
-            if disk.bad_blocks() == 0 {
-                tracing::warn!(disk = %id, "the disk returned a bad block; `disk list` counts them");
-            }
-            disk.note_bad(blocks);
-        }
-    }
-
-    pub fn next_request(&mut self) -> Option<DiskRequest> {
-        self.io.outgoing.pop_front()
-    }
-
-    pub fn complete(
+    pub(super) fn complete(
         &mut self,
+        members: &Members,
         token: usize,
         op: DiskOp,
         result: Result<(), DiskError>,
-    ) -> Option<Outcome> {
-        let entry = &mut self.io.in_flight[token];
+    ) -> Option<Completed> {
+        let entry = &mut self.in_flight[token];
         if let Some(ticket) = entry.ticket.take() {
             self.placer.finish(ticket, result.is_ok(), self.now_ns);
         }
         let disk = entry.disk;
-        if let Some(member) = self.member(disk) {
-            member.silent_since_ns = NEVER;
+        if let Some(lane) = self.lane(disk) {
+            lane.silent_since_ns = NEVER;
         }
-        let result = self.judge(disk, &op, result);
+        let result = self.judge(members, disk, &op, result);
         if let (Err(DiskError::NoSpace), &Owner::Volume { key, job: Job::Attempt(attempt), .. }) =
-            (result, &self.io.in_flight[token].owner)
+            (result, &self.in_flight[token].owner)
         {
-            self.io.refused.push_back((self.now_ns + RESEND_NS, token, op));
-            return Some(Outcome::Refused { key, attempt });
+            self.refused.push_back((self.now_ns + RESEND_NS, token, op));
+            return Some(Completed::Volume(key, Outcome::Refused { attempt }));
         }
         let was_write = matches!(op, DiskOp::Write { .. });
         let buffer = match op {
             DiskOp::Read { into, .. } => Some(into),
             DiskOp::Write { data, .. } => {
-                self.recycle(data);
+                self.spares.recycle_bufs(data);
                 None
             }
             DiskOp::Flush | DiskOp::Reserve { .. } | DiskOp::Discard { .. } => None,
         };
-        match self.io.in_flight.remove(token).owner {
+        Some(match self.in_flight.remove(token).owner {
             Owner::Volume { key, group, job } => {
                 let result = result.map(|()| buffer);
-                return Some(Outcome::Done { key, group, job, disk, result });
+                Completed::Volume(key, Outcome::Done { group, job, disk, result })
             }
-            Owner::Reserve { slot } => self.reserved(disk, slot, result),
-            Owner::Discard { slot } => self.discarded(disk, slot),
+            Owner::Reserve { slot } => Completed::Backing { disk, slot, reservation: Some(result) },
+            Owner::Discard { slot } => Completed::Backing { disk, slot, reservation: None },
             Owner::Probe => {
-                if let Some(member) = self.member(disk).filter(|_| was_write) {
-                    member.probing_write = false;
-                }
+                self.lane(disk)?.probing_write &= !was_write;
+                return None;
             }
-        }
-        None
+        })
     }
 
     /// Draws from a result what it says about the disk.
@@ -179,20 +247,23 @@ impl Shard {
     /// the disk is out at once, and no later success on it is believed.
     fn judge(
         &mut self,
+        members: &Members,
         id: DiskId,
         op: &DiskOp,
         result: Result<(), DiskError>,
     ) -> Result<(), DiskError> {
         let promises_durability = matches!(op, DiskOp::Write { .. } | DiskOp::Flush);
-        let Some(disk) = self.working_disk(id) else {
+        let Some(disk) = members.working(id) else {
             return if promises_durability { Err(GONE) } else { result };
         };
         match (op, result) {
             (_, Err(DiskError::Unreachable)) => {}
             (DiskOp::Write { .. }, Err(DiskError::NoSpace)) => disk.set_backing_full(true),
-            (_, Err(error)) if promises_durability => self.pool.fail(disk, error),
+            (_, Err(error)) if promises_durability => members.pool().fail(disk, error),
             // One bad sector, or a dead disk? A write tells them apart.
-            (DiskOp::Read { .. }, Err(_)) => self.probe(id, Direction::Write, Traffic::Background),
+            (DiskOp::Read { .. }, Err(_)) => {
+                self.probe(members, id, Direction::Write, Traffic::Background)
+            }
             _ => {}
         }
         result
@@ -200,31 +271,35 @@ impl Shard {
 
     pub(super) fn resend_refused_writes(&mut self) {
         let now_ns = self.now_ns;
-        while let Some((_, token, op)) = self.io.refused.pop_front_if(|(at, ..)| *at <= now_ns) {
+        while let Some((_, token, op)) = self.refused.pop_front_if(|(at, ..)| *at <= now_ns) {
             self.dispatch(token, op);
         }
     }
 
-    pub(super) fn send_probes(&mut self) {
+    pub(super) fn send_probes(&mut self, members: &Members) {
         while let Some((disk, direction)) = self.placer.poll_probe(self.now_ns) {
-            self.probe(disk, direction, Traffic::Probe);
+            self.probe(members, disk, direction, Traffic::Probe);
         }
     }
 
-    pub(super) fn probe(&mut self, disk: DiskId, direction: Direction, traffic: Traffic) {
-        let Some(member) = self.member(disk) else { return };
-        let is_write = direction == Direction::Write;
-        if is_write
-            && std::mem::replace(&mut member.probing_write, true)
-            && traffic != Traffic::Probe
+    pub(super) fn probe(
+        &mut self,
+        members: &Members,
+        id: DiskId,
+        way: Direction,
+        traffic: Traffic,
+    ) {
+        let Some(lane) = self.lane(id) else { return };
+        let is_write = way == Direction::Write;
+        if is_write && std::mem::replace(&mut lane.probing_write, true) && traffic != Traffic::Probe
         {
             return;
         }
-        let offset = self.pool.probe_area().start;
-        let op = match direction {
+        let offset = members.pool().probe_area().start;
+        let op = match way {
             Direction::Read => DiskOp::Read { offset, into: BufMut::new(BLOCK_BYTES) },
-            Direction::Write => self.write_op(offset, [self.zeros.slice(0..BLOCK_BYTES)]),
+            Direction::Write => self.spares.write_op(offset, [self.zeros.slice(0..BLOCK_BYTES)]),
         };
-        self.send(Owner::Probe, disk, op, traffic);
+        self.send(Owner::Probe, id, op, traffic);
     }
 }

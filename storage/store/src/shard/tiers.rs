@@ -1,14 +1,12 @@
 //! The pool's tiers: how full each is, and which blocks of the slower ones are read again.
 
-use std::sync::Arc;
-
 use placement_core::{DiskId, Tier};
 use smallvec::SmallVec;
 
-use super::spread::Spread;
-use super::{PageKey, Shard};
+use super::members::{Members, Spread};
+use super::page_cache::PageKey;
 use crate::format::Replica;
-use crate::pool::Disk;
+use crate::pool::Pool;
 
 /// Above this, cold groups move down, so that new writes find room.
 const FILLING_PERCENT: u64 = 75;
@@ -19,11 +17,14 @@ const BLOCKS_PER_READ_IN_ERA: u64 = 8;
 const MAX_REMEMBERED_READS: usize = 1 << 20;
 
 #[derive(Default)]
-pub(super) struct Tiers {
+pub(crate) struct Tiers {
     /// Those with disks that take groups, the fastest first.
     open: Vec<TierSpace>,
     /// By disk id.
     of_disk: Vec<Tier>,
+    /// Of the whole pool.
+    spread: Spread,
+    fast_blocks: u64,
     era: u32,
     uncounted_reads: u64,
     /// A hash table that forgets: part of a block's hash, and the era of its last read.
@@ -48,9 +49,9 @@ struct TierSpace {
 }
 
 impl Tiers {
-    pub fn refresh(&mut self, disks: &[Arc<Disk>], is_shared: bool) {
+    pub(super) fn refresh(&mut self, members: &Members) {
         self.open.clear();
-        for disk in disks {
+        for disk in members.all() {
             let (index, tier) = (disk.id().0 as usize, disk.location().tier);
             self.of_disk.resize(self.of_disk.len().max(index + 1), tier);
             self.of_disk[index] = tier;
@@ -64,82 +65,72 @@ impl Tiers {
                 self.open[at].lasting_slots += u64::from(disk.lasting_slots());
             }
         }
-        for space in self.open.iter_mut().filter(|_| is_shared) {
-            let open = disks.iter().filter(|disk| disk.state().takes_groups());
-            space.spread =
-                Spread::of(open.map(|disk| disk.location()).filter(|it| it.tier == space.tier));
+        for space in &mut self.open {
+            let on_tier = members.open().filter(|disk| disk.location().tier == space.tier);
+            space.spread = members.spread_of_disks(on_tier);
         }
+        self.spread = members.spread();
+        self.fast_blocks =
+            self.open.first().map_or(0, |space| space.slots) * members.group_blocks() as u64;
     }
 
     fn is_over(&self, tier: Tier, percent: u64) -> bool {
         let space = self.open.iter().find(|space| space.tier == tier);
         space.is_none_or(|space| 100 * space.lasting_slots > percent * space.slots)
     }
-}
 
-impl Shard {
-    pub fn has_tiers(&self) -> bool {
-        self.tiers.open.len() > 1
+    pub fn are_several(&self) -> bool {
+        self.open.len() > 1
     }
 
-    pub fn tier_of_disk(&self, disk: DiskId) -> Tier {
-        self.tiers.of_disk.get(disk.0 as usize).copied().unwrap_or_default()
+    pub fn of_disk(&self, disk: DiskId) -> Tier {
+        self.of_disk.get(disk.0 as usize).copied().unwrap_or_default()
     }
 
     /// A group that straddles tiers is as slow as the slowest.
-    pub fn tier_of(&self, replicas: &[Replica]) -> Tier {
-        replicas.iter().map(|replica| self.tier_of_disk(replica.disk)).max().unwrap_or_default()
+    pub fn of(&self, replicas: &[Replica]) -> Tier {
+        replicas.iter().map(|replica| self.of_disk(replica.disk)).max().unwrap_or_default()
     }
 
     /// The tiers with a disk for each of so many replicas, the fastest first.
-    pub fn tiers_for(&self, replicas: usize) -> SmallVec<[Tier; 4]> {
-        let tiers = self.tiers.open.iter().filter(|space| {
-            space.disks >= replicas && space.spread.suffices(self.space.spread, replicas)
+    pub fn usable(&self, replicas: usize) -> SmallVec<[Tier; 4]> {
+        let tiers = self.open.iter().filter(|space| {
+            space.disks >= replicas && space.spread.suffices(self.spread, replicas)
         });
         tiers.map(|space| space.tier).collect()
     }
 
-    pub(super) fn disks_in_tier(&self, tier: Tier) -> usize {
-        self.tiers.open.iter().find(|space| space.tier == tier).map_or(0, |space| space.disks)
-    }
-
-    pub fn disks_outside(&self, tier: Tier) -> Vec<DiskId> {
-        let others = self.disks().iter().filter(|disk| disk.location().tier != tier);
-        others.map(|disk| disk.id()).collect()
+    pub(super) fn disks_in(&self, tier: Tier) -> usize {
+        self.open.iter().find(|space| space.tier == tier).map_or(0, |space| space.disks)
     }
 
     /// Whether a slower tier should take some of what this one holds.
-    pub fn tier_is_filling(&self, tier: Tier) -> bool {
-        self.tiers.open.last().is_some_and(|slowest| slowest.tier > tier)
-            && self.tiers.is_over(tier, FILLING_PERCENT)
+    pub fn is_filling(&self, tier: Tier) -> bool {
+        self.open.last().is_some_and(|slowest| slowest.tier > tier)
+            && self.is_over(tier, FILLING_PERCENT)
     }
 
-    pub fn tier_takes_hot_data(&self, tier: Tier) -> bool {
-        !self.tiers.is_over(tier, FULL_PERCENT)
+    pub fn takes_hot_data(&self, tier: Tier) -> bool {
+        !self.is_over(tier, FULL_PERCENT)
     }
 
     pub fn era(&self) -> u32 {
-        self.tiers.era
+        self.era
     }
 
-    fn fast_blocks(&self) -> u64 {
-        self.tiers.open.first().map_or(0, |space| space.slots) * self.pool.group_blocks as u64
-    }
-
-    pub(super) fn share_reads(&mut self) {
-        let reads = std::mem::take(&mut self.tiers.uncounted_reads);
-        self.tiers.era =
-            self.pool.heat_stats.count(reads, self.fast_blocks() / BLOCKS_PER_READ_IN_ERA);
+    pub(super) fn share_reads(&mut self, pool: &Pool) {
+        let reads = std::mem::take(&mut self.uncounted_reads);
+        self.era = pool.heat_stats.count(reads, self.fast_blocks / BLOCKS_PER_READ_IN_ERA);
     }
 
     pub fn count_read(&mut self) {
-        self.tiers.uncounted_reads += 1;
+        self.uncounted_reads += 1;
     }
 
     /// Notes a read of a slow block. True for its second within this era and the last.
     pub fn is_second_read(&mut self, (salt, position): PageKey) -> bool {
-        let len = (self.fast_blocks() as usize).clamp(1, MAX_REMEMBERED_READS);
-        let (era, reads) = (self.tiers.era as u8, &mut self.tiers.recent_reads);
+        let len = (self.fast_blocks as usize).clamp(1, MAX_REMEMBERED_READS);
+        let (era, reads) = (self.era as u8, &mut self.recent_reads);
         reads.resize(len, Default::default());
         let hash = xxhash_rust::xxh3::xxh3_64_with_seed(&position.to_le_bytes(), salt);
         let (entry, tag) = (&mut reads[(hash >> 16) as usize % len], hash as u16);

@@ -1,8 +1,8 @@
 //! Prints the state of a pool when a check fails, since a stall leaves no other trace.
 
-use crate::shard::Shard;
+use crate::pool::Pool;
+use crate::store::Store;
 use crate::volume::Volume;
-use crate::{Pool, Store};
 
 pub fn print_disks(pool: &Pool) {
     for disk in pool.disks() {
@@ -15,16 +15,17 @@ pub fn print_disks(pool: &Pool) {
 }
 
 pub fn print_vdisks(store: &Store) {
-    store.inspect(describe);
+    store.volumes().for_each(describe);
 }
 
-fn describe(volume: &mut Volume, shard: &mut Shard) {
-    let Volume { spec, phase, writable, generation, durable, stalled, .. } = &*volume;
-    eprintln!("{spec:?}: {phase:?}, {} layers", volume.map.layers().len());
-    eprintln!("  writable: {writable}, checkpoint {durable} of {generation}, stalled: {stalled:?}");
-    let (victims, next) = (volume.cleaning.victims.len(), volume.next_victim(shard));
-    eprintln!("  {:?}, {victims} victims, next {next:?}", shard.room(spec.replicas));
-    let groups = volume.table.groups().map(|group| {
+fn describe(volume: &Volume) {
+    let (io, map, space) = (volume.groups(), volume.map().map(), volume.space());
+    let (groups, disks, table) = (io.groups(), io.disks(), io.table());
+    let (id, replicas, phase) = (table.volume(), groups.replicas(), io.runtime().phase());
+    eprintln!("vDisk {id}: {phase:?}, {replicas} replicas, {} layers", map.layers().all().len());
+    eprintln!("  {:?}\n  {:?}", io.checkpoints(), groups.room(&disks));
+    eprintln!("  {:?}, next {:?}", space.victims(), space.victims().next(&groups, &map, &disks));
+    let groups = table.groups().map(|group| {
         let disks: Vec<_> = group.disks().iter().map(|disk| disk.0).collect();
         let stream = format!("{:?}", group.stream);
         format!("{}{}/{}{disks:?}", &stream[..1], group.live_blocks, group.used_blocks)

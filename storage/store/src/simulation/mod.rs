@@ -12,9 +12,11 @@ pub use autopsy::{print_disks, print_vdisks};
 pub use disk::{Backing, Faults, SimulatedDisk};
 use placement_core::NodeId;
 
+use crate::interface::StoreConfig;
 pub use crate::interface::Tuning;
+use crate::pool::Pool;
 pub use crate::sabotage::{Bug, PLANTED};
-use crate::{Pool, Store, StoreConfig};
+use crate::store::Store;
 
 pub type Random = rand::rngs::Xoshiro256PlusPlus;
 

@@ -36,7 +36,7 @@ impl Machine {
     /// What `status` asks of the store before it says so.
     pub fn is_healthy(&self) -> bool {
         self.is_ready()
-            && self.pool.disks().iter().all(|disk| disk.state().takes_io() && !disk.is_behind())
+            && self.pool.disks().iter().all(|disk| disk.is_current())
             && self.reports().all(|it| it.degraded_groups == 0 && it.unreadable.is_empty())
     }
 
@@ -67,7 +67,7 @@ impl Hosts {
     /// The disks that the store counts on: first those that are doomed, and their number.
     fn counted_disks(&mut self) -> (Vec<DiskId>, usize) {
         let (mut disks, at_fault) = (self.machine.pool.disks(), self.machine.disks_at_fault());
-        disks.retain(|disk| disk.state().takes_io() && !disk.is_behind());
+        disks.retain(|disk| disk.is_current());
         disks.shuffle(&mut self.machine.random);
         let rotten = self.losses.bad_disk.filter(|_| self.losses.has_rotted);
         let is_doomed = |id: &DiskId| at_fault.contains(id) || rotten == Some(*id);

@@ -226,13 +226,11 @@ impl Machine {
     /// How many disks the store says that it can lose. Closing a vDisk must not change that.
     pub fn can_lose(&mut self) -> usize {
         let version = self.pool.version();
-        for store in &self.stores {
-            store.inspect(|volume, shard| {
-                let vdisk = self.vdisks.get_mut(&volume.spec.id).filter(|it| it.key.is_some());
-                vdisk
-                    .into_iter()
-                    .for_each(|it| it.can_lose = (volume.can_lose(shard).disks, version));
-            });
+        for volume in self.stores.iter().flat_map(Store::volumes) {
+            let id = volume.groups().table().volume();
+            if let Some(vdisk) = self.vdisks.get_mut(&id).filter(|it| it.key.is_some()) {
+                vdisk.can_lose = (volume.redundancy().can_lose.disks, version);
+            }
         }
         let claims = self.vdisks.values().map(|vdisk| vdisk.can_lose);
         claims.map(|(disks, then)| if then == version { disks } else { 0 }).min().unwrap_or(0)

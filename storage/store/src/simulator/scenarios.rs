@@ -249,10 +249,13 @@ fn checkpoints_that_clean_nothing_do_not_make_the_cleaner_give_up() {
     load(&mut hosts, &[Action::Write], SECOND);
     hosts.idle(10 * SECOND);
     for _ in 0..8 {
-        hosts.machine.stores()[0].inspect(|volume, _| volume.checkpoint_wanted = true);
+        hosts.machine.stores()[0].volumes().for_each(|it| it.groups().checkpoints().request());
         hosts.idle(SECOND / 2);
     }
-    hosts.machine.stores()[0].inspect(|volume, shard| assert!(volume.next_victim(shard).is_some()));
+    for volume in hosts.machine.stores()[0].volumes() {
+        let (io, map) = (volume.groups(), volume.map().map());
+        assert!(volume.space().victims().next(&io.groups(), &map, &io.disks()).is_some());
+    }
 }
 
 #[test]

@@ -1,217 +1,146 @@
-//! One vDisk: its state, and the hosts' path through it.
+//! One vDisk. It joins the components, gives each its turn, and passes on what one returns to those
+//! that it concerns.
 //!
-//! Everything here runs to completion on each call. Work with many steps is in `tasks`.
+//! Everything here runs to completion on each call. Work with many steps is in tasks.
 
-mod announcing;
-mod append;
-mod changes;
-mod cleaning;
-mod damage;
-mod fairness;
-mod fetch;
-mod heat;
-mod interval;
-mod log;
-mod look_up;
-mod map;
-mod open_groups;
-mod parent_reads;
-mod read;
-mod report;
-mod roots;
-mod sharing;
-mod snapshots;
-mod solo;
-mod space_forecast;
-mod stock;
-mod table;
-mod top_up;
-mod walk;
-mod write;
+mod checkpoint;
+mod recovery;
 
-use std::collections::VecDeque;
-use std::ops::Range;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
 
 use block::{
-    BLOCK_BYTES, BlockError, BlockOp, Buf, BufMut, DiskError, DiskOp, MAX_ALLOCATION_BYTES,
-    MAX_TRANSFER_BYTES, SECTOR_BYTES,
+    BLOCK_BYTES, BlockError, BlockOp, MAX_ALLOCATION_BYTES, MAX_TRANSFER_BYTES, SECTOR_BYTES,
 };
-use placement_core::{DiskId, Tier, Traffic};
-use rustc_hash::FxHashMap;
-use slab::Slab;
+use placement_core::Tier;
 
-pub(crate) use append::{Appender, Record};
-pub(crate) use changes::Change;
-pub(crate) use fetch::{FetchError, Fetcher};
-pub(crate) use heat::HotBlock;
-pub(crate) use log::Log;
-pub(crate) use map::Map;
-pub(crate) use parent_reads::{Count, Finding, Question, Waiter};
-pub use parent_reads::{DetachedAnswer, ParentRead, ParentReadAnswer};
-pub(crate) use space_forecast::with_headers;
-pub(crate) use stock::{cost_blocks, is_worth_cleaning};
-pub(crate) use table::{Group, Stage, Stream, Table};
-pub(crate) use walk::Miss;
+use self::checkpoint::Checkpointer;
+use crate::checkpoint_state::CheckpointState;
+use crate::format::{LayerId, Root, SnapshotId};
+use crate::groups::{Appended, GroupIo, Groups, HeldBack, Progress};
+use crate::interface::{Event, SnapshotError, VolumeEpoch, VolumeKey, VolumeSpec};
+use crate::journal::{Journal, NoGroup};
+use crate::map::{Answered, Count, Map, MapIo, Rollback, census};
+use crate::parent_read::{Asker, Finding, ParentRead, ParentReadAnswer, Question, Wanted};
+use crate::pool::CanLose;
+use crate::reads::{Reader, Reads};
+use crate::repair::{Redundancy, rebuild, resync, scrub};
+use crate::report::{VolumeReport, Written};
+use crate::runtime::{Phase, Runtime, Shared, shared};
+use crate::shard::{Disks, Outcome, Pacing, Sender, Shard};
+use crate::space::{self, Admission, ReadHeat, Space, Stall, Verdict, cleaner, promotion, tiering};
+use crate::time::{MILLISECOND, NEVER};
 
-use self::read::{Reader, Wanted};
-use crate::format::{GroupId, Layer, LayerId, Pointer, Replicas, Root, height_for};
-use crate::interface::{Event, VolumeKey, VolumeSpec};
-use crate::pool::SpaceForecast;
-use crate::report::{ScrubProgress, Written};
-use crate::shard::{Completion, Job, PageKey, Shard};
-use crate::time::{NEVER, SECOND};
-
-/// How long a host waits for room or for the catalog. Hosts themselves give up after 30 s.
-const TIMEOUT_NS: u64 = 20 * SECOND;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Phase {
-    Opening,
-    Serving,
-    Closing,
-    /// It has had its last event, and only waits for its disk requests.
-    Ended,
-}
+/// One that returns has an event for the vDisk.
+type Task = Pin<Box<dyn Future<Output = Event>>>;
 
 pub(crate) struct Volume {
-    pub key: VolumeKey,
-    pub spec: VolumeSpec,
-    pub phase: Phase,
-    /// False while a returning disk could still change recovery's verdict on the last records.
-    pub readable: bool,
-    /// False until a checkpoint has put the log from before a crash behind it.
-    pub writable: bool,
+    key: VolumeKey,
+    epoch: u64,
+    /// Another node may own it by now, so it does nothing more.
+    is_suspended: bool,
+    groups: GroupIo,
+    journal: Shared<Journal>,
+    map: MapIo,
+    space: Shared<Space>,
+    heat: Shared<ReadHeat>,
+    reads: Reads,
+    scrub: Rc<scrub::Progress>,
+    pacing: Rc<Pacing>,
+    sender: Sender,
+    tasks: Vec<Task>,
+}
 
-    pub table: Table,
-    pub map: Map,
-    pub snapshots: snapshots::Snapshots,
-    pub log: Log,
-    pub active: interval::Interval,
-    pub frozen: Option<interval::Frozen>,
-    pub roots: roots::Roots,
-    /// The number of the last checkpoint begun.
-    pub generation: u64,
-    /// The number of the last checkpoint in the catalog.
-    pub durable: u64,
-    pub checkpoint_wanted: bool,
-    /// What a checkpoint is stuck on.
-    pub stalled: Option<BlockError>,
-    /// The groups that hold the stored table, one for each part. They cannot move.
-    pub table_groups: Vec<GroupId>,
-    pub whole_table_wanted: bool,
-    pub cleaning: cleaning::Cleaning,
-    pub stock: stock::Stock,
-    /// A group was opened with fewer replicas than the pool can give.
-    pub repair_wanted: bool,
-    /// Repair has a replica to move that would make stranded room usable.
-    pub can_rebalance: bool,
-    /// The checkpoint that stores the last rebuilt replica. Until then a crash would forget it.
-    pub rebuilt_by: u64,
-    /// The slots that a group is being copied to, which no row lists yet.
-    pub copying: Option<(GroupId, Replicas)>,
-    pub reading: heat::Reading,
-    /// As tiering last counted them, which spares a report the look at each.
-    pub groups_by_tier: Option<Vec<(Tier, u64)>>,
-    pub scrub: Option<ScrubProgress>,
-    pub damage: damage::Damage,
-    pub written: Written,
-    /// What clones have asked this vDisk to count.
-    pub counts: VecDeque<Count>,
-
-    pub sharing: sharing::Sharing,
-    solo: solo::SoloWatch,
-    writes: write::Writes,
-    open: Vec<open_groups::OpenGroup>,
-    appends: Slab<append::Append>,
-    attempts: Slab<append::Attempt>,
-    /// Appends with no attempt under way.
-    unplaced: Vec<usize>,
-    appends_in_doubt: usize,
-    reads: Slab<read::Read>,
-    new_reads: VecDeque<usize>,
-    fetches: Slab<fetch::Fetch>,
-    page_waiters: FxHashMap<PageKey, Vec<usize>>,
-    referred: Slab<Waiter>,
-    /// To disks, and to its source.
-    requests_in_flight: usize,
-    published: SpaceForecast,
-    /// No group lacks a replica, which spares a report the look at each.
-    pub is_known_whole: bool,
-    starved: bool,
-    wait: Option<fairness::Wait>,
-    out_of_space: bool,
-    top_up_at_ns: u64,
-    hedge_at_ns: u64,
-    wake_at_ns: u64,
+fn endless(task: impl Future<Output = ()> + 'static) -> Task {
+    Box::pin(async {
+        task.await;
+        unreachable!("it is a loop")
+    })
 }
 
 impl Volume {
-    pub fn new(key: VolumeKey, mut spec: VolumeSpec, root: Root) -> Self {
-        spec.snapshots.sort_unstable();
-        let bottom = if spec.is_clone { Pointer::InSource } else { Pointer::Unmapped };
-        let height = height_for(spec.size_bytes.div_ceil(BLOCK_BYTES as u64));
-        Self {
+    pub fn new(shard: &Shard, key: VolumeKey, spec: &VolumeSpec, root: Root) -> Self {
+        let (runtime, checkpoints) = (Rc::<Runtime>::default(), Rc::new(CheckpointState::new()));
+        let (sender, pacing) = (Sender::new(key, shard.outbox.clone()), shard.pacing.clone());
+        let groups = shared(Groups::new(key, spec, root.solo, checkpoints.clone()));
+        let map = shared(Map::new(spec, shard.cache.clone(), sender.clone(), checkpoints.clone()));
+        let space = Space::new(spec.name.clone(), runtime.clone(), pacing.tuning().reclaim_pages);
+        let groups = GroupIo::new(runtime, checkpoints, groups, shard.disks.clone());
+        let (map, heat) = (MapIo::new(map, groups.clone()), Shared::<ReadHeat>::default());
+        let rounds = shard.disks.borrow().members().is_shared().then(|| shard.rounds.clone());
+        sender.epochs_changed();
+        let mut volume = Self {
             key,
-            spec,
-            phase: Phase::Opening,
-            readable: false,
-            writable: false,
-            table: Table::default(),
-            map: Map::new(height, vec![Layer::new(LayerId::FIRST, None, bottom)]),
-            snapshots: snapshots::Snapshots::default(),
-            log: Log::starting_at(1),
-            active: interval::Interval::default(),
-            frozen: None,
-            roots: roots::Roots::new(root),
-            generation: 1,
-            durable: 1,
-            checkpoint_wanted: false,
-            stalled: None,
-            table_groups: Vec::new(),
-            whole_table_wanted: false,
-            cleaning: cleaning::Cleaning::default(),
-            stock: stock::Stock::default(),
-            repair_wanted: false,
-            can_rebalance: false,
-            rebuilt_by: 0,
-            copying: None,
-            reading: heat::Reading::default(),
-            groups_by_tier: None,
-            scrub: None,
-            written: Written::default(),
-            counts: VecDeque::new(),
-            referred: Slab::new(),
-            sharing: sharing::Sharing::default(),
-            solo: solo::SoloWatch::default(),
-            writes: write::Writes::default(),
-            open: Vec::new(),
-            appends: Slab::new(),
-            attempts: Slab::new(),
-            unplaced: Vec::new(),
-            appends_in_doubt: 0,
-            reads: Slab::new(),
-            new_reads: VecDeque::new(),
-            fetches: Slab::new(),
-            page_waiters: FxHashMap::default(),
-            damage: damage::Damage::default(),
-            requests_in_flight: 0,
-            published: SpaceForecast::default(),
-            is_known_whole: false,
-            starved: false,
-            wait: None,
-            out_of_space: false,
-            top_up_at_ns: 0,
-            hedge_at_ns: NEVER,
-            wake_at_ns: NEVER,
-        }
+            epoch: spec.epoch,
+            is_suspended: false,
+            groups,
+            journal: shared(Journal::new(spec.name.clone(), root, sender.clone())),
+            space: shared(space),
+            reads: Reads::new(map.clone(), heat.clone(), rounds),
+            map,
+            heat,
+            scrub: Rc::default(),
+            pacing,
+            sender,
+            tasks: Vec::new(),
+        };
+        volume.tasks = volume.new_tasks();
+        volume
     }
 
-    pub fn blocks(&self) -> u64 {
-        self.spec.size_bytes.div_ceil(BLOCK_BYTES as u64)
+    /// The checkpoint is last, so that it sees what the others have done.
+    fn new_tasks(&self) -> Vec<Task> {
+        let (map, pacing, space) =
+            (|| self.map.clone(), || self.pacing.clone(), || self.space.clone());
+        let (volume, opened) = (self.key, (map(), self.journal.clone(), space(), pacing()));
+        let checkpointer =
+            Checkpointer::new(map(), self.journal.clone(), space(), pacing(), self.sender.clone());
+        vec![
+            Box::pin(async move {
+                let (map, journal, space, pacing) = &opened;
+                let failure = recovery::recover(map, journal, space, pacing).await.err();
+                failure
+                    .map_or(Event::Opened { volume }, |error| Event::OpenFailed { volume, error })
+            }),
+            endless(cleaner::run(map(), space(), pacing())),
+            endless(rebuild::run(map(), pacing())),
+            endless(scrub::run(map(), pacing(), self.scrub.clone(), self.sender.clone())),
+            endless(resync::run(map(), pacing())),
+            endless(tiering::run(map(), self.heat.clone(), pacing())),
+            endless(promotion::run(map(), self.heat.clone())),
+            endless(census::run(map())),
+            endless(space::take_stock(self.groups.clone())),
+            Box::pin(async move {
+                checkpointer.run().await;
+                Event::Closed { volume }
+            }),
+        ]
+    }
+
+    pub fn groups(&self) -> &GroupIo {
+        &self.groups
+    }
+
+    pub fn map(&self) -> &MapIo {
+        &self.map
+    }
+
+    fn phase(&self) -> Phase {
+        self.groups.runtime().phase()
+    }
+
+    pub fn epoch(&self) -> Option<VolumeEpoch> {
+        (self.phase() != Phase::Ended && !self.is_suspended).then(|| VolumeEpoch {
+            volume: self.key,
+            id: self.groups.table().volume(),
+            epoch: self.epoch,
+            is_open: self.phase() != Phase::Opening,
+        })
     }
 
     /// A request to a snapshot must not change it.
-    pub fn submit(&mut self, shard: &mut Shard, snapshot: Option<LayerId>, tag: u64, op: BlockOp) {
+    pub fn submit(&mut self, snapshot: Option<LayerId>, tag: u64, op: BlockOp) {
         let (offset, len, max_len) = match &op {
             BlockOp::Read { offset, len } => (*offset, *len as u64, MAX_TRANSFER_BYTES as u64),
             BlockOp::Write { offset, data } => {
@@ -220,215 +149,379 @@ impl Volume {
             BlockOp::Zero { offset, len } => (*offset, *len, u64::MAX),
             BlockOp::Allocation { offset, len } => (*offset, *len, MAX_ALLOCATION_BYTES),
         };
-        let bytes = offset..offset.saturating_add(len);
+        let (bytes, map) = (offset..offset.saturating_add(len), self.map.map());
         let is_whole_sectors = (offset | len) % SECTOR_BYTES as u64 == 0;
-        if !is_whole_sectors || !(1..=max_len).contains(&len) || bytes.end > self.spec.size_bytes {
-            return self.answer(shard, tag, Err(BlockError::OutOfRange));
+        if !is_whole_sectors || !(1..=max_len).contains(&len) || bytes.end > map.size_bytes() {
+            return self.sender.answer_host(tag, Err(BlockError::OutOfRange));
         }
-        if self.phase != Phase::Serving || (snapshot.is_none() && self.is_rolling_back()) {
-            return self.answer(shard, tag, Err(BlockError::Unavailable));
+        if self.phase() != Phase::Serving || (snapshot.is_none() && map.is_rolling_back()) {
+            return self.sender.answer_host(tag, Err(BlockError::Unavailable));
         }
-        shard.note_host_request();
+        self.pacing.note_host_request();
         let host = Reader::Host { tag };
-        match op {
-            BlockOp::Read { .. } => self.read(shard, snapshot, Wanted::Data, bytes, host),
+        let data = match op {
+            BlockOp::Read { .. } => return self.reads.submit(snapshot, Wanted::Data, bytes, host),
             BlockOp::Allocation { .. } => {
-                self.read(shard, snapshot, Wanted::Allocation, bytes, host)
+                return self.reads.submit(snapshot, Wanted::Allocation, bytes, host);
             }
-            _ if snapshot.is_some() => self.answer(shard, tag, Err(BlockError::Unavailable)),
-            BlockOp::Write { data, .. } => {
-                self.written.host_bytes += len;
-                self.write(shard, tag, bytes, Some(data));
+            _ if snapshot.is_some() => {
+                return self.sender.answer_host(tag, Err(BlockError::Unavailable));
             }
-            BlockOp::Zero { .. } => self.write(shard, tag, bytes, None),
+            BlockOp::Write { data, .. } => Some(data),
+            BlockOp::Zero { .. } => None,
+        };
+        self.journal.borrow_mut().writes_mut().submit(&self.groups.disks(), tag, bytes, data);
+    }
+
+    pub fn take_parent_read(&mut self, SnapshotId(view): SnapshotId, read: ParentRead, route: u64) {
+        let asker = Asker { route, ticket: read.ticket };
+        match read.question {
+            _ if self.phase() == Phase::Ended => {
+                self.sender.answer_clone(asker, Err(BlockError::Unavailable));
+            }
+            Question::Read(wanted, blocks) => {
+                let bytes = blocks.start * BLOCK_BYTES as u64..blocks.end * BLOCK_BYTES as u64;
+                self.reads.submit(Some(view), wanted, bytes, Reader::Clone(asker));
+            }
+            Question::Count(blocks) => {
+                self.map.map_mut().parent().queue_count(Count { asker, view, blocks });
+            }
         }
     }
 
-    fn answer(&self, shard: &mut Shard, tag: u64, result: Result<Vec<Buf>, BlockError>) {
-        shard.completions.push(Completion { volume: self.key, tag, result });
-    }
-
-    /// Sends a request, which keeps the slots of `group` from being used again until it ends.
-    pub fn send(
-        &mut self,
-        shard: &mut Shard,
-        group: Option<GroupId>,
-        job: Job,
-        disk: DiskId,
-        op: DiskOp,
-        traffic: Traffic,
-    ) {
-        self.requests_in_flight += 1;
-        if let Some(group) = group {
-            self.table[group].requests += 1;
-        }
-        shard.send_for((self.key, group), job, disk, op, traffic);
-    }
-
-    pub fn request_ended(
-        &mut self,
-        shard: &mut Shard,
-        group: Option<GroupId>,
-        job: Job,
-        disk: DiskId,
-        result: Result<Option<BufMut>, DiskError>,
-    ) {
-        match job {
-            _ if self.phase == Phase::Ended => {}
-            Job::Fetch { fetch, replica } => {
-                self.replica_answered(shard, fetch, replica, result);
+    pub fn parent_read_answered(&mut self, answer: ParentReadAnswer) {
+        let answered = self.map.map_mut().parent().answered(answer);
+        match answered.filter(|_| self.phase() != Phase::Ended) {
+            Some(Answered::Piece { read, index, result }) => {
+                self.reads.source_answered(read, index, result);
+                self.deliver_reads();
             }
-            Job::Attempt(attempt) => self.replica_written(shard, attempt, disk, result.is_ok()),
-            Job::Mend => {
-                if let Some(disk) = shard.working_disk(disk).filter(|_| result.is_ok()) {
-                    disk.note_mended(1);
+            Some(Answered::Covered) => {
+                self.groups.checkpoints().request_if(!self.map.map().is_frozen())
+            }
+            None => {}
+        }
+    }
+
+    pub fn request_ended(&mut self, outcome: Outcome) {
+        match self.groups.with(|groups, disks| groups.request_ended(disks, outcome)) {
+            Some(Progress::Fetched(fetched)) => {
+                self.reads.fetched(Some(fetched));
+                self.deliver_reads();
+            }
+            Some(Progress::Appended(Appended::Logged(record, at))) => {
+                self.map.map_mut().apply_logged(&record.header, at);
+                self.groups.with(|groups, disks| {
+                    self.journal.borrow_mut().record_logged(groups, &record);
+                    disks.spares().recycle_record(record);
+                });
+            }
+            Some(Progress::Appended(Appended::Moved(record, at, originals))) => {
+                self.map.map_mut().apply_moved(&record.header, at, &originals);
+            }
+            Some(Progress::Doubted(parts)) => self.journal.borrow_mut().fail_doubted(parts),
+            None => {}
+        }
+    }
+
+    fn deliver_reads(&mut self) {
+        while let Some((reader, result)) = self.reads.poll_finished() {
+            match reader {
+                Reader::Host { tag } => self.sender.answer_host(tag, result),
+                Reader::Clone(asker) => {
+                    self.sender.answer_clone(asker, result.map(Finding::Pieces))
+                }
+                Reader::Rmw(part) => {
+                    let block = result.map(|mut pieces| {
+                        let block = pieces.swap_remove(0);
+                        self.groups.with(|_, disks| disks.spares().recycle_bufs(pieces));
+                        block
+                    });
+                    self.journal.borrow_mut().writes_mut().finish_rmw(part, block);
                 }
             }
-            Job::Task(reply) => reply.send(result.map(|buffer| buffer.map(BufMut::freeze))),
-        }
-        self.requests_in_flight -= 1;
-        if let Some(group) = group {
-            self.table[group].requests -= 1;
         }
     }
 
-    pub fn pool_changed(&mut self, shard: &Shard) {
-        self.close_unfit_groups(shard);
-        self.renew_cleaning();
-        self.damage.note_working_disks(shard.working_disks());
-        (self.is_known_whole, self.groups_by_tier) = (false, None);
+    pub fn root_committed(&self) {
+        self.journal.borrow_mut().root_committed(&mut self.groups.groups_mut());
+    }
+
+    pub fn awaits_confirmation(&self) -> bool {
+        self.reads.has_unconfirmed()
+    }
+
+    pub fn pool_changed(&self) {
+        self.groups.with(|groups, disks| {
+            groups.pool_changed(disks);
+            self.map.map_mut().damage_mut().note_working_disks(disks.members().count_working());
+        });
+        self.space.borrow_mut().victims_mut().renew();
+        self.heat.borrow_mut().set_counted(None);
+    }
+
+    pub fn pin(&self, tier: Option<Tier>) {
+        self.groups.groups_mut().policy_mut().set_pin(tier);
+        self.heat.borrow_mut().set_counted(None);
+    }
+
+    pub fn snapshot(&self) -> Result<SnapshotId, SnapshotError> {
+        let (disks, replicas) = (self.groups.disks(), self.groups.groups().replicas());
+        let takes_writes = self.phase() == Phase::Serving && disks.members().pool().admits_writes();
+        let has_room = disks.capacity().room_on_all_disks(replicas).allows_cleaning();
+        let sequence = self.journal.borrow().next_sequence();
+        let snapshot = self.map.map_mut().snapshot(sequence, (takes_writes, has_room))?;
+        // Until then every read looks through the changes of both layers.
+        self.groups.checkpoints().request();
+        Ok(snapshot)
+    }
+
+    pub fn scrub(&self) {
+        self.scrub.update(|progress| Some(progress.unwrap_or_default()));
+    }
+
+    /// Returns when the next turn is due.
+    pub fn take_turn(&mut self, now_ns: u64) -> u64 {
+        if self.is_suspended && self.phase() != Phase::Ended {
+            return NEVER;
+        }
+        self.groups.runtime().begin_turn(now_ns);
+        self.groups.with(Groups::release);
+        if self.phase() != Phase::Ended {
+            self.serve(now_ns);
+            self.poll_tasks();
+        }
+        if self.phase() != Phase::Ended {
+            self.end_turn(now_ns);
+        }
+        self.groups.runtime().due_ns()
+    }
+
+    /// Whether it has ended, and no answer is still to come for it.
+    pub fn is_gone(&self) -> bool {
+        self.phase() == Phase::Ended
+            && !self.groups.table().has_requests()
+            && !self.map.map_mut().parent().awaits_answers()
     }
 
     /// The hosts' share of a turn, before the tasks have theirs.
-    pub fn serve(&mut self, shard: &mut Shard) {
-        self.wake_at_ns = NEVER;
-        if self.table.has_releases() {
-            self.table.release(shard, self.key, self.durable);
+    fn serve(&mut self, now_ns: u64) {
+        self.reads.release_confirmed();
+        self.deliver_reads();
+        let can_come = self.groups.with(|groups, disks| self.tend_log(groups, disks));
+        while let Some((part, bytes)) = self.journal.borrow_mut().writes_mut().poll_rmw() {
+            self.reads.submit(None, Wanted::Data, bytes, Reader::Rmw(part));
         }
-        if self.phase == Phase::Ended {
-            return;
+        if self.phase() != Phase::Opening && self.reads.has_new() {
+            self.reads.start_new(can_come);
+            self.deliver_reads();
         }
-        if shard.is_shared() {
-            self.release_confirmed_reads(shard);
-            if self.phase != Phase::Opening {
-                self.tend_solo(shard);
+        self.groups.with(|groups, disks| self.fill_log(groups, disks));
+        let Some(overdue) = self.groups.groups().overdue_fetches(now_ns) else { return };
+        for id in overdue {
+            self.reads.fetched(self.groups.with(|groups, disks| groups.hedge_fetch(disks, id)));
+            self.deliver_reads();
+        }
+        self.groups.with(|groups, disks| {
+            groups.hedge_appends(disks, self.journal.borrow_mut().roots_mut())
+        });
+    }
+
+    /// Sees that the log has somewhere to go. Returns whether a checkpoint can be made.
+    fn tend_log(&self, groups: &mut Groups, disks: &mut Disks) -> bool {
+        let (mut journal, checkpoints) = (self.journal.borrow_mut(), self.groups.checkpoints());
+        if disks.members().is_shared() && self.phase() != Phase::Opening {
+            let reads_wait = !checkpoints.is_readable() && self.reads.has_new();
+            let is_needed = reads_wait || snapshots_need_a_write(groups, &self.map.map());
+            journal.tend_solo(groups, disks, is_needed);
+            if self.phase() == Phase::Serving && checkpoints.is_writable() {
+                journal.keep_a_known_group(groups, disks);
             }
-            self.keep_a_known_group(shard);
         }
-        self.retry_appends(shard);
-        self.start_unblocked_writes(shard);
-        self.start_new_reads(shard);
-        self.give_back_surplus(shard);
-        self.fill_log(shard);
-        if self.hedge_at_ns <= shard.now_ns {
-            self.hedge_at_ns = self.hedge_fetches(shard).min(self.hedge_appends(shard));
+        let doubted = groups.retry_appends(disks, journal.roots_mut());
+        journal.fail_doubted(doubted);
+        disks.members().may_allocate()
+            && checkpoints.stalled().is_none()
+            && !journal.roots().is_overdue(disks.now_ns())
+            && groups.policy().held_back(disks.members()) != Some(HeldBack::Marooned)
+    }
+
+    /// Makes records of the writes that are in line, as far as they are admitted.
+    fn fill_log(&self, groups: &mut Groups, disks: &mut Disks) {
+        let (mut journal, mut space) = (self.journal.borrow_mut(), self.space.borrow_mut());
+        let (map, now_ns) = (self.map.map(), disks.now_ns());
+        space.admission().begin_turn(groups, disks);
+        while let Some(write) = journal.writes().first_in_line() {
+            let (kind, limit) = ((write.purpose, write.is_trim), self.pacing.interval_limit());
+            let group = Admission::check(groups, disks, kind, limit).and_then(|()| {
+                let gives_way = space.admission().must_give_way(disks);
+                if !gives_way {
+                    journal.top_up(groups, disks, self.pacing.vdisks());
+                }
+                journal.find_group(groups, disks, write.purpose, gives_way).map_err(|why| match why
+                {
+                    NoGroup::Coming => Stall::Passing,
+                    NoGroup::NoRoom => Stall::NoRoom(write.purpose),
+                })
+            });
+            let stall = match group {
+                Ok(group) => {
+                    let has_grown =
+                        journal.append_writes(groups, disks, group, map.layers().head());
+                    space.admission().end_wait(has_grown);
+                    continue;
+                }
+                Err(stall) => {
+                    (space.resolve(groups, &map, disks, stall), now_ns - write.submitted_ns)
+                }
+            };
+            match space.admission().judge(groups, disks, stall, journal.roots().is_overdue(now_ns))
+            {
+                Verdict::TryAgain => {}
+                Verdict::Wait => return self.groups.runtime().wake_at(now_ns + MILLISECOND),
+                Verdict::Fail(error) => journal.writes_mut().fail_first_in_line(error),
+            }
+        }
+        space.admission().end_wait(false);
+    }
+
+    fn poll_tasks(&mut self) {
+        let has_writes = !self.journal.borrow().writes().is_empty();
+        self.groups.runtime().set_has_host_requests(has_writes || !self.reads.is_empty());
+        let is_draining = self.map.map().snapshots().rollback() == Some(Rollback::Draining);
+        if is_draining && !has_writes && !self.reads.any_of_head() {
+            self.map.map_mut().snapshots_mut().note_drained();
+        }
+        let (mut index, mut context) = (0, Context::from_waker(Waker::noop()));
+        while let Some(task) = self.tasks.get_mut(index) {
+            match task.as_mut().poll(&mut context) {
+                Poll::Pending => index += 1,
+                Poll::Ready(event @ Event::Opened { .. }) => {
+                    drop(self.tasks.remove(index));
+                    self.enter(Phase::Serving, event);
+                }
+                Poll::Ready(event) => self.end(event),
+            }
         }
     }
 
-    pub fn set_replicas(&mut self, shard: &Shard, replicas: usize) {
-        self.spec.replicas = replicas;
-        self.repair_wanted = true;
-        self.pool_changed(shard);
-    }
-
-    /// Ends a turn, and returns when the next is due.
-    pub fn end_turn(&mut self, shard: &mut Shard) -> u64 {
-        if self.phase == Phase::Ended {
-            return self.wake_at_ns;
-        }
-        let is_stuck =
-            self.stalled.is_some() || self.appends_in_doubt > 0 || self.is_held_back(shard);
-        if self.phase == Phase::Closing && is_stuck && !self.has_host_requests() {
+    fn end_turn(&mut self, now_ns: u64) {
+        let (runtime, checkpoints) = (self.groups.runtime(), self.groups.checkpoints());
+        let is_stuck = |groups: &mut Groups, disks: &mut Disks| {
+            checkpoints.stalled().is_some()
+                || groups.appends().any_in_doubt()
+                || groups.policy().held_back(disks.members()).is_some()
+        };
+        if runtime.is_drained() && self.groups.with(is_stuck) {
             // No checkpoint is coming, and the log has everything that was acknowledged.
-            self.end(shard, Event::Closed { volume: self.key });
-            return 0;
+            return self.end(Event::Closed { volume: self.key });
         }
-        self.publish_space_forecast(shard);
-        self.report_snapshots(shard);
-        if let Some(root) = self.roots.poll_commit(shard.now_ns) {
-            shard.events.push_back(Event::CommitRoot { volume: self.key, root });
+        let (mut journal, mut map) = (self.journal.borrow_mut(), self.map.map_mut());
+        self.space.borrow_mut().publish(&self.groups.groups(), &map, &self.groups.disks());
+        while checkpoints.is_writable()
+            && let Some(snapshot) = map.snapshots_mut().poll_durable(journal.durable_below())
+        {
+            self.sender.emit(|volume| Event::Snapshotted { volume, snapshot });
         }
-        if self.fetches.is_empty() && self.appends.is_empty() {
-            self.hedge_at_ns = NEVER;
+        if let Some(root) = journal.roots_mut().poll_commit(now_ns) {
+            self.sender.emit(|volume| Event::CommitRoot { volume, root });
         }
-        if self.writes.has_unblocked() { 0 } else { self.wake_at_ns.min(self.hedge_at_ns) }
+        let retry_ns = self.groups.groups_mut().end_turn(now_ns);
+        runtime.wake_at(if journal.writes().has_unblocked() { 0 } else { retry_ns });
     }
 
-    pub fn wake_at(&mut self, at_ns: u64) {
-        self.wake_at_ns = self.wake_at_ns.min(at_ns);
+    fn enter(&self, phase: Phase, event: Event) {
+        self.groups.runtime().enter(phase);
+        self.sender.epochs_changed();
+        self.sender.emit(|_| event);
     }
 
-    pub fn has_host_requests(&self) -> bool {
-        !self.writes.is_empty() || !self.reads.is_empty()
+    pub fn suspend(&mut self) {
+        self.is_suspended = true;
+        self.sender.epochs_changed();
     }
 
-    /// Whether any request is to the head, and not to a snapshot.
-    fn has_head_requests(&self) -> bool {
-        !self.writes.is_empty() || self.reads.iter().any(|(_, read)| read.snapshot.is_none())
+    pub fn close(&mut self) {
+        match self.phase() {
+            Phase::Opening => self.abandon(),
+            Phase::Serving => self.groups.runtime().enter(Phase::Closing),
+            Phase::Closing | Phase::Ended => {}
+        }
     }
 
-    /// Closes the log. Returns whether a restart would still have a log to replay.
-    pub fn stop_appending(&mut self) -> bool {
-        let had_log = self.open.iter().any(|group| group.stream == Stream::Log);
-        self.close_groups(|group| group.stream == Stream::Log);
-        had_log
-            || self
-                .table
-                .groups()
-                .any(|group| group.stream == Stream::Log && !group.is_settled_by(self.durable))
+    pub fn abandon(&mut self) {
+        if self.phase() != Phase::Ended {
+            self.end(Event::Closed { volume: self.key });
+        }
     }
 
-    /// Has the next checkpoint leave no log to replay on the disk.
-    pub fn end_log_on(&mut self, disk: DiskId) {
-        self.close_groups(|group| group.stream == Stream::Log && group.disks.contains(&disk));
-        let is_replayed = |it: &Group| it.stream == Stream::Log && !it.is_settled_by(self.durable);
-        self.checkpoint_wanted |=
-            self.table.groups().any(|group| is_replayed(group) && group.disks().contains(&disk));
+    pub fn delete(&mut self) {
+        self.groups.with(Groups::delete);
+        self.end(Event::Deleted { volume: self.key });
     }
 
     /// Gives the vDisk's last event, and fails whatever hosts still wait for.
-    pub fn end(&mut self, shard: &mut Shard, event: Event) {
-        self.fail_all_reads(shard);
-        for tag in self.writes.tags() {
-            self.answer(shard, tag, Err(BlockError::Unavailable));
-        }
-        for count in self.counts.drain(..) {
-            count.asker.answer(shard, Err(BlockError::Unavailable));
-        }
-        if shard.is_shared() {
-            self.table.forget_releases(shard);
-        }
-        shard.sharing.epochs_version += 1;
-        self.attempts.clear();
-        self.open.clear();
-        self.phase = Phase::Ended;
-        self.wake_at(0);
-        shard.pool.space_forecasts.replace(&mut self.published, SpaceForecast::default());
-        shard.pool.heat_stats.set_coldest(self.spec.id, std::iter::empty());
-        shard.events.push_back(event);
+    fn end(&mut self, event: Event) {
+        self.tasks.clear();
+        self.reads.fail_all();
+        self.deliver_reads();
+        self.journal.borrow().writes().fail_all();
+        self.map.map_mut().parent().refuse_counts();
+        self.groups.with(|groups, disks| {
+            groups.end(disks.members());
+            self.space.borrow_mut().withdraw(disks.members(), groups.table().volume());
+        });
+        self.groups.runtime().wake_at(0);
+        self.enter(Phase::Ended, event);
     }
 
-    /// Ends the vDisk, whose tasks are gone, and frees its slots.
-    pub fn delete(&mut self, shard: &mut Shard) {
-        if let Some((group, replicas)) = self.copying.take() {
-            replicas.into_iter().for_each(|it| self.table.leave_behind(shard, group, it, 0));
+    pub fn redundancy(&self) -> Redundancy {
+        let is_open = self.phase() != Phase::Opening;
+        let mut sum =
+            self.groups.with(|groups, disks| Redundancy::of(groups, disks.members(), is_open));
+        if !is_open && *self.journal.borrow().roots().next() != Root::default() {
+            sum.can_lose = CanLose::default();
         }
-        shard.pool.release_withheld(self.spec.id);
-        self.table.retire_all(shard);
-        self.table.release(shard, self.key, self.durable);
-        self.end(shard, Event::Deleted { volume: self.key });
+        sum
     }
 
-    pub fn is_gone(&self) -> bool {
-        self.phase == Phase::Ended && self.requests_in_flight == 0
+    pub fn report(&self) -> VolumeReport {
+        let Redundancy { stranded, short, over, can_lose } = self.redundancy();
+        let (groups, disks, map) = (self.groups.groups(), self.groups.disks(), self.map.map());
+        let (tiers, (head, snapshots)) =
+            (self.heat.borrow().usage(groups.table(), disks.tiers()), map.usage());
+        let astray =
+            tiers.iter().filter(|it| groups.policy().pin().is_some_and(|pin| pin != it.tier));
+        let to_bytes = |block: u64| (block * BLOCK_BYTES as u64).min(map.size_bytes());
+        VolumeReport {
+            used_bytes: map.used_bytes(),
+            head,
+            snapshots,
+            groups: groups.table().len() as u64,
+            degraded_groups: short,
+            stranded_groups: stranded,
+            can_lose,
+            misplaced_groups: over.max(astray.map(|it| it.groups).sum()),
+            tiers,
+            unreadable: map.damage().ranges().map(|r| to_bytes(r.start)..to_bytes(r.end)).collect(),
+            scrub: self.scrub.get(),
+            written: Written {
+                host_bytes: self.journal.borrow().writes().host_bytes(),
+                ..groups.written()
+            },
+            out_of_space: self.space.borrow_mut().admission().is_out_of_space(&groups, &disks),
+        }
+    }
+
+    #[cfg(any(test, feature = "simulation"))]
+    pub fn space(&self) -> std::cell::Ref<'_, Space> {
+        self.space.borrow()
     }
 }
 
-/// The blocks that a range of bytes touches.
-fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
-    bytes.start / BLOCK_BYTES as u64..bytes.end.div_ceil(BLOCK_BYTES as u64)
-}
-
-fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
-    a.start < b.end && b.start < a.end
+/// Whether a snapshot or a rollback cannot be finished without writing.
+fn snapshots_need_a_write(groups: &Groups, map: &Map) -> bool {
+    let is_log_stuck =
+        !groups.table().checkpoints().is_writable() || groups.appends().has_unplaced();
+    map.is_rolling_back() || (map.snapshots().any_unreported() && is_log_stuck)
 }

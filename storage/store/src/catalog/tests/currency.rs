@@ -4,8 +4,8 @@ use placement_core::DiskId;
 
 use super::rig::Rig;
 use super::rules::commit;
-use crate::Lag;
 use crate::catalog::Catalog;
+use crate::pool::Lag;
 
 fn lags(catalog: &Catalog) -> [Option<Lag>; 3] {
     [0, 1, 2].map(|disk| catalog.lag_of(DiskId(disk)))

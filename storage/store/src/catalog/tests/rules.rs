@@ -4,12 +4,12 @@ use block::{DiskError, SECTOR_BYTES};
 use placement_core::DiskId;
 
 use super::rig::{Disk, EIO, Rig};
-use crate::Root;
 use crate::catalog::contents::to_json;
 use crate::catalog::format::{
     AREA_OFFSETS, FORMAT_VERSION, MAX_BODY_BYTES, SUPERBLOCK_OFFSETS, seal,
 };
 use crate::catalog::{Catalog, Event, MembershipError, Refusal, Snapshot, VDisk};
+use crate::format::Root;
 use crate::time::MILLISECOND;
 
 /// Commits `value`, and returns how long that took.

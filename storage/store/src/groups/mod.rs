@@ -1,0 +1,423 @@
+//! A vDisk's groups: where each is, which are open, and the appends and fetches under way on them.
+//!
+//! It knows nothing of what the blocks mean. What ends here, and concerns the journal, the map or a
+//! read, is returned for the volume to pass on.
+
+mod append;
+mod copy;
+mod fetch;
+mod io;
+mod open;
+mod policy;
+mod restore;
+mod stock;
+mod stored_table;
+mod survey;
+mod table;
+
+use std::rc::Rc;
+
+use block::BufMut;
+use placement_core::DiskId;
+use smallvec::SmallVec;
+
+pub(crate) use append::{Appended, Doubted};
+pub(crate) use fetch::{FetchError, Fetched, Fetcher, ForRead, MAX_FETCH_BLOCKS};
+pub(crate) use io::{CHUNK_BLOCKS, GroupIo};
+pub(crate) use open::{KEPT_BLOCKS, Need, OpenGroup, SMALLEST_RECORD, Seeds, fresh_blocks};
+pub(crate) use policy::HeldBack;
+pub(crate) use restore::Restoration;
+pub(crate) use stock::{cost_blocks, is_worth_cleaning};
+pub(crate) use stored_table::{Appendix, TableWriter};
+pub(crate) use survey::{Copy, Depth, Survey};
+pub(crate) use table::{Group, Stage, Stream, Table};
+
+use self::append::{Appender, Appends};
+use self::copy::Copier;
+use self::fetch::Fetches;
+use self::open::OpenGroups;
+use self::policy::Policy;
+use self::stock::Stock;
+use crate::checkpoint_state::CheckpointState;
+use crate::format::{Address, GroupId, MAX_RECORD_BLOCKS, Pointer, Replica, Role, Row, Solo};
+use crate::interface::{Holdings, VolumeKey, VolumeSpec};
+use crate::pool::Purpose;
+use crate::report::Written;
+use crate::sabotage::Bug;
+use crate::shard::{Disks, Grantee, Job, Members, Outcome, Record, Room};
+use crate::time::{MILLISECOND, NEVER};
+
+/// How often a record with no attempt under way looks for a group.
+const RETRY_NS: u64 = 10 * MILLISECOND;
+
+/// What the end of a disk request has brought about.
+pub(crate) enum Progress {
+    Fetched(Fetched),
+    Appended(Appended),
+    Doubted(Doubted),
+}
+
+pub(crate) struct Groups {
+    table: Table,
+    open: OpenGroups,
+    appends: Appends,
+    fetches: Fetches,
+    copier: Copier,
+    stock: Stock,
+    /// The vDisk has ended, so answers are only counted.
+    has_ended: bool,
+}
+
+impl Groups {
+    pub fn new(
+        key: VolumeKey,
+        spec: &VolumeSpec,
+        solo: Option<Solo>,
+        checkpoints: Rc<CheckpointState>,
+    ) -> Self {
+        Self {
+            table: Table::new(key, spec, checkpoints),
+            open: OpenGroups::new(Policy::new(spec, solo)),
+            appends: Appends::new(spec.epoch),
+            fetches: Fetches::new(),
+            copier: Copier::default(),
+            stock: Stock::default(),
+            has_ended: false,
+        }
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    pub fn open(&self) -> &OpenGroups {
+        &self.open
+    }
+
+    pub fn appends(&self) -> &Appends {
+        &self.appends
+    }
+
+    pub fn policy(&self) -> &Policy {
+        self.open.policy()
+    }
+
+    pub fn policy_mut(&mut self) -> &mut Policy {
+        self.open.policy_mut()
+    }
+
+    pub fn stock(&self) -> &Stock {
+        &self.stock
+    }
+
+    pub fn stock_mut(&mut self) -> &mut Stock {
+        &mut self.stock
+    }
+
+    pub fn replicas(&self) -> usize {
+        self.policy().replicas()
+    }
+
+    /// The pool's room for groups like these.
+    pub fn room(&self, disks: &Disks) -> Room {
+        disks.capacity().room(self.replicas())
+    }
+
+    pub fn may_allocate(&self, disks: &Disks) -> bool {
+        self.policy().may_allocate(disks.members())
+    }
+
+    pub fn is_copying(&self) -> bool {
+        self.copier.slots().is_some()
+    }
+
+    /// Whether the catalog's root has every replica that was rebuilt.
+    pub fn is_rebuild_stored(&self) -> bool {
+        self.table.checkpoints().durable() >= self.copier.rebuilt_by()
+    }
+
+    pub fn holdings(&self) -> Holdings {
+        self.table.holdings(self.copier.slots().map_or(&[], |slots| slots))
+    }
+
+    /// All but the hosts' bytes.
+    pub fn written(&self) -> Written {
+        Written { repair_bytes: self.copier.copied_bytes(), ..self.appends.written() }
+    }
+
+    pub fn open_group(&mut self, disks: &mut Disks, need: Need, accept_shunned: bool) -> bool {
+        self.open.open(&mut self.table, disks, need, accept_shunned)
+    }
+
+    pub fn open_any_group(&mut self, disks: &mut Disks, need: Need) -> bool {
+        self.open.open_any(&mut self.table, disks, need)
+    }
+
+    pub fn close(&mut self, closes: impl FnMut(&OpenGroup) -> bool) {
+        self.open.close(&mut self.table, closes);
+    }
+
+    pub fn seed(&mut self, need: Need, seeds: &mut impl Seeds) {
+        self.open.seed(&self.table, need, seeds, false);
+    }
+
+    pub fn mark_known(&mut self, is_known: impl Fn(&OpenGroup) -> bool) {
+        self.open.mark_known(&mut self.table, is_known);
+    }
+
+    /// Appends the log's next record to the open group at `group`, and announces the new groups in it.
+    pub fn append_to_log(&mut self, disks: &mut Disks, group: usize, mut record: Record) {
+        self.open.announce(&self.table, &mut record.header);
+        self.appends.begin(&mut self.open, &mut self.table, disks, group, (record, Appender::Log));
+    }
+
+    /// Appends for the cleaner or a checkpoint, which gets to say what fills the data blocks that
+    /// there is room for. Returns false if no group can be opened now.
+    fn append_upkeep(
+        &mut self,
+        disks: &mut Disks,
+        stream: Stream,
+        make: impl FnOnce(usize) -> (Record, Appender),
+    ) -> bool {
+        let need = Need { stream, purpose: Purpose::Upkeep, blocks: SMALLEST_RECORD, avoid: &[] };
+        let Some(group) = self.open.for_upkeep(&mut self.table, disks, need) else { return false };
+        let append = make((self.open[group].room - 1).min(MAX_RECORD_BLOCKS));
+        self.appends.begin(&mut self.open, &mut self.table, disks, group, append);
+        true
+    }
+
+    pub fn retry_appends(&mut self, disks: &mut Disks, seeds: &mut impl Seeds) -> Doubted {
+        match self.appends.has_unplaced() {
+            true => self.appends.retry(&mut self.open, &mut self.table, disks, seeds),
+            false => Doubted::new(),
+        }
+    }
+
+    /// Reads one block for each checksum. With no replica to ask, it has failed when it returns.
+    pub fn fetch(
+        &mut self,
+        disks: &mut Disks,
+        at: Address,
+        crcs: Vec<u32>,
+        by: Fetcher,
+    ) -> Option<Fetched> {
+        self.fetches.begin(&mut self.table, disks, (at, crcs), by)
+    }
+
+    pub fn fetch_block(
+        &mut self,
+        disks: &mut Disks,
+        at: Address,
+        crc: u32,
+        by: Fetcher,
+    ) -> Option<Fetched> {
+        let mut crcs = disks.spares().crcs();
+        crcs.push(crc);
+        self.fetch(disks, at, crcs, by)
+    }
+
+    fn hedge_at_ns(&self) -> u64 {
+        self.fetches.hedge_at_ns().min(self.appends.hedge_at_ns())
+    }
+
+    /// The fetches to hedge, if it is time to look. Call [`Self::hedge_appends`] after those.
+    pub fn overdue_fetches(&self, now_ns: u64) -> Option<SmallVec<[usize; 32]>> {
+        (self.hedge_at_ns() <= now_ns).then(|| self.fetches.overdue(now_ns))
+    }
+
+    pub fn hedge_fetch(&mut self, disks: &mut Disks, id: usize) -> Option<Fetched> {
+        self.fetches.hedge(&mut self.table, disks, id)
+    }
+
+    pub fn hedge_appends(&mut self, disks: &mut Disks, seeds: &mut impl Seeds) {
+        self.appends.hedge(&mut self.open, &mut self.table, disks, seeds);
+        self.fetches.reset_timer();
+        self.appends.reset_timer();
+    }
+
+    /// Returns when something may have to be tried again.
+    pub fn end_turn(&mut self, now_ns: u64) -> u64 {
+        if self.fetches.is_empty() && self.appends.is_empty() {
+            self.fetches.reset_timer();
+            self.appends.reset_timer();
+        }
+        self.hedge_at_ns().min(if self.appends.has_unplaced() { now_ns + RETRY_NS } else { NEVER })
+    }
+
+    pub fn request_ended(&mut self, disks: &mut Disks, outcome: Outcome) -> Option<Progress> {
+        let (group, job, disk, result) = match outcome {
+            Outcome::Done { group, job, disk, result } => (group, job, disk, result),
+            Outcome::Refused { .. } if self.has_ended => return None,
+            Outcome::Refused { attempt } => {
+                return Some(Progress::Doubted(self.appends.attempt_refused(attempt)));
+            }
+        };
+        let (table, is_ok) = (&mut self.table, result.is_ok());
+        table.end_request(group);
+        match job {
+            _ if self.has_ended => {}
+            Job::Fetch { fetch, replica } => {
+                let fetched = self.fetches.replica_answered(table, disks, (fetch, replica), result);
+                return fetched.map(Progress::Fetched);
+            }
+            Job::Attempt(id) => {
+                // The disk may still look well, if it was its node that refused.
+                if !is_ok && disks.members().is_shared() && self.appends.is_live(id) {
+                    self.open.close(table, |open| Some(open.id) == group);
+                }
+                let appended = self.appends.replica_written(table, disks, (id, disk), is_ok);
+                return appended.map(Progress::Appended);
+            }
+            Job::Mend => {
+                disks.members().working(disk).inspect(|disk| disk.note_mended(is_ok.into()));
+            }
+            Job::Task(reply) => reply.send(result.map(|buffer| buffer.map(BufMut::freeze))),
+        }
+        None
+    }
+
+    pub fn grant_answered(&mut self, members: &Members, grantee: Grantee, slot: Option<Replica>) {
+        self.table.end_request(None);
+        match grantee {
+            _ if self.has_ended => {}
+            Grantee::NewGroup(id) => {
+                let group = &mut self.table[id];
+                group.replicas.extend(slot);
+                group.awaited_slots -= 1;
+                if group.awaited_slots == 0 {
+                    self.open.granted(&mut self.table, members, id);
+                }
+            }
+            Grantee::Copy => self.copier.granted(slot),
+        }
+    }
+
+    pub fn awarded(&mut self, disks: &mut Disks, id: GroupId, winners: &[DiskId]) {
+        self.table.end_request(None);
+        if !self.has_ended {
+            self.open.awarded(&mut self.table, disks, id, winners);
+        }
+    }
+
+    /// Keeps the group's slots for a task, until it lets go.
+    pub fn hold(&mut self, id: GroupId) {
+        self.table[id].holds += 1;
+    }
+
+    pub fn let_go(&mut self, id: GroupId) {
+        self.table[id].holds -= 1;
+    }
+
+    pub fn note_read(&mut self, id: GroupId, era: u32) {
+        self.table[id].heat.add(1.0, era);
+    }
+
+    /// Counts a pointer of the map that replaces another.
+    pub fn repoint(&mut self, was: Pointer, now: Pointer) {
+        now.address().inspect(|at| self.table.gain_pointer(at.group));
+        was.address().inspect(|at| self.table.lose_pointer(at.group));
+    }
+
+    /// Call when the group's use or replicas have changed, or it is about to be freed.
+    pub fn take_stock_of(&mut self, disks: &Disks, id: GroupId) {
+        self.stock.recount(&self.table, disks.members(), id, self.policy().due(disks));
+    }
+
+    /// Notes that the cleaner has moved all that was live in the group, or all that it could.
+    pub fn mark_cleaned(&mut self, disks: &mut Disks, id: GroupId, is_emptied: bool) {
+        self.table.checkpoints().note_activity(disks.now_ns());
+        // A checkpoint may have found it empty meanwhile.
+        if self.table.get(id).is_some() {
+            let generation = self.table.checkpoints().generation();
+            self.table[id].stage = Stage::Cleaned { generation };
+            self.table[id].set_reclaiming(disks.members(), is_emptied);
+            self.table.checkpoints().note_cleaned_group();
+            self.take_stock_of(disks, id);
+            disks.refresh();
+        }
+    }
+
+    /// Asks for the checkpoint that makes a closed group movable.
+    pub fn clear_the_way(&mut self, disks: &Disks, id: GroupId) {
+        // A running checkpoint may already be the one that settles it, and with no room for a copy
+        // another would be in vain.
+        if !self.table.checkpoints().is_running() && self.room(disks).allows_copy() {
+            self.open.close_unfit(&mut self.table, disks);
+            self.move_table_off(id);
+            self.table.checkpoints().request();
+        }
+    }
+
+    /// If the group has a part of the stored table, asks for a checkpoint that stores it anew.
+    pub fn move_table_off(&mut self, id: GroupId) {
+        if self.table.stored_in().contains(&id) {
+            self.table.set_rewrite_wanted(true);
+            self.table.checkpoints().request();
+        }
+    }
+
+    pub fn table_stored_in(&mut self, groups: Vec<GroupId>) {
+        *self.table.stored_in_mut() = groups;
+    }
+
+    fn settle_row(
+        &mut self,
+        disks: &Disks,
+        id: GroupId,
+        may_retire: impl Fn() -> bool,
+    ) -> Option<(Row, bool)> {
+        let may_drop_kept = self.policy().may_drop_kept();
+        let settled = self.table.settle_row(disks.members(), id, may_drop_kept, may_retire)?;
+        if settled.0.role == Role::Free {
+            self.take_stock_of(disks, id);
+        }
+        Some(settled)
+    }
+
+    /// Keeps those slots that the next root lets go of, and that a solo vDisk's fallback may need.
+    /// Returns the groups whose rows have to be stored for that.
+    fn keep_for_fallback(&mut self, members: &Members) -> Vec<GroupId> {
+        let Some(Solo { node, sequence }) = self.policy().solo() else { return Vec::new() };
+        self.table.keep_released(members, |born, replica| {
+            born <= sequence
+                && members.node_of(replica.disk).is_some_and(|other| other.0 != node)
+                && !Bug::FreeWhatTheFallbackNeeds.is_planted()
+        })
+    }
+
+    /// Makes the running checkpoint the durable one, and frees what it lets go of.
+    pub fn checkpoint_committed(&mut self, disks: &mut Disks) {
+        self.table.drop_unsure_slots(disks);
+        self.table.checkpoints().committed();
+        self.table.release(disks);
+    }
+
+    /// Frees the slots that only waited for requests to end.
+    pub fn release(&mut self, disks: &mut Disks) {
+        if self.table.has_releases() {
+            self.table.release(disks);
+        }
+    }
+
+    pub fn pool_changed(&mut self, disks: &Disks) {
+        self.open.close_unfit(&mut self.table, disks);
+        self.table.groups_mut().for_each(|group| group.uncleanable = false);
+        self.policy_mut().set_known_whole(false);
+    }
+
+    /// Frees every slot of a vDisk whose tasks are gone.
+    pub fn delete(&mut self, disks: &mut Disks) {
+        self.copier.abandon(&mut self.table, disks.members());
+        disks.members().pool().release_withheld(self.table.volume());
+        self.table.retire_all(disks.members());
+        self.table.release(disks);
+    }
+
+    pub fn end(&mut self, members: &Members) {
+        if members.is_shared() {
+            self.table.forget_releases(members);
+        }
+        self.open.clear();
+        self.has_ended = true;
+    }
+}

@@ -1,0 +1,433 @@
+//! The groups that a vDisk is appending to.
+//!
+//! Recovery must be able to find a log group before anything in it is acknowledged. So a new one is
+//! announced in a record of a *known* one. Only when that cannot work does it go into the root as a
+//! *seed*, which costs a write to the catalog.
+
+use placement_core::{DiskId, Tier};
+use smallvec::SmallVec;
+
+use super::policy::Policy;
+use super::table::{Stage, Stream, Table};
+use crate::format::{Address, GroupId, GroupRef, Header};
+use crate::pool::Purpose;
+use crate::shard::{DiskSet, Disks, Grantee, Members, Wish, distance};
+
+const MAX_OPEN: usize = Header::MAX_ANNOUNCED;
+/// A log group's last block is kept for a record that announces its successor.
+pub(crate) const KEPT_BLOCKS: usize = 1;
+/// A header and one block.
+pub(crate) const SMALLEST_RECORD: usize = 2;
+
+/// The root's list of seeds.
+pub(crate) trait Seeds {
+    /// Returns the version of the root that has the group, unless there is no room for it.
+    fn add(&mut self, group: GroupRef, is_retry: bool) -> Option<u64>;
+}
+
+/// Other components only read these.
+pub(crate) struct OpenGroup {
+    pub id: GroupId,
+    pub salt: u64,
+    pub stream: Stream,
+    pub purpose: Purpose,
+    pub disks: DiskSet,
+    pub tier: Tier,
+    pub room: usize,
+    /// It passes by a disk that every group needs, so it is only for when that disk is slow.
+    strands_room: bool,
+    /// It has its slots.
+    pub is_granted: bool,
+    /// Recovery would find it, or has no need to.
+    pub known: bool,
+    pub announced: bool,
+    /// The version of the root that it went into.
+    pub seeded_in: Option<u64>,
+}
+
+/// What a record needs of a group.
+#[derive(Clone, Copy)]
+pub(crate) struct Need<'a> {
+    pub stream: Stream,
+    pub purpose: Purpose,
+    pub blocks: usize,
+    pub avoid: &'a [DiskId],
+}
+
+impl OpenGroup {
+    pub fn meets(&self, need: Need) -> bool {
+        self.stream == need.stream
+            && self.room >= need.blocks
+            && (self.purpose == Purpose::Growth || need.purpose == Purpose::Upkeep)
+            && !self.disks.iter().any(|disk| need.avoid.contains(disk))
+    }
+}
+
+/// The room under which a group's successor is opened, so that it is known in time.
+pub(crate) fn fresh_blocks(members: &Members) -> usize {
+    members.group_blocks() / 4
+}
+
+pub(crate) struct OpenGroups {
+    groups: Vec<OpenGroup>,
+    policy: Policy,
+    /// The log's next sequence number, which dates new groups.
+    sequence: u64,
+    /// Rises when a group closes or ceases to be fresh.
+    losses: u64,
+}
+
+impl std::ops::Index<usize> for OpenGroups {
+    type Output = OpenGroup;
+
+    fn index(&self, index: usize) -> &OpenGroup {
+        &self.groups[index]
+    }
+}
+
+impl OpenGroups {
+    pub(super) fn new(policy: Policy) -> Self {
+        Self { groups: Vec::new(), policy, sequence: 1, losses: 0 }
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub(super) fn policy_mut(&mut self) -> &mut Policy {
+        &mut self.policy
+    }
+
+    pub fn sequence(&self) -> u64 {
+        self.sequence
+    }
+
+    pub(super) fn set_sequence(&mut self, sequence: u64) {
+        self.sequence = sequence;
+    }
+
+    pub fn losses(&self) -> u64 {
+        self.losses
+    }
+
+    pub fn iter(&self) -> std::slice::Iter<'_, OpenGroup> {
+        self.groups.iter()
+    }
+
+    pub fn of(&self, stream: Stream) -> impl Iterator<Item = &OpenGroup> + Clone {
+        self.iter().filter(move |group| group.stream == stream)
+    }
+
+    pub fn meeting(&self, need: Need) -> impl Iterator<Item = &OpenGroup> + Clone {
+        self.iter().filter(move |group| group.meets(need))
+    }
+
+    pub fn has_one_for(&self, need: Need) -> bool {
+        self.meeting(need).next().is_some()
+    }
+
+    pub fn awaits_slots(&self, stream: Stream) -> bool {
+        self.of(stream).any(|group| !group.is_granted)
+    }
+
+    pub fn room_in(&self, stream: Stream) -> usize {
+        self.of(stream).next().map_or(0, |group| group.room)
+    }
+
+    /// The known log groups, but for the one that has the least room.
+    pub fn surplus(&self) -> impl Iterator<Item = &OpenGroup> {
+        let kept = self.of(Stream::Log).min_by_key(|it| (!it.known, it.room)).map(|it| it.id);
+        self.of(Stream::Log).filter(move |group| group.known && Some(group.id) != kept)
+    }
+
+    /// The known group in which a record of about `bytes` should finish soonest, on the best tier
+    /// that has one.
+    pub fn pick(&self, disks: &mut Disks, need: Need, bytes: usize) -> Option<usize> {
+        let usable = |&index: &usize| self[index].known && self[index].meets(need);
+        let mut indices: SmallVec<[usize; MAX_OPEN]> =
+            (0..self.groups.len()).filter(usable).collect();
+        if disks.tiers().are_several() {
+            let rank = |index: usize| distance(self.policy.pin(), self[index].tier);
+            let best = indices.iter().map(|&index| rank(index)).min();
+            indices.retain(|index| Some(rank(*index)) == best);
+        }
+        let strands = |index: usize| self[index].strands_room;
+        if indices.iter().any(|&index| strands(index))
+            && indices.iter().any(|&it| !strands(it) && !disks.io().any_shunned(&self[it].disks))
+        {
+            indices.retain(|index| !strands(*index));
+        }
+        let (choices, now_ns) = (indices.iter().map(|&it| &self[it].disks[..]), disks.now_ns());
+        Some(indices[disks.io_mut().placer().choose_append(choices, bytes, now_ns)?])
+    }
+
+    /// Sees to a group for a record that cannot wait where it is. Returns it if it is ready at once.
+    pub(super) fn provide(
+        &mut self,
+        table: &mut Table,
+        disks: &mut Disks,
+        need: Need,
+        seeds: &mut impl Seeds,
+    ) -> Option<usize> {
+        let (replicas, capacity) = (self.policy.replicas(), disks.capacity());
+        // A hedge must not use up the room that checkpoints are owed.
+        let may_hedge = capacity.room_on_all_disks(replicas).allows_extra_group();
+        if !self.has_one_for(need) && (need.avoid.is_empty() || may_hedge) {
+            let may_grow = need.stream == Stream::Log
+                && capacity.room(replicas).allows_new_group(Purpose::Growth);
+            let _ = (may_grow
+                && self.open_any(table, disks, Need { purpose: Purpose::Growth, ..need }))
+                || self.open_any(table, disks, need);
+        }
+        self.seed(table, need, seeds, need.avoid.is_empty());
+        self.pick(disks, need, need.blocks * block::BLOCK_BYTES)
+    }
+
+    /// The group for the cleaner's or the checkpoint's next record, opening one if need be.
+    pub(super) fn for_upkeep(
+        &mut self,
+        table: &mut Table,
+        disks: &mut Disks,
+        need: Need,
+    ) -> Option<usize> {
+        let room = disks.capacity().room_on_all_disks(self.policy.replicas());
+        let is_shunned = self.meeting(need).next().map(|it| disks.io().any_shunned(&it.disks));
+        match is_shunned {
+            Some(true) if room.allows_extra_group() => self.open(table, disks, need, false),
+            Some(_) => false,
+            None => self.open_any(table, disks, need),
+        };
+        self.iter().position(|group| group.is_granted && group.meets(need))
+    }
+
+    /// Takes the next `blocks` of an open group. This may close groups, and so move the others.
+    pub(super) fn take_room(
+        &mut self,
+        table: &mut Table,
+        disks: &Disks,
+        index: usize,
+        blocks: usize,
+    ) -> Address {
+        let (open, fresh) = (&mut self.groups[index], fresh_blocks(disks.members()));
+        let group = &mut table[open.id];
+        let at = Address { group: open.id, position: group.used_blocks };
+        group.used_blocks += blocks as u16;
+        group.changed = true;
+        self.losses += u64::from((fresh..fresh + blocks).contains(&open.room));
+        open.room -= blocks;
+        if open.room < SMALLEST_RECORD + KEPT_BLOCKS {
+            self.close_spent(table);
+        }
+        at
+    }
+
+    fn close_spent(&mut self, table: &mut Table) {
+        let is_spent = |group: &OpenGroup| group.room < SMALLEST_RECORD + KEPT_BLOCKS;
+        let pin = self.policy.pin();
+        let log = self.of(Stream::Log).filter(|it| it.known && !is_spent(it));
+        let best = log.map(|group| distance(pin, group.tier)).min();
+        let log_goes_on =
+            |group: &OpenGroup| best.is_some_and(|it| it <= distance(pin, group.tier));
+        self.close(table, |group| match group.stream {
+            Stream::Log => group.room == 0 || (is_spent(group) && log_goes_on(group)),
+            Stream::Cold(_) | Stream::Meta => group.room < SMALLEST_RECORD,
+        });
+    }
+
+    pub(super) fn close(&mut self, table: &mut Table, mut closes: impl FnMut(&OpenGroup) -> bool) {
+        let latest = table.checkpoints().generation();
+        for open in self.groups.extract_if(.., |group| closes(group)) {
+            // Pages are written by a checkpoint, which counts them itself.
+            let generation = latest.saturating_sub((open.stream == Stream::Meta).into());
+            let group = &mut table[open.id];
+            (group.stage, group.changed) = (Stage::Closed { generation }, true);
+            self.losses += 1;
+        }
+    }
+
+    /// Forgets the groups of a vDisk that has ended.
+    pub(super) fn clear(&mut self) {
+        self.groups.clear();
+    }
+
+    /// Closes the groups that can no longer give a record the replicas it is due.
+    pub(super) fn close_unfit(&mut self, table: &mut Table, disks: &Disks) {
+        let (due, members) = (self.policy.due(disks)..=self.policy.replicas(), disks.members());
+        self.close(table, |group| {
+            !due.contains(&group.disks.len())
+                || !group.disks.iter().all(|&disk| members.takes_groups(disk))
+                || !members.is_spread(&group.disks)
+        });
+    }
+
+    /// Makes do with fewer replicas for a log record that a lost disk dropped, since checkpoints
+    /// wait for it.
+    pub(super) fn open_short_log_group(
+        &mut self,
+        table: &mut Table,
+        disks: &mut Disks,
+        need: Need,
+    ) {
+        let count = self.policy.due_at_a_pinch(disks);
+        if count < self.policy.due(disks) && !self.has_one_for(need) {
+            self.open_with(count, table, disks, need, true);
+        }
+    }
+
+    /// Call once the dropped records have had their turn, so that no other gets into such a group.
+    pub(super) fn close_short_log_groups(
+        &mut self,
+        table: &mut Table,
+        disks: &Disks,
+        is_awaited: bool,
+    ) {
+        let due = self.policy.due(disks);
+        self.close(table, |group| {
+            group.stream == Stream::Log && group.disks.len() < due && (group.known || !is_awaited)
+        });
+    }
+
+    /// Opens a group on healthy disks if there are enough, and otherwise on any.
+    pub(super) fn open_any(&mut self, table: &mut Table, disks: &mut Disks, need: Need) -> bool {
+        self.open(table, disks, need, false) || self.open(table, disks, need, true)
+    }
+
+    pub(super) fn open(
+        &mut self,
+        table: &mut Table,
+        disks: &mut Disks,
+        need: Need,
+        on_any: bool,
+    ) -> bool {
+        let count = match need.stream {
+            Stream::Meta => self.policy.due_at_a_pinch(disks),
+            Stream::Log | Stream::Cold(_) => self.policy.due(disks),
+        };
+        self.open_with(count, table, disks, need, on_any)
+    }
+
+    fn open_with(
+        &mut self,
+        count: usize,
+        table: &mut Table,
+        disks: &mut Disks,
+        Need { stream, purpose, avoid, .. }: Need,
+        accept_shunned: bool,
+    ) -> bool {
+        let home = if let Stream::Cold(tier) = stream { Some(tier) } else { self.policy.pin() };
+        let wish = Wish { count, purpose, avoid, beside: &[], accept_shunned, home };
+        let chosen = disks.placement().choose(&wish);
+        let chosen = chosen.filter(|on| self.policy.may_open_on(disks.members(), stream, on));
+        let Some(on) = chosen else { return false };
+        let Some(replicas) = disks.allocate(&on) else { return false };
+        if count != self.policy.replicas() {
+            self.policy.note_irregular(count < self.policy.due(disks));
+        }
+        if stream != Stream::Log {
+            self.close(table, |group| group.stream == stream);
+        } else if self.groups.len() >= MAX_OPEN {
+            self.close_least_useful(table, disks);
+        }
+        let (salt, is_granted) = (disks.new_salt(), !replicas.is_empty());
+        let id = table.open(salt, replicas, stream, self.sequence);
+        let tier = on.iter().map(|&disk| disks.tiers().of_disk(disk)).max().unwrap_or_default();
+        table[id].awaited_slots = if is_granted { 0 } else { on.len() as u8 };
+        if disks.takes_bids() {
+            table.begin_request(None);
+            disks.call_for_bids((table.key(), id), (salt, tier), &wish);
+        } else if !is_granted {
+            table.ask_for_slots(disks, &on, Grantee::NewGroup(id));
+        }
+        self.groups.push(OpenGroup {
+            id,
+            salt,
+            stream,
+            purpose,
+            tier,
+            strands_room: disks.placement().strands_room(&on),
+            disks: on.into(),
+            is_granted,
+            room: disks.members().group_blocks(),
+            known: is_granted && stream != Stream::Log,
+            announced: false,
+            seeded_in: None,
+        });
+        true
+    }
+
+    fn close_least_useful(&mut self, table: &mut Table, disks: &Disks) {
+        // Without a known group, a shared pool could not write on while its catalog is away.
+        let keeps_known =
+            disks.members().is_shared() && self.of(Stream::Log).filter(|it| it.known).count() == 1;
+        let log = self.of(Stream::Log).filter(|group| !(keeps_known && group.known));
+        let least = log.min_by_key(|it| (!disks.io().any_shunned(&it.disks), it.room));
+        let least = least.map(|group| group.id);
+        self.close(table, |group| Some(group.id) == least);
+    }
+
+    /// If the bids do not make a proper group, it stays on the disks that were drawn for it.
+    pub(super) fn awarded(
+        &mut self,
+        table: &mut Table,
+        disks: &mut Disks,
+        id: GroupId,
+        winners: &[DiskId],
+    ) {
+        let members = disks.members();
+        let are_fit = members.is_spread(winners)
+            && winners.iter().all(|&it| members.takes_groups(it))
+            && self.policy.may_open_on(members, table[id].stream, winners);
+        let Some(open) = self.groups.iter_mut().find(|open| open.id == id) else {
+            table[id].awaited_slots = 0;
+            return self.granted(table, members, id);
+        };
+        if winners.len() == open.disks.len() && are_fit {
+            open.disks = winners.into();
+            open.tier = disks.tiers().of_disk(winners[0]);
+        }
+        table.ask_for_slots(disks, &open.disks, Grantee::NewGroup(id));
+    }
+
+    /// Call once every slot that a new group asked for has been granted or refused.
+    pub(super) fn granted(&mut self, table: &mut Table, members: &Members, id: GroupId) {
+        let granted = table[id].replicas.len();
+        match self.groups.iter_mut().find(|open| open.id == id && open.disks.len() == granted) {
+            Some(open) => (open.is_granted, open.known) = (true, open.stream != Stream::Log),
+            // Nothing that is stored names it.
+            None => {
+                self.close(table, |group| group.id == id);
+                table.retire(members, id, 0);
+            }
+        }
+    }
+
+    /// Puts the groups that recovery could not yet find into the header of the log's next record.
+    pub(super) fn announce(&mut self, table: &Table, header: &mut Header) {
+        self.sequence = header.sequence + 1;
+        for group in self.groups.iter_mut().filter(|it| it.is_granted && !it.known && !it.announced)
+        {
+            group.announced = true;
+            header.announced.push(table.stored_reference(group.id));
+        }
+    }
+
+    /// Puts a group that meets the need into the root, unless one is on its way there.
+    pub(super) fn seed(
+        &mut self,
+        table: &Table,
+        need: Need,
+        seeds: &mut impl Seeds,
+        is_retry: bool,
+    ) {
+        let unknown = self.groups.iter_mut().filter(|it| it.is_granted && !it.known);
+        let best = unknown.filter(|it| it.meets(need)).max_by_key(|it| it.seeded_in);
+        if let Some(group) = best.filter(|group| group.seeded_in.is_none()) {
+            group.seeded_in = seeds.add(table.stored_reference(group.id), is_retry);
+        }
+    }
+
+    pub(super) fn mark_known(&mut self, table: &mut Table, is_known: impl Fn(&OpenGroup) -> bool) {
+        self.groups.iter_mut().for_each(|group| group.known |= is_known(group));
+        self.close_spent(table);
+    }
+}

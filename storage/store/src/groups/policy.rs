@@ -1,0 +1,159 @@
+//! Where a vDisk's groups may be: how many replicas, on which tier, and whether on one node alone.
+//!
+//! A checkpoint rewrites the way to all of a vDisk's data. So while only one node takes new groups,
+//! a vDisk is *held back* from writing, unless its root says that it has gone *solo*.
+
+use std::sync::Arc;
+
+use placement_core::{DiskId, NodeId, Tier};
+
+use super::table::Stream;
+use crate::format::Solo;
+use crate::interface::VolumeSpec;
+use crate::pool::{Disk, Lag};
+use crate::sabotage::Bug;
+use crate::shard::{Disks, Members};
+
+/// Why a vDisk writes nothing for now.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum HeldBack {
+    /// It would go to one node alone.
+    UntilSolo,
+    /// It stays so though hosts wait, because the one node lacks some of its data.
+    Marooned,
+}
+
+pub(crate) struct Policy {
+    replicas: usize,
+    pin: Option<Tier>,
+    /// As the next root has it, and whether the catalog's does too.
+    solo: Option<Solo>,
+    is_solo_committed: bool,
+    /// The only node that had room for a group, though others are up.
+    wanted_node: Option<NodeId>,
+    /// Some group may have fewer replicas than the pool can give.
+    is_repair_wanted: bool,
+    /// No group lacks a replica, which spares a report the look at each.
+    is_known_whole: bool,
+}
+
+impl Policy {
+    pub(super) fn new(spec: &VolumeSpec, solo: Option<Solo>) -> Self {
+        Self {
+            replicas: spec.replicas,
+            pin: spec.tier,
+            solo,
+            is_solo_committed: true,
+            wanted_node: None,
+            is_repair_wanted: false,
+            is_known_whole: false,
+        }
+    }
+
+    pub fn replicas(&self) -> usize {
+        self.replicas
+    }
+
+    pub fn set_replicas(&mut self, replicas: usize) {
+        (self.replicas, self.is_repair_wanted) = (replicas, true);
+    }
+
+    /// The replicas that a new group can have.
+    pub fn due(&self, disks: &Disks) -> usize {
+        disks.capacity().reachable_replicas(self.replicas)
+    }
+
+    /// Losing a disk can take away the room that a checkpoint was owed, and only a checkpoint frees
+    /// more. It then makes do with fewer replicas, and repair adds the rest.
+    pub(super) fn due_at_a_pinch(&self, disks: &Disks) -> usize {
+        let (due, capacity) = (self.due(disks), disks.capacity());
+        if !disks.members().is_degraded() || capacity.awaits_a_node() {
+            return due;
+        }
+        (1..=due).rfind(|&count| capacity.room_on_all_disks(count).free > 0).unwrap_or(due)
+    }
+
+    pub fn pin(&self) -> Option<Tier> {
+        self.pin
+    }
+
+    pub fn set_pin(&mut self, pin: Option<Tier>) {
+        self.pin = pin;
+    }
+
+    /// Notes a group that may not be as the vDisk asks.
+    pub(super) fn note_irregular(&mut self, can_be_repaired: bool) {
+        self.is_known_whole = false;
+        self.is_repair_wanted |= can_be_repaired;
+    }
+
+    pub fn is_repair_wanted(&self) -> bool {
+        self.is_repair_wanted
+    }
+
+    pub fn repair_begun(&mut self) {
+        self.is_repair_wanted = false;
+    }
+
+    pub fn is_known_whole(&self) -> bool {
+        self.is_known_whole
+    }
+
+    pub fn set_known_whole(&mut self, is_whole: bool) {
+        self.is_known_whole = is_whole;
+    }
+
+    pub fn solo(&self) -> Option<Solo> {
+        self.solo
+    }
+
+    pub fn set_solo(&mut self, solo: Option<Solo>, is_committed: bool) {
+        (self.solo, self.is_solo_committed) = (solo, is_committed);
+    }
+
+    pub fn take_wanted_node(&mut self) -> Option<NodeId> {
+        self.wanted_node.take()
+    }
+
+    /// Whether neither the catalog's root nor the next has a fallback.
+    pub fn may_drop_kept(&self) -> bool {
+        self.solo.is_none() && self.is_solo_committed
+    }
+
+    /// Whether a group may have all its replicas on this node.
+    pub fn may_rely_on(&self, node: NodeId) -> bool {
+        self.replicas == 1
+            || (self.solo.is_some_and(|solo| solo.node == node.0) && self.is_solo_committed)
+            || Bug::CheckpointOntoOneNode.is_planted()
+    }
+
+    pub(super) fn may_open_on(&mut self, members: &Members, stream: Stream, on: &[DiskId]) -> bool {
+        if let Some(node) = members.only_node_of(on).filter(|&node| !self.may_rely_on(node)) {
+            self.wanted_node = self.wanted_node.or(members.lone_node().is_none().then_some(node));
+            return false;
+        }
+        // A checkpoint must be free to go there, since only that ends the doubt.
+        !(members.is_shared()
+            && stream == Stream::Log
+            && self.would_be_lost_on(on.iter().filter_map(|&id| members.get(id))))
+    }
+
+    /// Recovery does not believe a log that is only on reverted disks.
+    fn would_be_lost_on<'a>(&self, mut disks: impl Iterator<Item = &'a Arc<Disk>>) -> bool {
+        self.replicas > 1
+            && disks.all(|disk| disk.behind().is_some_and(|behind| behind.lag == Lag::Reverted))
+    }
+
+    pub fn held_back(&self, members: &Members) -> Option<HeldBack> {
+        let node = members.lone_node()?;
+        let is_elsewhere = self.solo.is_some_and(|solo| solo.node != node.0);
+        if (is_elsewhere && !self.may_rely_on(node)) || self.would_be_lost_on(members.open()) {
+            return Some(HeldBack::Marooned);
+        }
+        (!self.may_rely_on(node)).then_some(HeldBack::UntilSolo)
+    }
+
+    pub fn may_allocate(&self, members: &Members) -> bool {
+        members.may_allocate() && self.held_back(members).is_none()
+    }
+}

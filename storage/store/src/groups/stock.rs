@@ -1,0 +1,116 @@
+//! What cleaning a vDisk would free, and what rebuilding it will take.
+
+use placement_core::DiskId;
+
+use super::open::OpenGroups;
+use super::table::{Group, Stage, Stream, Table};
+use crate::format::{GroupId, with_headers};
+use crate::shard::{Disks, Members};
+
+/// In blocks, counting every replica.
+#[derive(Debug, Default, Clone, Copy)]
+struct Count {
+    garbage: u16,
+    missing: u16,
+}
+
+#[derive(Default)]
+pub(crate) struct Stock {
+    /// By group.
+    counts: Vec<Count>,
+    garbage_blocks: u64,
+    missing_blocks: u64,
+    /// Its last copy was refused, to leave hosts room.
+    rebuild_is_paused: bool,
+    /// Repair has a replica to move that would make stranded room usable.
+    can_rebalance: bool,
+}
+
+/// Whether cleaning the group frees enough to be worth the copy.
+pub(crate) fn is_worth_cleaning(group: &Group, group_blocks: usize) -> bool {
+    cost_blocks(group) + group_blocks / 64 < group_blocks
+}
+
+/// What the group's live blocks take once they are moved.
+pub(crate) fn cost_blocks(group: &Group) -> usize {
+    with_headers(group.live_blocks as usize) + 1
+}
+
+impl Count {
+    /// Of a group that is `due` so many replicas.
+    fn of(table: &Table, members: &Members, id: GroupId, due: usize) -> Self {
+        let Some(group) = table.get(id).filter(|it| !it.reclaiming) else { return Self::default() };
+        let (whole, checkpoints) = (members.group_blocks(), table.checkpoints());
+        // The map has the last word on a group only once no change to it is pending.
+        let is_counted =
+            table.is_settled(group) || !(checkpoints.is_dirty() || checkpoints.is_running());
+        let is_pinned = group.uncleanable || table.stored_in().contains(&id);
+        let kept = match group.stage {
+            _ if !is_counted || is_pinned => whole,
+            Stage::Open => {
+                whole - usize::from(group.used_blocks).saturating_sub(cost_blocks(group))
+            }
+            _ if is_worth_cleaning(group, whole) => cost_blocks(group),
+            _ => whole,
+        };
+        let open = group.replicas.iter().filter(|it| members.takes_groups(it.disk)).count();
+        let away = group.replicas.iter().filter(|it| members.is_expected_back(it.disk)).count();
+        Self {
+            garbage: (open * whole).saturating_sub(due * kept) as u16,
+            missing: (due * kept).saturating_sub((open + away) * whole) as u16,
+        }
+    }
+}
+
+impl Stock {
+    pub(super) fn recount(&mut self, table: &Table, members: &Members, id: GroupId, due: usize) {
+        let (new, index) = (Count::of(table, members, id, due), id.0 as usize);
+        self.counts.resize(self.counts.len().max(index + 1), Count::default());
+        let old = std::mem::replace(&mut self.counts[index], new);
+        self.garbage_blocks = self.garbage_blocks + u64::from(new.garbage) - u64::from(old.garbage);
+        self.missing_blocks = self.missing_blocks + u64::from(new.missing) - u64::from(old.missing);
+    }
+
+    /// The disks that must not get a new replica of a group that is on the `own` ones.
+    pub fn reserve_for_hosts(
+        &mut self,
+        members: &Members,
+        replicas: usize,
+        own: &[DiskId],
+    ) -> Vec<DiskId> {
+        let reserved = members.headroom(replicas).reserved_disks();
+        let is_left =
+            |id: DiskId| members.takes_groups(id) && !own.contains(&id) && !reserved.contains(&id);
+        self.rebuild_is_paused =
+            !reserved.is_empty() && !members.all().iter().any(|disk| is_left(disk.id()));
+        reserved
+    }
+
+    pub fn rebuild_is_paused(&self) -> bool {
+        self.rebuild_is_paused && self.missing_blocks > 0
+    }
+
+    pub fn can_rebalance(&self) -> bool {
+        self.can_rebalance
+    }
+
+    pub fn set_can_rebalance(&mut self, can: bool) {
+        self.can_rebalance = can;
+    }
+
+    pub fn missing_blocks(&self) -> u64 {
+        self.missing_blocks
+    }
+
+    /// With the room in log groups that the vDisk would give back.
+    pub fn garbage_blocks(&self, open: &OpenGroups, disks: &Disks) -> u64 {
+        let due = open.policy().due(disks);
+        let unused: usize = open.surplus().map(|it| it.room * it.disks.len()).sum();
+        let cold = open.iter().filter(|it| matches!(it.stream, Stream::Cold(_)));
+        let cold_room = cold.map(|it| it.room).max().unwrap_or(0);
+        // The last group of survivors may stay almost empty.
+        let left_open = due * disks.members().group_blocks();
+        let garbage = self.garbage_blocks + unused as u64;
+        (garbage + (due * cold_room) as u64).saturating_sub(left_open as u64).min(garbage)
+    }
+}

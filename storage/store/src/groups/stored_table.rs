@@ -1,0 +1,169 @@
+//! Writes and reads the group table: a chain of parts, the newest first, each amending those before.
+
+use std::ops::Range;
+
+use block::{BLOCK_BYTES, Buf, crc32c};
+use rustc_hash::FxHashSet;
+
+use super::io::GroupIo;
+use super::survey::{Depth, Survey};
+use crate::format::{
+    Address, Checkpoint, Content, Extent, GroupId, Layer, LayerId, MAX_RECORD_BLOCKS, RecordRef,
+    Role, Row, TablePart,
+};
+use crate::interface::OpenError;
+use crate::runtime::STEPS_PER_TURN;
+use crate::shard::{Pacing, Record};
+
+/// Bounds what recovery reads beyond the table itself.
+const MAX_AMENDMENTS: usize = 64;
+
+/// What each checkpoint stores whole, beside the rows.
+#[derive(Default)]
+pub(crate) struct Appendix {
+    pub layers: Vec<Layer>,
+    pub unreadable: Vec<Range<u64>>,
+}
+
+pub(crate) struct TableWriter {
+    io: GroupIo,
+    rows_per_amendment: usize,
+    /// Since the table was last written whole; unknown after a restart.
+    amendments: Option<usize>,
+}
+
+/// What is still to go into parts, and where the last went.
+struct Chain {
+    rows: Vec<Row>,
+    appendix: Appendix,
+    previous: Option<RecordRef>,
+    holders: Vec<GroupId>,
+}
+
+impl TableWriter {
+    pub fn new(io: GroupIo, rows_per_amendment: usize) -> Self {
+        Self { io, rows_per_amendment, amendments: None }
+    }
+
+    /// Writes the table as the running checkpoint leaves it, and retires the groups that are empty.
+    /// Returns the newest part, which was `stored`, and the groups of all parts.
+    pub async fn write(
+        &mut self,
+        stored: Option<RecordRef>,
+        appendix: Appendix,
+    ) -> (RecordRef, Vec<GroupId>) {
+        let io = &self.io;
+        let allowed = (io.table().len() / self.rows_per_amendment).min(MAX_AMENDMENTS);
+        let may_amend = !io.groups_mut().table.set_rewrite_wanted(false);
+        self.amendments = match self.amendments {
+            Some(count) if may_amend && count < allowed => Some(count + 1),
+            _ => Some(0),
+        };
+        let previous = stored.filter(|_| self.amendments != Some(0));
+        let is_whole = previous.is_none();
+        let holders = if is_whole { Vec::new() } else { io.table().stored_in().to_vec() };
+        let mut chain = Chain { rows: Vec::new(), appendix, previous, holders };
+        let ids: Vec<_> = io.table().ids().collect();
+        for ids in ids.chunks(STEPS_PER_TURN) {
+            io.with(|groups, disks| {
+                let rows = ids.iter().filter_map(|&id| {
+                    let (row, changed) =
+                        groups.settle_row(disks, id, || !chain.holders.contains(&id))?;
+                    if is_whole { row.role != Role::Free } else { changed }.then_some(row)
+                });
+                chain.rows.extend(rows);
+            });
+            while chain.rows.len() >= TablePart::rows_that_fit(MAX_RECORD_BLOCKS) {
+                chain.write_part(io).await;
+            }
+            io.runtime().pause().await;
+        }
+        loop {
+            let newest = chain.write_part(io).await;
+            let Chain { rows, appendix, .. } = &mut chain;
+            // The root that stops listing a slot must be the one that keeps it.
+            if rows.is_empty() {
+                io.with(|groups, disks| {
+                    for id in groups.keep_for_fallback(disks.members()) {
+                        rows.extend(groups.settle_row(disks, id, || false).map(|(row, _)| row));
+                    }
+                });
+            }
+            if rows.is_empty() && appendix.layers.is_empty() && appendix.unreadable.is_empty() {
+                return (newest, chain.holders);
+            }
+        }
+    }
+}
+
+fn take_what_fits<T>(items: &mut Vec<T>, room: &mut usize) -> Vec<T> {
+    let count = items.len().min(*room);
+    *room -= count;
+    items.drain(..count).collect()
+}
+
+impl Chain {
+    async fn write_part(&mut self, io: &GroupIo) -> RecordRef {
+        let mut blocks = 0;
+        let at = io.append_meta(|room| {
+            let mut room = TablePart::rows_that_fit(room);
+            let part = TablePart {
+                previous: self.previous.take(),
+                rows: take_what_fits(&mut self.rows, &mut room),
+                layers: take_what_fits(&mut self.appendix.layers, &mut room),
+                unreadable: take_what_fits(&mut self.appendix.unreadable, &mut room),
+            };
+            let (data, mut record) = (Buf::copy_from(&part.encode()), Record::default());
+            record.header.crcs.extend(data.chunks(BLOCK_BYTES).map(crc32c));
+            let (content, count) = (Content::Table, record.header.crcs.len() as u32);
+            record.header.extents.push(Extent { content, layer: LayerId(0), first: 0, count });
+            record.data.push(data);
+            blocks = record.header.blocks() as u16;
+            record
+        });
+        let Address { group, position } = at.await;
+        self.holders.push(group);
+        io.groups_mut().table.stored_in_mut().push(group);
+        let part = RecordRef { group: io.table().stored_reference(group), position, blocks };
+        self.previous.insert(part).clone()
+    }
+}
+
+/// Gives the stored table's rows. Returns where its parts are, and its appendix.
+pub(super) async fn read(
+    io: &GroupIo,
+    pacing: &Pacing,
+    checkpoint: &Checkpoint,
+    mut take_row: impl FnMut(Row),
+) -> Result<(Vec<RecordRef>, Appendix), OpenError> {
+    let (mut seen, mut parts) = (FxHashSet::default(), Vec::new());
+    let (mut next, mut appendix) = (Some(checkpoint.table.clone()), Appendix::default());
+    let base = io.table().disk_base();
+    while let Some(part) = next {
+        let part = RecordRef { group: part.group.shifted(base), ..part };
+        let positions = usize::from(part.position)..usize::from(part.position + part.blocks);
+        let _turn = pacing.recovery_turn(io.runtime()).await;
+        let survey =
+            Survey::read(io, part.group.clone(), false, positions, Depth::EveryReplica).await;
+        let header = Address { group: part.group.id, position: part.position };
+        let data = (1..part.blocks.into())
+            .map(|index| survey.good_block(header.plus(index)).map(|b| &**b));
+        let decoded =
+            data.collect::<Option<Vec<_>>>().and_then(|data| TablePart::decode(&data.concat()));
+        let Some(TablePart { previous, rows, layers, unreadable }) = decoded else {
+            let disks = part.group.replicas.iter().map(|replica| replica.disk).collect();
+            return Err(OpenError::TableUnreadable { disks });
+        };
+        let newest_rows = rows.into_iter().filter(|row| seen.insert(row.group.id));
+        let used_rows = newest_rows.filter(|row| row.role != Role::Free);
+        used_rows.for_each(|row| take_row(Row { group: row.group.shifted(base), ..row }));
+        appendix.layers.extend(layers);
+        appendix.unreadable.extend(unreadable);
+        // Any more are an earlier checkpoint's.
+        appendix.layers.truncate(checkpoint.layers as usize);
+        appendix.unreadable.truncate(checkpoint.unreadable.into());
+        parts.push(part);
+        next = previous;
+    }
+    Ok((parts, appendix))
+}

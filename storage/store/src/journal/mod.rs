@@ -1,0 +1,231 @@
+//! A vDisk's log: makes records of the hosts' writes, and sees that recovery can find them.
+//!
+//! It appends through the groups' interface, and knows nothing of the map.
+
+mod replay;
+mod roots;
+mod solo;
+mod top_up;
+mod writes;
+
+use std::collections::VecDeque;
+
+use block::BLOCK_BYTES;
+
+pub(crate) use replay::Replay;
+
+use self::roots::Roots;
+use self::solo::SoloWatch;
+use self::top_up::TopUp;
+use self::writes::{Waiting, Writes};
+use crate::format::{LayerId, Root};
+use crate::groups::{Doubted, Groups, KEPT_BLOCKS, Need, OpenGroup, SMALLEST_RECORD, Stream};
+use crate::pool::Purpose;
+use crate::shard::{DiskSet, Disks, Record, Sender, distance};
+use crate::time::MILLISECOND;
+
+/// After this a slow disk is a quicker way than the catalog to make a group known.
+const SEED_TIMEOUT_NS: u64 = 100 * MILLISECOND;
+const REOPEN_NS: u64 = 100 * MILLISECOND;
+
+const ROOM_FOR_A_WRITE: Need = Need {
+    stream: Stream::Log,
+    purpose: Purpose::Growth,
+    blocks: SMALLEST_RECORD + KEPT_BLOCKS,
+    avoid: &[],
+};
+
+/// Why there is no group for the next record.
+pub(crate) enum NoGroup {
+    Coming,
+    NoRoom,
+}
+
+pub(crate) struct Journal {
+    writes: Writes,
+    roots: Roots,
+    solo: SoloWatch,
+    top_up: TopUp,
+    /// Every record before this one is durable.
+    durable_below: u64,
+    /// Which of the records from there on are durable.
+    durable: VecDeque<bool>,
+    reopen_at_ns: u64,
+}
+
+impl Journal {
+    pub fn new(name: String, root: Root, sender: Sender) -> Self {
+        Self {
+            writes: Writes::new(sender),
+            roots: Roots::new(root),
+            solo: SoloWatch::new(name),
+            top_up: TopUp::default(),
+            durable_below: 1,
+            durable: VecDeque::new(),
+            reopen_at_ns: 0,
+        }
+    }
+
+    pub fn resume_after(&mut self, replay: &Replay) {
+        self.durable_below = replay.next_sequence();
+    }
+
+    pub fn writes(&self) -> &Writes {
+        &self.writes
+    }
+
+    pub fn writes_mut(&mut self) -> &mut Writes {
+        &mut self.writes
+    }
+
+    pub fn roots(&self) -> &Roots {
+        &self.roots
+    }
+
+    pub fn roots_mut(&mut self) -> &mut Roots {
+        &mut self.roots
+    }
+
+    pub fn durable_below(&self) -> u64 {
+        self.durable_below
+    }
+
+    pub fn next_sequence(&self) -> u64 {
+        self.durable_below + self.durable.len() as u64
+    }
+
+    /// Opens groups ahead of need. The shard has so many `vdisks`.
+    pub fn top_up(&mut self, groups: &mut Groups, disks: &mut Disks, vdisks: usize) {
+        self.top_up.run(groups, disks, vdisks);
+    }
+
+    /// The open group for the next record. If there is none it sees to one, though not for growth
+    /// if the vDisk `gives_way` to another.
+    pub fn find_group(
+        &mut self,
+        groups: &mut Groups,
+        disks: &mut Disks,
+        purpose: Purpose,
+        gives_way: bool,
+    ) -> Result<usize, NoGroup> {
+        let spared = DiskSet::from_slice(disks.capacity().spared_disks(groups.replicas()));
+        let need = Need { purpose, avoid: &spared, ..ROOM_FOR_A_WRITE };
+        if let Some(group) = groups.open().pick(disks, need, self.writes.next_record_bytes()) {
+            // A healthy group on a better tier may only have to be made known.
+            let rank = |group: &OpenGroup| distance(groups.policy().pin(), group.tier);
+            let is_better = |other| rank(other) < rank(&groups.open()[group]);
+            if !(disks.tiers().are_several() && top_up::healthy(groups, disks, need).any(is_better))
+            {
+                return Ok(group);
+            }
+        }
+        let room = groups.room(disks);
+        let may_open =
+            |&it: &Purpose| !(gives_way && it == Purpose::Growth) && room.allows_new_group(it);
+        let mut purposes = [Purpose::Growth, purpose].into_iter().filter(may_open);
+        if !groups.open().has_one_for(need)
+            && !purposes.any(|purpose| groups.open_any_group(disks, Need { purpose, ..need }))
+        {
+            return Err(NoGroup::NoRoom);
+        }
+        self.make_known(groups, disks, need);
+        Err(NoGroup::Coming)
+    }
+
+    /// Announces the new groups in a record of their own, or seeds one if no known group is left.
+    fn make_known(&mut self, groups: &mut Groups, disks: &mut Disks, need: Need) {
+        let (open, is_shared) = (groups.open(), disks.members().is_shared());
+        let has_unknown = open.meeting(need).any(|group| group.is_granted && !group.known);
+        if is_being_announced(groups, need) || (is_shared && !has_unknown) {
+            return;
+        }
+        let carrier = Need { purpose: Purpose::Upkeep, blocks: KEPT_BLOCKS, ..need };
+        // A known group on a shunned disk will do, if the catalog seems to be away.
+        let takes_any = is_shared && self.roots.has_waited(disks.now_ns(), SEED_TIMEOUT_NS);
+        let healthy = open.pick(disks, carrier, BLOCK_BYTES);
+        let any =
+            || takes_any.then(|| open.pick(disks, Need { avoid: &[], ..carrier }, BLOCK_BYTES))?;
+        match healthy.or_else(any) {
+            Some(group) => self.append(groups, disks, group, Record::default()),
+            None => groups.seed(need, &mut self.roots),
+        }
+    }
+
+    /// In a shared pool the first log group needs the catalog, which may be away by the time of the
+    /// first write.
+    pub fn keep_a_known_group(&mut self, groups: &mut Groups, disks: &mut Disks) {
+        let need = ROOM_FOR_A_WRITE;
+        if groups.open().of(Stream::Log).any(|it| it.known) || is_being_announced(groups, need) {
+            return;
+        }
+        if !groups.open().has_one_for(need) && disks.now_ns() >= self.reopen_at_ns {
+            self.reopen_at_ns = disks.now_ns() + REOPEN_NS;
+            if groups.room(disks).allows_new_group(Purpose::Growth) {
+                groups.open_any_group(disks, need);
+            }
+        }
+        groups.seed(need, &mut self.roots);
+    }
+
+    /// Appends as many writes from the front of the line as one record in this group can hold, for
+    /// `layer`. Returns whether any of them is growth.
+    pub fn append_writes(
+        &mut self,
+        groups: &mut Groups,
+        disks: &mut Disks,
+        group: usize,
+        layer: LayerId,
+    ) -> bool {
+        let (open, room, mut record) =
+            (&groups.open()[group], groups.room(disks), disks.spares().record());
+        let max_blocks = (open.room - KEPT_BLOCKS - 1).min(disks.members().group_blocks() / 4);
+        let admits = |Waiting { purpose, is_trim, .. }| {
+            let is_for_trims = open.purpose == Purpose::Upkeep && purpose == Purpose::Growth;
+            !is_for_trims && room.allows_write(purpose, is_trim)
+        };
+        let has_growth = self.writes.gather(&mut record, layer, max_blocks, admits);
+        self.append(groups, disks, group, record);
+        has_growth
+    }
+
+    fn append(&mut self, groups: &mut Groups, disks: &mut Disks, group: usize, mut record: Record) {
+        let header = &mut record.header;
+        (header.sequence, header.durable_below) = (self.next_sequence(), self.durable_below);
+        self.durable.push_back(false);
+        let weight = header.blocks().max(header.extents.len());
+        groups.table().checkpoints().note_logged(weight, disks.now_ns());
+        groups.append_to_log(disks, group, record);
+    }
+
+    /// Acknowledges the writes of a record that is durable.
+    pub fn record_logged(&mut self, groups: &mut Groups, Record { header, parts, .. }: &Record) {
+        self.durable[(header.sequence - self.durable_below) as usize] = true;
+        while self.durable.pop_front_if(|durable| *durable).is_some() {
+            self.durable_below += 1;
+        }
+        if !header.announced.is_empty() {
+            groups.mark_known(|open| header.announced.iter().any(|it| it.salt == open.salt));
+        }
+        parts.iter().for_each(|&part| self.writes.record_ended(part, None));
+    }
+
+    pub fn fail_doubted(&mut self, doubted: Doubted) {
+        doubted.into_iter().for_each(|(part, error)| self.writes.record_ended(part, Some(error)));
+    }
+
+    pub fn root_committed(&mut self, groups: &mut Groups) {
+        self.roots.committed();
+        self.solo.tell(&self.roots, groups);
+        groups.mark_known(|open| open.seeded_in.is_some_and(|it| self.roots.has_committed(it)));
+    }
+
+    /// Goes solo or ceases to be, as the pool requires. `is_needed` says whether hosts wait for a
+    /// write other than their own.
+    pub fn tend_solo(&mut self, groups: &mut Groups, disks: &Disks, is_needed: bool) {
+        self.solo.tend(&mut self.roots, groups, disks, is_needed || !self.writes.is_empty());
+    }
+}
+
+fn is_being_announced(groups: &Groups, need: Need) -> bool {
+    groups.open().meeting(need).any(|group| group.announced && !group.known)
+}

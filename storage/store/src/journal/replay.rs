@@ -1,0 +1,152 @@
+//! Finds every record after the last checkpoint.
+//!
+//! | What the replicas hold of a record | Verdict |
+//! |---|---|
+//! | Each block is good on some replica | It counts, and the replicas that lack blocks get them. |
+//! | It is in two groups | Either copy of each block counts. |
+//! | A block is good nowhere, and a later record says this one was durable | The block is unreadable. |
+//! | A block is good nowhere, and nothing says so | The write was cut off, and the block is as before. |
+//! | No header, and a later record says it was durable | Nobody knows what it changed: the vDisk stays shut. |
+//! | No header, and nothing says so | The write was cut off. |
+//!
+//! A disk that was reverted proves nothing by what it lacks, so some other replica must be read.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::format::{Address, GroupId, GroupRef, Header, Pointer, Replica};
+use crate::groups::{Depth, GroupIo, Restoration, Survey};
+use crate::interface::OpenError;
+use crate::pool::Lag;
+use crate::sabotage::Bug;
+use crate::shard::Pacing;
+
+/// A record, and for each data block a place that has it right.
+struct Replayed {
+    header: Header,
+    start: Address,
+    good: Vec<Option<Address>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Replay {
+    first_sequence: u64,
+    /// Every record before this one was acknowledged.
+    durable_below: u64,
+    records: BTreeMap<u64, Replayed>,
+    /// Groups that may have lost blocks which were acknowledged.
+    suspects: BTreeSet<GroupId>,
+}
+
+impl Replay {
+    /// Reads the log groups that `table` has, and those that the seeds and the records add to it.
+    pub async fn read(
+        io: &GroupIo,
+        pacing: &Pacing,
+        table: &mut Restoration,
+        (seeds, first_sequence): (Vec<GroupRef>, u64),
+    ) -> Result<Self, OpenError> {
+        let (mut replay, base) =
+            (Self { first_sequence, ..Self::default() }, io.table().disk_base());
+        seeds.into_iter().for_each(|seed| table.discover(seed.shifted(base), first_sequence));
+        while let Some(id) = table.next_to_replay() {
+            replay.read_group(io, pacing, table, id).await?;
+        }
+        flush(io, table).await?;
+        let vouched = replay.records.values().map(|record| record.header.durable_below).max();
+        replay.durable_below = vouched.unwrap_or(first_sequence);
+        for sequence in first_sequence..replay.durable_below {
+            let record = replay.records.get(&sequence).ok_or(OpenError::RecordLost { sequence })?;
+            replay.suspects.extend(record.good.contains(&None).then_some(record.start.group));
+        }
+        Ok(replay)
+    }
+
+    pub fn next_sequence(&self) -> u64 {
+        self.records.keys().last().map_or(self.first_sequence, |last| last + 1)
+    }
+
+    pub fn suspects(&self) -> impl Iterator<Item = GroupId> {
+        self.suspects.iter().copied()
+    }
+
+    /// Each record, with the pointer for each of its data blocks that counts.
+    pub fn records(&self) -> impl Iterator<Item = (&Header, impl Fn(usize) -> Option<Pointer>)> {
+        self.records.values().map(move |Replayed { header, start, good }| {
+            (header, move |index: usize| {
+                let rotten = (header.sequence < self.durable_below).then(|| start.plus(1 + index));
+                Some(Pointer::Stored { at: good[index].or(rotten)?, crc: header.crcs[index] })
+            })
+        })
+    }
+
+    async fn read_group(
+        &mut self,
+        io: &GroupIo,
+        pacing: &Pacing,
+        table: &mut Restoration,
+        id: GroupId,
+    ) -> Result<(), OpenError> {
+        let (group, group_blocks) = (table.group(id), io.disks().members().group_blocks());
+        let disk = |replica: &Replica| io.disks().members().get(replica.disk).cloned();
+        // A disk leaves the pool only when it holds nothing, so the group was never written.
+        // A lost node leaves with what it holds, so in a shared pool the others have their say.
+        let left = group.replicas.iter().filter(|it| disk(it).is_none()).count();
+        if left > 0 && (left == group.replicas.len() || !io.disks().members().is_shared()) {
+            table.note_never_written(id);
+            return Ok(());
+        }
+        let reference = GroupRef { id, salt: group.salt, replicas: group.replicas.clone() };
+        let _turn = pacing.recovery_turn(io.runtime()).await;
+        let mut survey =
+            Survey::read(io, reference, false, 0..group_blocks, Depth::EveryReplica).await;
+        let lag = |replica| Some(disk(&replica)?.behind()?.lag);
+        if survey.is_blind_without(|replica| lag(replica) == Some(Lag::Reverted)) {
+            let disks = group.disks().to_vec();
+            return Err(match survey.has_blind_spot() {
+                true => OpenError::LogUnreadable { disks },
+                false => OpenError::LogReverted { disks },
+            });
+        }
+        let mut trusted = Vec::new();
+        for copy in &survey.copies {
+            let is_equal = Bug::SkipMendInRecovery.is_planted() || survey.mend(io, copy).await.1;
+            trusted.extend(is_equal.then_some(copy.replica));
+        }
+        let has_old_hole = survey.good[..group.used_blocks.into()].iter().any(Option::is_none);
+        self.suspects.extend(has_old_hole.then_some(id));
+        table.drop_replicas(id, |replica| !trusted.contains(replica))?;
+        for (start, header) in std::mem::take(&mut survey.records) {
+            table.note_used(id, start.position + header.blocks() as u16);
+            if header.sequence >= self.first_sequence {
+                for group in &header.announced {
+                    table.discover(group.clone().shifted(io.table().disk_base()), header.sequence);
+                }
+                self.take_record(&survey, start, header);
+            }
+        }
+        Ok(())
+    }
+
+    fn take_record(&mut self, survey: &Survey, start: Address, header: Header) {
+        let good = vec![None; header.crcs.len()];
+        let record =
+            self.records.entry(header.sequence).or_insert(Replayed { header, start, good });
+        for (index, good) in record.good.iter_mut().enumerate() {
+            let at = start.plus(1 + index);
+            *good = good.or(survey.good_block(at).map(|_| at));
+        }
+    }
+}
+
+/// What a killed process wrote may be in a disk's cache alone, and is about to be relied on.
+async fn flush(io: &GroupIo, table: &mut Restoration) -> Result<(), OpenError> {
+    let groups = table.replayed().to_vec();
+    let disks: BTreeSet<_> = groups.iter().flat_map(|&id| table.group(id).disks()).collect();
+    let disks = disks.into_iter().filter(|_| !Bug::SkipFlushInRecovery.is_planted());
+    for (disk, flush) in disks.map(|disk| (disk, io.flush(disk))).collect::<Vec<_>>() {
+        if !flush.await {
+            groups.iter().try_for_each(|&id| table.drop_replicas(id, |it| it.disk == disk))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,79 @@
+//! A vDisk's root on its way to the catalog, one version at a time.
+
+use crate::format::{Checkpoint, GroupRef, Root};
+use crate::groups::Seeds;
+use crate::runtime::HOST_TIMEOUT_NS;
+
+/// The last seeds are kept for records that must be placed again, since a checkpoint waits for those.
+const SEEDS_FOR_RETRIES: usize = 2;
+
+pub(crate) struct Roots {
+    next: Root,
+    /// The version on its way, and since when.
+    in_flight: Option<(u64, u64)>,
+    version: u64,
+    committed_version: u64,
+}
+
+impl Roots {
+    pub fn new(committed: Root) -> Self {
+        Self { next: committed, in_flight: None, version: 0, committed_version: 0 }
+    }
+
+    pub fn next(&self) -> &Root {
+        &self.next
+    }
+
+    pub(super) fn change(&mut self) -> &mut Root {
+        self.version += 1;
+        &mut self.next
+    }
+
+    /// Returns the version that has the checkpoint, whose table lists the first so many seeds.
+    pub fn set_checkpoint(&mut self, checkpoint: Checkpoint, listed_seeds: usize) -> u64 {
+        self.change().checkpoint = Some(checkpoint);
+        self.next.seeds.drain(..listed_seeds);
+        self.version
+    }
+
+    /// Rises with each change.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn has_committed(&self, version: u64) -> bool {
+        self.committed_version >= version
+    }
+
+    /// Whether the catalog seems to have lost its quorum.
+    pub fn is_overdue(&self, now_ns: u64) -> bool {
+        self.has_waited(now_ns, HOST_TIMEOUT_NS)
+    }
+
+    pub fn has_waited(&self, now_ns: u64, timeout_ns: u64) -> bool {
+        self.in_flight.is_some_and(|(_, since_ns)| now_ns > since_ns + timeout_ns)
+    }
+
+    pub fn poll_commit(&mut self, now_ns: u64) -> Option<Root> {
+        if self.in_flight.is_some() || self.has_committed(self.version) {
+            return None;
+        }
+        self.in_flight = Some((self.version, now_ns));
+        Some(self.next.clone())
+    }
+
+    pub(super) fn committed(&mut self) {
+        self.committed_version =
+            self.in_flight.take().map_or(self.committed_version, |(version, _)| version);
+    }
+}
+
+impl Seeds for Roots {
+    fn add(&mut self, group: GroupRef, is_retry: bool) -> Option<u64> {
+        let limit = Root::MAX_SEEDS - if is_retry { 0 } else { SEEDS_FOR_RETRIES };
+        (self.next.seeds.len() < limit).then(|| {
+            self.change().seeds.push(group);
+            self.version
+        })
+    }
+}

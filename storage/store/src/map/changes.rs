@@ -1,0 +1,190 @@
+//! Changes to the map that no checkpoint holds yet.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use rangemap::{RangeMap, RangeSet};
+use rustc_hash::FxHashMap;
+
+use crate::format::{Address, Content, FAN_OUT, Header, Layer, LayerId, Pointer, Stamp};
+use crate::sabotage::Bug;
+
+/// One block's way through a checkpoint.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Change {
+    /// The cleaner made a copy, which counts only if the map still points at the original.
+    Move {
+        from: Address,
+        to: Pointer,
+    },
+    /// The cleaner wants the page at this level above the block written again.
+    Touch {
+        level: u8,
+    },
+    Write(Pointer),
+}
+
+#[derive(Default)]
+pub(super) struct Changes {
+    /// By layer. There are several only just after a snapshot.
+    logged: Vec<(LayerId, Logged)>,
+    /// Reads need not see these, because the originals stay until the checkpoint is durable.
+    cleaning: BTreeMap<LayerId, Vec<(u64, Change)>>,
+    /// At least the number of bottom pages that these changes touch.
+    pages_touched: u64,
+    last_page: Option<(LayerId, u64)>,
+    /// How many writes to make room for at the first.
+    expected_writes: usize,
+}
+
+/// Records complete in any order, so every change keeps its place in the log.
+struct Logged {
+    writes: FxHashMap<u64, (Stamp, Pointer)>,
+    trims: RangeMap<u64, Stamp>,
+}
+
+impl Logged {
+    fn write(&mut self, block: u64, stamp: Stamp, pointer: Pointer) {
+        let entry = self.writes.entry(block).or_insert((stamp, pointer));
+        if entry.0 < stamp || Bug::ApplyInCompletionOrder.is_planted() {
+            *entry = (stamp, pointer);
+        }
+    }
+
+    fn trim(&mut self, blocks: Range<u64>, stamp: Stamp) {
+        let newer = self.trims.overlapping(&blocks).filter(|(_, other)| **other > stamp);
+        let newer: Vec<_> = newer.map(|(blocks, stamp)| (blocks.clone(), *stamp)).collect();
+        self.trims.insert(blocks, stamp);
+        self.trims.extend(newer);
+    }
+
+    fn trimmed_at(&self, block: u64) -> Option<&Stamp> {
+        if self.trims.is_empty() { None } else { self.trims.get(&block) }
+    }
+
+    fn get(&self, block: u64) -> Option<Pointer> {
+        match (self.writes.get(&block), self.trimmed_at(block)) {
+            (Some((written, pointer)), trimmed) if Some(written) > trimmed => Some(*pointer),
+            (_, Some(_)) => Some(Pointer::Unmapped),
+            _ => None,
+        }
+    }
+}
+
+impl Changes {
+    /// Takes in a log record. `pointer_to` may leave a data block out.
+    pub fn apply(&mut self, header: &Header, mut pointer_to: impl FnMut(usize) -> Option<Pointer>) {
+        let mut data_index = 0;
+        for (index, extent) in header.extents.iter().enumerate() {
+            let (stamp, layer) = (Stamp::new(header.sequence, index), extent.layer);
+            let blocks = extent.blocks();
+            if extent.content == Content::Trim {
+                // The pages between its ends become empty, and are not written.
+                self.touch_page(layer, blocks.start);
+                self.touch_page(layer, blocks.end - 1);
+                self.logged_in(layer).trim(blocks, stamp);
+                continue;
+            }
+            for block in blocks {
+                if let Some(pointer) = pointer_to(data_index) {
+                    self.logged_in(layer).write(block, stamp, pointer);
+                    self.touch_page(layer, block);
+                }
+                data_index += 1;
+            }
+        }
+    }
+
+    fn logged_in(&mut self, layer: LayerId) -> &mut Logged {
+        let index = self.logged.binary_search_by_key(&layer, |(id, _)| *id).unwrap_or_else(|at| {
+            let room = std::mem::take(&mut self.expected_writes);
+            let writes = FxHashMap::with_capacity_and_hasher(room, Default::default());
+            self.logged.insert(at, (layer, Logged { writes, trims: RangeMap::new() }));
+            at
+        });
+        &mut self.logged[index].1
+    }
+
+    pub fn clean(&mut self, layer: LayerId, block: u64, change: Change) {
+        self.cleaning.entry(layer).or_default().push((block, change));
+        self.touch_page(layer, block);
+    }
+
+    fn touch_page(&mut self, layer: LayerId, block: u64) {
+        let page = Some((layer, block / FAN_OUT));
+        self.pages_touched += u64::from(std::mem::replace(&mut self.last_page, page) != page);
+    }
+
+    pub fn pages_touched(&self) -> u64 {
+        self.pages_touched
+    }
+
+    pub fn logged_layers(&self) -> impl Iterator<Item = LayerId> {
+        self.logged.iter().map(|(layer, _)| *layer)
+    }
+
+    pub fn written_blocks(&self) -> usize {
+        self.logged.iter().map(|(_, logged)| logged.writes.len()).sum()
+    }
+
+    pub fn has_trims(&self) -> bool {
+        self.logged.iter().any(|(_, logged)| !logged.trims.is_empty())
+    }
+
+    /// What the block is now, if the changes to the layers that count have a say.
+    pub fn get(&self, block: u64, counts: impl Fn(LayerId) -> bool) -> Option<Pointer> {
+        let mut layers = self.logged.iter().rev().filter(|(layer, _)| counts(*layer));
+        layers.find_map(|(_, logged)| logged.get(block))
+    }
+
+    /// A layer's trimmed ranges, and then the changes that outlast them, both in order. For one
+    /// block, the cleaner's come before the host's.
+    pub fn of_layer(&self, layer: &Layer) -> (Vec<Range<u64>>, Vec<(u64, Change)>) {
+        // What the cleaner moved may have gone to a successor since.
+        let cleaning = self.cleaning.range(layer.first..=layer.id);
+        let mut changes: Vec<_> = cleaning.flat_map(|(_, changes)| changes).copied().collect();
+        let mut trims = RangeSet::new();
+        if let Some((_, logged)) = self.logged.iter().find(|(id, _)| *id == layer.id) {
+            trims.extend(logged.trims.iter().map(|(blocks, _)| blocks.clone()));
+            changes.reserve(logged.writes.len());
+            for (&block, (stamp, pointer)) in &logged.writes {
+                if Some(stamp) > logged.trimmed_at(block) {
+                    changes.push((block, Change::Write(*pointer)));
+                }
+            }
+        }
+        // Stable, since a later move may reuse the address that an outdated one names.
+        changes.sort_by_key(|(block, _)| *block);
+        (trims.into_iter().collect(), changes)
+    }
+
+    /// No changes, but ready for as many writes as these hold.
+    pub fn successor(&self) -> Self {
+        Self { expected_writes: self.written_blocks(), ..Self::default() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::{Extent, GroupId};
+
+    #[test]
+    fn the_log_order_wins_in_any_order_of_completion() {
+        let stored = |crc| Pointer::Stored { at: Address { group: GroupId(0), position: 1 }, crc };
+        let data = Content::Blocks { level: 0 };
+        let records = [(data, 0, 4), (Content::Trim, 1, 3), (data, 2, 2), (Content::Trim, 3, 2)];
+        for order in [[0, 1, 2, 3], [3, 2, 1, 0], [2, 3, 0, 1], [1, 3, 2, 0]] {
+            let mut changes = Changes::default();
+            for sequence in order {
+                let (content, first, count) = records[sequence as usize];
+                let extents = vec![Extent { content, layer: LayerId::FIRST, first, count }];
+                let header = Header { sequence, extents, ..Header::default() };
+                changes.apply(&header, |_| Some(stored(sequence as u32)));
+            }
+            let zeros = Some(Pointer::Unmapped);
+            let expected = [Some(stored(0)), zeros, Some(stored(2)), zeros, zeros, None];
+            assert_eq!([0, 1, 2, 3, 4, 5].map(|block| changes.get(block, |_| true)), expected);
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! The blocks that no replica could supply. Checkpoints store them, so that a restart forgets none.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use block::BLOCK_BYTES;
+use rangemap::RangeSet;
+
+use crate::checkpoint_state::CheckpointState;
+
+/// How many ranges a vDisk remembers.
+const MAX_RANGES: usize = 1024;
+
+pub(crate) struct Damage {
+    name: String,
+    checkpoints: Rc<CheckpointState>,
+    blocks: RangeSet<u64>,
+    /// Those that nothing has found again since the scrub under way began.
+    unconfirmed: RangeSet<u64>,
+    working_disks: usize,
+    /// A disk that has come back since the last scrub may have some of them.
+    may_have_healed: bool,
+}
+
+impl Damage {
+    pub(super) fn new(name: String, checkpoints: Rc<CheckpointState>) -> Self {
+        let (blocks, unconfirmed, working_disks, may_have_healed) = Default::default();
+        Self { name, checkpoints, blocks, unconfirmed, working_disks, may_have_healed }
+    }
+
+    pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        self.blocks.iter().take(MAX_RANGES).cloned()
+    }
+
+    pub fn restore(&mut self, ranges: Vec<Range<u64>>, working_disks: usize) {
+        self.blocks.extend(ranges.into_iter().filter(|range| !range.is_empty()));
+        (self.may_have_healed, self.working_disks) = (!self.blocks.is_empty(), working_disks);
+    }
+
+    pub fn note_working_disks(&mut self, count: usize) {
+        let has_gained = count > std::mem::replace(&mut self.working_disks, count);
+        self.may_have_healed |= has_gained && !self.blocks.is_empty();
+    }
+
+    /// Has a scrub look again at what was found while a disk may have been coming back.
+    pub fn doubt(&mut self) {
+        self.may_have_healed = true;
+    }
+
+    pub fn wants_scrub(&self) -> bool {
+        self.may_have_healed
+    }
+
+    pub fn begin_scrub(&mut self) {
+        (self.unconfirmed, self.may_have_healed) = (self.blocks.clone(), false);
+    }
+
+    /// Forgets what the scrub has not found again.
+    pub fn end_scrub(&mut self) {
+        let healed = std::mem::take(&mut self.unconfirmed);
+        healed.iter().for_each(|blocks| self.blocks.remove(blocks.clone()));
+        self.checkpoints.request_if(!healed.is_empty());
+    }
+
+    pub fn note_readable(&mut self, blocks: Range<u64>) {
+        if !self.blocks.is_empty() {
+            self.blocks.remove(blocks);
+            self.checkpoints.request_if(self.blocks.is_empty());
+        }
+    }
+
+    pub(super) fn note_unreadable(&mut self, blocks: Range<u64>) {
+        self.unconfirmed.remove(blocks.clone());
+        if self.blocks.len() < MAX_RANGES && self.blocks.gaps(&blocks).next().is_some() {
+            let [offset, bytes] =
+                [blocks.start, blocks.end - blocks.start].map(|it| it * BLOCK_BYTES as u64);
+            tracing::error!(vdisk = self.name, offset, bytes, "no replica has a good copy");
+            self.blocks.insert(blocks);
+            self.checkpoints.request();
+        }
+    }
+}

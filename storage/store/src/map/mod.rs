@@ -1,0 +1,358 @@
+//! A vDisk's map: where each block is, in the latest changes or in the checkpoint's trees.
+//!
+//! It is told of records once they are durable, and knows nothing of how they got to be.
+
+pub(crate) mod census;
+mod changes;
+mod damage;
+mod draft;
+mod io;
+mod layers;
+mod merge;
+mod parent_reads;
+mod reclaim;
+mod search;
+mod snapshots;
+mod walk;
+
+use std::rc::Rc;
+
+use block::{BLOCK_BYTES, Buf};
+
+pub(crate) use io::MapIo;
+pub(crate) use parent_reads::{Answered, Count, Waiter};
+pub(crate) use search::{Lists, fill_lists, visit_pointers};
+pub(crate) use snapshots::Rollback;
+pub(crate) use walk::{Batch, MAX_BATCH, Miss};
+
+use self::changes::{Change, Changes};
+use self::damage::Damage;
+use self::draft::Draft;
+use self::layers::Layers;
+use self::parent_reads::ParentReads;
+use self::snapshots::Snapshots;
+use self::walk::Walker;
+use crate::checkpoint_state::CheckpointState;
+use crate::format::{Address, FAN_OUT, Header, Item, Layer, LayerId, PageId, Pointer};
+use crate::format::{SnapshotId, Usage, height_for};
+use crate::groups::{Appendix, Table};
+use crate::interface::{SnapshotError, VolumeSpec};
+use crate::runtime::Shared;
+use crate::shard::{PageCache, PageKey, Sender};
+
+/// The changes that a checkpoint is writing.
+struct Frozen {
+    changes: Changes,
+    /// They are the records before this one.
+    next_sequence: u64,
+    head: LayerId,
+    /// How many pages it may spend on unwanted layers.
+    reclaim_pages: usize,
+    pages_written: u64,
+}
+
+pub(crate) struct Map {
+    size_bytes: u64,
+    layers: Layers,
+    active: Changes,
+    frozen: Option<Frozen>,
+    snapshots: Snapshots,
+    damage: Damage,
+    parent: ParentReads,
+    cache: Shared<PageCache>,
+}
+
+/// Writes the frozen changes into new trees, and lets reads use those.
+pub(crate) async fn write_trees(io: &MapIo, census_wait_ns: u64) -> Layers {
+    let mut draft = Draft::new(io);
+    merge::merge(&mut draft, census_wait_ns).await;
+    reclaim::reclaim(&mut draft).await;
+    let layers = draft.install();
+    io.groups().checkpoints().request_if(io.map().parent.has_covered());
+    layers
+}
+
+impl Map {
+    pub fn new(
+        spec: &VolumeSpec,
+        cache: Shared<PageCache>,
+        sender: Sender,
+        checkpoints: Rc<CheckpointState>,
+    ) -> Self {
+        let bottom = if spec.is_clone { Pointer::InSource } else { Pointer::Unmapped };
+        let height = height_for(spec.size_bytes.div_ceil(BLOCK_BYTES as u64));
+        Self {
+            size_bytes: spec.size_bytes,
+            layers: Layers::new(height, vec![Layer::new(LayerId::FIRST, None, bottom)]),
+            active: Changes::default(),
+            frozen: None,
+            snapshots: Snapshots::new(spec.snapshots.clone()),
+            damage: Damage::new(spec.name.clone(), checkpoints),
+            parent: ParentReads::new(sender),
+            cache,
+        }
+    }
+
+    /// Takes what the last checkpoint stored.
+    pub fn restore(&mut self, height: u8, stored: Appendix, working_disks: usize) {
+        self.layers = Layers::new(height, stored.layers);
+        self.damage.restore(stored.unreadable, working_disks);
+    }
+
+    /// Takes a record from after that checkpoint. `pointer_to` may leave a data block out.
+    pub fn replay(&mut self, header: &Header, pointer_to: impl FnMut(usize) -> Option<Pointer>) {
+        self.active.apply(header, pointer_to);
+    }
+
+    /// Makes again the snapshots since the checkpoint: those that the catalog lists, or the log shows.
+    pub fn end_replay(&mut self) {
+        let head =
+            self.active.logged_layers().max().max(self.snapshots.newest().map(LayerId::next));
+        while Some(self.layers.head()) < head {
+            self.layers.branch(Some(self.layers.head()));
+        }
+        self.snapshots.look_for_garbage(&self.layers);
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.size_bytes
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.size_bytes.div_ceil(BLOCK_BYTES as u64)
+    }
+
+    pub fn grow(&mut self, size_bytes: u64) {
+        self.size_bytes = self.size_bytes.max(size_bytes);
+    }
+
+    pub fn layers(&self) -> &Layers {
+        &self.layers
+    }
+
+    pub fn snapshots(&self) -> &Snapshots {
+        &self.snapshots
+    }
+
+    pub fn snapshots_mut(&mut self) -> &mut Snapshots {
+        &mut self.snapshots
+    }
+
+    pub fn damage(&self) -> &Damage {
+        &self.damage
+    }
+
+    pub fn damage_mut(&mut self) -> &mut Damage {
+        &mut self.damage
+    }
+
+    pub fn parent(&mut self) -> &mut ParentReads {
+        &mut self.parent
+    }
+
+    /// Returns how many blocks of the vDisk are at or under the place.
+    pub fn note_unreadable(&mut self, place: PageId) -> u64 {
+        let (start, end) = (place.blocks().start, place.blocks().end.min(self.blocks()));
+        if start < end {
+            self.damage.note_unreadable(start..end);
+        }
+        end.saturating_sub(start)
+    }
+
+    /// Makes visible a log record that is durable at `at`.
+    pub fn apply_logged(&mut self, header: &Header, at: Address) {
+        let frozen = self.frozen.as_mut().filter(|frozen| header.sequence < frozen.next_sequence);
+        let changes = frozen.map_or(&mut self.active, |frozen| &mut frozen.changes);
+        changes.apply(header, |index| {
+            Some(Pointer::Stored { at: at.plus(1 + index), crc: header.crcs[index] })
+        });
+        header.extents.iter().for_each(|extent| self.damage.note_readable(extent.blocks()));
+    }
+
+    /// Takes in copies of the blocks at `originals`.
+    pub fn apply_moved(&mut self, header: &Header, at: Address, originals: &[Address]) {
+        for (Item { layer, place, at, crc }, &from) in header.items(at).zip(originals) {
+            let to = Pointer::Stored { at, crc };
+            self.active.clean(layer, place.index, Change::Move { from, to });
+        }
+    }
+
+    /// Has the next checkpoint write these pages again.
+    pub fn touch_pages(&mut self, pages: Vec<Item>) {
+        for Item { layer, place, .. } in pages {
+            self.active.clean(layer, place.blocks().start, Change::Touch { level: place.level });
+        }
+    }
+
+    /// The changes that no checkpoint holds, the newest first.
+    fn changes(&self) -> impl Iterator<Item = &Changes> {
+        [&self.active].into_iter().chain(self.frozen.as_ref().map(|frozen| &frozen.changes))
+    }
+
+    fn has_changes_in(&self, view: LayerId) -> bool {
+        self.changes().flat_map(Changes::logged_layers).any(|layer| self.layers.shows(view, layer))
+    }
+
+    fn changed_to(&self, view: LayerId, block: u64) -> Option<Pointer> {
+        let shows = |layer| self.layers.shows(view, layer);
+        self.changes().find_map(|changes| changes.get(block, shows))
+    }
+
+    /// It goes by the checkpoint's trees alone.
+    pub fn walker<'a>(&'a self, table: &'a Table) -> Walker<'a> {
+        self.walker_in(&self.layers, table)
+    }
+
+    fn walker_in<'a>(&'a self, layers: &'a Layers, table: &'a Table) -> Walker<'a> {
+        Walker::new(layers, table, self.cache.borrow())
+    }
+
+    pub fn cache_page(&self, key: PageKey, page: Buf) {
+        self.cache.borrow_mut().insert(key, page);
+    }
+
+    /// What `view` shows at a block. The pointer is never one to another layer.
+    pub fn look_up(&self, table: &Table, view: LayerId, block: u64) -> Result<Pointer, Miss> {
+        if let Some(pointer) = self.changed_to(view, block) {
+            return Ok(pointer);
+        }
+        Ok(self.walker(table).find(view, PageId::block(block))?.pointer)
+    }
+
+    /// The same for many blocks, and quicker; `None` where it takes `look_up` to say.
+    pub fn look_up_batch(
+        &self,
+        table: &Table,
+        view: LayerId,
+        blocks: &[u64],
+    ) -> Batch<Option<Pointer>> {
+        let mut pointers = self.walker(table).find_batch(view, blocks);
+        for (pointer, &block) in pointers.iter_mut().zip(blocks) {
+            *pointer = self.changed_to(view, block).or(*pointer);
+        }
+        pointers
+    }
+
+    /// The layer that points at a block or page, if any still does.
+    fn owner_of(&self, table: &Table, item: &Item) -> Result<Option<LayerId>, Miss> {
+        for layer in self.layers.all().iter().filter(|layer| layer.may_hold(item.layer)) {
+            let changes = self.changes().filter(|_| item.place.level == 0);
+            let mut changed =
+                changes.filter_map(|it| it.get(item.place.index, |id| id == layer.id));
+            let pointer = match changed.next() {
+                Some(pointer) => pointer,
+                None => self.walker(table).find_in(layer, item.place)?.pointer,
+            };
+            if pointer.address() == Some(item.at) {
+                return Ok(Some(layer.id));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn has_snapshot(&self, layer: LayerId) -> bool {
+        self.snapshots.keeps(layer) && self.layers.can_show(layer)
+    }
+
+    /// Takes a snapshot of the records before `sequence`, if the vDisk takes writes and has room.
+    pub fn snapshot(
+        &mut self,
+        sequence: u64,
+        may: (bool, bool),
+    ) -> Result<SnapshotId, SnapshotError> {
+        self.snapshots.take(&mut self.layers, sequence, may)
+    }
+
+    pub fn drop_snapshot(&mut self, snapshot: SnapshotId) {
+        self.snapshots.forget(&self.layers, snapshot);
+    }
+
+    pub fn roll_back(&mut self, to: Option<SnapshotId>) {
+        assert!(to.is_none_or(|to| self.has_snapshot(to.0)), "there is no {to:?} to roll back to");
+        self.snapshots.roll_back(to.map(|to| to.0));
+    }
+
+    pub fn is_rolling_back(&self) -> bool {
+        self.snapshots.rollback().is_some()
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.layers.stored_blocks() * BLOCK_BYTES as u64
+    }
+
+    /// The head's usage, and each snapshot's.
+    pub fn usage(&self) -> (Usage, Vec<(SnapshotId, Usage)>) {
+        self.snapshots.usage(&self.layers)
+    }
+
+    /// At least the data blocks that it points at, or will.
+    pub fn most_live_blocks(&self) -> usize {
+        let changed: usize = self.changes().map(Changes::written_blocks).sum();
+        let whole = (self.blocks() as usize).saturating_mul(self.layers.all().len());
+        (self.layers.stored_blocks() as usize + changed).min(whole)
+    }
+
+    pub fn has_new_trims(&self) -> bool {
+        self.active.has_trims()
+    }
+
+    /// The most blocks that the running checkpoint has yet to write.
+    pub fn blocks_to_merge(&self) -> u64 {
+        self.frozen.as_ref().map_or(0, |it| {
+            let blocks = self.blocks_for(it.changes.pages_touched()) + it.reclaim_pages as u64;
+            blocks.saturating_sub(it.pages_written)
+        })
+    }
+
+    /// The same for the next, after `more` changes.
+    pub fn blocks_to_merge_next(&self, more: usize) -> u64 {
+        self.blocks_for(self.active.pages_touched() + more as u64)
+    }
+
+    fn blocks_for(&self, touched_pages: u64) -> u64 {
+        let (layers, height) = (self.layers.all().len() as u64, height_for(self.blocks()));
+        let (mut pages_at_level, mut pages) = (self.blocks(), 0);
+        for level in 0..height {
+            pages_at_level = pages_at_level.div_ceil(FAN_OUT);
+            pages += (pages_at_level * layers).min(touched_pages);
+            pages += if level < self.layers.height() { 0 } else { layers };
+        }
+        // Each layer has a record for each level.
+        pages + u64::from(height) * touched_pages.clamp(1, layers)
+    }
+
+    /// Sets aside the records before `next_sequence` for a checkpoint, which may spend so many
+    /// pages on unwanted layers.
+    pub fn freeze(&mut self, next_sequence: u64, reclaim_pages: usize) {
+        let next = self.active.successor();
+        let changes = std::mem::replace(&mut self.active, next);
+        if self.snapshots.begin_rollback(&mut self.layers) {
+            self.damage.note_readable(0..u64::MAX);
+        }
+        self.snapshots.look_for_garbage(&self.layers);
+        let (head, reclaim_pages) =
+            (self.layers.head(), if self.snapshots.has_garbage() { reclaim_pages } else { 0 });
+        self.frozen =
+            Some(Frozen { changes, next_sequence, head, reclaim_pages, pages_written: 0 });
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        self.frozen.is_some()
+    }
+
+    fn frozen(&self) -> &Frozen {
+        self.frozen.as_ref().expect("a checkpoint has begun")
+    }
+
+    fn page_written(&mut self, key: PageKey, page: Buf) {
+        self.frozen.as_mut().expect("a checkpoint has begun").pages_written += 1;
+        self.cache_page(key, page);
+    }
+
+    fn install(&mut self, merged: &Layers, replaced_pages: Vec<PageKey>) {
+        self.layers.update(merged);
+        self.frozen = None;
+        self.snapshots.look_for_garbage(&self.layers);
+        replaced_pages.into_iter().for_each(|key| self.cache.borrow_mut().remove(key));
+    }
+}

@@ -1,0 +1,421 @@
+//! Turns a read into fetches, and their answers into its bytes.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::rc::Rc;
+
+use block::{BLOCK_BYTES, BlockError, Buf};
+use rustc_hash::FxHashMap;
+use slab::Slab;
+
+use crate::format::{Address, LayerId, PageId, Pointer};
+use crate::geometry::blocks_of;
+use crate::groups::{Fetched, Fetcher, ForRead, MAX_FETCH_BLOCKS};
+use crate::map::{Batch, MAX_BATCH, MapIo, Miss, Waiter};
+use crate::parent_read::{Asker, Question, Wanted};
+use crate::runtime::Shared;
+use crate::shard::{PageKey, Rounds};
+use crate::space::ReadHeat;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Reader {
+    Host {
+        tag: u64,
+    },
+    Clone(Asker),
+    /// A write of part of a block, which needs the rest.
+    Rmw(usize),
+}
+
+struct Read {
+    reader: Reader,
+    /// `None` for the head, whichever layer that is by now.
+    snapshot: Option<LayerId>,
+    wanted: Wanted,
+    bytes: Range<u64>,
+    next_block: u64,
+    /// Whole blocks, in order. A piece is zeros until its fetch says otherwise.
+    pieces: Vec<Buf>,
+    /// The source's answers, each for one of the pieces.
+    from_source: Vec<(usize, Vec<Buf>)>,
+    /// It follows on from the one before.
+    is_scan: bool,
+    /// A piece that should move up a tier once it has come, and where it is.
+    hot_piece: Option<(usize, Address)>,
+    /// Fetches and parent reads in flight, and one more until every block has been looked up.
+    awaited: u32,
+    error: Option<BlockError>,
+    /// A failed read is tried again block by block, as each may be good on a different replica.
+    block_by_block: bool,
+}
+
+/// Blocks that one piece covers.
+struct Run {
+    blocks: Range<u64>,
+    origin: Origin,
+}
+
+enum Origin {
+    Zeros,
+    Source,
+    /// Neighbours in a group, and their checksums.
+    Group(Address, Vec<u32>),
+    /// Mapped, which is all that the reader wants to know.
+    Anywhere,
+}
+
+impl Run {
+    fn takes(&self, pointer: Pointer, max_stored: usize) -> bool {
+        match (&self.origin, pointer) {
+            (Origin::Group(start, crcs), Pointer::Stored { at, .. }) => {
+                crcs.len() < max_stored && start.plus(crcs.len()) == at
+            }
+            (Origin::Zeros, Pointer::Unmapped)
+            | (Origin::Source, Pointer::InSource)
+            | (Origin::Anywhere, Pointer::Stored { .. } | Pointer::Lost) => true,
+            _ => false,
+        }
+    }
+}
+
+type Finished = (Reader, Result<Vec<Buf>, BlockError>);
+
+pub(crate) struct Reads {
+    io: MapIo,
+    heat: Shared<ReadHeat>,
+    /// `None` on one machine, where nobody can take the vDisk over.
+    rounds: Option<Rc<Rounds>>,
+    reads: Slab<Read>,
+    new: VecDeque<usize>,
+    page_waiters: FxHashMap<PageKey, Vec<usize>>,
+    /// Hosts' reads, each with the round that it waits for.
+    unconfirmed: VecDeque<(u64, usize)>,
+    finished: VecDeque<Finished>,
+    last_end: u64,
+}
+
+impl Reads {
+    pub fn new(io: MapIo, heat: Shared<ReadHeat>, rounds: Option<Rc<Rounds>>) -> Self {
+        let (reads, new, page_waiters, unconfirmed, finished) = Default::default();
+        Self { io, heat, rounds, reads, new, page_waiters, unconfirmed, finished, last_end: 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.reads.is_empty()
+    }
+
+    pub fn has_new(&self) -> bool {
+        !self.new.is_empty()
+    }
+
+    pub fn has_unconfirmed(&self) -> bool {
+        !self.unconfirmed.is_empty()
+    }
+
+    pub fn any_of_head(&self) -> bool {
+        self.reads.iter().any(|(_, read)| read.snapshot.is_none())
+    }
+
+    pub fn poll_finished(&mut self) -> Option<Finished> {
+        self.finished.pop_front()
+    }
+
+    pub fn submit(
+        &mut self,
+        snapshot: Option<LayerId>,
+        wanted: Wanted,
+        bytes: Range<u64>,
+        reader: Reader,
+    ) {
+        let rounds = self.rounds.as_ref().filter(|_| matches!(reader, Reader::Host { .. }));
+        let id = self.reads.insert(Read {
+            is_scan: std::mem::replace(&mut self.last_end, bytes.end) == bytes.start,
+            hot_piece: None,
+            reader,
+            snapshot,
+            wanted,
+            next_block: blocks_of(&bytes).start,
+            bytes,
+            pieces: self.io.groups().with(|_, disks| disks.spares().bufs()),
+            from_source: Vec::new(),
+            awaited: 1 + u32::from(rounds.is_some()),
+            error: None,
+            block_by_block: false,
+        });
+        self.new.push_back(id);
+        if let Some(rounds) = rounds {
+            self.unconfirmed.push_back((rounds.request(), id));
+        }
+    }
+
+    pub fn release_confirmed(&mut self) {
+        while let Some(rounds) = &self.rounds
+            && let Some((_, id)) = self.unconfirmed.pop_front_if(|it| rounds.is_confirmed(it.0))
+        {
+            self.one_less_awaited(id);
+        }
+    }
+
+    /// Reads start in a turn, when the time is known. After a crash those of the head may have to
+    /// wait for recovery's checkpoint, and fail unless one `can_come`.
+    pub fn start_new(&mut self, can_come: bool) {
+        let (is_readable, mut firsts) =
+            (self.io.groups().checkpoints().is_readable(), Batch::new());
+        for left in (1..=self.new.len()).rev() {
+            if firsts.is_empty() && left > 1 {
+                firsts = self.look_up_first_blocks(left.min(MAX_BATCH));
+                firsts.reverse();
+            }
+            let id = self.new.pop_front().expect("counted above");
+            let (read, first) = (&self.reads[id], firsts.pop().flatten());
+            let is_in_doubt =
+                || self.io.groups().groups().appends().is_in_doubt(&blocks_of(&read.bytes));
+            if read.snapshot.is_some() || (is_readable && !is_in_doubt()) {
+                self.look_up_read(id, first);
+            } else if !is_readable && can_come {
+                self.new.push_back(id);
+            } else {
+                self.fail_read(id, BlockError::Unavailable);
+            }
+        }
+    }
+
+    /// Where the next new reads begin: at most `count` of them, and all of one view.
+    fn look_up_first_blocks(&self, count: usize) -> Batch<Option<Pointer>> {
+        let snapshot = self.reads[self.new[0]].snapshot;
+        let Some(view) = self.view_of(snapshot) else { return Batch::new() };
+        let reads = self.new.iter().take(count).map(|&id| &self.reads[id]);
+        let reads = reads.take_while(|read| read.snapshot == snapshot);
+        let blocks: Batch<_> = reads.map(|read| read.next_block).collect();
+        self.io.map().look_up_batch(&self.io.groups().table(), view, &blocks)
+    }
+
+    fn view_of(&self, snapshot: Option<LayerId>) -> Option<LayerId> {
+        match snapshot {
+            Some(layer) => self.io.map().has_snapshot(layer).then_some(layer),
+            None => Some(self.io.map().layers().head()),
+        }
+    }
+
+    /// Stops at a page that the cache lacks, and can go on from there. `first` is where its next
+    /// block is, if that is known.
+    fn look_up_read(&mut self, id: usize, mut first: Option<Pointer>) {
+        let read = &self.reads[id];
+        let Some(view) = self.view_of(read.snapshot) else {
+            return self.fail_read(id, BlockError::Unavailable);
+        };
+        let max_stored = if read.block_by_block { 1 } else { MAX_FETCH_BLOCKS };
+        let (wanted, mut run) = (read.wanted, None::<Run>);
+        for block in read.next_block..blocks_of(&read.bytes).end {
+            let look_up = || self.io.map().look_up(&self.io.groups().table(), view, block);
+            let found = first.take().map_or_else(look_up, Ok);
+            let ends = |run: &mut Run| !found.is_ok_and(|pointer| run.takes(pointer, max_stored));
+            if let Some(run) = run.take_if(ends) {
+                self.add_piece(id, run);
+            }
+            let pointer = match found {
+                Ok(Pointer::Lost) if wanted == Wanted::Data => {
+                    self.io.map_mut().note_unreadable(PageId::block(block));
+                    self.reads[id].error = Some(BlockError::Unreadable);
+                    continue;
+                }
+                Ok(pointer) => pointer,
+                Err(miss) => {
+                    self.reads[id].next_block = block;
+                    return self.wait_for_page(id, miss);
+                }
+            };
+            let run = run.get_or_insert_with(|| {
+                let origin = match pointer {
+                    Pointer::Unmapped => Origin::Zeros,
+                    Pointer::InSource => Origin::Source,
+                    Pointer::Stored { at, .. } if wanted == Wanted::Data => {
+                        Origin::Group(at, self.io.groups().with(|_, disks| disks.spares().crcs()))
+                    }
+                    _ => Origin::Anywhere,
+                };
+                Run { blocks: block..block, origin }
+            });
+            if let (Origin::Group(_, crcs), Pointer::Stored { crc, .. }) =
+                (&mut run.origin, pointer)
+            {
+                crcs.push(crc);
+            }
+            run.blocks.end += 1;
+        }
+        if let Some(run) = run {
+            self.add_piece(id, run);
+        }
+        self.one_less_awaited(id);
+    }
+
+    fn add_piece(&mut self, id: usize, Run { blocks, origin }: Run) {
+        let read = &mut self.reads[id];
+        let (index, count) = (read.pieces.len(), (blocks.end - blocks.start) as usize);
+        read.pieces.push(match read.wanted {
+            Wanted::Data => self.io.groups().disks().io().zeros(count * BLOCK_BYTES),
+            Wanted::Allocation => {
+                Buf::copy_from(&vec![u8::from(matches!(origin, Origin::Anywhere)); count])
+            }
+        });
+        match origin {
+            Origin::Zeros | Origin::Anywhere => {}
+            Origin::Source => {
+                read.awaited += 1;
+                let question = Question::Read(read.wanted, blocks);
+                self.io.map_mut().parent().ask(question, Waiter::Piece { read: id, index });
+            }
+            Origin::Group(at, crcs) => {
+                read.awaited += 1;
+                let fetched = self.io.groups().with(|groups, disks| {
+                    let (mut heat, tiers) = (self.heat.borrow_mut(), disks.tiers_mut());
+                    if heat.note_read(groups, tiers, (at, count), read.is_scan) {
+                        read.hot_piece = Some((index, at));
+                    }
+                    groups.fetch(
+                        disks,
+                        at,
+                        crcs,
+                        Fetcher::Host(ForRead::Piece { read: id, index, blocks }),
+                    )
+                });
+                self.fetched(fetched);
+            }
+        }
+    }
+
+    fn wait_for_page(&mut self, id: usize, Miss { at, crc }: Miss) {
+        let key = self.io.groups().table().page_key(at);
+        let waiters = self.page_waiters.entry(key).or_default();
+        waiters.push(id);
+        if waiters.len() == 1 {
+            let by = Fetcher::Host(ForRead::Page(key));
+            let fetched =
+                self.io.groups().with(|groups, disks| groups.fetch_block(disks, at, crc, by));
+            self.fetched(fetched);
+        }
+    }
+
+    /// Goes on with whatever waited for a fetch, if that has ended.
+    pub fn fetched(&mut self, fetched: Option<Fetched>) {
+        match fetched {
+            Some((ForRead::Piece { read, index, blocks }, data)) => {
+                self.piece_arrived(read, index, blocks, data)
+            }
+            Some((ForRead::Page(key), page)) => self.page_arrived(key, page),
+            None => {}
+        }
+    }
+
+    fn page_arrived(&mut self, key: PageKey, page: Option<Buf>) {
+        let waiters = self.page_waiters.remove(&key).expect("a page is fetched for a waiter");
+        if let Some(page) = &page {
+            self.io.map().cache_page(key, page.clone());
+        }
+        for id in waiters {
+            if page.is_some() {
+                self.look_up_read(id, None);
+            } else {
+                self.io.map_mut().note_unreadable(PageId::block(self.reads[id].next_block));
+                self.fail_read(id, BlockError::Unreadable);
+            }
+        }
+    }
+
+    fn piece_arrived(&mut self, id: usize, index: usize, blocks: Range<u64>, data: Option<Buf>) {
+        let read = &mut self.reads[id];
+        let Some(data) = data else {
+            if read.block_by_block {
+                self.io.map_mut().note_unreadable(PageId::block(blocks.start));
+            }
+            return self.fail_read(id, BlockError::Unreadable);
+        };
+        let snapshot = read.snapshot;
+        if let Some((_, at)) = read.hot_piece.take_if(|(hot, _)| *hot == index) {
+            let view = snapshot.unwrap_or(self.io.map().layers().head());
+            let salt = self.io.groups().table()[at.group].salt;
+            self.heat.borrow_mut().note_hot(view, blocks.clone(), (at, salt), &data);
+        }
+        self.reads[id].pieces[index] = data;
+        if snapshot.is_none() {
+            self.io.map_mut().damage_mut().note_readable(blocks);
+        }
+        self.one_less_awaited(id);
+    }
+
+    pub fn source_answered(
+        &mut self,
+        id: usize,
+        index: usize,
+        result: Result<Vec<Buf>, BlockError>,
+    ) {
+        match result {
+            Ok(mut pieces) if pieces.len() == 1 => {
+                self.reads[id].pieces[index] = pieces.swap_remove(0);
+                self.io.groups().with(|_, disks| disks.spares().recycle_bufs(pieces));
+            }
+            Ok(pieces) => self.reads[id].from_source.push((index, pieces)),
+            Err(error) => self.reads[id].error = Some(error),
+        }
+        self.one_less_awaited(id);
+    }
+
+    /// Gives up one of the things that the read awaits.
+    fn fail_read(&mut self, id: usize, error: BlockError) {
+        self.reads[id].error = Some(error);
+        self.one_less_awaited(id);
+    }
+
+    fn one_less_awaited(&mut self, id: usize) {
+        let read = &mut self.reads[id];
+        read.awaited -= 1;
+        if read.awaited > 0 {
+            return;
+        }
+        if read.error == Some(BlockError::Unreadable) && !read.block_by_block {
+            read.pieces.clear();
+            read.from_source.clear();
+            read.hot_piece = None;
+            read.next_block = blocks_of(&read.bytes).start;
+            (read.awaited, read.error, read.block_by_block) = (1, None, true);
+            return self.look_up_read(id, None);
+        }
+        let read = self.reads.remove(id);
+        let (reader, error) = (read.reader, read.error);
+        self.finished.push_back((reader, error.map_or_else(|| Ok(read.assemble()), Err)));
+    }
+
+    /// Fails the reads of a vDisk that has ended. A write that waits for one fails by itself.
+    pub fn fail_all(&mut self) {
+        let readers = self.reads.drain().map(|read| read.reader);
+        let readers = readers.filter(|reader| !matches!(reader, Reader::Rmw(_)));
+        self.finished.extend(readers.map(|reader| (reader, Err(BlockError::Unavailable))));
+    }
+}
+
+impl Read {
+    fn assemble(self) -> Vec<Buf> {
+        let Self { mut pieces, mut from_source, .. } = self;
+        from_source.sort_unstable_by_key(|(index, _)| *index);
+        for (index, answer) in from_source.into_iter().rev() {
+            pieces.splice(index..=index, answer);
+        }
+        match self.wanted {
+            Wanted::Data => cut_to(pieces, &self.bytes),
+            Wanted::Allocation => vec![Buf::concat(&pieces)],
+        }
+    }
+}
+
+/// Drops the sectors of the first and last block that the host did not ask for.
+fn cut_to(mut pieces: Vec<Buf>, bytes: &Range<u64>) -> Vec<Buf> {
+    let before = bytes.start as usize % BLOCK_BYTES;
+    let after = bytes.end.wrapping_neg() as usize % BLOCK_BYTES;
+    if let Some(first) = pieces.first_mut().filter(|_| before > 0) {
+        *first = first.slice(before..first.len());
+    }
+    if let Some(last) = pieces.last_mut().filter(|_| after > 0) {
+        *last = last.slice(0..last.len() - after);
+    }
+    pieces
+}

@@ -1,0 +1,78 @@
+//! What vDisks have for the store's caller, other than disk requests.
+
+use std::collections::VecDeque;
+
+use block::{BlockError, Buf};
+
+use crate::interface::{Event, VolumeKey};
+use crate::parent_read::{Asker, Finding, ParentRead, ParentReadAnswer, Question, Ticket};
+use crate::runtime::Shared;
+
+type Completion = (VolumeKey, u64, Result<Vec<Buf>, BlockError>);
+
+#[derive(Default)]
+pub(crate) struct Outbox {
+    events: VecDeque<Event>,
+    completions: Vec<Completion>,
+    parent_reads: VecDeque<(VolumeKey, ParentRead)>,
+    parent_read_answers: VecDeque<(u64, ParentReadAnswer)>,
+    /// Rises when a vDisk comes, opens, is suspended or ends.
+    epochs_version: u64,
+}
+
+impl Outbox {
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub fn drain_completions(&mut self) -> impl Iterator<Item = Completion> {
+        self.completions.drain(..)
+    }
+
+    pub fn poll_parent_read(&mut self) -> Option<(VolumeKey, ParentRead)> {
+        self.parent_reads.pop_front()
+    }
+
+    pub fn poll_parent_read_answer(&mut self) -> Option<(u64, ParentReadAnswer)> {
+        self.parent_read_answers.pop_front()
+    }
+
+    pub fn epochs_version(&self) -> u64 {
+        self.epochs_version
+    }
+}
+
+/// One vDisk's end of the outbox.
+#[derive(Clone)]
+pub(crate) struct Sender {
+    key: VolumeKey,
+    outbox: Shared<Outbox>,
+}
+
+impl Sender {
+    pub fn new(key: VolumeKey, outbox: Shared<Outbox>) -> Self {
+        Self { key, outbox }
+    }
+
+    pub fn emit(&self, event: impl FnOnce(VolumeKey) -> Event) {
+        self.outbox.borrow_mut().events.push_back(event(self.key));
+    }
+
+    pub fn epochs_changed(&self) {
+        self.outbox.borrow_mut().epochs_version += 1;
+    }
+
+    pub fn answer_host(&self, tag: u64, result: Result<Vec<Buf>, BlockError>) {
+        self.outbox.borrow_mut().completions.push((self.key, tag, result));
+    }
+
+    pub fn answer_clone(&self, asker: Asker, result: Result<Finding, BlockError>) {
+        let answer = ParentReadAnswer { ticket: asker.ticket, result };
+        self.outbox.borrow_mut().parent_read_answers.push_back((asker.route, answer));
+    }
+
+    pub fn ask_source(&self, waiter: usize, question: Question) {
+        let read = ParentRead { ticket: Ticket { clone: self.key, waiter }, question };
+        self.outbox.borrow_mut().parent_reads.push_back((self.key, read));
+    }
+}

@@ -1,0 +1,140 @@
+//! A vDisk's share of the pool's room: admission of writes, cleaning, and tiers.
+//!
+//! Each vDisk publishes the room that it holds and is owed, for the others to go by.
+
+mod admission;
+pub(crate) mod cleaner;
+mod heat;
+pub(crate) mod promotion;
+mod survivors;
+pub(crate) mod tiering;
+mod victims;
+
+use std::rc::Rc;
+
+pub(crate) use admission::{Admission, Stall, Verdict};
+pub(crate) use heat::ReadHeat;
+pub(crate) use victims::{Garbage, rank_victims};
+
+use self::victims::{Victims, gain_blocks, owed_groups};
+use crate::groups::{GroupIo, Groups};
+use crate::map::Map;
+use crate::pool::{Purpose, SpaceForecast};
+use crate::runtime::{Phase, Runtime};
+use crate::shard::{Disks, Members};
+
+pub(crate) struct Space {
+    runtime: Rc<Runtime>,
+    max_reclaim_pages: usize,
+    admission: Admission,
+    victims: Victims,
+    published: SpaceForecast,
+}
+
+impl Space {
+    pub fn new(name: String, runtime: Rc<Runtime>, max_reclaim_pages: usize) -> Self {
+        let (admission, (victims, published)) = (Admission::new(name), Default::default());
+        Self { runtime, max_reclaim_pages, admission, victims, published }
+    }
+
+    pub fn admission(&mut self) -> &mut Admission {
+        &mut self.admission
+    }
+
+    pub fn victims(&self) -> &Victims {
+        &self.victims
+    }
+
+    pub fn victims_mut(&mut self) -> &mut Victims {
+        &mut self.victims
+    }
+
+    /// Whether it last said that it has a group to clean.
+    pub fn has_offer(&self) -> bool {
+        self.published.offer.is_some()
+    }
+
+    /// Finds out what a lack of room comes to.
+    pub fn resolve(
+        &mut self,
+        groups: &Groups,
+        map: &Map,
+        disks: &mut Disks,
+        stall: Stall,
+    ) -> Stall {
+        let Stall::NoRoom(purpose) = stall else { return stall };
+        self.publish(groups, map, disks);
+        self.admission.lack_of_room(groups, disks, purpose, self.published.hopeful)
+    }
+
+    /// How many pages a checkpoint may rewrite to do away with unwanted layers. When room is short,
+    /// the cleaner first turns what earlier steps freed into slots.
+    pub fn reclaim_pages(&self, groups: &Groups, disks: &Disks) -> usize {
+        let room = disks.capacity().room_on_all_disks(groups.replicas());
+        let half_groups = match room.allows_extra_group() {
+            _ if self.runtime.phase() != Phase::Serving => 0,
+            true => room.slack as usize / 2,
+            false => usize::from(room.allows(Purpose::Upkeep) && !self.has_offer()),
+        };
+        (half_groups * disks.members().group_blocks() / 2).min(self.max_reclaim_pages)
+    }
+
+    pub fn can_reclaim(&self, groups: &Groups, map: &Map, disks: &Disks) -> bool {
+        map.snapshots().has_garbage() && self.reclaim_pages(groups, disks) > 0
+    }
+
+    pub fn publish(&mut self, groups: &Groups, map: &Map, disks: &Disks) {
+        let (table, stock, members) = (groups.table(), groups.stock(), disks.members());
+        let owed_slots = (owed_groups(groups, map, disks, 0) * groups.policy().due(disks)) as u32;
+        // The others' debts are in the pool's sum, and this one must be current in it too.
+        let owing = SpaceForecast { owed_slots, ..self.published };
+        members.forecasts().replace(&mut self.published, owing);
+        let victim = self.victims.next(groups, map, disks);
+        let offer = victim.map(|id| gain_blocks(groups, disks, id).max(1).ilog2() as u8);
+        let checkpoints = table.checkpoints();
+        let is_working = checkpoints.is_dirty()
+            || self.can_reclaim(groups, map, disks)
+            || checkpoints.is_running()
+            || self.victims.is_cleaning()
+            || stock.can_rebalance()
+            || groups.open().surplus().next().is_some();
+        let can_work = checkpoints.stalled().is_none() && !groups.appends().any_in_doubt();
+        // An eighth covers headers, the map, and garbage that is not worth cleaning.
+        let live_blocks = map.most_live_blocks() * 9 / 8;
+        let live_groups = live_blocks.div_ceil(members.group_blocks()) + groups.open().iter().len();
+        let forecast = SpaceForecast {
+            live_slots: (live_groups.min(table.len()) * groups.replicas()) as u32,
+            owed_slots,
+            offer: offer.filter(|_| can_work),
+            hopeful: can_work && (is_working || offer.is_some() || table.has_releases()),
+            starved: self.admission.is_starved() || checkpoints.stalled().is_some(),
+            wait: self.admission.claim(groups, disks),
+            garbage_blocks: stock.garbage_blocks(groups.open(), disks),
+            missing_blocks: stock.missing_blocks(),
+            rebuild_is_paused: stock.rebuild_is_paused(),
+        };
+        members.forecasts().replace(&mut self.published, forecast);
+    }
+
+    /// Takes back all that the vDisk has told the others.
+    pub fn withdraw(&mut self, members: &Members, volume: u64) {
+        members.forecasts().replace(&mut self.published, SpaceForecast::default());
+        members.pool().heat_stats.set_coldest(volume, std::iter::empty());
+    }
+}
+
+/// Counts every group's garbage and missing replicas, after each checkpoint and change of disks.
+pub(crate) async fn take_stock(io: GroupIo) {
+    let mut counted = None;
+    loop {
+        let ids = io.until_serving(|groups, disks| {
+            let now =
+                Some((io.checkpoints().durable(), disks.members().version(), groups.replicas()));
+            (std::mem::replace(&mut counted, now) != now).then(|| groups.table().ids())
+        });
+        for (step, id) in ids.await.enumerate() {
+            io.runtime().pace(step).await;
+            io.with(|groups, disks| groups.take_stock_of(disks, id));
+        }
+    }
+}
