@@ -53,13 +53,12 @@ pub fn run(options: &SweepOptions, depth: u16) -> Result<Measured> {
     let printed = String::from_utf8_lossy(&output.stdout);
     // Its notes come before the JSON.
     let (notes, json) = printed.split_at(printed.find('{').unwrap_or(printed.len()));
-    let complaints = (String::from_utf8_lossy(&output.stderr) + notes).trim().replace('\n', "; ");
-    ensure!(output.status.success(), Internal, "fio ended with {}: {complaints}", output.status);
+    let messages = (String::from_utf8_lossy(&output.stderr) + notes).trim().replace('\n', "; ");
+    ensure!(output.status.success(), Internal, "fio ended with {}: {messages}", output.status);
     let report: Value = serde_json::from_str(json).context("cannot read fio's report")?;
     let mixed = &report["jobs"][0]["mixed"];
-    let figure = |value: &Value| {
-        value.as_f64().with_context(|| format!("fio timed no request: {complaints}"))
-    };
+    let figure =
+        |value: &Value| value.as_f64().with_context(|| format!("fio timed no request: {messages}"));
     let percentile = |key: &str| figure(&mixed["lat_ns"]["percentile"][key]).map(|ns| ns / 1e3);
     Ok(Measured {
         iops: figure(&mixed["iops"])?,

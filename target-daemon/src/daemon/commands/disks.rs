@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use api::{DiskName, DiskSpec, DiskView, VdiskView};
+use derive_more::Constructor;
 use node::control::DiskCommand;
 use node::shard::Freshness::Exact;
 use placement_core::DiskId;
@@ -13,6 +14,7 @@ use crate::control::ControlHandle;
 use crate::daemon::pool::{Members, Watchdog, find_disk};
 use crate::daemon::status::Reporter;
 
+#[derive(Constructor)]
 pub struct DiskCommands {
     control: ControlHandle,
     members: Arc<Members>,
@@ -21,15 +23,6 @@ pub struct DiskCommands {
 }
 
 impl DiskCommands {
-    pub fn new(
-        control: ControlHandle,
-        members: Arc<Members>,
-        watchdog: Arc<Watchdog>,
-        reporter: Arc<Reporter>,
-    ) -> Self {
-        Self { control, members, watchdog, reporter }
-    }
-
     pub fn add_disk(&self, spec: DiskSpec) -> Result<DiskView> {
         let at_risk = || first_at_risk(&self.reporter.status(Exact).vdisks);
         Ok(self.reporter.disk(self.members.add(spec, at_risk)?)?)

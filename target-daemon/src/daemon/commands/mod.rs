@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use api::{Conversation, Request};
+use derive_more::Constructor;
 use node::shard::Freshness::{Exact, Recent};
 use serde_json::{Value, to_value};
 use tracing::{debug, warn};
@@ -34,6 +35,7 @@ pub const COMMAND_THREAD: &str = "command";
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
+#[derive(Constructor)]
 pub struct Server {
     router: Router,
     vdisks: Arc<VdiskCommands>,
@@ -44,17 +46,6 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(
-        router: Router,
-        vdisks: Arc<VdiskCommands>,
-        disks: DiskCommands,
-        nodes: NodeCommands,
-        reporter: Arc<Reporter>,
-        latencies: Arc<LatencyReader>,
-    ) -> Self {
-        Self { router, vdisks, disks, nodes, reporter, latencies }
-    }
-
     /// Each command gets a thread, so that a slow one holds up no other.
     pub fn serve(self: &Arc<Self>, listener: &UnixListener) {
         for stream in listener.incoming() {

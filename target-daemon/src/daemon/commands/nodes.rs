@@ -8,6 +8,7 @@ use api::{
 };
 use cluster::View;
 use cluster::records::NodeStage;
+use derive_more::Constructor;
 use node::control::{NodeCommand, find_node};
 use node::shard::Freshness::Exact;
 use tracing::{info, warn};
@@ -18,6 +19,7 @@ use crate::peering::{Cluster, commit_draft};
 
 const REMOVAL_ADVICE: &str = "bring it back and drain it, or give --accept-data-loss";
 
+#[derive(Constructor)]
 pub struct NodeCommands {
     control: ControlHandle,
     cluster: Arc<dyn Cluster>,
@@ -25,10 +27,6 @@ pub struct NodeCommands {
 }
 
 impl NodeCommands {
-    pub fn new(control: ControlHandle, cluster: Arc<dyn Cluster>, reporter: Arc<Reporter>) -> Self {
-        Self { control, cluster, reporter }
-    }
-
     /// Runs on that node.
     pub fn drain_node(&self, name: &str, keeps_data: bool) -> Result<NodeView> {
         let checked = self.control.run(NodeCommand::CheckDrain { keeps_data });

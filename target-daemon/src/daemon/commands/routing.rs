@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use api::{Conversation, DiskName, ImageName, Request, ensure, err};
 use cluster::records::NodeNumber;
+use derive_more::Constructor;
 use node::control::{NodeCommand, VdiskCommand, find_node};
 
 use crate::control::ControlHandle;
@@ -89,6 +90,7 @@ fn pass_on(
     }
 }
 
+#[derive(Constructor)]
 pub struct Router {
     control: ControlHandle,
     shards: Arc<Shards>,
@@ -96,10 +98,6 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn new(control: ControlHandle, shards: Arc<Shards>, cluster: Arc<dyn Cluster>) -> Self {
-        Self { control, shards, cluster }
-    }
-
     /// The other node that is to run a command, if any. One that another node sent is not sent on.
     pub fn route(&self, request: &mut Request, is_from_peer: bool) -> Result<Option<NodeNumber>> {
         if matches!(

@@ -9,6 +9,7 @@ use api::{
     AccessChange, Conversation, Exported, ImageName, NewVdisk, Settings, SnapshotView, VdiskState,
     VdiskView, bail, ensure, err,
 };
+use derive_more::Constructor;
 use node::control::{
     Content, Edit, Export, MOVE_TIMEOUT_NS, Reply, VdiskCommand, check_size, find_image, find_vdisk,
 };
@@ -39,6 +40,7 @@ impl Drop for Unlisted<'_> {
     }
 }
 
+#[derive(Constructor)]
 pub struct VdiskCommands {
     control: ControlHandle,
     shards: Arc<Shards>,
@@ -46,10 +48,6 @@ pub struct VdiskCommands {
 }
 
 impl VdiskCommands {
-    pub fn new(control: ControlHandle, shards: Arc<Shards>, reporter: Arc<Reporter>) -> Self {
-        Self { control, shards, reporter }
-    }
-
     fn change_vdisk<T: TryFrom<Reply>>(&self, command: VdiskCommand) -> Result<T> {
         Ok(self.control.ask(command).inspect(|_| self.shards.sync())?)
     }

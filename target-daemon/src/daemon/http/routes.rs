@@ -12,6 +12,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
 use axum::{Extension, Router};
+use derive_more::Constructor;
 use node::shard::Freshness;
 use serde_json::{Value, json};
 use tokio::sync::OwnedSemaphorePermit;
@@ -70,6 +71,7 @@ fn blocking(answer: fn(&Site, &str) -> Result<Response>) -> MethodRouter<Arc<Sit
 }
 
 /// What the routes read.
+#[derive(Constructor)]
 pub struct Site {
     control: ControlHandle,
     reporter: Arc<Reporter>,
@@ -79,16 +81,6 @@ pub struct Site {
 }
 
 impl Site {
-    pub fn new(
-        control: ControlHandle,
-        reporter: Arc<Reporter>,
-        latencies: Arc<LatencyReader>,
-        log: Log,
-        heat: Arc<heat::Heat>,
-    ) -> Self {
-        Self { control, reporter, latencies, log, heat }
-    }
-
     fn metrics(&self) -> Result<Response> {
         let status = self.reporter.own_status(Freshness::Recent);
         let text = metrics::render(&status, &self.control.state(), &self.latencies)?;

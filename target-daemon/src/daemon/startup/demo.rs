@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, Error, Result};
-use api::{DiskSpec, NewVdisk};
+use anyhow::{Context, Result};
+use api::{DiskSpec, NewVdisk, err};
 use store::geometry::MIN_DISK_BYTES;
 
 const DISKS: u64 = 4;
@@ -20,7 +20,8 @@ pub fn disks(dir: &Path) -> Result<Vec<DiskSpec>> {
     let existing_bytes = paths.iter().filter_map(|path| Some(fs::metadata(path).ok()?.len())).max();
     let size_bytes = existing_bytes.filter(|&bytes| bytes > 0).unwrap_or(fitting_bytes);
     let spec = |path| {
-        Ok(DiskSpec { size_bytes: Some(size_bytes), ..DiskSpec::at(path).map_err(Error::msg)? })
+        let spec = DiskSpec::at(path).map_err(|error| err!(InvalidArgument, "{error}"))?;
+        Ok(DiskSpec { size_bytes: Some(size_bytes), ..spec })
     };
     paths.iter().map(spec).collect()
 }

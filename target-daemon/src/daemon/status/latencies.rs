@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use api::{DiskName, Histograms, Latencies, LatencySource, bail, ensure};
+use derive_more::Constructor;
 use ebpf_probes::Watch;
 use node::control::find_vdisk;
 use node::shard::VdiskId;
@@ -16,6 +17,7 @@ use crate::latency::{of_kernel, view};
 use crate::shard::Shards;
 use crate::system::unix_seconds;
 
+#[derive(Constructor)]
 pub struct LatencyReader {
     control: ControlHandle,
     shards: Arc<Shards>,
@@ -24,15 +26,6 @@ pub struct LatencyReader {
 }
 
 impl LatencyReader {
-    pub fn new(
-        control: ControlHandle,
-        shards: Arc<Shards>,
-        devices: Arc<Devices>,
-        started: Instant,
-    ) -> Self {
-        Self { control, shards, devices, started }
-    }
-
     pub fn of_disk(&self, id: DiskId) -> Latencies {
         self.shards.disk_latencies(id).unwrap_or_default()
     }

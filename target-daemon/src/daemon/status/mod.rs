@@ -10,6 +10,7 @@ mod summary;
 use std::sync::Arc;
 
 use api::{DiskView, Health, PathView, ProbeStatus, Request, Status, Written, err};
+use derive_more::Constructor;
 use node::control::State;
 use node::shard::Freshness::{self, Exact, Recent};
 use placement_core::DiskId;
@@ -27,6 +28,7 @@ use summary::{
     tier,
 };
 
+#[derive(Constructor)]
 pub struct Reporter {
     control: ControlHandle,
     shards: Arc<Shards>,
@@ -36,16 +38,6 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub fn new(
-        control: ControlHandle,
-        shards: Arc<Shards>,
-        cluster: Arc<dyn Cluster>,
-        devices: Arc<Devices>,
-        info: ServerInfo,
-    ) -> Self {
-        Self { control, shards, cluster, devices, info }
-    }
-
     pub fn overview(&self, freshness: Freshness) -> Overview {
         let reports = self.shards.reports(freshness);
         Overview::new(self.control.state(), self.cluster.pool(), self.devices.watches(), reports)

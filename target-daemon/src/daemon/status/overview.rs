@@ -9,6 +9,7 @@ use api::{
     SnapshotView, Standing, VdiskState, VdiskTier, VdiskView, Written, export_name, word,
 };
 use cluster::records::NodeNumber;
+use derive_more::Constructor;
 use ebpf_probes::{Direction, Watch};
 use node::control::{MemberDisk, Phase, State, UsedBytes};
 use node::shard::{Counters, DiskActivity, Report, VdiskActivity, VdiskId};
@@ -20,6 +21,7 @@ use vdisk::reservation::Persistent;
 use vdisk::{AllowedHost, Initiator};
 
 /// The pool at one moment.
+#[derive(Constructor)]
 pub struct Overview {
     state: Box<State>,
     pool: Arc<Pool>,
@@ -51,15 +53,6 @@ fn io_counts(Counters { read, write }: Counters, errors: u64) -> IoCounts {
 }
 
 impl Overview {
-    pub fn new(
-        state: Box<State>,
-        pool: Arc<Pool>,
-        watches: BTreeMap<DiskId, Result<Watch, String>>,
-        reports: Vec<Report>,
-    ) -> Self {
-        Self { state, pool, watches, reports }
-    }
-
     pub fn state(&self) -> &State {
         &self.state
     }
