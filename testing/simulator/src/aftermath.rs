@@ -1,14 +1,12 @@
 //! What must come true once the faults have ended.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use placement_core::DiskId;
 use rand::RngExt;
-use store::Disk;
+use store::catalog::Stage;
 use store::time::SECOND;
 
-use crate::control::Input;
 use crate::hosts::{BLOCKS, Kind};
 use crate::machine::Process;
 use crate::site::Cluster;
@@ -17,48 +15,80 @@ use crate::world::Seat;
 impl Cluster {
     pub fn check_the_aftermath(&mut self, kept: &BTreeSet<u64>) {
         self.world.hosts.assert_linearizable();
-        self.wait_for("every node", |it| it.processes().count() == it.machines.len());
+        self.wait_for("every node", |it| it.all_serve());
         // A paused shard has yet to see its disk's last errors.
         self.run_for(SECOND);
-        for machine in 0..self.machines.len() {
-            let pool = &self.machines[machine].process.as_ref().expect("above").pool;
-            let is_out = |disk: &Arc<Disk>| !disk.is_remote() && !disk.state().takes_io();
-            pool.disks()
-                .into_iter()
-                .filter(is_out)
-                .for_each(|disk| self.restore(machine, disk.id()));
-        }
+        self.wait_for("every disk to be put back", |it| {
+            let mut disks = it.processes().flat_map(Process::own_disks);
+            it.all_serve() && disks.all(|disk| disk.state().takes_io())
+        });
 
         // A timeout that began during a fault may yet move a vDisk.
         self.wait_for("every vDisk to be whole, and to answer", |it| {
             it.is_whole() && it.all_answer()
         });
-        let vdisks = self.world.etcd.view().vdisks;
+        let vdisks = self.vdisks();
         assert!(kept.iter().all(|id| vdisks.contains_key(id)), "one of {kept:?} has vanished");
-        let names: BTreeSet<_> = vdisks.values().map(|record| &record.vdisk.name).collect();
-        assert_eq!(names.len(), vdisks.len(), "two vDisks have one name");
+        let named: Vec<_> = vdisks.values().filter(|it| it.stage != Stage::Deleted).collect();
+        let names: BTreeSet<_> = named.iter().map(|vdisk| &vdisk.name).collect();
+        assert_eq!(names.len(), named.len(), "two vDisks have one name");
         self.wait_for("the disks to keep only what the vDisks hold", |it| it.has_no_stray_slot());
-        if !vdisks.is_empty() && vdisks.values().all(|it| it.vdisk.replicas > 1) {
+        if !self.initiators.is_empty() {
+            self.check_every_path();
+        }
+        if !self.is_one_machine() {
+            self.check_losses_of_nodes();
+        }
+        self.world.hosts.assert_linearizable();
+        self.delete_everything();
+    }
+
+    /// A host can attach each vDisk through each node, and read and write it there.
+    fn check_every_path(&mut self) {
+        let mut vdisks = self.vdisks();
+        vdisks.retain(|_, vdisk| vdisk.stage != Stage::Deleted);
+        for vdisk in vdisks.into_keys() {
+            for machine in 0..self.machines.len() {
+                self.wait_for("a host to attach, and be answered", |it| {
+                    it.world.hosts.errors.clear();
+                    let start = it.world.hosts.tick();
+                    let Some((initiator, world)) = it.initiator(vdisk, machine) else {
+                        return false;
+                    };
+                    initiator.submit(world, Kind::Write, 0..2);
+                    initiator.submit(world, Kind::Read, 0..4);
+                    it.wait_for("its answers", |it| !it.world.hosts.are_waiting_since(start));
+                    it.world.hosts.errors.is_empty()
+                });
+            }
+        }
+        self.detach(|_| true);
+    }
+
+    fn check_losses_of_nodes(&mut self) {
+        let vdisks = self.vdisks();
+        if !vdisks.is_empty() && vdisks.values().all(|it| it.replicas > 1) {
             self.wait_for("a node to be spare", |it| it.can_lose().nodes > 0);
         }
         let can_spare_a_node =
-            vdisks.values().all(|it| (2..self.machines.len()).contains(&it.vdisk.replicas));
+            vdisks.values().all(|it| (2..self.machines.len()).contains(&it.replicas));
         if can_spare_a_node && self.world.random.random_ratio(1, 5) {
             let machine = self.world.random.random_range(0..self.machines.len());
             self.wait_for("a calm", |it| it.is_whole() && it.has_steady_witnesses());
             self.lose_for_good(machine);
-        } else if vdisks.values().all(|it| it.vdisk.replicas > 1) && self.world.random.random() {
+        } else if vdisks.values().all(|it| it.replicas > 1) && self.world.random.random() {
             self.wait_for("a calm", |it| it.is_whole() && it.has_steady_witnesses());
             self.stop_in_turn_and_lose_the_last();
         }
-        self.world.hosts.assert_linearizable();
-        self.delete_everything();
     }
 
     /// Whether each vDisk is open on its owner, and nowhere else.
     pub fn is_served(&self) -> bool {
         let (view, mut paths) = (self.world.etcd.view(), self.paths());
         paths.sort_unstable();
+        if self.is_one_machine() {
+            return paths.iter().map(|(vdisk, _)| vdisk).eq(self.vdisks().keys());
+        }
         let is_own = |&(vdisk, (run, _)): &(u64, Seat)| {
             view.families[&view.vdisks[&vdisk].family]
                 .owner
@@ -69,9 +99,8 @@ impl Cluster {
 
     /// Whether every group also has all its replicas, on different nodes.
     pub fn is_whole(&self) -> bool {
-        let is_in_touch = self
-            .processes()
-            .all(|process| self.processes().all(|other| process.node.reaches(other.node.number())));
+        let nodes = || self.processes().filter_map(|process| process.node.as_ref());
+        let is_in_touch = nodes().all(|node| nodes().all(|other| node.reaches(other.number())));
         let is_current = |it: &Process| it.pool.disks().iter().all(|disk| !disk.is_behind());
         is_in_touch
             && self.processes().all(is_current)
@@ -114,9 +143,8 @@ impl Cluster {
                 assert!(is_new, "two groups hold slot {slot} of disk {disk}");
             }
         }
-        let disks = self.processes().flat_map(|process| process.pool.disks());
-        disks
-            .filter(|disk| !disk.is_remote())
+        self.processes()
+            .flat_map(Process::own_disks)
             .all(|disk| disk.used_slots() as usize == held.get(&disk.id()).map_or(0, BTreeSet::len))
     }
 
@@ -136,11 +164,12 @@ impl Cluster {
     fn delete_everything(&mut self) {
         self.wait_for("every vDisk to be deleted, and every slot freed", |it| {
             for (vdisk, (run, _)) in it.paths() {
-                it.tell(run.machine, Input::Delete(vdisk));
+                if it.world.hosts.records[&vdisk].stage != Stage::Deleted {
+                    it.delete(run.machine, vdisk);
+                }
             }
-            let view = it.world.etcd.view();
-            let is_gone =
-                view.vdisks.is_empty() && view.families.is_empty() && it.paths().is_empty();
+            let has_no_record = it.vdisks().is_empty() && it.world.etcd.view().families.is_empty();
+            let is_gone = has_no_record && it.paths().is_empty();
             is_gone && it.has_no_stray_slot()
         });
     }

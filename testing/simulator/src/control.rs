@@ -1,61 +1,141 @@
-//! The daemon's part around the reconciler: it holds the vDisks' records, and directs the shards.
+//! A node's control logic, with what the daemon's threads do around it: disks, etcd and commands.
 
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
-use std::ops::Range;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 
-use store::catalog::{ClusterMembership, Member, Snapshot, VDisk};
+use block::{DiskError, DiskOp};
+use cluster::ViewError;
+use cluster::records::Owner;
+use node::control::{self, Action, Command, CommandId, EtcdEvent, NodeCommand, Reply, Time};
+use node::shard::{self, Router};
+use placement_core::DiskId;
 use store::time::{MILLISECOND, SECOND};
-use store::{Behind, Pool, SnapshotId, VolumeSpec};
-use uuid::Uuid;
 
+use crate::drives::DiskRequest;
 use crate::etcd::Request;
 use crate::shard::MemoryIo;
 use crate::world::{Event, Run, World};
-use cluster::kv::{Revision, Update};
-use cluster::records::{NodeNumber, Owner};
-use cluster::{Action, Held, Node, Reconciler, ViewError};
-use node::shard::{self, Command, Router, Vdisk};
 
+/// All its timers fire at multiples of this, so that waiting is cheap.
 const POLL_NS: u64 = 100 * MILLISECOND;
+const RENEWAL_PERIOD_NS: u64 = 800 * MILLISECOND;
+const UPKEEP_PERIOD_NS: u64 = 300 * MILLISECOND;
 
 pub enum Input {
-    Update(Update),
-    Outcome(Result<Option<Revision>, ()>),
-    Renewed,
-    Recorded(ClusterMembership),
+    Disk(DiskId, DiskOp, Result<(), DiskError>),
     Shard(shard::Event),
-    Snapshot(u64),
-    Create(Box<VDisk>),
-    Delete(u64),
-    HandOver(u64, NodeNumber),
-    Leave,
+    Etcd(EtcdEvent),
 }
 
-/// What follows once etcd has an edit.
-enum Sequel {
-    Open,
-    Tell(Command),
+/// It is made on each turn until it returns true.
+type Call = Box<dyn FnMut(&mut Control, &mut World) -> bool>;
+
+/// For a task, which stands for one of the threads that wait for the control thread's replies.
+#[derive(Clone, Default)]
+pub struct Handle(Rc<RefCell<Vec<Call>>>);
+
+impl Handle {
+    pub async fn until<T: 'static>(
+        &self,
+        mut look: impl FnMut(&mut Control, &mut World) -> Option<T> + 'static,
+    ) -> T {
+        let found = Rc::new(Cell::new(None));
+        let slot = found.clone();
+        let call = move |control: &mut Control, world: &mut World| {
+            look(control, world).map(|it| slot.set(Some(it))).is_some()
+        };
+        self.0.borrow_mut().push(Box::new(call));
+        poll_fn(|_| found.take().map_or(Poll::Pending, Poll::Ready)).await
+    }
+
+    pub async fn with<T: 'static>(
+        &self,
+        step: impl FnOnce(&mut Control, &mut World) -> T + 'static,
+    ) -> T {
+        let mut step = Some(step);
+        self.until(move |control, world| Some(step.take()?(control, world))).await
+    }
+
+    pub async fn sleep(&self, duration_ns: u64) {
+        let end_ns = self.with(move |_, world| world.now_ns + duration_ns).await;
+        self.until(move |_, world| (world.now_ns >= end_ns).then_some(())).await;
+    }
+
+    /// Takes the step once etcd is within reach.
+    pub async fn with_etcd<T: 'static>(
+        &self,
+        step: impl FnOnce(&mut Control, &mut World) -> T + 'static,
+    ) -> T {
+        let is_reachable = |control: &mut Control, world: &mut World| {
+            (world.etcd.reachable_at_ns(control.run.machine) <= world.now_ns).then_some(())
+        };
+        self.until(is_reachable).await;
+        self.with(step).await
+    }
+
+    /// `drive` is the one that the command is about, if that is not yet connected.
+    pub async fn send(&self, command: impl Into<Command>, drive: Option<usize>) -> CommandId {
+        let command = command.into();
+        let send = move |control: &mut Control, _: &mut World| {
+            let id = control.logic.handle_command(command);
+            control.callers.insert(id, Caller { drive, reply: None });
+            id
+        };
+        self.with(send).await
+    }
+
+    pub async fn reply<T: TryFrom<Reply>>(&self, id: CommandId) -> api::Result<T> {
+        let take = move |control: &mut Control, _: &mut World| {
+            let reply = control.callers.get_mut(&id)?.reply.take()?;
+            control.callers.remove(&id).map(|_| reply)
+        };
+        Ok(self.until(take).await?.try_into().ok().expect("the reply is of the command's type"))
+    }
+
+    pub async fn ask<T: TryFrom<Reply>>(&self, command: impl Into<Command>) -> api::Result<T> {
+        self.reply(self.send(command, None).await).await
+    }
+
+    pub async fn run(&self, command: impl Into<Command>) -> api::Result<()> {
+        self.ask(command).await
+    }
+}
+
+struct Caller {
+    drive: Option<usize>,
+    reply: Option<api::Result<Reply>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Starting,
+    Serving,
+    /// In good order.
+    Stopped,
 }
 
 pub struct Control {
-    run: Run,
-    own: Owner,
-    pool: Arc<Pool>,
-    router: Arc<Router<MemoryIo>>,
-    pub reconciler: Reconciler<u64>,
-    pub vdisks: Vec<VDisk>,
-    disks: Vec<Member>,
-    last_edit: u64,
-    /// Each with its edit and its vDisk.
-    sequels: VecDeque<(u64, u64, Sequel)>,
-    snapshots: BTreeMap<u64, (u64, Option<SnapshotId>)>,
-    reopen_at_ns: BTreeMap<u64, u64>,
+    pub run: Run,
+    logic: control::Control,
+    pub router: Arc<Router<MemoryIo>>,
+    /// The drive of each disk that the catalog can reach.
+    pub drives: BTreeMap<DiskId, usize>,
+    handle: Handle,
+    tasks: Vec<Pin<Box<dyn Future<Output = ()>>>>,
+    callers: BTreeMap<CommandId, Caller>,
+    pub stage: Stage,
+    /// Once it follows etcd.
+    pub lease: Option<Owner>,
+    is_announced: bool,
+    is_renewing: bool,
     renew_at_ns: u64,
+    upkeep_at_ns: u64,
     poll_at_ns: u64,
-    /// When the catalog will have all that it was given.
-    recorded_at_ns: u64,
-    pub is_leaving: bool,
     pub inbox: VecDeque<Input>,
     pub paused_until_ns: u64,
 }
@@ -63,31 +143,45 @@ pub struct Control {
 impl Control {
     pub fn new(
         run: Run,
-        node: Arc<Node>,
-        pool: Arc<Pool>,
+        logic: control::Control,
         router: Arc<Router<MemoryIo>>,
-        reconciler: Reconciler<u64>,
-        disks: Vec<Member>,
+        drives: BTreeMap<DiskId, usize>,
     ) -> Self {
         Self {
             run,
-            own: Owner { node: node.number(), run: run.id },
-            pool,
+            logic,
             router,
-            reconciler,
-            vdisks: Vec::new(),
-            disks,
-            last_edit: 0,
-            sequels: VecDeque::new(),
-            snapshots: BTreeMap::new(),
-            reopen_at_ns: BTreeMap::new(),
+            drives,
+            handle: Handle::default(),
+            tasks: Vec::new(),
+            callers: BTreeMap::new(),
+            stage: Stage::Starting,
+            lease: None,
+            is_announced: true,
+            is_renewing: false,
             renew_at_ns: 0,
+            upkeep_at_ns: 0,
             poll_at_ns: 0,
-            recorded_at_ns: 0,
-            is_leaving: false,
             inbox: VecDeque::new(),
             paused_until_ns: 0,
         }
+    }
+
+    /// The task ends with the process, if not before.
+    pub fn spawn<F: Future<Output = api::Result<()>> + 'static>(
+        &mut self,
+        task: impl FnOnce(Handle) -> F,
+    ) {
+        let (handle, task) = (self.handle.clone(), task(self.handle.clone()));
+        self.poll_at_ns = 0;
+        self.tasks.push(Box::pin(async move {
+            if let Err(error) = task.await {
+                let tell = move |control: &mut Control, world: &mut World| {
+                    note!(world.now_ns, "machine {} refuses: {error}", control.run.machine)
+                };
+                handle.with(tell).await;
+            }
+        }));
     }
 
     pub fn due_ns(&self) -> u64 {
@@ -97,198 +191,92 @@ impl Control {
     pub fn turn(&mut self, world: &mut World) {
         let now_ns = world.now_ns;
         self.poll_at_ns = (now_ns + 1).next_multiple_of(POLL_NS);
+        self.logic.handle_time(Time { now_ns, unix_seconds: now_ns / SECOND });
         while let Some(input) = self.inbox.pop_front() {
-            self.handle(world, input);
+            match input {
+                Input::Disk(disk, op, result) => {
+                    self.logic.handle_disk_completion(disk, op, result)
+                }
+                Input::Shard(event) => self.logic.handle_shard_event(event),
+                Input::Etcd(event) => self.handle_etcd(world, event),
+            }
         }
-        if now_ns >= self.renew_at_ns {
-            self.renew_at_ns = now_ns + SECOND;
-            let is_shown = self.reconciler.view().is_running(self.own);
-            world.ask_etcd(self.run, Request::Renew { owner: self.own, is_shown });
+        if let Some(owner) = self.lease.filter(|_| !self.is_renewing && now_ns >= self.renew_at_ns)
+        {
+            (self.renew_at_ns, self.is_renewing) = (now_ns + RENEWAL_PERIOD_NS, true);
+            world.ask_etcd(self.run, Request::Renew { owner, is_shown: self.is_announced });
+        }
+        if self.stage == Stage::Serving && now_ns >= self.upkeep_at_ns {
+            self.upkeep_at_ns = now_ns + UPKEEP_PERIOD_NS;
+            self.logic.handle_command(NodeCommand::Upkeep);
         }
         loop {
-            let held = Held {
-                vdisks: &self.vdisks,
-                disks: &self.disks,
-                last_edit: self.last_edit,
-                can_record: true,
-            };
-            let Some(action) = self.reconciler.poll(held, now_ns) else { break };
-            self.carry_out(world, action);
-        }
-        let due = self.reopen_at_ns.extract_if(.., |_, at_ns| *at_ns <= now_ns);
-        due.collect::<Vec<_>>().into_iter().for_each(|(vdisk, _)| self.open(vdisk));
-        self.follow_resyncs();
-    }
-
-    fn follow_resyncs(&self) {
-        let pool = &self.pool;
-        for disk in pool.disks().iter().filter(|disk| !disk.is_remote()) {
-            let Some(Behind { lag, mark }) = disk.behind() else { continue };
-            let left = lag.after(disk.resync_of(self.reconciler.view().vdisks.keys().copied()));
-            pool.set_behind(disk.id(), left.map(|lag| Behind { lag, mark }));
-        }
-    }
-
-    fn held(&mut self, id: u64) -> Option<&mut VDisk> {
-        self.vdisks.iter_mut().find(|vdisk| vdisk.id == id)
-    }
-
-    fn note_edit(&mut self, vdisk: u64, sequel: Sequel) {
-        self.last_edit += 1;
-        self.sequels.push_back((self.last_edit, vdisk, sequel));
-    }
-
-    fn handle(&mut self, world: &mut World, input: Input) {
-        match input {
-            Input::Update(update) => {
-                let followed = self.reconciler.handle_update(update);
-                let is_member = world.etcd.has_node(self.own.node);
-                let view = || world.etcd.view();
-                let may_stop = || {
-                    !is_member
-                        || view().is_outdated()
-                        || view().progress[&self.own.node].run != self.own.run
-                };
-                assert!(followed.is_ok() || may_stop(), "etcd is sound, and yet {followed:?}");
-                if followed == Err(ViewError::Superseded) {
-                    world.schedule(0, Event::Restart(self.run));
-                }
+            while let Some(action) = self.logic.poll_action() {
+                self.carry_out(world, action);
             }
-            Input::Outcome(outcome) => self.reconciler.handle_outcome(outcome, world.now_ns),
-            Input::Renewed => self.reconciler.handle_lease_renewed(world.now_ns),
-            Input::Recorded(cluster_membership) => {
-                self.reconciler.handle_recorded(cluster_membership)
-            }
-            Input::Shard(shard::Event::CommitRoot { vdisk: id, root }) => {
-                if let Some(vdisk) = self.held(id) {
-                    vdisk.root = root;
-                    self.note_edit(id, Sequel::Tell(Command::RootCommitted(id)));
-                }
-            }
-            Input::Snapshot(vdisk) => {
-                let token = world.hosts.tick();
-                self.snapshots.insert(token, (vdisk, None));
-                self.router.send(Command::Snapshot { vdisk, token });
-            }
-            Input::Shard(shard::Event::SnapshotBegun { token, snapshot, .. }) => {
-                self.snapshots.entry(token).and_modify(|it| it.1 = Some(snapshot));
-            }
-            Input::Shard(shard::Event::Answered { token, result }) => {
-                if let (Some((id, Some(snapshot))), Ok(())) =
-                    (self.snapshots.remove(&token), result)
-                {
-                    let taken = token..world.hosts.tick();
-                    self.add_clone(world, id, snapshot, taken);
-                }
-            }
-            Input::Shard(shard::Event::OpenFailed { vdisk, .. }) => {
-                self.reopen_at_ns.insert(vdisk, world.now_ns + SECOND);
-            }
-            Input::Shard(shard::Event::Closed { vdisk } | shard::Event::Deleted { vdisk }) => {
-                self.reconciler.handle_closed(vdisk)
-            }
-            Input::Shard(shard::Event::Fenced { vdisk, epoch }) => {
-                self.reconciler.handle_fenced(vdisk, epoch)
-            }
-            Input::Shard(_) => {}
-            Input::Create(vdisk) if !self.is_leaving => self.create(*vdisk),
-            Input::Create(_) => {}
-            Input::Delete(id) => {
-                let is_source = |it: &VDisk| it.source.is_some_and(|source| source.vdisk == id);
-                let may_change = self.reconciler.epoch_of(id).is_some() && self.held(id).is_some();
-                if may_change && !self.vdisks.iter().any(is_source) {
-                    self.vdisks.retain(|vdisk| vdisk.id != id);
-                    self.note_edit(id, Sequel::Tell(Command::Delete(id)));
-                }
-            }
-            Input::HandOver(id, to) => _ = self.reconciler.hand_over(id, to),
-            Input::Leave => {
-                self.is_leaving = true;
-                self.reconciler.leave();
+            if !self.run_tasks(world) {
+                break;
             }
         }
     }
 
-    fn create(&mut self, vdisk: VDisk) {
-        self.note_edit(vdisk.id, Sequel::Open);
-        self.vdisks.push(vdisk);
+    /// Returns whether any has moved.
+    fn run_tasks(&mut self, world: &mut World) -> bool {
+        let mut context = Context::from_waker(Waker::noop());
+        self.tasks.retain_mut(|task| task.as_mut().poll(&mut context).is_pending());
+        let mut calls = self.handle.0.take();
+        let waiting = calls.len();
+        calls.retain_mut(|call| !call(self, world));
+        let has_moved = calls.len() < waiting;
+        self.handle.0.replace(calls);
+        has_moved
     }
 
-    /// Lists a snapshot, together with the clone through which the hosts check it.
-    fn add_clone(&mut self, world: &mut World, source: u64, id: SnapshotId, taken: Range<u64>) {
-        let may_change = self.reconciler.epoch_of(source).is_some();
-        let Some(source) = self.held(source).filter(|_| may_change) else { return };
-        let uuid = Uuid::from_u64_pair(0, world.hosts.add_vdisk(Some((source.id, taken))));
-        let (name, size_bytes) = (uuid.to_string(), source.size_bytes);
-        let reservations = Default::default();
-        let snapshot =
-            Snapshot { id, name: None, uuid, size_bytes, taken_unix_seconds: 0, reservations };
-        let clone = source.clone_from_snapshot(&snapshot, name, uuid);
-        source.snapshots.push(snapshot);
-        self.create(clone);
-    }
-
-    fn carry_out(&mut self, world: &mut World, action: Action<u64>) {
-        if !matches!(action, Action::Commit(_) | Action::Committed(_) | Action::Record(_)) {
-            note!(world.now_ns, "machine {}: {:.90}", self.run.machine, format!("{action:?}"));
+    fn handle_etcd(&mut self, world: &mut World, event: EtcdEvent) {
+        let (own, is_update) =
+            (self.lease.expect("it follows etcd"), matches!(event, EtcdEvent::Update(_)));
+        self.is_renewing &= !matches!(event, EtcdEvent::Renewal(_));
+        let status = self.logic.handle_etcd(event);
+        self.is_announced = status.is_announced;
+        let may_stop = || {
+            let view = world.etcd.view();
+            !world.etcd.has_node(own.node)
+                || view.is_outdated()
+                || view.progress[&own.node].run != own.run
+        };
+        assert!(
+            !is_update || status.is_followed || may_stop(),
+            "etcd is sound, and yet {status:?}"
+        );
+        if status.dismissal == Some(ViewError::Superseded) {
+            world.schedule(0, Event::Restart(self.run));
         }
+    }
+
+    fn carry_out(&mut self, world: &mut World, action: Action) {
         match action {
+            Action::Disk(disk, op) => {
+                let (run, drive, token) = (self.run, self.drives[&disk], disk.0.into());
+                world.start_disk_request(DiskRequest { run, shard: None, drive, op, token });
+            }
+            Action::Connect(disk, command) => {
+                self.drives.insert(disk, self.callers[&command].drive.expect("it came with one"));
+            }
+            Action::Disconnect(disk) => _ = self.drives.remove(&disk),
+            Action::Renumber(base) => {
+                let drives = std::mem::take(&mut self.drives).into_iter();
+                self.drives = drives.map(|(id, drive)| (DiskId(id.0 + base), drive)).collect();
+            }
+            Action::Shard(command) => {
+                note!(world.now_ns, "machine {}: {:.90}", self.run.machine, format!("{command:?}"));
+                world.hosts.observe_command(self.run, &command);
+                self.router.send(command);
+            }
             Action::Commit(transaction) => world.ask_etcd(self.run, Request::Commit(transaction)),
-            Action::Record(cluster_membership) => {
-                let at_ns = world.now_ns + world.delay_ns(MILLISECOND);
-                self.recorded_at_ns = self.recorded_at_ns.max(at_ns);
-                world.schedule(self.recorded_at_ns, Event::Record(self.run, cluster_membership));
+            Action::Peers(_) => {}
+            Action::Reply(command, reply) => {
+                self.callers.entry(command).and_modify(|caller| caller.reply = Some(reply));
             }
-            Action::Committed(edit) => {
-                while let Some((_, id, sequel)) = self.sequels.pop_front_if(|it| it.0 <= edit) {
-                    match sequel {
-                        Sequel::Open => self.open(id),
-                        Sequel::Tell(command) => self.router.send(command),
-                    }
-                }
-            }
-            Action::Adopt { vdisks, .. } => {
-                for vdisk in vdisks {
-                    let id = vdisk.id;
-                    self.vdisks.push(vdisk);
-                    self.open(id);
-                }
-            }
-            Action::Release(ids) => {
-                ids.iter().for_each(|&id| self.router.send(Command::Release(id)))
-            }
-            Action::Abandon(ids) => {
-                ids.iter().for_each(|&id| self.router.send(Command::Abandon(id)))
-            }
-            Action::Disown { vdisks, .. } => self.disown(&vdisks),
-            Action::Reject(id) => self.disown(&[id]),
         }
-    }
-
-    fn disown(&mut self, ids: &[u64]) {
-        self.vdisks.retain(|vdisk| !ids.contains(&vdisk.id));
-        self.sequels.retain(|(_, id, _)| !ids.contains(id));
-        self.reopen_at_ns.retain(|id, _| !ids.contains(id));
-    }
-
-    fn open(&mut self, id: u64) {
-        let vdisk = self.vdisks.iter().find(|vdisk| vdisk.id == id);
-        let Some((vdisk, epoch)) = vdisk.zip(self.reconciler.epoch_of(id)) else { return };
-        let (record, replicas) = (vdisk.clone(), vdisk.replicas);
-        self.router.send(Command::Open(Vdisk { record, replicas, tier: None, epoch }.into()));
-    }
-}
-
-pub fn spec_of(vdisk: &VDisk, epoch: u64) -> VolumeSpec {
-    VolumeSpec {
-        id: vdisk.id,
-        name: vdisk.name.clone(),
-        size_bytes: vdisk.size_bytes,
-        replicas: vdisk.replicas,
-        epoch,
-        snapshots: vdisk.snapshots.iter().map(|snapshot| snapshot.id).collect(),
-        is_clone: vdisk.source.is_some(),
-        tier: None,
-        disk_base: vdisk.disk_base,
     }
 }

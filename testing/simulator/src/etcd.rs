@@ -9,13 +9,17 @@ use store::time::SECOND;
 use crate::IS_TRACING;
 use crate::control::Input;
 use crate::world::{Event, Run, World};
+use cluster::etcd::{Cause, Error};
 use cluster::kv::{Change, Lease, Revision, Transaction};
 use cluster::membership::announce;
 use cluster::records::{Key, NodeNumber, Owner};
 use cluster::simulation;
+use node::control::EtcdEvent;
 
 const LEASE_NS: u64 = 4 * SECOND;
 const TIMEOUT_NS: u64 = 2 * SECOND;
+
+pub const TIMED_OUT: Error = Error { endpoint: None, cause: Cause::TimedOut };
 
 pub enum Request {
     Commit(Transaction),
@@ -103,11 +107,12 @@ impl World {
         let mut at_ns = reachable_ns + self.delay_ns(self.settings.etcd_ns);
         let is_answered = at_ns < self.now_ns + TIMEOUT_NS && !self.fumbles(run);
         if !is_answered {
-            if matches!(request, Request::Commit(_)) {
-                let timeout = Event::ToControl(run, Input::Outcome(Err(())));
-                let timeout_ns = self.random.random_range(0..TIMEOUT_NS);
-                self.schedule(self.now_ns + timeout_ns, timeout);
-            }
+            let failure = match request {
+                Request::Commit(_) => EtcdEvent::Outcome(Err(TIMED_OUT)),
+                Request::Renew { .. } => EtcdEvent::Renewal(Err(TIMED_OUT)),
+            };
+            let timeout_ns = self.random.random_range(0..TIMEOUT_NS);
+            self.schedule(self.now_ns + timeout_ns, Event::ToControl(run, Input::Etcd(failure)));
             match self.random.random_range(0..3) {
                 0 => return,
                 1 => at_ns += self.random.random_range(0..5 * SECOND),
@@ -124,21 +129,24 @@ impl World {
 
     pub fn serve_etcd(&mut self, run: Run, request: Request, is_answered: bool) {
         let answer = match request {
-            Request::Commit(transaction) => Input::Outcome(Ok(self.commit(transaction))),
+            Request::Commit(transaction) => EtcdEvent::Outcome(Ok(self.commit(transaction))),
             Request::Renew { owner, is_shown } => {
                 let is_new = !self.etcd.leases.contains_key(&run.id);
                 // A lease that the process has given up on is never renewed.
                 let lease = if is_new && !is_answered { self.new_id() } else { run.id };
-                self.etcd.leases.insert(lease, self.now_ns + LEASE_NS);
-                if is_new || !is_shown {
-                    self.commit(announce(owner, Lease(lease as i64)));
-                }
-                Input::Renewed
+                self.renew_lease(lease, owner, is_shown);
+                EtcdEvent::Renewal(Ok(()))
             }
         };
         if is_answered {
             let at_ns = self.now_ns + self.delay_ns(self.settings.etcd_ns);
-            self.schedule(at_ns, Event::ToControl(run, answer));
+            self.schedule(at_ns, Event::ToControl(run, Input::Etcd(answer)));
+        }
+    }
+
+    pub fn renew_lease(&mut self, lease: u64, owner: Owner, is_shown: bool) {
+        if self.etcd.leases.insert(lease, self.now_ns + LEASE_NS).is_none() || !is_shown {
+            self.commit(announce(owner, Lease(lease as i64)));
         }
     }
 
@@ -186,6 +194,6 @@ impl World {
         if update.revision < last {
             self.schedule_watch(run);
         }
-        self.schedule(0, Event::ToControl(run, Input::Update(update)));
+        self.schedule(0, Event::ToControl(run, Input::Etcd(EtcdEvent::Update(update))));
     }
 }

@@ -1,12 +1,10 @@
 //! What goes wrong. Each fault ends by itself, at the time that it is given.
 
-use placement_core::DiskId;
 use rand::RngExt;
-use rand::seq::IndexedRandom;
-use store::DiskState;
 use store::time::SECOND;
 
-use crate::machine::{Machine, Process};
+use crate::machine::Process;
+use crate::operator::Order;
 use crate::site::Cluster;
 use crate::world::Event;
 
@@ -18,7 +16,7 @@ pub enum Fault {
     Blackout,
     Freeze,
     PauseShard,
-    PauseReconciler,
+    PauseControl,
     /// From the other nodes and from etcd.
     Isolate,
     CutFromPeers,
@@ -46,13 +44,26 @@ pub enum Fault {
 }
 
 impl Fault {
+    pub const OF_ONE_MACHINE: [Self; 10] = [
+        Self::Kill,
+        Self::PowerCut,
+        Self::Freeze,
+        Self::PauseShard,
+        Self::PauseControl,
+        Self::HangDisk,
+        Self::SlowDisk,
+        Self::StallWrites,
+        Self::FailDisk,
+        Self::DrainDisk,
+    ];
+
     pub const ALL: [Self; 22] = [
         Self::Kill,
         Self::PowerCut,
         Self::Blackout,
         Self::Freeze,
         Self::PauseShard,
-        Self::PauseReconciler,
+        Self::PauseControl,
         Self::Isolate,
         Self::CutFromPeers,
         Self::SplitOffPair,
@@ -80,7 +91,7 @@ impl Cluster {
     pub fn inflict(&mut self, fault: Fault, machine: usize, until_ns: u64) {
         let (world, count) = (&mut self.world, self.machines.len());
         note!(world.now_ns, "FAULT {fault:?} on machine {machine} until {}", until_ns as f64 / 1e9);
-        let other = (machine + world.random.random_range(1..count)) % count;
+        let other = (machine + world.random.random_range(1..count.max(2))) % count;
         let prolong = prolong_to(until_ns);
         match fault {
             Fault::Kill | Fault::PowerCut => {
@@ -120,33 +131,32 @@ impl Cluster {
             | Fault::StallWrites
             | Fault::FailDisk
             | Fault::DrainDisk => self.afflict_disk(fault, machine, until_ns),
-            Fault::Freeze | Fault::PauseShard | Fault::PauseReconciler | Fault::Reset => {
+            Fault::Freeze | Fault::PauseShard | Fault::PauseControl | Fault::Reset => {
                 self.afflict_process(fault, machine, until_ns)
             }
         }
     }
 
     fn afflict_disk(&mut self, fault: Fault, machine: usize, until_ns: u64) {
-        let (world, Machine { members, process, .. }) = (&mut self.world, &self.machines[machine]);
-        let Some(disk) = members.choose(&mut world.random).map(|member| member.id) else { return };
-        let prolong = prolong_to(until_ns);
+        let index = self.world.random.random_range(self.machines[machine].drives.clone());
+        let (drive, prolong) = (&mut self.world.drives[index], prolong_to(until_ns));
         match fault {
-            Fault::HangDisk => return prolong(&mut world.disk(disk).faults.hung_until_ns),
-            Fault::SlowDisk => return prolong(&mut world.disk(disk).faults.slow_until_ns),
-            Fault::StallWrites => return prolong(world.stalls.entry(disk).or_default()),
-            Fault::FailDisk => world.disk(disk).faults.is_dead = true,
-            _ => process
-                .iter()
-                .for_each(|it| it.pool.set_state_if_working(disk, DiskState::Draining)),
-        }
-        world.schedule(until_ns, Event::Restore { machine, disk });
-    }
-
-    pub fn restore(&mut self, machine: usize, disk: DiskId) {
-        note!(self.world.now_ns, "disk {disk} is put back");
-        self.world.disk(disk).faults.is_dead = false;
-        if let Some(process) = &self.machines[machine].process {
-            process.pool.set_state(disk, DiskState::Active);
+            Fault::HangDisk => prolong(&mut drive.disk.faults.hung_until_ns),
+            Fault::SlowDisk => prolong(&mut drive.disk.faults.slow_until_ns),
+            Fault::StallWrites => prolong(&mut drive.stalled_until_ns),
+            Fault::FailDisk => {
+                prolong(&mut drive.left_out_until_ns);
+                drive.disk.faults.is_dead = true;
+                self.world.schedule(until_ns, Event::Revive { drive: index });
+            }
+            _ => {
+                prolong(&mut drive.left_out_until_ns);
+                let mut known =
+                    self.machines[machine].process.iter().flat_map(|it| &it.control.drives);
+                if let Some((&disk, _)) = known.find(|(_, drive)| **drive == index) {
+                    self.tell(machine, Order::Drain(disk));
+                }
+            }
         }
     }
 
@@ -158,7 +168,7 @@ impl Cluster {
         let shard = world.random.random_range(0..shards.len());
         match fault {
             Fault::PauseShard => prolong(&mut shards[shard].paused_until_ns),
-            Fault::PauseReconciler => prolong(&mut control.paused_until_ns),
+            Fault::PauseControl => prolong(&mut control.paused_until_ns),
             Fault::Freeze => {
                 shards.iter_mut().for_each(|shard| prolong(&mut shard.paused_until_ns));
                 prolong(&mut control.paused_until_ns);

@@ -1,15 +1,16 @@
 //! Makes the hosts' requests, and keeps the history of every block.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use block::{BLOCK_BYTES, BlockError};
-use node::shard::Transfer;
+use node::shard::{Command, Event, Transfer};
 use rand::RngExt;
+use store::catalog::{Stage, VDisk};
 
 use crate::NEVER;
 use crate::history::{Access, BLANK, is_linearizable};
-use crate::world::{Seat, World};
+use crate::world::{Run, Seat, World};
 
 /// Of each vDisk.
 pub const BLOCKS: u64 = 24;
@@ -36,11 +37,16 @@ pub struct Hosts {
     pending: BTreeMap<u64, Request>,
     /// By vDisk and block.
     histories: BTreeMap<(u64, u64), Vec<Access>>,
-    /// Each clone's source, and when its snapshot was taken.
-    origins: BTreeMap<u64, (u64, Range<u64>)>,
+    /// As each was last given to a shard.
+    pub records: BTreeMap<u64, VDisk>,
+    /// From when each snapshot was asked for until it was durable, by its process and its token.
+    snapshots: BTreeMap<(Run, u64), Range<u64>>,
+    /// The same, by the name of its clone.
+    origins: BTreeMap<String, Range<u64>>,
+    /// Those that are kept only for their clones. Each opening of one empties it.
+    emptied: BTreeSet<u64>,
     /// What each clone has shown of its snapshot.
     inherited: BTreeMap<(u64, u64), u64>,
-    last_vdisk: u64,
     pub newly_opened: Vec<(u64, Seat)>,
     pub errors: Vec<BlockError>,
     pub longest_wait_ns: u64,
@@ -74,15 +80,42 @@ impl Hosts {
         self.clock
     }
 
-    /// Returns its id.
-    pub fn add_vdisk(&mut self, origin: Option<(u64, Range<u64>)>) -> u64 {
-        self.last_vdisk += 1;
-        self.origins.extend(origin.map(|origin| (self.last_vdisk, origin)));
-        self.last_vdisk
+    pub fn observe_command(&mut self, run: Run, command: &Command) {
+        match command {
+            Command::Open(vdisk) | Command::Update(vdisk) => {
+                let (id, start) = (vdisk.record.id, self.tick());
+                self.records.insert(id, vdisk.record.clone());
+                if vdisk.record.stage == Stage::Deleted {
+                    self.emptied.insert(id);
+                    let emptying = Access { is_write: true, value: BLANK, start, end: NEVER };
+                    (0..BLOCKS).for_each(|index| self.record(id, index, emptying));
+                }
+            }
+            &Command::Snapshot { token, .. } => {
+                let start = self.tick();
+                self.snapshots.insert((run, token), start..NEVER);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn observe_event(&mut self, seat: Seat, event: &Event) {
+        match *event {
+            Event::Opened { vdisk } => self.newly_opened.push((vdisk, seat)),
+            Event::Answered { token, .. } => {
+                let end = self.tick();
+                self.snapshots.entry((seat.0, token)).and_modify(|taken| taken.end = end);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn expect_clone(&mut self, name: String, run: Run, token: u64) {
+        self.origins.insert(name, self.snapshots[&(run, token)].clone());
     }
 
     pub fn is_clone(&self, vdisk: u64) -> bool {
-        self.origins.contains_key(&vdisk)
+        self.records[&vdisk].source.is_some()
     }
 
     /// Whether any request since `tick` has had no answer.
@@ -135,7 +168,9 @@ impl Hosts {
             Ok(data) if kind == Kind::Read => {
                 assert_eq!(data.len(), blocks.clone().count() * BLOCK_BYTES);
                 for (index, block) in blocks.zip(data.chunks(BLOCK_BYTES)) {
-                    let value = self.own_value(vdisk, index, block);
+                    let is_empty =
+                        self.emptied.contains(&vdisk) && read_block(block, index).0 == BLANK;
+                    let value = if is_empty { BLANK } else { self.own_value(vdisk, index, block) };
                     self.record(vdisk, index, Access { is_write: false, value, start, end });
                 }
             }
@@ -152,13 +187,15 @@ impl Hosts {
     /// What a clone has not written counts as blank, and as the snapshot's read of the source.
     fn own_value(&mut self, vdisk: u64, index: u64, block: &[u8]) -> u64 {
         let (value, writer) = read_block(block, index);
-        let Some((source, taken)) = self.origins.get(&vdisk).cloned().filter(|_| writer != vdisk)
-        else {
+        let record = &self.records[&vdisk];
+        let Some(source) = record.source.filter(|_| writer != vdisk).map(|it| it.vdisk) else {
             return value;
         };
+        let taken = self.origins[&record.name].clone();
         if let Some(before) = self.inherited.insert((vdisk, index), value) {
             assert_eq!(value, before, "block {index} of clone {vdisk}'s snapshot has changed");
         } else {
+            let value = self.own_value(source, index, block);
             let read = Access { is_write: false, value, start: taken.start, end: taken.end };
             self.record(source, index, read);
         }

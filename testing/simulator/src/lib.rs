@@ -17,14 +17,16 @@ macro_rules! note {
 
 mod aftermath;
 mod control;
+mod drives;
 mod etcd;
 mod faults;
 mod history;
 mod hosts;
+mod initiator;
 mod losses;
 mod machine;
 mod network;
-mod old_pool;
+mod operator;
 mod relapses;
 mod removals;
 mod scenarios;
@@ -49,6 +51,20 @@ static IS_TRACING: LazyLock<bool> = LazyLock::new(|| std::env::var("SIDESTEP_TRA
 #[test]
 fn every_seed_is_linearizable_and_heals() {
     run_seeds(SEEDS_IN_CI, storm::run);
+}
+
+#[test]
+fn every_seed_of_one_machine_is_linearizable_and_heals() {
+    run_seeds(SEEDS_IN_CI, storm::run_alone);
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for is_alone in [false, true] {
+        let outcomes = || (0..4).map(|seed| storm::fingerprint(seed, is_alone)).collect::<Vec<_>>();
+        // Another thread has other keys for its hash maps, and other spare buffers.
+        assert_eq!(outcomes(), std::thread::scope(|it| it.spawn(outcomes).join().unwrap()));
+    }
 }
 
 #[test]

@@ -4,20 +4,18 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use store::time::{MILLISECOND, SECOND};
 
-use crate::control::Input;
+use crate::control::Stage;
 use crate::hosts::{BLOCKS, Kind};
+use crate::operator::Order;
 use crate::site::Cluster;
 use crate::world::Event;
 
 impl Cluster {
     /// As at SIGTERM.
     pub fn stop(&mut self, machine: usize) {
-        self.tell(machine, Input::Leave);
+        self.tell(machine, Order::Stop);
         self.wait_for("a node to leave", |it| {
-            let control = &it.machines[machine].process.as_ref().expect("it runs").control;
-            control.is_leaving
-                && control.reconciler.holds_nothing()
-                && control.reconciler.is_stamped()
+            it.machines[machine].process.as_ref().expect("it runs").control.stage == Stage::Stopped
         });
         let run = self.machines[machine].process.as_ref().expect("it runs").run;
         self.machines[machine].crash(&mut self.world, false);

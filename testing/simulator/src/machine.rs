@@ -1,38 +1,81 @@
-//! A machine with its disks, and the process that runs on it.
+//! A machine with its drives, and the process that runs on it.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 
-use cluster::simulation::member;
-use crossbeam_channel::{Receiver, unbounded};
-use node::shard::{self, Events, Router, Setup, Topology};
-use placement_core::{DiskId, Location, NodeId, RackId};
-use rand::RngExt;
-use store::catalog::{ClusterMembership, Member, VDisk};
-use store::simulation::{SimulatedDisk, small_pool, tuned_store};
-use store::{Behind, DiskState, Lag, Pool};
-use uuid::Uuid;
-
-use crate::control::Control;
-use crate::shard::{Bell, MemoryIo, Shard};
-use crate::world::{Run, World};
+use cluster::Node;
 use cluster::handshake::Secret;
 use cluster::membership::{Admission, Applicant, Refusal, mark_outdated};
 use cluster::records::NodeNumber;
-use cluster::{Node, Reconciler, Start};
+use crossbeam_channel::{Receiver, unbounded};
+use node::control;
+use node::shard::{self, Events, Router, Setup, Topology};
+use placement_core::{DiskId, NodeId};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use store::catalog::{self, Catalog, ClusterMembership, Contents, Findings};
+use store::simulation::{small_pool, tuned_store};
+use store::time::SECOND;
+use store::{Disk, Pool};
+use uuid::Uuid;
+
+use crate::control::{Control, Input, Stage};
+use crate::operator::{self, Enrolment, TIER};
+use crate::shard::{Bell, MemoryIo, Shard};
+use crate::world::{Event, Run, World};
 
 const CLUSTER: Uuid = Uuid::from_u128(1);
-const TIER: &str = "plain";
 
 pub struct Process {
     pub run: Run,
-    pub node: Arc<Node>,
+    /// In a cluster.
+    pub node: Option<Arc<Node>>,
     pub pool: Arc<Pool>,
-    pub router: Arc<Router<MemoryIo>>,
-    pub events: Receiver<shard::Event>,
     pub control: Control,
     pub shards: Vec<Shard>,
+    events: Receiver<shard::Event>,
+}
+
+impl Process {
+    pub fn router(&self) -> &Router<MemoryIo> {
+        &self.control.router
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.control.stage != Stage::Starting
+    }
+
+    pub fn own_disks(&self) -> impl Iterator<Item = Arc<Disk>> + use<> {
+        self.pool.disks().into_iter().filter(|disk| !disk.is_remote())
+    }
+
+    pub fn due_ns(&self) -> u64 {
+        self.shards.iter().map(Shard::due_ns).fold(self.control.due_ns(), u64::min)
+    }
+
+    /// Gives a turn to each thread that is due one.
+    pub fn turn(&mut self, world: &mut World) {
+        if self.control.due_ns() <= world.now_ns {
+            self.control.turn(world);
+            self.take_events(world, 0);
+        }
+        for index in 0..self.shards.len() {
+            if self.shards[index].due_ns() <= world.now_ns {
+                self.shards[index].turn(world);
+                self.take_events(world, index);
+            }
+        }
+    }
+
+    fn take_events(&mut self, world: &mut World, shard: usize) {
+        for event in self.events.try_iter() {
+            note!(world.now_ns, "machine {}: {:.120}", self.run.machine, format!("{event:?}"));
+            world.hosts.observe_event((self.run, shard), &event);
+            self.control.inbox.push_back(Input::Shard(event));
+        }
+    }
 }
 
 #[derive(Default)]
@@ -40,105 +83,133 @@ pub struct Machine {
     pub index: usize,
     pub rack: usize,
     pub shards: usize,
-    /// Its disks and vDisks until it joins.
-    pub own_disks: Vec<SimulatedDisk>,
-    pub own_vdisks: Vec<VDisk>,
-    pub members: Vec<Member>,
+    pub drives: Range<usize>,
+    /// Whether it is started without etcd.
+    pub is_alone: bool,
     pub number: Option<NodeNumber>,
-    /// As its disks have it.
-    pub cluster_membership: Option<ClusterMembership>,
-    pub lags: BTreeMap<DiskId, Lag>,
-    /// The disks that it starts without.
+    /// The disks that are lost to the store from its start on.
     pub missing: Vec<DiskId>,
     pub process: Option<Process>,
 }
 
 impl Machine {
-    /// etcd must be within reach.
-    pub fn start(&mut self, world: &mut World) -> Result<(), Refusal> {
-        let run = Run { machine: self.index, id: world.new_id() };
-        let Admission { node: number, rack, is_reverted, .. } = self.join(world, run)?;
-        let home = NodeId(number.into());
-        let pool = small_pool(Some(home), world.settings.group_blocks);
-        for member in &self.members {
-            let location = Location { tier: member.tier_rank, node: home, rack: RackId(rack) };
-            let is_missing = self.missing.contains(&member.id);
-            let state = if is_missing { DiskState::Missing } else { DiskState::Active };
-            pool.add_disk(member.id, member.size_bytes, location, state);
-            let lag = is_reverted.then_some(Lag::Reverted).or(self.lags.get(&member.id).copied());
-            pool.set_behind(member.id, lag.map(|lag| Behind { lag, mark: run.id }));
-        }
-        note!(world.now_ns, "machine {} starts as node {number}, run {}", self.index, run.id);
-        let (node, view) = (Node::new(number, pool.clone(), self.shards), world.etcd.view());
-        let (cluster_membership, grace_ns) =
-            (self.cluster_membership.clone().expect("it has joined"), world.settings.grace_ns);
-        let start = Start { run: run.id, cluster_membership, view, grace_ns, unix_seconds: 0 };
-        let reconciler = Reconciler::new(node.clone(), start, world.now_ns);
-        world.open_watch(run);
-        let (bells, (sender, events)) =
-            (Vec::from_iter((0..self.shards).map(|_| Arc::<Bell>::default())), unbounded());
-        let wakers = bells.iter().map(|bell| bell.clone().into()).collect();
-        let router = Arc::new(Router::new(wakers, Topology::Cluster(node.clone()), Events(sender)));
-        for member in self.members.iter().filter(|it| !self.missing.contains(&it.id)) {
-            router.add_disk(member.id, member.id, false);
-        }
-        let control = Control::new(
-            run,
-            node.clone(),
-            pool.clone(),
-            router.clone(),
-            reconciler,
-            self.members.clone(),
-        );
-        let start_shard = |(index, bell)| {
-            let (config, tuning) = (world.settings.config.clone(), world.settings.tuning);
-            let store =
-                tuned_store(pool.clone(), config, tuning, world.random.random(), world.now_ns);
-            let (router, pool, seed) = (router.clone(), pool.clone(), world.random.random());
-            let (name_prefix, hosts) = Default::default();
-            let setup = Setup { index, router, pool, store, name_prefix, hosts, seed };
-            Shard::new((run, index), setup, bell, world.now_ns)
-        };
-        let shards = bells.into_iter().enumerate().map(start_shard).collect();
-        self.process = Some(Process { run, node, pool, router, events, control, shards });
-        Ok(())
+    pub fn name(&self) -> String {
+        format!("m{}", self.index)
     }
 
-    /// What its disks hold, without its process.
+    /// Without its process.
     pub fn copy(&self) -> Self {
-        let &Self { index, rack, shards, number, .. } = self;
-        let (members, cluster_membership, lags) =
-            (self.members.clone(), self.cluster_membership.clone(), self.lags());
-        Self { index, rack, shards, members, number, cluster_membership, lags, ..Self::default() }
+        let (&Self { index, rack, shards, is_alone, number, .. }, drives) =
+            (self, self.drives.clone());
+        Self { index, rack, shards, drives, is_alone, number, ..Self::default() }
     }
 
-    fn lags(&self) -> BTreeMap<DiskId, Lag> {
-        let Some(process) = &self.process else { return self.lags.clone() };
-        let own = process.pool.disks().into_iter().filter(|disk| !disk.is_remote());
-        own.filter_map(|disk| Some((disk.id(), disk.behind()?.lag))).collect()
+    /// The newest catalog on its drives, whether or not they work.
+    pub fn contents(&self, world: &World) -> Option<Contents> {
+        let found: Vec<_> =
+            self.drives.clone().filter_map(|it| world.drives[it].survey()).collect();
+        Findings::newest_contents(&Vec::from_iter(found.iter().map(|it| &**it))).cloned()
+    }
+
+    pub fn membership(&self, world: &World) -> Option<ClusterMembership> {
+        self.contents(world)?.cluster_membership
     }
 
     fn pool(&self) -> Uuid {
         Uuid::from_u128(self.index as u128)
     }
 
+    /// With the drive of each member. `None` if too many drives are dead.
+    fn open_catalog(&self, world: &mut World) -> Option<(Catalog, BTreeMap<DiskId, usize>)> {
+        let working = self.drives.clone().filter(|&it| !world.drives[it].disk.faults.is_dead);
+        let all_work = working.clone().count() == self.drives.len();
+        let found: Vec<_> =
+            working.filter_map(|it| Some((it, world.drives[it].survey()?))).collect();
+        if found.is_empty() && all_work {
+            let first = self.drives.start;
+            let catalog = Catalog::create(self.pool(), operator::joiner(world, first), 1, 0);
+            return Some((catalog, [(Catalog::FOUNDER, first)].into()));
+        }
+        let catalog = match Catalog::open(&Vec::from_iter(found.iter().map(|it| &*it.1))) {
+            Err(catalog::Refusal::NoQuorum { .. } | catalog::Refusal::NoCatalog) if !all_work => {
+                return None;
+            }
+            opened => opened.expect("a pool opens with all its disks"),
+        };
+        let member = |(drive, findings): &(usize, Box<Findings>)| {
+            Some((catalog.identify(findings).expect("it is this pool's")?, *drive))
+        };
+        let drives = found.iter().filter_map(member).collect();
+        Some((catalog, drives))
+    }
+
+    /// etcd must be within reach. If too many drives are dead, it is tried again later.
+    pub fn start(&mut self, world: &mut World) -> Result<(), Refusal> {
+        let Some((catalog, drives)) = self.open_catalog(world) else {
+            world.schedule(world.now_ns + SECOND, Event::Start { machine: self.index });
+            return Ok(());
+        };
+        let run = Run { machine: self.index, id: world.new_id() };
+        let apply = || self.apply(world, catalog.contents(), run.id, false);
+        let admission = (!self.is_alone).then(apply).transpose()?;
+        self.number = admission.as_ref().map(|it| it.node);
+        note!(world.now_ns, "machine {} starts as {:?}, run {}", self.index, self.number, run.id);
+        let pool = small_pool(self.number.map(|it| NodeId(it.into())), world.settings.group_blocks);
+        let node = self.number.map(|number| Node::new(number, pool.clone(), self.shards));
+        let enrolment = admission.zip(node.clone()).map(|(admission, node)| {
+            let known = catalog.contents().cluster_membership.clone();
+            let new = || ClusterMembership::new(CLUSTER, admission.node, self.name());
+            Enrolment { node, membership: known.unwrap_or_else(new), admission }
+        });
+
+        let bells: Vec<Arc<Bell>> = (0..self.shards).map(|_| Arc::default()).collect();
+        let (wakers, (sender, events)) =
+            (bells.iter().map(|bell| bell.clone().into()).collect(), unbounded());
+        let topology = node.clone().map_or(Topology::Single, Topology::Cluster);
+        let router = Arc::new(Router::new(wakers, topology, Events(sender)));
+        let start_shard = |(index, bell)| {
+            let (config, tuning) = (world.settings.config.clone(), world.settings.tuning);
+            let (store_seed, seed) = world.random.random();
+            let store = tuned_store(pool.clone(), config, tuning, store_seed, world.now_ns);
+            let (router, pool, (name_prefix, hosts)) =
+                (router.clone(), pool.clone(), Default::default());
+            let setup = Setup { index, router, pool, store, name_prefix, hosts, seed };
+            Shard::new((run, index), setup, bell, world.now_ns)
+        };
+        let shards = bells.into_iter().enumerate().map(start_shard).collect();
+
+        let random = StdRng::from_rng(&mut world.random);
+        let logic = control::Control::new(catalog, pool.clone(), router.disks().clone(), random);
+        let mut control = Control::new(run, logic, router, drives);
+        let (drives, missing, own_pool) = (self.drives.clone(), self.missing.clone(), pool.clone());
+        control.spawn(|handle| operator::serve(handle, enrolment, drives, missing, own_pool));
+        self.process = Some(Process { run, node, pool, control, shards, events });
+        Ok(())
+    }
+
     /// Applies to etcd with this machine's disks, or with a copy of them that is started elsewhere.
-    pub fn apply(&self, world: &mut World, run: u64, is_copy: bool) -> Result<Admission, Refusal> {
+    pub fn apply(
+        &self,
+        world: &mut World,
+        contents: &Contents,
+        run: u64,
+        is_copy: bool,
+    ) -> Result<Admission, Refusal> {
         let view = world.etcd.view();
         let last_run = self.number.and_then(|node| view.alive.get(&node)).map(|alive| alive.run);
         let applicant = Applicant {
-            name: &format!("m{}", self.index),
+            name: &self.name(),
             rack: &format!("r{}", self.rack),
             address: SocketAddr::from(([127, 0, 0, 1], self.index as u16)),
             secret: &Secret::new(b"sixteen bytes at least").expect("it is long enough"),
             pool: self.pool(),
-            cluster_membership: self.cluster_membership.as_ref(),
+            cluster_membership: contents.cluster_membership.as_ref(),
             run,
             site: is_copy.into(),
             ended_run: last_run.filter(|_| !is_copy),
-            vdisks: &self.own_vdisks,
+            vdisks: &contents.vdisks,
             name_prefix: None,
-            next_disk_id: self.own_disks.len() as u32,
+            next_disk_id: contents.next_disk_id,
             tiers: vec![(TIER, 0)],
         };
         let admitted = view.admit(&applicant, CLUSTER);
@@ -150,38 +221,13 @@ impl Machine {
         Ok(admission)
     }
 
-    fn join(&mut self, world: &mut World, run: Run) -> Result<Admission, Refusal> {
-        let (admission, pool) = (self.apply(world, run.id, false)?, self.pool());
-        self.number = Some(admission.node);
-        self.cluster_membership.get_or_insert(ClusterMembership::new(
-            CLUSTER,
-            admission.node,
-            format!("m{}", self.index),
-        ));
-        for (id, disk) in (admission.disk_base..).zip(self.own_disks.drain(..)) {
-            self.members.push(member(id, disk.bytes(), TIER, admission.tiers[TIER]));
-            world.disks.insert(DiskId(id), disk);
-        }
-        let mut vdisks = std::mem::take(&mut self.own_vdisks);
-        vdisks.iter_mut().for_each(|vdisk| vdisk.disk_base = admission.disk_base);
-        let import = |world: &World| {
-            world.etcd.view().import((admission.node, pool), &self.members, &vdisks)
-        };
-        while let Some(transaction) = import(world).expect("no name is taken") {
-            world.commit(transaction).expect("the view is fresh");
-        }
-        Ok(admission)
-    }
-
     pub fn crash(&mut self, world: &mut World, power_is_cut: bool) {
-        self.lags = self.lags();
         let Some(process) = self.process.take() else { return };
         note!(world.now_ns, "machine {} crashes; power cut: {power_is_cut}", self.index);
         world.cut_off_disk_requests(process.run);
         if power_is_cut {
-            for member in &self.members {
-                let disk = world.disks.get_mut(&member.id).expect("it has joined");
-                disk.lose_power(&mut world.random);
+            for drive in &mut world.drives[self.drives.clone()] {
+                drive.disk.lose_power(&mut world.random);
             }
             world.network.silence(self.index);
         }

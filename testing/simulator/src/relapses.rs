@@ -1,14 +1,11 @@
 //! Takes copies of a node's disks and of etcd at any moment, and later puts them back or starts them.
 
-use std::collections::BTreeMap;
-
-use placement_core::DiskId;
 use rand::RngExt;
 use store::CanLose;
-use store::simulation::SimulatedDisk;
+use store::catalog::ClusterMembership;
 use store::time::SECOND;
 
-use crate::machine::Machine;
+use crate::drives::Drive;
 use crate::site::Cluster;
 use cluster::membership::Refusal;
 use cluster::simulation::Etcd;
@@ -17,8 +14,9 @@ use cluster::simulation::Etcd;
 const MAX_TRIALS: u32 = 3;
 
 struct Image {
-    machine: Machine,
-    disks: BTreeMap<DiskId, SimulatedDisk>,
+    machine: usize,
+    membership: ClusterMembership,
+    drives: Vec<Drive>,
 }
 
 #[derive(Default)]
@@ -61,43 +59,37 @@ impl Relapses {
 
 impl Cluster {
     fn image_of(&self, machine: usize) -> Option<Image> {
-        let machine =
-            Some(self.machines[machine].copy()).filter(|it| it.cluster_membership.is_some())?;
-        let disks = machine.members.iter().map(|it| (it.id, self.world.disks[&it.id].clone()));
-        Some(Image { disks: disks.collect(), machine })
+        let own = &self.machines[machine];
+        own.process.as_ref().filter(|process| process.is_serving())?;
+        let drives = self.world.drives[own.drives.clone()].to_vec();
+        Some(Image { machine, membership: own.membership(&self.world)?, drives })
     }
 
     /// Returns the image if it is too new to be told from the disks themselves.
     fn revert(&mut self, image: Image) -> Option<Image> {
-        let (index, cluster_membership) =
-            (image.machine.index, image.machine.cluster_membership.as_ref()?);
-        if self.world.etcd.view().progress_of(cluster_membership.node).stamp
-            <= cluster_membership.stamp
-        {
+        let (machine, ClusterMembership { node, stamp, .. }) = (image.machine, &image.membership);
+        if self.world.etcd.view().progress_of(*node).stamp <= *stamp {
             return Some(image);
         }
-        note!(
-            self.world.now_ns,
-            "FAULT machine {index} goes back to stamp {:?}",
-            cluster_membership.stamp
-        );
+        note!(self.world.now_ns, "FAULT machine {machine} goes back to stamp {stamp:?}");
         let at_ns = self.world.now_ns + self.world.random.random_range(0..SECOND);
-        self.restart(index, true, at_ns);
-        self.machines[index] = image.machine;
-        for (id, mut disk) in image.disks {
-            disk.faults = self.world.disk(id).faults.clone();
-            self.world.disks.insert(id, disk);
+        self.restart(machine, true, at_ns);
+        for (index, mut old) in self.machines[machine].drives.clone().zip(image.drives) {
+            let disk = &mut self.world.drives[index].disk;
+            old.disk.faults = disk.faults.clone();
+            *disk = old.disk;
         }
         None
     }
 
     /// The copy dies at once if it is let in, and the node itself must then have stopped.
     fn start_a_copy_of(&mut self, machine: usize) {
-        let Some(node) = self.machines[machine].number else { return };
+        let Some(contents) = self.machines[machine].contents(&self.world) else { return };
+        let Some(node) = contents.cluster_membership.as_ref().map(|it| it.node) else { return };
         let (has_lease, run) =
             (self.world.etcd.view().alive.contains_key(&node), self.world.new_id());
         note!(self.world.now_ns, "FAULT a copy of machine {machine} starts");
-        let admitted = self.machines[machine].apply(&mut self.world, run, true);
+        let admitted = self.machines[machine].apply(&mut self.world, &contents, run, true);
         let is_refused = matches!(admitted, Err(Refusal::StillRunning { .. }));
         assert!(is_refused == has_lease && admitted.is_ok() != has_lease, "{admitted:?}");
     }

@@ -3,9 +3,9 @@
 use store::time::SECOND;
 
 use crate::MICROSECOND;
-use crate::control::Input;
 use crate::faults::Fault;
 use crate::hosts::{BLOCKS, Kind};
+use crate::operator::Order;
 use crate::scenarios::quiet_clusters;
 use crate::site::Cluster;
 use crate::world::Event;
@@ -49,7 +49,7 @@ fn a_removed_node_takes_no_vdisk_though_no_other_is_left() {
         cluster.inflict_for(Fault::Isolate, 1, 8 * SECOND);
         let removed = cluster.remove(1);
         cluster.wait_for("its return", |it| it.world.etcd.view().alive.contains_key(&removed));
-        cluster.tell(0, Input::Leave);
+        cluster.tell(0, Order::Stop);
         cluster.run_for(30 * SECOND);
         let families = cluster.world.etcd.view().families;
         assert!(families.values().all(|it| (it.owner, it.epoch) == (None, 2)), "{families:?}");
@@ -72,10 +72,8 @@ fn losing_more_nodes_than_replicas_invents_no_data_and_spares_the_rest() {
             }
             cluster.wait_for("answers", |it| !it.world.hosts.are_waiting_since(start));
 
-            let vdisk = cluster.new_vdisk(2);
-            let id = vdisk.id;
-            cluster.tell(3, Input::Create(vdisk.into()));
-            let path = |it: &Cluster| it.paths().into_iter().find(|path| path.0 == id);
+            let name = cluster.create(3, 2);
+            let path = |it: &Cluster| it.path_to(&name);
             cluster.wait_for("a new vDisk", |it| path(it).is_some());
             cluster.world.hosts.errors.clear();
             cluster.submit(path(&cluster).expect("above"), Kind::Write, 0..BLOCKS);

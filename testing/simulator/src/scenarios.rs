@@ -9,32 +9,29 @@ use store::time::{MILLISECOND, SECOND};
 
 use crate::MICROSECOND;
 use crate::control::Input;
+use crate::etcd::TIMED_OUT;
 use crate::faults::Fault;
 use crate::hosts::{BLOCKS, Kind};
 use crate::site::Cluster;
 use crate::storm::any_world;
 use crate::world::{Event, Seat};
 use cluster::records::NodeStage;
+use node::control::EtcdEvent;
 
-const VDISK: u64 = 1;
 const REPLICAS: usize = 2;
 
 /// Each has one vDisk, which machine 0 has written to.
 pub fn quiet_clusters(nodes: usize) -> impl Iterator<Item = Cluster> {
     (0..4).map(move |seed| {
         eprintln!("{nodes} nodes, seed {seed}");
-        let mut cluster =
-            Cluster { world: any_world(Random::seed_from_u64(seed)), machines: Vec::new() };
+        let mut cluster = Cluster::new(any_world(Random::seed_from_u64(seed)));
         (cluster.world.settings.grace_ns, cluster.world.settings.slots) = (60 * SECOND, 192);
         for machine in 0..nodes {
             cluster.add_machine(0, 1 + seed as usize % 2, 2, 200 * MICROSECOND);
             cluster.world.schedule(0, Event::Start { machine });
         }
-        cluster.wait_for("the cluster", |it| {
-            it.has_steady_witnesses() && it.processes().count() == nodes
-        });
-        let vdisk = cluster.new_vdisk(REPLICAS);
-        cluster.tell(0, Input::Create(vdisk.into()));
+        cluster.wait_for("the cluster", |it| it.has_steady_witnesses() && it.all_serve());
+        cluster.create(0, REPLICAS);
         cluster.wait_for("the vDisk", |it| !it.paths().is_empty() && it.is_whole());
         cluster.work_for(SECOND);
         cluster
@@ -43,8 +40,9 @@ pub fn quiet_clusters(nodes: usize) -> impl Iterator<Item = Cluster> {
 
 fn on_quiet_clusters(nodes: usize, scenario: impl Fn(&mut Cluster)) {
     for mut cluster in quiet_clusters(nodes) {
+        let (vdisk, _) = cluster.path();
         scenario(&mut cluster);
-        cluster.check_the_aftermath(&BTreeSet::from([VDISK]));
+        cluster.check_the_aftermath(&BTreeSet::from([vdisk]));
     }
 }
 
@@ -55,8 +53,8 @@ impl Cluster {
     }
 
     fn report(&self) -> VolumeReport {
-        let shard = self.shard(self.path().1);
-        shard.store().volume_report(shard.volume(VDISK))
+        let (vdisk, seat) = self.path();
+        self.shard(seat).store().volume_report(self.shard(seat).volume(vdisk))
     }
 
     /// Reads and writes with no error. Returns the longest wait for an answer.
@@ -128,7 +126,7 @@ fn no_vdisk_moves_when_etcd_comes_back_with_every_lease_expired() {
         let path = cluster.path();
         cluster.world.etcd.go_away(cluster.world.now_ns + 6 * SECOND, false);
         cluster.work_for(10 * SECOND);
-        assert_eq!((cluster.path(), cluster.world.etcd.view().families[&VDISK].epoch), (path, 1));
+        assert_eq!((cluster.path(), cluster.world.etcd.view().families[&path.0].epoch), (path, 1));
     });
 }
 
@@ -190,10 +188,11 @@ fn replicas_are_rebuilt_only_after_the_grace_period() {
     on_quiet_clusters(3, |cluster| {
         cluster.work_for(SECOND);
         let shard = cluster.shard(cluster.path().1);
-        let slots = shard.store().holdings(shard.volume(VDISK)).sure;
+        let slots = shard.store().holdings(shard.volume(cluster.path().0)).sure;
         let holds = |&machine: &usize| {
-            let mut members = cluster.machines[machine].members.iter();
-            members.any(|member| slots.iter().any(|(disk, _)| *disk == member.id))
+            let drives =
+                &cluster.machines[machine].process.as_ref().expect("it runs").control.drives;
+            slots.iter().any(|(disk, _)| drives.contains_key(disk))
         };
         let machine = (1..3).find(holds).expect("some other node has replicas");
         cluster.inflict_for(Fault::PowerCut, machine, 70 * SECOND);
@@ -208,7 +207,7 @@ fn replicas_are_rebuilt_only_after_the_grace_period() {
 fn a_vdisk_goes_where_it_is_sent_and_leaves_a_drained_node() {
     on_quiet_clusters(3, |cluster| {
         let node = cluster.machines[2].number.expect("it has joined");
-        cluster.tell(0, Input::HandOver(VDISK, node));
+        cluster.hand_over(cluster.path(), 2);
         assert!(cluster.await_failover() < 3 * SECOND);
         assert_eq!(cluster.path().1.0.machine, 2);
         let drain = cluster.world.etcd.view().set_node_stage(node, NodeStage::Drained);
@@ -219,15 +218,13 @@ fn a_vdisk_goes_where_it_is_sent_and_leaves_a_drained_node() {
 
 /// Machine 1 makes a vDisk and freezes. Another takes the vDisk over, and deletes it.
 fn outlive_a_new_vdisk(cluster: &mut Cluster) -> u64 {
-    let vdisk = cluster.new_vdisk(REPLICAS);
-    let id = vdisk.id;
     cluster.run_for(3 * SECOND);
-    cluster.tell(1, Input::Create(vdisk.into()));
+    let name = cluster.create(1, REPLICAS);
     cluster.step(0);
     cluster.inflict_for(Fault::Freeze, 1, 9 * SECOND);
-    let owner = |it: &Cluster| it.paths().into_iter().find(|path| path.0 == id);
-    cluster.wait_for("its takeover", |it| owner(it).is_some());
-    cluster.tell(owner(cluster).expect("above").1.0.machine, Input::Delete(id));
+    cluster.wait_for("its takeover", |it| it.path_to(&name).is_some());
+    let (id, (owner, _)) = cluster.path_to(&name).expect("above");
+    cluster.delete(owner.machine, id);
     cluster.wait_for("its deletion", |it| !it.world.etcd.view().vdisks.contains_key(&id));
     id
 }
@@ -246,8 +243,8 @@ fn a_vdisk_that_is_made_again_for_want_of_an_answer_outranks_its_first_life() {
     on_quiet_clusters(3, |cluster| {
         let id = outlive_a_new_vdisk(cluster);
         for input in &mut cluster.machines[1].process.as_mut().expect("it runs").control.inbox {
-            if let Input::Outcome(outcome) = input {
-                *outcome = Err(());
+            if let Input::Etcd(EtcdEvent::Outcome(outcome)) = input {
+                *outcome = Err(TIMED_OUT);
             }
         }
         cluster.run_for(10 * SECOND);
@@ -259,14 +256,12 @@ fn a_vdisk_that_is_made_again_for_want_of_an_answer_outranks_its_first_life() {
 fn a_read_that_waits_for_a_node_outlasts_the_end_of_its_group() {
     on_quiet_clusters(3, |cluster| {
         // With one replica, the data of a vDisk that has moved is all on its first node.
-        let vdisk = cluster.new_vdisk(1);
-        let (id, node) = (vdisk.id, cluster.machines[0].number.expect("it has joined"));
-        let path = |it: &Cluster| it.paths().into_iter().find(|path| path.0 == id);
-        cluster.tell(1, Input::Create(vdisk.into()));
+        let name = cluster.create(1, 1);
+        let path = |it: &Cluster| it.path_to(&name);
         cluster.wait_for("the vDisk", |it| path(it).is_some());
         cluster.submit(path(cluster).expect("above"), Kind::Write, 0..BLOCKS);
         cluster.run_for(2 * SECOND);
-        cluster.tell(1, Input::HandOver(id, node));
+        cluster.hand_over(path(cluster).expect("above"), 0);
         cluster.wait_for("the move", |it| path(it).is_some_and(|path| path.1.0.machine == 0));
         let (path, start) = (path(cluster).expect("above"), cluster.world.hosts.tick());
         cluster.submit(path, Kind::Read, 0..1);

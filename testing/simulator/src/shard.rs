@@ -6,17 +6,19 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Wake;
 
+use api::Protocol;
 use block::{BlockError, BufMut, DiskOp, SendQueue};
 use crossbeam_channel::{Receiver, TryRecvError};
-use node::shard::{self, Completion, Idleness, Io, Message, Service, Setup, SocketEvent};
-use placement_core::{DiskId, KernelLoad};
+use node::shard::{self, Completion, Idleness, Io, Message, Service, Setup, Socket, SocketEvent};
+use placement_core::KernelLoad;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use store::time::{MICROSECOND, MILLISECOND};
 use store::{Store, Tender, VolumeKey};
 
+use crate::drives::DiskRequest;
 use crate::network::Stream;
-use crate::world::{DiskRequest, Event, Seat, World};
+use crate::world::{Event, Seat, World};
 
 const TURN_NS: u64 = 2 * MICROSECOND;
 /// Timers fire ever later while they bring nothing about, up to this, so that waiting is cheap.
@@ -35,7 +37,7 @@ impl Wake for Bell {
 
 /// What a turn has asked of the world. A stream goes by its id.
 enum Request {
-    Disk(DiskRequest),
+    Disk { drive: usize, op: DiskOp, token: u64 },
     Receive { stream: u64, buffer: BufMut, token: u64 },
     Send { stream: u64, bytes: Vec<u8> },
     WatchHangUp { stream: u64, token: u64 },
@@ -52,8 +54,8 @@ pub struct MemoryIo {
 
 impl Io for MemoryIo {
     type Stream = Stream;
-    type Device = DiskId;
-    type Disk = DiskId;
+    type Device = usize;
+    type Disk = usize;
 
     fn now_ns(&self) -> u64 {
         self.now_ns
@@ -64,19 +66,19 @@ impl Io for MemoryIo {
         self.completions.pop_front().or_else(woken)
     }
 
-    fn open_disk(&mut self, disk: DiskId) -> DiskId {
-        disk
+    fn open_disk(&mut self, drive: usize) -> usize {
+        drive
     }
 
-    fn submit_disk(&mut self, &disk: &DiskId, op: DiskOp, token: u64) {
-        self.requests.push(Request::Disk(DiskRequest { disk, op, token }));
+    fn submit_disk(&mut self, &drive: &usize, op: DiskOp, token: u64) {
+        self.requests.push(Request::Disk { drive, op, token });
     }
 
-    fn share_counters(_: &DiskId, _: &DiskId) -> bool {
+    fn share_counters(_: &usize, _: &usize) -> bool {
         false
     }
 
-    fn kernel_load(&self, _: &DiskId, _: u64, _: u64) -> Option<KernelLoad> {
+    fn kernel_load(&self, _: &usize, _: u64, _: u64) -> Option<KernelLoad> {
         None
     }
 
@@ -119,6 +121,8 @@ pub struct Shard {
     io: MemoryIo,
     /// The hosts' requests that it has yet to answer, by their tags.
     pub answers: BTreeMap<u64, Receiver<Result<Vec<u8>, BlockError>>>,
+    /// The backlog of its listener.
+    pub accepted: Vec<Socket<Stream>>,
     pub paused_until_ns: u64,
     wake_at_ns: u64,
     slack_ns: u64,
@@ -132,6 +136,7 @@ impl Shard {
             logic: shard::Shard::new(setup, now_ns),
             io: MemoryIo { now_ns, bell, completions: VecDeque::new(), requests: Vec::new() },
             answers: BTreeMap::new(),
+            accepted: Vec::new(),
             paused_until_ns: 0,
             wake_at_ns: 0,
             slack_ns: 0,
@@ -156,7 +161,9 @@ impl Shard {
     }
 
     pub fn due_ns(&self) -> u64 {
-        let has_input = !self.io.completions.is_empty() || self.io.bell.0.load(Relaxed);
+        let has_input = !self.io.completions.is_empty()
+            || !self.accepted.is_empty()
+            || self.io.bell.0.load(Relaxed);
         self.paused_until_ns.max(if has_input { 0 } else { self.wake_at_ns })
     }
 
@@ -167,6 +174,9 @@ impl Shard {
         }
         self.io.now_ns = now_ns;
         let had_input = self.logic.turn(&mut self.io);
+        for socket in self.accepted.drain(..) {
+            self.logic.greet(&mut self.io, Protocol::NvmeTcp, socket);
+        }
         self.answer_hosts(world);
         self.carry_out_requests(world);
 
@@ -200,7 +210,10 @@ impl Shard {
         let seat = self.seat;
         for request in self.io.requests.drain(..) {
             match request {
-                Request::Disk(request) => world.start_disk_request(seat, request),
+                Request::Disk { drive, op, token } => {
+                    let (run, shard) = (seat.0, Some(seat.1));
+                    world.start_disk_request(DiskRequest { run, shard, drive, op, token });
+                }
                 Request::Receive { stream, buffer, token } => {
                     world.receive(stream, seat, buffer, token)
                 }

@@ -1,21 +1,23 @@
 //! The machines in their world, and the loop that runs them.
 
+use std::collections::BTreeMap;
 use std::io;
 
 use block::BLOCK_BYTES;
-use store::catalog::VDisk;
-use store::simulation::{SimulatedDisk, print_disks, print_vdisks};
-use store::time::{MILLISECOND, SECOND};
-use uuid::Uuid;
-
-use crate::hosts::{BLOCKS, Kind};
-use crate::machine::{Machine, Process};
-use crate::shard::Shard;
-use crate::world::{Event, Run, Seat, World};
-use crate::{NEVER, control};
 use cluster::View;
 use cluster::records::NodeNumber;
-use node::shard::{self, Image, Message, Service};
+use node::shard::{Image, Message, Service};
+use store::catalog::VDisk;
+use store::simulation::{print_disks, print_vdisks};
+use store::time::{MILLISECOND, NEVER, SECOND};
+
+use crate::drives::Drive;
+use crate::hosts::Kind;
+use crate::initiator::Initiator;
+use crate::machine::{Machine, Process};
+use crate::operator::{Order, obey};
+use crate::shard::Shard;
+use crate::world::{Event, Run, Seat, World};
 
 const HANDSHAKE_TIMEOUT_NS: u64 = 2 * SECOND;
 /// How long anything may take once there are no more faults.
@@ -24,26 +26,60 @@ const TIMEOUT_NS: u64 = 90 * SECOND;
 pub struct Cluster {
     pub world: World,
     pub machines: Vec<Machine>,
+    /// By their vDisks, and the processes that they attach through.
+    pub initiators: BTreeMap<(u64, Run), Initiator>,
 }
 
 impl Cluster {
+    pub fn new(world: World) -> Self {
+        Self { world, machines: Vec::new(), initiators: BTreeMap::new() }
+    }
+
     /// It has yet to be started.
     pub fn add_machine(&mut self, rack: usize, shards: usize, disks: usize, latency_ns: u64) {
         let bytes =
             (self.world.settings.slots * self.world.settings.group_blocks * BLOCK_BYTES) as u64;
-        let own_disks = (0..disks).map(|_| SimulatedDisk::new(bytes, latency_ns)).collect();
-        let index = self.machines.len();
-        self.machines.push(Machine { index, rack, shards, own_disks, ..Machine::default() });
+        let (index, first) = (self.machines.len(), self.world.drives.len());
+        self.world.drives.extend((0..disks).map(|_| Drive::new(bytes, latency_ns)));
+        let drives = first..first + disks;
+        self.machines.push(Machine { index, rack, shards, drives, ..Machine::default() });
     }
 
-    pub fn new_vdisk(&mut self, replicas: usize) -> VDisk {
-        let id = self.world.hosts.add_vdisk(None);
-        VDisk::new(
-            format!("v{id}"),
-            Uuid::from_u64_pair(0, id),
-            BLOCKS * BLOCK_BYTES as u64,
-            replicas,
-        )
+    pub fn is_one_machine(&self) -> bool {
+        self.machines[0].is_alone
+    }
+
+    /// As etcd has them, or the disks of a machine that has no etcd.
+    pub fn vdisks(&self) -> BTreeMap<u64, VDisk> {
+        let records = match self.is_one_machine() {
+            true => self.machines[0].contents(&self.world).map(|it| it.vdisks).unwrap_or_default(),
+            false => self.world.etcd.view().vdisks.into_values().map(|it| it.vdisk).collect(),
+        };
+        records.into_iter().map(|vdisk| (vdisk.id, vdisk)).collect()
+    }
+
+    pub fn new_name(&mut self) -> String {
+        format!("v{}", self.world.new_id())
+    }
+
+    /// Returns its name.
+    pub fn create(&mut self, machine: usize, replicas: usize) -> String {
+        let name = self.new_name();
+        self.tell(machine, Order::Create { name: name.clone(), replicas });
+        name
+    }
+
+    pub fn delete(&mut self, machine: usize, vdisk: u64) {
+        self.tell(machine, Order::Delete(Image { vdisk, snapshot: None }));
+    }
+
+    pub fn hand_over(&mut self, (vdisk, (run, _)): (u64, Seat), to: usize) {
+        let (vdisk, to) = (self.world.hosts.records[&vdisk].name.clone(), self.machines[to].name());
+        self.tell(run.machine, Order::Move { vdisk, to });
+    }
+
+    pub fn all_serve(&self) -> bool {
+        self.processes().filter(|process| process.is_serving()).count() == self.machines.len()
     }
 
     pub fn processes(&self) -> impl Iterator<Item = &Process> {
@@ -54,9 +90,10 @@ impl Cluster {
         self.machines[run.machine].process.as_mut().filter(|process| process.run == run)
     }
 
-    pub fn tell(&mut self, machine: usize, input: control::Input) {
+    pub fn tell(&mut self, machine: usize, order: Order) {
+        note!(self.world.now_ns, "machine {machine} is told {order:?}");
         if let Some(process) = &mut self.machines[machine].process {
-            process.control.inbox.push_back(input);
+            process.control.spawn(|handle| obey(handle, order));
         }
     }
 
@@ -75,24 +112,25 @@ impl Cluster {
         paths
     }
 
+    pub fn path_to(&self, name: &str) -> Option<(u64, Seat)> {
+        self.paths().into_iter().find(|(vdisk, _)| self.world.hosts.records[vdisk].name == name)
+    }
+
     pub fn submit(&mut self, (vdisk, seat): (u64, Seat), kind: Kind, blocks: std::ops::Range<u64>) {
         let (tag, op) = self.world.hosts.begin(vdisk, kind, blocks, self.world.now_ns);
         note!(self.world.now_ns, "request {tag} goes to machine {}", seat.0.machine);
         let (image, (reply, answer)) =
             (Image { vdisk, snapshot: None }, crossbeam_channel::bounded(1));
         if let Some(process) = self.process(seat.0) {
-            process.router.post(seat.1, Message::Transfer(image, op, reply));
+            process.router().post(seat.1, Message::Transfer(image, op, reply));
             process.shards[seat.1].answers.insert(tag, answer);
         }
     }
 
     /// Lets whatever is next happen, unless that is after `end_ns`.
     pub fn step(&mut self, end_ns: u64) {
+        let turn_ns = self.processes().map(Process::due_ns).min();
         let world = &mut self.world;
-        let processes = self.machines.iter().filter_map(|machine| machine.process.as_ref());
-        let turn_ns = processes
-            .flat_map(|it| it.shards.iter().map(Shard::due_ns).chain([it.control.due_ns()]))
-            .min();
         let event_ns = world.agenda.first_key_value().map(|(&(at_ns, _), _)| at_ns);
         let expiry_ns = world.next_expiry_ns().unwrap_or(NEVER);
         let next_ns = turn_ns.into_iter().chain(event_ns).fold(end_ns.min(expiry_ns), u64::min);
@@ -106,23 +144,7 @@ impl Cluster {
             self.handle(event);
         }
         for process in self.machines.iter_mut().filter_map(|machine| machine.process.as_mut()) {
-            if process.control.due_ns() <= now_ns {
-                process.control.turn(&mut self.world);
-                process.control.inbox.extend(process.events.try_iter().map(control::Input::Shard));
-            }
-            for (index, shard) in process.shards.iter_mut().enumerate() {
-                if shard.due_ns() > now_ns {
-                    continue;
-                }
-                shard.turn(&mut self.world);
-                for event in process.events.try_iter() {
-                    note!(now_ns, "machine {}: {:.120}", process.run.machine, format!("{event:?}"));
-                    if let shard::Event::Opened { vdisk } = event {
-                        self.world.hosts.newly_opened.push((vdisk, (process.run, index)));
-                    }
-                    process.control.inbox.push_back(control::Input::Shard(event));
-                }
-            }
+            process.turn(&mut self.world);
         }
     }
 
@@ -154,13 +176,9 @@ impl Cluster {
                     self.restart(run.machine, false, 0);
                 }
             }
-            Event::Record(run, cluster_membership) => {
-                if let Some(process) = self.process(run) {
-                    process
-                        .control
-                        .inbox
-                        .push_back(control::Input::Recorded(cluster_membership.clone()));
-                    self.machines[run.machine].cluster_membership = Some(cluster_membership);
+            Event::RestartUnlessServing(run) => {
+                if self.process(run).is_some_and(|process| !process.is_serving()) {
+                    self.restart(run.machine, false, 0);
                 }
             }
             Event::ToShard((run, index), completion) => {
@@ -170,19 +188,22 @@ impl Cluster {
             }
             Event::Post((run, index), message) => {
                 if let Some(process) = self.process(run) {
-                    process.router.post(index, message);
+                    process.router().post(index, message);
                 }
             }
-            Event::Arrive(stream, bytes) => self.world.arrive(stream, bytes),
+            Event::Arrive(stream, bytes) => self.arrive(stream, bytes),
+            Event::Accept(run, socket) => {
+                if let Some(process) = self.process(run) {
+                    process.shards[0].accepted.push(socket);
+                }
+            }
             Event::ToControl(run, input) => {
                 if let Some(process) = self.process(run) {
                     process.control.inbox.push_back(input);
                 }
             }
-            Event::Disk(seat, request, before) => {
-                self.world.end_disk_request(seat, request, before)
-            }
-            Event::Restore { machine, disk } => self.restore(machine, disk),
+            Event::Disk(request, before) => self.world.end_disk_request(request, before),
+            Event::Revive { drive } => self.world.drives[drive].disk.faults.is_dead = false,
             Event::Dial(seat, node, service) => self.dial(seat, node, service),
             Event::Etcd(run, request, is_answered) => {
                 self.world.serve_etcd(run, request, is_answered)
@@ -195,7 +216,8 @@ impl Cluster {
         let dialed = |result| Event::Post(from, Message::Dialed(node, service, result));
         let (world, caller) = (&mut self.world, from.0.machine);
         let callee = self.machines.iter().find(|machine| machine.number == Some(node));
-        let Some(Process { run, control, router, .. }) = callee.and_then(|it| it.process.as_ref())
+        let callee = callee.and_then(|it| it.process.as_ref());
+        let Some(Process { run, control, .. }) = callee.filter(|it| it.control.lease.is_some())
         else {
             return world.schedule(0, dialed(Err(io::ErrorKind::ConnectionRefused.into())));
         };
@@ -209,8 +231,8 @@ impl Cluster {
         let [near, far] = world.connect([caller, run.machine]);
         let own = self.machines[caller].number.expect("it has joined");
         match service {
-            Service::Disks => router.adopt_peer(far, own, from.1),
-            Service::Path(image) => router.adopt_path(far, own, image),
+            Service::Disks => control.router.adopt_peer(far, own, from.1),
+            Service::Path(image) => control.router.adopt_path(far, own, image),
         }
         world.schedule(0, dialed(Ok(near)));
     }
@@ -223,9 +245,9 @@ impl Drop for Cluster {
         }
         let View { families, alive, .. } = self.world.etcd.view();
         eprintln!("at {} ms: {families:?}\n{alive:?}", self.world.now_ns / MILLISECOND);
-        for Process { run, node, pool, shards, .. } in self.processes() {
+        for Process { run, pool, shards, .. } in self.processes() {
             let grants = pool.allocation_is_allowed();
-            eprintln!("node {}, {run:?}, grants slots: {grants}", node.number());
+            eprintln!("{run:?}, grants slots: {grants}");
             print_disks(pool);
             shards.iter().for_each(|shard| print_vdisks(shard.store()));
         }

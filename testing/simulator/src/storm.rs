@@ -1,4 +1,4 @@
-//! One seed: a random cluster under random load, commands and faults.
+//! One seed: a random cluster, or one machine without etcd, under random load, commands and faults.
 //!
 //! No disk loses what it has acknowledged, so whatever happens, no acknowledged write may be lost.
 
@@ -12,15 +12,20 @@ use store::simulation::{Random, Tuning};
 use store::time::{MILLISECOND, SECOND};
 
 use crate::MICROSECOND;
-use crate::control::Input;
 use crate::faults::Fault;
 use crate::hosts::{BLOCKS, Kind};
+use crate::operator::Order;
 use crate::relapses::Relapses;
 use crate::site::Cluster;
 use crate::world::{Event, Seat, Settings, World};
 use cluster::records::NodeStage;
+use node::shard::Image;
+use store::catalog::Stage;
 
 const MAX_VDISKS: usize = 4;
+/// Two nodes may be told to make a vDisk of this name, and it may be deleted and made again.
+const POPULAR: &str = "popular";
+const WRITES_BEFORE_JOINING: u32 = 30;
 /// Of faults. They lie on both sides of each of the nodes' timeouts.
 const LENGTHS_MS: [u64; 9] = [5, 300, 1500, 3000, 6000, 6000, 9000, 16_000, 30_000];
 
@@ -31,7 +36,7 @@ const COUPS: [(Fault, u64); 6] = [
     (Fault::Estrange, 10 * SECOND),
     (Fault::CutFromSuccessor, 10 * SECOND),
     (Fault::CutFromEtcd, 16 * SECOND),
-    (Fault::PauseReconciler, 16 * SECOND),
+    (Fault::PauseControl, 16 * SECOND),
 ];
 
 struct Storm {
@@ -39,6 +44,8 @@ struct Storm {
     replicas: usize,
     /// Each seed has only some, so that those meet often.
     faults: Vec<Fault>,
+    /// Whether some hosts use NVMe/TCP, through any node.
+    has_initiators: bool,
     end_ns: u64,
     /// No other fault or command comes before this.
     lull_until_ns: u64,
@@ -48,10 +55,21 @@ struct Storm {
 }
 
 pub fn run(seed: u64) {
-    let mut storm = Storm::new(Random::seed_from_u64(seed));
+    fingerprint(seed, false);
+}
+
+pub fn run_alone(seed: u64) {
+    fingerprint(seed, true);
+}
+
+/// Runs a seed, and returns what two runs have in common only if they were the same throughout.
+pub fn fingerprint(seed: u64, is_alone: bool) -> [u64; 3] {
+    let random = Random::seed_from_u64(seed);
+    let mut storm = if is_alone { Storm::on_one_machine(random) } else { Storm::new(random) };
     storm.rage();
     let Storm { mut cluster, kept, doomed, .. } = storm;
     cluster.check_the_aftermath(&(&kept - &doomed));
+    [cluster.world.now_ns, cluster.world.last_id, cluster.world.random.random()]
 }
 
 fn pick<T: Copy>(random: &mut Random, choices: &[T]) -> T {
@@ -82,31 +100,72 @@ pub fn any_world(mut random: Random) -> World {
 
 impl Storm {
     fn new(random: Random) -> Self {
-        let mut cluster = Cluster { world: any_world(random), machines: Vec::new() };
+        let mut cluster = Cluster::new(any_world(random));
         let random = &mut cluster.world.random;
         let nodes = pick(random, &[2, 2, 3, 3, 3, 3, 4, 4, 5]);
         let replicas = pick(random, &[1, 2, 2, 2, 2, 3]).min(nodes);
         let (racks, latency_ns) =
             (pick(random, &[1, 1, 2, 5]), pick(random, &[20, 200, 4000]) * MICROSECOND);
-        let count = random.random_range(2..=Fault::ALL.len());
-        let faults = Fault::ALL.sample(random, count).copied().collect();
-        let end_ns = random.random_range(6 * SECOND..28 * SECOND);
-        let mut kept = BTreeSet::new();
         for machine in 0..nodes {
             let random = &mut cluster.world.random;
             let (shards, disks) = (pick(random, &[1, 1, 2]), pick(random, &[1, 1, 2]));
-            let is_late = machine > 1 && random.random_ratio(1, 5);
-            let start_ns = random.random_range(0..if is_late { end_ns } else { 100 * MILLISECOND });
             let has_data = random.random_ratio(1, 6);
             cluster.add_machine(machine % racks, shards, disks, latency_ns);
             if has_data {
-                let vdisk = cluster.new_vdisk(replicas);
-                kept.insert(vdisk.id);
-                cluster.machines[machine].fill_own_pool(&mut cluster.world, vdisk);
+                cluster.fill_own_pool(machine, replicas.min(disks));
             }
-            cluster.world.schedule(start_ns, Event::Start { machine });
         }
-        Self { cluster, replicas, faults, end_ns, lull_until_ns: 0, kept, doomed: BTreeSet::new() }
+        Self::begin(cluster, replicas, &Fault::ALL)
+    }
+
+    fn on_one_machine(random: Random) -> Self {
+        let mut cluster = Cluster::new(any_world(random));
+        let random = &mut cluster.world.random;
+        let (shards, disks) = (pick(random, &[1, 2, 3]), pick(random, &[1, 2, 2, 3, 3, 4]));
+        let replicas = pick(random, &[1, 2, 2, 2, 3]).min(disks);
+        let latency_ns = pick(random, &[20, 200, 4000]) * MICROSECOND;
+        // One machine holds all the vDisks.
+        cluster.world.settings.slots *= 2;
+        cluster.add_machine(0, shards, disks, latency_ns);
+        cluster.machines[0].is_alone = true;
+        Self::begin(cluster, replicas, &Fault::OF_ONE_MACHINE)
+    }
+
+    /// Starts the machines, and waits for those that are not late.
+    fn begin(mut cluster: Cluster, replicas: usize, faults: &[Fault]) -> Self {
+        let (now_ns, random) = (cluster.world.now_ns, &mut cluster.world.random);
+        let count = random.random_range(2..=faults.len());
+        let faults = faults.sample(random, count).copied().collect();
+        let length_ns = random.random_range(6 * SECOND..28 * SECOND);
+        let mut punctual = Vec::new();
+        for machine in 0..cluster.machines.len() {
+            let random = &mut cluster.world.random;
+            let is_late = machine > 1 && random.random_ratio(1, 5);
+            let wait_ns =
+                random.random_range(0..if is_late { length_ns } else { 100 * MILLISECOND });
+            punctual.extend((!is_late).then_some(machine));
+            cluster.world.schedule(now_ns + wait_ns, Event::Start { machine });
+        }
+        cluster.wait_for("the first machines", |it| {
+            punctual
+                .iter()
+                .all(|&at| it.machines[at].process.as_ref().is_some_and(|it| it.is_serving()))
+        });
+        let (end_ns, kept) = (
+            cluster.world.now_ns + length_ns,
+            cluster.world.hosts.records.keys().copied().collect(),
+        );
+        let has_initiators = cluster.world.random.random_ratio(1, 3);
+        Self {
+            cluster,
+            replicas,
+            faults,
+            has_initiators,
+            end_ns,
+            lull_until_ns: 0,
+            kept,
+            doomed: BTreeSet::new(),
+        }
     }
 
     fn random(&mut self) -> &mut Random {
@@ -115,15 +174,18 @@ impl Storm {
 
     fn rage(&mut self) {
         self.cluster.run_for(200 * MILLISECOND);
+        let (now_ns, has_peers) = (self.cluster.world.now_ns, !self.cluster.is_one_machine());
         (0..self.random().random_range(1..=2)).for_each(|_| self.create());
         let steps_per_fault = pick(self.random(), &[6, 15, 30]);
         // Half of the seeds have none.
-        let latest_ns = self.end_ns / 2;
-        let mut coup_ns =
-            Some(self.random().random_range(0..latest_ns)).filter(|_| self.random().random());
+        let latest_ns = now_ns.midpoint(self.end_ns);
+        let mut coup_ns = Some(self.random().random_range(now_ns..latest_ns))
+            .filter(|_| has_peers && self.random().random());
         let mut relapses = Relapses::default();
         while self.cluster.world.now_ns < self.end_ns {
-            relapses.step(&mut self.cluster);
+            if has_peers {
+                relapses.step(&mut self.cluster);
+            }
             self.submit_some();
             if coup_ns.take_if(|at_ns| *at_ns < self.cluster.world.now_ns).is_some() {
                 self.stage_a_coup();
@@ -132,7 +194,7 @@ impl Storm {
             if !is_lull && self.random().random_ratio(1, steps_per_fault) {
                 self.inflict();
             }
-            if !is_lull && self.random().random_ratio(1, 25) {
+            if !is_lull && self.random().random_ratio(1, if has_peers { 25 } else { 8 }) {
                 self.command();
             }
             // Short steps let a fault strike in the middle of what the last step began.
@@ -150,6 +212,10 @@ impl Storm {
     /// Hosts use whichever node has a vDisk open, and so go on using a fenced owner.
     fn submit_some(&mut self) {
         let Some(&path) = self.cluster.paths().choose(self.random()) else { return };
+        let is_by_nvme = self.has_initiators
+            && self.cluster.world.hosts.records[&path.0].name != POPULAR
+            && self.random().random();
+        let through = is_by_nvme.then(|| self.any_machine());
         for _ in 0..pick(self.random(), &[1, 1, 2, 6]) {
             let kinds = [
                 Kind::Read,
@@ -162,7 +228,13 @@ impl Storm {
                 Kind::Trim,
             ];
             let (kind, blocks) = (pick(self.random(), &kinds), self.cluster.world.any_blocks());
-            self.cluster.submit(path, kind, blocks);
+            match through.and_then(|machine| self.cluster.initiator(path.0, machine)) {
+                Some((initiator, world)) => initiator.submit(world, kind, blocks),
+                None => self.cluster.submit(path, kind, blocks),
+            }
+        }
+        if is_by_nvme && self.random().random_ratio(1, 30) {
+            self.cluster.detach(|vdisk| vdisk == path.0);
         }
     }
 
@@ -170,6 +242,10 @@ impl Storm {
     fn greet_new_owners(&mut self) {
         for (vdisk, opened_at) in std::mem::take(&mut self.cluster.world.hosts.newly_opened) {
             self.kept.insert(vdisk);
+            // It comes from a pool that had too few disks for more.
+            if self.cluster.world.hosts.records[&vdisk].replicas < self.replicas {
+                self.cluster.tell(opened_at.0.machine, Order::SetReplicas(vdisk, self.replicas));
+            }
             let paths =
                 |cluster: &Cluster| cluster.paths().into_iter().filter(move |it| it.0 == vdisk);
             let rounds = if paths(&self.cluster).count() > 1 { 3 } else { 0 };
@@ -231,22 +307,15 @@ impl Storm {
     }
 
     fn create(&mut self) {
-        let (mut vdisk, machine) = (self.cluster.new_vdisk(self.replicas), self.any_machine());
-        // Two nodes may be told to make a vDisk of one name.
-        if self.random().random_ratio(1, 4) {
-            vdisk.name = "popular".into();
-        }
-        let control = self.cluster.machines[machine].process.as_ref().map(|it| &it.control);
-        if control.is_some_and(|it| {
-            it.inbox.is_empty() && it.vdisks.iter().all(|it| it.name != vdisk.name)
-        }) {
-            self.cluster.tell(machine, Input::Create(vdisk.into()));
-        }
+        let is_popular = self.random().random_ratio(1, 4);
+        let name = if is_popular { POPULAR.into() } else { self.cluster.new_name() };
+        let machine = self.any_machine();
+        self.cluster.tell(machine, Order::Create { name, replicas: self.replicas });
     }
 
     fn command(&mut self) {
         let (paths, other) = (self.cluster.paths(), self.any_machine());
-        let has_room = self.cluster.world.etcd.view().vdisks.len() < MAX_VDISKS;
+        let has_room = self.cluster.vdisks().len() < MAX_VDISKS;
         let Some((vdisk, seat)) = paths.into_iter().choose(self.random()) else {
             if has_room {
                 self.create();
@@ -254,14 +323,24 @@ impl Storm {
             return;
         };
         let (owner, to) = (seat.0.machine, self.cluster.machines[other].number);
-        match self.random().random_range(0..9) {
+        let record = self.cluster.world.hosts.records[&vdisk].clone();
+        let kinds = if self.cluster.is_one_machine() { 7 } else { 10 };
+        match self.random().random_range(0..kinds) {
             0 if has_room => self.create(),
-            1 | 2 if has_room && !self.cluster.world.hosts.is_clone(vdisk) => {
-                self.cluster.tell(owner, Input::Snapshot(vdisk));
+            _ if record.stage == Stage::Deleted => {}
+            1 | 2 if has_room => {
+                let name = self.cluster.new_name();
+                self.cluster.tell(owner, Order::Clone { source: record.name, name });
             }
             3 => {
                 self.doomed.insert(vdisk);
-                self.cluster.tell(owner, Input::Delete(vdisk));
+                self.cluster.delete(owner, vdisk);
+            }
+            6 => {
+                if let Some((_, snapshot)) = record.named_snapshots().choose(self.random()) {
+                    let snapshot = Some(snapshot.id);
+                    self.cluster.tell(owner, Order::Delete(Image { vdisk, snapshot }));
+                }
             }
             4 => {
                 let stage = pick(self.random(), &[NodeStage::Drained, NodeStage::Active]);
@@ -270,13 +349,32 @@ impl Storm {
                 change.and_then(|transaction| world.commit(transaction));
             }
             5 => {
-                self.cluster.tell(owner, Input::Leave);
+                self.cluster.tell(owner, Order::Stop);
                 let length_ns = self.random().random_range(0..SECOND);
                 self.cluster.run_for(length_ns);
                 let at_ns = self.until_ns();
                 self.cluster.restart(owner, false, at_ns);
             }
-            _ => to.into_iter().for_each(|to| self.cluster.tell(owner, Input::HandOver(vdisk, to))),
+            _ => self.cluster.hand_over((vdisk, seat), other),
         }
+    }
+}
+
+impl Cluster {
+    /// Runs a machine as a pool on its own, so that it joins the cluster with data. It is killed after
+    /// its last write, so that there is a log to replay.
+    fn fill_own_pool(&mut self, machine: usize, replicas: usize) {
+        self.machines[machine].is_alone = true;
+        self.machines[machine].start(&mut self.world).expect("nobody is asked");
+        let name = self.create(machine, replicas);
+        self.wait_for("a pool's own vDisk", |it| it.path_to(&name).is_some());
+        for _ in 0..self.world.random.random_range(1..WRITES_BEFORE_JOINING) {
+            let (start, blocks) = (self.world.hosts.tick(), self.world.any_blocks());
+            self.submit(self.path(), Kind::Write, blocks);
+            self.wait_for("its answer", |it| !it.world.hosts.are_waiting_since(start));
+        }
+        self.machines[machine].crash(&mut self.world, false);
+        self.machines[machine].is_alone = false;
+        self.world.hosts.newly_opened.clear();
     }
 }

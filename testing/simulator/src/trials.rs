@@ -16,12 +16,14 @@ use crate::machine::{Machine, Process};
 use crate::site::Cluster;
 use crate::world::World;
 use cluster::membership::Refusal;
+use cluster::records::Owner;
 use cluster::simulation::Etcd;
 
 impl Process {
     fn answers(&self, now_ns: u64) -> bool {
         let shards = self.shards.iter().map(|shard| shard.paused_until_ns);
-        shards.chain([self.control.paused_until_ns]).all(|until_ns| until_ns <= now_ns)
+        self.control.lease.is_some()
+            && shards.chain([self.control.paused_until_ns]).all(|until_ns| until_ns <= now_ns)
     }
 }
 
@@ -30,8 +32,9 @@ impl Cluster {
     pub fn can_lose(&self) -> CanLose {
         let (view, paths) = (self.world.etcd.view(), self.paths());
         let answers = |node| {
-            let process = self.processes().find(|it| it.node.number() == node);
-            Some(process.filter(|it| it.answers(self.world.now_ns))?.node.dependable_disks())
+            let answering = self.processes().filter(|it| it.answers(self.world.now_ns));
+            let mut nodes = answering.filter_map(|process| process.node.as_ref());
+            Some(nodes.find(|it| it.number() == node)?.dependable_disks())
         };
         let of_vdisk = |&vdisk: &u64| {
             let owner = view.families[&view.vdisks[&vdisk].family].owner?;
@@ -50,17 +53,19 @@ impl Cluster {
         (world.now_ns, world.last_id) = (self.world.now_ns, self.world.last_id);
         (world.etcd, world.hosts) =
             (crate::etcd::Etcd::holding(etcd.copy()), self.world.hosts.clone());
-        world.disks = self.world.disks.clone();
-        for disk in world.disks.values_mut() {
-            disk.lose_power(&mut world.random);
-            disk.faults = Default::default();
+        world.drives = self.world.drives.clone();
+        for drive in &mut world.drives {
+            drive.disk.lose_power(&mut world.random);
+            (drive.disk.faults, drive.stalled_until_ns) = Default::default();
         }
-        Self { world, machines: self.machines.iter().map(Machine::copy).collect() }
+        let machines = self.machines.iter().map(Machine::copy).collect();
+        Self { world, machines, initiators: Default::default() }
     }
 
     fn running(&self) -> Vec<usize> {
         let view = self.world.etcd.view();
-        let running = self.processes().filter(|it| view.alive.contains_key(&it.node.number()));
+        let is_alive = |owner: Owner| view.alive.contains_key(&owner.node);
+        let running = self.processes().filter(|it| it.control.lease.is_some_and(is_alive));
         running.map(|process| process.run.machine).collect()
     }
 
@@ -78,7 +83,8 @@ impl Cluster {
         for machine in running {
             let machine = &mut copy.machines[machine];
             let is_lost = |id: &DiskId| !working.contains(id) || lost_disks.contains(&id);
-            machine.missing = machine.members.iter().map(|it| it.id).filter(is_lost).collect();
+            let members = machine.contents(&copy.world).expect("it has joined").members;
+            machine.missing = members.iter().map(|it| it.id).filter(is_lost).collect();
             machine.start(&mut copy.world).expect("the node is welcome");
         }
         copy.wait_for("what it was said could be lost", |it| it.is_served() && it.all_answer());
@@ -90,7 +96,8 @@ impl Cluster {
     pub fn try_putting_back(&mut self, etcd: &Etcd) {
         note!(self.world.now_ns, "TRIAL with etcd as of revision {}", etcd.revision());
         let mut copy = self.copy(etcd);
-        let joined = copy.machines.iter().filter(|machine| machine.cluster_membership.is_some());
+        let joined =
+            copy.machines.iter().filter(|machine| machine.membership(&copy.world).is_some());
         let mut order: Vec<_> = joined.map(|machine| machine.index).collect();
         order.shuffle(&mut copy.world.random);
         for machine in order {

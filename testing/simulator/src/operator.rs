@@ -1,0 +1,254 @@
+//! The commands that a node is given: by its daemon as it starts, and then by its operator.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use api::{ImageName, NewVdisk, Result, Settings};
+use block::BLOCK_BYTES;
+use cluster::membership::Admission;
+use cluster::records::Owner;
+use cluster::{Node, Start};
+use node::control::{
+    Content, DiskCommand, Edit, Found, MemberDisk, NodeCommand, State, VdiskCommand,
+};
+use node::shard::Image;
+use placement_core::DiskId;
+use rand::RngExt;
+use store::catalog::{ClusterMembership, Joiner, Refusal, Role, Stage as Life, VDisk};
+use store::time::SECOND;
+use store::{DiskState, Pool};
+use uuid::Uuid;
+
+use crate::control::{Control, Handle, Stage};
+use crate::hosts::BLOCKS;
+use crate::world::{Event, World};
+
+pub const TIER: &str = "plain";
+/// A start waits for ever for a disk that has died under it.
+const START_TIMEOUT_NS: u64 = 20 * SECOND;
+
+pub struct Enrolment {
+    pub node: Arc<Node>,
+    pub membership: ClusterMembership,
+    pub admission: Admission,
+}
+
+fn path_of(drive: usize) -> String {
+    format!("drive{drive}")
+}
+
+pub fn joiner(world: &mut World, drive: usize) -> Joiner {
+    let (uuid, size_bytes) =
+        (Uuid::from_u128(world.random.random()), world.drives[drive].size_bytes());
+    let mut joiner = Joiner::new(uuid, size_bytes, path_of(drive));
+    joiner.tier = TIER.into();
+    joiner
+}
+
+/// Starts the node, and from then on puts each of its drives back once its fault has ended.
+pub async fn serve(
+    node: Handle,
+    enrolment: Option<Enrolment>,
+    drives: Range<usize>,
+    missing: Vec<DiskId>,
+    pool: Arc<Pool>,
+) -> Result<()> {
+    let give_up_at = |after_ns| {
+        move |control: &mut Control, world: &mut World| {
+            world.schedule(world.now_ns + after_ns, Event::RestartUnlessServing(control.run))
+        }
+    };
+    node.with(give_up_at(START_TIMEOUT_NS)).await;
+    if let Err(error) = start(&node, enrolment, drives.clone(), &missing).await {
+        node.with(give_up_at(0)).await;
+        return Err(error);
+    }
+    node.with(|control, _| control.stage = Stage::Serving).await;
+    loop {
+        node.sleep(SECOND / 2).await;
+        let (drives, missing, pool) = (drives.clone(), missing.clone(), pool.clone());
+        let look = move |control: &mut Control, world: &mut World| {
+            let takes_data = |state| matches!(state, DiskState::Active | DiskState::Filling);
+            let disks = pool.disks().into_iter();
+            let in_order = disks.filter(|it| takes_data(it.state()) || missing.contains(&it.id()));
+            let in_order: Vec<_> = in_order.filter_map(|it| control.drives.get(&it.id())).collect();
+            let is_due = |drive: &usize| world.drives[*drive].left_out_until_ns <= world.now_ns;
+            drives.filter(is_due).filter(|it| !in_order.contains(&it)).collect::<Vec<_>>()
+        };
+        for drive in node.with(look).await {
+            // A refusal is met again at the next look.
+            let _ = put_back(&node, drive).await;
+        }
+    }
+}
+
+async fn start(
+    node: &Handle,
+    enrolment: Option<Enrolment>,
+    drives: Range<usize>,
+    missing: &[DiskId],
+) -> Result<()> {
+    node.run(NodeCommand::Open).await?;
+    let is_new = describe(node).await?.contents.cluster_membership.is_none();
+    if let Some(enrolment) = &enrolment {
+        join(node, enrolment).await?;
+    }
+    let present = node.with(|control, _| control.drives.clone()).await;
+    for id in describe(node).await?.contents.members.iter().map(|member| member.id) {
+        match present.get(&id).filter(|_| !missing.contains(&id)) {
+            Some(&drive) => enlist(node, id, drive).await?,
+            None => node.run(NodeCommand::Enlist(id, Err(None))).await?,
+        }
+    }
+    if let Some(enrolment) = enrolment {
+        follow_etcd(node, enrolment).await?;
+    }
+    node.run(NodeCommand::Configure { name_prefix: String::new(), default_replicas: 1, is_new })
+        .await?;
+    for drive in drives.filter(|drive| present.values().all(|it| it != drive)) {
+        if !node.with(move |_, world| world.drives[drive].disk.faults.is_dead).await {
+            put_back(node, drive).await?;
+        }
+    }
+    node.run(NodeCommand::FinishOpening).await?;
+    node.run(NodeCommand::Serve).await
+}
+
+async fn describe(node: &Handle) -> Result<Box<State>> {
+    node.ask(NodeCommand::Describe).await
+}
+
+async fn join(node: &Handle, Enrolment { membership, admission, .. }: &Enrolment) -> Result<()> {
+    node.ask::<u64>(NodeCommand::JoinCluster(membership.clone(), admission.clone())).await?;
+    let (State { pool_uuid, contents, .. }, number) = (*describe(node).await?, admission.node);
+    let next_step = move |world: &World| {
+        let step =
+            world.etcd.view().import((number, pool_uuid), &contents.members, &contents.vdisks);
+        step.expect("no name is taken")
+    };
+    let import = move |_: &mut Control, world: &mut World| {
+        while let Some(transaction) = next_step(world) {
+            world.commit(transaction).expect("the view is fresh");
+        }
+    };
+    node.with_etcd(import).await;
+    node.run(NodeCommand::LeaveVdisksToEtcd { is_reverted: admission.is_reverted }).await
+}
+
+async fn follow_etcd(node: &Handle, enrolment: Enrolment) -> Result<()> {
+    let Enrolment { node: shared, membership: cluster_membership, .. } = enrolment;
+    let begin = |control: &mut Control, world: &mut World| {
+        let (run, grace_ns) = (control.run.id, world.settings.grace_ns);
+        let owner = *control.lease.insert(Owner { node: cluster_membership.node, run });
+        world.renew_lease(run, owner, false);
+        world.open_watch(control.run);
+        Start { run, cluster_membership, view: world.etcd.view(), grace_ns, unix_seconds: 0 }
+    };
+    let start = node.with_etcd(begin).await;
+    node.run(NodeCommand::FollowEtcd(shared, start.into())).await
+}
+
+async fn enlist(node: &Handle, id: DiskId, drive: usize) -> Result<()> {
+    node.with(move |control, _| control.router.add_disk(id, drive, false)).await;
+    let found = Found { path: path_of(drive), tier: None, is_named: true };
+    node.run(NodeCommand::Enlist(id, Ok(found))).await
+}
+
+async fn format(node: &Handle, drive: usize) -> Result<()> {
+    let admit = move |control: &mut Control, world: &mut World| {
+        let mut joiner = joiner(world, drive);
+        if let Some((step, given)) = control.lease.and(world.etcd.view().admit_disk(TIER, 0)) {
+            joiner.given = world.commit(step).map(|_| given);
+        }
+        joiner
+    };
+    let joiner = node.with_etcd(admit).await;
+    let disk = node.reply(node.send(DiskCommand::Format(joiner), Some(drive)).await).await?;
+    enlist(node, disk, drive).await?;
+    node.run(DiskCommand::Fill { disk, former_self: None }).await
+}
+
+/// As `disk add` or `disk drain --cancel`.
+async fn put_back(node: &Handle, drive: usize) -> Result<()> {
+    let survey = || node.with(move |_, world| world.drives[drive].survey().map(Arc::from));
+    let Some(findings) = survey().await else { return format(node, drive).await };
+    let identity: Result<_, Refusal> = node.ask(DiskCommand::Identify(findings)).await?;
+    let Some(disk) = identity.expect("it is this pool's") else { return format(node, drive).await };
+    let members: BTreeMap<DiskId, MemberDisk> = node.ask(DiskCommand::List).await?;
+    if members[&disk].is_working() && members[&disk].member.role == Role::Draining {
+        return node.run(DiskCommand::CancelDrain(disk)).await;
+    } else if members[&disk].is_working() {
+        return Ok(());
+    }
+    node.run(DiskCommand::CheckReturn(disk)).await?;
+    let (path, findings) = (path_of(drive), survey().await.expect("it is a member"));
+    let reattach = DiskCommand::Reattach { disk, path, findings };
+    node.reply::<()>(node.send(reattach, Some(drive)).await).await?;
+    node.with(move |_, world| note!(world.now_ns, "disk {disk} is put back")).await;
+    enlist(node, disk, drive).await?;
+    node.run(DiskCommand::AwaitVotes).await?;
+    node.run(VdiskCommand::OpenAll).await
+}
+
+#[derive(Debug)]
+pub enum Order {
+    Create {
+        name: String,
+        replicas: usize,
+    },
+    SetReplicas(u64, usize),
+    /// Takes a snapshot, and makes the clone through which the hosts check it.
+    Clone {
+        source: String,
+        name: String,
+    },
+    Delete(Image),
+    Move {
+        vdisk: String,
+        to: String,
+    },
+    Drain(DiskId),
+    /// As at SIGTERM.
+    Stop,
+}
+
+/// It waits for the start to end, as a command on the control socket does.
+pub async fn obey(node: Handle, order: Order) -> Result<()> {
+    node.until(|control, _| (control.stage != Stage::Starting).then_some(())).await;
+    let with_replicas = |replicas| Settings { replicas, ..Settings::default() };
+    let create = async |name, replicas, content| {
+        let new = NewVdisk { name, settings: with_replicas(replicas), open_to_all: false };
+        node.ask::<Box<VDisk>>(VdiskCommand::Create(new, content, BTreeMap::new())).await.map(drop)
+    };
+    match order {
+        Order::Create { name, replicas } => {
+            let size_bytes = BLOCKS * BLOCK_BYTES as u64;
+            create(name, Some(replicas), Content::Empty { size_bytes, stage: Life::Complete }).await
+        }
+        Order::SetReplicas(vdisk, replicas) => {
+            let edit = Edit::Set(with_replicas(Some(replicas)), BTreeMap::new());
+            node.run(VdiskCommand::Edit(vdisk, edit)).await
+        }
+        Order::Clone { source: vdisk, name } => {
+            let snapshot = ImageName { vdisk: vdisk.clone(), snapshot: Some(name.clone()) };
+            let id = node.send(VdiskCommand::Snapshot { vdisk, name: name.clone() }, None).await;
+            let (_, clone): (Image, _) = (node.reply(id).await?, name.clone());
+            node.with(move |control, world| world.hosts.expect_clone(clone, control.run, id)).await;
+            create(name, None, Content::CloneOf(snapshot)).await
+        }
+        Order::Delete(image) => node.run(VdiskCommand::Delete(image)).await,
+        Order::Move { vdisk, to } => node.run(VdiskCommand::Move { vdisk, to }).await,
+        Order::Drain(disk) => node.run(DiskCommand::Drain(disk)).await,
+        Order::Stop => {
+            // A node that etcd has failed cannot stop in good order.
+            while describe(&node).await?.etcd_trouble.is_some()
+                || !node.ask::<bool>(NodeCommand::Stop).await?
+            {
+                node.sleep(SECOND / 2).await;
+            }
+            node.with(|control, _| control.stage = Stage::Stopped).await;
+            Ok(())
+        }
+    }
+}
