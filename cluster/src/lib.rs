@@ -23,7 +23,7 @@ mod view;
 mod wire;
 
 pub use fallback::Loss;
-pub use node::Node;
+pub use node::LocalNode;
 pub use peers::{LinkId, LocalRequest, Peers};
 pub use reconciler::{Action, Held, Reconciler, Start};
 pub use view::{View, ViewError};

@@ -33,7 +33,7 @@ pub(crate) struct Roster {
     pub witnesses: Option<Vec<NodeNumber>>,
 }
 
-pub struct Node {
+pub struct LocalNode {
     number: NodeNumber,
     shards: usize,
     pub(crate) pool: Arc<Pool>,
@@ -49,7 +49,7 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("nothing panics under a node's locks")
 }
 
-impl Node {
+impl LocalNode {
     /// `pool` is [shared](Pool::shared), under the same number. It must have all this node's disks
     /// before the reconciler first follows etcd.
     pub fn new(number: NodeNumber, pool: Arc<Pool>, shards: usize) -> Arc<Self> {

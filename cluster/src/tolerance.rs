@@ -9,7 +9,7 @@ use crate::records::NodeNumber;
 
 impl View {
     /// A bound on what the vDisks' owners say may fail. `dependable` gives what a node has just
-    /// answered to [`Node::dependable_disks`](crate::Node::dependable_disks).
+    /// answered to [`LocalNode::dependable_disks`](crate::LocalNode::dependable_disks).
     pub fn can_lose(&self, dependable: impl Fn(NodeNumber) -> Option<Vec<DiskId>>) -> CanLose {
         let is_alive = |node: &NodeNumber| self.alive.contains_key(node);
         let running = self.nodes.keys().copied().filter(is_alive);

@@ -18,7 +18,7 @@ use placement_core::bidding::{
 use store::Tender;
 use store::time::{MILLISECOND, SECOND};
 
-use crate::Node;
+use crate::LocalNode;
 use crate::handshake::Identity;
 use crate::records::NodeNumber;
 use datagram::Body;
@@ -59,7 +59,7 @@ struct Lot<Tag> {
 
 /// `Tag` comes back with each tender's award.
 pub struct Auctioneer<Tag> {
-    node: Arc<Node>,
+    node: Arc<LocalNode>,
     identity: Identity,
     config: BidConfig,
     serial: u64,
@@ -71,7 +71,7 @@ pub struct Auctioneer<Tag> {
 
 impl<Tag> Auctioneer<Tag> {
     /// `first_serial` is random, so that no start repeats another's transactions.
-    pub fn new(node: Arc<Node>, identity: Identity, first_serial: u64) -> Self {
+    pub fn new(node: Arc<LocalNode>, identity: Identity, first_serial: u64) -> Self {
         let mut config = BidConfig::default();
         // Bidders are threads of busy machines.
         (config.retry_ns, config.tentative_ns, config.accepted_ns) =

@@ -27,7 +27,7 @@ fn auctioneer(number: NodeNumber, secret: &str) -> Auctioneer<()> {
         disk.free(slot);
     }
     pool.allow_allocation();
-    Auctioneer::new(Node::new(number, pool, 1), identity(number, secret), 0)
+    Auctioneer::new(LocalNode::new(number, pool, 1), identity(number, secret), 0)
 }
 
 struct Hall {

@@ -11,7 +11,7 @@ use store::time::{MILLISECOND, SECOND};
 use store::{Disk, Store};
 
 use crate::kv::Revision;
-use crate::node::{Node, Roster};
+use crate::node::{LocalNode, Roster};
 use crate::records::NodeNumber;
 use crate::wire::WireError;
 use crate::wire::disk::{Channel, Done, Io, Message};
@@ -39,7 +39,7 @@ pub(super) enum Report {
 }
 
 pub(super) struct Client {
-    node: Arc<Node>,
+    node: Arc<LocalNode>,
     disks: FxHashMap<DiskId, Arc<Disk>>,
     remotes: BTreeMap<NodeNumber, Remote>,
     dials: VecDeque<NodeNumber>,
@@ -66,7 +66,7 @@ struct Link {
 }
 
 impl Client {
-    pub fn new(node: Arc<Node>) -> Self {
+    pub fn new(node: Arc<LocalNode>) -> Self {
         let (disks, remotes, dials) = Default::default();
         Self { node, disks, remotes, dials }
     }

@@ -31,7 +31,7 @@ use self::server::Server;
 use self::witnesses::Witnesses;
 pub(crate) use self::witnesses::confirmations_needed;
 use crate::kv::Revision;
-use crate::node::{Node, Roster};
+use crate::node::{LocalNode, Roster};
 use crate::records::NodeNumber;
 use crate::slot_allocator::FencingToken;
 use crate::wire::WireError;
@@ -61,7 +61,7 @@ struct Versions {
 /// runs the store, calls [`after_store`](Self::after_store), and carries out what the `poll_` calls
 /// and [`take_output`](Self::take_output) give. Only this takes the store's disk requests.
 pub struct Peers {
-    node: Arc<Node>,
+    node: Arc<LocalNode>,
     roster: Roster,
     revision: Revision,
     seen: Versions,
@@ -75,7 +75,7 @@ pub struct Peers {
 }
 
 impl Peers {
-    pub fn new(node: Arc<Node>) -> Self {
+    pub fn new(node: Arc<LocalNode>) -> Self {
         Self {
             roster: Roster::default(),
             revision: 0,

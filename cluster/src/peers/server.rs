@@ -10,7 +10,7 @@ use slab::Slab;
 use store::time::SECOND;
 
 use super::sessions::{LocalDisks, Permit, Sessions};
-use crate::node::{Node, Roster};
+use crate::node::{LocalNode, Roster};
 use crate::records::NodeNumber;
 use crate::wire::WireError;
 use crate::wire::disk::{Channel, Done, Io, Message};
@@ -73,7 +73,7 @@ impl Jobs {
 }
 
 impl Server {
-    pub fn new(node: Arc<Node>) -> Self {
+    pub fn new(node: Arc<LocalNode>) -> Self {
         let (disks, (own_sessions, callers, jobs)) = (LocalDisks::new(node), Default::default());
         Self { disks, own_sessions, callers, last_key: 0, jobs, has_served_a_host: false }
     }

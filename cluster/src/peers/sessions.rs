@@ -8,7 +8,7 @@ use placement_core::DiskId;
 use rustc_hash::FxHashMap;
 use store::{DiskSpace, Holdings};
 
-use crate::node::Node;
+use crate::node::LocalNode;
 use crate::sabotage::Bug;
 use crate::slot_allocator::{FencingToken, Session, SlotTable, SlotTables, Write};
 use crate::wire::disk::Io;
@@ -16,16 +16,16 @@ use crate::wire::notes::{Answer, Order, Pulse};
 
 /// This node's disks, with a shard's own list of their slot tables, so that I/O takes no lock.
 pub(super) struct LocalDisks {
-    node: Arc<Node>,
+    node: Arc<LocalNode>,
     tables: SlotTables,
 }
 
 impl LocalDisks {
-    pub fn new(node: Arc<Node>) -> Self {
+    pub fn new(node: Arc<LocalNode>) -> Self {
         Self { node, tables: SlotTables::new() }
     }
 
-    pub fn node(&self) -> &Node {
+    pub fn node(&self) -> &LocalNode {
         &self.node
     }
 
@@ -71,7 +71,7 @@ impl Sessions {
     }
 
     /// What to tell an owner whose request was refused, if its time is over.
-    pub fn fenced(&self, node: &Node, vdisk: u64) -> Option<Answer> {
+    pub fn fenced(&self, node: &LocalNode, vdisk: u64) -> Option<Answer> {
         let token = self.0.get(&vdisk)?.token;
         node.slot_allocator.is_fenced(token).then_some(Answer::Fenced { vdisk, epoch: token.epoch })
     }
@@ -144,7 +144,7 @@ impl Permit {
     /// may have read the slot before that.
     pub fn judge(
         &self,
-        node: &Node,
+        node: &LocalNode,
         op: &DiskOp,
         result: Result<(), DiskError>,
     ) -> Result<(), DiskError> {

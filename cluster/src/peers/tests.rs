@@ -27,7 +27,7 @@ impl Side {
         let pool = Pool::shared(NodeId(own.into()));
         let location = Location { tier: Tier(0), node: NodeId(2), rack: RackId(0) };
         pool.add_disk(DISK, u64::from(SLOTS + 1) * SLOT_BYTES, location, DiskState::Active);
-        let mut peers = Peers::new(Node::new(own, pool.clone(), 1));
+        let mut peers = Peers::new(LocalNode::new(own, pool.clone(), 1));
         peers.roster.fenced_at.insert(other, 0);
         let (link, store) = (link(&mut peers), Store::new(pool, StoreConfig::default(), 0, 0));
         Self { peers, store, link, unsent: SendQueue::default(), has_heard: false }

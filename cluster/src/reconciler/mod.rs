@@ -19,7 +19,7 @@ use store::time::{MILLISECOND, SECOND};
 
 use crate::kv::{Revision, Update};
 use crate::records::{FamilyId, NodeNumber, Owner};
-use crate::{Node, View, ViewError};
+use crate::{LocalNode, View, ViewError};
 use edits::Edits;
 use follower::Follower;
 pub use held::{Action, Held};
@@ -57,7 +57,7 @@ pub struct Start {
 }
 
 pub struct Reconciler<Edit> {
-    node: Arc<Node>,
+    node: Arc<LocalNode>,
     follower: Follower,
     neighbors: Neighbors,
     holdings: Holdings,
@@ -70,7 +70,7 @@ pub struct Reconciler<Edit> {
 }
 
 impl<Edit: Copy + PartialEq> Reconciler<Edit> {
-    pub fn new(node: Arc<Node>, start: Start, now_ns: u64) -> Self {
+    pub fn new(node: Arc<LocalNode>, start: Start, now_ns: u64) -> Self {
         let Start { run, cluster_membership, view, grace_ns, unix_seconds } = start;
         let own = Owner { node: node.number(), run };
         node.follow(&view, true);

@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use crate::kv::Transaction;
 use crate::peers::confirmations_needed;
 use crate::records::{Key, NodeNumber, NodeRecord, Owner};
-use crate::{Node, View};
+use crate::{LocalNode, View};
 
 /// How long a node that holds a lease has to answer, before vDisks are opened without it.
 const MEETING_NS: u64 = 3 * SECOND;
@@ -81,7 +81,7 @@ impl Neighbors {
         !self.each.values().any(is_awaited)
     }
 
-    pub fn watch(&mut self, view: &View, local: &Node, now_ns: u64) {
+    pub fn watch(&mut self, view: &View, local: &LocalNode, now_ns: u64) {
         let witnesses = view.witnesses_of(self.own.node).map_or(&[][..], Vec::as_slice);
         let reached = witnesses.iter().filter(|&&node| local.reaches(node)).count();
         let is_isolated = reached < confirmations_needed(witnesses.len());

@@ -12,7 +12,7 @@ use crate::kv::Transaction;
 use crate::peers::confirmations_needed;
 use crate::records::{FamilyId, FamilyRecord, Key, NodeNumber, NodeStage, Owner};
 use crate::sabotage::Bug;
-use crate::{Node, View};
+use crate::{LocalNode, View};
 
 /// How long a family waits for the node that should take it. Then any may.
 const SUCCESSOR_TIMEOUT_NS: u64 = 3 * SECOND;
@@ -53,13 +53,13 @@ fn is_fenced_by(
 
 pub(super) struct Takeovers {
     own: Owner,
-    node: Arc<Node>,
+    node: Arc<LocalNode>,
     /// Since when each family has wanted an owner.
     orphaned_ns: BTreeMap<FamilyId, u64>,
 }
 
 impl Takeovers {
-    pub fn new(own: Owner, node: Arc<Node>) -> Self {
+    pub fn new(own: Owner, node: Arc<LocalNode>) -> Self {
         Self { own, node, orphaned_ns: BTreeMap::new() }
     }
 

@@ -9,7 +9,7 @@ use block::DiskOp;
 use cluster::kv::{Revision, Transaction};
 use cluster::membership::Admission;
 use cluster::records::{NodeNumber, NodeStage};
-use cluster::{Node, Start, View};
+use cluster::{LocalNode, Start, View};
 use derive_more::{From, TryInto};
 use placement_core::DiskId;
 use store::catalog::{ClusterMembership, Contents, Findings, Joiner, Refusal, Snapshot, VDisk};
@@ -55,7 +55,7 @@ pub enum NodeCommand {
     /// One that is not found may come with the reason.
     Enlist(DiskId, Result<Found, Option<String>>),
     /// From here on etcd says which vDisks this node owns.
-    FollowEtcd(Arc<Node>, Box<Start>),
+    FollowEtcd(Arc<LocalNode>, Box<Start>),
     /// `is_new` if the pool was in no cluster before this start.
     Configure {
         name_prefix: String,

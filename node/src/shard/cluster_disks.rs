@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use cluster::{LinkId, LocalRequest, Node, Peers, WireError};
+use cluster::{LinkId, LocalNode, LocalRequest, Peers, WireError};
 use store::Store;
 use tracing::debug;
 
@@ -22,7 +22,7 @@ pub struct ClusterDisks {
 }
 
 impl ClusterDisks {
-    pub fn new(node: Arc<Node>, events: Events) -> Self {
+    pub fn new(node: Arc<LocalNode>, events: Events) -> Self {
         Self { peers: Peers::new(node), events, links: BTreeMap::new() }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cluster::Node;
+use cluster::LocalNode;
 
 use super::cluster_disks::ClusterDisks;
 use super::commands::Events;
@@ -12,7 +12,7 @@ use super::io::Io;
 pub enum Topology {
     /// A cluster of one. It owns every vDisk and disk for good, so nothing needs fencing.
     Single,
-    Cluster(Arc<Node>),
+    Cluster(Arc<LocalNode>),
     /// A node of this number that reaches every disk itself, and only forwards hosts' requests.
     Multipath(u16),
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use api::bail;
-use cluster::Node;
+use cluster::LocalNode;
 use cluster::auction::{Auctioneer, Datagram, Pace};
 use cluster::handshake::Identity;
 use crossbeam_queue::SegQueue;
@@ -103,7 +103,7 @@ impl Auction {
 
     pub fn run(
         &self,
-        node: Arc<Node>,
+        node: Arc<LocalNode>,
         sockets: &BidSockets,
         connector: &Connector,
         shards: &Shards,

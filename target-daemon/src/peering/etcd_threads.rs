@@ -10,7 +10,7 @@ use cluster::etcd::{self, Client};
 use cluster::kv::{self, Transaction};
 use cluster::membership::announce;
 use cluster::records::Owner;
-use cluster::{Node, ViewError};
+use cluster::{LocalNode, ViewError};
 use crossbeam_channel::Receiver;
 use node::control::EtcdEvent;
 use signal_hook::consts::SIGTERM;
@@ -88,7 +88,7 @@ pub fn start(
     control: &ControlHandle,
     lease: Arc<Lease>,
     commits: Receiver<Transaction>,
-    node: Arc<Node>,
+    node: Arc<LocalNode>,
     history: Arc<History>,
 ) -> Result<()> {
     let run = |name, body: Box<dyn FnOnce(ControlHandle, Client) + Send>| {
@@ -120,7 +120,7 @@ fn commit(control: &ControlHandle, etcd: &Client, commits: Receiver<Transaction>
     }
 }
 
-fn keep_lease(control: &ControlHandle, lease: &Lease, node: &Node) {
+fn keep_lease(control: &ControlHandle, lease: &Lease, node: &LocalNode) {
     let (mut before, mut is_announced) = (cpu_ticks(), true);
     loop {
         let (started, outcome) = (Instant::now(), lease.renew(is_announced));

@@ -10,7 +10,7 @@ use api::ensure;
 use cluster::etcd::Client;
 use cluster::kv::{Revision, Transaction};
 use cluster::records::{Key, NodeNumber, Owner};
-use cluster::{Node, Start, View};
+use cluster::{LocalNode, Start, View};
 use crossbeam_channel::{Receiver, Sender};
 use node::control::NodeCommand;
 use node::shard::{Service, Topology};
@@ -30,7 +30,7 @@ use crate::system::{spawn, unix_seconds};
 pub struct Membership {
     enrolment: Enrolment,
     pool: Arc<Pool>,
-    node: Arc<Node>,
+    node: Arc<LocalNode>,
     auction: Arc<Auction>,
     lease: OnceLock<Arc<Lease>>,
     history: Arc<History>,
@@ -42,7 +42,7 @@ impl Membership {
         let number = enrolment.admission.node;
         let (pool, auction) = (Pool::shared(NodeId(number.into())), Auction::new()?);
         let (node, commits) =
-            (Node::new(number, pool.clone(), shards), crossbeam_channel::unbounded());
+            (LocalNode::new(number, pool.clone(), shards), crossbeam_channel::unbounded());
         let (lease, history) = Default::default();
         Ok(Self { enrolment, pool, node, auction, lease, history, commits })
     }
@@ -51,7 +51,7 @@ impl Membership {
         &self.enrolment.etcd
     }
 
-    pub fn node(&self) -> &Node {
+    pub fn node(&self) -> &LocalNode {
         &self.node
     }
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use cluster::Node;
+use cluster::LocalNode;
 use cluster::handshake::Secret;
 use cluster::membership::{Admission, Applicant, Refusal, mark_outdated};
 use cluster::records::NodeNumber;
@@ -31,7 +31,7 @@ const CLUSTER: Uuid = Uuid::from_u128(1);
 pub struct Process {
     pub run: Run,
     /// In a cluster.
-    pub node: Option<Arc<Node>>,
+    pub node: Option<Arc<LocalNode>>,
     pub pool: Arc<Pool>,
     pub control: Control,
     pub shards: Vec<Shard>,
@@ -155,7 +155,7 @@ impl Machine {
         self.number = admission.as_ref().map(|it| it.node);
         note!(world.now_ns, "machine {} starts as {:?}, run {}", self.index, self.number, run.id);
         let pool = small_pool(self.number.map(|it| NodeId(it.into())), world.settings.group_blocks);
-        let node = self.number.map(|number| Node::new(number, pool.clone(), self.shards));
+        let node = self.number.map(|number| LocalNode::new(number, pool.clone(), self.shards));
         let enrolment = admission.zip(node.clone()).map(|(admission, node)| {
             let known = catalog.contents().cluster_membership.clone();
             let new = || ClusterMembership::new(CLUSTER, admission.node, self.name());

@@ -8,7 +8,7 @@ use api::{ImageName, NewVdisk, Result, Settings};
 use block::BLOCK_BYTES;
 use cluster::membership::Admission;
 use cluster::records::Owner;
-use cluster::{Node, Start};
+use cluster::{LocalNode, Start};
 use node::control::{
     Content, DiskCommand, Edit, Found, MemberDisk, NodeCommand, State, VdiskCommand,
 };
@@ -29,7 +29,7 @@ pub const TIER: &str = "plain";
 const START_TIMEOUT_NS: u64 = 20 * SECOND;
 
 pub struct Enrolment {
-    pub node: Arc<Node>,
+    pub node: Arc<LocalNode>,
     pub membership: ClusterMembership,
     pub admission: Admission,
 }

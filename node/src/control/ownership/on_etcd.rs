@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use api::{Result, bail};
 use cluster::records::{NodeNumber, Owner};
-use cluster::{Action, Held, Node, Reconciler, Start, View, etcd};
+use cluster::{Action, Held, LocalNode, Reconciler, Start, View, etcd};
 use placement_core::DiskId;
 use store::catalog::{Catalog, ClusterMembership, Stage, Ticket};
 use store::time::{MILLISECOND, SECOND};
@@ -23,7 +23,7 @@ const REOPEN_NS: u64 = SECOND;
 
 pub(crate) struct OnEtcd {
     reconciler: Reconciler<Ticket>,
-    node: Arc<Node>,
+    node: Arc<LocalNode>,
     own: Owner,
     exports: Exports,
     /// Adopted in the middle of an import.
@@ -66,7 +66,7 @@ fn is_out_of_space(error: &etcd::Error) -> bool {
 }
 
 impl OnEtcd {
-    pub fn new(node: Arc<Node>, start: Start, now_ns: u64) -> Self {
+    pub fn new(node: Arc<LocalNode>, start: Start, now_ns: u64) -> Self {
         let (exports, stale_imports, troubles, committed, memberships, losses) = Default::default();
         Self {
             own: Owner { node: node.number(), run: start.run },
