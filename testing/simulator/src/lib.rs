@@ -29,6 +29,7 @@ mod network;
 mod operator;
 mod relapses;
 mod removals;
+mod reverts;
 mod scenarios;
 mod shard;
 mod site;
@@ -65,12 +66,6 @@ fn a_seed_replays_exactly() {
         // Another thread has other keys for its hash maps, and other spare buffers.
         assert_eq!(outcomes(), std::thread::scope(|it| it.spawn(outcomes).join().unwrap()));
     }
-}
-
-#[test]
-fn a_log_goes_only_where_recovery_will_believe_it() {
-    // Reverted are two nodes at once (twice), one disk of a lone node, and a node about to be alone.
-    [4_634, 6_719, 13_737, 13_853].into_iter().for_each(storm::run);
 }
 
 /// It stops at the first seed that shows the `symptom`, which is seldom beyond those of CI.

@@ -72,7 +72,7 @@ pub fn fingerprint(seed: u64, is_alone: bool) -> [u64; 3] {
     [cluster.world.now_ns, cluster.world.last_id, cluster.world.random.random()]
 }
 
-fn pick<T: Copy>(random: &mut Random, choices: &[T]) -> T {
+pub fn pick<T: Copy>(random: &mut Random, choices: &[T]) -> T {
     *choices.choose(random).expect("there is a choice")
 }
 
