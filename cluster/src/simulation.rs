@@ -2,11 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use placement_core::Tier;
-use serde_json::json;
-use store::catalog::Member;
-use uuid::Uuid;
-
 use crate::View;
 use crate::kv::{Change, Lease, Revision, Transaction, Update};
 pub use crate::sabotage::{Bug, PLANTED};
@@ -74,12 +69,4 @@ impl Etcd {
         self.log.push(changes);
         Some(revision)
     }
-}
-
-pub fn member(id: u32, size_bytes: u64, tier: &str, rank: Tier) -> Member {
-    let member = json!({
-        "id": id, "uuid": Uuid::nil(), "size_bytes": size_bytes, "tier": tier, "tier_rank": rank,
-        "node": "", "rack": "", "path": "", "role": "active",
-    });
-    serde_json::from_value(member).expect("it is a member")
 }

@@ -1,8 +1,19 @@
+use placement_core::Tier;
+use serde_json::json;
+use store::catalog::Member;
+
 use super::*;
 use crate::kv::Lease;
 use crate::membership::{Refusal, announce, mark_outdated};
 use crate::records::{MAX_NODES, NodeStage, Owner};
-use crate::simulation::member;
+
+fn member(id: u32, size_bytes: u64, tier: &str, rank: Tier) -> Member {
+    let member = json!({
+        "id": id, "uuid": Uuid::nil(), "size_bytes": size_bytes, "tier": tier, "tier_rank": rank,
+        "node": "", "rack": "", "path": "", "role": "active",
+    });
+    serde_json::from_value(member).expect("it is a member")
+}
 
 fn refusal(etcd: &Etcd, applicant: &Applicant) -> Refusal {
     etcd.view().admit(applicant, CLUSTER).unwrap_err()

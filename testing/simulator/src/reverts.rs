@@ -58,7 +58,7 @@ impl Cluster {
             let (start, blocks) = (self.world.hosts.tick(), self.world.any_blocks());
             self.submit(self.path(), Kind::Write, blocks);
             self.step_until(8 * SECOND, |it| !it.world.hosts.are_waiting_since(start))
- && self.world.hosts.errors.is_empty()
+                && self.world.hosts.errors.is_empty()
         })
     }
 }
