@@ -81,7 +81,7 @@ impl Run {
 type Finished = (Reader, Result<Vec<Buf>, BlockError>);
 
 pub(crate) struct Reads {
-    io: MapIo,
+    map: MapIo,
     heat: Shared<ReadHeat>,
     /// `None` on one machine, where nobody can take the vDisk over.
     rounds: Option<Rc<Rounds>>,
@@ -95,9 +95,9 @@ pub(crate) struct Reads {
 }
 
 impl Reads {
-    pub fn new(io: MapIo, heat: Shared<ReadHeat>, rounds: Option<Rc<Rounds>>) -> Self {
+    pub fn new(map: MapIo, heat: Shared<ReadHeat>, rounds: Option<Rc<Rounds>>) -> Self {
         let (reads, new, page_waiters, unconfirmed, finished) = Default::default();
-        Self { io, heat, rounds, reads, new, page_waiters, unconfirmed, finished, last_end: 0 }
+        Self { map, heat, rounds, reads, new, page_waiters, unconfirmed, finished, last_end: 0 }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -136,7 +136,7 @@ impl Reads {
             wanted,
             next_block: blocks_of(&bytes).start,
             bytes,
-            pieces: self.io.groups().with(|_, disks| disks.spares().bufs()),
+            pieces: self.map.groups().with(|_, disks| disks.spares().bufs()),
             from_source: Vec::new(),
             awaited: 1 + u32::from(rounds.is_some()),
             error: None,
@@ -160,7 +160,7 @@ impl Reads {
     /// wait for recovery's checkpoint, and fail unless one `can_come`.
     pub fn start_new(&mut self, can_come: bool) {
         let (is_readable, mut firsts) =
-            (self.io.groups().checkpoints().is_readable(), Batch::new());
+            (self.map.groups().checkpoints().is_readable(), Batch::new());
         for left in (1..=self.new.len()).rev() {
             if firsts.is_empty() && left > 1 {
                 firsts = self.look_up_first_blocks(left.min(MAX_BATCH));
@@ -169,7 +169,7 @@ impl Reads {
             let id = self.new.pop_front().expect("counted above");
             let (read, first) = (&self.reads[id], firsts.pop().flatten());
             let is_in_doubt =
-                || self.io.groups().groups().appends().is_in_doubt(&blocks_of(&read.bytes));
+                || self.map.groups().borrow().appends().is_in_doubt(&blocks_of(&read.bytes));
             if read.snapshot.is_some() || (is_readable && !is_in_doubt()) {
                 self.look_up_read(id, first);
             } else if !is_readable && can_come {
@@ -187,13 +187,13 @@ impl Reads {
         let reads = self.new.iter().take(count).map(|&id| &self.reads[id]);
         let reads = reads.take_while(|read| read.snapshot == snapshot);
         let blocks: Batch<_> = reads.map(|read| read.next_block).collect();
-        self.io.map().look_up_batch(&self.io.groups().table(), view, &blocks)
+        self.map.borrow().look_up_batch(&self.map.groups().table(), view, &blocks)
     }
 
     fn view_of(&self, snapshot: Option<LayerId>) -> Option<LayerId> {
         match snapshot {
-            Some(layer) => self.io.map().has_snapshot(layer).then_some(layer),
-            None => Some(self.io.map().layers().head()),
+            Some(layer) => self.map.borrow().has_snapshot(layer).then_some(layer),
+            None => Some(self.map.borrow().layers().head()),
         }
     }
 
@@ -207,7 +207,7 @@ impl Reads {
         let max_stored = if read.block_by_block { 1 } else { MAX_FETCH_BLOCKS };
         let (wanted, mut run) = (read.wanted, None::<Run>);
         for block in read.next_block..blocks_of(&read.bytes).end {
-            let look_up = || self.io.map().look_up(&self.io.groups().table(), view, block);
+            let look_up = || self.map.borrow().look_up(&self.map.groups().table(), view, block);
             let found = first.take().map_or_else(look_up, Ok);
             let ends = |run: &mut Run| !found.is_ok_and(|pointer| run.takes(pointer, max_stored));
             if let Some(run) = run.take_if(ends) {
@@ -215,7 +215,7 @@ impl Reads {
             }
             let pointer = match found {
                 Ok(Pointer::Lost) if wanted == Wanted::Data => {
-                    self.io.map_mut().note_unreadable(PageId::block(block));
+                    self.map.borrow_mut().note_unreadable(PageId::block(block));
                     self.reads[id].error = Some(BlockError::Unreadable);
                     continue;
                 }
@@ -230,7 +230,7 @@ impl Reads {
                     Pointer::Unmapped => Origin::Zeros,
                     Pointer::InSource => Origin::Source,
                     Pointer::Stored { at, .. } if wanted == Wanted::Data => {
-                        Origin::Group(at, self.io.groups().with(|_, disks| disks.spares().crcs()))
+                        Origin::Group(at, self.map.groups().with(|_, disks| disks.spares().crcs()))
                     }
                     _ => Origin::Anywhere,
                 };
@@ -253,7 +253,7 @@ impl Reads {
         let read = &mut self.reads[id];
         let (index, count) = (read.pieces.len(), (blocks.end - blocks.start) as usize);
         read.pieces.push(match read.wanted {
-            Wanted::Data => self.io.groups().disks().io().zeros(count * BLOCK_BYTES),
+            Wanted::Data => self.map.groups().disks().io().zeros(count * BLOCK_BYTES),
             Wanted::Allocation => {
                 Buf::copy_from(&vec![u8::from(matches!(origin, Origin::Anywhere)); count])
             }
@@ -263,11 +263,11 @@ impl Reads {
             Origin::Source => {
                 read.awaited += 1;
                 let question = Question::Read(read.wanted, blocks);
-                self.io.map_mut().parent().ask(question, Waiter::Piece { read: id, index });
+                self.map.borrow_mut().parent().ask(question, Waiter::Piece { read: id, index });
             }
             Origin::Group(at, crcs) => {
                 read.awaited += 1;
-                let fetched = self.io.groups().with(|groups, disks| {
+                let fetched = self.map.groups().with(|groups, disks| {
                     let (mut heat, tiers) = (self.heat.borrow_mut(), disks.tiers_mut());
                     if heat.note_read(groups, tiers, (at, count), read.is_scan) {
                         read.hot_piece = Some((index, at));
@@ -285,13 +285,13 @@ impl Reads {
     }
 
     fn wait_for_page(&mut self, id: usize, Miss { at, crc }: Miss) {
-        let key = self.io.groups().table().page_key(at);
+        let key = self.map.groups().table().page_key(at);
         let waiters = self.page_waiters.entry(key).or_default();
         waiters.push(id);
         if waiters.len() == 1 {
             let by = Fetcher::Host(ForRead::Page(key));
             let fetched =
-                self.io.groups().with(|groups, disks| groups.fetch_block(disks, at, crc, by));
+                self.map.groups().with(|groups, disks| groups.fetch_block(disks, at, crc, by));
             self.fetched(fetched);
         }
     }
@@ -310,13 +310,13 @@ impl Reads {
     fn page_arrived(&mut self, key: PageKey, page: Option<Buf>) {
         let waiters = self.page_waiters.remove(&key).expect("a page is fetched for a waiter");
         if let Some(page) = &page {
-            self.io.map().cache_page(key, page.clone());
+            self.map.borrow().cache_page(key, page.clone());
         }
         for id in waiters {
             if page.is_some() {
                 self.look_up_read(id, None);
             } else {
-                self.io.map_mut().note_unreadable(PageId::block(self.reads[id].next_block));
+                self.map.borrow_mut().note_unreadable(PageId::block(self.reads[id].next_block));
                 self.fail_read(id, BlockError::Unreadable);
             }
         }
@@ -326,19 +326,19 @@ impl Reads {
         let read = &mut self.reads[id];
         let Some(data) = data else {
             if read.block_by_block {
-                self.io.map_mut().note_unreadable(PageId::block(blocks.start));
+                self.map.borrow_mut().note_unreadable(PageId::block(blocks.start));
             }
             return self.fail_read(id, BlockError::Unreadable);
         };
         let snapshot = read.snapshot;
         if let Some((_, at)) = read.hot_piece.take_if(|(hot, _)| *hot == index) {
-            let view = snapshot.unwrap_or(self.io.map().layers().head());
-            let salt = self.io.groups().table()[at.group].salt;
+            let view = snapshot.unwrap_or(self.map.borrow().layers().head());
+            let salt = self.map.groups().table()[at.group].salt;
             self.heat.borrow_mut().note_hot(view, blocks.clone(), (at, salt), &data);
         }
         self.reads[id].pieces[index] = data;
         if snapshot.is_none() {
-            self.io.map_mut().damage_mut().note_readable(blocks);
+            self.map.borrow_mut().damage_mut().note_readable(blocks);
         }
         self.one_less_awaited(id);
     }
@@ -352,7 +352,7 @@ impl Reads {
         match result {
             Ok(mut pieces) if pieces.len() == 1 => {
                 self.reads[id].pieces[index] = pieces.swap_remove(0);
-                self.io.groups().with(|_, disks| disks.spares().recycle_bufs(pieces));
+                self.map.groups().with(|_, disks| disks.spares().recycle_bufs(pieces));
             }
             Ok(pieces) => self.reads[id].from_source.push((index, pieces)),
             Err(error) => self.reads[id].error = Some(error),

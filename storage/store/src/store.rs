@@ -105,7 +105,7 @@ impl Store {
     /// If the size is beyond the limit in [`geometry`](crate::geometry).
     pub fn grow_volume(&mut self, key: VolumeKey, size_bytes: u64) {
         assert!(size_bytes <= MAX_VDISK_BYTES);
-        self.wake(key).map().map_mut().grow(size_bytes);
+        self.wake(key).map().borrow_mut().grow(size_bytes);
     }
 
     /// Call once the catalog has the new count durably. Groups gain or lose replicas in the
@@ -116,7 +116,7 @@ impl Store {
     pub fn set_replicas(&mut self, key: VolumeKey, replicas: usize) {
         assert!((1..=MAX_REPLICAS).contains(&replicas));
         let volume = self.wake(key);
-        volume.groups().groups_mut().policy_mut().set_replicas(replicas);
+        volume.groups().borrow_mut().policy_mut().set_replicas(replicas);
         volume.pool_changed();
     }
 
@@ -135,7 +135,7 @@ impl Store {
     ///
     /// One that a rollback has made a fork keeps all its blocks for as long as two branches remain.
     pub fn drop_snapshot(&mut self, key: VolumeKey, id: SnapshotId) {
-        self.wake(key).map().map_mut().drop_snapshot(id);
+        self.wake(key).map().borrow_mut().drop_snapshot(id);
     }
 
     /// Makes the vDisk show a snapshot's data, or none, and then gives [`Event::RolledBack`]. Until
@@ -144,7 +144,7 @@ impl Store {
     /// # Panics
     /// If there is no such snapshot, or a rollback is under way.
     pub fn roll_back(&mut self, key: VolumeKey, to: Option<SnapshotId>) {
-        self.wake(key).map().map_mut().roll_back(to);
+        self.wake(key).map().borrow_mut().roll_back(to);
     }
 
     /// Brings the next checkpoint forward. Returns whether one is still to come, or under way.
@@ -324,7 +324,7 @@ impl Store {
 
     /// Of an open vDisk. They lack the slots of any `Free` that has not yet been polled.
     pub fn holdings(&self, key: VolumeKey) -> Holdings {
-        self.groups(key).groups().holdings()
+        self.groups(key).borrow().holdings()
     }
 
     pub fn poll_slot_request(&mut self) -> Option<SlotRequest> {

@@ -281,7 +281,8 @@ impl Appends {
     }
 
     pub(super) fn reset_timer(&mut self) {
-        self.hedge_at_ns = self.appends.iter().map(|(_, it)| it.hedge_at_ns).min().unwrap_or(NEVER);
+        let appends = self.appends.iter().take(self.appends.len());
+        self.hedge_at_ns = appends.map(|(_, it)| it.hedge_at_ns).min().unwrap_or(NEVER);
     }
 
     /// Makes another attempt for each append that is overdue.

@@ -253,7 +253,9 @@ impl Fetches {
     }
 
     pub fn reset_timer(&mut self) {
-        self.hedge_at_ns = self.fetches.iter().map(|(_, it)| it.hedge_at_ns).min().unwrap_or(NEVER);
+        // Without `take` it would go on through the slab's vacant entries.
+        let fetches = self.fetches.iter().take(self.fetches.len());
+        self.hedge_at_ns = fetches.map(|(_, it)| it.hedge_at_ns).min().unwrap_or(NEVER);
     }
 
     pub fn overdue(&self, now_ns: u64) -> SmallVec<[usize; 32]> {

@@ -48,16 +48,16 @@ impl GroupIo {
         &self.checkpoints
     }
 
-    pub fn groups(&self) -> Ref<'_, Groups> {
+    pub fn borrow(&self) -> Ref<'_, Groups> {
         self.groups.borrow()
     }
 
-    pub fn groups_mut(&self) -> RefMut<'_, Groups> {
+    pub fn borrow_mut(&self) -> RefMut<'_, Groups> {
         self.groups.borrow_mut()
     }
 
     pub fn table(&self) -> Ref<'_, Table> {
-        Ref::map(self.groups(), Groups::table)
+        Ref::map(self.borrow(), Groups::table)
     }
 
     pub fn disks(&self) -> Ref<'_, Disks> {
@@ -222,13 +222,13 @@ impl GroupIo {
             groups.policy().held_back(disks.members()).is_none().then_some(())?;
             groups.copier.begin(&mut groups.table, disks, id, on)
         })?;
-        let was_asked = self.groups().copier.awaits_slots();
+        let was_asked = self.borrow().copier.awaits_slots();
         if was_asked {
-            self.groups_mut().hold(id);
+            self.borrow_mut().hold(id);
             self.until(|groups, _| (!groups.copier.awaits_slots()).then_some(())).await;
-            self.groups_mut().let_go(id);
+            self.borrow_mut().let_go(id);
         }
-        let to = self.groups().copier.slots().expect("it was begun above").clone();
+        let to = self.borrow().copier.slots().expect("it was begun above").clone();
         if to.len() < on.len() || self.table().get(id).is_none() {
             self.end_copy(&[], false);
             return None;

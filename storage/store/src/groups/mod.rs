@@ -90,6 +90,10 @@ impl Groups {
         &self.table
     }
 
+    pub fn checkpoints(&self) -> &CheckpointState {
+        self.table.checkpoints()
+    }
+
     pub fn open(&self) -> &OpenGroups {
         &self.open
     }
@@ -133,7 +137,7 @@ impl Groups {
 
     /// Whether the catalog's root has every replica that was rebuilt.
     pub fn is_rebuild_stored(&self) -> bool {
-        self.table.checkpoints().durable() >= self.copier.rebuilt_by()
+        self.checkpoints().durable() >= self.copier.rebuilt_by()
     }
 
     pub fn holdings(&self) -> Holdings {
@@ -325,13 +329,13 @@ impl Groups {
 
     /// Notes that the cleaner has moved all that was live in the group, or all that it could.
     pub fn mark_cleaned(&mut self, disks: &mut Disks, id: GroupId, is_emptied: bool) {
-        self.table.checkpoints().note_activity(disks.now_ns());
+        self.checkpoints().note_activity(disks.now_ns());
         // A checkpoint may have found it empty meanwhile.
         if self.table.get(id).is_some() {
-            let generation = self.table.checkpoints().generation();
+            let generation = self.checkpoints().generation();
             self.table[id].stage = Stage::Cleaned { generation };
             self.table[id].set_reclaiming(disks.members(), is_emptied);
-            self.table.checkpoints().note_cleaned_group();
+            self.checkpoints().note_cleaned_group();
             self.take_stock_of(disks, id);
             disks.refresh();
         }
@@ -341,10 +345,10 @@ impl Groups {
     pub fn clear_the_way(&mut self, disks: &Disks, id: GroupId) {
         // A running checkpoint may already be the one that settles it, and with no room for a copy
         // another would be in vain.
-        if !self.table.checkpoints().is_running() && self.room(disks).allows_copy() {
+        if !self.checkpoints().is_running() && self.room(disks).allows_copy() {
             self.open.close_unfit(&mut self.table, disks);
             self.move_table_off(id);
-            self.table.checkpoints().request();
+            self.checkpoints().request();
         }
     }
 
@@ -352,7 +356,7 @@ impl Groups {
     pub fn move_table_off(&mut self, id: GroupId) {
         if self.table.stored_in().contains(&id) {
             self.table.set_rewrite_wanted(true);
-            self.table.checkpoints().request();
+            self.checkpoints().request();
         }
     }
 
@@ -388,7 +392,7 @@ impl Groups {
     /// Makes the running checkpoint the durable one, and frees what it lets go of.
     pub fn checkpoint_committed(&mut self, disks: &mut Disks) {
         self.table.drop_unsure_slots(disks);
-        self.table.checkpoints().committed();
+        self.checkpoints().committed();
         self.table.release(disks);
     }
 

@@ -35,12 +35,12 @@ impl Restoration {
 
     pub async fn read_table(
         &mut self,
-        io: &GroupIo,
+        groups: &GroupIo,
         pacing: &Pacing,
         checkpoint: &Checkpoint,
     ) -> Result<Appendix, OpenError> {
         let settled = Stage::Closed { generation: 0 };
-        let (parts, appendix) = stored_table::read(io, pacing, checkpoint, |row| {
+        let (parts, appendix) = stored_table::read(groups, pacing, checkpoint, |row| {
             let (id, is_log) = (row.group.id, row.role == Role::Replay);
             let stream = match row.role {
                 Role::Replay => Stream::Log,
@@ -60,7 +60,7 @@ impl Restoration {
             self.note_used(id, position + blocks);
             id
         };
-        io.groups_mut().table_stored_in(parts.into_iter().map(adopt).collect());
+        groups.borrow_mut().table_stored_in(parts.into_iter().map(adopt).collect());
         Ok(appendix)
     }
 
@@ -115,7 +115,7 @@ impl Restoration {
 
     /// Makes this the vDisk's table, with a log that goes on at `sequence`.
     pub fn install(&mut self, io: &GroupIo, sequence: u64) -> Result<(), OpenError> {
-        let (groups, disks, checkpoints) = (&mut *io.groups_mut(), io.disks(), io.checkpoints());
+        let (groups, disks, checkpoints) = (&mut *io.borrow_mut(), io.disks(), io.checkpoints());
         let (members, generation) = (disks.members(), checkpoints.generation());
         // A fenced owner's last writes, which it was not told of, may still be landing.
         let may_change = members.is_shared() && !self.replayed.is_empty();
@@ -150,8 +150,8 @@ impl Restoration {
     }
 
     /// Gives a group of the installed table back the replicas that were dropped.
-    pub fn take_back(&self, io: &GroupIo, id: GroupId) {
-        io.with(|groups, disks| {
+    pub fn take_back(&self, groups: &GroupIo, id: GroupId) {
+        groups.with(|groups, disks| {
             let members = disks.members();
             let dropped = self.dropped_from(id).filter(|it| members.get(it.disk).is_some());
             dropped.for_each(|replica| groups.table.take_back(members, id, replica));

@@ -54,7 +54,7 @@ impl TableWriter {
     ) -> (RecordRef, Vec<GroupId>) {
         let io = &self.io;
         let allowed = (io.table().len() / self.rows_per_amendment).min(MAX_AMENDMENTS);
-        let may_amend = !io.groups_mut().table.set_rewrite_wanted(false);
+        let may_amend = !io.borrow_mut().table.set_rewrite_wanted(false);
         self.amendments = match self.amendments {
             Some(count) if may_amend && count < allowed => Some(count + 1),
             _ => Some(0),
@@ -103,9 +103,9 @@ fn take_what_fits<T>(items: &mut Vec<T>, room: &mut usize) -> Vec<T> {
 }
 
 impl Chain {
-    async fn write_part(&mut self, io: &GroupIo) -> RecordRef {
+    async fn write_part(&mut self, groups: &GroupIo) -> RecordRef {
         let mut blocks = 0;
-        let at = io.append_meta(|room| {
+        let at = groups.append_meta(|room| {
             let mut room = TablePart::rows_that_fit(room);
             let part = TablePart {
                 previous: self.previous.take(),
@@ -123,28 +123,28 @@ impl Chain {
         });
         let Address { group, position } = at.await;
         self.holders.push(group);
-        io.groups_mut().table.stored_in_mut().push(group);
-        let part = RecordRef { group: io.table().stored_reference(group), position, blocks };
+        groups.borrow_mut().table.stored_in_mut().push(group);
+        let part = RecordRef { group: groups.table().stored_reference(group), position, blocks };
         self.previous.insert(part).clone()
     }
 }
 
 /// Gives the stored table's rows. Returns where its parts are, and its appendix.
 pub(super) async fn read(
-    io: &GroupIo,
+    groups: &GroupIo,
     pacing: &Pacing,
     checkpoint: &Checkpoint,
     mut take_row: impl FnMut(Row),
 ) -> Result<(Vec<RecordRef>, Appendix), OpenError> {
     let (mut seen, mut parts) = (FxHashSet::default(), Vec::new());
     let (mut next, mut appendix) = (Some(checkpoint.table.clone()), Appendix::default());
-    let base = io.table().disk_base();
+    let base = groups.table().disk_base();
     while let Some(part) = next {
         let part = RecordRef { group: part.group.shifted(base), ..part };
         let positions = usize::from(part.position)..usize::from(part.position + part.blocks);
-        let _turn = pacing.recovery_turn(io.runtime()).await;
+        let _turn = pacing.recovery_turn(groups.runtime()).await;
         let survey =
-            Survey::read(io, part.group.clone(), false, positions, Depth::EveryReplica).await;
+            Survey::read(groups, part.group.clone(), false, positions, Depth::EveryReplica).await;
         let header = Address { group: part.group.id, position: part.position };
         let data = (1..part.blocks.into())
             .map(|index| survey.good_block(header.plus(index)).map(|b| &**b));

@@ -150,7 +150,7 @@ impl Survey {
     ) -> Self {
         let mut unread = group.replicas.clone();
         let (start, good) = (positions.start, vec![None; positions.len()]);
-        let under_way = io.groups().appends().attempts_on(group.id).collect();
+        let under_way = io.borrow().appends().attempts_on(group.id).collect();
         let (copies, records) = Default::default();
         let mut survey = Self { group, in_table, start, copies, good, under_way, records };
         while let Some(replica) = io.with(|_, disks| {
@@ -177,22 +177,23 @@ impl Survey {
 
     /// Surveys what a group of the table holds so far, and keeps its slots for as long as `work` runs.
     pub async fn hold<T>(
-        io: &GroupIo,
+        groups: &GroupIo,
         id: GroupId,
         depth: Depth,
         work: impl AsyncFnOnce(Self) -> T,
     ) -> Option<T> {
-        let used_blocks = io.table().get(id)?.used_blocks;
-        let group = io.table().reference(id);
-        io.groups_mut().hold(id);
-        let result = work(Self::read(io, group, true, 0..used_blocks.into(), depth).await).await;
-        io.groups_mut().let_go(id);
+        let used_blocks = groups.table().get(id)?.used_blocks;
+        let group = groups.table().reference(id);
+        groups.borrow_mut().hold(id);
+        let result =
+            work(Self::read(groups, group, true, 0..used_blocks.into(), depth).await).await;
+        groups.borrow_mut().let_go(id);
         Some(result)
     }
 
     /// Gives a replica the blocks that it lacks and another has. Returns those, by position, and
     /// whether it has them now.
-    pub async fn mend(&self, io: &GroupIo, copy: &Copy) -> (Vec<Option<Buf>>, bool) {
+    pub async fn mend(&self, groups: &GroupIo, copy: &Copy) -> (Vec<Option<Buf>>, bool) {
         let lacking = |(good, own): (&Option<Buf>, &Option<Buf>)| {
             let good = good.as_ref()?;
             let has = |own: &Buf| own.as_ptr() == good.as_ptr() || **own == **good;
@@ -200,40 +201,40 @@ impl Survey {
         };
         let lacking: Vec<_> = self.good.iter().zip(&copy.blocks).map(lacking).collect();
         let group = self.in_table.then_some(self.group.id);
-        let is_mended = io.write_replica(group, copy.replica, self.start, &lacking).await;
+        let is_mended = groups.write_replica(group, copy.replica, self.start, &lacking).await;
         (lacking, is_mended)
     }
 
     /// Writes the group to a new slot.
-    pub async fn write_copy(&self, io: &GroupIo, to: Replica) -> bool {
-        let (group, used_blocks) = (self.group.id, io.table()[self.group.id].used_blocks);
+    pub async fn write_copy(&self, groups: &GroupIo, to: Replica) -> bool {
+        let (group, used_blocks) = (self.group.id, groups.table()[self.group.id].used_blocks);
         let positions = (0..used_blocks).map(|position| Address { group, position });
         let blocks: Vec<_> = positions.map(|at| self.any_block(at).cloned()).collect();
-        io.write_replica(Some(group), to, 0, &blocks).await
+        groups.write_replica(Some(group), to, 0, &blocks).await
     }
 }
 
 /// `None` if the disk hangs, has failed or is out of reach.
 async fn read_replica(
-    io: &GroupIo,
+    groups: &GroupIo,
     group: Option<GroupId>,
     replica: Replica,
     positions: &Range<usize>,
     timeout_ns: u64,
 ) -> Option<Vec<Option<Buf>>> {
     let read = |positions: Range<usize>| {
-        let offset = io.disks().members().byte_offset(replica, positions.start);
+        let offset = groups.disks().members().byte_offset(replica, positions.start);
         let into = BufMut::new(positions.len() * BLOCK_BYTES);
-        io.send(group, replica.disk, DiskOp::Read { offset, into })
+        groups.send(group, replica.disk, DiskOp::Read { offset, into })
     };
-    let answer = async |reply| match io.disk_answer(replica.disk, reply, timeout_ns).await? {
+    let answer = async |reply| match groups.disk_answer(replica.disk, reply, timeout_ns).await? {
         Err(DiskError::Unreachable) => None,
         result => Some(result.ok().flatten()),
     };
-    let works = || io.disks().members().working(replica.disk).map(|_| ());
+    let works = || groups.disks().members().working(replica.disk).map(|_| ());
     // More reads would only pile up behind those already given up on.
-    let silent_since_ns = io.disks().io().silent_since_ns(replica.disk);
-    if silent_since_ns.saturating_add(timeout_ns) <= io.runtime().now_ns() {
+    let silent_since_ns = groups.disks().io().silent_since_ns(replica.disk);
+    if silent_since_ns.saturating_add(timeout_ns) <= groups.runtime().now_ns() {
         return None;
     }
     let mut blocks = Vec::with_capacity(positions.len());

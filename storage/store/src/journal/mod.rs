@@ -193,7 +193,7 @@ impl Journal {
         (header.sequence, header.durable_below) = (self.next_sequence(), self.durable_below);
         self.durable.push_back(false);
         let weight = header.blocks().max(header.extents.len());
-        groups.table().checkpoints().note_logged(weight, disks.now_ns());
+        groups.checkpoints().note_logged(weight, disks.now_ns());
         groups.append_to_log(disks, group, record);
     }
 

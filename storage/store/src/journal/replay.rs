@@ -81,24 +81,24 @@ impl Replay {
 
     async fn read_group(
         &mut self,
-        io: &GroupIo,
+        groups: &GroupIo,
         pacing: &Pacing,
         table: &mut Restoration,
         id: GroupId,
     ) -> Result<(), OpenError> {
-        let (group, group_blocks) = (table.group(id), io.disks().members().group_blocks());
-        let disk = |replica: &Replica| io.disks().members().get(replica.disk).cloned();
+        let (group, group_blocks) = (table.group(id), groups.disks().members().group_blocks());
+        let disk = |replica: &Replica| groups.disks().members().get(replica.disk).cloned();
         // A disk leaves the pool only when it holds nothing, so the group was never written.
         // A lost node leaves with what it holds, so in a shared pool the others have their say.
         let left = group.replicas.iter().filter(|it| disk(it).is_none()).count();
-        if left > 0 && (left == group.replicas.len() || !io.disks().members().is_shared()) {
+        if left > 0 && (left == group.replicas.len() || !groups.disks().members().is_shared()) {
             table.note_never_written(id);
             return Ok(());
         }
         let reference = GroupRef { id, salt: group.salt, replicas: group.replicas.clone() };
-        let _turn = pacing.recovery_turn(io.runtime()).await;
+        let _turn = pacing.recovery_turn(groups.runtime()).await;
         let mut survey =
-            Survey::read(io, reference, false, 0..group_blocks, Depth::EveryReplica).await;
+            Survey::read(groups, reference, false, 0..group_blocks, Depth::EveryReplica).await;
         let lag = |replica| Some(disk(&replica)?.behind()?.lag);
         if survey.is_blind_without(|replica| lag(replica) == Some(Lag::Reverted)) {
             let disks = group.disks().to_vec();
@@ -109,7 +109,8 @@ impl Replay {
         }
         let mut trusted = Vec::new();
         for copy in &survey.copies {
-            let is_equal = Bug::SkipMendInRecovery.is_planted() || survey.mend(io, copy).await.1;
+            let is_equal =
+                Bug::SkipMendInRecovery.is_planted() || survey.mend(groups, copy).await.1;
             trusted.extend(is_equal.then_some(copy.replica));
         }
         let has_old_hole = survey.good[..group.used_blocks.into()].iter().any(Option::is_none);
@@ -119,7 +120,10 @@ impl Replay {
             table.note_used(id, start.position + header.blocks() as u16);
             if header.sequence >= self.first_sequence {
                 for group in &header.announced {
-                    table.discover(group.clone().shifted(io.table().disk_base()), header.sequence);
+                    table.discover(
+                        group.clone().shifted(groups.table().disk_base()),
+                        header.sequence,
+                    );
                 }
                 self.take_record(&survey, start, header);
             }

@@ -59,7 +59,7 @@ impl SoloWatch {
     fn set(&mut self, roots: &mut Roots, groups: &mut Groups, members: &Members, to: Option<Solo>) {
         roots.change().solo = to;
         (self.changed_in, self.cramped_since_ns) = (roots.version(), None);
-        self.reviewed = (groups.table().checkpoints().durable(), members.version());
+        self.reviewed = (groups.checkpoints().durable(), members.version());
         self.tell(roots, groups);
     }
 

@@ -19,26 +19,26 @@ struct Tally {
     in_source: Vec<Range<u64>>,
 }
 
-pub(crate) async fn run(io: MapIo) {
+pub(crate) async fn run(map: MapIo) {
     loop {
         // It stays in line meanwhile, to be refused if the vDisk ends.
         let next =
-            || io.map().parent.next_count().filter(|_| io.runtime().phase() != Phase::Opening);
-        let asked = io.runtime().until(next).await;
-        let result = count(&io, asked).await.map(Finding::Count).ok_or(BlockError::Unavailable);
-        io.map_mut().parent.answer_count(result);
+            || map.borrow().parent.next_count().filter(|_| map.runtime().phase() != Phase::Opening);
+        let asked = map.runtime().until(next).await;
+        let result = count(&map, asked).await.map(Finding::Count).ok_or(BlockError::Unavailable);
+        map.borrow_mut().parent.answer_count(result);
     }
 }
 
-async fn count(io: &MapIo, Count { view, mut blocks, .. }: Count) -> Option<u64> {
-    let is_in_the_map = io.runtime().until(|| {
-        let is_merged = !io.map().has_changes_in(view);
-        (is_merged || io.groups().checkpoints().stalled().is_some()).then_some(is_merged)
+async fn count(map: &MapIo, Count { view, mut blocks, .. }: Count) -> Option<u64> {
+    let is_in_the_map = map.runtime().until(|| {
+        let is_merged = !map.borrow().has_changes_in(view);
+        (is_merged || map.groups().checkpoints().stalled().is_some()).then_some(is_merged)
     });
     is_in_the_map.await.then_some(())?;
     let (mut mapped, mut in_source) = (0, Vec::new());
     while !blocks.is_empty() {
-        let tallies = io.look_up_all(&blocks, |map, table, blocks| {
+        let tallies = map.look_up_all(&blocks, |map, table, blocks| {
             map.has_snapshot(view).then(|| tally(&map.walker(table), view, blocks)).transpose()
         });
         let tallies = tallies.await;
@@ -52,8 +52,8 @@ async fn count(io: &MapIo, Count { view, mut blocks, .. }: Count) -> Option<u64>
     }
     if !in_source.is_empty() {
         let (reply, sender) = Reply::pair();
-        io.map_mut().parent.ask(Question::Count(in_source), Waiter::Census(sender));
-        mapped += io.runtime().answer(reply).await?;
+        map.borrow_mut().parent.ask(Question::Count(in_source), Waiter::Census(sender));
+        mapped += map.runtime().answer(reply).await?;
     }
     Some(mapped)
 }

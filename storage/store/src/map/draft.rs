@@ -16,7 +16,7 @@ const TRIES_BEFORE_LOSS: u32 = 3;
 
 /// The map that a checkpoint is making.
 pub(super) struct Draft<'a> {
-    pub io: &'a MapIo,
+    pub map: &'a MapIo,
     pub layers: Layers,
     /// They stay cached until the new map takes over.
     replaced_pages: Vec<PageKey>,
@@ -36,24 +36,24 @@ pub(super) struct PageWriter {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(io: &'a MapIo) -> Self {
-        let layers = io.map().layers.up_to(io.map().frozen().head);
-        Self { io, layers, replaced_pages: Vec::new() }
+    pub fn new(map: &'a MapIo) -> Self {
+        let layers = map.borrow().layers.up_to(map.borrow().frozen().head);
+        Self { map, layers, replaced_pages: Vec::new() }
     }
 
     /// Makes this the map that reads use.
     pub fn install(self) -> Layers {
-        self.io.map_mut().install(&self.layers, self.replaced_pages);
+        self.map.borrow_mut().install(&self.layers, self.replaced_pages);
         self.layers
     }
 
     pub fn note_replaced(&mut self, page: Pointer) {
-        let table = self.io.groups().table();
+        let table = self.map.groups().table();
         self.replaced_pages.extend(page.address().map(|at| table.page_key(at)));
     }
 
     pub fn repoint(&self, was: Pointer, now: Pointer) {
-        self.io.groups().groups_mut().repoint(was, now);
+        self.map.groups().borrow_mut().repoint(was, now);
     }
 
     /// The pages that `layer` would have at these places, if they were its own.
@@ -66,7 +66,7 @@ impl<'a> Draft<'a> {
             if foreign.is_empty() {
                 break;
             }
-            let found = self.io.look_up_all(&foreign, |map, table, &index| {
+            let found = self.map.look_up_all(&foreign, |map, table, &index| {
                 map.walker_in(&self.layers, table).find(layer, pages[index].0)
             });
             for (index, found) in foreign.iter().copied().zip(found.await) {
@@ -76,7 +76,7 @@ impl<'a> Draft<'a> {
                     Err(_) => {}
                 }
             }
-            retries.rest(self.io.groups()).await;
+            retries.rest(self.map.groups()).await;
         }
         let adopt = |(page, owner): (Buf, LayerId)| match owner == layer {
             true => page,
@@ -94,7 +94,7 @@ impl<'a> Draft<'a> {
     /// its counts, so that is never freed, and never mistaken for zeros.
     pub async fn read(&self, pages: &[(PageId, Pointer)]) -> Vec<Buf> {
         let mut contents: Vec<Option<Buf>> = vec![None; pages.len()];
-        let (mut retries, groups) = (Retries::new(pages.len()), self.io.groups());
+        let (mut retries, groups) = (Retries::new(pages.len()), self.map.groups());
         while contents.iter().any(Option::is_none) {
             let mut fetches = Vec::new();
             for (index, &(_, pointer)) in pages.iter().enumerate() {
@@ -104,7 +104,7 @@ impl<'a> Draft<'a> {
                     Pointer::Unmapped => *content = Some(groups.disks().io().zeros(BLOCK_BYTES)),
                     Pointer::Stored { at, crc } => {
                         *content =
-                            self.io.map().walker(&groups.table()).page(at, crc).ok().cloned();
+                            self.map.borrow().walker(&groups.table()).page(at, crc).ok().cloned();
                         fetches.extend(
                             content.is_none().then(|| (index, groups.fetch_block(at, crc))),
                         );
@@ -116,13 +116,13 @@ impl<'a> Draft<'a> {
                 match groups.runtime().answer(reply).await {
                     Ok(page) => contents[index] = Some(page),
                     Err(error) if retries.gives_up(index, error) => {
-                        self.io.map_mut().note_unreadable(pages[index].0);
+                        self.map.borrow_mut().note_unreadable(pages[index].0);
                         contents[index] = Some(page_of(std::iter::repeat(Pointer::Lost)));
                     }
                     Err(_) => {}
                 }
             }
-            retries.rest(self.io.groups()).await;
+            retries.rest(self.map.groups()).await;
         }
         contents.into_iter().flatten().collect()
     }
@@ -151,31 +151,31 @@ impl Retries {
     }
 
     /// Ends a round of reads.
-    async fn rest(&mut self, io: &GroupIo) {
-        io.checkpoints().set_stalled(self.stalled.take());
+    async fn rest(&mut self, map: &GroupIo) {
+        map.checkpoints().set_stalled(self.stalled.take());
         if std::mem::take(&mut self.must_retry) {
-            io.runtime().sleep(10 * POLL_NS).await;
+            map.runtime().sleep(10 * POLL_NS).await;
         }
     }
 }
 
 impl PageWriter {
-    pub async fn push(&mut self, io: &MapIo, page: NewPage) {
+    pub async fn push(&mut self, map: &MapIo, page: NewPage) {
         self.unwritten.push(page);
         if self.unwritten.len() >= MAX_RECORD_BLOCKS {
-            self.write_one_record(io).await;
+            self.write_one_record(map).await;
         }
     }
 
     /// Where the pages went, in the order they were given.
-    pub async fn finish(mut self, io: &MapIo) -> Vec<(LayerId, PageId, Pointer)> {
+    pub async fn finish(mut self, map: &MapIo) -> Vec<(LayerId, PageId, Pointer)> {
         while !self.unwritten.is_empty() {
-            self.write_one_record(io).await;
+            self.write_one_record(map).await;
         }
         self.written
     }
 
-    async fn write_one_record(&mut self, io: &MapIo) {
+    async fn write_one_record(&mut self, map: &MapIo) {
         let mut crcs = Vec::new();
         let make = |room| {
             let mut record = Record::default();
@@ -189,10 +189,10 @@ impl PageWriter {
             crcs.clone_from(&record.header.crcs);
             record
         };
-        let start = io.groups().append_meta(make).await;
+        let start = map.groups().append_meta(make).await;
         for (index, (page, crc)) in self.unwritten.drain(..crcs.len()).zip(crcs).enumerate() {
             let at = start.plus(1 + index);
-            io.map_mut().page_written(io.groups().table().page_key(at), page.contents);
+            map.borrow_mut().page_written(map.groups().table().page_key(at), page.contents);
             self.written.push((page.layer, page.place, Pointer::Stored { at, crc }));
         }
     }

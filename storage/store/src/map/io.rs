@@ -22,11 +22,11 @@ impl MapIo {
         Self { map, groups }
     }
 
-    pub fn map(&self) -> Ref<'_, Map> {
+    pub fn borrow(&self) -> Ref<'_, Map> {
         self.map.borrow()
     }
 
-    pub fn map_mut(&self) -> RefMut<'_, Map> {
+    pub fn borrow_mut(&self) -> RefMut<'_, Map> {
         self.map.borrow_mut()
     }
 
@@ -49,7 +49,7 @@ impl MapIo {
         while pointers.len() < places.len() {
             let mut fetches = Vec::new();
             for place in places[pointers.len()..].iter().take(STEPS_PER_TURN / 16) {
-                let found = look_up(&self.map(), &self.groups.table(), place);
+                let found = look_up(&self.borrow(), &self.groups.table(), place);
                 let found = found.map(Ok).or_else(|miss| {
                     let key = self.groups.table().page_key(miss.at);
                     let failure = failed.iter().find(|(page, _)| *page == key);
@@ -77,7 +77,7 @@ impl MapIo {
                 }
             }
             // All at once and last, so that the first of them is still there for the next round.
-            pages.into_iter().rev().for_each(|(key, page)| self.map().cache_page(key, page));
+            pages.into_iter().rev().for_each(|(key, page)| self.borrow().cache_page(key, page));
         }
         pointers
     }

@@ -33,7 +33,7 @@ enum Edited {
 }
 
 pub(super) async fn merge(draft: &mut Draft<'_>, census_wait_ns: u64) {
-    let height = height_for(draft.io.map().blocks());
+    let height = height_for(draft.map.borrow().blocks());
     raise(draft, height).await;
     for index in 0..draft.layers.all().len() {
         let mut layer = draft.layers.all()[index];
@@ -44,7 +44,7 @@ pub(super) async fn merge(draft: &mut Draft<'_>, census_wait_ns: u64) {
         {
             layer.top = parent.top;
         }
-        let (trims, edits) = draft.io.map().frozen().changes.of_layer(&layer);
+        let (trims, edits) = draft.map.borrow().frozen().changes.of_layer(&layer);
         if !edits.is_empty() || !trims.is_empty() {
             layer = Merge { draft, layer, trims, covered: Vec::new() }.apply(edits).await;
         }
@@ -55,9 +55,10 @@ pub(super) async fn merge(draft: &mut Draft<'_>, census_wait_ns: u64) {
 
 /// Takes in a source's counts. Those that are late go into a later checkpoint.
 async fn subtract_covered(draft: &mut Draft<'_>, wait_ns: u64) {
-    let (io, runtime) = (draft.io, draft.io.runtime());
+    let (map, runtime) = (draft.map, draft.map.runtime());
     let end_ns = runtime.now_ns().saturating_add(wait_ns);
-    let covered = runtime.until(|| io.map_mut().parent.take_covered(runtime.now_ns() >= end_ns));
+    let covered =
+        runtime.until(|| map.borrow_mut().parent.take_covered(runtime.now_ns() >= end_ns));
     for (layer, blocks) in covered.await {
         if let Some(&successor) = draft.layers.all().iter().find(|it| it.may_hold(layer)) {
             draft.layers.layer_mut(successor.id).gained_blocks -= blocks as i64;
@@ -74,10 +75,10 @@ async fn raise(draft: &mut Draft<'_>, height: u8) {
         for layer in draft.layers.all() {
             if matches!(layer.top, Pointer::Stored { .. } | Pointer::Lost) {
                 let contents = page_of(std::iter::once(layer.top));
-                writer.push(draft.io, NewPage { layer: layer.id, place, contents }).await;
+                writer.push(draft.map, NewPage { layer: layer.id, place, contents }).await;
             }
         }
-        for (layer, _, top) in writer.finish(draft.io).await {
+        for (layer, _, top) in writer.finish(draft.map).await {
             // The pointer to the old top has only moved, into the new page.
             draft.repoint(Pointer::Unmapped, top);
             draft.layers.layer_mut(layer).top = top;
@@ -94,7 +95,7 @@ impl Merge<'_, '_> {
             self.draft.repoint(self.layer.top, top);
             self.layer.top = top;
         }
-        self.draft.io.map_mut().parent.count_covered(self.layer.id, self.covered);
+        self.draft.map.borrow_mut().parent.count_covered(self.layer.id, self.covered);
         self.layer
     }
 
@@ -123,7 +124,7 @@ impl Merge<'_, '_> {
                         }
                     }
                 }
-                self.draft.io.runtime().pause().await;
+                self.draft.map.runtime().pause().await;
             }
             levels.push(children);
         }
@@ -139,7 +140,7 @@ impl Merge<'_, '_> {
 
     /// Rewrites one level, and returns the edits for the level above.
     async fn rewrite(&mut self, pages: &[(PageId, Pointer)], mut edits: &[(u64, Change)]) -> Edits {
-        let (io, layer) = (self.draft.io, self.layer.id);
+        let (map, layer) = (self.draft.map, self.layer.id);
         let (mut above, mut writer) = (Edits::with_capacity(pages.len()), PageWriter::default());
         for batch in pages.chunks(PAGE_READS) {
             let contents = self.draft.read_as(layer, batch).await;
@@ -153,14 +154,14 @@ impl Merge<'_, '_> {
                     Edited::Unchanged => continue,
                     Edited::Emptied => above.push((place.index, Change::Write(Pointer::Unmapped))),
                     Edited::Changed(contents) => {
-                        writer.push(io, NewPage { layer, place, contents }).await;
+                        writer.push(map, NewPage { layer, place, contents }).await;
                     }
                 }
                 self.draft.note_replaced(pointer);
             }
-            io.runtime().pause().await;
+            map.runtime().pause().await;
         }
-        let written = writer.finish(io).await.into_iter();
+        let written = writer.finish(map).await.into_iter();
         above.extend(written.map(|(_, place, pointer)| (place.index, Change::Write(pointer))));
         above.sort_by_key(|(index, _)| *index);
         above
@@ -174,7 +175,7 @@ impl Merge<'_, '_> {
         let trimmed =
             self.trims_in(place.blocks()).flat_map(|it| it.start.div_ceil(span)..it.end / span);
         let trimmed: Vec<_> = trimmed.collect();
-        let (mut groups, mut is_changed) = (self.draft.io.groups().groups_mut(), false);
+        let (mut groups, mut is_changed) = (self.draft.map.groups().borrow_mut(), false);
         let trims = trimmed.into_iter().map(|index| (index, None));
         for (index, change) in trims.chain(edits.iter().map(|&(index, it)| (index, Some(it)))) {
             let was = pointer_at(&page, index % FAN_OUT);

@@ -63,12 +63,12 @@ pub(crate) struct Map {
 }
 
 /// Writes the frozen changes into new trees, and lets reads use those.
-pub(crate) async fn write_trees(io: &MapIo, census_wait_ns: u64) -> Layers {
-    let mut draft = Draft::new(io);
+pub(crate) async fn write_trees(map: &MapIo, census_wait_ns: u64) -> Layers {
+    let mut draft = Draft::new(map);
     merge::merge(&mut draft, census_wait_ns).await;
     reclaim::reclaim(&mut draft).await;
     let layers = draft.install();
-    io.groups().checkpoints().request_if(io.map().parent.has_covered());
+    map.groups().checkpoints().request_if(map.borrow().parent.has_covered());
     layers
 }
 
@@ -254,13 +254,14 @@ impl Map {
         self.snapshots.keeps(layer) && self.layers.can_show(layer)
     }
 
-    /// Takes a snapshot of the records before `sequence`, if the vDisk takes writes and has room.
+    /// Takes a snapshot of the records before `sequence`.
     pub fn snapshot(
         &mut self,
         sequence: u64,
-        may: (bool, bool),
+        takes_writes: bool,
+        has_room: bool,
     ) -> Result<SnapshotId, SnapshotError> {
-        self.snapshots.take(&mut self.layers, sequence, may)
+        self.snapshots.take(&mut self.layers, sequence, takes_writes, has_room)
     }
 
     pub fn drop_snapshot(&mut self, snapshot: SnapshotId) {

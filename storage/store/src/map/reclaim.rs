@@ -34,12 +34,12 @@ struct Reclaim<'a, 'b> {
 }
 
 pub(super) async fn reclaim(draft: &mut Draft<'_>) {
-    let io = draft.io;
-    let mut pages_left = io.map().frozen().reclaim_pages;
-    let end_ns = io.runtime().now_ns() + LONGEST_STEP_NS;
+    let map = draft.map;
+    let mut pages_left = map.borrow().frozen().reclaim_pages;
+    let end_ns = map.runtime().now_ns() + LONGEST_STEP_NS;
     while pages_left > 0
         && let Some((id, successor)) =
-            draft.layers.next_to_reclaim(|id| io.map().snapshots.must_stay(id))
+            draft.layers.next_to_reclaim(|id| map.borrow().snapshots.must_stay(id))
     {
         let layer = *draft.layers.layer_mut(id);
         let successor_has_children =
@@ -48,7 +48,7 @@ pub(super) async fn reclaim(draft: &mut Draft<'_>) {
         Reclaim { draft, layer, successor, successor_has_children, pages_left, end_ns }
             .step()
             .await;
-        io.runtime().pause().await;
+        map.runtime().pause().await;
     }
 }
 
@@ -85,7 +85,7 @@ impl Reclaim<'_, '_> {
 
     /// Deals with places of one level, as far as the step goes.
     async fn hand_over(&mut self, pairs: &mut [Pair]) {
-        let io = self.draft.io;
+        let map = self.draft.map;
         let deeper: Vec<_> = (0..pairs.len()).filter(|&at| !self.settle(&mut pairs[at])).collect();
         let (mut writer, mut rewritten) = (PageWriter::default(), Vec::new());
         for batch in deeper.chunks(PAGE_READS / 2) {
@@ -100,13 +100,13 @@ impl Reclaim<'_, '_> {
                     break;
                 }
                 for (layer, contents) in self.descend(&mut pairs[at], &pages[0], &pages[1]).await {
-                    writer.push(io, NewPage { layer, place: pairs[at].place, contents }).await;
+                    writer.push(map, NewPage { layer, place: pairs[at].place, contents }).await;
                     rewritten.push(at);
                 }
             }
-            io.runtime().pause().await;
+            map.runtime().pause().await;
         }
-        for (at, (layer, _, pointer)) in rewritten.into_iter().zip(writer.finish(io).await) {
+        for (at, (layer, _, pointer)) in rewritten.into_iter().zip(writer.finish(map).await) {
             let Pair { old, successor, .. } = &mut pairs[at];
             self.replace(if layer == self.layer.id { old } else { successor }, pointer);
         }
@@ -125,7 +125,7 @@ impl Reclaim<'_, '_> {
             }
             // Nobody knows whether the successor covered it, and the successor's children may show it.
             (Pointer::Stored { .. }, Pointer::Lost) if self.successor_has_children => {
-                self.draft.io.map_mut().snapshots.note_stuck(self.layer.id);
+                self.draft.map.borrow_mut().snapshots.note_stuck(self.layer.id);
                 return true;
             }
             (Pointer::Stored { .. }, _) if is_block => {
@@ -156,7 +156,7 @@ impl Reclaim<'_, '_> {
         let mut children: Vec<_> = (0..FAN_OUT).map(child).collect();
         Box::pin(self.hand_over(&mut children)).await;
         // Charged only once it is finished, so that every step gets somewhere.
-        let is_late = self.draft.io.runtime().now_ns() > self.end_ns;
+        let is_late = self.draft.map.runtime().now_ns() > self.end_ns;
         *self.pages_left = if is_late { 0 } else { self.pages_left.saturating_sub(1) };
 
         let mut changed = Vec::new();

@@ -15,8 +15,8 @@ const PAGES_PER_TURN: usize = 32;
 pub(crate) type Lists = FxHashMap<GroupId, (u64, Vec<Item>)>;
 
 /// Fills the lists. False if some items may be missing: see [`visit_pointers`].
-pub(crate) async fn fill_lists(io: &MapIo, lists: &mut Lists, max_pages: u64) -> bool {
-    let is_complete = visit_pointers(io, max_pages, |layer, place, pointer| {
+pub(crate) async fn fill_lists(map: &MapIo, lists: &mut Lists, max_pages: u64) -> bool {
+    let is_complete = visit_pointers(map, max_pages, |layer, place, pointer| {
         if let Pointer::Stored { at, crc } = pointer
             && let Some((_, items)) = lists.get_mut(&at.group)
         {
@@ -37,13 +37,13 @@ pub(crate) async fn fill_lists(io: &MapIo, lists: &mut Lists, max_pages: u64) ->
 /// Checkpoints go on meanwhile, and may hand blocks from a layer to its child. Searching the oldest
 /// layer first meets each such block once or twice.
 pub(crate) async fn visit_pointers(
-    io: &MapIo,
+    map: &MapIo,
     mut pages_left: u64,
     mut visit: impl FnMut(LayerId, PageId, Pointer),
 ) -> bool {
     let (mut searched, mut is_complete) = (None, true);
     let next_layer = |searched| {
-        let layers = &io.map().layers;
+        let layers = &map.borrow().layers;
         let next = layers.all().iter().find(|layer| Some(layer.id) > searched)?;
         Some((next.id, PageId { level: layers.height(), index: 0 }, next.top))
     };
@@ -52,7 +52,7 @@ pub(crate) async fn visit_pointers(
         let mut unseen = vec![top];
         while !unseen.is_empty() {
             let places = unseen.split_off(unseen.len().saturating_sub(PAGES_PER_TURN));
-            let pages = io.look_up_all(&places, |map, table, &at| own_page(map, table, layer, at));
+            let pages = map.look_up_all(&places, |map, table, &at| own_page(map, table, layer, at));
             for (parent, page) in places.iter().zip(pages.await) {
                 is_complete &= !matches!(page, Err(FetchError::Absent));
                 let Ok(Some(page)) = page else { continue };

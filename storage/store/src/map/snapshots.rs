@@ -79,7 +79,8 @@ impl Snapshots {
         &mut self,
         layers: &mut Layers,
         sequence: u64,
-        (takes_writes, has_room): (bool, bool),
+        takes_writes: bool,
+        has_room: bool,
     ) -> Result<SnapshotId, SnapshotError> {
         if self.kept.len() >= MAX_SNAPSHOTS {
             return Err(SnapshotError::TooMany);

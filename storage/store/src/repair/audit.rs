@@ -33,23 +33,23 @@ impl Audit {
 
 impl Auditor {
     /// Also makes good those blocks of the survey that have no header, and that the map vouches for.
-    pub async fn audit(&mut self, io: &MapIo, survey: &mut Survey) -> Audit {
+    pub async fn audit(&mut self, map: &MapIo, survey: &mut Survey) -> Audit {
         let (mut doubtful, mut is_listed): (Vec<_>, _) = (survey.bad_items().collect(), true);
-        if !Bug::BelieveHeadersAlone.is_planted() && !headers_tell_all(io, survey).await {
-            let items = self.items_in(io, survey.group.id).await;
+        if !Bug::BelieveHeadersAlone.is_planted() && !headers_tell_all(map, survey).await {
+            let items = self.items_in(map, survey.group.id).await;
             doubtful.extend(items.into_iter().filter(|item| !survey.vouch_for(item)));
             doubtful.sort_by_key(|item| item.at.position);
             doubtful.dedup_by_key(|item| item.at);
             is_listed = self.are_lists_complete;
         }
-        let (lacking, is_known) = io.sift_live_items(doubtful.into_iter()).await;
+        let (lacking, is_known) = map.sift_live_items(doubtful.into_iter()).await;
         Audit { lacking, is_complete: is_listed && is_known }
     }
 
-    async fn items_in(&mut self, io: &MapIo, id: GroupId) -> Vec<Item> {
-        let salt = io.groups().table()[id].salt;
+    async fn items_in(&mut self, map: &MapIo, id: GroupId) -> Vec<Item> {
+        let salt = map.groups().table()[id].salt;
         if self.lists.get(&id).is_none_or(|(listed, _)| *listed != salt) {
-            self.lists = io.groups().with(|groups, disks| {
+            self.lists = map.groups().with(|groups, disks| {
                 let table = groups.table();
                 let later = table.ids().skip(id.0 as usize + 1);
                 let later = later.filter_map(|id| Some((id, table.get(id)?)));
@@ -59,23 +59,23 @@ impl Auditor {
                 let salts = listed.map(|(id, group)| (id, group.salt)).chain([(id, salt)]);
                 salts.map(|(id, salt)| (id, (salt, Vec::new()))).collect()
             });
-            self.are_lists_complete = fill_lists(io, &mut self.lists, u64::MAX).await;
+            self.are_lists_complete = fill_lists(map, &mut self.lists, u64::MAX).await;
         }
         self.lists.remove(&id).expect("it was listed above").1
     }
 }
 
 /// Whether it is plain without a search that nothing points into the survey's gaps.
-async fn headers_tell_all(io: &MapIo, survey: &Survey) -> bool {
+async fn headers_tell_all(map: &MapIo, survey: &Survey) -> bool {
     if survey.gaps().all(|start| survey.under_way.contains(&start)) {
         return true;
     }
-    let pointers = io.groups().with(|groups, _| {
+    let pointers = map.groups().with(|groups, _| {
         let group = &groups.table()[survey.group.id];
         // In the middle of a checkpoint the count is of a map that lookups do not yet use.
-        let is_counted = !io.map().is_frozen() && groups.table().is_settled(group);
+        let is_counted = !map.borrow().is_frozen() && groups.table().is_settled(group);
         is_counted.then_some(group.live_blocks as usize)
     });
     let Some(pointers) = pointers else { return false };
-    io.live_items(survey.items()).await.len() >= pointers
+    map.live_items(survey.items()).await.len() >= pointers
 }

@@ -7,13 +7,13 @@ use crate::groups::{Copy, Survey};
 use crate::map::MapIo;
 
 /// Returns how many of the blocks were damage, and the replicas that could not be put right.
-pub(crate) async fn mend(io: &MapIo, survey: &Survey) -> (u64, Vec<Replica>) {
+pub(crate) async fn mend(map: &MapIo, survey: &Survey) -> (u64, Vec<Replica>) {
     let (mut mended, mut unmended) = (0, Vec::new());
     for copy @ Copy { replica, .. } in &survey.copies {
-        let (lacking, is_mended) = survey.mend(io.groups(), copy).await;
+        let (lacking, is_mended) = survey.mend(map.groups(), copy).await;
         unmended.extend((!is_mended).then_some(*replica));
-        let count = damage(io, survey, copy, &lacking).await;
-        let disks = io.groups().disks();
+        let count = damage(map, survey, copy, &lacking).await;
+        let disks = map.groups().disks();
         if count > 0 && disks.members().get(replica.disk).is_some_and(|it| !it.was_reverted()) {
             disks.members().note_bad(replica.disk, count);
             if let Some(disk) = disks.members().working(replica.disk).filter(|_| is_mended) {
@@ -26,14 +26,14 @@ pub(crate) async fn mend(io: &MapIo, survey: &Survey) -> (u64, Vec<Replica>) {
 }
 
 /// How many of the blocks that a replica lacks are its disk's fault.
-async fn damage(io: &MapIo, survey: &Survey, copy: &Copy, lacking: &[Option<Buf>]) -> usize {
+async fn damage(map: &MapIo, survey: &Survey, copy: &Copy, lacking: &[Option<Buf>]) -> usize {
     let mut damage = 0;
     for (start, header) in &survey.records {
         let first = usize::from(start.position) - survey.start;
         let span = first..lacking.len().min(first + header.blocks());
         let count = lacking[span.clone()].iter().flatten().count();
         let gave_an_error = copy.blocks[span].iter().any(Option::is_none);
-        if count > 0 && (gave_an_error || was_written(io, survey, *start, header).await) {
+        if count > 0 && (gave_an_error || was_written(map, survey, *start, header).await) {
             damage += count;
         }
     }
@@ -42,12 +42,12 @@ async fn damage(io: &MapIo, survey: &Survey, copy: &Copy, lacking: &[Option<Buf>
 
 /// Whether the record is known to have reached every replica before it was read. An append that
 /// failed or was cut off leaves nothing in use, and so looks like one that has been overwritten.
-async fn was_written(io: &MapIo, survey: &Survey, start: Address, header: &Header) -> bool {
+async fn was_written(map: &MapIo, survey: &Survey, start: Address, header: &Header) -> bool {
     if survey.under_way.contains(&start) {
         return false;
     }
     match header.extents.iter().any(|extent| extent.content == Content::Table) {
-        true => io.groups().table().stored_in().contains(&start.group),
-        false => !io.live_items(header.items(start)).await.is_empty(),
+        true => map.groups().table().stored_in().contains(&start.group),
+        false => !map.live_items(header.items(start)).await.is_empty(),
     }
 }

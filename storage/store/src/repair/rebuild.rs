@@ -48,11 +48,11 @@ struct Pass {
     can_rebalance: bool,
 }
 
-pub(crate) async fn run(io: MapIo, pacing: Rc<Pacing>) {
+pub(crate) async fn run(map: MapIo, pacing: Rc<Pacing>) {
     let (mut version_seen, mut stranded_seen, mut retry_at_ns, mut rest_ns) = (0, 0, NEVER, 0);
-    let (runtime, checkpoints) = (io.runtime(), io.groups().checkpoints());
+    let (runtime, checkpoints) = (map.runtime(), map.groups().checkpoints());
     loop {
-        let due = io.groups().until_serving(|groups, disks| {
+        let due = map.groups().until_serving(|groups, disks| {
             let (members, now_ns) = (disks.members(), disks.now_ns());
             let stranded = disks.capacity().room_on_all_disks(groups.replicas()).stranded_slots();
             stranded_seen = stranded_seen.min(stranded);
@@ -69,34 +69,34 @@ pub(crate) async fn run(io: MapIo, pacing: Rc<Pacing>) {
                 .then_some((members.version(), stranded))
         });
         (version_seen, stranded_seen) = due.await;
-        io.groups().groups_mut().policy_mut().repair_begun();
-        let pass = pass(&io, &pacing).await;
+        map.groups().borrow_mut().policy_mut().repair_begun();
+        let pass = pass(&map, &pacing).await;
         rest_ns = if pass.copied > 0 { 0 } else { rest_ns * 2 }.clamp(SHORTEST_REST_NS, 2 * SECOND);
         let is_done = !pass.unfinished && pass.copied == 0;
         retry_at_ns =
             if is_done && !pass.can_rebalance { NEVER } else { runtime.now_ns() + rest_ns };
         if is_done {
-            io.groups().disks().members().pool().note_nothing_to_move(version_seen);
+            map.groups().disks().members().pool().note_nothing_to_move(version_seen);
         }
     }
 }
 
 async fn pass(map: &MapIo, pacing: &Pacing) -> Pass {
-    let io = map.groups();
-    let imbalance = || Imbalance::of(&io.disks(), io.groups().replicas());
+    let groups = map.groups();
+    let imbalance = || Imbalance::of(&groups.disks(), groups.borrow().replicas());
     let mut pass = Pass { imbalance: imbalance(), ..Pass::default() };
-    let (mut auditor, ids) = (Auditor::default(), io.table().ids());
+    let (mut auditor, ids) = (Auditor::default(), groups.table().ids());
     for (step, id) in ids.enumerate() {
-        io.runtime().pace(step).await;
-        if io.with(|groups, disks| plan_now(groups, disks, id, &mut pass)).is_none() {
+        groups.runtime().pace(step).await;
+        if groups.with(|groups, disks| plan_now(groups, disks, id, &mut pass)).is_none() {
             continue;
         }
-        let is_copied = pacing.in_maintenance_turn(io.runtime(), REST_PER_COPY, async {
+        let is_copied = pacing.in_maintenance_turn(groups.runtime(), REST_PER_COPY, async {
             // The wait for the turn may have been long.
-            let plan = io.with(|groups, disks| plan_now(groups, disks, id, &mut pass))?;
+            let plan = groups.with(|groups, disks| plan_now(groups, disks, id, &mut pass))?;
             let rebalances = matches!(plan.to, Target::Stranded(_));
             if rebalances {
-                io.groups_mut().stock_mut().set_can_rebalance(true);
+                groups.borrow_mut().stock_mut().set_can_rebalance(true);
             }
             carry_out(map, &mut auditor, id, plan).await?;
             pass.can_rebalance |= rebalances;
@@ -108,10 +108,10 @@ async fn pass(map: &MapIo, pacing: &Pacing) -> Pass {
             continue;
         }
         pass.copied += 1;
-        io.checkpoints().request_if(pass.copied.is_multiple_of(GROUPS_PER_CHECKPOINT));
+        groups.checkpoints().request_if(pass.copied.is_multiple_of(GROUPS_PER_CHECKPOINT));
     }
-    io.checkpoints().request_if(pass.copied > 0);
-    io.groups_mut().stock_mut().set_can_rebalance(pass.can_rebalance);
+    groups.checkpoints().request_if(pass.copied > 0);
+    groups.borrow_mut().stock_mut().set_can_rebalance(pass.can_rebalance);
     pass
 }
 
@@ -196,15 +196,15 @@ fn plan_rebalancing(group: &Group, disks: &Disks, pass: &mut Pass) -> Option<Pla
 }
 
 async fn carry_out(map: &MapIo, auditor: &mut Auditor, id: GroupId, plan: Plan) -> Option<()> {
-    let io = map.groups();
+    let groups = map.groups();
     let to = match plan.to {
         Target::Nowhere => None,
-        _ => Some(io.with(|groups, disks| choose_disk(groups, disks, id, plan))?),
+        _ => Some(groups.with(|groups, disks| choose_disk(groups, disks, id, plan))?),
     };
-    let to = io.begin_copy(id, to.as_slice()).await?.first().copied();
+    let to = groups.begin_copy(id, to.as_slice()).await?.first().copied();
     // Without a new copy, those that stay have to be right.
     let depth = if to.is_some() { Depth::Enough } else { Depth::EveryReplica };
-    let done = Survey::hold(io, id, depth, async |mut survey| {
+    let done = Survey::hold(groups, id, depth, async |mut survey| {
         let worth = worth_of(map, auditor, &mut survey, plan.from).await;
         let (_, unmended) = mend(map, &survey).await;
         let (from, may_go_on) = match worth {
@@ -212,18 +212,18 @@ async fn carry_out(map: &MapIo, auditor: &mut Auditor, id: GroupId, plan: Plan) 
             Worth::OnlyCopy => (None, true),
             Worth::Unknown => (None, false),
         };
-        let replicas = io.table()[id].replicas.clone();
+        let replicas = groups.table()[id].replicas.clone();
         let is_right = |it: &Replica| survey.has_read(*it) && !unmended.contains(it);
         let is_ready = match to {
             _ if !may_go_on => false,
             Some(_) if from.is_none() && replicas.len() == MAX_REPLICAS => false,
-            Some(to) => survey.write_copy(io, to).await,
+            Some(to) => survey.write_copy(groups, to).await,
             None => {
                 let staying = replicas.iter().filter(|&&it| Some(it) != from && is_right(&it));
-                from.is_some() && staying.count() >= io.groups().replicas()
+                from.is_some() && staying.count() >= groups.borrow().replicas()
             }
         };
-        io.end_copy(from.as_slice(), is_ready)
+        groups.end_copy(from.as_slice(), is_ready)
     });
     done.await.expect("the group was there when it was planned for")
 }
@@ -259,7 +259,7 @@ async fn worth_of(
         return Worth::Unknown;
     }
     for item in &audit.lacking {
-        map.map_mut().note_unreadable(item.place);
+        map.borrow_mut().note_unreadable(item.place);
     }
     let is_read = leaving.is_none_or(|replica| survey.has_read(replica));
     match audit.is_clean() || (audit.is_complete && is_read) {

@@ -19,12 +19,12 @@ use crate::time::{MILLISECOND, NEVER, SECOND};
 /// Under which mark, and the groups that are still to be checked.
 type Unchecked = BTreeMap<DiskId, (u64, Vec<GroupId>)>;
 
-pub(crate) async fn run(io: MapIo, pacing: Rc<Pacing>) {
+pub(crate) async fn run(map: MapIo, pacing: Rc<Pacing>) {
     let (mut version_seen, mut retry_at_ns, mut rest_ns) = (0, NEVER, 0);
-    let (mut unchecked, vdisk) = (Unchecked::new(), io.groups().table().volume());
+    let (mut unchecked, vdisk) = (Unchecked::new(), map.groups().table().volume());
     loop {
-        let disks = io.groups().until_serving(|_, disks| {
-            io.runtime().wake_at(retry_at_ns);
+        let disks = map.groups().until_serving(|_, disks| {
+            map.runtime().wake_at(retry_at_ns);
             let members = disks.members();
             let is_new = std::mem::replace(&mut version_seen, members.version()) != version_seen;
             let is_due = |it: &&Arc<Disk>| it.is_behind() && it.resync_of([vdisk]) < Resync::Done;
@@ -34,11 +34,11 @@ pub(crate) async fn run(io: MapIo, pacing: Rc<Pacing>) {
         let mut is_done = true;
         for disk in disks.await {
             if let Some(behind) = disk.behind().filter(|_| disk.state().takes_io()) {
-                is_done &= resync(&io, &pacing, &disk, behind, &mut unchecked).await.is_some();
+                is_done &= resync(&map, &pacing, &disk, behind, &mut unchecked).await.is_some();
             }
         }
         rest_ns = if is_done { 0 } else { (2 * rest_ns).clamp(100 * MILLISECOND, 5 * SECOND) };
-        retry_at_ns = if is_done { NEVER } else { io.runtime().now_ns() + rest_ns };
+        retry_at_ns = if is_done { NEVER } else { map.runtime().now_ns() + rest_ns };
     }
 }
 
@@ -50,32 +50,35 @@ async fn resync(
     Behind { lag, mark }: Behind,
     unchecked: &mut Unchecked,
 ) -> Option<()> {
-    let (io, vdisk) = (map.groups(), map.groups().table().volume());
+    let (groups, vdisk) = (map.groups(), map.groups().table().volume());
     if unchecked.get(&disk.id()).is_none_or(|(begun, _)| *begun != mark) {
         // The next checkpoint must leave no log to replay there.
         if lag == Lag::Reverted {
-            io.groups_mut().close(|it| it.stream == Stream::Log && it.disks.contains(&disk.id()));
-            let has_log = io.table().replayed().any(|group| group.disks().contains(&disk.id()));
-            io.checkpoints().request_if(has_log);
+            groups
+                .borrow_mut()
+                .close(|it| it.stream == Stream::Log && it.disks.contains(&disk.id()));
+            let has_log = groups.table().replayed().any(|group| group.disks().contains(&disk.id()));
+            groups.checkpoints().request_if(has_log);
         }
-        io.store_changes().await.then_some(())?;
+        groups.store_changes().await.then_some(())?;
         disk.note_resync(mark, vdisk, Resync::LogIsSafe);
-        unchecked.insert(disk.id(), (mark, io.table().ids().collect()));
+        unchecked.insert(disk.id(), (mark, groups.table().ids().collect()));
     }
-    let (_, groups) = unchecked.get_mut(&disk.id()).expect("it was begun above");
+    let (_, ids) = unchecked.get_mut(&disk.id()).expect("it was begun above");
     let (mut auditor, mut report) = (Auditor::default(), ScrubReport::default());
-    for (step, id) in std::mem::take(groups).into_iter().enumerate() {
-        io.runtime().pace(step).await;
-        let is_on_disk = || io.table().get(id).is_some_and(|it| it.disks().contains(&disk.id()));
+    for (step, id) in std::mem::take(ids).into_iter().enumerate() {
+        groups.runtime().pace(step).await;
+        let is_on_disk =
+            || groups.table().get(id).is_some_and(|it| it.disks().contains(&disk.id()));
         let mut is_right = false;
         if is_on_disk() && disk.state().takes_io() {
             let check = check_group(map, &mut auditor, id, &mut report);
-            let right = pacing.in_maintenance_turn(io.runtime(), REST_PER_COPY, check).await;
+            let right = pacing.in_maintenance_turn(groups.runtime(), REST_PER_COPY, check).await;
             is_right = right.contains(&disk.id());
         }
-        groups.extend((!is_right && is_on_disk()).then_some(id));
+        ids.extend((!is_right && is_on_disk()).then_some(id));
     }
-    (groups.is_empty() && flush(io, disk.id()).await && io.store_changes().await).then(|| {
+    (ids.is_empty() && flush(groups, disk.id()).await && groups.store_changes().await).then(|| {
         disk.note_resync(mark, vdisk, Resync::Done);
         unchecked.remove(&disk.id());
     })

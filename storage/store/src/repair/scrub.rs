@@ -20,12 +20,12 @@ const REST_PER_WORK: u64 = 4;
 /// That of a scrub which was asked for.
 pub(crate) type Progress = Cell<Option<ScrubProgress>>;
 
-pub(crate) async fn run(io: MapIo, pacing: Rc<Pacing>, progress: Rc<Progress>, sender: Sender) {
+pub(crate) async fn run(map: MapIo, pacing: Rc<Pacing>, progress: Rc<Progress>, sender: Sender) {
     loop {
-        let is_due = || progress.get().is_some() || io.map().damage().wants_scrub();
-        io.runtime().until_serving(|| is_due().then_some(())).await;
+        let is_due = || progress.get().is_some() || map.borrow().damage().wants_scrub();
+        map.runtime().until_serving(|| is_due().then_some(())).await;
         let shown = progress.get().map(|_| &*progress);
-        let report = scrub(&io, &pacing, shown).await;
+        let report = scrub(&map, &pacing, shown).await;
         if shown.and_then(Cell::take).is_some() {
             sender.emit(|volume| Event::Scrubbed { volume, report });
         }
@@ -33,77 +33,77 @@ pub(crate) async fn run(io: MapIo, pacing: Rc<Pacing>, progress: Rc<Progress>, s
 }
 
 async fn scrub(map: &MapIo, pacing: &Pacing, progress: Option<&Progress>) -> ScrubReport {
-    let io = map.groups();
-    map.map_mut().damage_mut().begin_scrub();
+    let groups = map.groups();
+    map.borrow_mut().damage_mut().begin_scrub();
     // A search of the map then finds every block that was written before.
-    io.store_changes().await;
-    let ids: Vec<_> = io.table().ids().filter(|&id| io.table().get(id).is_some()).collect();
+    groups.store_changes().await;
+    let ids: Vec<_> = groups.table().ids().filter(|&id| groups.table().get(id).is_some()).collect();
     let (mut report, mut auditor) = (ScrubReport::default(), Auditor::default());
     for (done, &id) in ids.iter().enumerate() {
         let (done_groups, total_groups) = (done as u64, ids.len() as u64);
         progress.inspect(|it| it.set(Some(ScrubProgress { done_groups, total_groups })));
         let check = check_group(map, &mut auditor, id, &mut report);
-        pacing.in_maintenance_turn(io.runtime(), REST_PER_WORK, check).await;
+        pacing.in_maintenance_turn(groups.runtime(), REST_PER_WORK, check).await;
     }
     // What was under a lost page is in no group any more.
     let count_lost = visit_pointers(map, u64::MAX, |_, place, pointer| {
         if pointer == Pointer::Lost {
-            report.unreadable_blocks += map.map_mut().note_unreadable(place);
+            report.unreadable_blocks += map.borrow_mut().note_unreadable(place);
         }
     });
     count_lost.await;
-    map.map_mut().damage_mut().end_scrub();
-    let disks = io.disks().members().ids_where(|_| true);
+    map.borrow_mut().damage_mut().end_scrub();
+    let disks = groups.disks().members().ids_where(|_| true);
     for disk in disks {
-        flush(io, disk).await;
+        flush(groups, disk).await;
     }
     // A crash would bring back the stored table, whose replicas may not be those that were checked.
-    io.store_changes().await;
+    groups.store_changes().await;
     report
 }
 
 /// What was read may be only in a disk's cache, after a write that the file system refused.
-pub(super) async fn flush(io: &GroupIo, disk: DiskId) -> bool {
-    let works = io.disks().members().works(disk);
-    works && io.flush(disk).await
+pub(super) async fn flush(groups: &GroupIo, disk: DiskId) -> bool {
+    let works = groups.disks().members().works(disk);
+    works && groups.flush(disk).await
 }
 
 /// Returns the disks whose replicas now have all that any replica could give them.
 pub(super) async fn check_group(
-    io: &MapIo,
+    map: &MapIo,
     auditor: &mut Auditor,
     id: GroupId,
     report: &mut ScrubReport,
 ) -> DiskSet {
-    let check = Survey::hold(io.groups(), id, Depth::EveryReplica, async |mut survey| {
+    let check = Survey::hold(map.groups(), id, Depth::EveryReplica, async |mut survey| {
         report.checked_bytes += (survey.copies.len() * survey.good.len() * BLOCK_BYTES) as u64;
-        let audit = auditor.audit(io, &mut survey).await;
-        let (mended, unmended) = mend(io, &survey).await;
+        let audit = auditor.audit(map, &mut survey).await;
+        let (mended, unmended) = mend(map, &survey).await;
         report.mended_blocks += mended;
         // Later parts would be chained to one that may be lost.
         if !survey.is_whole() {
-            io.groups().groups_mut().move_table_off(id);
+            map.groups().borrow_mut().move_table_off(id);
         }
         let is_final = audit.is_clean() || (audit.is_complete && survey.read_every_replica());
-        report.unreadable_blocks += name_unreadable(io, audit.lacking).await;
+        report.unreadable_blocks += name_unreadable(map, audit.lacking).await;
         let right = survey.replicas_read().filter(|it| is_final && !unmended.contains(it));
         right.map(|replica| replica.disk).collect()
     });
     check.await.unwrap_or_default()
 }
 
-async fn name_unreadable(io: &MapIo, items: Vec<Item>) -> u64 {
+async fn name_unreadable(map: &MapIo, items: Vec<Item>) -> u64 {
     let (mut count, mut is_absent) = (0, false);
     for item in items {
         // Its append may have been on the way to the disks while they were read. Each try may wait
         // long for a node, though.
         if !is_absent {
-            match io.runtime().answer(io.groups().fetch_block(item.at, item.crc)).await {
+            match map.runtime().answer(map.groups().fetch_block(item.at, item.crc)).await {
                 Ok(_) => continue,
                 Err(error) => is_absent = error == FetchError::Absent,
             }
         }
-        io.map_mut().note_unreadable(item.place);
+        map.borrow_mut().note_unreadable(item.place);
         count += 1;
     }
     count

@@ -19,8 +19,8 @@ pub fn print_vdisks(store: &Store) {
 }
 
 fn describe(volume: &Volume) {
-    let (io, map, space) = (volume.groups(), volume.map().map(), volume.space());
-    let (groups, disks, table) = (io.groups(), io.disks(), io.table());
+    let (io, map, space) = (volume.groups(), volume.map().borrow(), volume.space());
+    let (groups, disks, table) = (io.borrow(), io.disks(), io.table());
     let (id, replicas, phase) = (table.volume(), groups.replicas(), io.runtime().phase());
     eprintln!("vDisk {id}: {phase:?}, {replicas} replicas, {} layers", map.layers().all().len());
     eprintln!("  {:?}\n  {:?}", io.checkpoints(), groups.room(&disks));

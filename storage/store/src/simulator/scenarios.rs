@@ -253,8 +253,8 @@ fn checkpoints_that_clean_nothing_do_not_make_the_cleaner_give_up() {
         hosts.idle(SECOND / 2);
     }
     for volume in hosts.machine.stores()[0].volumes() {
-        let (io, map) = (volume.groups(), volume.map().map());
-        assert!(volume.space().victims().next(&io.groups(), &map, &io.disks()).is_some());
+        let (io, map) = (volume.groups(), volume.map().borrow());
+        assert!(volume.space().victims().next(&io.borrow(), &map, &io.disks()).is_some());
     }
 }
 

@@ -78,7 +78,7 @@ impl Admission {
         let longest = disks.members().forecasts().longest_wait().max(self.own_grade(disks));
         if longest >= Some(GRADE_FOR_GIVING_BACK) {
             let surplus: Vec<_> = groups.open().surplus().map(|group| group.id).collect();
-            groups.table().checkpoints().request_if(!surplus.is_empty());
+            groups.checkpoints().request_if(!surplus.is_empty());
             groups.close(|group| surplus.contains(&group.id));
         }
     }
@@ -91,7 +91,7 @@ impl Admission {
         (purpose, is_trim): (Purpose, bool),
         limit: usize,
     ) -> Result<(), Stall> {
-        let (members, checkpoints) = (disks.members(), groups.table().checkpoints());
+        let (members, checkpoints) = (disks.members(), groups.checkpoints());
         let is_open = members.may_allocate() && disks.capacity().open_disks() > 0;
         match groups.policy().held_back(members) {
             None if is_open => {}

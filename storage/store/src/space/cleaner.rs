@@ -19,17 +19,17 @@ use crate::runtime::{POLL_NS, Shared};
 use crate::shard::{Disks, Pacing};
 
 pub(crate) async fn run(map: MapIo, space: Shared<Space>, pacing: Rc<Pacing>) {
-    let (io, runtime, mut survivors) = (map.groups(), map.runtime(), Survivors::default());
-    let key = io.table().key();
+    let (groups, runtime, mut survivors) = (map.groups(), map.runtime(), Survivors::default());
+    let key = groups.table().key();
     loop {
-        let victim = io.until_serving(|groups, disks| {
-            let victim = space.borrow().victims().next(groups, &map.map(), disks)?;
+        let victim = groups.until_serving(|groups, disks| {
+            let victim = space.borrow().victims().next(groups, &map.borrow(), disks)?;
             (is_due(groups, disks, &pacing, victim) && pacing.begin_cleaning(key, disks.now_ns()))
                 .then_some(victim)
         });
         let (victim, start_ns) = (victim.await, runtime.now_ns());
         space.borrow_mut().victims_mut().begin(victim);
-        io.groups_mut().hold(victim);
+        groups.borrow_mut().hold(victim);
         // The lists take no more memory than the changes between two checkpoints do.
         let search =
             survivors.plan(&map, victim, space.borrow().victims(), pacing.interval_limit());
@@ -37,11 +37,11 @@ pub(crate) async fn run(map: MapIo, space: Shared<Space>, pacing: Rc<Pacing>) {
             Some(blocks) => move_blocks(&map, victim, &blocks).await,
             None => {
                 let empty = async |survey| move_surveyed(&map, victim, &survey).await;
-                Survey::hold(io, victim, Depth::Enough, empty).await.unwrap_or(true)
+                Survey::hold(groups, victim, Depth::Enough, empty).await.unwrap_or(true)
             }
         };
-        io.with(|groups, disks| groups.mark_cleaned(disks, victim, is_emptied));
-        io.groups_mut().let_go(victim);
+        groups.with(|groups, disks| groups.mark_cleaned(disks, victim, is_emptied));
+        groups.borrow_mut().let_go(victim);
         space.borrow_mut().victims_mut().end();
         pacing.end_cleaning(key, start_ns, runtime.now_ns());
         if !is_emptied {
@@ -65,45 +65,45 @@ fn is_due(groups: &Groups, disks: &Disks, pacing: &Pacing, victim: GroupId) -> b
 }
 
 /// Returns false if it had to leave something that a later try may get.
-async fn move_surveyed(io: &MapIo, victim: GroupId, survey: &Survey) -> bool {
-    mend(io, survey).await;
-    let live = io.live_items(survey.items()).await;
+async fn move_surveyed(map: &MapIo, victim: GroupId, survey: &Survey) -> bool {
+    mend(map, survey).await;
+    let live = map.live_items(survey.items()).await;
     let (data, pages): (Vec<_>, Vec<_>) = live.into_iter().partition(|item| item.place.level == 0);
-    io.map_mut().touch_pages(pages);
+    map.borrow_mut().touch_pages(pages);
     let mut movable = Vec::with_capacity(data.len());
     for item in data {
         let block = match survey.good_block(item.at) {
             Some(block) => block.clone(),
             // It moves with its old checksum, and so stays unreadable.
             None if survey.replicas_without_errors().count() > 0 && survey.read_every_replica() => {
-                io.map_mut().note_unreadable(item.place);
-                io.groups().disks().io().zeros(BLOCK_BYTES)
+                map.borrow_mut().note_unreadable(item.place);
+                map.groups().disks().io().zeros(BLOCK_BYTES)
             }
             None => continue,
         };
         movable.push((item, block));
     }
-    move_blocks(io, victim, &movable).await && (survey.is_whole() || survey.read_every_replica())
+    move_blocks(map, victim, &movable).await && (survey.is_whole() || survey.read_every_replica())
 }
 
-async fn move_blocks(io: &MapIo, victim: GroupId, blocks: &[(Item, Buf)]) -> bool {
-    let stream = io.groups().with(|groups, disks| stream_for_survivors(groups, disks, victim));
-    io.groups().append_moves(stream, blocks).await
+async fn move_blocks(map: &MapIo, victim: GroupId, blocks: &[(Item, Buf)]) -> bool {
+    let stream = map.groups().with(|groups, disks| stream_for_survivors(groups, disks, victim));
+    map.groups().append_moves(stream, blocks).await
 }
 
 /// A restart closes the group that checkpoints were filling. The next checkpoint opens another, and
 /// by this empties the old one, so that restarts cannot use up a full pool's last slots.
-pub(crate) async fn vacate_last_meta_group(io: &MapIo, pacing: &Pacing) {
-    let group = io.groups().with(|groups, disks| {
+pub(crate) async fn vacate_last_meta_group(map: &MapIo, pacing: &Pacing) {
+    let group = map.groups().with(|groups, disks| {
         let (table, half) = (groups.table(), disks.members().group_blocks() / 2);
         table.stored_in().first().copied().filter(|&id| table[id].live_blocks as usize <= half)
     });
     if let Some(group) = group {
-        let turn = pacing.recovery_turn(io.runtime()).await;
+        let turn = pacing.recovery_turn(map.runtime()).await;
         let list = async |survey: Survey| survey.items().collect::<Vec<_>>();
-        let items = Survey::hold(io.groups(), group, Depth::Enough, list).await;
+        let items = Survey::hold(map.groups(), group, Depth::Enough, list).await;
         drop(turn);
-        let pages = io.live_items(items.into_iter().flatten()).await;
-        io.map_mut().touch_pages(pages);
+        let pages = map.live_items(items.into_iter().flatten()).await;
+        map.borrow_mut().touch_pages(pages);
     }
 }

@@ -124,17 +124,20 @@ impl Space {
 }
 
 /// Counts every group's garbage and missing replicas, after each checkpoint and change of disks.
-pub(crate) async fn take_stock(io: GroupIo) {
+pub(crate) async fn take_stock(groups: GroupIo) {
     let mut counted = None;
     loop {
-        let ids = io.until_serving(|groups, disks| {
-            let now =
-                Some((io.checkpoints().durable(), disks.members().version(), groups.replicas()));
+        let ids = groups.until_serving(|groups, disks| {
+            let now = Some((
+                groups.checkpoints().durable(),
+                disks.members().version(),
+                groups.replicas(),
+            ));
             (std::mem::replace(&mut counted, now) != now).then(|| groups.table().ids())
         });
         for (step, id) in ids.await.enumerate() {
-            io.runtime().pace(step).await;
-            io.with(|groups, disks| groups.take_stock_of(disks, id));
+            groups.runtime().pace(step).await;
+            groups.with(|groups, disks| groups.take_stock_of(disks, id));
         }
     }
 }

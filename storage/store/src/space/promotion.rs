@@ -17,16 +17,16 @@ use crate::time::MILLISECOND;
 const GATHER_NS: u64 = 100 * MILLISECOND;
 
 pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>) {
-    let (io, runtime) = (map.groups(), map.runtime());
+    let (groups, runtime) = (map.groups(), map.runtime());
     loop {
         runtime.until_serving(|| heat.borrow().has_hot_blocks().then_some(())).await;
         runtime.sleep(GATHER_NS).await;
         let hot = heat.borrow_mut().take_hot_blocks();
-        let batch = io.with(|groups, disks| batch(groups, &map.map(), disks, hot));
+        let batch = groups.with(|groups, disks| batch(groups, &map.borrow(), disks, hot));
         let Some((stream, blocks)) = batch else { continue };
-        io.append_moves(stream, &blocks).await;
-        blocks.iter().for_each(|(item, _)| io.groups_mut().let_go(item.at.group));
-        io.checkpoints().note_promotion(runtime.now_ns());
+        groups.append_moves(stream, &blocks).await;
+        blocks.iter().for_each(|(item, _)| groups.borrow_mut().let_go(item.at.group));
+        groups.checkpoints().note_promotion(runtime.now_ns());
     }
 }
 
@@ -40,7 +40,7 @@ fn batch(
     let tier = *disks.tiers().usable(groups.replicas()).first()?;
     let is_roomy = !disks.capacity().room_on_all_disks(groups.replicas()).is_tight()
         && disks.tiers().takes_hot_data(tier);
-    if !is_roomy || !groups.table().checkpoints().is_writable() || groups.policy().pin().is_some() {
+    if !is_roomy || !groups.checkpoints().is_writable() || groups.policy().pin().is_some() {
         return None;
     }
     // Neither a checkpoint's debts nor the room were reckoned with more than a group.

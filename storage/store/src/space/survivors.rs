@@ -34,34 +34,34 @@ impl Survivors {
     /// All the live blocks of a victim that the caller holds, or `None` if it takes a survey.
     pub async fn read(
         &mut self,
-        io: &MapIo,
+        map: &MapIo,
         victim: GroupId,
         search: Option<Search>,
     ) -> Option<Vec<(Item, Buf)>> {
         if let Some((mut wanted, pages)) = search {
-            fill_lists(io, &mut wanted, pages).await.then_some(())?;
+            fill_lists(map, &mut wanted, pages).await.then_some(())?;
             self.lists.extend(wanted);
         }
         let (salt, items) = self.lists.remove(&victim)?;
-        let will_do = io.groups().with(|groups, disks| {
+        let will_do = map.groups().with(|groups, disks| {
             let group = &groups.table()[victim];
             group.salt == salt
                 && items.len() >= group.live_blocks as usize
                 && !disks.io().any_shunned(&group.disks())
         });
         will_do.then_some(())?;
-        read_blocks(io.groups(), io.live_items(items.into_iter()).await).await
+        read_blocks(map.groups(), map.live_items(items.into_iter()).await).await
     }
 
     /// A search for the victim and those after it, if one is due. It lists `room` blocks at most.
     pub fn plan(
         &mut self,
-        io: &MapIo,
+        map: &MapIo,
         victim: GroupId,
         after: &Victims,
         mut room: usize,
     ) -> Option<Search> {
-        let (groups, durable) = (io.groups().groups(), io.groups().checkpoints().durable());
+        let (groups, durable) = (map.groups().borrow(), map.groups().checkpoints().durable());
         let table = groups.table();
         let is_listed = |lists: &Lists, id: GroupId| {
             lists.get(&id).is_some_and(|(salt, _)| *salt == table[id].salt)
@@ -71,7 +71,7 @@ impl Survivors {
             || !is_sparse(&victim)
             || is_listed(&self.lists, victim)
             // Hosts may be waiting for this one group.
-            || groups.room(&io.groups().disks()).is_tight()
+            || groups.room(&map.groups().disks()).is_tight()
         {
             return None;
         }
@@ -90,7 +90,7 @@ impl Survivors {
             }
         }
         let pages = spared / BLOCKS_SPARED_PER_PAGE;
-        (io.map().layers().stored_blocks() / FAN_OUT < pages).then_some((wanted, pages))
+        (map.borrow().layers().stored_blocks() / FAN_OUT < pages).then_some((wanted, pages))
     }
 }
 
@@ -101,11 +101,11 @@ fn is_sparse(table: &Table, group: &Group) -> bool {
 }
 
 /// `None` if any block is bad on every replica, or long in coming.
-async fn read_blocks(io: &GroupIo, items: Vec<Item>) -> Option<Vec<(Item, Buf)>> {
+async fn read_blocks(groups: &GroupIo, items: Vec<Item>) -> Option<Vec<(Item, Buf)>> {
     let mut blocks = Vec::with_capacity(items.len());
     for batch in items.chunks(READS_IN_FLIGHT) {
-        let replies: Vec<_> = batch.iter().map(|it| io.fetch_block(it.at, it.crc)).collect();
-        let (runtime, give_up_ns) = (io.runtime(), io.runtime().now_ns() + TIMEOUT_NS);
+        let replies: Vec<_> = batch.iter().map(|it| groups.fetch_block(it.at, it.crc)).collect();
+        let (runtime, give_up_ns) = (groups.runtime(), groups.runtime().now_ns() + TIMEOUT_NS);
         for reply in replies {
             let answer = runtime.until(|| {
                 runtime.wake_at(give_up_ns);

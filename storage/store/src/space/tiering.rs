@@ -47,11 +47,12 @@ impl Candidates {
 }
 
 pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>, pacing: Rc<Pacing>) {
-    let (io, runtime) = (map.groups(), map.runtime());
+    let (groups, runtime) = (map.groups(), map.runtime());
     let (mut seen, mut rest_ns, mut is_unfinished) = (None, SHORTEST_REST_NS, false);
     loop {
-        let due = io.until_serving(|groups, disks| {
-            let (members, tiers, checkpoints) = (disks.members(), disks.tiers(), io.checkpoints());
+        let due = groups.until_serving(|groups, disks| {
+            let (members, tiers, checkpoints) =
+                (disks.members(), disks.tiers(), groups.checkpoints());
             let state = Some((members.version(), checkpoints.durable(), groups.policy().pin()));
             let is_filling = || tiers.usable(1).iter().any(|&it| tiers.is_filling(it));
             let is_due =
@@ -62,7 +63,7 @@ pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>, pacing: Rc<Pacing>) 
         seen = due.await;
         heat.borrow_mut().news_seen();
         let start_ns = runtime.now_ns();
-        let tiers = look_at_groups(io).await;
+        let tiers = look_at_groups(groups).await;
         heat.borrow_mut()
             .set_counted(Some(tiers.iter().map(|(&tier, it)| (tier, it.groups)).collect()));
         let looking_ns = runtime.now_ns() - start_ns;
@@ -75,18 +76,18 @@ pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>, pacing: Rc<Pacing>) 
             }
         }
         is_unfinished = moved > 0 || tiers.values().any(|it| !it.astray.is_empty());
-        io.checkpoints().request_if(moved > 0);
+        groups.checkpoints().request_if(moved > 0);
         let is_active = moved > 0 || heat.borrow().has_news();
         rest_ns = if is_active { 0 } else { 2 * rest_ns }.clamp(SHORTEST_REST_NS, LONGEST_REST_NS);
         runtime.sleep(rest_ns.max(20 * looking_ns)).await;
     }
 }
 
-async fn look_at_groups(io: &GroupIo) -> BTreeMap<Tier, Candidates> {
-    let ids: Vec<_> = io.table().ids().collect();
+async fn look_at_groups(groups: &GroupIo) -> BTreeMap<Tier, Candidates> {
+    let ids: Vec<_> = groups.table().ids().collect();
     let mut tiers = BTreeMap::<Tier, Candidates>::new();
     for ids in ids.chunks(STEPS_PER_TURN) {
-        io.with(|groups, disks| {
+        groups.with(|groups, disks| {
             for (id, group) in ids.iter().filter_map(|&id| Some((id, groups.table().get(id)?))) {
                 let candidates = tiers.entry(disks.tiers().of(&group.replicas)).or_default();
                 let entry = (group.heat.in_era(disks.tiers().era()), group.born, id);
@@ -101,9 +102,9 @@ async fn look_at_groups(io: &GroupIo) -> BTreeMap<Tier, Candidates> {
             }
         });
         tiers.values_mut().for_each(Candidates::keep_the_best);
-        io.runtime().pause().await;
+        groups.runtime().pause().await;
     }
-    let (disks, volume) = (io.disks(), io.table().volume());
+    let (disks, volume) = (groups.disks(), groups.table().volume());
     let coldest = tiers.iter().filter_map(|(&tier, it)| Some((tier, it.coldest.first()?.0)));
     let coldest = coldest.map(|(tier, reads)| (tier, Heat::new(reads, disks.tiers().era())));
     disks.members().pool().heat_stats.set_coldest(volume, coldest);
@@ -165,26 +166,26 @@ fn plan(groups: &mut Groups, disks: &Disks, id: GroupId) -> Option<Tier> {
 }
 
 async fn try_to_move(map: &MapIo, pacing: &Pacing, id: GroupId) -> Option<()> {
-    let io = map.groups();
-    io.with(|groups, disks| plan(groups, disks, id))?;
+    let groups = map.groups();
+    groups.with(|groups, disks| plan(groups, disks, id))?;
     let work = async {
         // The wait for the turn may have been long.
-        let (from, on) = io.with(|groups, disks| choose_disks(groups, disks, id))?;
-        let to = io.begin_copy(id, &on).await?;
-        let done = Survey::hold(io, id, Depth::Enough, async |mut survey| {
+        let (from, on) = groups.with(|groups, disks| choose_disks(groups, disks, id))?;
+        let to = groups.begin_copy(id, &on).await?;
+        let done = Survey::hold(groups, id, Depth::Enough, async |mut survey| {
             // No old replica stays, so none that could have more may go unread.
             let mut is_ready = survey.is_whole()
                 || (survey.read_every_replica()
                     && !survey.has_blind_spot()
                     && Auditor::default().audit(map, &mut survey).await.is_complete);
             for &replica in &to {
-                is_ready = is_ready && survey.write_copy(io, replica).await;
+                is_ready = is_ready && survey.write_copy(groups, replica).await;
             }
-            io.end_copy(&from, is_ready)
+            groups.end_copy(&from, is_ready)
         });
         done.await.expect("the group was there when it was planned for")
     };
-    pacing.in_maintenance_turn(io.runtime(), REST_PER_COPY, work).await
+    pacing.in_maintenance_turn(groups.runtime(), REST_PER_COPY, work).await
 }
 
 /// The replicas that leave, and the disks that replace them.

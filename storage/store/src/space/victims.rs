@@ -102,7 +102,7 @@ impl Victims {
 
 /// The most groups that checkpoints may need for the changes so far, and `more` changes.
 pub(super) fn owed_groups(groups: &Groups, map: &Map, disks: &Disks, more: usize) -> usize {
-    let (table, checkpoints) = (groups.table(), groups.table().checkpoints());
+    let (table, checkpoints) = (groups.table(), groups.checkpoints());
     // The table and its header.
     let fixed = (table.len() + map.layers().all().len()) / TablePart::rows_that_fit(1) + 2;
     let running = checkpoints.is_running().then(|| map.blocks_to_merge());
@@ -143,11 +143,11 @@ fn takes_hosts_room(groups: &Groups, disks: &Disks, group: &Group) -> bool {
 }
 
 /// The groups most worth cleaning once the last checkpoint begun is durable, the best last.
-pub(crate) async fn rank_victims(io: &GroupIo) -> Vec<GroupId> {
-    let ids: Vec<_> = io.table().ids().collect();
-    let (mut ranked, number) = (Vec::<(f32, GroupId)>::new(), io.checkpoints().generation());
+pub(crate) async fn rank_victims(groups: &GroupIo) -> Vec<GroupId> {
+    let ids: Vec<_> = groups.table().ids().collect();
+    let (mut ranked, number) = (Vec::<(f32, GroupId)>::new(), groups.checkpoints().generation());
     for ids in ids.chunks(STEPS_PER_TURN) {
-        io.with(|groups, disks| {
+        groups.with(|groups, disks| {
             let (table, whole) = (groups.table(), disks.members().group_blocks());
             ranked.extend(ids.iter().filter_map(|&id| {
                 let group =
@@ -165,7 +165,7 @@ pub(crate) async fn rank_victims(io: &GroupIo) -> Vec<GroupId> {
             ranked.select_nth_unstable_by(MAX_VICTIMS, |a, b| b.0.total_cmp(&a.0));
             ranked.truncate(MAX_VICTIMS);
         }
-        io.runtime().pause().await;
+        groups.runtime().pause().await;
     }
     ranked.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     ranked.into_iter().map(|(_, id)| id).collect()

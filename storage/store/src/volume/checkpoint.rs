@@ -47,11 +47,11 @@ impl Checkpointer {
 
     /// Returns once the vDisk has closed.
     pub async fn run(self) {
-        let (io, runtime) = (self.map.groups(), self.map.runtime());
+        let (groups, runtime) = (self.map.groups(), self.map.runtime());
         let mut table_writer =
-            TableWriter::new(io.clone(), self.pacing.tuning().rows_per_amendment);
+            TableWriter::new(groups.clone(), self.pacing.tuning().rows_per_amendment);
         loop {
-            let is_closed = io.until(|groups, disks| {
+            let is_closed = groups.until(|groups, disks| {
                 let is_closed = runtime.is_drained() && !self.needs_last_checkpoint(groups, disks);
                 let is_open = runtime.phase() != Phase::Opening;
                 (is_closed || (is_open && self.is_due(groups, disks))).then_some(is_closed)
@@ -67,19 +67,19 @@ impl Checkpointer {
     fn needs_last_checkpoint(&self, groups: &mut Groups, disks: &Disks) -> bool {
         let had_log = groups.open().of(Stream::Log).next().is_some();
         groups.close(|group| group.stream == Stream::Log);
-        let (table, checkpoints) = (groups.table(), groups.table().checkpoints());
+        let (table, checkpoints) = (groups.table(), groups.checkpoints());
         let has_log = had_log || table.replayed().next().is_some();
         checkpoints
-            .request_if(has_log || checkpoints.is_dirty() || self.map.map().is_rolling_back());
+            .request_if(has_log || checkpoints.is_dirty() || self.map.borrow().is_rolling_back());
         checkpoints.is_requested() && groups.may_allocate(disks)
     }
 
     fn is_due(&self, groups: &Groups, disks: &Disks) -> bool {
-        let (map, space) = (self.map.map(), self.space.borrow());
+        let (map, space) = (self.map.borrow(), self.space.borrow());
         if !groups.may_allocate(disks) {
             return false;
         }
-        let checkpoints = groups.table().checkpoints();
+        let checkpoints = groups.checkpoints();
         let rolls_back = map.snapshots().rollback() == Some(Rollback::Ready);
         if checkpoints.is_requested() || rolls_back || space.can_reclaim(groups, &map, disks) {
             return true;
@@ -110,37 +110,38 @@ impl Checkpointer {
     }
 
     async fn checkpoint(&self, table_writer: &mut TableWriter) {
-        let (io, journal) = (self.map.groups(), &self.journal);
+        let (groups, journal) = (self.map.groups(), &self.journal);
         let next_sequence = journal.borrow().next_sequence();
-        let garbage = io.with(|groups, disks| self.freeze(groups, disks, next_sequence));
-        io.runtime()
+        let garbage = groups.with(|groups, disks| self.freeze(groups, disks, next_sequence));
+        groups
+            .runtime()
             .until(|| (journal.borrow().durable_below() >= next_sequence).then_some(()))
             .await;
         let trees = map::write_trees(&self.map, self.pacing.tuning().census_wait_ns).await;
 
         // The table is about to list these seeds, and any later one may come too late for it.
         let Root { seeds, checkpoint: last, .. } = journal.borrow().roots().next().clone();
-        let ranges: Vec<_> = self.map.map().damage().ranges().collect();
+        let ranges: Vec<_> = self.map.borrow().damage().ranges().collect();
         let (height, layers, unreadable) =
             (trees.height(), trees.all().len() as u32, ranges.len() as u16);
         let appendix = Appendix { layers: trees.all().to_vec(), unreadable: ranges };
         let (table, holders) = table_writer.write(last.map(|it| it.table), appendix).await;
-        let (used_bytes, head) = (self.map.map().used_bytes(), self.map.map().usage().0);
+        let (used_bytes, head) = (self.map.borrow().used_bytes(), self.map.borrow().usage().0);
         let new = Checkpoint { next_sequence, height, layers, unreadable, table, used_bytes, head };
         let version = journal.borrow_mut().roots_mut().set_checkpoint(new, seeds.len());
-        let is_committed = io.runtime().until(|| {
+        let is_committed = groups.runtime().until(|| {
             let is_committed = journal.borrow().roots().has_committed(version);
             (is_committed || self.must_outrun_the_catalog()).then_some(is_committed)
         });
         let is_committed = is_committed.await;
-        io.groups_mut().table_stored_in(holders);
+        groups.borrow_mut().table_stored_in(holders);
         if !is_committed {
             return;
         }
-        let ranked = rank_victims(io).await;
-        io.with(|groups, disks| {
+        let ranked = rank_victims(groups).await;
+        groups.with(|groups, disks| {
             groups.checkpoint_committed(disks);
-            let (mut map, mut space) = (self.map.map_mut(), self.space.borrow_mut());
+            let (mut map, mut space) = (self.map.borrow_mut(), self.space.borrow_mut());
             if map.snapshots_mut().finish_rollback() {
                 self.sender.emit(|volume| Event::RolledBack { volume });
             }
@@ -158,9 +159,9 @@ impl Checkpointer {
     fn freeze(&self, groups: &mut Groups, disks: &Disks, next_sequence: u64) -> Garbage {
         // A group opened for trims in a full pool is borrowed from the spare slots.
         groups.close(|group| group.stream == Stream::Log && group.purpose == Purpose::Upkeep);
-        let (mut map, mut space) = (self.map.map_mut(), self.space.borrow_mut());
+        let (mut map, mut space) = (self.map.borrow_mut(), self.space.borrow_mut());
         map.freeze(next_sequence, space.reclaim_pages(groups, disks));
-        let interval = groups.table().checkpoints().begin();
+        let interval = groups.checkpoints().begin();
         // Before any other vDisk counts on the same room.
         space.publish(groups, &map, disks);
         match (interval.weight > 0 || map.snapshots().has_garbage(), interval.cleaned_groups > 0) {
@@ -173,12 +174,12 @@ impl Checkpointer {
     /// Whether to begin the next checkpoint though the catalog has not taken the last. Nothing is
     /// freed meanwhile, so the root that it does have stays good, with a longer log behind it.
     fn must_outrun_the_catalog(&self) -> bool {
-        let (io, runtime) = (self.map.groups(), self.map.runtime());
-        io.disks().members().is_shared()
-            && io.checkpoints().is_writable()
+        let (groups, runtime) = (self.map.groups(), self.map.runtime());
+        groups.disks().members().is_shared()
+            && groups.checkpoints().is_writable()
             && runtime.phase() == Phase::Serving
-            && !self.map.map().is_rolling_back()
-            && io.checkpoints().interval().weight >= self.pacing.interval_limit()
+            && !self.map.borrow().is_rolling_back()
+            && groups.checkpoints().interval().weight >= self.pacing.interval_limit()
             && self.journal.borrow().roots().has_waited(runtime.now_ns(), COMMIT_TIMEOUT_NS)
     }
 }

@@ -149,7 +149,7 @@ impl Volume {
             BlockOp::Zero { offset, len } => (*offset, *len, u64::MAX),
             BlockOp::Allocation { offset, len } => (*offset, *len, MAX_ALLOCATION_BYTES),
         };
-        let (bytes, map) = (offset..offset.saturating_add(len), self.map.map());
+        let (bytes, map) = (offset..offset.saturating_add(len), self.map.borrow());
         let is_whole_sectors = (offset | len) % SECTOR_BYTES as u64 == 0;
         if !is_whole_sectors || !(1..=max_len).contains(&len) || bytes.end > map.size_bytes() {
             return self.sender.answer_host(tag, Err(BlockError::OutOfRange));
@@ -184,20 +184,20 @@ impl Volume {
                 self.reads.submit(Some(view), wanted, bytes, Reader::Clone(asker));
             }
             Question::Count(blocks) => {
-                self.map.map_mut().parent().queue_count(Count { asker, view, blocks });
+                self.map.borrow_mut().parent().queue_count(Count { asker, view, blocks });
             }
         }
     }
 
     pub fn parent_read_answered(&mut self, answer: ParentReadAnswer) {
-        let answered = self.map.map_mut().parent().answered(answer);
+        let answered = self.map.borrow_mut().parent().answered(answer);
         match answered.filter(|_| self.phase() != Phase::Ended) {
             Some(Answered::Piece { read, index, result }) => {
                 self.reads.source_answered(read, index, result);
                 self.deliver_reads();
             }
             Some(Answered::Covered) => {
-                self.groups.checkpoints().request_if(!self.map.map().is_frozen())
+                self.groups.checkpoints().request_if(!self.map.borrow().is_frozen())
             }
             None => {}
         }
@@ -210,14 +210,14 @@ impl Volume {
                 self.deliver_reads();
             }
             Some(Progress::Appended(Appended::Logged(record, at))) => {
-                self.map.map_mut().apply_logged(&record.header, at);
+                self.map.borrow_mut().apply_logged(&record.header, at);
                 self.groups.with(|groups, disks| {
                     self.journal.borrow_mut().record_logged(groups, &record);
                     disks.spares().recycle_record(record);
                 });
             }
             Some(Progress::Appended(Appended::Moved(record, at, originals))) => {
-                self.map.map_mut().apply_moved(&record.header, at, &originals);
+                self.map.borrow_mut().apply_moved(&record.header, at, &originals);
             }
             Some(Progress::Doubted(parts)) => self.journal.borrow_mut().fail_doubted(parts),
             None => {}
@@ -244,7 +244,7 @@ impl Volume {
     }
 
     pub fn root_committed(&self) {
-        self.journal.borrow_mut().root_committed(&mut self.groups.groups_mut());
+        self.journal.borrow_mut().root_committed(&mut self.groups.borrow_mut());
     }
 
     pub fn awaits_confirmation(&self) -> bool {
@@ -254,23 +254,23 @@ impl Volume {
     pub fn pool_changed(&self) {
         self.groups.with(|groups, disks| {
             groups.pool_changed(disks);
-            self.map.map_mut().damage_mut().note_working_disks(disks.members().count_working());
+            self.map.borrow_mut().damage_mut().note_working_disks(disks.members().count_working());
         });
         self.space.borrow_mut().victims_mut().renew();
         self.heat.borrow_mut().set_counted(None);
     }
 
     pub fn pin(&self, tier: Option<Tier>) {
-        self.groups.groups_mut().policy_mut().set_pin(tier);
+        self.groups.borrow_mut().policy_mut().set_pin(tier);
         self.heat.borrow_mut().set_counted(None);
     }
 
     pub fn snapshot(&self) -> Result<SnapshotId, SnapshotError> {
-        let (disks, replicas) = (self.groups.disks(), self.groups.groups().replicas());
+        let (disks, replicas) = (self.groups.disks(), self.groups.borrow().replicas());
         let takes_writes = self.phase() == Phase::Serving && disks.members().pool().admits_writes();
         let has_room = disks.capacity().room_on_all_disks(replicas).allows_cleaning();
         let sequence = self.journal.borrow().next_sequence();
-        let snapshot = self.map.map_mut().snapshot(sequence, (takes_writes, has_room))?;
+        let snapshot = self.map.borrow_mut().snapshot(sequence, takes_writes, has_room)?;
         // Until then every read looks through the changes of both layers.
         self.groups.checkpoints().request();
         Ok(snapshot)
@@ -301,7 +301,7 @@ impl Volume {
     pub fn is_gone(&self) -> bool {
         self.phase() == Phase::Ended
             && !self.groups.table().has_requests()
-            && !self.map.map_mut().parent().awaits_answers()
+            && !self.map.borrow_mut().parent().awaits_answers()
     }
 
     /// The hosts' share of a turn, before the tasks have theirs.
@@ -317,7 +317,7 @@ impl Volume {
             self.deliver_reads();
         }
         self.groups.with(|groups, disks| self.fill_log(groups, disks));
-        let Some(overdue) = self.groups.groups().overdue_fetches(now_ns) else { return };
+        let Some(overdue) = self.groups.borrow().overdue_fetches(now_ns) else { return };
         for id in overdue {
             self.reads.fetched(self.groups.with(|groups, disks| groups.hedge_fetch(disks, id)));
             self.deliver_reads();
@@ -332,7 +332,7 @@ impl Volume {
         let (mut journal, checkpoints) = (self.journal.borrow_mut(), self.groups.checkpoints());
         if disks.members().is_shared() && self.phase() != Phase::Opening {
             let reads_wait = !checkpoints.is_readable() && self.reads.has_new();
-            let is_needed = reads_wait || snapshots_need_a_write(groups, &self.map.map());
+            let is_needed = reads_wait || snapshots_need_a_write(groups, &self.map.borrow());
             journal.tend_solo(groups, disks, is_needed);
             if self.phase() == Phase::Serving && checkpoints.is_writable() {
                 journal.keep_a_known_group(groups, disks);
@@ -349,7 +349,7 @@ impl Volume {
     /// Makes records of the writes that are in line, as far as they are admitted.
     fn fill_log(&self, groups: &mut Groups, disks: &mut Disks) {
         let (mut journal, mut space) = (self.journal.borrow_mut(), self.space.borrow_mut());
-        let (map, now_ns) = (self.map.map(), disks.now_ns());
+        let (map, now_ns) = (self.map.borrow(), disks.now_ns());
         space.admission().begin_turn(groups, disks);
         while let Some(write) = journal.writes().first_in_line() {
             let (kind, limit) = ((write.purpose, write.is_trim), self.pacing.interval_limit());
@@ -388,9 +388,9 @@ impl Volume {
     fn poll_tasks(&mut self) {
         let has_writes = !self.journal.borrow().writes().is_empty();
         self.groups.runtime().set_has_host_requests(has_writes || !self.reads.is_empty());
-        let is_draining = self.map.map().snapshots().rollback() == Some(Rollback::Draining);
+        let is_draining = self.map.borrow().snapshots().rollback() == Some(Rollback::Draining);
         if is_draining && !has_writes && !self.reads.any_of_head() {
-            self.map.map_mut().snapshots_mut().note_drained();
+            self.map.borrow_mut().snapshots_mut().note_drained();
         }
         let (mut index, mut context) = (0, Context::from_waker(Waker::noop()));
         while let Some(task) = self.tasks.get_mut(index) {
@@ -416,8 +416,8 @@ impl Volume {
             // No checkpoint is coming, and the log has everything that was acknowledged.
             return self.end(Event::Closed { volume: self.key });
         }
-        let (mut journal, mut map) = (self.journal.borrow_mut(), self.map.map_mut());
-        self.space.borrow_mut().publish(&self.groups.groups(), &map, &self.groups.disks());
+        let (mut journal, mut map) = (self.journal.borrow_mut(), self.map.borrow_mut());
+        self.space.borrow_mut().publish(&self.groups.borrow(), &map, &self.groups.disks());
         while checkpoints.is_writable()
             && let Some(snapshot) = map.snapshots_mut().poll_durable(journal.durable_below())
         {
@@ -426,7 +426,7 @@ impl Volume {
         if let Some(root) = journal.roots_mut().poll_commit(now_ns) {
             self.sender.emit(|volume| Event::CommitRoot { volume, root });
         }
-        let retry_ns = self.groups.groups_mut().end_turn(now_ns);
+        let retry_ns = self.groups.borrow_mut().end_turn(now_ns);
         runtime.wake_at(if journal.writes().has_unblocked() { 0 } else { retry_ns });
     }
 
@@ -466,7 +466,7 @@ impl Volume {
         self.reads.fail_all();
         self.deliver_reads();
         self.journal.borrow().writes().fail_all();
-        self.map.map_mut().parent().refuse_counts();
+        self.map.borrow_mut().parent().refuse_counts();
         self.groups.with(|groups, disks| {
             groups.end(disks.members());
             self.space.borrow_mut().withdraw(disks.members(), groups.table().volume());
@@ -487,7 +487,7 @@ impl Volume {
 
     pub fn report(&self) -> VolumeReport {
         let Redundancy { stranded, short, over, can_lose } = self.redundancy();
-        let (groups, disks, map) = (self.groups.groups(), self.groups.disks(), self.map.map());
+        let (groups, disks, map) = (self.groups.borrow(), self.groups.disks(), self.map.borrow());
         let (tiers, (head, snapshots)) =
             (self.heat.borrow().usage(groups.table(), disks.tiers()), map.usage());
         let astray =
@@ -521,7 +521,6 @@ impl Volume {
 
 /// Whether a snapshot or a rollback cannot be finished without writing.
 fn snapshots_need_a_write(groups: &Groups, map: &Map) -> bool {
-    let is_log_stuck =
-        !groups.table().checkpoints().is_writable() || groups.appends().has_unplaced();
+    let is_log_stuck = !groups.checkpoints().is_writable() || groups.appends().has_unplaced();
     map.is_rolling_back() || (map.snapshots().any_unreported() && is_log_stuck)
 }

@@ -16,24 +16,28 @@ pub(super) async fn recover(
     space: &Shared<Space>,
     pacing: &Pacing,
 ) -> Result<(), OpenError> {
-    let (io, root) = (map.groups(), journal.borrow().roots().next().clone());
-    let has_large_groups = io.disks().members().group_blocks() > CHUNK_BLOCKS;
+    let (groups, root) = (map.groups(), journal.borrow().roots().next().clone());
+    let has_large_groups = groups.disks().members().group_blocks() > CHUNK_BLOCKS;
     let _opening = (root != Root::default() && has_large_groups).then(|| pacing.begin_opening());
     root.check_version()?;
     let (mut table, mut first_sequence) = (Restoration::default(), 1);
     if let Some(checkpoint) = root.checkpoint {
         first_sequence = checkpoint.next_sequence;
-        let appendix = table.read_table(io, pacing, &checkpoint).await?;
-        map.map_mut().restore(checkpoint.height, appendix, io.disks().members().count_working());
+        let appendix = table.read_table(groups, pacing, &checkpoint).await?;
+        map.borrow_mut().restore(
+            checkpoint.height,
+            appendix,
+            groups.disks().members().count_working(),
+        );
     }
-    let replay = Replay::read(io, pacing, &mut table, (root.seeds, first_sequence)).await?;
-    table.install(io, replay.next_sequence())?;
-    replay.records().for_each(|(header, pointer_to)| map.map_mut().replay(header, pointer_to));
-    map.map_mut().end_replay();
+    let replay = Replay::read(groups, pacing, &mut table, (root.seeds, first_sequence)).await?;
+    table.install(groups, replay.next_sequence())?;
+    replay.records().for_each(|(header, pointer_to)| map.borrow_mut().replay(header, pointer_to));
+    map.borrow_mut().end_replay();
     journal.borrow_mut().resume_after(&replay);
     keep_last_copies(map, pacing, table, replay).await;
     cleaner::vacate_last_meta_group(map, pacing).await;
-    let ranked = rank_victims(io).await;
+    let ranked = rank_victims(groups).await;
     space.borrow_mut().victims_mut().replace(ranked);
     Ok(())
 }
@@ -46,8 +50,8 @@ async fn keep_last_copies(map: &MapIo, pacing: &Pacing, table: Restoration, repl
         let audit = async |mut survey| auditor.audit(map, &mut survey).await;
         let audit = Survey::hold(map.groups(), id, Depth::EveryReplica, audit).await;
         let Some(audit) = audit.filter(|audit| !audit.is_clean()) else { continue };
-        audit.lacking.iter().for_each(|item| _ = map.map_mut().note_unreadable(item.place));
-        map.map_mut().damage_mut().doubt();
+        audit.lacking.iter().for_each(|item| _ = map.borrow_mut().note_unreadable(item.place));
+        map.borrow_mut().damage_mut().doubt();
         table.take_back(map.groups(), id);
     }
 }
