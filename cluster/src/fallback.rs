@@ -1,7 +1,7 @@
 //! Takes vDisks back to their last safe state, when the only node with their newest data is lost.
 
+use catalog::{Stage, VDisk};
 use serde::{Deserialize, Serialize};
-use store::catalog::{Stage, VDisk};
 
 use crate::View;
 use crate::kv::Transaction;

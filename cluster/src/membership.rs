@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
+use catalog::{ClusterMembership, Member, Stage, VDisk};
 use placement_core::{DiskId, Tier};
-use store::catalog::{ClusterMembership, Member, Stage, VDisk};
 use uuid::Uuid;
 
 use crate::View;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
 
+use catalog::{Member, Stage, VDisk};
 use placement_core::Tier;
 use serde::{Deserialize, Serialize};
-use store::catalog::{Member, Stage, VDisk};
 use store::{Root, SnapshotId};
 use uuid::Uuid;
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+use catalog::{Stage, VDisk};
 use serde::de::DeserializeOwned;
-use store::catalog::{Stage, VDisk};
 
 use crate::kv::{Change, Revision, Update};
 use crate::records::{

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use catalog::Catalog;
 use cluster::View;
 use cluster::kv::Transaction;
 use cluster::records::NodeNumber;
@@ -21,7 +22,6 @@ use node::control::{
 use node::shard;
 use placement_core::DiskId;
 use store::Pool;
-use store::catalog::Catalog;
 
 use crate::shard::Shards;
 use crate::system::{spawn, unix_seconds};

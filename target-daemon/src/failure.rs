@@ -4,12 +4,12 @@ use std::io;
 
 use api::Code;
 use block::BlockError;
+use catalog::MembershipError;
 use cluster::handshake::SecretError;
 use cluster::{ViewError, etcd, membership};
 use ebpf_probes::{LoadError, WatchError};
 use io_engine::DeviceError;
 use serde_json::Value;
-use store::catalog::{self, MembershipError};
 use store::{DrainError, SnapshotError};
 use vdisk::SecretFileError;
 

@@ -9,8 +9,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use api::DiskSpec;
+use catalog::Fork;
 use serde::{Deserialize, Serialize};
-use store::catalog::Fork;
 use uuid::Uuid;
 
 use crate::disks::names_same_disk;

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use store::catalog::{Stage, VDisk};
+use catalog::{Stage, VDisk};
 use store::time::SECOND;
 
 use super::held::{Action, Held, deleted_from, is_stored};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use store::catalog::{ClusterMembership, Member, VDisk};
+use catalog::{ClusterMembership, Member, VDisk};
 
 use crate::View;
 use crate::kv::Transaction;

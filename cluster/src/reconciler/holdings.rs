@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use store::catalog::VDisk;
+use catalog::VDisk;
 use store::time::SECOND;
 use tracing::warn;
 

@@ -14,7 +14,7 @@ mod takeovers;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use store::catalog::ClusterMembership;
+use catalog::ClusterMembership;
 use store::time::{MILLISECOND, SECOND};
 
 use crate::kv::{Revision, Update};

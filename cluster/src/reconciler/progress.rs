@@ -8,7 +8,7 @@
 
 use std::collections::VecDeque;
 
-use store::catalog::ClusterMembership;
+use catalog::ClusterMembership;
 use store::time::MILLISECOND;
 
 use crate::View;

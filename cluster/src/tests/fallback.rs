@@ -1,6 +1,6 @@
+use catalog::{Snapshot, Stage};
 use serde_json::{from_value, json};
 use store::SnapshotId;
-use store::catalog::{Snapshot, Stage};
 
 use super::*;
 use crate::Loss;

@@ -1,6 +1,6 @@
+use catalog::Member;
 use placement_core::Tier;
 use serde_json::json;
-use store::catalog::Member;
 
 use super::*;
 use crate::kv::Lease;

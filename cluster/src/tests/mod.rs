@@ -7,7 +7,7 @@ mod view;
 use std::net::SocketAddr;
 use std::sync::LazyLock;
 
-use store::catalog::{ClusterMembership, VDisk};
+use catalog::{ClusterMembership, VDisk};
 use uuid::Uuid;
 
 use crate::handshake::Secret;

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use api::{Code, Error, Result, ensure, err, show_count, show_size};
+use catalog::{Contents, VDisk};
 use store::DrainError;
-use store::catalog::{Contents, VDisk};
 use store::geometry::{MAX_REPLICAS, SLOT_BYTES};
 
 use super::disks::{Disks, MemberDisk};

@@ -4,7 +4,7 @@ use api::{
     AccessChange, ImageName, MIN_VDISK_BYTES, NewVdisk, Result, Settings, ensure, err, show_size,
 };
 use block::{BLOCK_BYTES, SECTOR_BYTES};
-use store::catalog::{Contents, Stage, VDisk};
+use catalog::{Contents, Stage, VDisk};
 use store::geometry::MAX_VDISK_BYTES;
 use uuid::Uuid;
 

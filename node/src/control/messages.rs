@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use api::{ImageName, NewVdisk, Result};
 use block::DiskOp;
+use catalog::{ClusterMembership, Contents, Findings, Joiner, Refusal, Snapshot, VDisk};
 use cluster::kv::{Revision, Transaction};
 use cluster::membership::Admission;
 use cluster::records::{NodeNumber, NodeStage};
 use cluster::{LocalNode, Start, View};
 use derive_more::{From, TryInto};
 use placement_core::DiskId;
-use store::catalog::{ClusterMembership, Contents, Findings, Joiner, Refusal, Snapshot, VDisk};
 use uuid::Uuid;
 
 use super::capacity::UsedBytes;

@@ -19,12 +19,12 @@ use std::sync::Arc;
 
 use api::{Code, Error, NewVdisk, Result, bail, check_name, ensure, err};
 use block::{BlockError, DiskError, DiskOp};
+use catalog::{Catalog, MembershipError, Role, Snapshot, Stage, VDisk};
 use cluster::View;
 use cluster::records::NodeStage;
 use placement_core::{DiskId, NodeId, RackId};
 use rand::RngExt;
 use rand::rngs::StdRng;
-use store::catalog::{Catalog, MembershipError, Role, Snapshot, Stage, VDisk};
 use store::time::SECOND;
 use store::{Lag, Pool};
 use tracing::{info, warn};

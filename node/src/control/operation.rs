@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 
 use api::{Code, Error, Result, err};
+use catalog::{ClusterMembership, Joiner, Snapshot, Ticket};
 use cluster::membership::Admission;
 use placement_core::DiskId;
 use store::SnapshotError;
-use store::catalog::{ClusterMembership, Joiner, Snapshot, Ticket};
 use store::time::SECOND;
 
 use super::messages::{Command, CommandId, Reply};

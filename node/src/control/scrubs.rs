@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use catalog::Catalog;
 use store::ScrubReport;
-use store::catalog::Catalog;
 use tracing::info;
 
 use crate::shard::VdiskId;

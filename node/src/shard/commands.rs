@@ -1,10 +1,10 @@
 //! What the control logic and the shards tell each other.
 
 use block::BlockError;
+use catalog::VDisk;
 use crossbeam_channel::Sender;
 use placement_core::{Tier, Transition};
 use serde::{Deserialize, Serialize};
-use store::catalog::VDisk;
 use store::{OpenError, Root, ScrubReport, SnapshotError, SnapshotId};
 use vdisk::reservation::Persistent;
 use vdisk::{Error, Paths};

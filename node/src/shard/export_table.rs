@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use api::{ImageName, export_name};
+use catalog::{Stage as Life, VDisk};
 use store::SnapshotId;
-use store::catalog::{Stage as Life, VDisk};
 use vdisk::{Access, LaneKey, Limits, Paths};
 
 use super::commands::{ExportKey, Image, Obstacle, VdiskId};

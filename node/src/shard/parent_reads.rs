@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use store::catalog::Source;
+use catalog::Source;
 use store::{DetachedAnswer, ParentRead, ParentReadAnswer, Store, VolumeKey};
 
 /// From a clone's shard to its source's, and back.

@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Waker;
 
 use api::Latencies;
+use catalog::VDisk;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use placement_core::DiskId;
 use rustc_hash::FxHashMap;
 use store::SnapshotId;
-use store::catalog::VDisk;
 use vdisk::{Error, Paths};
 
 use super::commands::{

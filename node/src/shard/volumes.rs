@@ -7,9 +7,9 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use api::Latencies;
 use block::{BlockOp, BlockResult, Buf};
+use catalog::{Stage as Life, VDisk};
 use placement_core::DiskId;
 use rustc_hash::FxHashMap;
-use store::catalog::{Stage as Life, VDisk};
 use store::{Event as StoreEvent, SnapshotId, Store, Usage, VolumeKey, VolumeReport, VolumeSpec};
 use vdisk::{LaneKey, Limits};
 

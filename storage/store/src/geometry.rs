@@ -7,7 +7,7 @@ use block::BLOCK_BYTES;
 /// A disk is a row of slots. Slot 0 holds the superblock and the catalog; the others hold groups.
 pub const SLOT_BYTES: u64 = 4 << 20;
 /// The end of slot 0, which holds nothing and takes probe I/O.
-pub(crate) const PROBE_AREA: Range<u64> = SLOT_BYTES - (256 << 10)..SLOT_BYTES;
+pub const PROBE_AREA: Range<u64> = SLOT_BYTES - (256 << 10)..SLOT_BYTES;
 pub const MIN_DISK_BYTES: u64 = 128 << 20;
 pub const MAX_VDISK_BYTES: u64 = 1 << 50;
 pub const MAX_REPLICAS: usize = 3;

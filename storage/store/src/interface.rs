@@ -3,7 +3,7 @@
 use block::DiskOp;
 use placement_core::{DiskId, FaultDomain, Location, PlacerConfig, Tier, Traffic};
 
-use crate::format::{Root, SnapshotId, VERSION};
+use crate::format::{Root, SnapshotId};
 use crate::geometry::MAX_SNAPSHOTS;
 use crate::report::ScrubReport;
 use crate::time::SECOND;
@@ -208,7 +208,9 @@ impl Root {
     /// Refuses a root that a later release wrote.
     pub fn check_version(&self) -> Result<(), OpenError> {
         match self.version {
-            found if found > VERSION => Err(OpenError::NewerFormat { found, supported: VERSION }),
+            found if found > Self::VERSION => {
+                Err(OpenError::NewerFormat { found, supported: Self::VERSION })
+            }
             _ => Ok(()),
         }
     }

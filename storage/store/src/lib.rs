@@ -1,7 +1,7 @@
 //! vDisks on replicated extent groups, without I/O.
 //!
 //! A [`Pool`] is the disks and their free slots, and is shared by all threads. Each shard has a
-//! [`Store`], which turns its vDisks' reads and writes into [`DiskRequest`]s. The [`catalog`] keeps
+//! [`Store`], which turns its vDisks' reads and writes into [`DiskRequest`]s. The catalog keeps
 //! each vDisk's [`Root`], from which all of it can be found again.
 //!
 //! A `volume` joins one vDisk's components. Each owns its state and its background tasks, and uses
@@ -20,7 +20,6 @@
 //! `docs/internals/store.md` explains the design and the crash model, and
 //! `docs/internals/format.md` the bytes.
 
-pub mod catalog;
 mod checkpoint_state;
 mod format;
 pub mod geometry;
@@ -51,7 +50,7 @@ pub use interface::{
     VolumeEpoch, VolumeKey, VolumeSpec,
 };
 pub use parent_read::{DetachedAnswer, ParentRead, ParentReadAnswer};
-pub use pool::{Behind, CanLose, Lag, Resync};
+pub use pool::{Behind, CanLose, Currency, Generation, Lag, Resync};
 pub use pool::{Disk, DiskFile, DiskSpace, DiskState, DrainError, Forecast, Pool, SpaceForecast};
 pub use report::{ScrubProgress, ScrubReport, TierUsage, VolumeReport, Written};
 pub use store::Store;

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result};
 use api::{DiskSpec, Medium, err, show_size};
+use catalog::{BLANK_MARGIN_BYTES, Findings, Label, Refusal, survey};
 use crossbeam_channel::Receiver;
 use io_engine::{Device, DeviceError, DeviceOptions, TransportId};
-use store::catalog::{BLANK_MARGIN_BYTES, Findings, Label, Refusal, survey};
 use store::geometry::MIN_DISK_BYTES;
 
 use super::blank::WIPE_ADVICE;

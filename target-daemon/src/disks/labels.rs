@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use block::BLOCK_BYTES;
+use catalog::{Findings, Label, survey};
 use crossbeam_channel::Receiver;
 use io_engine::{Device, DeviceOptions};
-use store::catalog::{Findings, Label, survey};
 
 use super::inspect::in_background;
 

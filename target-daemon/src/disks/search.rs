@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use api::{DiskSpec, Medium};
-use store::catalog::{Condition, Contents, Findings, Member};
+use catalog::{Condition, Contents, Findings, Member};
 use uuid::Uuid;
 
 use super::{Labels, block_devices_sized, named_disk, names_same_disk};

@@ -4,7 +4,7 @@
 //! Detection alone must not leave a new pool, or a pool that has lost a disk, with such a tier.
 
 use api::DiskSpec;
-use store::catalog::Member;
+use catalog::Member;
 
 use super::Media;
 

@@ -3,11 +3,11 @@
 use std::os::unix::fs::MetadataExt;
 
 use api::Status;
+use catalog::ClusterMembership;
 use cluster::View;
 use cluster::etcd::{Client, NoCompaction};
 use cluster::handshake::Secret;
 use cluster::membership::Refusal;
-use store::catalog::ClusterMembership;
 
 use super::report::{Check, Report};
 use crate::cli::ClusterOptions;

@@ -8,9 +8,9 @@ use std::path::Path;
 
 use anyhow::Error;
 use api::{DiskSpec, DiskView, Medium, Status, show_count, show_size, word};
+use catalog::ClusterMembership;
 use io_engine::DeviceError;
 use rustix::fs::{FsWord, statfs, statvfs};
-use store::catalog::ClusterMembership;
 
 use super::may_create_in;
 use super::report::{Check, Report};

@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use api::{Conversation, Request, bail};
+use catalog::Joiner;
 use cluster::kv::{Revision, Transaction};
 use cluster::records::NodeNumber;
 use node::shard::Topology;
 use serde::de::DeserializeOwned;
 use store::Pool;
-use store::catalog::Joiner;
 
 use super::{Membership, Purpose};
 use crate::control::{ClusterLink, ControlHandle};

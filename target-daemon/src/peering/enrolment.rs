@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use api::bail;
+use catalog::{ClusterMembership, Contents};
 use cluster::View;
 use cluster::etcd::{Client, Config, Credentials};
 use cluster::handshake::{Identity, Secret};
 use cluster::kv::{Transaction, Update};
 use cluster::membership::{Admission, Applicant, Refusal, mark_outdated};
-use store::catalog::{ClusterMembership, Contents};
 use tracing::warn;
 use uuid::Uuid;
 

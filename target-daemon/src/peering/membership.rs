@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
 use api::ensure;
+use catalog::Joiner;
 use cluster::etcd::Client;
 use cluster::kv::{Revision, Transaction};
 use cluster::records::{Key, NodeNumber, Owner};
@@ -15,7 +16,6 @@ use crossbeam_channel::{Receiver, Sender};
 use node::control::NodeCommand;
 use node::shard::{Service, Topology};
 use placement_core::NodeId;
-use store::catalog::Joiner;
 use store::{Pool, Tender};
 use tracing::info;
 

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use catalog::Stage;
 use placement_core::DiskId;
 use rand::RngExt;
-use store::catalog::Stage;
 use store::time::SECOND;
 
 use crate::hosts::{BLOCKS, Kind};

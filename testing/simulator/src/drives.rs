@@ -1,10 +1,10 @@
 //! The machines' disks, and the requests that are on them.
 
 use block::{BLOCK_BYTES, Buf, BufMut, DiskOp};
+use catalog::{self, Findings, Label};
 use node::shard::Completion;
 use placement_core::DiskId;
 use rand::RngExt;
-use store::catalog::{self, Findings, Label};
 use store::geometry::SLOT_BYTES;
 use store::simulation::SimulatedDisk;
 

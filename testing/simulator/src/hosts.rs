@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use block::{BLOCK_BYTES, BlockError};
+use catalog::{Stage, VDisk};
 use node::shard::{Command, Event, Transfer};
 use rand::RngExt;
-use store::catalog::{Stage, VDisk};
 
 use crate::NEVER;
 use crate::history::{Access, BLANK, is_linearizable};

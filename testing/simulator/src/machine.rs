@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
+use catalog::{self, Catalog, ClusterMembership, Contents, Findings};
 use cluster::LocalNode;
 use cluster::handshake::Secret;
 use cluster::membership::{Admission, Applicant, Refusal, mark_outdated};
@@ -15,7 +16,6 @@ use node::shard::{self, Events, Router, Setup, Topology};
 use placement_core::{DiskId, NodeId};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use store::catalog::{self, Catalog, ClusterMembership, Contents, Findings};
 use store::simulation::{small_pool, tuned_store};
 use store::time::SECOND;
 use store::{Disk, Pool};

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use api::{ImageName, NewVdisk, Result, Settings};
 use block::BLOCK_BYTES;
+use catalog::{ClusterMembership, Joiner, Refusal, Role, Stage as Life, VDisk};
 use cluster::membership::Admission;
 use cluster::records::Owner;
 use cluster::{LocalNode, Start};
@@ -15,7 +16,6 @@ use node::control::{
 use node::shard::Image;
 use placement_core::DiskId;
 use rand::RngExt;
-use store::catalog::{ClusterMembership, Joiner, Refusal, Role, Stage as Life, VDisk};
 use store::time::SECOND;
 use store::{DiskState, Pool};
 use uuid::Uuid;

@@ -1,8 +1,8 @@
 //! Takes copies of a node's disks and of etcd at any moment, and later puts them back or starts them.
 
+use catalog::ClusterMembership;
 use rand::RngExt;
 use store::CanLose;
-use store::catalog::ClusterMembership;
 use store::time::SECOND;
 
 use crate::drives::Drive;

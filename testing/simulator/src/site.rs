@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::io;
 
 use block::BLOCK_BYTES;
+use catalog::VDisk;
 use cluster::View;
 use cluster::records::NodeNumber;
 use node::shard::{Image, Message, Service};
-use store::catalog::VDisk;
 use store::simulation::{print_disks, print_vdisks};
 use store::time::{MILLISECOND, NEVER, SECOND};
 

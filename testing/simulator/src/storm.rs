@@ -18,9 +18,9 @@ use crate::operator::Order;
 use crate::relapses::Relapses;
 use crate::site::Cluster;
 use crate::world::{Event, Seat, Settings, World};
+use catalog::Stage;
 use cluster::records::NodeStage;
 use node::shard::Image;
-use store::catalog::Stage;
 
 const MAX_VDISKS: usize = 4;
 /// Two nodes may be told to make a vDisk of this name, and it may be deleted and made again.

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use api::{Result, Standing, bail};
 use block::DiskError;
+use catalog::Member;
 use cluster::records::NodeNumber;
-use store::catalog::Member;
 use store::{Disk, DiskState};
 
 /// A member, from when the store learns of it until it has left the pool and been wiped. Only copies

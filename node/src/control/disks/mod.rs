@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 use api::{Code, Error, Result, Standing, ensure, err, word};
 use block::DiskError;
+use catalog::{Catalog, Event, Failure, Findings, Member, Role, Ticket};
 use cluster::records::NodeNumber;
 use placement_core::{DiskId, Location, NodeId, RackId, Transition};
-use store::catalog::{Catalog, Event, Failure, Findings, Member, Role, Ticket};
 use store::geometry::SLOT_BYTES;
 use store::{Behind, DiskState, Pool};
 use tracing::{error, info, warn};

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use catalog::VDisk;
 use cluster::View;
 use cluster::kv::Revision;
 use cluster::records::{Key, NodeNumber};
 use store::Root;
-use store::catalog::VDisk;
 use vdisk::Paths;
 
 use super::interface::Decision;

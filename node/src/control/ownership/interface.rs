@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use api::Result;
+use catalog::{Catalog, Member, Ticket, VDisk};
 use cluster::kv::{Revision, Transaction, Update};
 use cluster::records::{NodeNumber, NodeStage};
 use cluster::{View, ViewError, etcd};
 use placement_core::DiskId;
-use store::catalog::{Catalog, Member, Ticket, VDisk};
 use vdisk::Paths;
 
 use crate::control::vdisks::Vdisks;

@@ -1,10 +1,10 @@
 //! A cluster of one: it owns all that its own catalog holds, for as long as the catalog's term.
 
 use api::Result;
+use catalog::{Catalog, Stage, Ticket};
 use cluster::View;
 use cluster::records::NodeNumber;
 use placement_core::DiskId;
-use store::catalog::{Catalog, Stage, Ticket};
 
 use super::interface::{Decision, EtcdEvent, EtcdStatus, Input, Milestone, Ownership, Timeouts};
 use crate::control::vdisks::Vdisks;

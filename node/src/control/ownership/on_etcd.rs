@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use api::{Result, bail};
+use catalog::{Catalog, ClusterMembership, Stage, Ticket};
 use cluster::records::{NodeNumber, Owner};
 use cluster::{Action, Held, LocalNode, Reconciler, Start, View, etcd};
 use placement_core::DiskId;
-use store::catalog::{Catalog, ClusterMembership, Stage, Ticket};
 use store::time::{MILLISECOND, SECOND};
 use tracing::{info, warn};
 
@@ -274,7 +274,7 @@ impl Ownership for OnEtcd {
         }
         loop {
             while let Some((_, stored)) =
-                self.memberships.pop_front_if(|it| catalog.is_stored_here(it.0))
+                self.memberships.pop_front_if(|it| catalog.is_on_disks(it.0))
             {
                 self.reconciler.handle_recorded(stored);
             }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 
 use api::{Code, Error, Result, bail, ensure};
 use block::BlockError;
-use store::catalog::{Catalog, Contents, Stage, Ticket, VDisk};
+use catalog::{Catalog, Contents, Stage, Ticket, VDisk};
 use store::{Pool, Root};
 use tracing::{error, info, warn};
 use vdisk::reservation::Persistent;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use block::BlockError;
-use store::catalog::{Catalog, Ticket};
+use catalog::{Catalog, Ticket};
 
 use crate::shard::{Command, Receipt, Vdisk, VdiskId};
 

@@ -25,8 +25,10 @@ pub(crate) struct Solo {
 }
 
 impl Root {
+    /// The latest format that this release reads.
+    pub const VERSION: u16 = VERSION;
     /// No root is longer than this as compact JSON, so a catalog can always make room for one.
-    pub(crate) const MAX_JSON_BYTES: usize = 3072;
+    pub const MAX_JSON_BYTES: usize = 3072;
     pub(crate) const MAX_SEEDS: usize = 12;
 
     /// The node that alone may have what the vDisk has written lately. While there is one, the last

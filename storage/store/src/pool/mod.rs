@@ -1,5 +1,6 @@
 //! What all shards share: the disks and their free slots.
 
+mod currency;
 mod disk;
 mod headroom;
 mod heat;
@@ -17,6 +18,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use block::{BLOCK_BYTES, DiskError};
 use placement_core::{DiskId, Location, NodeId};
 
+pub use currency::{Currency, Generation};
 pub use disk::{Disk, DiskFile, DiskSpace, DiskState};
 pub(crate) use disk::{LAST_SLOTS, Purpose, READY_SLOTS, SLACK_FOR_GROWTH};
 pub use headroom::Forecast;

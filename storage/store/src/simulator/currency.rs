@@ -4,8 +4,7 @@ use placement_core::DiskId;
 use uuid::Uuid;
 
 use super::machine::Machine;
-use crate::catalog::{Currency, Generation};
-use crate::{Behind, Lag};
+use crate::{Behind, Currency, Generation, Lag};
 
 #[derive(Clone, Default)]
 pub(super) struct Generations {

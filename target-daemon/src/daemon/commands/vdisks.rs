@@ -9,6 +9,7 @@ use api::{
     AccessChange, Conversation, Exported, ImageName, NewVdisk, Settings, SnapshotView, VdiskState,
     VdiskView, bail, ensure, err,
 };
+use catalog::{Snapshot, Stage, VDisk};
 use derive_more::Constructor;
 use node::control::{
     Content, Edit, Export, MOVE_TIMEOUT_NS, Reply, VdiskCommand, check_size, find_image, find_vdisk,
@@ -16,7 +17,6 @@ use node::control::{
 use node::shard::Freshness::Exact;
 use node::shard::{Command, Image, VdiskId};
 use serde_json::to_value;
-use store::catalog::{Snapshot, Stage, VDisk};
 use tracing::{info, warn};
 
 use super::transfers::{begin, receive_image, send_image};

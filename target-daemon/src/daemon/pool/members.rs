@@ -7,6 +7,7 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use api::{DiskName, DiskSpec, Medium, bail, ensure, err, show_size};
+use catalog::{Findings, Joiner, Refusal};
 use crossbeam_channel::RecvTimeoutError;
 use io_engine::{Device, DeviceKind};
 use node::control::{
@@ -14,7 +15,6 @@ use node::control::{
 };
 use placement_core::DiskId;
 use store::DiskState;
-use store::catalog::{Findings, Joiner, Refusal};
 use tracing::{info, warn};
 use uuid::Uuid;
 

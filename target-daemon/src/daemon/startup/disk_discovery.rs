@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use anyhow::Result;
 use api::{DiskSpec, Medium, bail, ensure, err};
+use catalog::{Catalog, Condition, Contents, Findings, Fork, Member, Refusal};
 use node::control::check_replicas;
 use placement_core::DiskId;
-use store::catalog::{Catalog, Condition, Contents, Findings, Fork, Member, Refusal};
 use tracing::warn;
 use uuid::Uuid;
 

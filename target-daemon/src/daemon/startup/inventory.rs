@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use api::{DiskSpec, Medium};
-use store::catalog::{Contents, Findings, Member};
+use catalog::{Contents, Findings, Member};
 use tracing::info;
 use uuid::Uuid;
 

@@ -11,10 +11,10 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use api::{Medium, OrOff, Protocol};
+use catalog::Catalog;
 use node::control::NodeCommand;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use store::Pool;
-use store::catalog::Catalog;
 use tracing::{info, warn};
 use uuid::Uuid;
 

@@ -5,10 +5,10 @@ use std::thread;
 
 use anyhow::Result;
 use api::{DiskSpec, OrOff, Protocol, bail, ensure, show_count, show_size};
+use catalog::Contents;
 use node::shard::PublicAddresses;
 use placement_core::Policy;
 use store::StoreConfig;
-use store::catalog::Contents;
 
 use super::demo;
 use crate::cli::{Advertised, ServeOptions};

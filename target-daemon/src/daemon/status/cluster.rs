@@ -7,10 +7,10 @@ use api::{
     CanLose, ClusterView, DiskView, Health, NodeReport, NodeState, NodeView, Status, VdiskState,
     VdiskView,
 };
+use catalog::{Stage, VDisk};
 use cluster::View;
 use cluster::records::{NodeNumber, NodeRecord, NodeStage};
 use node::control::State;
-use store::catalog::{Stage, VDisk};
 use store::geometry::SLOT_BYTES;
 
 use super::overview::{Overview, can_lose};

@@ -8,13 +8,13 @@ use api::{
     Limits, MemberState, Progress, RegistrantView, RequestsByPurpose, ReservationsView,
     SnapshotView, Standing, VdiskState, VdiskTier, VdiskView, Written, export_name, word,
 };
+use catalog::{Condition, Contents, Role, Snapshot, Source, Stage, VDisk};
 use cluster::records::NodeNumber;
 use derive_more::Constructor;
 use ebpf_probes::{Direction, Watch};
 use node::control::{MemberDisk, Phase, State, UsedBytes};
 use node::shard::{Counters, DiskActivity, Report, VdiskActivity, VdiskId};
 use placement_core::{DiskId, DiskReport};
-use store::catalog::{Condition, Contents, Role, Snapshot, Source, Stage, VDisk};
 use store::geometry::{MAX_REPLICAS, SLOT_BYTES};
 use store::{DiskState, Pool, Root, SnapshotId, TierUsage, Usage};
 use vdisk::reservation::Persistent;

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 use std::time::Duration;
 
+use catalog::Snapshot;
 use cluster::forwarder::SILENCE_NS;
 use node::shard::{Command as ShardCommand, Event, Obstacle};
-use store::catalog::Snapshot;
 use testkit::host::{Command, Endpoint, Options, Status, Volume};
 use testkit::iscsi_host::{self, Data, Sense};
 use uuid::Uuid;

@@ -9,11 +9,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use api::Protocol;
+use catalog::VDisk;
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use io_engine::Device;
 use node::shard::{Command, Event, Image, Message, Obstacle, Service, Topology, Vdisk};
 use placement_core::{DiskId, Location, NodeId, RackId, Tier};
-use store::catalog::VDisk;
 use store::{DiskState, Pool, StoreConfig, Tender};
 use testkit::{host, iscsi_host};
 use uuid::Uuid;

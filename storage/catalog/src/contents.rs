@@ -5,12 +5,12 @@ use std::ops::Not;
 
 use placement_core::{DiskId, Tier};
 use serde::{Deserialize, Serialize};
+use store::{Currency, Root};
 use uuid::Uuid;
 
-use super::currency::Currency;
+use super::Ticket;
 use super::format::MAX_BODY_BYTES;
 use super::{ClusterMembership, Condition, Fork, VDisk};
-use crate::format::Root;
 
 /// What a member's entry may grow by without a check: its role, its size, condition and currency.
 const MEMBER_GROWTH_BYTES: usize = 480;
@@ -26,6 +26,9 @@ pub struct Contents {
     pub(super) changing: Option<DiskId>,
     #[serde(default)]
     pub(super) currency: Currency,
+    /// The last edit that set a lag.
+    #[serde(skip)]
+    pub(super) lag_edited: Ticket,
     pub next_disk_id: u32,
     pub default_replicas: usize,
     /// Comes before each vDisk's name in its NQN and IQN.

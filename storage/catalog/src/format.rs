@@ -2,14 +2,14 @@
 
 use block::{BLOCK_BYTES, Buf, BufMut, SECTOR_BYTES};
 use placement_core::DiskId;
-use serde::{Deserialize, Serialize};
+use store::geometry::PROBE_AREA;
+use store::{Generation, Root};
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::contents::{Contents, to_json};
-use crate::geometry::PROBE_AREA;
 
 pub(super) const FORMAT_VERSION: u32 = 1;
 /// A disk is blank if this much at each end is zeros.
@@ -121,13 +121,6 @@ impl Superblock {
     }
 }
 
-/// Names one state of the contents. No two states share a generation.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Generation {
-    pub term: u64,
-    pub counter: u64,
-}
-
 /// Tells the copies in two areas apart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Stamp {
@@ -193,7 +186,7 @@ fn refuse_newer_roots(body: &[u8]) -> Result<(), Undecodable> {
         serde_json::from_slice(body).map_err(|_| Undecodable::Unfamiliar)?;
     let vdisks = contents["vdisks"].as_array().into_iter().flatten();
     match vdisks.filter_map(|vdisk| vdisk["root"]["version"].as_u64()).max() {
-        Some(version) if version > crate::format::VERSION.into() => {
+        Some(version) if version > Root::VERSION.into() => {
             Err(Undecodable::Newer { version: version as u32 })
         }
         _ => Ok(()),

@@ -5,10 +5,10 @@
 
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
+use store::Generation;
 use uuid::Uuid;
 
 use super::contents::Contents;
-use super::format::Generation;
 use super::voting::Condition;
 
 /// One forced start. The list of them names a line.

@@ -4,7 +4,7 @@ use placement_core::DiskId;
 
 use super::rig::{EIO, Rig};
 use super::rules::{commit, value_on};
-use crate::catalog::{Catalog, Condition, Failure, Refusal};
+use crate::{Catalog, Condition, Failure, Refusal};
 
 fn condition(catalog: &Catalog, id: u32) -> &Condition {
     &catalog.contents().member(DiskId(id)).unwrap().condition

@@ -2,15 +2,13 @@
 
 use block::{DiskError, SECTOR_BYTES};
 use placement_core::DiskId;
+use store::Root;
+use store::time::MILLISECOND;
 
 use super::rig::{Disk, EIO, Rig};
-use crate::catalog::contents::to_json;
-use crate::catalog::format::{
-    AREA_OFFSETS, FORMAT_VERSION, MAX_BODY_BYTES, SUPERBLOCK_OFFSETS, seal,
-};
-use crate::catalog::{Catalog, Event, MembershipError, Refusal, Snapshot, VDisk};
-use crate::format::Root;
-use crate::time::MILLISECOND;
+use crate::contents::to_json;
+use crate::format::{AREA_OFFSETS, FORMAT_VERSION, MAX_BODY_BYTES, SUPERBLOCK_OFFSETS, seal};
+use crate::{Catalog, Event, MembershipError, Refusal, Snapshot, VDisk};
 
 /// Commits `value`, and returns how long that took.
 pub fn commit(rig: &mut Rig, catalog: &mut Catalog, value: u64) -> u64 {

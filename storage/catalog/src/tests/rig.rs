@@ -6,11 +6,11 @@ use block::{DiskError, DiskOp, SECTOR_BYTES};
 use placement_core::DiskId;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
+use store::geometry::MIN_DISK_BYTES;
+use store::time::MILLISECOND;
 use uuid::Uuid;
 
-use crate::catalog::{BLANK_MARGIN_BYTES, Catalog, Findings, Joiner, Label, Refusal, survey};
-use crate::geometry::MIN_DISK_BYTES;
-use crate::time::MILLISECOND;
+use crate::{BLANK_MARGIN_BYTES, Catalog, Findings, Joiner, Label, Refusal, survey};
 
 pub const EIO: DiskError = DiskError::Io { errno: 5 };
 

@@ -27,5 +27,3 @@ pub use format::BLANK_MARGIN_BYTES;
 pub use membership::{Joiner, MembershipError};
 pub use vdisks::{Snapshot, Source, Stage, VDisk};
 pub use voting::{Condition, Failure};
-#[cfg(test)]
-pub(crate) use {currency::Currency, format::Generation};

@@ -1,13 +1,13 @@
 //! Keeping slot 0 of one disk up to date, one request at a time.
 
 use block::{BLOCK_BYTES, Buf, BufMut, DiskError, DiskOp};
+use store::geometry::{PROBE_AREA, SLOT_BYTES};
+use store::time::SECOND;
 
 use super::format::{
     AREA_OFFSETS, BLANK_MARGIN_BYTES, Image, SUPERBLOCK_OFFSETS, Stamp, Superblock,
 };
 use super::voting::Failure;
-use crate::geometry::{PROBE_AREA, SLOT_BYTES};
-use crate::time::SECOND;
 
 /// A full file system is no fault of the disk, so its write is tried again.
 const NO_SPACE_RETRY_NS: u64 = SECOND;

@@ -5,14 +5,13 @@ use std::io;
 
 use block::BLOCK_BYTES;
 use placement_core::DiskId;
+use store::{Currency, Generation};
 use uuid::Uuid;
 
 use super::commit::Catalog;
 use super::contents::{Contents, Member};
-use super::currency::Currency;
 use super::format::{
-    AREA_OFFSETS, FORMAT_VERSION, Generation, SUPERBLOCK_OFFSETS, Stamp, Superblock, Undecodable,
-    read_area,
+    AREA_OFFSETS, FORMAT_VERSION, SUPERBLOCK_OFFSETS, Stamp, Superblock, Undecodable, read_area,
 };
 use super::keeper::Keeper;
 use super::voting::Condition;

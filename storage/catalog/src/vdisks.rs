@@ -2,12 +2,12 @@
 
 use placement_core::Tier;
 use serde::{Deserialize, Serialize};
+use store::{Root, SnapshotId};
 use uuid::Uuid;
 use vdisk::reservation::Persistent;
 use vdisk::{Access, Limits};
 
 use super::{Catalog, Contents, Ticket};
-use crate::format::{Root, SnapshotId};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

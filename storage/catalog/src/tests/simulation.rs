@@ -7,15 +7,15 @@ use std::collections::BTreeSet;
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
+use store::time::MILLISECOND;
 use uuid::Uuid;
 
 use super::rig::{EIO, Rig};
-use crate::catalog::format::{AREA_OFFSETS, SUPERBLOCK_OFFSETS};
-use crate::catalog::{
+use crate::format::{AREA_OFFSETS, SUPERBLOCK_OFFSETS};
+use crate::{
     Catalog, Condition, Contents, Event, Failure, Findings, Fork, Label, Member, Refusal, Ticket,
     VDisk,
 };
-use crate::time::MILLISECOND;
 
 const SEEDS: u64 = 600;
 const HANG_MS: u64 = 90_000;

@@ -64,11 +64,6 @@ impl Catalog {
         self.edit(|contents| contents.cluster_membership = Some(cluster_membership))
     }
 
-    /// Whether the node's own disks have an edit, whatever etcd has.
-    pub fn is_stored_here(&self, ticket: Ticket) -> bool {
-        self.is_on_disks(ticket)
-    }
-
     /// Drops the vDisks, which etcd must have by now. From here on an edit is committed only once
     /// [`set_committed_elsewhere`](Self::set_committed_elsewhere) has covered it too.
     pub fn store_vdisks_elsewhere(&mut self) -> Ticket {

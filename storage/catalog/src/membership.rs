@@ -7,17 +7,16 @@ use std::collections::BTreeMap;
 
 use block::DiskError;
 use placement_core::{DiskId, Tier};
+use store::time::SECOND;
+use store::{Currency, Generation, Lag};
 use uuid::Uuid;
 
 use super::assembly::Findings;
 use super::commit::{Catalog, Event, Ticket};
 use super::contents::{CatalogFull, Contents, Member, Role};
-use super::currency::Currency;
-use super::format::{Generation, Stamp, Superblock};
+use super::format::{Stamp, Superblock};
 use super::keeper::Keeper;
 use super::voting::Condition;
-use crate::pool::Lag;
-use crate::time::SECOND;
 
 /// How long a disk that is no member may hold up other changes while it is formatted or wiped.
 const OUTSIDER_TIMEOUT_NS: u64 = 60 * SECOND;
@@ -139,6 +138,7 @@ impl Catalog {
             members: vec![member],
             changing: None,
             currency: Currency::default(),
+            lag_edited: Ticket::default(),
             next_disk_id: 1,
             default_replicas,
             name_prefix: String::new(),

@@ -1,11 +1,11 @@
 //! Members that come back with less than the others have.
 
 use placement_core::DiskId;
+use store::Lag;
 
 use super::rig::Rig;
 use super::rules::commit;
-use crate::catalog::Catalog;
-use crate::pool::Lag;
+use crate::Catalog;
 
 fn lags(catalog: &Catalog) -> [Option<Lag>; 3] {
     [0, 1, 2].map(|disk| catalog.lag_of(DiskId(disk)))

@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, VecDeque};
 
 use block::{DiskError, DiskOp};
 use placement_core::DiskId;
+use store::time::MILLISECOND;
+use store::{Generation, Root};
 use uuid::Uuid;
 
 use super::VDisk;
 use super::contents::{CatalogFull, Contents, Role};
-use super::format::{Generation, Image, Stamp};
+use super::format::{Image, Stamp};
 use super::keeper::Keeper;
 use super::membership::Change;
-use crate::format::Root;
-use crate::time::MILLISECOND;
 
 /// How long a commit that has its quorum waits for the other disks that were keeping up.
 const GRACE_NS: u64 = 20 * MILLISECOND;
@@ -130,7 +130,8 @@ impl Catalog {
         }
     }
 
-    pub(super) fn is_on_disks(&self, ticket: Ticket) -> bool {
+    /// Whether the node's own disks have an edit, whatever etcd has.
+    pub fn is_on_disks(&self, ticket: Ticket) -> bool {
         ticket <= self.committed
     }
 
