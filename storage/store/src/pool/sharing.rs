@@ -30,19 +30,13 @@ impl Pool {
 
     /// Of the vDisks that are open on this node.
     pub fn own_space_forecast(&self) -> SpaceForecast {
-        self.space_forecasts
-            .without(locked(&self.peers).values().map(|(space_forecast, _)| space_forecast))
+        self.space_forecasts.without(locked(&self.peers).values().map(|(forecast, _)| forecast))
     }
 
-    pub fn set_peer_space_forecast(
-        &self,
-        node: NodeId,
-        space_forecast: SpaceForecast,
-        is_moving: bool,
-    ) {
+    pub fn set_peer_space_forecast(&self, node: NodeId, forecast: SpaceForecast, is_moving: bool) {
         let mut peers = locked(&self.peers);
         let peer = peers.entry(node).or_default();
-        self.space_forecasts.replace(&mut peer.0, space_forecast);
+        self.space_forecasts.replace(&mut peer.0, forecast);
         peer.1 = is_moving;
     }
 

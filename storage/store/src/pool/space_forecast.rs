@@ -82,14 +82,14 @@ impl SpaceForecasts {
         }
     }
 
-    fn add_needs(&self, space_forecast: SpaceForecast, sign: i64) {
-        self.live_slots.fetch_add(sign * i64::from(space_forecast.live_slots), SeqCst);
-        self.owed_slots.fetch_add(sign * i64::from(space_forecast.owed_slots), SeqCst);
-        self.hopeful.fetch_add(sign * i64::from(space_forecast.hopeful), SeqCst);
-        self.starved.fetch_add(sign * i64::from(space_forecast.starved), SeqCst);
-        self.offers.add(space_forecast.offer, sign);
-        self.waits.add(space_forecast.wait, sign);
-        self.paused_rebuilds.fetch_add(sign * i64::from(space_forecast.rebuild_is_paused), SeqCst);
+    fn add_needs(&self, forecast: SpaceForecast, sign: i64) {
+        self.live_slots.fetch_add(sign * i64::from(forecast.live_slots), SeqCst);
+        self.owed_slots.fetch_add(sign * i64::from(forecast.owed_slots), SeqCst);
+        self.hopeful.fetch_add(sign * i64::from(forecast.hopeful), SeqCst);
+        self.starved.fetch_add(sign * i64::from(forecast.starved), SeqCst);
+        self.offers.add(forecast.offer, sign);
+        self.waits.add(forecast.wait, sign);
+        self.paused_rebuilds.fetch_add(sign * i64::from(forecast.rebuild_is_paused), SeqCst);
     }
 
     /// The sum without the `others` that are in it.

@@ -289,7 +289,7 @@ fn choose_disk(groups: &mut Groups, disks: &mut Disks, id: GroupId, plan: Plan) 
             own.contains(&disk.id())
                 || reserved.as_ref().is_some_and(|it| it.contains(&disk.id()))
                 || (keeps_tier && disk.location().tier != tier)
-                || matches!(plan.to, Target::Disk(only) | Target::Stranded(only) if only != disk.id())
+                || matches!(plan.to, Target::Disk(to) | Target::Stranded(to) if to != disk.id())
         });
         let wish = Wish {
             count: 1,
