@@ -24,23 +24,13 @@ pub struct Ticket(u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Event {
     /// A write or flush failed on a member. It counts for nothing until it is attached again.
-    DiskFailed {
-        disk: DiskId,
-        error: DiskError,
-    },
-    Joined {
-        disk: DiskId,
-    },
+    DiskFailed { disk: DiskId, error: DiskError },
+    /// Its membership is committed.
+    Joined { disk: DiskId },
     /// There is no error if the disk never answered.
-    JoinFailed {
-        disk: DiskId,
-        error: Option<DiskError>,
-    },
+    JoinFailed { disk: DiskId, error: Option<DiskError> },
     /// The disk is no member any more, and gets no more requests.
-    Left {
-        disk: DiskId,
-        wiped: bool,
-    },
+    Left { disk: DiskId, wiped: bool },
 }
 
 /// The writing of one image to all disks.

@@ -18,7 +18,7 @@ const MEMBER_GROWTH_BYTES: usize = 480;
 const POOL_GROWTH_BYTES: usize = 128;
 const MAX_FORMER_PATHS: usize = 64;
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Contents {
     pub members: Vec<Member>,

@@ -33,22 +33,18 @@ impl Piece {
 enum Step {
     /// What a survey read may have been only in the cache, and so no copy to fall back on.
     Flush,
+    /// Has the file system set slot 0 aside.
     Reserve,
+    /// A write that only shows that the disk answers.
     Ping,
-    Wipe {
-        offset: u64,
-    },
-    Check {
-        piece: Piece,
-        expected: Buf,
-    },
-    WriteSuperblock {
-        copy: usize,
-    },
-    WriteArea {
-        copy: usize,
-        stamp: Stamp,
-    },
+    /// Zeros as much as the blank margin.
+    Wipe { offset: u64 },
+    /// Reads a piece back, for a scrub.
+    Check { piece: Piece, expected: Buf },
+    /// Comes only once both areas are good.
+    WriteSuperblock { copy: usize },
+    /// The area counts as damaged until this has succeeded.
+    WriteArea { copy: usize, stamp: Stamp },
 }
 
 #[derive(Debug)]

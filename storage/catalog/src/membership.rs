@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use block::DiskError;
 use placement_core::{DiskId, Tier};
 use store::time::SECOND;
-use store::{Currency, Generation, Lag};
+use store::{Generation, Lag};
 use uuid::Uuid;
 
 use super::assembly::Findings;
@@ -49,22 +49,20 @@ impl Joiner {
         let tier_rank = rank.unwrap_or(Member::rank_of_new_tier(tier_class, id));
         let keeper = Keeper::for_blank_disk(Superblock { pool, disk: uuid, id, size_bytes });
         let (condition, is_named) = Default::default();
-        (
-            Member {
-                id,
-                uuid,
-                size_bytes,
-                tier,
-                tier_rank,
-                node,
-                rack,
-                path,
-                role,
-                condition,
-                is_named,
-            },
-            keeper,
-        )
+        let member = Member {
+            id,
+            uuid,
+            size_bytes,
+            tier,
+            tier_rank,
+            node,
+            rack,
+            path,
+            role,
+            condition,
+            is_named,
+        };
+        (member, keeper)
     }
 }
 
@@ -84,35 +82,19 @@ pub enum MembershipError {
 #[derive(Debug)]
 pub(super) enum Change {
     /// The joiner gets a catalog and superblocks, so that a start can count it from the first.
-    Formatting {
-        member: Member,
-        deadline_ns: u64,
-    },
-    Marked {
-        disk: DiskId,
-        leaving: bool,
-        ticket: Ticket,
-    },
-    Plain {
-        disk: DiskId,
-        leaving: bool,
-        ticket: Ticket,
-    },
-    Wiping {
-        disk: DiskId,
-        deadline_ns: u64,
-    },
+    Formatting { member: Member, deadline_ns: u64 },
+    /// The first of the two commits.
+    Marked { disk: DiskId, leaving: bool, ticket: Ticket },
+    /// The second.
+    Plain { disk: DiskId, leaving: bool, ticket: Ticket },
+    /// The disk has left, and is being made blank.
+    Wiping { disk: DiskId, deadline_ns: u64 },
     /// The first commit while there is an `outcome` to record, and then the second.
-    Voting {
-        disk: DiskId,
-        outcome: Option<Condition>,
-        ticket: Ticket,
-    },
+    Voting { disk: DiskId, outcome: Option<Condition>, ticket: Ticket },
     /// A crash cut a change short. The disk stays: that ends a join, and a removal is asked again.
     Inherited,
-    Settling {
-        ticket: Ticket,
-    },
+    /// The commit that ends an inherited change.
+    Settling { ticket: Ticket },
 }
 
 impl Change {
@@ -136,21 +118,13 @@ impl Catalog {
         let (member, keeper) = first.admit(pool, id, Role::Active, None);
         let contents = Contents {
             members: vec![member],
-            changing: None,
-            currency: Currency::default(),
-            lag_edited: Ticket::default(),
             next_disk_id: 1,
             default_replicas,
-            name_prefix: String::new(),
-            vdisks: Vec::new(),
-            vdisks_made: 0,
+
             last_scrub_unix_seconds: unix_seconds,
-            cluster_membership: None,
+
             is_founding: true,
-            former_paths: Vec::new(),
-            forks: Vec::new(),
-            is_forking: false,
-            foreign_tiers: BTreeMap::new(),
+            ..Contents::default()
         };
         let claim = Stamp { generation: Generation { term: 0, counter: 0 }, claimed_term: 1 };
         Self::start(pool, contents, claim, BTreeMap::from([(id, keeper)]))

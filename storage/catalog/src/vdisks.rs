@@ -32,12 +32,8 @@ pub struct VDisk {
     pub snapshots: Vec<Snapshot>,
     pub root: Root,
     /// What its pool added to each disk's id on joining a cluster.
-    #[serde(default, skip_serializing_if = "is_zero")]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub disk_base: u32,
-}
-
-fn is_zero(number: &u32) -> bool {
-    *number == 0
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,12 +61,12 @@ pub struct Snapshot {
     pub uuid: Uuid,
     pub size_bytes: u64,
     pub taken_unix_seconds: u64,
-    #[serde(default, skip_serializing_if = "is_unused")]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub reservations: Persistent,
 }
 
-fn is_unused(reservations: &Persistent) -> bool {
-    *reservations == Persistent::default()
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl VDisk {

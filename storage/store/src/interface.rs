@@ -150,37 +150,22 @@ pub struct VolumeEpoch {
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Event {
-    Opened {
-        volume: VolumeKey,
-    },
+    /// Recovery is over, and the vDisk takes requests.
+    Opened { volume: VolumeKey },
     /// The vDisk's slots are unknown, so the pool must not be allowed to allocate while it exists.
-    OpenFailed {
-        volume: VolumeKey,
-        error: OpenError,
-    },
+    OpenFailed { volume: VolumeKey, error: OpenError },
     /// The catalog is to keep this root. No other comes for the vDisk until this one is answered.
-    CommitRoot {
-        volume: VolumeKey,
-        root: Root,
-    },
+    CommitRoot { volume: VolumeKey, root: Root },
     /// The snapshot's contents are durable, so the catalog may list it.
-    Snapshotted {
-        volume: VolumeKey,
-        snapshot: SnapshotId,
-    },
-    RolledBack {
-        volume: VolumeKey,
-    },
-    Scrubbed {
-        volume: VolumeKey,
-        report: ScrubReport,
-    },
-    Closed {
-        volume: VolumeKey,
-    },
-    Deleted {
-        volume: VolumeKey,
-    },
+    Snapshotted { volume: VolumeKey, snapshot: SnapshotId },
+    /// The rollback is in the catalog's root, and hosts are served again.
+    RolledBack { volume: VolumeKey },
+    /// Only a scrub that was asked for ends in this.
+    Scrubbed { volume: VolumeKey, report: ScrubReport },
+    /// The last event of a vDisk that was closed or abandoned.
+    Closed { volume: VolumeKey },
+    /// The last event of a vDisk that was deleted.
+    Deleted { volume: VolumeKey },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -10,8 +10,8 @@
 //! | Module | What it owns |
 //! |---|---|
 //! | `shard` | What a shard's vDisks share: disks and their queues, room, page cache, outbox, pacing |
-//! | `groups` | The group table, open groups, hedged appends and verified reads |
-//! | `journal` | The line of writes, the log's sequence, announcements and roots |
+//! | `groups` | The group table and the root, open groups, hedged appends and verified reads |
+//! | `journal` | The line of writes, the log's sequence, announcements and going solo |
 //! | `map` | Trees, layers, recent changes and snapshots. It does not use the journal |
 //! | `repair` | Rebuilding, scrub and resync |
 //! | `space` | Admission, cleaning and tiers |

@@ -10,7 +10,7 @@ use slab::Slab;
 
 use crate::format::{Address, LayerId, PageId, Pointer};
 use crate::geometry::blocks_of;
-use crate::groups::{Fetched, Fetcher, ForRead, MAX_FETCH_BLOCKS};
+use crate::groups::{Fetched, Fetcher, ForRead, MAX_FETCH_BLOCKS, Piece};
 use crate::map::{Batch, MAX_BATCH, MapIo, Miss, Waiter};
 use crate::parent_read::{Asker, Question, Wanted};
 use crate::runtime::Shared;
@@ -136,7 +136,7 @@ impl Reads {
             wanted,
             next_block: blocks_of(&bytes).start,
             bytes,
-            pieces: self.map.groups().with(|_, disks| disks.spares().bufs()),
+            pieces: self.map.groups().spares().bufs(),
             from_source: Vec::new(),
             awaited: 1 + u32::from(rounds.is_some()),
             error: None,
@@ -230,7 +230,7 @@ impl Reads {
                     Pointer::Unmapped => Origin::Zeros,
                     Pointer::InSource => Origin::Source,
                     Pointer::Stored { at, .. } if wanted == Wanted::Data => {
-                        Origin::Group(at, self.map.groups().with(|_, disks| disks.spares().crcs()))
+                        Origin::Group(at, self.map.groups().spares().crcs())
                     }
                     _ => Origin::Anywhere,
                 };
@@ -258,12 +258,13 @@ impl Reads {
                 Buf::copy_from(&vec![u8::from(matches!(origin, Origin::Anywhere)); count])
             }
         });
+        let piece = Piece { read: id, index };
         match origin {
             Origin::Zeros | Origin::Anywhere => {}
             Origin::Source => {
                 read.awaited += 1;
                 let question = Question::Read(read.wanted, blocks);
-                self.map.borrow_mut().parent().ask(question, Waiter::Piece { read: id, index });
+                self.map.borrow_mut().parent_mut().ask(question, Waiter::Piece(piece));
             }
             Origin::Group(at, crcs) => {
                 read.awaited += 1;
@@ -272,12 +273,7 @@ impl Reads {
                     if heat.note_read(groups, tiers, (at, count), read.is_scan) {
                         read.hot_piece = Some((index, at));
                     }
-                    groups.fetch(
-                        disks,
-                        at,
-                        crcs,
-                        Fetcher::Host(ForRead::Piece { read: id, index, blocks }),
-                    )
+                    groups.fetch(disks, (at, crcs), Fetcher::Host(ForRead::Piece(piece, blocks)))
                 });
                 self.fetched(fetched);
             }
@@ -289,19 +285,14 @@ impl Reads {
         let waiters = self.page_waiters.entry(key).or_default();
         waiters.push(id);
         if waiters.len() == 1 {
-            let by = Fetcher::Host(ForRead::Page(key));
-            let fetched =
-                self.map.groups().with(|groups, disks| groups.fetch_block(disks, at, crc, by));
-            self.fetched(fetched);
+            self.fetched(self.map.groups().begin_fetch(at, crc, Fetcher::Host(ForRead::Page(key))));
         }
     }
 
     /// Goes on with whatever waited for a fetch, if that has ended.
     pub fn fetched(&mut self, fetched: Option<Fetched>) {
         match fetched {
-            Some((ForRead::Piece { read, index, blocks }, data)) => {
-                self.piece_arrived(read, index, blocks, data)
-            }
+            Some((ForRead::Piece(piece, blocks), data)) => self.piece_arrived(piece, blocks, data),
             Some((ForRead::Page(key), page)) => self.page_arrived(key, page),
             None => {}
         }
@@ -322,7 +313,8 @@ impl Reads {
         }
     }
 
-    fn piece_arrived(&mut self, id: usize, index: usize, blocks: Range<u64>, data: Option<Buf>) {
+    fn piece_arrived(&mut self, piece: Piece, blocks: Range<u64>, data: Option<Buf>) {
+        let Piece { read: id, index } = piece;
         let read = &mut self.reads[id];
         let Some(data) = data else {
             if read.block_by_block {
@@ -343,16 +335,12 @@ impl Reads {
         self.one_less_awaited(id);
     }
 
-    pub fn source_answered(
-        &mut self,
-        id: usize,
-        index: usize,
-        result: Result<Vec<Buf>, BlockError>,
-    ) {
+    pub fn source_answered(&mut self, piece: Piece, result: Result<Vec<Buf>, BlockError>) {
+        let Piece { read: id, index } = piece;
         match result {
             Ok(mut pieces) if pieces.len() == 1 => {
                 self.reads[id].pieces[index] = pieces.swap_remove(0);
-                self.map.groups().with(|_, disks| disks.spares().recycle_bufs(pieces));
+                self.map.groups().spares().recycle_bufs(pieces);
             }
             Ok(pieces) => self.reads[id].from_source.push((index, pieces)),
             Err(error) => self.reads[id].error = Some(error),

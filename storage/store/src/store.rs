@@ -75,8 +75,8 @@ impl Store {
     pub fn open_volume(&mut self, spec: VolumeSpec, root: Root) -> VolumeKey {
         assert!((1..=MAX_REPLICAS).contains(&spec.replicas) && spec.size_bytes <= MAX_VDISK_BYTES);
         let key = VolumeKey(self.volumes.vacant_key());
-        self.volumes
-            .insert(Entry { volume: Volume::new(&self.shard, key, &spec, root), due_ns: 0 });
+        let volume = Volume::new(&self.shard, key, &spec, root);
+        self.volumes.insert(Entry { volume, due_ns: 0 });
         self.shard.pacing.add_vdisk();
         self.due_ns = 0;
         key
@@ -172,7 +172,7 @@ impl Store {
     /// A clone's question. Give it to [`handle_parent_read`](Self::handle_parent_read) on its source's
     /// store, or refuse it. Each must be answered once.
     pub fn poll_parent_read(&mut self) -> Option<(VolumeKey, ParentRead)> {
-        self.shard.outbox.borrow_mut().poll_parent_read()
+        self.shard.outbox.borrow_mut().parent_reads.pop_front()
     }
 
     /// Answers a clone from a snapshot of `source`. `asker` comes back with the answer.
@@ -188,7 +188,7 @@ impl Store {
 
     /// An answer for [`handle_parent_read_answer`](Self::handle_parent_read_answer) on the asker's store.
     pub fn poll_parent_read_answer(&mut self) -> Option<(u64, ParentReadAnswer)> {
-        self.shard.outbox.borrow_mut().poll_parent_read_answer()
+        self.shard.outbox.borrow_mut().parent_read_answers.pop_front()
     }
 
     pub fn handle_parent_read_answer(&mut self, answer: ParentReadAnswer) {
@@ -212,7 +212,7 @@ impl Store {
     /// Answers [`Event::CommitRoot`], once the catalog has the root durably.
     pub fn handle_root_committed(&mut self, key: VolumeKey) {
         if self.volumes.contains(key.0) {
-            self.wake(key).root_committed();
+            self.wake(key).groups().borrow_mut().root_committed();
         }
     }
 
@@ -253,7 +253,7 @@ impl Store {
     }
 
     fn next_tick_ns(&self) -> u64 {
-        let is_starved = self.shard.disks.borrow().members().forecasts().any_starved();
+        let is_starved = self.shard.disks.borrow().forecasts().any_starved();
         self.last_tick_ns + if is_starved { STARVED_TICK_NS } else { TICK_NS }
     }
 
@@ -269,13 +269,13 @@ impl Store {
     /// Call [`drain_completions`](Self::drain_completions) first, so that no answer follows a
     /// vDisk's last event.
     pub fn poll_event(&mut self) -> Option<Event> {
-        self.shard.outbox.borrow_mut().poll_event()
+        self.shard.outbox.borrow_mut().events.pop_front()
     }
 
     /// Gives the answer to each request that has ended, with its vDisk and its tag.
     pub fn drain_completions(&mut self, mut answer: impl FnMut(VolumeKey, u64, BlockResult)) {
         let mut disks = self.shard.disks.borrow_mut();
-        for (volume, tag, result) in self.shard.outbox.borrow_mut().drain_completions() {
+        for (volume, tag, result) in self.shard.outbox.borrow_mut().completions.drain(..) {
             answer(volume, tag, result.as_deref().map_err(|error| *error));
             disks.spares().recycle_bufs(result.unwrap_or_default());
         }
@@ -296,13 +296,11 @@ impl Store {
     pub fn depends_on(&self, key: VolumeKey, disk: DiskId, doubtful: &[DiskId]) -> bool {
         let disks = self.shard.disks.borrow();
         let is_sound = |&other: &DiskId| {
-            other != disk && !doubtful.contains(&other) && disks.members().current(other).is_some()
+            other != disk && !doubtful.contains(&other) && disks.current(other).is_some()
         };
         let table = self.groups(key).table();
-        table
-            .groups()
-            .map(|it| it.disks())
-            .any(|own| own.contains(&disk) && !own.iter().any(is_sound))
+        let mut each = table.groups().map(|it| it.disks());
+        each.any(|own| own.contains(&disk) && !own.iter().any(is_sound))
     }
 
     /// While the vDisk is degraded this looks at every group, so it is not for the I/O path.
@@ -315,7 +313,7 @@ impl Store {
 impl Store {
     /// Rises whenever [`volume_epochs`](Self::volume_epochs) changes.
     pub fn epochs_version(&self) -> u64 {
-        self.shard.outbox.borrow().epochs_version()
+        self.shard.outbox.borrow().epochs_version
     }
 
     pub fn volume_epochs(&self) -> impl Iterator<Item = VolumeEpoch> {
@@ -328,25 +326,24 @@ impl Store {
     }
 
     pub fn poll_slot_request(&mut self) -> Option<SlotRequest> {
-        self.shard.disks.borrow_mut().slot_requests().poll()
+        self.shard.disks.borrow_mut().slots_mut().requests.pop_front()
     }
 
     /// Answers [`SlotRequest::Grant`], with no slot if it was refused or got lost.
     pub fn handle_grant(&mut self, token: u64, slot: Option<u32>) {
         let (key, disk, grantee) = self.shard.disks.borrow_mut().end_grant(token);
         let replica = slot.map(|slot| Replica { disk, slot });
-        self.wake(key)
-            .groups()
-            .with(|groups, disks| groups.grant_answered(disks.members(), grantee, replica));
+        self.wake(key).groups().with(|groups, disks| groups.granted(disks, grantee, replica));
     }
 
     pub fn poll_tender(&mut self) -> Option<Tender> {
-        self.shard.disks.borrow_mut().slot_requests().poll_tender()
+        self.shard.disks.borrow_mut().slots_mut().tenders.pop_front()
     }
 
     /// Answers a [`Tender`], with no disks if the negotiation failed.
     pub fn handle_award(&mut self, token: u64, winners: &[DiskId]) {
-        let (key, group) = self.shard.disks.borrow_mut().slot_requests().end_tender(token);
+        let (key, group) =
+            self.shard.disks.borrow_mut().slots_mut().open_tenders.remove(token as usize);
         self.wake(key).groups().with(|groups, disks| groups.awarded(disks, group, winners));
     }
 

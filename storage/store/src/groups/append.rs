@@ -11,7 +11,8 @@ use placement_core::{Direction, DiskId, Traffic};
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::open::{Need, OpenGroups, Seeds};
+use super::Progress;
+use super::open::{Need, OpenGroups};
 use super::table::{Stage, Stream, Table};
 use crate::format::{Address, GroupId, MAX_RECORD_BLOCKS};
 use crate::geometry::overlap;
@@ -31,21 +32,11 @@ const WAIT_FOR_FULL_GROUP_NS: u64 = SECOND;
 /// The parts of hosts' writes that are not to wait for their record any longer, and why.
 pub(crate) type Doubted = Vec<(usize, BlockError)>;
 
-/// A record that has become durable at an address, and that the map has to learn of.
-pub(crate) enum Appended {
-    Logged(Record, Address),
-    /// With where each of its blocks was copied from.
-    Moved(Record, Address, Vec<Address>),
-}
-
 pub(crate) enum Appender {
+    /// The journal, whose records are the only ones that are replayed.
     Log,
     /// Copies of the blocks at `originals`.
-    Cleaner {
-        stream: Stream,
-        originals: Vec<Address>,
-        done: Reply<()>,
-    },
+    Cleaner { stream: Stream, originals: Vec<Address>, done: Reply<()> },
     /// Told where the record is.
     Checkpoint(Reply<Address>),
 }
@@ -88,6 +79,7 @@ struct Attempt {
     awaited: DiskSet,
 }
 
+#[derive(getset::CopyGetters)]
 pub(crate) struct Appends {
     epoch: u64,
     appends: Slab<Append>,
@@ -96,7 +88,9 @@ pub(crate) struct Appends {
     unplaced: Vec<usize>,
     in_doubt: usize,
     /// No append is overdue before this.
+    #[getset(get_copy = "pub(super)")]
     hedge_at_ns: u64,
+    #[getset(get_copy = "pub(super)")]
     written: Written,
 }
 
@@ -107,7 +101,7 @@ impl Appends {
     }
 
     /// Appends to the open group at `group`, which has room.
-    pub(super) fn begin(
+    pub fn begin(
         &mut self,
         open: &mut OpenGroups,
         table: &mut Table,
@@ -152,20 +146,20 @@ impl Appends {
             pieces.push(whole);
         }
         for replica in group.replicas.clone() {
-            let offset = disks.members().byte_offset(replica, at.position.into());
+            let offset = disks.byte_offset(replica, at.position.into());
             let op = disks.spares().write_op(offset, pieces.iter().cloned());
             table.send(disks, (Some(at.group), Job::Attempt(attempt)), replica.disk, op, traffic);
         }
         disks.spares().recycle_bufs(pieces);
     }
 
-    pub(super) fn replica_written(
+    pub fn replica_written(
         &mut self,
         table: &mut Table,
         disks: &Disks,
         (id, disk): (usize, DiskId),
         is_ok: bool,
-    ) -> Option<Appended> {
+    ) -> Option<Progress> {
         let attempt = &mut self.attempts[id];
         attempt.awaited.retain(|awaited| *awaited != disk);
         let (at, is_whole, mut appended) = (attempt.at, attempt.awaited.is_empty(), None);
@@ -218,16 +212,16 @@ impl Appends {
         tiers: &Tiers,
         id: usize,
         at: Address,
-    ) -> Option<Appended> {
+    ) -> Option<Progress> {
         let Append { record, appender, attempts, doubt, .. } = self.appends.remove(id);
         attempts.into_iter().for_each(|attempt| self.abandon_attempt(table, attempt));
         self.in_doubt -= usize::from(doubt.is_some());
         match appender {
-            Appender::Log => Some(Appended::Logged(record, at)),
+            Appender::Log => Some(Progress::Logged(record, at)),
             Appender::Cleaner { originals, done, .. } => {
                 note_moves(table, tiers, &originals, at.group);
                 done.send(());
-                Some(Appended::Moved(record, at, originals))
+                Some(Progress::Moved(record, at, originals))
             }
             Appender::Checkpoint(reply) => {
                 reply.send(at);
@@ -241,19 +235,18 @@ impl Appends {
     }
 
     /// Finds a new group for each record whose attempts have all failed.
-    pub(super) fn retry(
+    pub fn retry(
         &mut self,
         open: &mut OpenGroups,
         table: &mut Table,
         disks: &mut Disks,
-        seeds: &mut impl Seeds,
     ) -> Doubted {
         let mut doubted = Doubted::new();
         for id in std::mem::take(&mut self.unplaced) {
             let append = &self.appends[id];
             let (need, waited_ns) = (append.need(&[]), disks.now_ns() - append.started_ns);
             let group = open.pick(disks, need, append.bytes());
-            if let Some(group) = group.or_else(|| open.provide(table, disks, need, seeds)) {
+            if let Some(group) = group.or_else(|| open.provide(table, disks, need)) {
                 let at = open.take_room(table, disks, group, need.blocks);
                 self.attempt(table, disks, id, at);
                 continue;
@@ -276,23 +269,13 @@ impl Appends {
         self.appends.is_empty()
     }
 
-    pub(super) fn hedge_at_ns(&self) -> u64 {
-        self.hedge_at_ns
-    }
-
-    pub(super) fn reset_timer(&mut self) {
+    pub fn reset_timer(&mut self) {
         let appends = self.appends.iter().take(self.appends.len());
         self.hedge_at_ns = appends.map(|(_, it)| it.hedge_at_ns).min().unwrap_or(NEVER);
     }
 
     /// Makes another attempt for each append that is overdue.
-    pub(super) fn hedge(
-        &mut self,
-        open: &mut OpenGroups,
-        table: &mut Table,
-        disks: &mut Disks,
-        seeds: &mut impl Seeds,
-    ) {
+    pub fn hedge(&mut self, open: &mut OpenGroups, table: &mut Table, disks: &mut Disks) {
         let now_ns = disks.now_ns();
         let is_due = |(id, append): (usize, &Append)| (append.hedge_at_ns <= now_ns).then_some(id);
         let due: SmallVec<[usize; 32]> = self.appends.iter().filter_map(is_due).collect();
@@ -305,7 +288,7 @@ impl Appends {
             let need = append.need(&slow);
             let group = open.pick(disks, need, append.bytes());
             if let Some(group) =
-                group.or_else(|| sick.and_then(|_| open.provide(table, disks, need, seeds)))
+                group.or_else(|| sick.and_then(|_| open.provide(table, disks, need)))
                 && disks.io_mut().placer().try_hedge(sick.unwrap_or(slow[slow.len() - 1]), now_ns)
             {
                 let at = open.take_room(table, disks, group, need.blocks);
@@ -315,7 +298,7 @@ impl Appends {
     }
 
     /// The attempt goes on until the file system has room, but hosts are not kept waiting for that.
-    pub(super) fn attempt_refused(&mut self, attempt: usize) -> Doubted {
+    pub fn attempt_refused(&mut self, attempt: usize) -> Doubted {
         let append = self.attempts.get(attempt).and_then(|attempt| attempt.append);
         append.map_or(Doubted::new(), |append| self.doubt(append, BlockError::NoSpace))
     }
@@ -343,10 +326,6 @@ impl Appends {
         let logged = self.doubted().filter(|append| matches!(append.appender, Appender::Log));
         let mut extents = logged.flat_map(|append| &append.record.header.extents);
         extents.any(|extent| overlap(&extent.blocks(), blocks))
-    }
-
-    pub(super) fn written(&self) -> Written {
-        self.written
     }
 }
 

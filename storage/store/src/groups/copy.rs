@@ -11,13 +11,15 @@ use super::table::Table;
 use crate::format::{GroupId, Replica, Replicas};
 use crate::shard::{Disks, Grantee, Members};
 
-#[derive(Default)]
+#[derive(Default, getset::CopyGetters)]
 pub(super) struct Copier {
     /// The group, and the slots that it is being copied to, which no row lists yet.
     copy: Option<(GroupId, Replicas)>,
     awaited_slots: usize,
     /// The checkpoint that stores the last rebuilt replica. Until then a crash would forget it.
+    #[getset(get_copy = "pub")]
     rebuilt_by: u64,
+    #[getset(get_copy = "pub")]
     copied_bytes: u64,
 }
 
@@ -29,14 +31,6 @@ impl Copier {
 
     pub fn awaits_slots(&self) -> bool {
         self.awaited_slots > 0
-    }
-
-    pub fn rebuilt_by(&self) -> u64 {
-        self.rebuilt_by
-    }
-
-    pub fn copied_bytes(&self) -> u64 {
-        self.copied_bytes
     }
 
     /// Takes a slot on each of the disks, or asks for them.

@@ -12,7 +12,7 @@ use crate::format::{Address, Replicas};
 use crate::geometry::MAX_REPLICAS;
 use crate::runtime::{HOST_TIMEOUT_NS, Reply};
 use crate::sabotage::Bug;
-use crate::shard::{DiskSet, Disks, Job, Members, PageKey};
+use crate::shard::{DiskAnswer, DiskSet, Disks, Job, Members, PageKey};
 use crate::time::{MILLISECOND, NEVER};
 
 /// How often a fetch that waits for a node looks whether it is back.
@@ -30,9 +30,19 @@ pub(crate) enum FetchError {
     Absent,
 }
 
+/// Adjacent blocks of a group: where the first is, and the checksum of each.
+pub(crate) type Span = (Address, Vec<u32>);
+
+/// One piece of a host's read.
+#[derive(Clone, Copy)]
+pub(crate) struct Piece {
+    pub read: usize,
+    pub index: usize,
+}
+
 /// What a host's read wants blocks for.
 pub(crate) enum ForRead {
-    Piece { read: usize, index: usize, blocks: Range<u64> },
+    Piece(Piece, Range<u64>),
     Page(PageKey),
 }
 
@@ -50,9 +60,8 @@ enum Answer {
     Awaited,
     /// Its node did not answer, and is asked again if no other replica will do.
     Unreached,
-    Given {
-        bad: BlockSet,
-    },
+    /// With the blocks that were bad.
+    Given(BlockSet),
 }
 
 struct Fetch {
@@ -110,10 +119,9 @@ impl Fetch {
     /// Rewrites bad blocks in place. That is safe, because a block of a group only ever has one value.
     fn mend_bad_answers(&self, table: &mut Table, disks: &mut Disks, data: &Buf) {
         for (&answer, &replica) in self.answers.iter().zip(&self.replicas) {
-            let Answer::Given { bad: bad @ 1.. } = answer else { continue };
-            for block in blocks_in(if disks.members().works(replica.disk) { bad } else { 0 }) {
-                let offset =
-                    disks.members().byte_offset(replica, self.at.plus(block).position.into());
+            let Answer::Given(bad @ 1..) = answer else { continue };
+            for block in blocks_in(if disks.works(replica.disk) { bad } else { 0 }) {
+                let offset = disks.byte_offset(replica, self.at.plus(block).position.into());
                 let op = disks.spares().write_op(offset, [data.slice(bytes_of(block))]);
                 let owner = (Some(self.at.group), Job::Mend);
                 table.send(disks, owner, replica.disk, op, Traffic::Background);
@@ -150,7 +158,7 @@ impl Fetches {
         &mut self,
         table: &mut Table,
         disks: &mut Disks,
-        (at, crcs): (Address, Vec<u32>),
+        (at, crcs): Span,
         fetcher: Fetcher,
     ) -> Option<Fetched> {
         let is_task = matches!(fetcher, Fetcher::Task(_));
@@ -170,7 +178,7 @@ impl Fetches {
 
     fn ask_best_replica(&mut self, table: &mut Table, disks: &mut Disks, id: usize) -> bool {
         let (fetch, now_ns) = (&mut self.fetches[id], disks.now_ns());
-        let (indices, unasked) = fetch.unasked(disks.members());
+        let (indices, unasked) = fetch.unasked(disks);
         if unasked.is_empty() {
             return false;
         }
@@ -182,7 +190,7 @@ impl Fetches {
         };
         self.hedge_at_ns = self.hedge_at_ns.min(fetch.hedge_at_ns);
         let replica = fetch.replicas[index];
-        let offset = disks.members().byte_offset(replica, fetch.at.position.into());
+        let offset = disks.byte_offset(replica, fetch.at.position.into());
         let op = DiskOp::Read { offset, into: BufMut::new(fetch.bytes()) };
         let job = Job::Fetch { fetch: id, replica: index };
         table.send(disks, (Some(fetch.at.group), job), replica.disk, op, fetch.traffic);
@@ -194,7 +202,7 @@ impl Fetches {
         table: &mut Table,
         disks: &mut Disks,
         (id, replica): (usize, usize),
-        result: Result<Option<BufMut>, DiskError>,
+        result: DiskAnswer<BufMut>,
     ) -> Option<Fetched> {
         let fetch = &mut self.fetches[id];
         if matches!(result, Err(DiskError::Unreachable)) {
@@ -203,9 +211,9 @@ impl Fetches {
         }
         let data = result.ok().flatten();
         let bad = if fetch.fetcher.is_some() { fetch.take_in(data) } else { 0 };
-        fetch.answers[replica] = Answer::Given { bad };
+        fetch.answers[replica] = Answer::Given(bad);
         if bad != 0 {
-            disks.members().note_bad(fetch.replicas[replica].disk, bad.count_ones() as usize);
+            disks.note_bad(fetch.replicas[replica].disk, bad.count_ones() as usize);
         }
         self.advance(table, disks, id)
     }
@@ -271,7 +279,7 @@ impl Fetches {
             table[fetch.at.group].requests -= 1;
             return self.advance(table, disks, id);
         };
-        let (_, others) = fetch.unasked(disks.members());
+        let (_, others) = fetch.unasked(disks);
         fetch.hedge_at_ns = match others.is_empty() {
             true => NEVER,
             false => disks.io().hedge_time(Direction::Read, fetch.bytes()),

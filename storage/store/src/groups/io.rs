@@ -3,57 +3,41 @@
 use std::cell::{Ref, RefMut};
 use std::rc::Rc;
 
-use block::{BlockError, Buf, DiskError, DiskOp};
+use block::{BlockError, Buf, DiskOp};
 use placement_core::{DiskId, Traffic};
 
 use super::Groups;
 use super::append::Appender;
-use super::fetch::{FetchError, Fetcher};
+use super::fetch::{FetchError, Fetched, Fetcher};
 use super::table::{Stream, Table};
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{Address, Content, Extent, GroupId, Item, Replica, Replicas};
 use crate::runtime::{POLL_NS, Reply, Runtime, Shared};
-use crate::shard::{Disks, Job, Record};
+use crate::shard::{DiskAnswer, Disks, Job, Pacing, Record, Spares};
 use crate::time::{NEVER, SECOND};
 
 pub(crate) const CHUNK_BLOCKS: usize = 128;
 pub(super) const CHUNKS_IN_FLIGHT: usize = 4;
 pub(super) const LONG_TIMEOUT_NS: u64 = 15 * SECOND;
 
-type DiskReply = Reply<Result<Option<Buf>, DiskError>>;
+type DiskReply = Reply<DiskAnswer>;
 
-#[derive(Clone)]
+#[derive(Clone, derive_more::Constructor, derive_more::Deref, getset::Getters)]
 pub(crate) struct GroupIo {
+    #[getset(get = "pub")]
     runtime: Rc<Runtime>,
+    #[getset(get = "pub")]
     checkpoints: Rc<CheckpointState>,
+    #[getset(get = "pub")]
+    pacing: Rc<Pacing>,
+    #[deref]
     groups: Shared<Groups>,
     disks: Shared<Disks>,
 }
 
 impl GroupIo {
-    pub fn new(
-        runtime: Rc<Runtime>,
-        checkpoints: Rc<CheckpointState>,
-        groups: Shared<Groups>,
-        disks: Shared<Disks>,
-    ) -> Self {
-        Self { runtime, checkpoints, groups, disks }
-    }
-
-    pub fn runtime(&self) -> &Runtime {
-        &self.runtime
-    }
-
-    pub fn checkpoints(&self) -> &CheckpointState {
-        &self.checkpoints
-    }
-
-    pub fn borrow(&self) -> Ref<'_, Groups> {
-        self.groups.borrow()
-    }
-
-    pub fn borrow_mut(&self) -> RefMut<'_, Groups> {
-        self.groups.borrow_mut()
+    pub fn spares(&self) -> RefMut<'_, Spares> {
+        RefMut::map(self.disks.borrow_mut(), Disks::spares)
     }
 
     pub fn table(&self) -> Ref<'_, Table> {
@@ -104,13 +88,12 @@ impl GroupIo {
         disk: DiskId,
         reply: DiskReply,
         timeout_ns: u64,
-    ) -> Option<Result<Option<Buf>, DiskError>> {
+    ) -> Option<DiskAnswer> {
         let sent_ns = self.runtime.now_ns();
         let answer = self.until(|_, disks| {
             let (io, now_ns) = (disks.io(), disks.now_ns());
             let give_up_ns = io.silent_since_ns(disk).min(sent_ns).saturating_add(timeout_ns);
-            let is_hung =
-                now_ns >= give_up_ns && (!disks.members().works(disk) || io.is_shunned(disk));
+            let is_hung = now_ns >= give_up_ns && (!disks.works(disk) || io.is_shunned(disk));
             self.runtime.wake_at(give_up_ns.max(now_ns + POLL_NS));
             reply.take().map(Some).or(is_hung.then_some(None))
         });
@@ -127,9 +110,16 @@ impl GroupIo {
         async { matches!(answer.await, Some(Ok(_))) }
     }
 
+    /// [`Groups::fetch`] for one block.
+    pub fn begin_fetch(&self, at: Address, crc: u32, by: Fetcher) -> Option<Fetched> {
+        let mut crcs = self.spares().crcs();
+        crcs.push(crc);
+        self.with(|groups, disks| groups.fetch(disks, (at, crcs), by))
+    }
+
     pub fn fetch_block(&self, at: Address, crc: u32) -> Reply<Result<Buf, FetchError>> {
         let (reply, sender) = Reply::pair();
-        self.with(|groups, disks| groups.fetch_block(disks, at, crc, Fetcher::Task(sender)));
+        self.begin_fetch(at, crc, Fetcher::Task(sender));
         reply
     }
 
@@ -148,13 +138,13 @@ impl GroupIo {
             position += run.len();
         }
         for batch in writes.chunks(CHUNKS_IN_FLIGHT) {
-            if !self.disks().members().works(replica.disk) {
+            if !self.disks().works(replica.disk) {
                 return false;
             }
             let write = |&(position, run): &(usize, &[Option<Buf>])| {
-                let offset = self.disks().members().byte_offset(replica, position);
+                let offset = self.disks().byte_offset(replica, position);
                 let data = run.iter().flatten().cloned();
-                let op = self.disks.borrow_mut().spares().write_op(offset, data);
+                let op = self.spares().write_op(offset, data);
                 self.send(group, replica.disk, op)
             };
             let replies: Vec<DiskReply> = batch.iter().map(write).collect();
@@ -219,7 +209,7 @@ impl GroupIo {
     /// Makes this the copy under way, with a slot on each of the disks.
     pub async fn begin_copy(&self, id: GroupId, on: &[DiskId]) -> Option<Replicas> {
         self.with(|groups, disks| {
-            groups.policy().held_back(disks.members()).is_none().then_some(())?;
+            groups.policy().held_back(disks).is_none().then_some(())?;
             groups.copier.begin(&mut groups.table, disks, id, on)
         })?;
         let was_asked = self.borrow().copier.awaits_slots();

@@ -10,6 +10,7 @@ mod io;
 mod open;
 mod policy;
 mod restore;
+mod roots;
 mod stock;
 mod stored_table;
 mod survey;
@@ -21,10 +22,10 @@ use block::BufMut;
 use placement_core::DiskId;
 use smallvec::SmallVec;
 
-pub(crate) use append::{Appended, Doubted};
-pub(crate) use fetch::{FetchError, Fetched, Fetcher, ForRead, MAX_FETCH_BLOCKS};
+pub(crate) use append::Doubted;
+pub(crate) use fetch::{FetchError, Fetched, Fetcher, ForRead, MAX_FETCH_BLOCKS, Piece};
 pub(crate) use io::{CHUNK_BLOCKS, GroupIo};
-pub(crate) use open::{KEPT_BLOCKS, Need, OpenGroup, SMALLEST_RECORD, Seeds, fresh_blocks};
+pub(crate) use open::{KEPT_BLOCKS, Need, OpenGroup, SMALLEST_RECORD, fresh_blocks};
 pub(crate) use policy::HeldBack;
 pub(crate) use restore::Restoration;
 pub(crate) use stock::{cost_blocks, is_worth_cleaning};
@@ -34,12 +35,13 @@ pub(crate) use table::{Group, Stage, Stream, Table};
 
 use self::append::{Appender, Appends};
 use self::copy::Copier;
-use self::fetch::Fetches;
+use self::fetch::{Fetches, Span};
 use self::open::OpenGroups;
 use self::policy::Policy;
+use self::roots::Roots;
 use self::stock::Stock;
 use crate::checkpoint_state::CheckpointState;
-use crate::format::{Address, GroupId, MAX_RECORD_BLOCKS, Pointer, Replica, Role, Row, Solo};
+use crate::format::{Address, GroupId, MAX_RECORD_BLOCKS, Pointer, Replica, Role, Root, Row, Solo};
 use crate::interface::{Holdings, VolumeKey, VolumeSpec};
 use crate::pool::Purpose;
 use crate::report::Written;
@@ -53,16 +55,24 @@ const RETRY_NS: u64 = 10 * MILLISECOND;
 /// What the end of a disk request has brought about.
 pub(crate) enum Progress {
     Fetched(Fetched),
-    Appended(Appended),
+    /// A record of the log is durable at this address.
+    Logged(Record, Address),
+    /// The same for the cleaner's, with where each of its blocks was copied from.
+    Moved(Record, Address, Vec<Address>),
     Doubted(Doubted),
 }
 
+#[derive(getset::Getters, getset::MutGetters)]
 pub(crate) struct Groups {
+    #[getset(get = "pub")]
     table: Table,
+    #[getset(get = "pub")]
     open: OpenGroups,
+    #[getset(get = "pub")]
     appends: Appends,
     fetches: Fetches,
     copier: Copier,
+    #[getset(get = "pub", get_mut = "pub")]
     stock: Stock,
     /// The vDisk has ended, so answers are only counted.
     has_ended: bool,
@@ -72,12 +82,12 @@ impl Groups {
     pub fn new(
         key: VolumeKey,
         spec: &VolumeSpec,
-        solo: Option<Solo>,
+        root: Root,
         checkpoints: Rc<CheckpointState>,
     ) -> Self {
         Self {
             table: Table::new(key, spec, checkpoints),
-            open: OpenGroups::new(Policy::new(spec, solo)),
+            open: OpenGroups::new(Policy::new(spec, root)),
             appends: Appends::new(spec.epoch),
             fetches: Fetches::new(),
             copier: Copier::default(),
@@ -86,20 +96,8 @@ impl Groups {
         }
     }
 
-    pub fn table(&self) -> &Table {
-        &self.table
-    }
-
     pub fn checkpoints(&self) -> &CheckpointState {
         self.table.checkpoints()
-    }
-
-    pub fn open(&self) -> &OpenGroups {
-        &self.open
-    }
-
-    pub fn appends(&self) -> &Appends {
-        &self.appends
     }
 
     pub fn policy(&self) -> &Policy {
@@ -110,12 +108,12 @@ impl Groups {
         self.open.policy_mut()
     }
 
-    pub fn stock(&self) -> &Stock {
-        &self.stock
+    pub fn roots(&self) -> &Roots {
+        self.policy().roots()
     }
 
-    pub fn stock_mut(&mut self) -> &mut Stock {
-        &mut self.stock
+    pub fn roots_mut(&mut self) -> &mut Roots {
+        self.policy_mut().roots_mut()
     }
 
     pub fn replicas(&self) -> usize {
@@ -128,7 +126,7 @@ impl Groups {
     }
 
     pub fn may_allocate(&self, disks: &Disks) -> bool {
-        self.policy().may_allocate(disks.members())
+        self.policy().may_allocate(disks)
     }
 
     pub fn is_copying(&self) -> bool {
@@ -161,12 +159,17 @@ impl Groups {
         self.open.close(&mut self.table, closes);
     }
 
-    pub fn seed(&mut self, need: Need, seeds: &mut impl Seeds) {
-        self.open.seed(&self.table, need, seeds, false);
+    pub fn seed(&mut self, need: Need) {
+        self.open.seed(&self.table, need, false);
     }
 
     pub fn mark_known(&mut self, is_known: impl Fn(&OpenGroup) -> bool) {
         self.open.mark_known(&mut self.table, is_known);
+    }
+
+    pub fn root_committed(&mut self) {
+        let version = self.roots_mut().committed();
+        self.mark_known(|open| open.seeded_in.is_some_and(|it| it <= version));
     }
 
     /// Appends the log's next record to the open group at `group`, and announces the new groups in it.
@@ -190,34 +193,16 @@ impl Groups {
         true
     }
 
-    pub fn retry_appends(&mut self, disks: &mut Disks, seeds: &mut impl Seeds) -> Doubted {
+    pub fn retry_appends(&mut self, disks: &mut Disks) -> Doubted {
         match self.appends.has_unplaced() {
-            true => self.appends.retry(&mut self.open, &mut self.table, disks, seeds),
+            true => self.appends.retry(&mut self.open, &mut self.table, disks),
             false => Doubted::new(),
         }
     }
 
-    /// Reads one block for each checksum. With no replica to ask, it has failed when it returns.
-    pub fn fetch(
-        &mut self,
-        disks: &mut Disks,
-        at: Address,
-        crcs: Vec<u32>,
-        by: Fetcher,
-    ) -> Option<Fetched> {
-        self.fetches.begin(&mut self.table, disks, (at, crcs), by)
-    }
-
-    pub fn fetch_block(
-        &mut self,
-        disks: &mut Disks,
-        at: Address,
-        crc: u32,
-        by: Fetcher,
-    ) -> Option<Fetched> {
-        let mut crcs = disks.spares().crcs();
-        crcs.push(crc);
-        self.fetch(disks, at, crcs, by)
+    /// With no replica to ask, it has failed when it returns.
+    pub fn fetch(&mut self, disks: &mut Disks, span: Span, by: Fetcher) -> Option<Fetched> {
+        self.fetches.begin(&mut self.table, disks, span, by)
     }
 
     fn hedge_at_ns(&self) -> u64 {
@@ -233,8 +218,8 @@ impl Groups {
         self.fetches.hedge(&mut self.table, disks, id)
     }
 
-    pub fn hedge_appends(&mut self, disks: &mut Disks, seeds: &mut impl Seeds) {
-        self.appends.hedge(&mut self.open, &mut self.table, disks, seeds);
+    pub fn hedge_appends(&mut self, disks: &mut Disks) {
+        self.appends.hedge(&mut self.open, &mut self.table, disks);
         self.fetches.reset_timer();
         self.appends.reset_timer();
     }
@@ -266,21 +251,20 @@ impl Groups {
             }
             Job::Attempt(id) => {
                 // The disk may still look well, if it was its node that refused.
-                if !is_ok && disks.members().is_shared() && self.appends.is_live(id) {
+                if !is_ok && disks.is_shared() && self.appends.is_live(id) {
                     self.open.close(table, |open| Some(open.id) == group);
                 }
-                let appended = self.appends.replica_written(table, disks, (id, disk), is_ok);
-                return appended.map(Progress::Appended);
+                return self.appends.replica_written(table, disks, (id, disk), is_ok);
             }
             Job::Mend => {
-                disks.members().working(disk).inspect(|disk| disk.note_mended(is_ok.into()));
+                disks.working(disk).inspect(|disk| disk.note_mended(is_ok.into()));
             }
             Job::Task(reply) => reply.send(result.map(|buffer| buffer.map(BufMut::freeze))),
         }
         None
     }
 
-    pub fn grant_answered(&mut self, members: &Members, grantee: Grantee, slot: Option<Replica>) {
+    pub fn granted(&mut self, members: &Members, grantee: Grantee, slot: Option<Replica>) {
         self.table.end_request(None);
         match grantee {
             _ if self.has_ended => {}
@@ -318,13 +302,21 @@ impl Groups {
 
     /// Counts a pointer of the map that replaces another.
     pub fn repoint(&mut self, was: Pointer, now: Pointer) {
-        now.address().inspect(|at| self.table.gain_pointer(at.group));
-        was.address().inspect(|at| self.table.lose_pointer(at.group));
+        if let Some(Address { group: id, .. }) = now.address() {
+            let group = &mut self.table[id];
+            assert!(group.stage != Stage::Retired, "a pointer into retired {id:?}");
+            (group.live_blocks, group.changed) = (group.live_blocks + 1, true);
+        }
+        if let Some(at) = was.address() {
+            let group = &mut self.table[at.group];
+            group.live_blocks = group.live_blocks.checked_sub(1).expect("every pointer is counted");
+            (group.changed, group.uncleanable) = (true, false);
+        }
     }
 
     /// Call when the group's use or replicas have changed, or it is about to be freed.
     pub fn take_stock_of(&mut self, disks: &Disks, id: GroupId) {
-        self.stock.recount(&self.table, disks.members(), id, self.policy().due(disks));
+        self.stock.recount(&self.table, disks, id, self.policy().due(disks));
     }
 
     /// Notes that the cleaner has moved all that was live in the group, or all that it could.
@@ -334,7 +326,7 @@ impl Groups {
         if self.table.get(id).is_some() {
             let generation = self.checkpoints().generation();
             self.table[id].stage = Stage::Cleaned { generation };
-            self.table[id].set_reclaiming(disks.members(), is_emptied);
+            self.table[id].set_reclaiming(disks, is_emptied);
             self.checkpoints().note_cleaned_group();
             self.take_stock_of(disks, id);
             disks.refresh();
@@ -371,7 +363,7 @@ impl Groups {
         may_retire: impl Fn() -> bool,
     ) -> Option<(Row, bool)> {
         let may_drop_kept = self.policy().may_drop_kept();
-        let settled = self.table.settle_row(disks.members(), id, may_drop_kept, may_retire)?;
+        let settled = self.table.settle_row(disks, id, may_drop_kept, may_retire)?;
         if settled.0.role == Role::Free {
             self.take_stock_of(disks, id);
         }
@@ -406,14 +398,14 @@ impl Groups {
     pub fn pool_changed(&mut self, disks: &Disks) {
         self.open.close_unfit(&mut self.table, disks);
         self.table.groups_mut().for_each(|group| group.uncleanable = false);
-        self.policy_mut().set_known_whole(false);
+        self.policy_mut().set_is_known_whole(false);
     }
 
     /// Frees every slot of a vDisk whose tasks are gone.
     pub fn delete(&mut self, disks: &mut Disks) {
-        self.copier.abandon(&mut self.table, disks.members());
-        disks.members().pool().release_withheld(self.table.volume());
-        self.table.retire_all(disks.members());
+        self.copier.abandon(&mut self.table, disks);
+        disks.pool().release_withheld(self.table.volume());
+        self.table.retire_all(disks);
         self.table.release(disks);
     }
 

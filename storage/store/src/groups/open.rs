@@ -4,12 +4,13 @@
 //! announced in a record of a *known* one. Only when that cannot work does it go into the root as a
 //! *seed*, which costs a write to the catalog.
 
+use getset::{CopyGetters, Getters, MutGetters, Setters};
 use placement_core::{DiskId, Tier};
 use smallvec::SmallVec;
 
 use super::policy::Policy;
 use super::table::{Stage, Stream, Table};
-use crate::format::{Address, GroupId, GroupRef, Header};
+use crate::format::{Address, GroupId, Header};
 use crate::pool::Purpose;
 use crate::shard::{DiskSet, Disks, Grantee, Members, Wish, distance};
 
@@ -18,12 +19,6 @@ const MAX_OPEN: usize = Header::MAX_ANNOUNCED;
 pub(crate) const KEPT_BLOCKS: usize = 1;
 /// A header and one block.
 pub(crate) const SMALLEST_RECORD: usize = 2;
-
-/// The root's list of seeds.
-pub(crate) trait Seeds {
-    /// Returns the version of the root that has the group, unless there is no room for it.
-    fn add(&mut self, group: GroupRef, is_retry: bool) -> Option<u64>;
-}
 
 /// Other components only read these.
 pub(crate) struct OpenGroup {
@@ -68,50 +63,23 @@ pub(crate) fn fresh_blocks(members: &Members) -> usize {
     members.group_blocks() / 4
 }
 
+#[derive(derive_more::Deref, CopyGetters, Getters, MutGetters, Setters)]
 pub(crate) struct OpenGroups {
+    #[deref]
     groups: Vec<OpenGroup>,
+    #[getset(get = "pub", get_mut = "pub")]
     policy: Policy,
     /// The log's next sequence number, which dates new groups.
+    #[getset(get_copy = "pub", set = "pub")]
     sequence: u64,
     /// Rises when a group closes or ceases to be fresh.
+    #[getset(get_copy = "pub")]
     losses: u64,
-}
-
-impl std::ops::Index<usize> for OpenGroups {
-    type Output = OpenGroup;
-
-    fn index(&self, index: usize) -> &OpenGroup {
-        &self.groups[index]
-    }
 }
 
 impl OpenGroups {
     pub(super) fn new(policy: Policy) -> Self {
         Self { groups: Vec::new(), policy, sequence: 1, losses: 0 }
-    }
-
-    pub fn policy(&self) -> &Policy {
-        &self.policy
-    }
-
-    pub(super) fn policy_mut(&mut self) -> &mut Policy {
-        &mut self.policy
-    }
-
-    pub fn sequence(&self) -> u64 {
-        self.sequence
-    }
-
-    pub(super) fn set_sequence(&mut self, sequence: u64) {
-        self.sequence = sequence;
-    }
-
-    pub fn losses(&self) -> u64 {
-        self.losses
-    }
-
-    pub fn iter(&self) -> std::slice::Iter<'_, OpenGroup> {
-        self.groups.iter()
     }
 
     pub fn of(&self, stream: Stream) -> impl Iterator<Item = &OpenGroup> + Clone {
@@ -162,13 +130,7 @@ impl OpenGroups {
     }
 
     /// Sees to a group for a record that cannot wait where it is. Returns it if it is ready at once.
-    pub(super) fn provide(
-        &mut self,
-        table: &mut Table,
-        disks: &mut Disks,
-        need: Need,
-        seeds: &mut impl Seeds,
-    ) -> Option<usize> {
+    pub fn provide(&mut self, table: &mut Table, disks: &mut Disks, need: Need) -> Option<usize> {
         let (replicas, capacity) = (self.policy.replicas(), disks.capacity());
         // A hedge must not use up the room that checkpoints are owed.
         let may_hedge = capacity.room_on_all_disks(replicas).allows_extra_group();
@@ -179,12 +141,12 @@ impl OpenGroups {
                 && self.open_any(table, disks, Need { purpose: Purpose::Growth, ..need }))
                 || self.open_any(table, disks, need);
         }
-        self.seed(table, need, seeds, need.avoid.is_empty());
+        self.seed(table, need, need.avoid.is_empty());
         self.pick(disks, need, need.blocks * block::BLOCK_BYTES)
     }
 
     /// The group for the cleaner's or the checkpoint's next record, opening one if need be.
-    pub(super) fn for_upkeep(
+    pub fn for_upkeep(
         &mut self,
         table: &mut Table,
         disks: &mut Disks,
@@ -201,14 +163,14 @@ impl OpenGroups {
     }
 
     /// Takes the next `blocks` of an open group. This may close groups, and so move the others.
-    pub(super) fn take_room(
+    pub fn take_room(
         &mut self,
         table: &mut Table,
         disks: &Disks,
         index: usize,
         blocks: usize,
     ) -> Address {
-        let (open, fresh) = (&mut self.groups[index], fresh_blocks(disks.members()));
+        let (open, fresh) = (&mut self.groups[index], fresh_blocks(disks));
         let group = &mut table[open.id];
         let at = Address { group: open.id, position: group.used_blocks };
         group.used_blocks += blocks as u16;
@@ -234,7 +196,7 @@ impl OpenGroups {
         });
     }
 
-    pub(super) fn close(&mut self, table: &mut Table, mut closes: impl FnMut(&OpenGroup) -> bool) {
+    pub fn close(&mut self, table: &mut Table, mut closes: impl FnMut(&OpenGroup) -> bool) {
         let latest = table.checkpoints().generation();
         for open in self.groups.extract_if(.., |group| closes(group)) {
             // Pages are written by a checkpoint, which counts them itself.
@@ -246,12 +208,12 @@ impl OpenGroups {
     }
 
     /// Forgets the groups of a vDisk that has ended.
-    pub(super) fn clear(&mut self) {
+    pub fn clear(&mut self) {
         self.groups.clear();
     }
 
     /// Closes the groups that can no longer give a record the replicas it is due.
-    pub(super) fn close_unfit(&mut self, table: &mut Table, disks: &Disks) {
+    pub fn close_unfit(&mut self, table: &mut Table, disks: &Disks) {
         let (due, members) = (self.policy.due(disks)..=self.policy.replicas(), disks.members());
         self.close(table, |group| {
             !due.contains(&group.disks.len())
@@ -262,12 +224,7 @@ impl OpenGroups {
 
     /// Makes do with fewer replicas for a log record that a lost disk dropped, since checkpoints
     /// wait for it.
-    pub(super) fn open_short_log_group(
-        &mut self,
-        table: &mut Table,
-        disks: &mut Disks,
-        need: Need,
-    ) {
+    pub fn open_short_log_group(&mut self, table: &mut Table, disks: &mut Disks, need: Need) {
         let count = self.policy.due_at_a_pinch(disks);
         if count < self.policy.due(disks) && !self.has_one_for(need) {
             self.open_with(count, table, disks, need, true);
@@ -275,12 +232,7 @@ impl OpenGroups {
     }
 
     /// Call once the dropped records have had their turn, so that no other gets into such a group.
-    pub(super) fn close_short_log_groups(
-        &mut self,
-        table: &mut Table,
-        disks: &Disks,
-        is_awaited: bool,
-    ) {
+    pub fn close_short_log_groups(&mut self, table: &mut Table, disks: &Disks, is_awaited: bool) {
         let due = self.policy.due(disks);
         self.close(table, |group| {
             group.stream == Stream::Log && group.disks.len() < due && (group.known || !is_awaited)
@@ -288,17 +240,11 @@ impl OpenGroups {
     }
 
     /// Opens a group on healthy disks if there are enough, and otherwise on any.
-    pub(super) fn open_any(&mut self, table: &mut Table, disks: &mut Disks, need: Need) -> bool {
+    pub fn open_any(&mut self, table: &mut Table, disks: &mut Disks, need: Need) -> bool {
         self.open(table, disks, need, false) || self.open(table, disks, need, true)
     }
 
-    pub(super) fn open(
-        &mut self,
-        table: &mut Table,
-        disks: &mut Disks,
-        need: Need,
-        on_any: bool,
-    ) -> bool {
+    pub fn open(&mut self, table: &mut Table, disks: &mut Disks, need: Need, on_any: bool) -> bool {
         let count = match need.stream {
             Stream::Meta => self.policy.due_at_a_pinch(disks),
             Stream::Log | Stream::Cold(_) => self.policy.due(disks),
@@ -317,7 +263,7 @@ impl OpenGroups {
         let home = if let Stream::Cold(tier) = stream { Some(tier) } else { self.policy.pin() };
         let wish = Wish { count, purpose, avoid, beside: &[], accept_shunned, home };
         let chosen = disks.placement().choose(&wish);
-        let chosen = chosen.filter(|on| self.policy.may_open_on(disks.members(), stream, on));
+        let chosen = chosen.filter(|on| self.policy.may_open_on(disks, stream, on));
         let Some(on) = chosen else { return false };
         let Some(replicas) = disks.allocate(&on) else { return false };
         if count != self.policy.replicas() {
@@ -334,7 +280,7 @@ impl OpenGroups {
         table[id].awaited_slots = if is_granted { 0 } else { on.len() as u8 };
         if disks.takes_bids() {
             table.begin_request(None);
-            disks.call_for_bids((table.key(), id), (salt, tier), &wish);
+            disks.call_for_bids((table.key(), id), salt, tier, &wish);
         } else if !is_granted {
             table.ask_for_slots(disks, &on, Grantee::NewGroup(id));
         }
@@ -347,7 +293,7 @@ impl OpenGroups {
             strands_room: disks.placement().strands_room(&on),
             disks: on.into(),
             is_granted,
-            room: disks.members().group_blocks(),
+            room: disks.group_blocks(),
             known: is_granted && stream != Stream::Log,
             announced: false,
             seeded_in: None,
@@ -358,7 +304,7 @@ impl OpenGroups {
     fn close_least_useful(&mut self, table: &mut Table, disks: &Disks) {
         // Without a known group, a shared pool could not write on while its catalog is away.
         let keeps_known =
-            disks.members().is_shared() && self.of(Stream::Log).filter(|it| it.known).count() == 1;
+            disks.is_shared() && self.of(Stream::Log).filter(|it| it.known).count() == 1;
         let log = self.of(Stream::Log).filter(|group| !(keeps_known && group.known));
         let least = log.min_by_key(|it| (!disks.io().any_shunned(&it.disks), it.room));
         let least = least.map(|group| group.id);
@@ -366,7 +312,7 @@ impl OpenGroups {
     }
 
     /// If the bids do not make a proper group, it stays on the disks that were drawn for it.
-    pub(super) fn awarded(
+    pub fn awarded(
         &mut self,
         table: &mut Table,
         disks: &mut Disks,
@@ -389,7 +335,7 @@ impl OpenGroups {
     }
 
     /// Call once every slot that a new group asked for has been granted or refused.
-    pub(super) fn granted(&mut self, table: &mut Table, members: &Members, id: GroupId) {
+    pub fn granted(&mut self, table: &mut Table, members: &Members, id: GroupId) {
         let granted = table[id].replicas.len();
         match self.groups.iter_mut().find(|open| open.id == id && open.disks.len() == granted) {
             Some(open) => (open.is_granted, open.known) = (true, open.stream != Stream::Log),
@@ -402,7 +348,7 @@ impl OpenGroups {
     }
 
     /// Puts the groups that recovery could not yet find into the header of the log's next record.
-    pub(super) fn announce(&mut self, table: &Table, header: &mut Header) {
+    pub fn announce(&mut self, table: &Table, header: &mut Header) {
         self.sequence = header.sequence + 1;
         for group in self.groups.iter_mut().filter(|it| it.is_granted && !it.known && !it.announced)
         {
@@ -412,21 +358,16 @@ impl OpenGroups {
     }
 
     /// Puts a group that meets the need into the root, unless one is on its way there.
-    pub(super) fn seed(
-        &mut self,
-        table: &Table,
-        need: Need,
-        seeds: &mut impl Seeds,
-        is_retry: bool,
-    ) {
+    pub fn seed(&mut self, table: &Table, need: Need, is_retry: bool) {
         let unknown = self.groups.iter_mut().filter(|it| it.is_granted && !it.known);
         let best = unknown.filter(|it| it.meets(need)).max_by_key(|it| it.seeded_in);
         if let Some(group) = best.filter(|group| group.seeded_in.is_none()) {
-            group.seeded_in = seeds.add(table.stored_reference(group.id), is_retry);
+            group.seeded_in =
+                self.policy.roots_mut().add_seed(table.stored_reference(group.id), is_retry);
         }
     }
 
-    pub(super) fn mark_known(&mut self, table: &mut Table, is_known: impl Fn(&OpenGroup) -> bool) {
+    pub fn mark_known(&mut self, table: &mut Table, is_known: impl Fn(&OpenGroup) -> bool) {
         self.groups.iter_mut().for_each(|group| group.known |= is_known(group));
         self.close_spent(table);
     }

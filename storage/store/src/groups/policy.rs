@@ -5,10 +5,12 @@
 
 use std::sync::Arc;
 
+use getset::{CopyGetters, Getters, MutGetters, Setters};
 use placement_core::{DiskId, NodeId, Tier};
 
+use super::roots::Roots;
 use super::table::Stream;
-use crate::format::Solo;
+use crate::format::{Root, Solo};
 use crate::interface::VolumeSpec;
 use crate::pool::{Disk, Lag};
 use crate::sabotage::Bug;
@@ -23,35 +25,27 @@ pub(crate) enum HeldBack {
     Marooned,
 }
 
+#[derive(Default, CopyGetters, Getters, MutGetters, Setters)]
 pub(crate) struct Policy {
+    #[getset(get_copy = "pub")]
     replicas: usize,
+    #[getset(get_copy = "pub", set = "pub")]
     pin: Option<Tier>,
-    /// As the next root has it, and whether the catalog's does too.
-    solo: Option<Solo>,
-    is_solo_committed: bool,
+    #[getset(get = "pub", get_mut = "pub")]
+    roots: Roots,
     /// The only node that had room for a group, though others are up.
     wanted_node: Option<NodeId>,
     /// Some group may have fewer replicas than the pool can give.
+    #[getset(get_copy = "pub", set = "pub")]
     is_repair_wanted: bool,
     /// No group lacks a replica, which spares a report the look at each.
+    #[getset(get_copy = "pub", set = "pub")]
     is_known_whole: bool,
 }
 
 impl Policy {
-    pub(super) fn new(spec: &VolumeSpec, solo: Option<Solo>) -> Self {
-        Self {
-            replicas: spec.replicas,
-            pin: spec.tier,
-            solo,
-            is_solo_committed: true,
-            wanted_node: None,
-            is_repair_wanted: false,
-            is_known_whole: false,
-        }
-    }
-
-    pub fn replicas(&self) -> usize {
-        self.replicas
+    pub(super) fn new(spec: &VolumeSpec, root: Root) -> Self {
+        Self { replicas: spec.replicas, pin: spec.tier, roots: Roots::new(root), ..Self::default() }
     }
 
     pub fn set_replicas(&mut self, replicas: usize) {
@@ -67,18 +61,10 @@ impl Policy {
     /// more. It then makes do with fewer replicas, and repair adds the rest.
     pub(super) fn due_at_a_pinch(&self, disks: &Disks) -> usize {
         let (due, capacity) = (self.due(disks), disks.capacity());
-        if !disks.members().is_degraded() || capacity.awaits_a_node() {
+        if !disks.is_degraded() || capacity.awaits_a_node() {
             return due;
         }
         (1..=due).rfind(|&count| capacity.room_on_all_disks(count).free > 0).unwrap_or(due)
-    }
-
-    pub fn pin(&self) -> Option<Tier> {
-        self.pin
-    }
-
-    pub fn set_pin(&mut self, pin: Option<Tier>) {
-        self.pin = pin;
     }
 
     /// Notes a group that may not be as the vDisk asks.
@@ -87,28 +73,9 @@ impl Policy {
         self.is_repair_wanted |= can_be_repaired;
     }
 
-    pub fn is_repair_wanted(&self) -> bool {
-        self.is_repair_wanted
-    }
-
-    pub fn repair_begun(&mut self) {
-        self.is_repair_wanted = false;
-    }
-
-    pub fn is_known_whole(&self) -> bool {
-        self.is_known_whole
-    }
-
-    pub fn set_known_whole(&mut self, is_whole: bool) {
-        self.is_known_whole = is_whole;
-    }
-
+    /// As the next root has it.
     pub fn solo(&self) -> Option<Solo> {
-        self.solo
-    }
-
-    pub fn set_solo(&mut self, solo: Option<Solo>, is_committed: bool) {
-        (self.solo, self.is_solo_committed) = (solo, is_committed);
+        self.roots.next().solo
     }
 
     pub fn take_wanted_node(&mut self) -> Option<NodeId> {
@@ -117,13 +84,14 @@ impl Policy {
 
     /// Whether neither the catalog's root nor the next has a fallback.
     pub fn may_drop_kept(&self) -> bool {
-        self.solo.is_none() && self.is_solo_committed
+        self.solo().is_none() && self.roots.is_solo_committed()
     }
 
     /// Whether a group may have all its replicas on this node.
     pub fn may_rely_on(&self, node: NodeId) -> bool {
         self.replicas == 1
-            || (self.solo.is_some_and(|solo| solo.node == node.0) && self.is_solo_committed)
+            || (self.solo().is_some_and(|solo| solo.node == node.0)
+                && self.roots.is_solo_committed())
             || Bug::CheckpointOntoOneNode.is_planted()
     }
 
@@ -146,7 +114,7 @@ impl Policy {
 
     pub fn held_back(&self, members: &Members) -> Option<HeldBack> {
         let node = members.lone_node()?;
-        let is_elsewhere = self.solo.is_some_and(|solo| solo.node != node.0);
+        let is_elsewhere = self.solo().is_some_and(|solo| solo.node != node.0);
         if (is_elsewhere && !self.may_rely_on(node)) || self.would_be_lost_on(members.open()) {
             return Some(HeldBack::Marooned);
         }

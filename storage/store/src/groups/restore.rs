@@ -1,13 +1,17 @@
 //! The group table as recovery pieces it together, from the stored one and from the log.
 
 use placement_core::Tier;
+use rustc_hash::FxHashSet;
 
 use super::io::GroupIo;
-use super::stored_table::{self, Appendix};
+use super::stored_table::Appendix;
+use super::survey::{Depth, Survey};
 use super::table::{Group, Stage, Stream};
-use crate::format::{Checkpoint, GroupId, GroupRef, RecordRef, Replica, Role};
+use crate::format::{Checkpoint, GroupId, GroupRef, RecordRef, Replica, Role, Row, TablePart};
 use crate::interface::OpenError;
-use crate::shard::{Members, Pacing};
+use crate::shard::Members;
+
+const SETTLED: Stage = Stage::Closed { generation: 0 };
 
 #[derive(Default)]
 pub(crate) struct Restoration {
@@ -33,35 +37,49 @@ impl Restoration {
         self.rows[id.0 as usize].as_ref().expect("it was discovered")
     }
 
+    /// Takes the stored table's rows, and returns its appendix.
     pub async fn read_table(
         &mut self,
-        groups: &GroupIo,
-        pacing: &Pacing,
-        checkpoint: &Checkpoint,
+        io: &GroupIo,
+        of: &Checkpoint,
     ) -> Result<Appendix, OpenError> {
-        let settled = Stage::Closed { generation: 0 };
-        let (parts, appendix) = stored_table::read(groups, pacing, checkpoint, |row| {
-            let (id, is_log) = (row.group.id, row.role == Role::Replay);
-            let stream = match row.role {
-                Role::Replay => Stream::Log,
-                Role::Meta => Stream::Meta,
-                Role::Data | Role::Free => Stream::Cold(Tier::default()),
-            };
-            let mut group = Group::new(row.group, settled, stream, row.born);
-            (group.used_blocks, group.live_blocks) = (row.used_blocks, row.live_blocks);
-            *self.row(id) = Some(group);
-            self.to_replay.extend(is_log.then_some(id));
-        })
-        .await?;
+        let (mut seen, mut parts, base) =
+            (FxHashSet::default(), Vec::new(), io.table().disk_base());
+        let (mut next, mut appendix) = (Some(of.table.clone()), Appendix::default());
+        while let Some(part) = next {
+            let part = RecordRef { group: part.group.shifted(base), ..part };
+            let TablePart { previous, rows, layers, unreadable } = read_part(io, &part).await?;
+            for row in rows.into_iter().filter(|it| seen.insert(it.group.id)) {
+                self.take_row(Row { group: row.group.shifted(base), ..row });
+            }
+            appendix.layers.extend(layers);
+            appendix.unreadable.extend(unreadable);
+            // Any more are an earlier checkpoint's.
+            appendix.layers.truncate(of.layers as usize);
+            appendix.unreadable.truncate(of.unreadable.into());
+            parts.push(part);
+            next = previous;
+        }
+        io.borrow_mut().table_stored_in(parts.iter().map(|part| part.group.id).collect());
         // The groups that hold the table grew, or were opened, while it was being written.
-        let adopt = |RecordRef { group, position, blocks }| {
+        for RecordRef { group, position, blocks } in parts {
             let id = group.id;
-            self.row(id).get_or_insert_with(|| Group::new(group, settled, Stream::Meta, 0));
+            self.row(id).get_or_insert_with(|| Group::new(group, SETTLED, Stream::Meta, 0));
             self.note_used(id, position + blocks);
-            id
-        };
-        groups.borrow_mut().table_stored_in(parts.into_iter().map(adopt).collect());
+        }
         Ok(appendix)
+    }
+
+    fn take_row(&mut self, Row { group, role, used_blocks, live_blocks, born }: Row) {
+        let stream = match role {
+            Role::Free => return,
+            Role::Replay => Stream::Log,
+            Role::Meta => Stream::Meta,
+            Role::Data => Stream::Cold(Tier::default()),
+        };
+        let (id, group) = (group.id, Group::new(group, SETTLED, stream, born));
+        *self.row(id) = Some(Group { used_blocks, live_blocks, ..group });
+        self.to_replay.extend((role == Role::Replay).then_some(id));
     }
 
     /// Takes a log group that a seed or a record names.
@@ -170,4 +188,14 @@ impl Restoration {
         }
         Err(OpenError::SlotTaken { disk: taken.disk, slot: taken.slot })
     }
+}
+
+async fn read_part(io: &GroupIo, part: &RecordRef) -> Result<TablePart, OpenError> {
+    let positions = usize::from(part.position)..usize::from(part.position + part.blocks);
+    let _turn = io.pacing().recovery_turn(io.runtime()).await;
+    let survey = Survey::read(io, part.group.clone(), false, positions, Depth::EveryReplica).await;
+    let data: Option<Vec<_>> = survey.good.iter().skip(1).map(Option::as_deref).collect();
+    data.and_then(|data| TablePart::decode(&data.concat())).ok_or_else(|| {
+        OpenError::TableUnreadable { disks: part.group.replicas.iter().map(|it| it.disk).collect() }
+    })
 }

@@ -14,15 +14,17 @@ struct Count {
     missing: u16,
 }
 
-#[derive(Default)]
+#[derive(Default, getset::CopyGetters, getset::Setters)]
 pub(crate) struct Stock {
     /// By group.
     counts: Vec<Count>,
     garbage_blocks: u64,
+    #[getset(get_copy = "pub")]
     missing_blocks: u64,
     /// Its last copy was refused, to leave hosts room.
     rebuild_is_paused: bool,
     /// Repair has a replica to move that would make stranded room usable.
+    #[getset(get_copy = "pub", set = "pub")]
     can_rebalance: bool,
 }
 
@@ -90,18 +92,6 @@ impl Stock {
         self.rebuild_is_paused && self.missing_blocks > 0
     }
 
-    pub fn can_rebalance(&self) -> bool {
-        self.can_rebalance
-    }
-
-    pub fn set_can_rebalance(&mut self, can: bool) {
-        self.can_rebalance = can;
-    }
-
-    pub fn missing_blocks(&self) -> u64 {
-        self.missing_blocks
-    }
-
     /// With the room in log groups that the vDisk would give back.
     pub fn garbage_blocks(&self, open: &OpenGroups, disks: &Disks) -> u64 {
         let due = open.policy().due(disks);
@@ -109,7 +99,7 @@ impl Stock {
         let cold = open.iter().filter(|it| matches!(it.stream, Stream::Cold(_)));
         let cold_room = cold.map(|it| it.room).max().unwrap_or(0);
         // The last group of survivors may stay almost empty.
-        let left_open = due * disks.members().group_blocks();
+        let left_open = due * disks.group_blocks();
         let garbage = self.garbage_blocks + unused as u64;
         (garbage + (due * cold_room) as u64).saturating_sub(left_open as u64).min(garbage)
     }

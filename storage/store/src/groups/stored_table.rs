@@ -1,19 +1,16 @@
-//! Writes and reads the group table: a chain of parts, the newest first, each amending those before.
+//! Writes the group table: a chain of parts, the newest first, each amending those before.
 
 use std::ops::Range;
 
 use block::{BLOCK_BYTES, Buf, crc32c};
-use rustc_hash::FxHashSet;
 
 use super::io::GroupIo;
-use super::survey::{Depth, Survey};
 use crate::format::{
-    Address, Checkpoint, Content, Extent, GroupId, Layer, LayerId, MAX_RECORD_BLOCKS, RecordRef,
-    Role, Row, TablePart,
+    Address, Content, Extent, GroupId, Layer, LayerId, MAX_RECORD_BLOCKS, RecordRef, Role, Row,
+    TablePart,
 };
-use crate::interface::OpenError;
 use crate::runtime::STEPS_PER_TURN;
-use crate::shard::{Pacing, Record};
+use crate::shard::Record;
 
 /// Bounds what recovery reads beyond the table itself.
 const MAX_AMENDMENTS: usize = 64;
@@ -27,7 +24,6 @@ pub(crate) struct Appendix {
 
 pub(crate) struct TableWriter {
     io: GroupIo,
-    rows_per_amendment: usize,
     /// Since the table was last written whole; unknown after a restart.
     amendments: Option<usize>,
 }
@@ -41,8 +37,8 @@ struct Chain {
 }
 
 impl TableWriter {
-    pub fn new(io: GroupIo, rows_per_amendment: usize) -> Self {
-        Self { io, rows_per_amendment, amendments: None }
+    pub fn new(io: GroupIo) -> Self {
+        Self { io, amendments: None }
     }
 
     /// Writes the table as the running checkpoint leaves it, and retires the groups that are empty.
@@ -52,8 +48,8 @@ impl TableWriter {
         stored: Option<RecordRef>,
         appendix: Appendix,
     ) -> (RecordRef, Vec<GroupId>) {
-        let io = &self.io;
-        let allowed = (io.table().len() / self.rows_per_amendment).min(MAX_AMENDMENTS);
+        let (io, tuning) = (&self.io, self.io.pacing().tuning());
+        let allowed = (io.table().len() / tuning.rows_per_amendment).min(MAX_AMENDMENTS);
         let may_amend = !io.borrow_mut().table.set_rewrite_wanted(false);
         self.amendments = match self.amendments {
             Some(count) if may_amend && count < allowed => Some(count + 1),
@@ -84,7 +80,7 @@ impl TableWriter {
             // The root that stops listing a slot must be the one that keeps it.
             if rows.is_empty() {
                 io.with(|groups, disks| {
-                    for id in groups.keep_for_fallback(disks.members()) {
+                    for id in groups.keep_for_fallback(disks) {
                         rows.extend(groups.settle_row(disks, id, || false).map(|(row, _)| row));
                     }
                 });
@@ -127,43 +123,4 @@ impl Chain {
         let part = RecordRef { group: groups.table().stored_reference(group), position, blocks };
         self.previous.insert(part).clone()
     }
-}
-
-/// Gives the stored table's rows. Returns where its parts are, and its appendix.
-pub(super) async fn read(
-    groups: &GroupIo,
-    pacing: &Pacing,
-    checkpoint: &Checkpoint,
-    mut take_row: impl FnMut(Row),
-) -> Result<(Vec<RecordRef>, Appendix), OpenError> {
-    let (mut seen, mut parts) = (FxHashSet::default(), Vec::new());
-    let (mut next, mut appendix) = (Some(checkpoint.table.clone()), Appendix::default());
-    let base = groups.table().disk_base();
-    while let Some(part) = next {
-        let part = RecordRef { group: part.group.shifted(base), ..part };
-        let positions = usize::from(part.position)..usize::from(part.position + part.blocks);
-        let _turn = pacing.recovery_turn(groups.runtime()).await;
-        let survey =
-            Survey::read(groups, part.group.clone(), false, positions, Depth::EveryReplica).await;
-        let header = Address { group: part.group.id, position: part.position };
-        let data = (1..part.blocks.into())
-            .map(|index| survey.good_block(header.plus(index)).map(|b| &**b));
-        let decoded =
-            data.collect::<Option<Vec<_>>>().and_then(|data| TablePart::decode(&data.concat()));
-        let Some(TablePart { previous, rows, layers, unreadable }) = decoded else {
-            let disks = part.group.replicas.iter().map(|replica| replica.disk).collect();
-            return Err(OpenError::TableUnreadable { disks });
-        };
-        let newest_rows = rows.into_iter().filter(|row| seen.insert(row.group.id));
-        let used_rows = newest_rows.filter(|row| row.role != Role::Free);
-        used_rows.for_each(|row| take_row(Row { group: row.group.shifted(base), ..row }));
-        appendix.layers.extend(layers);
-        appendix.unreadable.extend(unreadable);
-        // Any more are an earlier checkpoint's.
-        appendix.layers.truncate(checkpoint.layers as usize);
-        appendix.unreadable.truncate(checkpoint.unreadable.into());
-        parts.push(part);
-        next = previous;
-    }
-    Ok((parts, appendix))
 }

@@ -154,7 +154,7 @@ impl Survey {
         let (copies, records) = Default::default();
         let mut survey = Self { group, in_table, start, copies, good, under_way, records };
         while let Some(replica) = io.with(|_, disks| {
-            unread.retain(|replica| disks.members().works(replica.disk));
+            unread.retain(|replica| disks.works(replica.disk));
             let ids: Vec<_> = unread.iter().map(|replica| replica.disk).collect();
             let (bytes, now_ns) = (CHUNK_BLOCKS * BLOCK_BYTES, disks.now_ns());
             let best = |_| disks.io_mut().placer().choose_read(&ids, bytes, now_ns);
@@ -223,7 +223,7 @@ async fn read_replica(
     timeout_ns: u64,
 ) -> Option<Vec<Option<Buf>>> {
     let read = |positions: Range<usize>| {
-        let offset = groups.disks().members().byte_offset(replica, positions.start);
+        let offset = groups.disks().byte_offset(replica, positions.start);
         let into = BufMut::new(positions.len() * BLOCK_BYTES);
         groups.send(group, replica.disk, DiskOp::Read { offset, into })
     };
@@ -231,7 +231,7 @@ async fn read_replica(
         Err(DiskError::Unreachable) => None,
         result => Some(result.ok().flatten()),
     };
-    let works = || groups.disks().members().working(replica.disk).map(|_| ());
+    let works = || groups.disks().working(replica.disk).map(|_| ());
     // More reads would only pile up behind those already given up on.
     let silent_since_ns = groups.disks().io().silent_since_ns(replica.disk);
     if silent_since_ns.saturating_add(timeout_ns) <= groups.runtime().now_ns() {

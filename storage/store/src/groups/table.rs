@@ -12,7 +12,7 @@ use crate::geometry::MAX_REPLICAS;
 use crate::interface::{Holdings, SlotRequest, VolumeKey, VolumeSpec};
 use crate::pool::Heat;
 use crate::sabotage::Bug;
-use crate::shard::{DiskSet, Disks, Grantee, Job, Members, PageKey};
+use crate::shard::{DiskSet, Disks, Grantee, Job, Members, Owner, PageKey};
 
 /// Marks the stored row of [`Stage::Kept`] slots. A group's salt is random.
 const KEPT_SALT: u64 = 0;
@@ -20,9 +20,10 @@ const KEPT_SALT: u64 = 0;
 const BORN_UNSURE: u64 = u64::MAX;
 
 /// Data of different lifetimes goes to different groups.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Stream {
     /// Hosts' writes and trims. Only these groups are replayed.
+    #[default]
     Log,
     /// Blocks that the cleaner moved or that were promoted, and the tier that they are meant for.
     Cold(Tier),
@@ -30,17 +31,15 @@ pub(crate) enum Stream {
     Meta,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Stage {
+    /// It takes appends.
+    #[default]
     Open,
     /// The map may gain pointers into it until a checkpoint of a later generation.
-    Closed {
-        generation: u64,
-    },
+    Closed { generation: u64 },
     /// Its live blocks were moved, so that a checkpoint of a later generation finds it empty.
-    Cleaned {
-        generation: u64,
-    },
+    Cleaned { generation: u64 },
     /// Out of the stored table, and waiting to be freed.
     Retired,
     /// No group, only slots that a solo vDisk's fallback needs.
@@ -48,6 +47,7 @@ pub(crate) enum Stage {
 }
 
 /// A row of the table. Other components only read these.
+#[derive(Default)]
 pub(crate) struct Group {
     pub salt: u64,
     pub replicas: Replicas,
@@ -75,23 +75,9 @@ pub(crate) struct Group {
 
 impl Group {
     pub fn new(group: GroupRef, stage: Stage, stream: Stream, born: u64) -> Self {
-        Self {
-            salt: group.salt,
-            replicas: group.replicas,
-            stage: if group.salt == KEPT_SALT { Stage::Kept } else { stage },
-            born,
-            used_blocks: 0,
-            live_blocks: 0,
-            requests: 0,
-            holds: 0,
-            appending: 0,
-            awaited_slots: 0,
-            stream,
-            heat: Heat::default(),
-            changed: true,
-            uncleanable: false,
-            reclaiming: false,
-        }
+        let GroupRef { salt, replicas, .. } = group;
+        let stage = if salt == KEPT_SALT { Stage::Kept } else { stage };
+        Self { salt, replicas, stage, born, stream, changed: true, ..Self::default() }
     }
 
     /// Whether it is a row of kept slots that may be another vDisk's, and so must not be freed.
@@ -124,10 +110,16 @@ struct Release {
     checkpoint: u64,
 }
 
+#[derive(getset::CopyGetters, getset::Getters, getset::MutGetters)]
 pub(crate) struct Table {
+    #[getset(get_copy = "pub")]
     key: VolumeKey,
+    /// The vDisk's id.
+    #[getset(get_copy = "pub")]
     volume: u64,
+    #[getset(get_copy = "pub")]
     disk_base: u32,
+    #[getset(get = "pub")]
     checkpoints: Rc<CheckpointState>,
     rows: Vec<Option<Group>>,
     empty_rows: Vec<GroupId>,
@@ -138,6 +130,7 @@ pub(crate) struct Table {
     /// The [unsure](crate::Holdings::unsure) slots that are in no row.
     unsure: Vec<Replica>,
     /// The groups that hold the stored table, one for each part. They cannot move.
+    #[getset(get = "pub", get_mut = "pub")]
     stored_in: Vec<GroupId>,
     is_rewrite_wanted: bool,
     /// To disks, and for slots.
@@ -164,28 +157,11 @@ impl Table {
     }
 
     /// Takes what recovery has found.
-    pub(super) fn restore(&mut self, rows: Vec<Option<Group>>, unsure: Vec<Replica>) {
+    pub fn restore(&mut self, rows: Vec<Option<Group>>, unsure: Vec<Replica>) {
         let ids = (0..rows.len() as u32).rev().map(GroupId);
         self.empty_rows = ids.filter(|id| rows[id.0 as usize].is_none()).collect();
         self.kept_rows = rows.iter().flatten().filter(|group| group.stage == Stage::Kept).count();
         (self.rows, self.unsure) = (rows, unsure);
-    }
-
-    pub fn key(&self) -> VolumeKey {
-        self.key
-    }
-
-    /// The vDisk's id.
-    pub fn volume(&self) -> u64 {
-        self.volume
-    }
-
-    pub fn disk_base(&self) -> u32 {
-        self.disk_base
-    }
-
-    pub fn checkpoints(&self) -> &CheckpointState {
-        &self.checkpoints
     }
 
     pub fn len(&self) -> usize {
@@ -219,16 +195,8 @@ impl Table {
         self.groups().filter(|group| group.stream == Stream::Log && !self.is_settled(group))
     }
 
-    pub fn stored_in(&self) -> &[GroupId] {
-        &self.stored_in
-    }
-
-    pub(super) fn stored_in_mut(&mut self) -> &mut Vec<GroupId> {
-        &mut self.stored_in
-    }
-
     /// Says whether the next checkpoint is to store the table whole. Returns whether it was.
-    pub(super) fn set_rewrite_wanted(&mut self, is_wanted: bool) -> bool {
+    pub fn set_rewrite_wanted(&mut self, is_wanted: bool) -> bool {
         std::mem::replace(&mut self.is_rewrite_wanted, is_wanted)
     }
 
@@ -236,7 +204,7 @@ impl Table {
         self.ids().filter_map(|id| self.get(id))
     }
 
-    pub(super) fn groups_mut(&mut self) -> impl Iterator<Item = &mut Group> {
+    pub fn groups_mut(&mut self) -> impl Iterator<Item = &mut Group> {
         self.rows.iter_mut().flatten()
     }
 
@@ -254,7 +222,7 @@ impl Table {
     }
 
     /// Sends a request, which keeps the slots of `group` from being used again until it ends.
-    pub(super) fn send(
+    pub fn send(
         &mut self,
         disks: &mut Disks,
         (group, job): (Option<GroupId>, Job),
@@ -263,20 +231,20 @@ impl Table {
         traffic: Traffic,
     ) {
         self.begin_request(group);
-        disks.io_mut().send_for((self.key, group), job, disk, op, traffic);
+        disks.io_mut().send(Owner::Volume { key: self.key, group, job }, disk, op, traffic);
     }
 
-    pub(super) fn ask_for_slots(&mut self, disks: &mut Disks, on: &[DiskId], grantee: Grantee) {
+    pub fn ask_for_slots(&mut self, disks: &mut Disks, on: &[DiskId], grantee: Grantee) {
         self.requests_in_flight += on.len();
         disks.ask_for(self.key, on, grantee);
     }
 
-    pub(super) fn begin_request(&mut self, group: Option<GroupId>) {
+    pub fn begin_request(&mut self, group: Option<GroupId>) {
         self.requests_in_flight += 1;
         group.into_iter().for_each(|group| self[group].requests += 1);
     }
 
-    pub(super) fn end_request(&mut self, group: Option<GroupId>) {
+    pub fn end_request(&mut self, group: Option<GroupId>) {
         self.requests_in_flight -= 1;
         group.into_iter().for_each(|group| self[group].requests -= 1);
     }
@@ -285,13 +253,7 @@ impl Table {
         self.requests_in_flight > 0
     }
 
-    pub(super) fn open(
-        &mut self,
-        salt: u64,
-        replicas: Replicas,
-        stream: Stream,
-        born: u64,
-    ) -> GroupId {
+    pub fn open(&mut self, salt: u64, replicas: Replicas, stream: Stream, born: u64) -> GroupId {
         let id = self.empty_rows.pop().unwrap_or_else(|| {
             self.rows.push(None);
             GroupId(self.rows.len() as u32 - 1)
@@ -301,22 +263,9 @@ impl Table {
         id
     }
 
-    pub(super) fn gain_pointer(&mut self, id: GroupId) {
-        let group = &mut self[id];
-        assert!(group.stage != Stage::Retired, "a pointer into retired {id:?}");
-        group.live_blocks += 1;
-        group.changed = true;
-    }
-
-    pub(super) fn lose_pointer(&mut self, id: GroupId) {
-        let group = &mut self[id];
-        group.live_blocks = group.live_blocks.checked_sub(1).expect("every pointer is counted");
-        (group.changed, group.uncleanable) = (true, false);
-    }
-
     /// The group's row as of the running checkpoint, and whether it differs from the stored one.
     /// It retires a group that is empty and `may_retire`.
-    pub(super) fn settle_row(
+    pub fn settle_row(
         &mut self,
         members: &Members,
         id: GroupId,
@@ -356,7 +305,7 @@ impl Table {
     }
 
     /// Frees the group once `checkpoint`, which does not list it, is durable.
-    pub(super) fn retire(&mut self, members: &Members, id: GroupId, checkpoint: u64) {
+    pub fn retire(&mut self, members: &Members, id: GroupId, checkpoint: u64) {
         self.kept_rows -= usize::from(self.is_kept(id));
         self[id].stage = Stage::Retired;
         self[id].set_reclaiming(members, true);
@@ -364,7 +313,7 @@ impl Table {
     }
 
     /// Frees a slot that the group's row no longer lists, once `checkpoint` is durable.
-    pub(super) fn leave_behind(
+    pub fn leave_behind(
         &mut self,
         members: &Members,
         id: GroupId,
@@ -385,7 +334,7 @@ impl Table {
 
     /// Of the slots that coming checkpoints would free, keeps those that are needed, by when their
     /// group was born, and the unsure ones. Returns their new rows, and those that last listed them.
-    pub(super) fn keep_released(
+    pub fn keep_released(
         &mut self,
         members: &Members,
         is_needed: impl Fn(u64, Replica) -> bool,
@@ -421,13 +370,13 @@ impl Table {
 
     /// Call as a checkpoint is committed, after which no root leads to the log from before the
     /// vDisk was opened.
-    pub(super) fn drop_unsure_slots(&mut self, disks: &mut Disks) {
+    pub fn drop_unsure_slots(&mut self, disks: &mut Disks) {
         let had_any = !std::mem::take(&mut self.unsure).is_empty();
         if had_any || !self.checkpoints.is_writable() {
-            disks.members().pool().release_withheld(self.volume);
+            disks.pool().release_withheld(self.volume);
         }
         if had_any {
-            disks.slot_requests().push(SlotRequest::DropUnsure { volume: self.key });
+            disks.slots_mut().requests.push_back(SlotRequest::DropUnsure { volume: self.key });
         }
     }
 
@@ -438,13 +387,13 @@ impl Table {
     }
 
     /// Undoes [`Self::leave_behind`], before any checkpoint has begun.
-    pub(super) fn take_back(&mut self, members: &Members, id: GroupId, replica: Replica) {
+    pub fn take_back(&mut self, members: &Members, id: GroupId, replica: Replica) {
         members.set_reclaiming(replica, false);
         self.releases.retain(|release| (release.group, release.replica) != (id, Some(replica)));
         self[id].replicas.push(replica);
     }
 
-    pub(super) fn note_former(&mut self, replicas: Replicas) {
+    pub fn note_former(&mut self, replicas: Replicas) {
         self.former.push((replicas, self.checkpoints.generation() + 1));
     }
 
@@ -458,7 +407,7 @@ impl Table {
     }
 
     /// Retires every group of a vDisk that the catalog no longer has, and whose tasks are gone.
-    pub(super) fn retire_all(&mut self, members: &Members) {
+    pub fn retire_all(&mut self, members: &Members) {
         for id in self.ids() {
             if self.get(id).is_some() {
                 self.retire(members, id, 0);
@@ -483,7 +432,7 @@ impl Table {
     }
 
     /// Leaves the freeing of slots to the vDisk's next owner.
-    pub(super) fn forget_releases(&mut self, members: &Members) {
+    pub fn forget_releases(&mut self, members: &Members) {
         self.groups_mut().for_each(|group| group.set_reclaiming(members, false));
         let left_behind = self.releases.drain(..).filter_map(|release| release.replica);
         left_behind.for_each(|replica| members.set_reclaiming(replica, false));
@@ -495,7 +444,7 @@ impl Table {
 
     /// Frees what the catalog's root lets go of. A hung write could still land in its slot, so
     /// the slot waits for it.
-    pub(super) fn release(&mut self, disks: &mut Disks) {
+    pub fn release(&mut self, disks: &mut Disks) {
         let durable = self.checkpoints.durable();
         self.former.retain(|(_, checkpoint)| *checkpoint > durable);
         let before = self.releases.len();
@@ -519,7 +468,7 @@ impl Table {
             };
             for replica in replicas {
                 disks.free(self.key, replica);
-                disks.members().set_reclaiming(replica, false);
+                disks.set_reclaiming(replica, false);
             }
             false
         });

@@ -3,22 +3,21 @@
 //! It appends through the groups' interface, and knows nothing of the map.
 
 mod replay;
-mod roots;
 mod solo;
 mod top_up;
 mod writes;
 
 use std::collections::VecDeque;
 
-use block::BLOCK_BYTES;
+use block::{BLOCK_BYTES, BlockError};
 
 pub(crate) use replay::Replay;
+pub(crate) use writes::Waiting;
 
-use self::roots::Roots;
 use self::solo::SoloWatch;
 use self::top_up::TopUp;
-use self::writes::{Waiting, Writes};
-use crate::format::{LayerId, Root};
+use self::writes::Writes;
+use crate::format::LayerId;
 use crate::groups::{Doubted, Groups, KEPT_BLOCKS, Need, OpenGroup, SMALLEST_RECORD, Stream};
 use crate::pool::Purpose;
 use crate::shard::{DiskSet, Disks, Record, Sender, distance};
@@ -35,18 +34,25 @@ const ROOM_FOR_A_WRITE: Need = Need {
     avoid: &[],
 };
 
-/// Why there is no group for the next record.
-pub(crate) enum NoGroup {
-    Coming,
-    NoRoom,
+/// Why the first write in line cannot go on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stall {
+    /// Something is under way that will end the wait, however slow the disks are.
+    Passing,
+    /// There is no room for this purpose, and whether any will come has yet to be judged.
+    NoRoom(Purpose),
+    NoRoomYet,
+    Lasting(BlockError),
 }
 
+#[derive(getset::CopyGetters, getset::Getters, getset::MutGetters)]
 pub(crate) struct Journal {
+    #[getset(get = "pub", get_mut = "pub")]
     writes: Writes,
-    roots: Roots,
     solo: SoloWatch,
     top_up: TopUp,
     /// Every record before this one is durable.
+    #[getset(get_copy = "pub")]
     durable_below: u64,
     /// Which of the records from there on are durable.
     durable: VecDeque<bool>,
@@ -54,40 +60,13 @@ pub(crate) struct Journal {
 }
 
 impl Journal {
-    pub fn new(name: String, root: Root, sender: Sender) -> Self {
-        Self {
-            writes: Writes::new(sender),
-            roots: Roots::new(root),
-            solo: SoloWatch::new(name),
-            top_up: TopUp::default(),
-            durable_below: 1,
-            durable: VecDeque::new(),
-            reopen_at_ns: 0,
-        }
+    pub fn new(name: String, sender: Sender) -> Self {
+        let (writes, solo, top_up) = (Writes::new(sender), SoloWatch::new(name), TopUp::default());
+        Self { writes, solo, top_up, durable_below: 1, durable: VecDeque::new(), reopen_at_ns: 0 }
     }
 
     pub fn resume_after(&mut self, replay: &Replay) {
         self.durable_below = replay.next_sequence();
-    }
-
-    pub fn writes(&self) -> &Writes {
-        &self.writes
-    }
-
-    pub fn writes_mut(&mut self) -> &mut Writes {
-        &mut self.writes
-    }
-
-    pub fn roots(&self) -> &Roots {
-        &self.roots
-    }
-
-    pub fn roots_mut(&mut self) -> &mut Roots {
-        &mut self.roots
-    }
-
-    pub fn durable_below(&self) -> u64 {
-        self.durable_below
     }
 
     pub fn next_sequence(&self) -> u64 {
@@ -107,7 +86,7 @@ impl Journal {
         disks: &mut Disks,
         purpose: Purpose,
         gives_way: bool,
-    ) -> Result<usize, NoGroup> {
+    ) -> Result<usize, Stall> {
         let spared = DiskSet::from_slice(disks.capacity().spared_disks(groups.replicas()));
         let need = Need { purpose, avoid: &spared, ..ROOM_FOR_A_WRITE };
         if let Some(group) = groups.open().pick(disks, need, self.writes.next_record_bytes()) {
@@ -126,28 +105,28 @@ impl Journal {
         if !groups.open().has_one_for(need)
             && !purposes.any(|purpose| groups.open_any_group(disks, Need { purpose, ..need }))
         {
-            return Err(NoGroup::NoRoom);
+            return Err(Stall::NoRoom(purpose));
         }
         self.make_known(groups, disks, need);
-        Err(NoGroup::Coming)
+        Err(Stall::Passing)
     }
 
     /// Announces the new groups in a record of their own, or seeds one if no known group is left.
     fn make_known(&mut self, groups: &mut Groups, disks: &mut Disks, need: Need) {
-        let (open, is_shared) = (groups.open(), disks.members().is_shared());
+        let (open, is_shared) = (groups.open(), disks.is_shared());
         let has_unknown = open.meeting(need).any(|group| group.is_granted && !group.known);
         if is_being_announced(groups, need) || (is_shared && !has_unknown) {
             return;
         }
         let carrier = Need { purpose: Purpose::Upkeep, blocks: KEPT_BLOCKS, ..need };
         // A known group on a shunned disk will do, if the catalog seems to be away.
-        let takes_any = is_shared && self.roots.has_waited(disks.now_ns(), SEED_TIMEOUT_NS);
+        let takes_any = is_shared && groups.roots().has_waited(disks.now_ns(), SEED_TIMEOUT_NS);
         let healthy = open.pick(disks, carrier, BLOCK_BYTES);
         let any =
             || takes_any.then(|| open.pick(disks, Need { avoid: &[], ..carrier }, BLOCK_BYTES))?;
         match healthy.or_else(any) {
             Some(group) => self.append(groups, disks, group, Record::default()),
-            None => groups.seed(need, &mut self.roots),
+            None => groups.seed(need),
         }
     }
 
@@ -164,7 +143,7 @@ impl Journal {
                 groups.open_any_group(disks, need);
             }
         }
-        groups.seed(need, &mut self.roots);
+        groups.seed(need);
     }
 
     /// Appends as many writes from the front of the line as one record in this group can hold, for
@@ -178,7 +157,7 @@ impl Journal {
     ) -> bool {
         let (open, room, mut record) =
             (&groups.open()[group], groups.room(disks), disks.spares().record());
-        let max_blocks = (open.room - KEPT_BLOCKS - 1).min(disks.members().group_blocks() / 4);
+        let max_blocks = (open.room - KEPT_BLOCKS - 1).min(disks.group_blocks() / 4);
         let admits = |Waiting { purpose, is_trim, .. }| {
             let is_for_trims = open.purpose == Purpose::Upkeep && purpose == Purpose::Growth;
             !is_for_trims && room.allows_write(purpose, is_trim)
@@ -213,16 +192,10 @@ impl Journal {
         doubted.into_iter().for_each(|(part, error)| self.writes.record_ended(part, Some(error)));
     }
 
-    pub fn root_committed(&mut self, groups: &mut Groups) {
-        self.roots.committed();
-        self.solo.tell(&self.roots, groups);
-        groups.mark_known(|open| open.seeded_in.is_some_and(|it| self.roots.has_committed(it)));
-    }
-
     /// Goes solo or ceases to be, as the pool requires. `is_needed` says whether hosts wait for a
     /// write other than their own.
     pub fn tend_solo(&mut self, groups: &mut Groups, disks: &Disks, is_needed: bool) {
-        self.solo.tend(&mut self.roots, groups, disks, is_needed || !self.writes.is_empty());
+        self.solo.tend(groups, disks, is_needed || !self.writes.is_empty());
     }
 }
 

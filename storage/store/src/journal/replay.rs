@@ -13,12 +13,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::format::{Address, GroupId, GroupRef, Header, Pointer, Replica};
+use crate::format::{Address, GroupId, GroupRef, Header, Pointer, Replica, Root};
 use crate::groups::{Depth, GroupIo, Restoration, Survey};
 use crate::interface::OpenError;
 use crate::pool::Lag;
 use crate::sabotage::Bug;
-use crate::shard::Pacing;
 
 /// A record, and for each data block a place that has it right.
 struct Replayed {
@@ -41,15 +40,15 @@ impl Replay {
     /// Reads the log groups that `table` has, and those that the seeds and the records add to it.
     pub async fn read(
         io: &GroupIo,
-        pacing: &Pacing,
         table: &mut Restoration,
-        (seeds, first_sequence): (Vec<GroupRef>, u64),
+        root: Root,
     ) -> Result<Self, OpenError> {
+        let first_sequence = root.checkpoint.map_or(1, |it| it.next_sequence);
         let (mut replay, base) =
             (Self { first_sequence, ..Self::default() }, io.table().disk_base());
-        seeds.into_iter().for_each(|seed| table.discover(seed.shifted(base), first_sequence));
+        root.seeds.into_iter().for_each(|seed| table.discover(seed.shifted(base), first_sequence));
         while let Some(id) = table.next_to_replay() {
-            replay.read_group(io, pacing, table, id).await?;
+            replay.read_group(io, table, id).await?;
         }
         flush(io, table).await?;
         let vouched = replay.records.values().map(|record| record.header.durable_below).max();
@@ -82,21 +81,21 @@ impl Replay {
     async fn read_group(
         &mut self,
         groups: &GroupIo,
-        pacing: &Pacing,
+
         table: &mut Restoration,
         id: GroupId,
     ) -> Result<(), OpenError> {
-        let (group, group_blocks) = (table.group(id), groups.disks().members().group_blocks());
-        let disk = |replica: &Replica| groups.disks().members().get(replica.disk).cloned();
+        let (group, group_blocks) = (table.group(id), groups.disks().group_blocks());
+        let disk = |replica: &Replica| groups.disks().get(replica.disk).cloned();
         // A disk leaves the pool only when it holds nothing, so the group was never written.
         // A lost node leaves with what it holds, so in a shared pool the others have their say.
         let left = group.replicas.iter().filter(|it| disk(it).is_none()).count();
-        if left > 0 && (left == group.replicas.len() || !groups.disks().members().is_shared()) {
+        if left > 0 && (left == group.replicas.len() || !groups.disks().is_shared()) {
             table.note_never_written(id);
             return Ok(());
         }
         let reference = GroupRef { id, salt: group.salt, replicas: group.replicas.clone() };
-        let _turn = pacing.recovery_turn(groups.runtime()).await;
+        let _turn = groups.pacing().recovery_turn(groups.runtime()).await;
         let mut survey =
             Survey::read(groups, reference, false, 0..group_blocks, Depth::EveryReplica).await;
         let lag = |replica| Some(disk(&replica)?.behind()?.lag);
@@ -119,11 +118,9 @@ impl Replay {
         for (start, header) in std::mem::take(&mut survey.records) {
             table.note_used(id, start.position + header.blocks() as u16);
             if header.sequence >= self.first_sequence {
+                let base = groups.table().disk_base();
                 for group in &header.announced {
-                    table.discover(
-                        group.clone().shifted(groups.table().disk_base()),
-                        header.sequence,
-                    );
+                    table.discover(group.clone().shifted(base), header.sequence);
                 }
                 self.take_record(&survey, start, header);
             }

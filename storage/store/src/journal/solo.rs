@@ -6,7 +6,6 @@
 
 use placement_core::NodeId;
 
-use super::roots::Roots;
 use crate::format::{GroupId, Solo};
 use crate::groups::{Group, Groups, HeldBack, Stream};
 use crate::shard::{Disks, Members};
@@ -17,8 +16,7 @@ const CRAMPED_NS: u64 = 5 * SECOND;
 
 pub(super) struct SoloWatch {
     name: String,
-    /// The version of the root in which the vDisk last went solo, or ceased to be.
-    changed_in: u64,
+
     /// The checkpoint and the pool's version at the last look at the groups.
     reviewed: (u64, u64),
     cramped_since_ns: Option<u64>,
@@ -26,14 +24,14 @@ pub(super) struct SoloWatch {
 
 impl SoloWatch {
     pub fn new(name: String) -> Self {
-        Self { name, changed_in: 0, reviewed: (0, 0), cramped_since_ns: None }
+        Self { name, reviewed: (0, 0), cramped_since_ns: None }
     }
 
-    pub fn tend(&mut self, roots: &mut Roots, groups: &mut Groups, disks: &Disks, is_needed: bool) {
+    pub fn tend(&mut self, groups: &mut Groups, disks: &Disks, is_needed: bool) {
         let (wanted, members) = (groups.policy_mut().take_wanted_node(), disks.members());
-        if let Some(solo) = roots.next().solo {
+        if let Some(solo) = groups.policy().solo() {
             if self.is_spread_again(groups, members, solo) || self.is_cramped(groups, disks) {
-                self.set(roots, groups, members, None);
+                self.set(groups, members, None);
             }
             return;
         }
@@ -42,7 +40,7 @@ impl SoloWatch {
         table.checkpoints().request_if(has_kept_too_long && !table.checkpoints().is_running());
         let wanted = wanted.or_else(|| members.lone_node().filter(|_| is_needed));
         // The fallback is the catalog's present root, so no other may be on its way there.
-        let is_quiet = roots.has_committed(roots.version());
+        let is_quiet = groups.roots().is_committed();
         let is_due = |&node: &NodeId| {
             is_quiet
                 && !policy.may_rely_on(node)
@@ -52,20 +50,14 @@ impl SoloWatch {
             tracing::warn!(vdisk = self.name, "writes go to one node alone, for want of another");
             let sequence = groups.open().sequence().max(table.last_born());
             groups.close(|_| true);
-            self.set(roots, groups, members, Some(Solo { node: node.0, sequence }));
+            self.set(groups, members, Some(Solo { node: node.0, sequence }));
         }
     }
 
-    fn set(&mut self, roots: &mut Roots, groups: &mut Groups, members: &Members, to: Option<Solo>) {
-        roots.change().solo = to;
-        (self.changed_in, self.cramped_since_ns) = (roots.version(), None);
+    fn set(&mut self, groups: &mut Groups, members: &Members, to: Option<Solo>) {
+        groups.roots_mut().set_solo(to);
+        self.cramped_since_ns = None;
         self.reviewed = (groups.checkpoints().durable(), members.version());
-        self.tell(roots, groups);
-    }
-
-    /// Lets the groups know what the roots allow.
-    pub fn tell(&self, roots: &Roots, groups: &mut Groups) {
-        groups.policy_mut().set_solo(roots.next().solo, roots.has_committed(self.changed_in));
     }
 
     fn is_spread_again(&mut self, groups: &Groups, members: &Members, solo: Solo) -> bool {
@@ -93,9 +85,8 @@ impl SoloWatch {
 
     /// If both states do not fit, the only way back to two nodes is to give up the older.
     fn is_cramped(&mut self, groups: &Groups, disks: &Disks) -> bool {
-        let is_short = groups.table().has_kept()
-            && disks.members().spans_nodes()
-            && !groups.room(disks).allows_copy();
+        let is_short =
+            groups.table().has_kept() && disks.spans_nodes() && !groups.room(disks).allows_copy();
         let (since_ns, now_ns) = (&mut self.cramped_since_ns, disks.now_ns());
         *since_ns = is_short.then(|| since_ns.unwrap_or(now_ns));
         let is_cramped = since_ns.is_some_and(|since_ns| now_ns > since_ns + CRAMPED_NS);

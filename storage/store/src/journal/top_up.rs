@@ -25,14 +25,13 @@ impl TopUp {
         }
         let affordable = groups.room(disks).total as usize / (16 * vdisks);
         let wanted = 2 * disks.capacity().open_disks() / groups.policy().due(disks).max(1);
-        let (wanted, blocks) =
-            (wanted.min(affordable).clamp(1, MAX_CHOICE), fresh_blocks(disks.members()));
+        let (wanted, blocks) = (wanted.min(affordable).clamp(1, MAX_CHOICE), fresh_blocks(disks));
         let need = Need { stream: Stream::Log, purpose: Purpose::Growth, blocks, avoid: &[] };
         if disks.tiers().are_several() {
             open_on_better_tier(groups, disks, need);
         }
         // Only a lack of room or a stall takes a pinned vDisk off its tier.
-        let off_pin = groups.policy().pin().map_or(Vec::new(), |pin| disks.members().outside(pin));
+        let off_pin = groups.policy().pin().map_or(Vec::new(), |pin| disks.outside(pin));
         while groups.room(disks).allows_new_group(Purpose::Growth) {
             let count = healthy(groups, disks, need).count();
             let (common, common_nodes) = common_disks(groups, disks, need);
@@ -43,7 +42,7 @@ impl TopUp {
             let spares_none = disks.capacity().spared_disks(groups.replicas()).is_empty();
             let heeds_fullness = disks.sidesteps() && spares_none;
             let crowded =
-                heeds_fullness.then(|| disks.placement().crowded_disks()).unwrap_or_default();
+                if heeds_fullness { disks.placement().crowded_disks() } else { DiskSet::new() };
             let mut open_without = |avoid: &[DiskId]| {
                 let avoid = [avoid, &crowded, &off_pin].concat();
                 groups.open_group(disks, Need { avoid: &avoid, ..need }, false)
@@ -71,7 +70,7 @@ fn open_on_better_tier(groups: &mut Groups, disks: &mut Disks, need: Need) {
     better.retain(|tier| distance(pin, *tier) < best);
     better.sort_by_key(|&tier| distance(pin, tier));
     better.into_iter().any(|tier| {
-        let avoid = disks.members().outside(tier);
+        let avoid = disks.outside(tier);
         groups.room(disks).allows_new_group(Purpose::Growth)
             && groups.open_group(disks, Need { avoid: &avoid, ..need }, false)
     });

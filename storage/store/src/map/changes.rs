@@ -13,14 +13,10 @@ use crate::sabotage::Bug;
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Change {
     /// The cleaner made a copy, which counts only if the map still points at the original.
-    Move {
-        from: Address,
-        to: Pointer,
-    },
+    Move { from: Address, to: Pointer },
     /// The cleaner wants the page at this level above the block written again.
-    Touch {
-        level: u8,
-    },
+    Touch { level: u8 },
+    /// A host wrote the block, or the level below wrote the page.
     Write(Pointer),
 }
 

@@ -151,10 +151,10 @@ impl Retries {
     }
 
     /// Ends a round of reads.
-    async fn rest(&mut self, map: &GroupIo) {
-        map.checkpoints().set_stalled(self.stalled.take());
+    async fn rest(&mut self, groups: &GroupIo) {
+        groups.checkpoints().set_stalled(self.stalled.take());
         if std::mem::take(&mut self.must_retry) {
-            map.runtime().sleep(10 * POLL_NS).await;
+            groups.runtime().sleep(10 * POLL_NS).await;
         }
     }
 }

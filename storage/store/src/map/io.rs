@@ -1,7 +1,5 @@
 //! How tasks reach a vDisk's map: lookups that wait for the pages that the cache lacks.
 
-use std::cell::{Ref, RefMut};
-
 use super::Map;
 use super::walk::Miss;
 use crate::format::Item;
@@ -11,25 +9,14 @@ use crate::runtime::{Runtime, STEPS_PER_TURN, Shared};
 /// Map pages that a task reads at once.
 pub(super) const PAGE_READS: usize = 16;
 
-#[derive(Clone)]
+#[derive(Clone, derive_more::Constructor, derive_more::Deref)]
 pub(crate) struct MapIo {
+    #[deref]
     map: Shared<Map>,
     groups: GroupIo,
 }
 
 impl MapIo {
-    pub fn new(map: Shared<Map>, groups: GroupIo) -> Self {
-        Self { map, groups }
-    }
-
-    pub fn borrow(&self) -> Ref<'_, Map> {
-        self.map.borrow()
-    }
-
-    pub fn borrow_mut(&self) -> RefMut<'_, Map> {
-        self.map.borrow_mut()
-    }
-
     /// Those that the map's pages are in, and that it points into.
     pub fn groups(&self) -> &GroupIo {
         &self.groups

@@ -3,13 +3,17 @@
 use crate::format::{Layer, LayerId, Pointer};
 
 /// Radix trees of one height, never changed in place. Only a rollback makes the layers branch.
-#[derive(Clone)]
+#[derive(Clone, getset::CopyGetters, getset::Getters)]
 pub(crate) struct Layers {
+    #[getset(get_copy = "pub")]
     height: u8,
     /// By id.
-    layers: Vec<Layer>,
+    #[getset(get = "pub")]
+    all: Vec<Layer>,
     /// The indices of the head and its ancestors, the oldest first.
     trunk: Vec<usize>,
+    /// The data blocks that all layers hold.
+    #[getset(get_copy = "pub")]
     stored_blocks: u64,
 }
 
@@ -17,14 +21,10 @@ impl Layers {
     pub fn new(height: u8, mut layers: Vec<Layer>) -> Self {
         layers.sort_unstable_by_key(|layer| layer.id);
         let stored_blocks = layers.iter().map(|layer| layer.own_blocks).sum::<i64>().max(0) as u64;
-        let mut new = Self { height, layers, trunk: Vec::new(), stored_blocks };
+        let mut new = Self { height, all: layers, trunk: Vec::new(), stored_blocks };
         new.trunk = new.lineage(new.head()).map(|layer| new.index_from(layer.id)).collect();
         new.trunk.reverse();
         new
-    }
-
-    pub fn height(&self) -> u8 {
-        self.height
     }
 
     /// The caller puts a page above each top.
@@ -32,30 +32,21 @@ impl Layers {
         self.height += 1;
     }
 
-    pub fn all(&self) -> &[Layer] {
-        &self.layers
-    }
-
     pub fn head(&self) -> LayerId {
-        self.layers[self.layers.len() - 1].id
-    }
-
-    /// The data blocks that all layers hold.
-    pub fn stored_blocks(&self) -> u64 {
-        self.stored_blocks
+        self.all[self.all.len() - 1].id
     }
 
     fn index_from(&self, id: LayerId) -> usize {
         // Ids are consecutive, unless layers between them have gone.
-        let guess = id.0.wrapping_sub(self.layers[0].id.0) as usize;
-        match self.layers.get(guess) {
+        let guess = id.0.wrapping_sub(self.all[0].id.0) as usize;
+        match self.all.get(guess) {
             Some(layer) if layer.id == id => guess,
-            _ => self.layers.partition_point(|layer| layer.id < id),
+            _ => self.all.partition_point(|layer| layer.id < id),
         }
     }
 
     pub fn get(&self, id: LayerId) -> Option<&Layer> {
-        self.layers.get(self.index_from(id)).filter(|layer| layer.id == id)
+        self.all.get(self.index_from(id)).filter(|layer| layer.id == id)
     }
 
     /// Whether the layer is there, with all that it ever showed.
@@ -65,7 +56,7 @@ impl Layers {
 
     pub fn layer_mut(&mut self, id: LayerId) -> &mut Layer {
         let index = self.index_from(id);
-        Some(&mut self.layers[index]).filter(|layer| layer.id == id).expect("the layer exists")
+        Some(&mut self.all[index]).filter(|layer| layer.id == id).expect("the layer exists")
     }
 
     /// The layer and its ancestors, the newest first.
@@ -86,7 +77,7 @@ impl Layers {
     /// The oldest of `view` and its ancestors that is no older than `id`.
     fn oldest_from(&self, view: LayerId, id: LayerId) -> &Layer {
         let on_trunk = |id: LayerId| {
-            &self.layers[self.trunk[self.trunk.partition_point(|&at| self.layers[at].id < id)]]
+            &self.all[self.trunk[self.trunk.partition_point(|&at| self.all[at].id < id)]]
         };
         if on_trunk(view).id == view {
             return on_trunk(id);
@@ -97,24 +88,24 @@ impl Layers {
     /// Seals the head, and puts a new one above `parent`. With none, the new one is empty.
     pub fn branch(&mut self, parent: Option<LayerId>) {
         let top = parent.map_or(Pointer::Unmapped, Pointer::InLayer);
-        self.layers.push(Layer::new(self.head().next(), parent, top));
-        *self = Self::new(self.height, std::mem::take(&mut self.layers));
+        self.all.push(Layer::new(self.head().next(), parent, top));
+        *self = Self::new(self.height, std::mem::take(&mut self.all));
     }
 
     pub fn remove(&mut self, id: LayerId) {
-        self.layers.retain(|layer| layer.id != id);
-        *self = Self::new(self.height, std::mem::take(&mut self.layers));
+        self.all.retain(|layer| layer.id != id);
+        *self = Self::new(self.height, std::mem::take(&mut self.all));
     }
 
     /// These layers up to `head`.
     pub fn up_to(&self, head: LayerId) -> Self {
-        Self::new(self.height, self.layers[..=self.index_from(head)].to_vec())
+        Self::new(self.height, self.all[..=self.index_from(head)].to_vec())
     }
 
     /// Takes a checkpoint's version of the layers up to its head.
     pub fn update(&mut self, merged: &Self) {
-        let later = &self.layers[self.index_from(merged.head().next())..];
-        *self = Self::new(merged.height, [&merged.layers, later].concat());
+        let later = &self.all[self.index_from(merged.head().next())..];
+        *self = Self::new(merged.height, [&merged.all, later].concat());
     }
 
     /// The next layer to do away with, and the child that takes over from it, if it has one.
@@ -124,8 +115,8 @@ impl Layers {
         &self,
         must_stay: impl Fn(LayerId) -> bool,
     ) -> Option<(LayerId, Option<LayerId>)> {
-        let mut children = vec![(0, None); self.layers.len()];
-        for layer in &self.layers {
+        let mut children = vec![(0, None); self.all.len()];
+        for layer in &self.all {
             if let Some(parent) = layer.parent {
                 let (count, child) = &mut children[self.index_from(parent)];
                 (*count, *child) = (*count + 1, Some(layer.id));
@@ -133,7 +124,7 @@ impl Layers {
         }
         // Two neighbours that passed at once could point at each other.
         let is_passing = |id: Option<LayerId>| id.is_some_and(|id| !self.can_show(id));
-        let candidates = self.layers.iter().zip(children).filter(|&(layer, (count, successor))| {
+        let candidates = self.all.iter().zip(children).filter(|&(layer, (count, successor))| {
             let is_free = count <= 1 && !is_passing(layer.parent) && !is_passing(successor);
             layer.id != self.head() && !must_stay(layer.id) && is_free
         });

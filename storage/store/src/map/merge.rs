@@ -32,7 +32,7 @@ enum Edited {
     Changed(Buf),
 }
 
-pub(super) async fn merge(draft: &mut Draft<'_>, census_wait_ns: u64) {
+pub(super) async fn merge(draft: &mut Draft<'_>) {
     let height = height_for(draft.map.borrow().blocks());
     raise(draft, height).await;
     for index in 0..draft.layers.all().len() {
@@ -50,13 +50,13 @@ pub(super) async fn merge(draft: &mut Draft<'_>, census_wait_ns: u64) {
         }
         *draft.layers.layer_mut(layer.id) = layer;
     }
-    subtract_covered(draft, census_wait_ns).await;
+    subtract_covered(draft).await;
 }
 
 /// Takes in a source's counts. Those that are late go into a later checkpoint.
-async fn subtract_covered(draft: &mut Draft<'_>, wait_ns: u64) {
+async fn subtract_covered(draft: &mut Draft<'_>) {
     let (map, runtime) = (draft.map, draft.map.runtime());
-    let end_ns = runtime.now_ns().saturating_add(wait_ns);
+    let end_ns = runtime.now_ns().saturating_add(map.groups().pacing().tuning().census_wait_ns);
     let covered =
         runtime.until(|| map.borrow_mut().parent.take_covered(runtime.now_ns() >= end_ns));
     for (layer, blocks) in covered.await {

@@ -51,21 +51,27 @@ struct Frozen {
     pages_written: u64,
 }
 
+#[derive(getset::CopyGetters, getset::Getters, getset::MutGetters)]
 pub(crate) struct Map {
+    #[getset(get_copy = "pub")]
     size_bytes: u64,
+    #[getset(get = "pub")]
     layers: Layers,
     active: Changes,
     frozen: Option<Frozen>,
+    #[getset(get = "pub", get_mut = "pub")]
     snapshots: Snapshots,
+    #[getset(get = "pub", get_mut = "pub")]
     damage: Damage,
+    #[getset(get_mut = "pub")]
     parent: ParentReads,
     cache: Shared<PageCache>,
 }
 
 /// Writes the frozen changes into new trees, and lets reads use those.
-pub(crate) async fn write_trees(map: &MapIo, census_wait_ns: u64) -> Layers {
+pub(crate) async fn write_trees(map: &MapIo) -> Layers {
     let mut draft = Draft::new(map);
-    merge::merge(&mut draft, census_wait_ns).await;
+    merge::merge(&mut draft).await;
     reclaim::reclaim(&mut draft).await;
     let layers = draft.install();
     map.groups().checkpoints().request_if(map.borrow().parent.has_covered());
@@ -114,40 +120,12 @@ impl Map {
         self.snapshots.look_for_garbage(&self.layers);
     }
 
-    pub fn size_bytes(&self) -> u64 {
-        self.size_bytes
-    }
-
     pub fn blocks(&self) -> u64 {
         self.size_bytes.div_ceil(BLOCK_BYTES as u64)
     }
 
     pub fn grow(&mut self, size_bytes: u64) {
         self.size_bytes = self.size_bytes.max(size_bytes);
-    }
-
-    pub fn layers(&self) -> &Layers {
-        &self.layers
-    }
-
-    pub fn snapshots(&self) -> &Snapshots {
-        &self.snapshots
-    }
-
-    pub fn snapshots_mut(&mut self) -> &mut Snapshots {
-        &mut self.snapshots
-    }
-
-    pub fn damage(&self) -> &Damage {
-        &self.damage
-    }
-
-    pub fn damage_mut(&mut self) -> &mut Damage {
-        &mut self.damage
-    }
-
-    pub fn parent(&mut self) -> &mut ParentReads {
-        &mut self.parent
     }
 
     /// Returns how many blocks of the vDisk are at or under the place.

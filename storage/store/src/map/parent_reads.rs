@@ -7,15 +7,13 @@ use block::{BlockError, Buf};
 use slab::Slab;
 
 use crate::format::LayerId;
+use crate::groups::Piece;
 use crate::parent_read::{Asker, Finding, ParentReadAnswer, Question};
 use crate::runtime::Reply;
 use crate::shard::Sender;
 
 pub(crate) enum Waiter {
-    Piece {
-        read: usize,
-        index: usize,
-    },
+    Piece(Piece),
     /// The census, on behalf of a clone of this one.
     Census(Reply<Option<u64>>),
     /// A layer that has come to cover the blocks.
@@ -24,11 +22,7 @@ pub(crate) enum Waiter {
 
 /// An answer that someone else has to act on.
 pub(crate) enum Answered {
-    Piece {
-        read: usize,
-        index: usize,
-        result: Result<Vec<Buf>, BlockError>,
-    },
+    Piece(Piece, Result<Vec<Buf>, BlockError>),
     /// A checkpoint has to store the count.
     Covered,
 }
@@ -66,12 +60,10 @@ impl ParentReads {
 
     pub fn answered(&mut self, answer: ParentReadAnswer) -> Option<Answered> {
         match (self.waiters.remove(answer.ticket.waiter), answer.result) {
-            (Waiter::Piece { read, index }, Ok(Finding::Pieces(pieces))) => {
-                return Some(Answered::Piece { read, index, result: Ok(pieces) });
+            (Waiter::Piece(piece), Ok(Finding::Pieces(pieces))) => {
+                return Some(Answered::Piece(piece, Ok(pieces)));
             }
-            (Waiter::Piece { read, index }, Err(error)) => {
-                return Some(Answered::Piece { read, index, result: Err(error) });
-            }
+            (Waiter::Piece(piece), Err(error)) => return Some(Answered::Piece(piece, Err(error))),
             (Waiter::Census(reply), Ok(Finding::Count(count))) => reply.send(Some(count)),
             (Waiter::Census(reply), Err(_)) => reply.send(None),
             (Waiter::Layer(layer), result) => {

@@ -45,17 +45,14 @@ struct Walk<'a> {
     bytes: Option<&'a [u8]>,
 }
 
+#[derive(derive_more::Constructor)]
 pub(crate) struct Walker<'a> {
     layers: &'a Layers,
     table: &'a Table,
     cache: Ref<'a, PageCache>,
 }
 
-impl<'a> Walker<'a> {
-    pub(super) fn new(layers: &'a Layers, table: &'a Table, cache: Ref<'a, PageCache>) -> Self {
-        Self { layers, table, cache }
-    }
-
+impl Walker<'_> {
     pub fn page(&self, at: Address, crc: u32) -> Result<&Buf, Miss> {
         self.cache.get(self.table.page_key(at)).ok_or(Miss { at, crc })
     }

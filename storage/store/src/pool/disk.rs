@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 use block::DiskError;
 use placement_core::{DiskId, Location};
 use serde::{Deserialize, Serialize};
+use strum::VariantArray;
 
 use super::locked;
 use super::resync::Arrears;
@@ -23,7 +24,7 @@ pub(crate) const SLACK_FOR_GROWTH: i64 = 4;
 /// How many free slots are kept reserved in the file system, ready to be written.
 pub(crate) const READY_SLOTS: u32 = MIN_SPARE_SLOTS + 8;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, VariantArray)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum DiskState {
@@ -60,16 +61,6 @@ pub struct DiskFile {
 }
 
 impl DiskState {
-    const ALL: [Self; 7] = [
-        Self::Active,
-        Self::Filling,
-        Self::Draining,
-        Self::Failed,
-        Self::Missing,
-        Self::Unreachable,
-        Self::Away,
-    ];
-
     pub(crate) fn is_expected_back(self) -> bool {
         matches!(self, Self::Unreachable | Self::Away)
     }
@@ -158,7 +149,7 @@ impl Disk {
     }
 
     pub fn state(&self) -> DiskState {
-        DiskState::ALL[usize::from(self.state.load(SeqCst))]
+        DiskState::VARIANTS[usize::from(self.state.load(SeqCst))]
     }
 
     /// The slots that can hold groups.
@@ -328,11 +319,7 @@ impl Disk {
     }
 
     pub(crate) fn set_reclaiming(&self, reclaiming: bool) {
-        if reclaiming {
-            self.reclaiming.fetch_add(1, Relaxed);
-        } else {
-            self.reclaiming.fetch_sub(1, Relaxed);
-        }
+        self.reclaiming.fetch_add(if reclaiming { 1 } else { u32::MAX }, Relaxed);
     }
 
     pub(crate) fn ready_slots(&self) -> u32 {

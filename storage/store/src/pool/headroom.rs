@@ -82,12 +82,8 @@ impl Headroom {
             let reach = |domain| sums(&disks, domain, |it| it.size).len().min(replicas);
             levels.extend(wider.map(|it| (it, reach(it))).into_iter().filter(|it| it.1 > 1));
         }
-        Self {
-            disks,
-            replicas,
-            levels,
-            missing_slots: in_slots(pool.space_forecasts.missing_blocks()),
-        }
+        let missing_slots = in_slots(pool.space_forecasts.missing_blocks());
+        Self { disks, replicas, levels, missing_slots }
     }
 
     /// The widest domains of which each replica can have its own.

@@ -12,17 +12,13 @@ use placement_core::Tier;
 
 use super::locked;
 
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, derive_more::Constructor)]
 pub(crate) struct Heat {
     reads: f32,
     era: u32,
 }
 
 impl Heat {
-    pub fn new(reads: f32, era: u32) -> Self {
-        Self { reads, era }
-    }
-
     pub fn in_era(self, era: u32) -> f32 {
         self.reads / (1u64 << era.saturating_sub(self.era).min(63)) as f32
     }

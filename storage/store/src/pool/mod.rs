@@ -6,11 +6,12 @@ mod headroom;
 mod heat;
 mod resync;
 mod shares;
-mod sharing;
 mod slot_set;
 mod space_forecast;
 mod tolerance;
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -30,7 +31,7 @@ pub use space_forecast::SpaceForecast;
 pub(crate) use space_forecast::SpaceForecasts;
 pub use tolerance::CanLose;
 
-use crate::geometry::{GROUP_BLOCKS, SLOT_BYTES};
+use crate::geometry::{GROUP_BLOCKS, PROBE_AREA, SLOT_BYTES};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -54,7 +55,8 @@ pub struct Pool {
     version: AtomicU64,
     /// This node, if others share the pool.
     pub(crate) home: Option<NodeId>,
-    peers: Mutex<sharing::Peers>,
+    /// Each other node's space forecast, and whether it has groups to move.
+    peers: Mutex<BTreeMap<NodeId, (SpaceForecast, bool)>>,
     allocation_allowed: AtomicBool,
     /// By vDisk; see [`Self::withhold`].
     withheld: Mutex<Vec<(u64, Arc<Disk>, u32)>>,
@@ -62,7 +64,7 @@ pub struct Pool {
     settled_volumes: Mutex<(u64, u32)>,
     /// Always a whole slot, except in the simulator, which wants many groups from little data.
     pub(crate) group_blocks: usize,
-    pub(crate) space_forecasts: SpaceForecasts,
+    pub(crate) space_forecasts: Arc<SpaceForecasts>,
     pub(crate) heat_stats: HeatStats,
     pub(crate) stores: AtomicU32,
     pub(crate) volumes: AtomicU32,
@@ -75,6 +77,15 @@ impl Pool {
         Self::at(None, GROUP_BLOCKS)
     }
 
+    /// One node's view of a cluster's disks. Its stores get every slot by a
+    /// [`SlotRequest`](crate::SlotRequest), spread replicas over nodes and racks, and answer a read
+    /// only once it is [confirmed](crate::Store::handle_confirmed).
+    ///
+    /// Here [`allow_allocation`](Self::allow_allocation) concerns this node's disks alone.
+    pub fn shared(home: NodeId) -> Arc<Self> {
+        Self::at(Some(home), GROUP_BLOCKS)
+    }
+
     pub(crate) fn at(home: Option<NodeId>, group_blocks: usize) -> Arc<Self> {
         Arc::new(Self {
             home,
@@ -85,7 +96,7 @@ impl Pool {
             settled_volumes: Mutex::default(),
             withheld: Mutex::default(),
             group_blocks,
-            space_forecasts: SpaceForecasts::default(),
+            space_forecasts: Arc::default(),
             heat_stats: HeatStats::default(),
             stores: AtomicU32::default(),
             volumes: AtomicU32::default(),
@@ -168,7 +179,8 @@ impl Pool {
     /// How many more slots a filling disk is to get; 0 once it is as full as the others, or no
     /// vDisk has more to move.
     pub fn slots_to_fill(&self, disk: &Disk) -> u32 {
-        if self.has_nothing_to_move() && !self.peers_are_moving() {
+        let peers_are_moving = || locked(&self.peers).values().any(|(_, is_moving)| *is_moving);
+        if self.has_nothing_to_move() && !peers_are_moving() {
             return 0;
         }
         fair_shares(self.lock().iter())(disk).saturating_sub(disk.lasting_slots())
@@ -194,9 +206,9 @@ impl Pool {
         }
         let limits =
             disks.iter().filter(stays).map(|d| d.lasting_slots() + d.room(Purpose::Growth));
-        let capacity = u64::from(groups_that_fit(limits, replicas.max(1))) * replicas.max(1) as u64;
+        let room = u64::from(groups_that_fit(limits, replicas.max(1))) * replicas.max(1) as u64;
         // Garbage does not count, since the cleaner makes room as the drain needs it.
-        let (needed, room) = (self.live_slots(), capacity);
+        let needed = self.live_slots();
         if needed > room {
             let (needed_bytes, room_bytes) = (needed * SLOT_BYTES, room * SLOT_BYTES);
             return Err(DrainError::TooLittleRoom { needed_bytes, room_bytes });
@@ -261,6 +273,33 @@ impl Pool {
 
     pub fn slot_bytes(&self) -> u64 {
         (self.group_blocks * BLOCK_BYTES) as u64
+    }
+
+    /// Whether every vDisk's slots are known, as far as this node's stores need to care.
+    pub fn admits_writes(&self) -> bool {
+        self.home.is_some() || self.allocation_is_allowed()
+    }
+
+    /// Of the vDisks that are open on this node.
+    pub fn own_space_forecast(&self) -> SpaceForecast {
+        self.space_forecasts.without(locked(&self.peers).values().map(|(forecast, _)| forecast))
+    }
+
+    pub fn set_peer_space_forecast(&self, node: NodeId, forecast: SpaceForecast, is_moving: bool) {
+        let mut peers = locked(&self.peers);
+        let peer = peers.entry(node).or_default();
+        self.space_forecasts.replace(&mut peer.0, forecast);
+        peer.1 = is_moving;
+    }
+
+    /// Makes background work yield to another node's hosts.
+    pub fn note_host_activity(&self) {
+        self.host_activity.fetch_add(1, Relaxed);
+    }
+
+    /// The bytes of a disk that belong to nobody, and that any node may probe.
+    pub fn probe_area(&self) -> Range<u64> {
+        self.slot_bytes().saturating_sub(PROBE_AREA.end - PROBE_AREA.start)..self.slot_bytes()
     }
 
     fn lock(&self) -> MutexGuard<'_, Vec<Arc<Disk>>> {

@@ -55,7 +55,7 @@ impl Auditor {
                 let later = later.filter_map(|id| Some((id, table.get(id)?)));
                 // Only these gain no pointer while they wait for their turn.
                 let settled = later.filter(|(_, group)| table.is_settled(group));
-                let listed = settled.take(MAX_LISTED_BLOCKS / disks.members().group_blocks());
+                let listed = settled.take(MAX_LISTED_BLOCKS / disks.group_blocks());
                 let salts = listed.map(|(id, group)| (id, group.salt)).chain([(id, salt)]);
                 salts.map(|(id, salt)| (id, (salt, Vec::new()))).collect()
             });

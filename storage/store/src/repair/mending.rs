@@ -14,9 +14,9 @@ pub(crate) async fn mend(map: &MapIo, survey: &Survey) -> (u64, Vec<Replica>) {
         unmended.extend((!is_mended).then_some(*replica));
         let count = damage(map, survey, copy, &lacking).await;
         let disks = map.groups().disks();
-        if count > 0 && disks.members().get(replica.disk).is_some_and(|it| !it.was_reverted()) {
-            disks.members().note_bad(replica.disk, count);
-            if let Some(disk) = disks.members().working(replica.disk).filter(|_| is_mended) {
+        if count > 0 && disks.get(replica.disk).is_some_and(|it| !it.was_reverted()) {
+            disks.note_bad(replica.disk, count);
+            if let Some(disk) = disks.working(replica.disk).filter(|_| is_mended) {
                 disk.note_mended(count);
                 mended += count as u64;
             }

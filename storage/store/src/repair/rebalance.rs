@@ -22,14 +22,14 @@ pub(super) struct Imbalance {
 impl Imbalance {
     pub fn of(disks: &Disks, replicas: usize) -> Option<Self> {
         (disks.capacity().room_on_all_disks(replicas).stranded_slots() > 0).then(|| {
-            let headroom = disks.members().headroom(replicas);
+            let headroom = disks.headroom(replicas);
             Self { domains: headroom.needed_domains(), is_urgent: headroom.groups() < LAST_GROUPS }
         })
     }
 
     /// The replica to move, and where to.
     pub fn plan(&self, group: &Group, disks: &Disks) -> Option<(Replica, DiskId)> {
-        let room = |id: DiskId| disks.members().get(id).map(|disk| disk.room(Purpose::Growth));
+        let room = |id: DiskId| disks.get(id).map(|disk| disk.room(Purpose::Growth));
         let is_stranded = |disk: DiskId| self.domains.iter().any(|it| it.contains(&disk));
         let others = group.replicas.iter().filter(|it| !is_stranded(it.disk));
         let from = *others.min_by_key(|it| room(it.disk))?;
@@ -37,11 +37,11 @@ impl Imbalance {
         let suits = |&to: &DiskId| {
             let after = own.iter().map(|&it| if it == from.disk { to } else { it });
             disks.tiers().of_disk(to) == disks.tiers().of_disk(from.disk)
-                && disks.members().is_spread(&after.collect::<DiskSet>())
+                && disks.is_spread(&after.collect::<DiskSet>())
         };
         let passed_by = self.domains.iter().filter(|it| !own.iter().any(|d| it.contains(d)));
         let to = passed_by.flatten().copied().filter(suits).max_by_key(|&it| room(it))?;
-        own.iter().all(|&disk| disks.members().takes_groups(disk)).then_some((from, to))
+        own.iter().all(|&disk| disks.takes_groups(disk)).then_some((from, to))
     }
 
     /// Whether the move can wait until the disk is well again.

@@ -1,8 +1,6 @@
 //! Moves replicas: to rebuild lost ones, to drain a disk, to fill a new or an emptier one, and to
 //! change their count.
 
-use std::rc::Rc;
-
 use placement_core::DiskId;
 
 use super::rebalance::Imbalance;
@@ -12,7 +10,7 @@ use crate::geometry::MAX_REPLICAS;
 use crate::groups::{Depth, Group, Groups, Stage, Survey};
 use crate::map::MapIo;
 use crate::pool::{Disk, DiskState, Purpose, fair_shares};
-use crate::shard::{DiskSet, Disks, Members, Pacing, Wish};
+use crate::shard::{DiskSet, Disks, Members, Wish};
 use crate::time::{MILLISECOND, NEVER, SECOND};
 
 /// A long rebuild stores its progress after so many groups.
@@ -48,7 +46,7 @@ struct Pass {
     can_rebalance: bool,
 }
 
-pub(crate) async fn run(map: MapIo, pacing: Rc<Pacing>) {
+pub(crate) async fn run(map: MapIo) {
     let (mut version_seen, mut stranded_seen, mut retry_at_ns, mut rest_ns) = (0, 0, NEVER, 0);
     let (runtime, checkpoints) = (map.runtime(), map.groups().checkpoints());
     loop {
@@ -69,20 +67,20 @@ pub(crate) async fn run(map: MapIo, pacing: Rc<Pacing>) {
                 .then_some((members.version(), stranded))
         });
         (version_seen, stranded_seen) = due.await;
-        map.groups().borrow_mut().policy_mut().repair_begun();
-        let pass = pass(&map, &pacing).await;
+        map.groups().borrow_mut().policy_mut().set_is_repair_wanted(false);
+        let pass = pass(&map).await;
         rest_ns = if pass.copied > 0 { 0 } else { rest_ns * 2 }.clamp(SHORTEST_REST_NS, 2 * SECOND);
         let is_done = !pass.unfinished && pass.copied == 0;
         retry_at_ns =
             if is_done && !pass.can_rebalance { NEVER } else { runtime.now_ns() + rest_ns };
         if is_done {
-            map.groups().disks().members().pool().note_nothing_to_move(version_seen);
+            map.groups().disks().pool().note_nothing_to_move(version_seen);
         }
     }
 }
 
-async fn pass(map: &MapIo, pacing: &Pacing) -> Pass {
-    let groups = map.groups();
+async fn pass(map: &MapIo) -> Pass {
+    let (groups, pacing) = (map.groups(), map.groups().pacing());
     let imbalance = || Imbalance::of(&groups.disks(), groups.borrow().replicas());
     let mut pass = Pass { imbalance: imbalance(), ..Pass::default() };
     let (mut auditor, ids) = (Auditor::default(), groups.table().ids());
@@ -120,7 +118,7 @@ fn plan_now(groups: &mut Groups, disks: &Disks, id: GroupId, pass: &mut Pass) ->
     let (table, group) = (groups.table(), groups.table().get(id)?);
     let rescue = plan_rescue(group, disks, groups.replicas());
     let plan = rescue
-        .or_else(|| plan_filling(group, disks.members()))
+        .or_else(|| plan_filling(group, disks))
         .or_else(|| plan_rebalancing(group, disks, pass))?;
     if table.is_movable(id) {
         pass.unfinished |= groups.is_copying();
@@ -143,17 +141,12 @@ fn plan_rescue(group: &Group, disks: &Disks, replicas: usize) -> Option<Plan> {
     let lost = group.replicas.iter().find(|replica| !works(replica) && !is_away(replica));
     let leaving = lost.or_else(|| group.replicas.iter().find(|replica| !stays(replica))).copied();
     if staying < disks.capacity().reachable_replicas(replicas) {
-        Some(Plan {
-            from: leaving.filter(|_| group.replicas.len() >= replicas),
-            to: Target::Anywhere,
-        })
+        let from = leaving.filter(|_| group.replicas.len() >= replicas);
+        Some(Plan { from, to: Target::Anywhere })
     } else {
-        let fullest =
-            group.replicas.iter().copied().filter(|_| staying > replicas).max_by_key(|it| {
-                members
-                    .get(it.disk)
-                    .map(|d| u64::from(d.lasting_slots()) * 1000 / u64::from(d.slots()))
-            });
+        let fullness = |it: &Disk| u64::from(it.lasting_slots()) * 1000 / u64::from(it.slots());
+        let surplus = group.replicas.iter().copied().filter(|_| staying > replicas);
+        let fullest = surplus.max_by_key(|it| members.get(it.disk).map(|disk| fullness(disk)));
         let crowding = members.crowding_replica(&group.replicas);
         let from =
             leaving.or(fullest.map(|it| crowding.unwrap_or(it))).filter(|_| staying >= replicas);
@@ -168,10 +161,7 @@ fn plan_filling(group: &Group, members: &Members) -> Option<Plan> {
     filling.peek()?;
     let fair_share = fair_shares(members.all().iter());
     let surplus = |disk: &Disk| i64::from(disk.lasting_slots()) - i64::from(fair_share(disk));
-    let sources = group
-        .replicas
-        .iter()
-        .filter_map(|replica| Some((*replica, members.working(replica.disk)?)));
+    let sources = group.replicas.iter().filter_map(|it| Some((*it, members.working(it.disk)?)));
     let (from, source) = sources.max_by_key(|(_, disk)| surplus(disk))?;
     let to = filling.find(|disk| {
         let is_alike = disk.location().tier == source.location().tier;
@@ -207,15 +197,11 @@ async fn carry_out(map: &MapIo, auditor: &mut Auditor, id: GroupId, plan: Plan) 
     let done = Survey::hold(groups, id, depth, async |mut survey| {
         let worth = worth_of(map, auditor, &mut survey, plan.from).await;
         let (_, unmended) = mend(map, &survey).await;
-        let (from, may_go_on) = match worth {
-            Worth::Nothing => (plan.from, true),
-            Worth::OnlyCopy => (None, true),
-            Worth::Unknown => (None, false),
-        };
+        let from = plan.from.filter(|_| worth == Worth::Nothing);
         let replicas = groups.table()[id].replicas.clone();
         let is_right = |it: &Replica| survey.has_read(*it) && !unmended.contains(it);
         let is_ready = match to {
-            _ if !may_go_on => false,
+            _ if worth == Worth::Unknown => false,
             Some(_) if from.is_none() && replicas.len() == MAX_REPLICAS => false,
             Some(to) => survey.write_copy(groups, to).await,
             None => {
@@ -229,6 +215,7 @@ async fn carry_out(map: &MapIo, auditor: &mut Auditor, id: GroupId, plan: Plan) 
 }
 
 /// What a replica that is to leave may hold that the others lack.
+#[derive(PartialEq)]
 enum Worth {
     Nothing,
     OnlyCopy,
@@ -245,7 +232,7 @@ async fn worth_of(
     let read: Vec<_> = survey.replicas_read().collect();
     let is_late = |replica: &Replica| {
         let (disks, id) = (map.groups().disks(), replica.disk);
-        let may_answer = disks.members().works(id) || disks.members().is_expected_back(id);
+        let may_answer = disks.works(id) || disks.is_expected_back(id);
         may_answer && !read.contains(replica)
     };
     if survey.copies.is_empty() || (!survey.is_whole() && leaving.iter().any(is_late)) {
@@ -285,20 +272,14 @@ fn choose_disk(groups: &mut Groups, disks: &mut Disks, id: GroupId, plan: Plan) 
     let tier = disks.tiers().of(&groups.table()[id].replicas);
     let tries = [(true, false), (true, true), (false, false), (false, true)];
     tries.into_iter().find_map(|(keeps_tier, accept_shunned)| {
-        let avoid = disks.members().ids_where(|disk| {
+        let avoid = disks.ids_where(|disk| {
             own.contains(&disk.id())
                 || reserved.as_ref().is_some_and(|it| it.contains(&disk.id()))
                 || (keeps_tier && disk.location().tier != tier)
                 || matches!(plan.to, Target::Disk(to) | Target::Stranded(to) if to != disk.id())
         });
-        let wish = Wish {
-            count: 1,
-            purpose: Purpose::Growth,
-            avoid: &avoid,
-            beside: &beside,
-            accept_shunned,
-            home: Some(tier),
-        };
+        let (purpose, home) = (Purpose::Growth, Some(tier));
+        let wish = Wish { count: 1, purpose, avoid: &avoid, beside: &beside, accept_shunned, home };
         Some(disks.placement().choose(&wish)?[0])
     })
 }

@@ -37,7 +37,7 @@ impl Redundancy {
             sum.short += u64::from(is_short(&group.replicas));
             sum.over += u64::from(working > due || !members.is_spread(&group.disks()));
         }
-        groups.policy_mut().set_known_whole(sum.short + sum.over == 0 && is_open);
+        groups.policy_mut().set_is_known_whole(sum.short + sum.over == 0 && is_open);
         let former = groups.table().former_replicas().filter(|it| !it.is_empty());
         let was_short = former.filter(|replicas| is_short(replicas)).count() > 0;
         let is_solo = groups.policy().solo().is_some();

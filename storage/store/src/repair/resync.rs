@@ -1,7 +1,6 @@
 //! Scrubs the groups that have a replica on a disk that is behind, and says when that is done.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 use std::sync::Arc;
 
 use placement_core::DiskId;
@@ -13,13 +12,12 @@ use crate::groups::Stream;
 use crate::map::MapIo;
 use crate::pool::{Behind, Disk, Lag, Resync};
 use crate::report::ScrubReport;
-use crate::shard::Pacing;
 use crate::time::{MILLISECOND, NEVER, SECOND};
 
 /// Under which mark, and the groups that are still to be checked.
 type Unchecked = BTreeMap<DiskId, (u64, Vec<GroupId>)>;
 
-pub(crate) async fn run(map: MapIo, pacing: Rc<Pacing>) {
+pub(crate) async fn run(map: MapIo) {
     let (mut version_seen, mut retry_at_ns, mut rest_ns) = (0, NEVER, 0);
     let (mut unchecked, vdisk) = (Unchecked::new(), map.groups().table().volume());
     loop {
@@ -34,7 +32,7 @@ pub(crate) async fn run(map: MapIo, pacing: Rc<Pacing>) {
         let mut is_done = true;
         for disk in disks.await {
             if let Some(behind) = disk.behind().filter(|_| disk.state().takes_io()) {
-                is_done &= resync(&map, &pacing, &disk, behind, &mut unchecked).await.is_some();
+                is_done &= resync(&map, &disk, behind, &mut unchecked).await.is_some();
             }
         }
         rest_ns = if is_done { 0 } else { (2 * rest_ns).clamp(100 * MILLISECOND, 5 * SECOND) };
@@ -43,13 +41,8 @@ pub(crate) async fn run(map: MapIo, pacing: Rc<Pacing>) {
 }
 
 /// `None` if something has to wait for a disk or for a checkpoint.
-async fn resync(
-    map: &MapIo,
-    pacing: &Pacing,
-    disk: &Disk,
-    Behind { lag, mark }: Behind,
-    unchecked: &mut Unchecked,
-) -> Option<()> {
+async fn resync(map: &MapIo, disk: &Disk, behind: Behind, unchecked: &mut Unchecked) -> Option<()> {
+    let (Behind { lag, mark }, pacing) = (behind, map.groups().pacing());
     let (groups, vdisk) = (map.groups(), map.groups().table().volume());
     if unchecked.get(&disk.id()).is_none_or(|(begun, _)| *begun != mark) {
         // The next checkpoint must leave no log to replay there.

@@ -12,7 +12,7 @@ use crate::groups::{Depth, FetchError, GroupIo, Survey};
 use crate::interface::Event;
 use crate::map::{MapIo, visit_pointers};
 use crate::report::{ScrubProgress, ScrubReport};
-use crate::shard::{DiskSet, Pacing, Sender};
+use crate::shard::{DiskSet, Sender};
 
 /// Beside busy hosts, a scrub runs for a fifth of the time.
 const REST_PER_WORK: u64 = 4;
@@ -20,19 +20,19 @@ const REST_PER_WORK: u64 = 4;
 /// That of a scrub which was asked for.
 pub(crate) type Progress = Cell<Option<ScrubProgress>>;
 
-pub(crate) async fn run(map: MapIo, pacing: Rc<Pacing>, progress: Rc<Progress>, sender: Sender) {
+pub(crate) async fn run(map: MapIo, progress: Rc<Progress>, sender: Sender) {
     loop {
         let is_due = || progress.get().is_some() || map.borrow().damage().wants_scrub();
         map.runtime().until_serving(|| is_due().then_some(())).await;
         let shown = progress.get().map(|_| &*progress);
-        let report = scrub(&map, &pacing, shown).await;
+        let report = scrub(&map, shown).await;
         if shown.and_then(Cell::take).is_some() {
             sender.emit(|volume| Event::Scrubbed { volume, report });
         }
     }
 }
 
-async fn scrub(map: &MapIo, pacing: &Pacing, progress: Option<&Progress>) -> ScrubReport {
+async fn scrub(map: &MapIo, progress: Option<&Progress>) -> ScrubReport {
     let groups = map.groups();
     map.borrow_mut().damage_mut().begin_scrub();
     // A search of the map then finds every block that was written before.
@@ -43,7 +43,7 @@ async fn scrub(map: &MapIo, pacing: &Pacing, progress: Option<&Progress>) -> Scr
         let (done_groups, total_groups) = (done as u64, ids.len() as u64);
         progress.inspect(|it| it.set(Some(ScrubProgress { done_groups, total_groups })));
         let check = check_group(map, &mut auditor, id, &mut report);
-        pacing.in_maintenance_turn(groups.runtime(), REST_PER_WORK, check).await;
+        groups.pacing().in_maintenance_turn(groups.runtime(), REST_PER_WORK, check).await;
     }
     // What was under a lost page is in no group any more.
     let count_lost = visit_pointers(map, u64::MAX, |_, place, pointer| {
@@ -53,7 +53,7 @@ async fn scrub(map: &MapIo, pacing: &Pacing, progress: Option<&Progress>) -> Scr
     });
     count_lost.await;
     map.borrow_mut().damage_mut().end_scrub();
-    let disks = groups.disks().members().ids_where(|_| true);
+    let disks = groups.disks().ids_where(|_| true);
     for disk in disks {
         flush(groups, disk).await;
     }
@@ -64,7 +64,7 @@ async fn scrub(map: &MapIo, pacing: &Pacing, progress: Option<&Progress>) -> Scr
 
 /// What was read may be only in a disk's cache, after a write that the file system refused.
 pub(super) async fn flush(groups: &GroupIo, disk: DiskId) -> bool {
-    let works = groups.disks().members().works(disk);
+    let works = groups.disks().works(disk);
     works && groups.flush(disk).await
 }
 

@@ -17,7 +17,7 @@ use super::io::Io;
 use super::members::{Members, Spread};
 use super::tiers::Tiers;
 use crate::geometry::MAX_REPLICAS;
-use crate::pool::{Disk, LAST_SLOTS, Pool, Purpose, SLACK_FOR_GROWTH, SlotCount};
+use crate::pool::{Disk, LAST_SLOTS, Purpose, SLACK_FOR_GROWTH, SlotCount, SpaceForecasts};
 
 /// What the cleaner needs after a restart: a group for data, one for pages, and one in hand.
 const SLACK_FOR_CLEANING: i64 = 3;
@@ -145,8 +145,9 @@ impl Room {
     }
 }
 
+#[derive(Default)]
 pub(crate) struct Capacity {
-    pool: Arc<Pool>,
+    forecasts: Arc<SpaceForecasts>,
     /// Disks that take new groups, and those of them that are shunned.
     open_disks: usize,
     shunned: Vec<DiskId>,
@@ -161,19 +162,8 @@ pub(crate) struct Capacity {
 }
 
 impl Capacity {
-    pub(super) fn new(pool: Arc<Pool>) -> Self {
-        let (open_disks, shunned, unreachable_disks) = Default::default();
-        let (can_spare, overflows, on_all, on_healthy) = Default::default();
-        Self {
-            pool,
-            open_disks,
-            shunned,
-            unreachable_disks,
-            can_spare,
-            overflows,
-            on_all,
-            on_healthy,
-        }
+    pub(super) fn new(forecasts: Arc<SpaceForecasts>) -> Self {
+        Self { forecasts, ..Self::default() }
     }
 
     pub(super) fn refresh(&mut self, members: &Members, tiers: &Tiers, io: &Io) {
@@ -238,7 +228,7 @@ impl Capacity {
 
     fn less_what_is_owed(&self, rooms: &[Room], replicas: usize) -> Room {
         let replicas = self.reachable_replicas(replicas).max(1);
-        let owed = self.pool.space_forecasts.owed_slots().div_ceil(replicas as u32);
+        let owed = self.forecasts.owed_slots().div_ceil(replicas as u32);
         rooms[replicas - 1].less(owed.into())
     }
 }

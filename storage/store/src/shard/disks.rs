@@ -13,7 +13,7 @@ use super::capacity::Capacity;
 use super::io::{Completed, Io, Outcome};
 use super::members::Members;
 use super::pacing::Pacing;
-use super::placement::{Placement, Wish};
+use super::placement::{Placement, Wish, tender};
 use super::slots::{Grantee, SlotRequests};
 use super::spares::Spares;
 use super::tiers::Tiers;
@@ -25,12 +25,19 @@ use crate::time::MILLISECOND;
 /// How stale a shard's view of the other shards' allocations may get.
 const REFRESH_NS: u64 = MILLISECOND;
 
+#[derive(derive_more::Deref, getset::Getters, getset::MutGetters)]
 pub(crate) struct Disks {
+    #[deref]
+    #[getset(get = "pub")]
     members: Members,
+    #[getset(get = "pub", get_mut = "pub")]
     tiers: Tiers,
+    #[getset(get = "pub")]
     capacity: Capacity,
+    #[getset(get = "pub", get_mut = "pub")]
     io: Io,
     backing: Backing,
+    #[getset(get_mut = "pub")]
     slots: SlotRequests,
     policy: Policy,
     rng: Xoshiro256PlusPlus,
@@ -44,7 +51,7 @@ impl Disks {
         Self {
             members: Members::new(pool.clone()),
             tiers: Tiers::default(),
-            capacity: Capacity::new(pool),
+            capacity: Capacity::new(pool.space_forecasts.clone()),
             policy: config.policy,
             io: Io::new(Placer::new(config, rng.next_u64()), now_ns),
             backing: Backing::new(is_first.then_some(now_ns)),
@@ -54,36 +61,8 @@ impl Disks {
         }
     }
 
-    pub fn members(&self) -> &Members {
-        &self.members
-    }
-
-    pub fn tiers(&self) -> &Tiers {
-        &self.tiers
-    }
-
-    pub fn tiers_mut(&mut self) -> &mut Tiers {
-        &mut self.tiers
-    }
-
-    pub fn capacity(&self) -> &Capacity {
-        &self.capacity
-    }
-
-    pub fn io(&self) -> &Io {
-        &self.io
-    }
-
-    pub fn io_mut(&mut self) -> &mut Io {
-        &mut self.io
-    }
-
     pub fn spares(&mut self) -> &mut Spares {
         self.io.spares()
-    }
-
-    pub fn slot_requests(&mut self) -> &mut SlotRequests {
-        &mut self.slots
     }
 
     pub fn placement(&mut self) -> Placement<'_> {
@@ -110,7 +89,7 @@ impl Disks {
 
     /// Catches up with the clock and the pool. Returns whether the pool's disks have changed.
     pub fn begin_turn(&mut self, pacing: &Pacing, now_ns: u64) -> bool {
-        self.io.set_time(now_ns);
+        self.io.set_now_ns(now_ns);
         let changed = self.members.pool().version() != self.members.version();
         if changed {
             let (gone, new) = self.members.learn();
@@ -155,7 +134,7 @@ impl Disks {
         result: Result<(), DiskError>,
         now_ns: u64,
     ) -> Option<(VolumeKey, Outcome)> {
-        self.io.set_time(self.now_ns().max(now_ns));
+        self.io.set_now_ns(self.now_ns().max(now_ns));
         match self.io.complete(&self.members, token, op, result)? {
             Completed::Volume(key, outcome) => Some((key, outcome)),
             Completed::Backing { disk, slot, reservation } => {
@@ -186,26 +165,28 @@ impl Disks {
 
     pub fn ask_for(&mut self, volume: VolumeKey, disks: &[DiskId], grantee: Grantee) {
         for &disk in disks {
-            self.slots.ask(volume, disk, grantee);
+            let token = self.slots.grants.insert((volume, disk, grantee)) as u64;
+            self.slots.requests.push_back(SlotRequest::Grant { volume, disk, token });
             self.members.get(disk).inspect(|disk| disk.set_asked(true));
         }
         self.refresh();
     }
 
     pub fn end_grant(&mut self, token: u64) -> (VolumeKey, DiskId, Grantee) {
-        let grant @ (_, disk, _) = self.slots.end_grant(token);
+        let grant @ (_, disk, _) = self.slots.grants.remove(token as usize);
         self.members.get(disk).inspect(|disk| disk.set_asked(false));
         grant
     }
 
-    pub fn call_for_bids(&mut self, asker: (VolumeKey, GroupId), key: (u64, Tier), wish: &Wish) {
-        self.slots.call_for_bids(&self.members, asker, key, wish);
+    pub fn call_for_bids(&mut self, by: (VolumeKey, GroupId), salt: u64, tier: Tier, wish: &Wish) {
+        let token = self.slots.open_tenders.insert(by) as u64;
+        self.slots.tenders.push_back(tender(&self.members, token, salt, tier, wish));
     }
 
     /// The caller refreshes once it has freed all it has.
     pub fn free(&mut self, volume: VolumeKey, replica @ Replica { disk, slot }: Replica) {
         match self.members.is_shared() {
-            true => self.slots.push(SlotRequest::Free { volume, disk, slot }),
+            true => self.slots.requests.push_back(SlotRequest::Free { volume, disk, slot }),
             false => self.free_here(replica),
         }
     }

@@ -18,19 +18,22 @@ const RESEND_NS: u64 = 250 * MILLISECOND;
 /// What a request to a disk that has already failed is said to have met.
 const GONE: DiskError = DiskError::Io { errno: 19 };
 
+/// With the buffer, if the request was a read.
+pub(crate) type DiskAnswer<B = Buf> = Result<Option<B>, DiskError>;
+
 /// What a vDisk wants a request for.
 pub(crate) enum Job {
-    Fetch {
-        fetch: usize,
-        replica: usize,
-    },
+    /// One replica's answer to a fetch.
+    Fetch { fetch: usize, replica: usize },
+    /// One replica's write of a record.
     Attempt(usize),
+    /// The rewriting of a block that a fetch found bad.
     Mend,
-    /// The buffer of a read, or nothing.
-    Task(Reply<Result<Option<Buf>, DiskError>>),
+    /// A task awaits it.
+    Task(Reply<DiskAnswer>),
 }
 
-pub(super) enum Owner {
+pub(crate) enum Owner {
     Volume { key: VolumeKey, group: Option<GroupId>, job: Job },
     Reserve { slot: u32 },
     Discard { slot: u32 },
@@ -46,25 +49,17 @@ struct InFlight {
 
 /// A completion that a vDisk must see.
 pub(crate) enum Outcome {
-    Done {
-        group: Option<GroupId>,
-        job: Job,
-        disk: DiskId,
-        /// The buffer, if it was a read.
-        result: Result<Option<BufMut>, DiskError>,
-    },
+    /// The request has ended.
+    Done { group: Option<GroupId>, job: Job, disk: DiskId, result: DiskAnswer<BufMut> },
     /// The attempt's write found no room under its disk, and is being sent again until it does.
     Refused { attempt: usize },
 }
 
 pub(super) enum Completed {
+    /// For this vDisk to see.
     Volume(VolumeKey, Outcome),
     /// A free slot was discarded, or there was this answer to reserving it.
-    Backing {
-        disk: DiskId,
-        slot: u32,
-        reservation: Option<Result<(), DiskError>>,
-    },
+    Backing { disk: DiskId, slot: u32, reservation: Option<Result<(), DiskError>> },
 }
 
 /// Of a disk that takes I/O.
@@ -74,7 +69,9 @@ struct Lane {
     silent_since_ns: u64,
 }
 
+#[derive(getset::CopyGetters, getset::Setters)]
 pub(crate) struct Io {
+    #[getset(get_copy = "pub(super)", set = "pub(super)")]
     now_ns: u64,
     placer: Placer,
     /// By disk id.
@@ -93,14 +90,6 @@ impl Io {
         let (lanes, in_flight, outgoing, refused, spares) = Default::default();
         let zeros = BufMut::zeroed(MAX_TRANSFER_BYTES + BLOCK_BYTES).freeze();
         Self { now_ns, placer, lanes, in_flight, outgoing, refused, spares, zeros }
-    }
-
-    pub(super) fn now_ns(&self) -> u64 {
-        self.now_ns
-    }
-
-    pub(super) fn set_time(&mut self, now_ns: u64) {
-        self.now_ns = now_ns;
     }
 
     pub(super) fn attach(&mut self, disk: &Disk) {
@@ -159,18 +148,7 @@ impl Io {
         }
     }
 
-    pub fn send_for(
-        &mut self,
-        (key, group): (VolumeKey, Option<GroupId>),
-        job: Job,
-        disk: DiskId,
-        op: DiskOp,
-        traffic: Traffic,
-    ) {
-        self.send(Owner::Volume { key, group, job }, disk, op, traffic);
-    }
-
-    pub(super) fn send(&mut self, owner: Owner, disk: DiskId, op: DiskOp, traffic: Traffic) {
+    pub fn send(&mut self, owner: Owner, disk: DiskId, op: DiskOp, traffic: Traffic) {
         let token = self.in_flight.insert(InFlight { owner, disk, traffic, ticket: None });
         self.dispatch(token, op);
     }
@@ -282,13 +260,7 @@ impl Io {
         }
     }
 
-    pub(super) fn probe(
-        &mut self,
-        members: &Members,
-        id: DiskId,
-        way: Direction,
-        traffic: Traffic,
-    ) {
+    pub fn probe(&mut self, members: &Members, id: DiskId, way: Direction, traffic: Traffic) {
         let Some(lane) = self.lane(id) else { return };
         let is_write = way == Direction::Write;
         if is_write && std::mem::replace(&mut lane.probing_write, true) && traffic != Traffic::Probe

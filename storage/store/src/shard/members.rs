@@ -35,15 +35,24 @@ impl Spread {
     }
 }
 
+#[derive(getset::CopyGetters, getset::Getters)]
 pub(crate) struct Members {
+    #[getset(get = "pub")]
     pool: Arc<Pool>,
+    /// The version of the pool that this shows.
+    #[getset(get_copy = "pub")]
     version: u64,
+    #[getset(get_copy = "pub")]
     may_allocate: bool,
+    /// Of this node's disks. In a shared pool vDisks may allocate, elsewhere, before that.
+    #[getset(get_copy = "pub(super)")]
     knows_free_slots: bool,
+    #[getset(get = "pub")]
     all: Vec<Arc<Disk>>,
     /// By id, those that took I/O at the last look.
     attached: Vec<Option<Arc<Disk>>>,
     /// Of the disks that a new group is due a replica on.
+    #[getset(get_copy = "pub(super)")]
     spread: Spread,
 }
 
@@ -76,10 +85,6 @@ impl Members {
         self.spread = self.spread_of_disks(self.open().chain(self.unreachable()));
     }
 
-    pub fn pool(&self) -> &Arc<Pool> {
-        &self.pool
-    }
-
     pub fn forecasts(&self) -> &SpaceForecasts {
         &self.pool.space_forecasts
     }
@@ -94,24 +99,6 @@ impl Members {
 
     pub fn is_shared(&self) -> bool {
         self.pool.home.is_some()
-    }
-
-    /// The version of the pool that this shows.
-    pub fn version(&self) -> u64 {
-        self.version
-    }
-
-    pub fn may_allocate(&self) -> bool {
-        self.may_allocate
-    }
-
-    /// Of this node's disks. In a shared pool vDisks may allocate, elsewhere, before that.
-    pub(super) fn knows_free_slots(&self) -> bool {
-        self.knows_free_slots
-    }
-
-    pub fn all(&self) -> &[Arc<Disk>] {
-        &self.all
     }
 
     /// The disks that take new groups.
@@ -192,10 +179,6 @@ impl Members {
 
     pub fn node_of(&self, id: DiskId) -> Option<NodeId> {
         self.get(id).map(|disk| disk.location().node)
-    }
-
-    pub(super) fn spread(&self) -> Spread {
-        self.spread
     }
 
     /// One machine has no fault domain but its disks, so there any spread suffices.

@@ -18,7 +18,7 @@ use std::rc::Rc;
 
 pub(crate) use capacity::Room;
 pub(crate) use disks::Disks;
-pub(crate) use io::{Job, Outcome};
+pub(crate) use io::{DiskAnswer, Job, Outcome, Owner};
 pub(crate) use members::{DiskSet, Members};
 pub(crate) use outbox::{Outbox, Sender};
 pub(crate) use pacing::Pacing;
@@ -26,7 +26,7 @@ pub(crate) use page_cache::{PageCache, PageKey};
 pub(crate) use placement::Wish;
 pub(crate) use rounds::Rounds;
 pub(crate) use slots::Grantee;
-pub(crate) use spares::Record;
+pub(crate) use spares::{Record, Spares};
 pub(crate) use tiers::{Tiers, distance};
 
 use crate::runtime::Shared;

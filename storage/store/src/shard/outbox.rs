@@ -12,48 +12,22 @@ type Completion = (VolumeKey, u64, Result<Vec<Buf>, BlockError>);
 
 #[derive(Default)]
 pub(crate) struct Outbox {
-    events: VecDeque<Event>,
-    completions: Vec<Completion>,
-    parent_reads: VecDeque<(VolumeKey, ParentRead)>,
-    parent_read_answers: VecDeque<(u64, ParentReadAnswer)>,
+    pub events: VecDeque<Event>,
+    pub completions: Vec<Completion>,
+    pub parent_reads: VecDeque<(VolumeKey, ParentRead)>,
+    pub parent_read_answers: VecDeque<(u64, ParentReadAnswer)>,
     /// Rises when a vDisk comes, opens, is suspended or ends.
-    epochs_version: u64,
-}
-
-impl Outbox {
-    pub fn poll_event(&mut self) -> Option<Event> {
-        self.events.pop_front()
-    }
-
-    pub fn drain_completions(&mut self) -> impl Iterator<Item = Completion> {
-        self.completions.drain(..)
-    }
-
-    pub fn poll_parent_read(&mut self) -> Option<(VolumeKey, ParentRead)> {
-        self.parent_reads.pop_front()
-    }
-
-    pub fn poll_parent_read_answer(&mut self) -> Option<(u64, ParentReadAnswer)> {
-        self.parent_read_answers.pop_front()
-    }
-
-    pub fn epochs_version(&self) -> u64 {
-        self.epochs_version
-    }
+    pub epochs_version: u64,
 }
 
 /// One vDisk's end of the outbox.
-#[derive(Clone)]
+#[derive(Clone, derive_more::Constructor)]
 pub(crate) struct Sender {
     key: VolumeKey,
     outbox: Shared<Outbox>,
 }
 
 impl Sender {
-    pub fn new(key: VolumeKey, outbox: Shared<Outbox>) -> Self {
-        Self { key, outbox }
-    }
-
     pub fn emit(&self, event: impl FnOnce(VolumeKey) -> Event) {
         self.outbox.borrow_mut().events.push_back(event(self.key));
     }

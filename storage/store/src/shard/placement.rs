@@ -7,12 +7,14 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use placement_core::{DiskId, ReplicaRequest, Tier};
+use placement_core::bidding::NegotiatingGroups;
+use placement_core::{DiskId, FaultDomain, ReplicaRequest, Tier};
 
 use super::capacity::Capacity;
 use super::io::Io;
 use super::members::{DiskSet, Members};
 use super::tiers::{Tiers, distance};
+use crate::interface::Tender;
 use crate::pool::{Disk, LAST_SLOTS, Purpose, fair_shares, groups_that_fit};
 
 /// With no more groups than these left, disks are chosen for their room alone.
@@ -33,6 +35,7 @@ pub(crate) struct Wish<'a> {
 }
 
 /// It changes nothing but the placer's random draws.
+#[derive(derive_more::Constructor)]
 pub(crate) struct Placement<'a> {
     members: &'a Members,
     tiers: &'a Tiers,
@@ -40,16 +43,7 @@ pub(crate) struct Placement<'a> {
     io: &'a mut Io,
 }
 
-impl<'a> Placement<'a> {
-    pub(super) fn new(
-        members: &'a Members,
-        tiers: &'a Tiers,
-        capacity: &'a Capacity,
-        io: &'a mut Io,
-    ) -> Self {
-        Self { members, tiers, capacity, io }
-    }
-
+impl Placement<'_> {
     pub fn choose(&mut self, wish: &Wish) -> Option<Vec<DiskId>> {
         let has_choice = !wish.accept_shunned || !wish.avoid.is_empty();
         let disks = self.try_keeping(wish, LAST_SLOTS).or_else(|wasteful| match has_choice {
@@ -206,6 +200,22 @@ impl<'a> Placement<'a> {
         }
         group
     }
+}
+
+/// A call for bids. The new group's salt picks the negotiating group, among those of the tier.
+pub(super) fn tender(members: &Members, token: u64, salt: u64, tier: Tier, wish: &Wish) -> Tender {
+    let on_tier = members.open().map(|it| (it.id(), it.location())).filter(|it| it.1.tier == tier);
+    let groups = NegotiatingGroups::new(on_tier, NegotiatingGroups::USUAL_SIZE);
+    let suits = |id: &DiskId| {
+        !wish.avoid.contains(id) && members.get(*id).is_some_and(|it| it.offers(wish.purpose))
+    };
+    let disks = groups.of(salt).iter().copied().filter(|(id, _)| suits(id)).collect();
+    let fault_domain = match members.spread() {
+        spread if spread.racks >= wish.count => FaultDomain::Rack,
+        spread if spread.nodes >= wish.count => FaultDomain::Node,
+        _ => FaultDomain::Disk,
+    };
+    Tender { token, replicas: wish.count, fault_domain, disks }
 }
 
 fn reaches(group: &[DiskId], domain: &[DiskId]) -> bool {

@@ -8,6 +8,7 @@ use block::BlockError;
 
 use super::victims::poor_gain_blocks;
 use crate::groups::{Groups, HeldBack};
+use crate::journal::{Stall, Waiting};
 use crate::pool::Purpose;
 use crate::runtime::HOST_TIMEOUT_NS;
 use crate::shard::Disks;
@@ -23,17 +24,6 @@ const GRADE_FOR_GIVING_BACK: u8 = 2;
 const BOXED_IN_TIMEOUT_NS: u64 = SECOND;
 /// More groups than the reserves for one replica count and the next differ by.
 const AMPLE_GROUPS: f64 = 8.0;
-
-/// Why the first write in line cannot go on.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stall {
-    /// Something is under way that will end the wait, however slow the disks are.
-    Passing,
-    /// There is no room for this purpose, and whether any will come has yet to be judged.
-    NoRoom(Purpose),
-    NoRoomYet,
-    Lasting(BlockError),
-}
 
 /// What becomes of a write that is stalled.
 pub(crate) enum Verdict {
@@ -75,7 +65,7 @@ impl Admission {
     /// Gives back the log groups that the vDisk can do without, if any vDisk has waited long.
     pub fn begin_turn(&mut self, groups: &mut Groups, disks: &Disks) {
         (self.is_starved, self.has_overflowed) = (false, false);
-        let longest = disks.members().forecasts().longest_wait().max(self.own_grade(disks));
+        let longest = disks.forecasts().longest_wait().max(self.own_grade(disks));
         if longest >= Some(GRADE_FOR_GIVING_BACK) {
             let surplus: Vec<_> = groups.open().surplus().map(|group| group.id).collect();
             groups.checkpoints().request_if(!surplus.is_empty());
@@ -88,7 +78,7 @@ impl Admission {
     pub fn check(
         groups: &Groups,
         disks: &Disks,
-        (purpose, is_trim): (Purpose, bool),
+        write: Waiting,
         limit: usize,
     ) -> Result<(), Stall> {
         let (members, checkpoints) = (disks.members(), groups.checkpoints());
@@ -108,13 +98,13 @@ impl Admission {
                 Some(error) => Stall::Lasting(error),
             });
         }
-        let has_room = groups.room(disks).allows_write(purpose, is_trim);
+        let has_room = groups.room(disks).allows_write(write.purpose, write.is_trim);
         has_room.then_some(()).ok_or(Stall::NoRoom(Purpose::Growth))
     }
 
     /// Whether another vDisk has the better claim to the next group.
     pub fn must_give_way(&self, disks: &Disks) -> bool {
-        disks.members().forecasts().longest_wait() > self.own_grade(disks)
+        disks.forecasts().longest_wait() > self.own_grade(disks)
     }
 
     /// Call when writes have gone into the log, or none is left in line.
@@ -135,11 +125,11 @@ impl Admission {
         let (waited_ns, replicas) = (disks.now_ns() - since_ns, groups.policy().due(disks));
         let is_boxed_in = waited_ns >= SHORTEST_WAIT_NS
             && replicas > 1
-            && disks.members().headroom(replicas).groups() < 1.0
-            && disks.members().headroom(replicas - 1).groups() > AMPLE_GROUPS;
+            && disks.headroom(replicas).groups() < 1.0
+            && disks.headroom(replicas - 1).groups() > AMPLE_GROUPS;
         self.wait = Some(Wait { since_ns, is_boxed_in });
         let is_in_vain = is_boxed_in && !is_hopeful && waited_ns > BOXED_IN_TIMEOUT_NS;
-        if disks.members().forecasts().any_hopeful() && !is_in_vain {
+        if disks.forecasts().any_hopeful() && !is_in_vain {
             return Stall::NoRoomYet;
         }
         // Another shard may have freed slots just before it stopped hoping.
@@ -154,11 +144,12 @@ impl Admission {
         &mut self,
         groups: &Groups,
         disks: &mut Disks,
-        (stall, waited_ns): (Stall, u64),
-        is_catalog_away: bool,
+        stall: Stall,
+        waited_ns: u64,
     ) -> Verdict {
         self.wait.take_if(|_| stall == Stall::Passing);
-        let is_shared = disks.members().is_shared();
+        let is_shared = disks.is_shared();
+        let is_catalog_away = groups.roots().is_overdue(disks.now_ns());
         let error = match stall {
             _ if !self.has_overflowed && must_overflow(groups, disks, stall, waited_ns) => {
                 self.has_overflowed = true;
@@ -210,7 +201,7 @@ fn must_overflow(groups: &Groups, disks: &Disks, stall: Stall, waited_ns: u64) -
     let is_poor = |offer: u8| u32::from(offer) < poor_gain_blocks(disks).ilog2();
     let is_hopeless = match stall {
         Stall::NoRoomYet => {
-            waited_ns > SECOND || disks.members().forecasts().best_offer().is_some_and(is_poor)
+            waited_ns > SECOND || disks.forecasts().best_offer().is_some_and(is_poor)
         }
         _ => stall == Stall::Lasting(BlockError::NoSpace),
     };

@@ -4,8 +4,6 @@
 //! empty; a crash before that only wastes the copies. Survivors go to groups of their own, apart
 //! from the hosts' fresh and short-lived writes.
 
-use std::rc::Rc;
-
 use block::{BLOCK_BYTES, Buf};
 
 use super::Space;
@@ -18,21 +16,20 @@ use crate::repair::mend;
 use crate::runtime::{POLL_NS, Shared};
 use crate::shard::{Disks, Pacing};
 
-pub(crate) async fn run(map: MapIo, space: Shared<Space>, pacing: Rc<Pacing>) {
+pub(crate) async fn run(map: MapIo, space: Shared<Space>) {
     let (groups, runtime, mut survivors) = (map.groups(), map.runtime(), Survivors::default());
-    let key = groups.table().key();
+    let (key, pacing) = (groups.table().key(), groups.pacing());
     loop {
         let victim = groups.until_serving(|groups, disks| {
             let victim = space.borrow().victims().next(groups, &map.borrow(), disks)?;
-            (is_due(groups, disks, &pacing, victim) && pacing.begin_cleaning(key, disks.now_ns()))
+            (is_due(groups, disks, pacing, victim) && pacing.begin_cleaning(key, disks.now_ns()))
                 .then_some(victim)
         });
         let (victim, start_ns) = (victim.await, runtime.now_ns());
         space.borrow_mut().victims_mut().begin(victim);
         groups.borrow_mut().hold(victim);
-        // The lists take no more memory than the changes between two checkpoints do.
-        let search =
-            survivors.plan(&map, victim, space.borrow().victims(), pacing.interval_limit());
+
+        let search = survivors.plan(&map, victim, space.borrow().victims());
         let is_emptied = match survivors.read(&map, victim, search).await {
             Some(blocks) => move_blocks(&map, victim, &blocks).await,
             None => {
@@ -52,8 +49,8 @@ pub(crate) async fn run(map: MapIo, space: Shared<Space>, pacing: Rc<Pacing>) {
 
 fn is_due(groups: &Groups, disks: &Disks, pacing: &Pacing, victim: GroupId) -> bool {
     let (group, room, now_ns) = (&groups.table()[victim], groups.room(disks), disks.now_ns());
-    let (group_blocks, live) = (disks.members().group_blocks(), group.live_blocks as usize);
-    let (forecasts, tiers) = (disks.members().forecasts(), disks.tiers());
+    let (group_blocks, live) = (disks.group_blocks(), group.live_blocks as usize);
+    let (forecasts, tiers) = (disks.forecasts(), disks.tiers());
     if room.is_tight() || forecasts.any_starved() {
         // Another vDisk's group may give the same room for much less work.
         forecasts.best_offer() <= Some((group_blocks - live).ilog2() as u8 + 1)
@@ -93,13 +90,13 @@ async fn move_blocks(map: &MapIo, victim: GroupId, blocks: &[(Item, Buf)]) -> bo
 
 /// A restart closes the group that checkpoints were filling. The next checkpoint opens another, and
 /// by this empties the old one, so that restarts cannot use up a full pool's last slots.
-pub(crate) async fn vacate_last_meta_group(map: &MapIo, pacing: &Pacing) {
+pub(crate) async fn vacate_last_meta_group(map: &MapIo) {
     let group = map.groups().with(|groups, disks| {
-        let (table, half) = (groups.table(), disks.members().group_blocks() / 2);
+        let (table, half) = (groups.table(), disks.group_blocks() / 2);
         table.stored_in().first().copied().filter(|&id| table[id].live_blocks as usize <= half)
     });
     if let Some(group) = group {
-        let turn = pacing.recovery_turn(map.runtime()).await;
+        let turn = map.groups().pacing().recovery_turn(map.runtime()).await;
         let list = async |survey: Survey| survey.items().collect::<Vec<_>>();
         let items = Survey::hold(map.groups(), group, Depth::Enough, list).await;
         drop(turn);

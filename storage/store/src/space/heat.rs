@@ -18,14 +18,16 @@ const MAX_WAITING_BLOCKS: usize = 1024;
 /// Of a larger vDisk, a report takes tiering's last count.
 const MAX_COUNTED_GROUPS: usize = 4096;
 
-#[derive(Default)]
+#[derive(Default, getset::CopyGetters, getset::Setters)]
 pub(crate) struct ReadHeat {
     reads_by_tier: SmallVec<[(Tier, u64); 2]>,
-    /// As tiering last counted them, which spares a report the look at each.
-    groups_by_tier: Option<Vec<(Tier, u64)>>,
+    /// Each tier's groups as tiering last counted them, which spares a report the look at each.
+    #[getset(set = "pub")]
+    counted: Option<Vec<(Tier, u64)>>,
     /// Blocks that were read twice from a slow tier, with their data.
     hot_blocks: Vec<HotBlock>,
     /// Some group's heat has risen since the tiers were last looked at.
+    #[getset(get_copy = "pub(super)", set = "pub(super)")]
     has_news: bool,
 }
 
@@ -86,21 +88,9 @@ impl ReadHeat {
         std::mem::take(&mut self.hot_blocks)
     }
 
-    pub(super) fn has_news(&self) -> bool {
-        self.has_news
-    }
-
-    pub(super) fn news_seen(&mut self) {
-        self.has_news = false;
-    }
-
-    pub fn set_counted(&mut self, groups_by_tier: Option<Vec<(Tier, u64)>>) {
-        self.groups_by_tier = groups_by_tier;
-    }
-
     pub fn usage(&self, table: &Table, tiers: &Tiers) -> Vec<TierUsage> {
         let mut groups = BTreeMap::<Tier, u64>::new();
-        match (&self.groups_by_tier, &tiers.usable(1)[..]) {
+        match (&self.counted, &tiers.usable(1)[..]) {
             (_, &[only]) => groups.extend([(only, table.len() as u64)]),
             (Some(counted), _) if table.len() > MAX_COUNTED_GROUPS => {
                 groups.extend(counted.iter().copied());

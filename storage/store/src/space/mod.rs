@@ -12,21 +12,25 @@ mod victims;
 
 use std::rc::Rc;
 
-pub(crate) use admission::{Admission, Stall, Verdict};
+pub(crate) use admission::{Admission, Verdict};
 pub(crate) use heat::ReadHeat;
 pub(crate) use victims::{Garbage, rank_victims};
 
 use self::victims::{Victims, gain_blocks, owed_groups};
 use crate::groups::{GroupIo, Groups};
+use crate::journal::Stall;
 use crate::map::Map;
 use crate::pool::{Purpose, SpaceForecast};
 use crate::runtime::{Phase, Runtime};
 use crate::shard::{Disks, Members};
 
+#[derive(getset::Getters, getset::MutGetters)]
 pub(crate) struct Space {
     runtime: Rc<Runtime>,
     max_reclaim_pages: usize,
+    #[getset(get_mut = "pub")]
     admission: Admission,
+    #[getset(get = "pub", get_mut = "pub")]
     victims: Victims,
     published: SpaceForecast,
 }
@@ -35,18 +39,6 @@ impl Space {
     pub fn new(name: String, runtime: Rc<Runtime>, max_reclaim_pages: usize) -> Self {
         let (admission, (victims, published)) = (Admission::new(name), Default::default());
         Self { runtime, max_reclaim_pages, admission, victims, published }
-    }
-
-    pub fn admission(&mut self) -> &mut Admission {
-        &mut self.admission
-    }
-
-    pub fn victims(&self) -> &Victims {
-        &self.victims
-    }
-
-    pub fn victims_mut(&mut self) -> &mut Victims {
-        &mut self.victims
     }
 
     /// Whether it last said that it has a group to clean.
@@ -76,7 +68,7 @@ impl Space {
             true => room.slack as usize / 2,
             false => usize::from(room.allows(Purpose::Upkeep) && !self.has_offer()),
         };
-        (half_groups * disks.members().group_blocks() / 2).min(self.max_reclaim_pages)
+        (half_groups * disks.group_blocks() / 2).min(self.max_reclaim_pages)
     }
 
     pub fn can_reclaim(&self, groups: &Groups, map: &Map, disks: &Disks) -> bool {
@@ -101,7 +93,7 @@ impl Space {
         let can_work = checkpoints.stalled().is_none() && !groups.appends().any_in_doubt();
         // An eighth covers headers, the map, and garbage that is not worth cleaning.
         let live_blocks = map.most_live_blocks() * 9 / 8;
-        let live_groups = live_blocks.div_ceil(members.group_blocks()) + groups.open().iter().len();
+        let live_groups = live_blocks.div_ceil(members.group_blocks()) + groups.open().len();
         let forecast = SpaceForecast {
             live_slots: (live_groups.min(table.len()) * groups.replicas()) as u32,
             owed_slots,
@@ -128,11 +120,7 @@ pub(crate) async fn take_stock(groups: GroupIo) {
     let mut counted = None;
     loop {
         let ids = groups.until_serving(|groups, disks| {
-            let now = Some((
-                groups.checkpoints().durable(),
-                disks.members().version(),
-                groups.replicas(),
-            ));
+            let now = Some((groups.checkpoints().durable(), disks.version(), groups.replicas()));
             (std::mem::replace(&mut counted, now) != now).then(|| groups.table().ids())
         });
         for (step, id) in ids.await.enumerate() {

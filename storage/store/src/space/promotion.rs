@@ -44,7 +44,7 @@ fn batch(
         return None;
     }
     // Neither a checkpoint's debts nor the room were reckoned with more than a group.
-    hot.truncate(disks.members().group_blocks() / 2);
+    hot.truncate(disks.group_blocks() / 2);
     hot.sort_unstable_by_key(|hot| hot.block);
     let mut blocks = Vec::new();
     for HotBlock { view, block, at, salt, data } in hot {

@@ -53,14 +53,8 @@ impl Survivors {
         read_blocks(map.groups(), map.live_items(items.into_iter()).await).await
     }
 
-    /// A search for the victim and those after it, if one is due. It lists `room` blocks at most.
-    pub fn plan(
-        &mut self,
-        map: &MapIo,
-        victim: GroupId,
-        after: &Victims,
-        mut room: usize,
-    ) -> Option<Search> {
+    /// A search for the victim and those after it, if one is due.
+    pub fn plan(&mut self, map: &MapIo, victim: GroupId, after: &Victims) -> Option<Search> {
         let (groups, durable) = (map.groups().borrow(), map.groups().checkpoints().durable());
         let table = groups.table();
         let is_listed = |lists: &Lists, id: GroupId| {
@@ -77,7 +71,8 @@ impl Survivors {
         }
         self.searched_at_checkpoint = durable;
         let (mut earlier, mut wanted) = (std::mem::take(&mut self.lists), Lists::default());
-        let mut spared = 0;
+        // The lists take no more memory than the changes between two checkpoints do.
+        let (mut room, mut spared) = (map.groups().pacing().interval_limit(), 0);
         for id in [victim].into_iter().chain(after.best_first().filter(is_sparse)) {
             let (group, live) = (&table[id], table[id].live_blocks);
             let Some(left) = room.checked_sub(live as usize) else { break };

@@ -3,7 +3,6 @@
 //! All replicas are copied before the row changes, so a group never straddles tiers for this.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 
 use placement_core::{DiskId, Tier};
 
@@ -14,7 +13,7 @@ use crate::map::MapIo;
 use crate::pool::{Heat, Purpose};
 use crate::repair::{Auditor, REST_PER_COPY};
 use crate::runtime::{STEPS_PER_TURN, Shared};
-use crate::shard::{Disks, Pacing, Wish};
+use crate::shard::{Disks, Wish};
 use crate::time::{MILLISECOND, NEVER, SECOND};
 
 /// Fewer reads than this may be chance.
@@ -46,7 +45,7 @@ impl Candidates {
     }
 }
 
-pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>, pacing: Rc<Pacing>) {
+pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>) {
     let (groups, runtime) = (map.groups(), map.runtime());
     let (mut seen, mut rest_ns, mut is_unfinished) = (None, SHORTEST_REST_NS, false);
     loop {
@@ -61,7 +60,7 @@ pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>, pacing: Rc<Pacing>) 
                 .then_some(state)
         });
         seen = due.await;
-        heat.borrow_mut().news_seen();
+        heat.borrow_mut().set_has_news(false);
         let start_ns = runtime.now_ns();
         let tiers = look_at_groups(groups).await;
         heat.borrow_mut()
@@ -71,7 +70,7 @@ pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>, pacing: Rc<Pacing>) 
         for candidates in tiers.values() {
             for list in [&candidates.astray, &candidates.coldest, &candidates.hottest] {
                 for &(.., id) in list {
-                    moved += usize::from(try_to_move(&map, &pacing, id).await.is_some());
+                    moved += usize::from(try_to_move(&map, id).await.is_some());
                 }
             }
         }
@@ -107,7 +106,7 @@ async fn look_at_groups(groups: &GroupIo) -> BTreeMap<Tier, Candidates> {
     let (disks, volume) = (groups.disks(), groups.table().volume());
     let coldest = tiers.iter().filter_map(|(&tier, it)| Some((tier, it.coldest.first()?.0)));
     let coldest = coldest.map(|(tier, reads)| (tier, Heat::new(reads, disks.tiers().era())));
-    disks.members().pool().heat_stats.set_coldest(volume, coldest);
+    disks.pool().heat_stats.set_coldest(volume, coldest);
     tiers
 }
 
@@ -132,7 +131,7 @@ fn destination(group: &Group, groups: &Groups, disks: &Disks) -> Option<Tier> {
     let tiers = disks.tiers();
     let (usable, own) = (tiers.usable(groups.replicas()), tiers.of(&group.replicas));
     let heat = group.heat.in_era(tiers.era());
-    let coldest = |tier| disks.members().pool().heat_stats.coldest(tier, tiers.era());
+    let coldest = |tier| disks.pool().heat_stats.coldest(tier, tiers.era());
     let is_hot_for = |&&tier: &&Tier| {
         tiers.takes_hot_data(tier)
             && heat >= MIN_HOT_READS.max(HOTTER_BY * coldest(tier).unwrap_or(0.0))
@@ -165,7 +164,7 @@ fn plan(groups: &mut Groups, disks: &Disks, id: GroupId) -> Option<Tier> {
     Some(tier)
 }
 
-async fn try_to_move(map: &MapIo, pacing: &Pacing, id: GroupId) -> Option<()> {
+async fn try_to_move(map: &MapIo, id: GroupId) -> Option<()> {
     let groups = map.groups();
     groups.with(|groups, disks| plan(groups, disks, id))?;
     let work = async {
@@ -185,7 +184,7 @@ async fn try_to_move(map: &MapIo, pacing: &Pacing, id: GroupId) -> Option<()> {
         });
         done.await.expect("the group was there when it was planned for")
     };
-    pacing.in_maintenance_turn(groups.runtime(), REST_PER_COPY, work).await
+    groups.pacing().in_maintenance_turn(groups.runtime(), REST_PER_COPY, work).await
 }
 
 /// The replicas that leave, and the disks that replace them.
@@ -199,18 +198,12 @@ fn choose_disks(
     from.retain(|replica| disks.tiers().of_disk(replica.disk) != tier);
     let mut beside = groups.table()[id].disks();
     beside.retain(|disk| disks.tiers().of_disk(*disk) == tier);
-    let mut avoid = [disks.members().outside(tier), groups.table()[id].disks().to_vec()].concat();
+    let mut avoid = [disks.outside(tier), groups.table()[id].disks().to_vec()].concat();
     // A disk that its tier cannot spare will do, as long as it answers.
     let accept_shunned = disks.capacity().spared_disks(groups.replicas()).is_empty();
-    avoid.extend(disks.members().ids_where(|disk| disks.io().silent_since_ns(disk.id()) != NEVER));
+    avoid.extend(disks.ids_where(|disk| disks.io().silent_since_ns(disk.id()) != NEVER));
     let count = groups.replicas().checked_sub(beside.len())?;
-    let wish = Wish {
-        count,
-        purpose: Purpose::Growth,
-        avoid: &avoid,
-        beside: &beside,
-        accept_shunned,
-        home: None,
-    };
+    let (purpose, home) = (Purpose::Growth, None);
+    let wish = Wish { count, purpose, avoid: &avoid, beside: &beside, accept_shunned, home };
     Some((from, disks.placement().choose(&wish)?))
 }

@@ -20,20 +20,18 @@ pub(crate) enum Garbage {
     Untouched,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, getset::CopyGetters, getset::Setters)]
 pub(crate) struct Victims {
     /// Groups worth cleaning as of the last checkpoint, the best last.
+    #[getset(set = "pub")]
     ranked: Vec<GroupId>,
+    #[getset(get_copy = "pub")]
     is_cleaning: bool,
     fruitless_checkpoints: u32,
     smallest_footprint: usize,
 }
 
 impl Victims {
-    pub fn replace(&mut self, ranked: Vec<GroupId>) {
-        self.ranked = ranked;
-    }
-
     pub(super) fn best_first(&self) -> impl Iterator<Item = GroupId> + Clone {
         self.ranked.iter().copied().rev()
     }
@@ -45,10 +43,6 @@ impl Victims {
 
     pub(super) fn end(&mut self) {
         self.is_cleaning = false;
-    }
-
-    pub fn is_cleaning(&self) -> bool {
-        self.is_cleaning
     }
 
     /// Moving blocks rewrites map pages, which in a sparse vDisk can cost all that cleaning gains.
@@ -109,7 +103,7 @@ pub(super) fn owed_groups(groups: &Groups, map: &Map, disks: &Disks, more: usize
     let next = (checkpoints.is_dirty() || more > 0).then(|| map.blocks_to_merge_next(more));
     let blocks = [running, next].into_iter().flatten().map(|it| with_headers(it as usize + fixed));
     let blocks = blocks.sum::<usize>().saturating_sub(groups.open().room_in(Stream::Meta));
-    blocks.div_ceil(disks.members().group_blocks())
+    blocks.div_ceil(disks.group_blocks())
 }
 
 /// Where a group's survivors go: to its own tier, unless the pool cannot afford a group for each.
@@ -123,7 +117,7 @@ pub(super) fn stream_for_survivors(groups: &Groups, disks: &Disks, victim: Group
 /// The room that cleaning a group makes. A slot on a shunned disk is no gain, though what was live
 /// in it needs one on a healthy disk.
 pub(super) fn gain_blocks(groups: &Groups, disks: &Disks, id: GroupId) -> usize {
-    let (group, whole) = (&groups.table()[id], disks.members().group_blocks());
+    let (group, whole) = (&groups.table()[id], disks.group_blocks());
     let spared = disks.capacity().spared_disks(groups.replicas());
     let on_spared = group.replicas.iter().filter(|it| spared.contains(&it.disk)).count();
     whole.saturating_sub(group.live_blocks as usize + on_spared * whole / groups.replicas())
@@ -131,15 +125,14 @@ pub(super) fn gain_blocks(groups: &Groups, disks: &Disks, id: GroupId) -> usize 
 
 /// Cleaning that gains less than this costs hosts more than a slow disk would.
 pub(super) fn poor_gain_blocks(disks: &Disks) -> usize {
-    disks.members().group_blocks() / 8
+    disks.group_blocks() / 8
 }
 
 /// Survivors get every replica, so cleaning a group that lacks one can take more than it frees.
 fn takes_hosts_room(groups: &Groups, disks: &Disks, group: &Group) -> bool {
-    let working = group.replicas.iter().filter(|it| disks.members().works(it.disk));
+    let working = group.replicas.iter().filter(|it| disks.works(it.disk));
     groups.stock().rebuild_is_paused()
-        && working.count() * disks.members().group_blocks()
-            <= groups.policy().due(disks) * cost_blocks(group)
+        && working.count() * disks.group_blocks() <= groups.policy().due(disks) * cost_blocks(group)
 }
 
 /// The groups most worth cleaning once the last checkpoint begun is durable, the best last.
@@ -148,7 +141,7 @@ pub(crate) async fn rank_victims(groups: &GroupIo) -> Vec<GroupId> {
     let (mut ranked, number) = (Vec::<(f32, GroupId)>::new(), groups.checkpoints().generation());
     for ids in ids.chunks(STEPS_PER_TURN) {
         groups.with(|groups, disks| {
-            let (table, whole) = (groups.table(), disks.members().group_blocks());
+            let (table, whole) = (groups.table(), disks.group_blocks());
             ranked.extend(ids.iter().filter_map(|&id| {
                 let group =
                     table.get(id).filter(|it| it.is_settled_by(number) && !it.uncleanable)?;

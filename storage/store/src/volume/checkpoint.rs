@@ -2,8 +2,6 @@
 //!
 //! Nothing that the catalog's root leads to is touched until the new root has replaced it.
 
-use std::rc::Rc;
-
 use crate::format::{Checkpoint, Root};
 use crate::groups::{Appendix, Groups, Stream, TableWriter};
 use crate::interface::Event;
@@ -11,7 +9,7 @@ use crate::journal::Journal;
 use crate::map::{self, MapIo, Rollback};
 use crate::pool::Purpose;
 use crate::runtime::{Phase, Shared};
-use crate::shard::{Disks, Pacing, Sender};
+use crate::shard::{Disks, Sender};
 use crate::space::{Garbage, Space, rank_victims};
 use crate::time::SECOND;
 
@@ -26,30 +24,20 @@ const WORTH_A_CHECKPOINT_BLOCKS: usize = 256;
 const COMMIT_TIMEOUT_NS: u64 = SECOND;
 
 /// Takes the components through a checkpoint, each by its interface.
+#[derive(derive_more::Constructor)]
 pub(super) struct Checkpointer {
     map: MapIo,
     journal: Shared<Journal>,
     space: Shared<Space>,
-    pacing: Rc<Pacing>,
+
     sender: Sender,
 }
 
 impl Checkpointer {
-    pub fn new(
-        map: MapIo,
-        journal: Shared<Journal>,
-        space: Shared<Space>,
-        pacing: Rc<Pacing>,
-        sender: Sender,
-    ) -> Self {
-        Self { map, journal, space, pacing, sender }
-    }
-
     /// Returns once the vDisk has closed.
     pub async fn run(self) {
         let (groups, runtime) = (self.map.groups(), self.map.runtime());
-        let mut table_writer =
-            TableWriter::new(groups.clone(), self.pacing.tuning().rows_per_amendment);
+        let mut table_writer = TableWriter::new(groups.clone());
         loop {
             let is_closed = groups.until(|groups, disks| {
                 let is_closed = runtime.is_drained() && !self.needs_last_checkpoint(groups, disks);
@@ -89,9 +77,10 @@ impl Checkpointer {
         let (room, members) = (groups.room(disks), disks.members());
         // Until a checkpoint, nobody knows how much of the pool is garbage.
         let pool_share = (room.total as usize / 8).max(4) * members.group_blocks();
-        let is_large = interval.weight >= self.pacing.interval_limit().min(pool_share)
+        let is_large = interval.weight
+            >= self.map.groups().pacing().interval_limit().min(pool_share)
             || interval.cleaned_groups >= MAX_CLEANED_PER_CHECKPOINT
-            || self.journal.borrow().roots().next().seeds.len() >= Root::MAX_SEEDS / 2;
+            || groups.roots().next().seeds.len() >= Root::MAX_SEEDS / 2;
         // Only a checkpoint frees what was cleaned, and only it learns what was overwritten.
         let forecasts = members.forecasts();
         let frees_needed_room = !room.allows(Purpose::Growth)
@@ -113,14 +102,12 @@ impl Checkpointer {
         let (groups, journal) = (self.map.groups(), &self.journal);
         let next_sequence = journal.borrow().next_sequence();
         let garbage = groups.with(|groups, disks| self.freeze(groups, disks, next_sequence));
-        groups
-            .runtime()
-            .until(|| (journal.borrow().durable_below() >= next_sequence).then_some(()))
-            .await;
-        let trees = map::write_trees(&self.map, self.pacing.tuning().census_wait_ns).await;
+        let is_logged = || journal.borrow().durable_below() >= next_sequence;
+        groups.runtime().until(|| is_logged().then_some(())).await;
+        let trees = map::write_trees(&self.map).await;
 
         // The table is about to list these seeds, and any later one may come too late for it.
-        let Root { seeds, checkpoint: last, .. } = journal.borrow().roots().next().clone();
+        let Root { seeds, checkpoint: last, .. } = groups.borrow().roots().next().clone();
         let ranges: Vec<_> = self.map.borrow().damage().ranges().collect();
         let (height, layers, unreadable) =
             (trees.height(), trees.all().len() as u32, ranges.len() as u16);
@@ -128,9 +115,9 @@ impl Checkpointer {
         let (table, holders) = table_writer.write(last.map(|it| it.table), appendix).await;
         let (used_bytes, head) = (self.map.borrow().used_bytes(), self.map.borrow().usage().0);
         let new = Checkpoint { next_sequence, height, layers, unreadable, table, used_bytes, head };
-        let version = journal.borrow_mut().roots_mut().set_checkpoint(new, seeds.len());
+        let version = groups.borrow_mut().roots_mut().set_checkpoint(new, seeds.len());
         let is_committed = groups.runtime().until(|| {
-            let is_committed = journal.borrow().roots().has_committed(version);
+            let is_committed = groups.borrow().roots().has_committed(version);
             (is_committed || self.must_outrun_the_catalog()).then_some(is_committed)
         });
         let is_committed = is_committed.await;
@@ -145,13 +132,10 @@ impl Checkpointer {
             if map.snapshots_mut().finish_rollback() {
                 self.sender.emit(|volume| Event::RolledBack { volume });
             }
-            space.victims_mut().replace(ranked);
-            space.victims_mut().judge(groups, disks.members().group_blocks(), garbage);
-            journal.borrow_mut().tend_solo(
-                groups,
-                disks,
-                super::snapshots_need_a_write(groups, &map),
-            );
+            space.victims_mut().set_ranked(ranked);
+            space.victims_mut().judge(groups, disks.group_blocks(), garbage);
+            let is_needed = super::snapshots_need_a_write(groups, &map);
+            journal.borrow_mut().tend_solo(groups, disks, is_needed);
         });
     }
 
@@ -175,11 +159,11 @@ impl Checkpointer {
     /// freed meanwhile, so the root that it does have stays good, with a longer log behind it.
     fn must_outrun_the_catalog(&self) -> bool {
         let (groups, runtime) = (self.map.groups(), self.map.runtime());
-        groups.disks().members().is_shared()
+        groups.disks().is_shared()
             && groups.checkpoints().is_writable()
             && runtime.phase() == Phase::Serving
             && !self.map.borrow().is_rolling_back()
-            && groups.checkpoints().interval().weight >= self.pacing.interval_limit()
-            && self.journal.borrow().roots().has_waited(runtime.now_ns(), COMMIT_TIMEOUT_NS)
+            && groups.checkpoints().interval().weight >= groups.pacing().interval_limit()
+            && groups.borrow().roots().has_waited(runtime.now_ns(), COMMIT_TIMEOUT_NS)
     }
 }

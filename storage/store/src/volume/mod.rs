@@ -18,9 +18,9 @@ use placement_core::Tier;
 use self::checkpoint::Checkpointer;
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{LayerId, Root, SnapshotId};
-use crate::groups::{Appended, GroupIo, Groups, HeldBack, Progress};
+use crate::groups::{GroupIo, Groups, HeldBack, Progress};
 use crate::interface::{Event, SnapshotError, VolumeEpoch, VolumeKey, VolumeSpec};
-use crate::journal::{Journal, NoGroup};
+use crate::journal::Journal;
 use crate::map::{Answered, Count, Map, MapIo, Rollback, census};
 use crate::parent_read::{Asker, Finding, ParentRead, ParentReadAnswer, Question, Wanted};
 use crate::pool::CanLose;
@@ -28,26 +28,29 @@ use crate::reads::{Reader, Reads};
 use crate::repair::{Redundancy, rebuild, resync, scrub};
 use crate::report::{VolumeReport, Written};
 use crate::runtime::{Phase, Runtime, Shared, shared};
-use crate::shard::{Disks, Outcome, Pacing, Sender, Shard};
-use crate::space::{self, Admission, ReadHeat, Space, Stall, Verdict, cleaner, promotion, tiering};
+use crate::shard::{Disks, Outcome, Sender, Shard};
+use crate::space::{self, Admission, ReadHeat, Space, Verdict, cleaner, promotion, tiering};
 use crate::time::{MILLISECOND, NEVER};
 
 /// One that returns has an event for the vDisk.
 type Task = Pin<Box<dyn Future<Output = Event>>>;
 
+#[derive(getset::Getters)]
 pub(crate) struct Volume {
     key: VolumeKey,
     epoch: u64,
     /// Another node may own it by now, so it does nothing more.
     is_suspended: bool,
+    #[getset(get = "pub")]
     groups: GroupIo,
     journal: Shared<Journal>,
+    #[getset(get = "pub")]
     map: MapIo,
     space: Shared<Space>,
     heat: Shared<ReadHeat>,
     reads: Reads,
     scrub: Rc<scrub::Progress>,
-    pacing: Rc<Pacing>,
+
     sender: Sender,
     tasks: Vec<Task>,
 }
@@ -63,67 +66,56 @@ impl Volume {
     pub fn new(shard: &Shard, key: VolumeKey, spec: &VolumeSpec, root: Root) -> Self {
         let (runtime, checkpoints) = (Rc::<Runtime>::default(), Rc::new(CheckpointState::new()));
         let (sender, pacing) = (Sender::new(key, shard.outbox.clone()), shard.pacing.clone());
-        let groups = shared(Groups::new(key, spec, root.solo, checkpoints.clone()));
+        let groups = shared(Groups::new(key, spec, root, checkpoints.clone()));
         let map = shared(Map::new(spec, shard.cache.clone(), sender.clone(), checkpoints.clone()));
         let space = Space::new(spec.name.clone(), runtime.clone(), pacing.tuning().reclaim_pages);
-        let groups = GroupIo::new(runtime, checkpoints, groups, shard.disks.clone());
+        let groups = GroupIo::new(runtime, checkpoints, pacing, groups, shard.disks.clone());
         let (map, heat) = (MapIo::new(map, groups.clone()), Shared::<ReadHeat>::default());
-        let rounds = shard.disks.borrow().members().is_shared().then(|| shard.rounds.clone());
-        sender.epochs_changed();
-        let mut volume = Self {
-            key,
-            epoch: spec.epoch,
-            is_suspended: false,
-            groups,
-            journal: shared(Journal::new(spec.name.clone(), root, sender.clone())),
-            space: shared(space),
-            reads: Reads::new(map.clone(), heat.clone(), rounds),
-            map,
-            heat,
-            scrub: Rc::default(),
-            pacing,
-            sender,
-            tasks: Vec::new(),
-        };
-        volume.tasks = volume.new_tasks();
-        volume
-    }
+        let journal = shared(Journal::new(spec.name.clone(), sender.clone()));
+        let (space, scrub) = (shared(space), Rc::<scrub::Progress>::default());
+        let rounds = groups.disks().is_shared().then(|| shard.rounds.clone());
+        let reads = Reads::new(map.clone(), heat.clone(), rounds);
 
-    /// The checkpoint is last, so that it sees what the others have done.
-    fn new_tasks(&self) -> Vec<Task> {
-        let (map, pacing, space) =
-            (|| self.map.clone(), || self.pacing.clone(), || self.space.clone());
-        let (volume, opened) = (self.key, (map(), self.journal.clone(), space(), pacing()));
+        let recovery = recovery::recover(map.clone(), journal.clone(), space.clone());
         let checkpointer =
-            Checkpointer::new(map(), self.journal.clone(), space(), pacing(), self.sender.clone());
-        vec![
+            Checkpointer::new(map.clone(), journal.clone(), space.clone(), sender.clone());
+        // The checkpoint is last, so that it sees what the others have done.
+        let tasks: Vec<Task> = vec![
             Box::pin(async move {
-                let (map, journal, space, pacing) = &opened;
-                let failure = recovery::recover(map, journal, space, pacing).await.err();
-                failure
-                    .map_or(Event::Opened { volume }, |error| Event::OpenFailed { volume, error })
+                match recovery.await {
+                    Ok(()) => Event::Opened { volume: key },
+                    Err(error) => Event::OpenFailed { volume: key, error },
+                }
             }),
-            endless(cleaner::run(map(), space(), pacing())),
-            endless(rebuild::run(map(), pacing())),
-            endless(scrub::run(map(), pacing(), self.scrub.clone(), self.sender.clone())),
-            endless(resync::run(map(), pacing())),
-            endless(tiering::run(map(), self.heat.clone(), pacing())),
-            endless(promotion::run(map(), self.heat.clone())),
-            endless(census::run(map())),
-            endless(space::take_stock(self.groups.clone())),
+            endless(cleaner::run(map.clone(), space.clone())),
+            endless(rebuild::run(map.clone())),
+            endless(scrub::run(map.clone(), scrub.clone(), sender.clone())),
+            endless(resync::run(map.clone())),
+            endless(tiering::run(map.clone(), heat.clone())),
+            endless(promotion::run(map.clone(), heat.clone())),
+            endless(census::run(map.clone())),
+            endless(space::take_stock(groups.clone())),
             Box::pin(async move {
                 checkpointer.run().await;
-                Event::Closed { volume }
+                Event::Closed { volume: key }
             }),
-        ]
-    }
-
-    pub fn groups(&self) -> &GroupIo {
-        &self.groups
-    }
-
-    pub fn map(&self) -> &MapIo {
-        &self.map
+        ];
+        sender.epochs_changed();
+        let (epoch, is_suspended) = (spec.epoch, false);
+        Self {
+            key,
+            epoch,
+            is_suspended,
+            groups,
+            journal,
+            map,
+            space,
+            heat,
+            reads,
+            scrub,
+            sender,
+            tasks,
+        }
     }
 
     fn phase(&self) -> Phase {
@@ -157,7 +149,7 @@ impl Volume {
         if self.phase() != Phase::Serving || (snapshot.is_none() && map.is_rolling_back()) {
             return self.sender.answer_host(tag, Err(BlockError::Unavailable));
         }
-        self.pacing.note_host_request();
+        self.groups.pacing().note_host_request();
         let host = Reader::Host { tag };
         let data = match op {
             BlockOp::Read { .. } => return self.reads.submit(snapshot, Wanted::Data, bytes, host),
@@ -184,16 +176,16 @@ impl Volume {
                 self.reads.submit(Some(view), wanted, bytes, Reader::Clone(asker));
             }
             Question::Count(blocks) => {
-                self.map.borrow_mut().parent().queue_count(Count { asker, view, blocks });
+                self.map.borrow_mut().parent_mut().queue_count(Count { asker, view, blocks });
             }
         }
     }
 
     pub fn parent_read_answered(&mut self, answer: ParentReadAnswer) {
-        let answered = self.map.borrow_mut().parent().answered(answer);
+        let answered = self.map.borrow_mut().parent_mut().answered(answer);
         match answered.filter(|_| self.phase() != Phase::Ended) {
-            Some(Answered::Piece { read, index, result }) => {
-                self.reads.source_answered(read, index, result);
+            Some(Answered::Piece(piece, result)) => {
+                self.reads.source_answered(piece, result);
                 self.deliver_reads();
             }
             Some(Answered::Covered) => {
@@ -209,14 +201,12 @@ impl Volume {
                 self.reads.fetched(Some(fetched));
                 self.deliver_reads();
             }
-            Some(Progress::Appended(Appended::Logged(record, at))) => {
+            Some(Progress::Logged(record, at)) => {
                 self.map.borrow_mut().apply_logged(&record.header, at);
-                self.groups.with(|groups, disks| {
-                    self.journal.borrow_mut().record_logged(groups, &record);
-                    disks.spares().recycle_record(record);
-                });
+                self.journal.borrow_mut().record_logged(&mut self.groups.borrow_mut(), &record);
+                self.groups.spares().recycle_record(record);
             }
-            Some(Progress::Appended(Appended::Moved(record, at, originals))) => {
+            Some(Progress::Moved(record, at, originals)) => {
                 self.map.borrow_mut().apply_moved(&record.header, at, &originals);
             }
             Some(Progress::Doubted(parts)) => self.journal.borrow_mut().fail_doubted(parts),
@@ -234,17 +224,13 @@ impl Volume {
                 Reader::Rmw(part) => {
                     let block = result.map(|mut pieces| {
                         let block = pieces.swap_remove(0);
-                        self.groups.with(|_, disks| disks.spares().recycle_bufs(pieces));
+                        self.groups.spares().recycle_bufs(pieces);
                         block
                     });
                     self.journal.borrow_mut().writes_mut().finish_rmw(part, block);
                 }
             }
         }
-    }
-
-    pub fn root_committed(&self) {
-        self.journal.borrow_mut().root_committed(&mut self.groups.borrow_mut());
     }
 
     pub fn awaits_confirmation(&self) -> bool {
@@ -254,7 +240,7 @@ impl Volume {
     pub fn pool_changed(&self) {
         self.groups.with(|groups, disks| {
             groups.pool_changed(disks);
-            self.map.borrow_mut().damage_mut().note_working_disks(disks.members().count_working());
+            self.map.borrow_mut().damage_mut().note_working_disks(disks.count_working());
         });
         self.space.borrow_mut().victims_mut().renew();
         self.heat.borrow_mut().set_counted(None);
@@ -267,7 +253,7 @@ impl Volume {
 
     pub fn snapshot(&self) -> Result<SnapshotId, SnapshotError> {
         let (disks, replicas) = (self.groups.disks(), self.groups.borrow().replicas());
-        let takes_writes = self.phase() == Phase::Serving && disks.members().pool().admits_writes();
+        let takes_writes = self.phase() == Phase::Serving && disks.pool().admits_writes();
         let has_room = disks.capacity().room_on_all_disks(replicas).allows_cleaning();
         let sequence = self.journal.borrow().next_sequence();
         let snapshot = self.map.borrow_mut().snapshot(sequence, takes_writes, has_room)?;
@@ -301,7 +287,7 @@ impl Volume {
     pub fn is_gone(&self) -> bool {
         self.phase() == Phase::Ended
             && !self.groups.table().has_requests()
-            && !self.map.borrow_mut().parent().awaits_answers()
+            && !self.map.borrow_mut().parent_mut().awaits_answers()
     }
 
     /// The hosts' share of a turn, before the tasks have theirs.
@@ -322,15 +308,13 @@ impl Volume {
             self.reads.fetched(self.groups.with(|groups, disks| groups.hedge_fetch(disks, id)));
             self.deliver_reads();
         }
-        self.groups.with(|groups, disks| {
-            groups.hedge_appends(disks, self.journal.borrow_mut().roots_mut())
-        });
+        self.groups.with(Groups::hedge_appends);
     }
 
     /// Sees that the log has somewhere to go. Returns whether a checkpoint can be made.
     fn tend_log(&self, groups: &mut Groups, disks: &mut Disks) -> bool {
         let (mut journal, checkpoints) = (self.journal.borrow_mut(), self.groups.checkpoints());
-        if disks.members().is_shared() && self.phase() != Phase::Opening {
+        if disks.is_shared() && self.phase() != Phase::Opening {
             let reads_wait = !checkpoints.is_readable() && self.reads.has_new();
             let is_needed = reads_wait || snapshots_need_a_write(groups, &self.map.borrow());
             journal.tend_solo(groups, disks, is_needed);
@@ -338,51 +322,43 @@ impl Volume {
                 journal.keep_a_known_group(groups, disks);
             }
         }
-        let doubted = groups.retry_appends(disks, journal.roots_mut());
-        journal.fail_doubted(doubted);
-        disks.members().may_allocate()
+        journal.fail_doubted(groups.retry_appends(disks));
+        disks.may_allocate()
             && checkpoints.stalled().is_none()
-            && !journal.roots().is_overdue(disks.now_ns())
-            && groups.policy().held_back(disks.members()) != Some(HeldBack::Marooned)
+            && !groups.roots().is_overdue(disks.now_ns())
+            && groups.policy().held_back(disks) != Some(HeldBack::Marooned)
     }
 
     /// Makes records of the writes that are in line, as far as they are admitted.
     fn fill_log(&self, groups: &mut Groups, disks: &mut Disks) {
         let (mut journal, mut space) = (self.journal.borrow_mut(), self.space.borrow_mut());
-        let (map, now_ns) = (self.map.borrow(), disks.now_ns());
-        space.admission().begin_turn(groups, disks);
+        let (map, pacing, now_ns) = (self.map.borrow(), self.groups.pacing(), disks.now_ns());
+        space.admission_mut().begin_turn(groups, disks);
         while let Some(write) = journal.writes().first_in_line() {
-            let (kind, limit) = ((write.purpose, write.is_trim), self.pacing.interval_limit());
-            let group = Admission::check(groups, disks, kind, limit).and_then(|()| {
-                let gives_way = space.admission().must_give_way(disks);
-                if !gives_way {
-                    journal.top_up(groups, disks, self.pacing.vdisks());
-                }
-                journal.find_group(groups, disks, write.purpose, gives_way).map_err(|why| match why
-                {
-                    NoGroup::Coming => Stall::Passing,
-                    NoGroup::NoRoom => Stall::NoRoom(write.purpose),
-                })
-            });
+            let group =
+                Admission::check(groups, disks, write, pacing.interval_limit()).and_then(|()| {
+                    let gives_way = space.admission_mut().must_give_way(disks);
+                    if !gives_way {
+                        journal.top_up(groups, disks, pacing.vdisks());
+                    }
+                    journal.find_group(groups, disks, write.purpose, gives_way)
+                });
             let stall = match group {
                 Ok(group) => {
                     let has_grown =
                         journal.append_writes(groups, disks, group, map.layers().head());
-                    space.admission().end_wait(has_grown);
+                    space.admission_mut().end_wait(has_grown);
                     continue;
                 }
-                Err(stall) => {
-                    (space.resolve(groups, &map, disks, stall), now_ns - write.submitted_ns)
-                }
+                Err(stall) => space.resolve(groups, &map, disks, stall),
             };
-            match space.admission().judge(groups, disks, stall, journal.roots().is_overdue(now_ns))
-            {
+            match space.admission_mut().judge(groups, disks, stall, now_ns - write.submitted_ns) {
                 Verdict::TryAgain => {}
                 Verdict::Wait => return self.groups.runtime().wake_at(now_ns + MILLISECOND),
                 Verdict::Fail(error) => journal.writes_mut().fail_first_in_line(error),
             }
         }
-        space.admission().end_wait(false);
+        space.admission_mut().end_wait(false);
     }
 
     fn poll_tasks(&mut self) {
@@ -410,20 +386,20 @@ impl Volume {
         let is_stuck = |groups: &mut Groups, disks: &mut Disks| {
             checkpoints.stalled().is_some()
                 || groups.appends().any_in_doubt()
-                || groups.policy().held_back(disks.members()).is_some()
+                || groups.policy().held_back(disks).is_some()
         };
         if runtime.is_drained() && self.groups.with(is_stuck) {
             // No checkpoint is coming, and the log has everything that was acknowledged.
             return self.end(Event::Closed { volume: self.key });
         }
-        let (mut journal, mut map) = (self.journal.borrow_mut(), self.map.borrow_mut());
+        let (journal, mut map) = (self.journal.borrow(), self.map.borrow_mut());
         self.space.borrow_mut().publish(&self.groups.borrow(), &map, &self.groups.disks());
         while checkpoints.is_writable()
             && let Some(snapshot) = map.snapshots_mut().poll_durable(journal.durable_below())
         {
             self.sender.emit(|volume| Event::Snapshotted { volume, snapshot });
         }
-        if let Some(root) = journal.roots_mut().poll_commit(now_ns) {
+        if let Some(root) = self.groups.borrow_mut().roots_mut().poll_commit(now_ns) {
             self.sender.emit(|volume| Event::CommitRoot { volume, root });
         }
         let retry_ns = self.groups.borrow_mut().end_turn(now_ns);
@@ -466,10 +442,10 @@ impl Volume {
         self.reads.fail_all();
         self.deliver_reads();
         self.journal.borrow().writes().fail_all();
-        self.map.borrow_mut().parent().refuse_counts();
+        self.map.borrow_mut().parent_mut().refuse_counts();
         self.groups.with(|groups, disks| {
-            groups.end(disks.members());
-            self.space.borrow_mut().withdraw(disks.members(), groups.table().volume());
+            groups.end(disks);
+            self.space.borrow_mut().withdraw(disks, groups.table().volume());
         });
         self.groups.runtime().wake_at(0);
         self.enter(Phase::Ended, event);
@@ -477,9 +453,8 @@ impl Volume {
 
     pub fn redundancy(&self) -> Redundancy {
         let is_open = self.phase() != Phase::Opening;
-        let mut sum =
-            self.groups.with(|groups, disks| Redundancy::of(groups, disks.members(), is_open));
-        if !is_open && *self.journal.borrow().roots().next() != Root::default() {
+        let mut sum = self.groups.with(|groups, disks| Redundancy::of(groups, disks, is_open));
+        if !is_open && *self.groups.borrow().roots().next() != Root::default() {
             sum.can_lose = CanLose::default();
         }
         sum
@@ -488,8 +463,9 @@ impl Volume {
     pub fn report(&self) -> VolumeReport {
         let Redundancy { stranded, short, over, can_lose } = self.redundancy();
         let (groups, disks, map) = (self.groups.borrow(), self.groups.disks(), self.map.borrow());
-        let (tiers, (head, snapshots)) =
-            (self.heat.borrow().usage(groups.table(), disks.tiers()), map.usage());
+        let tiers = self.heat.borrow().usage(groups.table(), disks.tiers());
+        let ((head, snapshots), host_bytes) =
+            (map.usage(), self.journal.borrow().writes().host_bytes());
         let astray =
             tiers.iter().filter(|it| groups.policy().pin().is_some_and(|pin| pin != it.tier));
         let to_bytes = |block: u64| (block * BLOCK_BYTES as u64).min(map.size_bytes());
@@ -505,11 +481,8 @@ impl Volume {
             tiers,
             unreadable: map.damage().ranges().map(|r| to_bytes(r.start)..to_bytes(r.end)).collect(),
             scrub: self.scrub.get(),
-            written: Written {
-                host_bytes: self.journal.borrow().writes().host_bytes(),
-                ..groups.written()
-            },
-            out_of_space: self.space.borrow_mut().admission().is_out_of_space(&groups, &disks),
+            written: Written { host_bytes, ..groups.written() },
+            out_of_space: self.space.borrow_mut().admission_mut().is_out_of_space(&groups, &disks),
         }
     }
 

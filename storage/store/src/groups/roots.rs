@@ -1,30 +1,33 @@
 //! A vDisk's root on its way to the catalog, one version at a time.
 
-use crate::format::{Checkpoint, GroupRef, Root};
-use crate::groups::Seeds;
+use crate::format::{Checkpoint, GroupRef, Root, Solo};
 use crate::runtime::HOST_TIMEOUT_NS;
 
 /// The last seeds are kept for records that must be placed again, since a checkpoint waits for those.
 const SEEDS_FOR_RETRIES: usize = 2;
 
+#[derive(Default)]
 pub(crate) struct Roots {
     next: Root,
     /// The version on its way, and since when.
     in_flight: Option<(u64, u64)>,
+    /// Rises with each change.
     version: u64,
     committed_version: u64,
+    /// The version in which the vDisk last went solo, or ceased to be.
+    solo_changed_in: u64,
 }
 
 impl Roots {
     pub fn new(committed: Root) -> Self {
-        Self { next: committed, in_flight: None, version: 0, committed_version: 0 }
+        Self { next: committed, ..Self::default() }
     }
 
     pub fn next(&self) -> &Root {
         &self.next
     }
 
-    pub(super) fn change(&mut self) -> &mut Root {
+    fn change(&mut self) -> &mut Root {
         self.version += 1;
         &mut self.next
     }
@@ -36,9 +39,19 @@ impl Roots {
         self.version
     }
 
-    /// Rises with each change.
-    pub fn version(&self) -> u64 {
-        self.version
+    pub fn set_solo(&mut self, solo: Option<Solo>) {
+        self.change().solo = solo;
+        self.solo_changed_in = self.version;
+    }
+
+    /// Whether the catalog's root is solo just as the next is.
+    pub fn is_solo_committed(&self) -> bool {
+        self.has_committed(self.solo_changed_in)
+    }
+
+    /// Whether the catalog has the last change.
+    pub fn is_committed(&self) -> bool {
+        self.has_committed(self.version)
     }
 
     pub fn has_committed(&self, version: u64) -> bool {
@@ -55,21 +68,21 @@ impl Roots {
     }
 
     pub fn poll_commit(&mut self, now_ns: u64) -> Option<Root> {
-        if self.in_flight.is_some() || self.has_committed(self.version) {
+        if self.in_flight.is_some() || self.is_committed() {
             return None;
         }
         self.in_flight = Some((self.version, now_ns));
         Some(self.next.clone())
     }
 
-    pub(super) fn committed(&mut self) {
-        self.committed_version =
-            self.in_flight.take().map_or(self.committed_version, |(version, _)| version);
+    /// Returns the version that the catalog has.
+    pub(super) fn committed(&mut self) -> u64 {
+        self.committed_version = self.in_flight.take().map_or(self.committed_version, |it| it.0);
+        self.committed_version
     }
-}
 
-impl Seeds for Roots {
-    fn add(&mut self, group: GroupRef, is_retry: bool) -> Option<u64> {
+    /// Returns the version that has the group, unless there is no room for it.
+    pub(super) fn add_seed(&mut self, group: GroupRef, is_retry: bool) -> Option<u64> {
         let limit = Root::MAX_SEEDS - if is_retry { 0 } else { SEEDS_FOR_RETRIES };
         (self.next.seeds.len() < limit).then(|| {
             self.change().seeds.push(group);
