@@ -1,5 +1,16 @@
 //! The `sidestep-bench` command.
 
+mod cluster;
+mod compare;
+mod endurance;
+mod output;
+mod pool;
+mod simulate;
+mod slow_disk;
+mod statistics;
+mod table;
+mod vdisks;
+
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -7,7 +18,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 use serde::Serialize;
-use sidestep_bench::{cluster, compare, endurance, simulate, slow_disk, vdisks};
+use svg_plot as plot;
 use testkit::load;
 
 /// Loads, checks and compares block storage targets, and simulates placement.
@@ -40,15 +51,14 @@ enum Command {
 }
 
 fn run(Arguments { json, command }: Arguments) -> Result<()> {
-    let progress = |step: &str| eprintln!("{step}");
     match command {
         Command::Load(plan) => print(plan.run()?, json),
-        Command::Compare(plan) => print(plan.run(progress)?, json),
-        Command::SlowDisk(plan) => print(plan.run(progress)?, json),
-        Command::Endurance(plan) => print(plan.run(progress)?, json),
-        Command::Vdisks(plan) => print(plan.run(progress)?, json),
-        Command::Cluster(plan) => print(plan.run(progress)?, json),
-        Command::Simulate(plan) => print(plan.run(progress)?, json),
+        Command::Compare(plan) => print(plan.run()?, json),
+        Command::SlowDisk(plan) => print(plan.run()?, json),
+        Command::Endurance(plan) => print(plan.run()?, json),
+        Command::Vdisks(plan) => print(plan.run()?, json),
+        Command::Cluster(plan) => print(plan.run()?, json),
+        Command::Simulate(plan) => print(plan.run()?, json),
     }
 }
 

@@ -47,23 +47,19 @@ impl Pool {
     pub fn start(
         site: &Site,
         medium: Medium,
-        disks: &[(u64, &str)],
+        disks: &[(u64, impl AsRef<str>)],
         flags: &[&str],
     ) -> Result<Self> {
         let dir = TempDir::new_in(&site.scratch)
             .with_context(|| format!("cannot use {} for disk files", site.scratch.display()))?;
         let (mut modelled, mut specs) = (Vec::new(), Vec::new());
-        for (index, &(bytes, options)) in disks.iter().enumerate() {
+        for (index, &(bytes, ref options)) in disks.iter().enumerate() {
             let place = match medium {
                 Medium::Files => format!("{}/disk{index},size={bytes}", dir.path().display()),
                 Medium::Memory => format!("mem:{bytes}"),
-                Medium::Modelled => {
-                    let disk =
-                        ModelledDisk::create(Options::new(bytes).with_speed(Speed::UNLIMITED))?;
-                    modelled.push_mut(disk).path().display().to_string()
-                }
+                Medium::Modelled => add_modelled(&mut modelled, bytes, Speed::UNLIMITED)?,
             };
-            specs.push(place + options);
+            specs.push(place + options.as_ref());
         }
         let config = DaemonConfig::new(daemon_binary(site.sidestep.as_deref())?, dir.path());
         Ok(Self { daemon: config.disks(specs).flags(flags).start()?, modelled, _dir: dir })
@@ -79,4 +75,10 @@ impl Pool {
     pub fn set_speed(&self, speed: Speed) {
         self.modelled.iter().for_each(|disk| disk.set_speed(speed));
     }
+}
+
+/// Returns the new disk's path.
+pub fn add_modelled(disks: &mut Vec<ModelledDisk>, bytes: u64, speed: Speed) -> Result<String> {
+    let disk = ModelledDisk::create(Options::new(bytes).with_speed(speed))?;
+    Ok(disks.push_mut(disk).path().display().to_string())
 }

@@ -1,8 +1,10 @@
 //! Summing up repeated measurements.
 
+use itertools::Itertools;
+
 /// Panics if there are no values.
-pub fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let values = values.into_iter().sorted_by(f64::total_cmp).collect_vec();
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
 }
 

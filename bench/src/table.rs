@@ -4,38 +4,36 @@ use std::fmt;
 
 use comfy_table::CellAlignment;
 use comfy_table::presets::NOTHING;
+use itertools::Itertools;
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 
-#[derive(Debug, Serialize)]
+/// The tables of the cases that a plan has run.
+#[derive(Serialize)]
+pub struct Figures<'a, P> {
+    pub plan: &'a P,
+    pub tables: Vec<Table>,
+}
+
+#[derive(Serialize)]
 pub struct Table {
     title: String,
     rows: Vec<Row>,
 }
 
-#[derive(Debug, Default)]
-pub struct Row(Vec<(&'static str, Value)>);
+pub struct Row(pub Vec<(&'static str, Value)>);
 
 impl Row {
-    pub fn with(mut self, key: &'static str, value: impl Into<Value>) -> Self {
-        self.0.push((key, value.into()));
-        self
-    }
-
     pub fn and(mut self, more: Self) -> Self {
         self.0.extend(more.0);
         self
     }
-
-    pub fn cells(&self) -> &[(&'static str, Value)] {
-        &self.0
-    }
 }
 
-/// Builds a [`Row`] from `key: value` pairs.
+/// Builds a [`Row`] from `key: value` pairs. A key with spaces stands in quotes.
 macro_rules! row {
-    ($($key:ident: $value:expr),+ $(,)?) => {
-        $crate::table::Row::default()$(.with(stringify!($key), $value))+
+    ($($key:tt: $value:expr),+ $(,)?) => {
+        $crate::table::Row(vec![$((stringify!($key).trim_matches('"'), $value.into())),+])
     };
 }
 pub(crate) use row;
@@ -48,8 +46,8 @@ impl Serialize for Row {
 
 impl Table {
     /// The rows must have the same keys.
-    pub fn new(title: impl Into<String>, rows: Vec<Row>) -> Self {
-        Self { title: title.into(), rows }
+    pub fn new(title: impl Into<String>, rows: impl IntoIterator<Item = Row>) -> Self {
+        Self { title: title.into(), rows: rows.into_iter().collect() }
     }
 }
 
@@ -72,6 +70,12 @@ impl fmt::Display for Table {
             column.set_padding((2, 0)).set_cell_alignment(CellAlignment::Right);
         }
         write!(f, "{}\n{table}", self.title)
+    }
+}
+
+impl<P> fmt::Display for Figures<'_, P> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.tables.iter().format("\n\n").fmt(f)
     }
 }
 

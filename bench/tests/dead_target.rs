@@ -18,8 +18,7 @@ fn error_from(reply: Vec<u8>, next: fn(TcpStream), timeout: Duration) -> Error {
         next(socket);
         io::Result::Ok(())
     });
-    let mut options = Options::default();
-    options.timeout = timeout;
+    let options = Options { timeout, ..Options::default() };
     Volume::connect(&endpoint, &options).err().expect("the host connected")
 }
 

@@ -31,10 +31,8 @@ fn the_host_and_the_load_work_with_a_memory_disk() -> Result<()> {
     let endpoint = spdk.endpoint();
     verified_load_notices_a_foreign_write(endpoint)?;
     for choices in 0..8 {
-        let mut options = Options::default();
-        options.header_digest = choices & 1 != 0;
-        options.data_digest = choices & 2 != 0;
-        options.in_capsule_data = choices & 4 != 0;
+        let [header_digest, data_digest, in_capsule_data] = [1, 2, 4].map(|bit| choices & bit != 0);
+        let options = Options { header_digest, data_digest, in_capsule_data, ..Options::default() };
         let entries = discover(endpoint.address, &options)?;
         assert!(entries.iter().any(|entry| entry.is_storage && entry.nqn == endpoint.nqn));
         every_command_works(&mut Volume::connect(endpoint, &options)?, choices)?;
@@ -74,8 +72,7 @@ fn every_command_works(volume: &mut Volume, salt: u32) -> Result<()> {
 
 /// SPDK rounds the timeout up to ten seconds, and looks that often.
 fn keep_alive_holds_an_idle_association(endpoint: &Endpoint) -> Result<()> {
-    let mut options = Options::default();
-    options.keep_alive = Duration::from_secs(10);
+    let options = Options { keep_alive: Duration::from_secs(10), ..Options::default() };
     let mut volume = Volume::connect(endpoint, &options)?;
     thread::sleep(Duration::from_secs(22));
     Ok(volume.flush()?)

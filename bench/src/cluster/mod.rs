@@ -4,21 +4,21 @@ mod remote;
 mod skew;
 mod slow_node;
 
-use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use tempfile::TempDir;
-use testkit::modelled::ModelledDisk;
+use testkit::modelled::{ModelledDisk, Speed};
+use testkit::privileges::is_root;
 use testkit::targets::{Cluster, Etcd, daemon_binary};
 use testkit::units::{parse_duration, parse_size};
 
-use crate::table::Table;
+use crate::pool::add_modelled;
+use crate::table::Figures;
 
 const NODES: usize = 3;
-const MIB: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -62,57 +62,54 @@ pub struct Plan {
     statistics_period: Duration,
 }
 
-/// The figures of the cases that were run. It displays as tables.
-#[derive(Debug, Serialize)]
-pub struct Figures {
-    plan: Plan,
-    tables: Vec<Table>,
-}
-
 struct Rig {
     cluster: Cluster,
     _dir: TempDir,
+    /// Two for each node, in their order. Dropped last, since the nodes have them open.
+    modelled: Vec<ModelledDisk>,
 }
 
 impl Plan {
-    /// Runs the cases, telling `progress` of each step.
-    pub fn run(&self, mut progress: impl FnMut(&str)) -> Result<Figures> {
+    pub fn run(&self) -> Result<Figures<'_, Self>> {
         let is_modelled =
             |case: &Case| *case == Case::SlowNode || (*case == Case::Skew && !self.in_memory);
         ensure!(
-            rustix::process::geteuid().is_root() || !self.cases.iter().any(is_modelled),
+            is_root() || !self.cases.iter().any(is_modelled),
             "modelled disks need root: leave out slow-node, and give skew --in-memory"
         );
         let run = |case: &Case| match case {
-            Case::SlowNode => slow_node::run(self, &mut progress),
-            Case::Skew => skew::run(self, &mut progress),
-            Case::Remote => remote::run(self, &mut progress),
+            Case::SlowNode => slow_node::run(self),
+            Case::Skew => skew::run(self),
+            Case::Remote => remote::run(self),
         };
-        Ok(Figures {
-            plan: self.clone(),
-            tables: self.cases.iter().map(run).collect::<Result<_>>()?,
-        })
+        Ok(Figures { plan: self, tables: self.cases.iter().map(run).collect::<Result<_>>()? })
     }
 
-    /// Each node has the disks that `disks_of` gives for its index.
-    fn start(&self, flags: &[&str], disks_of: impl Fn(usize) -> Vec<String>) -> Result<Rig> {
+    /// Each node has two disks, which are modelled if they have a speed, and otherwise memory.
+    fn start(&self, flags: &[&str], disk_bytes: u64, speed: Option<Speed>) -> Result<Rig> {
+        let mut modelled = Vec::new();
+        let disk = |_| match speed {
+            Some(speed) => add_modelled(&mut modelled, disk_bytes, speed),
+            None => Ok(format!("mem:{disk_bytes}")),
+        };
+        let specs = (0..2 * NODES).map(disk).collect::<Result<Vec<_>>>()?;
         let (dir, binary) = (TempDir::new()?, daemon_binary(self.sidestep.as_deref())?);
         let mut cluster = Cluster::new(Etcd::start()?, &binary, dir.path())?;
-        for index in 0..NODES {
-            cluster.add_node(|config| config.disks(disks_of(index)).flags(flags))?;
+        for specs in specs.chunks(2) {
+            cluster.add_node(|config| config.disks(specs).flags(flags))?;
         }
         cluster.await_health()?;
-        Ok(Rig { cluster, _dir: dir })
+        Ok(Rig { cluster, _dir: dir, modelled })
     }
-}
 
-impl fmt::Display for Figures {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&Vec::from_iter(self.tables.iter().map(Table::to_string)).join("\n\n"))
+    /// Each contender's results, by round. Each round begins with a different one.
+    fn take_turns<C, T>(&self, all: &[C], run: impl Fn(&C) -> Result<T>) -> Result<Vec<Vec<T>>> {
+        let mut results: Vec<_> = all.iter().map(|_| Vec::new()).collect();
+        for round in 0..usize::from(self.rounds) {
+            for index in (0..all.len()).map(|turn| (turn + round) % all.len()) {
+                results[index].push(run(&all[index])?);
+            }
+        }
+        Ok(results)
     }
-}
-
-/// The paths of one node's two disks.
-fn paths_of(disks: &[ModelledDisk], node: usize) -> Vec<String> {
-    disks[2 * node..][..2].iter().map(|disk| disk.path().display().to_string()).collect()
 }

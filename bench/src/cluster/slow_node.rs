@@ -7,11 +7,12 @@ use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, kill_process};
 use testkit::host::Endpoint;
 use testkit::load::{Load, Workload, measure_during, wait};
-use testkit::modelled::{AwakeCores, ModelledDisk, Options, Speed};
+use testkit::modelled::{AwakeCores, Speed};
+use testkit::units::MIB;
 
-use super::{MIB, NODES, Plan, paths_of};
+use super::Plan;
 use crate::statistics::median;
-use crate::table::{Row, Table};
+use crate::table::{Table, row};
 
 /// Slow enough that three daemons, two hosts and six disks fit on two cores.
 const SPEED: Speed = Speed::new(Duration::from_millis(2), 8);
@@ -20,7 +21,8 @@ const DEPTH: usize = 4;
 /// A starved daemon runs for the second of these after each of the first.
 const STARVED: [Duration; 2] = [Duration::from_millis(95), Duration::from_millis(5)];
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, strum::Display)]
+#[strum(serialize_all = "lowercase")]
 enum Fault {
     Disks,
     Daemon,
@@ -42,8 +44,8 @@ fn measure(endpoints: &[Endpoint; 2], act: impl FnOnce() -> Result<()>) -> Resul
 }
 
 fn starve(pid: u32, duration: Duration) -> Result<()> {
-    let (pid, started) =
-        (Pid::from_raw(pid.try_into()?).context("a daemon has no id")?, Instant::now());
+    let pid = Pid::from_raw(pid.try_into()?).context("a daemon has no id")?;
+    let started = Instant::now();
     while started.elapsed() < duration {
         for (signal, time) in [Signal::STOP, Signal::CONT].into_iter().zip(STARVED) {
             kill_process(pid, signal)?;
@@ -55,49 +57,37 @@ fn starve(pid: u32, duration: Duration) -> Result<()> {
 
 /// Healthy, and then from the moment of the fault.
 fn trial(plan: &Plan, policy: &str, fault: Fault) -> Result<[(f64, f64); 2]> {
-    let disk = |_| ModelledDisk::create(Options::new(2048 * MIB).with_speed(SPEED));
-    let disks = (0..2 * NODES).map(disk).collect::<Result<Vec<_>>>()?;
-    let rig = plan.start(&["--policy", policy, "--statistics-period", "100ms"], |node| {
-        paths_of(&disks, node)
-    })?;
+    let flags = ["--policy", policy, "--statistics-period", "100ms"];
+    let rig = plan.start(&flags, 2048 * MIB, Some(SPEED))?;
     let nodes = &rig.cluster.nodes;
     let endpoints =
         [nodes[0].create_vdisk("first", 128 * MIB)?, nodes[1].create_vdisk("second", 128 * MIB)?];
     let healthy = measure(&endpoints, || wait(plan.duration))?;
     let faulted = measure(&endpoints, || match fault {
         Fault::Disks => {
-            disks[4..].iter().for_each(|disk| disk.set_speed(SPEED.slowed(SLOWDOWN)));
+            rig.modelled[4..].iter().for_each(|disk| disk.set_speed(SPEED.slowed(SLOWDOWN)));
             wait(plan.duration)
         }
         Fault::Daemon => starve(nodes[2].pid(), plan.duration),
     })?;
+    eprintln!("slow {fault}, {policy}: {:.0} IOPS, then {:.0}", healthy.0, faulted.0);
     Ok([healthy, faulted])
 }
 
-pub fn run(plan: &Plan, progress: &mut impl FnMut(&str)) -> Result<Table> {
+pub fn run(plan: &Plan) -> Result<Table> {
     let (_awake, mut rows) = (AwakeCores::start()?, Vec::new());
-    for (fault, name) in [(Fault::Disks, "disks"), (Fault::Daemon, "daemon")] {
-        let mut runs = vec![Vec::new(); plan.policies.len()];
-        for round in 0..usize::from(plan.rounds) {
-            for index in (0..runs.len()).map(|index| (index + round) % plan.policies.len()) {
-                let policy = &plan.policies[index];
-                let [healthy, faulted] = trial(plan, policy, fault)?;
-                progress(&format!(
-                    "slow {name}, {policy}: {:.0} IOPS, then {:.0}",
-                    healthy.0, faulted.0
-                ));
-                runs[index].push([healthy.0, faulted.0, faulted.1]);
-            }
-        }
+    for fault in [Fault::Disks, Fault::Daemon] {
+        let runs = plan.take_turns(&plan.policies, |policy| trial(plan, policy, fault))?;
         for (policy, runs) in plan.policies.iter().zip(runs) {
-            let of = |figure: fn(&[f64; 3]) -> f64| median(runs.iter().map(figure).collect());
-            let row = Row::default()
-                .with("slow", name)
-                .with("policy", &**policy)
-                .with("healthy_iops", of(|run| run[0]))
-                .with("iops", of(|run| run[1]))
-                .with("p99_ms", of(|run| run[2]));
-            rows.push(row.with("kept_percent", of(|run| 100.0 * run[1] / run[0])));
+            let kept = runs.iter().map(|[healthy, faulted]| 100.0 * faulted.0 / healthy.0);
+            rows.push(row![
+                slow: fault.to_string(),
+                policy: &**policy,
+                healthy_iops: median(runs.iter().map(|[healthy, _]| healthy.0)),
+                iops: median(runs.iter().map(|[_, faulted]| faulted.0)),
+                p99_ms: median(runs.iter().map(|[_, faulted]| faulted.1)),
+                kept_percent: median(kept),
+            ]);
         }
     }
     Ok(Table::new("Slow node: 4K random writes of hosts on the two others", rows))

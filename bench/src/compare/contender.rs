@@ -1,7 +1,6 @@
 //! The targets in a comparison: starting each, and putting a case's load on it.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use testkit::cores::on_core;
@@ -9,16 +8,13 @@ use testkit::iscsi_host;
 use testkit::load::{self, Workload};
 use testkit::targets::{Spdk, SpdkDisk, SpdkEngine, Tgt, TgtEngine};
 
+use super::Plan;
 use super::case::{Case, Figures};
 use super::crowd::Crowd;
 use super::files::Files;
-use super::pool::{Pool, Served, vdisk_name};
+use super::generator::Job;
+use super::pool::{Pool, Served};
 use super::suite::Suite;
-use super::{Plan, generator};
-
-/// Unmeasured load before each case. A new target's first requests fault its memory in, and a pool
-/// that has rested has room that the cleaner made meanwhile.
-const LEAD_IN: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Contender {
@@ -99,35 +95,21 @@ impl Contender {
 
 impl Running {
     pub fn measure(&self, plan: &Plan, suite: Suite, case: Case) -> Result<Figures> {
-        let generator = plan.generator_for(suite);
-        let duration = generator.run_time(plan.duration);
-        let lead_in = LEAD_IN.min(duration);
-        let nvme = |endpoint: &_| generator.load_nvme(plan, endpoint, case, lead_in, duration);
-        let iscsi = |endpoint: &_, lun| {
-            generator::iscsi_perf(endpoint, lun, case, lead_in)?;
-            generator::iscsi_perf(endpoint, lun, case, duration)
-        };
+        let job = Job::new(plan, plan.generator_for(suite), case);
         match self {
             Self::Sidestep(served) if suite == Suite::Vdisks => {
                 let mut crowd = Crowd::attach(&served.hosts(), case)?;
-                crowd.measure(lead_in)?;
-                served.watch(duration, || crowd.measure(duration))
+                crowd.measure(job.lead_in)?;
+                served.watch(job.duration, || crowd.measure(job.duration))
             }
-            Self::Sidestep(served) => {
-                let hosts = served.hosts();
-                let target =
-                    iscsi_host::Endpoint::vdisk(served.daemon.iscsi_address(), &vdisk_name(0));
-                served.watch(lead_in + duration, || match suite {
-                    Suite::Iscsi => iscsi(&target, 0),
-                    _ => nvme(&hosts[0]),
-                })
-            }
-            Self::Spdk(spdk) => nvme(spdk.endpoint()),
-            Self::SpdkIscsi(spdk) => iscsi(spdk.endpoint(), 0),
-            Self::Tgt(tgt) => iscsi(tgt.endpoint(), Tgt::LUN),
-            Self::RawFiles(pair) => {
-                on_core(plan.target_core, || generator::fio(pair, case, lead_in, duration))
-            }
+            Self::Sidestep(served) => served.watch(job.lead_in + job.duration, || match suite {
+                Suite::Iscsi => job.iscsi(&served.iscsi_endpoint(), 0),
+                _ => job.nvme(&served.hosts()[0]),
+            }),
+            Self::Spdk(spdk) => job.nvme(spdk.endpoint()),
+            Self::SpdkIscsi(spdk) => job.iscsi(spdk.endpoint(), 0),
+            Self::Tgt(tgt) => job.iscsi(tgt.endpoint(), Tgt::LUN),
+            Self::RawFiles(pair) => on_core(plan.target_core, || job.fio(pair)),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use hdrhistogram::Histogram;
 use rand::rngs::Xoshiro256PlusPlus;
-use rand::{RngExt, SeedableRng};
+use rand::{Rng, RngExt, SeedableRng};
 use testkit::host::{Controller, Endpoint, Namespace, Options, Queue};
 use testkit::load::Direction;
 
@@ -75,12 +75,7 @@ impl Host {
     }
 
     /// At most half a queue goes at once, or host and target would take turns to idle.
-    fn submit(
-        &mut self,
-        direction: Direction,
-        block: &[u8],
-        random: &mut Xoshiro256PlusPlus,
-    ) -> Result<()> {
+    fn submit(&mut self, direction: Direction, block: &[u8], random: &mut impl Rng) -> Result<()> {
         let bytes = block.len() as u64;
         for _ in 0..self.queued.len().div_ceil(2) {
             if self.queue.is_full() {

@@ -16,27 +16,24 @@ use testkit::targets::spdk_program;
 use super::Plan;
 use super::case::{Case, Figures};
 
+/// Unmeasured load before each case. A new target's first requests fault its memory in, and a pool
+/// that has rested has room that the cleaner made meanwhile.
+const LEAD_IN: Duration = Duration::from_secs(1);
 /// How long a generator may overrun. It only catches hangs.
 const GRACE: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, strum::Display)]
 #[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
 pub enum Generator {
     SidestepBench,
+    #[strum(to_string = "spdk_nvme_perf")]
     SpdkNvmePerf,
     #[value(skip)]
     IscsiPerf,
 }
 
 impl Generator {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::SidestepBench => "sidestep-bench",
-            Self::SpdkNvmePerf => "spdk_nvme_perf",
-            Self::IscsiPerf => "iscsi-perf",
-        }
-    }
-
     /// The generators of others run for whole seconds.
     pub fn run_time(self, wanted: Duration) -> Duration {
         if self == Self::SidestepBench {
@@ -44,58 +41,100 @@ impl Generator {
         }
         Duration::from_secs(wanted.as_secs().saturating_add((wanted.subsec_nanos() > 0).into()))
     }
-
-    /// Loads the target for `lead_in`, and then measures it for `duration`.
-    pub fn load_nvme(
-        self,
-        plan: &Plan,
-        endpoint: &Endpoint,
-        case: Case,
-        lead_in: Duration,
-        duration: Duration,
-    ) -> Result<Figures> {
-        if self == Self::SpdkNvmePerf {
-            return spdk_nvme_perf(plan, endpoint, case, lead_in, duration);
-        }
-        ourselves(endpoint, case, !case.seed(), lead_in)?;
-        ourselves(endpoint, case, case.seed(), duration)
-    }
 }
 
-fn ourselves(endpoint: &Endpoint, case: Case, seed: u64, duration: Duration) -> Result<Figures> {
-    let workload = Workload {
-        pattern: if case.access.is_random() { Pattern::Random } else { Pattern::Sequential },
-        block_bytes: case.access.block_bytes(),
-        depth: case.depth,
-        read_percent: case.access.direction().read_percent(),
-        duration,
-        seed,
-        busy_poll: true,
-        ..Workload::default()
-    };
-    let Summary { iops, p50_us, p99_us, .. } = Load::new(endpoint, &workload).run()?.total.all;
-    Ok(Figures { iops, p50_us: Some(p50_us), p99_us: Some(p99_us), ..Figures::default() })
-}
-
-fn spdk_nvme_perf(
-    plan: &Plan,
-    endpoint: &Endpoint,
+/// A case's load, which runs for `lead_in` and is then measured for `duration`.
+#[derive(Clone, Copy)]
+pub struct Job<'a> {
+    plan: &'a Plan,
+    generator: Generator,
     case: Case,
-    lead_in: Duration,
-    duration: Duration,
-) -> Result<Figures> {
-    let (ip, port, nqn) = (endpoint.address.ip(), endpoint.address.port(), &endpoint.nqn);
-    let mut perf = spdk_program(plan.spdk_folder()?, "spdk_nvme_perf")?;
-    perf.args(["--hugemem-size", "512", "--enable-sw-latency-tracking"])
-        .args(["--core-mask", &format!("[{}]", plan.load_core)])
-        .args(["--io-size", &case.access.block_bytes().to_string()])
-        .args(["--io-pattern", &case.access.pattern(), "--io-depth", &case.depth.to_string()])
-        // Left alone it takes the longest queue on offer, which differs between targets.
-        .args(["--io-queue-size", &(case.depth.max(32) + 1).to_string()])
-        .args(["--warmup-time", &lead_in.as_secs().to_string()])
-        .args(["--time", &duration.as_secs().to_string(), "--transport"])
-        .arg(format!("trtype:tcp adrfam:ipv4 traddr:{ip} trsvcid:{port} subnqn:{nqn}"));
-    run(&perf, duration, parse_spdk_nvme_perf)
+    pub lead_in: Duration,
+    pub duration: Duration,
+}
+
+impl<'a> Job<'a> {
+    pub fn new(plan: &'a Plan, generator: Generator, case: Case) -> Self {
+        let duration = generator.run_time(plan.duration);
+        Self { plan, generator, case, lead_in: LEAD_IN.min(duration), duration }
+    }
+
+    pub fn nvme(self, endpoint: &Endpoint) -> Result<Figures> {
+        let Self { generator, case, lead_in, duration, .. } = self;
+        if generator == Generator::SpdkNvmePerf {
+            return self.spdk_nvme_perf(endpoint);
+        }
+        let workload = Workload {
+            pattern: if case.access.is_random() { Pattern::Random } else { Pattern::Sequential },
+            block_bytes: case.access.block_bytes(),
+            busy_poll: true,
+            ..case.access.direction().at_depth(case.depth)
+        };
+        let run =
+            |seed, duration| Load::new(endpoint, &Workload { seed, duration, ..workload }).run();
+        run(!case.seed(), lead_in)?;
+        let Summary { iops, p50_us, p99_us, .. } = run(case.seed(), duration)?.total.all;
+        Ok(Figures { iops, p50_us: Some(p50_us), p99_us: Some(p99_us), ..Figures::default() })
+    }
+
+    fn spdk_nvme_perf(self, endpoint: &Endpoint) -> Result<Figures> {
+        let Self { plan, case, lead_in, duration, .. } = self;
+        let (ip, port, nqn) = (endpoint.address.ip(), endpoint.address.port(), &endpoint.nqn);
+        let mut perf = spdk_program(plan.spdk_folder()?, "spdk_nvme_perf")?;
+        perf.args(["--hugemem-size", "512", "--enable-sw-latency-tracking"])
+            .args(["--core-mask", &format!("[{}]", plan.load_core)])
+            .args(["--io-size", &case.access.block_bytes().to_string()])
+            .args(["--io-pattern", &case.access.pattern(), "--io-depth", &case.depth.to_string()])
+            // Left alone it takes the longest queue on offer, which differs between targets.
+            .args(["--io-queue-size", &(case.depth.max(32) + 1).to_string()])
+            .args(["--warmup-time", &lead_in.as_secs().to_string()])
+            .args(["--time", &duration.as_secs().to_string(), "--transport"])
+            .arg(format!("trtype:tcp adrfam:ipv4 traddr:{ip} trsvcid:{port} subnqn:{nqn}"));
+        run(&perf, duration, parse_spdk_nvme_perf)
+    }
+
+    /// iscsi-perf only reads, begins at any sector, and reports no latency.
+    pub fn iscsi(self, endpoint: &iscsi_host::Endpoint, lun: u8) -> Result<Figures> {
+        let Case { access, depth } = self.case;
+        let run_for = |duration: Duration| {
+            let mut perf = Command::new("iscsi-perf");
+            perf.args(["-r", "-l", "-x", "0", "-b", &(access.block_bytes() / 512).to_string()])
+                .args(["-m", &depth.to_string(), "-t", &duration.as_secs().to_string()])
+                .arg(format!("iscsi://{}/{}/{lun}", endpoint.address, endpoint.iqn));
+            run(&perf, duration, parse_iscsi_perf)
+        };
+        run_for(self.lead_in)?;
+        run_for(self.duration)
+    }
+
+    /// What a mirror with no other work could do: a read is one I/O, and a write is two at once.
+    pub fn fio(self, [a, b]: &[PathBuf; 2]) -> Result<Figures> {
+        let Self { case, lead_in, duration, .. } = self;
+        let direction = case.access.direction();
+        let copies = if direction == Direction::Write { 2 } else { 1 };
+        let depth = case.depth * copies;
+        let [a, b] = [a, b].map(|path| path.display().to_string().replace(':', "\\:"));
+        let mut fio = Command::new("fio");
+        fio.args(["--output-format=json", "--name=raw", "--thread", "--ioengine=io_uring"])
+            .args(["--direct=1", "--time_based", "--norandommap", "--randrepeat=0"])
+            .args([
+                format!("--filename={a}:{b}"),
+                format!("--rw={}", case.access.pattern()),
+                format!("--bs={}", case.access.block_bytes()),
+                format!("--iodepth={depth}"),
+                format!("--iodepth_batch_submit={depth}"),
+                format!("--iodepth_batch_complete_max={depth}"),
+                format!("--ramp_time={}ms", lead_in.as_millis()),
+                format!("--runtime={}ms", duration.as_millis().max(1)),
+            ]);
+        run(&fio, duration, |output| {
+            let report: Value = serde_json::from_str(&output[output.find('{')?..]).ok()?;
+            let side = &report["jobs"][0][direction.to_string()];
+            let us = |key| side["clat_ns"]["percentile"][key].as_f64().map(|ns| ns / 1e3);
+            let (iops, p50_us, p99_us) = (side["iops"].as_f64()?, us("50.000000"), us("99.000000"));
+            Some(Figures { iops: iops / copies as f64, p50_us, p99_us, ..Figures::default() })
+        })
+    }
 }
 
 fn parse_spdk_nvme_perf(output: &str) -> Option<Figures> {
@@ -107,61 +146,9 @@ fn parse_spdk_nvme_perf(output: &str) -> Option<Figures> {
     Some(Figures { iops: figure("Total")?, p50_us, p99_us, ..Figures::default() })
 }
 
-/// It only reads, begins at any sector, and reports no latency.
-pub fn iscsi_perf(
-    endpoint: &iscsi_host::Endpoint,
-    lun: u8,
-    case: Case,
-    duration: Duration,
-) -> Result<Figures> {
-    let mut perf = Command::new("iscsi-perf");
-    perf.args(["-r", "-l", "-x", "0", "-b", &(case.access.block_bytes() / 512).to_string()])
-        .args(["-m", &case.depth.to_string(), "-t", &duration.as_secs().to_string()])
-        .arg(format!("iscsi://{}/{}/{lun}", endpoint.address, endpoint.iqn));
-    run(&perf, duration, parse_iscsi_perf)
-}
-
 fn parse_iscsi_perf(output: &str) -> Option<Figures> {
     let (_, last) = output.rsplit_once("iops average ").filter(|it| it.1.contains("finished."))?;
     Some(Figures { iops: last.split(' ').next()?.parse().ok()?, ..Figures::default() })
-}
-
-/// What a mirror with no other work could do: a read is one I/O, and a write is two at once.
-pub fn fio(
-    [a, b]: &[PathBuf; 2],
-    case: Case,
-    lead_in: Duration,
-    duration: Duration,
-) -> Result<Figures> {
-    let direction = case.access.direction();
-    let copies = if direction == Direction::Write { 2 } else { 1 };
-    let depth = case.depth * copies;
-    let [a, b] = [a, b].map(|path| path.display().to_string().replace(':', "\\:"));
-    let mut fio = Command::new("fio");
-    fio.args(["--output-format=json", "--name=raw", "--thread", "--ioengine=io_uring"])
-        .args(["--direct=1", "--time_based", "--norandommap", "--randrepeat=0"])
-        .args([
-            format!("--filename={a}:{b}"),
-            format!("--rw={}", case.access.pattern()),
-            format!("--bs={}", case.access.block_bytes()),
-            format!("--iodepth={depth}"),
-            format!("--iodepth_batch_submit={depth}"),
-            format!("--iodepth_batch_complete_max={depth}"),
-            format!("--ramp_time={}ms", lead_in.as_millis()),
-            format!("--runtime={}ms", duration.as_millis().max(1)),
-        ]);
-    run(&fio, duration, |output| {
-        let report: Value = serde_json::from_str(&output[output.find('{')?..]).ok()?;
-        let side = &report["jobs"][0][direction.to_string()];
-        let us = |key| side["clat_ns"]["percentile"][key].as_f64().map(|ns| ns / 1e3);
-        let iops = side["iops"].as_f64()? / copies as f64;
-        Some(Figures {
-            iops,
-            p50_us: us("50.000000"),
-            p99_us: us("99.000000"),
-            ..Figures::default()
-        })
-    })
 }
 
 fn run(

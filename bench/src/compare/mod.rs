@@ -30,9 +30,7 @@ use case::Access;
 use contender::{Contender, Kind, Running};
 use files::Files;
 use generator::Generator;
-pub use results::Comparison;
-use results::{Outcome, Run};
-
+use results::{Comparison, Outcome, Run};
 use suite::Suite;
 
 const NO_URING: &str =
@@ -107,8 +105,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// Runs the suites, telling `progress` of each step.
-    pub fn run(&self, mut progress: impl FnMut(&str)) -> Result<Comparison> {
+    pub fn run(&self) -> Result<Comparison> {
         // What would stop a later suite is found before minutes go into an earlier one.
         self.check()?;
         let fields = self.suites.iter().map(|&suite| Ok((suite, self.field(suite)?)));
@@ -121,27 +118,21 @@ impl Plan {
         output::create_folder(&self.out)?;
         let mut suites = Vec::new();
         for (suite, contenders) in fields {
-            let measure = || self.measure(suite, &contenders, &files, &mut progress);
-            let outcome = on_core(self.load_core, measure)?;
-            let json = serde_json::to_string_pretty(&outcome)?;
-            let svg = (suite == Suite::Sweep).then(|| plot::draw(&outcome.medians)).transpose()?;
-            for (extension, text) in [("json", json)].into_iter().chain(svg.map(|it| ("svg", it))) {
+            let outcome = on_core(self.load_core, || self.measure(suite, &contenders, &files))?;
+            let save = |extension: &str, text: String| {
                 let path = self.out.join(format!("{suite}.{extension}"));
-                output::write(&path, text)?;
-                progress(&format!("wrote {}", path.display()));
+                output::write(&path, text).inspect(|()| eprintln!("wrote {}", path.display()))
+            };
+            save("json", serde_json::to_string_pretty(&outcome)?)?;
+            if suite == Suite::Sweep {
+                save("svg", plot::draw(&outcome.medians)?)?;
             }
             suites.push(outcome);
         }
         Ok(Comparison { suites })
     }
 
-    fn measure(
-        &self,
-        suite: Suite,
-        contenders: &[Contender],
-        files: &Files,
-        progress: &mut impl FnMut(&str),
-    ) -> Result<Outcome> {
+    fn measure(&self, suite: Suite, contenders: &[Contender], files: &Files) -> Result<Outcome> {
         let cases = suite.cases(self);
         let (mut order, mut runs, mut idle) = (contenders.to_vec(), Vec::new(), Vec::new());
         let mut targets: BTreeMap<_, _> =
@@ -150,11 +141,11 @@ impl Plan {
             for contender in order.clone() {
                 let target = contender.name;
                 let step = format!("{suite}, round {round}, {target}");
-                progress(&format!("{step}: setting up"));
+                eprintln!("{step}: setting up");
                 // Started afresh and alone, because a polling target never gives its core up.
                 let running = match contender.start(self, suite, files) {
                     Err(error) if SpdkEngine::is_uring_unavailable(&error) => {
-                        progress(&format!("{step}: {NO_URING}"));
+                        eprintln!("{step}: {NO_URING}");
                         targets.insert(target, NO_URING.to_owned());
                         order.retain(|it| it.name != target);
                         continue;
@@ -165,7 +156,7 @@ impl Plan {
                     let step = format!("{step}, {case}");
                     files.flush().context(step.clone())?;
                     let figures = running.measure(self, suite, case).context(step.clone())?;
-                    progress(&format!("{step}: {:.0} IOPS", figures.iops));
+                    eprintln!("{step}: {:.0} IOPS", figures.iops);
                     runs.push(Run { round, target, case, figures });
                 }
                 if let (Running::Sidestep(served), Suite::Memory, "sidestep") =

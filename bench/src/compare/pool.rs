@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use std::{fmt, fs, thread};
 
 use anyhow::{Context, Result, ensure};
-use serde::Serialize;
 use tempfile::TempDir;
 use testkit::host::Endpoint;
+use testkit::iscsi_host;
 use testkit::load::{Load, Workload};
 use testkit::process::proc_figure;
 use testkit::targets::{Daemon, DaemonConfig, Status, Written, daemon_binary};
@@ -22,15 +22,14 @@ const SETTLE_TIME: Duration = Duration::from_secs(2);
 /// Processor time is counted in ticks of 10 ms, so the idle daemon is watched for longer than a case.
 const IDLE_PERIODS: u32 = 5;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Medium {
     Files,
     FlushedFiles,
     Memory,
 }
 
-#[derive(Clone, Copy, Debug, Serialize)]
+#[derive(Clone, Copy, Debug)]
 pub struct Pool {
     pub medium: Medium,
     pub disks: usize,
@@ -44,7 +43,7 @@ pub struct Pool {
 }
 
 pub struct Served {
-    pub daemon: Daemon,
+    daemon: Daemon,
     pool: Pool,
     files: Vec<PathBuf>,
     _dir: TempDir,
@@ -78,13 +77,17 @@ impl Pool {
     }
 }
 
-pub fn vdisk_name(index: usize) -> String {
+fn vdisk_name(index: usize) -> String {
     format!("compare-{index}")
 }
 
 impl Served {
     pub fn vdisks(&self) -> impl Iterator<Item = Endpoint> + Clone {
         (0..self.pool.vdisks).map(|index| self.daemon.endpoint(&vdisk_name(index)))
+    }
+
+    pub fn iscsi_endpoint(&self) -> iscsi_host::Endpoint {
+        iscsi_host::Endpoint::vdisk(self.daemon.iscsi_address(), &vdisk_name(0))
     }
 
     /// Where each host attaches.
@@ -114,15 +117,14 @@ impl Served {
         let stored = |it: &Written| it.log_bytes + it.cleaner_bytes + it.map_bytes;
         let host_bytes = written.host_bytes - before.host_bytes;
         let used_percent: f64 = disks.iter().map(|disk| disk.used_percent).sum();
+        let peak_resident_kib = proc_figure(self.daemon.pid(), "status", "VmHWM")?;
         Ok(Figures {
             cpu_us_per_io: Some(1e6 * cpu_share / figures.iops),
             amplification: (host_bytes > 0)
                 .then(|| (stored(&written) - stored(&before)) as f64 / host_bytes as f64),
             used_percent: Some(used_percent / disks.len() as f64),
             allocated_percent: self.allocated_percent()?,
-            peak_resident_mib: Some(
-                proc_figure(self.daemon.pid(), "status", "VmHWM")? as f64 / 1024.0,
-            ),
+            peak_resident_mib: Some(peak_resident_kib as f64 / 1024.0),
             ..figures
         })
     }

@@ -93,10 +93,10 @@ pub fn rows(contenders: &[Contender], runs: &[Run], case: Case) -> Vec<Row> {
 
 fn medians(rounds: &[Figures]) -> Figures {
     let of = |figure: fn(&Figures) -> Option<f64>| {
-        rounds.iter().map(figure).collect::<Option<_>>().map(median)
+        rounds.iter().map(figure).collect::<Option<Vec<_>>>().map(median)
     };
     Figures {
-        iops: median(rounds.iter().map(|it| it.iops).collect()),
+        iops: median(rounds.iter().map(|it| it.iops)),
         p50_us: of(|it| it.p50_us),
         p99_us: of(|it| it.p99_us),
         cpu_us_per_io: of(|it| it.cpu_us_per_io),

@@ -1,8 +1,7 @@
 //! What each suite measures, and on which targets.
 
-use std::fmt;
-
 use anyhow::{Result, ensure};
+use itertools::Itertools;
 use serde::Serialize;
 use testkit::targets::{SpdkEngine, Tgt, TgtEngine};
 use testkit::units::MIB;
@@ -17,8 +16,9 @@ const STEADY_FULL_PERCENT: u64 = 70;
 /// Each vDisk holds groups open for its log, its cleaner and its map, however little it stores.
 const OPEN_BYTES_PER_VDISK: u64 = 16 * MIB;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, strum::Display)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 pub enum Suite {
     /// Two replicas on two files, against SPDK's RAID 1 and the raw files
     Files,
@@ -65,11 +65,8 @@ impl Suite {
         };
         // Every vDisk gets the same depth.
         let step = if self == Self::Vdisks { plan.vdisks.into() } else { 1 };
-        let mut depths: Vec<_> =
-            given.iter().map(|&depth| usize::from(depth).next_multiple_of(step)).collect();
-        depths.sort_unstable();
-        depths.dedup();
-        depths
+        let depths = given.iter().map(|&depth| usize::from(depth).next_multiple_of(step));
+        depths.sorted().dedup().collect()
     }
 
     /// Those that are there to be measured, before `--targets` has chosen among them.
@@ -149,11 +146,5 @@ impl Suite {
             }
             Self::Files | Self::Flush | Self::Iscsi | Self::Sweep => pool,
         })
-    }
-}
-
-impl fmt::Display for Suite {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&format!("{self:?}").to_lowercase())
     }
 }

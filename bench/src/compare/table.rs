@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use itertools::Itertools;
+
 use super::case::Figures;
 use super::results::{Comparison, Outcome, Ratio, Row};
 
@@ -20,16 +22,15 @@ const COLUMNS: [Column; 7] = [
 
 impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let tables: Vec<_> = self.suites.iter().map(Outcome::to_string).collect();
-        f.write_str(&tables.join("\n\n"))
+        self.suites.iter().format("\n\n").fmt(f)
     }
 }
 
 impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Self { suite, plan, generator, .. } = self;
-        let (duration, name) = (generator.run_time(plan.duration), generator.name());
-        writeln!(f, "{suite}: medians of {} × {duration:?}, load from {name}", plan.rounds)?;
+        let duration = generator.run_time(plan.duration);
+        writeln!(f, "{suite}: medians of {} × {duration:?}, load from {generator}", plan.rounds)?;
         for (target, set_up) in &self.targets {
             writeln!(f, "  {target:<14}{set_up}")?;
         }

@@ -14,7 +14,7 @@ use testkit::units::MIB;
 
 use super::{BLOCK_BYTES, DISKS, GIB, Plan, VDISK, endless};
 use crate::pool::{Medium, Pool};
-use crate::table::{self, Table};
+use crate::table::{Table, row};
 
 const MAP_CACHE: &str = "64M";
 /// The vDisk is so many times the most data, so that few writes land on written blocks.
@@ -69,7 +69,7 @@ fn disk_bytes(plan: &Plan) -> u64 {
     (capacity_bytes * plan.replicas / DISKS).next_multiple_of(BLOCK_BYTES)
 }
 
-pub fn run(plan: &Plan, progress: &mut dyn FnMut(&str)) -> Result<Figures> {
+pub fn run(plan: &Plan) -> Result<Figures> {
     // Shards split the cache, and with one the vDisk has all of it.
     let flags = ["--map-cache", MAP_CACHE, "--cores", &cores::first()?.to_string()];
     let mut pool = plan.start(Medium::Files, disk_bytes(plan), &flags)?;
@@ -78,7 +78,7 @@ pub fn run(plan: &Plan, progress: &mut dyn FnMut(&str)) -> Result<Figures> {
 
     let (mut steps, mut writes_done) = (Vec::new(), 0);
     for &data_bytes in &plan.data_bytes {
-        progress(&format!("growing to {:.1} GiB", data_bytes as f64 / GIB));
+        eprintln!("growing to {:.1} GiB", data_bytes as f64 / GIB);
         let writes = writes_to_cover(data_bytes, vdisk_size_bytes).saturating_sub(writes_done);
         steps.push(grow(&mut pool, writes.max(1))?);
         writes_done += writes + WRITES_BEFORE_KILLS.iter().sum::<u64>();
@@ -152,22 +152,19 @@ impl fmt::Display for Figures {
             "Random 4K writes over a vDisk of {:.1} GiB, with a map cache of {MAP_CACHE}.",
             self.vdisk_size_bytes as f64 / GIB
         );
-
+        let mib = |bytes: u64| format!("{:.0}", bytes as f64 / MIB as f64);
         let cells = |step: &Step| {
-            let most =
-                |figure: fn(&Restart) -> f64| step.restarts.iter().map(figure).fold(0.0, f64::max);
-            table::Row::default()
-                .with("data GiB", format!("{:.1}", step.data_bytes as f64 / GIB))
-                .with("IOPS", format!("{:.0}", step.iops))
-                .with("resident MiB", format!("{:.0}", step.resident_bytes as f64 / MIB as f64))
-                .with("peak MiB", format!("{:.0}", step.peak_resident_bytes as f64 / MIB as f64))
-                .with("slowest restart s", format!("{:.2}", most(|restart| restart.duration_s)))
-                .with(
-                    "most MiB read",
-                    format!("{:.0}", most(|restart| restart.read_bytes as f64) / MIB as f64),
-                )
+            let slowest_s = step.restarts.iter().map(|it| it.duration_s).fold(0.0, f64::max);
+            row![
+                "data GiB": format!("{:.1}", step.data_bytes as f64 / GIB),
+                "IOPS": format!("{:.0}", step.iops),
+                "resident MiB": mib(step.resident_bytes),
+                "peak MiB": mib(step.peak_resident_bytes),
+                "slowest restart s": format!("{slowest_s:.2}"),
+                "most MiB read": step.restarts.iter().map(|it| it.read_bytes).max().map(mib),
+            ]
         };
-        Table::new(title, self.steps.iter().map(cells).collect()).fmt(f)?;
+        Table::new(title, self.steps.iter().map(cells)).fmt(f)?;
         write!(f, "\nA vDisk of 64 TiB took {:.0} ms to create.", self.create_64_tib_s * 1e3)
     }
 }

@@ -5,9 +5,9 @@ mod overwrite;
 mod rebuild;
 
 use std::fmt;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use itertools::Itertools;
 use serde::Serialize;
 use testkit::load::Workload;
 use testkit::privileges::is_root;
@@ -64,17 +64,16 @@ pub struct Plan {
 }
 
 /// The figures of the cases that were run. It displays as tables.
-#[derive(Debug, Serialize)]
-pub struct Endurance {
-    plan: Plan,
-    overwrite: Option<overwrite::Figures>,
-    rebuild: Option<rebuild::Figures>,
+#[derive(Serialize)]
+pub struct Endurance<'a> {
+    plan: &'a Plan,
+    overwrite: Option<Vec<overwrite::Row>>,
+    rebuild: Option<Vec<rebuild::Row>>,
     growth: Option<growth::Figures>,
 }
 
 impl Plan {
-    /// Runs the cases, telling `progress` of each step.
-    pub fn run(&self, mut progress: impl FnMut(&str)) -> Result<Endurance> {
+    pub fn run(&self) -> Result<Endurance<'_>> {
         let wants = |case| self.cases.contains(&case);
         // What would stop a later case is found before minutes go into an earlier one.
         ensure!(
@@ -84,14 +83,11 @@ impl Plan {
         if wants(Case::Growth) {
             growth::check(self)?;
         }
-        let progress = &mut progress;
         Ok(Endurance {
-            plan: self.clone(),
-            overwrite: wants(Case::Overwrite)
-                .then(|| overwrite::run(self, progress))
-                .transpose()?,
-            rebuild: wants(Case::Rebuild).then(|| rebuild::run(self, progress)).transpose()?,
-            growth: wants(Case::Growth).then(|| growth::run(self, progress)).transpose()?,
+            plan: self,
+            overwrite: wants(Case::Overwrite).then(|| overwrite::run(self)).transpose()?,
+            rebuild: wants(Case::Rebuild).then(|| rebuild::run(self)).transpose()?,
+            growth: wants(Case::Growth).then(|| growth::run(self)).transpose()?,
         })
     }
 
@@ -126,16 +122,16 @@ impl Plan {
 
 /// Random 4K requests at depth 32, until they are stopped.
 fn endless(read_percent: u32) -> Workload {
-    Workload { read_percent, duration: Duration::MAX, ..Workload::default() }
+    Workload { read_percent, ..Workload::default().endless() }
 }
 
-impl fmt::Display for Endurance {
+impl fmt::Display for Endurance<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let tables = [
-            self.overwrite.as_ref().map(ToString::to_string),
-            self.rebuild.as_ref().map(ToString::to_string),
+            self.overwrite.as_ref().map(|rows| overwrite::table(rows).to_string()),
+            self.rebuild.as_ref().map(|rows| rebuild::table(rows).to_string()),
             self.growth.as_ref().map(ToString::to_string),
         ];
-        f.write_str(&tables.into_iter().flatten().collect::<Vec<_>>().join("\n\n"))
+        tables.iter().flatten().format("\n\n").fmt(f)
     }
 }

@@ -1,25 +1,21 @@
 //! Write amplification and steadiness, as a pool takes random overwrites of three times its size.
 
-use std::fmt;
-
 use anyhow::{Context, Result, ensure};
+use itertools::Itertools;
 use serde::Serialize;
-use testkit::load::{Load, Remote, Report, Workload};
+use testkit::load::{Load, Remote, Workload};
 use testkit::process::proc_figure;
 use testkit::targets::{Status, Written};
 
 use super::{BLOCK_BYTES, Plan, VDISK, endless};
 use crate::pool::{Medium, Pool};
-use crate::table::{self, Table};
+use crate::table::{Table, row};
 
 /// Each pass writes as much as the pool could hold.
 const PASSES: u64 = 3;
 
 #[derive(Debug, Serialize)]
-pub struct Figures(Vec<Row>);
-
-#[derive(Debug, Serialize)]
-struct Row {
+pub struct Row {
     full_percent: u64,
     iops: f64,
     p99_us: f64,
@@ -49,12 +45,12 @@ struct Sample {
     written: Written,
 }
 
-pub fn run(plan: &Plan, progress: &mut dyn FnMut(&str)) -> Result<Figures> {
+pub fn run(plan: &Plan) -> Result<Vec<Row>> {
     let row = |&percent: &u64| {
-        progress(&format!("overwriting a pool that is {percent}% full"));
+        eprintln!("overwriting a pool that is {percent}% full");
         measure(plan, percent).with_context(|| format!("at {percent}% full"))
     };
-    plan.full_percent.iter().map(row).collect::<Result<_>>().map(Figures)
+    plan.full_percent.iter().map(row).collect()
 }
 
 fn measure(plan: &Plan, full_percent: u64) -> Result<Row> {
@@ -69,7 +65,9 @@ fn measure(plan: &Plan, full_percent: u64) -> Result<Row> {
     let (report, samples) =
         load.alongside(|remote| [0, PASSES - 1, PASSES].map(|passes| sample_after(remote, passes)));
     let (report, [first, before_last, last]) = (report?, samples);
-    let (total, last, iops_by_second) = (report.total.all, last?, whole_seconds(&report));
+    let (total, last) = (report.total.all, last?);
+    // The end of the run cut the last period short.
+    let iops_by_second = report.series.iter().dropping_back(1).map(|it| it.all.iops).collect_vec();
     Ok(Row {
         full_percent,
         iops: total.iops,
@@ -80,12 +78,6 @@ fn measure(plan: &Plan, full_percent: u64) -> Result<Row> {
         all_passes: last.since(&first?, plan.replicas),
         last_pass: last.since(&before_last?, plan.replicas),
     })
-}
-
-/// The series without its last period, which the end of the run cut short.
-fn whole_seconds(report: &Report) -> Vec<f64> {
-    let whole = report.series.split_last().map_or(&[][..], |(_, whole)| whole);
-    whole.iter().map(|period| period.all.iops).collect()
 }
 
 impl Sample {
@@ -120,30 +112,24 @@ impl Amplification {
     }
 }
 
-impl fmt::Display for Figures {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let is_outside = self.0.iter().all(|row| row.all_passes.outside.is_some());
-        let title = format!(
-            "Random 4K overwrites at depth 32. Amplification is per replica, counted {} the daemon.",
-            if is_outside { "outside" } else { "by" }
-        );
-
-        let cells = |row: &Row| {
-            let slowest = row.slowest_second_of_mean;
-            table::Row::default()
-                .with("full", format!("{}%", row.full_percent))
-                .with("IOPS", format!("{:.0}", row.iops))
-                .with(
-                    "slowest second",
-                    slowest.map_or("-".into(), |share| format!("{:.0}%", 100.0 * share)),
-                )
-                .with("max ms", format!("{:.0}", row.max_us / 1e3))
-                .with("amplification", format!("{:.2}", row.all_passes.total()))
-                .with("in last pass", format!("{:.2}", row.last_pass.total()))
-                .with("log", format!("{:.2}", row.last_pass.log))
-                .with("cleaner", format!("{:.2}", row.last_pass.cleaner))
-                .with("map", format!("{:.2}", row.last_pass.map))
-        };
-        Table::new(title, self.0.iter().map(cells).collect()).fmt(f)
-    }
+pub fn table(rows: &[Row]) -> Table {
+    let is_outside = rows.iter().all(|row| row.all_passes.outside.is_some());
+    let title = format!(
+        "Random 4K overwrites at depth 32. Amplification is per replica, counted {} the daemon.",
+        if is_outside { "outside" } else { "by" }
+    );
+    let cells = |row: &Row| {
+        row![
+            "full": format!("{}%", row.full_percent),
+            "IOPS": format!("{:.0}", row.iops),
+            "slowest second": row.slowest_second_of_mean.map(|it| format!("{:.0}%", 100.0 * it)),
+            "max ms": format!("{:.0}", row.max_us / 1e3),
+            "amplification": format!("{:.2}", row.all_passes.total()),
+            "in last pass": format!("{:.2}", row.last_pass.total()),
+            "log": format!("{:.2}", row.last_pass.log),
+            "cleaner": format!("{:.2}", row.last_pass.cleaner),
+            "map": format!("{:.2}", row.last_pass.map),
+        ]
+    };
+    Table::new(title, rows.iter().map(cells))
 }

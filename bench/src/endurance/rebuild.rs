@@ -1,7 +1,7 @@
 //! Hosts' IOPS before, during and after the rebuild of a dead disk.
 
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fmt, thread};
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
@@ -12,7 +12,7 @@ use testkit::units::MIB;
 
 use super::{Plan, VDISK, endless};
 use crate::pool::{Medium, Pool};
-use crate::table::{self, Table};
+use crate::table::{Table, row};
 
 /// 500 MiB/s over the eight requests in service. Without it, copying a group would cost one read.
 const SPEED: Speed = Speed::REFERENCE.with_time_per_mib(Duration::from_millis(16));
@@ -23,10 +23,7 @@ const TIMEOUT: Duration = Duration::from_secs(3600);
 const NOTICE_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Serialize)]
-pub struct Figures(Vec<Row>);
-
-#[derive(Debug, Serialize)]
-struct Row {
+pub struct Row {
     read_percent: u32,
     before: Summary,
     /// From the disk's death until no group is short of replicas.
@@ -36,13 +33,13 @@ struct Row {
     copied_bytes: u64,
 }
 
-pub fn run(plan: &Plan, progress: &mut dyn FnMut(&str)) -> Result<Figures> {
+pub fn run(plan: &Plan) -> Result<Vec<Row>> {
     let _awake = AwakeCores::start()?;
     let row = |&percent: &u32| {
-        progress(&format!("rebuilding under {percent}% reads"));
+        eprintln!("rebuilding under {percent}% reads");
         measure(plan, percent).with_context(|| format!("rebuilding under {percent}% reads"))
     };
-    plan.read_percent.iter().map(row).collect::<Result<_>>().map(Figures)
+    plan.read_percent.iter().map(row).collect()
 }
 
 fn measure(plan: &Plan, read_percent: u32) -> Result<Row> {
@@ -50,8 +47,7 @@ fn measure(plan: &Plan, read_percent: u32) -> Result<Row> {
     pool.set_speed(SPEED);
     let endpoint = pool.daemon.create_vdisk(VDISK, plan.share_of_pool_bytes(FULL_PERCENT))?;
     let load = Load::new(&endpoint, &Workload { prefill: true, ..endless(read_percent) });
-    let (report, status) = load.alongside(|remote| lose_a_disk(&pool, remote));
-    let (report, status) = (report?, status?);
+    let (report, status) = load.try_alongside(|remote| lose_a_disk(&pool, remote))?;
     let phase = |label| report.phase(label).context("the load ended early");
     Ok(Row {
         read_percent,
@@ -96,21 +92,19 @@ fn poll(pool: &Pool, timeout: Duration, is_done: impl Fn(&Status) -> bool) -> Re
     }
 }
 
-impl fmt::Display for Figures {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let title = "Random 4K at depth 32, while one of four modelled disks dies and is rebuilt.";
-
-        let cells = |row: &Row| {
-            table::Row::default()
-                .with("reads", format!("{}%", row.read_percent))
-                .with("IOPS before", format!("{:.0}", row.before.iops))
-                .with("during", format!("{:.0}", row.during.iops))
-                .with("after", format!("{:.0}", row.after.iops))
-                .with("kept", format!("{:.0}%", 100.0 * row.during.iops / row.before.iops))
-                .with("max ms", format!("{:.0}", row.during.max_us / 1e3))
-                .with("rebuild s", format!("{:.1}", row.rebuild_s))
-                .with("MiB copied", format!("{:.0}", row.copied_bytes as f64 / MIB as f64))
-        };
-        Table::new(title, self.0.iter().map(cells).collect()).fmt(f)
-    }
+pub fn table(rows: &[Row]) -> Table {
+    let title = "Random 4K at depth 32, while one of four modelled disks dies and is rebuilt.";
+    let cells = |row: &Row| {
+        row![
+            "reads": format!("{}%", row.read_percent),
+            "IOPS before": format!("{:.0}", row.before.iops),
+            "during": format!("{:.0}", row.during.iops),
+            "after": format!("{:.0}", row.after.iops),
+            "kept": format!("{:.0}%", 100.0 * row.during.iops / row.before.iops),
+            "max ms": format!("{:.0}", row.during.max_us / 1e3),
+            "rebuild s": format!("{:.1}", row.rebuild_s),
+            "MiB copied": format!("{:.0}", row.copied_bytes as f64 / MIB as f64),
+        ]
+    };
+    Table::new(title, rows.iter().map(cells))
 }

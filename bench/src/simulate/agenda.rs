@@ -1,29 +1,29 @@
 //! The virtual clock, and what is to happen on it.
 
-use std::cmp::Ordering;
+use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+
+use slab::Slab;
 
 /// Events in order of time, and of scheduling among those at one time.
 pub struct Agenda<E> {
     pub now_ns: u64,
     scheduled: u64,
-    entries: BinaryHeap<Entry<E>>,
-}
-
-struct Entry<E> {
-    order: (u64, u64),
-    event: E,
+    /// Each event's time, its turn, and its key in `events`.
+    order: BinaryHeap<Reverse<(u64, u64, usize)>>,
+    events: Slab<E>,
 }
 
 impl<E> Agenda<E> {
     pub fn new() -> Self {
-        Self { now_ns: 0, scheduled: 0, entries: BinaryHeap::new() }
+        Self { now_ns: 0, scheduled: 0, order: BinaryHeap::new(), events: Slab::new() }
     }
 
     /// A time in the past means now.
     pub fn at(&mut self, time_ns: u64, event: E) {
         self.scheduled += 1;
-        self.entries.push(Entry { order: (time_ns.max(self.now_ns), self.scheduled), event });
+        let key = self.events.insert(event);
+        self.order.push(Reverse((time_ns.max(self.now_ns), self.scheduled, key)));
     }
 
     pub fn after(&mut self, delay_ns: u64, event: E) {
@@ -32,28 +32,8 @@ impl<E> Agenda<E> {
 
     /// Moves the clock to the next event.
     pub fn advance(&mut self) -> Option<E> {
-        let Entry { order, event } = self.entries.pop()?;
-        self.now_ns = order.0;
-        Some(event)
+        let Reverse((time_ns, _, key)) = self.order.pop()?;
+        self.now_ns = time_ns;
+        Some(self.events.remove(key))
     }
 }
-
-impl<E> Ord for Entry<E> {
-    fn cmp(&self, other: &Self) -> Ordering {
-        other.order.cmp(&self.order)
-    }
-}
-
-impl<E> PartialOrd for Entry<E> {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl<E> PartialEq for Entry<E> {
-    fn eq(&self, other: &Self) -> bool {
-        self.order == other.order
-    }
-}
-
-impl<E> Eq for Entry<E> {}

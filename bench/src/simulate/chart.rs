@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use hdrhistogram::Histogram;
+use itertools::Itertools;
 
 use crate::plot::{self, Panel, Stroke};
 
@@ -15,36 +16,17 @@ pub enum Scale {
 
 /// Panels side by side, under one legend.
 pub struct Chart {
-    /// Of its file.
-    pub name: String,
-    title: String,
-    scale: Scale,
-    panels: Vec<Panel>,
+    pub title: String,
+    pub scale: Scale,
+    pub panels: Vec<Panel>,
 }
 
 impl Chart {
-    pub fn new(
-        name: &str,
-        title: &str,
-        scale: Scale,
-        panels: impl IntoIterator<Item = Panel>,
-    ) -> Self {
-        let (name, title) = (name.to_owned(), title.to_owned());
-        Self { name, title, scale, panels: panels.into_iter().collect() }
-    }
-
     pub fn draw(&self) -> Result<String> {
-        let mut legend = Vec::new();
-        for (stroke, _) in self.panels.iter().flat_map(|panel| &panel.lines) {
-            if !legend.contains(stroke) {
-                legend.push(*stroke);
-            }
-        }
-        plot::columns(&self.title, legend.into_iter(), &self.panels, |area, panel| {
-            match self.scale {
-                Scale::Linear => panel.draw_through_zero(area),
-                Scale::Logarithmic => panel.draw_logarithmic_closely(area),
-            }
+        let legend = self.panels.iter().flat_map(|it| &it.lines).map(|line| line.0).unique();
+        plot::columns(&self.title, legend, &self.panels, |area, panel| match self.scale {
+            Scale::Linear => panel.draw_through_zero(area),
+            Scale::Logarithmic => panel.draw_logarithmic_closely(area),
         })
     }
 }
@@ -55,14 +37,8 @@ pub fn panel(title: &str, x_name: &'static str, lines: impl IntoIterator<Item = 
     let xs = || lines.iter().flat_map(|line| &line.1).map(|point| point.0);
     let left = xs().reduce(f64::min).unwrap_or(0.0);
     let x_range = left..xs().fold(left + 1e-3, f64::max);
-    Panel {
-        title: title.to_owned(),
-        x_name,
-        x_range,
-        x_labels: (6, plot::number),
-        shaded: None,
-        lines,
-    }
+    let (title, x_labels) = (title.to_owned(), (6, plot::number as _));
+    Panel { title, x_name, x_range, x_labels, shaded: None, lines }
 }
 
 /// Latency by percentile, with one step along the axis for each further nine.

@@ -1,12 +1,13 @@
 //! Gives several policies the same requests on the same cluster, and compares them.
 
 use hdrhistogram::Histogram;
+use itertools::iproduct;
 
-use super::chart::{Chart, Scale, panel, tail_panel};
+use super::chart::{Scale, panel, tail_panel};
 use super::cluster::{self, Contestant, Outcome};
-use super::parallel::{self, pairs};
+use super::parallel;
 use super::quantity::{Count, Nanos, Percent};
-use super::report::{Report, latency_histogram, rounded};
+use super::report::{Table, latency_histogram, rounded};
 use super::scenario::Scenario;
 use super::scenario_file;
 use crate::statistics::spread;
@@ -60,26 +61,22 @@ impl Options {
         scenario
     }
 
-    pub fn contest(&self, seed: u64) -> Report {
-        compare(
-            "contest",
-            "1,000 nodes, with 1% of the disks slow",
-            &self.applied_to(CONTEST),
-            seed,
-        )
+    pub fn contest(&self, seed: u64) -> Table {
+        let title = "1,000 nodes, with 1% of the disks slow";
+        compare("contest", title, &self.applied_to(CONTEST), seed)
     }
 
-    pub fn mixed(&self, nodes: Option<&str>, seed: u64) -> Report {
+    pub fn mixed(&self, nodes: Option<&str>, seed: u64) -> Vec<Table> {
         let chosen = MIXED.iter().filter(|size| nodes.is_none_or(|nodes| nodes == size.0));
-        let reports = chosen.map(|(nodes, text)| {
+        let tables = chosen.map(|(nodes, text)| {
             let title = format!("{nodes} nodes of mixed hardware");
             compare(&format!("mixed-{nodes}"), &title, &self.applied_to(text), seed)
         });
-        reports.fold(Report::default(), Report::and)
+        tables.collect()
     }
 
     /// The contest at other loads.
-    pub fn sweep(&self, seed: u64) -> Report {
+    pub fn sweep(&self, seed: u64) -> Table {
         let mut scenario = self.applied_to(CONTEST);
         scenario.seeds = self.seeds.unwrap_or(Count(1));
         let by_load = SWEPT_LOADS.map(|load| {
@@ -99,33 +96,33 @@ impl Options {
             ]
         });
         let lines = scenario.policies.iter().enumerate().map(|(index, policy)| {
-            (
-                policy.stroke(),
-                SWEPT_LOADS.into_iter().zip(p99s_us(index).map(|us| us / 1e3)).collect(),
-            )
+            let p99s_ms = p99s_us(index).map(|us| us / 1e3);
+            (policy.stroke(), SWEPT_LOADS.into_iter().zip(p99s_ms).collect())
         });
         let panels = [panel("p99 latency in ms", "load in percent", lines)];
-        let chart =
-            Chart::new("load-sweep", "The contest at other loads", Scale::Logarithmic, panels);
-        Report::new("load-sweep", rows).with(chart)
+        Table::new("load-sweep", rows).plot(
+            "The contest at other loads",
+            Scale::Logarithmic,
+            panels,
+        )
     }
 }
 
-pub fn compare(name: &str, title: &str, scenario: &Scenario, seed: u64) -> Report {
+pub fn compare(name: &str, title: &str, scenario: &Scenario, seed: u64) -> Table {
     let entries = run_all(scenario, seed);
     let oracle = entries.iter().find(|entry| entry.policy == Contestant::Oracle);
     let tails = entries.iter().map(|entry| (entry.policy.stroke(), &entry.latencies_ns));
-    let chart = Chart::new(name, title, Scale::Logarithmic, [tail_panel("latency in ms", tails)]);
-    Report::new(name, entries.iter().map(|entry| entry.row(oracle))).with(chart)
+    let rows = entries.iter().map(|entry| entry.row(oracle));
+    Table::new(name, rows).plot(title, Scale::Logarithmic, [tail_panel("latency in ms", tails)])
 }
 
 fn run_all(scenario: &Scenario, first_seed: u64) -> Vec<Entry> {
-    let seeds: Vec<_> = (0..scenario.seeds.0 as u64).map(|n| first_seed.wrapping_add(n)).collect();
+    let seeds = (0..scenario.seeds.0 as u64).map(|n| first_seed.wrapping_add(n));
     let interval_ns = (scenario.workload.warm_up.0 + scenario.workload.duration.0) / CHECKS;
-    let run = |&(policy, seed): &_| cluster::run(scenario, policy, seed, interval_ns, |_| {});
-    let mut outcomes = parallel::map(&pairs(&scenario.policies, &seeds), run).into_iter();
+    let run = |(&policy, seed)| cluster::run(scenario, policy, seed, interval_ns, |_| {});
+    let mut outcomes = parallel::map(iproduct!(&scenario.policies, seeds), run).into_iter();
     let entry = |&policy| {
-        let runs: Vec<_> = outcomes.by_ref().take(seeds.len()).collect();
+        let runs: Vec<_> = outcomes.by_ref().take(scenario.seeds.0).collect();
         let mut latencies_ns = latency_histogram();
         runs.iter().for_each(|run| latencies_ns += &run.latencies_ns);
         Entry { policy, runs, latencies_ns }

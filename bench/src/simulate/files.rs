@@ -9,11 +9,11 @@ use super::report::{Report, Table};
 use crate::output::write;
 
 pub fn save(report: &Report, folder: &Path) -> Result<()> {
-    for table in &report.tables {
+    for table in &report.0 {
         write(&folder.join(format!("{}.csv", table.name)), table.csv()?)?;
-    }
-    for chart in &report.charts {
-        write(&folder.join(format!("{}.svg", chart.name)), chart.draw()?)?;
+        if let Some(chart) = &table.chart {
+            write(&folder.join(format!("{}.svg", table.name)), chart.draw()?)?;
+        }
     }
     Ok(())
 }
@@ -27,14 +27,14 @@ pub fn refresh_pages(report: &Report, folder: &Path) -> Result<()> {
             continue;
         }
         let page = fs::read_to_string(&path).with_context(|| cannot_read(&path))?;
-        for chart in &report.charts {
-            let file = format!("{}.svg", chart.name);
+        for (name, chart) in report.0.iter().filter_map(|it| Some((&it.name, it.chart.as_ref()?))) {
+            let file = format!("{name}.svg");
             let mut links = page.split("](").skip(1).filter_map(|rest| rest.split(')').next());
             if let Some(link) = links.find(|link| Path::new(link).ends_with(&file)) {
                 write(&folder.join(link), chart.draw()?)?;
             }
         }
-        let fresh = report.tables.iter().fold(page.clone(), with_table);
+        let fresh = report.0.iter().fold(page.clone(), with_table);
         if fresh != page {
             write(&path, &fresh)?;
         }

@@ -13,13 +13,13 @@ mod scenario;
 mod scenario_file;
 mod thesis;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use clap::Subcommand;
 
 use crate::output;
-pub use report::Report;
+use report::{Report, Table};
 use thesis::{bias, sampling, tiers};
 
 /// What to simulate. These are the arguments of `sidestep-bench simulate`.
@@ -77,52 +77,56 @@ enum BuiltIn {
 }
 
 impl Plan {
-    /// Runs the scenario and writes its files, telling `progress` of each step.
-    pub fn run(&self, mut progress: impl FnMut(&str)) -> Result<Report> {
+    /// Runs the scenario and writes its files.
+    pub fn run(&self) -> Result<Report> {
+        let names = names().join(", ");
         let from_file = match (&self.file, &self.scenario) {
-            (Some(path), None) => Some((path, read_file(path)?)),
+            (Some(path), None) if path.exists() => Some((path, scenario_file::read(path)?)),
+            (Some(path), None) => {
+                bail!("`{}` is neither a file nor one of the scenarios: {names}", path.display())
+            }
             (None, Some(_)) => None,
-            _ => bail!("name either a file or one of the scenarios: {}", built_in_names()),
+            _ => bail!("name either a file or one of the scenarios: {names}"),
         };
         output::create_folder(&self.out)?;
         if let Some(docs) = &self.docs {
             ensure!(docs.is_dir(), "--docs: {} is not a folder", docs.display());
         }
-        let mut report = Report::default();
+        let mut report = Report(Vec::new());
         if let Some((path, scenario)) = from_file {
             let title = path.file_name().unwrap_or_default().to_string_lossy();
-            report = contest::compare("scenario", &title, &scenario, self.seed);
+            report.0.push(contest::compare("scenario", &title, &scenario, self.seed));
         } else if let Some(scenario) = &self.scenario {
-            report = scenario.run(self.seed, &mut progress)?;
+            report.0 = scenario.run(self.seed)?;
         }
         files::save(&report, &self.out)?;
-        progress(&format!("CSV files and plots are in {}", self.out.display()));
+        eprintln!("CSV files and plots are in {}", self.out.display());
         self.docs.iter().try_for_each(|docs| files::refresh_pages(&report, docs))?;
         Ok(report)
     }
 }
 
 impl BuiltIn {
-    fn run(&self, seed: u64, progress: &mut dyn FnMut(&str)) -> Result<Report> {
+    fn run(&self, seed: u64) -> Result<Vec<Table>> {
         Ok(match self {
-            Self::Selection => sampling::selection(seed),
-            Self::RunningTime => sampling::running_time(seed),
-            Self::Bias => bias::run(),
-            Self::TierSkew(options) => options.run(seed),
-            Self::QueueLengths => tiers::queue_lengths(seed),
-            Self::UnequalTiers => tiers::unequal_tiers(seed),
-            Self::Herding => tiers::herding(seed),
+            Self::Selection => vec![sampling::selection(seed)],
+            Self::RunningTime => vec![sampling::running_time(seed)],
+            Self::Bias => vec![bias::run()],
+            Self::TierSkew(options) => vec![options.run(seed)],
+            Self::QueueLengths => vec![tiers::queue_lengths(seed)],
+            Self::UnequalTiers => vec![tiers::unequal_tiers(seed)],
+            Self::Herding => vec![tiers::herding(seed)],
             Self::Mixed { nodes, options } => options.mixed(nodes.as_deref(), seed),
             Self::Replicast(options) => options.run(seed)?,
-            Self::Contest(options) => options.contest(seed),
-            Self::LoadSweep(options) => options.sweep(seed),
+            Self::Contest(options) => vec![options.contest(seed)],
+            Self::LoadSweep(options) => vec![options.sweep(seed)],
             Self::All => {
-                let mut all = Report::default();
+                let mut all = Vec::new();
                 for name in names().iter().filter(|&name| name != "all") {
-                    progress(name);
+                    eprintln!("{name}");
                     let matches = commands().get_matches_from(["simulate", name]);
                     let scenario: Self = clap::FromArgMatches::from_arg_matches(&matches)?;
-                    all = all.and(scenario.run(seed, progress)?);
+                    all.extend(scenario.run(seed)?);
                 }
                 all
             }
@@ -136,18 +140,4 @@ fn commands() -> clap::Command {
 
 fn names() -> Vec<String> {
     commands().get_subcommands().map(|command| command.get_name().to_owned()).collect()
-}
-
-fn built_in_names() -> String {
-    names().join(", ")
-}
-
-fn read_file(path: &Path) -> Result<scenario::Scenario> {
-    let name = path.display();
-    ensure!(
-        path.exists(),
-        "`{name}` is neither a file nor one of the scenarios: {}",
-        built_in_names()
-    );
-    scenario_file::read(path)
 }

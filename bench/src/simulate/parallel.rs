@@ -1,32 +1,21 @@
 //! Runs independent simulations on all cores.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::{panic, thread};
+use std::sync::Mutex;
+use std::{iter, thread};
 
 /// A large simulation takes some hundred MiB.
 const MAX_THREADS: usize = 8;
 
 /// The results keep the order of the jobs.
-pub fn map<J: Sync, R: Send>(jobs: &[J], run: impl Fn(&J) -> R + Sync) -> Vec<R> {
-    let taken = AtomicUsize::new(0);
-    let work = || {
-        let indices = std::iter::repeat_with(|| taken.fetch_add(1, Ordering::Relaxed));
-        indices.map_while(|index| Some((index, run(jobs.get(index)?)))).collect::<Vec<_>>()
-    };
+pub fn map<J: Send, R: Send>(
+    jobs: impl IntoIterator<Item = J>,
+    run: impl Fn(J) -> R + Sync,
+) -> Vec<R> {
+    let (jobs, mut results): (Vec<_>, Vec<_>) = jobs.into_iter().map(|job| (job, None)).unzip();
+    let queue = Mutex::new(jobs.into_iter().zip(&mut results));
+    let take = || queue.lock().expect("no job runs under the lock").next();
+    let work = || iter::from_fn(take).for_each(|(job, result)| *result = Some(run(job)));
     let threads = thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
-    let mut results: Vec<_> = thread::scope(|scope| {
-        let workers: Vec<_> = (0..threads).map(|_| scope.spawn(work)).collect();
-        let join = |worker: thread::ScopedJoinHandle<_>| worker.join();
-        workers
-            .into_iter()
-            .flat_map(|it| join(it).unwrap_or_else(|e| panic::resume_unwind(e)))
-            .collect()
-    });
-    results.sort_by_key(|&(index, _): &(usize, R)| index);
-    results.into_iter().map(|(_, result)| result).collect()
-}
-
-/// Every pair of one of each.
-pub fn pairs<A: Copy, B: Copy>(first: &[A], second: &[B]) -> Vec<(A, B)> {
-    first.iter().flat_map(|&a| second.iter().map(move |&b| (a, b))).collect()
+    thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
+    results.into_iter().flatten().collect()
 }

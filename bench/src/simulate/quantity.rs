@@ -28,12 +28,7 @@ pub struct Number<const MIN: u64, const MAX: u64>(pub f64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Count<const MIN: usize, const MAX: usize>(pub usize);
 
-fn within(
-    value: Option<f64>,
-    (min, max): (u64, u64),
-    text: &str,
-    what: &str,
-) -> Result<f64, String> {
+fn within(value: Option<f64>, [min, max]: [u64; 2], text: &str, what: &str) -> Result<f64, String> {
     let value = value.filter(|value| (min as f64..=max as f64).contains(value));
     value.ok_or_else(|| format!("`{text}` is not {what}"))
 }
@@ -43,7 +38,7 @@ impl FromStr for Bytes {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let what = "a size from 512 bytes to 1P, such as \"128K\" or \"1.5T\"";
-        Ok(Self(within(read_size(text).map(|it| it as f64), (512, 1 << 50), text, what)? as u64))
+        Ok(Self(within(read_size(text).map(|it| it as f64), [512, 1 << 50], text, what)? as u64))
     }
 }
 
@@ -53,7 +48,7 @@ impl FromStr for Rate {
     fn from_str(text: &str) -> Result<Self, String> {
         let rate = read_size(text.trim().to_lowercase().trim_end_matches("/s")).map(|it| it as f64);
         let what = "a rate from 1M/s to 1T/s, such as \"500M/s\"";
-        Ok(Self(within(rate, (1 << 20, 1 << 40), text, what)? as u64))
+        Ok(Self(within(rate, [1 << 20, 1 << 40], text, what)? as u64))
     }
 }
 
@@ -62,13 +57,10 @@ impl FromStr for Nanos {
 
     fn from_str(text: &str) -> Result<Self, String> {
         // Nobody could tell whether a bare 100 is a latency in µs or a duration in seconds.
-        let time_ns = if text.trim() == "0" {
-            Some(0.0)
-        } else {
-            read_duration(text).map(|it| it.as_nanos() as f64)
-        };
+        let time = read_duration(if text.trim() == "0" { "0s" } else { text });
+        let time_ns = time.map(|it| it.as_nanos() as f64);
         let what = "a time of up to 24h with its unit, such as \"50us\", \"1.5ms\" or \"10s\"";
-        Ok(Self(within(time_ns, (0, 86_400 * SECOND_NS), text, what)? as u64))
+        Ok(Self(within(time_ns, [0, 86_400 * SECOND_NS], text, what)? as u64))
     }
 }
 
@@ -77,7 +69,7 @@ impl FromStr for Percent {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let percent = text.trim().strip_suffix('%').unwrap_or(text).trim().parse().ok();
-        within(percent, (0, 100), text, "a percentage from 0 to 100").map(Self)
+        within(percent, [0, 100], text, "a percentage from 0 to 100").map(Self)
     }
 }
 
@@ -86,7 +78,7 @@ impl<const MIN: u64, const MAX: u64> FromStr for Number<MIN, MAX> {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let what = format!("a number from {MIN} to {MAX}");
-        within(text.trim().parse().ok(), (MIN, MAX), text, &what).map(Self)
+        within(text.trim().parse().ok(), [MIN, MAX], text, &what).map(Self)
     }
 }
 

@@ -4,24 +4,23 @@ use std::fmt;
 
 use anyhow::Result;
 use hdrhistogram::Histogram;
+use itertools::Itertools;
 use serde::{Serialize, Serializer};
-use serde_json::{Map, Value};
+use serde_json::{Value, json};
 
-use super::chart::Chart;
+use super::chart::{Chart, Scale};
+use crate::plot::Panel;
 use crate::table::Row;
 
 /// As JSON it has the rows of each table under that table's name. If the first table has one row,
 /// its keys also stand at the top.
-#[derive(Default)]
-pub struct Report {
-    pub(super) tables: Vec<Table>,
-    pub(super) charts: Vec<Chart>,
-}
+pub struct Report(pub Vec<Table>);
 
 pub struct Table {
-    /// Of its CSV file too.
+    /// Of its CSV and SVG files too.
     pub name: String,
-    pub rows: Vec<Row>,
+    rows: Vec<Row>,
+    pub chart: Option<Chart>,
 }
 
 pub fn rounded(value: f64, decimals: i32) -> Value {
@@ -36,25 +35,16 @@ pub fn latency_histogram() -> Histogram<u64> {
     Histogram::new_with_max(u64::MAX, 3).expect("the bounds are valid")
 }
 
-impl Report {
-    pub(super) fn new(name: &str, rows: impl IntoIterator<Item = Row>) -> Self {
-        let table = Table { name: name.to_owned(), rows: rows.into_iter().collect() };
-        Self { tables: vec![table], charts: Vec::new() }
-    }
-
-    pub(super) fn with(mut self, chart: Chart) -> Self {
-        self.charts.push(chart);
-        self
-    }
-
-    pub(super) fn and(mut self, other: Self) -> Self {
-        self.tables.extend(other.tables);
-        self.charts.extend(other.charts);
-        self
-    }
-}
-
 impl Table {
+    pub fn new(name: &str, rows: impl IntoIterator<Item = Row>) -> Self {
+        Self { name: name.to_owned(), rows: rows.into_iter().collect(), chart: None }
+    }
+
+    pub fn plot(self, title: &str, scale: Scale, panels: impl IntoIterator<Item = Panel>) -> Self {
+        let chart = Chart { title: title.to_owned(), scale, panels: panels.into_iter().collect() };
+        Self { chart: Some(chart), ..self }
+    }
+
     pub fn csv(&self) -> Result<Vec<u8>> {
         let mut writer = csv::Writer::from_writer(Vec::new());
         writer.write_record(self.keys())?;
@@ -69,7 +59,7 @@ impl Table {
             "p999" => "p99.9",
             _ => word,
         };
-        let heading = |key: &'static str| key.split('_').map(word).collect::<Vec<_>>().join(" ");
+        let heading = |key: &'static str| key.split('_').map(word).join(" ");
         let mut lines = vec![self.keys().map(heading).collect::<Vec<_>>()];
         lines.extend(self.cells());
         let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max();
@@ -81,7 +71,7 @@ impl Table {
     }
 
     fn keys(&self) -> impl Iterator<Item = &'static str> {
-        self.rows.first().into_iter().flat_map(Row::cells).map(|cell| cell.0)
+        self.rows.first().into_iter().flat_map(|row| &row.0).map(|cell| cell.0)
     }
 
     fn cells(&self) -> impl Iterator<Item = Vec<String>> {
@@ -90,29 +80,24 @@ impl Table {
             Value::String(text) => text.clone(),
             _ => value.to_string(),
         };
-        self.rows.iter().map(move |row| row.cells().iter().map(text).collect())
+        self.rows.iter().map(move |row| row.0.iter().map(text).collect())
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let table = |table: &Table| format!("{}\n\n{}", table.name, table.markdown());
-        formatter.write_str(self.tables.iter().map(table).collect::<Vec<_>>().join("\n").trim_end())
+        formatter.write_str(self.0.iter().map(table).join("\n").trim_end())
     }
 }
 
 impl Serialize for Report {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let object = |row: &Row| -> Map<_, _> {
-            row.cells().iter().map(|(key, value)| (key.to_string(), value.clone())).collect()
+        let mut all = match self.0.first().map(|table| &table.rows[..]) {
+            Some([only]) => json!(only),
+            _ => json!({}),
         };
-        let mut all = match self.tables.first().map(|table| &table.rows[..]) {
-            Some([only]) => object(only),
-            _ => Map::new(),
-        };
-        for Table { name, rows } in &self.tables {
-            all.insert(name.replace('-', "_"), rows.iter().map(object).collect());
-        }
+        self.0.iter().for_each(|table| all[table.name.replace('-', "_")] = json!(table.rows));
         all.serialize(serializer)
     }
 }

@@ -100,11 +100,8 @@ fn check(scenario: &Scenario) -> Result<(), Fault> {
     require(workload.duration.0 > 0, "workload.duration", "the duration must be above 0")?;
     let message = format!("a request must fit the `group_size`, which is {group_size}");
     require(workload.request_size.0 <= group_size.0, "workload.request_size", &message)?;
-    require(
-        fitness.period.0 >= MILLISECOND_NS,
-        "fitness.period",
-        "the period must be 1ms or more",
-    )?;
+    let message = "the period must be 1ms or more";
+    require(fitness.period.0 >= MILLISECOND_NS, "fitness.period", message)?;
 
     let (replicas, domain) = (scenario.replicas.0, scenario.fault_domain);
     let domains = World::new(scenario, 0).first_tier_domains();

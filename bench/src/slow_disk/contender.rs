@@ -1,6 +1,6 @@
 //! The targets, each on modelled disks of its own.
 
-use std::fmt;
+use std::any::Any;
 
 use anyhow::{Context, Result};
 use placement_core::Policy;
@@ -18,23 +18,23 @@ use super::Plan;
 pub const DISK_BYTES: u64 = 2 << 30;
 pub const REPLICAS: u64 = 2;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 pub enum Contender {
+    #[strum(transparent)]
     Sidestep(Policy),
+    #[strum(to_string = "live-no-probes")]
     LiveWithoutProbes,
+    #[strum(to_string = "spdk")]
     Spdk,
-}
-
-enum Target {
-    Sidestep { daemon: Box<Daemon>, _cluster: Option<Box<Cluster>>, _dir: TempDir },
-    Spdk { _spdk: Box<Spdk> },
 }
 
 /// A running target. The disks are write-through, so whatever either kind acknowledges is durable
 /// on two of them. Every target gets the same one core; the load and the disks run where there is room.
 pub struct Rig {
     // The target goes first, since it holds the disks open.
-    target: Target,
+    pub daemon: Option<Daemon>,
+    /// SPDK, or the daemon's etcd and folder.
+    _rest: Box<dyn Any>,
     pub endpoint: Endpoint,
     pub disks: Vec<ModelledDisk>,
 }
@@ -53,7 +53,7 @@ impl Rig {
                 let folder = plan.spdk.as_ref().context("no SPDK was given")?;
                 let spdk = Spdk::start(folder, &SpdkDisk::StripedMirror(paths), cores::first()?)?;
                 let endpoint = spdk.endpoint().clone();
-                Ok(Self { target: Target::Spdk { _spdk: spdk.into() }, endpoint, disks })
+                Ok(Self { daemon: None, _rest: Box::new(spdk), endpoint, disks })
             }
         }
     }
@@ -70,10 +70,10 @@ impl Rig {
         let cluster = (policy == Policy::Bid)
             .then(|| Cluster::new(Etcd::start()?, &binary, dir.path()))
             .transpose()?;
-        let config = cluster.as_ref().map_or_else(
-            || DaemonConfig::new(&binary, dir.path()),
-            |it| it.config(0, "127.0.0.1:0"),
-        );
+        let config = match &cluster {
+            Some(cluster) => cluster.config(0, "127.0.0.1:0"),
+            None => DaemonConfig::new(&binary, dir.path()),
+        };
         let daemon = config
             .disks(disks.iter().map(ModelledDisk::path))
             .flags(["--policy", &policy.to_string(), "--replicas", &REPLICAS.to_string()])
@@ -81,42 +81,17 @@ impl Rig {
             .flags(flags)
             .start()?;
         let endpoint = daemon.create_vdisk("slow-disk", vdisk_bytes)?;
-        Ok(Self {
-            target: Target::Sidestep {
-                daemon: daemon.into(),
-                _cluster: cluster.map(Box::new),
-                _dir: dir,
-            },
-            endpoint,
-            disks,
-        })
+        Ok(Self { daemon: Some(daemon), _rest: Box::new((cluster, dir)), endpoint, disks })
     }
 
     /// What `sidestep status` says, if the target is Sidestep.
     pub fn status(&self) -> Result<Option<Status>> {
-        let Target::Sidestep { daemon, .. } = &self.target else { return Ok(None) };
-        Status::of(daemon).map(Some)
-    }
-
-    /// What the daemon has logged.
-    pub fn log(&self) -> Vec<String> {
-        let Target::Sidestep { daemon, .. } = &self.target else { return Vec::new() };
-        daemon.log().lines().map(str::to_owned).collect()
+        self.daemon.as_ref().map(Status::of).transpose()
     }
 }
 
-fn blank_disks(sizes: &[u64]) -> Result<Vec<ModelledDisk>> {
+pub fn blank_disks(sizes: &[u64]) -> Result<Vec<ModelledDisk>> {
     sizes.iter().map(|&size_bytes| ModelledDisk::create(Options::new(size_bytes))).collect()
-}
-
-impl fmt::Display for Contender {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Sidestep(policy) => policy.fmt(f),
-            Self::LiveWithoutProbes => f.pad("live-no-probes"),
-            Self::Spdk => f.pad("spdk"),
-        }
-    }
 }
 
 impl Serialize for Contender {

@@ -24,8 +24,7 @@ use testkit::units::{parse_duration, parse_size, seconds};
 use crate::output;
 use case::{Case, Trial};
 use contender::{Contender, DISK_BYTES};
-pub use results::Results;
-use testkit::neighbour::Neighbour;
+use results::Results;
 
 /// What to measure. These are the arguments of `sidestep-bench slow-disk`.
 #[derive(Clone, Debug, Serialize, clap::Args)]
@@ -82,8 +81,8 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// Runs every case, telling `progress` of each result. It needs root.
-    pub fn run(&self, mut progress: impl FnMut(&str)) -> Result<Results> {
+    /// It needs root.
+    pub fn run(&self) -> Result<Results> {
         self.check()?;
         let _awake = AwakeCores::start()?;
         let (mut runs, mut fills) = (Vec::new(), Vec::new());
@@ -93,7 +92,7 @@ impl Plan {
                     let run = trial::run(self, target, trial, round)
                         .with_context(|| format!("{target}, {trial}"))?;
                     let iops = run.last_phase().figures.iops;
-                    progress(&format!("round {round}, {target}, {trial}: {iops:.0} IOPS"));
+                    eprintln!("round {round}, {target}, {trial}: {iops:.0} IOPS");
                     runs.push(run);
                 }
             }
@@ -101,12 +100,17 @@ impl Plan {
                 let fill = fullness::fill(self, policy, round)
                     .with_context(|| format!("{policy}, unequal disks"))?;
                 let gap = fill.widest_gap_points;
-                progress(&format!("round {round}, {policy}, unequal: {gap:.1} points apart"));
+                eprintln!("round {round}, {policy}, unequal: {gap:.1} points apart");
                 fills.push(fill);
             }
         }
         let results = Results::new(self.clone(), runs, fills);
-        self.save(&results)?;
+        if let Some(path) = &self.output {
+            output::write(path, serde_json::to_string(&results)?)?;
+        }
+        if let Some(path) = &self.plot {
+            output::write(path, plot::draw(self, &results.runs)?)?;
+        }
         Ok(results)
     }
 
@@ -147,15 +151,5 @@ impl Plan {
         let first = (round as usize - 1) % all.len();
         all.rotate_left(first);
         all
-    }
-
-    fn save(&self, results: &Results) -> Result<()> {
-        if let Some(path) = &self.output {
-            output::write(path, serde_json::to_string(results)?)?;
-        }
-        if let Some(path) = &self.plot {
-            output::write(path, plot::draw(self, &results.runs)?)?;
-        }
-        Ok(())
     }
 }

@@ -2,7 +2,6 @@
 
 use std::fmt;
 
-use placement_core::Policy;
 use serde::Serialize;
 
 use super::Plan;
@@ -37,9 +36,10 @@ struct Row {
 impl Row {
     fn new(target: Contender, trial: Trial, runs: &[Run]) -> Self {
         let runs = || runs.iter().filter(|run| (run.target, run.trial) == (target, trial));
-        let of = |figure: fn(&Run) -> f64| median(runs().map(figure).collect());
-        let of_some =
-            |figure: fn(&Run) -> Option<f64>| runs().map(figure).collect::<Option<_>>().map(median);
+        let of = |figure: fn(&Run) -> f64| median(runs().map(figure));
+        let of_some = |figure: fn(&Run) -> Option<f64>| {
+            runs().map(figure).collect::<Option<Vec<_>>>().map(median)
+        };
         Self {
             target,
             trial,
@@ -73,11 +73,6 @@ impl Results {
         let medians = first_round.map(|run| Row::new(run.target, run.trial, &runs)).collect();
         Self { plan, medians, runs, fills }
     }
-
-    fn widest_gap_points(&self, policy: Policy) -> f64 {
-        let fills = self.fills.iter().filter(|fill| fill.target == policy);
-        fills.map(|fill| fill.widest_gap_points).fold(0.0, f64::max)
-    }
 }
 
 const HEADINGS: &str =
@@ -94,7 +89,9 @@ impl fmt::Display for Results {
         if !self.fills.is_empty() {
             write!(f, "\n\ndisks sized 500:500:128, widest gap in fullness in any round")?;
             for &policy in &self.plan.policies {
-                write!(f, "\n{policy:<16}{:>8.1} points", self.widest_gap_points(policy))?;
+                let fills = self.fills.iter().filter(|fill| fill.target == policy);
+                let gap = fills.map(|fill| fill.widest_gap_points).fold(0.0, f64::max);
+                write!(f, "\n{policy:<16}{gap:>8.1} points")?;
             }
         }
         Ok(())

@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use testkit::load::Remote;
-use testkit::modelled::{self, ModelledDisk, Speed};
+use testkit::modelled::{ModelledDisk, Speed};
+use testkit::neighbour::Neighbour;
 
+use super::Plan;
 use super::case::{Case, Trial};
-use super::contender::DISK_BYTES;
-use super::{Neighbour, Plan};
+use super::contender::{DISK_BYTES, blank_disks};
 
 pub const HEALTHY: &str = "healthy";
 pub const FAULTED: &str = "faulted";
@@ -34,10 +35,6 @@ pub struct Seen {
     pub share_back: Option<Duration>,
 }
 
-fn blank_disk() -> Result<ModelledDisk> {
-    ModelledDisk::create(modelled::Options::new(DISK_BYTES))
-}
-
 /// Works the disks while the load runs.
 pub struct Stage<'a> {
     pub plan: &'a Plan,
@@ -54,8 +51,9 @@ impl Stage<'_> {
         }
         // Modelled disks cost processor time. So that both phases pay alike, the neighbour begins
         // on a disk outside the pool.
-        let bystander = (self.trial.case == Case::Busy).then(blank_disk).transpose()?;
-        let neighbour = bystander.as_ref().map(|it| Neighbour::start(it.path(), NEIGHBOUR_DEPTH));
+        let bystander =
+            blank_disks(if self.trial.case == Case::Busy { &[DISK_BYTES] } else { &[] })?;
+        let neighbour = bystander.first().map(|it| Neighbour::start(it.path(), NEIGHBOUR_DEPTH));
         let neighbour = neighbour.transpose()?;
         sleep(WARM_UP);
         let has_fault = self.trial.case != Case::Healthy;

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use itertools::Itertools;
 use serde::Serialize;
 use testkit::host::Options;
-use testkit::load::{Ledger, Load, Report, Summary, Workload};
-use testkit::targets::Status;
+use testkit::load::{Ledger, Load, Remote, Report, Summary, Workload};
+use testkit::targets::{Daemon, Status};
 
 use super::Plan;
 use super::case::{Case, Trial};
@@ -71,9 +72,13 @@ pub fn run(plan: &Plan, target: Contender, trial: Trial, round: u32) -> Result<R
         ..Workload::default()
     };
 
-    load(plan, &rig, &workload.prefill_only(), &mut ledger)
-        .run()
-        .context("cannot fill the target")?;
+    // A mirror is silent for as long as its disk hangs.
+    let timeout = Options::default().timeout + plan.hang;
+    let options = Options { timeout, keep_alive: Duration::ZERO, ..Options::default() };
+    let load = |workload: &Workload| Load::new(&rig.endpoint, workload).options(&options);
+
+    let fill = load(&workload.prefill_only()).verify_if_given(ledger.as_mut());
+    fill.run().context("cannot fill the target")?;
     let before = rig.status()?;
     let lacks_probes = before.as_ref().is_some_and(|status| !status.probes.enabled);
     ensure!(
@@ -81,10 +86,8 @@ pub fn run(plan: &Plan, target: Contender, trial: Trial, round: u32) -> Result<R
         "the daemon cannot load its probes here; `sidestep status` says why"
     );
 
-    let load = load(plan, &rig, &workload, &mut ledger);
-    let (report, seen) =
-        load.alongside(|remote| Stage { plan, trial, disks: &rig.disks, remote }.play());
-    let (report, seen) = (report?, seen?);
+    let play = |remote: &Remote| Stage { plan, trial, disks: &rig.disks, remote }.play();
+    let (report, seen) = load(&workload).verify_if_given(ledger.as_mut()).try_alongside(play)?;
     let after = rig.status()?;
     if let Some(ledger) = &mut ledger {
         ledger.check(&rig.endpoint, &Options::default())?;
@@ -105,24 +108,8 @@ pub fn run(plan: &Plan, target: Contender, trial: Trial, round: u32) -> Result<R
         rebuilt_bytes: after.map(|status| status.written.repair_bytes),
         verified_bytes: ledger.map(|ledger| ledger.tally().bytes_checked),
         series: series(&report),
-        log: rig.log(),
+        log: rig.daemon.as_ref().map(Daemon::log).unwrap_or_default().lines().map_into().collect(),
     })
-}
-
-fn load<'a>(
-    plan: &Plan,
-    rig: &Rig,
-    workload: &Workload,
-    ledger: &'a mut Option<Ledger>,
-) -> Load<'a> {
-    // A mirror is silent for as long as its disk hangs.
-    let timeout = Options::default().timeout + plan.hang;
-    let options = Options { timeout, keep_alive: Duration::ZERO, ..Options::default() };
-    let load = Load::new(&rig.endpoint, workload).options(&options);
-    match ledger {
-        Some(ledger) => load.verify(ledger),
-        None => load,
-    }
 }
 
 /// For a load of only reads or only writes. The daemon counts a hedge as a foreground request, so

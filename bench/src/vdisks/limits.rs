@@ -6,7 +6,7 @@ use testkit::units::MIB;
 
 use super::Plan;
 use crate::pool::Medium;
-use crate::table::{Row, Table};
+use crate::table::{Table, row};
 
 #[derive(Clone, Copy)]
 enum Limit {
@@ -23,7 +23,7 @@ const TRIALS: [(Limit, u64, u32); 5] = [
     (Limit::MibPerSecond(400), 1 << 20, 100),
 ];
 
-pub fn run(plan: &Plan, progress: &mut impl FnMut(&str)) -> Result<Table> {
+pub fn run(plan: &Plan) -> Result<Table> {
     let pool = plan.start(Medium::Memory, &[(1024 * MIB, "default"); 2])?;
     let endpoint = pool.filled_vdisk("v", 128 * MIB)?;
     let mut rows = Vec::new();
@@ -32,22 +32,20 @@ pub fn run(plan: &Plan, progress: &mut impl FnMut(&str)) -> Result<Table> {
             Limit::Iops(iops) => (iops.to_string(), "off".into(), iops, "IOPS"),
             Limit::MibPerSecond(mib) => ("off".into(), format!("{mib}M"), mib, "MiB/s"),
         };
-        progress(&format!("limits: {wanted} {unit}"));
-        pool.daemon.run(&[
-            "vdisk",
-            "set",
-            "v",
-            "--max-iops",
-            &iops,
-            "--max-bandwidth",
-            &bandwidth,
-        ])?;
-        let got = plan
-            .measure(&endpoint, &Workload { block_bytes, read_percent, ..Workload::default() })?;
+        eprintln!("limits: {wanted} {unit}");
+        let set = ["vdisk", "set", "v", "--max-iops", &iops, "--max-bandwidth", &bandwidth];
+        pool.daemon.run(&set)?;
+        let workload = Workload { block_bytes, read_percent, ..Workload::default() };
+        let got = plan.measure(&endpoint, &workload)?;
         let got = if matches!(limit, Limit::Iops(_)) { got.iops } else { got.mib_per_s };
-        let row = Row::default().with("limit", wanted).with("unit", unit);
-        let row = row.with("block_kib", block_bytes >> 10).with("read_percent", read_percent);
-        rows.push(row.with("got", got).with("error_percent", 100.0 * (got / wanted as f64 - 1.0)));
+        rows.push(row![
+            limit: wanted,
+            unit: unit,
+            block_kib: block_bytes >> 10,
+            read_percent: read_percent,
+            got: got,
+            error_percent: 100.0 * (got / wanted as f64 - 1.0),
+        ]);
     }
     Ok(Table::new("Limits, under random requests at depth 32", rows))
 }

@@ -8,7 +8,6 @@ mod scraping;
 mod snapshots;
 mod tiers;
 
-use std::fmt;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -20,7 +19,7 @@ use testkit::privileges::is_root;
 use testkit::units::{parse_duration, parse_size};
 
 use crate::pool::{Medium, Pool, Site};
-use crate::table::Table;
+use crate::table::Figures;
 
 const BLOCK_BYTES: u64 = 4096;
 
@@ -76,16 +75,8 @@ pub struct Plan {
     patience: Duration,
 }
 
-/// The figures of the cases that were run. It displays as tables.
-#[derive(Debug, Serialize)]
-pub struct Figures {
-    plan: Plan,
-    tables: Vec<Table>,
-}
-
 impl Plan {
-    /// Runs the cases, telling `progress` of each step.
-    pub fn run(&self, mut progress: impl FnMut(&str)) -> Result<Figures> {
+    pub fn run(&self) -> Result<Figures<'_, Self>> {
         let is_modelled = |case: &Case| match case {
             Case::Tiers => true,
             Case::Fairness => self.medium.is_none_or(|medium| medium == Medium::Modelled),
@@ -97,36 +88,25 @@ impl Plan {
             "modelled disks need root: leave out tiers, and give fairness another --medium"
         );
         let run = |case: &Case| match case {
-            Case::Snapshots => snapshots::run(self, &mut progress),
-            Case::Reads => reads::run(self, &mut progress),
-            Case::Tiers => tiers::run(self, &mut progress),
-            Case::Limits => limits::run(self, &mut progress),
-            Case::Fairness => fairness::run(self, &mut progress),
-            Case::Scraping => scraping::run(self, &mut progress),
+            Case::Snapshots => snapshots::run(self),
+            Case::Reads => reads::run(self),
+            Case::Tiers => tiers::run(self),
+            Case::Limits => limits::run(self),
+            Case::Fairness => fairness::run(self),
+            Case::Scraping => scraping::run(self),
         };
-        Ok(Figures {
-            plan: self.clone(),
-            tables: self.cases.iter().map(run).collect::<Result<_>>()?,
-        })
+        Ok(Figures { plan: self, tables: self.cases.iter().map(run).collect::<Result<_>>()? })
     }
 
     /// A daemon with one shard, that never flushes. Each disk is its size and its tier.
     fn start(&self, medium: Medium, disks: &[(u64, &str)]) -> Result<Pool> {
-        let options: Vec<_> =
-            disks.iter().map(|(_, tier)| format!(",tier={tier},flush=never")).collect();
-        let disks: Vec<_> =
-            disks.iter().zip(&options).map(|(disk, options)| (disk.0, &**options)).collect();
+        let with_options = |&(bytes, tier)| (bytes, format!(",tier={tier},flush=never"));
+        let disks: Vec<_> = disks.iter().map(with_options).collect();
         Pool::start(&self.site, medium, &disks, &["--cores", &cores::first()?.to_string()])
     }
 
     /// Runs a load that has warmed up for the plan's duration.
     fn measure(&self, endpoint: &Endpoint, workload: &Workload) -> Result<Summary> {
         Ok(measure_during(endpoint, workload, || wait(self.duration))?.0)
-    }
-}
-
-impl fmt::Display for Figures {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&Vec::from_iter(self.tables.iter().map(Table::to_string)).join("\n\n"))
     }
 }

@@ -12,7 +12,7 @@ use super::scatter::scatter;
 use super::{BLOCK_BYTES, Plan};
 use crate::pool::{Medium, Pool};
 use crate::statistics::median;
-use crate::table::{Row, Table};
+use crate::table::{Table, row};
 
 const SNAPSHOTS: u64 = 100;
 const VDISK_BYTES: u64 = 512 * MIB;
@@ -41,10 +41,10 @@ fn prepare(plan: &Plan, contender: usize) -> Result<(Pool, Endpoint)> {
     Ok((pool, endpoint))
 }
 
-pub fn run(plan: &Plan, progress: &mut impl FnMut(&str)) -> Result<Table> {
+pub fn run(plan: &Plan) -> Result<Table> {
     let mut pools = Vec::new();
     for (contender, name) in CONTENDERS.iter().enumerate() {
-        progress(&format!("reads: preparing {name}"));
+        eprintln!("reads: preparing {name}");
         pools.push(prepare(plan, contender)?);
     }
     let mut rounds = Vec::new();
@@ -53,18 +53,19 @@ pub fn run(plan: &Plan, progress: &mut impl FnMut(&str)) -> Result<Table> {
         for contender in if round % 2 == 0 { [0, 1, 2] } else { [2, 1, 0] } {
             iops[contender] = plan.measure(&pools[contender].1, &Workload::default())?.iops;
         }
-        progress(&format!("reads: {iops:.0?} IOPS"));
+        eprintln!("reads: {iops:.0?} IOPS");
         rounds.push(iops);
     }
     let row = |(contender, &name): (usize, &&str)| {
         let kept = rounds.iter().map(|iops| 100.0 * iops[contender] / iops[0]);
-        Row::default()
-            .with("vdisk", name)
-            .with("iops", median(rounds.iter().map(|iops| iops[contender]).collect()))
-            .with("kept_percent", median(kept.clone().collect()))
-            .with("least", kept.clone().fold(f64::MAX, f64::min))
-            .with("most", kept.fold(0.0, f64::max))
+        row![
+            vdisk: name,
+            iops: median(rounds.iter().map(|iops| iops[contender])),
+            kept_percent: median(kept.clone()),
+            least: kept.clone().fold(f64::MAX, f64::min),
+            most: kept.fold(0.0, f64::max),
+        ]
     };
-    let rows = CONTENDERS.iter().enumerate().map(row).collect();
+    let rows = CONTENDERS.iter().enumerate().map(row);
     Ok(Table::new("4K random reads at depth 32: medians of the rounds", rows))
 }

@@ -11,7 +11,7 @@ use testkit::units::MIB;
 use super::Plan;
 use crate::pool::Medium;
 use crate::statistics::median;
-use crate::table::{Row, Table};
+use crate::table::{Table, row};
 
 /// A request that was held up counts only when it ends.
 const AFTERMATH: Duration = Duration::from_millis(200);
@@ -51,28 +51,18 @@ impl Timings {
         }
         Ok(())
     }
-
-    fn row(self, data_bytes: u64, hosts: &str) -> Row {
-        Row::default()
-            .with("data_mib", data_bytes / MIB)
-            .with("hosts", hosts)
-            .with("snapshot_ms", median(self.snapshot_ms))
-            .with("clone_ms", median(self.clone_ms))
-            .with("longest_request_ms", self.longest_request_ms)
-            .with("longest_undisturbed_ms", self.longest_undisturbed_ms)
-    }
 }
 
-pub fn run(plan: &Plan, progress: &mut impl FnMut(&str)) -> Result<Table> {
+pub fn run(plan: &Plan) -> Result<Table> {
     let disk_bytes = plan.data_bytes.iter().sum::<u64>() + 2048 * MIB;
     let pool = plan.start(Medium::Files, &[(disk_bytes, "default"); 4])?;
     for (index, &bytes) in plan.data_bytes.iter().enumerate() {
-        progress(&format!("snapshots: writing {} MiB", bytes / MIB));
+        eprintln!("snapshots: writing {} MiB", bytes / MIB);
         pool.filled_vdisk(&format!("v{index}"), bytes)?;
     }
     let mut rows = Vec::new();
     for hosts in ["idle", "busy"] {
-        progress(&format!("snapshots: with the hosts {hosts}"));
+        eprintln!("snapshots: with the hosts {hosts}");
         let mut timings = vec![Timings::default(); plan.data_bytes.len()];
         for round in 0..plan.rounds {
             let mut order: Vec<_> = timings.iter_mut().enumerate().collect();
@@ -87,9 +77,16 @@ pub fn run(plan: &Plan, progress: &mut impl FnMut(&str)) -> Result<Table> {
                 }
             }
         }
-        rows.extend(
-            timings.into_iter().zip(&plan.data_bytes).map(|(it, &bytes)| it.row(bytes, hosts)),
-        );
+        rows.extend(timings.into_iter().zip(&plan.data_bytes).map(|(timings, bytes)| {
+            row![
+                data_mib: bytes / MIB,
+                hosts: hosts,
+                snapshot_ms: median(timings.snapshot_ms),
+                clone_ms: median(timings.clone_ms),
+                longest_request_ms: timings.longest_request_ms,
+                longest_undisturbed_ms: timings.longest_undisturbed_ms,
+            ]
+        }));
     }
     Ok(Table::new("Snapshots and clones: the commands' median times", rows))
 }

@@ -15,7 +15,7 @@ use testkit::targets::Status;
 use super::scatter::scatter;
 use super::{BLOCK_BYTES, Plan};
 use crate::pool::{Medium, Pool};
-use crate::table::{Row, Table};
+use crate::table::{Row, Table, row};
 
 const SSDS: usize = 2;
 const HDDS: usize = 6;
@@ -46,7 +46,7 @@ fn ssd_percent(from: [f64; 2], to: [f64; 2]) -> f64 {
 }
 
 /// The settled share is measured after the seconds that showed it had settled.
-fn watch(plan: &Plan, pool: &Pool, row: Row, progress: &mut impl FnMut(&str)) -> Result<Row> {
+fn watch(plan: &Plan, pool: &Pool) -> Result<Row> {
     let (start, mut last, mut shares) = (Instant::now(), served(pool)?, Vec::new());
     let streak = |shares: &[f64]| shares.iter().rev().take_while(|&&it| it >= GOAL_PERCENT).count();
     while streak(&shares) < SETTLED_SECONDS && start.elapsed() < plan.patience {
@@ -54,16 +54,17 @@ fn watch(plan: &Plan, pool: &Pool, row: Row, progress: &mut impl FnMut(&str)) ->
         let now = served(pool)?;
         shares.push(ssd_percent(std::mem::replace(&mut last, now), now));
     }
-    progress(&format!("tiers: percent from SSD, second by second: {shares:.0?}"));
+    eprintln!("tiers: percent from SSD, second by second: {shares:.0?}");
     let has_settled = streak(&shares) == SETTLED_SECONDS;
     let settled_s = has_settled.then(|| start.elapsed().as_secs() - SETTLED_SECONDS as u64);
     thread::sleep(plan.duration);
     let end = served(pool)?;
-    Ok(row
-        .with("first_ssd_percent", shares[0])
-        .with("seconds_to_85", settled_s)
-        .with("ssd_percent", ssd_percent(last, end))
-        .with("iops", (end[1] - last[1]) / plan.duration.as_secs_f64()))
+    Ok(row![
+        first_ssd_percent: shares[0],
+        seconds_to_85: settled_s,
+        ssd_percent: ssd_percent(last, end),
+        iops: (end[1] - last[1]) / plan.duration.as_secs_f64(),
+    ])
 }
 
 fn prepare(plan: &Plan, written: Pattern, blocks: u64) -> Result<(Pool, Endpoint)> {
@@ -82,13 +83,13 @@ fn prepare(plan: &Plan, written: Pattern, blocks: u64) -> Result<(Pool, Endpoint
     Ok((pool, endpoint))
 }
 
-pub fn run(plan: &Plan, progress: &mut impl FnMut(&str)) -> Result<Table> {
+pub fn run(plan: &Plan) -> Result<Table> {
     // Two SSDs hold one's worth of data, at two replicas.
     let tenth = 3 * plan.ssd_bytes / BLOCK_BYTES / 10;
     let mut rows = Vec::new();
     for &written in &plan.written {
         let order = if written == Pattern::Random { "at random" } else { "in order" };
-        progress(&format!("tiers: writing {order}"));
+        eprintln!("tiers: writing {order}");
         let (pool, endpoint) = prepare(plan, written, 10 * tenth)?;
         let hot_tenth = AtomicU64::new(HOT_TENTHS[0]);
         let next_block = || {
@@ -101,8 +102,8 @@ pub fn run(plan: &Plan, progress: &mut impl FnMut(&str)) -> Result<Table> {
             let reader = scope.spawn(reads);
             let watched = HOT_TENTHS.into_iter().try_for_each(|hot| {
                 hot_tenth.store(hot, Relaxed);
-                let row = Row::default().with("written", order).with("hot_tenth", hot);
-                watch(plan, &pool, row, progress).map(|row| rows.push(row))
+                let name = row![written: order, hot_tenth: hot];
+                watch(plan, &pool).map(|figures| rows.push(name.and(figures)))
             });
             hot_tenth.store(STOP, Relaxed);
             reader.join().expect("the reader does not panic").and(watched)

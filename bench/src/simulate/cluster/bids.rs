@@ -4,10 +4,10 @@
 use fastrand::Rng;
 use placement_core::bidding::{BidConfig, Bidder, Means, NegotiatingGroups};
 use placement_core::bidding::{Negotiation, Transaction, Wish};
-use placement_core::{Direction, DiskId, Location, Ticket};
+use placement_core::{Direction, DiskId, Location};
 
 use super::groups::OpenGroups;
-use super::strategy::{Io, Origin, Strategy};
+use super::strategy::{Origin, Strategy};
 use super::world::{Replicas, World};
 
 /// How many negotiating groups of a tier are asked for room before the next tier is.
@@ -17,8 +17,6 @@ pub struct Bids {
     market: Market,
     /// Empty if each write is bid for.
     open: Vec<OpenGroups>,
-    /// By writer, then by disk.
-    outstanding: Vec<Vec<u32>>,
     tiers: Vec<NegotiatingGroups>,
     random: Rng,
 }
@@ -42,7 +40,6 @@ impl Bids {
         Self {
             market: Market { config, bidders, serial: 0 },
             open: Vec::new(),
-            outstanding: vec![vec![0; world.disks.len()]; world.writers.len()],
             tiers: world.tiers.iter().map(of_tier).collect(),
             random: Rng::with_seed(seed),
         }
@@ -73,17 +70,14 @@ impl Market {
         (direction, wish): (Direction, Wish),
         group: &[(DiskId, Location)],
     ) -> Option<Replicas> {
+        let is_write = direction == Direction::Write;
         self.serial += 1;
         let transaction = Transaction { initiator: writer as u32, serial: self.serial };
         let mut negotiation = Negotiation::new(self.config, transaction, wish, group);
         while let Some(call) = negotiation.poll_call(world.now_ns) {
             for disk in group.iter().map(|member| world.disk(member.0)) {
                 let means = Means {
-                    room_bytes: if direction == Direction::Write {
-                        disk.room_bytes()
-                    } else {
-                        u64::MAX
-                    },
+                    room_bytes: if is_write { disk.room_bytes() } else { u64::MAX },
                     // The last term makes the shortest queue win among disks with a free channel.
                     ready_ns: disk.start_ns(world.now_ns + world.scenario.round_trip.0)
                         + u64::from(disk.in_flight),
@@ -121,21 +115,12 @@ impl Strategy for Bids {
         {
             self.open[origin.vdisk].open(world, disks);
         }
-        let outstanding = |disk: DiskId| self.outstanding[origin.writer][disk.0 as usize] as f32;
+        let outstanding = |disk| world.outstanding(origin.writer, disk) as f32;
         self.open[origin.vdisk].append_cheapest(&mut self.random, outstanding)
     }
 
     /// Groups are opened ahead of need, so no append waits for that.
     fn talks(&self, direction: Direction) -> u64 {
         u64::from(direction == Direction::Read || self.open.is_empty())
-    }
-
-    fn begin(&mut self, io: &Io) -> Option<Ticket> {
-        self.outstanding[io.writer][io.disk.0 as usize] += 1;
-        None
-    }
-
-    fn finish(&mut self, _: &World, io: &Io, _: Option<Ticket>) {
-        self.outstanding[io.writer][io.disk.0 as usize] -= 1;
     }
 }

@@ -19,13 +19,12 @@ struct View {
     response_ns: f32,
     service_ns: f32,
     queue: f32,
-    outstanding: f32,
 }
 
 impl View {
-    fn score(&self) -> f32 {
+    fn score(&self, outstanding: u32) -> f32 {
         // C3 multiplies its own requests by the number of clients, which does worse here.
-        let queue = 1.0 + self.outstanding + self.queue;
+        let queue = 1.0 + outstanding as f32 + self.queue;
         self.response_ns - self.service_ns + queue.powi(3) * self.service_ns
     }
 }
@@ -45,7 +44,7 @@ impl C3 {
         let prior = world.disks.iter().map(|disk| {
             let service_ns = disk.model.service_ns(world.scenario.workload.request_size.0) as f32;
             let response_ns = service_ns + world.scenario.round_trip.0 as f32;
-            View { response_ns, service_ns, queue: 0.0, outstanding: 0.0 }
+            View { response_ns, service_ns, queue: 0.0 }
         });
         Self {
             views: vec![prior.collect(); world.writers.len()],
@@ -57,28 +56,26 @@ impl C3 {
 }
 
 impl Strategy for C3 {
-    fn read(&mut self, _: &World, writer: usize, replicas: &[DiskId]) -> DiskId {
-        let score = |disk: &DiskId| self.views[writer][disk.0 as usize].score();
+    fn read(&mut self, world: &World, writer: usize, replicas: &[DiskId]) -> DiskId {
+        let views = &self.views[writer];
+        let score = |&disk: &DiskId| views[disk.0 as usize].score(world.outstanding(writer, disk));
         *replicas.iter().min_by(|a, b| score(a).total_cmp(&score(b))).expect("data has a replica")
     }
 
     fn write(&mut self, world: &mut World, origin: Origin, _: &[DiskId]) -> Option<Replicas> {
-        let score = |disk: DiskId| self.views[origin.writer][disk.0 as usize].score();
+        let score = |world: &World, disk: DiskId| {
+            self.views[origin.writer][disk.0 as usize].score(world.outstanding(origin.writer, disk))
+        };
         let (replicas, bytes) = (world.scenario.replicas.0, world.scenario.group_size.0);
         let open = &mut self.open[origin.vdisk];
         while open.is_short()
             && let Some(mut disks) =
                 self.lottery.draw(world, CANDIDATES_PER_REPLICA * replicas, bytes)
         {
-            disks.sort_by(|&a, &b| score(a).total_cmp(&score(b)));
+            disks.sort_by(|&a, &b| score(world, a).total_cmp(&score(world, b)));
             open.open(world, disks[..replicas].into());
         }
-        open.append_cheapest(&mut self.random, score)
-    }
-
-    fn begin(&mut self, io: &Io) -> Option<Ticket> {
-        self.views[io.writer][io.disk.0 as usize].outstanding += 1.0;
-        None
+        open.append_cheapest(&mut self.random, |disk| score(world, disk))
     }
 
     fn finish(&mut self, world: &World, io: &Io, _: Option<Ticket>) {
@@ -89,6 +86,5 @@ impl Strategy for C3 {
         blend(&mut view.response_ns, (world.now_ns - io.sent_ns) as f32);
         blend(&mut view.service_ns, io.service_ns as f32);
         blend(&mut view.queue, queue);
-        view.outstanding -= 1.0;
     }
 }

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::strategy::Strategy;
 use super::world::World;
-use super::{bids::Bids, c3::C3, hashing::Hashing, oracle::Oracle, placers::Placers};
+use super::{bids::Bids, c3::C3, hashing::Lottery, oracle::Oracle, placers::Placers};
 use crate::plot::{BLACK, BLUE, BROWN, GREEN, GREY, ORANGE, PINK, SKY, Stroke, VIOLET, YELLOW};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, ValueEnum)]
@@ -25,14 +25,10 @@ pub enum Contestant {
 }
 
 impl Contestant {
-    pub fn all() -> Vec<Self> {
-        Self::value_variants().to_vec()
-    }
-
     pub(super) fn strategy(self, world: &World, seed: u64) -> Box<dyn Strategy> {
         let placers = |policy, hedges| Box::new(Placers::new(world, policy, hedges, seed));
         match self {
-            Self::Hash => Box::new(Hashing::new(world, seed)),
+            Self::Hash => Box::new(Lottery::new(world, seed)),
             Self::Uniform => placers(Policy::Uniform, false),
             Self::Additive => placers(Policy::Additive, false),
             Self::Multiplicative => placers(Policy::Multiplicative, false),

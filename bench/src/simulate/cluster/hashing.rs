@@ -41,17 +41,7 @@ impl Lottery {
     }
 }
 
-pub struct Hashing {
-    lottery: Lottery,
-}
-
-impl Hashing {
-    pub fn new(world: &World, seed: u64) -> Self {
-        Self { lottery: Lottery::new(world, seed) }
-    }
-}
-
-impl Strategy for Hashing {
+impl Strategy for Lottery {
     fn read(&mut self, _: &World, _: usize, replicas: &[DiskId]) -> DiskId {
         // They come in random order.
         replicas[0]
@@ -59,7 +49,7 @@ impl Strategy for Hashing {
 
     fn write(&mut self, world: &mut World, _: Origin, _: &[DiskId]) -> Option<Replicas> {
         let bytes = world.scenario.workload.request_size.0;
-        let disks = self.lottery.draw(world, world.scenario.replicas.0, bytes)?;
+        let disks = self.draw(world, world.scenario.replicas.0, bytes)?;
         world.take_room(&disks, bytes);
         Some(disks)
     }

@@ -17,8 +17,8 @@ mod world;
 use fastrand::Rng;
 use hdrhistogram::Histogram;
 use placement_core::{Direction, DiskId, Ticket, Traffic};
-use slab::Slab;
 use smallvec::SmallVec;
+use smart_default::SmartDefault;
 
 use super::agenda::Agenda;
 use super::report::latency_histogram;
@@ -32,7 +32,9 @@ pub use world::World;
 const PROBE_BYTES: u64 = 4096;
 
 /// Covers the requests that began after the warm-up, however late they ended.
+#[derive(SmartDefault)]
 pub struct Outcome {
+    #[default(latency_histogram())]
     pub latencies_ns: Histogram<u64>,
     pub measured_ns: u64,
     /// Writes for which there was no room.
@@ -46,12 +48,11 @@ pub struct Outcome {
     pub used_percents: Vec<f64>,
 }
 
-#[derive(Clone, Copy)]
 enum Event {
-    Arrival { writer: u32 },
-    Answer { io: u32 },
-    HedgeDue { request: u32 },
-    Wake { writer: u32 },
+    Arrival { writer: usize },
+    Answer(Io, Option<Ticket>),
+    HedgeDue(Request),
+    Wake { writer: usize },
     Publish,
     Observe,
 }
@@ -72,9 +73,6 @@ struct Run<'a> {
     strategy: Box<dyn Strategy>,
     demand: Demand,
     agenda: Agenda<Event>,
-    ios: Slab<(Io, Option<Ticket>)>,
-    /// Only those that will be overdue.
-    late: Slab<Request>,
     wakes_ns: Vec<u64>,
     /// When hosts stop sending.
     end_ns: u64,
@@ -95,11 +93,15 @@ pub fn run(
         let now_ns = run.agenda.now_ns;
         run.world.now_ns = now_ns;
         match event {
-            Event::Answer { io } => run.answer(io as usize),
-            Event::HedgeDue { request } => run.hedge(request as usize),
+            Event::Answer(io, ticket) => {
+                run.world.answer(io.writer, io.disk);
+                run.strategy.finish(&run.world, &io, ticket);
+                run.tend(io.writer);
+            }
+            Event::HedgeDue(request) => run.hedge(request),
             _ if now_ns >= run.end_ns => {}
-            Event::Arrival { writer } => run.arrive(writer as usize),
-            Event::Wake { writer } => run.tend(writer as usize),
+            Event::Arrival { writer } => run.arrive(writer),
+            Event::Wake { writer } => run.tend(writer),
             Event::Publish => {
                 let next_ns = run.strategy.publish(&run.world);
                 next_ns.inspect(|&next_ns| run.agenda.at(next_ns, Event::Publish));
@@ -128,25 +130,15 @@ impl<'a> Run<'a> {
             strategy: contestant.strategy(&world, random.u64(..)),
             world,
             agenda: Agenda::new(),
-            ios: Slab::new(),
-            late: Slab::new(),
             wakes_ns: vec![0; writers],
             end_ns: scenario.workload.warm_up.0 + scenario.workload.duration.0,
-            outcome: Outcome {
-                latencies_ns: latency_histogram(),
-                measured_ns: 0,
-                refused: 0,
-                disk_requests: 0,
-                extra_requests: 0,
-                writes: vec![(0, 0); writers],
-                used_percents: Vec::new(),
-            },
+            outcome: Outcome { writes: vec![(0, 0); writers], ..Outcome::default() },
         };
         run.agenda.at(0, Event::Observe);
         run.agenda.at(0, Event::Publish);
         run.expect_arrival();
         for turn in 0..writers * scenario.workload.depth.map_or(0, |depth| depth.0) {
-            run.agenda.at(0, Event::Arrival { writer: (turn % writers) as u32 });
+            run.agenda.at(0, Event::Arrival { writer: turn % writers });
         }
         run
     }
@@ -157,7 +149,7 @@ impl<'a> Run<'a> {
 
     fn expect_arrival(&mut self) {
         if let Some((gap_ns, writer)) = self.demand.next_arrival() {
-            self.agenda.after(gap_ns, Event::Arrival { writer: writer as u32 });
+            self.agenda.after(gap_ns, Event::Arrival { writer });
         }
     }
 
@@ -219,22 +211,20 @@ impl<'a> Run<'a> {
                 placer.hedge_delay_ns(request.direction, workload.request_size.0 as usize)
             && self.world.now_ns.saturating_add(delay_ns) < request.done_ns
         {
-            let request = self.late.insert(request) as u32;
-            return self.agenda.after(delay_ns, Event::HedgeDue { request });
+            return self.agenda.after(delay_ns, Event::HedgeDue(request));
         }
         if self.is_measured(request.started_ns) {
             self.outcome.latencies_ns.saturating_record(request.done_ns - request.started_ns);
         }
         if workload.depth.is_some() {
-            self.agenda.at(request.done_ns, Event::Arrival { writer: writer as u32 });
+            self.agenda.at(request.done_ns, Event::Arrival { writer });
         }
     }
 
-    fn hedge(&mut self, index: usize) {
-        let (mut request, now_ns) = (self.late.remove(index), self.world.now_ns);
+    fn hedge(&mut self, mut request: Request) {
+        let (writer, now_ns) = (request.origin.writer, self.world.now_ns);
         let awaited = request.answers.iter().filter(|answer| answer.1 > now_ns);
         let slow: Replicas = awaited.map(|answer| answer.0).collect();
-        let writer = request.origin.writer;
         let (placer, _) = self.strategy.live(writer).expect("only placers hedge");
         let sick = slow.iter().rfind(|&&disk| placer.is_shunned(disk, now_ns));
         if sick.or(slow.last()).is_some_and(|&disk| placer.try_hedge(disk, now_ns)) {
@@ -257,24 +247,16 @@ impl<'a> Run<'a> {
         let bytes =
             if traffic == Traffic::Probe { PROBE_BYTES } else { scenario.workload.request_size.0 };
         let arrival_ns = sent_ns + self.strategy.talks(direction) * scenario.round_trip.0;
-        let (done_ns, service_ns) = self.world.submit(disk, bytes, arrival_ns);
+        let (done_ns, service_ns) = self.world.submit(writer, disk, bytes, arrival_ns);
         let answer_ns =
             done_ns.saturating_add(self.world.round_trip_ns(writer, self.world.disk(disk)));
         let io = Io { writer, disk, direction, bytes, traffic, sent_ns, service_ns };
-        let io = self.ios.insert((io, self.strategy.begin(&io))) as u32;
-        self.agenda.at(answer_ns, Event::Answer { io });
+        self.agenda.at(answer_ns, Event::Answer(io, self.strategy.begin(&io)));
         if self.is_measured(sent_ns) {
             self.outcome.disk_requests += 1;
             self.outcome.extra_requests += u64::from(is_extra);
         }
         answer_ns
-    }
-
-    fn answer(&mut self, index: usize) {
-        let (io, ticket) = self.ios.remove(index);
-        self.world.disks[io.disk.0 as usize].in_flight -= 1;
-        self.strategy.finish(&self.world, &io, ticket);
-        self.tend(io.writer);
     }
 
     /// Sends the probes that a writer's placer wants, and sets its timer.
@@ -290,7 +272,7 @@ impl<'a> Run<'a> {
                 && (*set_ns <= now_ns || wake_ns < *set_ns)
             {
                 *set_ns = wake_ns;
-                self.agenda.at(wake_ns, Event::Wake { writer: writer as u32 });
+                self.agenda.at(wake_ns, Event::Wake { writer });
             }
             break;
         }

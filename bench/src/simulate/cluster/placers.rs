@@ -20,8 +20,6 @@ pub struct Placers {
     placers: Vec<Placer>,
     open: Vec<OpenGroups>,
     top_up_ns: Vec<u64>,
-    /// By writer, then by disk.
-    outstanding: Vec<Vec<u32>>,
     /// The disks whose queue length was lost in this period.
     lost: Vec<bool>,
     samples: u64,
@@ -52,7 +50,6 @@ impl Placers {
             placers,
             top_up_ns: vec![0; open.len()],
             open,
-            outstanding: vec![vec![0; world.disks.len()]; world.writers.len()],
             lost: vec![false; world.disks.len()],
             samples: 0,
             random,
@@ -111,21 +108,16 @@ impl Strategy for Placers {
     }
 
     fn begin(&mut self, io: &Io) -> Option<Ticket> {
-        self.outstanding[io.writer][io.disk.0 as usize] += 1;
         let placer = &mut self.placers[io.writer];
         Some(placer.begin(io.disk, io.direction, io.bytes as usize, io.traffic, io.sent_ns))
     }
 
     fn finish(&mut self, world: &World, io: &Io, ticket: Option<Ticket>) {
-        let (own, placer) =
-            (&mut self.outstanding[io.writer][io.disk.0 as usize], &mut self.placers[io.writer]);
-        *own -= 1;
+        let placer = &mut self.placers[io.writer];
         if self.policy == Policy::Live {
             // As between real nodes, each answer says how many requests others have on the disk.
-            let load = OutsideLoad {
-                sibling_in_flight: world.disk(io.disk).in_flight - *own,
-                kernel: None,
-            };
+            let others = world.disk(io.disk).in_flight - world.outstanding(io.writer, io.disk);
+            let load = OutsideLoad { sibling_in_flight: others, kernel: None };
             placer.set_outside_load(io.disk, load, world.now_ns);
         }
         ticket.inspect(|&ticket| placer.finish(ticket, true, world.now_ns));
@@ -141,9 +133,10 @@ impl Strategy for Placers {
             self.lost.fill_with(|| 100.0 * self.random.f64() < fitness.lost_percent.0);
         }
         self.samples += 1;
-        for (placer, outstanding) in self.placers.iter_mut().zip(&self.outstanding) {
-            for ((disk, own), &lost) in world.disks.iter().zip(outstanding).zip(&self.lost) {
-                let worst = fitness.queue_ceiling.0.ceil() as u32;
+        let worst = fitness.queue_ceiling.0.ceil() as u32;
+        for (writer, placer) in self.placers.iter_mut().enumerate() {
+            for (disk, &lost) in world.disks.iter().zip(&self.lost) {
+                let own = world.outstanding(writer, disk.id);
                 let sibling_in_flight = if lost { worst } else { disk.in_flight - own };
                 let load = OutsideLoad { sibling_in_flight, kernel: None };
                 placer.set_outside_load(disk.id, load, world.now_ns);

@@ -43,6 +43,8 @@ pub struct World<'a> {
     pub writers: Vec<Writer>,
     /// In the order in which they are filled.
     pub tiers: Vec<Tier>,
+    /// By writer, then by disk.
+    outstanding: Vec<Vec<u32>>,
     noise: Rng,
 }
 
@@ -92,7 +94,8 @@ impl<'a> World<'a> {
         }
         let tiers: BTreeSet<_> = disks.iter().map(|disk| disk.location.tier).collect();
         let (tiers, noise) = (tiers.into_iter().collect(), Rng::with_seed(seed));
-        let mut world = Self { scenario, now_ns: 0, disks, writers, tiers, noise };
+        let outstanding = vec![vec![0; disks.len()]; writers.len()];
+        let mut world = Self { scenario, now_ns: 0, disks, writers, tiers, outstanding, noise };
         world.slow_some_disks();
         world
     }
@@ -110,6 +113,11 @@ impl<'a> World<'a> {
 
     pub fn disk(&self, id: DiskId) -> &Disk {
         &self.disks[id.0 as usize]
+    }
+
+    /// A writer's own requests on a disk.
+    pub fn outstanding(&self, writer: usize, id: DiskId) -> u32 {
+        self.outstanding[writer][id.0 as usize]
     }
 
     pub fn on_tier(&self, tier: Tier) -> impl Iterator<Item = &Disk> + Clone {
@@ -153,7 +161,7 @@ impl<'a> World<'a> {
     }
 
     /// Queues a request, and says when the disk will have done it and how long that takes.
-    pub fn submit(&mut self, id: DiskId, bytes: u64, arrival_ns: u64) -> (u64, u64) {
+    pub fn submit(&mut self, writer: usize, id: DiskId, bytes: u64, arrival_ns: u64) -> (u64, u64) {
         let disk = &mut self.disks[id.0 as usize];
         let noise = 1.0 + disk.model.spread_percent.0 / 100.0 * (2.0 * self.noise.f64() - 1.0);
         let straggles = 100.0 * self.noise.f64() < disk.model.straggler_percent.0;
@@ -164,6 +172,12 @@ impl<'a> World<'a> {
         disk.free_ns.copy_within(1..sooner, 0);
         disk.free_ns[sooner - 1] = done_ns;
         disk.in_flight += 1;
+        self.outstanding[writer][id.0 as usize] += 1;
         (done_ns, service_ns)
+    }
+
+    pub fn answer(&mut self, writer: usize, id: DiskId) {
+        self.disks[id.0 as usize].in_flight -= 1;
+        self.outstanding[writer][id.0 as usize] -= 1;
     }
 }

@@ -9,10 +9,10 @@ use anyhow::{Result, ensure};
 use placement_core::bidding::Delivery;
 use testkit::units::MILLISECOND_NS;
 
-use super::chart::{Chart, Scale, panel, tail_panel};
+use super::chart::{Scale, panel, tail_panel};
 use super::parallel;
 use super::quantity::{Bytes, Count, Nanos, Percent};
-use super::report::{Report, rounded};
+use super::report::{Table, rounded};
 use crate::plot::{BLUE, GREEN, GREY, ORANGE, Panel, Stroke};
 use crate::table::{Row, row};
 use model::{Cell, Storage};
@@ -72,7 +72,7 @@ impl Protocol {
 }
 
 impl Options {
-    pub fn run(&self, seed: u64) -> Result<Report> {
+    pub fn run(&self, seed: u64) -> Result<Vec<Table>> {
         if *self == Self::default() {
             return Ok(beside_the_paper(seed));
         }
@@ -82,21 +82,19 @@ impl Options {
         let disk_mbps = self.disk_mbps.map_or(400, |mbps| mbps.0 as u32);
         let protocols =
             Protocol::ALL.into_iter().filter(|&it| self.protocol.is_none_or(|only| only == it));
-        let cells: Vec<_> = protocols.map(|it| self.cell(it, chunk_bytes, disk_mbps)).collect();
-        let results = parallel::map(&cells, |&cell| (cell, simulate(cell, seed)));
-        let row = |(cell, storage): &(Cell, Storage)| {
-            let figures = row![
+        let cells = protocols.map(|it| self.cell(it, chunk_bytes, disk_mbps));
+        let results = parallel::map(cells, |cell| simulate(cell, seed));
+        let row = |storage: &Storage| {
+            name(&storage.cell).and(row![
                 chunks_per_s: rounded(storage.chunks_per_s(), 0),
                 mean_latency_us: rounded(storage.mean_latency_us(), 1),
                 disk_utilization: rounded(storage.utilization(), 3),
-            ];
-            name(cell).and(figures)
+            ])
         };
-        let tails = results.iter().map(|(cell, it)| (cell.protocol.stroke(), &it.latencies_ns));
+        let tails = results.iter().map(|it| (it.cell.protocol.stroke(), &it.latencies_ns));
         let title = format!("{} chunks on disks of {disk_mbps} MB/s", Bytes(chunk_bytes));
-        let tails = [tail_panel("latency in ms", tails)];
-        let chart = Chart::new("replicast-cell", &title, Scale::Linear, tails);
-        Ok(Report::new("replicast-cell", results.iter().map(row)).with(chart))
+        let table = Table::new("replicast-cell", results.iter().map(row));
+        Ok(vec![table.plot(&title, Scale::Linear, [tail_panel("latency in ms", tails)])])
     }
 
     fn cell(&self, protocol: Protocol, chunk_bytes: u64, disk_mbps: u32) -> Cell {
@@ -139,28 +137,26 @@ fn name(cell: &Cell) -> Row {
 /// A cell of the paper, and ours.
 struct Comparison {
     paper: Published,
-    cell: Cell,
     ours: Storage,
 }
 
 impl Comparison {
     fn all(options: &Options, only: fn(&Published) -> bool, seed: u64) -> Vec<Self> {
-        let cell = |it: &Published| options.cell(it.protocol, it.chunk_bytes, it.disk_mbps);
-        let published: Vec<_> = paper::cells().filter(only).collect();
-        let results = parallel::map(&published, |paper| simulate(cell(paper), seed));
-        let compare = |(paper, ours)| Self { cell: cell(&paper), paper, ours };
-        published.into_iter().zip(results).map(compare).collect()
+        parallel::map(paper::cells().filter(only), |paper| {
+            let cell = options.cell(paper.protocol, paper.chunk_bytes, paper.disk_mbps);
+            Self { paper, ours: simulate(cell, seed) }
+        })
     }
 
     fn row(&self) -> Row {
-        let Self { paper, cell, ours } = self;
+        let Self { paper, ours } = self;
         let ratios = [
             ours.chunks_per_s() / paper.chunks_per_s,
             ours.mean_latency_us() / paper.mean_latency_us,
             ours.utilization() / paper.disk_utilization,
         ];
         let worst = ratios.map(|ratio| (ratio - 1.0).abs()).into_iter().fold(0.0, f64::max);
-        let figures = row![
+        name(&ours.cell).and(row![
             chunks_per_s: rounded(ours.chunks_per_s(), 0),
             paper_chunks_per_s: rounded(paper.chunks_per_s, 0),
             mean_latency_us: rounded(ours.mean_latency_us(), 0),
@@ -168,12 +164,11 @@ impl Comparison {
             disk_utilization: rounded(ours.utilization(), 3),
             paper_utilization: rounded(paper.disk_utilization, 3),
             worst_miss_percent: rounded(100.0 * worst, 1),
-        ];
-        name(cell).and(figures)
+        ])
     }
 }
 
-fn beside_the_paper(seed: u64) -> Report {
+fn beside_the_paper(seed: u64) -> Vec<Table> {
     let steady = Comparison::all(&Options::default(), |_| true, seed);
     let briefly = Options { from_idle: Some(Nanos(SHORT_RUN_NS)), ..Options::default() };
     let short = Comparison::all(&briefly, |cell| cell.chunk_bytes == 1 << 20, seed);
@@ -183,11 +178,10 @@ fn beside_the_paper(seed: u64) -> Report {
     let unpadded = Comparison::all(&tightly, bids_on_fast_disks, seed);
     let of_disk = |disk_mbps| {
         let line = |protocol: Protocol| {
-            let own = steady
-                .iter()
-                .filter(|it| (it.cell.protocol, it.cell.disk_mbps) == (protocol, disk_mbps));
+            let is_own = |it: &Published| (it.protocol, it.disk_mbps) == (protocol, disk_mbps);
+            let own = steady.iter().filter(|it| is_own(&it.paper));
             let point = |it: &Comparison| {
-                let eightfolds = (it.cell.chunk_bytes as f64 / 16384.0).log2() / 3.0;
+                let eightfolds = (it.paper.chunk_bytes as f64 / 16384.0).log2() / 3.0;
                 (eightfolds, 100.0 * it.ours.chunks_per_s() / it.paper.chunks_per_s)
             };
             (protocol.stroke(), own.map(point).collect())
@@ -200,8 +194,10 @@ fn beside_the_paper(seed: u64) -> Report {
         }
     };
     let title = "Chunks a second, in percent of the paper's";
-    Report::new("replicast", steady.iter().map(Comparison::row))
-        .with(Chart::new("replicast", title, Scale::Linear, [400, 1000].map(of_disk)))
-        .and(Report::new("replicast-short", short.iter().map(Comparison::row)))
-        .and(Report::new("replicast-unpadded", unpadded.iter().map(Comparison::row)))
+    let table = |name, cells: &[Comparison]| Table::new(name, cells.iter().map(Comparison::row));
+    vec![
+        table("replicast", &steady).plot(title, Scale::Linear, [400, 1000].map(of_disk)),
+        table("replicast-short", &short),
+        table("replicast-unpadded", &unpadded),
+    ]
 }

@@ -43,7 +43,7 @@ pub fn wire_ns(bytes: u64, bits_per_ns: f64) -> u64 {
 
 /// The targets' disks, each serving one chunk at a time, and the tally of the measured period.
 pub struct Storage {
-    cell: Cell,
+    pub cell: Cell,
     free_ns: Vec<u64>,
     busy_ns: u64,
     pub latencies_ns: Histogram<u64>,

@@ -14,22 +14,11 @@ const PAYLOAD_SHARE: f64 = 0.9;
 const FRAME_BYTES: u64 = 9000;
 
 enum Event {
-    Call {
-        call: Call,
-        group: usize,
-    },
+    Call { call: Call, group: usize },
     Replies(Vec<Reply>),
-    Wake {
-        initiator: usize,
-    },
-    /// The last byte of a transfer has arrived.
-    Transferred {
-        target: usize,
-        transaction: Transaction,
-    },
-    Ack {
-        initiator: usize,
-    },
+    Wake { initiator: usize },
+    LastByteArrives { target: usize, transaction: Transaction },
+    Ack { initiator: usize },
 }
 
 struct Chunk {
@@ -152,7 +141,7 @@ impl Run {
                 }
             }
             Event::Wake { initiator } => _ = self.poll(initiator),
-            Event::Transferred { target, transaction } => {
+            Event::LastByteArrives { target, transaction } => {
                 let initiator = transaction.initiator as usize;
                 self.bidders[target].claim(transaction, now_ns);
                 let ack_ns = match self.chunks[initiator].holders.is_empty() {
@@ -197,7 +186,7 @@ impl Run {
             start_ns = start_ns.max(self.storage.serve(target, asked_ns));
         }
         let arrival_ns = start_ns + self.transfer_ns + TRIP_NS;
-        self.agenda.at(arrival_ns, Event::Transferred { target, transaction });
+        self.agenda.at(arrival_ns, Event::LastByteArrives { target, transaction });
     }
 
     fn answer(&mut self, call: &Call, group: usize) {

@@ -9,27 +9,11 @@ use crate::simulate::agenda::Agenda;
 const CONTROL_BYTES: u64 = 100;
 
 enum Event {
-    /// A request reaches its target.
-    Request {
-        initiator: usize,
-    },
-    /// A flow begins to use its share.
-    Start {
-        link: usize,
-        initiator: usize,
-    },
-    /// Void if the link has changed since.
-    Sent {
-        link: usize,
-        version: u64,
-    },
-    Stored {
-        target: usize,
-        initiator: usize,
-    },
-    Ack {
-        initiator: usize,
-    },
+    RequestArrives { initiator: usize },
+    FlowBegins { link: usize, initiator: usize },
+    Sent { link: usize, version: u64 },
+    Stored { target: usize, initiator: usize },
+    Ack { initiator: usize },
 }
 
 #[derive(Clone, Default)]
@@ -49,6 +33,7 @@ struct Link {
     /// Each one's initiator, and the bits that it has yet to send.
     flowing: Vec<(usize, f64)>,
     settled_ns: u64,
+    /// Each change voids the `Sent` that was due.
     version: u64,
 }
 
@@ -98,14 +83,14 @@ impl Run {
         }
         self.chunks[initiator] =
             Chunk { started_ns: self.agenda.now_ns, is_get, targets, acks_due };
-        self.agenda.after(message_ns(), Event::Request { initiator });
+        self.agenda.after(message_ns(), Event::RequestArrives { initiator });
     }
 
     fn handle(&mut self, event: Event) {
         let now_ns = self.agenda.now_ns;
         match event {
-            Event::Request { initiator } => self.request(initiator),
-            Event::Start { link, initiator } => {
+            Event::RequestArrives { initiator } => self.request(initiator),
+            Event::FlowBegins { link, initiator } => {
                 let flow = (initiator, 8.0 * self.cell.chunk_bytes as f64);
                 let had_share = !self.chunks[initiator].is_get;
                 self.change(link, |link| {
@@ -133,13 +118,13 @@ impl Run {
         let (chunk, now_ns) = (&mut self.chunks[initiator], self.agenda.now_ns);
         let target = chunk.targets.pop().expect("a request has a target");
         if chunk.is_get {
-            let start = Event::Start { link: self.cell.targets + target, initiator };
+            let start = Event::FlowBegins { link: self.cell.targets + target, initiator };
             return self.agenda.at(self.storage.serve(target, now_ns), start);
         }
         self.change(target, |link| link.waiting += 1);
         let transfer_ns = wire_ns(self.cell.chunk_bytes, LINK_BITS_PER_NS);
         let ready_ns = self.storage.ready_ns(target, transfer_ns, now_ns);
-        self.agenda.at(ready_ns + message_ns(), Event::Start { link: target, initiator });
+        self.agenda.at(ready_ns + message_ns(), Event::FlowBegins { link: target, initiator });
     }
 
     fn sent(&mut self, link: usize) {
@@ -151,7 +136,7 @@ impl Run {
         }
         self.agenda.after(TRIP_NS, Event::Stored { target: link, initiator });
         if !self.chunks[initiator].targets.is_empty() {
-            self.agenda.after(message_ns(), Event::Request { initiator });
+            self.agenda.after(message_ns(), Event::RequestArrives { initiator });
         }
     }
 

@@ -2,9 +2,9 @@
 
 use placement_core::{DiskStatistics, Fitness};
 
-use crate::simulate::chart::{Chart, Scale, panel};
+use crate::simulate::chart::{Scale, panel};
 use crate::simulate::cluster::Contestant;
-use crate::simulate::report::{Report, rounded};
+use crate::simulate::report::{Table, rounded};
 use crate::table::row;
 
 /// The chance that a disk is preferred to one that is 10 points fuller, with the same queue.
@@ -19,7 +19,7 @@ fn bias_of(policy: Contestant, queue_length: f64, used_percent: f64) -> f64 {
     fitness(used_percent) / (fitness(used_percent) + fitness(used_percent + 10.0))
 }
 
-pub fn run() -> Report {
+pub fn run() -> Table {
     // At the ceiling itself both products are 0, and the bias is undefined.
     let queues = [1, 99];
     let policies = [Contestant::Additive, Contestant::Multiplicative];
@@ -38,5 +38,5 @@ pub fn run() -> Report {
         panel(&format!("queues of {queue}"), "percent full", policies.map(line))
     });
     let title = "How often the disk that is 10 points emptier is drawn, in percent";
-    Report::new("bias", rows).with(Chart::new("bias", title, Scale::Linear, panels))
+    Table::new("bias", rows).plot(title, Scale::Linear, panels)
 }

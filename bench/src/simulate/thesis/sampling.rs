@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use placement_core::{Sampler, WeightedVector};
 
 use crate::plot::{self, BLUE, GREEN, GREY, ORANGE, Panel, Stroke};
-use crate::simulate::chart::{Chart, Scale, panel};
-use crate::simulate::report::{Report, rounded};
+use crate::simulate::chart::{Scale, panel};
+use crate::simulate::report::{Table, rounded};
+use crate::statistics::median;
 use crate::table::row;
 
 const SAMPLERS: [(Sampler, Stroke); 4] = [
@@ -39,7 +40,7 @@ fn frequencies(sampler: Sampler, weights: &[f64], seed: u64) -> Vec<f64> {
     percents
 }
 
-pub fn selection(seed: u64) -> Report {
+pub fn selection(seed: u64) -> Table {
     let even: Vec<_> = (0..100).map(f64::from).collect();
     let skewed: Vec<_> = (0..10).chain([1000]).map(f64::from).collect();
     let drawn = |weights| SAMPLERS.map(|(sampler, _)| frequencies(sampler, weights, seed));
@@ -61,7 +62,7 @@ pub fn selection(seed: u64) -> Report {
         panel("weights 0 to 9, and 1,000", "object", lines(&skewed)),
     ];
     let title = "How often each object is drawn, in percent";
-    Report::new("selection", rows).with(Chart::new("selection", title, Scale::Linear, panels))
+    Table::new("selection", rows).plot(title, Scale::Linear, panels)
 }
 
 /// The mean time of a call, in ns.
@@ -94,17 +95,14 @@ fn time_draws(sampler: Sampler, weights: &[f64], seed: u64) -> [f64; 2] {
 }
 
 /// The only scenario that reads the real clock.
-pub fn running_time(seed: u64) -> Report {
+pub fn running_time(seed: u64) -> Table {
     let mut random = fastrand::Rng::with_seed(seed);
     let medians_ns = POOL_SIZES.map(|size| {
         let weights: Vec<_> = (0..size).map(|_| 1.0 + 9.0 * random.f64()).collect();
         let round = |_| SAMPLERS.map(|(sampler, _)| time_draws(sampler, &weights, seed));
         let rounds: [_; TIMING_ROUNDS] = std::array::from_fn(round);
-        let median = |sampler: usize, kind: usize| {
-            let mut times_ns = rounds.map(|round| round[sampler][kind]);
-            *times_ns.select_nth_unstable_by(TIMING_ROUNDS / 2, f64::total_cmp).1
-        };
-        [0, 1].map(|kind| [0, 1, 2, 3].map(|sampler| median(sampler, kind)))
+        let median_ns = |sampler: usize, kind: usize| median(rounds.map(|it| it[sampler][kind]));
+        [0, 1].map(|kind| [0, 1, 2, 3].map(|sampler| median_ns(sampler, kind)))
     });
     let kinds = [(0, "draw"), (1, "fill and draw")];
     let rows = kinds.iter().flat_map(|&(kind, work)| {
@@ -131,6 +129,5 @@ pub fn running_time(seed: u64) -> Report {
             ..panel(work, "objects in the pool", SAMPLERS.iter().enumerate().map(line))
         }
     });
-    let chart = Chart::new("running-time", "Running time in µs", Scale::Logarithmic, panels);
-    Report::new("running-time", rows).with(chart)
+    Table::new("running-time", rows).plot("Running time in µs", Scale::Logarithmic, panels)
 }

@@ -1,15 +1,16 @@
 //! Three nodes that fill their SSDs: sections 4.3, 4.4, 1.2.2 and A.1.
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use itertools::{Itertools, iproduct};
 use testkit::units::SECOND_NS;
 
-use crate::plot::Stroke;
-use crate::simulate::chart::{Chart, Line, Scale, panel};
+use crate::plot::Panel;
+use crate::simulate::chart::{Line, Scale, panel};
 use crate::simulate::cluster::Contestant::{self, Additive, Live, Multiplicative, Uniform};
 use crate::simulate::cluster::{self, Outcome};
-use crate::simulate::parallel::{self, pairs};
+use crate::simulate::parallel;
 use crate::simulate::quantity::{Bytes, Count, Nanos, Number, Percent};
-use crate::simulate::report::{Report, rounded};
+use crate::simulate::report::{Table, rounded};
 use crate::simulate::scenario::{Disks, Nodes, Scenario};
 use crate::table::row;
 
@@ -51,6 +52,7 @@ struct Sample {
 }
 
 struct Fill {
+    policy: Contestant,
     samples: Vec<Sample>,
     outcome: Outcome,
 }
@@ -73,17 +75,24 @@ impl Fill {
                 queues: [0, 1, 2].map(|node| ssds[node].in_flight),
             });
         });
-        Self { samples, outcome }
+        Self { policy, samples, outcome }
     }
 
     fn last(&self) -> &Sample {
         self.samples.last().expect("a run begins with a sample")
     }
 
-    fn line(&self, stroke: Stroke, figure: fn(&Sample) -> f64) -> Line {
+    fn line(&self, figure: fn(&Sample) -> f64) -> Line {
         let shown = self.samples.iter().step_by(self.samples.len().div_ceil(PLOTTED_POINTS));
-        (stroke, shown.chain([self.last()]).map(|it| (it.used_percent, figure(it))).collect())
+        let points = shown.chain([self.last()]).map(|it| (it.used_percent, figure(it)));
+        (self.policy.stroke(), points.collect())
     }
+}
+
+/// `fills` are those of one case, one for each policy.
+fn deviations<Case>(title: &str, fills: &[(Case, Fill)]) -> Panel {
+    let lines = fills.iter().map(|(_, fill)| fill.line(Sample::deviation));
+    panel(title, "percent full, on the writers", lines)
 }
 
 fn ssd(gib: u64, scale: u64) -> Disks {
@@ -112,7 +121,7 @@ fn test_bed(depth: usize, scale: u64) -> Scenario {
 }
 
 impl SkewOptions {
-    pub fn run(&self, seed: u64) -> Report {
+    pub fn run(&self, seed: u64) -> Table {
         let policies = self.policy.map_or(POLICIES.to_vec(), |policy| vec![policy]);
         let adapter = self.adapter_depth.map_or(ADAPTER_DEPTH, |depth| depth.0);
         let mut depths = match (self.depth, self.policy) {
@@ -124,47 +133,39 @@ impl SkewOptions {
             depths.push((HIGH_DEPTH, HIGH_DEPTH));
         }
         let scale = if self.full_size { 1 } else { SCALE };
-        let fills = parallel::map(&pairs(&depths, &policies), |&(depth, policy)| {
+        let fills = parallel::map(iproduct!(depths, &policies), |(depth, &policy)| {
             let mut scenario = test_bed(depth.1, scale);
             scenario.fitness.queue_weight = self.queue_weight.unwrap_or(Number(1.0));
-            (depth, policy, Fill::run(&scenario, policy, seed, scale))
+            (depth, Fill::run(&scenario, policy, seed, scale))
         });
-        let rows = fills.iter().map(|(depth, policy, fill)| {
+        let rows = fills.iter().map(|(depth, fill)| {
             let Outcome { latencies_ns, measured_ns, .. } = &fill.outcome;
             row![
                 depth: depth.0,
                 passed_on: depth.1,
-                policy: policy.name(),
+                policy: fill.policy.name(),
                 hot_tier_deviation: rounded(fill.last().deviation(), 1),
                 iops: rounded(latencies_ns.len() as f64 * 1e9 / *measured_ns as f64, 0),
             ]
         });
         let panels = fills.chunks(policies.len()).map(|fills| {
-            let lines =
-                fills.iter().map(|(_, policy, it)| it.line(policy.stroke(), Sample::deviation));
             let (depth, passed_on) = fills[0].0;
-            panel(
-                &format!("depth {depth}, {passed_on} passed on"),
-                "percent full, on the writers",
-                lines,
-            )
+            deviations(&format!("depth {depth}, {passed_on} passed on"), fills)
         });
         let title = "How many points fuller the writers' SSDs are than the idle node's";
-        Report::new("tier-skew", rows).with(Chart::new("tier-skew", title, Scale::Linear, panels))
+        Table::new("tier-skew", rows).plot(title, Scale::Linear, panels)
     }
 }
 
-pub fn queue_lengths(seed: u64) -> Report {
+pub fn queue_lengths(seed: u64) -> Table {
     let ceilings = [100, 200];
-    let results = parallel::map(&pairs(&ceilings, &POLICIES), |&(ceiling, policy)| {
+    let results = parallel::map(iproduct!(ceilings, POLICIES), |(ceiling, policy)| {
         let mut scenario = test_bed(ADAPTER_DEPTH, SCALE);
         scenario.fitness.queue_ceiling = Number(f64::from(ceiling));
         let samples = Fill::run(&scenario, policy, seed, SCALE).samples;
         let sorted = |nodes: std::ops::Range<usize>| {
             let queues = samples.iter().skip(1).flat_map(|it| &it.queues[nodes.clone()]);
-            let mut queues: Vec<_> = queues.copied().collect();
-            queues.sort_unstable();
-            queues
+            queues.copied().sorted().collect_vec()
         };
         (ceiling, policy, sorted(0..2), sorted(2..3))
     });
@@ -191,12 +192,11 @@ pub fn queue_lengths(seed: u64) -> Report {
         });
         panel(&format!("ceiling {}", results[0].0), "percentile", lines)
     });
-    let chart = Chart::new("queue-lengths", "Queues on the writers' SSDs", Scale::Linear, panels);
-    Report::new("queue-lengths", rows).with(chart)
+    Table::new("queue-lengths", rows).plot("Queues on the writers' SSDs", Scale::Linear, panels)
 }
 
 /// Each node writes in proportion to its SSD, and what does not fit goes to hard disks.
-pub fn unequal_tiers(seed: u64) -> Report {
+pub fn unequal_tiers(seed: u64) -> Table {
     let nodes = |count, ssd_gib, hard_disks| {
         let hard = Disks {
             count: Count(hard_disks),
@@ -210,10 +210,9 @@ pub fn unequal_tiers(seed: u64) -> Report {
     };
     let mut scenario = filling(vec![nodes(2, 500, 6), nodes(1, 128, 1)], SCALE);
     scenario.workload.iops = Some(Number(4000.0));
-    let fills =
-        parallel::map(&POLICIES, |&policy| (policy, Fill::run(&scenario, policy, seed, SCALE)));
+    let fills = parallel::map(POLICIES, |policy| Fill::run(&scenario, policy, seed, SCALE));
     let gap = |sample: &Sample| sample.each_used_percent[2] - sample.each_used_percent[0];
-    let rows = fills.iter().map(|(policy, Fill { samples, outcome })| {
+    let rows = fills.iter().map(|Fill { policy, samples, outcome }| {
         let filled = samples.iter().find(|sample| sample.each_used_percent[2] >= 95.0);
         let (writes, local_writes) = outcome.writes[2];
         row![
@@ -223,44 +222,38 @@ pub fn unequal_tiers(seed: u64) -> Report {
             small_local_percent: rounded(100.0 * local_writes as f64 / writes as f64, 1),
         ]
     });
-    let lines =
-        fills.iter().map(|(policy, it)| it.line(policy.stroke(), |it| it.each_used_percent[2]));
+    let lines = fills.iter().map(|fill| fill.line(|it| it.each_used_percent[2]));
     let panels = [panel("percent full, on the small node", "percent full, in all", lines)];
-    let chart = Chart::new("unequal-tiers", "SSDs of 500, 500 and 128 GB", Scale::Linear, panels);
-    Report::new("unequal-tiers", rows).with(chart)
+    Table::new("unequal-tiers", rows).plot("SSDs of 500, 500 and 128 GB", Scale::Linear, panels)
 }
 
-pub fn herding(seed: u64) -> Report {
+pub fn herding(seed: u64) -> Table {
     // The statistics, their period in seconds, and the percentage of queue lengths that is lost.
     let cases = [("every 10 s", 10, 0.0), ("every 300 s", 300, 0.0), ("half lost", 10, 50.0)];
     let policies = [Additive, Multiplicative, Live];
-    let fills = parallel::map(&pairs(&cases, &policies), |&((case, period_s, lost), policy)| {
+    let fills = parallel::map(iproduct!(cases, policies), |((case, period_s, lost), policy)| {
         let mut scenario = test_bed(ADAPTER_DEPTH, SCALE);
         scenario.fitness.period = Nanos(period_s * SECOND_NS / SCALE);
         scenario.fitness.lost_percent = Percent(lost);
-        (case, policy, Fill::run(&scenario, policy, seed, SCALE))
+        (case, Fill::run(&scenario, policy, seed, SCALE))
     });
-    let rows = fills.iter().map(|(case, policy, fill)| {
+    let rows = fills.iter().map(|(case, fill)| {
         let steps = fill.samples.windows(2).map(|pair| {
             let gain =
                 |node: usize| pair[1].each_used_percent[node] - pair[0].each_used_percent[node];
             // Half of all replicas are second ones.
             200.0 * gain(2) / (gain(0) + gain(1) + gain(2))
         });
-        let mut shares: Vec<_> = steps.filter(|share| share.is_finite()).collect();
-        shares.sort_by(f64::total_cmp);
+        let shares = steps.filter(|it| it.is_finite()).sorted_by(f64::total_cmp).collect_vec();
         row![
             statistics: *case,
-            policy: policy.name(),
+            policy: fill.policy.name(),
             idle_share_p10_percent: rounded(shares[shares.len() / 10], 0),
             idle_share_p90_percent: rounded(shares[shares.len() * 9 / 10], 0),
             hot_tier_deviation: rounded(fill.last().deviation(), 1),
         ]
     });
-    let panels = fills.chunks(policies.len()).map(|fills| {
-        let lines = fills.iter().map(|(_, policy, it)| it.line(policy.stroke(), Sample::deviation));
-        panel(fills[0].0, "percent full, on the writers", lines)
-    });
+    let panels = fills.chunks(policies.len()).map(|fills| deviations(fills[0].0, fills));
     let title = "Hot-tier deviation in points, on stale and lost statistics";
-    Report::new("herding", rows).with(Chart::new("herding", title, Scale::Linear, panels))
+    Table::new("herding", rows).plot(title, Scale::Linear, panels)
 }

@@ -31,6 +31,12 @@ impl Load<'_> {
             (running.join().unwrap_or_else(|cause| panic::resume_unwind(cause)), acted)
         })
     }
+
+    /// Like [`alongside`](Self::alongside), but fails if either does. The load's error comes first.
+    pub fn try_alongside<T>(self, act: impl FnOnce(&Remote) -> Result<T>) -> Result<(Report, T)> {
+        let (report, acted) = self.alongside(act);
+        Ok((report?, acted?))
+    }
 }
 
 /// For a measurement in which nothing else happens.
@@ -46,14 +52,13 @@ pub fn measure_during<T>(
     act: impl FnOnce() -> Result<T>,
 ) -> Result<(Summary, T)> {
     let workload = Workload { duration: Duration::MAX, seed: rand::random(), ..workload.clone() };
-    let (report, acted) = Load::new(endpoint, &workload).alongside(|remote| {
+    let (report, acted) = Load::new(endpoint, &workload).try_alongside(|remote| {
         remote.wait_for_completions(1);
         thread::sleep(WARM_UP);
         remote.mark("measured");
         let acted = act();
         remote.mark("over");
         acted
-    });
-    let (report, acted) = (report?, acted?);
+    })?;
     Ok((report.phase("measured").expect("it was marked").all, acted))
 }

@@ -1,10 +1,11 @@
 //! Keeps a target's queues full, from one thread.
 
 use std::iter::Peekable;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rand::RngExt;
 
+use super::remote::Measurement;
 use super::workload::{Kind, Request};
 use super::{Error, Ledger, Workload};
 use crate::host::{self, Controller, Namespace, Queue};
@@ -12,19 +13,6 @@ use crate::host::{self, Controller, Namespace, Queue};
 /// A queue's commands go out in at least this many batches. As one batch they would come back as one,
 /// and host and target would take turns to idle.
 const BATCHES_IN_FLIGHT: usize = 2;
-
-/// Follows a run.
-pub(super) trait Observer {
-    /// Called each time round the loop. Once it says no, the commands in flight are the last.
-    fn wants_more(&mut self, _now: Instant) -> bool {
-        true
-    }
-
-    fn completed(&mut self, _request: Request, _latency: Duration, _now: Instant) {}
-}
-
-/// The observer of a run that is not measured.
-impl Observer for () {}
 
 pub(super) struct Driver<'a> {
     queues: Vec<Queue>,
@@ -58,23 +46,24 @@ impl<'a> Driver<'a> {
         })
     }
 
-    /// Runs until the requests or the observer end, and every command has completed.
+    /// Runs until the requests or the measurement end, and every command has completed.
     pub fn run(
         &mut self,
         requests: impl Iterator<Item = Request>,
-        observer: &mut impl Observer,
+        mut measurement: Option<&mut Measurement>,
     ) -> Result<(), Error> {
         let mut requests = requests.peekable();
         loop {
             let mut progressed = false;
-            let more = observer.wants_more(Instant::now()) && requests.peek().is_some();
+            let is_wanted = measurement.as_mut().is_none_or(|it| it.wants_more(Instant::now()));
+            let more = is_wanted && requests.peek().is_some();
             if !more && self.queues.iter().all(Queue::is_idle) {
                 return Ok(());
             }
             for queue in 0..self.queues.len() {
                 progressed |= more && self.submit_batch(queue, &mut requests)?;
                 self.queues[queue].send()?;
-                progressed |= self.reap(queue, observer)?;
+                progressed |= self.reap(queue, &mut measurement)?;
             }
             if !progressed && !self.busy_poll {
                 Queue::wait(&self.queues)?;
@@ -119,7 +108,11 @@ impl<'a> Driver<'a> {
         }
     }
 
-    fn reap(&mut self, queue: usize, observer: &mut impl Observer) -> Result<bool, Error> {
+    fn reap(
+        &mut self,
+        queue: usize,
+        measured: &mut Option<&mut Measurement>,
+    ) -> Result<bool, Error> {
         let (in_flight, queue) = (&mut self.in_flight[queue], &mut self.queues[queue]);
         if !queue.receive()? {
             return Ok(false);
@@ -132,7 +125,9 @@ impl<'a> Driver<'a> {
             if let Some(ledger) = &mut self.ledger {
                 ledger.complete(request, completion.data)?;
             }
-            observer.completed(request, now - queued, now);
+            if let Some(measurement) = measured {
+                measurement.completed(request, now - queued, now);
+            }
         }
         Ok(true)
     }

@@ -37,9 +37,8 @@ pub use plan::{Outcome, Plan};
 pub use remote::Remote;
 use remote::{Controls, Measurement};
 pub use report::{Period, Phase, Report, Summary};
-pub use workload::Direction;
+pub use workload::{Direction, Pattern, Workload};
 use workload::{Kind, Request, Requests};
-pub use workload::{Pattern, Workload};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -78,7 +77,11 @@ impl<'a> Load<'a> {
 
     /// Records every write in `ledger`, and checks every read against it.
     pub fn verify(self, ledger: &'a mut Ledger) -> Self {
-        Self { ledger: Some(ledger), ..self }
+        self.verify_if_given(Some(ledger))
+    }
+
+    pub fn verify_if_given(self, ledger: Option<&'a mut Ledger>) -> Self {
+        Self { ledger, ..self }
     }
 
     pub fn remote(&self) -> Remote {
@@ -94,10 +97,10 @@ impl<'a> Load<'a> {
         let mut driver = Driver::new(&mut controller, &self.workload, self.ledger)?;
         if self.workload.prefill {
             let fill = Request::sweep(Kind::Write, requests.span_bytes(), controller.identity());
-            driver.run(fill, &mut ())?;
+            driver.run(fill, None)?;
         }
         let mut measurement = Measurement::start(&self.controls, &self.workload);
-        driver.run(requests, &mut measurement)?;
+        driver.run(requests, Some(&mut measurement))?;
         Ok(measurement.finish())
     }
 }
@@ -114,6 +117,6 @@ impl Ledger {
         let mut controller = Controller::connect(endpoint, options)?;
         let reads = Request::sweep(Kind::Read, self.end_bytes(), controller.identity());
         let workload = Workload { depth: 8, ..Workload::default() };
-        Driver::new(&mut controller, &workload, Some(self))?.run(reads, &mut ())
+        Driver::new(&mut controller, &workload, Some(self))?.run(reads, None)
     }
 }

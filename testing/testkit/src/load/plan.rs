@@ -87,14 +87,11 @@ impl Plan {
             "--verify checks what this run writes, so it needs --prefill or --read-percent below 100"
         );
         let (endpoint, options) = (self.endpoint(), self.options());
+        let mut ledger = self.verify.then(Ledger::unknown);
         let load = Load::new(&endpoint, &self.workload()).options(&options);
-        if !self.verify {
-            return Ok(Outcome { report: load.run()?, verified: None });
-        }
-        let mut ledger = Ledger::unknown();
-        let report = load.verify(&mut ledger).run()?;
-        ledger.check(&endpoint, &options)?;
-        Ok(Outcome { report, verified: Some(ledger.tally()) })
+        let report = load.verify_if_given(ledger.as_mut()).run()?;
+        ledger.iter_mut().try_for_each(|ledger| ledger.check(&endpoint, &options))?;
+        Ok(Outcome { report, verified: ledger.map(|ledger| ledger.tally()) })
     }
 
     fn endpoint(&self) -> Endpoint {
@@ -135,11 +132,8 @@ impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.report.total.fmt(f)?;
         if let Some(Tally { writes_acknowledged, bytes_checked, .. }) = self.verified {
-            write!(
-                f,
-                "\nverified {writes_acknowledged} writes, reading {} MiB",
-                bytes_checked >> 20
-            )?;
+            let mib = bytes_checked >> 20;
+            write!(f, "\nverified {writes_acknowledged} writes, reading {mib} MiB")?;
         }
         Ok(())
     }

@@ -6,7 +6,6 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::driver::Observer;
 use super::recorder::Recorder;
 use super::workload::Request;
 use super::{Report, Workload};
@@ -77,14 +76,8 @@ pub(super) struct Measurement<'a> {
 
 impl<'a> Measurement<'a> {
     pub fn start(controls: &'a Controls, workload: &Workload) -> Self {
-        let recorder = Recorder::new(workload.interval);
-        Self {
-            controls,
-            recorder,
-            start: Instant::now(),
-            duration: workload.duration,
-            completions: 0,
-        }
+        let (recorder, duration) = (Recorder::new(workload.interval), workload.duration);
+        Self { controls, recorder, start: Instant::now(), duration, completions: 0 }
     }
 
     pub fn finish(mut self) -> Report {
@@ -97,17 +90,16 @@ impl<'a> Measurement<'a> {
             self.recorder.mark(label, at - self.start);
         }
     }
-}
 
-impl Observer for Measurement<'_> {
-    fn wants_more(&mut self, now: Instant) -> bool {
+    /// Called each time round the loop. Once it says no, the commands in flight are the last.
+    pub fn wants_more(&mut self, now: Instant) -> bool {
         self.take_marks();
         let shared = &self.controls.remote.shared;
         shared.completions.store(self.completions, Relaxed);
         now - self.start < self.duration && !shared.stop.load(Relaxed)
     }
 
-    fn completed(&mut self, request: Request, latency: Duration, now: Instant) {
+    pub fn completed(&mut self, request: Request, latency: Duration, now: Instant) {
         self.completions += 1;
         self.recorder.record(request, latency, now - self.start);
     }

@@ -28,6 +28,11 @@ impl Direction {
     pub fn read_percent(self) -> u32 {
         if self == Self::Read { 100 } else { 0 }
     }
+
+    /// The default workload, with only such requests.
+    pub fn at_depth(self, depth: usize) -> Workload {
+        Workload { read_percent: self.read_percent(), depth, ..Workload::default() }
+    }
 }
 
 impl fmt::Display for Direction {
@@ -83,6 +88,11 @@ impl Default for Workload {
 }
 
 impl Workload {
+    /// Runs until it is stopped.
+    pub fn endless(self) -> Self {
+        Self { duration: Duration::MAX, ..self }
+    }
+
     /// Writes the span, and then measures nothing.
     pub fn prefill_only(&self) -> Self {
         Self { prefill: true, duration: Duration::ZERO, ..self.clone() }

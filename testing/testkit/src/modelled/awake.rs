@@ -5,8 +5,6 @@
 
 use std::process::{Command, Stdio};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use rustix::thread::gettid;
@@ -15,28 +13,23 @@ use crate::cores;
 
 /// Until it is dropped, each core has a thread that runs only when nothing else would.
 pub struct AwakeCores {
-    stop: Arc<AtomicBool>,
+    /// The threads end when this is dropped.
+    _alive: Arc<()>,
 }
 
 impl AwakeCores {
     pub fn start() -> anyhow::Result<Self> {
-        let stop = Arc::new(AtomicBool::new(false));
+        let alive = Arc::new(());
         for core in cores::allowed()? {
-            let stop = stop.clone();
+            let alive = Arc::downgrade(&alive);
             thread::spawn(move || {
                 let is_harmless = retreat_to(core);
-                while is_harmless && !stop.load(Relaxed) {
+                while is_harmless && alive.strong_count() > 0 {
                     thread::yield_now();
                 }
             });
         }
-        Ok(Self { stop })
-    }
-}
-
-impl Drop for AwakeCores {
-    fn drop(&mut self) {
-        self.stop.store(true, Relaxed);
+        Ok(Self { _alive: alive })
     }
 }
 

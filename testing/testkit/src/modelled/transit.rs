@@ -9,15 +9,13 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::{ModelledDisk, Options, Speed};
+use crate::neighbour::Block;
 
 const SAMPLES: usize = 60;
 /// A machine that seems slower than this was only busy.
 const LONGEST: Duration = Duration::from_micros(200);
 
 static TRANSIT: OnceLock<Duration> = OnceLock::new();
-
-#[repr(align(4096))]
-struct Block([u8; 4096]);
 
 /// Zero until it has been measured.
 pub(super) fn measured() -> Duration {

@@ -8,11 +8,9 @@ mod status;
 mod tgt;
 
 pub use cluster::Cluster;
-pub use daemon::daemon_binary;
-pub use daemon::{Daemon, DaemonConfig};
+pub use daemon::{Daemon, DaemonConfig, daemon_binary};
 pub use etcd::{Etcd, EtcdConfig};
-pub use spdk::spdk_program;
-pub use spdk::{Spdk, SpdkDisk, SpdkEngine};
+pub use spdk::{Spdk, SpdkDisk, SpdkEngine, spdk_program};
 pub use status::{Status, Written};
 pub use tgt::{Tgt, TgtEngine};
 
