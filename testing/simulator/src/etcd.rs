@@ -1,5 +1,6 @@
 //! A model of etcd, and of the way to it.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::ops::Deref;
 
@@ -13,7 +14,7 @@ use cluster::etcd::{Cause, Error};
 use cluster::kv::{Change, Lease, Revision, Transaction};
 use cluster::membership::announce;
 use cluster::records::{Key, NodeNumber, Owner};
-use cluster::simulation;
+use cluster::{View, simulation};
 use node::control::EtcdEvent;
 
 const LEASE_NS: u64 = 4 * SECOND;
@@ -39,6 +40,8 @@ struct Watch {
 #[derive(Default)]
 pub struct Etcd {
     keys: simulation::Etcd,
+    /// The checks look at every step, and parsing the keys is dear.
+    view: OnceCell<View>,
     /// When each ends. A lease has the number of its process's run.
     leases: BTreeMap<u64, u64>,
     watches: BTreeMap<Run, Watch>,
@@ -59,6 +62,10 @@ impl Deref for Etcd {
 impl Etcd {
     pub fn holding(keys: simulation::Etcd) -> Self {
         Self { keys, ..Self::default() }
+    }
+
+    pub fn view(&self) -> &View {
+        self.view.get_or_init(|| self.keys.view())
     }
 
     pub fn has_node(&self, node: NodeNumber) -> bool {
@@ -90,6 +97,7 @@ impl Etcd {
 impl World {
     pub fn commit(&mut self, transaction: Transaction) -> Option<Revision> {
         let revision = self.etcd.keys.commit(transaction)?;
+        self.etcd.view.take();
         let trace = IS_TRACING.then(|| self.etcd.changes(revision - 1, revision).changes);
         for Change { key, value, .. } in trace.into_iter().flatten() {
             let text = || String::from_utf8_lossy(value.as_deref().unwrap_or(b"deleted"));

@@ -143,7 +143,13 @@ async fn follow_etcd(node: &Handle, enrolment: Enrolment) -> Result<()> {
         let owner = *control.lease.insert(Owner { node: cluster_membership.node, run });
         world.renew_lease(run, owner, false);
         world.open_watch(control.run);
-        Start { run, cluster_membership, view: world.etcd.view(), grace_ns, unix_seconds: 0 }
+        Start {
+            run,
+            cluster_membership,
+            view: world.etcd.view().clone(),
+            grace_ns,
+            unix_seconds: 0,
+        }
     };
     let start = node.with_etcd(begin).await;
     node.run(NodeCommand::FollowEtcd(shared, start.into())).await

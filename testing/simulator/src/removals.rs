@@ -32,7 +32,7 @@ fn a_removed_node_that_was_only_cut_off_disturbs_nothing() {
             cluster.world.schedule(0, Event::Start { machine: 3 });
             cluster.run_for(5 * SECOND);
 
-            let before = cluster.world.etcd.view();
+            let before = cluster.world.etcd.view().clone();
             cluster.run_for(25 * SECOND);
             let after = cluster.world.etcd.view();
             assert_eq!((&after.nodes, &after.families), (&before.nodes, &before.families));
@@ -51,7 +51,7 @@ fn a_removed_node_takes_no_vdisk_though_no_other_is_left() {
         cluster.wait_for("its return", |it| it.world.etcd.view().alive.contains_key(&removed));
         cluster.tell(0, Order::Stop);
         cluster.run_for(30 * SECOND);
-        let families = cluster.world.etcd.view().families;
+        let families = &cluster.world.etcd.view().families;
         assert!(families.values().all(|it| (it.owner, it.epoch) == (None, 2)), "{families:?}");
     }
 }

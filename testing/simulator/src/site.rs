@@ -53,7 +53,7 @@ impl Cluster {
     pub fn vdisks(&self) -> BTreeMap<u64, VDisk> {
         let records = match self.is_one_machine() {
             true => self.machines[0].contents(&self.world).map(|it| it.vdisks).unwrap_or_default(),
-            false => self.world.etcd.view().vdisks.into_values().map(|it| it.vdisk).collect(),
+            false => self.world.etcd.view().vdisks.values().map(|it| it.vdisk.clone()).collect(),
         };
         records.into_iter().map(|vdisk| (vdisk.id, vdisk)).collect()
     }
