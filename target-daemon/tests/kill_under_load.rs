@@ -95,14 +95,16 @@ fn kill_under_load(round: u64, daemon: &mut Daemon, ledger: &mut Ledger) -> Resu
 }
 
 fn workload(round: u64) -> Workload {
-    let mut workload = Workload::default();
-    workload.seed = round;
-    workload.duration = Duration::MAX;
-    workload.queues = 2;
-    workload.depth = 16;
-    workload.read_percent = 15;
-    workload.trim_percent = 5;
-    workload.block_bytes = 512;
+    let mut workload = Workload {
+        seed: round,
+        duration: Duration::MAX,
+        queues: 2,
+        depth: 16,
+        read_percent: 15,
+        trim_percent: 5,
+        block_bytes: 512,
+        ..Workload::default()
+    };
     // Short writes in sequence share 4 KiB blocks while in flight, and a small span is rewritten often.
     (workload.pattern, workload.block_bytes_max, workload.span_bytes) = match round % 6 {
         1 => (Pattern::Sequential, Some(4 << 10), None),

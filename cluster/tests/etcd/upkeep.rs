@@ -49,6 +49,25 @@ fn a_user_with_rights_to_the_prefix_alone_does_not_compact() {
     }
 }
 
+/// Whether such a user may compact depends on etcd's version.
+#[test]
+fn the_look_for_an_obstacle_agrees_with_a_real_compaction() {
+    let etcd = EtcdConfig::default().flags(["--bcrypt-cost=4"]).start().unwrap();
+    security::add_users(&etcd);
+    let widen = ["--user=root:root", "role", "grant-permission", "pool", "--prefix", "read", ""];
+    etcd.control(&widen).unwrap();
+    let credentials = Some(Credentials { user: "node".into(), password: "word".into() });
+    let client = Client::new(Config { credentials, ..config([etcd.url()]) }).unwrap();
+    put(&client, "a", "1");
+    let obstacle = client.obstacle_to_compaction().unwrap();
+    match client.compact(2).map_err(|error| error.cause) {
+        Ok(()) => assert_eq!(obstacle, None),
+        Err(cause) => {
+            assert_eq!((cause, obstacle), (Cause::PermissionDenied, Some(NoCompaction::NotRoot)))
+        }
+    }
+}
+
 /// A relay answers compactions as etcd has since 3.4.42, 3.5.28 and 3.6.9, for a user who may read
 /// every key but is not root.
 #[test]

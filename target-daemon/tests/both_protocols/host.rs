@@ -61,10 +61,8 @@ impl Identity {
     }
 
     pub fn iscsi_options(self) -> iscsi::Options {
-        let mut options = iscsi::Options::default();
-        options.initiator_name = self.name();
-        options.secret = self.secret.map(|secret| format!("open-sesame-{secret}"));
-        options
+        let secret = self.secret.map(|secret| format!("open-sesame-{secret}"));
+        iscsi::Options { initiator_name: self.name(), secret, ..Default::default() }
     }
 
     pub fn attach(self, address: SocketAddr, vdisk: &str) -> Result<Host> {

@@ -46,8 +46,8 @@ fn a_backlog_holds_up_no_stop_and_lands_after_no_rollback() -> Result<()> {
     rig.vdisk("set v --max-iops 1")?;
     let (mut writes, endpoint) = (Workload::default(), rig.daemon.endpoint("v"));
     (writes.read_percent, writes.depth, writes.duration) = (0, 256, Duration::MAX);
-    let mut impatient = testkit::host::Options::default();
-    impatient.timeout = Duration::from_millis(700);
+    let timeout = Duration::from_millis(700);
+    let impatient = testkit::host::Options { timeout, ..Default::default() };
     assert!(Load::new(&endpoint, &writes).options(&impatient).run().is_err());
     rig.await_no_hosts()?;
     rig.vdisk("rollback v@s --yes")?;
