@@ -192,7 +192,7 @@ impl Peers {
     }
 
     /// Call once the hosts' requests have been submitted. It lets confirmed reads be answered.
-    pub fn before_store(&mut self, store: &mut Store, _now_ns: u64) {
+    pub fn before_store(&mut self, store: &mut Store) {
         if let Some(round) = store.poll_round() {
             self.witnesses.begin_round(round);
         }
@@ -205,7 +205,7 @@ impl Peers {
 
     /// Takes the store's requests. Those that fail at once make the store due again.
     pub fn after_store(&mut self, store: &mut Store, now_ns: u64) {
-        self.before_store(store, now_ns);
+        self.before_store(store);
         let unsettled = self.attach_vdisks(store, now_ns);
         self.route_slot_requests(store, unsettled, now_ns);
         self.route_disk_requests(store, now_ns);

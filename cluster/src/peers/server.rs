@@ -22,7 +22,6 @@ const SILENCE_NS: u64 = 10 * SECOND;
 /// Work for one of this node's disks. Its `token` and `op` go back to
 /// [`Peers`](crate::Peers) when it ends.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct LocalRequest {
     pub disk: DiskId,
     pub token: u64,

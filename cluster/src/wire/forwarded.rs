@@ -28,7 +28,7 @@ pub(crate) const SILENT: WireError = WireError::Silent { seconds: SILENCE_NS / 1
 /// Unanswered requests on one link.
 pub(crate) const MAX_REQUESTS: usize = 1024;
 
-const VERSION: u8 = 1;
+pub(super) const VERSION: u8 = 1;
 
 pub(crate) const NOTE: u8 = 0x00;
 

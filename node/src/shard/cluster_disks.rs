@@ -1,44 +1,44 @@
-//! The route to the disks in a cluster, where other nodes have some of them and use this one's.
+//! The way to the disks in a cluster, where other nodes have some of them and use this one's.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use cluster::{LinkId, LocalNode, LocalRequest, Peers, WireError};
+use cluster::{LinkId, LocalNode, Peers};
 use store::Store;
-use tracing::debug;
+use tracing::{debug, warn};
 
+use super::clock::Clock;
 use super::commands::{Event, Events};
-use super::disk_route::DiskRoute;
-use super::disks::{Disks, Finished, Request};
-use super::io::{Io, Service};
-use super::peer_sockets::{PeerEvent, PeerSockets};
+use super::disks::{Disks, Finished};
+use super::io::{Io, Service, Socket, SocketEvent};
+use super::link::Change;
+use super::socket_table::{Kind, Table};
 
-pub struct ClusterDisks {
+pub struct ClusterDisks<I: Io> {
     peers: Peers,
+    links: Table<I, LinkId>,
     events: Events,
-    /// By their keys among the shard's peer sockets.
-    links: BTreeMap<usize, LinkId>,
+    clock: Clock,
 }
 
-impl ClusterDisks {
-    pub fn new(node: Arc<LocalNode>, events: Events) -> Self {
-        Self { peers: Peers::new(node), events, links: BTreeMap::new() }
-    }
-}
-
-impl<I: Io> DiskRoute<I> for ClusterDisks {
-    fn before_store(&mut self, store: &mut Store, now_ns: u64) {
-        self.peers.before_store(store, now_ns);
+impl<I: Io> ClusterDisks<I> {
+    pub fn new(node: Arc<LocalNode>, events: Events, clock: Clock) -> Self {
+        Self { peers: Peers::new(node), links: Table::new(Kind::Disks), events, clock }
     }
 
-    fn after_store(&mut self, io: &mut I, store: &mut Store, disks: &mut Disks<I>, now_ns: u64) {
-        self.peers.after_store(store, now_ns);
-        while let Some(LocalRequest { disk, token, op, traffic, is_foreign, .. }) =
-            self.peers.poll_local_request()
-        {
-            let request = Request { disk, token, op, traffic, is_foreign };
-            if let Err(failed) = disks.submit(io, request, now_ns) {
+    pub fn next_deadline_ns(&self) -> u64 {
+        self.peers.next_deadline_ns()
+    }
+
+    pub fn before_store(&mut self, store: &mut Store) {
+        self.peers.before_store(store);
+    }
+
+    /// Takes the store's requests, and those of other nodes.
+    pub fn after_store(&mut self, io: &mut I, store: &mut Store, disks: &mut Disks<I>) {
+        self.peers.after_store(store, self.clock.now_ns());
+        while let Some(request) = self.peers.poll_local_request() {
+            if let Err(failed) = disks.submit(io, request) {
                 self.handle_finished(io, store, disks, failed);
             }
         }
@@ -48,35 +48,27 @@ impl<I: Io> DiskRoute<I> for ClusterDisks {
         while let Some((vdisk, epoch)) = self.peers.poll_fenced() {
             self.events.announce(Event::Fenced { vdisk, epoch });
         }
-    }
-
-    fn handle_finished(&mut self, io: &I, store: &mut Store, disks: &Disks<I>, finished: Finished) {
-        let Finished { token, op, result, at_ns } = finished;
-        let load = |disk| disks.whole_load(io, disk);
-        self.peers.handle_local_completion(store, (token, op), result, load, at_ns);
-    }
-
-    fn next_deadline_ns(&self) -> u64 {
-        self.peers.next_deadline_ns()
-    }
-
-    fn drive_links(&mut self, io: &mut I, sockets: &mut PeerSockets<I>) {
-        while let Some(id) = self.peers.poll_closed() {
-            self.links
-                .extract_if(.., |_, link| *link == id)
-                .for_each(|(key, _)| sockets.close(key));
+        while let Some(closed) = self.peers.poll_closed() {
+            self.links.retain(|_, (_, id)| *id != closed);
         }
         while let Some(node) = self.peers.poll_dial() {
             io.dial(node, Service::Disks);
         }
-        for (&key, &id) in &self.links {
-            sockets.send(io, key, |queue| self.peers.take_output(id, queue));
+        for (_, (link, id)) in self.links.iter_mut() {
+            link.send(io, |queue| self.peers.take_output(*id, queue));
         }
     }
 
-    fn handle_dialed(&mut self, node: u16, key: io::Result<usize>, now_ns: u64) {
-        match key {
-            Ok(key) => _ = self.links.insert(key, self.peers.handle_connected(node, now_ns)),
+    /// Takes a request that has ended on one of this node's disks.
+    pub fn handle_finished(&mut self, io: &I, store: &mut Store, disks: &Disks<I>, it: Finished) {
+        let load = |disk| disks.whole_load(io, disk);
+        self.peers.handle_local_completion(store, (it.token, it.op), it.result, load, it.at_ns);
+    }
+
+    pub fn handle_dialed(&mut self, io: &mut I, node: u16, socket: io::Result<Socket<I::Stream>>) {
+        let now_ns = self.clock.now_ns();
+        match socket {
+            Ok(it) => _ = self.links.open(io, it, self.peers.handle_connected(node, now_ns)),
             Err(error) => {
                 debug!(node, %error, "cannot connect to a node");
                 self.peers.handle_dial_failed(node, now_ns);
@@ -84,26 +76,21 @@ impl<I: Io> DiskRoute<I> for ClusterDisks {
         }
     }
 
-    fn handle_accepted(&mut self, node: u16, key: usize, now_ns: u64) {
-        self.links.insert(key, self.peers.handle_accepted(node, now_ns));
+    pub fn handle_accepted(&mut self, io: &mut I, node: u16, socket: Socket<I::Stream>) {
+        self.links.open(io, socket, self.peers.handle_accepted(node, self.clock.now_ns()));
     }
 
-    fn handle_link(
-        &mut self,
-        store: &mut Store,
-        key: usize,
-        event: PeerEvent,
-        now_ns: u64,
-    ) -> Result<(), WireError> {
-        let id = self.links[&key];
-        match event {
-            PeerEvent::Input(input) => self.peers.handle_input(store, id, input, now_ns)?,
-            PeerEvent::Sent => {}
-            PeerEvent::Closed => {
-                self.links.remove(&key);
-                self.peers.handle_closed(store, id, now_ns);
-            }
+    pub fn handle_socket(&mut self, io: &mut I, store: &mut Store, token: u64, event: SocketEvent) {
+        let Some((key, change)) = self.links.handle_socket(token, event) else { return };
+        let ((link, id), now_ns) = (&mut self.links[key], self.clock.now_ns());
+        match change {
+            Change::Sent => return,
+            Change::Received => match self.peers.handle_input(store, *id, link.unread(), now_ns) {
+                Ok(()) => return link.consume_all_and_receive(io),
+                Err(error) => warn!("closing the connection with {}: {error}", link.peer()),
+            },
+            Change::Closed => {}
         }
-        Ok(())
+        self.peers.handle_closed(store, self.links.remove(key).1, now_ns);
     }
 }

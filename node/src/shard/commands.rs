@@ -87,54 +87,27 @@ pub enum Command {
 #[derive(Debug)]
 pub enum Event {
     /// The vDisk has been recovered, and hosts can attach.
-    Opened {
-        vdisk: VdiskId,
-    },
-    OpenFailed {
-        vdisk: VdiskId,
-        error: OpenError,
-    },
+    Opened { vdisk: VdiskId },
+    /// Its volume is gone, and it may be opened again.
+    OpenFailed { vdisk: VdiskId, error: OpenError },
     /// Answer with `RootCommitted` once the catalog has the root durably.
-    CommitRoot {
-        vdisk: VdiskId,
-        root: Root,
-    },
+    CommitRoot { vdisk: VdiskId, root: Root },
     /// Answer with `ReservationsSaved` once the catalog has the table, or cannot take it.
-    Reserved {
-        image: Image,
-        table: Persistent,
-        receipt: Receipt,
-    },
+    Reserved { image: Image, table: Persistent, receipt: Receipt },
     /// A vDisk has been checkpointed for a stop, released or abandoned.
-    Closed {
-        vdisk: VdiskId,
-    },
+    Closed { vdisk: VdiskId },
     /// Some node refuses this epoch of it, so its volume waits to be abandoned.
-    Fenced {
-        vdisk: VdiskId,
-        epoch: u64,
-    },
-    Deleted {
-        vdisk: VdiskId,
-    },
-    Scrubbed {
-        vdisk: VdiskId,
-        report: ScrubReport,
-    },
-    SnapshotBegun {
-        token: u64,
-        snapshot: SnapshotId,
-        size_bytes: u64,
-    },
-    Answered {
-        token: u64,
-        result: Result<(), Obstacle>,
-    },
+    Fenced { vdisk: VdiskId, epoch: u64 },
+    /// The store has let go of all that it held.
+    Deleted { vdisk: VdiskId },
+    /// The end of a `Scrub`.
+    Scrubbed { vdisk: VdiskId, report: ScrubReport },
+    /// It is not durable until its token is `Answered`.
+    SnapshotBegun { token: u64, snapshot: SnapshotId, size_bytes: u64 },
+    /// The end of the command that has this token.
+    Answered { token: u64, result: Result<(), Obstacle> },
     /// Each shard has a placer of its own, so several may tell of the same change.
-    Placement {
-        shard: usize,
-        transition: Transition,
-    },
+    Placement { shard: usize, transition: Transition },
     /// The last event: every shard has closed all its vDisks.
     Stopped,
 }
@@ -171,7 +144,7 @@ pub struct Reply {
 }
 
 impl Reply {
-    pub fn new(token: u64, events: Events) -> Self {
+    pub(super) fn new(token: u64, events: Events) -> Self {
         Self { token, events, result: Err(Obstacle::OutOfService) }
     }
 

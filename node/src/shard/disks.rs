@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use api::Latencies;
 use block::{BufMut, DiskError, DiskOp};
+use cluster::LocalRequest;
 use placement_core::{DiskId, OutsideLoad, Placer, Traffic};
 use slab::Slab;
-use store::{DiskRequest, Pool};
+use store::Pool;
 
+use super::clock::Clock;
 use super::io::Io;
 use super::pacing::Pacing;
 use super::reports::{Counters, DiskActivity};
@@ -19,11 +21,16 @@ struct Attachment<I: Io> {
     queue: I::Disk,
     /// The disks whose requests the kernel counts together with this one's, itself among them.
     seen: Vec<Arc<SharedDisk>>,
+    counts: Counts,
+    latencies: Latencies,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counts {
     foreground: Counters,
     probe: Counters,
     background: Counters,
     errors: u64,
-    latencies: Latencies,
 }
 
 impl<I: Io> Attachment<I> {
@@ -72,23 +79,6 @@ impl Outline {
     }
 }
 
-/// Work for one of this node's disks.
-pub struct Request {
-    pub disk: DiskId,
-    pub token: u64,
-    pub op: DiskOp,
-    pub traffic: Traffic,
-    /// Another node's.
-    pub is_foreign: bool,
-}
-
-impl From<DiskRequest> for Request {
-    #[inline]
-    fn from(DiskRequest { disk, token, op, traffic, .. }: DiskRequest) -> Self {
-        Self { disk, token, op, traffic, is_foreign: false }
-    }
-}
-
 /// A request on its way back to the store.
 pub struct Finished {
     pub token: u64,
@@ -112,31 +102,21 @@ pub struct Disks<I: Io> {
     reads: Pacing<Finished>,
     /// A running mean of the time that hosts' requests take.
     recent_ns: u64,
+    clock: Clock,
 }
 
 impl<I: Io> Disks<I> {
-    pub fn new(shard: usize, bids: bool) -> Self {
+    pub fn new(shard: usize, bids: bool, clock: Clock) -> Self {
         let (attached, requests, reads) = (BTreeMap::new(), Slab::new(), Pacing::new());
-        Self { shard, bids, attached, requests, reads, recent_ns: 0 }
+        Self { shard, bids, attached, requests, reads, recent_ns: 0, clock }
     }
 
     /// Adds, replaces or removes a disk's device. A new device's counts start from zero.
     pub fn set(&mut self, io: &mut I, id: DiskId, disk: Option<(Arc<SharedDisk>, I::Device)>) {
         self.attached.remove(&id);
         if let Some((shared, device)) = disk {
-            let queue = io.open_disk(device);
-            let (seen, foreground, probe, background, errors, latencies) = Default::default();
-            let attachment = Attachment {
-                shared,
-                queue,
-                seen,
-                foreground,
-                probe,
-                background,
-                errors,
-                latencies,
-            };
-            self.attached.insert(id, attachment);
+            let (queue, (seen, counts, latencies)) = (io.open_disk(device), Default::default());
+            self.attached.insert(id, Attachment { shared, queue, seen, counts, latencies });
         }
         let seen_by = |disk: &Attachment<I>| -> Vec<_> {
             let all = self.attached.values();
@@ -153,8 +133,9 @@ impl<I: Io> Disks<I> {
     }
 
     /// A request for a disk that has no device, or has failed, comes straight back.
-    pub fn submit(&mut self, io: &mut I, request: Request, now_ns: u64) -> Result<(), Finished> {
-        let Request { disk, token: store_token, op, traffic, is_foreign } = request;
+    pub fn submit(&mut self, io: &mut I, request: LocalRequest) -> Result<(), Finished> {
+        let LocalRequest { disk, token: store_token, op, traffic, is_foreign } = request;
+        let now_ns = self.clock.now_ns();
         let Some(Attachment { shared, queue, .. }) = self.attached.get(&disk) else {
             return Err(Finished::refused(store_token, op, now_ns));
         };
@@ -200,22 +181,21 @@ impl<I: Io> Disks<I> {
         token: u64,
         op: DiskOp,
         result: Result<(), DiskError>,
-        now_ns: u64,
     ) -> Option<Finished> {
-        let request = self.requests.remove(token as usize);
+        let (request, now_ns) = (self.requests.remove(token as usize), self.clock.now_ns());
         request.outline?;
         let mut is_memory = false;
         match (self.attached.get_mut(&request.disk), &op) {
             (Some(disk), _) if result.is_err() => {
-                disk.errors += 1;
+                disk.counts.errors += 1;
                 disk.shared.note_error();
             }
             (Some(disk), DiskOp::Read { .. } | DiskOp::Write { .. }) => {
                 let is_write = matches!(op, DiskOp::Write { .. });
                 let counters = match request.traffic {
-                    Traffic::Host => &mut disk.foreground,
-                    Traffic::Probe => &mut disk.probe,
-                    _ => &mut disk.background,
+                    Traffic::Host => &mut disk.counts.foreground,
+                    Traffic::Probe => &mut disk.counts.probe,
+                    _ => &mut disk.counts.background,
                 };
                 counters.count(is_write, op.span().1, now_ns - request.started_ns);
                 disk.latencies.record(is_write, now_ns - request.started_ns);
@@ -256,20 +236,12 @@ impl<I: Io> Disks<I> {
     }
 
     pub fn report(&self, pool: &Pool, placer: &Placer, now_ns: u64) -> Vec<DiskActivity> {
-        let report = |(&disk, attachment): (&DiskId, &Attachment<I>)| {
-            let &Attachment { foreground, probe, background, errors, .. } = attachment;
-            let mut total = foreground;
-            total += probe;
-            total += background;
-            let (placer, in_flight) =
-                (placer.report(disk, now_ns), attachment.shared.in_flight(None));
+        let own = self.attached.iter().map(|(&id, it)| (id, it.shared.in_flight(None), it.counts));
+        let remote = pool.disks().into_iter().filter(|disk| disk.is_remote());
+        let report = |(disk, in_flight, Counts { foreground, probe, background, errors })| {
+            let (placer, total) = (placer.report(disk, now_ns), foreground + probe + background);
             DiskActivity { disk, placer, in_flight, total, foreground, probe, background, errors }
         };
-        let remote = pool.disks().into_iter().filter(|disk| disk.is_remote()).map(|disk| {
-            let (in_flight, total, foreground, probe, background, errors) = Default::default();
-            let (disk, placer) = (disk.id(), placer.report(disk.id(), now_ns));
-            DiskActivity { disk, placer, in_flight, total, foreground, probe, background, errors }
-        });
-        self.attached.iter().map(report).chain(remote).collect()
+        own.chain(remote.map(|disk| (disk.id(), 0, Counts::default()))).map(report).collect()
     }
 }

@@ -9,10 +9,11 @@ use store::SnapshotId;
 use vdisk::{Access, LaneKey, Limits, Paths};
 
 use super::commands::{ExportKey, Image, Obstacle, VdiskId};
-use super::hosts::{Description, Hosts, Listing};
+use super::homes::UsedBytes;
+use super::hosts::{Description, Export, Exports, Hosts, Listing};
 use super::io::Io;
 use super::reports::AttachedHost;
-use super::volumes::{Retirement, UsedBytes, Volumes};
+use super::volumes::{Pending, Retirement, Volumes};
 
 /// Some of a vDisk's images.
 #[derive(Clone, Copy)]
@@ -80,18 +81,12 @@ fn describe<'a>(
 pub struct ExportTable {
     name_prefix: String,
     vdisks: BTreeMap<VdiskId, Shown>,
-    now_ns: u64,
     is_stopping: bool,
 }
 
 impl ExportTable {
     pub fn new(name_prefix: String) -> Self {
         Self { name_prefix, ..Self::default() }
-    }
-
-    #[inline]
-    pub fn set_clock(&mut self, now_ns: u64) {
-        self.now_ns = now_ns;
     }
 
     /// Takes no more hosts.
@@ -152,15 +147,15 @@ impl ExportTable {
         self.vdisks.entry(record.id).or_insert_with(new).paths = paths;
     }
 
-    pub fn hide<I: Io>(&mut self, hosts: &mut Hosts<I>, volumes: &mut Volumes, vdisk: VdiskId) {
-        self.close(hosts, volumes, Images::All(vdisk));
+    pub fn hide(&mut self, all: &mut Exports, volumes: &mut Volumes, vdisk: VdiskId) {
+        self.close(all, volumes, Images::All(vdisk));
         self.vdisks.remove(&vdisk);
     }
 
     /// The export that serves an image, if it can take hosts now.
-    pub fn open<I: Io>(
+    pub fn open(
         &mut self,
-        hosts: &mut Hosts<I>,
+        all: &mut Exports,
         volumes: &mut Volumes,
         image: Image,
     ) -> Option<ExportKey> {
@@ -171,15 +166,15 @@ impl ExportTable {
         let Shown { record, paths, exports, .. } = self.vdisks.get_mut(&vdisk)?;
         let description = describe(&self.name_prefix, record, snapshot)?;
         let reservations = description.reservations;
-        let key = hosts.open_export(description, self.now_ns);
-        paths.iter().for_each(|it| hosts.export(key).configure(it, &record.access, reservations));
+        let key = all.open(description);
+        paths.iter().for_each(|it| all.touch(key).configure(it, &record.access, reservations));
         exports.push(OpenExport { snapshot, key, lane: None });
-        self.serve(hosts, volumes, vdisk);
+        self.serve(all, volumes, vdisk);
         Some(key)
     }
 
     /// Gives the volume, if it is in service, to each export that lacks it.
-    pub fn serve<I: Io>(&mut self, hosts: &mut Hosts<I>, volumes: &mut Volumes, vdisk: VdiskId) {
+    pub fn serve(&mut self, all: &mut Exports, volumes: &mut Volumes, vdisk: VdiskId) {
         let Some(shown) = self.vdisks.get_mut(&vdisk) else { return };
         let lacks_it = |export: &OpenExport| export.lane.is_none();
         if !shown.exports.iter().any(lacks_it) {
@@ -190,15 +185,16 @@ impl ExportTable {
             if let Some(description) = describe(&self.name_prefix, &record, export.snapshot) {
                 let route = volumes.open_route(description.image, shown.record.limits);
                 export.lane = Some(route.lane);
-                hosts.export(export.key).serve(route, description.reservations);
+                all.touch(export.key).serve(route, description.reservations);
             }
         }
-        self.set_used_bytes(hosts, vdisk, &volumes.used_bytes(vdisk));
+        self.set_used_bytes(all, vdisk, &volumes.used_bytes(vdisk).0);
     }
 
-    pub fn set_used_bytes<I: Io>(&self, hosts: &mut Hosts<I>, vdisk: VdiskId, used: &UsedBytes) {
+    pub fn set_used_bytes(&self, all: &mut Exports, vdisk: VdiskId, used: &UsedBytes) {
         for export in self.exports(Images::All(vdisk)) {
-            hosts.export(export.key).set_used_bytes(used.of(export.snapshot));
+            let of_snapshot = export.snapshot.and_then(|id| used.snapshots.get(&id));
+            all.touch(export.key).set_used_bytes(*of_snapshot.unwrap_or(&used.head));
         }
     }
 
@@ -211,7 +207,7 @@ impl ExportTable {
             match (describe(&self.name_prefix, record, snapshot), &shown.paths) {
                 (None, _) => hidden.push(Image { vdisk, snapshot }),
                 (Some(it), Some(paths)) => {
-                    hosts.export(key).configure(paths, &record.access, it.reservations)
+                    hosts.exports().touch(key).configure(paths, &record.access, it.reservations)
                 }
                 (Some(_), None) => {}
             }
@@ -219,75 +215,98 @@ impl ExportTable {
                 volumes.set_limits(lane, record.limits);
             }
             if record.access != old.access {
-                hosts.enforce(key, &record.access, self.now_ns);
+                hosts.enforce(key, &record.access);
             }
             if snapshot.is_none() && record.size_bytes != old.size_bytes {
-                hosts.export(key).set_size_bytes(record.size_bytes);
+                hosts.exports().touch(key).set_size_bytes(record.size_bytes);
             }
         }
-        hidden.into_iter().for_each(|image| self.close(hosts, volumes, Images::Only(image)));
+        let all = hosts.exports();
+        hidden.into_iter().for_each(|image| self.close(all, volumes, Images::Only(image)));
         // A snapshot may have been shown, and attached, before the volume's record had it.
-        self.serve(hosts, volumes, vdisk);
+        self.serve(all, volumes, vdisk);
     }
 
-    /// Takes no more commands, and says whether those already taken have all been answered.
-    pub fn drain<I: Io>(&self, hosts: &mut Hosts<I>, volumes: &mut Volumes, of: Images) -> bool {
-        self.lift_limits(volumes, of);
-        self.exports(of).filter(|export| !hosts.export(export.key).drain()).count() == 0
+    /// Hands the store each retirement and rollback whose hosts' commands have been answered: the
+    /// writes of a host that has left must not land after it. Only a deletion does not wait.
+    pub fn advance_pending(&mut self, all: &mut Exports, volumes: &mut Volumes) {
+        if self.is_stopping {
+            self.close_forwarding(all, volumes);
+        }
+        for (vdisk, pending) in volumes.pending() {
+            let images = match pending {
+                Pending::Retirement(_) => Images::All(vdisk),
+                Pending::Rollback => Images::head(vdisk),
+            };
+            let is_release = matches!(pending, Pending::Retirement(Retirement::Release));
+            let is_deletion = matches!(pending, Pending::Retirement(Retirement::Delete));
+            let step = if is_release { Export::release } else { Export::drain };
+            let is_idle = self.wind_down(all, volumes, images, step);
+            if (is_idle || is_deletion) && volumes.may_proceed(vdisk, pending) {
+                match is_release {
+                    true => self.leave(all, volumes, vdisk),
+                    false => self.close(all, volumes, images),
+                }
+                volumes.proceed(vdisk, pending);
+            }
+        }
     }
 
-    /// Holds new requests, and says whether those under way have all been answered.
-    pub fn release<I: Io>(&self, hosts: &mut Hosts<I>, volumes: &mut Volumes, of: Images) -> bool {
-        self.lift_limits(volumes, of);
-        self.exports(of).filter(|export| !hosts.export(export.key).release()).count() == 0
-    }
-
-    /// A low limit could drag out the last requests for minutes.
-    fn lift_limits(&self, volumes: &mut Volumes, images: Images) {
+    /// Takes the `step` with every export, and returns whether all then say that they are idle.
+    fn wind_down(
+        &self,
+        all: &mut Exports,
+        volumes: &mut Volumes,
+        images: Images,
+        step: fn(&mut Export) -> bool,
+    ) -> bool {
+        // A low limit could drag out the last requests for minutes.
         for lane in self.exports(images).filter_map(|export| export.lane) {
             volumes.set_limits(lane, Limits::NONE);
         }
+        self.exports(images).filter(|export| !step(all.touch(export.key))).count() == 0
     }
 
     /// Parts the exports from the volume, and keeps their hosts.
-    pub fn leave<I: Io>(&mut self, hosts: &mut Hosts<I>, volumes: &mut Volumes, vdisk: VdiskId) {
+    pub fn leave(&mut self, all: &mut Exports, volumes: &mut Volumes, vdisk: VdiskId) {
         for export in self.vdisks.get_mut(&vdisk).into_iter().flat_map(|it| &mut it.exports) {
             if let Some(lane) = export.lane.take() {
-                hosts.export(export.key).leave();
+                all.touch(export.key).leave();
                 volumes.close_lane(lane);
             }
         }
     }
 
-    pub fn close<I: Io>(&mut self, hosts: &mut Hosts<I>, volumes: &mut Volumes, images: Images) {
+    pub fn close(&mut self, all: &mut Exports, volumes: &mut Volumes, images: Images) {
         let Some(shown) = self.vdisks.get_mut(&images.vdisk()) else { return };
         for export in shown.exports.extract_if(.., |it| images.include(it.snapshot)) {
-            hosts.export(export.key).close(self.now_ns);
+            all.close(export.key);
             export.lane.into_iter().for_each(|lane| volumes.close_lane(lane));
         }
     }
 
     /// For a stop: closes the exports of vDisks that are not open here, once their requests end.
-    pub fn close_forwarding<I: Io>(&mut self, hosts: &mut Hosts<I>, volumes: &mut Volumes) {
+    fn close_forwarding(&mut self, all: &mut Exports, volumes: &mut Volumes) {
         for vdisk in self.vdisks.keys().copied().collect::<Vec<_>>() {
-            if !volumes.contains(vdisk) && self.drain(hosts, volumes, Images::All(vdisk)) {
-                self.close(hosts, volumes, Images::All(vdisk));
+            let images = Images::All(vdisk);
+            if volumes.key(vdisk).is_none() && self.wind_down(all, volumes, images, Export::drain) {
+                self.close(all, volumes, images);
             }
         }
     }
 
-    pub fn attached_hosts<I: Io>(
+    pub fn attached_hosts(
         &self,
-        hosts: &Hosts<I>,
+        all: &Exports,
         images: Images,
     ) -> impl Iterator<Item = (Option<SnapshotId>, AttachedHost)> {
         self.exports(images).flat_map(|&OpenExport { snapshot, key, .. }| {
-            hosts.attached_hosts(key).into_iter().map(move |host| (snapshot, host))
+            all.get(key).attached_hosts().map(move |host| (snapshot, host))
         })
     }
 
-    pub fn check_detached<I: Io>(&self, hosts: &Hosts<I>, images: Images) -> Result<(), Obstacle> {
-        let Some((snapshot, host)) = self.attached_hosts(hosts, images).next() else {
+    pub fn check_detached(&self, all: &Exports, images: Images) -> Result<(), Obstacle> {
+        let Some((snapshot, host)) = self.attached_hosts(all, images).next() else {
             return Ok(());
         };
         let record = &self.vdisks[&images.vdisk()].record;
@@ -297,15 +316,15 @@ impl ExportTable {
     }
 
     /// Hosts are looked for here, so that none can attach, and write, after the look.
-    pub fn block_attach<I: Io>(
+    pub fn block_attach(
         &mut self,
-        hosts: &mut Hosts<I>,
+        all: &mut Exports,
         volumes: &mut Volumes,
         image: Image,
     ) -> Result<(), Obstacle> {
         let images = image.snapshot.map_or(Images::All(image.vdisk), |_| Images::Only(image));
-        self.check_detached(hosts, images)?;
-        self.close(hosts, volumes, images);
+        self.check_detached(all, images)?;
+        self.close(all, volumes, images);
         self.vdisks.entry(image.vdisk).and_modify(|shown| shown.blocked.push(image.snapshot));
         Ok(())
     }

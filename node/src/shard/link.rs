@@ -6,13 +6,21 @@ use std::sync::Arc;
 
 use block::{BufMut, SendQueue};
 
-use super::io::{Idleness, Io, Socket};
+use super::io::{Io, Socket, SocketEvent};
 
 const MIN_INPUT_BYTES: usize = 4 << 10;
 /// A connection's input buffer grows each time it is filled, up to this.
 const MAX_INPUT_BYTES: usize = 256 << 10;
 /// With many connections the buffers are smaller, so that they come to this.
 pub const ALL_INPUT_BYTES: usize = 64 << 20;
+
+/// What has become of a socket's request.
+pub enum Change {
+    Received,
+    Sent,
+    /// Unread input goes with the connection: the host may have written anew on another.
+    Closed,
+}
 
 /// A socket on one shard, with at most one receive and one send in flight.
 pub struct Link<I: Io> {
@@ -57,6 +65,11 @@ impl<I: Io> Link<I> {
         }
     }
 
+    pub fn consume_all_and_receive(&mut self, io: &mut I) {
+        self.unread.start = self.unread.end;
+        self.receive(io);
+    }
+
     /// The buffer, and how long the next should be.
     fn take_consumed_input(&mut self) -> Option<(BufMut, usize)> {
         let input = self.input.take_if(|_| self.unread.is_empty())?;
@@ -66,8 +79,20 @@ impl<I: Io> Link<I> {
         Some((input, len))
     }
 
-    pub fn handle_received(&mut self, input: BufMut, bytes: usize) {
-        (self.input, self.unread) = (Some(input), 0..bytes);
+    /// Takes its buffer back. `None` if the token is an earlier link's.
+    #[inline]
+    pub fn handle_socket(&mut self, token: u64, event: SocketEvent) -> Option<Change> {
+        (token == self.token).then(|| match event {
+            SocketEvent::Received(input, bytes) => {
+                (self.input, self.unread) = (Some(input), 0..bytes);
+                Change::Received
+            }
+            SocketEvent::Sent(emptied) => {
+                self.output = Some(emptied);
+                Change::Sent
+            }
+            SocketEvent::Closed => Change::Closed,
+        })
     }
 
     /// Unless a send is in flight, has `fill` supply output and sends it.
@@ -79,16 +104,8 @@ impl<I: Io> Link<I> {
         }
     }
 
-    pub fn handle_sent(&mut self, emptied: SendQueue) {
-        self.output = Some(emptied);
-    }
-
     pub fn is_sending(&self) -> bool {
         self.output.is_none()
-    }
-
-    pub fn idleness(&self) -> Option<Idleness> {
-        I::idleness(&self.socket.stream)
     }
 
     pub fn watch_hang_up(&self, io: &mut I) {
@@ -97,9 +114,5 @@ impl<I: Io> Link<I> {
 
     pub fn peer(&self) -> SocketAddr {
         self.socket.ends.peer
-    }
-
-    pub fn token(&self) -> u64 {
-        self.token
     }
 }

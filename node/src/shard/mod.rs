@@ -1,14 +1,16 @@
 //! The data plane. Each shard owns some vDisks outright, and has a store of its own for them.
 //!
 //! Shard 0 also greets new hosts. A connection moves to the shard that owns the vDisk it names.
-//! A request goes from `hosts` through `volumes` and a `disk_route` to `disks`, and its answer
-//! comes back the same way. [`Shard`] only hands each completion or message to the one it is for.
+//! A request goes from `hosts` through `volumes` to `disks`, in a cluster by way of `cluster_disks`,
+//! and its answer comes back the same way. [`Shard`] only hands each completion or message to the
+//! one it is for.
 
+mod clock;
 mod cluster_disks;
 mod commands;
-mod disk_route;
 mod disks;
 mod export_table;
+mod homes;
 mod hosts;
 mod intake;
 mod io;
@@ -16,9 +18,7 @@ mod link;
 mod memory;
 mod pacing;
 mod parent_reads;
-mod peer_sockets;
 mod reports;
-mod requests;
 mod router;
 mod shared_disk;
 mod socket_table;
@@ -28,27 +28,29 @@ mod volumes;
 use std::sync::Arc;
 
 use api::Protocol;
-use store::{Pool, Store};
+use cluster::LocalRequest;
+use store::time::NEVER;
+use store::{DiskRequest, Pool, Store};
 
-pub use commands::{
-    Command, Event, Events, Image, Obstacle, Receipt, Reply, Transfer, Vdisk, VdiskId,
-};
-use disk_route::DiskRoute;
+use clock::Clock;
+use cluster_disks::ClusterDisks;
+use commands::Reply;
+pub use commands::{Command, Event, Events, Image, Obstacle, Receipt, Transfer, Vdisk, VdiskId};
 use disks::{Disks, Finished};
 use export_table::{ExportTable, Images};
-use hosts::{HostMessage, Hosts, LISTENING_SHARD};
+use hosts::{Hosts, LISTENING_SHARD};
 pub use hosts::{HostsConfig, PublicAddresses};
 use intake::Backlog;
 pub use intake::MAX_CONNECTIONS;
 pub use io::{Completion, Endpoints, Idleness, Io, Service, Socket, SocketEvent, User};
 pub use memory::connection_bytes;
-use peer_sockets::{Endpoint, PeerSockets};
+use parent_reads::ParentReads;
 pub use reports::{AttachedHost, Counters, DiskActivity, Freshness, Report, VdiskActivity};
 pub use router::{Message, Router};
 pub use shared_disk::{Beat, Pulse, SharedDisks};
 use socket_table::Kind;
 pub use topology::Topology;
-use volumes::{News, Pending, Retirement, Volumes};
+use volumes::{News, Retirement, Volumes};
 
 /// The period of everything that is not urgent, and the longest that a shard sleeps.
 pub const TICK_NS: u64 = 100_000_000;
@@ -89,40 +91,39 @@ pub struct Shard<I: Io> {
     router: Arc<Router<I>>,
     pool: Arc<Pool>,
     hosts: Hosts<I>,
-    exports: ExportTable,
+    table: ExportTable,
     volumes: Volumes,
-    route: Box<dyn DiskRoute<I>>,
+    parents: ParentReads<I>,
+    /// `None` if every disk is this node's.
+    cluster: Option<ClusterDisks<I>>,
     disks: Disks<I>,
-    peers: PeerSockets<I>,
     phase: Phase,
-    /// Read once for each step of a turn, not for each command.
-    now_ns: u64,
+    clock: Clock,
     next_tick_ns: u64,
     next_outside_load_ns: u64,
     is_low_on_space: bool,
-    shards_to_wake: Vec<usize>,
 }
 
 impl<I: Io> Shard<I> {
     pub fn new(setup: Setup<I>, now_ns: u64) -> Self {
         let Setup { index, router, pool, store, name_prefix, hosts, seed } = setup;
-        let (topology, events) = (router.topology(), router.events());
+        let (node, clock) = (router.topology().local_node(), Clock::default());
+        clock.advance_to(now_ns);
         Self {
             index,
             pool,
-            hosts: Hosts::new(index, topology.node(), hosts, events.clone(), seed),
-            exports: ExportTable::new(name_prefix),
-            volumes: Volumes::new(index, store),
-            route: topology.disk_route(events),
-            disks: Disks::new(index, topology.bids()),
-            peers: PeerSockets::default(),
+            hosts: Hosts::new(index, router.clone(), hosts, seed, clock.clone()),
+            table: ExportTable::new(name_prefix),
+            volumes: Volumes::new(store, clock.clone()),
+            parents: ParentReads::new(index, router.clone()),
+            disks: Disks::new(index, node.is_some(), clock.clone()),
+            cluster: node.map(|it| ClusterDisks::new(it, router.events().clone(), clock.clone())),
             router,
             phase: Phase::Starting,
-            now_ns,
+            clock,
             next_tick_ns: 0,
             next_outside_load_ns: 0,
             is_low_on_space: false,
-            shards_to_wake: Vec::new(),
         }
     }
 
@@ -132,12 +133,13 @@ impl<I: Io> Shard<I> {
 
     /// When it last read the clock.
     pub fn now_ns(&self) -> u64 {
-        self.now_ns
+        self.clock.now_ns()
     }
 
     /// When a turn is due even if nothing completes. A time in the past means at once.
     pub fn next_deadline_ns(&self) -> u64 {
-        let due_ns = self.volumes.next_deadline_ns().min(self.route.next_deadline_ns());
+        let cluster_ns = self.cluster.as_ref().map_or(NEVER, ClusterDisks::next_deadline_ns);
+        let due_ns = self.volumes.next_deadline_ns().min(cluster_ns);
         if self.disks.holds_reads() { 0 } else { due_ns.min(self.next_tick_ns) }
     }
 
@@ -154,7 +156,7 @@ impl<I: Io> Shard<I> {
 
     /// Takes a host's new connection.
     pub fn greet(&mut self, io: &mut I, protocol: Protocol, socket: Socket<I::Stream>) {
-        self.hosts.greet(io, protocol, socket, self.now_ns);
+        self.hosts.greet(io, protocol, socket);
     }
 
     /// Closes a connection that has yet to name a vDisk, and says whether there was one.
@@ -167,30 +169,27 @@ impl<I: Io> Shard<I> {
         let ((requests_made, requests_in_store), was_idle) =
             (self.volumes.request_counts(), !was_busy);
         let backlog = Backlog { was_idle, requests_made, requests_in_store, waiting_connections };
-        self.hosts.end_turn(backlog, self.now_ns)
+        self.hosts.intake().end_turn(backlog, self.clock.now_ns())
     }
 
     /// Does all that can be done now. Returns whether anything had completed.
     pub fn turn(&mut self, io: &mut I) -> bool {
         self.disks.begin_turn();
         let was_busy = self.take_completions(io);
-        if !was_busy && self.now_ns < self.next_deadline_ns() {
+        if !was_busy && self.now_ns() < self.next_deadline_ns() {
             return false;
         }
         self.do_periodic_work(io);
         for round in 1..=MAX_ROUNDS_PER_TURN {
-            self.run_protocols(io);
+            self.hosts.run(io, &mut self.volumes);
             self.run_store(io);
             if round == MAX_ROUNDS_PER_TURN || !self.take_completions(io) {
                 break;
             }
         }
-        self.advance_pending();
-        self.run_protocols(io);
-        if self.phase == Phase::Stopping
-            && self.volumes.is_empty()
-            && !self.hosts.has_connections()
-            && !self.peers.has_paths()
+        self.table.advance_pending(self.hosts.exports(), &mut self.volumes);
+        self.hosts.run(io, &mut self.volumes);
+        if self.phase == Phase::Stopping && self.volumes.is_empty() && !self.hosts.has_connections()
         {
             self.phase = Phase::Stopped;
             self.router.note_stopped();
@@ -199,26 +198,28 @@ impl<I: Io> Shard<I> {
     }
 
     fn read_clock(&mut self, io: &I) {
-        let last_ns = std::mem::replace(&mut self.now_ns, io.now_ns());
-        self.volumes.set_clock(self.now_ns);
-        self.exports.set_clock(self.now_ns);
-        if self.now_ns - last_ns >= FREEZE_NS {
-            self.hosts.handle_freeze(self.now_ns - last_ns, self.now_ns);
+        if let frozen_ns @ FREEZE_NS.. = self.clock.advance_to(io.now_ns()) {
+            self.hosts.handle_freeze(frozen_ns);
         }
     }
 
     fn take_completions(&mut self, io: &mut I) -> bool {
         self.read_clock(io);
-        let (now_ns, mut any) = (self.now_ns, false);
+        let mut any = false;
         while let Some(completion) = io.next_completion() {
             any = true;
             match completion {
                 Completion::Disk { token, op, result } => {
-                    if let Some(finished) = self.disks.complete(token, op, result, now_ns) {
+                    if let Some(finished) = self.disks.complete(token, op, result) {
                         self.return_to_store(io, finished);
                     }
                 }
-                Completion::Socket { token, event } => self.handle_socket(io, token, event),
+                Completion::Socket { token, event } => match (Kind::of(token), &mut self.cluster) {
+                    (Kind::Disks, Some(it)) => {
+                        it.handle_socket(io, self.volumes.store(), token, event)
+                    }
+                    _ => self.hosts.handle_socket(io, token, event),
+                },
                 Completion::Woken => {
                     while let Some(message) = self.router.take(self.index) {
                         self.handle_message(io, message);
@@ -233,93 +234,81 @@ impl<I: Io> Shard<I> {
         any
     }
 
-    fn handle_socket(&mut self, io: &mut I, token: u64, event: SocketEvent) {
-        let (now_ns, Self { hosts, volumes, route, peers, .. }) = (self.now_ns, self);
-        let Kind::Peer = Kind::of(token) else {
-            return hosts.handle_socket(io, token, event, now_ns);
-        };
-        peers.handle_socket(io, token, event, |endpoint, key, event| match endpoint {
-            Endpoint::Disks => route.handle_link(volumes.store(), key, event, now_ns),
-            // A forwarder closes its own links, in step with its other actions.
-            Endpoint::Path(export) => {
-                hosts.handle_link(export, key, event, now_ns);
-                Ok(())
-            }
-        });
-    }
-
-    fn return_to_store(&mut self, io: &I, finished: Finished) {
-        self.route.handle_finished(io, self.volumes.store(), &self.disks, finished);
+    fn return_to_store(&mut self, io: &I, it: Finished) {
+        let store = self.volumes.store();
+        match &mut self.cluster {
+            Some(cluster) => cluster.handle_finished(io, store, &self.disks, it),
+            None => store.handle_disk_completion(it.token, it.op, it.result, it.at_ns),
+        }
     }
 
     fn do_periodic_work(&mut self, io: &I) {
-        if self.now_ns >= self.next_outside_load_ns {
-            self.next_outside_load_ns = self.now_ns + OUTSIDE_LOAD_PERIOD_NS;
+        let now_ns = self.now_ns();
+        if now_ns >= self.next_outside_load_ns {
+            self.next_outside_load_ns = now_ns + OUTSIDE_LOAD_PERIOD_NS;
             let (shard, events) = (self.index, self.router.events());
             self.volumes.store().with_placer(|placer| {
-                self.disks.report_outside_load(io, placer, self.now_ns);
+                self.disks.report_outside_load(io, placer, now_ns);
                 while let Some(transition) = placer.poll_transition() {
                     events.announce(Event::Placement { shard, transition });
                 }
             });
         }
-        if self.now_ns >= self.next_tick_ns {
-            self.next_tick_ns = self.now_ns + TICK_NS;
-            self.hosts.tick(self.now_ns);
-            for request in self.disks.give_up_on_failed(self.now_ns) {
+        if now_ns >= self.next_tick_ns {
+            self.next_tick_ns = now_ns + TICK_NS;
+            self.hosts.tick(now_ns);
+            for request in self.disks.give_up_on_failed(now_ns) {
                 self.return_to_store(io, request);
             }
-            if let Some((vdisk, used)) =
-                self.volumes.refresh_usage(|it| self.exports.is_exported(it))
+            if let Some((vdisk, used)) = self.volumes.refresh_usage(|it| self.table.is_exported(it))
             {
-                self.exports.set_used_bytes(&mut self.hosts, vdisk, &used);
+                self.table.set_used_bytes(self.hosts.exports(), vdisk, &used);
             }
             let threshold = if self.is_low_on_space { ROOMY_PERCENT } else { LOW_SPACE_PERCENT };
             let is_low = self.pool.live_percent() >= threshold;
             if !std::mem::replace(&mut self.is_low_on_space, is_low) && is_low {
-                self.hosts.warn_of_low_space();
+                self.hosts.exports().warn_of_low_space();
             }
-        }
-    }
-
-    fn run_protocols(&mut self, io: &mut I) {
-        self.hosts.run(io, &mut self.volumes, &mut self.peers, self.now_ns);
-        while let Some((shard, message)) = self.hosts.poll_message() {
-            self.router.post(shard, Message::Host(message));
         }
     }
 
     fn run_store(&mut self, io: &mut I) {
         self.read_clock(io);
-        self.route.before_store(self.volumes.store(), self.now_ns);
+        self.cluster.iter_mut().for_each(|cluster| cluster.before_store(self.volumes.store()));
         loop {
-            if self.volumes.run() {
+            self.volumes.run();
+            if self.parents.collect(&mut self.volumes) {
                 self.take_news();
             }
-            if !self.volumes.deliver_parent_reads() {
+            if !self.parents.deliver(&mut self.volumes) {
                 break;
             }
         }
-        // One system call tells a shard of all this round's parent reads and answers.
-        while let Some((shard, message)) = self.volumes.poll_parent_message() {
-            self.router.post_quietly(shard, Message::Parent(message));
-            if !self.shards_to_wake.contains(&shard) {
-                self.shards_to_wake.push(shard);
+        self.parents.wake_other_shards();
+        match &mut self.cluster {
+            Some(cluster) => cluster.after_store(io, self.volumes.store(), &mut self.disks),
+            None => self.submit_own_requests(io),
+        }
+        self.take_news();
+    }
+
+    fn submit_own_requests(&mut self, io: &mut I) {
+        while let Some(request) = self.volumes.store().poll_disk_request() {
+            let DiskRequest { disk, token, op, traffic, .. } = request;
+            let request = LocalRequest { disk, token, op, traffic, is_foreign: false };
+            if let Err(failed) = self.disks.submit(io, request) {
+                self.return_to_store(io, failed);
             }
         }
-        self.shards_to_wake.drain(..).for_each(|shard| self.router.wake(shard));
-        self.route.after_store(io, self.volumes.store(), &mut self.disks, self.now_ns);
-        self.route.drive_links(io, &mut self.peers);
-        self.take_news();
     }
 
     fn take_news(&mut self) {
         self.hosts.take_answers(&mut self.volumes);
         while let Some(news) = self.volumes.poll_news() {
-            let Self { hosts, exports, volumes, .. } = self;
+            let (exports, volumes) = (self.hosts.exports(), &mut self.volumes);
             match news {
                 News::Opened(vdisk) => {
-                    exports.serve(hosts, volumes, vdisk);
+                    self.table.serve(exports, volumes, vdisk);
                     self.list(vdisk);
                     self.router.events().announce(Event::Opened { vdisk });
                 }
@@ -329,7 +318,7 @@ impl<I: Io> Shard<I> {
                 }
                 // Its export has stopped taking commands for good, and its listing says to try later.
                 News::RollbackLost(vdisk) => {
-                    exports.close(hosts, volumes, Images::head(vdisk));
+                    self.table.close(exports, volumes, Images::head(vdisk));
                     self.list(vdisk);
                 }
                 News::CloneClosed(shard) => self.router.wake(shard),
@@ -338,126 +327,45 @@ impl<I: Io> Shard<I> {
         }
     }
 
-    /// Hands the store each retirement and rollback whose hosts' commands have been answered: the
-    /// writes of a host that has left must not land after it. Only a deletion does not wait.
-    fn advance_pending(&mut self) {
-        let Self { hosts, exports, volumes, .. } = self;
-        if self.phase == Phase::Stopping {
-            exports.close_forwarding(hosts, volumes);
-        }
-        for (vdisk, pending) in volumes.pending() {
-            let images = match pending {
-                Pending::Retirement(_) => Images::All(vdisk),
-                Pending::Rollback => Images::head(vdisk),
-            };
-            let is_release = matches!(pending, Pending::Retirement(Retirement::Release));
-            let is_deletion = matches!(pending, Pending::Retirement(Retirement::Delete));
-            let is_idle = match is_release {
-                true => exports.release(hosts, volumes, images),
-                false => exports.drain(hosts, volumes, images),
-            };
-            if (is_idle || is_deletion) && volumes.may_proceed(vdisk, pending) {
-                match is_release {
-                    true => exports.leave(hosts, volumes, vdisk),
-                    false => exports.close(hosts, volumes, images),
-                }
-                volumes.proceed(vdisk, pending);
-            }
-        }
-    }
-
     fn list(&self, vdisk: VdiskId) {
-        if let Some(listings) = self.exports.listings(&self.volumes, vdisk, self.index) {
+        if let Some(listings) = self.table.listings(&self.volumes, vdisk, self.index) {
             self.router.post(LISTENING_SHARD, Message::List(vdisk, listings));
         }
     }
 
     /// Each reply channel has room for its one answer, and nobody minds if the asker has left.
     fn handle_message(&mut self, io: &mut I, message: Message<I>) {
-        let (now_ns, Self { hosts, exports, volumes, route, disks, peers, .. }) =
-            (self.now_ns, &mut *self);
+        let Self { hosts, table, volumes, parents, cluster, disks, router, .. } = self;
         match message {
+            Message::Command(command) => self.obey(command),
             Message::Open(vdisk, homes) => {
                 let id = vdisk.record.id;
-                exports.update(hosts, volumes, vdisk.record.clone());
+                if router.topology().shows_what_it_opens() {
+                    table.show(&vdisk.record, None);
+                }
+                table.update(hosts, volumes, vdisk.record.clone());
                 volumes.open(*vdisk, homes);
                 self.list(id);
             }
-            Message::Update(vdisk) => {
-                let record = vdisk.record.clone();
-                let Some(old) = volumes.replace(*vdisk) else { return };
-                exports.update(hosts, volumes, record);
-                volumes.apply_update(&old);
-                self.list(old.record.id);
-            }
-            // One that failed to open has no volume, and is listed all the same.
-            Message::Delete(vdisk) => {
-                volumes.retire(vdisk, Retirement::Delete);
-                self.handle_message(io, Message::Hide(vdisk));
-            }
-            Message::Show(record, paths) => {
-                let vdisk = record.id;
-                exports.show(&record, paths);
-                exports.update(hosts, volumes, *record);
-                self.list(vdisk);
-            }
-            Message::Hide(vdisk) => {
-                exports.hide(hosts, volumes, vdisk);
-                self.router.post(LISTENING_SHARD, Message::List(vdisk, Vec::new()));
-            }
-            Message::Release(vdisk) | Message::Abandon(vdisk) if !volumes.contains(vdisk) => {
-                self.router.events().announce(Event::Closed { vdisk })
-            }
-            Message::Release(vdisk) => volumes.retire(vdisk, Retirement::Release),
-            Message::Abandon(vdisk) => {
-                volumes.retire(vdisk, Retirement::Release);
-                exports.leave(hosts, volumes, vdisk);
-                volumes.abandon(vdisk);
-            }
-            Message::RootCommitted(vdisk) => volumes.handle_root_committed(vdisk),
-            Message::ReservationsSaved(receipt, result) => hosts.handle_saved(receipt, result),
-            Message::Scrub(vdisk) => volumes.scrub(vdisk),
-            Message::Snapshot(vdisk, reply) => volumes.snapshot(vdisk, reply),
-            Message::AbandonSnapshot(vdisk, snapshot) => volumes.abandon_snapshot(vdisk, snapshot),
-            Message::BlockAttach(image, reply) => {
-                reply.send(exports.block_attach(hosts, volumes, image))
-            }
-            Message::UnblockAttach(image) => {
-                exports.unblock_attach(image);
-                self.list(image.vdisk);
-            }
-            // Hosts are looked for here, where none can attach between the look and the rollback.
-            Message::RollBack(Image { vdisk, snapshot }, reply) => {
-                let detached = |it| exports.check_detached(hosts, Images::head(vdisk)).map(|()| it);
-                match volumes.check_steady(vdisk).and_then(detached) {
-                    Ok(volume) => volumes.roll_back(volume, snapshot, Some(reply)),
-                    Err(obstacle) => return reply.send(Err(obstacle)),
-                }
-                self.list(vdisk);
-            }
-            Message::Stop => self.stop(),
             Message::AcceptHosts => self.phase = self.phase.max(Phase::Serving),
             Message::Exit => self.phase = Phase::Exiting,
             Message::SetDisk(id, disk) => disks.set(io, id, disk),
             Message::Dialed(node, Service::Disks, result) => {
-                let key = result.map(|socket| peers.open(io, socket, Endpoint::Disks));
-                route.handle_dialed(node, key, now_ns);
+                cluster.as_mut().expect("only a cluster dials").handle_dialed(io, node, result)
             }
             Message::Dialed(node, Service::Path(image), result) => {
-                if let Some(export) = exports.find(image) {
-                    let key = result.map(|socket| peers.open(io, socket, Endpoint::Path(export)));
-                    hosts.handle_dialed(export, node, key, now_ns);
+                if let Some(export) = table.find(image) {
+                    hosts.handle_dialed(io, export, node, result);
                 }
             }
             Message::Accepted(node, Service::Disks, socket) => {
-                route.handle_accepted(node, peers.open(io, socket, Endpoint::Disks), now_ns)
+                if let Some(cluster) = cluster {
+                    cluster.handle_accepted(io, node, socket);
+                }
             }
             Message::Accepted(node, Service::Path(image), socket) => {
-                if let Some(export) = exports.open(hosts, volumes, image) {
-                    let key = peers.open(io, socket, Endpoint::Path(export));
-                    // As with a host, what a dead node sent and we have not read must not run.
-                    peers.watch_hang_up(io, key);
-                    hosts.adopt_link(export, node, key, now_ns);
+                if let Some(export) = table.open(hosts.exports(), volumes, image) {
+                    hosts.adopt_link(io, export, node, socket);
                 }
             }
             Message::Award(token, winners) => volumes.store().handle_award(token, &winners),
@@ -471,39 +379,96 @@ impl<I: Io> Shard<I> {
             Message::DiskLatencies(disk, reply) => _ = reply.send(disks.latencies(disk)),
             Message::VdiskLatencies(vdisk, reply) => _ = reply.send(volumes.latencies(vdisk)),
             Message::List(vdisk, listings) => hosts.list(vdisk, listings),
-            Message::Host(HostMessage::Adopt(arrival)) => {
-                let export = exports.open(hosts, volumes, arrival.image);
-                let export = export.zip(exports.access(arrival.image));
-                hosts.adopt(io, *arrival, export, now_ns);
+            Message::Adopt(arrival) => {
+                let export = table.open(hosts.exports(), volumes, arrival.image);
+                let export = export.zip(table.access(arrival.image));
+                hosts.adopt(io, *arrival, export);
             }
-            Message::Host(HostMessage::RouteRelay(relay)) => hosts.route_relay(relay),
-            Message::Host(HostMessage::Relay(image, relay)) => {
-                let export = exports.open(hosts, volumes, image);
+            Message::RouteRelay(relay) => hosts.route_relay(relay),
+            Message::Relay(image, relay) => {
+                let export = table.open(hosts.exports(), volumes, image);
                 hosts.handle_relay(export, *relay);
             }
-            Message::Host(HostMessage::RelayAnswer(to, result)) => {
-                hosts.handle_relay_answer(to, result)
-            }
-            Message::Parent(message) => volumes.handle_parent_message(message),
+            Message::RelayAnswer(to, result) => hosts.handle_relay_answer(to, result),
+            Message::ParentRead(of, read, asker) => parents.handle(volumes, of, read, asker),
+            Message::ParentAnswer(it) => volumes.store().handle_parent_read_answer(it.into()),
         }
     }
 
-    fn stop(&mut self) {
-        if self.phase < Phase::Stopping {
-            self.phase = Phase::Stopping;
-            self.hosts.stop(self.now_ns);
-            self.exports.stop();
-            self.volumes.stop();
+    fn obey(&mut self, command: Command) {
+        let Self { hosts, table, volumes, router, .. } = self;
+        let reply = |token| Reply::new(token, router.events().clone());
+        match command {
+            Command::Open(_) | Command::Forget(_) => unreachable!("the router takes these"),
+            Command::Update(vdisk) => {
+                let record = vdisk.record.clone();
+                let Some(old) = volumes.replace(*vdisk) else { return };
+                table.update(hosts, volumes, record);
+                volumes.apply_update(&old);
+                self.list(old.record.id);
+            }
+            // One that failed to open has no volume, and is listed all the same.
+            Command::Delete(vdisk) => {
+                volumes.retire(vdisk, Retirement::Delete);
+                self.obey(Command::Hide(vdisk));
+            }
+            Command::Show(record, paths) => {
+                let vdisk = record.id;
+                table.show(&record, Some(paths));
+                table.update(hosts, volumes, *record);
+                self.list(vdisk);
+            }
+            Command::Hide(vdisk) => {
+                table.hide(hosts.exports(), volumes, vdisk);
+                router.post(LISTENING_SHARD, Message::List(vdisk, Vec::new()));
+            }
+            Command::Release(vdisk) | Command::Abandon(vdisk) if volumes.key(vdisk).is_none() => {
+                router.events().announce(Event::Closed { vdisk })
+            }
+            Command::Release(vdisk) => volumes.retire(vdisk, Retirement::Release),
+            Command::Abandon(vdisk) => {
+                volumes.retire(vdisk, Retirement::Release);
+                table.leave(hosts.exports(), volumes, vdisk);
+                volumes.abandon(vdisk);
+            }
+            Command::RootCommitted(vdisk) => volumes.handle_root_committed(vdisk),
+            Command::ReservationsSaved(to, result) => hosts.exports().handle_saved(to, result),
+            Command::Scrub(vdisk) => volumes.scrub(vdisk),
+            Command::Snapshot { vdisk, token } => volumes.snapshot(vdisk, reply(token)),
+            Command::AbandonSnapshot(vdisk, snapshot) => volumes.abandon_snapshot(vdisk, snapshot),
+            Command::BlockAttach { image, token } => {
+                reply(token).send(table.block_attach(hosts.exports(), volumes, image))
+            }
+            Command::UnblockAttach(image) => {
+                table.unblock_attach(image);
+                self.list(image.vdisk);
+            }
+            // Hosts are looked for here, where none can attach between the look and the rollback.
+            Command::RollBack { to: Image { vdisk, snapshot }, token } => {
+                let detached = table.check_detached(hosts.exports(), Images::head(vdisk));
+                match volumes.check_steady(vdisk).and_then(|it| detached.map(|()| it)) {
+                    Ok(volume) => volumes.roll_back(volume, snapshot, Some(reply(token))),
+                    Err(obstacle) => return reply(token).send(Err(obstacle)),
+                }
+                self.list(vdisk);
+            }
+            Command::Stop if self.phase >= Phase::Stopping => {}
+            Command::Stop => {
+                self.phase = Phase::Stopping;
+                hosts.stop();
+                table.stop();
+                volumes.stop();
+            }
         }
     }
 
     fn report(&mut self, freshness: Freshness) -> Report {
-        let store = self.volumes.store();
-        let disks = store.with_placer(|placer| self.disks.report(&self.pool, placer, self.now_ns));
+        let (now_ns, store, exports) = (self.now_ns(), self.volumes.store(), self.hosts.exports());
+        let disks = store.with_placer(|placer| self.disks.report(&self.pool, placer, now_ns));
         let mut vdisks = self.volumes.report(freshness);
         for VdiskActivity { vdisk, hosts, .. } in &mut vdisks {
-            hosts.extend(self.exports.attached_hosts(&self.hosts, Images::All(*vdisk)));
+            hosts.extend(self.table.attached_hosts(exports, Images::All(*vdisk)));
         }
-        Report { disks, vdisks, paths: self.hosts.paths() }
+        Report { disks, vdisks, paths: exports.paths() }
     }
 }

@@ -1,43 +1,35 @@
 //! Carries a clone's reads of what it has not written to its source, and the answers back.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 
 use catalog::Source;
-use store::{DetachedAnswer, ParentRead, ParentReadAnswer, Store, VolumeKey};
+use store::{ParentRead, ParentReadAnswer};
 
-/// From a clone's shard to its source's, and back.
-pub enum ParentMessage {
-    Read { source: Source, read: ParentRead, asker: usize },
-    Answer(DetachedAnswer),
-}
+use super::io::Io;
+use super::router::{Message, Router};
+use super::volumes::Volumes;
 
-/// One shard's end. Each `volume_of` finds a vDisk in that shard's store, by its id.
-pub struct ParentRouter {
+/// One shard's end.
+pub struct ParentReads<I: Io> {
     shard: usize,
+    router: Arc<Router<I>>,
     /// Empty between turns, and kept for its memory.
     local: Vec<(Source, ParentRead)>,
-    outbox: VecDeque<(usize, ParentMessage)>,
+    shards_to_wake: Vec<usize>,
 }
 
-impl ParentRouter {
-    pub fn new(shard: usize) -> Self {
-        Self { shard, local: Vec::new(), outbox: VecDeque::new() }
+impl<I: Io> ParentReads<I> {
+    pub fn new(shard: usize, router: Arc<Router<I>>) -> Self {
+        Self { shard, router, local: Vec::new(), shards_to_wake: Vec::new() }
     }
 
-    /// Takes the clones' reads, given each clone's source and its shard. Returns whether any is for
-    /// this store, whose events must then be taken before `deliver`: a source may just have left.
-    pub fn collect(
-        &mut self,
-        store: &mut Store,
-        source_of: impl Fn(VolumeKey) -> (Source, usize),
-    ) -> bool {
-        while let Some((clone, read)) = store.poll_parent_read() {
-            let ((source, shard), asker) = (source_of(clone), self.shard);
-            match shard == asker {
-                true => self.local.push((source, read)),
-                false => {
-                    self.outbox.push_back((shard, ParentMessage::Read { source, read, asker }))
-                }
+    /// Takes the clones' reads. Returns whether any is for this store, whose news must then be
+    /// taken before `deliver`: a source may just have left.
+    pub fn collect(&mut self, volumes: &mut Volumes) -> bool {
+        while let Some((clone, read)) = volumes.store().poll_parent_read() {
+            match volumes.source_of(clone) {
+                (source, shard) if shard == self.shard => self.local.push((source, read)),
+                (source, shard) => self.post(shard, Message::ParentRead(source, read, self.shard)),
             }
         }
         !self.local.is_empty()
@@ -45,49 +37,41 @@ impl ParentRouter {
 
     /// Hands on the reads that stay here, and the sources' answers. Returns whether it gave this
     /// store more to do.
-    pub fn deliver(
-        &mut self,
-        store: &mut Store,
-        volume_of: impl Fn(u64) -> Option<VolumeKey>,
-    ) -> bool {
+    pub fn deliver(&mut self, volumes: &mut Volumes) -> bool {
         let mut local = std::mem::take(&mut self.local);
-        let (asker, mut any_are_local) = (self.shard, !local.is_empty());
-        for (source, read) in local.drain(..) {
-            self.handle(store, ParentMessage::Read { source, read, asker }, &volume_of);
-        }
+        let mut any_are_local = !local.is_empty();
+        local.drain(..).for_each(|(source, read)| self.handle(volumes, source, read, self.shard));
         self.local = local;
-        while let Some((asker, answer)) = store.poll_parent_read_answer() {
+        while let Some((asker, answer)) = volumes.store().poll_parent_read_answer() {
             any_are_local |= asker as usize == self.shard;
-            self.answer(store, asker as usize, answer);
+            self.answer(volumes, asker as usize, answer);
         }
         any_are_local
     }
 
-    pub fn handle(
-        &mut self,
-        store: &mut Store,
-        message: ParentMessage,
-        volume_of: impl Fn(u64) -> Option<VolumeKey>,
-    ) {
-        match message {
-            ParentMessage::Read { source, read, asker } => match volume_of(source.vdisk) {
-                Some(key) => store.handle_parent_read(key, source.snapshot, read, asker as u64),
-                None => self.answer(store, asker, read.refuse()),
-            },
-            ParentMessage::Answer(answer) => store.handle_parent_read_answer(answer.into()),
+    pub fn handle(&mut self, volumes: &mut Volumes, of: Source, read: ParentRead, asker: usize) {
+        match volumes.key(of.vdisk) {
+            Some(key) => volumes.store().handle_parent_read(key, of.snapshot, read, asker as u64),
+            None => self.answer(volumes, asker, read.refuse()),
         }
     }
 
-    fn answer(&mut self, store: &mut Store, asker: usize, answer: ParentReadAnswer) {
+    fn answer(&mut self, volumes: &mut Volumes, asker: usize, answer: ParentReadAnswer) {
         match asker == self.shard {
-            true => store.handle_parent_read_answer(answer),
-            false => self.outbox.push_back((asker, ParentMessage::Answer(answer.into()))),
+            true => volumes.store().handle_parent_read_answer(answer),
+            false => self.post(asker, Message::ParentAnswer(answer.into())),
         }
     }
 
-    /// A message, and the other shard that it is for.
-    #[inline]
-    pub fn poll_message(&mut self) -> Option<(usize, ParentMessage)> {
-        self.outbox.pop_front()
+    fn post(&mut self, shard: usize, message: Message<I>) {
+        self.router.post_quietly(shard, message);
+        if !self.shards_to_wake.contains(&shard) {
+            self.shards_to_wake.push(shard);
+        }
+    }
+
+    /// One system call tells a shard of all this round's reads and answers.
+    pub fn wake_other_shards(&mut self) {
+        self.shards_to_wake.drain(..).for_each(|shard| self.router.wake(shard));
     }
 }

@@ -2,11 +2,11 @@
 
 use std::net::SocketAddr;
 
+use api::Protocol;
+use derive_more::{Add, AddAssign};
 use placement_core::{DiskId, DiskReport};
 use serde::Serialize;
 use store::{SnapshotId, VolumeReport};
-
-use api::Protocol;
 
 /// Counting a vDisk's groups holds up its shard, for milliseconds if it is large.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,7 +58,7 @@ pub struct AttachedHost {
     pub connections: usize,
 }
 
-#[derive(Debug, Clone, Copy, Default, Serialize)]
+#[derive(Debug, Clone, Copy, Default, Add, AddAssign, Serialize)]
 pub struct Flow {
     pub requests: u64,
     pub bytes: u64,
@@ -66,18 +66,10 @@ pub struct Flow {
     pub time_ns: u128,
 }
 
-#[derive(Debug, Clone, Copy, Default, Serialize)]
+#[derive(Debug, Clone, Copy, Default, Add, AddAssign, Serialize)]
 pub struct Counters {
     pub read: Flow,
     pub write: Flow,
-}
-
-impl std::ops::AddAssign for Flow {
-    fn add_assign(&mut self, other: Self) {
-        self.requests += other.requests;
-        self.bytes += other.bytes;
-        self.time_ns += other.time_ns;
-    }
 }
 
 impl Counters {
@@ -85,12 +77,5 @@ impl Counters {
     pub(super) fn count(&mut self, is_write: bool, bytes: u64, elapsed_ns: u64) {
         let flow = if is_write { &mut self.write } else { &mut self.read };
         *flow += Flow { requests: 1, bytes, time_ns: elapsed_ns.into() };
-    }
-}
-
-impl std::ops::AddAssign for Counters {
-    fn add_assign(&mut self, other: Self) {
-        self.read += other.read;
-        self.write += other.write;
     }
 }

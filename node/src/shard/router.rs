@@ -1,49 +1,33 @@
-//! The shards' mailboxes, and which shard has each vDisk.
+//! The shards' mailboxes.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::AcqRel;
-use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Waker;
 
 use api::Latencies;
-use catalog::VDisk;
+use catalog::{Source, VDisk};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use placement_core::DiskId;
-use rustc_hash::FxHashMap;
-use store::SnapshotId;
-use vdisk::{Error, Paths};
+use store::{DetachedAnswer, ParentRead};
+use vdisk::Error;
 
 use super::commands::{
-    Command, Event, Events, Image, Receipt, Reply, Transfer, TransferReply, Vdisk, VdiskId,
+    Command, Event, Events, Image, Obstacle, Receipt, Transfer, TransferReply, Vdisk, VdiskId,
 };
-use super::hosts::{HostMessage, Listing};
+use super::homes::{HomeTable, Homes};
+use super::hosts::{Arrival, Listing, Relay, ReturnAddress};
 use super::io::{Io, Service, Socket};
-use super::parent_reads::ParentMessage;
 use super::reports::{Freshness, Report};
 use super::shared_disk::{SharedDisk, SharedDisks};
 use super::topology::Topology;
-use super::volumes::{Home, Homes};
 
-/// What one shard is told. Those that a [`Command`] becomes are described there.
+/// What one shard is told.
 pub enum Message<I: Io> {
+    /// Any but `Open` and `Forget`.
+    Command(Command),
     Open(Box<Vdisk>, Homes),
-    Update(Box<Vdisk>),
-    Delete(VdiskId),
-    Show(Box<VDisk>, Option<Paths>),
-    Hide(VdiskId),
-    Release(VdiskId),
-    Abandon(VdiskId),
-    RootCommitted(VdiskId),
-    ReservationsSaved(Receipt, Result<(), Error>),
-    Scrub(VdiskId),
-    Snapshot(VdiskId, Reply),
-    AbandonSnapshot(VdiskId, SnapshotId),
-    BlockAttach(Image, Reply),
-    UnblockAttach(Image),
-    RollBack(Image, Reply),
-    Stop,
-
     AcceptHosts,
     SetDisk(DiskId, Option<(Arc<SharedDisk>, I::Device)>),
     /// The outcome of [`Io::dial`].
@@ -67,8 +51,15 @@ pub enum Message<I: Io> {
 
     /// From a vDisk's shard to the listening one: all that hosts may now attach of it.
     List(VdiskId, Vec<Listing>),
-    Host(HostMessage<I::Stream>),
-    Parent(ParentMessage),
+    /// From the listening shard to a vDisk's.
+    Adopt(Box<Arrival<I::Stream>>),
+    /// The three legs of a step in a copy between vDisks.
+    RouteRelay(Box<Relay>),
+    Relay(Image, Box<Relay>),
+    RelayAnswer(ReturnAddress, Result<Vec<u8>, Error>),
+    /// From the shard of this index, which has a clone, to its source's; and back.
+    ParentRead(Source, ParentRead, usize),
+    ParentAnswer(DetachedAnswer),
 }
 
 struct Mailbox<I: Io> {
@@ -83,7 +74,7 @@ pub struct Router<I: Io> {
     topology: Topology,
     events: Events,
     disks: SharedDisks,
-    homes: Mutex<FxHashMap<VdiskId, Arc<Home>>>,
+    homes: HomeTable,
     unstopped_shards: AtomicUsize,
 }
 
@@ -100,7 +91,7 @@ impl<I: Io> Router<I> {
             topology,
             events,
             disks: SharedDisks::default(),
-            homes: Mutex::default(),
+            homes: HomeTable::default(),
         }
     }
 
@@ -109,74 +100,44 @@ impl<I: Io> Router<I> {
     }
 
     pub fn send(&self, command: Command) {
-        let reply = |token| Reply::new(token, self.events.clone());
-        match command {
-            Command::Open(vdisk) => self.open(vdisk),
-            Command::Update(vdisk) => self.tell(vdisk.record.id, Message::Update(vdisk)),
-            Command::Delete(vdisk) => self.tell(vdisk, Message::Delete(vdisk)),
-            Command::Show(record, paths) => {
-                self.post(self.settle(&record).own.shard(), Message::Show(record, Some(paths)))
+        use Command::*;
+        let shard = match command {
+            Open(vdisk) => {
+                let homes = self.settle(&vdisk.record);
+                homes.hold_source();
+                return self.post(homes.shard(), Message::Open(vdisk, homes));
             }
-            Command::Hide(vdisk) => self.tell(vdisk, Message::Hide(vdisk)),
-            Command::Release(vdisk) => self.close(vdisk, Message::Release(vdisk)),
-            Command::Abandon(vdisk) => self.close(vdisk, Message::Abandon(vdisk)),
-            Command::Forget(vdisk) => _ = self.homes().remove(&vdisk),
-            Command::RootCommitted(vdisk) => self.tell(vdisk, Message::RootCommitted(vdisk)),
-            Command::ReservationsSaved(receipt, result) => {
-                self.post(receipt.shard, Message::ReservationsSaved(receipt, result))
+            Forget(vdisk) => return self.homes.forget(vdisk),
+            Stop => return self.tell_all(|| Message::Command(Stop)),
+            Show(ref record, _) => Some(self.settle(record).shard()),
+            ReservationsSaved(Receipt { shard, .. }, _) => Some(shard),
+            Update(ref vdisk) => self.homes.shard_of(vdisk.record.id),
+            BlockAttach { image, .. } | UnblockAttach(image) | RollBack { to: image, .. } => {
+                self.homes.shard_of(image.vdisk)
             }
-            Command::Scrub(vdisk) => self.tell(vdisk, Message::Scrub(vdisk)),
-            Command::Snapshot { vdisk, token } => {
-                self.tell(vdisk, Message::Snapshot(vdisk, reply(token)))
+            Delete(id)
+            | Hide(id)
+            | Release(id)
+            | Abandon(id)
+            | RootCommitted(id)
+            | Scrub(id)
+            | Snapshot { vdisk: id, .. }
+            | AbandonSnapshot(id, _) => self.homes.shard_of(id),
+        };
+        let answer = match (shard, command) {
+            (Some(shard), command) => return self.post(shard, Message::Command(command)),
+            (None, Release(vdisk) | Abandon(vdisk)) => Event::Closed { vdisk },
+            (None, BlockAttach { token, .. }) => Event::Answered { token, result: Ok(()) },
+            (None, Snapshot { token, .. } | RollBack { token, .. }) => {
+                Event::Answered { token, result: Err(Obstacle::OutOfService) }
             }
-            Command::AbandonSnapshot(vdisk, snapshot) => {
-                self.tell(vdisk, Message::AbandonSnapshot(vdisk, snapshot))
-            }
-            Command::BlockAttach { image, token } => self.block_attach(image, reply(token)),
-            Command::UnblockAttach(image) => self.tell(image.vdisk, Message::UnblockAttach(image)),
-            Command::RollBack { to, token } => {
-                self.tell(to.vdisk, Message::RollBack(to, reply(token)))
-            }
-            Command::Stop => self.tell_all(|| Message::Stop),
-        }
+            (None, _) => return,
+        };
+        self.events.announce(answer);
     }
 
-    fn open(&self, vdisk: Box<Vdisk>) {
-        let homes = self.settle(&vdisk.record);
-        homes.source.iter().for_each(|source| source.add_clone());
-        if self.topology.shows_what_it_opens() {
-            self.post(homes.own.shard(), Message::Show(vdisk.record.clone().into(), None));
-        }
-        self.post(homes.own.shard(), Message::Open(vdisk, homes));
-    }
-
-    /// Gives a vDisk to the shard with the fewest, unless it has one.
     fn settle(&self, record: &VDisk) -> Homes {
-        let mut homes = self.homes();
-        let source = record.source.and_then(|source| homes.get(&source.vdisk).cloned());
-        let own = homes.get(&record.id).cloned().unwrap_or_else(|| {
-            let load = |&shard: &usize| homes.values().filter(|it| it.shard() == shard).count();
-            Arc::new(Home::on(match &source {
-                Some(source) if self.topology.keeps_families_together() => source.shard(),
-                _ => (0..self.mailboxes.len()).min_by_key(load).expect("there is a shard"),
-            }))
-        });
-        homes.insert(record.id, own.clone());
-        Homes { own, source }
-    }
-
-    fn close(&self, vdisk: VdiskId, message: Message<I>) {
-        match self.shard_of(vdisk) {
-            Some(shard) => self.post(shard, message),
-            None => self.events.announce(Event::Closed { vdisk }),
-        }
-    }
-
-    pub fn block_attach(&self, image: Image, reply: Reply) {
-        match self.shard_of(image.vdisk) {
-            Some(shard) => self.post(shard, Message::BlockAttach(image, reply)),
-            None => reply.send(Ok(())),
-        }
+        self.homes.settle(record, self.mailboxes.len(), self.topology.keeps_families_together())
     }
 
     /// Adds or replaces a disk's device. A memory disk's time is the shard's own.
@@ -203,14 +164,6 @@ impl<I: Io> Router<I> {
         self.tell(image.vdisk, Message::Accepted(node, Service::Path(image), socket));
     }
 
-    fn homes(&self) -> MutexGuard<'_, FxHashMap<VdiskId, Arc<Home>>> {
-        self.homes.lock().expect("nothing panics under this lock")
-    }
-
-    fn shard_of(&self, vdisk: VdiskId) -> Option<usize> {
-        self.homes().get(&vdisk).map(|home| home.shard())
-    }
-
     pub fn post(&self, shard: usize, message: Message<I>) {
         self.post_quietly(shard, message);
         self.wake(shard);
@@ -227,8 +180,8 @@ impl<I: Io> Router<I> {
     }
 
     /// Tells the vDisk's shard, if it has one.
-    pub fn tell(&self, vdisk: VdiskId, message: Message<I>) {
-        if let Some(shard) = self.shard_of(vdisk) {
+    fn tell(&self, vdisk: VdiskId, message: Message<I>) {
+        if let Some(shard) = self.homes.shard_of(vdisk) {
             self.post(shard, message);
         }
     }

@@ -64,10 +64,6 @@ impl Drop for Presence {
     }
 }
 
-fn presences(tally: &Arc<Tally>) -> u32 {
-    Arc::strong_count(tally) as u32 - 1
-}
-
 pub struct SharedDisk {
     pub(super) is_memory: bool,
     is_closed: AtomicBool,
@@ -111,7 +107,7 @@ impl SharedDisk {
     /// The requests of every shard but `besides`, and of other nodes.
     pub(super) fn in_flight(&self, besides: Option<usize>) -> u32 {
         let others = (0..).zip(&self.in_flight).filter(|&(shard, _)| Some(shard) != besides);
-        others.map(|(_, tally)| presences(tally)).sum()
+        others.map(|(_, tally)| Arc::strong_count(tally) as u32 - 1).sum()
     }
 }
 

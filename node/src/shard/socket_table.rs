@@ -1,9 +1,10 @@
 //! Sockets of one kind, by the tokens of their requests.
 
+use derive_more::{Deref, DerefMut};
 use slab::Slab;
 
 use super::io::{Io, Socket, SocketEvent};
-use super::link::Link;
+use super::link::{Change, Link};
 
 /// From the top, a token has its kind, a serial and a key.
 const KIND_SHIFT: u32 = 62;
@@ -13,25 +14,23 @@ const SERIAL_SHIFT: u32 = 32;
 pub enum Kind {
     Newcomer,
     Attached,
-    Peer,
+    /// Between two nodes, for forwarded requests.
+    Path,
+    /// Between two nodes, for their disks.
+    Disks,
 }
 
 impl Kind {
     pub fn of(token: u64) -> Self {
-        [Self::Newcomer, Self::Attached, Self::Peer][(token >> KIND_SHIFT) as usize]
+        [Self::Newcomer, Self::Attached, Self::Path, Self::Disks][(token >> KIND_SHIFT) as usize]
     }
 }
 
-/// What has become of a socket's request.
-pub enum Change {
-    Received,
-    Sent,
-    /// Unread input goes with the connection: the host may have written anew on another.
-    Closed,
-}
-
+#[derive(Deref, DerefMut)]
 pub struct Table<I: Io, T> {
     kind: Kind,
+    #[deref]
+    #[deref_mut]
     entries: Slab<(Link<I>, T)>,
     /// Goes into tokens, so that a closed connection's completions miss the next to have its key.
     last_serial: u64,
@@ -49,36 +48,17 @@ impl<I: Io, T> Table<I, T> {
         self.entries.insert((Link::new(socket, unread, token), state))
     }
 
+    /// Adds a socket from which nothing has been read, and asks for its input.
+    pub fn open(&mut self, io: &mut I, socket: Socket<I::Stream>, state: T) -> usize {
+        let key = self.add(socket, &[], state);
+        self.entries[key].0.receive(io);
+        key
+    }
+
     /// Gives a link its buffer back, and returns its key unless it has gone.
     #[inline]
     pub fn handle_socket(&mut self, token: u64, event: SocketEvent) -> Option<(usize, Change)> {
         let key = token as u32 as usize;
-        let (link, _) = self.entries.get_mut(key).filter(|(link, _)| link.token() == token)?;
-        let change = match event {
-            SocketEvent::Received(buffer, bytes) => {
-                link.handle_received(buffer, bytes);
-                Change::Received
-            }
-            SocketEvent::Sent(queue) => {
-                link.handle_sent(queue);
-                Change::Sent
-            }
-            SocketEvent::Closed => Change::Closed,
-        };
-        Some((key, change))
-    }
-}
-
-impl<I: Io, T> std::ops::Deref for Table<I, T> {
-    type Target = Slab<(Link<I>, T)>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.entries
-    }
-}
-
-impl<I: Io, T> std::ops::DerefMut for Table<I, T> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.entries
+        Some((key, self.entries.get_mut(key)?.0.handle_socket(token, event)?))
     }
 }

@@ -4,11 +4,6 @@ use std::sync::Arc;
 
 use cluster::LocalNode;
 
-use super::cluster_disks::ClusterDisks;
-use super::commands::Events;
-use super::disk_route::{DiskRoute, LocalDisks};
-use super::io::Io;
-
 pub enum Topology {
     /// A cluster of one. It owns every vDisk and disk for good, so nothing needs fencing.
     Single,
@@ -37,15 +32,8 @@ impl Topology {
         !matches!(self, Self::Single)
     }
 
-    /// Whether its disks must be ready to bid for other nodes' writes.
-    pub(super) fn bids(&self) -> bool {
-        matches!(self, Self::Cluster(_))
-    }
-
-    pub(super) fn disk_route<I: Io>(&self, events: &Events) -> Box<dyn DiskRoute<I>> {
-        match self {
-            Self::Single | Self::Multipath(_) => Box::new(LocalDisks),
-            Self::Cluster(node) => Box::new(ClusterDisks::new(node.clone(), events.clone())),
-        }
+    /// If it shares its disks with other nodes.
+    pub(super) fn local_node(&self) -> Option<Arc<LocalNode>> {
+        if let Self::Cluster(node) = self { Some(node.clone()) } else { None }
     }
 }

@@ -10,10 +10,12 @@ use super::export::{DISCOVERY, Exports};
 use super::front_ends::Address;
 use super::lobby::Applicant;
 use super::warnings::Warnings;
+use crate::shard::clock::Clock;
 use crate::shard::commands::ExportKey;
 use crate::shard::intake::Intake;
 use crate::shard::io::{Io, SocketEvent};
-use crate::shard::socket_table::{Change, Kind, Table};
+use crate::shard::link::Change;
+use crate::shard::socket_table::{Kind, Table};
 
 /// How long a host may hold memory and move no data while others are slowed, and while they wait.
 const TIMEOUT_WHEN_SPENT: Duration = Duration::from_secs(30);
@@ -35,12 +37,13 @@ pub struct Attached<I: Io> {
     /// The key of the connection that is next to draw on the budget's reserve.
     next_turn: usize,
     warnings: Warnings,
+    clock: Clock,
 }
 
 impl<I: Io> Attached<I> {
-    pub fn new(budget: ByteBudget, warnings: Warnings) -> Self {
+    pub fn new(budget: ByteBudget, warnings: Warnings, clock: Clock) -> Self {
         let connections = Table::new(Kind::Attached);
-        Self { connections, intake: Intake::default(), budget, next_turn: 0, warnings }
+        Self { connections, intake: Intake::default(), budget, next_turn: 0, warnings, clock }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -59,11 +62,10 @@ impl<I: Io> Attached<I> {
         (export, pass): (ExportKey, Pass),
         Applicant { protocol, socket, request, unread }: Applicant<I::Stream>,
         seed: [u8; 32],
-        now_ns: u64,
     ) -> usize {
         let key = self.connections.vacant_key();
         let address = exports.touch(export).front_ends().connect(protocol, key, |sockets| {
-            sockets.accept(request, pass.clone(), seed, socket.ends.peer, now_ns)
+            sockets.accept(request, pass.clone(), seed, socket.ends.peer, self.clock.now_ns())
         });
         exports.touch(export).count_hosts();
         let it = Attachment { export, address, pass, is_closing: false, seemed_stuck_ns: None };
@@ -79,39 +81,33 @@ impl<I: Io> Attached<I> {
         exports: &mut Exports,
         token: u64,
         event: SocketEvent,
-        now_ns: u64,
     ) {
         match self.connections.handle_socket(token, event) {
-            Some((key, Change::Received)) => self.offer_input(io, exports, key, now_ns),
-            Some((key, Change::Sent)) => self.send_output(io, exports, key, now_ns),
-            Some((key, Change::Closed)) => self.disconnect(exports, key, now_ns),
+            Some((key, Change::Received)) => self.offer_input(io, exports, key),
+            Some((key, Change::Sent)) => self.send_output(io, exports, key),
+            Some((key, Change::Closed)) => self.disconnect(exports, key),
             None => {}
         }
     }
 
-    pub fn handle_event(
-        &mut self,
-        io: &mut I,
-        exports: &mut Exports,
-        (key, event): (usize, Event),
-        now_ns: u64,
-    ) {
+    pub fn handle_event(&mut self, io: &mut I, exports: &mut Exports, key: usize, event: Event) {
         match event {
-            Event::Output => self.send_output(io, exports, key, now_ns),
-            Event::Resume => self.offer_input(io, exports, key, now_ns),
-            Event::Abandon => self.disconnect(exports, key, now_ns),
+            Event::Output => self.send_output(io, exports, key),
+            Event::Resume => self.offer_input(io, exports, key),
+            Event::Abandon => self.disconnect(exports, key),
             Event::Close(reason) => {
                 let (link, it) = &mut self.connections[key];
                 it.is_closing = true;
                 self.warnings.closing_unless_routine(link.peer(), &*reason);
-                self.send_output(io, exports, key, now_ns);
+                self.send_output(io, exports, key);
             }
         }
     }
 
-    pub fn offer_input(&mut self, io: &mut I, exports: &mut Exports, key: usize, now_ns: u64) {
+    pub fn offer_input(&mut self, io: &mut I, exports: &mut Exports, key: usize) {
         let (link, it) = &mut self.connections[key];
         let sockets = exports.touch(it.export).front_ends().sockets(it.address);
+        let now_ns = self.clock.now_ns();
         link.consume(sockets.handle_input(it.address.id, link.unread(), now_ns));
         if self.intake.is_crowded(now_ns) {
             link.receive_in_turn(io);
@@ -120,31 +116,31 @@ impl<I: Io> Attached<I> {
         }
     }
 
-    fn send_output(&mut self, io: &mut I, exports: &mut Exports, key: usize, now_ns: u64) {
+    fn send_output(&mut self, io: &mut I, exports: &mut Exports, key: usize) {
         let (link, it) = &mut self.connections[key];
         let sockets = exports.touch(it.export).front_ends().sockets(it.address);
         link.send(io, |output| _ = sockets.swap_output(it.address.id, output));
         if it.is_closing && !link.is_sending() {
-            self.disconnect(exports, key, now_ns);
+            self.disconnect(exports, key);
         }
     }
 
-    pub fn disconnect(&mut self, exports: &mut Exports, key: usize, now_ns: u64) {
+    pub fn disconnect(&mut self, exports: &mut Exports, key: usize) {
         let (_, it) = self.connections.remove(key);
         let export = exports.touch(it.export);
-        export.front_ends().disconnect(it.address, now_ns);
+        export.front_ends().disconnect(it.address, self.clock.now_ns());
         export.count_hosts();
     }
 
     /// Holds an export's hosts to new rules.
-    pub fn enforce(&mut self, exports: &mut Exports, of: ExportKey, access: &Access, now_ns: u64) {
+    pub fn enforce(&mut self, exports: &mut Exports, of: ExportKey, access: &Access) {
         for key in exports.touch(of).front_ends().connections().collect::<Vec<_>>() {
             let (link, Attachment { pass, address, .. }) = &self.connections[key];
             match access.renew(pass) {
                 None => {
                     let reason = format!("{} is no longer allowed as it is", pass.host_name);
                     self.warnings.closing(link.peer(), reason);
-                    self.disconnect(exports, key, now_ns);
+                    self.disconnect(exports, key);
                 }
                 Some(Pass { credentials: Some(credentials), .. }) => {
                     let sockets = exports.touch(of).front_ends().sockets(*address);
@@ -181,19 +177,19 @@ impl<I: Io> Attached<I> {
     }
 
     /// A host that comes back to life connects again, and repeats its commands.
-    pub fn drop_stuck_hosts(&mut self, exports: &mut Exports, now_ns: u64) {
+    pub fn drop_stuck_hosts(&mut self, exports: &mut Exports) {
         let timeout = match (self.budget.is_spent(), self.budget.is_exhausted()) {
             (false, _) => return,
             (true, false) => TIMEOUT_WHEN_SPENT,
             (true, true) => TIMEOUT_WHEN_EXHAUSTED,
         };
-        let mut stuck = Vec::new();
+        let (now_ns, mut stuck) = (self.clock.now_ns(), Vec::new());
         for (key, (link, it)) in self.connections.iter_mut() {
             let sockets = exports.touch(it.export).front_ends().sockets(it.address);
             // While input is held back, the data may be waiting behind it.
             let owes_data = link.unread().is_empty() && sockets.awaits_data(it.address.id);
             let seems_stuck = (link.is_sending() || owes_data)
-                && link.idleness().is_some_and(|idle| {
+                && I::idleness(&link.socket.stream).is_some_and(|idle| {
                     idle.sending >= timeout && (link.is_sending() || idle.receiving >= timeout)
                 });
             // At one look, a send may just not have reached the kernel yet.
@@ -208,7 +204,7 @@ impl<I: Io> Attached<I> {
                 "it holds memory that other hosts need, and has moved no data for {seconds} s"
             );
             self.warnings.closing(peer, reason);
-            self.disconnect(exports, key, now_ns);
+            self.disconnect(exports, key);
         }
     }
 }

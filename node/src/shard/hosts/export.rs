@@ -16,10 +16,10 @@ use vdisk::{Access, ByteBudget, DeviceId, Error, Gate, Outcome, Paths, Reply, Re
 
 use super::front_ends::{FIRST_FREE_TAG, FrontEnds};
 use super::relay::ReturnAddress;
+use crate::shard::clock::Clock;
 use crate::shard::commands::{ExportKey, Image, Receipt};
 use crate::shard::reports::AttachedHost;
-use crate::shard::requests::{Asker, Route, to_vec};
-use crate::shard::volumes::Volumes;
+use crate::shard::volumes::{Asker, Route, Volumes, to_vec};
 
 /// It has no image, and stays for good.
 pub const DISCOVERY: ExportKey = 0;
@@ -272,7 +272,7 @@ impl Export {
     }
 
     /// Here, and through other nodes.
-    pub(super) fn attached_hosts(&self) -> impl Iterator<Item = AttachedHost> {
+    pub fn attached_hosts(&self) -> impl Iterator<Item = AttachedHost> {
         let remote = self.forwarder.iter().flat_map(|forwarder| forwarder.remote_hosts()).cloned();
         let remote = remote.map(|RemoteHost { name, is_nvme, address, connections }| {
             let protocol = if is_nvme { Protocol::NvmeTcp } else { Protocol::Iscsi };
@@ -316,16 +316,6 @@ impl Export {
         !self.has_outstanding_io()
     }
 
-    /// Its connections close once they have sent their last answers, and the store hears no more.
-    pub fn close(&mut self, now_ns: u64) {
-        (self.route, self.is_draining, self.is_closed) = (None, true, true);
-        if let Some(forwarder) = &mut self.forwarder {
-            forwarder.close();
-            self.leave();
-        }
-        self.front_ends.each(|it| it.close_all(now_ns));
-    }
-
     fn has_outstanding_io(&self) -> bool {
         self.front_ends.any(|it| it.has_outstanding_io())
             || !self.gate.is_idle()
@@ -346,22 +336,26 @@ pub struct Exports {
     /// Those that may have events or requests.
     touched: Vec<ExportKey>,
     budget: ByteBudget,
+    /// The number that hosts are told, if there are other paths.
+    node: Option<u16>,
     last_save: u64,
+    clock: Clock,
 }
 
 impl Exports {
-    pub fn new(budget: ByteBudget) -> Self {
+    pub fn new(budget: ByteBudget, node: Option<u16>, clock: Clock) -> Self {
         let front_ends = FrontEnds::new(|driver| driver.open_discovery(&budget));
         let gate = Gate::new(Uuid::nil().into(), Persistent::default());
         let nothing = Image { vdisk: 0, snapshot: None };
         let discovery = Export::new(DISCOVERY, nothing, String::new(), front_ends, gate);
         let all = Slab::from_iter([(DISCOVERY, discovery)]);
-        Self { all, touched: Vec::new(), budget, last_save: 0 }
+        Self { all, touched: Vec::new(), budget, node, last_save: 0, clock }
     }
 
-    pub fn open(&mut self, description: Description, node: Option<u16>, now_ns: u64) -> ExportKey {
+    pub fn open(&mut self, description: Description) -> ExportKey {
         let Description { image, name, uuid, size_bytes, reservations } = description;
-        let is_read_only = image.snapshot.is_some();
+        let (is_read_only, node, now_ns) =
+            (image.snapshot.is_some(), self.node, self.clock.now_ns());
         let gate = Gate::new(uuid.into(), reservations.clone()).with_read_only(is_read_only);
         let (reservations, budget) = (gate.reservations().clone(), self.budget.for_export());
         let forwarder = node.map(|node| Forwarder::new(node, &reservations, now_ns).into());
@@ -370,6 +364,18 @@ impl Exports {
         let front_ends = FrontEnds::new(|driver| Some(driver.open(&config)));
         let export = Export::new(self.all.vacant_key(), image, config.name, front_ends, gate);
         self.all.insert(Export { forwarder, ..export })
+    }
+
+    /// Its connections close once they have sent their last answers, and the store hears no more.
+    pub fn close(&mut self, key: ExportKey) {
+        let now_ns = self.clock.now_ns();
+        let export = self.touch(key);
+        (export.route, export.is_draining, export.is_closed) = (None, true, true);
+        if let Some(forwarder) = &mut export.forwarder {
+            forwarder.close();
+            export.leave();
+        }
+        export.front_ends.each(|it| it.close_all(now_ns));
     }
 
     pub fn get(&self, key: ExportKey) -> &Export {

@@ -7,9 +7,10 @@ use vdisk::frontend::{AttachRequest, Handshake, Refusal, SlowHandshake};
 
 use super::directory::Directory;
 use super::warnings::Warnings;
+use crate::shard::clock::Clock;
 use crate::shard::io::{Io, Socket, SocketEvent};
-use crate::shard::link::Link;
-use crate::shard::socket_table::{Change, Kind, Table};
+use crate::shard::link::{Change, Link};
+use crate::shard::socket_table::{Kind, Table};
 
 /// Further silent sockets push the oldest out. Sockets past their first PDU do not count: Linux takes
 /// all its NVMe queues that far before it connects any.
@@ -46,12 +47,13 @@ pub struct Lobby<I: Io> {
     silent: BTreeSet<(u64, usize)>,
     spoken: BTreeSet<(u64, usize)>,
     warnings: Warnings,
+    clock: Clock,
 }
 
 impl<I: Io> Lobby<I> {
-    pub fn new(warnings: Warnings) -> Self {
+    pub fn new(warnings: Warnings, clock: Clock) -> Self {
         let (silent, spoken) = Default::default();
-        Self { newcomers: Table::new(Kind::Newcomer), silent, spoken, warnings }
+        Self { newcomers: Table::new(Kind::Newcomer), silent, spoken, warnings, clock }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -77,16 +79,14 @@ impl<I: Io> Lobby<I> {
         protocol: Protocol,
         socket: Socket<I::Stream>,
         handshake: Box<dyn Handshake>,
-        now_ns: u64,
     ) {
         if self.silent.len() >= MAX_SILENT_SOCKETS {
             self.make_room();
         }
         let (deadline_ns, stage) = (handshake.deadline_ns(), Stage::Greeting(handshake));
-        let newcomer = Newcomer { protocol, arrived_ns: now_ns, deadline_ns, stage };
-        let key = self.newcomers.add(socket, &[], newcomer);
-        self.silent.insert((now_ns, key));
-        self.newcomers[key].0.receive(io);
+        let arrived_ns = self.clock.now_ns();
+        let newcomer = Newcomer { protocol, arrived_ns, deadline_ns, stage };
+        self.silent.insert((arrived_ns, self.newcomers.open(io, socket, newcomer)));
     }
 
     /// Returns the connection if its handshake has ended well.
@@ -96,7 +96,6 @@ impl<I: Io> Lobby<I> {
         directory: &Directory,
         token: u64,
         event: SocketEvent,
-        now_ns: u64,
     ) -> Option<Applicant<I::Stream>> {
         let (key, change) = self.newcomers.handle_socket(token, event)?;
         if let Change::Closed = change {
@@ -106,7 +105,7 @@ impl<I: Io> Lobby<I> {
         let (link, newcomer) = &mut self.newcomers[key];
         if let Stage::Greeting(handshake) = &mut newcomer.stage {
             let view = directory.seen_from(&link.socket.ends);
-            let progress = handshake.advance(link.unread(), &view, now_ns);
+            let progress = handshake.advance(link.unread(), &view, self.clock.now_ns());
             if handshake.has_spoken() {
                 self.spoken.extend(self.silent.take(&(newcomer.arrived_ns, key)));
             }
@@ -137,10 +136,10 @@ impl<I: Io> Lobby<I> {
         Some(Applicant { protocol, request, unread: link.unread().to_vec(), socket: link.socket })
     }
 
-    pub fn refuse(&mut self, io: &mut I, whom: Applicant<I::Stream>, why: Refusal, now_ns: u64) {
+    pub fn refuse(&mut self, io: &mut I, whom: Applicant<I::Stream>, why: Refusal) {
         let Applicant { protocol, socket, request, .. } = whom;
         let (host, target) = (request.host_name(), request.target_name());
-        let origin = socket.ends.origin();
+        let (origin, now_ns) = (socket.ends.origin(), self.clock.now_ns());
         self.warnings.closing(origin, format_args!("{host} cannot attach {target}: {why}"));
         let (deadline_ns, stage) = (now_ns + REFUSAL_TIMEOUT_NS, Stage::Leaving);
         let newcomer = Newcomer { protocol, arrived_ns: now_ns, deadline_ns, stage };

@@ -9,9 +9,9 @@ mod lobby;
 mod relay;
 mod warnings;
 
-use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use api::Protocol;
 use block::Buf;
@@ -24,19 +24,20 @@ use vdisk::{Access, ByteBudget, Error, HeldBytes, Pass};
 use self::attached::Attached;
 use self::directory::Directory;
 pub use self::directory::{Listing, PublicAddresses};
-pub use self::export::Description;
-use self::export::{Action, DISCOVERY, Export, Exports};
+use self::export::{Action, DISCOVERY};
+pub use self::export::{Description, Export, Exports};
 use self::front_ends::DRIVERS;
 use self::lobby::{Applicant, Lobby};
-use self::relay::{Relay, ReturnAddress};
+pub use self::relay::{Relay, ReturnAddress};
 use self::warnings::Warnings;
-use super::commands::{Event, Events, ExportKey, Image, Receipt, VdiskId};
-use super::intake::Backlog;
+use super::clock::Clock;
+use super::commands::{Event, ExportKey, Image, Receipt, VdiskId};
+use super::intake::Intake;
 use super::io::{Io, Service, Socket, SocketEvent};
+use super::link::Change;
 use super::memory::Trimmer;
-use super::peer_sockets::{PeerEvent, PeerSockets};
-use super::reports::AttachedHost;
-use super::socket_table::Kind;
+use super::router::{Message, Router};
+use super::socket_table::{Kind, Table};
 use super::volumes::Volumes;
 
 /// It greets every host, and has the directory.
@@ -50,16 +51,6 @@ pub struct HostsConfig {
     pub held_bytes: HeldBytes,
 }
 
-/// Between the hosts of two shards.
-pub enum HostMessage<S> {
-    /// From the listening shard to a vDisk's.
-    Adopt(Box<Arrival<S>>),
-    /// The three legs of a step in a copy between vDisks.
-    RouteRelay(Box<Relay>),
-    Relay(Image, Box<Relay>),
-    RelayAnswer(ReturnAddress, Result<Vec<u8>, Error>),
-}
-
 /// A connection on its way to the shard that owns its vDisk.
 pub struct Arrival<S> {
     pub image: Image,
@@ -69,86 +60,99 @@ pub struct Arrival<S> {
 
 pub struct Hosts<I: Io> {
     shard: usize,
-    /// The number that hosts are told, if there are other paths.
-    node: Option<u16>,
+    router: Arc<Router<I>>,
     directory: Directory,
     lobby: Lobby<I>,
     attached: Attached<I>,
     exports: Exports,
+    /// With other nodes. Each export has its own, so that its back-pressure holds up no other, and
+    /// so that they can end on the shard that has its vDisk.
+    links: Table<I, ExportKey>,
     warnings: Warnings,
     trimmer: Trimmer,
-    events: Events,
-    outbox: VecDeque<(usize, HostMessage<I::Stream>)>,
     random: StdRng,
+    clock: Clock,
 }
 
 impl<I: Io> Hosts<I> {
     pub fn new(
         shard: usize,
-        node: Option<u16>,
+        router: Arc<Router<I>>,
         HostsConfig { nvme_listeners, public, held_bytes }: HostsConfig,
-        events: Events,
         seed: [u8; 32],
+        clock: Clock,
     ) -> Self {
         let (budget, warnings) = (ByteBudget::new(held_bytes), Warnings::default());
+        let node = router.topology().node();
         Self {
             shard,
-            node,
+            router,
             directory: Directory::new(nvme_listeners, public, node),
-            lobby: Lobby::new(warnings.clone()),
-            attached: Attached::new(budget.clone(), warnings.clone()),
-            exports: Exports::new(budget),
+            lobby: Lobby::new(warnings.clone(), clock.clone()),
+            attached: Attached::new(budget.clone(), warnings.clone(), clock.clone()),
+            exports: Exports::new(budget, node, clock.clone()),
+            links: Table::new(Kind::Path),
             warnings,
             trimmer: Trimmer::default(),
-            events,
-            outbox: VecDeque::new(),
             random: StdRng::from_seed(seed),
+            clock,
         }
     }
 
-    pub fn handle_socket(&mut self, io: &mut I, token: u64, event: SocketEvent, now_ns: u64) {
+    pub fn exports(&mut self) -> &mut Exports {
+        &mut self.exports
+    }
+
+    pub fn intake(&mut self) -> &mut Intake {
+        self.attached.intake()
+    }
+
+    pub fn handle_socket(&mut self, io: &mut I, token: u64, event: SocketEvent) {
         if let SocketEvent::Received(..) = event {
-            self.attached.intake().note_receive();
+            self.intake().note_receive();
         }
-        if let Kind::Attached = Kind::of(token) {
-            return self.attached.handle_socket(io, &mut self.exports, token, event, now_ns);
+        match Kind::of(token) {
+            Kind::Attached => self.attached.handle_socket(io, &mut self.exports, token, event),
+            Kind::Path => self.handle_link(io, token, event),
+            _ => {
+                let named = self.lobby.handle_socket(io, &self.directory, token, event);
+                named.into_iter().for_each(|applicant| self.look_up(io, applicant));
+            }
         }
-        let named = self.lobby.handle_socket(io, &self.directory, token, event, now_ns);
-        named.into_iter().for_each(|applicant| self.look_up(io, applicant, now_ns));
     }
 
-    /// Takes what has happened on a link between an export and another node.
-    pub fn handle_link(&mut self, export: ExportKey, key: usize, event: PeerEvent, now_ns: u64) {
-        let Some(forwarder) = self.exports.touch(export).forwarder() else { return };
-        match event {
-            PeerEvent::Input(input) => {
-                self.attached.intake().note_receive();
-                forwarder.handle_input(key, input, now_ns);
+    /// A forwarder that finds fault with its input closes the link, in step with its other actions.
+    fn handle_link(&mut self, io: &mut I, token: u64, event: SocketEvent) {
+        let Some((key, change)) = self.links.handle_socket(token, event) else { return };
+        let (link, export) = &mut self.links[key];
+        let Some(forwarder) = self.exports.touch(*export).forwarder() else { return };
+        match change {
+            Change::Received => {
+                forwarder.handle_input(key, link.unread(), self.clock.now_ns());
+                link.consume_all_and_receive(io);
             }
-            PeerEvent::Sent => {}
-            PeerEvent::Closed => forwarder.handle_disconnect(key),
+            Change::Sent => {}
+            Change::Closed => {
+                self.links.remove(key);
+                forwarder.handle_disconnect(key);
+            }
         }
     }
 
     /// Takes the hosts' requests down to the store, and sends what there is for them.
-    pub fn run(
-        &mut self,
-        io: &mut I,
-        volumes: &mut Volumes,
-        peers: &mut PeerSockets<I>,
-        now_ns: u64,
-    ) {
+    pub fn run(&mut self, io: &mut I, volumes: &mut Volumes) {
         while let Some(key) = self.next_with_work() {
             loop {
                 while let Some(action) = self.exports.touch(key).run(volumes) {
-                    self.act(io, peers, key, action);
+                    self.act(io, key, action);
                 }
-                let Some(event) = self.exports.touch(key).front_ends().poll_event() else { break };
-                self.attached.handle_event(io, &mut self.exports, event, now_ns);
+                let front_ends = self.exports.touch(key).front_ends();
+                let Some((connection, event)) = front_ends.poll_event() else { break };
+                self.attached.handle_event(io, &mut self.exports, connection, event);
             }
             if let Some(forwarder) = self.exports.touch(key).forwarder() {
                 for (link, output) in forwarder.outputs() {
-                    peers.send(io, link, |empty| std::mem::swap(output, empty));
+                    self.links[link].0.send(io, |empty| std::mem::swap(output, empty));
                 }
             }
             self.exports.settle(key);
@@ -169,21 +173,21 @@ impl<I: Io> Hosts<I> {
         })
     }
 
-    fn act(&mut self, io: &mut I, peers: &mut PeerSockets<I>, export: ExportKey, action: Action) {
+    fn act(&mut self, io: &mut I, export: ExportKey, action: Action) {
         let (shard, image) = (self.shard, self.exports.get(export).image());
         match action {
             Action::Relay { token, vdisk, request } => {
                 let relay = Relay::new(ReturnAddress { shard, export, token }, vdisk, request);
-                self.outbox.push_back((LISTENING_SHARD, HostMessage::RouteRelay(relay.into())));
+                self.router.post(LISTENING_SHARD, Message::RouteRelay(relay.into()));
             }
             Action::AnswerRelay(to, result) => self.answer_relay(to, result),
             Action::Save(table) => {
                 let receipt = Receipt { shard, export, serial: self.exports.begin_save(export) };
-                self.events.announce(Event::Reserved { image, table, receipt });
+                self.router.events().announce(Event::Reserved { image, table, receipt });
             }
             Action::Dial(node) => io.dial(node, Service::Path(image)),
             Action::CloseLink { connection, node, error } => {
-                peers.close(connection);
+                self.links.remove(connection);
                 if let Some(error) = error {
                     let vdisk = image.vdisk;
                     self.warnings.warn(format_args!(
@@ -194,22 +198,12 @@ impl<I: Io> Hosts<I> {
         }
     }
 
-    /// A message, and the shard that it is for. Call after `run`.
-    pub fn poll_message(&mut self) -> Option<(usize, HostMessage<I::Stream>)> {
-        self.outbox.pop_front()
-    }
-
-    /// Returns how many of the connections that wait their turn to read from.
-    pub fn end_turn(&mut self, backlog: Backlog, now_ns: u64) -> usize {
-        self.attached.intake().end_turn(backlog, now_ns)
-    }
-
     /// Enforces deadlines, none of which needs to be more exact than a tick.
     pub fn tick(&mut self, now_ns: u64) {
         self.warnings.tick();
         self.lobby.expire(now_ns);
         self.exports.handle_timeouts(now_ns);
-        self.attached.drop_stuck_hosts(&mut self.exports, now_ns);
+        self.attached.drop_stuck_hosts(&mut self.exports);
         self.trimmer.tick(now_ns);
         self.exports.tick_forwarders(now_ns);
     }
@@ -217,23 +211,23 @@ impl<I: Io> Hosts<I> {
     /// While this shard stood still, its hosts may have retried their writes through another node,
     /// and then written newer data. Nothing that they sent before may run, read or unread.
     #[cold]
-    pub fn handle_freeze(&mut self, frozen_ns: u64, now_ns: u64) {
+    pub fn handle_freeze(&mut self, frozen_ns: u64) {
         let keys = self.exports.multipath_connections();
         if !keys.is_empty() {
             let seconds = frozen_ns / 1_000_000_000;
             warn!("shard {} stood still for {seconds} s, so its hosts must reconnect", self.shard);
         }
-        keys.into_iter().for_each(|key| self.attached.disconnect(&mut self.exports, key, now_ns));
+        keys.into_iter().for_each(|key| self.attached.disconnect(&mut self.exports, key));
     }
 
     /// Ends greetings and discovery. Each vDisk's connections end when its export is closed.
-    pub fn stop(&mut self, now_ns: u64) {
+    pub fn stop(&mut self) {
         self.lobby.clear();
-        self.exports.touch(DISCOVERY).front_ends().each(|it| it.close_all(now_ns));
+        self.exports.touch(DISCOVERY).front_ends().each(|it| it.close_all(self.clock.now_ns()));
     }
 
     pub fn has_connections(&self) -> bool {
-        !(self.lobby.is_empty() && self.attached.is_empty())
+        !(self.lobby.is_empty() && self.attached.is_empty() && self.links.is_empty())
     }
 
     pub fn list(&mut self, vdisk: VdiskId, listings: Vec<Listing>) {
@@ -249,27 +243,28 @@ impl<I: Io> Hosts<I> {
         self.lobby.make_room()
     }
 
-    pub fn greet(&mut self, io: &mut I, protocol: Protocol, new: Socket<I::Stream>, now_ns: u64) {
+    pub fn greet(&mut self, io: &mut I, protocol: Protocol, new: Socket<I::Stream>) {
         let portal = self.directory.portal(protocol, &new.ends);
+        let (node, now_ns) = (self.router.topology().node(), self.clock.now_ns());
         if let Some((_, driver)) = DRIVERS.into_iter().find(|it| it.0 == protocol)
-            && let Some(handshake) = driver.greet(portal, self.node, self.random.random(), now_ns)
+            && let Some(handshake) = driver.greet(portal, node, self.random.random(), now_ns)
         {
-            self.lobby.enter(io, protocol, new, handshake, now_ns);
+            self.lobby.enter(io, protocol, new, handshake);
         }
     }
 
-    fn look_up(&mut self, io: &mut I, applicant: Applicant<I::Stream>, now_ns: u64) {
+    fn look_up(&mut self, io: &mut I, applicant: Applicant<I::Stream>) {
         let Applicant { request, socket: Socket { ends, .. }, .. } = &applicant;
         if request.is_for_discovery() {
             let pass = Pass { is_trusted: ends.is_trusted(), ..Pass::local(request.host_name()) };
-            return self.attach(io, (DISCOVERY, pass), applicant, now_ns);
+            return self.attach(io, (DISCOVERY, pass), applicant);
         }
         match self.directory.seen_from(ends).find(request.host_name(), request.vdisk_name()) {
             Ok((listing, pass)) => {
                 let arrival = Arrival { image: listing.image, applicant, pass };
-                self.outbox.push_back((listing.shard, HostMessage::Adopt(arrival.into())));
+                self.router.post(listing.shard, Message::Adopt(arrival.into()));
             }
-            Err(refusal) => self.lobby.refuse(io, applicant, refusal, now_ns),
+            Err(refusal) => self.lobby.refuse(io, applicant, refusal),
         }
     }
 
@@ -280,57 +275,31 @@ impl<I: Io> Hosts<I> {
         io: &mut I,
         Arrival { applicant, pass, .. }: Arrival<I::Stream>,
         export: Option<(ExportKey, &Access)>,
-        now_ns: u64,
     ) {
         let shown = applicant.request.proved_pass().unwrap_or(&pass);
         match export.filter(|(_, access)| access.honours(shown)) {
-            Some((export, _)) => self.attach(io, (export, pass), applicant, now_ns),
-            None => self.lobby.refuse(io, applicant, Refusal::Busy, now_ns),
+            Some((export, _)) => self.attach(io, (export, pass), applicant),
+            None => self.lobby.refuse(io, applicant, Refusal::Busy),
         }
     }
 
-    fn attach(&mut self, io: &mut I, to: (ExportKey, Pass), it: Applicant<I::Stream>, now_ns: u64) {
+    fn attach(&mut self, io: &mut I, to: (ExportKey, Pass), it: Applicant<I::Stream>) {
         let (is_discovery, seed) = (to.0 == DISCOVERY, self.random.random());
-        let key = self.attached.accept(io, &mut self.exports, to, it, seed, now_ns);
+        let key = self.attached.accept(io, &mut self.exports, to, it, seed);
         if is_discovery {
             self.attached.list_vdisks(&mut self.exports, &self.directory, key);
         }
-        self.attached.offer_input(io, &mut self.exports, key, now_ns);
-    }
-
-    /// Its requests get nowhere until it is served or, in a cluster, configured.
-    pub fn open_export(&mut self, description: Description, now_ns: u64) -> ExportKey {
-        self.exports.open(description, self.node, now_ns)
-    }
-
-    pub fn export(&mut self, key: ExportKey) -> &mut Export {
-        self.exports.touch(key)
+        self.attached.offer_input(io, &mut self.exports, key);
     }
 
     /// Holds the attached hosts to new rules.
-    pub fn enforce(&mut self, export: ExportKey, access: &Access, now_ns: u64) {
-        self.attached.enforce(&mut self.exports, export, access, now_ns);
-    }
-
-    pub fn handle_saved(&mut self, receipt: Receipt, result: Result<(), Error>) {
-        self.exports.handle_saved(receipt, result);
-    }
-
-    pub fn warn_of_low_space(&mut self) {
-        self.exports.warn_of_low_space();
-    }
-
-    pub fn attached_hosts(&self, export: ExportKey) -> Vec<AttachedHost> {
-        self.exports.get(export).attached_hosts().collect()
-    }
-
-    pub fn paths(&self) -> Vec<(String, AttachedHost)> {
-        self.exports.paths()
+    pub fn enforce(&mut self, export: ExportKey, access: &Access) {
+        self.attached.enforce(&mut self.exports, export, access);
     }
 
     pub fn route_relay(&mut self, relay: Box<Relay>) {
         match self.directory.reach(relay.to, &relay.host.pass) {
-            Some(it) => self.outbox.push_back((it.shard, HostMessage::Relay(it.image, relay))),
+            Some(it) => self.router.post(it.shard, Message::Relay(it.image, relay)),
             None => self.answer_relay(relay.from, Err(Error::Unreachable)),
         }
     }
@@ -338,29 +307,30 @@ impl<I: Io> Hosts<I> {
     /// `export` is `None` if the vDisk has left since the relay was routed.
     pub fn handle_relay(&mut self, export: Option<ExportKey>, relay: Relay) {
         match export {
-            Some(key) => self.export(key).handle_relay(relay.from, relay.into_request()),
+            Some(key) => self.exports.touch(key).handle_relay(relay.from, relay.into_request()),
             None => self.answer_relay(relay.from, Err(Error::Unreachable)),
         }
     }
 
     fn answer_relay(&mut self, to: ReturnAddress, result: Result<Vec<u8>, Error>) {
-        self.outbox.push_back((to.shard, HostMessage::RelayAnswer(to, result)));
+        self.router.post(to.shard, Message::RelayAnswer(to, result));
     }
 
     pub fn handle_relay_answer(&mut self, to: ReturnAddress, result: Result<Vec<u8>, Error>) {
         let data = result.map(|bytes| [Buf::copy_from(&bytes)]);
         let pieces = data.as_ref().map(|pieces| &pieces[..]).map_err(|error| *error);
-        self.export(to.export).complete(to.token, pieces);
+        self.exports.touch(to.export).complete(to.token, pieces);
     }
 
     pub fn handle_dialed(
         &mut self,
+        io: &mut I,
         key: ExportKey,
         node: u16,
-        link: io::Result<usize>,
-        now_ns: u64,
+        socket: io::Result<Socket<I::Stream>>,
     ) {
-        let export = self.exports.touch(key);
+        let (export, link) =
+            (self.exports.touch(key), socket.map(|it| self.links.open(io, it, key)));
         if let (true, Err(error)) = (export.note_dialed(link.is_err()), &link) {
             let vdisk = export.image().vdisk;
             self.warnings.warn(format_args!(
@@ -368,13 +338,16 @@ impl<I: Io> Hosts<I> {
             ));
         }
         if let Some(forwarder) = export.forwarder() {
-            forwarder.handle_dialed(node, link.ok(), now_ns);
+            forwarder.handle_dialed(node, link.ok(), self.clock.now_ns());
         }
     }
 
-    pub fn adopt_link(&mut self, export: ExportKey, node: u16, link: usize, now_ns: u64) {
-        if let Some(forwarder) = self.exports.touch(export).forwarder() {
-            forwarder.adopt(node, link, now_ns);
+    pub fn adopt_link(&mut self, io: &mut I, key: ExportKey, node: u16, socket: Socket<I::Stream>) {
+        if let Some(forwarder) = self.exports.touch(key).forwarder() {
+            let link = self.links.open(io, socket, key);
+            // As with a host, what a dead node sent and we have not read must not run.
+            self.links[link].0.watch_hang_up(io);
+            forwarder.adopt(node, link, self.clock.now_ns());
         }
     }
 }

@@ -1,76 +1,30 @@
 //! The vDisks that are open on a shard, from opening to retirement, and the store that holds them.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::{Arc, Mutex, MutexGuard};
+mod activity;
+mod entries;
+mod requests;
+
+use std::collections::VecDeque;
 
 use api::Latencies;
 use block::{BlockOp, BlockResult, Buf};
-use catalog::{Stage as Life, VDisk};
+use catalog::{Source, Stage as Life, VDisk};
 use placement_core::DiskId;
-use rustc_hash::FxHashMap;
-use store::{Event as StoreEvent, SnapshotId, Store, Usage, VolumeKey, VolumeReport, VolumeSpec};
-use vdisk::{LaneKey, Limits};
+use slab::Slab;
+use store::{Event as StoreEvent, SnapshotId, Store, VolumeKey, VolumeSpec};
+use vdisk::{Charge, LaneKey, Limits, Scheduler};
 
+use self::activity::REST_PER_GROUP_NS;
+use self::entries::{Entries, Entry, Rollback, Stage};
+pub use self::entries::{Pending, Retirement};
+use self::requests::Request;
+pub use self::requests::{Asker, Route, to_vec};
+use super::clock::Clock;
 use super::commands::{
     Event, ExportKey, Image, Obstacle, Reply, Transfer, TransferReply, Vdisk, VdiskId,
 };
-use super::parent_reads::{ParentMessage, ParentRouter};
-use super::reports::{Counters, Freshness, VdiskActivity};
-use super::requests::{Asker, Request, Requests, Route, to_vec};
-
-/// A report takes time for every group, so one that is not urgent waits in proportion.
-const REST_PER_GROUP_NS: u64 = 100_000;
-
-/// Where a vDisk is served, for as long as the node runs.
-#[derive(Default)]
-pub struct Home {
-    shard: usize,
-    /// It closes only after these have.
-    open_clones: AtomicUsize,
-    /// The data that each snapshot shows, for the clones to add to their own. No request takes this.
-    snapshot_bytes: Mutex<BTreeMap<SnapshotId, u64>>,
-}
-
-impl Home {
-    pub fn on(shard: usize) -> Self {
-        Self { shard, ..Self::default() }
-    }
-
-    pub fn shard(&self) -> usize {
-        self.shard
-    }
-
-    pub fn add_clone(&self) {
-        self.open_clones.fetch_add(1, Relaxed);
-    }
-
-    fn snapshot_bytes(&self) -> MutexGuard<'_, BTreeMap<SnapshotId, u64>> {
-        self.snapshot_bytes.lock().expect("nothing panics under this lock")
-    }
-}
-
-pub struct Homes {
-    pub own: Arc<Home>,
-    pub source: Option<Arc<Home>>,
-}
-
-/// Each overrides those before it, until it has reached the store.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Retirement {
-    /// For the next owner, so the hosts stay.
-    Release,
-    Close,
-    Delete,
-}
-
-/// What a volume will do once its exports are out of the way.
-#[derive(Clone, Copy)]
-pub enum Pending {
-    Retirement(Retirement),
-    Rollback,
-}
+use super::homes::{Homes, UsedBytes};
+use super::reports::{Freshness, VdiskActivity};
 
 /// What the rest of the shard must follow.
 pub enum News {
@@ -81,109 +35,6 @@ pub enum News {
     /// A source on this shard has one clone fewer to wait for.
     CloneClosed(usize),
     Event(Event),
-}
-
-/// The data that a vDisk and its snapshots show, with what they inherit.
-pub struct UsedBytes {
-    head: u64,
-    snapshots: BTreeMap<SnapshotId, u64>,
-    groups: u64,
-}
-
-impl UsedBytes {
-    pub fn of(&self, snapshot: Option<SnapshotId>) -> u64 {
-        snapshot.and_then(|id| self.snapshots.get(&id).copied()).unwrap_or(self.head)
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    Opening,
-    Open,
-    /// The store is closing or deleting it.
-    Leaving,
-}
-
-struct Rollback {
-    /// `None` empties the vDisk.
-    to: Option<SnapshotId>,
-    has_begun: bool,
-    reply: Option<Reply>,
-}
-
-struct Entry {
-    vdisk: Vdisk,
-    homes: Homes,
-    stage: Stage,
-    /// For imports and exports of images, which no limit slows.
-    transfer_lane: LaneKey,
-    /// Those that are not yet durable.
-    snapshots: Vec<(SnapshotId, Reply)>,
-    rollback: Option<Rollback>,
-    retirement: Option<Retirement>,
-    counters: Counters,
-    errors: u64,
-    changes: u64,
-    latencies: Latencies,
-    /// The store's last report, and until when it counts as recent.
-    last_report: Option<(VolumeReport, u64)>,
-}
-
-impl Entry {
-    fn id(&self) -> VdiskId {
-        self.vdisk.record.id
-    }
-
-    fn pending(&self) -> Option<Pending> {
-        match (self.retirement, &self.rollback) {
-            _ if self.stage == Stage::Leaving => None,
-            (Some(how), _) => Some(Pending::Retirement(how)),
-            (None, Some(Rollback { has_begun: false, .. })) => Some(Pending::Rollback),
-            (None, _) => None,
-        }
-    }
-}
-
-#[derive(Default)]
-struct Entries {
-    /// By `VolumeKey::index`.
-    slots: Vec<Option<Entry>>,
-    keys: FxHashMap<VdiskId, VolumeKey>,
-}
-
-impl Entries {
-    #[inline]
-    fn key(&self, vdisk: VdiskId) -> Option<VolumeKey> {
-        self.keys.get(&vdisk).copied()
-    }
-
-    fn get(&self, vdisk: VdiskId) -> Option<&Entry> {
-        Some(&self[self.key(vdisk)?])
-    }
-
-    fn in_service(&self, vdisk: VdiskId) -> Option<VolumeKey> {
-        self.key(vdisk).filter(|&it| self[it].stage == Stage::Open && self[it].retirement.is_none())
-    }
-
-    fn open(&self) -> impl Iterator<Item = VolumeKey> {
-        self.keys.values().copied().filter(|&it| self[it].stage == Stage::Open)
-    }
-}
-
-impl std::ops::Index<VolumeKey> for Entries {
-    type Output = Entry;
-
-    #[inline]
-    fn index(&self, volume: VolumeKey) -> &Entry {
-        self.slots[volume.index()].as_ref().expect("the store names only volumes that it has")
-    }
-}
-
-impl std::ops::IndexMut<VolumeKey> for Entries {
-    #[inline]
-    fn index_mut(&mut self, volume: VolumeKey) -> &mut Entry {
-        self.slots[volume.index()].as_mut().expect("the store names only volumes that it has")
-    }
 }
 
 fn volume_spec(Vdisk { record, replicas, tier, epoch, .. }: &Vdisk) -> VolumeSpec {
@@ -203,51 +54,52 @@ fn volume_spec(Vdisk { record, replicas, tier, epoch, .. }: &Vdisk) -> VolumeSpe
 pub struct Volumes {
     store: Store,
     entries: Entries,
-    requests: Requests,
-    parents: ParentRouter,
+    scheduler: Scheduler<(Route, u64, BlockOp)>,
+    /// By the store's tag.
+    unanswered: Slab<Request>,
+    requests_made: u64,
     news: VecDeque<News>,
-    now_ns: u64,
+    clock: Clock,
     is_stopping: bool,
     /// Whether a retirement or a rollback may have yet to be handed to the store.
     has_pending: bool,
-    /// The entry whose usage hosts are told next.
-    usage_cursor: usize,
     next_usage_ns: u64,
 }
 
 impl Volumes {
-    pub fn new(shard: usize, store: Store) -> Self {
+    pub fn new(store: Store, clock: Clock) -> Self {
         Self {
             store,
             entries: Entries::default(),
-            requests: Requests::default(),
-            parents: ParentRouter::new(shard),
+            scheduler: Scheduler::default(),
+            unanswered: Slab::new(),
+            requests_made: 0,
             news: VecDeque::new(),
-            now_ns: 0,
+            clock,
             is_stopping: false,
             has_pending: false,
-            usage_cursor: 0,
             next_usage_ns: 0,
         }
     }
 
-    /// For its disk requests and its placer. Only this type opens volumes, or submits to them.
+    /// For its disk requests, parent reads and placer. Only this type opens volumes, or submits to them.
     #[inline]
     pub fn store(&mut self) -> &mut Store {
         &mut self.store
     }
 
-    #[inline]
-    pub fn set_clock(&mut self, now_ns: u64) {
-        self.now_ns = now_ns;
-    }
-
     pub fn is_empty(&self) -> bool {
-        self.entries.keys.is_empty()
+        self.entries.all().next().is_none()
     }
 
-    pub fn contains(&self, vdisk: VdiskId) -> bool {
-        self.entries.keys.contains_key(&vdisk)
+    pub fn key(&self, vdisk: VdiskId) -> Option<VolumeKey> {
+        self.entries.key(vdisk)
+    }
+
+    /// With the shard that has it.
+    pub fn source_of(&self, clone: VolumeKey) -> (Source, usize) {
+        let Entry { vdisk, homes, .. } = &self.entries[clone];
+        vdisk.record.source.zip(homes.source_shard()).expect("only clones read from a source")
     }
 
     /// Its record, unless it is opening or retiring.
@@ -273,25 +125,7 @@ impl Volumes {
     pub fn open(&mut self, vdisk: Vdisk, homes: Homes) {
         let id = vdisk.record.id;
         let volume = self.store.open_volume(volume_spec(&vdisk), vdisk.record.root.clone());
-        let entry = Entry {
-            vdisk,
-            homes,
-            stage: Stage::Opening,
-            transfer_lane: self.requests.open_lane(),
-            snapshots: Vec::new(),
-            rollback: None,
-            retirement: None,
-            counters: Counters::default(),
-            errors: 0,
-            changes: 0,
-            latencies: Latencies::default(),
-            last_report: None,
-        };
-        let Entries { slots, keys } = &mut self.entries;
-        slots.resize_with(slots.len().max(volume.index() + 1), || None);
-        slots[volume.index()] = Some(entry);
-        let twin = keys.insert(id, volume);
-        debug_assert!(twin.is_none(), "vDisk {id} is opened twice");
+        self.entries.insert(volume, Entry::new(vdisk, homes, self.scheduler.open_lane()));
         if self.is_stopping {
             self.retire(id, Retirement::Close);
         }
@@ -305,7 +139,7 @@ impl Volumes {
     }
 
     pub fn apply_update(&mut self, old: &Vdisk) {
-        let volume = self.entries.keys[&old.record.id];
+        let volume = self.entries.known(old.record.id);
         let new = &self.entries[volume].vdisk;
         if new.record.size_bytes != old.record.size_bytes {
             self.store.grow_volume(volume, new.record.size_bytes);
@@ -346,7 +180,7 @@ impl Volumes {
     /// Closes every volume, and any that is opened later.
     pub fn stop(&mut self) {
         self.is_stopping = true;
-        for vdisk in self.entries.keys.keys().copied().collect::<Vec<_>>() {
+        for vdisk in self.entries.all().map(Entry::id).collect::<Vec<_>>() {
             self.retire(vdisk, Retirement::Close);
         }
     }
@@ -356,24 +190,23 @@ impl Volumes {
         if !self.has_pending {
             return Vec::new();
         }
-        let entries = || self.entries.slots.iter().flatten();
-        self.has_pending = entries().any(|entry| entry.pending().is_some());
-        let open = entries().filter(|entry| entry.stage == Stage::Open);
+        self.has_pending = self.entries.all().any(|entry| entry.pending().is_some());
+        let open = self.entries.all().filter(|entry| entry.stage == Stage::Open);
         open.filter_map(|entry| Some((entry.id(), entry.pending()?))).collect()
     }
 
     /// A close waits for the clones to close, and a rollback for the snapshots to be durable.
     pub fn may_proceed(&self, vdisk: VdiskId, pending: Pending) -> bool {
-        let entry = &self.entries[self.entries.keys[&vdisk]];
+        let entry = &self.entries[self.entries.known(vdisk)];
         match pending {
             Pending::Retirement(Retirement::Delete) => true,
-            Pending::Retirement(_) => entry.homes.own.open_clones.load(Acquire) == 0,
+            Pending::Retirement(_) => !entry.homes.has_open_clones(),
             Pending::Rollback => entry.snapshots.is_empty(),
         }
     }
 
     pub fn proceed(&mut self, vdisk: VdiskId, pending: Pending) {
-        let volume = self.entries.keys[&vdisk];
+        let volume = self.entries.known(vdisk);
         match pending {
             Pending::Retirement(how) => {
                 self.begin_leaving(volume);
@@ -383,10 +216,11 @@ impl Volumes {
                 }
             }
             Pending::Rollback => {
-                let Entry { rollback, changes, .. } = &mut self.entries[volume];
+                let Entry { rollback, activity, .. } = &mut self.entries[volume];
                 let rollback = rollback.as_mut().expect("it is pending");
                 self.store.roll_back(volume, rollback.to);
-                (rollback.has_begun, *changes) = (true, *changes + 1);
+                rollback.has_begun = true;
+                activity.count_rollback();
             }
         }
     }
@@ -430,7 +264,7 @@ impl Volumes {
     pub fn abandon_snapshot(&mut self, vdisk: VdiskId, snapshot: SnapshotId) {
         // It may have reached etcd after all, and the vDisk have been opened again with it.
         if self.in_service(vdisk).is_some_and(|record| record.snapshot(snapshot).is_none()) {
-            let volume = self.entries.keys[&vdisk];
+            let volume = self.entries.known(vdisk);
             self.entries[volume].snapshots.retain(|(id, _)| *id != snapshot);
             self.store.drop_snapshot(volume, snapshot);
         }
@@ -453,22 +287,30 @@ impl Volumes {
 
     /// For an image that is in service.
     pub fn open_route(&mut self, Image { vdisk, snapshot }: Image, limits: Limits) -> Route {
-        let lane = self.requests.open_lane();
+        let lane = self.scheduler.open_lane();
         self.set_limits(lane, limits);
-        Route { volume: self.entries.keys[&vdisk], snapshot, lane }
+        Route { volume: self.entries.known(vdisk), snapshot, lane }
     }
 
     pub fn set_limits(&mut self, lane: LaneKey, limits: Limits) {
-        self.requests.set_limits(lane, limits, self.now_ns);
+        self.scheduler.set_limits(lane, limits, self.clock.now_ns());
     }
 
+    /// What was waiting goes to the store now, while its volume is still there to answer.
     pub fn close_lane(&mut self, lane: LaneKey) {
-        self.requests.close_lane(&mut self.store, lane);
+        for (route, tag, op) in self.scheduler.close_lane(lane) {
+            route.submit(&mut self.store, tag, op);
+        }
     }
 
-    #[inline]
     pub fn submit(&mut self, route: Route, asker: Asker, op: BlockOp) {
-        self.requests.submit(&mut self.store, route, asker, op, self.now_ns);
+        self.requests_made += 1;
+        let (charge, started_ns) = (Charge::new(route.lane, &op), self.clock.now_ns());
+        let tag = self.unanswered.insert(Request { asker, charge, started_ns }) as u64;
+        match self.scheduler.try_start(charge, started_ns) {
+            true => route.submit(&mut self.store, tag, op),
+            false => self.scheduler.hold(charge, (route, tag, op)),
+        }
     }
 
     pub fn transfer(&mut self, image: Image, transfer: Transfer, reply: TransferReply) {
@@ -487,52 +329,35 @@ impl Volumes {
         self.submit(route, Asker::Transfer(reply.into()), op);
     }
 
+    /// How many have ever been made, and how many the store has.
     pub fn request_counts(&self) -> (u64, u32) {
-        self.requests.counts()
+        (self.requests_made, self.scheduler.weight_in_flight())
     }
 
     pub fn next_deadline_ns(&self) -> u64 {
-        self.store.next_deadline_ns().min(self.requests.next_deadline_ns())
+        self.store.next_deadline_ns().min(self.scheduler.next_deadline_ns())
     }
 
-    /// Runs the store. Returns whether the news must be taken before `deliver_parent_reads`.
-    pub fn run(&mut self) -> bool {
-        self.requests.release(&mut self.store, self.now_ns);
-        self.store.run(self.now_ns);
-        self.parents.collect(&mut self.store, |clone| {
-            let Entry { vdisk, homes, .. } = &self.entries[clone];
-            let shard = homes.source.as_ref().map(|home| home.shard);
-            vdisk.record.source.zip(shard).expect("only clones read from a source")
-        })
-    }
-
-    /// Returns whether the store must run again.
-    pub fn deliver_parent_reads(&mut self) -> bool {
-        self.parents.deliver(&mut self.store, |vdisk| self.entries.key(vdisk))
-    }
-
-    #[inline]
-    pub fn poll_parent_message(&mut self) -> Option<(usize, ParentMessage)> {
-        self.parents.poll_message()
-    }
-
-    pub fn handle_parent_message(&mut self, message: ParentMessage) {
-        self.parents.handle(&mut self.store, message, |vdisk| self.entries.key(vdisk));
+    /// Starts the requests whose time has come, and runs the store.
+    pub fn run(&mut self) {
+        let now_ns = self.clock.now_ns();
+        self.scheduler.release(now_ns, |(route, tag, op)| route.submit(&mut self.store, tag, op));
+        self.store.run(now_ns);
     }
 
     /// Gives `answer` the result of each host's request that has ended.
     pub fn drain_answers(&mut self, mut answer: impl FnMut(ExportKey, u64, BlockResult)) {
+        let now_ns = self.clock.now_ns();
         self.store.drain_completions(|volume, tag, result| {
-            let Request { asker, charge, started_ns } = self.requests.complete(tag, self.now_ns);
+            let Request { asker, charge, started_ns } = self.unanswered.remove(tag as usize);
+            self.scheduler.handle_completion(charge, now_ns);
             match asker {
                 Asker::Host { export, token } => {
-                    let (entry, elapsed_ns) = (&mut self.entries[volume], self.now_ns - started_ns);
-                    entry.errors += u64::from(result.is_err());
-                    entry.changes += u64::from(result.is_ok() && charge.is_write());
-                    if result.is_ok() && charge.bytes() > 0 {
-                        entry.counters.count(charge.is_write(), charge.bytes().into(), elapsed_ns);
-                        entry.latencies.record(charge.is_write(), elapsed_ns);
-                    }
+                    self.entries[volume].activity.count(
+                        charge,
+                        result.is_ok(),
+                        now_ns - started_ns,
+                    );
                     answer(export, token, result);
                 }
                 Asker::Transfer(reply) => _ = reply.send(result.map(to_vec)),
@@ -594,22 +419,19 @@ impl Volumes {
 
     fn forget(&mut self, volume: VolumeKey) -> VdiskId {
         self.begin_leaving(volume);
-        let entry = self.entries.slots[volume.index()].take().expect("a volume ends once");
-        self.entries.keys.remove(&entry.id());
+        let entry = self.entries.remove(volume);
         if entry.rollback.is_some() {
             self.news.push_back(News::RollbackLost(entry.id()));
         }
-        if let Some(source) = &entry.homes.source {
-            source.open_clones.fetch_sub(1, Release);
-            self.news.push_back(News::CloneClosed(source.shard));
-        }
+        entry.homes.release_source();
+        self.news.extend(entry.homes.source_shard().map(News::CloneClosed));
         entry.id()
     }
 
     // Reports.
 
     pub fn latencies(&self, vdisk: VdiskId) -> Option<Latencies> {
-        Some(self.entries.get(vdisk)?.latencies.clone())
+        Some(self.entries.get(vdisk)?.activity.latencies())
     }
 
     pub fn dependants(&self, disk: DiskId, doubtful: &[DiskId]) -> Vec<VdiskId> {
@@ -622,15 +444,8 @@ impl Volumes {
         let volumes: Vec<_> = self.entries.open().collect();
         let report = |volume| {
             let entry = &mut self.entries[volume];
-            entry.last_report.take_if(|it| freshness == Freshness::Exact || it.1 <= self.now_ns);
-            let (store, _) = entry.last_report.get_or_insert_with(|| {
-                let report = self.store.volume_report(volume);
-                let until_ns = self.now_ns + report.groups * REST_PER_GROUP_NS;
-                (report, until_ns)
-            });
-            let (store, vdisk) = (store.clone(), entry.id());
-            let Entry { counters, errors, changes, .. } = *entry;
-            VdiskActivity { vdisk, store, counters, errors, changes, hosts: Vec::new() }
+            let count = || self.store.volume_report(volume);
+            entry.activity.report(entry.vdisk.record.id, freshness, count, self.clock.now_ns())
         };
         volumes.into_iter().map(report).collect()
     }
@@ -640,29 +455,21 @@ impl Volumes {
         &mut self,
         is_exported: impl Fn(VdiskId) -> bool,
     ) -> Option<(VdiskId, UsedBytes)> {
-        if self.now_ns < self.next_usage_ns {
+        if self.clock.now_ns() < self.next_usage_ns {
             return None;
         }
-        self.usage_cursor = (self.usage_cursor + 1) % self.entries.slots.len().max(1);
-        let entry = self.entries.slots.get(self.usage_cursor)?.as_ref()?;
-        let is_wanted = is_exported(entry.id()) || entry.homes.own.open_clones.load(Relaxed) > 0;
-        let used =
-            (entry.stage == Stage::Open && is_wanted).then(|| self.used_bytes(entry.id()))?;
-        self.next_usage_ns = self.now_ns + used.groups * REST_PER_GROUP_NS;
-        Some((entry.id(), used))
+        let entry = self.entries.next_in_turn().filter(|it| it.stage == Stage::Open)?;
+        let vdisk =
+            Some(entry.id()).filter(|&it| is_exported(it) || entry.homes.has_open_clones())?;
+        let (used, groups) = self.used_bytes(vdisk);
+        self.next_usage_ns = self.clock.now_ns() + groups * REST_PER_GROUP_NS;
+        Some((vdisk, used))
     }
 
-    /// Of an open vDisk. Its clones are told too.
-    pub fn used_bytes(&self, vdisk: VdiskId) -> UsedBytes {
-        let volume = self.entries.keys[&vdisk];
+    /// Of an open vDisk, with how many groups that took a look at.
+    pub fn used_bytes(&self, vdisk: VdiskId) -> (UsedBytes, u64) {
+        let volume = self.entries.known(vdisk);
         let (entry, report) = (&self.entries[volume], self.store.volume_report(volume));
-        let source = entry.homes.source.as_ref().zip(entry.vdisk.record.source);
-        let inherited =
-            source.and_then(|(home, it)| home.snapshot_bytes().get(&it.snapshot).copied());
-        let total = |usage: Usage| inherited.unwrap_or(0).saturating_add_signed(usage.mapped_bytes);
-        let snapshots: BTreeMap<_, _> =
-            report.snapshots.iter().map(|&(id, it)| (id, total(it))).collect();
-        entry.homes.own.snapshot_bytes().clone_from(&snapshots);
-        UsedBytes { head: total(report.head), snapshots, groups: report.groups }
+        (entry.homes.used_bytes(&entry.vdisk.record, &report), report.groups)
     }
 }
