@@ -4,7 +4,6 @@ use vdisk::frontend;
 
 /// Why the target ends a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum CloseReason {
     #[error("protocol error: {0}")]
     Protocol(#[from] ProtocolError),
@@ -36,7 +35,6 @@ impl frontend::CloseReason for CloseReason {
 
 /// A breach of the protocol. At ErrorRecoveryLevel 0 the host recovers by logging in again.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum ProtocolError {
     #[error("opcode {0:#04x} is out of place")]
     UnexpectedOpcode(u8),
@@ -58,7 +56,6 @@ pub enum ProtocolError {
 
 /// Why a login fails.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Refusal {
     #[error("there is no such target")]
     UnknownTarget,

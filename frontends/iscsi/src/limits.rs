@@ -1,7 +1,8 @@
 //! Every bound on what a host can make the target hold or wait for.
 
 pub use vdisk::frontend::{
-    CLOSE_TIMEOUT_NS, MAX_REQUESTS_IN_FLIGHT, MAX_UNSENT_BYTES, MAX_UNSENT_REPLIES,
+    CLOSE_TIMEOUT_NS, MAX_REQUESTS_IN_FLIGHT, MAX_SOLICITED_BYTES, MAX_UNSENT_BYTES,
+    MAX_UNSENT_REPLIES,
 };
 pub use vdisk::{GUARANTEED_BYTES, MAX_SHARED_BYTES};
 
@@ -24,8 +25,6 @@ pub const MAX_TRANSFER_BYTES: usize = block::MAX_TRANSFER_BYTES;
 pub const MAX_SEGMENT_BYTES: usize = 256 << 10;
 /// The data that a command may bring without being asked (FirstBurstLength).
 pub const MAX_FIRST_BURST_BYTES: usize = 64 << 10;
-/// The data of one session's writes that needed an R2T and are not yet durable.
-pub const MAX_SOLICITED_BYTES: usize = 8 << 20;
 
 /// The range of one WRITE SAME.
 pub const MAX_WRITE_SAME_BYTES: u64 = 16 << 20;

@@ -11,13 +11,13 @@ use std::ops::RangeInclusive;
 use block::SendQueue;
 use slab::Slab;
 use vdisk::frontend::{
-    AttachRequest, AttachedHost, ConnectionId, Dispatch, Event, ExportConfig, FrontEnd, Sockets,
-    Tag,
+    AttachRequest, AttachedHost, Channel, ConnectionId, Dispatch, Event, ExportConfig, FrontEnd,
+    Sockets, Tag,
 };
 use vdisk::reservation::{Change, Notice};
 use vdisk::{ByteBudget, Initiator, Op, Outcome, Pass, PathState, Paths, Request};
 
-use crate::connection::{Aborter, Connection, Shared, State};
+use crate::connection::{Aborter, Connection, Shared};
 use crate::limits::*;
 use crate::pdu::{Header, LOGOUT_REQUEST, LOGOUT_RESPONSE, TASK_RESPONSE};
 use crate::scsi::{Alua, Attention, Disk};
@@ -109,7 +109,7 @@ impl Target {
 
     /// Connections that were accepted and have not been disconnected.
     pub fn connection_count(&self) -> usize {
-        self.connections.iter().filter(|(_, it)| it.state() != State::Disconnected).count()
+        self.connections.iter().filter(|(_, it)| it.channel().is_connected()).count()
     }
 
     fn check_admission(&self, session: &Session) -> Result<(), Refusal> {
@@ -140,7 +140,7 @@ impl Target {
     }
 
     fn live_session_of(&self, initiator: &Initiator) -> Option<usize> {
-        self.sessions_of(initiator).find(|it| it.is_live()).map(|it| it.id().index)
+        self.sessions_of(initiator).find(|it| it.is_live()).map(|it| it.channel().id().index)
     }
 
     /// Whether an ended session of this initiator has requests in the gate.
@@ -184,7 +184,7 @@ impl Target {
             return;
         }
         let host = ended.host().clone();
-        if ended.state() == State::Disconnected {
+        if !ended.channel().is_connected() {
             self.connections.remove(index);
         }
         let successor = self.live_session_of(&host.initiator);
@@ -198,12 +198,13 @@ impl Target {
             if self.connections[index].has_ignored_ping(now_ns) && !self.is_stopping {
                 self.close(index, CloseReason::PingUnanswered);
             }
-            self.connections[index].run_timer(self.is_stopping, now_ns, &mut self.shared);
         }
         // Input moves a timer without telling the target, which is safe only if it moves it later.
         const { assert!(PING_TIMEOUT_NS <= PING_INTERVAL_NS) };
-        self.next_deadline_ns =
-            self.connections.iter().filter_map(|(_, it)| it.deadline_ns()).min();
+        let run = |(_, it): (_, &mut Connection)| {
+            it.run_timer(self.is_stopping, now_ns, &mut self.shared)
+        };
+        self.next_deadline_ns = self.connections.iter_mut().filter_map(run).min();
     }
 
     fn raise_everywhere(&mut self, attention: Attention) {
@@ -363,10 +364,12 @@ impl FrontEnd for Target {
         }
         let Tag { connection: index, command: key } = tag.into();
         let Some(connection) = self.connections.get_mut(index) else { return };
-        let Some(completion) = connection.complete(key, outcome, &mut self.shared) else { return };
+        let Some((serial, left)) = connection.complete(key, outcome, &mut self.shared) else {
+            return;
+        };
         self.shared.dispatch.note_ended();
         self.connections[index].settle(&mut self.shared);
-        if let Some(serial) = completion.drained_serial {
+        if left == 0 {
             self.note_drained(index, serial);
         }
         self.tidy_if_drained(index);
@@ -434,11 +437,8 @@ impl FrontEnd for Target {
     }
 
     fn attached_hosts(&self) -> Vec<AttachedHost> {
-        self.connections
-            .iter()
-            .filter(|(_, it)| it.is_live())
-            .map(|(_, it)| it.describe())
-            .collect()
+        let live = self.connections.iter().filter(|(_, it)| it.is_live());
+        live.map(|(_, it)| it.describe()).collect()
     }
 
     fn next_deadline_ns(&self) -> Option<u64> {
@@ -488,8 +488,8 @@ impl Sockets for Target {
         }
         let admission = admission.map(|()| self.new_tsih());
         let id = self.shared.dispatch.new_id(self.connections.vacant_key());
-        let waits = self.is_draining(&initiator);
-        let mut connection = Connection::new(id, session, admission, peer, waits, &self.budget);
+        let (channel, waits) = (Channel::new(id, peer, &self.budget), self.is_draining(&initiator));
+        let mut connection = Connection::new(channel, session, admission, waits);
         connection.note_heard(now_ns);
         connection.settle(&mut self.shared);
         self.connections.insert(connection);
@@ -503,7 +503,7 @@ impl Sockets for Target {
     fn handle_input(&mut self, id: ConnectionId, input: &[u8], now_ns: u64) -> usize {
         let mut rest = input;
         while let Some(connection) = find(&mut self.connections, id)
-            && connection.state() == State::Open
+            && connection.takes_input()
         {
             if self.is_stopping {
                 return 0;
@@ -525,7 +525,6 @@ impl Sockets for Target {
     }
 
     fn swap_output(&mut self, id: ConnectionId, empty: &mut SendQueue) -> bool {
-        assert!(empty.is_empty(), "the last output has not all been sent");
         if let Some(connection) = find(&mut self.connections, id) {
             connection.swap_output(empty, &mut self.shared);
         }
@@ -557,5 +556,7 @@ impl Sockets for Target {
 }
 
 fn find(connections: &mut Slab<Connection>, id: ConnectionId) -> Option<&mut Connection> {
-    connections.get_mut(id.index).filter(|it| it.id() == id && it.state() != State::Disconnected)
+    connections
+        .get_mut(id.index)
+        .filter(|it| it.channel().id() == id && it.channel().is_connected())
 }

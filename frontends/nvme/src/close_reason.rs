@@ -5,7 +5,6 @@ use crate::connect::Refusal;
 
 /// Why the target ends a connection. `E` is the transport's error.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum CloseReason<E> {
     #[error("protocol error: {0}")]
     Protocol(E),

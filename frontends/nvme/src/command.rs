@@ -107,7 +107,7 @@ impl Sqe {
 
 /// The status code type in bits 10:8, the code in bits 7:0, a retry delay and Do Not Retry.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Status(pub u16);
+pub(crate) struct Status(pub u16);
 
 impl Status {
     pub const SUCCESS: Self = Self(0);
@@ -168,7 +168,10 @@ impl Status {
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
         match error {
-            Error::Block(error) => error.into(),
+            Error::Block(BlockError::OutOfRange) => Self::LBA_OUT_OF_RANGE,
+            Error::Block(BlockError::NoSpace) => Self::CAPACITY_EXCEEDED,
+            Error::Block(BlockError::Unreadable) => Self::UNRECOVERED_READ_ERROR,
+            Error::Block(BlockError::Unavailable) => Self::NAMESPACE_NOT_READY,
             Error::Conflict => Self::RESERVATION_CONFLICT,
             Error::PathLost => Self::INTERNAL_PATH_ERROR,
             Error::WriteProtected => Self::WRITE_PROTECTED,
@@ -181,19 +184,25 @@ impl From<Error> for Status {
     }
 }
 
-impl From<BlockError> for Status {
-    fn from(error: BlockError) -> Self {
-        match error {
-            BlockError::OutOfRange => Self::LBA_OUT_OF_RANGE,
-            BlockError::NoSpace => Self::CAPACITY_EXCEEDED,
-            BlockError::Unreadable => Self::UNRECOVERED_READ_ERROR,
-            BlockError::Unavailable => Self::NAMESPACE_NOT_READY,
-        }
-    }
+/// How an admin or Fabrics command succeeds.
+pub(crate) enum Reply {
+    Value(u64),
+    Data(Vec<u8>),
+    /// It completes later: with an event to report, or after an exponentiation.
+    Parked,
+    /// It completes once the subsystem has tried to end another command.
+    Abort {
+        queue_id: u16,
+        cid: u16,
+    },
+    /// It completes now, and the controller's I/O queues close.
+    Reset,
+    /// Likewise.
+    Shutdown,
 }
 
 /// A completion queue entry.
-pub struct Cqe {
+pub(crate) struct Cqe {
     pub result: u64,
     pub sq_head: u16,
     pub sq_id: u16,

@@ -23,8 +23,8 @@ const CNTLID: usize = 16;
 const SUBNQN: usize = 256;
 const HOSTNQN: usize = 512;
 
-/// The command and its data, checked.
-#[derive(Debug)]
+/// The command and its data, checked. The names hold no control characters.
+#[derive(Debug, Clone)]
 pub(crate) struct Connect {
     pub cid: u16,
     pub queue_id: u16,
@@ -33,8 +33,9 @@ pub(crate) struct Connect {
     pub keep_alive_ms: u32,
     pub controller_id: u16,
     pub host_id: [u8; 16],
-    host_nqn: String,
-    subsystem_nqn: String,
+    /// It may be empty: `spdk_nvme_perf` sends none unless told to.
+    pub host_nqn: String,
+    pub subsystem_nqn: String,
 }
 
 impl Connect {
@@ -67,18 +68,6 @@ impl Connect {
         })
     }
 
-    /// The subsystem that the host wants: [`DISCOVERY_NQN`](crate::DISCOVERY_NQN), or one for
-    /// [`vdisk_name`](crate::vdisk_name). It holds no control characters.
-    pub fn subsystem_nqn(&self) -> &str {
-        &self.subsystem_nqn
-    }
-
-    /// The name that the host gives itself. It holds no control characters, and may be empty:
-    /// `spdk_nvme_perf` sends none unless told to.
-    pub fn host_nqn(&self) -> &str {
-        &self.host_nqn
-    }
-
     /// Whose reservations bind the host. Hosts that give no identifier must not pass for each other.
     pub fn initiator(&self) -> Initiator {
         let given = Some(Uuid::from_bytes(self.host_id)).filter(|id| !id.is_nil());
@@ -101,7 +90,6 @@ fn parse_nqn(field: &[u8]) -> Option<String> {
 
 /// Why a Connect command fails.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Refusal {
     #[error("there is no such subsystem")]
     UnknownSubsystem,

@@ -14,7 +14,6 @@ const RECORD_BYTES: usize = 1024;
 
 /// One subsystem at one address.
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct DiscoveryEntry {
     pub subsystem_nqn: String,
     /// An address that the host can reach, so never a wildcard.

@@ -1,7 +1,8 @@
 //! Every bound on what a host can make the target hold or wait for.
 
 pub use vdisk::frontend::{
-    CLOSE_TIMEOUT_NS, MAX_REQUESTS_IN_FLIGHT, MAX_UNSENT_BYTES, MAX_UNSENT_REPLIES,
+    CLOSE_TIMEOUT_NS, MAX_REQUESTS_IN_FLIGHT, MAX_SOLICITED_BYTES, MAX_UNSENT_BYTES,
+    MAX_UNSENT_REPLIES,
 };
 pub use vdisk::{GUARANTEED_BYTES, MAX_SHARED_BYTES};
 
@@ -39,8 +40,6 @@ pub const MAX_TRANSFER_BYTES: usize = block::MAX_TRANSFER_BYTES;
 pub const MAX_IO_CAPSULE_DATA_BYTES: usize = 32 << 10;
 /// The data in a command capsule on an admin queue, or with Connect. The transport fixes it.
 pub const MAX_ADMIN_CAPSULE_DATA_BYTES: usize = 8 << 10;
-/// Write data that one connection has been asked for by R2T and that is not yet durable.
-pub const MAX_SOLICITED_BYTES: usize = 8 << 20;
 /// Source ranges of one Copy command (MSRC).
 pub const MAX_COPY_RANGES: usize = 128;
 /// The length of one of them (MSSRL).

@@ -13,25 +13,20 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use block::{BlockError, BlockOp, Buf, BufMut, buffer_bytes};
+use block::{BlockError, BlockOp, Buf, BufMut, SendQueue, buffer_bytes};
 use slab::Slab;
-use vdisk::frontend::{ConnectionId, Dispatch, Event, Tag};
-use vdisk::{ByteBudget, Error, Host, Initiator, Op, Outcome, Pass, Reply, Request, Share};
+use vdisk::frontend::{Channel, Dispatch, Held, Purpose};
+use vdisk::{Error, Host, Initiator, Op, Outcome, Pass, Request};
 
 use crate::auth::AuthFailure;
 use crate::close_reason::CloseReason;
-use crate::command::{Cqe, FUSE_FIRST, FUSE_SECOND, Sqe, Status};
+use crate::command::{Cqe, FUSE_FIRST, FUSE_SECOND, Reply, Sqe, Status};
 use crate::connect::Connect;
 use crate::error_log::ErrorLog;
 use crate::limits::*;
 use crate::namespace::Namespace;
 use crate::nvm::{Plan, reservation};
-use crate::transport::Transport;
-
-pub(crate) type Reason<T> = CloseReason<<T as Transport>::Error>;
-
-/// A command for the subsystem to carry out, and its data.
-pub(crate) type Control = (Sqe, Option<BufMut>);
+use crate::transport::{Control, Reason, Transport};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Fusion {
@@ -54,8 +49,9 @@ struct Command {
     received_bytes: usize,
     /// The host's data once it is whole.
     data: Option<Buf>,
-    /// Whether the data was asked for, and so counts against the budget.
+    /// Whether the data was asked for.
     solicited: bool,
+    memory: Held,
     requests: usize,
     requests_issued: usize,
     requests_in_flight: usize,
@@ -80,19 +76,8 @@ impl Command {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum State {
-    Open,
-    /// The socket has until the deadline to take its last bytes; `None` once that has passed.
-    Closing {
-        deadline_ns: Option<u64>,
-    },
-    /// The socket is gone. The queue stays so that the tags of its requests are not reused.
-    Disconnected,
-}
-
 pub(crate) struct Queue<T> {
-    id: ConnectionId,
+    channel: Channel,
     queue_id: u16,
     sq_entries: u16,
     /// `None` if the host disabled SQ flow control.
@@ -101,7 +86,6 @@ pub(crate) struct Queue<T> {
     /// How many commands the host has sent, until it is admitted to a controller.
     applicant_commands: Option<usize>,
     errors: ErrorLog,
-    state: State,
     transport: T,
     commands: Slab<Command>,
     /// The latest command, if it is the first half of a fused pair.
@@ -110,24 +94,12 @@ pub(crate) struct Queue<T> {
     commands_awaiting_input: usize,
     waiting_writes: VecDeque<usize>,
     waiting_reads: VecDeque<usize>,
-    /// Write data that came in capsules and is not yet durable.
-    capsule_bytes: usize,
-    solicited_bytes: usize,
-    reading_bytes: usize,
-    share: Share,
-    stalled: bool,
 }
 
 impl<T: Transport> Queue<T> {
-    pub fn new(
-        id: ConnectionId,
-        connect: &Connect,
-        transport: T,
-        pass: Pass,
-        budget: &ByteBudget,
-    ) -> Self {
+    pub fn new(channel: Channel, connect: &Connect, transport: T, pass: Pass) -> Self {
         Self {
-            id,
+            channel,
             queue_id: connect.queue_id,
             sq_entries: connect.queue_entries,
             // Connect itself took the first entry.
@@ -135,18 +107,12 @@ impl<T: Transport> Queue<T> {
             host: Rc::new(Host { initiator: connect.initiator(), pass }),
             applicant_commands: Some(0),
             errors: ErrorLog::default(),
-            state: State::Open,
             transport,
             commands: Slab::new(),
             first_half: None,
             commands_awaiting_input: 0,
             waiting_writes: VecDeque::new(),
             waiting_reads: VecDeque::new(),
-            capsule_bytes: 0,
-            solicited_bytes: 0,
-            reading_bytes: 0,
-            share: Share::new(budget),
-            stalled: false,
         }
     }
 
@@ -155,12 +121,13 @@ impl<T: Transport> Queue<T> {
         (self.applicant_commands, self.errors) = (None, errors.clone());
     }
 
-    pub fn id(&self) -> ConnectionId {
-        self.id
+    /// Whether it has, or had, a place in a controller.
+    pub fn is_admitted(&self) -> bool {
+        self.applicant_commands.is_none()
     }
 
-    pub fn queue_id(&self) -> u16 {
-        self.queue_id
+    pub fn channel(&self) -> &Channel {
+        &self.channel
     }
 
     pub fn initiator(&self) -> &Initiator {
@@ -171,16 +138,25 @@ impl<T: Transport> Queue<T> {
         &mut self.transport
     }
 
-    pub fn state(&self) -> State {
-        self.state
-    }
-
     pub fn is_admin(&self) -> bool {
         self.queue_id == 0
     }
 
     pub fn is_open(&self) -> bool {
-        self.state == State::Open
+        self.channel.is_open()
+    }
+
+    /// Completes a command of the subsystem's, unless that is to happen later.
+    pub fn answer(&mut self, sqe: &Sqe, reply: Result<&Reply, Status>) {
+        match reply {
+            Ok(Reply::Value(result)) => self.post(sqe.cid(), Status::SUCCESS, *result),
+            Ok(Reply::Data(data)) => {
+                self.respond_with_data(sqe.cid(), &[Buf::copy_from(data)], data.len())
+            }
+            Ok(Reply::Parked | Reply::Abort { .. }) => {}
+            Ok(Reply::Reset | Reply::Shutdown) => self.respond(sqe, Status::SUCCESS),
+            Err(status) => self.respond(sqe, status),
+        }
     }
 
     /// Completes a command that has neither data nor a result for the host.
@@ -194,19 +170,21 @@ impl<T: Transport> Queue<T> {
     /// Sends a completion, and logs no failure.
     pub fn post(&mut self, cid: u16, status: Status, result: u64) {
         let (sq_head, sq_id) = (self.sq_head.unwrap_or(u16::MAX), self.queue_id);
-        self.transport.send_completion(&Cqe { result, sq_head, sq_id, cid, status });
+        self.send(&Cqe { result, sq_head, sq_id, cid, status });
     }
 
-    pub fn respond_with_bytes(&mut self, cid: u16, bytes: &[u8]) {
-        self.respond_with_data(cid, &[Buf::copy_from(bytes)], bytes.len());
+    pub fn send(&mut self, cqe: &Cqe) {
+        self.transport.send_completion(self.channel.output(), cqe);
+        self.channel.count_reply();
     }
 
     /// Completes a command with `pieces`, which hold `len` bytes between them.
     fn respond_with_data(&mut self, cid: u16, pieces: &[Buf], len: usize) {
         // Only a completion carries the SQ head, so only a host that does not track it can go without.
-        self.transport.send_data(cid, pieces, len, self.sq_head.is_none());
-        if self.sq_head.is_some() {
-            self.post(cid, Status::SUCCESS, 0);
+        self.transport.send_data(self.channel.output(), cid, pieces, len, self.sq_head.is_none());
+        match self.sq_head {
+            Some(_) => self.post(cid, Status::SUCCESS, 0),
+            None => self.channel.count_reply(),
         }
     }
 
@@ -217,7 +195,13 @@ impl<T: Transport> Queue<T> {
 
     /// Whether nothing refers to the queue any more.
     pub fn is_finished(&self) -> bool {
-        self.state == State::Disconnected && self.commands.is_empty()
+        !self.channel.is_connected() && self.commands.is_empty()
+    }
+
+    pub fn swap_output(&mut self, empty: &mut SendQueue, dispatch: &mut Dispatch) {
+        self.channel.swap_output(empty);
+        self.start_waiting_reads(dispatch);
+        self.notify(dispatch);
     }
 
     /// Starts what has waited for the budget.
@@ -235,85 +219,42 @@ impl<T: Transport> Queue<T> {
         self.commands.iter().any(|(_, command)| is_unfilled(command))
     }
 
-    /// Makes recent changes known: to the shared budget, and in the events that they call for.
+    #[inline]
     pub fn notify(&mut self, dispatch: &mut Dispatch) {
-        self.share.record(self.held_bytes());
-        if self.transport.announce_output() {
-            dispatch.raise(self.id, Event::Output);
-        }
-        if self.stalled && (self.has_room() || self.is_overrun()) {
-            self.stalled = false;
-            dispatch.raise(self.id, Event::Resume);
-        }
+        let (has_entry, is_overrun) = (self.commands.len() < MAX_QUEUE_ENTRIES, self.is_overrun());
+        self.channel.notify(dispatch, |channel| has_entry && channel.has_room() || is_overrun);
     }
 
     /// Drops every request not yet handed out, and asks for the socket to be closed.
-    pub fn close(&mut self, reason: Reason<T>, now_ns: u64, dispatch: &mut Dispatch) {
+    pub fn close(&mut self, reason: Reason<T>, dispatch: &mut Dispatch) {
         if !self.is_open() {
             return;
         }
         if let CloseReason::Protocol(error) = reason {
-            self.transport.send_termination(error);
+            self.transport.send_termination(self.channel.output(), error);
         }
         self.drop_commands(dispatch);
-        self.state = State::Closing { deadline_ns: Some(now_ns.saturating_add(CLOSE_TIMEOUT_NS)) };
-        self.notify(dispatch);
-        dispatch.raise(self.id, Event::Close(reason.into()));
+        self.channel.close(reason, dispatch);
     }
 
-    pub fn close_deadline_ns(&self) -> Option<u64> {
-        match self.state {
-            State::Closing { deadline_ns } => deadline_ns,
-            State::Open | State::Disconnected => None,
-        }
-    }
-
-    /// Gives up on sending the last bytes.
-    pub fn abandon(&mut self, dispatch: &mut Dispatch) {
-        self.state = State::Closing { deadline_ns: None };
-        dispatch.raise(self.id, Event::Abandon);
+    pub fn run_close_timer(&mut self, now_ns: u64, dispatch: &mut Dispatch) -> Option<u64> {
+        self.channel.run_close_timer(now_ns, dispatch)
     }
 
     pub fn disconnect(&mut self, dispatch: &mut Dispatch) {
         self.drop_commands(dispatch);
-        self.state = State::Disconnected;
-        self.transport.drop_output();
-        dispatch.drop_events(self.id);
-        self.share.record(self.held_bytes());
+        self.channel.disconnect(dispatch);
     }
 
     fn drop_commands(&mut self, dispatch: &mut Dispatch) {
-        dispatch.withdraw(|tag| tag.connection == self.id.index);
-        self.commands.retain(|_, command| command.requests_in_flight > 0);
+        dispatch.withdraw(|tag| tag.connection == self.channel.id().index);
         // Only those that are with the store still hold memory.
-        (self.capsule_bytes, self.solicited_bytes, self.reading_bytes) = (0, 0, 0);
-        for (_, Command { plan, .. }) in &self.commands {
-            match *plan {
-                Plan::Read { len, .. } => self.reading_bytes += len,
-                _ => self.solicited_bytes += plan.host_data_bytes(),
-            }
+        for (_, command) in self.commands.iter().filter(|(_, it)| it.requests_in_flight == 0) {
+            self.channel.release(command.memory);
         }
+        self.commands.retain(|_, command| command.requests_in_flight > 0);
         self.waiting_writes.clear();
         self.waiting_reads.clear();
-        self.stalled = false;
-    }
-
-    fn has_room(&self) -> bool {
-        self.commands.len() < MAX_QUEUE_ENTRIES
-            && !self.transport.is_full()
-            && self.can_afford(self.capsule_bytes + self.transport.unsent_bytes(), 0)
-    }
-
-    fn can_afford(&self, like_bytes: usize, len: usize) -> bool {
-        self.share.can_afford(self.held_bytes() + len, like_bytes, len)
-    }
-
-    /// Once the queue is closed this only errs high, until the store has finished its requests.
-    fn held_bytes(&self) -> usize {
-        self.capsule_bytes
-            + self.solicited_bytes
-            + self.reading_bytes
-            + self.transport.unsent_bytes()
     }
 
     /// Whether the queue is full of commands that only further input can finish.
@@ -321,11 +262,10 @@ impl<T: Transport> Queue<T> {
         self.commands_awaiting_input == MAX_QUEUE_ENTRIES
     }
 
-    /// Says whether the next command must wait for [`Event::Resume`].
+    /// Says whether the next command must wait to be resumed.
     pub fn stall_if_full(&mut self) -> bool {
-        let is_full = !self.has_room() && !self.is_overrun();
-        self.stalled |= is_full;
-        is_full
+        let has_room = self.commands.len() < MAX_QUEUE_ENTRIES && self.channel.has_room();
+        self.channel.stall_unless(has_room || self.is_overrun())
     }
 
     /// Takes a command whose capsule brings `data_bytes`, and returns its key.
@@ -344,7 +284,7 @@ impl<T: Transport> Queue<T> {
         if let Some(head) = &mut self.sq_head {
             *head = if *head + 1 == self.sq_entries { 0 } else { *head + 1 };
         }
-        let namespace = namespace.filter(|_| !self.is_admin() && self.applicant_commands.is_none());
+        let namespace = namespace.filter(|_| !self.is_admin() && self.is_admitted());
         let plan = match namespace {
             None => Ok(Plan::control(&sqe, data_bytes)),
             _ if sqe.fuse() == FUSE_SECOND && self.first_half.is_none() => {
@@ -354,9 +294,6 @@ impl<T: Transport> Queue<T> {
         };
         let (plan, status) = (plan.unwrap_or(Plan::Respond), plan.err().unwrap_or(Status::SUCCESS));
         let keeps_data = data_bytes > 0 && plan.host_data_bytes() > 0;
-        if keeps_data {
-            self.capsule_bytes += data_bytes;
-        }
         let key = self.commands.insert(Command {
             sqe,
             plan,
@@ -365,6 +302,7 @@ impl<T: Transport> Queue<T> {
             received_bytes: 0,
             data: None,
             solicited: false,
+            memory: self.channel.hold(Purpose::Inline, if keeps_data { data_bytes } else { 0 }),
             requests: 0,
             requests_issued: 0,
             requests_in_flight: 0,
@@ -427,8 +365,8 @@ impl<T: Transport> Queue<T> {
             (Plan::Report { len }, Status::SUCCESS, Some(namespace)) => {
                 let mut report = reservation::report(&namespace.reservations.table().persistent);
                 report.resize(len, 0);
-                let cid = self.commands.remove(key).sqe.cid();
-                self.respond_with_bytes(cid, &report);
+                let sqe = self.commands.remove(key).sqe;
+                self.answer(&sqe, Ok(&Reply::Data(report)));
             }
             (Plan::Respond, ..) => self.finish(key),
             (_, Status::SUCCESS, Some(namespace)) => self.start(key, namespace, dispatch),
@@ -438,19 +376,15 @@ impl<T: Transport> Queue<T> {
     }
 
     fn solicit_waiting_writes(&mut self) {
-        while let Some(&key) = self.waiting_writes.front() {
-            let len = self.commands[key].plan.host_data_bytes();
-            if self.solicited_bytes + len > MAX_SOLICITED_BYTES
-                || !self.can_afford(self.solicited_bytes, len)
-            {
-                return;
-            }
-            let command = &mut self.commands[key];
+        while let Some(&key) = self.waiting_writes.front()
+            && let command = &mut self.commands[key]
+            && let len = command.plan.host_data_bytes()
+            && self.channel.can_solicit(len)
+        {
             self.waiting_writes.pop_front();
-            self.solicited_bytes += len;
-            command.solicited = true;
-            command.buffer = Some(BufMut::new(len));
-            self.transport.request_data(command.sqe.cid(), key, len);
+            (command.solicited, command.buffer) = (true, Some(BufMut::new(len)));
+            command.memory = self.channel.hold(Purpose::Solicited, len);
+            self.transport.request_data(self.channel.output(), command.sqe.cid(), key, len);
         }
     }
 
@@ -458,11 +392,8 @@ impl<T: Transport> Queue<T> {
     fn start(&mut self, key: usize, namespace: &Namespace, dispatch: &mut Dispatch) {
         let command = &mut self.commands[key];
         let mut buffer = command.buffer.take();
-        match command.plan.prepare(
-            &command.sqe,
-            buffer.as_deref_mut().unwrap_or_default(),
-            namespace,
-        ) {
+        let data = buffer.as_deref_mut().unwrap_or_default();
+        match command.plan.prepare(&command.sqe, data, namespace) {
             Ok(requests) => command.requests = requests,
             Err(status) => command.status = status,
         }
@@ -477,16 +408,13 @@ impl<T: Transport> Queue<T> {
         }
     }
 
-    pub fn start_waiting_reads(&mut self, dispatch: &mut Dispatch) {
+    fn start_waiting_reads(&mut self, dispatch: &mut Dispatch) {
         while let Some(&key) = self.waiting_reads.front()
             && let Plan::Read { len, .. } = self.commands[key].plan
-            && let len = buffer_bytes(len)
-            && let outgoing_bytes = self.reading_bytes + self.transport.unsent_bytes()
-            && outgoing_bytes + len <= MAX_UNSENT_BYTES
-            && self.can_afford(outgoing_bytes, len)
+            && self.channel.can_read(buffer_bytes(len))
         {
             self.waiting_reads.pop_front();
-            self.reading_bytes += len;
+            self.commands[key].memory = self.channel.hold(Purpose::Reading, buffer_bytes(len));
             self.schedule(key, dispatch);
         }
     }
@@ -496,25 +424,21 @@ impl<T: Transport> Queue<T> {
         let command = &mut self.commands[key];
         if !command.is_ready && command.can_issue() {
             command.is_ready = true;
-            dispatch.push(Tag { connection: self.id.index, command: key });
+            dispatch.push(self.channel.tag(key));
         }
     }
 
     /// The next request of a command that was taken from the front of the line.
     pub fn issue(&mut self, key: usize, namespace: &Namespace, dispatch: &mut Dispatch) -> Request {
         let command = &mut self.commands[key];
-        let op = command.plan.request(
-            &command.sqe,
-            command.requests_issued,
-            &mut command.data,
-            namespace,
-        );
+        let Command { plan, sqe, requests_issued, data, .. } = command;
+        let op = plan.request(sqe, *requests_issued, data, namespace);
         let mut op = op.expect("only commands with requests are scheduled");
         command.requests_issued += 1;
         command.requests_in_flight += 1;
         command.is_ready = command.can_issue();
         if command.is_ready {
-            dispatch.put_back(Tag { connection: self.id.index, command: key });
+            dispatch.put_back(self.channel.tag(key));
         }
         if let Fusion::Paired { compare, .. } = command.fusion {
             op = self.make_conditional(op, compare);
@@ -538,7 +462,7 @@ impl<T: Transport> Queue<T> {
         command.requests_in_flight -= 1;
         if !is_open {
             if command.requests_in_flight == 0 {
-                self.commands.remove(key);
+                self.channel.release(self.commands.remove(key).memory);
             }
             return true;
         }
@@ -558,7 +482,7 @@ impl<T: Transport> Queue<T> {
             _ => {}
         }
         if let Plan::Read { len, .. } = command.plan {
-            self.finish_read(key, result.map(Reply::pieces).unwrap_or_default(), len);
+            self.finish_read(key, result.map(vdisk::Reply::pieces).unwrap_or_default(), len);
             self.start_waiting_reads(dispatch);
         } else {
             self.schedule(key, dispatch);
@@ -572,8 +496,8 @@ impl<T: Transport> Queue<T> {
     }
 
     fn finish_read(&mut self, key: usize, pieces: &[Buf], len: usize) {
-        self.reading_bytes -= buffer_bytes(len);
         let command = self.commands.remove(key);
+        self.channel.release(command.memory);
         if command.status != Status::SUCCESS {
             self.respond(&command.sqe, command.status);
         } else if pieces.iter().map(|piece| piece.len()).sum::<usize>() == len {
@@ -599,11 +523,9 @@ impl<T: Transport> Queue<T> {
     }
 
     fn release_data(&mut self, command: &Command) {
+        self.channel.release(command.memory);
         if command.solicited {
-            self.solicited_bytes -= command.plan.host_data_bytes();
             self.solicit_waiting_writes();
-        } else {
-            self.capsule_bytes -= command.plan.host_data_bytes();
         }
     }
 
@@ -719,13 +641,8 @@ impl<T: Transport> Queue<T> {
             return true;
         }
         if std::mem::take(&mut command.is_ready) {
-            dispatch.withdraw(|tag| tag == Tag { connection: self.id.index, command: key });
-            if let Plan::Read { len, .. } = command.plan {
-                self.reading_bytes -= buffer_bytes(len);
-            }
+            dispatch.withdraw(|tag| tag == self.channel.tag(key));
         } else if command.fusion == Fusion::Alone && leave(&mut self.waiting_writes, key) {
-            // It holds no data, and now never will.
-            command.plan = Plan::Respond;
             self.commands_awaiting_input -= 1;
         } else if !leave(&mut self.waiting_reads, key) {
             return false;

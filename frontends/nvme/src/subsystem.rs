@@ -5,69 +5,69 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
+use block::SendQueue;
 use slab::Slab;
 use vdisk::frontend::{
-    AttachedHost, ConnectionId, Dispatch, Event, ExportConfig, FrontEnd, Sockets, Tag,
+    AttachRequest, AttachedHost, Channel, ConnectionId, Dispatch, Event, ExportConfig, FrontEnd,
+    Sockets, Tag,
 };
 use vdisk::reservation::Notice;
 use vdisk::{ByteBudget, Credentials, Initiator, Outcome, Pass, PathState, Request};
 
 use crate::ana::Ana;
-use crate::auth::{AuthFailure, AuthReply, Authenticator, Pacer};
+use crate::auth::{AuthFailure, Exchange, Pacer};
 use crate::close_reason::CloseReason;
-use crate::command::{AUTH_RECEIVE_FCTYPE, AUTH_SEND_FCTYPE, CONNECT_FCTYPE, Sqe, Status};
+use crate::command::{AUTH_RECEIVE_FCTYPE, AUTH_SEND_FCTYPE, CONNECT_FCTYPE, Reply, Sqe, Status};
 use crate::connect::{Connect, Refusal};
-use crate::controller::{Controller, Reply, events};
+use crate::controller::{Controller, events};
 use crate::discovery::{DISCOVERY_NQN, DiscoveryEntry, DiscoveryLog};
 use crate::limits::*;
-use crate::namespace::{Namespace, sectors_in};
-use crate::queue::{Control, Queue, Reason, State};
-use crate::transport::Transport;
+use crate::namespace::{Namespace, sectors_in, subsystem_nqn};
+use crate::queue::Queue;
+use crate::transport::{Reason, Transport};
 
 /// Higher ids are reserved.
 const MAX_CONTROLLER_ID: u16 = 0xffef;
+/// That of a connection whose Connect was refused. Real ids begin at 1.
+const NO_CONTROLLER: u16 = 0;
 /// ATR, in the result of Connect.
 const AUTHENTICATION_REQUIRED: u64 = 1 << 17;
 
 /// A queue, and its standing in the subsystem.
 struct Connection<T> {
     queue: Queue<T>,
-    peer: SocketAddr,
-    /// `None` if Connect was refused.
-    controller_id: Option<u16>,
-    applicant: Option<Box<Applicant>>,
-    /// `None` if the host has nothing to prove.
-    authenticator: Option<Box<Authenticator>>,
-}
-
-struct Applicant {
     connect: Connect,
-    deadline_ns: u64,
+    controller_id: u16,
+    /// It applies until the queue is admitted.
+    auth_deadline_ns: u64,
+    /// `None` if the host has nothing to prove.
+    exchange: Option<Box<Exchange>>,
 }
 
 impl<T: Transport> Connection<T> {
-    /// Whether it has, or had, a place in a controller.
-    fn is_admitted(&self) -> bool {
-        self.controller_id.is_some() && self.applicant.is_none()
-    }
-
     fn is_serving(&self) -> bool {
-        self.queue.is_open() && self.is_admitted()
+        self.queue.is_open() && self.queue.is_admitted()
     }
 
-    fn auth_deadline_ns(&self) -> Option<u64> {
-        Some(self.applicant.as_ref()?.deadline_ns)
+    fn is_applicant(&self) -> bool {
+        self.queue.is_open() && !self.queue.is_admitted()
     }
 
-    fn turn_ns(&self) -> Option<u64> {
-        self.authenticator.as_ref()?.turn_ns()
+    fn is_io_queue_of(&self, controller_id: u16) -> bool {
+        self.controller_id == controller_id && !self.queue.is_admin()
+    }
+
+    /// If it waits for an exponentiation, how long a turn that needs.
+    fn turn(&self) -> Option<(IpAddr, ConnectionId, u64)> {
+        let channel = Some(self.queue.channel()).filter(|it| it.is_open())?;
+        Some((channel.peer().ip(), channel.id(), self.exchange.as_ref()?.turn_ns()?))
     }
 }
 
 /// Serves one vDisk, or discovery.
-pub struct Subsystem<T: Transport> {
+pub struct Subsystem<T> {
     /// `None` in a discovery subsystem.
     namespace: Option<Namespace>,
     controllers: BTreeMap<u16, Controller>,
@@ -80,6 +80,7 @@ pub struct Subsystem<T: Transport> {
     is_stopping: bool,
 }
 
+#[allow(private_bounds, reason = "only this crate has transports")]
 impl<T: Transport> Subsystem<T> {
     pub fn new(config: &ExportConfig) -> Self {
         Self { namespace: Some(Namespace::new(config)), ..Self::discovery(&config.budget) }
@@ -111,7 +112,7 @@ impl<T: Transport> Subsystem<T> {
         entries: Vec<DiscoveryEntry>,
     ) {
         if let Some(it) = find(&mut self.connections, id).filter(|it| it.queue.is_open())
-            && let Some(controller) = it.controller_id.and_then(|id| self.controllers.get_mut(&id))
+            && let Some(controller) = self.controllers.get_mut(&it.controller_id)
         {
             controller.set_discovery_log(DiscoveryLog { trtype: T::TRTYPE, generation, entries });
             report_events(controller, &mut it.queue, &mut self.dispatch);
@@ -120,151 +121,22 @@ impl<T: Transport> Subsystem<T> {
 
     /// Connections that were accepted and have not been disconnected.
     pub fn connection_count(&self) -> usize {
-        self.all().filter(|it| it.queue.state() != State::Disconnected).count()
-    }
-
-    /// Takes over a connection whose host may attach, and answers its Connect command.
-    pub(crate) fn connect(
-        &mut self,
-        connect: Connect,
-        transport: T,
-        pass: Pass,
-        seed: [u8; 32],
-        peer: SocketAddr,
-        now_ns: u64,
-    ) -> ConnectionId {
-        self.expire(now_ns);
-        let id = self.dispatch.new_id(self.connections.vacant_key());
-        let keyed = pass.credentials.as_ref().map(|it| Authenticator::new(&connect, it, seed));
-        let queue = Queue::new(id, &connect, transport, pass, &self.budget);
-        let mut it =
-            Connection { queue, peer, controller_id: None, applicant: None, authenticator: None };
-        let admitted = self.check_admission(&connect).and_then(|()| {
-            // Nobody could prove a secret that is not a key.
-            let authenticator = keyed.transpose().map_err(|_| Refusal::HostNotAllowed)?;
-            Ok((self.controller_id_for(&connect)?, authenticator))
-        });
-        match admitted {
-            Ok((controller_id, authenticator)) => {
-                let must_authenticate = authenticator.is_some();
-                let flags = if must_authenticate { AUTHENTICATION_REQUIRED } else { 0 };
-                it.queue.post(connect.cid, Status::SUCCESS, u64::from(controller_id) | flags);
-                it.queue.notify(&mut self.dispatch);
-                it.controller_id = Some(controller_id);
-                it.authenticator = authenticator.map(Box::new);
-                let deadline_ns = now_ns.saturating_add(AUTH_TIMEOUT_NS);
-                it.applicant = Some(Box::new(Applicant { connect, deadline_ns }));
-                if must_authenticate {
-                    self.make_room_for_applicant(now_ns);
-                }
-                self.connections.insert(it);
-                if !must_authenticate {
-                    self.admit_applicant(id.index, now_ns);
-                }
-            }
-            Err(refusal) => {
-                it.queue.transport().send_completion(&refusal.completion(connect.cid));
-                it.queue.close(refusal.into(), now_ns, &mut self.dispatch);
-                self.connections.insert(it);
-            }
-        }
-        self.update_deadline();
-        id
-    }
-
-    /// Has `read` feed a queue until it has no more commands for the subsystem to carry out. Returns
-    /// whether the connection is open.
-    pub(crate) fn receive(
-        &mut self,
-        id: ConnectionId,
-        now_ns: u64,
-        mut read: impl FnMut(
-            &mut Queue<T>,
-            Option<&Namespace>,
-            &mut Dispatch,
-        ) -> Result<Option<Control>, Reason<T>>,
-    ) -> bool {
-        // A late write from a host that is taken for dead must not get in ahead of the timer.
-        self.expire(now_ns);
-        while let Some(Connection { queue, .. }) = find(&mut self.connections, id)
-            && queue.is_open()
-        {
-            if self.is_stopping && !queue.is_admin() {
-                return true;
-            }
-            match read(queue, self.namespace.as_ref(), &mut self.dispatch) {
-                Ok(Some((sqe, data))) => {
-                    self.execute(id.index, &sqe, data.as_deref().unwrap_or_default(), now_ns);
-                }
-                Ok(None) => {
-                    queue.notify(&mut self.dispatch);
-                    return true;
-                }
-                Err(reason) => self.close(id.index, reason, now_ns),
-            }
-        }
-        false
-    }
-
-    /// Has `drain` take output from a connection, and starts the reads that this makes room for.
-    pub(crate) fn drain_output(&mut self, id: ConnectionId, drain: impl FnOnce(&mut T)) {
-        if let Some(Connection { queue, .. }) = find(&mut self.connections, id) {
-            drain(queue.transport());
-            queue.start_waiting_reads(&mut self.dispatch);
-            queue.notify(&mut self.dispatch);
-        }
-    }
-
-    /// Starts what has waited for the budget.
-    pub(crate) fn resume(&mut self, id: ConnectionId) {
-        if let Some(it) = find(&mut self.connections, id) {
-            it.queue.take_turn(&mut self.dispatch);
-        }
-    }
-
-    pub(crate) fn disconnect(&mut self, id: ConnectionId, now_ns: u64) {
-        let Some(it) = find(&mut self.connections, id) else { return };
-        let ended = it.controller_id.filter(|_| it.queue.is_open() && it.queue.is_admin());
-        it.queue.disconnect(&mut self.dispatch);
-        self.forget_if_finished(id.index);
-        if let Some(controller_id) = ended {
-            self.remove_controller(controller_id, CloseReason::AdminQueueLost, now_ns);
-        }
-        self.update_deadline();
-    }
-
-    pub(crate) fn next_event(&mut self) -> Option<(ConnectionId, Event)> {
-        self.dispatch.poll_event()
-    }
-
-    pub(crate) fn is_owed_data(&self, id: ConnectionId) -> bool {
-        self.connections.get(id.index).is_some_and(|it| it.queue.awaits_data())
-    }
-
-    /// Linux authenticates its live queues again as soon as it is given a new key.
-    pub(crate) fn set_keys(&mut self, id: ConnectionId, credentials: &Credentials) {
-        if let Some(Connection { authenticator: Some(it), .. }) = find(&mut self.connections, id) {
-            it.set_keys(credentials);
-        }
+        self.all().filter(|it| it.queue.channel().is_connected()).count()
     }
 
     fn all(&self) -> impl Iterator<Item = &Connection<T>> {
         self.connections.iter().map(|(_, it)| it)
     }
 
-    fn open(&self) -> impl Iterator<Item = &Connection<T>> {
-        self.all().filter(|it| it.queue.is_open())
-    }
-
     fn of_controller(&self, controller_id: u16) -> impl Iterator<Item = &Connection<T>> {
-        self.all().filter(move |it| it.controller_id == Some(controller_id))
+        self.all().filter(move |it| it.controller_id == controller_id)
     }
 
     fn check_admission(&self, connect: &Connect) -> Result<(), Refusal> {
         let nqn = self.namespace.as_ref().map_or(DISCOVERY_NQN, |it| &it.subsystem_nqn);
-        let is_full = self.all().filter(|it| it.is_admitted()).count() >= MAX_CONNECTIONS
+        let is_full = self.all().filter(|it| it.queue.is_admitted()).count() >= MAX_CONNECTIONS
             || connect.queue_id == 0 && self.controllers.len() == MAX_CONTROLLERS;
-        if connect.subsystem_nqn() != nqn {
+        if connect.subsystem_nqn != nqn {
             Err(Refusal::UnknownSubsystem)
         } else if self.namespace.is_none() && connect.queue_id != 0 {
             Err(Refusal::InvalidQueueId)
@@ -273,9 +145,11 @@ impl<T: Transport> Subsystem<T> {
         } else if connect.queue_id == 0 {
             Ok(())
         } else {
-            let controller = (self.controllers.get(&connect.controller_id))
-                .filter(|it| it.is_of_host(connect))
-                .ok_or(Refusal::UnknownController)?;
+            let controller = self.controllers.get(&connect.controller_id).filter(|it| {
+                let first = &self.connections[it.admin_connection()].connect;
+                first.host_nqn == connect.host_nqn && first.host_id == connect.host_id
+            });
+            let controller = controller.ok_or(Refusal::UnknownController)?;
             if controller.takes_io() { Ok(()) } else { Err(Refusal::ControllerNotReady) }
         }
     }
@@ -296,47 +170,50 @@ impl<T: Transport> Subsystem<T> {
 
     /// Gives a connection that has nothing more to prove its place, if it has none yet.
     fn admit_applicant(&mut self, index: usize, now_ns: u64) {
-        let it = &self.connections[index];
-        let (Some(applicant), Some(id)) = (&it.applicant, it.controller_id) else { return };
-        // Others may have taken the room while it authenticated.
-        if let Err(refusal) = self.check_admission(&applicant.connect) {
-            return self.close(index, refusal.into(), now_ns);
+        let Connection { queue, connect, controller_id, .. } = &self.connections[index];
+        if queue.is_admitted() {
+            return;
         }
-        let (connect, is_discovery) = (&applicant.connect, self.namespace.is_none());
-        let queue_id = connect.queue_id;
+        // Others may have taken the room while it authenticated.
+        if let Err(refusal) = self.check_admission(connect) {
+            return self.close(index, refusal.into());
+        }
+        let (id, queue_id, is_discovery) =
+            (*controller_id, connect.queue_id, self.namespace.is_none());
         let controller = (self.controllers.entry(id))
             .or_insert_with(|| Controller::new(id, index, connect, is_discovery, now_ns));
         // Linux before 6.7 sends no Keep Alive until all of its I/O queues are up.
         controller.restart_keep_alive(now_ns);
-        self.connections[index].applicant = None;
         self.connections[index].queue.admit(controller.errors());
         // The host has given up on any old connection, though word of that may not be here yet.
-        let is_old = |other: &Queue<T>| other.queue_id() == queue_id && other.id().index != index;
-        self.close_io_queues(id, is_old, CloseReason::Replaced, now_ns);
+        self.close_each(CloseReason::Replaced, |it| {
+            let is_other = it.queue.channel().id().index != index;
+            it.is_io_queue_of(id) && it.connect.queue_id == queue_id && is_other
+        });
     }
 
     /// Makes room for one more applicant, at the expense of the address that has the most.
-    fn make_room_for_applicant(&mut self, now_ns: u64) {
-        let applicants = || self.open().filter(|it| it.applicant.is_some());
+    fn make_room_for_applicant(&mut self) {
+        let applicants = || self.all().filter(|it| it.is_applicant()).map(|it| it.queue.channel());
         if applicants().count() < MAX_APPLICANTS {
             return;
         }
         let mut counts = BTreeMap::<_, usize>::new();
-        applicants().for_each(|it| *counts.entry(it.peer.ip()).or_default() += 1);
-        let rank = |it: &&Connection<T>| (counts[&it.peer.ip()], Reverse(it.queue.id().generation));
-        if let Some(index) = applicants().max_by_key(rank).map(|it| it.queue.id().index) {
-            self.close(index, AuthFailure::CrowdedOut.into(), now_ns);
+        applicants().for_each(|it| *counts.entry(it.peer().ip()).or_default() += 1);
+        let rank = |it: &&Channel| (counts[&it.peer().ip()], Reverse(it.id().generation));
+        if let Some(index) = applicants().max_by_key(rank).map(|it| it.id().index) {
+            self.close(index, AuthFailure::CrowdedOut.into());
         }
     }
 
     /// Carries out an admin or Fabrics command, or any command of an applicant.
     fn execute(&mut self, index: usize, sqe: &Sqe, data: &[u8], now_ns: u64) {
-        let Connection { queue, applicant, .. } = &mut self.connections[index];
+        let queue = &mut self.connections[index].queue;
         match sqe.fctype() {
             Some(AUTH_SEND_FCTYPE | AUTH_RECEIVE_FCTYPE) => {
                 self.execute_auth(index, sqe, data, now_ns)
             }
-            _ if applicant.is_some() => queue.respond(sqe, Status::AUTHENTICATION_REQUIRED),
+            _ if !queue.is_admitted() => queue.respond(sqe, Status::AUTHENTICATION_REQUIRED),
             _ if queue.is_admin() => self.execute_admin(index, sqe, data, now_ns),
             Some(CONNECT_FCTYPE) => queue.respond(sqe, Status::COMMAND_SEQUENCE_ERROR),
             _ => queue.respond(sqe, Status::INVALID_OPCODE),
@@ -344,26 +221,19 @@ impl<T: Transport> Subsystem<T> {
     }
 
     fn execute_auth(&mut self, index: usize, sqe: &Sqe, data: &[u8], now_ns: u64) {
-        let waiting_ns: u64 = self.open().filter_map(Connection::turn_ns).sum();
+        let waiting_ns: u64 = self.all().filter_map(Connection::turn).map(|turn| turn.2).sum();
         let is_busy = self.pacer.backlog_ns(now_ns) + waiting_ns > BUSY_BACKLOG_NS;
-        let Connection { queue, authenticator, .. } = &mut self.connections[index];
-        let authenticator = authenticator.as_mut().ok_or(Status::INVALID_OPCODE);
-        match authenticator.and_then(|it| it.execute(sqe, data, is_busy)) {
-            Ok((reply, verdict)) => {
-                match reply {
-                    AuthReply::Done => queue.respond(sqe, Status::SUCCESS),
-                    AuthReply::Message(message) => queue.respond_with_bytes(sqe.cid(), &message),
-                    AuthReply::AfterTurn => {}
-                }
-                match verdict {
-                    None => self.take_turns(now_ns),
-                    Some(Ok(())) => self.admit_applicant(index, now_ns),
-                    Some(Err(failure)) => self.close(index, failure.into(), now_ns),
-                }
-            }
-            Err(status) => queue.respond(sqe, status),
+        let Connection { queue, exchange, .. } = &mut self.connections[index];
+        let exchange = exchange.as_mut().ok_or(Status::INVALID_OPCODE);
+        let outcome = exchange.and_then(|it| it.execute(sqe, data, is_busy));
+        queue.answer(sqe, outcome.as_ref().map(|it| &it.0).map_err(|&status| status));
+        match outcome {
+            Ok((_, None)) => self.take_turns(now_ns),
+            Ok((_, Some(Ok(())))) => self.admit_applicant(index, now_ns),
+            Ok((_, Some(Err(failure)))) => self.close(index, failure.into()),
+            Err(_) => {}
         }
-        self.update_deadline();
+        self.update_deadline(now_ns);
     }
 
     /// Does the exponentiation that is due, if any, and books the next.
@@ -371,14 +241,12 @@ impl<T: Transport> Subsystem<T> {
         while self.pacer.deadline_ns().is_none_or(|start_ns| start_ns <= now_ns) {
             if let Some(id) = self.pacer.take_booking()
                 && let Some(it) = find(&mut self.connections, id).filter(|it| it.queue.is_open())
-                && let Some(cid) = it.authenticator.as_mut().and_then(|it| it.take_turn())
+                && let Some(cid) = it.exchange.as_mut().and_then(|it| it.take_turn())
             {
                 it.queue.post(cid, Status::SUCCESS, 0);
                 it.queue.notify(&mut self.dispatch);
             }
-            let open = self.connections.iter().filter(|(_, it)| it.queue.is_open());
-            let waiting =
-                open.filter_map(|(_, it)| Some((it.peer.ip(), it.queue.id(), it.turn_ns()?)));
+            let waiting = self.connections.iter().filter_map(|(_, it)| it.turn());
             if !self.pacer.book_next(waiting, now_ns) {
                 return;
             }
@@ -386,38 +254,34 @@ impl<T: Transport> Subsystem<T> {
     }
 
     fn execute_admin(&mut self, index: usize, sqe: &Sqe, data: &[u8], now_ns: u64) {
-        let id = self.connections[index].controller_id.expect("an open queue has a controller");
+        let id = self.connections[index].controller_id;
         let is_draining = self.of_controller(id).any(|it| it.queue.is_draining());
         let controller =
             self.controllers.get_mut(&id).expect("it lasts while its admin queue does");
         let reply = controller.execute(sqe, data, self.namespace.as_ref(), is_draining, now_ns);
-        let (queue, cid) = (&mut self.connections[index].queue, sqe.cid());
-        match &reply {
-            Ok(Reply::Value(result)) => queue.post(cid, Status::SUCCESS, *result),
-            Ok(Reply::Data(data)) => queue.respond_with_bytes(cid, data),
-            Ok(Reply::Parked | Reply::Abort { .. }) => {}
-            Ok(Reply::Reset | Reply::Shutdown) => queue.post(cid, Status::SUCCESS, 0),
-            Err(status) => queue.respond(sqe, *status),
-        }
+        let queue = &mut self.connections[index].queue;
+        queue.answer(sqe, reply.as_ref().map_err(|&status| status));
         report_events(controller, queue, &mut self.dispatch);
-        let mut stop_io = |reason| self.close_io_queues(id, |_| true, reason, now_ns);
+        let mut stop_io = |reason| self.close_each(reason, |it| it.is_io_queue_of(id));
         match reply {
             Ok(Reply::Reset) => stop_io(CloseReason::ControllerReset),
             Ok(Reply::Shutdown) => stop_io(CloseReason::ControllerShutdown),
-            Ok(Reply::Abort { queue_id, cid: victim }) => {
-                let is_not_aborted = !self.abort(id, queue_id, victim);
-                self.connections[index].queue.post(cid, Status::SUCCESS, is_not_aborted.into());
+            Ok(Reply::Abort { queue_id, cid }) => {
+                let is_not_aborted = !self.abort(id, queue_id, cid);
+                self.connections[index].queue.post(
+                    sqe.cid(),
+                    Status::SUCCESS,
+                    is_not_aborted.into(),
+                );
             }
             _ => {}
         }
-        self.update_deadline();
+        self.update_deadline(now_ns);
     }
 
     fn abort(&mut self, controller_id: u16, queue_id: u16, cid: u16) -> bool {
         let found = self.connections.iter_mut().find(|(_, it)| {
-            let is_named =
-                it.controller_id == Some(controller_id) && it.queue.queue_id() == queue_id;
-            is_named && it.is_serving()
+            it.controller_id == controller_id && it.connect.queue_id == queue_id && it.is_serving()
         });
         let (Some((_, Connection { queue, .. })), Some(controller)) =
             (found, self.controllers.get_mut(&controller_id))
@@ -439,74 +303,36 @@ impl<T: Transport> Subsystem<T> {
         }
     }
 
-    fn expire(&mut self, now_ns: u64) {
-        let is_due = |deadline_ns: Option<u64>| deadline_ns.is_some_and(|due_ns| due_ns <= now_ns);
-        if !is_due(self.next_deadline_ns) {
-            return;
-        }
-        for (_, Connection { queue, .. }) in &mut self.connections {
-            if is_due(queue.close_deadline_ns()) {
-                queue.abandon(&mut self.dispatch);
-            }
-        }
-        while let Some((&id, _)) = self.controllers.iter().find(|it| is_due(it.1.deadline_ns())) {
-            self.end_association(id, CloseReason::KeepAliveExpired, now_ns);
-        }
-        self.close_each(|it| is_due(it.auth_deadline_ns()), AuthFailure::TimedOut.into(), now_ns);
-        self.take_turns(now_ns);
-        self.update_deadline();
-    }
-
-    fn update_deadline(&mut self) {
+    /// It also starts the timers of connections that have just closed, and so follows any close.
+    fn update_deadline(&mut self, now_ns: u64) {
+        let queues = self.connections.iter_mut().map(|(_, it)| &mut it.queue);
+        let close = queues.filter_map(|it| it.run_close_timer(now_ns, &mut self.dispatch)).min();
         let keep_alives = self.controllers.values().filter_map(Controller::deadline_ns);
-        let closes = self.all().filter_map(|it| it.queue.close_deadline_ns());
-        let applicants = self.open().filter_map(Connection::auth_deadline_ns);
+        let applicants = self.all().filter(|it| it.is_applicant()).map(|it| it.auth_deadline_ns);
         self.next_deadline_ns =
-            keep_alives.chain(closes).chain(applicants).chain(self.pacer.deadline_ns()).min();
+            keep_alives.chain(close).chain(applicants).chain(self.pacer.deadline_ns()).min();
     }
 
     /// Closes an open connection. An admin queue takes its controller with it.
-    fn close(&mut self, index: usize, reason: Reason<T>, now_ns: u64) {
-        let it = &mut self.connections[index];
-        it.queue.close(reason, now_ns, &mut self.dispatch);
-        if let Some(controller_id) = it.controller_id.filter(|_| it.queue.is_admin()) {
-            self.remove_controller(controller_id, CloseReason::AdminQueueLost, now_ns);
+    fn close(&mut self, index: usize, reason: Reason<T>) {
+        let Connection { queue, controller_id, .. } = &mut self.connections[index];
+        queue.close(reason, &mut self.dispatch);
+        if let Some(id) = queue.is_admin().then_some(*controller_id) {
+            self.end_association(id, CloseReason::AdminQueueLost);
         }
-        self.update_deadline();
     }
 
-    fn end_association(&mut self, controller_id: u16, reason: Reason<T>, now_ns: u64) {
-        let admin_connection = self.controllers[&controller_id].admin_connection();
-        self.connections[admin_connection].queue.close(reason, now_ns, &mut self.dispatch);
-        self.remove_controller(controller_id, reason, now_ns);
+    /// Closes those of a controller's queues that are still open, its admin queue first.
+    fn end_association(&mut self, controller_id: u16, reason: Reason<T>) {
+        if let Some(controller) = self.controllers.remove(&controller_id) {
+            self.connections[controller.admin_connection()].queue.close(reason, &mut self.dispatch);
+        }
+        self.close_each(reason, |it| it.is_io_queue_of(controller_id));
     }
 
-    fn remove_controller(&mut self, controller_id: u16, reason: Reason<T>, now_ns: u64) {
-        self.controllers.remove(&controller_id);
-        self.close_io_queues(controller_id, |_| true, reason, now_ns);
-    }
-
-    fn close_io_queues(
-        &mut self,
-        controller_id: u16,
-        matches: impl Fn(&Queue<T>) -> bool,
-        reason: Reason<T>,
-        now_ns: u64,
-    ) {
-        let is_victim = |it: &Connection<T>| {
-            it.controller_id == Some(controller_id) && !it.queue.is_admin() && matches(&it.queue)
-        };
-        self.close_each(is_victim, reason, now_ns);
-    }
-
-    fn close_each(
-        &mut self,
-        matches: impl Fn(&Connection<T>) -> bool,
-        reason: Reason<T>,
-        now_ns: u64,
-    ) {
+    fn close_each(&mut self, reason: Reason<T>, matches: impl Fn(&Connection<T>) -> bool) {
         for (_, it) in self.connections.iter_mut().filter(|(_, it)| matches(it)) {
-            it.queue.close(reason, now_ns, &mut self.dispatch);
+            it.queue.close(reason, &mut self.dispatch);
         }
     }
 
@@ -517,10 +343,7 @@ impl<T: Transport> Subsystem<T> {
     }
 }
 
-impl<T: Transport> FrontEnd for Subsystem<T>
-where
-    Self: Sockets,
-{
+impl<T: Transport> FrontEnd for Subsystem<T> {
     fn poll_request(&mut self) -> Option<(u64, Request)> {
         let namespace = self.namespace.as_ref()?;
         let tag = self.dispatch.start_next()?;
@@ -531,7 +354,7 @@ where
     fn handle_completion(&mut self, tag: u64, outcome: Outcome<'_>) {
         let tag = Tag::from(tag);
         let Some(it) = self.connections.get_mut(tag.connection) else { return };
-        let controller = || self.controllers.get(&it.controller_id?);
+        let controller = || self.controllers.get(&it.controller_id);
         let delays = outcome.is_err() && controller().is_some_and(Controller::delays_retries);
         if let Some(namespace) = &mut self.namespace
             && it.queue.complete(tag.command, outcome, delays, namespace, &mut self.dispatch)
@@ -557,8 +380,7 @@ where
             if !it.queue.is_admin() && notice == (Notice::RegistrationPreempted { aborts: true }) {
                 it.queue.abort_all(&mut self.dispatch);
             } else if it.queue.is_admin()
-                && let Some(controller) =
-                    it.controller_id.and_then(|id| self.controllers.get_mut(&id))
+                && let Some(controller) = self.controllers.get_mut(&it.controller_id)
             {
                 controller.events().add_notification(notice);
                 report_events(controller, &mut it.queue, &mut self.dispatch);
@@ -587,11 +409,12 @@ where
     }
 
     fn attached_hosts(&self) -> Vec<AttachedHost> {
-        let describe = |(&id, controller): (&u16, &Controller)| AttachedHost {
-            name: controller.host_nqn().to_owned(),
-            address: self.connections[controller.admin_connection()].peer,
-            id,
-            connections: self.of_controller(id).filter(|it| it.is_serving()).count(),
+        let describe = |(&id, controller): (&u16, &Controller)| {
+            let Connection { connect, queue, .. } =
+                &self.connections[controller.admin_connection()];
+            let connections = self.of_controller(id).filter(|it| it.is_serving()).count();
+            let (name, address) = (connect.host_nqn.clone(), queue.channel().peer());
+            AttachedHost { name, address, id, connections }
         };
         self.controllers.iter().map(describe).collect()
     }
@@ -601,7 +424,17 @@ where
     }
 
     fn handle_timeout(&mut self, now_ns: u64) {
-        self.expire(now_ns);
+        let is_due = |deadline_ns: Option<u64>| deadline_ns.is_some_and(|due_ns| due_ns <= now_ns);
+        if !is_due(self.next_deadline_ns) {
+            return;
+        }
+        while let Some((&id, _)) = self.controllers.iter().find(|it| is_due(it.1.deadline_ns())) {
+            self.end_association(id, CloseReason::KeepAliveExpired);
+        }
+        let is_late = |it: &Connection<T>| it.is_applicant() && it.auth_deadline_ns <= now_ns;
+        self.close_each(AuthFailure::TimedOut.into(), is_late);
+        self.take_turns(now_ns);
+        self.update_deadline(now_ns);
     }
 
     /// Admin queues run on.
@@ -612,14 +445,143 @@ where
     fn close_all(&mut self, now_ns: u64) {
         self.stop_taking_commands();
         while let Some(&controller_id) = self.controllers.keys().next() {
-            self.end_association(controller_id, CloseReason::SubsystemClosed, now_ns);
+            self.end_association(controller_id, CloseReason::SubsystemClosed);
         }
-        self.close_each(|it| it.applicant.is_some(), CloseReason::SubsystemClosed, now_ns);
-        self.update_deadline();
+        self.close_each(CloseReason::SubsystemClosed, Connection::is_applicant);
+        self.update_deadline(now_ns);
     }
 
     fn sockets(&mut self) -> Option<&mut dyn Sockets> {
         Some(self)
+    }
+}
+
+impl<T: Transport> Sockets for Subsystem<T> {
+    fn accept(
+        &mut self,
+        request: Box<dyn AttachRequest>,
+        pass: Pass,
+        seed: [u8; 32],
+        peer: SocketAddr,
+        now_ns: u64,
+    ) -> ConnectionId {
+        self.handle_timeout(now_ns);
+        let (connect, transport) = T::open(request);
+        let id = self.dispatch.new_id(self.connections.vacant_key());
+        let exchange = pass.credentials.as_ref().map(|it| Exchange::new(connect.clone(), it, seed));
+        let mut queue = Queue::new(Channel::new(id, peer, &self.budget), &connect, transport, pass);
+        let admitted = self.check_admission(&connect).and_then(|()| {
+            // Nobody could prove a secret that is not a key.
+            let exchange = exchange.transpose().map_err(|_| Refusal::HostNotAllowed)?;
+            Ok((self.controller_id_for(&connect)?, exchange.map(Box::new)))
+        });
+        match admitted {
+            Ok((controller_id, None)) => {
+                queue.post(connect.cid, Status::SUCCESS, controller_id.into())
+            }
+            Ok((controller_id, Some(_))) => {
+                let result = u64::from(controller_id) | AUTHENTICATION_REQUIRED;
+                queue.post(connect.cid, Status::SUCCESS, result);
+                self.make_room_for_applicant();
+            }
+            Err(refusal) => {
+                queue.send(&refusal.completion(connect.cid));
+                queue.close(refusal.into(), &mut self.dispatch);
+            }
+        }
+        queue.notify(&mut self.dispatch);
+        let has_nothing_to_prove = matches!(admitted, Ok((_, None)));
+        let (controller_id, exchange) = admitted.unwrap_or((NO_CONTROLLER, None));
+        let auth_deadline_ns = now_ns.saturating_add(AUTH_TIMEOUT_NS);
+        self.connections.insert(Connection {
+            queue,
+            connect,
+            controller_id,
+            auth_deadline_ns,
+            exchange,
+        });
+        if has_nothing_to_prove {
+            self.admit_applicant(id.index, now_ns);
+        }
+        self.update_deadline(now_ns);
+        id
+    }
+
+    fn handle_input(&mut self, id: ConnectionId, input: &[u8], now_ns: u64) -> usize {
+        // A late write from a host that is taken for dead must not get in ahead of the timer.
+        self.handle_timeout(now_ns);
+        let mut rest = input;
+        while let Some(Connection { queue, .. }) = find(&mut self.connections, id)
+            && queue.is_open()
+        {
+            if self.is_stopping && !queue.is_admin() {
+                return 0;
+            }
+            match T::read(&mut rest, queue, self.namespace.as_ref(), &mut self.dispatch) {
+                Ok(Some((sqe, data))) => {
+                    self.execute(id.index, &sqe, data.as_deref().unwrap_or_default(), now_ns);
+                }
+                Ok(None) => {
+                    queue.notify(&mut self.dispatch);
+                    return input.len() - rest.len();
+                }
+                Err(reason) => {
+                    self.close(id.index, reason);
+                    self.update_deadline(now_ns);
+                }
+            }
+        }
+        input.len()
+    }
+
+    fn swap_output(&mut self, id: ConnectionId, empty: &mut SendQueue) -> bool {
+        if let Some(it) = find(&mut self.connections, id) {
+            it.queue.swap_output(empty, &mut self.dispatch);
+        }
+        !empty.is_empty()
+    }
+
+    fn handle_disconnect(&mut self, id: ConnectionId, now_ns: u64) {
+        let Some(it) = find(&mut self.connections, id) else { return };
+        let ended = (it.queue.is_open() && it.queue.is_admin()).then_some(it.controller_id);
+        it.queue.disconnect(&mut self.dispatch);
+        if let Some(controller_id) = ended {
+            self.end_association(controller_id, CloseReason::AdminQueueLost);
+        }
+        self.forget_if_finished(id.index);
+        self.update_deadline(now_ns);
+    }
+
+    fn poll_event(&mut self) -> Option<(ConnectionId, Event)> {
+        self.dispatch.poll_event()
+    }
+
+    fn take_turn(&mut self, id: ConnectionId) {
+        if let Some(it) = find(&mut self.connections, id) {
+            it.queue.take_turn(&mut self.dispatch);
+        }
+    }
+
+    fn awaits_data(&self, id: ConnectionId) -> bool {
+        self.connections.get(id.index).is_some_and(|it| it.queue.awaits_data())
+    }
+
+    /// Linux authenticates its live queues again as soon as it is given a new key.
+    fn set_credentials(&mut self, id: ConnectionId, credentials: &Credentials) {
+        if let Some(Connection { exchange: Some(it), .. }) = find(&mut self.connections, id) {
+            it.set_keys(credentials);
+        }
+    }
+
+    fn list_vdisks(
+        &mut self,
+        id: ConnectionId,
+        generation: u64,
+        names: &[&str],
+        (port_id, address): (u16, SocketAddr),
+    ) {
+        let entry = |name: &&str| DiscoveryEntry::new(subsystem_nqn(name), address, port_id);
+        self.set_discovery_log(id, generation, names.iter().map(entry).collect());
     }
 }
 
@@ -628,7 +590,7 @@ fn find<T: Transport>(
     id: ConnectionId,
 ) -> Option<&mut Connection<T>> {
     all.get_mut(id.index)
-        .filter(|it| it.queue.id() == id && it.queue.state() != State::Disconnected)
+        .filter(|it| it.queue.channel().id() == id && it.queue.channel().is_connected())
 }
 
 fn report_events<T: Transport>(

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use block::BLOCK_BYTES;
@@ -54,18 +54,6 @@ impl DiskFile {
         // No power-loss protection covers the page cache.
         let sync_writes = options.flush || !direct;
         Ok((Self { file, kind, direct, sync_writes }, size_bytes))
-    }
-
-    pub(super) fn measure(&self) -> io::Result<u64> {
-        (&self.file).seek(SeekFrom::End(0))
-    }
-
-    pub(super) fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        self.file.read_exact_at(into, offset)
-    }
-
-    pub(super) fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(data, offset)
     }
 
     /// Blocks.

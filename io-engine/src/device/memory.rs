@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::ptr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
 use block::{Mapping, prefetch_at};
 use rustix::mm::{self, Advice};
@@ -90,14 +90,11 @@ impl Memory {
         while done < len {
             let at = offset as usize + done;
             let step = (len - done).min(STRIPE_BYTES - at % STRIPE_BYTES);
-            let _held = self.lock(at / STRIPE_BYTES);
+            let _held =
+                self.stripes[at / STRIPE_BYTES].lock().unwrap_or_else(PoisonError::into_inner);
             visit(self.bytes.address(at, step).as_ptr(), done..done + step);
             done += step;
         }
-    }
-
-    fn lock(&self, stripe: usize) -> MutexGuard<'_, ()> {
-        self.stripes[stripe].lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -5,8 +5,9 @@ mod memory;
 mod transport_id;
 
 use std::fmt;
-use std::io;
+use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -121,7 +122,7 @@ impl Device {
 
     /// Takes in what a block device or a file has grown by since it was opened. It may block.
     pub fn remeasure(&self) -> u64 {
-        if let Some(Ok(bytes)) = self.file().map(DiskFile::measure) {
+        if let Some(Ok(bytes)) = self.file().map(|disk| (&disk.file).seek(SeekFrom::End(0))) {
             self.size_bytes.fetch_max(whole_blocks(bytes), Relaxed);
         }
         self.size_bytes()
@@ -160,7 +161,7 @@ impl Device {
         for (piece, at) in into.chunks_mut(MAX_BUFFER_BYTES).zip(piece_offsets(offset)) {
             let mut aligned = BufMut::new(piece.len());
             match &self.backend {
-                Backend::File(file) => file.read_at(at, &mut aligned)?,
+                Backend::File(disk) => disk.file.read_exact_at(&mut aligned, at)?,
                 Backend::Memory(memory) => memory.read_at(at, &mut aligned),
                 Backend::Spdk(namespace) => {
                     match namespace.perform(DiskOp::Read { offset: at, into: aligned })? {
@@ -179,7 +180,7 @@ impl Device {
         self.check_range(offset, data.len() as u64)?;
         for (piece, at) in data.chunks(MAX_BUFFER_BYTES).zip(piece_offsets(offset)) {
             match &self.backend {
-                Backend::File(file) => file.write_at(at, &Buf::copy_from(piece))?,
+                Backend::File(disk) => disk.file.write_all_at(&Buf::copy_from(piece), at)?,
                 Backend::Memory(memory) => memory.write_at(at, piece),
                 Backend::Spdk(namespace) => {
                     let data = vec![Buf::copy_from(piece)];

@@ -11,7 +11,7 @@ use io_uring::{opcode, squeue};
 use super::line::{Batch, Line};
 use super::space::{Change, SpaceThread};
 use super::{Completion, Engine, Request, Vectors, memory};
-use crate::device::Backend;
+use crate::device::{Backend, DiskFile};
 use crate::{Device, DeviceKind};
 
 /// How often a request that the kernel turned away unperformed is offered again.
@@ -69,7 +69,7 @@ impl DiskRequest {
     /// For an engine that is going away: whether the kernel still has this request.
     pub fn abandon(&self) -> bool {
         self.line.clear();
-        space_change(&self.op).is_none()
+        !matches!(self.op, DiskOp::Reserve { .. } | DiskOp::Discard { .. })
     }
 }
 
@@ -89,10 +89,15 @@ impl Engine {
                 Ok(())
             }
             Backend::Spdk(_) => return self.start_in_lane(line, op, token),
-            Backend::File(file) => match (space_change(&op), file.kind) {
-                (None, _) => return self.start_in_ring(line, op, token),
-                (Some(Change::Reserve { .. }), DeviceKind::Block) => Ok(()),
-                (Some(change), _) => return self.start_space_change(line, change, op, token),
+            Backend::File(file) => match op {
+                DiskOp::Reserve { .. } if file.kind == DeviceKind::Block => Ok(()),
+                DiskOp::Reserve { .. } => {
+                    return self.change_space(line, DiskFile::reserve, op, token);
+                }
+                DiskOp::Discard { .. } => {
+                    return self.change_space(line, DiskFile::discard, op, token);
+                }
+                _ => return self.start_in_ring(line, op, token),
             },
         };
         self.finished.push_back(Completion::Disk { token, op, result });
@@ -137,7 +142,7 @@ impl Engine {
         }
     }
 
-    fn start_space_change(&mut self, line: &Rc<Line>, change: Change, op: DiskOp, token: u64) {
+    fn change_space(&mut self, line: &Rc<Line>, change: Change, op: DiskOp, token: u64) {
         let thread = match line.space_thread.get() {
             Some(thread) => thread,
             None => {
@@ -152,8 +157,8 @@ impl Engine {
                 }
             }
         };
-        let request = self.new_request(line, op, token);
-        thread.submit(self.requests.insert(Request::Disk(request)), change);
+        let (span, request) = (op.span(), self.new_request(line, op, token));
+        thread.submit(self.requests.insert(Request::Disk(request)), change, span);
     }
 
     pub(super) fn collect_space_results(&mut self) {
@@ -193,14 +198,6 @@ impl Engine {
         self.spare_vectors.push(request.vectors);
         let result = if code < 0 { Err(error_from(-code)) } else { Ok(()) };
         Completion::Disk { token: request.token, op: request.op, result }
-    }
-}
-
-fn space_change(op: &DiskOp) -> Option<Change> {
-    match *op {
-        DiskOp::Reserve { offset, len } => Some(Change::Reserve { offset, len }),
-        DiskOp::Discard { offset, len } => Some(Change::Discard { offset, len }),
-        DiskOp::Read { .. } | DiskOp::Write { .. } | DiskOp::Flush => None,
     }
 }
 

@@ -6,20 +6,19 @@
 use std::sync::{Arc, mpsc};
 use std::{io, thread};
 
-use super::Waker;
-use crate::Device;
+use rustix::io::Errno;
 
-#[derive(Clone, Copy)]
-pub(super) enum Change {
-    Reserve { offset: u64, len: u64 },
-    Discard { offset: u64, len: u64 },
-}
+use super::Waker;
+use crate::device::{Device, DiskFile};
+
+/// Reserves or discards the bytes at an offset and of a length.
+pub(super) type Change = fn(&DiskFile, u64, u64) -> Result<(), Errno>;
 
 /// A request's key, and its result as the ring would give it.
 pub(super) type Outcome = (usize, i32);
 
 /// The thread ends when this is dropped.
-pub(super) struct SpaceThread(mpsc::Sender<(usize, Change)>);
+pub(super) struct SpaceThread(mpsc::Sender<(usize, Change, (u64, u64))>);
 
 impl SpaceThread {
     pub fn start(
@@ -27,14 +26,11 @@ impl SpaceThread {
         results: mpsc::Sender<Outcome>,
         waker: Waker,
     ) -> io::Result<Self> {
-        let (sender, changes) = mpsc::channel();
+        let (sender, changes) = mpsc::channel::<(_, Change, _)>();
         thread::Builder::new().name("disk-space".into()).spawn(move || {
             let file = device.file().expect("only files need a thread");
-            for (key, change) in changes {
-                let result = match change {
-                    Change::Reserve { offset, len } => file.reserve(offset, len),
-                    Change::Discard { offset, len } => file.discard(offset, len),
-                };
+            for (key, change, (offset, len)) in changes {
+                let result = change(file, offset, len);
                 let code = result.map_or_else(|errno| -errno.raw_os_error(), |()| 0);
                 if results.send((key, code)).is_err() {
                     return;
@@ -45,7 +41,7 @@ impl SpaceThread {
         Ok(Self(sender))
     }
 
-    pub fn submit(&self, key: usize, change: Change) {
-        self.0.send((key, change)).expect("the thread lives as long as its engine");
+    pub fn submit(&self, key: usize, change: Change, span: (u64, u64)) {
+        self.0.send((key, change, span)).expect("the thread lives as long as its engine");
     }
 }

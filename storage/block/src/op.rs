@@ -1,5 +1,7 @@
 //! What the store does for a vDisk.
 
+use serde::{Deserialize, Serialize};
+
 use crate::Buf;
 
 /// The unit in which hosts address a vDisk.
@@ -37,7 +39,7 @@ pub enum BlockOp {
     },
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum BlockError {
     #[error("the request is not whole sectors inside the vDisk")]
     OutOfRange,

@@ -45,6 +45,11 @@ impl SendQueue {
         self.parts.push(Part::Shared(buf));
     }
 
+    /// A copy of the unsent bytes.
+    pub fn to_vec(&self) -> Vec<u8> {
+        self.slices().flatten().copied().collect()
+    }
+
     pub fn len(&self) -> usize {
         self.unsent_bytes
     }

@@ -149,11 +149,7 @@ impl<'a> Reply<'a> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Block(
-        #[from]
-        #[serde(with = "BlockErrorForm")]
-        BlockError,
-    ),
+    Block(#[from] BlockError),
     #[error("a reservation or a registration is in the way")]
     Conflict,
     #[error("the data differs at byte {byte}")]
@@ -171,15 +167,6 @@ pub enum Error {
     /// The request may have taken effect, but can no longer do so after a later one.
     #[error("the vDisk's owner cannot be reached through this node")]
     PathLost,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "BlockError")]
-enum BlockErrorForm {
-    OutOfRange,
-    NoSpace,
-    Unreadable,
-    Unavailable,
 }
 
 pub type Outcome<'a> = Result<Reply<'a>, Error>;

@@ -8,7 +8,6 @@ use crate::text::{self, TextError};
 const MAX_FILE_BYTES: u64 = 4096;
 
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum SecretFileError {
     #[error(transparent)]
     Text(#[from] TextError),

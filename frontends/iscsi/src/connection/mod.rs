@@ -6,25 +6,25 @@
 //!
 //! An abort cannot take back a request that is in the gate, which runs to its end.
 
+mod inbox;
 mod inflow;
 mod outbox;
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use block::{Buf, SendQueue};
 use slab::Slab;
-use vdisk::frontend::{AttachedHost, ConnectionId, Dispatch, Event, Tag, Unsent};
-use vdisk::{ByteBudget, Host, Outcome, Reply, Request, Share};
+use vdisk::frontend::{AttachedHost, Channel, Dispatch, Held, Purpose};
+use vdisk::{Host, Outcome, Reply, Request};
 
+use self::inbox::Inbox;
 use self::inflow::Inflow;
 use self::outbox::Outbox;
 use crate::limits::*;
 use crate::pdu::*;
 use crate::scsi::{Command, Disk, Expected, Nexus, Script, Sense, Start, Status};
-use crate::text::Exchange;
 use crate::{CloseReason, ProtocolError, Refusal, Session};
 
 /// What all of a target's connections use.
@@ -43,26 +43,12 @@ pub(crate) enum Aborter {
     OtherSession,
 }
 
-/// What the target needs to know of a request that has ended.
-pub(crate) struct Completion {
-    /// The serial of its task, if that has no other request in the gate.
-    pub drained_serial: Option<u64>,
-}
-
 /// The task attribute (SAM-5 8.4).
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Attribute {
     Simple,
     Ordered,
     HeadOfQueue,
-}
-
-/// Buffers, by what they are for. Each kind has its own guarantee, so that none waits for another.
-#[derive(Clone, Copy, Default)]
-struct Held {
-    unsolicited_bytes: usize,
-    solicited_bytes: usize,
-    reading_bytes: usize,
 }
 
 struct Task {
@@ -80,57 +66,21 @@ struct Task {
     is_abandoned: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum State {
-    Open,
-    /// The Logout Response waits for the session's requests to end.
-    LoggingOut,
-    Closing,
-    /// The socket is gone. The connection stays so that the tags of its requests are not reused.
-    Disconnected,
-}
-
-/// What happens to a connection unless its host is heard from, or its socket closes, in time.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Timer {
-    Ping {
-        due_ns: u64,
-    },
-    GiveUp {
-        due_ns: u64,
-    },
-    /// The connection closed in a call that was not told the time.
-    StartClosing,
-    Abandon {
-        due_ns: u64,
-    },
-    Off,
-}
-
-/// Where the data of the current PDU goes.
-#[derive(Clone, Copy)]
-enum Sink {
-    Task(usize),
-    Segment,
-    Nowhere,
-}
-
 pub(crate) struct Connection {
-    id: ConnectionId,
-    state: State,
-    timer: Timer,
-    peer: SocketAddr,
     tsih: u16,
     cid: u16,
     nexus: Nexus,
+    inbox: Inbox,
     outbox: Outbox,
+    /// When a silent host is pinged or, if it has been, taken for dead.
+    silence_deadline_ns: u64,
+    is_pinged: bool,
+    /// Whether the Logout Response waits for the session's requests to end.
+    is_logging_out: bool,
     /// Whether the session that this one replaced still has requests in the gate.
     awaits_predecessor: bool,
-    reader: Reader,
-    sink: Sink,
-    /// The data of a PDU that belongs to no task.
-    segment: Vec<u8>,
-    exchange: Exchange,
+    /// The task that takes the data of the current PDU.
+    receiving: Option<usize>,
     tasks: Slab<Task>,
     immediate_tasks: usize,
     ordered_tasks: usize,
@@ -141,42 +91,29 @@ pub(crate) struct Connection {
     waiting_reads: VecDeque<usize>,
     /// The CmdSN and tag of each command whose abort has overtaken it.
     aborted_ahead: VecDeque<(u32, u32)>,
-    held: Held,
-    share: Share,
-    is_stalled: bool,
 }
 
 impl Connection {
     /// Queues the last Login Response, which gives the session its TSIH or refuses it.
     pub fn new(
-        id: ConnectionId,
+        mut channel: Channel,
         session: Session,
         admission: Result<u16, Refusal>,
-        peer: SocketAddr,
         awaits_predecessor: bool,
-        budget: &ByteBudget,
     ) -> Self {
         let (host, mut agreement) = (session.host(), session.agreement);
-        let response = match admission {
-            Ok(tsih) => agreement.confirm(tsih),
-            Err(refusal) => agreement.refuse(refusal),
-        };
-        let mut outbox = Outbox::new(agreement.writer, agreement.parameters);
-        outbox.unsent.queued.push_bytes(&response);
+        agreement.conclude(admission, channel.output());
         Self {
-            id,
-            state: State::Open,
-            timer: Timer::Off,
-            peer,
             tsih: admission.unwrap_or(0),
             cid: agreement.request.cid(),
             nexus: Nexus::new(host),
+            inbox: Inbox::new(agreement.parameters.digests, agreement.portal),
+            outbox: Outbox { writer: agreement.writer, parameters: agreement.parameters, channel },
+            silence_deadline_ns: u64::MAX,
+            is_pinged: false,
+            is_logging_out: false,
             awaits_predecessor,
-            reader: Reader::new(outbox.parameters.digests, MAX_SEGMENT_BYTES),
-            sink: Sink::Nowhere,
-            segment: Vec::new(),
-            exchange: Exchange::new(agreement.portal),
-            outbox,
+            receiving: None,
             tasks: Slab::new(),
             immediate_tasks: 0,
             ordered_tasks: 0,
@@ -184,18 +121,15 @@ impl Connection {
             dormant: VecDeque::new(),
             waiting_reads: VecDeque::new(),
             aborted_ahead: VecDeque::new(),
-            held: Held::default(),
-            share: Share::new(budget),
-            is_stalled: false,
         }
     }
 
-    pub fn id(&self) -> ConnectionId {
-        self.id
+    pub fn channel(&self) -> &Channel {
+        &self.outbox.channel
     }
 
-    pub fn state(&self) -> State {
-        self.state
+    pub fn takes_input(&self) -> bool {
+        self.is_live() && !self.is_logging_out
     }
 
     pub fn tsih(&self) -> u16 {
@@ -216,12 +150,12 @@ impl Connection {
 
     pub fn describe(&self) -> AttachedHost {
         let name = self.host().pass.host_name.clone();
-        AttachedHost { name, address: self.peer, id: self.tsih, connections: 1 }
+        AttachedHost { name, address: self.channel().peer(), id: self.tsih, connections: 1 }
     }
 
     /// Whether the session has not ended, though it may be logging out.
     pub fn is_live(&self) -> bool {
-        matches!(self.state, State::Open | State::LoggingOut)
+        self.channel().is_open()
     }
 
     pub fn has_tasks(&self) -> bool {
@@ -233,39 +167,32 @@ impl Connection {
     }
 
     pub fn note_heard(&mut self, now_ns: u64) {
-        self.timer = Timer::Ping { due_ns: now_ns.saturating_add(PING_INTERVAL_NS) };
-    }
-
-    pub fn deadline_ns(&self) -> Option<u64> {
-        match self.timer {
-            Timer::Ping { due_ns } | Timer::GiveUp { due_ns } | Timer::Abandon { due_ns } => {
-                Some(due_ns)
-            }
-            Timer::StartClosing | Timer::Off => None,
-        }
+        (self.silence_deadline_ns, self.is_pinged) =
+            (now_ns.saturating_add(PING_INTERVAL_NS), false);
     }
 
     pub fn has_ignored_ping(&self, now_ns: u64) -> bool {
-        matches!(self.timer, Timer::GiveUp { due_ns } if due_ns <= now_ns)
+        self.is_pinged && self.silence_deadline_ns <= now_ns
     }
 
-    pub fn run_timer(&mut self, is_stopping: bool, now_ns: u64, shared: &mut Shared) {
-        let after = |delay_ns: u64| now_ns.saturating_add(delay_ns);
-        self.timer = match self.timer {
-            // Its answer would not be read.
-            Timer::Ping { .. } | Timer::GiveUp { .. } if is_stopping => Timer::Off,
-            Timer::Ping { due_ns } if due_ns <= now_ns => {
-                self.outbox.ping();
-                self.settle(shared);
-                Timer::GiveUp { due_ns: after(PING_TIMEOUT_NS) }
-            }
-            Timer::StartClosing => Timer::Abandon { due_ns: after(CLOSE_TIMEOUT_NS) },
-            Timer::Abandon { due_ns } if due_ns <= now_ns => {
-                shared.dispatch.raise(self.id, Event::Abandon);
-                Timer::Off
-            }
-            timer => timer,
-        };
+    /// Pings a silent host, or gives up on a closing socket. Returns when it is next due.
+    pub fn run_timer(
+        &mut self,
+        is_stopping: bool,
+        now_ns: u64,
+        shared: &mut Shared,
+    ) -> Option<u64> {
+        // While the target stops, the answer to a ping would not be read.
+        if !self.is_live() || is_stopping {
+            return self.outbox.channel.run_close_timer(now_ns, &mut shared.dispatch);
+        }
+        if !self.is_pinged && self.silence_deadline_ns <= now_ns {
+            (self.silence_deadline_ns, self.is_pinged) =
+                (now_ns.saturating_add(PING_TIMEOUT_NS), true);
+            self.outbox.ping();
+            self.settle(shared);
+        }
+        Some(self.silence_deadline_ns)
     }
 
     /// Answers a request for task management or logout.
@@ -274,7 +201,7 @@ impl Connection {
     }
 
     pub fn begin_logout(&mut self) {
-        self.state = State::LoggingOut;
+        self.is_logging_out = true;
     }
 
     pub fn handle_predecessor_drained(&mut self, shared: &mut Shared) {
@@ -283,60 +210,32 @@ impl Connection {
     }
 
     pub fn swap_output(&mut self, empty: &mut SendQueue, shared: &mut Shared) {
-        self.outbox.unsent.swap(empty);
+        self.outbox.channel.swap_output(empty);
         self.settle(shared);
     }
 
-    /// Starts what recent changes allow, and makes them known: to the shared budget, and in the
-    /// events that they call for.
+    /// Starts what recent changes allow, and makes them known.
     pub fn settle(&mut self, shared: &mut Shared) {
         self.wake_dormant_tasks(shared);
         self.solicit_waiting_writes();
         self.start_waiting_reads(shared);
-        self.share.record_with_unasked(self.held_bytes(), self.held.unsolicited_bytes);
-        if self.outbox.unsent.announce() {
-            shared.dispatch.raise(self.id, Event::Output);
-        }
-        if self.is_stalled && self.has_room() {
-            self.is_stalled = false;
-            shared.dispatch.raise(self.id, Event::Resume);
-        }
+        self.outbox.channel.notify(&mut shared.dispatch, Channel::has_room);
     }
 
     /// Asks for the socket to be closed. Its tasks have been aborted.
     pub fn close(&mut self, reason: CloseReason, shared: &mut Shared) {
-        (self.state, self.timer, self.is_stalled) = (State::Closing, Timer::StartClosing, false);
-        self.settle(shared);
-        shared.dispatch.raise(self.id, Event::Close(reason.into()));
+        self.outbox.channel.close(reason, &mut shared.dispatch);
     }
 
+    /// Its tasks have been aborted.
     pub fn disconnect(&mut self, shared: &mut Shared) {
-        (self.state, self.timer, self.is_stalled) = (State::Disconnected, Timer::Off, false);
-        self.outbox.unsent = Unsent::default();
-        self.settle(shared);
-        shared.dispatch.drop_events(self.id);
-    }
-
-    fn has_room(&self) -> bool {
-        !self.outbox.unsent.is_full() && self.can_afford(self.outbox.unsent.bytes(), 0)
-    }
-
-    fn can_afford(&self, like_bytes: usize, len: usize) -> bool {
-        self.share.can_afford(self.held_bytes() + len, like_bytes, len)
-    }
-
-    fn held_bytes(&self) -> usize {
-        let Held { unsolicited_bytes, solicited_bytes, reading_bytes } = self.held;
-        unsolicited_bytes + solicited_bytes + reading_bytes + self.outbox.unsent.bytes()
+        self.outbox.channel.disconnect(&mut shared.dispatch);
     }
 
     /// Sets what a task holds, in place of what it held.
-    fn charge(&mut self, key: usize, new: Held) {
-        let (old, all) = (std::mem::replace(&mut self.tasks[key].held, new), &mut self.held);
-        all.unsolicited_bytes =
-            all.unsolicited_bytes + new.unsolicited_bytes - old.unsolicited_bytes;
-        all.solicited_bytes = all.solicited_bytes + new.solicited_bytes - old.solicited_bytes;
-        all.reading_bytes = all.reading_bytes + new.reading_bytes - old.reading_bytes;
+    fn charge(&mut self, key: usize, purpose: Purpose, bytes: usize) {
+        let new = self.outbox.channel.hold(purpose, bytes);
+        self.outbox.channel.release(std::mem::replace(&mut self.tasks[key].held, new));
     }
 
     /// Reads until `input` is used up, the host must take its output first, or a request for task
@@ -346,101 +245,42 @@ impl Connection {
         input: &mut &[u8],
         shared: &mut Shared,
     ) -> Result<Option<Header>, ProtocolError> {
-        loop {
-            // Data only ever frees memory, so it never waits.
-            if self.reader.peek_opcode(input).is_some_and(|it| it != DATA_OUT) && !self.has_room() {
-                self.is_stalled = true;
-                return Ok(None);
+        while let Some(step) = self.inbox.next(input, &mut self.outbox, &shared.disk.iqn)? {
+            match (step, self.receiving) {
+                (Step::Header(header), _) => {
+                    let task = match header.opcode() {
+                        DATA_OUT => self.begin_data_out(&header, shared),
+                        _ => self.begin_command(&header, shared),
+                    };
+                    self.receiving =
+                        task.inspect_err(|&it| self.outbox.reject(&header, it.into()))?;
+                }
+                (Step::End(header), _)
+                    if matches!(header.opcode(), TASK_REQUEST | LOGOUT_REQUEST) =>
+                {
+                    return Ok(Some(header));
+                }
+                (Step::Data(piece), Some(key)) => self.tasks[key].inflow.receive(piece),
+                (Step::End(header), Some(key)) => self.end_data_pdu(key, &header, shared),
+                (_, None) => {}
             }
-            let step = self.reader.next(input).inspect_err(|&error| {
-                if let Some(header) = self.reader.current() {
-                    self.outbox.reject(header, error.into());
-                }
-            });
-            let (header, result) = match (step?, self.sink) {
-                (None, _) => return Ok(None),
-                (Some(Step::Header(header)), _) => {
-                    (header, self.begin_pdu(&header, shared).map(|sink| self.sink = sink))
-                }
-                (Some(Step::Data(piece)), sink) => {
-                    self.keep(piece, sink);
-                    continue;
-                }
-                (Some(Step::End(header)), Sink::Segment) => match header.opcode() {
-                    TASK_REQUEST | LOGOUT_REQUEST => return Ok(Some(header)),
-                    _ => (header, self.answer(&header, shared)),
-                },
-                (Some(Step::End(header)), Sink::Task(key)) => {
-                    self.end_data_pdu(key, &header, shared);
-                    continue;
-                }
-                (Some(Step::End(_)), Sink::Nowhere) => continue,
-            };
-            result.inspect_err(|&error| self.outbox.reject(&header, error.into()))?;
         }
+        Ok(None)
     }
 
-    fn begin_pdu(&mut self, header: &Header, shared: &mut Shared) -> Result<Sink, ProtocolError> {
-        match header.opcode() {
-            DATA_OUT => return self.begin_data_out(header, shared),
-            SCSI_COMMAND | NOP_OUT | TASK_REQUEST | TEXT_REQUEST | LOGOUT_REQUEST => {}
-            // SNACK needs ErrorRecoveryLevel 1, and these others are for vendors.
-            SNACK_REQUEST | 0x1c..=0x1e => {
-                self.outbox.reject(header, RejectReason::NotSupported);
-                return Ok(Sink::Nowhere);
-            }
-            other => return Err(ProtocolError::UnexpectedOpcode(other)),
-        }
-        if header.itt() == NO_TAG && header.opcode() != NOP_OUT {
-            Err(ProtocolError::InvalidField { field: "the Initiator Task Tag", value: NO_TAG })
-        } else if !self.outbox.writer.admit(header) {
-            Ok(Sink::Nowhere)
-        } else if header.opcode() == SCSI_COMMAND {
-            self.begin_command(header, shared)
-        } else {
-            self.segment.clear();
-            Ok(Sink::Segment)
-        }
-    }
-
-    fn keep(&mut self, piece: &[u8], sink: Sink) {
-        match sink {
-            Sink::Task(key) => self.tasks[key].inflow.receive(piece),
-            Sink::Segment => self.segment.extend_from_slice(piece),
-            Sink::Nowhere => {}
-        }
-    }
-
-    /// Answers a NOP-Out or a Text Request.
-    fn answer(&mut self, header: &Header, shared: &Shared) -> Result<(), ProtocolError> {
-        let data = std::mem::take(&mut self.segment);
-        if header.opcode() == NOP_OUT {
-            self.outbox.echo(header, &data);
-            return Ok(());
-        }
-        let iqn = &shared.disk.iqn;
-        let list_targets = |wanted: &str| {
-            let is_own = wanted.is_empty() || wanted.eq_ignore_ascii_case(iqn);
-            (wanted != "All").then(|| Vec::from_iter(is_own.then(|| iqn.clone())))
-        };
-        let (response, text) =
-            self.exchange.respond(header, &data, &mut self.outbox.parameters, list_targets)?;
-        self.outbox.send(response, text);
-        Ok(())
-    }
-
+    /// Returns the key of its task, unless it is dropped.
     fn begin_command(
         &mut self,
         header: &Header,
         shared: &mut Shared,
-    ) -> Result<Sink, ProtocolError> {
+    ) -> Result<Option<usize>, ProtocolError> {
         let is_immediate = header.is_immediate();
         if !is_immediate && self.was_aborted_ahead(header) {
-            return Ok(Sink::Nowhere);
+            return Ok(None);
         }
         if is_immediate && self.immediate_tasks == MAX_IMMEDIATE_COMMANDS {
             self.outbox.reject(header, RejectReason::TooManyImmediateCommands);
-            return Ok(Sink::Nowhere);
+            return Ok(None);
         }
         let (reads, writes) = (header.has(READS), header.has(WRITES));
         let expected = Expected { bytes: header.word(20) as usize, reads, writes };
@@ -457,18 +297,14 @@ impl Connection {
         self.ordered_tasks += usize::from(attribute == Attribute::Ordered);
         shared.last_serial += 1;
         let cdb = *header.0.last_chunk().expect("a header ends with a CDB");
+        let command =
+            Command::new(cdb, header.is_for_lun_0(), expected, &shared.disk, &mut self.nexus);
         let key = self.tasks.insert(Task {
             itt: header.itt(),
             serial: shared.last_serial,
             is_immediate,
             attribute,
-            command: Command::new(
-                cdb,
-                header.is_for_lun_0(),
-                expected,
-                &shared.disk,
-                &mut self.nexus,
-            ),
+            command,
             inflow,
             script: Script::default(),
             held: Held::default(),
@@ -477,7 +313,7 @@ impl Connection {
             is_abandoned: false,
         });
         self.provide_buffer(key);
-        Ok(Sink::Task(key))
+        Ok(Some(key))
     }
 
     /// Finds room for all of a new command's data, or failing that for its first burst.
@@ -489,11 +325,11 @@ impl Connection {
         }
         let unsolicited_bytes = task.inflow.expect(needed_bytes);
         let needs_r2t = unsolicited_bytes < needed_bytes;
-        if needs_r2t && self.waiting_writes.is_empty() && self.can_solicit(needed_bytes) {
+        if needs_r2t && self.waiting_writes.is_empty() && self.channel().can_solicit(needed_bytes) {
             self.provide_whole_buffer(key);
-        } else if self.can_take_unasked(unsolicited_bytes) {
+        } else if self.channel().can_take_unasked(unsolicited_bytes) {
             self.tasks[key].inflow.grow(unsolicited_bytes);
-            self.charge(key, Held { unsolicited_bytes, ..Held::default() });
+            self.charge(key, Purpose::Unasked, unsolicited_bytes);
             self.waiting_writes.extend(needs_r2t.then_some(key));
         } else {
             // Leaving it in the socket would hold up the Data-Out that frees the memory.
@@ -503,29 +339,16 @@ impl Connection {
         }
     }
 
-    /// Such data cannot wait, and a host retries only so often. So it may take all of the reserve,
-    /// and a session may always have one first burst.
-    fn can_take_unasked(&self, len: usize) -> bool {
-        len == 0
-            || self.held.unsolicited_bytes == 0
-            || self.share.reserve_allows(self.held_bytes() + len)
-    }
-
-    fn can_solicit(&self, len: usize) -> bool {
-        self.held.solicited_bytes + len <= MAX_SOLICITED_BYTES
-            && self.can_afford(self.held.solicited_bytes, len)
-    }
-
     fn provide_whole_buffer(&mut self, key: usize) {
         let inflow = &mut self.tasks[key].inflow;
         let solicited_bytes = inflow.needed_bytes();
         inflow.grow(solicited_bytes);
-        self.charge(key, Held { solicited_bytes, ..Held::default() });
+        self.charge(key, Purpose::Solicited, solicited_bytes);
     }
 
     fn solicit_waiting_writes(&mut self) {
         while let Some(&key) = self.waiting_writes.front()
-            && self.can_solicit(self.tasks[key].inflow.needed_bytes())
+            && self.channel().can_solicit(self.tasks[key].inflow.needed_bytes())
         {
             self.waiting_writes.pop_front();
             self.provide_whole_buffer(key);
@@ -547,22 +370,22 @@ impl Connection {
         &mut self,
         header: &Header,
         shared: &mut Shared,
-    ) -> Result<Sink, ProtocolError> {
+    ) -> Result<Option<usize>, ProtocolError> {
         let is_owner = |task: &Task| task.itt == header.itt() && task.inflow.awaits(header.ttt());
-        let likely = match self.sink {
-            Sink::Task(last) if header.ttt() == NO_TAG => last,
+        let likely = match self.receiving {
+            Some(last) if header.ttt() == NO_TAG => last,
             _ => usize::from(header.ttt() as u16),
         };
         let owner = self.tasks.get(likely).is_some_and(is_owner).then_some(likely);
         let search = || self.tasks.iter().find(|(_, task)| is_owner(task)).map(|(key, _)| key);
-        let Some(key) = owner.or_else(search) else { return Ok(Sink::Nowhere) };
+        let Some(key) = owner.or_else(search) else { return Ok(None) };
         if !self.tasks[key].inflow.begin_data_out(header)? {
             // RFC 7143 7.9: this stands for a lost PDU, and fails the command at its sequence's end.
             self.tasks[key].inflow.give_up();
             self.waiting_writes.retain(|&other| other != key);
             self.fail(key, Sense::PROTOCOL_SERVICE_CRC_ERROR.into(), shared);
         }
-        Ok(Sink::Task(key))
+        Ok(Some(key))
     }
 
     fn end_data_pdu(&mut self, key: usize, header: &Header, shared: &mut Shared) {
@@ -623,16 +446,12 @@ impl Connection {
     }
 
     fn start_waiting_reads(&mut self, shared: &mut Shared) {
-        while let Some(&key) = self.waiting_reads.front() {
-            let reading_bytes = self.tasks[key].script.reading_bytes();
-            let outgoing_bytes = self.held.reading_bytes + self.outbox.unsent.bytes();
-            if outgoing_bytes + reading_bytes > MAX_UNSENT_BYTES
-                || !self.can_afford(outgoing_bytes, reading_bytes)
-            {
-                return;
-            }
+        while let Some(&key) = self.waiting_reads.front()
+            && let reading_bytes = self.tasks[key].script.reading_bytes()
+            && self.channel().can_read(reading_bytes)
+        {
             self.waiting_reads.pop_front();
-            self.charge(key, Held { reading_bytes, ..Held::default() });
+            self.charge(key, Purpose::Reading, reading_bytes);
             self.schedule(key, shared);
         }
     }
@@ -642,7 +461,7 @@ impl Connection {
         let task = &mut self.tasks[key];
         if !task.is_ready && task.script.can_issue(task.requests_in_flight) {
             task.is_ready = true;
-            shared.dispatch.push(Tag { connection: self.id.index, command: key });
+            shared.dispatch.push(self.outbox.channel.tag(key));
         }
     }
 
@@ -653,22 +472,22 @@ impl Connection {
         task.requests_in_flight += 1;
         task.is_ready = task.script.can_issue(task.requests_in_flight);
         if task.is_ready {
-            shared.dispatch.put_back(Tag { connection: self.id.index, command: key });
+            shared.dispatch.put_back(self.outbox.channel.tag(key));
         }
         Request { host: self.nexus.host.clone(), op }
     }
 
-    /// Takes the outcome of a request. Returns `None` if the task has none in flight.
+    /// Takes the outcome of a request. Returns its task's serial and how many requests that still
+    /// has in the gate, or `None` if it had none.
     pub fn complete(
         &mut self,
         key: usize,
         outcome: Outcome<'_>,
         shared: &mut Shared,
-    ) -> Option<Completion> {
+    ) -> Option<(u64, usize)> {
         let task = self.tasks.get_mut(key).filter(|task| task.requests_in_flight > 0)?;
         task.requests_in_flight -= 1;
-        let completion =
-            Completion { drained_serial: (task.requests_in_flight == 0).then_some(task.serial) };
+        let completion = (task.serial, task.requests_in_flight);
         let lba_status;
         let mut report: &[Buf] = &[];
         match (outcome, task.command.read_bytes()) {
@@ -701,15 +520,15 @@ impl Connection {
         }
         task.script = Script::default();
         if std::mem::take(&mut task.is_ready) {
-            shared.dispatch.withdraw(|tag| tag == Tag { connection: self.id.index, command: key });
+            shared.dispatch.withdraw(|tag| tag == self.outbox.channel.tag(key));
         }
     }
 
     /// Ends a task that is in no queue, with the data that it has for the host.
     fn finish(&mut self, key: usize, report: &[Buf]) {
-        self.charge(key, Held::default());
-        let Task { itt, is_immediate, attribute, command, inflow, is_abandoned, .. } =
+        let Task { itt, is_immediate, attribute, command, inflow, held, is_abandoned, .. } =
             self.tasks.remove(key);
+        self.outbox.channel.release(held);
         match is_immediate {
             true => self.immediate_tasks -= 1,
             false => self.outbox.writer.free_place(),

@@ -1,38 +1,34 @@
 //! A connection's replies, as PDUs.
 
 use block::Buf;
-use vdisk::frontend::Unsent;
+use vdisk::frontend::Channel;
 
 use super::inflow::Solicitation;
 use crate::parameters::Parameters;
 use crate::pdu::*;
-use crate::scsi::{Residual, Sense, Status};
+use crate::scsi::{Sense, Status};
 
 pub(super) struct Outbox {
     pub writer: Writer,
     pub parameters: Parameters,
-    pub unsent: Unsent,
+    pub channel: Channel,
 }
 
 impl Outbox {
-    pub fn new(writer: Writer, parameters: Parameters) -> Self {
-        Self { writer, parameters, unsent: Unsent::default() }
-    }
-
     pub fn send(&mut self, header: Header, data: &[u8]) {
-        self.writer.write(&mut self.unsent.queued, header, data);
-        self.unsent.count_reply();
+        self.writer.write(self.channel.output(), header, data);
+        self.channel.count_reply();
     }
 
     pub fn reject(&mut self, request: &Header, reason: RejectReason) {
-        self.writer.reject(&mut self.unsent.queued, request, reason);
-        self.unsent.count_reply();
+        self.writer.reject(self.channel.output(), request, reason);
+        self.channel.count_reply();
     }
 
     pub fn echo(&mut self, ping: &Header, data: &[u8]) {
-        self.writer.echo(&mut self.unsent.queued, ping, data, self.parameters.max_send_bytes);
+        self.writer.echo(self.channel.output(), ping, data, self.parameters.max_send_bytes);
         if ping.itt() != NO_TAG {
-            self.unsent.count_reply();
+            self.channel.count_reply();
         }
     }
 
@@ -47,7 +43,7 @@ impl Outbox {
     }
 
     /// Ends a command that sent no data, after `r2t_count` R2Ts.
-    pub fn respond(&mut self, itt: u32, status: Status, residual: Residual, r2t_count: u32) {
+    pub fn respond(&mut self, itt: u32, status: Status, residual: isize, r2t_count: u32) {
         let header = Header::new(SCSI_RESPONSE, FINAL, itt).with_word(36, r2t_count);
         let header = with_status(header, status, residual);
         let Status::CheckCondition(sense) = status else { return self.send(header, &[]) };
@@ -58,7 +54,7 @@ impl Outbox {
     }
 
     /// Ends a command with the first `len` bytes of `pieces`. The last Data-In carries the status.
-    pub fn respond_with_data(&mut self, itt: u32, pieces: &[Buf], len: usize, residual: Residual) {
+    pub fn respond_with_data(&mut self, itt: u32, pieces: &[Buf], len: usize, residual: isize) {
         let Parameters { max_send_bytes, max_burst_bytes, .. } = self.parameters;
         let mut cursor = Cursor { pieces, used_bytes: 0 };
         let (mut offset, mut data_sn) = (0, 0);
@@ -73,22 +69,23 @@ impl Outbox {
                 header = with_status(header, Status::Good, residual);
             }
             let bytes = end - offset;
-            self.writer.write_shared(&mut self.unsent.queued, header, cursor.take(bytes), bytes);
+            self.writer.write_shared(self.channel.output(), header, cursor.take(bytes), bytes);
             (offset, data_sn) = (end, data_sn + 1);
         }
-        self.unsent.count_reply();
+        self.channel.count_reply();
     }
 }
 
-fn with_status(mut header: Header, status: Status, residual: Residual) -> Header {
-    let (flag, count) = match residual {
-        Residual::None => (0, 0),
-        Residual::Underflow(bytes) => (0x02, bytes),
-        Residual::Overflow(bytes) => (0x04, bytes),
+fn with_status(mut header: Header, status: Status, residual: isize) -> Header {
+    const UNDERFLOW: u8 = 0x02;
+    const OVERFLOW: u8 = 0x04;
+    header.0[1] |= match residual {
+        ..0 => UNDERFLOW,
+        0 => 0,
+        _ => OVERFLOW,
     };
-    header.0[1] |= flag;
     header.0[3] = status.code();
-    header.with_word(44, count as u32)
+    header.with_word(44, residual.unsigned_abs() as u32)
 }
 
 /// A position in a read's pieces, whose ends need not be those of the PDUs.

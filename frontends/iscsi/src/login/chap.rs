@@ -17,7 +17,6 @@ use crate::parameters::choose;
 const MAX_BINARY_BYTES: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum SecretError {
     #[error("a CHAP secret must be {MIN_SECRET_BYTES} to {MAX_SECRET_BYTES} bytes long")]
     Length,

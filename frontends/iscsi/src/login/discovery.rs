@@ -1,5 +1,6 @@
 //! A discovery session that has logged in.
 
+use block::SendQueue;
 use vdisk::frontend::Directory;
 
 use super::session::Agreement;
@@ -14,9 +15,9 @@ pub(super) struct Discovery {
 }
 
 impl Discovery {
-    pub fn new(mut agreement: Agreement, output: &mut Vec<u8>) -> Self {
+    pub fn new(mut agreement: Agreement, output: &mut SendQueue) -> Self {
         // No login can name this session again, so any TSIH but zero will do.
-        output.append(&mut agreement.confirm(1));
+        agreement.conclude(Ok(1), output);
         Self { exchange: Exchange::new(agreement.portal), agreement }
     }
 
@@ -29,7 +30,7 @@ impl Discovery {
         request: &Header,
         data: &[u8],
         directory: &dyn Directory,
-        output: &mut Vec<u8>,
+        output: &mut SendQueue,
     ) -> Result<(), CloseReason> {
         let Agreement { initiator, parameters, writer, .. } = &mut self.agreement;
         match request.opcode() {
@@ -62,7 +63,7 @@ impl Discovery {
         &mut self,
         request: &Header,
         error: ProtocolError,
-        output: &mut Vec<u8>,
+        output: &mut SendQueue,
     ) -> CloseReason {
         self.agreement.writer.reject(output, request, error.into());
         error.into()

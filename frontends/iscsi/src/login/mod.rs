@@ -7,6 +7,7 @@ mod session;
 
 use std::net::SocketAddr;
 
+use block::SendQueue;
 use vdisk::frontend::{self, Directory, Handshake};
 
 pub use self::chap::{SecretError, check_secret};
@@ -28,7 +29,7 @@ pub struct Login {
     phase: Phase,
     reader: Reader,
     data: Vec<u8>,
-    output: Vec<u8>,
+    output: SendQueue,
     deadline_ns: u64,
 }
 
@@ -41,7 +42,7 @@ impl Login {
             phase: Phase::Silent { portal, seed },
             reader: Reader::new(Digests::default(), MAX_LOGIN_SEGMENT_BYTES),
             data: Vec::new(),
-            output: Vec::new(),
+            output: SendQueue::default(),
             deadline_ns: now_ns.saturating_add(LOGIN_TIMEOUT_NS),
         }
     }
@@ -136,7 +137,7 @@ impl Handshake for Login {
     }
 
     fn take_output(&mut self) -> Vec<u8> {
-        std::mem::take(&mut self.output)
+        std::mem::take(&mut self.output).to_vec()
     }
 
     fn has_spoken(&self) -> bool {

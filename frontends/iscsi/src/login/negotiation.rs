@@ -1,5 +1,6 @@
 //! The stages of a login (RFC 7143 6.3).
 
+use block::SendQueue;
 use vdisk::Pass;
 use vdisk::frontend::Directory;
 
@@ -61,7 +62,7 @@ impl Negotiation {
         }
     }
 
-    pub fn refuse(&mut self, refusal: Refusal, output: &mut Vec<u8>) -> CloseReason {
+    pub fn refuse(&mut self, refusal: Refusal, output: &mut SendQueue) -> CloseReason {
         self.writer.write(output, refusal_response(&self.request, refusal), &[]);
         refusal.into()
     }
@@ -71,7 +72,7 @@ impl Negotiation {
         request: &Header,
         data: &[u8],
         directory: &dyn Directory,
-        output: &mut Vec<u8>,
+        output: &mut SendQueue,
     ) -> Result<Progress, Refusal> {
         self.check_header(request)?;
         keys::append(&mut self.text, data)?;

@@ -1,5 +1,6 @@
 //! A login that lacks only its last response.
 
+use block::SendQueue;
 use vdisk::frontend::{self, AttachRequest};
 use vdisk::{Host, Initiator, Pass};
 
@@ -22,19 +23,19 @@ pub(crate) struct Agreement {
 }
 
 impl Agreement {
-    /// Returns the last Login Response. Digests begin after it.
-    pub fn confirm(&mut self, tsih: u16) -> Vec<u8> {
-        let mut output = Vec::new();
-        self.response.0.set_field(14..16, tsih.into());
-        self.writer.write(&mut output, self.response, &self.reply);
-        self.writer.digests = self.parameters.digests;
-        output
-    }
-
-    pub fn refuse(&mut self, refusal: Refusal) -> Vec<u8> {
-        let mut output = Vec::new();
-        self.writer.write(&mut output, refusal_response(&self.request, refusal), &[]);
-        output
+    /// Writes the last Login Response, which gives the session its TSIH or refuses it. Digests begin
+    /// after it.
+    pub fn conclude(&mut self, admission: Result<u16, Refusal>, output: &mut SendQueue) {
+        match admission {
+            Ok(tsih) => {
+                self.response.0.set_field(14..16, tsih.into());
+                self.writer.write(output, self.response, &self.reply);
+                self.writer.digests = self.parameters.digests;
+            }
+            Err(refusal) => {
+                self.writer.write(output, refusal_response(&self.request, refusal), &[])
+            }
+        }
     }
 }
 
@@ -74,7 +75,9 @@ impl AttachRequest for Session {
     }
 
     fn refuse(mut self: Box<Self>, refusal: frontend::Refusal) -> Vec<u8> {
-        self.agreement.refuse(refusal.into())
+        let mut output = SendQueue::default();
+        self.agreement.conclude(Err(refusal.into()), &mut output);
+        output.to_vec()
     }
 }
 

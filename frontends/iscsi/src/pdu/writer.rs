@@ -6,24 +6,6 @@ use super::*;
 use crate::ProtocolError;
 use crate::limits::COMMAND_WINDOW;
 
-pub(crate) trait Output {
-    fn put(&mut self, bytes: &[u8]);
-}
-
-impl Output for Vec<u8> {
-    fn put(&mut self, bytes: &[u8]) {
-        self.extend_from_slice(bytes);
-    }
-}
-
-impl Output for SendQueue {
-    fn put(&mut self, bytes: &[u8]) {
-        if !bytes.is_empty() {
-            self.push_bytes(bytes);
-        }
-    }
-}
-
 /// RFC 7143 11.17.1.
 #[derive(Clone, Copy)]
 pub(crate) enum RejectReason {
@@ -93,9 +75,9 @@ impl Writer {
         COMMAND_WINDOW as u32 - self.places_taken
     }
 
-    pub fn write(&mut self, output: &mut impl Output, header: Header, data: &[u8]) {
+    pub fn write(&mut self, output: &mut SendQueue, header: Header, data: &[u8]) {
         self.write_header(output, header, data.len());
-        output.put(data);
+        output.push_bytes(data);
         let mut digest = self.start_digest(data.len());
         digest.iter_mut().for_each(|digest| digest.update(data));
         write_trailer(output, data.len(), digest);
@@ -120,19 +102,19 @@ impl Writer {
         write_trailer(output, len, digest);
     }
 
-    pub fn reject(&mut self, output: &mut impl Output, request: &Header, reason: RejectReason) {
+    pub fn reject(&mut self, output: &mut SendQueue, request: &Header, reason: RejectReason) {
         self.write(output, Header::response(REJECT, NO_TAG, reason as u8), &request.0);
     }
 
     /// Answers a NOP-Out that asks for it, with as much of its data as the host can take.
-    pub fn echo(&mut self, output: &mut impl Output, ping: &Header, data: &[u8], limit: usize) {
+    pub fn echo(&mut self, output: &mut SendQueue, ping: &Header, data: &[u8], limit: usize) {
         if ping.itt() != NO_TAG {
             let header = Header::new(NOP_IN, FINAL, ping.itt()).with_ttt(NO_TAG);
             self.write(output, header, &data[..data.len().min(limit)]);
         }
     }
 
-    fn write_header(&mut self, output: &mut impl Output, mut header: Header, data_bytes: usize) {
+    fn write_header(&mut self, output: &mut SendQueue, mut header: Header, data_bytes: usize) {
         let max_cmd_sn = self.exp_cmd_sn.wrapping_add(self.free_places()).wrapping_sub(1);
         header.0.set_field(5..8, data_bytes as u64);
         header = header.with_word(28, self.exp_cmd_sn).with_word(32, max_cmd_sn);
@@ -145,9 +127,9 @@ impl Writer {
             };
             self.stat_sn = self.stat_sn.wrapping_add(is_status.into());
         }
-        output.put(&header.0);
+        output.push_bytes(&header.0);
         if self.digests.header {
-            output.put(&crc32c(&header.0).to_le_bytes());
+            output.push_bytes(&crc32c(&header.0).to_le_bytes());
         }
     }
 
@@ -156,11 +138,13 @@ impl Writer {
     }
 }
 
-fn write_trailer(output: &mut impl Output, data_bytes: usize, digest: Option<Crc32c>) {
+fn write_trailer(output: &mut SendQueue, data_bytes: usize, digest: Option<Crc32c>) {
     let padding = padding_for(data_bytes);
-    output.put(padding);
+    if !padding.is_empty() {
+        output.push_bytes(padding);
+    }
     if let Some(mut digest) = digest {
         digest.update(padding);
-        output.put(&digest.finish().to_le_bytes());
+        output.push_bytes(&digest.finish().to_le_bytes());
     }
 }

@@ -6,7 +6,8 @@ use vdisk::{Error, Op};
 
 use super::plan::{AfterWrite, Plan};
 use super::table::{self, Access};
-use super::{Cdb, Disk, Extent, Nexus, SECTOR, Script, Sense, Status, copy, mode, sbc};
+use super::{Cdb, Disk, Extent, Nexus, SECTOR, Script, Sense, Status};
+use super::{copy, mode, reservations, sbc};
 
 /// What the iSCSI header says of a command's data, which need not agree with the CDB.
 #[derive(Clone, Copy)]
@@ -24,13 +25,6 @@ impl Expected {
     pub fn data_in_bytes(self) -> usize {
         if self.reads && !self.writes { self.bytes } else { 0 }
     }
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum Residual {
-    None,
-    Underflow(usize),
-    Overflow(usize),
 }
 
 pub(crate) enum Start {
@@ -157,7 +151,7 @@ impl Command {
                 };
                 let write = Op::Block(BlockOp::Write { offset, data });
                 match check {
-                    Some(check) => Script::two(write, check),
+                    Some(check) => Script::list(vec![write, check]),
                     None => Script::one(write),
                 }
             }
@@ -178,8 +172,8 @@ impl Command {
                 self.copy_id = copy::begin_status(&data, &ops, nexus)?;
                 Script::list(ops)
             }
-            Plan::PersistentReserveOut(action) => {
-                Script::one(Op::Reservation(action.change(&data, disk)?))
+            Plan::PersistentReserveOut => {
+                Script::one(Op::Reservation(reservations::change(&self.cdb, &data, disk)?))
             }
             Plan::ModeSelect { .. } => {
                 mode::check_selection(&self.cdb, &data, disk)?;
@@ -213,7 +207,7 @@ impl Command {
         match (&self.plan, error) {
             // Its errors may be another vDisk's, and so must not be taken for this one's.
             (Copy { .. }, _) => copy::status_for(error),
-            (CompareAndWrite { .. } | Change(_) | PersistentReserveOut(_), _) => error.into(),
+            (CompareAndWrite { .. } | Change(_) | PersistentReserveOut, _) => error.into(),
             (_, Error::PathLost) if !is_stranded => Sense::COMMANDS_CLEARED.into(),
             (_, Error::Block(BlockError::Unavailable)) => Status::Busy,
             _ => error.into(),
@@ -222,18 +216,19 @@ impl Command {
 
     pub fn note_progress(&self, nexus: &mut Nexus) {
         if let Some(status) = self.copy_id.and_then(|id| nexus.copies.get_mut(&id)) {
-            status.note_segment_done();
+            status.segments_done += 1;
         }
     }
 
     pub fn note_end(&self, nexus: &mut Nexus) {
         if let Some(status) = self.copy_id.and_then(|id| nexus.copies.get_mut(&id)) {
-            status.note_end();
+            status.has_ended = true;
         }
     }
 
     /// `report_bytes` is what the command had for the host, and `received_bytes` what it took.
-    pub fn residual(&self, report_bytes: usize, received_bytes: usize) -> Residual {
+    /// Above zero is an overflow, and below it an underflow.
+    pub fn residual(&self, report_bytes: usize, received_bytes: usize) -> isize {
         let (room, wanted) = match self.declared_bytes {
             0 if report_bytes == 0 => (self.expected.bytes, 0),
             0 => (self.expected.data_in_bytes(), report_bytes),
@@ -242,10 +237,6 @@ impl Command {
             }
             declared => (self.expected.bytes, declared.min(received_bytes)),
         };
-        match wanted.cmp(&room) {
-            std::cmp::Ordering::Less => Residual::Underflow(room - wanted),
-            std::cmp::Ordering::Equal => Residual::None,
-            std::cmp::Ordering::Greater => Residual::Overflow(wanted - room),
-        }
+        wanted as isize - room as isize
     }
 }

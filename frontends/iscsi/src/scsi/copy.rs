@@ -111,18 +111,8 @@ pub(super) fn status_for(error: Error) -> Status {
 /// How far a copy has come.
 pub(super) struct CopyStatus {
     segment_bytes: Vec<u64>,
-    segments_done: usize,
-    has_ended: bool,
-}
-
-impl CopyStatus {
-    pub fn note_segment_done(&mut self) {
-        self.segments_done += 1;
-    }
-
-    pub fn note_end(&mut self) {
-        self.has_ended = true;
-    }
+    pub segments_done: usize,
+    pub has_ended: bool,
 }
 
 /// Starts the record of a copy, and returns its list identifier, unless it has none.

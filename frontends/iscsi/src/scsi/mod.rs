@@ -19,7 +19,7 @@ use vdisk::reservation::Reservations;
 use block::{BLOCK_BYTES, SECTOR_BYTES};
 
 pub(crate) use self::alua::Alua;
-pub(crate) use self::command::{Command, Expected, Residual, Start};
+pub(crate) use self::command::{Command, Expected, Start};
 pub(crate) use self::nexus::{Attention, Nexus};
 pub(crate) use self::script::Script;
 pub(crate) use self::status::{Sense, Status};

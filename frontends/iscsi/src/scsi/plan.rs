@@ -4,9 +4,11 @@ use std::ops::Range;
 
 use vdisk::reservation::Change;
 
-use super::reservations::PersistentAction;
 use super::{Cdb, Disk, Extent, Nexus, SECTOR, Sense};
 use crate::fields::Fields;
+
+/// The parameter list of PERSISTENT RESERVE OUT.
+pub(super) const PERSISTENT_LIST_BYTES: usize = 24;
 
 /// Makes the whole of a command's parameter data, however little the host has room for.
 pub(super) type Reporter = fn(&Cdb, &Disk, &mut Nexus) -> Result<Vec<u8>, Sense>;
@@ -50,7 +52,7 @@ pub(super) enum Plan {
         list_bytes: usize,
     },
     Change(Change),
-    PersistentReserveOut(PersistentAction),
+    PersistentReserveOut,
 }
 
 impl Plan {
@@ -74,7 +76,7 @@ impl Plan {
             Self::Unmap { list_bytes }
             | Self::Copy { list_bytes }
             | Self::ModeSelect { list_bytes } => list_bytes,
-            Self::PersistentReserveOut(_) => PersistentAction::LIST_BYTES,
+            Self::PersistentReserveOut => PERSISTENT_LIST_BYTES,
             _ => 0,
         }
     }

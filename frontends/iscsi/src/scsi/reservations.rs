@@ -3,7 +3,7 @@
 use vdisk::Initiator;
 use vdisk::reservation::{Change, Kind, Persistent};
 
-use super::plan::Plan;
+use super::plan::{PERSISTENT_LIST_BYTES, Plan};
 use super::{Cdb, Disk, Nexus, Sense, check_field, null_terminated};
 use crate::fields::Fields;
 
@@ -26,59 +26,41 @@ pub(super) fn legacy(cdb: &Cdb, change: Change) -> Result<Plan, Sense> {
     check_field(1, cdb[1] & 0x1f == 0).map(|()| Plan::Change(change))
 }
 
-#[derive(Clone, Copy)]
-pub(super) enum PersistentAction {
-    Register { ignores_key: bool },
-    Reserve(Kind),
-    Release(Kind),
-    Clear,
-    Preempt { kind: Kind, aborts: bool },
-}
-
-pub(super) fn persistent_out(cdb: &Cdb, _: &Disk) -> Result<Plan, Sense> {
-    let kind = KINDS.iter().find(|it| it.0 == cdb[2]).map(|it| it.1).ok_or(Sense::invalid_field(2));
-    let action = match cdb[1] & 0x1f {
-        code @ (0 | 6) => PersistentAction::Register { ignores_key: code == 6 },
-        1 => PersistentAction::Reserve(kind?),
-        2 => PersistentAction::Release(kind?),
-        3 => PersistentAction::Clear,
-        code @ (4 | 5) => PersistentAction::Preempt { kind: kind?, aborts: code == 5 },
-        _ => return Err(Sense::invalid_field(1)),
-    };
+pub(super) fn persistent_out(cdb: &Cdb, disk: &Disk) -> Result<Plan, Sense> {
+    // A blank list has no fault of its own, so this finds the CDB's before any data is asked for.
+    change(cdb, &[0; PERSISTENT_LIST_BYTES], disk)?;
     match cdb.field(5..9) as usize {
-        PersistentAction::LIST_BYTES => Ok(Plan::PersistentReserveOut(action)),
+        PERSISTENT_LIST_BYTES => Ok(Plan::PersistentReserveOut),
         _ => Err(Sense::PARAMETER_LIST_LENGTH),
     }
 }
 
-impl PersistentAction {
-    pub const LIST_BYTES: usize = 24;
-
-    /// ALL_TG_PT needs no attention while there is one target port, and is refused in a cluster.
-    pub fn change(self, list: &[u8], disk: &Disk) -> Result<Change, Sense> {
-        const SPEC_I_PT: u8 = 0x08;
-        const ALL_TG_PT: u8 = 0x04;
-        const APTPL: u8 = 0x01;
-        let is_for_all_ports = matches!(self, Self::Register { .. }) && list[20] & ALL_TG_PT != 0;
-        if list[20] & SPEC_I_PT != 0 || is_for_all_ports && disk.alua.is_some() {
-            return Err(Sense::INVALID_PARAMETER);
-        }
-        let (key, action_key) = (list.field(0..8), list.field(8..16));
-        Ok(match self {
-            Self::Register { ignores_key } => Change::Register {
-                key: (!ignores_key).then_some(key),
-                must_be_registered: !ignores_key && key != 0,
-                new_key: (action_key != 0).then_some(action_key),
-                through_power_loss: Some(list[20] & APTPL != 0),
-            },
-            Self::Reserve(kind) => Change::Reserve { key, kind },
-            Self::Release(kind) => Change::Release { key, kind },
-            Self::Clear => Change::Clear { key },
-            Self::Preempt { kind, aborts } => {
-                Change::Preempt { key, victim_key: action_key, kind, aborts }
-            }
-        })
+/// ALL_TG_PT needs no attention while there is one target port, and is refused in a cluster.
+pub(super) fn change(cdb: &Cdb, list: &[u8], disk: &Disk) -> Result<Change, Sense> {
+    const SPEC_I_PT: u8 = 0x08;
+    const ALL_TG_PT: u8 = 0x04;
+    const APTPL: u8 = 0x01;
+    let kind = KINDS.iter().find(|it| it.0 == cdb[2]).map(|it| it.1).ok_or(Sense::invalid_field(2));
+    let (action, key, action_key) = (cdb[1] & 0x1f, list.field(0..8), list.field(8..16));
+    let (ignores_key, aborts) = (action == 6, action == 5);
+    let change = match action {
+        0 | 6 => Change::Register {
+            key: (!ignores_key).then_some(key),
+            must_be_registered: !ignores_key && key != 0,
+            new_key: (action_key != 0).then_some(action_key),
+            through_power_loss: Some(list[20] & APTPL != 0),
+        },
+        1 => Change::Reserve { key, kind: kind? },
+        2 => Change::Release { key, kind: kind? },
+        3 => Change::Clear { key },
+        4 | 5 => Change::Preempt { key, victim_key: action_key, kind: kind?, aborts },
+        _ => return Err(Sense::invalid_field(1)),
+    };
+    let is_for_all_ports = matches!(change, Change::Register { .. }) && list[20] & ALL_TG_PT != 0;
+    if list[20] & SPEC_I_PT != 0 || is_for_all_ports && disk.alua.is_some() {
+        return Err(Sense::INVALID_PARAMETER);
     }
+    Ok(change)
 }
 
 /// PRGENERATION and ADDITIONAL LENGTH, and then what `describe` makes of the table.

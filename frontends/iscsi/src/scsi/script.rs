@@ -11,7 +11,6 @@ use crate::limits::MAX_TRANSFER_BYTES;
 enum Rest {
     #[default]
     Nothing,
-    One(Op),
     Reads(Extent),
     /// UNMAP's descriptors, which have been checked.
     Ranges(Buf),
@@ -27,10 +26,6 @@ pub(crate) struct Script {
 impl Script {
     pub(super) fn one(op: Op) -> Self {
         Self { next: Some(op), rest: Rest::Nothing }
-    }
-
-    pub(super) fn two(first: Op, second: Op) -> Self {
-        Self { next: Some(first), rest: Rest::One(second) }
     }
 
     pub(super) fn reads(extent: Extent) -> Self {
@@ -80,11 +75,6 @@ impl Rest {
     fn next(&mut self) -> Option<Op> {
         match self {
             Self::Nothing => None,
-            Self::One(op) => {
-                let op = op.clone();
-                *self = Self::Nothing;
-                Some(op)
-            }
             Self::Reads(Extent { offset, len }) => {
                 let bytes = (*len).min(MAX_TRANSFER_BYTES as u64);
                 let read = BlockOp::Read { offset: *offset, len: bytes as usize };

@@ -18,19 +18,21 @@ use super::hash::Hash;
 use super::key::Key;
 use super::message::{self, Challenge, HostMessage, Offer, Reply};
 use super::{AuthFailure, SecretError};
+use crate::command::{self, AUTH_SEND_FCTYPE, Sqe, Status};
 use crate::connect::Connect;
+use crate::limits::MAX_AUTH_MESSAGE_BYTES;
 
 /// How an exchange ends.
 pub(crate) type Verdict = Result<(), AuthFailure>;
 
 pub(crate) struct Exchange {
-    host_nqn: String,
-    subsystem_nqn: String,
-    host_key: Key,
-    target_key: Option<Key>,
+    connect: Connect,
+    keys: Keys,
     rng: StdRng,
     transaction: u16,
     state: State,
+    /// The CID of an Authentication Send that waits for an exponentiation.
+    waiting_send: Option<u16>,
 }
 
 /// What the target chose in answer to Negotiate.
@@ -63,45 +65,80 @@ enum State {
     Failed(AuthFailure),
 }
 
-fn keys_of(
-    credentials: &Credentials,
-    host_nqn: &str,
-    subsystem_nqn: &str,
-) -> Result<(Key, Option<Key>), SecretError> {
-    let target_secret = credentials.target_secret.as_ref();
-    let target_key = target_secret.map(|it| Key::new(it.expose(), subsystem_nqn)).transpose()?;
-    Ok((Key::new(credentials.host_secret.expose(), host_nqn)?, target_key))
+struct Keys {
+    host: Key,
+    target: Option<Key>,
+}
+
+fn keys_of(secrets: &Credentials, connect: &Connect) -> Result<Keys, SecretError> {
+    let target = secrets.target_secret.as_ref();
+    let target = target.map(|it| Key::new(it.expose(), &connect.subsystem_nqn)).transpose()?;
+    Ok(Keys { host: Key::new(secrets.host_secret.expose(), &connect.host_nqn)?, target })
 }
 
 impl Exchange {
     pub fn new(
-        connect: &Connect,
-        credentials: &Credentials,
+        connect: Connect,
+        secrets: &Credentials,
         seed: [u8; 32],
     ) -> Result<Self, SecretError> {
-        let (host_nqn, subsystem_nqn) = (connect.host_nqn(), connect.subsystem_nqn());
-        let (host_key, target_key) = keys_of(credentials, host_nqn, subsystem_nqn)?;
-        Ok(Self {
-            host_nqn: host_nqn.to_owned(),
-            subsystem_nqn: subsystem_nqn.to_owned(),
-            host_key,
-            target_key,
-            rng: StdRng::from_seed(seed),
-            transaction: 0,
-            state: State::Idle,
-        })
+        let (keys, rng) = (keys_of(secrets, &connect)?, StdRng::from_seed(seed));
+        Ok(Self { connect, keys, rng, transaction: 0, state: State::Idle, waiting_send: None })
     }
 
-    pub fn set_keys(&mut self, credentials: &Credentials) -> Result<(), SecretError> {
-        (self.host_key, self.target_key) =
-            keys_of(credentials, &self.host_nqn, &self.subsystem_nqn)?;
-        Ok(())
+    pub fn set_keys(&mut self, secrets: &Credentials) {
+        // Secrets are checked before they are stored. One that is no key changes nothing.
+        if let Ok(keys) = keys_of(secrets, &self.connect) {
+            self.keys = keys;
+        }
+    }
+
+    /// Carries out Authentication Send or Receive.
+    pub fn execute(
+        &mut self,
+        sqe: &Sqe,
+        data: &[u8],
+        is_busy: bool,
+    ) -> Result<(command::Reply, Option<Verdict>), Status> {
+        /// SECP, SPSP1 and SPSP0.
+        const NVME_AUTHENTICATION: u32 = 0xe9_01_01;
+        let len = sqe.dword(11) as usize;
+        if sqe.dword(10) >> 8 != NVME_AUTHENTICATION
+            || !(1..=MAX_AUTH_MESSAGE_BYTES).contains(&len)
+            || sqe.is_fused()
+        {
+            return Err(Status::INVALID_FIELD);
+        }
+        if self.waiting_send.is_some() {
+            return Err(Status::COMMAND_SEQUENCE_ERROR);
+        }
+        if sqe.fctype() != Some(AUTH_SEND_FCTYPE) {
+            sqe.expect_reply_data(len)?;
+            let (mut message, verdict) = self.take_message(len);
+            message.resize(len, 0);
+            return Ok((command::Reply::Data(message), verdict));
+        }
+        if len != data.len() {
+            return Err(Status::SGL_LENGTH_INVALID);
+        }
+        let verdict = self.handle_message(data, is_busy);
+        if self.turn_ns().is_some() {
+            self.waiting_send = Some(sqe.cid());
+            return Ok((command::Reply::Parked, verdict));
+        }
+        self.compute();
+        Ok((command::Reply::Value(0), verdict))
+    }
+
+    /// Does the exponentiation, and returns the CID of the command that is now done.
+    pub fn take_turn(&mut self) -> Option<u16> {
+        self.waiting_send.take().inspect(|_| self.compute())
     }
 
     /// Takes the host's message. Follow with [`compute`](Self::compute).
     ///
     /// While the target `is_busy`, a host that offers the null group gets it.
-    pub fn handle_message(&mut self, bytes: &[u8], is_busy: bool) -> Option<Verdict> {
+    fn handle_message(&mut self, bytes: &[u8], is_busy: bool) -> Option<Verdict> {
         use HostMessage::*;
         let transaction = message::transaction_of(bytes).unwrap_or(self.transaction);
         let state = std::mem::take(&mut self.state);
@@ -135,7 +172,7 @@ impl Exchange {
     }
 
     /// Works out the answer to the host's last message.
-    pub fn compute(&mut self) {
+    fn compute(&mut self) {
         self.state = match std::mem::take(&mut self.state) {
             State::Negotiated(terms) => {
                 let Terms { hash, group, exponent, challenge } = &terms;
@@ -152,7 +189,7 @@ impl Exchange {
     }
 
     /// The next message for a host that has room for `len` bytes.
-    pub fn take_message(&mut self, len: usize) -> (Vec<u8>, Option<Verdict>) {
+    fn take_message(&mut self, len: usize) -> (Vec<u8>, Option<Verdict>) {
         let failure = match std::mem::take(&mut self.state) {
             State::ChallengeReady(_, message) | State::SuccessReady { message, .. }
                 if message.len() > len =>
@@ -176,7 +213,7 @@ impl Exchange {
 
     fn choose_terms(&mut self, offer: &Offer, is_busy: bool) -> Result<Terms, AuthFailure> {
         let hashes = Hash::ALL.into_iter().filter(|&hash| offer.hash_ids.contains(&(hash as u8)));
-        let suits_key = |hash: &Hash| hash.output_bytes() == self.host_key.bytes().len();
+        let suits_key = |hash: &Hash| hash.output_bytes() == self.keys.host.bytes().len();
         // Of equals, the last is taken, which is the strongest.
         let hash = hashes.max_by_key(suits_key).ok_or(AuthFailure::NoHash)?;
         let cheapest = GROUPS.iter().find(|group| offer.group_ids.contains(&group.id));
@@ -221,12 +258,12 @@ impl Exchange {
             ];
             hash.hmac(key.bytes(), &parts)
         };
-        let (host, target) = (&self.host_nqn, &self.subsystem_nqn);
-        let expected = sign(&self.host_key, &terms.challenge, "HostHost", host, target);
+        let (host, target) = (&self.connect.host_nqn, &self.connect.subsystem_nqn);
+        let expected = sign(&self.keys.host, &terms.challenge, "HostHost", host, target);
         if !expected[..].ct_eq(response).to_bool() {
             return Err(AuthFailure::WrongKey);
         }
-        let proof = match (&challenge, &self.target_key) {
+        let proof = match (&challenge, &self.keys.target) {
             (None, _) => None,
             (Some(_), None) => return Err(AuthFailure::NoTargetKey),
             (Some(challenge), Some(key)) => Some(sign(key, challenge, "Controller", target, host)),

@@ -8,7 +8,6 @@ use super::hash::Hash;
 
 /// Why a secret is not a DH-HMAC-CHAP key. It quotes none of the secret.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum SecretError {
     #[error("an NVMe key has the form DHHC-1:NN:BASE64:, as `nvme gen-dhchap-key` prints it")]
     Form,

@@ -1,6 +1,5 @@
 //! DH-HMAC-CHAP, by which a host and the target prove that they know their keys.
 
-mod authenticator;
 mod exchange;
 mod group;
 mod hash;
@@ -9,13 +8,12 @@ mod message;
 mod pacer;
 mod primes;
 
-pub(crate) use authenticator::{AuthReply, Authenticator};
+pub(crate) use exchange::Exchange;
 pub use key::{SecretError, check_secret};
 pub(crate) use pacer::Pacer;
 
 /// Why a host's authentication fails.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum AuthFailure {
     #[error("the host's key is wrong")]
     WrongKey,

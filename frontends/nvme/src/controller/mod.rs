@@ -42,52 +42,11 @@ const HOST_IDENTIFIER: u8 = 0x81;
 const RESERVATION_NOTIFICATION_MASK: u8 = 0x82;
 const RESERVATION_PERSISTENCE: u8 = 0x83;
 
-/// How an admin command succeeds.
-pub(crate) enum Reply {
-    Value(u64),
-    Data(Vec<u8>),
-    /// It completes later, if there is an event to report.
-    Parked,
-    /// It completes once the subsystem has tried to end another command.
-    Abort {
-        queue_id: u16,
-        cid: u16,
-    },
-    /// It completes now, and the controller's I/O queues close.
-    Reset,
-    /// Likewise.
-    Shutdown,
-}
-
-/// CC, and what CSTS follows from.
 #[derive(Default)]
-struct Configuration {
-    cc: u32,
-    /// Lasts until the next reset or enable, whatever the host does to CC.SHN.
-    shut_down: bool,
-}
-
-impl Configuration {
-    fn is_enabled(&self) -> bool {
-        self.cc & 1 != 0
-    }
-
-    /// A host takes RDY clear or shutdown complete to mean that none of its writes can still land.
-    fn csts(&self, draining: bool) -> u64 {
-        let shst = match (self.shut_down, draining) {
-            (false, _) => 0b00,
-            (true, true) => 0b01,
-            (true, false) => 0b10,
-        };
-        shst << 2 | u64::from(self.is_enabled() || draining)
-    }
-}
-
 pub(crate) struct Controller {
     id: u16,
     /// The index of the admin queue's connection.
     admin_connection: usize,
-    host_nqn: String,
     host_id: [u8; 16],
     /// `None` in an I/O controller.
     discovery_log: Option<DiscoveryLog>,
@@ -95,7 +54,9 @@ pub(crate) struct Controller {
     errors: ErrorLog,
     /// Whether the host has enabled Advanced Command Retry (ACRE).
     delays_retries: bool,
-    configuration: Configuration,
+    cc: u32,
+    /// Lasts until the next reset or enable, whatever the host does to CC.SHN.
+    shut_down: bool,
     keep_alive_ms: u64,
     kept_alive_ns: u64,
 }
@@ -108,33 +69,15 @@ impl Controller {
         is_discovery: bool,
         now_ns: u64,
     ) -> Self {
-        let mut controller = Self {
-            id,
-            admin_connection,
-            host_nqn: connect.host_nqn().to_owned(),
-            host_id: connect.host_id,
-            discovery_log: is_discovery.then(DiscoveryLog::default),
-            events: Events::default(),
-            errors: ErrorLog::default(),
-            delays_retries: false,
-            configuration: Configuration::default(),
-            keep_alive_ms: 0,
-            kept_alive_ns: 0,
-        };
+        let (host_id, discovery_log) = (connect.host_id, is_discovery.then(DiscoveryLog::default));
+        let mut controller =
+            Self { id, admin_connection, host_id, discovery_log, ..Self::default() };
         controller.set_keep_alive(connect.keep_alive_ms, now_ns);
         controller
     }
 
     pub fn admin_connection(&self) -> usize {
         self.admin_connection
-    }
-
-    pub fn host_nqn(&self) -> &str {
-        &self.host_nqn
-    }
-
-    pub fn is_of_host(&self, connect: &Connect) -> bool {
-        self.host_nqn == connect.host_nqn() && self.host_id == connect.host_id
     }
 
     pub fn events(&mut self) -> &mut Events {
@@ -150,7 +93,7 @@ impl Controller {
     }
 
     pub fn takes_io(&self) -> bool {
-        self.configuration.is_enabled() && !self.configuration.shut_down
+        self.is_enabled() && !self.shut_down
     }
 
     /// When the host is taken for dead.
@@ -168,12 +111,12 @@ impl Controller {
     }
 
     pub fn set_discovery_log(&mut self, new: DiscoveryLog) {
-        let Some(log) = &mut self.discovery_log else { return };
+        let Some(old) = &self.discovery_log else { return };
         // Before it is enabled, the host cannot have read the old log.
-        if log.generation != new.generation && self.configuration.is_enabled() {
+        if old.generation != new.generation && self.is_enabled() {
             self.events.raise(events::DISCOVERY);
         }
-        *log = new;
+        self.discovery_log = Some(new);
     }
 
     /// `namespace` is `None` in a discovery subsystem. The controller is `draining` while the store
@@ -195,18 +138,15 @@ impl Controller {
         if let Some(fctype) = sqe.fctype() {
             return self.fabrics_command(fctype, sqe, draining);
         }
-        if !self.configuration.is_enabled() {
+        if !self.is_enabled() {
             return Err(Status::COMMAND_SEQUENCE_ERROR);
         }
         match sqe.opcode() {
-            GET_LOG_PAGE => log_pages::get(
-                sqe,
-                namespace,
-                self.discovery_log.as_ref(),
-                &self.errors,
-                &mut self.events,
-            )
-            .map(Reply::Data),
+            GET_LOG_PAGE => {
+                let Self { discovery_log, errors, events, .. } = self;
+                log_pages::get(sqe, namespace, discovery_log.as_ref(), errors, events)
+                    .map(Reply::Data)
+            }
             IDENTIFY => identify::get(sqe, self.id, namespace).map(Reply::Data),
             ABORT => Ok(Reply::Abort {
                 queue_id: sqe.dword(10) as u16,
@@ -218,6 +158,20 @@ impl Controller {
             KEEP_ALIVE => Ok(Reply::Value(0)),
             _ => Err(Status::INVALID_OPCODE),
         }
+    }
+
+    fn is_enabled(&self) -> bool {
+        self.cc & 1 != 0
+    }
+
+    /// A host takes RDY clear or shutdown complete to mean that none of its writes can still land.
+    fn csts(&self, draining: bool) -> u64 {
+        let shst = match (self.shut_down, draining) {
+            (false, _) => 0b00,
+            (true, true) => 0b01,
+            (true, false) => 0b10,
+        };
+        shst << 2 | u64::from(self.is_enabled() || draining)
     }
 
     fn set_keep_alive(&mut self, timeout_ms: u32, now_ns: u64) {
@@ -233,8 +187,8 @@ impl Controller {
         match (fctype, offset, size_bytes) {
             (PROPERTY_GET, CAP, 8) => Ok(Reply::Value(CAPABILITIES)),
             (PROPERTY_GET, VS, 4) => Ok(Reply::Value(VERSION.into())),
-            (PROPERTY_GET, CC, 4) => Ok(Reply::Value(self.configuration.cc.into())),
-            (PROPERTY_GET, CSTS, 4) => Ok(Reply::Value(self.configuration.csts(draining))),
+            (PROPERTY_GET, CC, 4) => Ok(Reply::Value(self.cc.into())),
+            (PROPERTY_GET, CSTS, 4) => Ok(Reply::Value(self.csts(draining))),
             (PROPERTY_SET, CC, 4) => Ok(self.configure(sqe.dword(12))),
             (PROPERTY_GET, ..) => Err(Status::NO_SUCH_SETTING),
             (PROPERTY_SET, ..) => Err(Status::INVALID_FIELD),
@@ -245,15 +199,15 @@ impl Controller {
 
     fn configure(&mut self, cc: u32) -> Reply {
         const SHN: u32 = 0b11 << 14;
-        let was_enabled = self.configuration.is_enabled();
-        self.configuration.cc = cc;
-        let toggled = was_enabled != self.configuration.is_enabled();
-        self.configuration.shut_down = cc & SHN != 0 || (self.configuration.shut_down && !toggled);
+        let was_enabled = self.is_enabled();
+        self.cc = cc;
+        let toggled = was_enabled != self.is_enabled();
+        self.shut_down = cc & SHN != 0 || (self.shut_down && !toggled);
         if was_enabled && toggled {
             // A reset forgets parked requests without completing them.
             self.events = Events::default();
             Reply::Reset
-        } else if self.configuration.shut_down {
+        } else if self.shut_down {
             Reply::Shutdown
         } else {
             Reply::Value(0)

@@ -4,7 +4,6 @@ pub type CloseReason = crate::close_reason::CloseReason<ProtocolError>;
 
 /// A breach of the transport protocol, which the host is told of in a C2HTermReq.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum ProtocolError {
     #[error("header field {field} has the invalid value {value:#x}")]
     InvalidField { field: &'static str, offset: u8, value: u32 },

@@ -2,7 +2,6 @@
 
 use vdisk::frontend::{self, AttachRequest, Directory, Progress};
 
-use super::connection::Connection;
 use super::error::{CloseReason, ProtocolError};
 use super::pdu::{Framing, Reader, Step, termination_request};
 use crate::command::{CONNECT_FCTYPE, Sqe, Transfer};
@@ -144,27 +143,17 @@ impl frontend::Handshake for Handshake {
 /// A finished handshake, whose host waits for the answer to Connect.
 #[derive(Debug)]
 pub struct PendingConnect {
-    framing: Framing,
-    connect: Connect,
-}
-
-impl PendingConnect {
-    pub(super) fn into_parts(self) -> (Connect, Connection) {
-        let max_capsule_data_bytes = match self.connect.queue_id {
-            0 => MAX_ADMIN_CAPSULE_DATA_BYTES,
-            _ => MAX_IO_CAPSULE_DATA_BYTES,
-        };
-        (self.connect, Connection::new(self.framing, max_capsule_data_bytes))
-    }
+    pub(super) framing: Framing,
+    pub(super) connect: Connect,
 }
 
 impl AttachRequest for PendingConnect {
     fn host_name(&self) -> &str {
-        self.connect.host_nqn()
+        &self.connect.host_nqn
     }
 
     fn target_name(&self) -> &str {
-        self.connect.subsystem_nqn()
+        &self.connect.subsystem_nqn
     }
 
     fn vdisk_name(&self) -> Option<&str> {

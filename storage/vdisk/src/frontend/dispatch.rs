@@ -82,11 +82,11 @@ impl Dispatch {
     }
 
     #[inline]
-    pub fn raise(&mut self, id: ConnectionId, event: Event) {
+    pub(super) fn raise(&mut self, id: ConnectionId, event: Event) {
         self.events.push_back((id, event));
     }
 
-    pub fn drop_events(&mut self, id: ConnectionId) {
+    pub(super) fn drop_events(&mut self, id: ConnectionId) {
         self.events.retain(|event| event.0 != id);
     }
 

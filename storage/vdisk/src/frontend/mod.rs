@@ -23,20 +23,17 @@
 //!
 //! Time is nanoseconds on any monotonic clock, the same for all of a thread's front ends.
 
+mod channel;
 mod dispatch;
 mod socket;
-mod unsent;
 
 use std::net::SocketAddr;
 
 use uuid::Uuid;
 
-pub use self::dispatch::{Dispatch, MAX_REQUESTS_IN_FLIGHT, Tag};
-pub use self::socket::{
-    AttachRequest, CLOSE_TIMEOUT_NS, CloseReason, ConnectionId, Directory, Event, Handshake,
-    Progress, Refusal, SlowHandshake, Sockets,
-};
-pub use self::unsent::{MAX_UNSENT_BYTES, MAX_UNSENT_REPLIES, Unsent};
+pub use self::channel::*;
+pub use self::dispatch::*;
+pub use self::socket::*;
 use crate::reservation::{Notice, Reservations};
 use crate::{ByteBudget, Initiator, Outcome, PathState, Paths, Request};
 

@@ -7,9 +7,6 @@ use block::SendQueue;
 
 use crate::{Credentials, Pass};
 
-/// How long a closing connection has to take its last bytes.
-pub const CLOSE_TIMEOUT_NS: u64 = 2_000_000_000;
-
 /// Names a connection within its front end. Calls with a past one's id do nothing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct ConnectionId {

@@ -41,37 +41,37 @@ pub(super) enum Job {
 
 impl Job {
     pub fn new(request: Request, own: DeviceId) -> (Self, Claim) {
-        match request.op {
-            Op::Block(op) => {
-                let claim = Claim::of(&op);
-                (Self::Single(Some(op)), claim)
-            }
+        let mut bytes = request.op.written_bytes().unwrap_or_default();
+        let (job, mode) = match request.op {
+            Op::Block(op) => (Self::Single(Some(op)), Mode::Plain),
             Op::Compare { offset, expected } => {
-                (Self::Compare { offset, expected, data: None }, Claim::nothing())
+                (Self::Compare { offset, expected, data: None }, Mode::Plain)
             }
             Op::CompareAndWrite { offset, expected, data } => {
-                let claim = Claim::new(offset, data.len() as u64, Mode::Exclusive);
                 // A protocol may have cut it from a larger buffer, and the store needs it aligned.
-                (Self::Compare { offset, expected, data: Some(Buf::copy_from(&data)) }, claim)
+                let data = Some(Buf::copy_from(&data));
+                (Self::Compare { offset, expected, data }, Mode::Exclusive)
             }
             Op::WriteSame { offset, len, sector } if is_zeros(&sector) => {
-                Self::new(Request { op: Op::Block(BlockOp::Zero { offset, len }), ..request }, own)
+                (Self::Single(Some(BlockOp::Zero { offset, len })), Mode::Plain)
             }
             Op::WriteSame { offset, len, sector } => {
-                (Self::Fill { offset, len, pattern: sector }, Claim::new(offset, len, Mode::Bulk))
+                (Self::Fill { offset, len, pattern: sector }, Mode::Bulk)
             }
             Op::Copy { destination, .. } if destination.vdisk != own => {
-                (Self::Forward(destination.vdisk, request), Claim::nothing())
+                bytes = 0..0;
+                (Self::Forward(destination.vdisk, request), Mode::Plain)
             }
             Op::Copy { source, destination, len } => {
                 let copy = Copy { host: request.host, source, destination, len, is_reading: false };
-                (Self::Copy(copy.into()), Claim::new(destination.offset, len, Mode::Bulk))
+                (Self::Copy(copy.into()), Mode::Bulk)
             }
             Op::Allocation { offset, len } => {
-                (Self::Allocation { offset, len: len.min(MAX_ALLOCATION_BYTES) }, Claim::nothing())
+                (Self::Allocation { offset, len: len.min(MAX_ALLOCATION_BYTES) }, Mode::Plain)
             }
             Op::Reservation(_) => unreachable!("the gate keeps reservation changes to itself"),
-        }
+        };
+        (job, Claim { bytes, mode })
     }
 
     pub fn begin(&mut self) -> Step<'static> {

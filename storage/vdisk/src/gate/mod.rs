@@ -9,7 +9,7 @@ use std::rc::Rc;
 use block::{BlockOp, Buf};
 
 use self::job::{Job, Step};
-use self::range_locks::{Claim, RangeLocks};
+use self::range_locks::{Claim, Mode, RangeLocks};
 use crate::reservation::{Change, Intent, Notice, Persistent, Reservations, Table};
 use crate::{DeviceId, Error, Host, Initiator, Op, Outcome, Reply, Request};
 
@@ -88,10 +88,12 @@ impl Gate {
     #[inline]
     pub fn submit_to(&mut self, tag: u64, request: Request, store: impl FnOnce(u64, BlockOp)) {
         let is_clear = self.work.is_empty() && !self.tasks.has_exclusive_task();
+        let claim =
+            Claim { bytes: request.op.written_bytes().unwrap_or_default(), mode: Mode::Plain };
         match (is_clear && self.check(&request).is_ok(), request) {
             (true, Request { op: Op::Block(op), .. }) => {
                 let task = Task { tag, job: Job::Single(None) };
-                store(self.tasks.add_started(Claim::of(&op), task) as u64, op);
+                store(self.tasks.add_started(claim, task) as u64, op);
             }
             (_, request) => self.submit(tag, request),
         }

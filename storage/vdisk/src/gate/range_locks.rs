@@ -13,7 +13,6 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use block::BlockOp;
 use slab::Slab;
 
 /// Tasks that bring their own buffers, running at once.
@@ -30,30 +29,11 @@ pub(super) enum Mode {
 #[derive(Clone)]
 pub(super) struct Claim {
     /// The bytes that the task may write.
-    bytes: Range<u64>,
-    mode: Mode,
+    pub bytes: Range<u64>,
+    pub mode: Mode,
 }
 
 impl Claim {
-    pub fn new(offset: u64, len: u64, mode: Mode) -> Self {
-        Self { bytes: offset..offset.saturating_add(len), mode }
-    }
-
-    pub fn nothing() -> Self {
-        Self::new(0, 0, Mode::Plain)
-    }
-
-    #[inline]
-    pub fn of(op: &BlockOp) -> Self {
-        match *op {
-            BlockOp::Write { offset, ref data } => {
-                Self::new(offset, data.len() as u64, Mode::Plain)
-            }
-            BlockOp::Zero { offset, len } => Self::new(offset, len, Mode::Plain),
-            BlockOp::Read { .. } | BlockOp::Allocation { .. } => Self::nothing(),
-        }
-    }
-
     fn is_exclusive(&self) -> bool {
         self.mode != Mode::Plain
     }

@@ -37,13 +37,3 @@ pub(crate) struct Framing {
     /// The host wants data to start at a multiple of this in its PDU (HPDA).
     alignment_bytes: usize,
 }
-
-impl Framing {
-    fn header_digest_bytes(self) -> usize {
-        if self.header_digest { DIGEST_BYTES } else { 0 }
-    }
-
-    fn data_digest_bytes(self) -> usize {
-        if self.data_digest { DIGEST_BYTES } else { 0 }
-    }
-}

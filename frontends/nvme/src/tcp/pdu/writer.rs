@@ -83,6 +83,14 @@ impl Framing {
         })
     }
 
+    pub(super) fn header_digest_bytes(self) -> usize {
+        if self.header_digest { DIGEST_BYTES } else { 0 }
+    }
+
+    pub(super) fn data_digest_bytes(self) -> usize {
+        if self.data_digest { DIGEST_BYTES } else { 0 }
+    }
+
     fn short_header_bytes(self) -> usize {
         SHORT_HEADER_BYTES + self.header_digest_bytes()
     }
