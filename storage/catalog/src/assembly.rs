@@ -8,7 +8,6 @@ use placement_core::DiskId;
 use store::{Currency, Generation};
 use uuid::Uuid;
 
-use super::commit::Catalog;
 use super::contents::{Contents, Member};
 use super::format::{
     AREA_OFFSETS, FORMAT_VERSION, SUPERBLOCK_OFFSETS, Stamp, Superblock, Undecodable, read_area,
@@ -184,6 +183,25 @@ impl Findings {
         let stamps = self.areas.each_ref().map(|area| area.as_ref().map(|(stamp, _)| *stamp));
         Keeper::new(self.superblock, self.good_superblocks, stamps)
     }
+
+    /// The member that it is in the `contents` being served.
+    pub(super) fn identify(
+        &self,
+        pool: Uuid,
+        contents: &Contents,
+        generation: Generation,
+    ) -> Result<Option<DiskId>, Refusal> {
+        self.check_pool(pool, "the one being served")?;
+        if self.has_left(contents, generation) {
+            return Err(Refusal::Diverged { disk: self.name.clone() });
+        }
+        let Some(member) = self.member_in(contents) else { return Ok(None) };
+        let (formatted_bytes, device_bytes) = (member.size_bytes, self.device_bytes);
+        if device_bytes < formatted_bytes {
+            return Err(Refusal::Shrunk { disk: self.name.clone(), formatted_bytes, device_bytes });
+        }
+        Ok(Some(member.id))
+    }
 }
 
 fn rank((stamp, contents): &(Stamp, Contents)) -> (usize, Stamp) {
@@ -195,92 +213,19 @@ fn newest_of<'a>(disks: &[&'a Findings]) -> Option<(&'a Findings, &'a (Stamp, Co
     each.max_by_key(|(_, copy)| rank(copy))
 }
 
+/// What a term begins with.
+pub(super) struct Start {
+    pub pool: Uuid,
+    pub contents: Contents,
+    pub claim: Stamp,
+    pub keepers: BTreeMap<DiskId, Keeper>,
+}
+
 #[derive(Clone, Copy, PartialEq)]
-enum Forking {
+pub(super) enum Forking {
     Never,
     WithoutQuorum,
     Always,
-}
-
-impl Catalog {
-    /// Adopts the newest catalog on `disks` and starts a new term. Nothing may be served until
-    /// [`Catalog::is_open`].
-    pub fn open(disks: &[&Findings]) -> Result<Self, Refusal> {
-        Self::assemble(disks, Forking::Never)
-    }
-
-    /// Like [`Catalog::open`], but without a quorum it abandons the members that are absent, and
-    /// whatever only they know. It also does without what reverted disks have lost.
-    pub fn open_by_force(disks: &[&Findings]) -> Result<Self, Refusal> {
-        Self::assemble(disks, Forking::WithoutQuorum)
-    }
-
-    /// Like [`Catalog::open_by_force`], but it abandons the absent members even with a quorum. It is
-    /// for going back to disks that a forced start gave up, which that start would otherwise outrank.
-    pub fn open_as_fork(disks: &[&Findings]) -> Result<Self, Refusal> {
-        Self::assemble(disks, Forking::Always)
-    }
-
-    fn assemble(disks: &[&Findings], forking: Forking) -> Result<Self, Refusal> {
-        let may_fork = forking != Forking::Never;
-        let pool = check_one_pool(disks)?;
-        let (source, (newest, contents)) = newest_of(disks).ok_or(Refusal::NoCatalog)?;
-        let (mut contents, mut generation) = (contents.clone(), newest.generation);
-        let claims = disks.iter().flat_map(|disk| disk.copies());
-        let term = 1 + claims.map(|(stamp, _)| stamp.claimed_term).max().unwrap_or_default();
-        let mut keepers = BTreeMap::new();
-        let mut witnesses = Vec::new();
-        for disk in disks {
-            let member = disk.member_in(&contents);
-            let is_rival = disk.newest().is_some_and(|it| !contents.forks.starts_with(&it.1.forks));
-            if is_rival || member.is_some() && disk.has_left(&contents, generation) {
-                return Err(Refusal::Split { disk: disk.name.clone(), other: source.name.clone() });
-            }
-            let Some(member) = member else { continue };
-            witnesses.extend(disk.newest().map(|_| member.id));
-            if disk.is_writable && disk.device_bytes >= member.size_bytes {
-                keepers.insert(member.id, disk.keeper());
-            }
-        }
-        let has_quorum = contents.is_start_quorum(|id| witnesses.contains(&id))
-            && contents.is_commit_quorum(|id| keepers.contains_key(&id));
-        witnesses.retain(|id| keepers.contains_key(id));
-        if !has_quorum || forking == Forking::Always {
-            if !may_fork || witnesses.is_empty() {
-                let (present, absent): (Vec<_>, Vec<_>) =
-                    contents.voters().partition(|member| witnesses.contains(&member.id));
-                return Err(Refusal::NoQuorum {
-                    present: present.len(),
-                    members: present.len() + absent.len(),
-                    absent: absent.iter().map(|member| member.path.clone()).collect(),
-                });
-            }
-            contents.fork(generation, &Vec::from_iter(keepers.keys().copied()), &witnesses);
-            generation = Generation { term, counter: 0 };
-        }
-        disks.iter().for_each(|disk| disk.judge(&mut contents.currency, newest.generation));
-        if may_fork {
-            contents.currency.accept_losses();
-        }
-        keepers.retain(|&id, _| {
-            contents.member(id).is_some_and(|it| it.condition.failure().is_none())
-        });
-        Ok(Self::start(pool, contents, Stamp { generation, claimed_term: term }, keepers))
-    }
-
-    /// The member that `disk` is. A disk of this pool that is no member may join like a blank one.
-    pub fn identify(&self, disk: &Findings) -> Result<Option<DiskId>, Refusal> {
-        disk.check_pool(self.pool(), "the one being served")?;
-        if disk.has_left(self.contents(), self.image.stamp.generation) {
-            return Err(Refusal::Diverged { disk: disk.name.clone() });
-        }
-        let Some(member) = disk.member_in(self.contents()) else { return Ok(None) };
-        let (formatted_bytes, device_bytes) = (member.size_bytes, disk.device_bytes);
-        if device_bytes < formatted_bytes {
-            return Err(Refusal::Shrunk { disk: disk.name.clone(), formatted_bytes, device_bytes });
-        }
-        Ok(Some(member.id))
-    }
 }
 
 fn check_one_pool(disks: &[&Findings]) -> Result<Uuid, Refusal> {
@@ -293,4 +238,50 @@ fn check_one_pool(disks: &[&Findings]) -> Result<Uuid, Refusal> {
         }
     }
     Ok(first.superblock.pool)
+}
+
+/// What a start on `disks` goes on from.
+pub(super) fn assemble(disks: &[&Findings], forking: Forking) -> Result<Start, Refusal> {
+    let may_fork = forking != Forking::Never;
+    let pool = check_one_pool(disks)?;
+    let (source, (newest, contents)) = newest_of(disks).ok_or(Refusal::NoCatalog)?;
+    let (mut contents, mut generation) = (contents.clone(), newest.generation);
+    let claims = disks.iter().flat_map(|disk| disk.copies());
+    let term = 1 + claims.map(|(stamp, _)| stamp.claimed_term).max().unwrap_or_default();
+    let mut keepers = BTreeMap::new();
+    let mut witnesses = Vec::new();
+    for disk in disks {
+        let member = disk.member_in(&contents);
+        let is_rival = disk.newest().is_some_and(|it| !contents.forks.starts_with(&it.1.forks));
+        if is_rival || member.is_some() && disk.has_left(&contents, generation) {
+            return Err(Refusal::Split { disk: disk.name.clone(), other: source.name.clone() });
+        }
+        let Some(member) = member else { continue };
+        witnesses.extend(disk.newest().map(|_| member.id));
+        if disk.is_writable && disk.device_bytes >= member.size_bytes {
+            keepers.insert(member.id, disk.keeper());
+        }
+    }
+    let has_quorum = contents.is_start_quorum(|id| witnesses.contains(&id))
+        && contents.is_commit_quorum(|id| keepers.contains_key(&id));
+    witnesses.retain(|id| keepers.contains_key(id));
+    if !has_quorum || forking == Forking::Always {
+        if !may_fork || witnesses.is_empty() {
+            let (present, absent): (Vec<_>, Vec<_>) =
+                contents.voters().partition(|member| witnesses.contains(&member.id));
+            return Err(Refusal::NoQuorum {
+                present: present.len(),
+                members: present.len() + absent.len(),
+                absent: absent.iter().map(|member| member.path.clone()).collect(),
+            });
+        }
+        contents.fork(generation, &Vec::from_iter(keepers.keys().copied()), &witnesses);
+        generation = Generation { term, counter: 0 };
+    }
+    disks.iter().for_each(|disk| disk.judge(&mut contents.currency, newest.generation));
+    if may_fork {
+        contents.currency.accept_losses();
+    }
+    keepers.retain(|&id, _| contents.member(id).is_some_and(|it| it.condition.failure().is_none()));
+    Ok(Start { pool, contents, claim: Stamp { generation, claimed_term: term }, keepers })
 }

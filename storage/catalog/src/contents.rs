@@ -5,12 +5,11 @@ use std::ops::Not;
 
 use placement_core::{DiskId, Tier};
 use serde::{Deserialize, Serialize};
-use store::{Currency, Root};
+use store::{Currency, Generation, Root};
 use uuid::Uuid;
 
-use super::Ticket;
 use super::format::MAX_BODY_BYTES;
-use super::{ClusterMembership, Condition, Fork, VDisk};
+use super::{ClusterMembership, Condition, Fork, Snapshot, Source, Stage, Ticket, VDisk};
 
 /// What a member's entry may grow by without a check: its role, its size, condition and currency.
 const MEMBER_GROWTH_BYTES: usize = 480;
@@ -175,6 +174,100 @@ impl Contents {
             + self.members.len() * MEMBER_GROWTH_BYTES
             + POOL_GROWTH_BYTES;
         if worst_bytes <= MAX_BODY_BYTES { Ok(()) } else { Err(CatalogFull) }
+    }
+
+    pub(super) fn set_condition(&mut self, disk: DiskId, condition: Condition) {
+        if let Some(member) = self.member_mut(disk) {
+            member.condition = condition;
+        }
+    }
+
+    /// Gives the vote to the `present` members alone. The `witnesses` are those of them that have a
+    /// catalog, and there is at least one. Those that have failed stay so, unless all witnesses have.
+    pub(super) fn fork(&mut self, from: Generation, present: &[DiskId], witnesses: &[DiskId]) {
+        let is_sound = |&id| self.member(id).is_some_and(|it| it.condition.failure().is_none());
+        let needs_failed = !witnesses.iter().any(is_sound);
+        for member in &mut self.members {
+            if !present.contains(&member.id) {
+                member.condition = Condition::Abandoned;
+            } else if needs_failed || member.condition.failure().is_none() {
+                member.condition = Condition::Current;
+            }
+        }
+        let disk = self.voters().next().expect("a witness votes").uuid;
+        self.forks.push(Fork { disk, from });
+        (self.changing, self.is_forking) = (None, true);
+    }
+
+    /// Whether `disk`, whose newest copy is `theirs`, holds anything that was served and that these
+    /// contents, at `own`, do not descend from.
+    pub(super) fn is_left_by(
+        &self,
+        own: Generation,
+        disk: Uuid,
+        (generation, theirs): (Generation, &Self),
+    ) -> bool {
+        let votes = |contents: &Self, disk| {
+            contents.members.iter().any(|it| it.uuid == disk && it.condition.votes())
+        };
+        match self.forks.strip_prefix(&theirs.forks[..]) {
+            None => true,
+            Some([]) => generation > own,
+            // A disk that serves without another takes that one's vote first.
+            Some([fork, ..]) => {
+                generation > fork.from && (votes(self, disk) || !votes(theirs, fork.disk))
+            }
+        }
+    }
+
+    pub fn vdisk(&self, id: u64) -> Option<&VDisk> {
+        self.vdisks.iter().find(|vdisk| vdisk.id == id)
+    }
+
+    pub fn vdisk_named(&self, name: &str) -> Option<&VDisk> {
+        self.vdisks.iter().find(|vdisk| vdisk.name == name && vdisk.stage != Stage::Deleted)
+    }
+
+    pub fn source_of(&self, clone: &VDisk) -> Option<(&VDisk, &Snapshot)> {
+        let Source { vdisk, snapshot } = clone.source?;
+        let vdisk = self.vdisk(vdisk)?;
+        Some((vdisk, vdisk.snapshot(snapshot)?))
+    }
+
+    /// The vDisk, its source, that one's source, and so on.
+    pub fn lineage(&self, id: u64) -> impl Iterator<Item = &VDisk> {
+        std::iter::successors(self.vdisk(id), |clone| self.vdisk(clone.source?.vdisk))
+    }
+
+    /// The vDisk and all that read from it, however indirectly, without those that are deleted.
+    pub fn dependants(&self, id: u64) -> Vec<&VDisk> {
+        let mut family = Vec::<&VDisk>::new();
+        for vdisk in &self.vdisks {
+            let descends = |source: Source| family.iter().any(|it| it.id == source.vdisk);
+            if vdisk.id == id || vdisk.source.is_some_and(descends) {
+                family.push(vdisk);
+            }
+        }
+        family.retain(|vdisk| vdisk.stage != Stage::Deleted);
+        family
+    }
+
+    /// What a vDisk's groups need, so that none of its clones is less safe than it asks to be.
+    pub fn replicas_kept(&self, id: u64) -> usize {
+        self.dependants(id).iter().map(|vdisk| vdisk.replicas).max().unwrap_or(1)
+    }
+
+    /// The tier that a vDisk's groups are kept on. A deleted one follows its clones, so that none of
+    /// them is on slower disks than it asks to be.
+    pub fn tier_kept(&self, vdisk: &VDisk) -> Option<Tier> {
+        let pin = |vdisk: &VDisk| self.tier_named(vdisk.tier.as_ref()?);
+        if vdisk.stage != Stage::Deleted {
+            return pin(vdisk);
+        }
+        let pins: Vec<_> = self.dependants(vdisk.id).into_iter().map(pin).collect();
+        let fastest = pins.iter().flatten().min().copied();
+        let slows_no_other = fastest == self.tiers().into_keys().next() || !pins.contains(&None);
+        fastest.filter(|_| slows_no_other)
     }
 }
 

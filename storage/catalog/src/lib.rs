@@ -5,10 +5,9 @@
 //! `docs/internals/catalog.md` has the byte layouts, and the reasons for the quorum rules.
 
 mod assembly;
+mod catalog;
 mod cluster_membership;
-mod commit;
 mod contents;
-mod currency;
 mod forking;
 mod format;
 mod keeper;
@@ -19,8 +18,8 @@ mod vdisks;
 mod voting;
 
 pub use assembly::{Findings, Label, Refusal, survey};
+pub use catalog::{Catalog, Event, Ticket};
 pub use cluster_membership::ClusterMembership;
-pub use commit::{Catalog, Event, Ticket};
 pub use contents::{CatalogFull, Contents, Member, Role};
 pub use forking::Fork;
 pub use format::BLANK_MARGIN_BYTES;

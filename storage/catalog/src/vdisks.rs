@@ -1,13 +1,10 @@
 //! vDisks and their snapshots, and what must be kept because a clone stands on it.
 
-use placement_core::Tier;
 use serde::{Deserialize, Serialize};
 use store::{Root, SnapshotId};
 use uuid::Uuid;
 use vdisk::reservation::Persistent;
 use vdisk::{Access, Limits};
-
-use super::{Catalog, Contents, Ticket};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -110,61 +107,7 @@ impl VDisk {
     pub fn named_snapshots(&self) -> impl Iterator<Item = (&str, &Snapshot)> {
         self.snapshots.iter().filter_map(|snapshot| Some((snapshot.name.as_deref()?, snapshot)))
     }
-}
 
-impl Contents {
-    pub fn vdisk(&self, id: u64) -> Option<&VDisk> {
-        self.vdisks.iter().find(|vdisk| vdisk.id == id)
-    }
-
-    pub fn vdisk_named(&self, name: &str) -> Option<&VDisk> {
-        self.vdisks.iter().find(|vdisk| vdisk.name == name && vdisk.stage != Stage::Deleted)
-    }
-
-    pub fn source_of(&self, clone: &VDisk) -> Option<(&VDisk, &Snapshot)> {
-        let Source { vdisk, snapshot } = clone.source?;
-        let vdisk = self.vdisk(vdisk)?;
-        Some((vdisk, vdisk.snapshot(snapshot)?))
-    }
-
-    /// The vDisk, its source, that one's source, and so on.
-    pub fn lineage(&self, id: u64) -> impl Iterator<Item = &VDisk> {
-        std::iter::successors(self.vdisk(id), |clone| self.vdisk(clone.source?.vdisk))
-    }
-
-    /// The vDisk and all that read from it, however indirectly, without those that are deleted.
-    pub fn dependants(&self, id: u64) -> Vec<&VDisk> {
-        let mut family = Vec::<&VDisk>::new();
-        for vdisk in &self.vdisks {
-            let descends = |source: Source| family.iter().any(|it| it.id == source.vdisk);
-            if vdisk.id == id || vdisk.source.is_some_and(descends) {
-                family.push(vdisk);
-            }
-        }
-        family.retain(|vdisk| vdisk.stage != Stage::Deleted);
-        family
-    }
-
-    /// What a vDisk's groups need, so that none of its clones is less safe than it asks to be.
-    pub fn replicas_kept(&self, id: u64) -> usize {
-        self.dependants(id).iter().map(|vdisk| vdisk.replicas).max().unwrap_or(1)
-    }
-
-    /// The tier that a vDisk's groups are kept on. A deleted one follows its clones, so that none of
-    /// them is on slower disks than it asks to be.
-    pub fn tier_kept(&self, vdisk: &VDisk) -> Option<Tier> {
-        let pin = |vdisk: &VDisk| self.tier_named(vdisk.tier.as_ref()?);
-        if vdisk.stage != Stage::Deleted {
-            return pin(vdisk);
-        }
-        let pins: Vec<_> = self.dependants(vdisk.id).into_iter().map(pin).collect();
-        let fastest = pins.iter().flatten().min().copied();
-        let slows_no_other = fastest == self.tiers().into_keys().next() || !pins.contains(&None);
-        fastest.filter(|_| slows_no_other)
-    }
-}
-
-impl VDisk {
     /// Of entries that each hold a vDisk. Clones come after their sources, so one pass from the end
     /// frees a whole chain.
     pub fn drop_what_no_clone_needs<T>(entries: &mut Vec<T>, vdisk_of: fn(&mut T) -> &mut Self) {
@@ -179,30 +122,5 @@ impl VDisk {
 
     fn is_kept(&self) -> bool {
         self.stage != Stage::Deleted || !self.snapshots.is_empty()
-    }
-}
-
-/// No deletion makes the catalog longer, so a full one takes them all.
-impl Catalog {
-    /// Its snapshots go with it.
-    pub fn delete_vdisk(&mut self, id: u64) -> Ticket {
-        self.delete_from(id, |vdisk| {
-            (vdisk.stage, vdisk.tier) = (Stage::Deleted, None);
-            vdisk.access.hosts.clear();
-            vdisk.snapshots.iter_mut().for_each(|snapshot| snapshot.name = None);
-        })
-    }
-
-    pub fn delete_snapshot(&mut self, vdisk: u64, id: SnapshotId) -> Ticket {
-        self.delete_from(vdisk, |vdisk| {
-            vdisk.snapshots.iter_mut().filter(|it| it.id == id).for_each(|it| it.name = None);
-        })
-    }
-
-    fn delete_from(&mut self, id: u64, delete: impl FnMut(&mut VDisk)) -> Ticket {
-        self.edit(|contents| {
-            contents.vdisks.iter_mut().filter(|vdisk| vdisk.id == id).for_each(delete);
-            VDisk::drop_what_no_clone_needs(&mut contents.vdisks, |vdisk| vdisk);
-        })
     }
 }

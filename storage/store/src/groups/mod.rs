@@ -356,14 +356,9 @@ impl Groups {
         *self.table.stored_in_mut() = groups;
     }
 
-    fn settle_row(
-        &mut self,
-        disks: &Disks,
-        id: GroupId,
-        may_retire: impl Fn() -> bool,
-    ) -> Option<(Row, bool)> {
+    fn settle_row(&mut self, disks: &Disks, id: GroupId, keep: &[GroupId]) -> Option<(Row, bool)> {
         let may_drop_kept = self.policy().may_drop_kept();
-        let settled = self.table.settle_row(disks, id, may_drop_kept, may_retire)?;
+        let settled = self.table.settle_row(disks, id, may_drop_kept, keep)?;
         if settled.0.role == Role::Free {
             self.take_stock_of(disks, id);
         }

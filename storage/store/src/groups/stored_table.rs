@@ -63,8 +63,7 @@ impl TableWriter {
         for ids in ids.chunks(STEPS_PER_TURN) {
             io.with(|groups, disks| {
                 let rows = ids.iter().filter_map(|&id| {
-                    let (row, changed) =
-                        groups.settle_row(disks, id, || !chain.holders.contains(&id))?;
+                    let (row, changed) = groups.settle_row(disks, id, &chain.holders)?;
                     if is_whole { row.role != Role::Free } else { changed }.then_some(row)
                 });
                 chain.rows.extend(rows);
@@ -81,7 +80,7 @@ impl TableWriter {
             if rows.is_empty() {
                 io.with(|groups, disks| {
                     for id in groups.keep_for_fallback(disks) {
-                        rows.extend(groups.settle_row(disks, id, || false).map(|(row, _)| row));
+                        rows.extend(groups.settle_row(disks, id, &[id]).map(|(row, _)| row));
                     }
                 });
             }

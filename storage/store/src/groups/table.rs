@@ -264,13 +264,13 @@ impl Table {
     }
 
     /// The group's row as of the running checkpoint, and whether it differs from the stored one.
-    /// It retires a group that is empty and `may_retire`.
+    /// It retires a group that is empty, unless it is one to `keep`.
     pub fn settle_row(
         &mut self,
         members: &Members,
         id: GroupId,
         may_drop_kept: bool,
-        may_retire: impl Fn() -> bool,
+        keep: &[GroupId],
     ) -> Option<(Row, bool)> {
         (self.get(id).is_some() || self.is_kept(id)).then_some(())?;
         let number = self.checkpoints.generation();
@@ -286,7 +286,7 @@ impl Table {
             || !(group.is_settled_by(number - 1) || group.stage == Stage::Kept);
         let role = match group.stage {
             Stage::Kept if may_drop_kept => Role::Free,
-            _ if is_settled && group.live_blocks == 0 && may_retire() => Role::Free,
+            _ if is_settled && group.live_blocks == 0 && !keep.contains(&id) => Role::Free,
             Stage::Open | Stage::Closed { .. } if group.stream == Stream::Log && !is_settled => {
                 Role::Replay
             }

@@ -73,20 +73,19 @@ impl Journal {
         self.durable_below + self.durable.len() as u64
     }
 
-    /// Opens groups ahead of need. The shard has so many `vdisks`.
-    pub fn top_up(&mut self, groups: &mut Groups, disks: &mut Disks, vdisks: usize) {
-        self.top_up.run(groups, disks, vdisks);
-    }
-
     /// The open group for the next record. If there is none it sees to one, though not for growth
-    /// if the vDisk `gives_way` to another.
+    /// if the vDisk `gives_way` to another. The shard has so many `vdisks`.
     pub fn find_group(
         &mut self,
         groups: &mut Groups,
         disks: &mut Disks,
         purpose: Purpose,
         gives_way: bool,
+        vdisks: usize,
     ) -> Result<usize, Stall> {
+        if !gives_way {
+            self.top_up.run(groups, disks, vdisks);
+        }
         let spared = DiskSet::from_slice(disks.capacity().spared_disks(groups.replicas()));
         let need = Need { purpose, avoid: &spared, ..ROOM_FOR_A_WRITE };
         if let Some(group) = groups.open().pick(disks, need, self.writes.next_record_bytes()) {

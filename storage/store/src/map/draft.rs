@@ -4,6 +4,7 @@ use block::{BLOCK_BYTES, BlockError, Buf, BufMut, crc32c};
 
 use super::io::MapIo;
 use super::layers::Layers;
+use super::walk::Walker;
 use crate::format::{
     Content, Extent, FAN_OUT, LayerId, MAX_RECORD_BLOCKS, PageId, Pointer, pointer_at, set_pointer,
 };
@@ -67,7 +68,7 @@ impl<'a> Draft<'a> {
                 break;
             }
             let found = self.map.look_up_all(&foreign, |map, table, &index| {
-                map.walker_in(&self.layers, table).find(layer, pages[index].0)
+                Walker::new(&self.layers, table, map.cache.borrow()).find(layer, pages[index].0)
             });
             for (index, found) in foreign.iter().copied().zip(found.await) {
                 match found {
@@ -122,7 +123,7 @@ impl<'a> Draft<'a> {
                     Err(_) => {}
                 }
             }
-            retries.rest(self.map.groups()).await;
+            retries.rest(groups).await;
         }
         contents.into_iter().flatten().collect()
     }

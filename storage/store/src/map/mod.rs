@@ -178,11 +178,7 @@ impl Map {
 
     /// It goes by the checkpoint's trees alone.
     pub fn walker<'a>(&'a self, table: &'a Table) -> Walker<'a> {
-        self.walker_in(&self.layers, table)
-    }
-
-    fn walker_in<'a>(&'a self, layers: &'a Layers, table: &'a Table) -> Walker<'a> {
-        Walker::new(layers, table, self.cache.borrow())
+        Walker::new(&self.layers, table, self.cache.borrow())
     }
 
     pub fn cache_page(&self, key: PageKey, page: Buf) {
@@ -309,10 +305,9 @@ impl Map {
             self.damage.note_readable(0..u64::MAX);
         }
         self.snapshots.look_for_garbage(&self.layers);
-        let (head, reclaim_pages) =
-            (self.layers.head(), if self.snapshots.has_garbage() { reclaim_pages } else { 0 });
-        self.frozen =
-            Some(Frozen { changes, next_sequence, head, reclaim_pages, pages_written: 0 });
+        let reclaim_pages = if self.snapshots.has_garbage() { reclaim_pages } else { 0 };
+        let (head, pages_written) = (self.layers.head(), 0);
+        self.frozen = Some(Frozen { changes, next_sequence, head, reclaim_pages, pages_written });
     }
 
     pub fn is_frozen(&self) -> bool {

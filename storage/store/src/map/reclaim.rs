@@ -60,17 +60,14 @@ impl Reclaim<'_, '_> {
 
     async fn step(mut self) {
         let place = PageId { level: self.draft.layers.height(), index: 0 };
-        let successor = self
-            .successor
-            .map_or(Pointer::Unmapped, |successor| self.draft.layers.layer_mut(successor).top);
+        let successor =
+            self.successor.map_or(Pointer::Unmapped, |id| self.draft.layers.layer_mut(id).top);
         let mut tops = [Pair { place, old: self.layer.top, successor }];
         self.hand_over(&mut tops).await;
         let is_finished = tops[0].old == self.done();
         let layer = Layer { top: tops[0].old, is_passing: true, ..self.layer };
         *self.draft.layers.layer_mut(layer.id) = layer;
-        if let Some(successor) =
-            self.successor.map(|successor| self.draft.layers.layer_mut(successor))
-        {
+        if let Some(successor) = self.successor.map(|id| self.draft.layers.layer_mut(id)) {
             (successor.top, successor.first) = (tops[0].successor, layer.first);
             if is_finished {
                 successor.parent = layer.parent;

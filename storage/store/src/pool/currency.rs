@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Lag, Resync};
+use super::Lag;
 use crate::sabotage::Bug;
 
 /// Names one state of the catalog. No two states share a generation.
@@ -60,17 +60,6 @@ impl Currency {
         if found < Some(newest) && !Bug::TrustStaleDisk.is_planted() {
             let has_lost = self.has_lost(disk, found);
             self.note_lag(disk, if has_lost { Lag::Reverted } else { Lag::Late });
-        }
-    }
-}
-
-impl Lag {
-    /// What is left of it once every vDisk has got so far.
-    pub fn after(self, resync: Resync) -> Option<Self> {
-        match resync {
-            Resync::Pending => Some(self),
-            Resync::LogIsSafe => Some(self.min(Self::Stale)),
-            Resync::Done => None,
         }
     }
 }

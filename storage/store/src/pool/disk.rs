@@ -1,5 +1,6 @@
 //! A member of the pool: its state, and which of its slots are free.
 
+use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use strum::VariantArray;
 
 use super::locked;
-use super::resync::Arrears;
+use super::resync::{Behind, Lag, Resync};
 use super::slot_set::SlotSet;
 
 /// A disk's last free slots. They are taken only when nothing else will do, so that whichever disks
@@ -107,7 +108,10 @@ pub struct Disk {
     fewest_ready: AtomicU32,
     bad_blocks: AtomicU64,
     mended_blocks: AtomicU64,
-    pub(super) arrears: Arrears,
+    /// Spares a report the lock for each replica.
+    is_behind: AtomicBool,
+    /// With how far each vDisk has got.
+    arrears: Mutex<Option<(Behind, BTreeMap<u64, Resync>)>>,
 }
 
 impl Disk {
@@ -140,7 +144,8 @@ impl Disk {
             fewest_ready: AtomicU32::default(),
             bad_blocks: AtomicU64::default(),
             mended_blocks: AtomicU64::default(),
-            arrears: Arrears::default(),
+            is_behind: AtomicBool::default(),
+            arrears: Mutex::default(),
         }
     }
 
@@ -357,5 +362,60 @@ impl Disk {
 
     pub(crate) fn note_mended(&self, blocks: usize) {
         self.mended_blocks.fetch_add(blocks as u64, Relaxed);
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.is_behind.load(SeqCst)
+    }
+
+    /// Whether its replicas count as redundancy: it works, and is not behind.
+    pub fn is_current(&self) -> bool {
+        self.state().takes_io() && !self.is_behind()
+    }
+
+    pub fn behind(&self) -> Option<Behind> {
+        Some(locked(&self.arrears).as_ref()?.0)
+    }
+
+    /// How far the slowest of these vDisks has got under the present mark. Each reports to the
+    /// [`Pool`](super::Pool) of the node that has it open.
+    pub fn resync_of(&self, vdisks: impl IntoIterator<Item = u64>) -> Resync {
+        let Some((_, progress)) = &*locked(&self.arrears) else { return Resync::Done };
+        let each = vdisks.into_iter().map(|id| progress.get(&id).copied().unwrap_or_default());
+        each.min().unwrap_or(Resync::Done)
+    }
+
+    /// Each vDisk that has reported here, for a node to tell the one that has the disk.
+    pub fn resyncs(&self) -> Option<(Behind, Vec<(u64, Resync)>)> {
+        let state = locked(&self.arrears);
+        let (behind, progress) = state.as_ref()?;
+        Some((*behind, progress.iter().map(|(&vdisk, &reached)| (vdisk, reached)).collect()))
+    }
+
+    /// What a vDisk has reached under a mark stays true, whichever node has it open.
+    pub fn note_resync(&self, mark: u64, vdisk: u64, reached: Resync) {
+        if let Some((behind, progress)) = &mut *locked(&self.arrears)
+            && behind.mark == mark
+        {
+            let known = progress.entry(vdisk).or_default();
+            *known = reached.max(*known);
+        }
+    }
+
+    /// Whether it is known to lack blocks, through no fault of its medium.
+    pub(crate) fn was_reverted(&self) -> bool {
+        self.is_behind() && self.behind().is_some_and(|behind| behind.lag >= Lag::Stale)
+    }
+
+    /// Calls `changed` under the disk's lock, unless it was so already.
+    pub(super) fn set_behind(&self, behind: Option<Behind>, changed: impl FnOnce()) {
+        let mut state = locked(&self.arrears);
+        if state.as_ref().map(|(old, _)| *old) == behind {
+            return;
+        }
+        let kept = state.take().filter(|(old, _)| behind.is_some_and(|new| new.mark == old.mark));
+        *state = behind.map(|new| (new, kept.map(|(_, progress)| progress).unwrap_or_default()));
+        self.is_behind.store(behind.is_some(), SeqCst);
+        changed();
     }
 }

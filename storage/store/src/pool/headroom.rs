@@ -175,34 +175,32 @@ fn sums(disks: &[DiskRoom], domain: Domain, slots: fn(&DiskRoom) -> f64) -> BTre
     sums
 }
 
-impl Pool {
-    pub fn forecast(&self, replicas: usize) -> Forecast {
-        let disks = self.disks();
-        let mut room = Headroom::new(self, &disks, replicas);
-        let is_unknown = |disk: &&Arc<Disk>| match disk.is_remote() {
-            true => disk.ready_slots() == 0 && disk.room(Purpose::Growth) > 0,
-            false => !self.allocation_is_allowed(),
-        };
-        let unknown: Vec<_> = disks.iter().filter(is_unknown).map(|disk| disk.id()).collect();
-        let mut is_complete = true;
-        for disk in room.disks.iter_mut().filter(|disk| unknown.contains(&disk.id)) {
-            (disk.growth, disk.slack, is_complete) = (0.0, 0.0, false);
-        }
-        let is_paused = self.space_forecasts.any_rebuild_paused();
-        let groups = match room.groups() {
-            groups if is_paused => groups,
-            groups => (groups - room.groups_for_rebuild()).max(groups.min(room.reserve())),
-        };
-        let to_bytes = |slots: f64| (slots * self.slot_bytes() as f64) as u64;
-        // The new disk has its own spare slots, and hosts need some of it too.
-        let needed = (room.missing_slots + room.share(2.0 * RESERVE)) / (1.0 - 2.0 * RESERVE);
-        let needed = to_bytes(needed + f64::from(MIN_SPARE_SLOTS + 1));
-        let smallest = MIN_DISK_BYTES / SLOT_BYTES * self.slot_bytes();
-        Forecast {
-            writable_bytes: to_bytes(PAYLOAD * groups),
-            empty_bytes: to_bytes(room.share(PAYLOAD)),
-            rebuild_needs_bytes: is_paused.then(|| needed.next_multiple_of(smallest)),
-            is_complete,
-        }
+pub(super) fn forecast(pool: &Pool, replicas: usize) -> Forecast {
+    let disks = pool.disks();
+    let mut room = Headroom::new(pool, &disks, replicas);
+    let is_unknown = |disk: &&Arc<Disk>| match disk.is_remote() {
+        true => disk.ready_slots() == 0 && disk.room(Purpose::Growth) > 0,
+        false => !pool.allocation_is_allowed(),
+    };
+    let unknown: Vec<_> = disks.iter().filter(is_unknown).map(|disk| disk.id()).collect();
+    let mut is_complete = true;
+    for disk in room.disks.iter_mut().filter(|disk| unknown.contains(&disk.id)) {
+        (disk.growth, disk.slack, is_complete) = (0.0, 0.0, false);
+    }
+    let is_paused = pool.space_forecasts.any_rebuild_paused();
+    let groups = match room.groups() {
+        groups if is_paused => groups,
+        groups => (groups - room.groups_for_rebuild()).max(groups.min(room.reserve())),
+    };
+    let to_bytes = |slots: f64| (slots * pool.slot_bytes() as f64) as u64;
+    // The new disk has its own spare slots, and hosts need some of it too.
+    let needed = (room.missing_slots + room.share(2.0 * RESERVE)) / (1.0 - 2.0 * RESERVE);
+    let needed = to_bytes(needed + f64::from(MIN_SPARE_SLOTS + 1));
+    let smallest = MIN_DISK_BYTES / SLOT_BYTES * pool.slot_bytes();
+    Forecast {
+        writable_bytes: to_bytes(PAYLOAD * groups),
+        empty_bytes: to_bytes(room.share(PAYLOAD)),
+        rebuild_needs_bytes: is_paused.then(|| needed.next_multiple_of(smallest)),
+        is_complete,
     }
 }

@@ -143,6 +143,17 @@ impl Pool {
         self.version.fetch_add(1, Release);
     }
 
+    /// Declares a disk, of this node or another, to be behind or current. While it is behind its
+    /// replicas are read and written, but count as no redundancy, and each vDisk resynchronises them.
+    ///
+    /// Declare it before it takes I/O and before vDisks are opened. It is current again once
+    /// [`Disk::resync_of`] all vDisks is done.
+    pub fn set_behind(&self, id: DiskId, behind: Option<Behind>) {
+        if let Some(disk) = self.lock().iter().find(|disk| disk.id() == id) {
+            disk.set_behind(behind, || _ = self.version.fetch_add(1, Release));
+        }
+    }
+
     /// Changes a member's state, which also brings back one that was missing or failed.
     pub fn set_state(&self, id: DiskId, state: DiskState) {
         if let Some(disk) = self.lock().iter().find(|disk| disk.id() == id) {
@@ -153,9 +164,7 @@ impl Pool {
 
     /// Like [`Self::set_state`], but a disk that is missing or has just failed stays so.
     pub fn set_state_if_working(&self, id: DiskId, state: DiskState) {
-        if let Some(disk) =
-            self.lock().iter().find(|disk| disk.id() == id && disk.state().takes_io())
-        {
+        if let Some(disk) = self.lock().iter().find(|it| it.id() == id && it.state().takes_io()) {
             disk.set_state(state, None);
         }
         self.version.fetch_add(1, Release);
@@ -214,6 +223,18 @@ impl Pool {
             return Err(DrainError::TooLittleRoom { needed_bytes, room_bytes });
         }
         Ok(())
+    }
+
+    /// For data that is written now, with so many replicas. Each vDisk
+    /// [reports](crate::VolumeReport::can_lose) the same of all that it holds.
+    pub fn can_lose(&self, replicas: usize) -> CanLose {
+        let disks = self.lock();
+        let open = disks.iter().filter(|disk| disk.state().takes_groups() && !disk.is_behind());
+        CanLose::of(open.map(|disk| &**disk)).with_replicas(replicas)
+    }
+
+    pub fn forecast(&self, replicas: usize) -> Forecast {
+        headroom::forecast(self, replicas)
     }
 
     /// About how many slots would be in use if the pool were cleaned of all garbage.

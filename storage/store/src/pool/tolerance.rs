@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Disk, Pool};
+use super::Disk;
 use crate::geometry::MAX_REPLICAS;
 
 /// How many may fail now, whichever they are, with no data lost and writes going on.
@@ -32,15 +32,5 @@ impl CanLose {
     pub fn with_replicas(self, replicas: usize) -> Self {
         let spare = replicas.saturating_sub(1);
         self.min(Self { disks: spare, nodes: spare })
-    }
-}
-
-impl Pool {
-    /// For data that is written now, with so many replicas. Each vDisk
-    /// [reports](crate::VolumeReport::can_lose) the same of all that it holds.
-    pub fn can_lose(&self, replicas: usize) -> CanLose {
-        let disks = self.lock();
-        let open = disks.iter().filter(|disk| disk.state().takes_groups() && !disk.is_behind());
-        CanLose::of(open.map(|disk| &**disk)).with_replicas(replicas)
     }
 }

@@ -132,10 +132,9 @@ fn plan_now(groups: &mut Groups, disks: &Disks, id: GroupId, pass: &mut Pass) ->
 }
 
 fn plan_rescue(group: &Group, disks: &Disks, replicas: usize) -> Option<Plan> {
-    let members = disks.members();
-    let works = |replica: &&Replica| members.works(replica.disk);
-    let is_away = |replica: &&Replica| members.is_expected_back(replica.disk);
-    let stays = |replica: &&Replica| members.takes_groups(replica.disk) || is_away(replica);
+    let works = |replica: &&Replica| disks.works(replica.disk);
+    let is_away = |replica: &&Replica| disks.is_expected_back(replica.disk);
+    let stays = |replica: &&Replica| disks.takes_groups(replica.disk) || is_away(replica);
     group.replicas.iter().find(works)?;
     let staying = group.replicas.iter().filter(stays).count();
     let lost = group.replicas.iter().find(|replica| !works(replica) && !is_away(replica));
@@ -146,8 +145,8 @@ fn plan_rescue(group: &Group, disks: &Disks, replicas: usize) -> Option<Plan> {
     } else {
         let fullness = |it: &Disk| u64::from(it.lasting_slots()) * 1000 / u64::from(it.slots());
         let surplus = group.replicas.iter().copied().filter(|_| staying > replicas);
-        let fullest = surplus.max_by_key(|it| members.get(it.disk).map(|disk| fullness(disk)));
-        let crowding = members.crowding_replica(&group.replicas);
+        let fullest = surplus.max_by_key(|it| disks.get(it.disk).map(|disk| fullness(disk)));
+        let crowding = disks.crowding_replica(&group.replicas);
         let from =
             leaving.or(fullest.map(|it| crowding.unwrap_or(it))).filter(|_| staying >= replicas);
         let thinning = from.map(|_| Plan { from, to: Target::Nowhere });

@@ -23,11 +23,10 @@ pub(crate) async fn run(map: MapIo) {
     loop {
         let disks = map.groups().until_serving(|_, disks| {
             map.runtime().wake_at(retry_at_ns);
-            let members = disks.members();
-            let is_new = std::mem::replace(&mut version_seen, members.version()) != version_seen;
+            let is_new = std::mem::replace(&mut version_seen, disks.version()) != version_seen;
             let is_due = |it: &&Arc<Disk>| it.is_behind() && it.resync_of([vdisk]) < Resync::Done;
             (is_new || disks.now_ns() >= retry_at_ns)
-                .then(|| members.all().iter().filter(is_due).cloned().collect::<Vec<_>>())
+                .then(|| disks.all().iter().filter(is_due).cloned().collect::<Vec<_>>())
         });
         let mut is_done = true;
         for disk in disks.await {

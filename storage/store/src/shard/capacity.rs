@@ -192,7 +192,7 @@ impl Capacity {
         });
     }
 
-    pub(super) fn overflow(&mut self) {
+    pub fn overflow_onto_shunned_disks(&mut self) {
         self.overflows = true;
     }
 

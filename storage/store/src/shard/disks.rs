@@ -32,7 +32,7 @@ pub(crate) struct Disks {
     members: Members,
     #[getset(get = "pub", get_mut = "pub")]
     tiers: Tiers,
-    #[getset(get = "pub")]
+    #[getset(get = "pub", get_mut = "pub")]
     capacity: Capacity,
     #[getset(get = "pub", get_mut = "pub")]
     io: Io,
@@ -121,10 +121,6 @@ impl Disks {
         for disk in self.members.attached() {
             self.io.placer().set_usage(disk.id(), disk.lasting_slots().into(), disk.slots().into());
         }
-    }
-
-    pub fn overflow_onto_shunned_disks(&mut self) {
-        self.capacity.overflow();
     }
 
     pub fn complete(

@@ -73,33 +73,28 @@ impl Admission {
         }
     }
 
-    /// Whether a write may look for a group. It may not once the log since the last checkpoint is
+    /// Why a write may not look for a group, if so. It may not once the log since the last checkpoint is
     /// twice its `limit`.
-    pub fn check(
-        groups: &Groups,
-        disks: &Disks,
-        write: Waiting,
-        limit: usize,
-    ) -> Result<(), Stall> {
+    pub fn stall(groups: &Groups, disks: &Disks, write: Waiting, limit: usize) -> Option<Stall> {
         let (members, checkpoints) = (disks.members(), groups.checkpoints());
         let is_open = members.may_allocate() && disks.capacity().open_disks() > 0;
         match groups.policy().held_back(members) {
             None if is_open => {}
-            Some(HeldBack::UntilSolo) if is_open => return Err(Stall::Passing),
-            _ => return Err(Stall::Lasting(BlockError::Unavailable)),
+            Some(HeldBack::UntilSolo) if is_open => return Some(Stall::Passing),
+            _ => return Some(Stall::Lasting(BlockError::Unavailable)),
         }
         if groups.appends().any_refused() {
-            return Err(Stall::Lasting(BlockError::NoSpace));
+            return Some(Stall::Lasting(BlockError::NoSpace));
         }
         if !checkpoints.is_writable() || checkpoints.interval().weight >= 2 * limit {
-            return Err(match checkpoints.stalled() {
+            return Some(match checkpoints.stalled() {
                 None => Stall::Passing,
                 Some(BlockError::NoSpace) => Stall::NoRoomYet,
                 Some(error) => Stall::Lasting(error),
             });
         }
         let has_room = groups.room(disks).allows_write(write.purpose, write.is_trim);
-        has_room.then_some(()).ok_or(Stall::NoRoom(Purpose::Growth))
+        (!has_room).then_some(Stall::NoRoom(Purpose::Growth))
     }
 
     /// Whether another vDisk has the better claim to the next group.
@@ -153,7 +148,7 @@ impl Admission {
         let error = match stall {
             _ if !self.has_overflowed && must_overflow(groups, disks, stall, waited_ns) => {
                 self.has_overflowed = true;
-                disks.overflow_onto_shunned_disks();
+                disks.capacity_mut().overflow_onto_shunned_disks();
                 return Verdict::TryAgain;
             }
             _ if disks.capacity().awaits_a_node() && waited_ns < HOST_TIMEOUT_NS => {

@@ -50,13 +50,12 @@ pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>) {
     let (mut seen, mut rest_ns, mut is_unfinished) = (None, SHORTEST_REST_NS, false);
     loop {
         let due = groups.until_serving(|groups, disks| {
-            let (members, tiers, checkpoints) =
-                (disks.members(), disks.tiers(), groups.checkpoints());
-            let state = Some((members.version(), checkpoints.durable(), groups.policy().pin()));
+            let (tiers, checkpoints) = (disks.tiers(), groups.checkpoints());
+            let state = Some((disks.version(), checkpoints.durable(), groups.policy().pin()));
             let is_filling = || tiers.usable(1).iter().any(|&it| tiers.is_filling(it));
             let is_due =
                 || state != seen || is_unfinished || heat.borrow().has_news() || is_filling();
-            (tiers.are_several() && checkpoints.is_writable() && members.may_allocate() && is_due())
+            (tiers.are_several() && checkpoints.is_writable() && disks.may_allocate() && is_due())
                 .then_some(state)
         });
         seen = due.await;

@@ -335,14 +335,13 @@ impl Volume {
         let (map, pacing, now_ns) = (self.map.borrow(), self.groups.pacing(), disks.now_ns());
         space.admission_mut().begin_turn(groups, disks);
         while let Some(write) = journal.writes().first_in_line() {
-            let group =
-                Admission::check(groups, disks, write, pacing.interval_limit()).and_then(|()| {
+            let group = match Admission::stall(groups, disks, write, pacing.interval_limit()) {
+                Some(stall) => Err(stall),
+                None => {
                     let gives_way = space.admission_mut().must_give_way(disks);
-                    if !gives_way {
-                        journal.top_up(groups, disks, pacing.vdisks());
-                    }
-                    journal.find_group(groups, disks, write.purpose, gives_way)
-                });
+                    journal.find_group(groups, disks, write.purpose, gives_way, pacing.vdisks())
+                }
+            };
             let stall = match group {
                 Ok(group) => {
                     let has_grown =
