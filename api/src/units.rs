@@ -6,20 +6,25 @@ const SIZE_UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 
 /// `G`, `GB` and `GiB` all mean 1024³.
 pub fn read_size(text: &str) -> Option<u64> {
-    parse_size::Config::new().with_binary().parse_size(one_quantity(text)?).ok()
+    let (number, unit) = one_quantity(text)?;
+    parse_size::Config::new().with_binary().parse_size(format!("0{number}{unit}")).ok()
 }
 
 /// `m` and `M` both mean minutes.
 pub fn read_duration(text: &str) -> Option<Duration> {
-    humantime::parse_duration(&one_quantity(text)?).ok()
+    let (number, unit) = one_quantity(text)?;
+    // The parser would refuse `0.333h`, which is no whole number of seconds.
+    let unit = humantime::parse_duration(&format!("1{unit}")).ok()?;
+    Duration::try_from_secs_f64(number.parse::<f64>().ok()? * unit.as_secs_f64()).ok()
 }
 
 /// The two parsers would read a slip such as `1 0G` or `1e3` as a number, and `5M` as months.
-fn one_quantity(text: &str) -> Option<String> {
-    let text = text.trim().to_lowercase().replace('μ', "µ");
+fn one_quantity(text: &str) -> Option<(&str, String)> {
+    let text = text.trim();
     let number = text.trim_end_matches(char::is_alphabetic).trim_end();
+    let unit = text[number.len()..].to_lowercase().replace('μ', "µ");
     let is_plain = number.chars().all(|c| c.is_ascii_digit() || c == '.');
-    (is_plain && number.parse::<f64>().is_ok()).then(|| format!("0{text}"))
+    (is_plain && number.parse::<f64>().is_ok()).then_some((number, unit))
 }
 
 pub fn parse_size(text: &str) -> Result<u64, String> {
@@ -78,6 +83,7 @@ mod tests {
     fn a_period_needs_a_unit_and_a_length() {
         assert_eq!(parse_period("30 days"), Ok(Duration::from_secs(30 * 86_400)));
         assert_eq!(parse_period("0.5s"), Ok(Duration::from_millis(500)));
+        assert_eq!(parse_period("0.333h"), Ok(Duration::from_millis(1_198_800)));
         assert!(parse_period("10").is_err() && parse_period("0s").is_err());
     }
 

@@ -10,7 +10,6 @@ use cluster::{ViewError, etcd, membership};
 use ebpf_probes::{LoadError, WatchError};
 use io_engine::DeviceError;
 use serde_json::Value;
-use store::{DrainError, SnapshotError};
 use vdisk::SecretFileError;
 
 /// The failure of a command that has an answer all the same. `--json` prints them as one object.
@@ -43,14 +42,6 @@ fn of_storage(error: &anyhow::Error) -> Option<Code> {
         MembershipError::Full(_) => Code::NoSpace,
         _ => Code::FailedPrecondition,
     });
-    let snapshot = error.downcast_ref().map(|it| match it {
-        SnapshotError::TooMany | SnapshotError::NoSpace => Code::NoSpace,
-        _ => Code::Unavailable,
-    });
-    let drain = error.downcast_ref().map(|it| match it {
-        DrainError::TooLittleRoom { .. } => Code::NoSpace,
-        _ => Code::FailedPrecondition,
-    });
     let block = error.downcast_ref().map(|it| match it {
         BlockError::OutOfRange => Code::InvalidArgument,
         BlockError::NoSpace => Code::NoSpace,
@@ -59,7 +50,7 @@ fn of_storage(error: &anyhow::Error) -> Option<Code> {
     });
     let catalog = error.is::<catalog::CatalogFull>().then_some(Code::NoSpace);
     let secret = error.is::<SecretFileError>().then_some(Code::InvalidArgument);
-    assembly.or(membership).or(snapshot).or(drain).or(block).or(catalog).or(secret)
+    assembly.or(membership).or(block).or(catalog).or(secret)
 }
 
 fn of_cluster(error: &anyhow::Error) -> Option<Code> {
@@ -107,5 +98,21 @@ fn of_system(error: &anyhow::Error) -> Option<Code> {
         _ => Code::InvalidArgument,
     });
     let errno = error.downcast_ref().map(|&it: &rustix::io::Errno| Code::from(&it.into()));
-    device.or(probes).or(watch).or(errno).or(error.downcast_ref::<io::Error>().map(Code::from))
+    let cause = error.chain().find_map(|it| it.downcast_ref::<io::Error>()).map(Code::from);
+    device.or(probes).or(watch).or(errno).or(cause)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unknown_error_has_the_code_of_the_system_error_that_caused_it() {
+        #[derive(Debug, thiserror::Error)]
+        #[error("cannot write")]
+        struct Unknown(#[source] io::Error);
+
+        let error = Unknown(io::ErrorKind::StorageFull.into());
+        assert_eq!(typed(&error.into()).code, Code::NoSpace);
+    }
 }

@@ -1,21 +1,29 @@
 //! Under `--json`, each refusal has the code that a script can act on.
 
-use std::fs;
+use std::fs::{self, Permissions};
 use std::net::TcpListener;
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use anyhow::Result;
 use serde_json::Value;
 
-use crate::rig::{BINARY, MIB, Rig, attach, vdisk};
+use crate::rig::{BINARY, MIB, Rig, attach, await_status, data, vdisk};
 
 /// Runs each line in the rig's folder, and checks its exit status, its code and both its messages.
 #[track_caller]
 fn assert_codes(rig: &Rig, status: i32, cases: &[(&str, &str)]) {
+    assert_codes_under(&[], rig, status, cases);
+}
+
+/// The same, with a command that runs each line.
+#[track_caller]
+fn assert_codes_under(wrapper: &[&str], rig: &Rig, status: i32, cases: &[(&str, &str)]) {
     let mut wrong = Vec::new();
     for (line, code) in cases {
         let mut command = Command::new("timeout");
-        command.args(["60", BINARY, "--json"]).args(line.split(' ')).current_dir(rig.0.path());
+        command.arg("60").args(wrapper).args([BINARY, "--json"]);
+        command.args(line.split(' ')).current_dir(rig.0.path());
         let output = command.env("SIDESTEP_DIR", "state").output().unwrap();
         let printed: Value = serde_json::from_slice(&output.stdout).unwrap_or_default();
         let (error, said) = (&printed["error"], String::from_utf8(output.stderr).unwrap());
@@ -80,6 +88,49 @@ fn a_running_pool_gives_each_refusal_its_code() -> Result<()> {
         ("status --dir elsewhere", "not_running"),
     ];
     assert_codes(&rig, 1, &cases);
+    Ok(())
+}
+
+#[test]
+fn replicas_that_would_not_fit_are_no_space() -> Result<()> {
+    let rig = Rig::new();
+    let daemon = rig.config(&["a,size=128M", "b,size=128M"]).start()?;
+    vdisk(&daemon, "create v --size 1G --replicas 1")?;
+    attach(&daemon, "v").write(0, &vec![1; 120 << 20])?;
+    await_status(&daemon, |status| status["vdisks"][0]["used_bytes"] == 120 * MIB);
+    assert_codes(&rig, 1, &[("vdisk set v --replicas 2", "no_space")]);
+    Ok(())
+}
+
+#[test]
+fn a_closed_folder_or_disk_is_permission_denied() -> Result<()> {
+    let rig = Rig::new();
+    rig.blank("closed").set_permissions(Permissions::from_mode(0o000))?;
+    fs::create_dir(rig.path("state"))?;
+    fs::set_permissions(rig.path("state"), Permissions::from_mode(0o000))?;
+    // Without its capabilities, root is bound by modes too.
+    let is_root = rustix::process::geteuid().is_root();
+    let wrapper: &[&str] = if is_root { &["setpriv", "--bounding-set", "-all"] } else { &[] };
+    let cases = ["status", "disk wipe closed --yes"].map(|line| (line, "permission_denied"));
+    assert_codes_under(wrapper, &rig, 1, &cases);
+    Ok(fs::remove_dir(rig.path("state"))?)
+}
+
+#[test]
+fn a_block_with_no_good_replica_is_data_loss() -> Result<()> {
+    const BLOCK_BYTES: usize = 4096;
+    let (rig, data) = (Rig::new(), data());
+    let block = &data[5 << 20..][..BLOCK_BYTES];
+    let mut daemon = rig.filled_pool(&["a", "b"]);
+    daemon.terminate()?;
+    for disk in ["a", "b"] {
+        let image = fs::read(rig.path(disk))?;
+        for (index, _) in image.chunks(BLOCK_BYTES).enumerate().filter(|it| it.1 == block) {
+            rig.patch(disk, (index * BLOCK_BYTES) as u64, b"rot");
+        }
+    }
+    daemon.restart()?;
+    assert_codes(&rig, 1, &[("scrub --wait", "data_loss"), ("vdisk export v image", "data_loss")]);
     Ok(())
 }
 
