@@ -59,10 +59,9 @@ impl Latencies {
 
 fn from_view(view: &HistogramView) -> io::Result<Histogram<u64>> {
     let mut histogram = Histogram::new(view.significant_figures).map_err(io::Error::other)?;
-    view.buckets
-        .iter()
-        .try_for_each(|it| histogram.record_n(it.up_to_us, it.count))
-        .map_err(io::Error::other)?;
+    for bucket in &view.buckets {
+        histogram.record_n(bucket.up_to_us, bucket.count).map_err(io::Error::other)?;
+    }
     Ok(histogram)
 }
 

@@ -10,106 +10,68 @@ use crate::ImageName;
 
 pub const MIN_VDISK_BYTES: u64 = 1 << 20;
 
-/// It has no `Debug`, since it may hold a secret.
+/// Each names its answer. It has no `Debug`, since it may hold a secret.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
 pub enum Request {
+    /// A `Status`.
     Status,
     /// A status for those who ask again and again: what takes long to count may be some seconds old.
     Glance,
-    VdiskCreate {
-        new: NewVdisk,
-        size_bytes: u64,
-    },
+    /// The new `VdiskView`.
+    VdiskCreate { new: NewVdisk, size_bytes: u64 },
+    /// Every `VdiskView`.
     VdiskList,
-    VdiskSet {
-        name: String,
-        settings: Settings,
-    },
-    VdiskSnapshot {
-        name: String,
-        snapshot: String,
-    },
-    VdiskClone {
-        source: ImageName,
-        new: NewVdisk,
-    },
-    VdiskRollback {
-        snapshot: ImageName,
-    },
-    VdiskImport {
-        new: NewVdisk,
-        size_bytes: u64,
-    },
-    /// The first reply is the image's size.
-    VdiskExport {
-        image: ImageName,
-    },
-    VdiskResize {
-        name: String,
-        size_bytes: u64,
-    },
-    VdiskAccess {
-        name: String,
-        change: AccessChange,
-    },
-    VdiskDelete {
-        image: ImageName,
-    },
-    VdiskMove {
-        name: String,
-        node: String,
-    },
+    /// The `VdiskView`, whose groups may have yet to move.
+    VdiskSet { name: String, settings: Settings },
+    /// The new `SnapshotView`.
+    VdiskSnapshot { name: String, snapshot: String },
+    /// The clone's `VdiskView`.
+    VdiskClone { source: ImageName, new: NewVdisk },
+    /// The `VdiskView`.
+    VdiskRollback { snapshot: ImageName },
+    /// `()` before the pieces are sent, and the `VdiskView` after.
+    VdiskImport { new: NewVdisk, size_bytes: u64 },
+    /// The image's size before the pieces come, and an `Exported` after.
+    VdiskExport { image: ImageName },
+    /// The `VdiskView`.
+    VdiskResize { name: String, size_bytes: u64 },
+    /// The `VdiskView`.
+    VdiskAccess { name: String, change: AccessChange },
+    /// The last `VdiskView` or `SnapshotView` of what was deleted.
+    VdiskDelete { image: ImageName },
+    /// The `VdiskView`.
+    VdiskMove { name: String, node: String },
+    /// Every `DiskView`.
     DiskList,
-    DiskAdd {
-        spec: DiskSpec,
-        node: Option<String>,
-    },
-    DiskDrain {
-        disk: DiskName,
-    },
-    DiskCancelDrain {
-        disk: DiskName,
-    },
-    DiskFail {
-        disk: DiskName,
-    },
-    DiskRemove {
-        disk: DiskName,
-    },
+    /// The `DiskView`, which may still be filling.
+    DiskAdd { spec: DiskSpec, node: Option<String> },
+    /// The `DiskView`, once the drain has begun.
+    DiskDrain { disk: DiskName },
+    /// The `DiskView`.
+    DiskCancelDrain { disk: DiskName },
+    /// The `DiskView`.
+    DiskFail { disk: DiskName },
+    /// The `DiskView`, once the removal has begun.
+    DiskRemove { disk: DiskName },
     /// Whether a disk that has just left the pool, from this node if it names one, was erased.
-    DiskWasErased {
-        id: DiskId,
-        node: Option<String>,
-    },
-    NodeDrain {
-        name: String,
-        keep_data: bool,
-    },
-    NodeCancelDrain {
-        name: String,
-    },
+    DiskWasErased { id: DiskId, node: Option<String> },
+    /// The `NodeView`, once the drain has begun.
+    NodeDrain { name: String, keep_data: bool },
+    /// The `NodeView`.
+    NodeCancelDrain { name: String },
     /// The hosts that are connected to each node that answers, by its number.
     Paths,
-    NodeRemove {
-        name: String,
-        accept_data_loss: bool,
-    },
+    /// A `RemovalView`.
+    NodeRemove { name: String, accept_data_loss: bool },
     /// Between nodes: answered once the node has acted on this revision of etcd.
-    CatchUp {
-        revision: u64,
-    },
+    CatchUp { revision: u64 },
     /// Between nodes: whether disks work there, and what would be lost with `disk`.
-    Testify {
-        disk: Option<DiskId>,
-        doubtful: Vec<DiskId>,
-    },
+    Testify { disk: Option<DiskId>, doubtful: Vec<DiskId> },
+    /// How many scrubs had ended before this one.
     Scrub,
-    Hist {
-        disk: Option<DiskName>,
-        vdisk: Option<String>,
-        source: LatencySource,
-    },
+    /// `Histograms`.
+    Hist { disk: Option<DiskName>, vdisk: Option<String>, source: LatencySource },
 }
 
 /// A member's id, UUID or path.

@@ -51,7 +51,7 @@ fn main() -> ExitCode {
         Command::Doctor(options) => doctor::run(&dir, &options, json),
         Command::Demo(options) => demo_cluster::run(&dir, &options, json),
         Command::Probe(options) => probe::run(options, json),
-        Command::Ask(question) => client::Client::new(dir.or_service(), json).run(question),
+        Command::Ask(question) => client::run(dir.or_service(), json, question),
         Command::Generate(artifact) => generate::run(artifact),
     });
     let status = match outcome {

@@ -1,7 +1,8 @@
-//! Threads, the time of day, and identifiers.
+//! Threads, other programs, the time of day, and identifiers.
 
-use std::thread;
+use std::fmt::Display;
 use std::time::SystemTime;
+use std::{io, thread};
 
 use anyhow::{Context, Result};
 use uuid::Uuid;
@@ -9,6 +10,14 @@ use uuid::Uuid;
 pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
     let spawned = thread::Builder::new().name(name.into()).spawn(body);
     spawned.map(drop).with_context(|| format!("cannot start the {name} thread"))
+}
+
+/// `remedy` is how to get the program on Debian.
+pub fn cannot_run(program: impl Display, remedy: &str, error: io::Error) -> api::Error {
+    if error.kind() != io::ErrorKind::NotFound {
+        return api::Error::from(error).context(format!("cannot run {program}"));
+    }
+    api::err!(FailedPrecondition, "there is no {program}: install it, on Debian with {remedy}")
 }
 
 /// With the fraction of the second.

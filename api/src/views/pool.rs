@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::SocketAddr;
 
+use derive_more::{Add, Sum};
 use placement_core::DiskState;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -135,7 +136,7 @@ pub struct ScrubStatus {
 }
 
 /// Since the daemon started.
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Add, Sum, Serialize, Deserialize)]
 pub struct IoCounts {
     pub reads: u64,
     pub read_bytes: u64,
@@ -266,20 +267,6 @@ pub struct HistogramView {
 pub struct Bucket {
     pub up_to_us: u64,
     pub count: u64,
-}
-
-impl std::iter::Sum for IoCounts {
-    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
-        parts.fold(Self::default(), |sum, part| Self {
-            reads: sum.reads + part.reads,
-            read_bytes: sum.read_bytes + part.read_bytes,
-            writes: sum.writes + part.writes,
-            write_bytes: sum.write_bytes + part.write_bytes,
-            errors: sum.errors + part.errors,
-            read_time_us: sum.read_time_us + part.read_time_us,
-            write_time_us: sum.write_time_us + part.write_time_us,
-        })
-    }
 }
 
 impl From<DiskState> for Standing {

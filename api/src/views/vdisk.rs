@@ -1,8 +1,8 @@
 //! What the daemon tells of a vDisk.
 
-use std::fmt;
 use std::net::SocketAddr;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -61,7 +61,8 @@ pub enum VdiskState {
     Offline,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Display, Serialize, Deserialize)]
+#[display("{vdisk}@{name}")]
 pub struct SnapshotView {
     pub vdisk: String,
     pub name: String,
@@ -113,10 +114,12 @@ pub struct ByteRange {
     pub length_bytes: u64,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Protocol {
+    #[display("NVMe/TCP")]
     NvmeTcp,
+    #[display("iSCSI")]
     Iscsi,
 }
 
@@ -152,12 +155,6 @@ pub struct RegistrantView {
     pub is_holder: bool,
 }
 
-impl fmt::Display for SnapshotView {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}@{}", self.vdisk, self.name)
-    }
-}
-
 impl VdiskView {
     pub fn groups_to_move(&self) -> u64 {
         self.degraded_groups + self.misplaced_groups + self.source_groups_to_move
@@ -165,27 +162,23 @@ impl VdiskView {
 
     /// One for each node and protocol that is served where some host is admitted.
     pub fn attach_commands(&self, status: &Status) -> Vec<String> {
-        let Some(cluster) = &status.cluster else {
-            return self.attach_commands_at(&status.nvme_tcp, &status.iscsi);
+        let reports = status.cluster.iter().flat_map(|it| &it.nodes).flat_map(|it| &it.report);
+        let nodes = match status.cluster {
+            Some(_) => reports.map(|it| (&it.nvme_tcp, &it.iscsi)).collect(),
+            None => vec![(&status.nvme_tcp, &status.iscsi)],
         };
-        let reports = cluster.nodes.iter().filter_map(|node| node.report.as_ref());
-        let nvme = reports.clone().flat_map(|it| self.attach_commands_at(&it.nvme_tcp, &[]));
-        nvme.chain(reports.flat_map(|it| self.attach_commands_at(&[], &it.iscsi))).collect()
-    }
-
-    fn attach_commands_at(&self, nvme_tcp: &[SocketAddr], iscsi: &[SocketAddr]) -> Vec<String> {
         let reachable = |addresses: &[SocketAddr]| {
             let is_open = self.open_to_all || !self.allowed_hosts.is_empty();
             let admits =
                 |it: &&SocketAddr| is_open || it.ip().is_loopback() || it.ip().is_unspecified();
             addresses.iter().find(admits).copied()
         };
-        let nvme = reachable(nvme_tcp).map(|address| {
+        let nvme = nodes.iter().filter_map(|(nvme_tcp, _)| reachable(nvme_tcp)).map(|address| {
             let ip = address.ip();
             let host = if ip.is_unspecified() { "ADDRESS".into() } else { ip.to_string() };
             format!("sudo nvme connect -t tcp -a {host} -s {} -n {}", address.port(), self.nqn)
         });
-        let iscsi = reachable(iscsi).map(|address| {
+        let iscsi = nodes.iter().filter_map(|(_, iscsi)| reachable(iscsi)).map(|address| {
             let portal = match address.ip().is_unspecified() {
                 true => format!("ADDRESS:{}", address.port()),
                 false => address.to_string(),
@@ -193,15 +186,6 @@ impl VdiskView {
             let node = format!("sudo iscsiadm -m node -p {portal} -T {}", self.iqn);
             format!("{node} -o new && {node} --login")
         });
-        nvme.into_iter().chain(iscsi).collect()
-    }
-}
-
-impl fmt::Display for Protocol {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::NvmeTcp => "NVMe/TCP",
-            Self::Iscsi => "iSCSI",
-        })
+        nvme.chain(iscsi).collect()
     }
 }

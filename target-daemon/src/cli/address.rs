@@ -13,21 +13,16 @@ pub fn parse_address(text: &str, port: u16) -> Result<SocketAddr, String> {
         literal = format!("{start}%{}{end}", interface_index(zone)?);
     }
     let forms = [format!("{literal}:{port}"), format!("[{literal}]:{port}"), literal];
-    match forms.iter().find_map(|form| form.parse().ok()) {
-        Some(address) => Ok(address),
-        None => Err(format!("'{text}' is not an address such as 127.0.0.1:{port} or [::1]:{port}")),
-    }
+    let address = forms.iter().find_map(|form| form.parse().ok());
+    address.ok_or(format!("'{text}' is not an address such as 127.0.0.1:{port} or [::1]:{port}"))
 }
 
 /// The same, for an address of this machine.
 pub fn parse_listener(text: &str, port: u16) -> Result<SocketAddr, String> {
     match parse_address(text, port)? {
         SocketAddr::V6(it) if it.ip().is_unicast_link_local() && it.scope_id() == 0 => {
-            Err(format!(
-                "a link-local address needs its interface, as in [{}%eth0]:{}",
-                it.ip(),
-                it.port()
-            ))
+            let (ip, port) = (it.ip(), it.port());
+            Err(format!("a link-local address needs its interface, as in [{ip}%eth0]:{port}"))
         }
         address => Ok(address),
     }

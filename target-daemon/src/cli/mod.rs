@@ -2,7 +2,6 @@
 
 mod address;
 mod cluster;
-mod generate;
 mod settings;
 mod vdisk;
 mod watching;
@@ -13,7 +12,7 @@ use std::time::Duration;
 
 use api::{DiskName, DiskSpec, OrOff, parse_period, parse_size};
 use clap::{Args, Parser, Subcommand};
-
+use clap_complete::Shell;
 use placement_core::{Policy, Sampler};
 
 pub use self::address::Advertised;
@@ -21,11 +20,8 @@ use self::address::{parse_address, parse_advertised, parse_listener};
 pub use self::cluster::{ClusterOptions, DemoOptions, NodeCommand};
 use self::settings::{or_off, replica_count};
 use crate::disks::{named_disk, parse_disk_spec};
-pub use generate::Artifact;
 pub use vdisk::{Consent, ImageToImport, Secrets, VdiskCommand};
-pub use watching::{
-    HistFormat, HistOptions, HistOutput, ProbeOptions, StatsOptions, SweepOptions, TopOptions,
-};
+pub use watching::*;
 
 const NVME_IO_PORT: u16 = 4420;
 const ISCSI_PORT: u16 = 3260;
@@ -202,6 +198,19 @@ pub enum DiskCommand {
         disk: DiskName,
         #[command(flatten)]
         waiting: Waiting,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Artifact {
+    /// Print a configuration file with every key explained
+    Config,
+    /// Print a shell's completion script
+    Completions { shell: Shell },
+    /// Write a man page for each command
+    Man {
+        /// Where to put them, such as ~/.local/share/man/man1
+        folder: PathBuf,
     },
 }
 

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, IsTerminal, Read, Write};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -37,14 +37,10 @@ impl Draft {
         delete_abandoned_drafts(folder);
         let draft_path = folder.join(format!("{DRAFT_PREFIX}{}", std::process::id()));
         let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
-        let (file, is_named): (File, _) =
-            match rustix::fs::open(folder, flags, Mode::from_raw_mode(MODE)) {
-                Ok(nameless) => (nameless.into(), false),
-                Err(_) => (
-                    File::options().write(true).create_new(true).mode(MODE).open(&draft_path)?,
-                    true,
-                ),
-            };
+        let nameless = rustix::fs::open(folder, flags, Mode::from_raw_mode(MODE));
+        let is_named = nameless.is_err();
+        let named = |_| File::options().write(true).create_new(true).mode(MODE).open(&draft_path);
+        let file = nameless.map(File::from).or_else(named)?;
         // Where there are no locks, no draft is taken for abandoned.
         _ = file.try_lock();
         Ok(Self { file, is_named, draft_path, path, may_replace })
@@ -130,42 +126,40 @@ fn receive_image(
     Ok(daemon.await_reply()?)
 }
 
-impl Client {
-    pub(super) fn export(&self, image: ImageName, path: &Path, consent: &Consent) -> Result<()> {
-        if path == Path::new("-") {
-            return self.export_to_stdout(image);
-        }
-        let failure = || format!("cannot write {}", path.display());
-        let draft = check_destination(path, consent).and_then(Draft::new).with_context(failure)?;
-        let mut daemon = self.dir.client().connect()?;
-        let size_bytes = daemon.ask(&Request::VdiskExport { image: image.clone() })?;
-        draft.file.set_len(size_bytes).with_context(failure)?;
-        let exported = receive_image(&mut daemon, size_bytes, |Piece { offset, data }| {
-            draft.file.write_all_at(&data, offset).with_context(failure)
-        })?;
-        draft.finish().with_context(failure)?;
-        self.show(&exported, |it| {
-            let (size, data) = (show_size(it.size_bytes), show_size(it.data_bytes));
-            format!("Exported {image} to {}: {size}, with {data} of data.", path.display())
-        })
+pub fn run(client: &Client, image: ImageName, path: &Path, consent: &Consent) -> Result<()> {
+    if path == Path::new("-") {
+        return export_to_stdout(client, image);
     }
+    let failure = || format!("cannot write {}", path.display());
+    let draft = check_destination(path, consent).and_then(Draft::new).with_context(failure)?;
+    let mut daemon = client.connect()?;
+    let size_bytes = daemon.ask(&Request::VdiskExport { image: image.clone() })?;
+    draft.file.set_len(size_bytes).with_context(failure)?;
+    let exported = receive_image(&mut daemon, size_bytes, |Piece { offset, data }| {
+        draft.file.write_all_at(&data, offset).with_context(failure)
+    })?;
+    draft.finish().with_context(failure)?;
+    client.show(&exported, |it| {
+        let (size, data) = (show_size(it.size_bytes), show_size(it.data_bytes));
+        format!("Exported {image} to {}: {size}, with {data} of data.", path.display())
+    })
+}
 
-    /// A stream has no holes, so they go as zeros. Nothing else is printed.
-    fn export_to_stdout(&self, image: ImageName) -> Result<()> {
-        ensure!(
-            !io::stdout().is_terminal(),
-            InvalidArgument,
-            "standard output is a terminal: redirect it"
-        );
-        let mut out = File::from(std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned()?);
-        let (mut daemon, mut position) = (self.dir.client().connect()?, 0);
-        let size_bytes = daemon.ask(&Request::VdiskExport { image })?;
-        receive_image(&mut daemon, size_bytes, |Piece { offset, data }| {
-            let zeros = io::repeat(0).take(offset.saturating_sub(position));
-            position = offset + data.len() as u64;
-            let written = io::copy(&mut io::BufReader::with_capacity(1 << 20, zeros), &mut out);
-            written.and_then(|_| out.write_all(&data)).context("cannot write the image")
-        })
-        .map(drop)
-    }
+/// A stream has no holes, so they go as zeros. Nothing else is printed.
+fn export_to_stdout(client: &Client, image: ImageName) -> Result<()> {
+    ensure!(
+        !io::stdout().is_terminal(),
+        InvalidArgument,
+        "standard output is a terminal: redirect it"
+    );
+    let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    let (mut daemon, mut position) = (client.connect()?, 0);
+    let size_bytes = daemon.ask(&Request::VdiskExport { image })?;
+    receive_image(&mut daemon, size_bytes, |Piece { offset, data }| {
+        let zeros = io::repeat(0).take(offset.saturating_sub(position));
+        position = offset + data.len() as u64;
+        let written = io::copy(&mut io::BufReader::with_capacity(1 << 20, zeros), &mut out);
+        written.and_then(|_| out.write_all(&data)).context("cannot write the image")
+    })
+    .map(drop)
 }

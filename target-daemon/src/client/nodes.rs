@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use api::{
-    LossView, NodeState, NodeView, PathView, RemovalView, Request, Status, VdiskState, ensure, err,
-    printable, show_count, show_seconds, show_size, word,
+    LossView, NodeState, NodeView, PathView, RemovalView, Request, Status, VdiskState, bail,
+    ensure, err, printable, show_count, show_seconds, show_size, word,
 };
 use serde::Serialize;
 
 use super::meter::Meter;
-use super::tables::{NOTHING, table};
+use super::tables::{Column, NOTHING, list};
 use super::{Client, confirm};
 use crate::cli::NodeCommand;
 use crate::system::unix_seconds;
@@ -54,91 +54,69 @@ impl Drained {
     }
 }
 
-impl Client {
-    pub(super) fn node(&self, command: NodeCommand) -> Result<()> {
-        match command {
-            NodeCommand::List => self.show(&nodes_of(self.status()?)?[..], nodes),
-            NodeCommand::Drain { name, cancel: true, .. } => {
-                let node: NodeView = self.ask(&Request::NodeCancelDrain { name })?;
-                self.show(&node, |it| {
-                    format!(
-                        "Node {} is back in service. `sidestep vdisk move` gives it vDisks.",
-                        it.name
-                    )
-                })
-            }
-            NodeCommand::Drain { name, keep_data, waiting, .. } => {
-                self.ask::<NodeView>(&Request::NodeDrain { name: name.clone(), keep_data })?;
-                let node = self.await_drain(&name, waiting.wait && !keep_data)?;
-                let hosts_without_other_path = self.sole_paths(&node)?;
-                self.show(&Drained { node, hosts_without_other_path }, |it| it.describe(keep_data))
-            }
-            NodeCommand::Remove { name, accept_data_loss, consent } => {
-                let harm = format!("node {name} can never come back with its data");
-                confirm(&consent, &harm, || {
-                    Ok(format!("Give up node {name} and all that its disks hold?"))
-                })?;
-                let done: RemovalView =
-                    self.ask(&Request::NodeRemove { name, accept_data_loss })?;
-                self.show(&done, removal)
-            }
+pub fn run(client: &Client, command: NodeCommand) -> Result<()> {
+    match command {
+        NodeCommand::List => client.show(&nodes_of(client.status()?)?, |it| nodes(it)),
+        NodeCommand::Drain { name, cancel: true, .. } => {
+            client.show_answer(&Request::NodeCancelDrain { name }, |NodeView { name, .. }| {
+                format!("Node {name} is back in service. `sidestep vdisk move` gives it vDisks.")
+            })
+        }
+        NodeCommand::Drain { name, keep_data, waiting, .. } => {
+            client.ask::<NodeView>(&Request::NodeDrain { name: name.clone(), keep_data })?;
+            let node = await_drain(client, &name, waiting.wait && !keep_data)?;
+            let hosts_without_other_path = sole_paths(client, &node)?;
+            client.show(&Drained { node, hosts_without_other_path }, |it| it.describe(keep_data))
+        }
+        NodeCommand::Remove { name, accept_data_loss, consent } => {
+            let harm = format!("node {name} can never come back with its data");
+            confirm(&consent, &harm, || {
+                Ok(format!("Give up node {name} and all that its disks hold?"))
+            })?;
+            client.show_answer(&Request::NodeRemove { name, accept_data_loss }, removal)
         }
     }
+}
 
-    /// The paths through a node for which none in service has a spare. A drained node may stop any time.
-    fn sole_paths(&self, node: &NodeView) -> Result<Vec<PathView>> {
-        let mut paths =
-            BTreeMap::from_iter(self.ask::<Vec<(u16, Vec<PathView>)>>(&Request::Paths)?);
-        let mut own = paths.remove(&node.number).with_context(|| {
-            err!(
-                Unavailable,
-                "node {} is drained, but did not say which hosts use it: try again",
-                node.name
-            )
-        })?;
-        let in_service = nodes_of(self.status()?)?.into_iter().filter(|it| !it.drained);
-        for spare in in_service.filter_map(|it| paths.remove(&it.number)).flatten() {
-            own.retain(|it| {
-                (&it.host, it.protocol, &it.vdisk) != (&spare.host, spare.protocol, &spare.vdisk)
-            });
-        }
-        Ok(own)
+/// The paths through a node for which none in service has a spare. A drained node may stop any time.
+fn sole_paths(client: &Client, node: &NodeView) -> Result<Vec<PathView>> {
+    let mut paths = BTreeMap::from_iter(client.ask::<Vec<(u16, Vec<PathView>)>>(&Request::Paths)?);
+    let NodeView { name, number, .. } = node;
+    let Some(mut own) = paths.remove(number) else {
+        bail!(Unavailable, "node {name} is drained, but did not say which hosts use it: try again")
+    };
+    let in_service = nodes_of(client.status()?)?.into_iter().filter(|it| !it.drained);
+    for spare in in_service.filter_map(|it| paths.remove(&it.number)).flatten() {
+        own.retain(|it| {
+            (&it.host, it.protocol, &it.vdisk) != (&spare.host, spare.protocol, &spare.vdisk)
+        });
     }
+    Ok(own)
+}
 
-    /// The vDisks move in a moment, so they are always waited for.
-    fn await_drain(&self, name: &str, awaits_data: bool) -> Result<NodeView> {
-        let mut meter = Meter::new();
-        loop {
-            let status = self.status()?;
-            let is_moving = status.vdisks.iter().any(|vdisk| vdisk.state == VdiskState::Opening);
-            let nodes = nodes_of(status)?;
-            let has_successor =
-                nodes.iter().any(|node| node.state == NodeState::Up && !node.drained);
-            let node = nodes
-                .into_iter()
-                .find(|node| node.name == name)
-                .context(err!(NotFound, "the node has been removed"))?;
-            ensure!(node.drained, FailedPrecondition, "the drain of node {name} was cancelled");
-            ensure!(
-                node.state == NodeState::Up,
-                FailedPrecondition,
-                "the drain has stopped: node {name} is {}",
-                word(node.state)
-            );
-            ensure!(
-                has_successor,
-                FailedPrecondition,
-                "the drain has stopped: no other node is in service"
-            );
-            if node.vdisks.is_empty() && !is_moving && (!awaits_data || node.used_bytes == 0) {
-                return Ok(node);
-            }
-            let vdisks = show_count(node.vdisks.len(), "vDisk");
-            meter.show_and_rest(
-                &format!("node {name} has {vdisks} and {}", show_size(node.used_bytes)),
-                None,
-            );
+/// The vDisks move in a moment, so they are always waited for.
+fn await_drain(client: &Client, name: &str, awaits_data: bool) -> Result<NodeView> {
+    let mut meter = Meter::new();
+    loop {
+        let status = client.status()?;
+        let is_moving = status.vdisks.iter().any(|vdisk| vdisk.state == VdiskState::Opening);
+        let nodes = nodes_of(status)?;
+        let has_successor = nodes.iter().any(|node| node.state == NodeState::Up && !node.drained);
+        let node = nodes.into_iter().find(|node| node.name == name);
+        let node = node.context(err!(NotFound, "the node has been removed"))?;
+        let (is_up, state) = (node.state == NodeState::Up, word(node.state));
+        ensure!(node.drained, FailedPrecondition, "the drain of node {name} was cancelled");
+        ensure!(is_up, FailedPrecondition, "the drain has stopped: node {name} is {state}");
+        ensure!(
+            has_successor,
+            FailedPrecondition,
+            "the drain has stopped: no other node is in service"
+        );
+        if node.vdisks.is_empty() && !is_moving && (!awaits_data || node.used_bytes == 0) {
+            return Ok(node);
         }
+        let (vdisks, used) = (show_count(node.vdisks.len(), "vDisk"), show_size(node.used_bytes));
+        meter.show_and_rest(&format!("node {name} has {vdisks} and {used}"), None);
     }
 }
 
@@ -167,19 +145,18 @@ fn removal(RemovalView { node, lost, damaged }: &RemovalView) -> String {
 }
 
 fn nodes(nodes: &[NodeView]) -> String {
-    let header = ["NAME", "STATE", "PEER", "RACK", "DISKS", "SIZE", "USED", "CPU", "VDISKS"];
-    let rows = nodes.iter().map(|node| {
-        [
-            node.name.clone(),
-            word(node.state) + if node.drained { ", drained" } else { "" },
-            node.peer.to_string(),
-            node.rack.clone().unwrap_or(NOTHING.into()),
-            node.disks.to_string(),
-            show_size(node.total_bytes),
-            show_size(node.used_bytes),
-            node.report.as_ref().map_or(NOTHING.into(), |it| format!("{}%", it.cpu_percent)),
-            node.vdisks.len().to_string(),
-        ]
-    });
-    table([header.map(String::from)].into_iter().chain(rows))
+    let columns: &[Column<NodeView>] = &[
+        ("NAME", |it| it.name.clone()),
+        ("STATE", |it| word(it.state) + if it.drained { ", drained" } else { "" }),
+        ("PEER", |it| it.peer.to_string()),
+        ("RACK", |it| it.rack.clone().unwrap_or(NOTHING.into())),
+        ("DISKS", |it| it.disks.to_string()),
+        ("SIZE", |it| show_size(it.total_bytes)),
+        ("USED", |it| show_size(it.used_bytes)),
+        ("CPU", |it| {
+            it.report.as_ref().map_or(NOTHING.into(), |it| format!("{}%", it.cpu_percent))
+        }),
+        ("VDISKS", |it| it.vdisks.len().to_string()),
+    ];
+    list(nodes, columns)
 }

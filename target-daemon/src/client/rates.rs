@@ -33,18 +33,11 @@ pub struct Rates {
     pub queue_length: f64,
 }
 
-impl Client {
-    pub(super) fn look(&self) -> Result<Look> {
-        Ok(Look { status: self.ask(&Request::Glance)?, at: Instant::now() })
-    }
-
-    /// Two looks in a row, to be advanced.
-    pub(super) fn first_interval(&self) -> Result<Interval> {
-        Ok(Interval { before: self.look()?, now: self.look()? })
-    }
-}
-
 impl Look {
+    pub fn take(client: &Client) -> Result<Self> {
+        Ok(Self { status: client.ask(&Request::Glance)?, at: Instant::now() })
+    }
+
     /// When the daemon that counts for this node started, if it answered.
     fn start_of(&self, node: &Option<String>) -> Option<f64> {
         let Some(cluster) = &self.status.cluster else {
@@ -56,6 +49,11 @@ impl Look {
 }
 
 impl Interval {
+    /// Two looks in a row, to be advanced.
+    pub fn first(client: &Client) -> Result<Self> {
+        Ok(Self { before: Look::take(client)?, now: Look::take(client)? })
+    }
+
     pub fn advance(&mut self, look: Look) {
         self.before = std::mem::replace(&mut self.now, look);
     }

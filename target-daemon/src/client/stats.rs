@@ -8,8 +8,8 @@ use api::{DiskView, IoCounts, ensure, printable, show_size, word};
 use serde::Serialize;
 
 use super::Client;
-use super::rates::{Interval, Rates};
-use super::tables::{self, NOTHING, table};
+use super::rates::{Interval, Look, Rates};
+use super::tables::{Column, NOTHING, latency, list};
 use crate::cli::StatsOptions;
 use crate::output::{print, print_data};
 use crate::system::unix_time;
@@ -40,32 +40,27 @@ struct Row {
     write_latency_us: Option<f64>,
 }
 
-impl Client {
-    pub(super) fn stats(&self, options: StatsOptions) -> Result<()> {
-        ensure!(!(options.csv && self.json), InvalidArgument, "give --csv or --json, not both");
-        let (mut interval, mut is_first) = (self.first_interval()?, true);
-        for _ in Ticker::start(options.interval, options.count)?.filter(|tick| *tick == Tick::Due) {
-            match self.look() {
-                Ok(look) => interval.advance(look),
-                // A long recording must outlast a restart of the daemon.
-                Err(error) => {
-                    _ = writeln!(
-                        io::stderr(),
-                        "warning: a sample is missing: {}",
-                        printable(&format!("{error:#}"))
-                    );
-                    continue;
-                }
+pub fn run(client: &Client, options: StatsOptions) -> Result<()> {
+    ensure!(!(options.csv && client.json), InvalidArgument, "give --csv or --json, not both");
+    let (mut interval, mut is_first) = (Interval::first(client)?, true);
+    for _ in Ticker::start(options.interval, options.count)?.filter(|tick| *tick == Tick::Due) {
+        match Look::take(client) {
+            Ok(look) => interval.advance(look),
+            // A long recording must outlast a restart of the daemon.
+            Err(error) => {
+                let error = printable(&format!("{error:#}"));
+                _ = writeln!(io::stderr(), "warning: a sample is missing: {error}");
+                continue;
             }
-            match rows(&interval) {
-                rows if options.csv => print_data(&csv(rows, is_first)?)?,
-                rows if self.json => print_data(&serde_json::to_string(&rows)?)?,
-                rows => print(&format!("{}{}", if is_first { "" } else { "\n" }, text(&rows)))?,
-            }
-            is_first = false;
         }
-        Ok(())
+        match rows(&interval) {
+            rows if options.csv => print_data(&csv(rows, is_first)?)?,
+            rows if client.json => print_data(&serde_json::to_string(&rows)?)?,
+            rows => print(&format!("{}{}", if is_first { "" } else { "\n" }, text(&rows)))?,
+        }
+        is_first = false;
     }
+    Ok(())
 }
 
 fn rows(interval: &Interval) -> Vec<Row> {
@@ -134,23 +129,19 @@ fn inert(name: &str) -> String {
 }
 
 fn text(rows: &[Row]) -> String {
-    let header =
-        ["NODE", "DISK", "STATE", "SIZE", "USED", "READS", "WRITES", "QUEUE", "READ", "WRITE"];
-    let line = |row: &Row| {
-        [
-            row.node.clone().unwrap_or(NOTHING.into()),
-            row.path.clone().unwrap_or("all".into()),
-            row.state.clone(),
-            show_size(row.capacity_bytes),
-            show_size(row.used_bytes),
-            row.reads.to_string(),
-            row.writes.to_string(),
-            format!("{:.2}", row.queue_length),
-            tables::latency(row.read_latency_us),
-            tables::latency(row.write_latency_us),
-        ]
-    };
-    table([header.map(String::from)].into_iter().chain(rows.iter().map(line)))
+    let columns: &[Column<Row>] = &[
+        ("NODE", |it| it.node.clone().unwrap_or(NOTHING.into())),
+        ("DISK", |it| it.path.clone().unwrap_or("all".into())),
+        ("STATE", |it| it.state.clone()),
+        ("SIZE", |it| show_size(it.capacity_bytes)),
+        ("USED", |it| show_size(it.used_bytes)),
+        ("READS", |it| it.reads.to_string()),
+        ("WRITES", |it| it.writes.to_string()),
+        ("QUEUE", |it| format!("{:.2}", it.queue_length)),
+        ("READ", |it| latency(it.read_latency_us)),
+        ("WRITE", |it| latency(it.write_latency_us)),
+    ];
+    list(rows, columns)
 }
 
 #[cfg(test)]

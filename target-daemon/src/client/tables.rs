@@ -3,18 +3,35 @@
 use std::net::SocketAddr;
 
 use api::{
-    DiskView, MemberState, NodeState, Progress, Request, ScrubReport, ScrubStatus, Status,
-    TierView, printable, show_count, show_micros, show_seconds, show_size, word,
+    DiskView, KernelView, MemberState, NodeState, Progress, Request, ScrubReport, ScrubStatus,
+    Status, TierView, Written, printable, show_count, show_micros, show_seconds, show_size, word,
 };
 
 use crate::system::unix_seconds;
 
 pub const NOTHING: &str = "-";
 
-pub fn table<const COLUMNS: usize>(rows: impl IntoIterator<Item = [String; COLUMNS]>) -> String {
+/// Its heading, and an item's cell in it.
+pub type Column<T> = (&'static str, fn(&T) -> String);
+
+/// A row for each item.
+pub fn list<T>(items: &[T], columns: &[Column<T>]) -> String {
+    let header = columns.iter().map(|(heading, _)| heading.to_string()).collect();
+    let rows = items.iter().map(|item| columns.iter().map(|(_, cell)| cell(item)).collect());
+    table([header].into_iter().chain(rows).collect())
+}
+
+/// A row for each label and its text.
+pub fn details(rows: Vec<(&str, String)>) -> String {
+    table(rows.into_iter().map(|(label, text)| vec![label.into(), text]).collect())
+}
+
+fn table(rows: Vec<Vec<String>>) -> String {
     let mut table = comfy_table::Table::new();
     table.load_style(comfy_table::presets::NOTHING);
-    table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
+    table.add_rows(
+        rows.iter().map(|row| row.iter().map(|cell| printable(cell))).map(Vec::from_iter),
+    );
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
     table.lines().map(|line| format!("{}\n", line.trim_end())).collect()
 }
@@ -29,53 +46,30 @@ pub fn latency(us: Option<f64>) -> String {
 }
 
 pub fn disks(disks: &[DiskView]) -> String {
-    let header = [
-        "ID",
-        "PATH",
-        "TIER",
-        "STATE",
-        "SIZE",
-        "USED",
-        "READ",
-        "WRITE",
-        "SHARE R/W",
-        "BAD/MENDED",
-        "KERNEL",
+    let columns: &[Column<DiskView>] = &[
+        ("ID", |it| it.id.to_string()),
+        ("PATH", DiskView::place),
+        ("TIER", |it| it.tier.clone()),
+        ("STATE", DiskView::condition),
+        ("SIZE", |it| show_size(it.size_bytes)),
+        ("USED", |it| format!("{:.0}%", it.used_percent)),
+        ("READ", |it| latency(it.read_estimate_us)),
+        ("WRITE", |it| latency(it.write_estimate_us)),
+        ("SHARE R/W", |it| format!("{:.0}%/{:.0}%", it.read_share_percent, it.write_share_percent)),
+        ("BAD/MENDED", |it| format!("{}/{}", it.bad_blocks, it.mended_blocks)),
+        ("KERNEL", |it| it.kernel.as_ref().map_or(NOTHING.into(), kernel)),
     ];
     let notes = disks.iter().flat_map(|disk| {
         let work = disk.progress.map(|it| format!("{}, {}", work_on(disk), progress(it)));
-        disk.reason
-            .clone()
-            .into_iter()
-            .chain(work)
-            .map(move |note| format!("\n{disk}: {}", printable(&note)))
+        let notes = disk.reason.clone().into_iter().chain(work);
+        notes.map(move |note| format!("\n{disk}: {}", printable(&note)))
     });
-    let rows = [header.map(String::from)].into_iter().chain(disks.iter().map(disk_row));
-    table(rows) + &notes.collect::<String>()
+    list(disks, columns) + &notes.collect::<String>()
 }
 
-fn disk_row(disk: &DiskView) -> [String; 11] {
-    let kernel = disk.kernel.as_ref().map(|kernel| {
-        let (read, write) = (latency(kernel.read_latency_us), latency(kernel.write_latency_us));
-        format!(
-            "{}: {} in flight, read {read}, write {write}",
-            kernel.devices.join("+"),
-            kernel.in_flight
-        )
-    });
-    [
-        disk.id.to_string(),
-        disk.place(),
-        disk.tier.clone(),
-        disk.condition(),
-        show_size(disk.size_bytes),
-        format!("{:.0}%", disk.used_percent),
-        latency(disk.read_estimate_us),
-        latency(disk.write_estimate_us),
-        format!("{:.0}%/{:.0}%", disk.read_share_percent, disk.write_share_percent),
-        format!("{}/{}", disk.bad_blocks, disk.mended_blocks),
-        kernel.unwrap_or(NOTHING.into()),
-    ]
+fn kernel(view: &KernelView) -> String {
+    let (read, write) = (latency(view.read_latency_us), latency(view.write_latency_us));
+    format!("{}: {} in flight, read {read}, write {write}", view.devices.join("+"), view.in_flight)
 }
 
 fn work_on(disk: &DiskView) -> &'static str {
@@ -138,20 +132,12 @@ fn scrub(scrub: &ScrubStatus) -> String {
 }
 
 fn written(status: &Status) -> String {
-    let bytes = status.written;
-    let [host, log, cleaner, map, repair] = [
-        bytes.host_bytes,
-        bytes.log_bytes,
-        bytes.cleaner_bytes,
-        bytes.map_bytes,
-        bytes.repair_bytes,
-    ]
-    .map(show_size);
+    let Written { host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes } = status.written;
+    let [host, log, cleaner, map, repair] =
+        [host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes].map(show_size);
     let ratio = status.write_amplification.map(|it| format!("; amplification {it:.2}"));
-    format!(
-        "{host} by hosts; log {log}, cleaner {cleaner}, map {map}, repair {repair}{}",
-        ratio.unwrap_or_default()
-    )
+    format!("{host} by hosts; log {log}, cleaner {cleaner}, map {map}, repair {repair}")
+        + &ratio.unwrap_or_default()
 }
 
 fn can_lose(status: &Status) -> String {
@@ -187,6 +173,7 @@ pub fn status(status: &Status) -> String {
     };
     let (uptime, shards) =
         (show_seconds(status.uptime_seconds), show_count(status.shards, "shard"));
+    let replicas = show_count(status.default_replicas, "replica");
     let mut rows = vec![("Health", word(status.health).replace('_', "-"))];
     rows.extend(status.problems.iter().map(|problem| ("", problem.clone())));
     rows.extend([
@@ -194,23 +181,12 @@ pub fn status(status: &Status) -> String {
         ("Pool", status.pool_uuid.to_string()),
         ("Daemon", format!("{}, up {uptime}, {shards}, policy {}", status.version, status.policy)),
         ("Disks", format!("{working} of {} working; {used} of {total} used", status.disks.len())),
+        ("Room", format!("{} can be written, with {replicas}", show_size(space.writable_bytes))),
     ]);
-    let replicas = show_count(status.default_replicas, "replica");
-    rows.push((
-        "Room",
-        format!("{} can be written, with {replicas}", show_size(space.writable_bytes)),
-    ));
     rows.extend(status.cluster.iter().map(|cluster| {
         let up = cluster.nodes.iter().filter(|node| node.state == NodeState::Up).count();
-        (
-            "Cluster",
-            format!(
-                "{}; {up} of {} up; this is {}",
-                cluster.uuid,
-                show_count(cluster.nodes.len(), "node"),
-                cluster.node
-            ),
-        )
+        let nodes = show_count(cluster.nodes.len(), "node");
+        ("Cluster", format!("{}; {up} of {nodes} up; this is {}", cluster.uuid, cluster.node))
     }));
     let tiers = status.tiers.iter().filter(|_| status.tiers.len() > 1);
     rows.extend(tiers.map(|it| ("Tier", tier(it, status))));
@@ -234,7 +210,7 @@ pub fn status(status: &Status) -> String {
     let paused = if space.rebuild_needs_bytes.is_some() { "paused at " } else { "" };
     rows.extend(status.rebuild.map(|it| ("Rebuild", format!("{paused}{}", progress(it)))));
     rows.extend(status.rebalance.map(|it| ("Rebalance", progress(it))));
-    table(rows.into_iter().map(|(label, text)| [label.into(), text]))
+    details(rows)
 }
 
 #[cfg(test)]
@@ -243,7 +219,8 @@ mod tests {
 
     #[test]
     fn columns_are_two_spaces_apart_with_no_border() {
-        let rows = [["ID", "PATH", "USED"], ["1", "/dev/sda", ""]].map(|it| it.map(String::from));
-        assert_eq!(table(rows), "ID  PATH      USED\n1   /dev/sda\n");
+        let rows =
+            [["ID", "PATH", "USED"], ["1", "/dev/sda", ""]].map(|it| it.map(String::from).into());
+        assert_eq!(table(rows.into()), "ID  PATH      USED\n1   /dev/sda\n");
     }
 }

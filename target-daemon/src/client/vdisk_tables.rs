@@ -5,7 +5,7 @@ use api::{
     show_seconds, show_size, word,
 };
 
-use super::tables::{NOTHING, table};
+use super::tables::{Column, NOTHING, details, list};
 use crate::disks::tiers::ANY_TIER;
 use crate::system::unix_seconds;
 
@@ -14,42 +14,25 @@ pub fn vdisks(vdisks: &[VdiskView]) -> String {
         return "There are no vDisks. Make one with `sidestep vdisk create NAME --size 10G`."
             .into();
     }
-    let header = [
-        "NAME",
-        "STATE",
-        "SIZE",
-        "USED",
-        "SHARED",
-        "SNAPSHOTS",
-        "REPLICAS",
-        "TIER",
-        "ACCESS",
-        "HOSTS",
-        "NQN",
+    let columns: &[Column<VdiskView>] = &[
+        ("NAME", |it| it.name.clone()),
+        ("STATE", state),
+        ("SIZE", |it| show_size(it.size_bytes)),
+        ("USED", |it| show_size(it.used_bytes)),
+        ("SHARED", |it| show_size(it.shared_bytes)),
+        ("SNAPSHOTS", |it| it.snapshots.len().to_string()),
+        ("REPLICAS", |it| it.replicas.to_string()),
+        ("TIER", |it| it.tier.as_deref().unwrap_or(ANY_TIER).into()),
+        ("ACCESS", |it| match it.allowed_hosts.len() {
+            _ if it.open_to_all => "all".into(),
+            0 => "loopback".into(),
+            count => show_count(count, "host"),
+        }),
+        ("HOSTS", |it| it.hosts.len().to_string()),
+        ("NQN", |it| it.nqn.clone()),
     ];
-    let rows = vdisks.iter().map(|vdisk| {
-        [
-            vdisk.name.clone(),
-            state(vdisk),
-            show_size(vdisk.size_bytes),
-            show_size(vdisk.used_bytes),
-            show_size(vdisk.shared_bytes),
-            vdisk.snapshots.len().to_string(),
-            vdisk.replicas.to_string(),
-            vdisk.tier.as_deref().unwrap_or(ANY_TIER).into(),
-            match vdisk.allowed_hosts.len() {
-                _ if vdisk.open_to_all => "all".into(),
-                0 => "loopback".into(),
-                count => show_count(count, "host"),
-            },
-            vdisk.hosts.len().to_string(),
-            vdisk.nqn.clone(),
-        ]
-    });
-    let notes = vdisks
-        .iter()
-        .filter_map(|it| Some(format!("\n{}: {}", it.name, printable(it.reason.as_ref()?))));
-    table([header.map(String::from)].into_iter().chain(rows)) + &notes.collect::<String>()
+    let note = |it: &VdiskView| Some(format!("\n{}: {}", it.name, printable(it.reason.as_ref()?)));
+    list(vdisks, columns) + &vdisks.iter().filter_map(note).collect::<String>()
 }
 
 fn state(vdisk: &VdiskView) -> String {
@@ -105,7 +88,7 @@ pub fn vdisk(vdisk: &VdiskView) -> String {
         let role = if it.is_holder { ", holder" } else { "" };
         ("Registered", format!("{} with key {}{role}", it.initiator, it.key))
     }));
-    table(rows.into_iter().map(|(label, text)| [label.into(), text]))
+    details(rows)
 }
 
 fn placement(vdisk: &VdiskView) -> String {
@@ -155,19 +138,16 @@ pub fn snapshots(snapshots: &[SnapshotView]) -> String {
     if snapshots.is_empty() {
         return "There are no snapshots. Take one with `sidestep vdisk snapshot NAME SNAP`.".into();
     }
-    let header = ["NAME", "TAKEN", "SIZE", "USED", "SHARED", "HOSTS", "CLONES"];
-    let rows = snapshots.iter().map(|snapshot| {
-        [
-            snapshot.to_string(),
-            age(snapshot),
-            show_size(snapshot.size_bytes),
-            show_size(snapshot.used_bytes),
-            show_size(snapshot.shared_bytes),
-            snapshot.hosts.len().to_string(),
-            if snapshot.clones.is_empty() { NOTHING.into() } else { snapshot.clones.join(",") },
-        ]
-    });
-    table([header.map(String::from)].into_iter().chain(rows))
+    let columns: &[Column<SnapshotView>] = &[
+        ("NAME", SnapshotView::to_string),
+        ("TAKEN", age),
+        ("SIZE", |it| show_size(it.size_bytes)),
+        ("USED", |it| show_size(it.used_bytes)),
+        ("SHARED", |it| show_size(it.shared_bytes)),
+        ("HOSTS", |it| it.hosts.len().to_string()),
+        ("CLONES", |it| if it.clones.is_empty() { NOTHING.into() } else { it.clones.join(",") }),
+    ];
+    list(snapshots, columns)
 }
 
 pub fn snapshot(snapshot: &SnapshotView) -> String {
@@ -182,7 +162,7 @@ pub fn snapshot(snapshot: &SnapshotView) -> String {
     ];
     rows.extend(snapshot.clones.iter().map(|clone| ("Clone", clone.clone())));
     rows.extend(attached(&snapshot.hosts));
-    table(rows.into_iter().map(|(label, text)| [label.into(), text]))
+    details(rows)
 }
 
 pub fn taken(snapshot: &SnapshotView) -> String {

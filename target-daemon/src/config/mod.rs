@@ -20,7 +20,6 @@ use setting::{Setting, missing_flags};
 pub const EXAMPLE: &str = include_str!("../../../packaging/sidestep.toml");
 
 /// The settings that were taken from a file.
-#[derive(Default)]
 pub struct Origins(Vec<Setting>);
 
 /// Parses the command line, and the file that it names. A misuse of the first is a [`clap::Error`].
@@ -34,12 +33,8 @@ pub fn parse_command_line() -> Result<(Cli, Origins)> {
         && let Ok(Some(path)) = given.try_get_one::<PathBuf>("config")
     {
         settings = file::read(path)?;
-        settings.retain(|setting| {
-            matches!(
-                given.value_source(setting.id.as_str()),
-                None | Some(ValueSource::DefaultValue)
-            )
-        });
+        let source = |setting: &Setting| given.value_source(setting.id.as_str());
+        settings.retain(|it| matches!(source(it), None | Some(ValueSource::DefaultValue)));
     }
     let added = settings.iter().flat_map(|setting| setting.arguments.clone());
     let error = match Cli::try_parse_from(typed.into_iter().chain(added)) {

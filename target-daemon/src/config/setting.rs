@@ -110,10 +110,8 @@ impl<'a> Syntax<'a> {
     fn argument(&self, flag: &Arg, key: &str, value: &DeValue) -> Result<Option<OsString>> {
         let mut argument = OsString::from(format!("--{key}"));
         if !flag.get_action().takes_values() {
-            return Ok(value
-                .as_bool()
-                .context("give true or false, with no quotes")?
-                .then_some(argument));
+            let is_on = value.as_bool().context("give true or false, with no quotes")?;
+            return Ok(is_on.then_some(argument));
         }
         let text = as_typed(flag, value)?;
         ensure!(!text.trim().is_empty(), "it is empty");

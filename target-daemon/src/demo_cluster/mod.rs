@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result};
-use api::{NewVdisk, Request, Status, VdiskView, bail, err};
+use api::{NewVdisk, Request, Status, VdiskView, bail};
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -19,7 +19,7 @@ use signal_hook::iterator::Signals;
 use crate::cli::DemoOptions;
 use crate::daemon::announce;
 use crate::state_dir::StateDir;
-use crate::system::{random_uuid, spawn};
+use crate::system::{cannot_run, random_uuid, spawn};
 
 const NODES: u8 = 3;
 const DISKS_PER_NODE: u8 = 3;
@@ -48,12 +48,8 @@ impl Member {
         }
         let log = fs::read_to_string(&self.log).unwrap_or_default();
         let last_words = log.lines().last().unwrap_or_default().trim_start_matches("error: ");
-        bail!(
-            FailedPrecondition,
-            "{} did not start: {last_words} (the logs are beside {})",
-            self.name,
-            self.log.display()
-        )
+        let (name, log) = (&self.name, self.log.display());
+        bail!(FailedPrecondition, "{name} did not start: {last_words} (the logs are beside {log})")
     }
 }
 
@@ -75,13 +71,9 @@ fn start_etcd(options: &DemoOptions, folder: &Path, url: &str) -> Result<Member>
     let mut etcd = Command::new(&options.etcd_binary);
     etcd.arg("--data-dir").arg(folder.join("etcd")).args(["--listen-peer-urls", &free_url()?]);
     etcd.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
-    let started = Member::start("etcd", folder, &mut etcd).map_err(|error| match error.kind() {
-        ErrorKind::NotFound => err!(FailedPrecondition, "there is no {}: install it, on Debian with `apt install etcd-server`, or give --etcd-binary",
-            options.etcd_binary.display()
-        ),
-        _ => api::Error::from(error).context(format!("cannot run {}", options.etcd_binary.display())),
-    });
-    Ok(started?)
+    let remedy = "`apt install etcd-server`, or give --etcd-binary";
+    let started = Member::start("etcd", folder, &mut etcd);
+    Ok(started.map_err(|error| cannot_run(options.etcd_binary.display(), remedy, error))?)
 }
 
 fn make_secret(path: &Path) -> io::Result<()> {
@@ -110,23 +102,9 @@ pub fn run(dir: &StateDir, options: &DemoOptions, json: bool) -> Result<()> {
         let hosts_address =
             if options.free_ports { "127.0.0.1:0".into() } else { format!("127.0.0.{number}") };
         let mut serve = Command::new(std::env::current_exe()?);
-        serve.arg("--dir").arg(state).args([
-            "serve",
-            "--etcd",
-            &url,
-            "--node",
-            &name,
-            "--peer",
-            "127.0.0.1:0",
-        ]);
-        serve.arg("--cluster-secret-file").arg(&secret).args([
-            "--nvme-tcp",
-            &hosts_address,
-            "--iscsi",
-            &hosts_address,
-            "--http",
-            &hosts_address,
-        ]);
+        serve.arg("--dir").arg(state).args(["serve", "--etcd", &url, "--node", &name]);
+        serve.args(["--peer", "127.0.0.1:0", "--cluster-secret-file"]).arg(&secret);
+        serve.args(["--nvme-tcp", "--iscsi", "--http"].map(|it| [it, &hosts_address]).concat());
         for disk in 0..DISKS_PER_NODE {
             let mut spec = folder.join(format!("{name}-{disk}.disk")).into_os_string();
             spec.push(format!(",size={DISK_SIZE}"));
@@ -142,14 +120,9 @@ pub fn run(dir: &StateDir, options: &DemoOptions, json: bool) -> Result<()> {
         client.ask::<VdiskView>(&Request::VdiskCreate { new, size_bytes: VDISK_BYTES })?;
     }
     let status: Status = client.ask(&Request::Status)?;
-    for node in nodes.iter().filter(|_| !json) {
-        let _ = writeln!(
-            io::stdout(),
-            "{} is process {}, and logs to {}",
-            node.name,
-            node.child.id(),
-            node.log.display()
-        );
+    for Member { name, child, log } in nodes.iter().filter(|_| !json) {
+        let (process, log) = (child.id(), log.display());
+        let _ = writeln!(io::stdout(), "{name} is process {process}, and logs to {log}");
     }
     let _ = announce(&status, json);
     signals.forever().next();

@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result};
 use api::{DiskSpec, Medium, err, show_size};
-use catalog::{BLANK_MARGIN_BYTES, Findings, Label, Refusal, survey};
+use catalog::{BLANK_MARGIN_BYTES, Findings, Refusal};
 use crossbeam_channel::Receiver;
 use io_engine::{Device, DeviceError, DeviceOptions, TransportId};
 use store::geometry::MIN_DISK_BYTES;
 
 use super::blank::WIPE_ADVICE;
 use super::identity::refuse_repeats;
-use super::labels::read_label;
+use super::labels::{label_of, read_label};
 use super::signatures::{recognise_end, recognise_start};
 use super::transport_id;
 
@@ -73,27 +73,26 @@ impl Candidate {
 
     /// The open device, which is made now if it does not exist.
     pub fn materialize(&mut self) -> Result<Arc<Device>> {
-        let device = match (self.device.take(), self.spec.medium, self.spec.size_bytes) {
-            (Some(device), ..) => device,
-            (None, Medium::Memory, Some(size_bytes)) => Arc::new(
-                Device::memory(size_bytes)
-                    .with_context(|| format!("cannot make {}", self.spec.name))?,
-            ),
-            (None, _, create_bytes) => Arc::new(
-                open(&self.spec, create_bytes).map_err(|it| judge_open_error(it).into_error())?,
-            ),
+        if let Some(device) = &self.device {
+            return Ok(device.clone());
+        }
+        let device = match (self.spec.medium, self.spec.size_bytes) {
+            (Medium::Memory, Some(size_bytes)) => Device::memory(size_bytes)
+                .with_context(|| format!("cannot make {}", self.spec.name))?,
+            (_, create_bytes) => open(&self.spec, create_bytes).map_err(Unusable::into_error)?,
         };
-        Ok(self.device.insert(device).clone())
+        Ok(self.device.insert(device.into()).clone())
     }
 }
 
-fn open(spec: &DiskSpec, create_bytes: Option<u64>) -> Result<Device, DeviceError> {
+fn open(spec: &DiskSpec, create_bytes: Option<u64>) -> Result<Device, Unusable> {
     let mut options = DeviceOptions::default();
     (options.create_bytes, options.flush) = (create_bytes, spec.flush);
-    match transport_id(spec) {
+    let opened = match transport_id(spec) {
         Some(id) => Device::open_spdk(&id, &options),
         None => Device::open(Path::new(&spec.name), &options),
-    }
+    };
+    opened.map_err(judge_open_error)
 }
 
 /// Inspects the disks side by side, and gives up on those that hang.
@@ -132,12 +131,11 @@ pub(super) fn in_background<T: Send + 'static>(
 
 /// Opens and locks a disk that exists, whatever it holds.
 pub fn open_whole(spec: &DiskSpec) -> Result<Device, Unusable> {
-    let device = open(spec, None).map_err(judge_open_error)?;
+    let device = open(spec, None)?;
     if device.size_bytes() < MIN_DISK_BYTES {
         let (has, needs) = (show_size(device.size_bytes()), show_size(MIN_DISK_BYTES));
-        return Err(Unusable::Broken(
-            err!(InvalidArgument, "{} has {has}, and a disk needs {needs}", spec.name).into(),
-        ));
+        let error = err!(InvalidArgument, "{} has {has}, and a disk needs {needs}", spec.name);
+        return Err(Unusable::Broken(error.into()));
     }
     Ok(device)
 }
@@ -169,13 +167,9 @@ fn inspect(spec: DiskSpec, held: Option<Arc<Device>>) -> Result<Candidate, Unusa
     let other_size = spec.size_bytes.filter(|wanted| wanted.abs_diff(size_bytes) >= 4096);
     if let (None, Some(wanted)) = (&findings, other_size) {
         let (has, wanted) = (show_size(size_bytes), show_size(wanted));
-        return Err(Unusable::Refused(
-            err!(
-                InvalidArgument,
-                "{name} exists and has {has}, not {wanted}: leave size= out, which is for new files"
-            )
-            .into(),
-        ));
+        let advice = "leave size= out, which is for new files";
+        let error = err!(InvalidArgument, "{name} exists and has {has}, not {wanted}: {advice}");
+        return Err(Unusable::Refused(error.into()));
     }
     Ok(Candidate { spec, device: Some(device), findings })
 }
@@ -213,34 +207,23 @@ fn judge_open_error(error: DeviceError) -> Unusable {
 }
 
 fn read_findings(name: &str, device: &Device) -> Result<Option<Arc<Findings>>, Unusable> {
-    let occupied = |what| {
-        Unusable::Refused(
-            err!(FailedPrecondition, "{name} holds {what}, and was left untouched: {WIPE_ADVICE}")
-                .into(),
-        )
+    let label = label_of(name, device).map_err(|refusal| match refusal {
+        Refusal::NewerFormat { .. } | Refusal::UnfamiliarCatalog { .. } => {
+            Unusable::Unsupported(refusal.into())
+        }
+        _ => Unusable::Broken(refusal.into()),
+    })?;
+    let foreign = match &label {
+        Some(findings) if !findings.relies_on_spare() => None,
+        Some(_) => margin(device, 0).ok().and_then(|head| recognise_start(&head)),
+        None => foreign_contents(device).map_err(|error| {
+            Unusable::Broken(err!(Unavailable, "cannot read {name}: {error}").into())
+        })?,
     };
-    let label = survey(name, device.size_bytes(), |offset, into| device.read_at(offset, into));
-    match label {
-        Ok(Label::Found(findings)) => {
-            let newcomer = || recognise_start(&margin(device, 0).ok()?);
-            return match findings.relies_on_spare().then(newcomer).flatten() {
-                Some(what) => Err(occupied(what)),
-                None => Ok(Some(findings.into())),
-            };
-        }
-        Ok(Label::None) => {}
-        Err(refusal @ (Refusal::NewerFormat { .. } | Refusal::UnfamiliarCatalog { .. })) => {
-            return Err(Unusable::Unsupported(refusal.into()));
-        }
-        Err(refusal) => return Err(Unusable::Broken(refusal.into())),
-    }
-    match foreign_contents(device) {
-        Ok(None) => Ok(None),
-        Ok(Some(what)) => Err(occupied(what)),
-        Err(error) => {
-            Err(Unusable::Broken(err!(Unavailable, "cannot read {name}: {error}").into()))
-        }
-    }
+    let Some(what) = foreign else { return Ok(label.map(Arc::new)) };
+    let error =
+        err!(FailedPrecondition, "{name} holds {what}, and was left untouched: {WIPE_ADVICE}");
+    Err(Unusable::Refused(error.into()))
 }
 
 fn margin(device: &Device, offset: u64) -> io::Result<Vec<u8>> {
@@ -259,10 +242,8 @@ fn foreign_contents(device: &Device) -> io::Result<Option<&'static str>> {
 
 /// What a disk holds, in words.
 pub fn describe(name: &str, device: &Device) -> String {
-    match survey(name, device.size_bytes(), |offset, into| device.read_at(offset, into)) {
-        Ok(Label::Found(label)) if !label.relies_on_spare() => {
-            format!("a disk of pool {}", label.pool())
-        }
+    match label_of(name, device) {
+        Ok(Some(label)) if !label.relies_on_spare() => format!("a disk of pool {}", label.pool()),
         _ => foreign_contents(device).ok().flatten().unwrap_or("nothing recognisable").into(),
     }
 }

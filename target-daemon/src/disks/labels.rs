@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use block::BLOCK_BYTES;
-use catalog::{Findings, Label, survey};
+use catalog::{Findings, Label, Refusal, survey};
 use crossbeam_channel::Receiver;
 use io_engine::{Device, DeviceOptions};
 
@@ -25,8 +25,11 @@ const SYSFS_SECTOR_BYTES: u64 = 512;
 pub(super) fn read_label(path: &str) -> Result<Option<Findings>> {
     let mut options = DeviceOptions::default();
     options.only_to_read = true;
-    let device = Device::open(Path::new(path), &options)?;
-    Ok(match survey(path, device.size_bytes(), |offset, into| device.read_at(offset, into))? {
+    Ok(label_of(path, &Device::open(Path::new(path), &options)?)?)
+}
+
+pub(super) fn label_of(name: &str, device: &Device) -> Result<Option<Findings>, Refusal> {
+    Ok(match survey(name, device.size_bytes(), |offset, into| device.read_at(offset, into))? {
         Label::Found(findings) => Some(*findings),
         Label::None => None,
     })

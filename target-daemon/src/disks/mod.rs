@@ -15,6 +15,5 @@ pub use identity::{names_device, names_same_disk};
 pub use inspect::{
     Candidate, Unusable, describe, inspect_all, inspect_in_time, is_device_name, open_whole,
 };
-pub use labels::{Labels, block_devices_sized};
 use media::Media;
 pub use spec::{named_disk, parse_disk_spec, transport_id};

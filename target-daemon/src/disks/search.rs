@@ -6,7 +6,8 @@ use api::{DiskSpec, Medium};
 use catalog::{Condition, Contents, Findings, Member};
 use uuid::Uuid;
 
-use super::{Labels, block_devices_sized, named_disk, names_same_disk};
+use super::labels::{Labels, block_devices_sized};
+use super::{named_disk, names_same_disk};
 
 /// A member that has been found, and its name.
 pub type Present = (Uuid, String);

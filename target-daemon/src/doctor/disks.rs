@@ -6,14 +6,13 @@ use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use anyhow::Error;
 use api::{DiskSpec, DiskView, Medium, Status, show_count, show_size, word};
 use catalog::ClusterMembership;
 use io_engine::DeviceError;
 use rustix::fs::{FsWord, statfs, statvfs};
 
 use super::may_create_in;
-use super::report::{Check, Report};
+use super::report::{Check, Outcome, Report, fail, pass, warn};
 use crate::cli::ServeOptions;
 use crate::daemon::startup::disk_discovery::{DiskDiscovery, judge, known_pools};
 use crate::daemon::startup::inventory::{Inspected, Inventory};
@@ -32,29 +31,28 @@ pub fn check(
     running: Option<&Status>,
     report: &mut Report,
 ) -> Option<ClusterMembership> {
-    if options.disks.is_empty() && (running.is_some() || !dir.path().exists()) {
-        match running.map(own_disks) {
-            Some(members) => members.into_iter().for_each(|it| report_member(it, report)),
-            None => report.pass(Check::Pool, "no disk is given, so a demo pool would be made"),
-        }
+    let members = running.map(own_disks).unwrap_or_default();
+    if options.disks.is_empty() && running.is_some() {
+        members.iter().for_each(|member| report.add(Check::Disk, check_member(member)));
+        return None;
+    }
+    if options.disks.is_empty() && !dir.path().exists() {
+        report.add(Check::Pool, pass("no disk is given, so a demo pool would be made"));
         return None;
     }
     let specs = plan::disks(dir, options)
-        .map_err(|error| report.fail(Check::Pool, error, "give --disk, or another --dir"))
+        .map_err(|error| report.add(Check::Pool, fail(error, "give --disk, or another --dir")))
         .ok()?;
-    let members = running.map(own_disks).unwrap_or_default();
     let mut to_open = Vec::new();
     for spec in &specs {
         match members.iter().find(|member| names_same_disk(spec, &member.path)) {
-            Some(member) => report_member(member, report),
-            None if spec.medium == Medium::Spdk && cfg!(feature = "spdk") => report.warn(
-                Check::Disk,
-                format!(
-                    "{} was not checked, because opening it can change its reservations",
-                    spec.name
-                ),
-                "`serve` checks it before it writes to any disk",
-            ),
+            Some(member) => report.add(Check::Disk, check_member(member)),
+            None if spec.medium == Medium::Spdk && cfg!(feature = "spdk") => {
+                let reason = "opening it can change its reservations";
+                let finding = format!("{} was not checked, because {reason}", spec.name);
+                let fix = "`serve` checks it before it writes to any disk";
+                report.add(Check::Disk, warn(finding, fix));
+            }
             None => to_open.push(spec.clone()),
         }
         check_durability(spec, report);
@@ -65,29 +63,30 @@ pub fn check(
         Some(_) => Inventory::of_given(&to_open),
         None => Inventory::begin(&to_open, remembered, false),
     };
-    let inventory =
-        inventory.map_err(|error| report.fail(Check::Disk, error, "remove one of the two")).ok()?;
+    let inventory = inventory
+        .map_err(|error| report.add(Check::Disk, fail(error, "remove one of the two")))
+        .ok()?;
     let discovery = (running.is_none() && to_open.len() == specs.len())
         .then(|| judge(&inventory, dir, options));
     let left_out = discovery.iter().flatten().flat_map(|discovery| &discovery.left_out);
     for disk in &inventory.disks {
-        match left_out.clone().find(|it| it.spec == disk.spec) {
-            Some(left_out) => {
-                let fix = disk.outcome.as_ref().map_or_else(fix, |_| "add it so, or leave it out");
-                report.warn(Check::Disk, format!("it would be left out: {}", left_out.reason), fix);
-            }
-            None => report_inspected(disk, running.is_some(), report),
-        }
+        let outcome = match left_out.clone().find(|it| it.spec == disk.spec) {
+            Some(left_out) => warn(
+                format!("it would be left out: {}", left_out.reason),
+                disk.outcome.as_ref().map_or_else(fix, |_| "add it so, or leave it out"),
+            ),
+            None => check_inspected(disk, running.is_some()),
+        };
+        report.add(Check::Disk, outcome);
     }
     if running.is_some() {
         check_none_left_out(&members, &specs, dir, report);
     }
-    let discovery = discovery?;
-    let cluster_membership = discovery
-        .iter()
-        .find_map(|discovery| discovery.known.as_ref()?.1.cluster_membership.clone());
-    report_pool(discovery, !options.cluster.etcd.is_empty(), report);
-    cluster_membership
+    let fix = "give all the disks of one pool, or enough blank ones";
+    let discovery = discovery?.map_err(|error| report.add(Check::Pool, fail(error, fix))).ok()?;
+    check_failed_members(&discovery, report);
+    report.add(Check::Pool, check_pool(&discovery, !options.cluster.etcd.is_empty()));
+    discovery.known?.1.cluster_membership
 }
 
 fn own_disks(status: &Status) -> Vec<&DiskView> {
@@ -95,11 +94,11 @@ fn own_disks(status: &Status) -> Vec<&DiskView> {
     status.disks.iter().filter(|disk| disk.node.as_ref() == node).collect()
 }
 
-fn report_member(disk: &DiskView, report: &mut Report) {
+fn check_member(disk: &DiskView) -> Outcome {
     let finding = format!("{} is {} in the running daemon", disk.path, word(disk.state));
     match disk.state.is_working() {
-        true => report.pass(Check::Disk, finding),
-        false => report.warn(Check::Disk, finding, "`sidestep status` says why, and what to do"),
+        true => pass(finding),
+        false => warn(finding, "`sidestep status` says why, and what to do"),
     }
 }
 
@@ -113,29 +112,24 @@ fn check_none_left_out(
     let added = KnownPools::of(dir).at(specs).map(|pool| pool.added).unwrap_or_default();
     let stays =
         |it: &&&DiskView| it.state.is_working() && !it.removing && !added.contains(&it.path);
-    for member in members.iter().filter(stays) {
-        if !specs.iter().any(|spec| names_same_disk(spec, &member.path)) {
-            let finding = format!(
-                "{} is in the running pool, and would be left out of the next start",
-                member.path
-            );
-            report.warn(
-                Check::Pool,
-                finding,
-                "add it to the disks, or run `sidestep disk remove` first",
-            );
+    for DiskView { path, .. } in members.iter().filter(stays) {
+        if !specs.iter().any(|spec| names_same_disk(spec, path)) {
+            let finding =
+                format!("{path} is in the running pool, and would be left out of the next start");
+            let fix = "add it to the disks, or run `sidestep disk remove` first";
+            report.add(Check::Pool, warn(finding, fix));
         }
     }
 }
 
-fn report_inspected(disk: &Inspected, has_pool: bool, report: &mut Report) {
+fn check_inspected(disk: &Inspected, has_pool: bool) -> Outcome {
     let candidate = match &disk.outcome {
         Ok(candidate) if has_pool && candidate.findings.is_none() => {
             let finding = format!("{} is not in the pool, and would be left out", disk.spec.name);
-            return report.warn(Check::Disk, finding, "run `sidestep disk add`, or leave it out");
+            return warn(finding, "run `sidestep disk add`, or leave it out");
         }
         Ok(candidate) => candidate,
-        Err(unusable) => return report.fail(Check::Disk, unusable.error(), fix(unusable)),
+        Err(unusable) => return fail(unusable.error(), fix(unusable)),
     };
     let name = &candidate.spec.name;
     let state = match (candidate.device(), &candidate.findings) {
@@ -149,16 +143,12 @@ fn report_inspected(disk: &Inspected, has_pool: bool, report: &mut Report) {
             let folder = path.parent().filter(|_| path.is_absolute() && !path.exists());
             if let Some(Err(error)) = folder.map(may_create_in) {
                 let finding = format!("cannot create {name}: {error}");
-                return report.fail(
-                    Check::Disk,
-                    finding,
-                    "make its folder, for this user to write to",
-                );
+                return fail(finding, "make its folder, for this user to write to");
             }
             "would be made".into()
         }
     };
-    report.pass(Check::Disk, format!("{name} {state}"));
+    pass(format!("{name} {state}"))
 }
 
 fn fix(unusable: &Unusable) -> &'static str {
@@ -176,20 +166,18 @@ fn fix(unusable: &Unusable) -> &'static str {
     }
 }
 
-fn report_pool(discovery: Result<DiskDiscovery, Error>, is_node: bool, report: &mut Report) {
-    let DiskDiscovery { known, is_forced, members, joiners, default_replicas, .. } = match discovery
-    {
-        Ok(discovery) => discovery,
-        Err(error) => {
-            return report.fail(
-                Check::Pool,
-                error,
-                "give all the disks of one pool, or enough blank ones",
-            );
-        }
-    };
+fn check_failed_members(DiskDiscovery { known, members, .. }: &DiskDiscovery, report: &mut Report) {
+    let failure = |id| known.as_ref()?.1.member(id)?.condition.failure();
+    for (_, failed) in members.iter().filter(|(id, _)| failure(*id).is_some()) {
+        let finding = format!("{} has failed, and would stay out of service", failed.spec.name);
+        report.add(Check::Disk, warn(finding, "once it is mended, run `sidestep disk add`"));
+    }
+}
+
+fn check_pool(discovery: &DiskDiscovery, is_node: bool) -> Outcome {
+    let DiskDiscovery { known, members, joiners, .. } = discovery;
     let enrolled = known.as_ref().map_or(0, |(_, contents)| contents.members.len());
-    let finding = match &known {
+    let finding = match known {
         Some((uuid, _)) => format!(
             "{uuid} would open with {} of its {enrolled} disks, and {} more",
             members.len(),
@@ -198,33 +186,24 @@ fn report_pool(discovery: Result<DiskDiscovery, Error>, is_node: bool, report: &
         None => format!(
             "a new one would be made of {}, with {}",
             show_count(joiners.len(), "disk"),
-            show_count(default_replicas, "replica")
+            show_count(discovery.default_replicas, "replica")
         ),
     };
-    let has_failed = |id| {
-        known.iter().any(|it| it.1.member(id).is_some_and(|it| it.condition.failure().is_some()))
-    };
-    for (_, failed) in members.iter().filter(|(id, _)| has_failed(*id)) {
-        let finding = format!("{} has failed, and would stay out of service", failed.spec.name);
-        report.warn(Check::Disk, finding, "once it is mended, run `sidestep disk add`");
-    }
-    if let Some(cluster_membership) =
-        known.and_then(|(_, contents)| contents.cluster_membership).filter(|_| !is_node)
-    {
-        let finding = format!("these disks are node {} of a cluster", cluster_membership.name);
-        report.fail(Check::Pool, finding, "give --etcd, --node, --peer and --cluster-secret-file");
-    } else if is_forced {
-        report.warn(
-            Check::Pool,
-            finding,
-            "the others would be given up for good: bring them back if you can",
-        );
+    let membership = known.as_ref().and_then(|(_, contents)| contents.cluster_membership.as_ref());
+    if let Some(membership) = membership.filter(|_| !is_node) {
+        let finding = format!("these disks are node {} of a cluster", membership.name);
+        fail(finding, "give --etcd, --node, --peer and --cluster-secret-file")
+    } else if discovery.is_forced {
+        warn(finding, "the others would be given up for good: bring them back if you can")
     } else if members.len() < enrolled {
-        report.warn(Check::Pool, finding, "give its other disks too, or it starts degraded");
+        warn(finding, "give its other disks too, or it starts degraded")
     } else if enrolled + joiners.len() == 2 {
-        report.warn(Check::Pool, finding, "add a third disk: if one of two dies while the daemon is stopped, the start must be forced");
+        warn(
+            finding,
+            "add a third disk: if one of two dies while the daemon is stopped, the start must be forced",
+        )
     } else {
-        report.pass(Check::Pool, finding);
+        pass(finding)
     }
 }
 
@@ -243,11 +222,11 @@ fn check_durability(spec: &DiskSpec, report: &mut Report) {
         file.is_some_and(|path| statfs(path).is_ok_and(|it| it.f_type == TMPFS_MAGIC));
     if spec.medium == Medium::Memory || is_on_tmpfs {
         let finding = format!("{name} is in memory, and does not outlast a reboot");
-        report.warn(Check::Disk, finding, "keep data that matters on a drive");
+        report.add(Check::Disk, warn(finding, "keep data that matters on a drive"));
     } else if file.is_some() && !spec.flush {
         let finding =
             format!("{name} is a file with flush=never, and a power cut can lose its writes");
-        report.warn(Check::Disk, finding, "leave flush=never out: it is for block devices");
+        report.add(Check::Disk, warn(finding, "leave flush=never out: it is for block devices"));
     }
 }
 
@@ -271,8 +250,10 @@ fn check_space(specs: &[DiskSpec], report: &mut Report) {
             "the file system of {name} has {free} free, and its disks can grow by {unwritten}"
         );
         match unwritten_bytes <= free_bytes {
-            true => report.pass(Check::Space, finding),
-            false => report.warn(Check::Space, finding, "free some room, or use smaller files"),
+            true => report.add(Check::Space, pass(finding)),
+            false => {
+                report.add(Check::Space, warn(finding, "free some room, or use smaller files"))
+            }
         }
     }
 }

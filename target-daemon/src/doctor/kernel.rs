@@ -8,7 +8,7 @@ use api::{Status, show_count};
 use ebpf_probes::{LoadError, Probes};
 use io_engine::EngineError;
 
-use super::report::{Check, Report};
+use super::report::{Check, Outcome, Report, fail, pass, warn};
 use crate::cli::ServeOptions;
 use crate::daemon::startup::plan;
 use crate::shard::pinned_engine;
@@ -19,22 +19,28 @@ const UPGRADE: &str = "boot Linux 6.1 or later";
 const WITHOUT_PROBES: &str = "other processes' I/O is seen only by the delay that it causes";
 
 pub fn check(options: &ServeOptions, running: Option<&Status>, report: &mut Report) {
-    check_version(report);
+    report.add(Check::Kernel, check_version());
     check_rings(&plan::cores(options), report);
     if options.no_probes {
-        return report.pass(Check::Probes, "switched off with --no-probes");
+        return report.add(Check::Probes, pass("switched off with --no-probes"));
     }
-    check_btf(report);
-    check_probes(running.is_some_and(|status| status.probes.enabled), report);
+    report.add(Check::Btf, check_btf());
+    let loaded = Probes::load();
+    if let Err(LoadError::NoPrivileges) = loaded {
+        return report.add(Check::Privileges, without_privileges(running));
+    }
+    report.add(Check::Privileges, pass("enough to load the probes"));
+    let fix = format!("mend that, or give --no-probes: then {WITHOUT_PROBES}");
+    report.add(Check::Probes, loaded.map_or_else(|error| warn(error, fix), |_| pass("they load")));
 }
 
-fn check_version(report: &mut Report) {
+fn check_version() -> Outcome {
     let release = rustix::system::uname().release().to_string_lossy().into_owned();
     let numbers =
         release.split(|c: char| !c.is_ascii_digit()).map_while(|it| it.parse::<u32>().ok());
     match numbers.ge(OLDEST_LINUX) {
-        true => report.pass(Check::Kernel, format!("Linux {release}")),
-        false => report.fail(Check::Kernel, format!("Linux {release} is too old"), UPGRADE),
+        true => pass(format!("Linux {release}")),
+        false => fail(format!("Linux {release} is too old"), UPGRADE),
     }
 }
 
@@ -52,17 +58,12 @@ fn check_rings(cores: &[Option<usize>], report: &mut Report) {
         threads.into_iter().filter_map(|it| it.join().expect("it does not panic")).collect()
     });
     let Some(error) = errors.first() else {
-        return report
-            .pass(Check::IoUring, format!("works, with {}", show_count(cores.len(), "shard")));
+        let finding = format!("works, with {}", show_count(cores.len(), "shard"));
+        return report.add(Check::IoUring, pass(finding));
     };
+    let check = if error.is::<EngineError>() { Check::IoUring } else { Check::Cores };
     let fix = match error.downcast_ref() {
-        None => {
-            return report.fail(
-                Check::Cores,
-                error,
-                "choose from the cores that `taskset -cp $$` lists",
-            );
-        }
+        None => "choose from the cores that `taskset -cp $$` lists",
         Some(EngineError::Blocked) => {
             "run `sysctl kernel.io_uring_disabled=0`, or allow the container the io_uring system calls"
         }
@@ -71,39 +72,25 @@ fn check_rings(cores: &[Option<usize>], report: &mut Report) {
             "raise the limit on locked memory (`ulimit -l`, or the unit's LimitMEMLOCK), or give fewer --cores"
         }
     };
-    report.fail(Check::IoUring, error, fix);
+    report.add(check, fail(error, fix));
 }
 
-fn check_btf(report: &mut Report) {
+fn check_btf() -> Outcome {
     match File::open(BTF) {
-        Ok(_) => report.pass(Check::Btf, format!("{BTF} is there")),
-        Err(error) => report.warn(
-            Check::Btf,
+        Ok(_) => pass(format!("{BTF} is there")),
+        Err(error) => warn(
             format!("cannot open {BTF}, which the probes need: {error}"),
             "boot a kernel built with CONFIG_DEBUG_INFO_BTF and mount /sys, or give --no-probes",
         ),
     }
 }
 
-fn check_probes(daemon_has_them: bool, report: &mut Report) {
-    let loaded = Probes::load();
-    if let Err(LoadError::NoPrivileges) = loaded {
-        return match daemon_has_them {
-            true => report.pass(Check::Privileges, "the running daemon has loaded the probes"),
-            false => report.warn(
-                Check::Privileges,
-                format!("this process may not load the probes, and without them {WITHOUT_PROBES}"),
-                "run as root or with CAP_BPF and CAP_PERFMON, as the service does, or give --no-probes",
-            ),
-        };
-    }
-    report.pass(Check::Privileges, "enough to load the probes");
-    match loaded {
-        Ok(_) => report.pass(Check::Probes, "they load"),
-        Err(error) => report.warn(
-            Check::Probes,
-            error,
-            format!("mend that, or give --no-probes: then {WITHOUT_PROBES}"),
+fn without_privileges(running: Option<&Status>) -> Outcome {
+    match running.is_some_and(|status| status.probes.enabled) {
+        true => pass("the running daemon has loaded the probes"),
+        false => warn(
+            format!("this process may not load the probes, and without them {WITHOUT_PROBES}"),
+            "run as root or with CAP_BPF and CAP_PERFMON, as the service does, or give --no-probes",
         ),
     }
 }

@@ -8,7 +8,7 @@ use node::shard::connection_bytes;
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{Resource, getrlimit};
 
-use super::report::{Check, Report};
+use super::report::{Outcome, pass, warn};
 use crate::cli::ServeOptions;
 use crate::daemon::startup::plan;
 use crate::state_dir::StateDir;
@@ -16,26 +16,16 @@ use crate::state_dir::StateDir;
 /// Code, threads, rings and the catalog.
 const BASE_BYTES: u64 = 64 << 20;
 
-pub fn check(dir: &StateDir, options: &ServeOptions, report: &mut Report) {
+pub fn check(dir: &StateDir, options: &ServeOptions) -> Outcome {
     let parts = budget(options);
-    let wanted = parts.iter().fold(0, |sum: u64, part| sum.saturating_add(part.1));
+    let wanted_bytes = parts.iter().fold(0, |sum: u64, part| sum.saturating_add(part.1));
     let parts = parts.iter().filter(|part| part.1 > 0);
     let parts = Vec::from_iter(parts.map(|(name, bytes)| format!("{name} {}", show_size(*bytes))));
-    let (limit, source) = tightest_limit(dir);
-    let finding = format!(
-        "the budget is {} ({}), and {source} {}",
-        show_size(wanted),
-        parts.join(", "),
-        show_size(limit)
-    );
-    match wanted <= limit {
-        true => report.pass(Check::Memory, finding),
-        false => report.warn(
-            Check::Memory,
-            finding,
-            "give it more (as with the unit's MemoryMax), or lower --map-cache, --cores or the mem: disks' sizes",
-        ),
-    }
+    let (limit_bytes, source) = tightest_limit(dir);
+    let [budget, limit] = [wanted_bytes, limit_bytes].map(show_size);
+    let finding = format!("the budget is {budget} ({}), and {source} {limit}", parts.join(", "));
+    let fix = "give it more (as with the unit's MemoryMax), or lower --map-cache, --cores or the mem: disks' sizes";
+    if wanted_bytes <= limit_bytes { pass(finding) } else { warn(finding, fix) }
 }
 
 fn budget(options: &ServeOptions) -> [(&'static str, u64); 5] {

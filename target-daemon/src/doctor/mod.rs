@@ -23,24 +23,31 @@ use crate::daemon::startup::plan;
 use crate::failure::WithAnswer;
 use crate::output::{OutputClosed, print_data};
 use crate::state_dir::StateDir;
-use report::{Check, Report};
+use report::{Check, Outcome, Report, fail, pass, warn};
 
+const VERSION: &str = env!("CARGO_PKG_VERSION");
 const DAEMON_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn run(dir: &StateDir, options: &ServeOptions, json: bool) -> Result<()> {
     let mut report = Report::default();
     // A daemon that is running holds its ports and disks, and would give them up in a restart.
     let asked = dir.or_service();
-    let running = find_daemon(&asked, &mut report);
+    let (outcome, running) = find_daemon(&asked);
+    report.add(Check::Daemon, outcome);
     let (running, dir) = (running.as_ref(), if asked.is_closed_to_us() { dir } else { &asked });
-    check_folder(dir.path(), &mut report);
-    check_options(options, &mut report);
+    report.add(Check::Folder, check_folder(dir.path()));
+    report.add(Check::Options, check_options(options));
     kernel::check(options, running, &mut report);
-    limits::check(&mut report);
-    memory::check(dir, options, &mut report);
+    report.add(Check::OpenFiles, limits::check_open_files());
+    report.add(Check::FileSize, limits::check_file_size());
+    report.add(Check::Memory, memory::check(dir, options));
     ports::check(options, running, &mut report);
-    let cluster_membership = disks::check(dir, options, running, &mut report);
-    cluster::check(&options.cluster, cluster_membership.as_ref(), running, &mut report);
+    let membership = disks::check(dir, options, running, &mut report);
+    if let Some(secret_file) = &options.cluster.cluster_secret_file {
+        cluster::check_secrets(&options.cluster, secret_file, &mut report);
+        report
+            .add(Check::Etcd, cluster::check_etcd(&options.cluster, membership.as_ref(), running));
+    }
     let failures = report.failures();
     let error = err!(FailedPrecondition, "{} failed", show_count(failures, "check"));
     if json && failures > 0 {
@@ -54,58 +61,41 @@ pub fn run(dir: &StateDir, options: &ServeOptions, json: bool) -> Result<()> {
     if failures == 0 { Ok(()) } else { Err(error.into()) }
 }
 
-fn find_daemon(dir: &StateDir, report: &mut Report) -> Option<Status> {
+fn find_daemon(dir: &StateDir) -> (Outcome, Option<Status>) {
     let shown = dir.path().display();
-    let mut daemon = match dir.client().connect() {
-        Ok(daemon) => daemon,
-        Err(error) if dir.is_closed_to_us() => {
-            let finding =
-                format!("cannot look for one in {shown}, so its ports and disks may seem taken");
-            report.warn(Check::Daemon, finding, error);
-            return None;
-        }
-        Err(_) => {
-            report.pass(Check::Daemon, format!("none is serving from {shown}"));
-            return None;
-        }
-    };
-    let mut ask = || {
+    let asked = dir.client().connect().map(|mut daemon| {
         daemon.stream().set_read_timeout(Some(DAEMON_TIMEOUT))?;
         daemon.ask::<Status>(&Request::Status)
+    });
+    let outcome = match &asked {
+        Err(error) if dir.is_closed_to_us() => warn(
+            format!("cannot look for one in {shown}, so its ports and disks may seem taken"),
+            error,
+        ),
+        Err(_) => pass(format!("none is serving from {shown}")),
+        Ok(Err(error)) => {
+            fail(format!("{shown}: {error:#}"), "if it is starting, wait; otherwise read its log")
+        }
+        Ok(Ok(Status { version, health, problems, .. })) => {
+            let pool = word(health);
+            let finding = format!("{version} is serving from {shown}, and its pool is {pool}");
+            match health {
+                Health::Healthy if version == VERSION => pass(finding),
+                Health::Healthy => warn(finding, format!("restart it to run {VERSION}")),
+                _ => warn(finding, problems.join("; ")),
+            }
+        }
     };
-    let fix = "if it is starting, wait; otherwise read its log";
-    let status = ask()
-        .inspect_err(|error| report.fail(Check::Daemon, format!("{shown}: {error:#}"), fix))
-        .ok()?;
-    let finding = format!(
-        "{} is serving from {shown}, and its pool is {}",
-        status.version,
-        word(status.health)
-    );
-    if status.health != Health::Healthy {
-        report.warn(Check::Daemon, finding, status.problems.join("; "));
-    } else if status.version != env!("CARGO_PKG_VERSION") {
-        report.warn(
-            Check::Daemon,
-            finding,
-            concat!("restart it to run ", env!("CARGO_PKG_VERSION")),
-        );
-    } else {
-        report.pass(Check::Daemon, finding);
-    }
-    Some(status)
+    (outcome, asked.ok().and_then(Result::ok))
 }
 
-fn check_folder(folder: &Path, report: &mut Report) {
+fn check_folder(folder: &Path) -> Outcome {
     let is_there =
         |path: &&Path| !path.metadata().is_err_and(|it| it.kind() == ErrorKind::NotFound);
     let nearest = folder.ancestors().find(is_there).unwrap_or(folder);
     match may_create_in(nearest) {
-        Ok(()) => {
-            report.pass(Check::Folder, format!("{} can hold the control socket", folder.display()))
-        }
-        Err(error) => report.fail(
-            Check::Folder,
+        Ok(()) => pass(format!("{} can hold the control socket", folder.display())),
+        Err(error) => fail(
             format!("cannot write to {}: {error}", nearest.display()),
             "give --dir a folder that this user can write to",
         ),
@@ -117,12 +107,12 @@ fn may_create_in(folder: &Path) -> std::io::Result<()> {
     Ok(accessat(CWD, folder.join("."), Access::WRITE_OK | Access::EXEC_OK, AtFlags::EACCESS)?)
 }
 
-fn check_options(options: &ServeOptions, report: &mut Report) {
+fn check_options(options: &ServeOptions) -> Outcome {
     let source =
         options.config.as_ref().map_or("the command line".into(), |it| it.to_string_lossy());
     let store = plan::store_config(options, plan::cores(options).len(), 1);
     match store.and_then(|_| plan::public_addresses(options)) {
-        Ok(_) => report.pass(Check::Options, format!("taken from {source}")),
-        Err(error) => report.fail(Check::Options, error, format!("correct it in {source}")),
+        Ok(_) => pass(format!("taken from {source}")),
+        Err(error) => fail(error, format!("correct it in {source}")),
     }
 }

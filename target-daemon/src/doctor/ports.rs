@@ -5,13 +5,13 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 
 use api::{OrOff, Status};
 
-use super::report::{Check, Report};
+use super::report::{Check, Outcome, Report, fail, pass, warn};
 use crate::cli::{HTTP_PORT, ServeOptions};
 use crate::daemon::startup::plan;
 use crate::loopback::SocketOwners;
 
 pub fn check(options: &ServeOptions, running: Option<&Status>, report: &mut Report) {
-    check_loopback(report);
+    report.add(Check::Loopback, check_loopback());
     let peer = Vec::from_iter(options.cluster.peer.map(OrOff::On));
     let default_http = OrOff::On((Ipv4Addr::LOCALHOST, HTTP_PORT).into());
     let http = [options.http.unwrap_or(default_http)];
@@ -25,8 +25,13 @@ pub fn check(options: &ServeOptions, running: Option<&Status>, report: &mut Repo
     let mut earlier = Vec::new();
     for (flag, given) in flags {
         let addresses = plan::addresses(flag, given)
-            .inspect_err(|error| report.fail(Check::Port, error, "keep one or the other"));
+            .inspect_err(|error| report.add(Check::Port, fail(error, "keep one or the other")));
         let addresses = addresses.unwrap_or_default();
+        // `serve` does without HTTP that it was not asked for.
+        let is_optional = flag == "--http" && options.http.is_none();
+        let refusal = |finding: String, fix: String| {
+            if is_optional { warn(finding, fix) } else { fail(finding, fix) }
+        };
         for &address in &addresses {
             let subject = format!("{flag} {address}");
             let clashes = |other: &SocketAddr| overlap(address, *other);
@@ -37,35 +42,28 @@ pub fn check(options: &ServeOptions, running: Option<&Status>, report: &mut Repo
                 clashes(&other) && !are_apart
             });
             earlier.push((address, is_ipv6_only));
-            let (finding, fix) = match try_listening(address, flag == "--peer") {
+            let outcome = match try_listening(address, flag == "--peer") {
                 _ if is_repeated => {
-                    (format!("{subject} is given twice"), "give each its own port".into())
+                    refusal(format!("{subject} is given twice"), "give each its own port".into())
                 }
-                Ok(()) => {
-                    report.pass(Check::Port, format!("{subject} is free"));
-                    continue;
-                }
+                Ok(()) => pass(format!("{subject} is free")),
                 Err(error) if error.kind() == ErrorKind::AddrInUse && held.iter().any(clashes) => {
-                    report.pass(Check::Port, format!("{subject} is held by the running daemon"));
-                    continue;
+                    pass(format!("{subject} is held by the running daemon"))
                 }
-                Err(error) => (format!("{subject}: {error}"), fix(&error, address)),
+                Err(error) => refusal(format!("{subject}: {error}"), fix(&error, address)),
             };
-            // `serve` does without HTTP that it was not asked for.
-            match flag == "--http" && options.http.is_none() {
-                true => report.warn(Check::Port, finding, fix),
-                false => report.fail(Check::Port, finding, fix),
-            }
+            report.add(Check::Port, outcome);
         }
     }
 }
 
-fn check_loopback(report: &mut Report) {
+fn check_loopback() -> Outcome {
     match SocketOwners::open() {
-        Ok(_) => report.pass(Check::Loopback, "the kernel tells which user a local host is"),
-        Err(error) => report.warn(
-            Check::Loopback,
-            format!("every local host needs `sidestep vdisk allow`, since its user cannot be looked up: {error}"),
+        Ok(_) => pass("the kernel tells which user a local host is"),
+        Err(error) => warn(
+            format!(
+                "every local host needs `sidestep vdisk allow`, since its user cannot be looked up: {error}"
+            ),
             "load the module tcp_diag, and let the daemon use AF_NETLINK and 127.0.0.1",
         ),
     }
@@ -74,14 +72,8 @@ fn check_loopback(report: &mut Report) {
 fn addresses_of(status: &Status) -> Vec<SocketAddr> {
     let own =
         status.cluster.iter().flat_map(|it| it.nodes.iter().find(|node| node.name == it.node));
-    status
-        .nvme_tcp
-        .iter()
-        .chain(&status.iscsi)
-        .chain(&status.http)
-        .copied()
-        .chain(own.map(|node| node.peer))
-        .collect()
+    let served = status.nvme_tcp.iter().chain(&status.iscsi).chain(&status.http);
+    served.copied().chain(own.map(|node| node.peer)).collect()
 }
 
 fn overlap(a: SocketAddr, b: SocketAddr) -> bool {

@@ -40,36 +40,43 @@ enum Verdict {
     Failed,
 }
 
+/// What one check has found.
 #[derive(Serialize)]
-struct Entry {
-    check: Check,
+pub struct Outcome {
     result: Verdict,
     finding: String,
     fix: Option<String>,
+}
+
+pub fn pass(finding: impl Display) -> Outcome {
+    Outcome { result: Verdict::Ok, finding: format!("{finding:#}"), fix: None }
+}
+
+pub fn warn(finding: impl Display, fix: impl Display) -> Outcome {
+    Outcome { result: Verdict::Warning, fix: Some(fix.to_string()), ..pass(finding) }
+}
+
+pub fn fail(finding: impl Display, fix: impl Display) -> Outcome {
+    Outcome { result: Verdict::Failed, ..warn(finding, fix) }
+}
+
+#[derive(Serialize)]
+struct Entry {
+    check: Check,
+    #[serde(flatten)]
+    outcome: Outcome,
 }
 
 #[derive(Default)]
 pub struct Report(Vec<Entry>);
 
 impl Report {
-    pub fn pass(&mut self, check: Check, finding: impl Display) {
-        self.add(check, Verdict::Ok, finding, None);
-    }
-
-    pub fn warn(&mut self, check: Check, finding: impl Display, fix: impl Display) {
-        self.add(check, Verdict::Warning, finding, Some(fix.to_string()));
-    }
-
-    pub fn fail(&mut self, check: Check, finding: impl Display, fix: impl Display) {
-        self.add(check, Verdict::Failed, finding, Some(fix.to_string()));
-    }
-
-    fn add(&mut self, check: Check, result: Verdict, finding: impl Display, fix: Option<String>) {
-        self.0.push(Entry { check, result, finding: format!("{finding:#}"), fix });
+    pub fn add(&mut self, check: Check, outcome: Outcome) {
+        self.0.push(Entry { check, outcome });
     }
 
     pub fn failures(&self) -> usize {
-        self.0.iter().filter(|entry| entry.result == Verdict::Failed).count()
+        self.0.iter().filter(|entry| entry.outcome.result == Verdict::Failed).count()
     }
 
     pub fn to_json(&self) -> serde_json::Value {
@@ -80,7 +87,7 @@ impl Report {
         let line = |result: &str, check: &str, text: &str| {
             format!("{result:<9}{check:<12}{}\n", printable(text))
         };
-        let lines = |Entry { check, result, finding, fix }: &Entry| {
+        let lines = |Entry { check, outcome: Outcome { result, finding, fix } }: &Entry| {
             let fix = fix.as_ref().map(|fix| line("", "", &format!("fix: {fix}")));
             line(&word(*result), &word(*check), finding) + &fix.unwrap_or_default()
         };

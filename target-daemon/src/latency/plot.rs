@@ -14,14 +14,14 @@ const MAX_NINES: u32 = 4;
 /// When an interval ended, and the p99 in it of each histogram that had requests.
 pub type Tails = (f64, Vec<Option<u64>>);
 
-pub fn strokes<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Stroke> {
+pub fn stroke(name: &str, colour: RGBColor) -> Stroke {
     // A command draws one plot and ends.
-    let stroke = |(name, colour): (&str, _)| (&*name.to_owned().leak(), colour, 2);
-    names.zip(COLOURS.into_iter().cycle()).map(stroke).collect()
+    (name.to_owned().leak(), colour, 2)
 }
 
 pub fn histograms(title: &str, named: &[Named], tails: &[Tails]) -> Result<String> {
-    let strokes = strokes(named.iter().map(|(name, _)| &**name));
+    let coloured = named.iter().zip(COLOURS.into_iter().cycle());
+    let strokes: Vec<_> = coloured.map(|((name, _), colour)| stroke(name, colour)).collect();
     let all = || strokes.iter().copied().zip(named.iter().map(|(_, histogram)| histogram));
     let mut panels = vec![(spread("Requests, %", all()), false), (percentiles(all()), true)];
     if tails.len() > 1 {

@@ -68,13 +68,7 @@ impl Series {
                 print_data(&self.json(subjects, start, length).to_string())
             }
             HistFormat::Json => print_data(&format!("{:#}", self.json(subjects, start, length))),
-            HistFormat::Hlog => {
-                let head =
-                    start.is_zero().then(|| text::interval_log_head(self.since)).transpose()?;
-                print_data(
-                    &(head.unwrap_or_default() + &text::interval_log_lines(&named, start, length)?),
-                )
-            }
+            HistFormat::Hlog => print_data(&text::interval_log(&named, self.since, start, length)?),
             HistFormat::Hgrm | HistFormat::Svg => {
                 let p99 = |(_, it): &Named| (!it.is_empty()).then(|| it.value_at_quantile(0.99));
                 self.tails.push((end_seconds, named.iter().map(p99).collect()));
@@ -99,17 +93,17 @@ impl Series {
         let mut named = Vec::new();
         for (index, subject) in subjects.iter().enumerate() {
             let device = self.devices.get(index).map_or(String::new(), |it| printable(it) + " ");
-            let is_wanted = |name| self.output.only.as_ref().is_none_or(|only| only == name);
-            let wanted = subject.directions().into_iter().filter(|(name, _)| is_wanted(*name));
-            named.extend(
-                wanted.map(|(name, histogram)| (format!("{device}{name}"), histogram.clone())),
-            );
+            for (name, histogram) in subject.directions() {
+                if self.output.only.as_ref().is_none_or(|only| only == name) {
+                    named.push((format!("{device}{name}"), histogram.clone()));
+                }
+            }
         }
         named
     }
 
     fn json(&self, subjects: &[Latencies], start: Duration, length: Duration) -> Value {
-        let object = |subject: &Latencies| {
+        let object = |(index, subject): (usize, &Latencies)| {
             let mut object = json!({"read": view(&subject.read), "write": view(&subject.write)});
             if self.output.interval.is_some() {
                 let start =
@@ -117,16 +111,14 @@ impl Series {
                 object["start_unix_seconds"] = start.as_secs_f64().into();
                 object["duration_seconds"] = length.as_secs_f64().into();
             }
-            object
-        };
-        let of_device = |(subject, device): (_, &String)| {
-            let mut object = object(subject);
-            object["device"] = device.as_str().into();
+            if let Some(device) = self.devices.get(index) {
+                object["device"] = device.as_str().into();
+            }
             object
         };
         match self.devices.is_empty() {
-            true => object(&subjects[0]),
-            false => subjects.iter().zip(&self.devices).map(of_device).collect(),
+            true => object((0, &subjects[0])),
+            false => subjects.iter().enumerate().map(object).collect(),
         }
     }
 }

@@ -38,10 +38,8 @@ fn chart((name, histogram): &Named) -> String {
             (show_micros(2u64.saturating_pow(power as u32)), 100.0 * count as f64 / total as f64);
         format!("{}\n", format!("  < {bound:>8} {count:>12} {percent:>6.2}% {bar}").trim_end())
     });
-    format!(
-        "{name}: {total} requests, p50 {p50}, p99 {p99}, p99.9 {p999}, max {max}\n{}",
-        rows.collect::<String>()
-    )
+    let rows: String = rows.collect();
+    format!("{name}: {total} requests, p50 {p50}, p99 {p99}, p99.9 {p999}, max {max}\n{rows}")
 }
 
 /// The `.hgrm` layout, which holds one histogram.
@@ -57,11 +55,10 @@ pub fn percentile_table(histograms: &[Named]) -> Result<String> {
         count += step.count_since_last_iteration();
         let (value, quantile) = (step.value_iterated_to() as f64, step.quantile_iterated_to());
         text += &format!("{value:12.3} {quantile:2.12} {count:10}");
-        text += &if quantile < 1.0 {
-            format!(" {:14.2}\n", 1.0 / (1.0 - quantile))
-        } else {
-            "\n".into()
-        };
+        if quantile < 1.0 {
+            text += &format!(" {:14.2}", 1.0 / (1.0 - quantile));
+        }
+        text += "\n";
     }
     let sub_buckets = (2 * 10u64.pow(all.sigfig().into())).next_power_of_two();
     text += &format!("#[Mean    = {:12.3}, StdDeviation   = {:12.3}]\n", all.mean(), all.stdev());
@@ -69,25 +66,21 @@ pub fn percentile_table(histograms: &[Named]) -> Result<String> {
     Ok(text + &format!("#[Buckets = {:12}, SubBuckets     = {sub_buckets:12}]", all.buckets()))
 }
 
-/// The head of the `.hlog` layout.
-pub fn interval_log_head(since: SystemTime) -> Result<String> {
-    let mut log = Vec::new();
-    IntervalLogWriterBuilder::new()
-        .add_comment("[Latencies in microseconds]")
-        .with_start_time(since)
-        .with_base_time(since)
-        .begin_log_with(&mut log, &mut V2DeflateSerializer::new())?;
-    Ok(String::from_utf8(log)?)
-}
-
-/// One tagged line for each histogram.
-pub fn interval_log_lines(
+/// One tagged line of the `.hlog` layout for each histogram, after its head if they are the first.
+pub fn interval_log(
     histograms: &[Named],
+    since: SystemTime,
     start: Duration,
     length: Duration,
 ) -> Result<String> {
     let (mut log, mut serializer) = (Vec::new(), V2DeflateSerializer::new());
-    let mut writer = IntervalLogWriterBuilder::new().begin_log_with(&mut log, &mut serializer)?;
+    let mut head = IntervalLogWriterBuilder::new();
+    if start.is_zero() {
+        head.add_comment("[Latencies in microseconds]")
+            .with_start_time(since)
+            .with_base_time(since);
+    }
+    let mut writer = head.begin_log_with(&mut log, &mut serializer)?;
     for (name, histogram) in histograms {
         let tag = name.replace([' ', ','], "-");
         writer.write_histogram(histogram, start, length, Tag::new(&tag))?;

@@ -13,8 +13,8 @@ use api::{Conversation, NewVdisk, Progress, Request, VdiskView, bail, ensure, er
 use block::{BLOCK_BYTES, MAX_TRANSFER_BYTES, SECTOR_BYTES};
 use rustix::io::Errno;
 
+use super::Client;
 use super::meter::Meter;
-use super::{Client, vdisk_tables};
 use crate::cli::ImageToImport;
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
@@ -109,24 +109,21 @@ impl Source {
     }
 }
 
-impl Client {
-    pub(super) fn import(&self, new: NewVdisk, image: &ImageToImport) -> Result<()> {
-        let path = &image.file;
-        let failure = || format!("cannot import {}", path.display());
-        let mut source = Source::open(path).with_context(failure)?;
-        if !image.raw {
-            source.check_raw().with_context(failure)?;
-        }
-        let size_bytes = source.vdisk_bytes(image.size).with_context(failure)?;
-        let mut daemon = self.dir.client().connect()?;
-        daemon.ask::<()>(&Request::VdiskImport { new, size_bytes })?;
-        let sent = send_image(&mut source, image, size_bytes, &mut daemon).with_context(failure);
-        // Unless it has had the whole image, this has the daemon delete the vDisk before it answers.
-        let _ = daemon.stream().shutdown(std::net::Shutdown::Write);
-        let reply = daemon.await_reply::<VdiskView>();
-        let (vdisk, status) = (sent.map(|()| reply)??, self.status()?);
-        self.show(&vdisk, |vdisk| vdisk_tables::new_vdisk(vdisk, &status))
+pub fn run(client: &Client, new: NewVdisk, image: &ImageToImport) -> Result<VdiskView> {
+    let path = &image.file;
+    let failure = || format!("cannot import {}", path.display());
+    let mut source = Source::open(path).with_context(failure)?;
+    if !image.raw {
+        source.check_raw().with_context(failure)?;
     }
+    let size_bytes = source.vdisk_bytes(image.size).with_context(failure)?;
+    let mut daemon = client.connect()?;
+    daemon.ask::<()>(&Request::VdiskImport { new, size_bytes })?;
+    let sent = send_image(&mut source, image, size_bytes, &mut daemon).with_context(failure);
+    // Unless it has had the whole image, this has the daemon delete the vDisk before it answers.
+    let _ = daemon.stream().shutdown(std::net::Shutdown::Write);
+    let reply = daemon.await_reply::<VdiskView>();
+    Ok(sent.map(|()| reply)??)
 }
 
 /// An error is the image's. If the daemon stops listening, its reply says why.
@@ -141,12 +138,9 @@ fn send_image(
     while let Some(sector) = source.chunk.last_chunk() {
         last_sector = *sector;
         let end = source.offset + source.chunk.len() as u64;
-        ensure!(
-            end <= size_bytes,
-            InvalidArgument,
-            "it goes on past the vDisk's {}",
-            show_size(size_bytes)
-        );
+        if end > size_bytes {
+            bail!(InvalidArgument, "it goes on past the vDisk's {}", show_size(size_bytes));
+        }
         if source.send_chunk(daemon).is_err() {
             return Ok(());
         }

@@ -1,6 +1,5 @@
 //! One run of fio.
 
-use std::io::ErrorKind;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
@@ -9,6 +8,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::cli::SweepOptions;
+use crate::system::cannot_run;
 
 /// Of reads and writes together, as the host timed them.
 #[derive(Serialize)]
@@ -24,13 +24,8 @@ pub fn run(options: &SweepOptions, depth: u16) -> Result<Measured> {
     let path = path.to_str().context(err!(InvalidArgument, "fio needs a path in UTF-8"))?;
     let output = Command::new("fio")
         .args((options.writes == 0).then_some("--readonly"))
-        .args([
-            "--output-format=json",
-            "--name=sweep",
-            "--ioengine=libaio",
-            "--direct=1",
-            "--thread",
-        ])
+        .args(["--output-format=json", "--name=sweep"])
+        .args(["--ioengine=libaio", "--direct=1", "--thread"])
         .args(["--allow_file_create=0", "--norandommap", "--randrepeat=0", "--time_based"])
         .args(["--unified_rw_reporting=1", "--lat_percentiles=1", "--percentile_list=50:99:99.9"])
         // To fio a colon parts two names, as in /dev/disk/by-path.
@@ -41,15 +36,7 @@ pub fn run(options: &SweepOptions, depth: u16) -> Result<Measured> {
         .arg(format!("--runtime={}ms", options.runtime.as_millis()))
         .stdin(Stdio::null())
         .output()
-        .map_err(|error| match error.kind() {
-            ErrorKind::NotFound => {
-                err!(
-                    FailedPrecondition,
-                    "there is no fio: install it, on Debian with `apt install fio`"
-                )
-            }
-            _ => api::Error::from(error).context("cannot run fio"),
-        })?;
+        .map_err(|error| cannot_run("fio", "`apt install fio`", error))?;
     let printed = String::from_utf8_lossy(&output.stdout);
     // Its notes come before the JSON.
     let (notes, json) = printed.split_at(printed.find('{').unwrap_or(printed.len()));

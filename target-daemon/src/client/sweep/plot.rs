@@ -4,7 +4,7 @@ use anyhow::Result;
 use svg_plot::{BLACK, BLUE, GREEN, GREY, ORANGE, PINK, Panel, SKY, Stroke};
 
 use super::Step;
-use crate::latency::plot::{draw, spread};
+use crate::latency::plot::{draw, spread, stroke};
 
 const IOPS: Stroke = ("IOPS", BLACK, 2);
 const HOST_P99: Stroke = ("host p99", BLUE, 2);
@@ -35,9 +35,7 @@ pub fn sweep(title: &str, steps: &[Step]) -> Result<String> {
     ];
     let mut shown = vec![0, steps.len() / 2, steps.len() - 1];
     shown.dedup();
-    let stroke = |(&index, colour): (&usize, _)| {
-        (&*format!("depth {}", steps[index].depth).leak(), colour, 2)
-    };
+    let stroke = |(&at, colour): (&usize, _)| stroke(&format!("depth {}", steps[at].depth), colour);
     let depths: Vec<Stroke> = shown.iter().zip([GREY, GREEN, PINK]).map(stroke).collect();
     let histograms = depths.iter().copied().zip(shown.iter().map(|&index| &steps[index].timed));
     let panels = [

@@ -9,7 +9,6 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
-use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::crossterm::{cursor, execute};
 use serde_json::{Value, json};
@@ -33,73 +32,63 @@ enum News {
     Over,
 }
 
-impl Client {
-    pub(super) fn top(self, TopOptions { interval: period, count }: TopOptions) -> Result<()> {
-        let mut interval = self.first_interval()?;
-        if count.is_none() && !self.json && io::stdout().is_terminal() {
-            let outcome = ratatui::try_init()
-                .map_err(Into::into)
-                .and_then(|it| self.show_live(it, interval, period));
-            _ = ratatui::try_restore();
-            _ = execute!(io::stdout(), cursor::Show);
-            return outcome;
-        }
-        for _ in Ticker::start(period, count.or(Some(1)))?.filter(|tick| *tick == Tick::Due) {
-            interval.advance(self.look()?);
-            match self.json {
-                true => print_data(&json_of(&interval).to_string())?,
-                false => print(&screen::plain_text(&interval))?,
-            }
-        }
-        Ok(())
+pub fn run(client: Client, TopOptions { interval: period, count }: TopOptions) -> Result<()> {
+    let mut interval = Interval::first(&client)?;
+    if count.is_none() && !client.json && io::stdout().is_terminal() {
+        let outcome = show_live(client, interval, period);
+        _ = ratatui::try_restore();
+        _ = execute!(io::stdout(), cursor::Show);
+        return outcome;
     }
+    for _ in Ticker::start(period, count.or(Some(1)))?.filter(|tick| *tick == Tick::Due) {
+        interval.advance(Look::take(&client)?);
+        match client.json {
+            true => print_data(&json_of(&interval).to_string())?,
+            false => print(&screen::plain_text(&interval))?,
+        }
+    }
+    Ok(())
+}
 
-    fn show_live(
-        self,
-        terminal: DefaultTerminal,
-        mut interval: Interval,
-        period: Duration,
-    ) -> Result<()> {
-        // Each source has a thread, since the daemon may hang, and crossterm spins on a closed terminal.
-        let (sender, inbox) = mpsc::channel();
-        let (mut signals, interrupt, input) =
-            (Signals::new([SIGINT, SIGTERM, SIGHUP])?, sender.clone(), sender.clone());
-        spawn("signals", move || signals.forever().for_each(|_| _ = interrupt.send(News::Over)))?;
-        spawn(
-            "keys",
-            move || while input.send(event::read().map_or(News::Over, News::Input)).is_ok() {},
-        )?;
-        spawn("looks", move || {
-            thread::sleep(FIRST_INTERVAL.min(period));
-            while sender.send(News::Look(self.look().map(Box::new))).is_ok() {
-                thread::sleep(period);
+fn show_live(client: Client, mut interval: Interval, period: Duration) -> Result<()> {
+    // Dropping it would print an error, and so panic, if the terminal has closed.
+    let mut terminal = ManuallyDrop::new(ratatui::try_init()?);
+    // Each source has a thread, since the daemon may hang, and crossterm spins on a closed terminal.
+    let (sender, inbox) = mpsc::channel();
+    let (mut signals, interrupt, input) =
+        (Signals::new([SIGINT, SIGTERM, SIGHUP])?, sender.clone(), sender.clone());
+    spawn("signals", move || signals.forever().for_each(|_| _ = interrupt.send(News::Over)))?;
+    let next_input = || event::read().map_or(News::Over, News::Input);
+    spawn("keys", move || while input.send(next_input()).is_ok() {})?;
+    spawn("looks", move || {
+        thread::sleep(FIRST_INTERVAL.min(period));
+        while sender.send(News::Look(Look::take(&client).map(Box::new))).is_ok() {
+            thread::sleep(period);
+        }
+    })?;
+    let mut screen = Screen::default();
+    loop {
+        terminal.draw(|frame| screen.draw(&interval, frame.area(), frame.buffer_mut()))?;
+        match inbox.recv()? {
+            News::Look(look) if !screen.is_paused => {
+                screen.error =
+                    look.map(|look| interval.advance(*look)).err().map(|it| format!("{it:#}"));
             }
-        })?;
-        // Dropping it would print an error, and so panic, if the terminal has closed.
-        let (mut terminal, mut screen) = (ManuallyDrop::new(terminal), Screen::default());
-        loop {
-            terminal.draw(|frame| screen.draw(&interval, frame.area(), frame.buffer_mut()))?;
-            match inbox.recv()? {
-                News::Look(look) if !screen.is_paused => {
-                    screen.error =
-                        look.map(|look| interval.advance(*look)).err().map(|it| format!("{it:#}"));
+            News::Input(Event::Key(key)) => match key.code {
+                KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
+                KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => {
+                    return Ok(());
                 }
-                News::Input(Event::Key(key)) => match key.code {
-                    KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
-                    KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => {
-                        return Ok(());
-                    }
-                    KeyCode::Char('p' | ' ') => screen.is_paused ^= true,
-                    KeyCode::Tab => screen.focus_next(),
-                    KeyCode::Up | KeyCode::Char('k') => screen.scroll(-1),
-                    KeyCode::Down | KeyCode::Char('j') => screen.scroll(1),
-                    KeyCode::PageUp => screen.scroll(-10),
-                    KeyCode::PageDown => screen.scroll(10),
-                    _ => {}
-                },
-                News::Over => return Ok(()),
-                News::Look(_) | News::Input(_) => {}
-            }
+                KeyCode::Char('p' | ' ') => screen.is_paused ^= true,
+                KeyCode::Tab => screen.focus_next(),
+                KeyCode::Up | KeyCode::Char('k') => screen.scroll(-1),
+                KeyCode::Down | KeyCode::Char('j') => screen.scroll(1),
+                KeyCode::PageUp => screen.scroll(-10),
+                KeyCode::PageDown => screen.scroll(10),
+                _ => {}
+            },
+            News::Over => return Ok(()),
+            News::Look(_) | News::Input(_) => {}
         }
     }
 }

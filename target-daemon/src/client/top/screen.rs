@@ -3,7 +3,7 @@
 use api::{
     DiskView, Health, Standing, VdiskState, printable, show_count, show_seconds, show_size, word,
 };
-use ratatui::buffer::Buffer;
+use ratatui::buffer::{Buffer, Cell};
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
@@ -48,11 +48,8 @@ pub fn plain_text(interval: &Interval) -> String {
         Buffer::empty(Rect::new(0, 0, PLAIN_WIDTH, height.try_into().unwrap_or(u16::MAX)));
     Screen::default().draw(interval, buffer.area, &mut buffer);
     let lines = buffer.content.chunks(PLAIN_WIDTH.into()).take(height - 1);
-    lines
-        .map(|cells| {
-            cells.iter().map(|cell| cell.symbol()).collect::<String>().trim_end().to_owned() + "\n"
-        })
-        .collect()
+    let text = |cells: &[Cell]| cells.iter().map(Cell::symbol).collect::<String>();
+    lines.map(|cells| format!("{}\n", text(cells).trim_end())).collect()
 }
 
 impl Screen {
@@ -75,12 +72,8 @@ impl Screen {
         for (index, (pane, height)) in panes.into_iter().zip(heights).enumerate() {
             let hidden = pane.height().saturating_sub(height.into());
             self.first_rows[index] = self.first_rows[index].min(hidden);
-            pane.draw(
-                self.first_rows[index],
-                index == self.focus,
-                Rect { height, ..middle },
-                buffer,
-            );
+            let area = Rect { height, ..middle };
+            pane.draw(self.first_rows[index], index == self.focus, area, buffer);
             middle.y += height;
         }
     }
@@ -96,15 +89,13 @@ impl Screen {
             status.vdisks.iter().map(|vdisk| interval.vdisk(vdisk).iops()).fold(0.0, |a, b| a + b);
         let mut can_lose = vec![show_count(status.can_lose.disks, "disk")];
         can_lose.extend(status.cluster.iter().map(|_| show_count(status.can_lose.nodes, "node")));
+        let [used, total] =
+            [status.capacity.used_bytes, status.capacity.total_bytes].map(show_size);
         let mut facts = vec![
             format!("{iops:.0} IOPS"),
             format!("{} writable", show_size(status.capacity.writable_bytes)),
             format!("can lose {}", can_lose.join(", ")),
-            format!(
-                "{} of {}",
-                show_size(status.capacity.used_bytes),
-                show_size(status.capacity.total_bytes)
-            ),
+            format!("{used} of {total}"),
             format!("policy {}", status.policy),
             format!("up {}", show_seconds(status.uptime_seconds)),
         ];
@@ -151,10 +142,8 @@ impl Pane {
     fn draw(mut self, first_row: usize, has_focus: bool, area: Rect, buffer: &mut Buffer) {
         self.rows.iter_mut().flat_map(|(_, cells)| cells).for_each(|cell| *cell = printable(cell));
         let width = |(column, title): (usize, &&str)| {
-            self.rows
-                .iter()
-                .map(|(_, cells)| Span::from(&cells[column]).width())
-                .fold(title.len(), usize::max)
+            let cells = self.rows.iter().map(|(_, cells)| Span::from(&cells[column]));
+            cells.map(|cell| cell.width()).fold(title.len(), usize::max)
         };
         let mut widths: Vec<_> = self.header.iter().enumerate().map(width).collect();
         let excess =
@@ -198,12 +187,8 @@ fn panes(interval: &Interval, is_wide: bool) -> [Pane; 3] {
 fn disks(interval: &Interval, is_wide: bool) -> Pane {
     let gauge = |percent: f64| {
         let filled = ((percent / 100.0 * BAR_CELLS as f64).round() as usize).min(BAR_CELLS);
-        match is_wide {
-            true => {
-                format!("{percent:.0}% {}{}", "■".repeat(filled), "·".repeat(BAR_CELLS - filled))
-            }
-            false => format!("{percent:.0}%"),
-        }
+        let bar = format!(" {}{}", "■".repeat(filled), "·".repeat(BAR_CELLS - filled));
+        format!("{percent:.0}%{}", if is_wide { &bar } else { "" })
     };
     let row = |disk: &DiskView| {
         let colour = match disk.placement {
@@ -232,13 +217,8 @@ fn disks(interval: &Interval, is_wide: bool) -> Pane {
         "ID", "PATH", "STATE", "IOPS", "FLIGHT", "FOREIGN", "TARGET", "KERNEL", "READS", "WRITES",
         "FULL",
     ];
-    Pane {
-        title: "Disks",
-        header,
-        name: 1,
-        words: 3,
-        rows: interval.now.status.disks.iter().map(row).collect(),
-    }
+    let rows = interval.now.status.disks.iter().map(row);
+    Pane { title: "Disks", header, name: 1, words: 3, rows: rows.collect() }
 }
 
 /// The busiest first.
@@ -247,15 +227,13 @@ fn vdisks(interval: &Interval) -> Pane {
         interval.now.status.vdisks.iter().map(|it| (it, interval.vdisk(it))).collect();
     vdisks.sort_by(|a, b| b.1.iops().total_cmp(&a.1.iops()));
     let rows = vdisks.into_iter().map(|(vdisk, rates)| {
+        let bytes_per_second = rates.read_bytes_per_second + rates.write_bytes_per_second;
         let cells = vec![
             vdisk.node.iter().map(|node| format!("{node}:")).collect::<String>() + &vdisk.name,
             word(vdisk.state),
             format!("{:.0}", rates.read_iops),
             format!("{:.0}", rates.write_iops),
-            format!(
-                "{:.1}",
-                (rates.read_bytes_per_second + rates.write_bytes_per_second) / f64::from(1 << 20)
-            ),
+            format!("{:.1}", bytes_per_second / f64::from(1 << 20)),
             format!("{:.1}", rates.queue_length),
             latency(rates.read_latency_us),
             latency(rates.write_latency_us),
@@ -271,10 +249,8 @@ fn vdisks(interval: &Interval) -> Pane {
 fn hosts(interval: &Interval) -> Pane {
     let rows = interval.now.status.hosts().map(|(image, host)| {
         let (protocol, address) = (host.protocol.to_string(), host.address.ip().to_string());
-        (
-            Style::new(),
-            vec![host.name.clone(), image, protocol, address, host.connections.to_string()],
-        )
+        let cells = vec![host.name.clone(), image, protocol, address, host.connections.to_string()];
+        (Style::new(), cells)
     });
     let header = &["NAME", "VDISK", "PROTOCOL", "ADDRESS", "CONNECTIONS"];
     Pane { title: "Hosts", header, name: 0, words: 4, rows: rows.collect() }
