@@ -4,142 +4,112 @@
 //! do the waiting.
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use catalog::Catalog;
-use cluster::View;
-use cluster::kv::Transaction;
-use cluster::records::NodeNumber;
+use catalog::{Catalog, Contents};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use io_engine::{Completion, Device, DiskQueue, Engine, Waker};
 use node::control::{
-    Action, Command, CommandId, Control, DiskCommand, EtcdEvent, EtcdStatus, MemberDisk,
-    NodeCommand, Reply, State, Time,
+    Action, CommandId, Control, EtcdEvent, EtcdStatus, MemberDisk, Parts, Task, Time,
 };
 use node::shard;
 use placement_core::DiskId;
 use store::Pool;
+use uuid::Uuid;
 
+use crate::peering::{Cluster, Membership};
 use crate::shard::Shards;
 use crate::system::{spawn, unix_seconds};
 
 const IDLE_WAIT: Duration = Duration::from_secs(3600);
 const ALIVE: &str = "the control thread lives as long as the process";
 
-/// Takes the actions that concern the cluster. Neither call may block.
-pub trait ClusterLink: Send + Sync {
-    fn commit(&self, transaction: Transaction);
-    fn set_peers(&self, addresses: BTreeMap<NodeNumber, SocketAddr>);
-}
-
-enum Message {
-    Command(Command, Caller),
-    Shard(shard::Event),
-    Etcd(EtcdEvent, Sender<EtcdStatus>),
-}
-
-struct Caller {
-    /// The disk that its command is about, if that is not yet connected.
-    device: Option<Arc<Device>>,
-    reply: Sender<api::Result<Reply>>,
-}
-
-pub struct ControlConfig {
-    pub pool: Arc<Pool>,
-    pub shards: Arc<Shards>,
-    pub events: Receiver<shard::Event>,
-    pub cluster: Arc<dyn ClusterLink>,
-    /// Those that the catalog opens on.
-    pub devices: Vec<(DiskId, Arc<Device>)>,
-}
+type Input = Box<dyn FnOnce(&mut Thread) + Send>;
 
 #[derive(Clone)]
 pub struct ControlHandle {
-    inbox: Sender<Message>,
+    inbox: Sender<Input>,
     waker: Waker,
 }
 
 impl ControlHandle {
-    /// A catalog cannot cross threads, so the thread makes its own.
+    /// A catalog cannot cross threads, so the thread makes its own, which opens on `devices`.
     pub fn start(
-        config: ControlConfig,
+        pool: Arc<Pool>,
+        shards: Arc<Shards>,
+        events: Receiver<shard::Event>,
+        cluster: Cluster,
+        devices: Vec<(DiskId, Arc<Device>)>,
         make_catalog: impl FnOnce() -> Result<Catalog> + Send + 'static,
     ) -> Result<Self> {
-        let ControlConfig { pool, shards, events, cluster, devices } = config;
-        let ((inbox, messages), (started, outcome)) = (unbounded(), bounded(1));
+        let ((inbox, inputs), (started, outcome)) = (unbounded(), bounded(1));
         let begin = move || {
-            let (engine, callers) = (Engine::new()?, HashMap::new());
+            let (engine, offered) = (Engine::new()?, HashMap::new());
             let control =
                 Control::new(make_catalog()?, pool, shards.disks().clone(), rand::make_rng());
             let queues = devices.into_iter().map(|(id, it)| (id, DiskQueue::new(it))).collect();
-            anyhow::Ok(Thread { control, engine, queues, callers, shards, cluster })
+            anyhow::Ok(Thread { control, engine, queues, offered, shards, cluster })
         };
         spawn("control", move || match begin() {
             Ok(thread) => {
                 _ = started.send(Ok(thread.engine.waker()));
-                thread.run(&messages);
+                thread.run(&inputs);
             }
             Err(error) => _ = started.send(Err(error)),
         })?;
         let handle = Self { inbox, waker: outcome.recv()?? };
         let relay = handle.clone();
-        spawn("shard-events", move || events.iter().for_each(|it| relay.post(Message::Shard(it))))?;
+        let post = move |event| relay.post(|thread| thread.control.handle_shard_event(event));
+        spawn("shard-events", move || events.iter().for_each(post))?;
         Ok(handle)
     }
 
-    fn post(&self, message: Message) {
-        self.inbox.send(message).expect(ALIVE);
+    fn post(&self, input: impl FnOnce(&mut Thread) + Send + 'static) {
+        self.inbox.send(Box::new(input)).expect(ALIVE);
         self.waker.wake();
     }
 
-    /// For a command that connects a disk.
-    pub fn ask_with<T: TryFrom<Reply>>(
+    /// Waits for one of [`node::control::commands`] to end.
+    pub fn run<F>(&self, command: impl FnOnce(Task) -> F + Send + 'static) -> F::Output
+    where
+        F: Future<Output: Send> + 'static,
+    {
+        self.run_with(None, command)
+    }
+
+    /// The same for a command that connects a disk.
+    pub fn run_with<F: Future<Output: Send> + 'static>(
         &self,
         device: Option<Arc<Device>>,
-        command: impl Into<Command>,
-    ) -> api::Result<T> {
-        let (reply, answer) = bounded(1);
-        self.post(Message::Command(command.into(), Caller { device, reply }));
-        let reply = answer.recv().expect(ALIVE)?.try_into();
-        Ok(reply.unwrap_or_else(|_| panic!("the command has another type of reply")))
+        command: impl FnOnce(Task) -> F + Send + 'static,
+    ) -> F::Output {
+        let (reply, outcome) = bounded(1);
+        self.post(move |thread| {
+            let id = thread.control.start(command, move |it| _ = reply.send(it));
+            thread.offered.extend(device.map(|device| (id, device)));
+        });
+        outcome.recv().expect(ALIVE)
     }
 
-    /// Waits for the reply, of the type that the command names.
-    pub fn ask<T: TryFrom<Reply>>(&self, command: impl Into<Command>) -> api::Result<T> {
-        self.ask_with(None, command)
-    }
-
-    /// The same for a command that is never refused.
-    pub fn get<T: TryFrom<Reply>>(&self, command: impl Into<Command>) -> T {
-        self.ask(command).expect("the command is never refused")
-    }
-
-    pub fn run(&self, command: impl Into<Command>) -> api::Result<()> {
-        self.ask(command)
-    }
-
-    pub fn tell(&self, command: impl Into<Command>) {
-        self.get(command)
-    }
-
-    pub fn state(&self) -> Box<State> {
-        self.get(NodeCommand::Describe)
+    /// `look` holds up the thread, so it must be brief.
+    pub fn read<T: Send + 'static>(&self, look: impl FnOnce(&Parts) -> T + Send + 'static) -> T {
+        self.run(|task| async move { task.read(look) })
     }
 
     pub fn disks(&self) -> BTreeMap<DiskId, MemberDisk> {
-        self.get(DiskCommand::List)
+        self.read(|it| it.disks.all().clone())
     }
 
-    pub fn view(&self) -> Box<View> {
-        self.get(NodeCommand::ReadView)
+    /// With the pool's id.
+    pub fn contents(&self) -> (Uuid, Contents) {
+        self.read(|it| (it.catalog.pool(), it.catalog.contents().clone()))
     }
 
     pub fn note_etcd(&self, event: EtcdEvent) -> EtcdStatus {
         let (reply, status) = bounded(1);
-        self.post(Message::Etcd(event, reply));
+        self.post(move |thread| _ = reply.send(thread.control.handle_etcd(event)));
         status.recv().expect(ALIVE)
     }
 }
@@ -148,13 +118,14 @@ struct Thread {
     control: Control,
     engine: Engine,
     queues: HashMap<DiskId, DiskQueue>,
-    callers: HashMap<CommandId, Caller>,
+    /// The disks that commands are about, until they are connected.
+    offered: HashMap<CommandId, Arc<Device>>,
     shards: Arc<Shards>,
-    cluster: Arc<dyn ClusterLink>,
+    cluster: Cluster,
 }
 
 impl Thread {
-    fn run(mut self, messages: &Receiver<Message>) {
+    fn run(mut self, inputs: &Receiver<Input>) {
         let origin = Instant::now();
         loop {
             let now_ns = origin.elapsed().as_nanos() as u64;
@@ -164,15 +135,7 @@ impl Thread {
                     self.control.handle_disk_completion(DiskId(token as u32), op, result);
                 }
             }
-            for message in messages.try_iter() {
-                match message {
-                    Message::Command(command, caller) => {
-                        self.callers.insert(self.control.handle_command(command), caller);
-                    }
-                    Message::Shard(event) => self.control.handle_shard_event(event),
-                    Message::Etcd(event, reply) => _ = reply.send(self.control.handle_etcd(event)),
-                }
-            }
+            inputs.try_iter().for_each(|input| input(&mut self));
             while let Some(action) = self.control.poll_action() {
                 self.carry_out(action);
             }
@@ -187,9 +150,8 @@ impl Thread {
                 self.engine.submit_disk(&self.queues[&disk], op, disk.0.into())
             }
             Action::Connect(disk, command) => {
-                let device = self.callers.get_mut(&command).and_then(|it| it.device.take());
-                self.queues
-                    .insert(disk, DiskQueue::new(device.expect("the command came with one")));
+                let device = self.offered.remove(&command).expect("the command came with one");
+                self.queues.insert(disk, DiskQueue::new(device));
             }
             Action::Disconnect(disk) => _ = self.queues.remove(&disk),
             Action::Renumber(base) => {
@@ -197,11 +159,16 @@ impl Thread {
                     self.queues.drain().map(|(id, it)| (DiskId(id.0 + base), it)).collect();
             }
             Action::Shard(command) => self.shards.send(command),
-            Action::Commit(transaction) => self.cluster.commit(transaction),
-            Action::Peers(addresses) => self.cluster.set_peers(addresses),
+            Action::Commit(transaction) => self.membership().commit(transaction),
+            Action::Peers(addresses) => self.membership().connector().set_addresses(addresses),
             Action::Reply(command, reply) => {
-                _ = self.callers.remove(&command).map(|caller| caller.reply.send(reply));
+                self.offered.remove(&command);
+                reply();
             }
         }
+    }
+
+    fn membership(&self) -> &Membership {
+        self.cluster.membership().expect("the control logic follows etcd")
     }
 }

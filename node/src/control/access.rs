@@ -1,6 +1,6 @@
 //! Allowing and denying hosts.
 
-use api::{AccessChange, Protocol, Result, SecretChange, bail, ensure, err};
+use api::{AccessChange, Protocol, Result, SecretChange, bail, ensure};
 use vdisk::{Access, AllowedHost, Credentials, Secret};
 
 /// The limit of both NQNs and iSCSI names.
@@ -73,18 +73,14 @@ fn changed(change: &SecretChange, old: Option<&Secret>) -> Option<Secret> {
 fn check_host(host: &AllowedHost) -> Result<()> {
     let protocol = protocol_of(&host.name)?;
     let Some(Credentials { host_secret, target_secret }) = &host.credentials else { return Ok(()) };
+    let flaw = |secret: &Secret| match protocol {
+        Protocol::NvmeTcp => nvme::check_secret(secret.expose()).err().map(|it| it.to_string()),
+        Protocol::Iscsi => iscsi::check_secret(secret.expose()).err().map(|it| it.to_string()),
+    };
     for (secret, whose) in [(Some(host_secret), "host"), (target_secret.as_ref(), "target")] {
-        let checked = match (secret, protocol) {
-            (None, _) => Ok(()),
-            (Some(it), Protocol::NvmeTcp) => {
-                nvme::check_secret(it.expose()).map_err(|e| e.to_string())
-            }
-            (Some(it), Protocol::Iscsi) => {
-                iscsi::check_secret(it.expose()).map_err(|e| e.to_string())
-            }
-        };
-        checked
-            .map_err(|cause| err!(InvalidArgument, "cannot use the {whose}'s secret: {cause}"))?;
+        if let Some(cause) = secret.and_then(flaw) {
+            bail!(InvalidArgument, "cannot use the {whose}'s secret: {cause}");
+        }
     }
     // With one secret, an impostor could have the target answer its own challenge.
     ensure!(

@@ -2,10 +2,11 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use anyhow::Result;
 use api::printable;
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::stderr;
@@ -36,11 +37,7 @@ impl Log {
     }
 
     pub fn newest_first(&self) -> Vec<Event> {
-        self.events().iter().cloned().collect()
-    }
-
-    fn events(&self) -> MutexGuard<'_, VecDeque<Event>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock().iter().cloned().collect()
     }
 }
 
@@ -51,7 +48,7 @@ impl Write for Log {
         if let Some((time, rest)) = line.split_once(' ')
             && let Some((level, message)) = rest.trim_start().split_once(' ')
         {
-            let mut events = self.events();
+            let mut events = self.0.lock();
             events.truncate(KEPT_EVENTS - 1);
             events.push_front(Event {
                 time: time.into(),

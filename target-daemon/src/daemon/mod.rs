@@ -4,20 +4,19 @@ mod commands;
 mod http;
 mod log;
 mod pool;
-mod service_manager;
 pub mod startup;
 mod status;
 
 use std::io::{self, Write};
 use std::net::TcpListener;
-use std::sync::Arc;
 use std::time::Duration;
 use std::{process, thread};
 
 use anyhow::Result;
 use api::{Status, VdiskState, bail, printable};
-use node::control::NodeCommand;
+use node::control::commands::lifecycle;
 use node::shard::Freshness;
+use sd_notify::NotifyState;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{info, warn};
@@ -44,7 +43,7 @@ pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
     let (_occupancy, listener) = dir.occupy()?;
     let http = http::listen(options.http)?;
     let address = http.as_ref().map(TcpListener::local_addr).transpose()?;
-    let Started { control, shards, cluster, devices, members, reporter, latencies, server } =
+    let Started { control, shards, cluster, devices, members, reporter, server } =
         startup::start(dir, &options, address)?;
     let signals = Signals::new([SIGTERM, SIGINT])?;
     sparse_files::watch(control.clone(), devices)?;
@@ -55,7 +54,7 @@ pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
     spawn("maintenance", move || maintenance::run(&tended.0, &tended.1, scrubs))?;
     spawn("hotplug", move || members.watch_hotplug())?;
     if let Some(listener) = http {
-        http::start(listener, control.clone(), reporter.clone(), latencies, log)?;
+        http::start(listener, control.clone(), reporter.clone(), log)?;
     }
     // Serving goes on even if nobody reads standard output.
     let status = reporter.status(Freshness::Exact);
@@ -63,7 +62,7 @@ pub fn serve(dir: &StateDir, options: ServeOptions, json: bool) -> Result<()> {
         stderr::flush();
         let _ = announce(&status, json);
     })?;
-    service_manager::report_ready();
+    notify(NotifyState::Ready);
     stop_on(signals, control, cluster)
 }
 
@@ -119,15 +118,22 @@ pub fn announce(status: &Status, json: bool) -> io::Result<()> {
     writeln!(out, "ready")
 }
 
-fn stop_on(mut signals: Signals, control: ControlHandle, cluster: Arc<dyn Cluster>) -> Result<()> {
+/// Tells systemd how far the daemon is. Without `$NOTIFY_SOCKET` nothing is sent.
+fn notify(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        warn!("cannot reach the service manager: {error}");
+    }
+}
+
+fn stop_on(mut signals: Signals, control: ControlHandle, cluster: Cluster) -> Result<()> {
     signals.forever().next();
-    service_manager::report_stopping();
+    notify(NotifyState::Stopping);
     info!("stopping: finishing outstanding I/O and checkpointing");
     let (stopped, outcome) = crossbeam_channel::bounded(2);
     let interrupted = stopped.clone();
     spawn("signals", move || _ = interrupted.send(signals.forever().next().is_none()))?;
     spawn("shutdown", move || {
-        match control.get(NodeCommand::Stop) {
+        match control.run(lifecycle::stop) {
             true => cluster.leave(),
             false => {
                 warn!("etcd took no checkpoint: the next owner recovers every acknowledged write")

@@ -88,13 +88,12 @@ pub struct Auction {
 }
 
 impl Auction {
-    pub fn new() -> Result<Arc<Self>> {
+    pub fn new() -> Result<Self> {
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let (tenders, awarded, failed) = (SegQueue::new(), 0.into(), 0.into());
-        Ok(Arc::new(Self { tenders, bell, awarded, failed }))
+        Ok(Self { tenders: SegQueue::new(), bell, awarded: 0.into(), failed: 0.into() })
     }
 
-    /// Never blocks. The answer goes to [`Shards::award`].
+    /// Never blocks. The shard is answered with [`Message::Award`].
     pub fn submit(&self, shard: usize, tender: Tender) {
         self.tenders.push((shard, tender));
         // It fails only when the bell is ringing already.

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use cluster::handshake::{self, Identity};
 use cluster::records::NodeNumber;
 use node::shard::Image;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
@@ -39,25 +40,21 @@ pub struct Connector {
     warned: Mutex<Option<Instant>>,
 }
 
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("nothing panics under this lock")
-}
-
 impl Connector {
     pub fn new(identity: Identity) -> Arc<Self> {
         Arc::new(Self { identity, addresses: Mutex::default(), warned: Mutex::default() })
     }
 
     pub fn set_addresses(&self, addresses: BTreeMap<NodeNumber, SocketAddr>) {
-        *locked(&self.addresses) = addresses;
+        *self.addresses.lock() = addresses;
     }
 
     pub fn nodes(&self) -> Vec<NodeNumber> {
-        locked(&self.addresses).keys().copied().collect()
+        self.addresses.lock().keys().copied().collect()
     }
 
     pub(super) fn address_of(&self, node: NodeNumber) -> Option<SocketAddr> {
-        locked(&self.addresses).get(&node).copied()
+        self.addresses.lock().get(&node).copied()
     }
 
     pub fn dial(&self, node: NodeNumber, purpose: Purpose) -> io::Result<TcpStream> {
@@ -68,7 +65,7 @@ impl Connector {
     }
 
     fn warn_of(&self, error: &handshake::Error) {
-        let mut warned = locked(&self.warned);
+        let mut warned = self.warned.lock();
         if !error.is_transient() && warned.is_none_or(|at| at.elapsed() > WARNING_PERIOD) {
             *warned = Some(Instant::now());
             warn!("{error}");
@@ -88,7 +85,7 @@ impl Connector {
                 move |stream, stranger: Stranger| match handshake::answer(stream, &own.identity) {
                     Ok((stream, node, purpose)) => {
                         // An unknown node has been removed, or has only just joined and will call again.
-                        if stranger.leave() && locked(&own.addresses).contains_key(&node) {
+                        if stranger.leave() && own.addresses.lock().contains_key(&node) {
                             take(stream, node, purpose);
                         }
                     }
@@ -118,7 +115,7 @@ impl Stranger {
         serial: u64,
         stream: &TcpStream,
     ) -> io::Result<Self> {
-        let mut streams = locked(all);
+        let mut streams = all.lock();
         if streams.len() == MAX_STRANGERS
             && let Some((_, oldest)) = streams.pop_first()
         {
@@ -131,7 +128,7 @@ impl Stranger {
 
     /// Returns false if it has been pushed out.
     fn leave(&self) -> bool {
-        locked(&self.all).remove(&self.serial).is_some()
+        self.all.lock().remove(&self.serial).is_some()
     }
 }
 

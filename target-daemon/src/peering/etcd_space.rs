@@ -1,6 +1,5 @@
 //! Watching etcd's room, and keeping its history short.
 
-use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -8,6 +7,7 @@ use cluster::etcd::{Cause, Client, Error, NoCompaction};
 use cluster::kv::{Revision, Transaction};
 use cluster::records::{Key, NodeNumber};
 use node::control::EtcdEvent;
+use parking_lot::Mutex;
 use tracing::warn;
 
 use crate::control::ControlHandle;
@@ -46,9 +46,9 @@ pub(super) fn commit(etcd: &Client, transaction: &Transaction) -> Result<Option<
 }
 
 /// The lease's renewals report an etcd that is out of reach, so these two do not.
-pub(super) fn watch_room(control: ControlHandle, etcd: Client) {
+pub(super) fn watch_room(control: &ControlHandle, etcd: &Client) {
     loop {
-        _ = look_for_room(&control, &etcd, 0);
+        _ = look_for_room(control, etcd, 0);
         thread::sleep(ROOM_PERIOD);
     }
 }
@@ -59,26 +59,27 @@ pub struct History(Mutex<Option<String>>);
 
 impl History {
     pub fn warning(&self) -> Option<String> {
-        self.0.lock().expect("nothing panics under this lock").clone()
+        self.0.lock().clone()
     }
 
     pub(super) fn tend(&self, control: &ControlHandle, etcd: &Client, own: NodeNumber) {
-        let (mut marked, mut revision) = (Instant::now(), control.view().revision);
+        let mark = || (Instant::now(), control.read(|it| it.ownership.view().revision));
+        let (mut marked, mut revision) = mark();
         loop {
             if let Ok(warning) = etcd.history_warning() {
                 let warning = warning.map(|it| format!("{it}: {}", NoCompaction::REMEDY));
                 warning.iter().filter(|_| self.warning().is_none()).for_each(|it| warn!("{it}"));
-                *self.0.lock().expect("nothing panics under this lock") = warning;
+                *self.0.lock() = warning;
             }
             thread::sleep(HISTORY_PERIOD);
             if marked.elapsed() < HISTORY {
                 continue;
             }
-            let view = control.view();
-            if view.alive.keys().next() == Some(&own) && etcd.obstacle_to_compaction() == Ok(None) {
+            let first = control.read(|it| it.ownership.view().alive.keys().next().copied());
+            if first == Some(own) && etcd.obstacle_to_compaction() == Ok(None) {
                 _ = etcd.compact(revision).inspect_err(|error| warn!("cannot compact: {error}"));
             }
-            (marked, revision) = (Instant::now(), view.revision);
+            (marked, revision) = mark();
         }
     }
 }

@@ -1,11 +1,9 @@
 //! The threads that wait for etcd, so that the control thread never does.
 
 use std::ops::ControlFlow;
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use anyhow::Result;
 use cluster::etcd::{self, Client};
 use cluster::kv::{self, Transaction};
 use cluster::membership::announce;
@@ -13,13 +11,13 @@ use cluster::records::Owner;
 use cluster::{LocalNode, ViewError};
 use crossbeam_channel::Receiver;
 use node::control::EtcdEvent;
+use parking_lot::Mutex;
 use signal_hook::consts::SIGTERM;
 use signal_hook::low_level::raise;
 use tracing::{debug, error, warn};
 
-use super::etcd_space::{self, History};
+use super::etcd_space;
 use crate::control::ControlHandle;
-use crate::system::spawn;
 
 /// A dead node's vDisks move after this, so it is most of a failover's time.
 const LEASE_TIME: Duration = Duration::from_secs(4);
@@ -41,16 +39,15 @@ enum LeaseState {
 }
 
 impl Lease {
-    pub fn take(etcd: Client, own: Owner) -> Result<Arc<Self>> {
-        let lease = Self { etcd, own, state: Mutex::new(LeaseState::Wanted) };
-        lease.renew(false)?;
-        Ok(lease.into())
+    /// It is taken by the first renewal.
+    pub fn new(etcd: Client, own: Owner) -> Self {
+        Self { etcd, own, state: Mutex::new(LeaseState::Wanted) }
     }
 
     /// `is_announced` is whether etcd shows this process. An announcement that timed out, or a dead
     /// process's, can land late and take the key away with its own lease.
-    fn renew(&self, is_announced: bool) -> Result<(), etcd::Error> {
-        let mut state = self.state.lock().expect("nothing panics under this lock");
+    pub fn renew(&self, is_announced: bool) -> Result<(), etcd::Error> {
+        let mut state = self.state.lock();
         match *state {
             LeaseState::GivenUp => return Ok(()),
             LeaseState::Held(lease) if self.etcd.keep_alive(lease)? => {
@@ -73,7 +70,7 @@ impl Lease {
 
     /// Spares the others the wait for it to run out.
     pub fn give_up(&self) {
-        let mut state = self.state.lock().expect("nothing panics under this lock");
+        let mut state = self.state.lock();
         if let LeaseState::Held(lease) = std::mem::replace(&mut *state, LeaseState::GivenUp) {
             _ = self
                 .etcd
@@ -83,27 +80,7 @@ impl Lease {
     }
 }
 
-/// The control logic must be following etcd by now.
-pub fn start(
-    control: &ControlHandle,
-    lease: Arc<Lease>,
-    commits: Receiver<Transaction>,
-    node: Arc<LocalNode>,
-    history: Arc<History>,
-) -> Result<()> {
-    let run = |name, body: Box<dyn FnOnce(ControlHandle, Client) + Send>| {
-        let (control, etcd) = (control.clone(), lease.etcd.clone());
-        spawn(name, move || body(control, etcd))
-    };
-    let (renewed, own) = (lease.clone(), node.number());
-    run("etcd-watch", Box::new(follow))?;
-    run("etcd-commit", Box::new(|control, etcd| commit(&control, &etcd, commits)))?;
-    run("etcd-room", Box::new(etcd_space::watch_room))?;
-    run("etcd-history", Box::new(move |control, etcd| history.tend(&control, &etcd, own)))?;
-    run("etcd-lease", Box::new(move |control, _| keep_lease(&control, &renewed, &node)))
-}
-
-fn follow(control: ControlHandle, etcd: Client) {
+pub fn follow(control: &ControlHandle, etcd: &Client) {
     loop {
         // An etcd that is out of reach shows when the lease is renewed.
         etcd.follow(|update| match update.map(|it| control.note_etcd(EtcdEvent::Update(it))) {
@@ -114,13 +91,13 @@ fn follow(control: ControlHandle, etcd: Client) {
     }
 }
 
-fn commit(control: &ControlHandle, etcd: &Client, commits: Receiver<Transaction>) {
+pub fn commit(control: &ControlHandle, etcd: &Client, commits: &Receiver<Transaction>) {
     for transaction in commits {
         control.note_etcd(EtcdEvent::Outcome(etcd_space::commit(etcd, &transaction)));
     }
 }
 
-fn keep_lease(control: &ControlHandle, lease: &Lease, node: &LocalNode) {
+pub fn keep_lease(control: &ControlHandle, lease: &Lease, node: &LocalNode) {
     let (mut before, mut is_announced) = (cpu_ticks(), true);
     loop {
         let (started, outcome) = (Instant::now(), lease.renew(is_announced));

@@ -1,50 +1,48 @@
 //! Being one node among others: becoming one at the start, and leaving in good order at a stop.
 
-use std::collections::BTreeMap;
 use std::io;
-use std::net::{SocketAddr, TcpStream};
-use std::sync::{Arc, OnceLock};
+use std::net::TcpStream;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use api::ensure;
-use catalog::Joiner;
 use cluster::etcd::Client;
 use cluster::kv::{Revision, Transaction};
 use cluster::records::{Key, NodeNumber, Owner};
 use cluster::{LocalNode, Start, View};
-use crossbeam_channel::{Receiver, Sender};
-use node::control::NodeCommand;
+use crossbeam_channel::{Receiver, Sender, unbounded};
+use node::control::commands::lifecycle;
 use node::shard::{Service, Topology};
-use placement_core::NodeId;
 use store::{Pool, Tender};
 use tracing::info;
 
-use super::cluster::{Cluster, CommandServer};
-use super::etcd_space::{History, check_room};
+use super::etcd_space::{History, check_room, watch_room};
 use super::etcd_threads::{self, Lease};
 use super::{Auction, Connector, Enrolment, Purpose, commit_draft};
-use crate::control::{ClusterLink, ControlHandle};
+use crate::control::ControlHandle;
 use crate::shard::{self, Network, Shards};
 use crate::system::{spawn, unix_seconds};
 
 pub struct Membership {
     enrolment: Enrolment,
-    pool: Arc<Pool>,
     node: Arc<LocalNode>,
-    auction: Arc<Auction>,
-    lease: OnceLock<Arc<Lease>>,
-    history: Arc<History>,
+    auction: Auction,
+    lease: Lease,
+    history: History,
     commits: (Sender<Transaction>, Receiver<Transaction>),
 }
 
 impl Membership {
-    pub fn new(enrolment: Enrolment, shards: usize) -> Result<Self> {
-        let number = enrolment.admission.node;
-        let (pool, auction) = (Pool::shared(NodeId(number.into())), Auction::new()?);
-        let (node, commits) =
-            (LocalNode::new(number, pool.clone(), shards), crossbeam_channel::unbounded());
-        let (lease, history) = Default::default();
-        Ok(Self { enrolment, pool, node, auction, lease, history, commits })
+    pub fn new(enrolment: Enrolment, pool: Arc<Pool>, shards: usize) -> Result<Arc<Self>> {
+        let own = Owner { node: enrolment.admission.node, run: enrolment.run };
+        Ok(Arc::new(Self {
+            node: LocalNode::new(own.node, pool, shards),
+            auction: Auction::new()?,
+            lease: Lease::new(enrolment.etcd.clone(), own),
+            history: History::default(),
+            commits: unbounded(),
+            enrolment,
+        }))
     }
 
     pub fn etcd(&self) -> &Client {
@@ -68,7 +66,45 @@ impl Membership {
         self.history.warning()
     }
 
-    fn take_peers(&self, shards: Arc<Shards>, serve: CommandServer) {
+    pub fn for_shards(self: Arc<Self>) -> (Topology, Arc<dyn Network>) {
+        (Topology::Cluster(self.node.clone()), self)
+    }
+
+    /// Gives the open pool the cluster's disk ids, and etcd its vDisks. A start that is cut off
+    /// anywhere in this is finished by the next. Returns what was added to the ids.
+    pub fn join(&self, control: &ControlHandle) -> Result<u32> {
+        let (membership, admission) =
+            (self.enrolment.cluster_membership.clone(), self.enrolment.admission.clone());
+        let (node, is_reverted) = (admission.node, admission.is_reverted);
+        let disk_base = control.run(|task| lifecycle::join_cluster(task, membership, admission));
+        let (pool, contents) = control.contents();
+        let import = |view: &View| {
+            let is_own = view.nodes.get(&node).is_some_and(|it| it.pool == pool);
+            ensure!(is_own, AlreadyExists, "another pool has just taken this node's name");
+            let step = view.import((node, pool), &contents.members, &contents.vdisks)?;
+            Ok(step.map(|step| (step, ())))
+        };
+        while commit_draft(self.etcd(), import)?.is_some() {}
+        control.run(move |task| lifecycle::leave_vdisks_to_etcd(task, is_reverted));
+        Ok(disk_base)
+    }
+
+    /// Begins to follow etcd and to answer peers, whose commands go to `serve`. Call once the
+    /// pool's members are enlisted.
+    pub fn start(
+        self: &Arc<Self>,
+        control: &ControlHandle,
+        shards: Arc<Shards>,
+        serve: impl Fn(TcpStream) + Clone + Send + 'static,
+    ) -> Result<()> {
+        self.follow_etcd(control)?;
+        let Enrolment { listener, cluster_membership: membership, .. } = &self.enrolment;
+        info!(cluster = %membership.cluster, node = membership.name, peer = %listener.local_addr()?, "in the cluster");
+        let (own, bidders) = (self.clone(), shards.clone());
+        spawn("bids", move || {
+            let Enrolment { bid_sockets, connector, .. } = &own.enrolment;
+            own.auction.run(own.node.clone(), bid_sockets, connector, &bidders);
+        })?;
         let take = move |stream: TcpStream, node: NodeNumber, purpose| match purpose {
             Purpose::Disks { shard } => {
                 _ = shard::socket(stream).map(|it| shards.adopt_peer(it, node, shard))
@@ -78,17 +114,48 @@ impl Membership {
             }
             Purpose::Command => serve(stream),
         };
-        self.connector().listen(&self.enrolment.listener, take);
+        let own = self.clone();
+        spawn("peers", move || own.connector().listen(&own.enrolment.listener, take))
     }
-}
 
-impl ClusterLink for Membership {
-    fn commit(&self, transaction: Transaction) {
+    fn follow_etcd(self: &Arc<Self>, control: &ControlHandle) -> Result<()> {
+        self.lease.renew(false)?;
+        let (view, node) = (View::of(self.etcd().list()?)?, self.node.clone());
+        self.connector().set_addresses(view.addresses());
+        let start = Start {
+            run: self.enrolment.run,
+            cluster_membership: self.enrolment.cluster_membership.clone(),
+            view,
+            grace_ns: self.enrolment.rebuild_after.as_nanos().try_into().unwrap_or(u64::MAX),
+            unix_seconds: unix_seconds(),
+        };
+        control.run(|task| lifecycle::follow_etcd(task, node, start));
+        let run = |name, body: fn(&Self, &ControlHandle, &Client)| {
+            let (own, control, etcd) = (self.clone(), control.clone(), self.etcd().clone());
+            spawn(name, move || body(&own, &control, &etcd))
+        };
+        run("etcd-watch", |_, control, etcd| etcd_threads::follow(control, etcd))?;
+        run("etcd-commit", |it, control, etcd| etcd_threads::commit(control, etcd, &it.commits.1))?;
+        run("etcd-room", |_, control, etcd| watch_room(control, etcd))?;
+        run("etcd-history", |it, control, etcd| it.history.tend(control, etcd, it.node.number()))?;
+        run("etcd-lease", |it, control, _| etcd_threads::keep_lease(control, &it.lease, &it.node))
+    }
+
+    /// Never blocks.
+    pub fn commit(&self, transaction: Transaction) {
         self.commits.0.send(transaction).expect("this holds the other end");
     }
 
-    fn set_peers(&self, addresses: BTreeMap<NodeNumber, SocketAddr>) {
-        self.connector().set_addresses(addresses);
+    /// Refuses a change that could not be stored, and returns the revision that it must have seen.
+    pub fn prepare_change(&self, control: &ControlHandle) -> Result<Revision> {
+        let newest = check_room(control, self.etcd())
+            .and_then(|()| self.etcd().last_change(&Key::Names.to_string()))
+            .context("no change can be made without etcd")?;
+        Ok(newest.map_or(0, |change| change.revision))
+    }
+
+    pub(super) fn leave(&self) {
+        self.lease.give_up();
     }
 }
 
@@ -103,97 +170,5 @@ impl Network for Membership {
 
     fn call_for_bids(&self, shard: usize, tender: Tender) {
         self.auction.submit(shard, tender);
-    }
-}
-
-impl Cluster for Membership {
-    fn membership(&self) -> api::Result<&Membership> {
-        Ok(self)
-    }
-
-    fn pool(&self) -> Arc<Pool> {
-        self.pool.clone()
-    }
-
-    fn for_shards(self: Arc<Self>) -> Option<(Topology, Arc<dyn Network>)> {
-        Some((Topology::Cluster(self.node.clone()), self))
-    }
-
-    fn join(&self, control: &ControlHandle) -> Result<u32> {
-        let Enrolment { cluster_membership, admission, .. } = &self.enrolment;
-        let disk_base: u64 =
-            control.get(NodeCommand::JoinCluster(cluster_membership.clone(), admission.clone()));
-        let state = control.state();
-        let (node, pool, contents) = (admission.node, state.pool_uuid, state.contents);
-        let import = |view: &View| {
-            let is_own = view.nodes.get(&node).is_some_and(|it| it.pool == pool);
-            ensure!(is_own, AlreadyExists, "another pool has just taken this node's name");
-            let step = view.import((node, pool), &contents.members, &contents.vdisks)?;
-            Ok(step.map(|step| (step, ())))
-        };
-        while commit_draft(self.etcd(), import)?.is_some() {}
-        control.tell(NodeCommand::LeaveVdisksToEtcd { is_reverted: admission.is_reverted });
-        Ok(disk_base as u32)
-    }
-
-    fn start(
-        self: Arc<Self>,
-        control: &ControlHandle,
-        shards: Arc<Shards>,
-        serve: CommandServer,
-    ) -> Result<()> {
-        let Enrolment { etcd, listener, cluster_membership: membership, run, .. } = &self.enrolment;
-        let lease = Lease::take(etcd.clone(), Owner { node: membership.node, run: *run })?;
-        let view = View::of(etcd.list()?)?;
-        self.set_peers(view.addresses());
-        let start = Start {
-            run: *run,
-            cluster_membership: membership.clone(),
-            view,
-            grace_ns: self.enrolment.rebuild_after.as_nanos().try_into().unwrap_or(u64::MAX),
-            unix_seconds: unix_seconds(),
-        };
-        control.tell(NodeCommand::FollowEtcd(self.node.clone(), start.into()));
-        let (lease, commits) = (self.lease.get_or_init(|| lease).clone(), self.commits.1.clone());
-        etcd_threads::start(control, lease, commits, self.node.clone(), self.history.clone())?;
-        info!(cluster = %membership.cluster, node = membership.name, peer = %listener.local_addr()?, "in the cluster");
-        let (own, bidders) = (self.clone(), shards.clone());
-        spawn("bids", move || {
-            own.auction.run(
-                own.node.clone(),
-                &own.enrolment.bid_sockets,
-                own.connector(),
-                &bidders,
-            );
-        })?;
-        spawn("peers", move || self.take_peers(shards, serve))
-    }
-
-    fn leave(&self) {
-        self.lease.get().inspect(|lease| lease.give_up());
-    }
-
-    fn peers(&self) -> Vec<NodeNumber> {
-        let mut nodes = self.connector().nodes();
-        nodes.retain(|&node| node != self.node.number() && self.node.reaches(node));
-        nodes
-    }
-
-    fn prepare_change(&self, control: &ControlHandle) -> Result<Revision> {
-        let newest = check_room(control, self.etcd())
-            .and_then(|()| self.etcd().last_change(&Key::Names.to_string()))
-            .context("no change can be made without etcd")?;
-        Ok(newest.map_or(0, |change| change.revision))
-    }
-
-    fn admit_disk(&self, joiner: &mut Joiner) -> Result<()> {
-        let admit = |view: &View| Ok(view.admit_disk(&joiner.tier, joiner.tier_class));
-        joiner.given = commit_draft(self.etcd(), admit)?;
-        ensure!(joiner.given.is_some(), FailedPrecondition, "etcd has lost the cluster's records");
-        Ok(())
-    }
-
-    fn replicas_here(&self, _: usize) -> usize {
-        1
     }
 }

@@ -9,7 +9,7 @@ mod etcd_threads;
 mod membership;
 mod predecessor;
 
-pub use self::cluster::{Alone, Cluster};
+pub use self::cluster::Cluster;
 pub use auction::{Auction, BidSockets};
 pub use connector::{Connector, Purpose};
 pub use enrolment::{Enrolment, commit_draft, etcd_config};

@@ -11,7 +11,8 @@ use std::task::{Context, Poll, Waker};
 use block::{DiskError, DiskOp};
 use cluster::ViewError;
 use cluster::records::Owner;
-use node::control::{self, Action, Command, CommandId, EtcdEvent, NodeCommand, Reply, Time};
+use node::control::commands::{disks, vdisks};
+use node::control::{self, Action, CommandId, EtcdEvent, Parts, Task, Time};
 use node::shard::{self, Router};
 use placement_core::DiskId;
 use store::time::{MILLISECOND, SECOND};
@@ -79,36 +80,31 @@ impl Handle {
     }
 
     /// `drive` is the one that the command is about, if that is not yet connected.
-    pub async fn send(&self, command: impl Into<Command>, drive: Option<usize>) -> CommandId {
-        let command = command.into();
-        let send = move |control: &mut Control, _: &mut World| {
-            let id = control.logic.handle_command(command);
-            control.callers.insert(id, Caller { drive, reply: None });
-            id
+    pub async fn run_with<F: Future + 'static>(
+        &self,
+        drive: Option<usize>,
+        command: impl FnOnce(Task) -> F + 'static,
+    ) -> F::Output {
+        let outcome = Rc::new(Cell::new(None));
+        let slot = outcome.clone();
+        let start = move |control: &mut Control, _: &mut World| {
+            let id = control.logic.start(command, move |it| slot.set(Some(it)));
+            control.offered.extend(drive.map(|drive| (id, drive)));
         };
-        self.with(send).await
+        self.with(start).await;
+        self.until(move |_, _| outcome.take()).await
     }
 
-    pub async fn reply<T: TryFrom<Reply>>(&self, id: CommandId) -> api::Result<T> {
-        let take = move |control: &mut Control, _: &mut World| {
-            let reply = control.callers.get_mut(&id)?.reply.take()?;
-            control.callers.remove(&id).map(|_| reply)
-        };
-        Ok(self.until(take).await?.try_into().ok().expect("the reply is of the command's type"))
+    pub async fn run<F: Future + 'static>(
+        &self,
+        command: impl FnOnce(Task) -> F + 'static,
+    ) -> F::Output {
+        self.run_with(None, command).await
     }
 
-    pub async fn ask<T: TryFrom<Reply>>(&self, command: impl Into<Command>) -> api::Result<T> {
-        self.reply(self.send(command, None).await).await
+    pub async fn read<T: 'static>(&self, look: impl FnOnce(&Parts) -> T + 'static) -> T {
+        self.run(|task| async move { task.read(look) }).await
     }
-
-    pub async fn run(&self, command: impl Into<Command>) -> api::Result<()> {
-        self.ask(command).await
-    }
-}
-
-struct Caller {
-    drive: Option<usize>,
-    reply: Option<api::Result<Reply>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -127,7 +123,8 @@ pub struct Control {
     pub drives: BTreeMap<DiskId, usize>,
     handle: Handle,
     tasks: Vec<Pin<Box<dyn Future<Output = ()>>>>,
-    callers: BTreeMap<CommandId, Caller>,
+    /// The drives that commands are about, until they are connected.
+    offered: BTreeMap<CommandId, usize>,
     pub stage: Stage,
     /// Once it follows etcd.
     pub lease: Option<Owner>,
@@ -154,7 +151,7 @@ impl Control {
             drives,
             handle: Handle::default(),
             tasks: Vec::new(),
-            callers: BTreeMap::new(),
+            offered: BTreeMap::new(),
             stage: Stage::Starting,
             lease: None,
             is_announced: true,
@@ -208,7 +205,8 @@ impl Control {
         }
         if self.stage == Stage::Serving && now_ns >= self.upkeep_at_ns {
             self.upkeep_at_ns = now_ns + UPKEEP_PERIOD_NS;
-            self.logic.handle_command(NodeCommand::Upkeep);
+            self.logic.start(disks::review, drop);
+            self.logic.start(vdisks::discard_stale_imports, drop);
         }
         loop {
             while let Some(action) = self.logic.poll_action() {
@@ -260,7 +258,7 @@ impl Control {
                 world.start_disk_request(DiskRequest { run, shard: None, drive, op, token });
             }
             Action::Connect(disk, command) => {
-                self.drives.insert(disk, self.callers[&command].drive.expect("it came with one"));
+                self.drives.insert(disk, self.offered.remove(&command).expect("it came with one"));
             }
             Action::Disconnect(disk) => _ = self.drives.remove(&disk),
             Action::Renumber(base) => {
@@ -275,7 +273,8 @@ impl Control {
             Action::Commit(transaction) => world.ask_etcd(self.run, Request::Commit(transaction)),
             Action::Peers(_) => {}
             Action::Reply(command, reply) => {
-                self.callers.entry(command).and_modify(|caller| caller.reply = Some(reply));
+                self.offered.remove(&command);
+                reply();
             }
         }
     }

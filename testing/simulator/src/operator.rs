@@ -6,13 +6,12 @@ use std::sync::Arc;
 
 use api::{ImageName, NewVdisk, Result, Settings};
 use block::BLOCK_BYTES;
-use catalog::{ClusterMembership, Joiner, Refusal, Role, Stage as Life, VDisk};
+use catalog::{ClusterMembership, Contents, Joiner, Role, Stage as Life};
 use cluster::membership::Admission;
 use cluster::records::Owner;
 use cluster::{LocalNode, Start};
-use node::control::{
-    Content, DiskCommand, Edit, Found, MemberDisk, NodeCommand, State, VdiskCommand,
-};
+use node::control::commands::{disks, lifecycle, nodes, vdisks};
+use node::control::{Content, Edit, Found, Task};
 use node::shard::Image;
 use placement_core::DiskId;
 use rand::RngExt;
@@ -89,39 +88,41 @@ async fn start(
     drives: Range<usize>,
     missing: &[DiskId],
 ) -> Result<()> {
-    node.run(NodeCommand::Open).await?;
-    let is_new = describe(node).await?.contents.cluster_membership.is_none();
+    node.run(lifecycle::open).await?;
+    let is_new = contents(node).await.cluster_membership.is_none();
     if let Some(enrolment) = &enrolment {
-        join(node, enrolment).await?;
+        join(node, enrolment).await;
     }
     let present = node.with(|control, _| control.drives.clone()).await;
-    for id in describe(node).await?.contents.members.iter().map(|member| member.id) {
+    for id in contents(node).await.members.iter().map(|member| member.id) {
         match present.get(&id).filter(|_| !missing.contains(&id)) {
-            Some(&drive) => enlist(node, id, drive).await?,
-            None => node.run(NodeCommand::Enlist(id, Err(None))).await?,
+            Some(&drive) => enlist(node, id, drive).await,
+            None => node.run(move |task| lifecycle::enlist(task, id, Err(None))).await,
         }
     }
     if let Some(enrolment) = enrolment {
-        follow_etcd(node, enrolment).await?;
+        follow_etcd(node, enrolment).await;
     }
-    node.run(NodeCommand::Configure { name_prefix: String::new(), default_replicas: 1, is_new })
-        .await?;
+    node.run(move |task| lifecycle::configure(task, 1, is_new)).await;
     for drive in drives.filter(|drive| present.values().all(|it| it != drive)) {
         if !node.with(move |_, world| world.drives[drive].disk.faults.is_dead).await {
             put_back(node, drive).await?;
         }
     }
-    node.run(NodeCommand::FinishOpening).await?;
-    node.run(NodeCommand::Serve).await
+    node.run(lifecycle::finish_opening).await?;
+    node.run(lifecycle::serve).await;
+    Ok(())
 }
 
-async fn describe(node: &Handle) -> Result<Box<State>> {
-    node.ask(NodeCommand::Describe).await
+async fn contents(node: &Handle) -> Contents {
+    node.read(|it| it.catalog.contents().clone()).await
 }
 
-async fn join(node: &Handle, Enrolment { membership, admission, .. }: &Enrolment) -> Result<()> {
-    node.ask::<u64>(NodeCommand::JoinCluster(membership.clone(), admission.clone())).await?;
-    let (State { pool_uuid, contents, .. }, number) = (*describe(node).await?, admission.node);
+async fn join(node: &Handle, Enrolment { membership, admission, .. }: &Enrolment) {
+    let (number, is_reverted) = (admission.node, admission.is_reverted);
+    let (membership, admission) = (membership.clone(), admission.clone());
+    node.run(|task| lifecycle::join_cluster(task, membership, admission)).await;
+    let (pool_uuid, contents) = (node.read(|it| it.catalog.pool()).await, contents(node).await);
     let next_step = move |world: &World| {
         let step =
             world.etcd.view().import((number, pool_uuid), &contents.members, &contents.vdisks);
@@ -133,10 +134,10 @@ async fn join(node: &Handle, Enrolment { membership, admission, .. }: &Enrolment
         }
     };
     node.with_etcd(import).await;
-    node.run(NodeCommand::LeaveVdisksToEtcd { is_reverted: admission.is_reverted }).await
+    node.run(move |task| lifecycle::leave_vdisks_to_etcd(task, is_reverted)).await
 }
 
-async fn follow_etcd(node: &Handle, enrolment: Enrolment) -> Result<()> {
+async fn follow_etcd(node: &Handle, enrolment: Enrolment) {
     let Enrolment { node: shared, membership: cluster_membership, .. } = enrolment;
     let begin = |control: &mut Control, world: &mut World| {
         let (run, grace_ns) = (control.run.id, world.settings.grace_ns);
@@ -152,13 +153,13 @@ async fn follow_etcd(node: &Handle, enrolment: Enrolment) -> Result<()> {
         }
     };
     let start = node.with_etcd(begin).await;
-    node.run(NodeCommand::FollowEtcd(shared, start.into())).await
+    node.run(|task| lifecycle::follow_etcd(task, shared, start)).await
 }
 
-async fn enlist(node: &Handle, id: DiskId, drive: usize) -> Result<()> {
+async fn enlist(node: &Handle, id: DiskId, drive: usize) {
     node.with(move |control, _| control.router.add_disk(id, drive, false)).await;
     let found = Found { path: path_of(drive), tier: None, is_named: true };
-    node.run(NodeCommand::Enlist(id, Ok(found))).await
+    node.run(move |task| lifecycle::enlist(task, id, Ok(found))).await
 }
 
 async fn format(node: &Handle, drive: usize) -> Result<()> {
@@ -170,31 +171,33 @@ async fn format(node: &Handle, drive: usize) -> Result<()> {
         joiner
     };
     let joiner = node.with_etcd(admit).await;
-    let disk = node.reply(node.send(DiskCommand::Format(joiner), Some(drive)).await).await?;
-    enlist(node, disk, drive).await?;
-    node.run(DiskCommand::Fill { disk, former_self: None }).await
+    let disk = node.run_with(Some(drive), |task| disks::format(task, joiner)).await?;
+    enlist(node, disk, drive).await;
+    node.run(move |task| disks::fill(task, disk, None)).await;
+    Ok(())
 }
 
 /// As `disk add` or `disk drain --cancel`.
 async fn put_back(node: &Handle, drive: usize) -> Result<()> {
-    let survey = || node.with(move |_, world| world.drives[drive].survey().map(Arc::from));
+    let survey = || node.with(move |_, world| world.drives[drive].survey());
     let Some(findings) = survey().await else { return format(node, drive).await };
-    let identity: Result<_, Refusal> = node.ask(DiskCommand::Identify(findings)).await?;
+    let identity = node.read(move |it| it.catalog.identify(&findings)).await;
     let Some(disk) = identity.expect("it is this pool's") else { return format(node, drive).await };
-    let members: BTreeMap<DiskId, MemberDisk> = node.ask(DiskCommand::List).await?;
+    let members = node.read(|it| it.disks.all().clone()).await;
     if members[&disk].is_working() && members[&disk].member.role == Role::Draining {
-        return node.run(DiskCommand::CancelDrain(disk)).await;
+        return node.run(move |task| disks::cancel_drain(task, disk)).await;
     } else if members[&disk].is_working() {
         return Ok(());
     }
-    node.run(DiskCommand::CheckReturn(disk)).await?;
+    node.read(move |it| it.disks.check_can_return(&it.catalog, disk)).await?;
     let (path, findings) = (path_of(drive), survey().await.expect("it is a member"));
-    let reattach = DiskCommand::Reattach { disk, path, findings };
-    node.reply::<()>(node.send(reattach, Some(drive)).await).await?;
+    let reattach = move |task| disks::reattach(task, disk, path, findings.into());
+    node.run_with(Some(drive), reattach).await?;
     node.with(move |_, world| note!(world.now_ns, "disk {disk} is put back")).await;
-    enlist(node, disk, drive).await?;
-    node.run(DiskCommand::AwaitVotes).await?;
-    node.run(VdiskCommand::OpenAll).await
+    enlist(node, disk, drive).await;
+    node.run(disks::await_votes).await;
+    node.run(vdisks::open_all).await;
+    Ok(())
 }
 
 #[derive(Debug)]
@@ -225,7 +228,7 @@ pub async fn obey(node: Handle, order: Order) -> Result<()> {
     let with_replicas = |replicas| Settings { replicas, ..Settings::default() };
     let create = async |name, replicas, content| {
         let new = NewVdisk { name, settings: with_replicas(replicas), open_to_all: false };
-        node.ask::<Box<VDisk>>(VdiskCommand::Create(new, content, BTreeMap::new())).await.map(drop)
+        node.run(|task| vdisks::create(task, new, content, BTreeMap::new())).await.map(drop)
     };
     match order {
         Order::Create { name, replicas } => {
@@ -234,22 +237,26 @@ pub async fn obey(node: Handle, order: Order) -> Result<()> {
         }
         Order::SetReplicas(vdisk, replicas) => {
             let edit = Edit::Set(with_replicas(Some(replicas)), BTreeMap::new());
-            node.run(VdiskCommand::Edit(vdisk, edit)).await
+            node.run(move |task| vdisks::edit(task, vdisk, edit)).await
         }
         Order::Clone { source: vdisk, name } => {
             let snapshot = ImageName { vdisk: vdisk.clone(), snapshot: Some(name.clone()) };
-            let id = node.send(VdiskCommand::Snapshot { vdisk, name: name.clone() }, None).await;
-            let (_, clone): (Image, _) = (node.reply(id).await?, name.clone());
+            let (taken, clone) = (name.clone(), name.clone());
+            let take = |task: Task| async move {
+                let id = task.id();
+                vdisks::snapshot(task, vdisk, taken).await.map(|_| id)
+            };
+            let id = node.run(take).await?;
             node.with(move |control, world| world.hosts.expect_clone(clone, control.run, id)).await;
             create(name, None, Content::CloneOf(snapshot)).await
         }
-        Order::Delete(image) => node.run(VdiskCommand::Delete(image)).await,
-        Order::Move { vdisk, to } => node.run(VdiskCommand::Move { vdisk, to }).await,
-        Order::Drain(disk) => node.run(DiskCommand::Drain(disk)).await,
+        Order::Delete(image) => node.run(move |task| vdisks::delete(task, image)).await,
+        Order::Move { vdisk, to } => node.run(|task| nodes::move_vdisk(task, vdisk, to)).await,
+        Order::Drain(disk) => node.run(move |task| disks::drain(task, disk)).await,
         Order::Stop => {
             // A node that etcd has failed cannot stop in good order.
-            while describe(&node).await?.etcd_trouble.is_some()
-                || !node.ask::<bool>(NodeCommand::Stop).await?
+            while node.read(|it| it.ownership.trouble().is_some()).await
+                || !node.run(lifecycle::stop).await
             {
                 node.sleep(SECOND / 2).await;
             }

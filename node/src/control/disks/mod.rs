@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use api::{Code, Error, Result, Standing, ensure, err, word};
 use block::DiskError;
-use catalog::{Catalog, Event, Failure, Findings, Member, Role, Ticket};
+use catalog::{Catalog, Event, Failure, Findings, Member, Role};
 use cluster::records::NodeNumber;
 use placement_core::{DiskId, Location, NodeId, RackId, Transition};
 use store::geometry::SLOT_BYTES;
@@ -45,7 +45,7 @@ pub struct Hangs {
     pub some_disk_works: bool,
 }
 
-pub(super) struct Disks {
+pub struct Disks {
     pool: Arc<Pool>,
     devices: SharedDisks,
     /// Where this node's disks are. A single node has the default.
@@ -98,7 +98,7 @@ impl Disks {
         self.is_stopping
     }
 
-    pub fn pool(&self) -> &Pool {
+    pub fn pool(&self) -> &Arc<Pool> {
         &self.pool
     }
 
@@ -189,13 +189,7 @@ impl Disks {
     }
 
     /// Records a member's role, and has the store follow it unless the disk is out of service.
-    pub fn set_role(
-        &mut self,
-        catalog: &mut Catalog,
-        id: DiskId,
-        role: Role,
-        now_ns: u64,
-    ) -> Ticket {
+    pub fn set_role(&mut self, catalog: &mut Catalog, id: DiskId, role: Role, now_ns: u64) {
         let member = &mut self.members.get_mut(&id).expect("the caller has found it").member;
         info!(disk = %id, path = member.path, ?role, "a disk has a new role");
         member.role = role;
@@ -203,7 +197,7 @@ impl Disks {
             self.filling_since_ns = now_ns;
         }
         self.pool.set_state_if_working(id, state_for(role));
-        catalog.set_role(id, role)
+        catalog.set_role(id, role);
     }
 
     /// Of those of this node's disks that are chosen.
@@ -214,7 +208,7 @@ impl Disks {
         now_ns: u64,
         is_chosen: impl Fn(&MemberDisk) -> bool,
     ) {
-        self.own(is_chosen).into_iter().for_each(|id| _ = self.set_role(catalog, id, role, now_ns));
+        self.own(is_chosen).into_iter().for_each(|id| self.set_role(catalog, id, role, now_ns));
     }
 
     pub fn retire_predecessors(

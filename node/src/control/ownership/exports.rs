@@ -9,7 +9,7 @@ use cluster::records::{Key, NodeNumber};
 use store::Root;
 use vdisk::Paths;
 
-use super::interface::Decision;
+use super::Decision;
 use crate::control::vdisks::Vdisks;
 use crate::shard::VdiskId;
 

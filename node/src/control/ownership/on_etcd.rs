@@ -3,25 +3,43 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use api::{Result, bail};
 use catalog::{Catalog, ClusterMembership, Stage, Ticket};
-use cluster::records::{NodeNumber, Owner};
-use cluster::{Action, Held, LocalNode, Reconciler, Start, View, etcd};
-use placement_core::DiskId;
-use store::time::{MILLISECOND, SECOND};
+use cluster::kv::{Revision, Update};
+use cluster::records::Owner;
+use cluster::{Action, Held, LocalNode, Reconciler, Start, View, ViewError, etcd};
+use store::time::SECOND;
 use tracing::{info, warn};
 
+use super::Decision;
 use super::exports::Exports;
-use super::interface::{Decision, EtcdEvent, EtcdStatus, Input, Milestone, Ownership, Timeouts};
 use crate::control::vdisks::{Phase, Vdisks};
 use crate::shard::VdiskId;
 
-/// The reconciler's timeouts are seconds.
-const TICK_NS: u64 = 100 * MILLISECOND;
 /// A vDisk that did not open may have lacked only a node that is back by now.
 const REOPEN_NS: u64 = SECOND;
 
-pub(crate) struct OnEtcd {
+pub enum EtcdEvent {
+    Update(Update),
+    /// Of this node's lease.
+    Renewal(Result<(), etcd::Error>),
+    /// Of `Action::Commit`.
+    Outcome(Result<Option<Revision>, etcd::Error>),
+    /// Of a write that only looked for room.
+    Room(Result<(), etcd::Error>),
+}
+
+/// What those who wait for etcd need to know.
+#[derive(Debug, Clone, Default)]
+pub struct EtcdStatus {
+    /// If not, etcd has to be listed anew.
+    pub is_followed: bool,
+    /// Whether etcd shows this process under a lease.
+    pub is_announced: bool,
+    /// Why this process can never again serve as the node.
+    pub dismissal: Option<ViewError>,
+}
+
+pub(in crate::control) struct OnEtcd {
     reconciler: Reconciler<Ticket>,
     node: Arc<LocalNode>,
     own: Owner,
@@ -101,11 +119,12 @@ impl OnEtcd {
     }
 
     /// Otherwise their commands would wait until etcd has room, and they would appear then.
-    fn withdraw_new_vdisks(&mut self, catalog: &mut Catalog, vdisks: &Vdisks) -> Decision {
+    fn withdraw_new_vdisks(&mut self, catalog: &mut Catalog, vdisks: &Vdisks) -> Option<Decision> {
         let is_new =
             |id: &VdiskId| vdisks.is(*id, &Phase::Opening) && !self.view().vdisks.contains_key(id);
-        let new = catalog.contents().vdisks.iter().map(|vdisk| vdisk.id).filter(is_new).collect();
-        self.disown(catalog, new, Some("etcd has just run out of space: see `sidestep status`"))
+        let new = Vec::from_iter(catalog.contents().vdisks.iter().map(|it| it.id).filter(is_new));
+        let reason = "etcd has just run out of space: see `sidestep status`";
+        (!new.is_empty()).then(|| self.disown(catalog, new, Some(reason)))
     }
 
     fn carry_out(&mut self, catalog: &mut Catalog, action: Action<Ticket>) -> Option<Decision> {
@@ -157,87 +176,54 @@ impl OnEtcd {
         catalog.disown_vdisks(&vdisks);
         Decision::Disown(vdisks)
     }
-}
 
-impl Ownership for OnEtcd {
-    fn view(&self) -> &View {
+    pub fn reconciler(&self) -> &Reconciler<Ticket> {
+        &self.reconciler
+    }
+
+    pub(super) fn reconciler_mut(&mut self) -> &mut Reconciler<Ticket> {
+        &mut self.reconciler
+    }
+
+    pub(super) fn node(&self) -> &LocalNode {
+        &self.node
+    }
+
+    pub(super) fn view(&self) -> &View {
         self.reconciler.view()
     }
 
-    fn is_own(&self, node: NodeNumber) -> bool {
-        node == self.own.node
-    }
-
-    fn reaches(&self, node: NodeNumber) -> bool {
-        self.node.reaches(node)
-    }
-
-    fn epoch_of(&self, vdisk: VdiskId) -> Option<u64> {
-        self.reconciler.epoch_of(vdisk)
-    }
-
-    fn all_vdisks(&self, _: &Catalog) -> Vec<VdiskId> {
-        self.view().vdisks.keys().copied().collect()
-    }
-
-    fn trouble(&self) -> Option<&String> {
+    pub fn trouble(&self) -> Option<&String> {
         self.troubles.iter().flatten().next()
     }
 
-    /// A node goes on even without any.
-    fn can_spare(&self, _: &Catalog, _: &[DiskId]) -> bool {
-        true
+    /// Why etcd may lack an edit of a vDisk, even if that counts as committed.
+    pub fn loss_of(&self, vdisk: VdiskId, ticket: Ticket) -> Option<&'static str> {
+        let loss = self.losses.get(&vdisk)?;
+        (loss.after < ticket && ticket <= loss.up_to).then_some(loss.reason)
     }
 
-    fn check_kept(&self, vdisk: VdiskId, ticket: Ticket) -> Result<()> {
-        match self.losses.get(&vdisk) {
-            Some(it) if it.after < ticket && ticket <= it.up_to => {
-                bail!(Unavailable, "{}", it.reason)
-            }
-            _ => Ok(()),
-        }
+    /// Whether every node that runs is within reach, and each vDisk has an owner.
+    pub fn is_settled(&self) -> bool {
+        self.view().alive.keys().all(|&it| self.node.reaches(it)) && is_all_owned(self.view())
     }
 
-    fn timeouts(&self) -> Timeouts {
-        Timeouts {
-            tick_ns: Some(TICK_NS),
-            settling_ns: Some(8 * SECOND),
-            least_fill_ns: 3 * SECOND,
-        }
+    pub fn successors_serve(&self) -> bool {
+        self.view().alive.len() <= 1 || is_all_owned(self.view())
     }
 
-    fn has_reached(&self, milestone: Milestone) -> bool {
-        let view = self.view();
-        match milestone {
-            Milestone::Settled => {
-                view.alive.keys().all(|&it| self.reaches(it)) && is_all_owned(view)
-            }
-            Milestone::HandedOver => self.reconciler.holds_nothing() || self.trouble().is_some(),
-            Milestone::SuccessorsServe => view.alive.len() <= 1 || is_all_owned(view),
-            Milestone::Stamped => self.reconciler.is_stamped(),
-            Milestone::ActedOn(revision) => self.exports.revision() >= revision,
-            Milestone::OwnStage(stage) => {
-                view.nodes.get(&self.own.node).is_none_or(|it| it.stage == stage)
-            }
-            Milestone::Removed(node) => !view.nodes.contains_key(&node),
-        }
+    /// Whether the shards have been told all of it.
+    pub fn has_acted_on(&self, revision: Revision) -> bool {
+        self.exports.revision() >= revision
     }
 
-    fn take_stale_imports(&mut self, vdisks: &Vdisks) -> Vec<VdiskId> {
+    /// The vDisks whose import nobody will finish, and that can be deleted now.
+    pub fn take_stale_imports(&mut self, vdisks: &Vdisks) -> Vec<VdiskId> {
         let has_etcd = self.trouble().is_none();
         self.stale_imports.extract_if(.., |id| has_etcd && vdisks.is(*id, &Phase::Online)).collect()
     }
 
-    fn handle(&mut self, input: Input) {
-        match input {
-            Input::Closed(vdisk) => self.reconciler.handle_closed(vdisk),
-            Input::Fenced { vdisk, epoch } => self.reconciler.handle_fenced(vdisk, epoch),
-            Input::HandOver { vdisk, to } => _ = self.reconciler.hand_over(vdisk, to),
-            Input::Leave => self.reconciler.leave(),
-        }
-    }
-
-    fn handle_etcd(&mut self, event: EtcdEvent, now_ns: u64) -> EtcdStatus {
+    pub fn handle_etcd(&mut self, event: EtcdEvent, now_ns: u64) -> EtcdStatus {
         match event {
             EtcdEvent::Update(update) => {
                 let error = self.reconciler.handle_update(update).err();
@@ -268,9 +254,17 @@ impl Ownership for OnEtcd {
         }
     }
 
-    fn poll(&mut self, catalog: &mut Catalog, vdisks: &Vdisks, now_ns: u64) -> Option<Decision> {
-        if std::mem::take(&mut self.is_full) {
-            return Some(self.withdraw_new_vdisks(catalog, vdisks));
+    /// Carry out each decision before the next call.
+    pub fn poll(
+        &mut self,
+        catalog: &mut Catalog,
+        vdisks: &Vdisks,
+        now_ns: u64,
+    ) -> Option<Decision> {
+        if std::mem::take(&mut self.is_full)
+            && let Some(withdrawal) = self.withdraw_new_vdisks(catalog, vdisks)
+        {
+            return Some(withdrawal);
         }
         loop {
             while let Some((_, stored)) =
@@ -293,7 +287,8 @@ impl Ownership for OnEtcd {
         })
     }
 
-    fn take_updates(&mut self, vdisks: &Vdisks) -> Vec<Decision> {
+    /// What the shards and the list of disks have yet to learn of the other nodes.
+    pub fn take_updates(&mut self, vdisks: &Vdisks) -> Vec<Decision> {
         self.exports.follow(self.reconciler.view(), self.own.node, vdisks)
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use api::{DiskName, DiskSpec, DiskView, VdiskView};
 use derive_more::Constructor;
-use node::control::DiskCommand;
+use node::control::Task;
+use node::control::commands::disks;
 use node::shard::Freshness::Exact;
 use placement_core::DiskId;
 use serde::Serialize;
@@ -35,31 +36,31 @@ impl DiskCommands {
             self.watchdog
                 .fail_if_spare(id, "it was failed by `sidestep disk fail`".into(), vec![id])
                 .with_context(|| format!("cannot fail {disk}"))?;
-            self.control.tell(DiskCommand::AwaitVotes);
+            self.control.run(disks::await_votes);
         }
         Ok(self.reporter.disk(id)?)
     }
 
     pub fn drain_disk(&self, name: &DiskName) -> Result<DiskView> {
-        self.change_role(find_disk(&self.control, name)?, DiskCommand::Drain)
+        self.change_role(find_disk(&self.control, name)?, disks::drain)
     }
 
     pub fn cancel_drain(&self, name: &DiskName) -> Result<DiskView> {
-        self.change_role(find_disk(&self.control, name)?, DiskCommand::CancelDrain)
+        self.change_role(find_disk(&self.control, name)?, disks::cancel_drain)
     }
 
     /// Starts a removal, and finishes it too if the disk is empty.
     pub fn remove_disk(&self, name: &DiskName) -> Result<DiskView> {
         let (id, overview) = (find_disk(&self.control, name)?, self.reporter.overview(Exact));
-        let vdisks = overview.state().contents.vdisks.iter().map(|it| overview.vdisk(it));
+        let vdisks = overview.contents().vdisks.iter().map(|it| overview.vdisk(it));
         let at_risk = first_at_risk(&Vec::from_iter(vdisks));
-        let view = self.change_role(id, |disk| DiskCommand::Remove { disk, at_risk })?;
-        self.control.tell(DiskCommand::AwaitDeparture(id));
+        let view = self.change_role(id, |task, id| disks::remove(task, id, at_risk))?;
+        self.control.run(move |task| disks::await_departure(task, id));
         Ok(view)
     }
 
     pub fn was_erased(&self, id: DiskId) -> bool {
-        self.control.get(DiskCommand::WasErased(id))
+        self.control.run(move |task| disks::was_erased(task, id))
     }
 
     /// Answers another node's watchdog.
@@ -67,13 +68,13 @@ impl DiskCommands {
         self.watchdog.testify(disk, doubtful)
     }
 
-    fn change_role(
+    fn change_role<F: Future<Output = api::Result<()>> + 'static>(
         &self,
         id: DiskId,
-        command: impl FnOnce(DiskId) -> DiskCommand,
+        command: impl FnOnce(Task, DiskId) -> F + Send + 'static,
     ) -> Result<DiskView> {
         let before = self.reporter.disk(id)?;
-        self.control.run(command(id))?;
+        self.control.run(move |task| command(task, id))?;
         // A disk that was empty may have left already.
         Ok(self.reporter.disk(id).unwrap_or(before))
     }

@@ -22,7 +22,7 @@ use node::shard::Freshness::{Exact, Recent};
 use serde_json::{Value, to_value};
 use tracing::{debug, warn};
 
-use super::status::{LatencyReader, Reporter};
+use super::status::Reporter;
 use crate::failure::typed;
 use crate::system::spawn;
 pub use disks::DiskCommands;
@@ -42,7 +42,6 @@ pub struct Server {
     disks: DiskCommands,
     nodes: NodeCommands,
     reporter: Arc<Reporter>,
-    latencies: Arc<LatencyReader>,
 }
 
 impl Server {
@@ -75,27 +74,24 @@ impl Server {
     fn converse(&self, mut client: Conversation, is_from_peer: bool) -> Result<()> {
         client.stream().set_read_timeout(Some(CLIENT_TIMEOUT))?;
         client.stream().set_write_timeout(Some(CLIENT_TIMEOUT))?;
-        let routed = client
-            .await_request()
-            .map_err(anyhow::Error::from)
-            .and_then(|mut it| Ok((self.router.route(&mut it, is_from_peer)?, it)));
-        let reply = match routed {
-            Ok((Some(node), request)) => match self.router.relay(node, &request, &mut client) {
-                Ok(()) => return Ok(()),
-                Err(error) => Err(error),
-            },
-            Ok((None, request)) => {
-                let is_change = routing::is_change(&request) && !matches!(request, Request::Scrub);
-                let reply = self.execute(request, &mut client, is_from_peer);
-                reply.inspect(|_| {
-                    if is_change {
-                        self.router.spread_change()
-                    }
-                })
-            }
-            Err(error) => Err(error),
-        };
-        Ok(client.reply(reply.map_err(|error| typed(&error)))?)
+        match self.answer(&mut client, is_from_peer).transpose() {
+            Some(reply) => Ok(client.reply(reply.map_err(|error| typed(&error)))?),
+            None => Ok(()),
+        }
+    }
+
+    /// `None` if another node has answered.
+    fn answer(&self, client: &mut Conversation, is_from_peer: bool) -> Result<Option<Value>> {
+        let mut request = client.await_request()?;
+        if let Some(node) = self.router.route(&mut request, is_from_peer)? {
+            return self.router.relay(node, &request, client).map(|()| None);
+        }
+        let is_change = routing::is_change(&request) && !matches!(request, Request::Scrub);
+        let reply = self.execute(request, client, is_from_peer)?;
+        if is_change {
+            self.router.spread_change();
+        }
+        Ok(Some(reply))
     }
 
     fn execute(
@@ -104,7 +100,7 @@ impl Server {
         client: &mut Conversation,
         is_from_peer: bool,
     ) -> Result<Value> {
-        let Self { router, vdisks, disks, nodes, reporter, latencies } = self;
+        let Self { router, vdisks, disks, nodes, reporter } = self;
         Ok(match request {
             Request::Status if is_from_peer => to_value(reporter.own_findings(Exact)),
             Request::Status => to_value(reporter.status(Exact)),
@@ -149,12 +145,12 @@ impl Server {
                 to_value(nodes.remove_node(&name, accept_data_loss)?)
             }
             Request::CatchUp { revision } => {
-                router.catch_up(Some(revision));
+                router.catch_up(revision);
                 Ok(Value::Null)
             }
             Request::Scrub => to_value(nodes.scrub(is_from_peer)?),
             Request::Hist { disk, vdisk, source } => {
-                to_value(latencies.histograms(disk, vdisk, source)?)
+                to_value(reporter.latencies().histograms(disk, vdisk, source)?)
             }
         }?)
     }

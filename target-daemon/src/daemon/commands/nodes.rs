@@ -6,10 +6,11 @@ use anyhow::{Context, Result};
 use api::{
     LossView, NodeState, NodeView, RemovalView, Request, VdiskState, VdiskView, bail, ensure, err,
 };
-use cluster::View;
 use cluster::records::NodeStage;
+use cluster::{Loss, View};
 use derive_more::Constructor;
-use node::control::{NodeCommand, find_node};
+use node::control::commands::nodes::{self, find_node};
+use node::control::commands::vdisks;
 use node::shard::Freshness::Exact;
 use tracing::{info, warn};
 
@@ -22,14 +23,14 @@ const REMOVAL_ADVICE: &str = "bring it back and drain it, or give --accept-data-
 #[derive(Constructor)]
 pub struct NodeCommands {
     control: ControlHandle,
-    cluster: Arc<dyn Cluster>,
+    cluster: Cluster,
     reporter: Arc<Reporter>,
 }
 
 impl NodeCommands {
     /// Runs on that node.
     pub fn drain_node(&self, name: &str, keeps_data: bool) -> Result<NodeView> {
-        let checked = self.control.run(NodeCommand::CheckDrain { keeps_data });
+        let checked = self.control.read(move |it| nodes::check_drain(it, keeps_data));
         checked.with_context(|| format!("cannot drain node {name}"))?;
         self.change_own_stage(name, NodeStage::Drained, keeps_data)
     }
@@ -45,7 +46,7 @@ impl NodeCommands {
         commit_draft(cluster.etcd(), |view| {
             Ok(view.set_node_stage(own, stage).map(|it| (it, ())))
         })?;
-        self.control.tell(NodeCommand::FollowStage { stage, keeps_data });
+        self.control.run(move |task| nodes::follow_stage(task, own, stage, keeps_data));
         info!(?stage, "this node has a new role");
         self.node_view(name)
     }
@@ -69,19 +70,14 @@ impl NodeCommands {
         };
         let mut lost = Vec::new();
         while let Some(losses) = commit_draft(etcd, next_step)?.flatten() {
-            losses
-                .iter()
-                .for_each(|loss| warn!(node = name, ?loss, "gave up a vDisk's newest data"));
-            lost.extend(losses.into_iter().map(
-                |cluster::Loss { vdisk, back_to_unix_seconds, snapshots }| LossView {
-                    vdisk,
-                    back_to_unix_seconds,
-                    snapshots,
-                },
-            ));
+            for loss in losses {
+                warn!(node = name, ?loss, "gave up a vDisk's newest data");
+                let Loss { vdisk, back_to_unix_seconds, snapshots } = loss;
+                lost.push(LossView { vdisk, back_to_unix_seconds, snapshots });
+            }
         }
         damaged.retain(|vdisk| lost.iter().all(|loss| loss.vdisk != *vdisk));
-        self.control.tell(NodeCommand::AwaitRemoval(node.number));
+        self.control.run(move |task| nodes::await_removal(task, node.number));
         info!(node = name, "removed a node");
         Ok(RemovalView { node, lost, damaged })
     }
@@ -114,7 +110,7 @@ impl NodeCommands {
     /// Starts one unless one is running, here and unless `is_from_peer` on all other nodes. Returns
     /// how many had ended before.
     pub fn scrub(&self, is_from_peer: bool) -> Result<u64> {
-        let own: u64 = self.control.ask(NodeCommand::Scrub)?;
+        let own = self.control.run(vdisks::scrub)?;
         let others =
             if is_from_peer { Vec::new() } else { self.cluster.ask_peers(&Request::Scrub) };
         Ok(others.iter().fold(own, |sum, (_, ended): &(_, u64)| sum + ended))

@@ -11,7 +11,8 @@ use anyhow::{Context, Result};
 use api::{Conversation, DiskName, ImageName, Request, ensure, err};
 use cluster::records::NodeNumber;
 use derive_more::Constructor;
-use node::control::{NodeCommand, VdiskCommand, find_node};
+use node::control::Parts;
+use node::control::commands::nodes::{self, find_node};
 
 use crate::control::ControlHandle;
 use crate::daemon::pool::find_disk;
@@ -94,35 +95,39 @@ fn pass_on(
 pub struct Router {
     control: ControlHandle,
     shards: Arc<Shards>,
-    cluster: Arc<dyn Cluster>,
+    cluster: Cluster,
 }
 
 impl Router {
     /// The other node that is to run a command, if any. One that another node sent is not sent on.
     pub fn route(&self, request: &mut Request, is_from_peer: bool) -> Result<Option<NodeNumber>> {
-        if matches!(
+        let needs_cluster = matches!(
             request,
             Request::VdiskMove { .. } | Request::NodeRemove { .. } | Request::CatchUp { .. }
-        ) {
-            self.cluster.membership()?;
-        }
+        ) || matches!(subject(request), Subject::Node(_));
+        let membership = match self.cluster.membership() {
+            Err(_) if !needs_cluster => return Ok(None),
+            membership => membership?,
+        };
         if is_change(request) {
-            self.catch_up(Some(self.cluster.prepare_change(&self.control)?));
+            self.catch_up(membership.prepare_change(&self.control)?);
         }
         let other = match subject(request) {
-            Subject::Vdisk(name) => self
-                .control
-                .ask(VdiskCommand::Locate { vdisk: name.into(), must_be_here: is_from_peer })?,
+            Subject::Vdisk(name) => {
+                let name = name.to_owned();
+                self.control.run(move |task| nodes::locate(task, name, is_from_peer))?
+            }
             Subject::Disk(name) => {
                 let id = find_disk(&self.control, name)?;
                 name.typed = id.to_string();
-                self.control.disks().get(&id).and_then(|disk| disk.node)
+                self.control.read(move |it| it.disks.all().get(&id)?.node)
             }
             Subject::Node(name) => {
-                let own = self.cluster.membership()?.node().number();
-                Some(find_node(&self.control.view(), name)?).filter(|&node| node != own)
+                let name = name.to_owned();
+                let node = self.control.read(move |it| find_node(it.ownership.view(), &name))?;
+                Some(node).filter(|&node| node != membership.node().number())
             }
-            Subject::NewVdisk if !is_from_peer => self.control.get(VdiskCommand::Place),
+            Subject::NewVdisk if !is_from_peer => self.control.read(nodes::place),
             Subject::NewVdisk | Subject::Nothing => None,
         };
         ensure!(
@@ -134,7 +139,8 @@ impl Router {
     }
 
     fn node_name(&self, node: NodeNumber) -> String {
-        self.control.state().node_names.remove(&node).unwrap_or_else(|| node.to_string())
+        let name = move |it: &Parts| Some(it.ownership.view().nodes.get(&node)?.name.clone());
+        self.control.read(name).unwrap_or_else(|| node.to_string())
     }
 
     /// Has another node run a command, and passes on all that it answers.
@@ -173,15 +179,17 @@ impl Router {
         })
     }
 
-    /// By default with the last revision of etcd that is known here, which it returns.
-    pub fn catch_up(&self, revision: Option<u64>) -> u64 {
-        let revision = self.control.get(NodeCommand::CatchUp(revision));
+    pub fn catch_up(&self, revision: u64) {
+        self.control.run(move |task| nodes::catch_up(task, revision));
         self.shards.sync();
-        revision
     }
 
     /// Returns once hosts meet the last change on every node within reach.
     pub fn spread_change(&self) {
-        self.cluster.ask_peers::<()>(&Request::CatchUp { revision: self.catch_up(None) });
+        if self.cluster.membership().is_ok() {
+            let revision = self.control.read(|it| it.ownership.view().revision);
+            self.catch_up(revision);
+            self.cluster.ask_peers::<()>(&Request::CatchUp { revision });
+        }
     }
 }

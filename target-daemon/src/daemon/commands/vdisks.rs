@@ -11,9 +11,9 @@ use api::{
 };
 use catalog::{Snapshot, Stage, VDisk};
 use derive_more::Constructor;
-use node::control::{
-    Content, Edit, Export, MOVE_TIMEOUT_NS, Reply, VdiskCommand, check_size, find_image, find_vdisk,
-};
+use node::control::commands::nodes::{self, MOVE_TIMEOUT_NS};
+use node::control::commands::vdisks;
+use node::control::{Content, Edit, Task, check_size, find_image, find_vdisk};
 use node::shard::Freshness::Exact;
 use node::shard::{Command, Image, VdiskId};
 use serde_json::to_value;
@@ -48,8 +48,11 @@ pub struct VdiskCommands {
 }
 
 impl VdiskCommands {
-    fn change_vdisk<T: TryFrom<Reply>>(&self, command: VdiskCommand) -> Result<T> {
-        Ok(self.control.ask(command).inspect(|_| self.shards.sync())?)
+    fn change<T: Send + 'static, F: Future<Output = api::Result<T>> + 'static>(
+        &self,
+        command: impl FnOnce(Task) -> F + Send + 'static,
+    ) -> Result<T> {
+        Ok(self.control.run(command).inspect(|_| self.shards.sync())?)
     }
 
     pub fn create_vdisk(&self, new: NewVdisk, size_bytes: u64) -> Result<VdiskView> {
@@ -61,16 +64,19 @@ impl VdiskCommands {
     }
 
     fn add_vdisk(&self, new: NewVdisk, content: Content) -> Result<VdiskId> {
-        let command =
-            VdiskCommand::Create(new, content, self.reporter.overview(Exact).used_bytes());
-        let VDisk { id, name, size_bytes, replicas, .. } = *self.change_vdisk::<Box<_>>(command)?;
+        let used = self.reporter.overview(Exact).used_bytes();
+        let VDisk { id, name, size_bytes, replicas, .. } =
+            self.change(|task| vdisks::create(task, new, content, used))?;
         info!(vdisk = name, size_bytes, replicas, "made a vDisk");
         Ok(id)
     }
 
     fn edit_vdisk(&self, name: &str, edit: Edit) -> Result<VdiskView> {
-        let id = find_vdisk(&self.control.state().contents, name)?.id;
-        self.change_vdisk::<()>(VdiskCommand::Edit(id, edit))?;
+        let name = name.to_owned();
+        let id = self
+            .control
+            .read(move |it| find_vdisk(it.catalog.contents(), &name).map(|it| it.id))?;
+        self.change(move |task| vdisks::edit(task, id, edit))?;
         self.vdisk_view(id)
     }
 
@@ -109,32 +115,35 @@ impl VdiskCommands {
     }
 
     pub fn take_snapshot(&self, vdisk: &str, name: &str) -> Result<SnapshotView> {
-        let command = VdiskCommand::Snapshot { vdisk: vdisk.into(), name: name.into() };
-        let image: Image = self.change_vdisk(command)?;
+        let names = (vdisk.to_owned(), name.to_owned());
+        let image = self.change(|task| vdisks::snapshot(task, names.0, names.1))?;
         info!(vdisk, snapshot = name, "took a snapshot");
         self.snapshot_view(image.vdisk, name)
     }
 
     pub fn roll_back(&self, name: &ImageName) -> Result<VdiskView> {
-        let image: Image = self.change_vdisk(VdiskCommand::RollBack(name.clone()))?;
+        let snapshot = name.clone();
+        let image = self.change(|task| vdisks::roll_back(task, snapshot))?;
         info!(vdisk = name.vdisk, snapshot = name.snapshot, "rolled a vDisk back");
         self.vdisk_view(image.vdisk)
     }
 
     /// Returns the vDisk as it was.
     pub fn delete_vdisk(&self, name: &ImageName) -> Result<VdiskView> {
-        let image = find_image(&self.control.state().contents, name)?.0;
+        let image = self.find_image(name.clone())?;
         let view = self.vdisk_view(image.vdisk)?;
-        self.delete(image).with_context(|| format!("cannot delete vDisk {name}"))?;
+        self.change(move |task| vdisks::delete(task, image))
+            .with_context(|| format!("cannot delete vDisk {name}"))?;
         info!(vdisk = view.name, "deleted a vDisk");
         Ok(view)
     }
 
     /// Returns the snapshot as it was.
     pub fn delete_snapshot(&self, name: &ImageName, snapshot: &str) -> Result<SnapshotView> {
-        let image = find_image(&self.control.state().contents, name)?.0;
+        let image = self.find_image(name.clone())?;
         let view = self.snapshot_view(image.vdisk, snapshot)?;
-        self.delete(image).with_context(|| format!("cannot delete snapshot {name}"))?;
+        self.change(move |task| vdisks::delete(task, image))
+            .with_context(|| format!("cannot delete snapshot {name}"))?;
         info!(vdisk = name.vdisk, snapshot, "deleted a snapshot");
         Ok(view)
     }
@@ -149,12 +158,11 @@ impl VdiskCommands {
         let name = new.name.clone();
         let id = self.add_vdisk(new, Content::empty(size_bytes, Stage::Importing)?)?;
         let outcome = receive_image(&self.shards, id, client)
-            .and_then(|()| self.change_vdisk::<()>(VdiskCommand::Edit(id, Edit::FinishImport)));
+            .and_then(|()| self.change(move |task| vdisks::edit(task, id, Edit::FinishImport)));
         if let Err(error) = outcome {
             warn!(vdisk = name, "an import has failed: {error:#}");
-            if let Err(error) = self.delete(Image { vdisk: id, snapshot: None }) {
-                warn!("an unfinished import stays until the next start: {error:#}");
-            }
+            self.control.run(move |task| vdisks::discard_import(task, id));
+            self.shards.sync();
             return Err(error.context(format!("cannot import vDisk {name}")));
         }
         info!(vdisk = name, "imported a vDisk");
@@ -164,11 +172,12 @@ impl VdiskCommands {
     /// A vDisk is read through a snapshot of its own. A pool that is full or read-only can take none,
     /// and is just when an export is wanted: the vDisk itself will then do, unless it changes.
     pub fn export(&self, name: &ImageName, client: &mut Conversation) -> Result<Exported> {
-        let Export { mut image, mut size_bytes, claim: _claim } =
-            self.control.ask(VdiskCommand::BeginExport(name.clone()))?;
+        let wanted = name.clone();
+        let (mut image, mut size_bytes, _claim) =
+            self.control.run(|task| vdisks::begin_export(task, wanted))?;
         let vdisk = image.vdisk;
         let unlisted = image.snapshot.is_none().then(|| {
-            let snapshot: Snapshot = self.control.ask(VdiskCommand::SnapshotUnlisted(vdisk))?;
+            let snapshot = self.control.run(move |task| vdisks::snapshot_unlisted(task, vdisk))?;
             (image.snapshot, size_bytes) = (Some(snapshot.id), snapshot.size_bytes);
             api::Result::<_>::Ok(Unlisted { shards: &self.shards, vdisk, snapshot })
         });
@@ -193,8 +202,8 @@ impl VdiskCommands {
 
     /// Runs on the vDisk's owner.
     pub fn move_vdisk(&self, name: &str, to: &str) -> Result<VdiskView> {
-        let started = Instant::now();
-        self.control.run(VdiskCommand::Move { vdisk: name.into(), to: to.into() })?;
+        let (started, vdisk, node) = (Instant::now(), name.to_owned(), to.to_owned());
+        self.control.run(|task| nodes::move_vdisk(task, vdisk, node))?;
         loop {
             let vdisk =
                 self.reporter.status(Exact).vdisks.into_iter().find(|vdisk| vdisk.name == name);
@@ -218,13 +227,13 @@ impl VdiskCommands {
         }
     }
 
-    fn delete(&self, image: Image) -> Result<()> {
-        self.change_vdisk(VdiskCommand::Delete(image))
+    fn find_image(&self, name: ImageName) -> api::Result<Image> {
+        self.control.read(move |it| Ok(find_image(it.catalog.contents(), &name)?.0))
     }
 
     fn vdisk_view(&self, id: VdiskId) -> Result<VdiskView> {
         let overview = self.reporter.overview(Exact);
-        let vdisk = overview.state().contents.vdisk(id);
+        let vdisk = overview.contents().vdisk(id);
         Ok(overview.vdisk(vdisk.ok_or_else(just_deleted)?))
     }
 

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
 
 use api::Standing;
 use hdrhistogram::Histogram;
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::control::ControlHandle;
@@ -41,7 +41,7 @@ fn buckets(histogram: &Histogram<u64>) -> Vec<u64> {
 
 impl Heat {
     pub fn history(&self) -> History {
-        self.locked().clone()
+        self.0.lock().clone()
     }
 
     /// Never returns.
@@ -51,7 +51,7 @@ impl Heat {
             let own = control.disks().into_iter().filter(|(_, disk)| disk.node.is_none());
             let standings: BTreeMap<_, _> = own.map(|(id, disk)| (id, disk.standing())).collect();
             totals.retain(|id, _| standings.contains_key(id));
-            self.locked().retain(|&id, _| standings.keys().any(|it| it.0 == id));
+            self.0.lock().retain(|&id, _| standings.keys().any(|it| it.0 == id));
             for (id, standing) in standings {
                 let now = buckets(&latencies.of_disk(id).together());
                 let Some(before) = totals.insert(id, now.clone()) else { continue };
@@ -60,16 +60,12 @@ impl Heat {
                     .zip(before)
                     .map(|(now, before)| now.saturating_sub(before))
                     .collect();
-                let mut history = self.locked();
+                let mut history = self.0.lock();
                 let seconds = history.entry(id.0).or_default();
                 seconds.drain(..seconds.len().saturating_sub(SECONDS - 1));
                 seconds.push_back(Second { standing, counts });
             }
             thread::sleep(Duration::from_secs(1));
         }
-    }
-
-    fn locked(&self) -> MutexGuard<'_, History> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -25,7 +25,7 @@ use tracing::warn;
 
 use super::commands::COMMAND_THREAD;
 use super::log::Log;
-use super::status::{LatencyReader, Reporter};
+use super::status::Reporter;
 use crate::cli::HTTP_PORT;
 use crate::control::ControlHandle;
 use crate::system::spawn;
@@ -57,11 +57,10 @@ pub fn start(
     listener: TcpListener,
     control: ControlHandle,
     reporter: Arc<Reporter>,
-    latencies: Arc<LatencyReader>,
     log: Log,
 ) -> Result<()> {
     let heat = Arc::<heat::Heat>::default();
-    let site = routes::Site::new(control.clone(), reporter, latencies.clone(), log, heat.clone());
+    let site = routes::Site::new(control.clone(), reporter.clone(), log, heat.clone());
     let router = routes::router(site.into(), listener.local_addr()?.ip().is_loopback());
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -70,7 +69,7 @@ pub fn start(
         .build()?;
     listener.set_nonblocking(true)?;
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-    spawn(COMMAND_THREAD, move || heat.record(&control, &latencies))?;
+    spawn(COMMAND_THREAD, move || heat.record(&control, &reporter.latencies()))?;
     spawn(COMMAND_THREAD, move || runtime.block_on(serve(router, listener)))
 }
 

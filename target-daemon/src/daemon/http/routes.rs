@@ -21,7 +21,7 @@ use tokio::task::spawn_blocking;
 use super::{heat, metrics};
 use crate::control::ControlHandle;
 use crate::daemon::log::Log;
-use crate::daemon::status::{LatencyReader, Reporter};
+use crate::daemon::status::Reporter;
 use crate::system::unix_time;
 
 /// A connection's place among those that are served at once.
@@ -75,7 +75,6 @@ fn blocking(answer: fn(&Site, &str) -> Result<Response>) -> MethodRouter<Arc<Sit
 pub struct Site {
     control: ControlHandle,
     reporter: Arc<Reporter>,
-    latencies: Arc<LatencyReader>,
     log: Log,
     heat: Arc<heat::Heat>,
 }
@@ -83,7 +82,7 @@ pub struct Site {
 impl Site {
     fn metrics(&self) -> Result<Response> {
         let status = self.reporter.own_status(Freshness::Recent);
-        let text = metrics::render(&status, &self.control.state(), &self.latencies)?;
+        let text = metrics::render(&status, &self.control, &self.reporter.latencies())?;
         Ok(response(StatusCode::OK, metrics::CONTENT_TYPE, text))
     }
 
@@ -131,7 +130,7 @@ impl Site {
             }
             name => name.map(String::from),
         };
-        Ok(match self.latencies.histograms(None, vdisk, LatencySource::Target) {
+        Ok(match self.reporter.latencies().histograms(None, vdisk, LatencySource::Target) {
             Ok(histograms) => json_response(StatusCode::OK, &serde_json::to_value(histograms)?),
             Err(error) => refusal(StatusCode::NOT_FOUND, &format!("{error:#}")),
         })

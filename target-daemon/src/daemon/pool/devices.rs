@@ -1,10 +1,11 @@
 //! The open devices of this node's disks, and the probes on them.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use ebpf_probes::{Probes, Watch};
 use io_engine::{Device, DeviceKind};
+use parking_lot::Mutex;
 use placement_core::DiskId;
 use tracing::{info, warn};
 
@@ -46,28 +47,24 @@ impl Devices {
             Err(reason) => Err(reason.clone()),
         };
         self.shards.add_device(id, device.clone(), watch.clone().ok());
-        self.attachments().insert(id, Attachment { device, watch });
+        self.attachments.lock().insert(id, Attachment { device, watch });
     }
 
     pub fn detach(&self, id: DiskId) {
         self.shards.remove_device(id);
-        self.attachments().remove(&id);
+        self.attachments.lock().remove(&id);
     }
 
     pub fn all(&self) -> BTreeMap<DiskId, Arc<Device>> {
-        self.attachments().iter().map(|(&id, it)| (id, it.device.clone())).collect()
+        self.attachments.lock().iter().map(|(&id, it)| (id, it.device.clone())).collect()
     }
 
     /// The kernel's view of each, or why there is none.
     pub fn watches(&self) -> BTreeMap<DiskId, Result<Watch, String>> {
-        self.attachments().iter().map(|(&id, it)| (id, it.watch.clone())).collect()
+        self.attachments.lock().iter().map(|(&id, it)| (id, it.watch.clone())).collect()
     }
 
     pub fn why_probes_are_off(&self) -> Option<String> {
         self.probes.as_ref().err().cloned()
-    }
-
-    fn attachments(&self) -> MutexGuard<'_, BTreeMap<DiskId, Attachment>> {
-        self.attachments.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

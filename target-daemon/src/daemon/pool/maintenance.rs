@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use node::control::{NodeCommand, Upkeep};
+use node::control::commands::{disks, vdisks};
 use tracing::warn;
 
 use super::members::Members;
@@ -17,18 +17,18 @@ const CLOCK_SLACK_SECONDS: u64 = 3600;
 
 pub fn run(control: &ControlHandle, members: &Arc<Members>, scrubs: ScrubSchedule) {
     loop {
-        let Upkeep { ready_to_leave, last_scrub_unix_seconds: last } =
-            control.get(NodeCommand::Upkeep);
-        for id in ready_to_leave {
+        for id in control.run(disks::review) {
             // A removal waits for the disk's wipe, which must not hold up the rest.
             let members = members.clone();
             if let Err(error) = spawn("disk-removal", move || members.remove_if_empty(id)) {
                 warn!("{error:#}");
             }
         }
+        control.run(vdisks::discard_stale_imports);
+        let last = control.read(|it| it.catalog.contents().last_scrub_unix_seconds);
         if scrubs.due_after(last).is_some_and(|due| due <= unix_seconds()) {
             // What stands in its way shows in `status`, and the next period tries again.
-            let _ = control.ask::<u64>(NodeCommand::Scrub);
+            let _ = control.run(vdisks::scrub);
         }
         thread::sleep(PERIOD);
     }

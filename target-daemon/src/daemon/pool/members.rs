@@ -1,18 +1,19 @@
 //! Disks joining the pool, coming back to it, growing, and leaving it.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use api::{DiskName, DiskSpec, Medium, bail, ensure, err, show_size};
-use catalog::{Findings, Joiner, Refusal};
+use catalog::{Contents, Findings, Joiner, Refusal};
 use crossbeam_channel::RecvTimeoutError;
 use io_engine::{Device, DeviceKind};
-use node::control::{
-    Departure, DiskCommand, ERASURE_TIMEOUT_NS, Found, MemberDisk, NodeCommand, VdiskCommand,
-};
+use node::control::commands::disks::{self, ERASURE_TIMEOUT_NS};
+use node::control::commands::{lifecycle, vdisks};
+use node::control::{Departure, Found, MemberDisk, Parts};
+use parking_lot::Mutex;
 use placement_core::DiskId;
 use store::DiskState;
 use tracing::{info, warn};
@@ -44,7 +45,7 @@ pub fn joiner(device: &Device, spec: &DiskSpec) -> Joiner {
 
 pub struct Members {
     control: ControlHandle,
-    cluster: Arc<dyn Cluster>,
+    cluster: Cluster,
     devices: Arc<Devices>,
     /// The disks that the options of `serve` name.
     given: Vec<DiskSpec>,
@@ -57,7 +58,7 @@ pub struct Members {
 impl Members {
     pub fn new(
         control: ControlHandle,
-        cluster: Arc<dyn Cluster>,
+        cluster: Cluster,
         devices: Arc<Devices>,
         given: Vec<DiskSpec>,
         known: Option<KnownPools>,
@@ -69,8 +70,8 @@ impl Members {
     pub fn enlist(&self, id: DiskId, device: Arc<Device>, spec: &DiskSpec) {
         self.devices.attach(id, device, &spec.name);
         let is_named = self.given.iter().any(|given| names_same_disk(spec, &given.name));
-        let (path, tier) = (spec.name.clone(), spec.tier.clone());
-        self.control.tell(NodeCommand::Enlist(id, Ok(Found { path, tier, is_named })));
+        let found = Found { path: spec.name.clone(), tier: spec.tier.clone(), is_named };
+        self.control.run(move |task| lifecycle::enlist(task, id, Ok(found)));
     }
 
     pub fn join(&self, mut candidate: Candidate) -> Result<DiskId> {
@@ -78,16 +79,16 @@ impl Members {
         let former_self = candidate.findings.map(|findings| findings.disk());
         let mut joiner = joiner(&device, &spec);
         self.cluster.admit_disk(&mut joiner)?;
-        let disk = self.control.ask_with(Some(device.clone()), DiskCommand::Format(joiner))?;
+        let disk = self.control.run_with(Some(device.clone()), |it| disks::format(it, joiner))?;
         info!(%disk, path = spec.name, tier = spec.tier, "a disk has joined the pool");
         self.enlist(disk, device, &spec);
-        self.control.tell(DiskCommand::Fill { disk, former_self });
+        self.control.run(move |task| disks::fill(task, disk, former_self));
         Ok(disk)
     }
 
     /// `at_risk` finds a vDisk that lacks some of its data.
     pub fn add(&self, spec: DiskSpec, at_risk: impl Fn() -> Option<String>) -> Result<DiskId> {
-        let mut taken_back = self.take_turn();
+        let mut taken_back = self.taken_back.lock();
         let (drives, devices) = (self.control.disks(), self.devices.all());
         let held = devices.into_iter().find_map(|(id, device)| {
             names_device(&spec, &device).then_some((drives.get(&id)?, device))
@@ -104,14 +105,12 @@ impl Members {
                 "{} is in the pool already, as disk {id}",
                 spec.name
             );
-            self.control.run(DiskCommand::CheckReturn(id))?;
+            self.control.read(move |it| it.disks.check_can_return(&it.catalog, id))?;
         }
         let (holder, held) = held.unzip();
         let candidate = inspect_in_time(spec, held).map_err(Unusable::into_error)?;
-        let identify =
-            |findings: Arc<Findings>| Ok(self.identify(&findings)?.map(|id| (id, findings)));
-        let member: Result<_> = candidate.findings.clone().map_or(Ok(None), identify);
-        match (member?, holder) {
+        let member = candidate.findings.as_ref().map(|it| self.identify(it)).transpose()?.flatten();
+        match (member.zip(candidate.findings.clone()), holder) {
             (Some((id, findings)), _) => {
                 self.bring_back(id, findings, candidate)?;
                 drop(taken_back);
@@ -136,17 +135,16 @@ impl Members {
         mut candidate: Candidate,
         at_risk: impl Fn() -> Option<String>,
     ) -> Result<DiskId> {
-        let state = self.control.state();
-        state.editable?;
+        self.control.read(Parts::check_editable)?;
+        let drives = self.control.disks();
         let name = &candidate.spec.name;
         match (&candidate.findings, candidate.device()) {
             (None, Some(device)) => check_blank(name, device)?,
             (Some(label), _) => {
-                let former_self =
-                    state.disks.values().find(|drive| drive.member.uuid == label.disk());
+                let former_self = drives.values().find(|drive| drive.member.uuid == label.disk());
                 let check_spare = |drive: &MemberDisk| {
                     ensure!(
-                        state.is_writable,
+                        self.control.read(|it| it.vdisks.is_writable()),
                         FailedPrecondition,
                         "it may hold the only copy of a vDisk that is offline"
                     );
@@ -158,18 +156,21 @@ impl Members {
             }
             (None, None) => {}
         }
-        let placed =
-            state.disks.values().map(|it| tiers::Placed::new(&it.member, !it.is_working()));
-        let replicas = self.cluster.replicas_here(state.contents.default_replicas);
-        tiers::assign(vec![&mut candidate.spec], placed.collect(), replicas);
+        let placed = drives.values().map(|it| tiers::Placed::new(&it.member, !it.is_working()));
+        let replicas = self.control.read(|it| it.catalog.contents().default_replicas);
+        tiers::assign(
+            vec![&mut candidate.spec],
+            placed.collect(),
+            self.cluster.replicas_here(replicas),
+        );
         let id = self.join(candidate)?;
         self.remember_pool();
         Ok(id)
     }
 
     fn identify(&self, findings: &Arc<Findings>) -> Result<Option<DiskId>> {
-        let identity: Result<_, Refusal> =
-            self.control.get(DiskCommand::Identify(findings.clone()));
+        let findings = findings.clone();
+        let identity = self.control.read(move |it| it.catalog.identify(&findings));
         identity.map_err(|refusal| match refusal {
             Refusal::OtherPool { .. } | Refusal::Diverged { .. } => {
                 err!(FailedPrecondition, "{refusal}: {WIPE_ADVICE}").into()
@@ -180,9 +181,9 @@ impl Members {
 
     /// What follows a disk's return.
     fn put_to_use(&self) {
-        self.control.tell(DiskCommand::AwaitVotes);
+        self.control.run(disks::await_votes);
         self.remember_pool();
-        self.control.tell(VdiskCommand::OpenAll);
+        self.control.run(vdisks::open_all);
     }
 
     fn bring_back(
@@ -192,8 +193,8 @@ impl Members {
         mut candidate: Candidate,
     ) -> Result<()> {
         let (device, path) = (candidate.materialize()?, candidate.spec.name.clone());
-        let command = DiskCommand::Reattach { disk: id, path, findings };
-        self.control.ask_with::<()>(Some(device.clone()), command)?;
+        let command = move |task| disks::reattach(task, id, path, findings);
+        self.control.run_with(Some(device.clone()), command)?;
         info!(disk = %id, path = candidate.spec.name, "a disk is back");
         self.enlist(id, device, &candidate.spec);
         Ok(())
@@ -223,17 +224,20 @@ impl Members {
     }
 
     fn find_missing(&self, search: &mut Search) -> Vec<(Uuid, DiskSpec)> {
-        let is_missing =
-            |it: &MemberDisk| it.node.is_none() && it.disk.state() == DiskState::Missing;
-        let state = self.control.disks().values().any(is_missing).then(|| self.control.state());
-        let Some(state) = state.filter(|state| !state.is_stopping) else { return Vec::new() };
-        let present = state.disks.values().filter(|it| it.node.is_none() && !is_missing(it));
-        let present: Vec<_> = present.map(|it| (it.member.uuid, it.member.path.clone())).collect();
-        search.locate(state.pool_uuid, &state.contents, &present)
+        let roll = self.control.read(|it| {
+            let own = it.disks.all().values().filter(|it| it.node.is_none());
+            let (missing, present): (Vec<_>, Vec<_>) =
+                own.partition(|it| it.disk.state() == DiskState::Missing);
+            let present = present.iter().map(|it| (it.member.uuid, it.member.path.clone()));
+            (!missing.is_empty() && !it.disks.is_stopping()).then(|| Vec::from_iter(present))
+        });
+        let Some(present) = roll else { return Vec::new() };
+        let (pool, contents) = self.control.contents();
+        search.locate(pool, &contents, &present)
     }
 
     fn take_back(&self, uuid: Uuid, spec: DiskSpec) -> Result<()> {
-        let mut taken_back = self.take_turn();
+        let mut taken_back = self.taken_back.lock();
         let is_it =
             |it: &MemberDisk| it.member.uuid == uuid && it.disk.state() == DiskState::Missing;
         let Some(id) = self.control.disks().into_values().find(is_it).map(|it| it.member.id) else {
@@ -252,15 +256,11 @@ impl Members {
 
     /// Gives the pool the room that its devices have gained.
     pub fn grow_disks(&self) {
-        let (disks, devices) = (self.control.disks(), self.devices.all());
-        for (disk, known) in
-            disks.into_iter().filter(|(_, it)| it.is_working() && !it.is_in_transit)
-        {
-            let Some(size_bytes) = devices.get(&disk).map(|it| it.remeasure()) else {
-                continue;
-            };
-            if size_bytes > known.member.size_bytes
-                && self.control.run(DiskCommand::Grow { disk, size_bytes }).is_ok()
+        let (drives, devices) = (self.control.disks(), self.devices.all());
+        for (&disk, known) in drives.iter().filter(|(_, it)| it.is_working() && !it.is_in_transit) {
+            if let Some(size_bytes) = devices.get(&disk).map(|it| it.remeasure())
+                && size_bytes > known.member.size_bytes
+                && self.control.run(move |task| disks::grow(task, disk, size_bytes)).is_ok()
             {
                 info!(%disk, size = show_size(size_bytes), "a disk has grown");
             }
@@ -270,9 +270,7 @@ impl Members {
     /// Notes in the state folder where the pool's disks are.
     pub fn remember_pool(&self) {
         let Some(known) = &self.known else { return };
-        let state = self.control.state();
-        let (uuid, members, forks) =
-            (state.pool_uuid, state.contents.members, state.contents.forks);
+        let (uuid, Contents { members, forks, .. }) = self.control.contents();
         let lasting = self.given.iter().filter(|spec| spec.medium != Medium::Memory);
         let added = members.into_iter().filter(|it| !it.is_named && it.path.starts_with('/'));
         let pool = KnownPool {
@@ -290,19 +288,17 @@ impl Members {
     ///
     /// It is erased while it is a member, so that a start after a crash takes that up again.
     pub fn remove_if_empty(&self, disk: DiskId) {
-        let Some(Departure { erase_from }) = self.control.get(DiskCommand::BeginDeparture(disk))
-        else {
-            return;
-        };
+        let departure = self.control.run(move |task| disks::begin_departure(task, disk));
+        let Some(Departure { erase_from }) = departure else { return };
         let device = self.devices.all().remove(&disk);
         let erase = |(device, from)| self.erase_member(disk, device, from).map(|()| from);
         let erasure = device.zip(erase_from).map(erase).transpose();
         let failure =
             erasure.as_ref().err().map(|error| format!("it could not be erased: {error:#}"));
-        self.control.tell(DiskCommand::Drop { disk, failure });
+        self.control.run(move |task| disks::drop_member(task, disk, failure));
         self.devices.detach(disk);
-        self.control
-            .tell(DiskCommand::FinishDeparture { disk, erased_from: erasure.ok().flatten() });
+        let erased_from = erasure.ok().flatten();
+        self.control.run(move |task| disks::finish_departure(task, disk, erased_from));
         self.remember_pool();
     }
 
@@ -324,12 +320,8 @@ impl Members {
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
                 Err(RecvTimeoutError::Timeout) => bail!(Unavailable, "it does not answer"),
             };
-            self.control.tell(DiskCommand::NoteErased { disk: id, done_bytes });
+            self.control.run(move |task| disks::note_erased(task, id, done_bytes));
         }
-    }
-
-    fn take_turn(&self) -> MutexGuard<'_, HashSet<DiskId>> {
-        self.taken_back.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -1,13 +1,15 @@
 //! Failing a disk that hangs, or one that the operator names.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
 use api::{Request, bail};
-use node::control::{DiskCommand, HANG_NS, Hangs, Phase, State};
+use node::control::commands::disks;
+use node::control::{HANG_NS, Hangs, Phase};
+use parking_lot::Mutex;
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
 use store::time::SECOND;
@@ -30,13 +32,13 @@ pub struct Testimony {
 pub struct Watchdog {
     control: ControlHandle,
     shards: Arc<Shards>,
-    cluster: Arc<dyn Cluster>,
+    cluster: Cluster,
     /// Held while it is decided whether a disk may be failed.
     failing: Mutex<()>,
 }
 
 impl Watchdog {
-    pub fn new(control: ControlHandle, shards: Arc<Shards>, cluster: Arc<dyn Cluster>) -> Self {
+    pub fn new(control: ControlHandle, shards: Arc<Shards>, cluster: Cluster) -> Self {
         Self { control, shards, cluster, failing: Mutex::default() }
     }
 
@@ -45,8 +47,7 @@ impl Watchdog {
         let mut excuses = HashMap::new();
         loop {
             thread::sleep(PERIOD);
-            let Hangs { suspects, culprits, some_disk_works } =
-                self.control.get(DiskCommand::Watch);
+            let Hangs { suspects, culprits, some_disk_works } = self.control.run(disks::watch);
             excuses.retain(|id, _| culprits.contains(id));
             if suspects.is_empty() {
                 continue;
@@ -57,7 +58,7 @@ impl Watchdog {
             if !some_disk_works
                 && self.cluster.ask_peers::<Testimony>(&question).iter().any(|it| it.1.disks_work)
             {
-                self.control.tell(DiskCommand::NoteForeignWitness);
+                self.control.run(disks::note_foreign_witness);
             }
             for id in culprits {
                 let reason = format!("it answered nothing for {} s", HANG_NS / SECOND);
@@ -73,7 +74,7 @@ impl Watchdog {
     /// `doubtful` are the disks that cannot be counted on, this one among them.
     pub fn fail_if_spare(&self, id: DiskId, reason: String, doubtful: Vec<DiskId>) -> Result<()> {
         // Two failures at once could each count on the other's disk.
-        let _alone = self.failing.lock().unwrap_or_else(PoisonError::into_inner);
+        let _alone = self.failing.lock();
         let question = Request::Testify { disk: Some(id), doubtful: doubtful.clone() };
         let foreign = || {
             self.cluster.ask_peers::<Testimony>(&question).into_iter().find_map(|it| it.1.dependant)
@@ -81,25 +82,27 @@ impl Watchdog {
         if let Some(vdisk) = self.dependant(id, &doubtful).or_else(foreign) {
             bail!(FailedPrecondition, "it holds the only copy of parts of vDisk {vdisk}");
         }
-        Ok(self.control.run(DiskCommand::Fail { disk: id, reason, doubtful })?)
+        Ok(self.control.run(move |task| disks::fail(task, id, reason, doubtful))?)
     }
 
     pub fn testify(&self, disk: Option<DiskId>, doubtful: &[DiskId]) -> Testimony {
-        let disks_work = self.control.get(DiskCommand::Ping);
+        let disks_work = self.control.run(disks::ping);
         Testimony { disks_work, dependant: disk.and_then(|id| self.dependant(id, doubtful)) }
     }
 
     /// A vDisk of this node that has data on this disk, and on no other that can be counted on.
     fn dependant(&self, id: DiskId, doubtful: &[DiskId]) -> Option<String> {
-        let dependants = self.shards.dependants(id, doubtful);
-        let State { contents, disks, phases, .. } = *self.control.state();
-        let lost = disks.values().filter(|it| !it.is_working() && it.disk.used_slots() > 0);
-        let unusable = doubtful.len() + lost.count();
-        let needs_it = |vdisk| match phases.get(&vdisk) {
-            Some(Phase::Online) => dependants.contains(&vdisk),
-            // Where its data lies is not yet known.
-            _ => contents.replicas_kept(vdisk) <= unusable,
-        };
-        contents.vdisks.iter().find(|it| needs_it(it.id)).map(|it| it.name.clone())
+        let (dependants, doubtful) = (self.shards.dependants(id, doubtful), doubtful.len());
+        self.control.read(move |parts| {
+            let (contents, drives) = (parts.catalog.contents(), parts.disks.all().values());
+            let lost = drives.filter(|it| !it.is_working() && it.disk.used_slots() > 0);
+            let unusable = doubtful + lost.count();
+            let needs_it = |vdisk| match parts.vdisks.is(vdisk, &Phase::Online) {
+                true => dependants.contains(&vdisk),
+                // Where its data lies is not yet known.
+                false => contents.replicas_kept(vdisk) <= unusable,
+            };
+            contents.vdisks.iter().find(|it| needs_it(it.id)).map(|it| it.name.clone())
+        })
     }
 }

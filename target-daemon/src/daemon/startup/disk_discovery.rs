@@ -75,8 +75,8 @@ pub fn judge(
     dir: &StateDir,
     options: &ServeOptions,
 ) -> Result<DiskDiscovery> {
-    let errors = || inventory.disks.iter().filter_map(|disk| disk.outcome.as_ref().err());
-    if let Some(unsupported) = errors().find(|it| matches!(it, Unusable::Unsupported(_))) {
+    if let Some(unsupported) = inventory.errors().find(|it| matches!(it, Unusable::Unsupported(_)))
+    {
         return Err(typed(unsupported.error()).into());
     }
     let findings = inventory.pool().map_or(Vec::new(), |pool| inventory.findings_of(pool));
@@ -202,8 +202,7 @@ fn check_forks(known: &[Fork], catalog: &Catalog, findings: &[Arc<Findings>]) ->
 }
 
 fn with_causes(mut error: api::Error, inventory: &Inventory) -> anyhow::Error {
-    let causes = inventory.disks.iter().filter_map(|disk| disk.outcome.as_ref().err());
-    error.message.extend(causes.map(|cause| format!("; {:#}", cause.error())));
+    error.message.extend(inventory.errors().map(|cause| format!("; {:#}", cause.error())));
     error.into()
 }
 

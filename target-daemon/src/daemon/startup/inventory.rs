@@ -103,8 +103,12 @@ impl Inventory {
         }
     }
 
+    pub fn errors(&self) -> impl Iterator<Item = &Unusable> {
+        self.disks.iter().filter_map(|disk| disk.outcome.as_ref().err())
+    }
+
     pub fn has_disk_in_use(&self) -> bool {
-        self.disks.iter().any(|disk| disk.outcome.as_ref().is_err_and(Unusable::is_in_use))
+        self.errors().any(Unusable::is_in_use)
     }
 
     pub fn findings_of(&self, pool: Uuid) -> Vec<Arc<Findings>> {

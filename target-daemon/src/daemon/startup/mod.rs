@@ -12,7 +12,8 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use api::{Medium, OrOff, Protocol};
 use catalog::Catalog;
-use node::control::NodeCommand;
+use node::control::commands::lifecycle;
+use placement_core::NodeId;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use store::Pool;
 use tracing::{info, warn};
@@ -22,11 +23,11 @@ use self::disk_discovery::{DiskDiscovery, discover, known_pools, open_catalog};
 use super::commands::{DiskCommands, NodeCommands, Router, Server, VdiskCommands};
 use super::pool::maintenance::ScrubSchedule;
 use super::pool::{Devices, Members, Watchdog, joiner};
-use super::status::{LatencyReader, Reporter, ServerInfo};
+use super::status::{Reporter, ServerInfo};
 use crate::cli::ServeOptions;
-use crate::control::{ControlConfig, ControlHandle};
+use crate::control::ControlHandle;
 use crate::disks::{names_same_disk, tiers};
-use crate::peering::{Alone, Cluster, Enrolment, Membership};
+use crate::peering::{Cluster, Enrolment, Membership};
 use crate::shard::{Shards, ShardsConfig};
 use crate::state_dir::StateDir;
 use crate::system::{random_uuid, spawn, unix_seconds, unix_time};
@@ -37,11 +38,10 @@ const CANNOT_JOIN: &str = "cannot join the cluster";
 pub(super) struct Started {
     pub control: ControlHandle,
     pub shards: Arc<Shards>,
-    pub cluster: Arc<dyn Cluster>,
+    pub cluster: Cluster,
     pub devices: Arc<Devices>,
     pub members: Arc<Members>,
     pub reporter: Arc<Reporter>,
-    pub latencies: Arc<LatencyReader>,
     pub server: Arc<Server>,
 }
 
@@ -70,11 +70,12 @@ pub(super) fn start(
     let enrolment = Enrolment::new(&options.cluster, pool_uuid, contents, first_tier, name_prefix)?;
     let of_cluster = enrolment.as_ref().map(|it| &*it.admission.name_prefix);
     let name_prefix = of_cluster.or(name_prefix).unwrap_or_default().to_owned();
-    let cluster: Arc<dyn Cluster> = match enrolment {
-        Some(enrolment) => Arc::new(Membership::new(enrolment, shard_count)?),
-        None => Arc::new(Alone(Pool::new())),
-    };
-    let (pool, (events, event_inbox)) = (cluster.pool(), crossbeam_channel::unbounded());
+    let node = enrolment.as_ref().map(|it| NodeId(it.admission.node.into()));
+    let pool = node.map_or_else(Pool::new, Pool::shared);
+    let membership =
+        enrolment.map(|it| Membership::new(it, pool.clone(), shard_count)).transpose()?;
+    let cluster = Cluster::new(membership.clone());
+    let (events, inbox) = crossbeam_channel::unbounded();
     let config = ShardsConfig {
         name_prefix: name_prefix.clone(),
         cores,
@@ -83,7 +84,7 @@ pub(super) fn start(
         pool: pool.clone(),
         store,
         events,
-        cluster: cluster.clone().for_shards(),
+        cluster: membership.clone().map(Membership::for_shards),
     };
     let shards = Arc::new(Shards::start(config)?);
 
@@ -92,14 +93,8 @@ pub(super) fn start(
     let opened = discovery.members.iter_mut().map(|(id, it)| Ok((*id, it.materialize()?)));
     let opened = opened.collect::<Result<_>>()?;
     let devices = Arc::new(Devices::new(shards.clone(), options.no_probes));
-    let config = ControlConfig {
-        pool,
-        shards: shards.clone(),
-        events: event_inbox,
-        cluster: cluster.clone(),
-        devices: opened,
-    };
-    let control = ControlHandle::start(config, make_catalog)?;
+    let control =
+        ControlHandle::start(pool, shards.clone(), inbox, cluster.clone(), opened, make_catalog)?;
 
     let (policy, scrubs) =
         (options.policy.to_string(), ScrubSchedule(options.scrub_interval.into()));
@@ -120,8 +115,6 @@ pub(super) fn start(
         devices.clone(),
         info,
     ));
-    let latencies =
-        Arc::new(LatencyReader::new(control.clone(), shards.clone(), devices.clone(), started));
     let (given, known) = (specs.clone(), known_pools(dir, options));
     let members =
         Arc::new(Members::new(control.clone(), cluster.clone(), devices.clone(), given, known));
@@ -133,27 +126,31 @@ pub(super) fn start(
         DiskCommands::new(control.clone(), members.clone(), watchdog.clone(), reporter.clone()),
         NodeCommands::new(control.clone(), cluster.clone(), reporter.clone()),
         reporter.clone(),
-        latencies.clone(),
     ));
 
-    enlist_members(&mut discovery, &control, &*cluster, &members)?;
-    let for_peers = server.clone();
-    let serve = Arc::new(move |stream| for_peers.serve_peer(stream));
-    cluster.clone().start(&control, shards.clone(), serve).context(CANNOT_JOIN)?;
+    control.run(lifecycle::open)?;
+    let disk_base = membership.as_ref().map_or(Ok(0), |it| it.join(&control));
+    enlist_members(&mut discovery, disk_base.context(CANNOT_JOIN)?, &control, &members)?;
+    // Peers are told the vDisks' names from here on.
+    control.run(|task| lifecycle::set_name_prefix(task, name_prefix));
+    if let Some(membership) = &membership {
+        let server = server.clone();
+        let serve = move |stream| server.serve_peer(stream);
+        membership.start(&control, shards.clone(), serve).context(CANNOT_JOIN)?;
+    }
     // What follows, and recovery, would wait for ever on a disk that reads but ends no write.
     spawn("watchdog", move || watchdog.run())?;
-    finish_opening(discovery, name_prefix, &control, &members)?;
+    finish_opening(discovery, &control, &members)?;
     if specs.iter().any(|spec| spec.medium == Medium::Memory) {
         warn!("what is on a memory disk is lost when the daemon stops");
     }
-    control.tell(NodeCommand::Serve);
+    control.run(lifecycle::serve);
     shards.sync();
-    let contents = control.state().contents;
-    if is_demo && contents.vdisks_made == 0 && contents.cluster_membership.is_none() {
+    if is_demo && membership.is_none() && control.contents().1.vdisks_made == 0 {
         let (new, size_bytes) = demo::vdisk(specs[0].size_bytes.unwrap_or_default());
         vdisks.create_vdisk(new, size_bytes)?;
     }
-    Ok(Started { control, shards, cluster, devices, members, reporter, latencies, server })
+    Ok(Started { control, shards, cluster, devices, members, reporter, server })
 }
 
 /// Each host queue is a connection, and the usual soft limit is 1024.
@@ -206,20 +203,18 @@ fn catalog_maker(
 
 fn enlist_members(
     discovery: &mut DiskDiscovery,
+    disk_base: u32,
     control: &ControlHandle,
-    cluster: &dyn Cluster,
     members: &Members,
 ) -> Result<()> {
-    control.run(NodeCommand::Open)?;
-    let disk_base = cluster.join(control).context(CANNOT_JOIN)?;
-    for member in control.state().contents.members {
+    for member in control.contents().1.members {
         match discovery.members.iter_mut().find(|(id, _)| id.0 + disk_base == member.id.0) {
             Some((_, found)) => members.enlist(member.id, found.materialize()?, &found.spec),
             None => {
                 let mut left_out = discovery.left_out.iter();
                 let unusable = left_out.find(|it| names_same_disk(&it.spec, &member.path));
                 let reason = unusable.map(|it| it.reason.to_string());
-                control.tell(NodeCommand::Enlist(member.id, Err(reason)));
+                control.run(move |task| lifecycle::enlist(task, member.id, Err(reason)));
             }
         }
     }
@@ -228,18 +223,17 @@ fn enlist_members(
 
 fn finish_opening(
     discovery: DiskDiscovery,
-    name_prefix: String,
     control: &ControlHandle,
     members: &Members,
 ) -> Result<()> {
     let DiskDiscovery { joiners, default_replicas, known, .. } = discovery;
     let is_new = known.is_none_or(|(_, contents)| contents.cluster_membership.is_none());
-    control.tell(NodeCommand::Configure { name_prefix, default_replicas, is_new });
+    control.run(move |task| lifecycle::configure(task, default_replicas, is_new));
     joiners.into_iter().try_for_each(|candidate| members.join(candidate).map(drop))?;
     members.grow_disks();
     members.remember_pool();
-    control.run(NodeCommand::FinishOpening)?;
-    let state = control.state();
-    info!(pool = %state.pool_uuid, members = state.contents.members.len(), "the pool is open");
+    control.run(lifecycle::finish_opening)?;
+    let (pool, contents) = control.contents();
+    info!(%pool, members = contents.members.len(), "the pool is open");
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! A cluster's status, put together from what each node says of its own disks and vDisks.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use api::{
@@ -8,25 +9,26 @@ use api::{
     VdiskView,
 };
 use catalog::{Stage, VDisk};
-use cluster::View;
 use cluster::records::{NodeNumber, NodeRecord, NodeStage};
-use node::control::State;
+use cluster::{LocalNode, View};
+use node::control::Parts;
 use store::geometry::SLOT_BYTES;
 
 use super::overview::{Overview, can_lose};
 use super::problems::{Problem, conclude};
 use super::summary::{ServerInfo, add_written, settle_can_lose, summarize, total_progress};
-use crate::peering::{Cluster, Membership};
+use crate::control::ControlHandle;
+use crate::peering::Membership;
 
 /// The cluster as this node sees it, and what is wrong with this node's part in it.
 pub fn own_view(
-    membership: &Membership,
-    view: &View,
+    membership: &Arc<Membership>,
+    control: &ControlHandle,
     overview: &Overview,
     info: &ServerInfo,
 ) -> Option<(ClusterView, Vec<Problem>)> {
     let (node, auction) = (membership.node(), membership.auction());
-    let mut report = Some(NodeReport {
+    let report = NodeReport {
         started_unix_seconds: info.started_unix_seconds,
         nvme_tcp: info.nvme_tcp.clone(),
         iscsi: info.iscsi.clone(),
@@ -35,10 +37,18 @@ pub fn own_view(
         bids_awarded: auction.awarded.load(Relaxed),
         bids_failed: auction.failed.load(Relaxed),
         stranded_groups: overview.vdisk_activity().map(|it| it.store.stranded_groups).sum(),
-    });
-    let state = overview.state();
-    let (own, etcd_error) =
-        (state.contents.cluster_membership.as_ref()?, state.etcd_trouble.clone());
+    };
+    let membership = membership.clone();
+    control.read(move |parts| describe_cluster(parts, membership.node(), report))
+}
+
+fn describe_cluster(
+    parts: &Parts,
+    node: &LocalNode,
+    report: NodeReport,
+) -> Option<(ClusterView, Vec<Problem>)> {
+    let (view, etcd_error) = (parts.ownership.view(), parts.ownership.trouble().cloned());
+    let own = parts.catalog.contents().cluster_membership.as_ref()?;
     let mut problems = Vec::from_iter(etcd_error.iter().map(|error| {
         let words =
             format!("node {} makes no change and frees no space without etcd: {error}", own.name);
@@ -52,14 +62,10 @@ pub fn own_view(
         );
         problems.push((Health::Degraded, words));
     }
+    let mut report = Some(report);
     let describe = |(&number, record)| NodeView {
-        state: match (node.reaches(number), view.alive.contains_key(&number)) {
-            (true, _) => NodeState::Up,
-            (false, true) => NodeState::Unreachable,
-            (false, false) => NodeState::Down,
-        },
         report: report.take_if(|_| number == own.node),
-        ..node_view(state, view, number, record)
+        ..node_view(parts, number, record, node.reaches(number))
     };
     let mut nodes: Vec<_> = view.nodes.iter().map(describe).collect();
     nodes.sort_by(|a, b| a.name.cmp(&b.name));
@@ -92,21 +98,22 @@ pub fn combine(
     let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
     status.vdisks.extend(unserved);
     status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));
-    let bound = failover_bound(overview.state(), view, status);
+    let bound = failover_bound(view, status);
     status.can_lose = status.can_lose.min(bound);
     status.vdisks.iter_mut().for_each(|vdisk| vdisk.can_lose = vdisk.can_lose.min(bound));
     settle_can_lose(status);
     summarize(status);
-    conclude(status, &membership.pool(), causes, &names);
+    conclude(status, overview.pool(), causes, &names);
 }
 
 /// What may fail as far as the nodes' agreement, their witnesses and etcd are concerned.
-fn failover_bound(state: &State, view: &View, status: &Status) -> CanLose {
+fn failover_bound(view: &View, status: &Status) -> CanLose {
     let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
     let answers: HashMap<_, _> =
         nodes.filter_map(|it| Some((it.number, &it.report.as_ref()?.dependable_disks))).collect();
     let bound = can_lose(view.can_lose(|node| answers.get(&node).copied().cloned()));
-    if state.etcd_trouble.is_some() { CanLose { nodes: 0, ..bound } } else { bound }
+    let lacks_etcd = status.cluster.as_ref().is_some_and(|it| it.etcd_error.is_some());
+    if lacks_etcd { CanLose { nodes: 0, ..bound } } else { bound }
 }
 
 fn unserved_vdisks(
@@ -135,8 +142,9 @@ fn unserved_vdisks(
     view.vdisks.values().map(|record| &record.vdisk).filter(is_unserved).map(describe).collect()
 }
 
-fn node_view(state: &State, view: &View, number: NodeNumber, record: &NodeRecord) -> NodeView {
-    let disks = record.disks.iter().filter_map(|member| Some(&state.disks.get(&member.id)?.disk));
+fn node_view(parts: &Parts, number: NodeNumber, record: &NodeRecord, is_up: bool) -> NodeView {
+    let (view, drives) = (parts.ownership.view(), parts.disks.all());
+    let disks = record.disks.iter().filter_map(|member| Some(&drives.get(&member.id)?.disk));
     let owned = view
         .vdisks
         .iter()
@@ -147,7 +155,11 @@ fn node_view(state: &State, view: &View, number: NodeNumber, record: &NodeRecord
     NodeView {
         name: record.name.clone(),
         number,
-        state: NodeState::Down,
+        state: match (is_up, view.alive.contains_key(&number)) {
+            (true, _) => NodeState::Up,
+            (false, true) => NodeState::Unreachable,
+            (false, false) => NodeState::Down,
+        },
         drained: record.stage == NodeStage::Drained,
         peer: record.address,
         rack: rack.filter(|rack| !rack.is_empty()).cloned(),

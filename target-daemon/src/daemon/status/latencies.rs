@@ -1,6 +1,5 @@
 //! The histograms that `hist` and the metrics show.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -18,14 +17,14 @@ use crate::shard::Shards;
 use crate::system::unix_seconds;
 
 #[derive(Constructor)]
-pub struct LatencyReader {
-    control: ControlHandle,
-    shards: Arc<Shards>,
-    devices: Arc<Devices>,
+pub struct LatencyReader<'a> {
+    control: &'a ControlHandle,
+    shards: &'a Shards,
+    devices: &'a Devices,
     started: Instant,
 }
 
-impl LatencyReader {
+impl LatencyReader<'_> {
     pub fn of_disk(&self, id: DiskId) -> Latencies {
         self.shards.disk_latencies(id).unwrap_or_default()
     }
@@ -44,7 +43,7 @@ impl LatencyReader {
         vdisk: Option<String>,
         source: LatencySource,
     ) -> Result<Histograms> {
-        let disk = disk.map(|name| find_disk(&self.control, &name)).transpose()?;
+        let disk = disk.map(|name| find_disk(self.control, &name)).transpose()?;
         let parts = match (source, disk) {
             (LatencySource::Kernel, _) => {
                 ensure!(
@@ -54,9 +53,7 @@ impl LatencyReader {
                 );
                 self.kernel_latencies(disk)?
             }
-            (LatencySource::Target, Some(disk)) => {
-                vec![self.of_disk(disk)]
-            }
+            (LatencySource::Target, Some(disk)) => vec![self.of_disk(disk)],
             (LatencySource::Target, None) => self.vdisk_latencies(vdisk)?,
         };
         let sum = parts.into_iter().reduce(Latencies::merged).unwrap_or_default();
@@ -70,7 +67,7 @@ impl LatencyReader {
     }
 
     fn vdisk_latencies(&self, name: Option<String>) -> Result<Vec<Latencies>> {
-        let contents = self.control.state().contents;
+        let (_, contents) = self.control.contents();
         let vdisks = match name {
             Some(name) => std::slice::from_ref(find_vdisk(&contents, &name)?),
             None => &contents.vdisks,

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use api::{DiskView, Health, PathView, ProbeStatus, Request, Status, Written, err};
 use derive_more::Constructor;
-use node::control::State;
+use node::control::Parts;
 use node::shard::Freshness::{self, Exact, Recent};
 use placement_core::DiskId;
 
@@ -32,15 +32,19 @@ use summary::{
 pub struct Reporter {
     control: ControlHandle,
     shards: Arc<Shards>,
-    cluster: Arc<dyn Cluster>,
+    cluster: Cluster,
     devices: Arc<Devices>,
     info: ServerInfo,
 }
 
 impl Reporter {
     pub fn overview(&self, freshness: Freshness) -> Overview {
-        let reports = self.shards.reports(freshness);
-        Overview::new(self.control.state(), self.cluster.pool(), self.devices.watches(), reports)
+        let (reports, watches) = (self.shards.reports(freshness), self.devices.watches());
+        self.control.read(|parts| Overview::new(parts, watches, reports))
+    }
+
+    pub fn latencies(&self) -> LatencyReader<'_> {
+        LatencyReader::new(&self.control, &self.shards, &self.devices, self.info.started)
     }
 
     pub fn disk(&self, id: DiskId) -> api::Result<DiskView> {
@@ -56,7 +60,8 @@ impl Reporter {
             Exact => Request::Status,
             Recent => Request::Glance,
         });
-        let (overview, view) = (self.overview(Recent), self.control.view());
+        let (overview, view) =
+            (self.overview(Recent), self.control.read(|it| it.ownership.view().clone()));
         cluster::combine(&mut status, others, membership, &overview, &view);
         status
     }
@@ -65,34 +70,37 @@ impl Reporter {
     pub fn own_status(&self, freshness: Freshness) -> Status {
         let mut status = self.own_findings(freshness);
         settle_can_lose(&mut status);
-        conclude(&mut status, &self.cluster.pool(), Vec::new(), &[]);
+        conclude(&mut status, &self.control.read(|it| it.disks.pool().clone()), Vec::new(), &[]);
         status
     }
 
     /// The same, but its problems are only the causes, so that several nodes' can be put together.
     pub fn own_findings(&self, freshness: Freshness) -> Status {
         let overview = self.overview(freshness);
-        let State { pool_uuid, can_commit, could_restart, spare_members, .. } = *overview.state();
+        let (pool_uuid, quorum_problem, spare_members, scrubs) =
+            self.control.read(|Parts { catalog, scrubs, .. }| {
+                let problem = quorum_problem(catalog.can_commit(), catalog.could_restart());
+                (catalog.pool(), problem, catalog.can_lose(), scrubs.clone())
+            });
         let (disks, vdisks) = (overview.disks(), overview.vdisks());
         let kept = overview.kept_sources();
         let kept_bytes = kept.iter().map(|(source, _)| source.used_bytes).sum();
         let membership = self.cluster.membership().ok();
-        let own_view = |it| cluster::own_view(it, &self.control.view(), &overview, &self.info);
+        let own_view = |it| cluster::own_view(it, &self.control, &overview, &self.info);
         let (cluster, cluster_problems) = membership.and_then(own_view).unzip();
         let own_name = cluster.as_ref().map(|cluster| &cluster.node);
         let own_disks = disks.iter().filter(|disk| disk.node.as_ref() == own_name);
         let offline = vdisks.iter().filter(|it| it.reason.is_some() && own_name.is_none());
         let offline: Vec<_> = offline.map(|vdisk| &*vdisk.name).collect();
         let mut problems: Vec<_> = own_disks.filter_map(|it| disk_problem(it, &offline)).collect();
-        problems.extend(quorum_problem(can_commit, could_restart));
+        problems.extend(quorum_problem);
         problems.extend(cluster_problems.into_iter().flatten());
         let mut written = Written::default();
         vdisks
             .iter()
             .chain(kept.iter().map(|it| &it.0))
             .for_each(|it| add_written(&mut written, &it.written));
-        let tiers =
-            overview.state().contents.tiers().values().map(|name| tier(name, &[])).collect();
+        let tiers = overview.contents().tiers().values().map(|name| tier(name, &[])).collect();
         let reason = self.devices.why_probes_are_off();
         let mut status = Status {
             health: problems.iter().map(|(health, _)| *health).max().unwrap_or(Health::Healthy),
@@ -104,7 +112,7 @@ impl Reporter {
             started_unix_seconds: self.info.started_unix_seconds,
             policy: self.info.policy.clone(),
             shards: self.info.shard_count,
-            default_replicas: overview.state().contents.default_replicas,
+            default_replicas: overview.contents().default_replicas,
             nvme_tcp: self.info.nvme_tcp.clone(),
             iscsi: self.info.iscsi.clone(),
             http: self.info.http,
@@ -114,7 +122,7 @@ impl Reporter {
             tiers,
             rebuild: None,
             rebalance: None,
-            scrub: scrub_status(&overview, self.info.scrubs),
+            scrub: scrub_status(&overview, &scrubs, self.info.scrubs),
             written,
             write_amplification: None,
             disks,

@@ -10,9 +10,8 @@ use api::{
 };
 use catalog::{Condition, Contents, Role, Snapshot, Source, Stage, VDisk};
 use cluster::records::NodeNumber;
-use derive_more::Constructor;
 use ebpf_probes::{Direction, Watch};
-use node::control::{MemberDisk, Phase, State, UsedBytes};
+use node::control::{MemberDisk, Parts, Phase, UsedBytes};
 use node::shard::{Counters, DiskActivity, Report, VdiskActivity, VdiskId};
 use placement_core::{DiskId, DiskReport};
 use store::geometry::{MAX_REPLICAS, SLOT_BYTES};
@@ -21,9 +20,12 @@ use vdisk::reservation::Persistent;
 use vdisk::{AllowedHost, Initiator};
 
 /// The pool at one moment.
-#[derive(Constructor)]
 pub struct Overview {
-    state: Box<State>,
+    contents: Contents,
+    drives: BTreeMap<DiskId, MemberDisk>,
+    hung: Vec<DiskId>,
+    phases: BTreeMap<VdiskId, Phase>,
+    node_names: BTreeMap<NodeNumber, String>,
     pool: Arc<Pool>,
     /// The kernel's view of each disk that has a device, or why there is none.
     watches: BTreeMap<DiskId, Result<Watch, String>>,
@@ -53,8 +55,30 @@ fn io_counts(Counters { read, write }: Counters, errors: u64) -> IoCounts {
 }
 
 impl Overview {
-    pub fn state(&self) -> &State {
-        &self.state
+    pub fn new(
+        parts: &Parts,
+        watches: BTreeMap<DiskId, Result<Watch, String>>,
+        reports: Vec<Report>,
+    ) -> Self {
+        let nodes = parts.ownership.view().nodes.iter();
+        Self {
+            contents: parts.catalog.contents().clone(),
+            drives: parts.disks.all().clone(),
+            hung: parts.disks.watchdog().hung(),
+            phases: parts.vdisks.phases().clone(),
+            node_names: nodes.map(|(&node, record)| (node, record.name.clone())).collect(),
+            pool: parts.disks.pool().clone(),
+            watches,
+            reports,
+        }
+    }
+
+    pub fn contents(&self) -> &Contents {
+        &self.contents
+    }
+
+    pub fn pool(&self) -> &Pool {
+        &self.pool
     }
 
     pub fn vdisk_activity(&self) -> impl Iterator<Item = &VdiskActivity> {
@@ -63,14 +87,12 @@ impl Overview {
 
     /// Of another node, or of this one.
     fn node_name(&self, other: Option<NodeNumber>) -> Option<String> {
-        self.state
-            .node_names
-            .get(&other.or(Some(self.state.contents.cluster_membership.as_ref()?.node))?)
-            .cloned()
+        let own = self.contents.cluster_membership.as_ref().map(|it| it.node);
+        self.node_names.get(&other.or(own)?).cloned()
     }
 
     pub fn disks(&self) -> Vec<DiskView> {
-        self.state.disks.values().map(|drive| self.disk(drive)).collect()
+        self.drives.values().map(|drive| self.disk(drive)).collect()
     }
 
     fn disk_activity(&self) -> impl Iterator<Item = &DiskActivity> + Clone {
@@ -115,7 +137,7 @@ impl Overview {
             state: member_state(drive, &self.pool),
             placement: gravest.map(|report| report.state.into()),
             reason: outage(drive).or_else(|| gravest?.reason.clone()),
-            hung: drive.is_working() && self.state.hung.contains(&member.id),
+            hung: drive.is_working() && self.hung.contains(&member.id),
             removing: member.role == Role::Removing,
             progress: self.progress(drive),
             size_bytes: member.size_bytes,
@@ -159,8 +181,7 @@ impl Overview {
     }
 
     pub fn vdisks(&self) -> Vec<VdiskView> {
-        let listed =
-            self.state.contents.vdisks.iter().filter(|vdisk| vdisk.stage != Stage::Deleted);
+        let listed = self.contents.vdisks.iter().filter(|vdisk| vdisk.stage != Stage::Deleted);
         let mut views: Vec<_> = listed.map(|vdisk| self.vdisk(vdisk)).collect();
         views.sort_by(|a, b| a.name.cmp(&b.name));
         views
@@ -168,9 +189,9 @@ impl Overview {
 
     /// The deleted vDisks that clones still read from, each with the names of those clones.
     pub fn kept_sources(&self) -> Vec<(VdiskView, Vec<String>)> {
-        let kept = self.state.contents.vdisks.iter().filter(|vdisk| vdisk.stage == Stage::Deleted);
+        let kept = self.contents.vdisks.iter().filter(|vdisk| vdisk.stage == Stage::Deleted);
         let clones =
-            |id| self.state.contents.dependants(id).into_iter().map(|it| it.name.clone()).collect();
+            |id| self.contents.dependants(id).into_iter().map(|it| it.name.clone()).collect();
         kept.map(|vdisk| (self.vdisk(vdisk), clones(vdisk.id))).collect()
     }
 
@@ -181,7 +202,7 @@ impl Overview {
     pub fn vdisk(&self, vdisk: &VDisk) -> VdiskView {
         let activity = self.activity(vdisk.id);
         let store = activity.map_or_else(|| vdisk.root.last_report(), |it| it.store.clone());
-        let (state, reason) = match self.state.phases.get(&vdisk.id) {
+        let (state, reason) = match self.phases.get(&vdisk.id) {
             Some(Phase::Offline { reason }) => (VdiskState::Offline, Some(reason.clone())),
             _ if vdisk.stage == Stage::Importing => (VdiskState::Importing, None),
             Some(Phase::Online) => (VdiskState::Online, None),
@@ -191,13 +212,12 @@ impl Overview {
             .unreadable
             .iter()
             .map(|it| ByteRange { offset_bytes: it.start, length_bytes: it.end - it.start });
-        let source = self.state.contents.source_of(vdisk);
+        let source = self.contents.source_of(vdisk);
         let inherited_bytes = self.inherited_bytes(vdisk);
         let data_bytes = inherited_bytes.saturating_add_signed(store.head.mapped_bytes);
-        let sources =
-            self.state.contents.lineage(vdisk.id).skip(1).filter_map(|it| self.activity(it.id));
+        let sources = self.contents.lineage(vdisk.id).skip(1).filter_map(|it| self.activity(it.id));
         let snapshots = vdisk.named_snapshots();
-        let export_name = export_name(&self.state.contents.name_prefix, &vdisk.name, None);
+        let export_name = export_name(&self.contents.name_prefix, &vdisk.name, None);
         let vdisk::Limits { iops, bytes_per_second, burst_ms } = vdisk.limits;
         let store::Written {
             host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes, ..
@@ -249,13 +269,13 @@ impl Overview {
 
     /// The data that a clone began with. The store counts each from its own source.
     fn inherited_bytes(&self, vdisk: &VDisk) -> u64 {
-        let sources = self.state.contents.lineage(vdisk.id).filter_map(|clone| clone.source);
+        let sources = self.contents.lineage(vdisk.id).filter_map(|clone| clone.source);
         sources.map(|source| self.snapshot_usage(source).mapped_bytes).sum::<i64>().max(0) as u64
     }
 
     /// Fastest first.
     fn tier_usage(&self, usages: &[TierUsage]) -> Vec<VdiskTier> {
-        let tiers = self.state.contents.tiers().into_iter().map(|(rank, name)| {
+        let tiers = self.contents.tiers().into_iter().map(|(rank, name)| {
             let usage = usages.iter().find(|it| it.tier == rank).copied().unwrap_or_default();
             VdiskTier { name: name.into(), groups: usage.groups, reads: usage.reads }
         });
@@ -271,9 +291,9 @@ impl Overview {
         let source = Source { vdisk: vdisk.id, snapshot: snapshot.id };
         let usage = self.snapshot_usage(source);
         let data_bytes = inherited_bytes.saturating_add_signed(usage.mapped_bytes);
-        let clones = self.state.contents.vdisks.iter();
+        let clones = self.contents.vdisks.iter();
         let clones = clones.filter(|it| it.source == Some(source) && it.stage != Stage::Deleted);
-        let export_name = export_name(&self.state.contents.name_prefix, &vdisk.name, Some(name));
+        let export_name = export_name(&self.contents.name_prefix, &vdisk.name, Some(name));
         SnapshotView {
             vdisk: vdisk.name.clone(),
             name: name.into(),
@@ -301,7 +321,7 @@ impl Overview {
 
     /// Of this node's vDisks, and of its catalog, which can lose `members`.
     pub fn can_lose(&self, members: usize, disks: &[DiskView]) -> CanLose {
-        let Contents { vdisks, cluster_membership, default_replicas, .. } = &self.state.contents;
+        let Contents { vdisks, cluster_membership, default_replicas, .. } = &self.contents;
         // In a cluster the other nodes may have vDisks.
         let is_empty = vdisks.is_empty() && cluster_membership.is_none();
         let new_data = self.pool.can_lose(if is_empty { *default_replicas } else { MAX_REPLICAS });

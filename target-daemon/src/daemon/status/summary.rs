@@ -7,6 +7,7 @@ use api::{
     CanLose, Capacity, DiskView, Health, Progress, ScrubReport, ScrubStatus, Status, TierView,
     VdiskView, Written, word,
 };
+use node::control::Scrubs;
 use store::geometry::SLOT_BYTES;
 
 use super::overview::Overview;
@@ -25,8 +26,7 @@ pub struct ServerInfo {
     pub started_unix_seconds: f64,
 }
 
-pub fn scrub_status(overview: &Overview, schedule: ScrubSchedule) -> ScrubStatus {
-    let scrubs = &overview.state().scrubs;
+pub fn scrub_status(overview: &Overview, scrubs: &Scrubs, schedule: ScrubSchedule) -> ScrubStatus {
     let running = scrubs.unfinished().map(|unfinished| {
         let each = overview.vdisk_activity().map(|activity| {
             let groups = activity.store.groups;
@@ -39,8 +39,7 @@ pub fn scrub_status(overview: &Overview, schedule: ScrubSchedule) -> ScrubStatus
         });
         total_progress(each).unwrap_or_default()
     });
-    let next_due_unix_seconds =
-        schedule.due_after(overview.state().contents.last_scrub_unix_seconds);
+    let next_due_unix_seconds = schedule.due_after(overview.contents().last_scrub_unix_seconds);
     ScrubStatus {
         running,
         completed: scrubs.completed(),

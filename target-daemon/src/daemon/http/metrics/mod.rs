@@ -6,17 +6,22 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use api::{DiskView, Health, IoCounts, NodeState, Standing, Status, VdiskState, VdiskView, word};
-use node::control::State;
 use placement_core::DiskId;
 
+use crate::control::ControlHandle;
 use crate::daemon::status::LatencyReader;
 use exposition::{Exposition, Subject};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub fn render(status: &Status, state: &State, latencies: &LatencyReader) -> Result<String> {
+pub fn render(
+    status: &Status,
+    control: &ControlHandle,
+    latencies: &LatencyReader,
+) -> Result<String> {
     let vdisk_ids: BTreeMap<_, _> =
-        state.contents.vdisks.iter().map(|it| (it.uuid, it.id)).collect();
+        control.read(|it| it.catalog.contents().vdisks.iter().map(|it| (it.uuid, it.id)).collect());
+    let drives = control.disks();
     let mut exposition = Exposition::default();
     let all = &mut exposition.root();
     pool(all, status);
@@ -29,8 +34,7 @@ pub fn render(status: &Status, state: &State, latencies: &LatencyReader) -> Resu
             ("tier", &view.tier),
         ]);
         placement(subject, view);
-        let Some(drive) = state.disks.get(&DiskId(view.id)).filter(|drive| drive.node.is_none())
-        else {
+        let Some(drive) = drives.get(&DiskId(view.id)).filter(|drive| drive.node.is_none()) else {
             continue;
         };
         disk(subject, view);

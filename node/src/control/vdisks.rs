@@ -1,7 +1,5 @@
 //! The vDisks that this node holds: keeping the shards' idea of each in step with the catalog's.
 
-mod uncommitted;
-
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Weak};
 
@@ -13,7 +11,6 @@ use tracing::{error, info, warn};
 use vdisk::reservation::Persistent;
 
 use crate::shard::{self, Command, Image, Receipt, VdiskId};
-use uncommitted::{Change, Uncommitted};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Phase {
@@ -37,20 +34,26 @@ struct Claimed {
     claim: Weak<()>,
 }
 
-pub(crate) struct Vdisks {
+/// What a shard is told of a vDisk, once the catalog has an edit durably.
+type Pending = (Ticket, VdiskId, Command);
+
+pub struct Vdisks {
     pool: Arc<Pool>,
     phases: BTreeMap<VdiskId, Phase>,
     /// The last that was logged of each.
     offline_reasons: BTreeMap<VdiskId, String>,
     claims: Vec<Claimed>,
-    uncommitted: Uncommitted,
+    /// They are told in order.
+    changes: VecDeque<Pending>,
+    /// To the shards' own edits.
+    answers: Vec<Pending>,
     is_writable: bool,
 }
 
 impl Vdisks {
     pub fn new(pool: Arc<Pool>) -> Self {
-        let (phases, offline_reasons, claims, uncommitted, is_writable) = Default::default();
-        Self { pool, phases, offline_reasons, claims, uncommitted, is_writable }
+        let (phases, offline_reasons, claims, changes, answers, is_writable) = Default::default();
+        Self { pool, phases, offline_reasons, claims, changes, answers, is_writable }
     }
 
     pub fn phases(&self) -> &BTreeMap<VdiskId, Phase> {
@@ -70,7 +73,7 @@ impl Vdisks {
     }
 
     pub fn has_uncommitted_change(&self, id: VdiskId) -> bool {
-        self.uncommitted.has_change_of(id)
+        self.changes.iter().any(|&(_, vdisk, _)| vdisk == id)
     }
 
     /// Whether it is known which slots are in use, so that writes may take the others.
@@ -93,25 +96,27 @@ impl Vdisks {
     }
 
     /// Adds an entry, or replaces the one with its id.
-    pub fn record(&mut self, catalog: &mut Catalog, vdisk: VDisk) -> Result<Ticket> {
+    pub fn record(&mut self, catalog: &mut Catalog, vdisk: VDisk) -> Result<()> {
         let id = vdisk.id;
         let recorded = match catalog.contents().vdisk(id) {
             Some(_) => catalog.update_vdisk(vdisk),
             None => catalog.add_vdisk(vdisk),
         };
         recorded.map_err(|error| Error::new(Code::NoSpace, error))?;
-        Ok(self.publish(catalog, &lineage(catalog, id)))
+        self.publish(catalog, &lineage(catalog, id));
+        Ok(())
     }
 
     /// Deletes a vDisk or a snapshot, and whatever was kept only for it.
-    pub fn delete(&mut self, catalog: &mut Catalog, image: Image) -> Result<Ticket> {
+    pub fn delete(&mut self, catalog: &mut Catalog, image: Image) -> Result<()> {
         self.check_deletable(catalog.contents(), image)?;
         let lineage = lineage(catalog, image.vdisk);
         match image.snapshot {
             Some(snapshot) => catalog.delete_snapshot(image.vdisk, snapshot),
             None => catalog.delete_vdisk(image.vdisk),
         };
-        Ok(self.publish(catalog, &lineage))
+        self.publish(catalog, &lineage);
+        Ok(())
     }
 
     fn check_deletable(&self, contents: &Contents, image: Image) -> Result<()> {
@@ -140,23 +145,22 @@ impl Vdisks {
         Claim(claim)
     }
 
-    fn publish(&mut self, catalog: &Catalog, ids: &[VdiskId]) -> Ticket {
+    fn publish(&mut self, catalog: &Catalog, ids: &[VdiskId]) {
         for &id in ids {
             let change = match (for_shard(catalog, id), self.phases.get(&id)) {
-                (Some(vdisk), Some(_)) => Change::Update(vdisk),
+                (Some(vdisk), Some(_)) => Command::Update(vdisk),
                 (Some(vdisk), None) => {
                     self.phases.insert(id, Phase::Opening);
-                    Change::Open(vdisk)
+                    Command::Open(vdisk)
                 }
                 (None, phase) => {
                     let was_open = phase == Some(&Phase::Online);
                     self.phases.insert(id, Phase::Deleting { was_open });
-                    Change::Delete(id)
+                    Command::Delete(id)
                 }
             };
-            self.uncommitted.push_change(catalog.ticket(), change);
+            self.changes.push_back((catalog.ticket(), id, change));
         }
-        catalog.ticket()
     }
 
     /// Opens each that is this node's, and has not been tried or is offline.
@@ -167,7 +171,7 @@ impl Vdisks {
             {
                 self.phases.insert(id, Phase::Opening);
                 // Its entry may hold a change that is not yet durable, and so it waits behind those.
-                self.uncommitted.push_change(Ticket::default(), Change::Open(vdisk));
+                self.changes.push_back((Ticket::default(), id, Command::Open(vdisk)));
             }
         }
         self.allow_writes_if_all_open();
@@ -181,30 +185,32 @@ impl Vdisks {
         out: &mut VecDeque<Command>,
     ) -> Vec<VdiskId> {
         let mut gone = Vec::new();
-        while let Some(change) = self.uncommitted.poll_change(catalog) {
-            match change {
-                Change::Open(vdisk) => {
+        while let Some((_, id, mut change)) =
+            self.changes.pop_front_if(|it| catalog.is_committed(it.0))
+        {
+            match &mut change {
+                Command::Open(vdisk) => {
                     // A new vDisk's family has no epoch until etcd has it.
-                    let opened =
-                        epoch_of(vdisk.record.id).map(|epoch| shard::Vdisk { epoch, ..vdisk });
-                    out.extend(opened.map(|vdisk| Command::Open(vdisk.into())));
+                    let Some(epoch) = epoch_of(id) else { continue };
+                    vdisk.epoch = epoch;
                 }
-                Change::Update(vdisk) => out.push_back(Command::Update(vdisk.into())),
-                Change::Delete(id) => {
-                    out.push_back(Command::Delete(id));
-                    gone.extend(self.is(id, &Phase::Deleting { was_open: false }).then_some(id));
+                Command::Delete(_) if self.is(id, &Phase::Deleting { was_open: false }) => {
+                    gone.push(id)
                 }
+                _ => {}
             }
+            out.push_back(change);
         }
         gone
     }
 
     pub fn acknowledge(&mut self, catalog: &Catalog, out: &mut VecDeque<Command>) {
-        self.uncommitted.acknowledge(catalog, out);
+        let due = self.answers.extract_if(.., |it| catalog.is_committed(it.0));
+        out.extend(due.map(|(.., answer)| answer));
     }
 
     pub fn record_root(&mut self, catalog: &mut Catalog, id: VdiskId, root: Root) {
-        self.uncommitted.push_root(catalog.set_root(id, root), id);
+        self.answers.push((catalog.set_root(id, root), id, Command::RootCommitted(id)));
     }
 
     pub fn record_reservations(
@@ -215,11 +221,12 @@ impl Vdisks {
         receipt: Receipt,
     ) -> Result<(), vdisk::Error> {
         let vdisk = with_reservations(catalog, image, table).ok_or(BlockError::Unavailable)?;
-        let ticket = self.record(catalog, vdisk).map_err(|error| {
+        self.record(catalog, vdisk).map_err(|error| {
             warn!(vdisk = name_of(catalog, image.vdisk), %error, "a host cannot register");
             vdisk::Error::TooManyRegistrants
         })?;
-        self.uncommitted.push_reservations(ticket, image.vdisk, receipt);
+        let answer = Command::ReservationsSaved(receipt, Ok(()));
+        self.answers.push((catalog.ticket(), image.vdisk, answer));
         Ok(())
     }
 
@@ -239,13 +246,19 @@ impl Vdisks {
     }
 
     pub fn release(&mut self, ids: &[VdiskId], out: &mut VecDeque<Command>) {
-        self.uncommitted.cancel_openings(ids);
+        self.changes.retain(|(_, id, it)| !(matches!(it, Command::Open(_)) && ids.contains(id)));
         out.extend(ids.iter().copied().map(Command::Release));
     }
 
     /// They go on elsewhere.
     pub fn disown(&mut self, ids: &[VdiskId], out: &mut VecDeque<Command>) {
-        self.uncommitted.discard(ids, out);
+        self.changes.retain(|(_, id, _)| !ids.contains(id));
+        for (.., answer) in self.answers.extract_if(.., |(_, id, _)| ids.contains(id)) {
+            if let Command::ReservationsSaved(receipt, _) = answer {
+                let refusal = Err(BlockError::Unavailable.into());
+                out.push_back(Command::ReservationsSaved(receipt, refusal));
+            }
+        }
         self.phases.retain(|id, _| !ids.contains(id));
     }
 
@@ -263,11 +276,11 @@ fn lineage(catalog: &Catalog, id: VdiskId) -> Vec<VdiskId> {
     catalog.contents().lineage(id).map(|vdisk| vdisk.id).collect()
 }
 
-fn for_shard(catalog: &Catalog, id: VdiskId) -> Option<shard::Vdisk> {
+fn for_shard(catalog: &Catalog, id: VdiskId) -> Option<Box<shard::Vdisk>> {
     let contents = catalog.contents();
     let record = contents.vdisk(id)?;
     let (replicas, tier) = (contents.replicas_kept(id), contents.tier_kept(record));
-    Some(shard::Vdisk { replicas, tier, epoch: catalog.term(), record: record.clone() })
+    Some(shard::Vdisk { replicas, tier, epoch: catalog.term(), record: record.clone() }.into())
 }
 
 fn name_of(catalog: &Catalog, id: VdiskId) -> Option<String> {
