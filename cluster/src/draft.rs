@@ -13,22 +13,20 @@ pub(crate) struct Draft<'a> {
     transaction: Transaction,
 }
 
-impl View {
-    pub(crate) fn draft(&self) -> Draft<'_> {
-        self.amend(None)
-    }
-
-    /// The transaction must have been made from this view.
-    pub(crate) fn amend(&self, transaction: Option<Transaction>) -> Draft<'_> {
-        Draft { view: self, transaction: transaction.unwrap_or_default() }
-    }
-}
-
-impl Draft<'_> {
+impl<'a> Draft<'a> {
     /// Leaves room for one more step of a few keys.
     const NEARLY_FULL: usize = Transaction::MAX_OPERATIONS - 8;
     /// etcd takes 1.5 MiB by default, and one vDisk's record can be a third of that.
     const NEARLY_FULL_BYTES: usize = 512 << 10;
+
+    pub fn new(view: &'a View) -> Self {
+        Self::amend(view, None)
+    }
+
+    /// The transaction must have been made from this view.
+    pub fn amend(view: &'a View, transaction: Option<Transaction>) -> Self {
+        Self { view, transaction: transaction.unwrap_or_default() }
+    }
 
     pub fn guard(&mut self, key: Key) -> &mut Self {
         let guard = (key.to_string(), self.view.revision_of(key));

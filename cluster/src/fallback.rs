@@ -4,10 +4,9 @@ use catalog::{Stage, VDisk};
 use serde::{Deserialize, Serialize};
 
 use crate::View;
+use crate::draft::Draft;
 use crate::kv::Transaction;
-use crate::records::{
-    Fallback, FamilyId, FamilyRecord, Key, NodeNumber, ProgressRecord, VdiskRecord,
-};
+use crate::records::{FamilyId, FamilyRecord, Key, NodeNumber, ProgressRecord, VdiskRecord};
 
 /// What a vDisk loses with a node.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,57 +17,13 @@ pub struct Loss {
     pub snapshots: Vec<String>,
 }
 
-impl VdiskRecord {
-    /// The record that follows `self` when the vDisk has become `vdisk`.
-    pub(crate) fn followed_by(&self, vdisk: VDisk, unix_seconds: u64) -> Self {
-        let (old, solo) = (&self.vdisk, vdisk.root.solo_node());
-        let fallback = match solo {
-            None => None,
-            Some(_) if solo == old.root.solo_node() => self.fallback.clone(),
-            Some(_) => Some(Fallback {
-                root: old.root.clone(),
-                stage: old.stage,
-                last_snapshot: old.snapshots.last().map(|snapshot| snapshot.id),
-                unix_seconds,
-            }),
-        };
-        Self { family: self.family, vdisk, fallback }
-    }
-
-    /// The node that alone may have its newest data, and the state from before that.
-    pub fn solo(&self) -> Option<(NodeNumber, &Fallback)> {
-        Some((self.vdisk.root.solo_node()?.0 as NodeNumber, self.fallback.as_ref()?))
-    }
-
-    fn fallback_for(&self, node: NodeNumber) -> Option<&Fallback> {
-        self.solo().filter(|(solo, _)| *solo == node).map(|(_, fallback)| fallback)
-    }
-
-    fn without(&self, node: NodeNumber) -> Self {
-        let Some(fallback) = self.fallback_for(node) else { return self.clone() };
-        let mut vdisk = self.vdisk.clone();
-        vdisk.root = fallback.root.clone();
-        vdisk.snapshots.retain(|snapshot| Some(snapshot.id) <= fallback.last_snapshot);
-        // Its next owner deletes an import that was not finished.
-        if fallback.stage == Stage::Importing {
-            vdisk.stage = Stage::Importing;
-        }
-        Self { family: self.family, vdisk, fallback: None }
-    }
-}
-
 impl View {
-    /// The vDisks whose newest data may be on this node alone.
-    pub fn solo_on(&self, node: NodeNumber) -> impl Iterator<Item = &VdiskRecord> {
-        self.vdisks.values().filter(move |record| record.fallback_for(node).is_some())
-    }
-
     /// The next step in giving up a stopped node, which cannot start again after the first. Take all before it is removed, since
     /// its absent disks are what keeps those vDisks from opening with less.
     pub fn fall_back(&self, node: NodeNumber) -> Option<(Transaction, Vec<Loss>)> {
         let family = self.solo_on(node).next()?.family;
         let (left, mut losses) = (self.family_without(family, node), Vec::new());
-        let mut draft = self.draft();
+        let mut draft = Draft::new(self);
         // Clones go before their sources, so that the records are whole after each step.
         for old in self.members_of(family).into_iter().rev().map(|it| &self.vdisks[&it.id]) {
             let new = left.iter().find(|new| new.vdisk.id == old.vdisk.id);
@@ -82,10 +37,7 @@ impl View {
         let FamilyRecord { epoch, primary, .. } = self.families[&family];
         match left.is_empty() && !draft.is_full() {
             true => draft.delete(Key::Family(family)),
-            false => draft.put(
-                Key::Family(family),
-                &FamilyRecord { epoch: epoch + 1, owner: None, primary, successor: None },
-            ),
+            false => draft.put(Key::Family(family), &FamilyRecord::new(epoch + 1, None, primary)),
         };
         let given_up = ProgressRecord { run: 0, is_given_up: true, ..self.progress_of(node) };
         draft.guard(Key::Alive(node)).put(Key::Progress(node), &given_up);

@@ -18,7 +18,6 @@ pub mod simulation;
 mod slot_allocator;
 #[cfg(test)]
 mod tests;
-mod tolerance;
 mod view;
 mod wire;
 

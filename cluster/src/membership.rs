@@ -10,6 +10,7 @@ use placement_core::{DiskId, Tier};
 use uuid::Uuid;
 
 use crate::View;
+use crate::draft::Draft;
 use crate::handshake::Secret;
 use crate::kv::{Lease, Transaction};
 use crate::records::{
@@ -162,10 +163,9 @@ impl View {
         if known.is_none() {
             self.check_names(applicant.vdisks)?;
             cluster.next_disk_id += applicant.next_disk_id;
-            applicant
-                .tiers
-                .iter()
-                .for_each(|&(tier, class)| _ = rank_of(&mut cluster, tier, class));
+            for &(tier, class) in &applicant.tiers {
+                rank_of(&mut cluster, tier, class);
+            }
         }
         let rack = cluster.racks.iter().position(|it| it == rack).unwrap_or_else(|| {
             cluster.racks.push(rack.into());
@@ -182,26 +182,18 @@ impl View {
             disks: Vec::new(),
             witnesses: vec![Vec::new()],
         };
-        let (progress, mut draft) = (self.progress_of(node), self.draft());
+        let (progress, mut draft) = (self.progress_of(node), Draft::new(self));
         let stamp = known.map_or((0, 0), |_| progress.stamp);
         let is_reverted = cluster_membership.is_some_and(|it| it.stamp < stamp)
             && !Bug::TrustRevertedNode.is_planted();
         let progress =
             ProgressRecord { run, site, stamp, edits: progress.edits, is_given_up: false };
         draft.put(Key::Progress(node), &progress);
-        draft.guard(Key::Alive(node)).put(Key::Cluster, &cluster).put(
-            Key::Node(node),
-            &NodeRecord { address, rack, ..known.cloned().unwrap_or_else(new) },
-        );
-        let admission = Admission {
-            cluster: cluster.uuid,
-            node,
-            rack,
-            disk_base,
-            tiers: cluster.tiers,
-            name_prefix: cluster.name_prefix,
-            is_reverted,
-        };
+        let record = NodeRecord { address, rack, ..known.cloned().unwrap_or_else(new) };
+        draft.guard(Key::Alive(node)).put(Key::Cluster, &cluster).put(Key::Node(node), &record);
+        let ClusterRecord { uuid: cluster, tiers, name_prefix, .. } = cluster;
+        let admission =
+            Admission { cluster, node, rack, disk_base, tiers, name_prefix, is_reverted };
         Ok((draft.finish().expect("it puts keys"), admission))
     }
 
@@ -265,10 +257,8 @@ impl View {
             vdisk.stage != Stage::Deleted
                 && self.vdisk_named(&vdisk.name).is_some_and(|it| it.vdisk.id != vdisk.id)
         };
-        vdisks
-            .iter()
-            .find(is_taken)
-            .map_or(Ok(()), |it| Err(Refusal::VdiskNameTaken(it.name.clone())))
+        let taken = vdisks.iter().find(is_taken);
+        taken.map_or(Ok(()), |it| Err(Refusal::VdiskNameTaken(it.name.clone())))
     }
 
     /// The next step in recording a newly joined pool's disks and vDisks, which come sources first.
@@ -285,7 +275,7 @@ impl View {
         let Some(own) = self.nodes.get(&node).filter(is_new) else { return Ok(None) };
         self.check_names(vdisks)?;
         let (mut draft, mut families, mut stage) =
-            (self.draft(), BTreeMap::new(), NodeStage::Active);
+            (Draft::new(self), BTreeMap::new(), NodeStage::Active);
         for vdisk in vdisks {
             let family = vdisk.source.map_or(vdisk.id, |source| families[&source.vdisk]);
             families.insert(vdisk.id, family);
@@ -298,14 +288,10 @@ impl View {
             }
             if family == vdisk.id {
                 let owner = Some(Owner { node, run: NO_RUN });
-                draft.put(
-                    Key::Family(family),
-                    &FamilyRecord { epoch: 1, owner, primary: None, successor: None },
-                );
+                draft.put(Key::Family(family), &FamilyRecord::new(1, owner, None));
             }
-            draft
-                .put(Key::Names, &())
-                .put(Key::Vdisk(vdisk.id), &VdiskRecord::new(family, vdisk.clone()));
+            let record = VdiskRecord::new(family, vdisk.clone());
+            draft.put(Key::Names, &()).put(Key::Vdisk(vdisk.id), &record);
         }
         draft.put(Key::Node(node), &NodeRecord { stage, disks: disks.to_vec(), ..own.clone() });
         Ok(draft.finish())
@@ -313,7 +299,7 @@ impl View {
 
     /// Gives a new disk its id and its tier's rank.
     pub fn admit_disk(&self, tier: &str, class: u8) -> Option<(Transaction, (DiskId, Tier))> {
-        let (mut cluster, mut draft) = (self.cluster.clone()?, self.draft());
+        let (mut cluster, mut draft) = (self.cluster.clone()?, Draft::new(self));
         let given = (DiskId(cluster.next_disk_id), rank_of(&mut cluster, tier, class));
         cluster.next_disk_id += 1;
         draft.put(Key::Cluster, &cluster);
@@ -321,14 +307,14 @@ impl View {
     }
 
     pub fn set_node_stage(&self, node: NodeNumber, stage: NodeStage) -> Option<Transaction> {
-        let mut draft = self.draft();
+        let mut draft = Draft::new(self);
         draft.put(Key::Node(node), &NodeRecord { stage, ..self.nodes.get(&node)?.clone() });
         draft.finish()
     }
 
     /// It fails if the node has taken or lost a lease since this view.
     pub fn remove_node(&self, node: NodeNumber) -> Transaction {
-        let mut draft = self.draft();
+        let mut draft = Draft::new(self);
         draft.guard(Key::Alive(node)).delete(Key::Node(node)).put(Key::Fenced(node), &());
         draft.finish().expect("it changes two keys")
     }

@@ -126,13 +126,9 @@ impl LocalNode {
         if has_new_shape {
             self.follow_nodes(view);
             let others = view.nodes.keys().filter(|&&node| node != self.number);
-            let roster = Roster {
-                fenced_at: others
-                    .map(|&node| (node, view.revision_of(Key::Fenced(node))))
-                    .collect(),
-                witnesses: view.witnesses_of(self.number).cloned(),
-            };
-            *locked(&self.roster) = roster;
+            let fenced_at = others.map(|&it| (it, view.revision_of(Key::Fenced(it)))).collect();
+            let witnesses = view.witnesses_of(self.number).cloned();
+            *locked(&self.roster) = Roster { fenced_at, witnesses };
             self.roster_version.fetch_add(1, SeqCst);
         }
         self.slot_allocator.follow(view);
@@ -152,11 +148,7 @@ impl LocalNode {
             peer.disks.extract_if(.., has_left).for_each(|(id, _)| self.pool.remove_disk(id));
             match record {
                 Some(record) => self.add_disks(*node, record, peer),
-                None => self.pool.set_peer_space_forecast(
-                    NodeId((*node).into()),
-                    SpaceForecast::default(),
-                    false,
-                ),
+                None => self.forget_forecast(*node),
             }
         }
     }
@@ -203,6 +195,10 @@ impl LocalNode {
             }
             peer.links -= 1;
         });
+        self.forget_forecast(node);
+    }
+
+    fn forget_forecast(&self, node: NodeNumber) {
         self.pool.set_peer_space_forecast(NodeId(node.into()), SpaceForecast::default(), false);
     }
 
@@ -232,11 +228,8 @@ impl LocalNode {
     }
 
     pub(crate) fn note_pulse(&self, node: NodeNumber, pulse: &Pulse, is_first_on_link: bool) {
-        self.pool.set_peer_space_forecast(
-            NodeId(node.into()),
-            pulse.space_forecast,
-            pulse.is_moving_groups,
-        );
+        let &Pulse { space_forecast, is_moving_groups, .. } = pulse;
+        self.pool.set_peer_space_forecast(NodeId(node.into()), space_forecast, is_moving_groups);
         self.note_arrears(pulse);
         self.change_peer(node, |peer| {
             peer.links += usize::from(is_first_on_link);

@@ -1,10 +1,10 @@
 //! What the cluster keeps in etcd. These types are the stored JSON.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::net::SocketAddr;
 
 use catalog::{Member, Stage, VDisk};
+use derive_more::Display;
 use placement_core::Tier;
 use serde::{Deserialize, Serialize};
 use store::{Root, SnapshotId};
@@ -19,39 +19,32 @@ pub const MAX_NODES: NodeNumber = 1023;
 /// The id of the vDisk that all others in a family are clones of, however indirectly.
 pub type FamilyId = u64;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Display)]
 pub enum Key {
+    #[display("cluster")]
     Cluster,
     /// Empty, and written with each new vDisk, so that two cannot take one name at once.
+    #[display("names")]
     Names,
     /// Empty, and written by a node that finds that etcd has been put back, to stop the others too.
+    #[display("outdated")]
     Outdated,
+    #[display("nodes/{_0}")]
     Node(NodeNumber),
     /// It outlives its node, so that the count of edits never falls.
+    #[display("progress/{_0}")]
     Progress(NodeNumber),
     /// Under the node's lease.
+    #[display("alive/{_0}")]
     Alive(NodeNumber),
     /// Empty, and written when a family that the node may be serving is taken from it, or it is
     /// removed.
+    #[display("deposed/{_0}")]
     Fenced(NodeNumber),
+    #[display("families/{_0:016x}")]
     Family(FamilyId),
+    #[display("vdisks/{_0:016x}")]
     Vdisk(u64),
-}
-
-impl fmt::Display for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Cluster => write!(f, "cluster"),
-            Self::Names => write!(f, "names"),
-            Self::Outdated => write!(f, "outdated"),
-            Self::Progress(node) => write!(f, "progress/{node}"),
-            Self::Node(node) => write!(f, "nodes/{node}"),
-            Self::Alive(node) => write!(f, "alive/{node}"),
-            Self::Fenced(node) => write!(f, "deposed/{node}"),
-            Self::Family(id) => write!(f, "families/{id:016x}"),
-            Self::Vdisk(id) => write!(f, "vdisks/{id:016x}"),
-        }
-    }
 }
 
 impl Key {
@@ -102,6 +95,11 @@ pub struct NodeRecord {
     pub witnesses: Vec<Vec<NodeNumber>>,
 }
 
+/// How many of so many witnesses confirm a read.
+pub(crate) fn confirmations_needed(witnesses: usize) -> usize {
+    witnesses.div_ceil(2)
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum NodeStage {
@@ -148,6 +146,12 @@ pub struct FamilyRecord {
     pub successor: Option<NodeNumber>,
 }
 
+impl FamilyRecord {
+    pub(crate) fn new(epoch: u64, owner: Option<Owner>, primary: Option<NodeNumber>) -> Self {
+        Self { epoch, owner, primary, successor: None }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Owner {
     pub node: NodeNumber,
@@ -165,6 +169,43 @@ pub struct VdiskRecord {
 impl VdiskRecord {
     pub(crate) fn new(family: FamilyId, vdisk: VDisk) -> Self {
         Self { family, vdisk, fallback: None }
+    }
+
+    /// The record that follows `self` when the vDisk has become `vdisk`.
+    pub(crate) fn followed_by(&self, vdisk: VDisk, unix_seconds: u64) -> Self {
+        let (old, solo) = (&self.vdisk, vdisk.root.solo_node());
+        let fallback = match solo {
+            None => None,
+            Some(_) if solo == old.root.solo_node() => self.fallback.clone(),
+            Some(_) => Some(Fallback {
+                root: old.root.clone(),
+                stage: old.stage,
+                last_snapshot: old.snapshots.last().map(|snapshot| snapshot.id),
+                unix_seconds,
+            }),
+        };
+        Self { family: self.family, vdisk, fallback }
+    }
+
+    /// The node that alone may have its newest data, and the state from before that.
+    pub fn solo(&self) -> Option<(NodeNumber, &Fallback)> {
+        Some((self.vdisk.root.solo_node()?.0 as NodeNumber, self.fallback.as_ref()?))
+    }
+
+    pub(crate) fn fallback_for(&self, node: NodeNumber) -> Option<&Fallback> {
+        self.solo().filter(|(solo, _)| *solo == node).map(|(_, fallback)| fallback)
+    }
+
+    pub(crate) fn without(&self, node: NodeNumber) -> Self {
+        let Some(fallback) = self.fallback_for(node) else { return self.clone() };
+        let mut vdisk = self.vdisk.clone();
+        vdisk.root = fallback.root.clone();
+        vdisk.snapshots.retain(|snapshot| Some(snapshot.id) <= fallback.last_snapshot);
+        // Its next owner deletes an import that was not finished.
+        if fallback.stage == Stage::Importing {
+            vdisk.stage = Stage::Importing;
+        }
+        Self { family: self.family, vdisk, fallback: None }
     }
 }
 

@@ -1,7 +1,7 @@
 //! A node's part in placement by bids: it negotiates for its stores, and bids for its disks.
 //!
-//! An award only says which disks to ask. Slots are still granted under slot allocator, so a datagram that
-//! is lost, late or repeated can cost a good choice and never any data. It does no I/O.
+//! An award only says which disks to ask. Slots are still granted by the slot allocator, so a
+//! datagram that is lost, late or repeated can cost a good choice and never any data. It does no I/O.
 
 mod datagram;
 #[cfg(test)]
@@ -9,7 +9,6 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use placement_core::DiskId;
 use placement_core::bidding::{
@@ -149,11 +148,8 @@ impl<Tag> Auctioneer<Tag> {
 
     fn send(&mut self, to: BTreeSet<NodeNumber>, body: &Body) {
         let is_call = matches!(body, Body::Call { .. });
-        self.datagrams.push_back(Datagram {
-            to,
-            is_call,
-            bytes: datagram::encode(&self.identity, body),
-        });
+        let bytes = datagram::encode(&self.identity, body);
+        self.datagrams.push_back(Datagram { to, is_call, bytes });
     }
 
     fn take_replies(&mut self, replies: &[Reply], now_ns: u64) {
@@ -174,7 +170,7 @@ impl<Tag> Auctioneer<Tag> {
         let (slot_tables, pool) = (self.node.slot_allocator.slot_tables(), &self.node.pool);
         let answer = |&id: &DiskId| {
             let slot_table = slot_tables.get(&id)?;
-            let grants = slot_table.grants.load(Relaxed);
+            let grants = slot_table.grants();
             let new = || Stall {
                 bidder: Bidder::new(id, self.config),
                 unclaimed: VecDeque::new(),

@@ -17,17 +17,10 @@ pub struct Endpoint {
     url: String,
     agent: Agent,
     credentials: Option<Credentials>,
-    token: Mutex<Token>,
+    /// `None` until we have logged in. An etcd that has no users enabled gives no token.
+    token: Mutex<Option<Option<String>>>,
     /// Shared by all endpoints, and set by the first answer.
     cluster_id: Arc<OnceLock<u64>>,
-}
-
-#[derive(Clone)]
-enum Token {
-    Missing,
-    /// This etcd has no users enabled.
-    Needless,
-    Held(String),
 }
 
 #[derive(Clone, Copy)]
@@ -44,7 +37,7 @@ pub struct Failure {
 }
 
 /// The messages that answer a request.
-pub struct Messages(BufReader<BodyReader<'static>>);
+pub type Messages = BufReader<BodyReader<'static>>;
 
 impl Endpoint {
     pub fn new(
@@ -53,7 +46,7 @@ impl Endpoint {
         credentials: Option<Credentials>,
         cluster_id: Arc<OnceLock<u64>>,
     ) -> Self {
-        Self { url, agent, credentials, token: Mutex::new(Token::Missing), cluster_id }
+        Self { url, agent, credentials, token: Mutex::default(), cluster_id }
     }
 
     pub fn error(&self, cause: Cause) -> Error {
@@ -77,7 +70,7 @@ impl Endpoint {
                 ..
             }) = outcome
             {
-                *self.token.lock().unwrap() = Token::Missing;
+                *self.token.lock().unwrap() = None;
             }
             outcome
         };
@@ -93,7 +86,7 @@ impl Endpoint {
 
     pub fn next<T: DeserializeOwned>(&self, messages: &mut Messages) -> Result<T, Cause> {
         let mut line = Vec::new();
-        let length = (&mut messages.0).take(MAX_MESSAGE_BYTES).read_until(b'\n', &mut line)?;
+        let length = messages.take(MAX_MESSAGE_BYTES).read_until(b'\n', &mut line)?;
         if length == 0 {
             return Err(Cause::Unavailable("it ended its answer early".into()));
         }
@@ -108,11 +101,8 @@ impl Endpoint {
     fn token(&self, timeout: Timeout) -> Result<Option<String>, Cause> {
         let Some(Credentials { user, password }) = &self.credentials else { return Ok(None) };
         // The lock is not held while logging in, so that no call waits out another's timeout.
-        let known = self.token.lock().unwrap().clone();
-        match known {
-            Token::Held(token) => return Ok(Some(token)),
-            Token::Needless => return Ok(None),
-            Token::Missing => {}
+        if let Some(token) = &*self.token.lock().unwrap() {
+            return Ok(token.clone());
         }
         let body = json!({ "name": user, "password": password }).to_string();
         let token = match self.exchange("auth/authenticate", &body, None, timeout) {
@@ -120,7 +110,7 @@ impl Endpoint {
             Err(Failure { cause: Cause::Refused(why), .. }) if why.contains("not enabled") => None,
             Err(failure) => return Err(failure.cause),
         };
-        *self.token.lock().unwrap() = token.clone().map_or(Token::Needless, Token::Held);
+        *self.token.lock().unwrap() = Some(token.clone());
         Ok(token)
     }
 
@@ -154,8 +144,8 @@ impl Endpoint {
         let answer = response.map_err(|error| self.diagnose(error)).and_then(|response| {
             let status = response.status();
             let is_gateway_down = matches!(status.as_u16(), 502..=504);
-            let mut messages = Messages(BufReader::new(response.into_body().into_reader()));
-            if messages.0.fill_buf()?.is_empty() && !status.is_success() && !is_gateway_down {
+            let mut messages = BufReader::new(response.into_body().into_reader());
+            if messages.fill_buf()?.is_empty() && !status.is_success() && !is_gateway_down {
                 return Err(Cause::NotEtcd(format!("it answered {status}")));
             }
             match self.next(&mut messages) {
@@ -190,12 +180,5 @@ impl Endpoint {
         }
         let other = if uses_tls { "http" } else { "https" };
         Cause::Unreachable(format!("it hung up; if it always does, try {other}://"))
-    }
-}
-
-impl Messages {
-    /// Reads to the end, which lets the connection be used again.
-    pub fn finish(mut self) {
-        let _ = self.0.fill_buf();
     }
 }

@@ -1,13 +1,14 @@
 //! Why a request failed, in terms of what to do next.
 
-use std::{fmt, io};
+use std::io;
 
 use rustls::AlertDescription as Alert;
 
 /// gRPC's CANCELLED, DEADLINE_EXCEEDED and UNAVAILABLE.
 const PASSING_CODES: [i32; 3] = [1, 4, 14];
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{}: {cause}", .endpoint.as_ref().map_or("etcd's settings".into(), |it| format!("etcd at {it}")))]
 pub struct Error {
     /// `None` if the configuration is at fault.
     pub endpoint: Option<String>,
@@ -59,34 +60,13 @@ pub enum Cause {
 impl Error {
     /// Whether the same request may succeed later, with nobody changing a setting.
     pub fn is_transient(&self) -> bool {
-        use Cause::*;
-        matches!(
-            self.cause,
-            Unreachable(_)
-                | TimedOut
-                | NoLeader
-                | Overloaded
-                | Unavailable(_)
-                | StaleToken
-                | Compacted
-        )
+        self.cause.is_passing() || self.cause == Cause::Compacted
     }
 
     pub(super) fn config(reason: impl Into<String>) -> Self {
         Self { endpoint: None, cause: Cause::Config(reason.into()) }
     }
 }
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match &self.endpoint {
-            Some(endpoint) => write!(f, "etcd at {endpoint}: {}", self.cause),
-            None => write!(f, "etcd's settings: {}", self.cause),
-        }
-    }
-}
-
-impl std::error::Error for Error {}
 
 impl Cause {
     /// etcd's own client also goes by the text, since many errors share a code.
@@ -123,18 +103,15 @@ impl Cause {
 
     /// Whether another endpoint might answer otherwise.
     pub(super) fn is_of_one_member(&self) -> bool {
+        self.is_passing()
+            || matches!(self, Self::NotEtcd(_) | Self::OtherCluster | Self::BadCertificate(_))
+    }
+
+    fn is_passing(&self) -> bool {
         use Cause::*;
         matches!(
             self,
-            Unreachable(_)
-                | TimedOut
-                | NoLeader
-                | Overloaded
-                | Unavailable(_)
-                | NotEtcd(_)
-                | OtherCluster
-                | BadCertificate(_)
-                | StaleToken
+            Unreachable(_) | TimedOut | NoLeader | Overloaded | Unavailable(_) | StaleToken
         )
     }
 
@@ -185,4 +162,17 @@ impl From<io::Error> for Cause {
     fn from(error: io::Error) -> Self {
         ureq::Error::from(error).into()
     }
+}
+
+/// Why the cluster leaves compaction to etcd's operator.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum NoCompaction {
+    #[error("it has keys outside the cluster's prefix, whose history would go too")]
+    Shared,
+    #[error("its user lacks the role root")]
+    NotRoot,
+}
+
+impl NoCompaction {
+    pub const REMEDY: &str = "run etcd with --auto-compaction-retention=5m";
 }

@@ -1,5 +1,6 @@
 //! Chooses among the endpoints, and moves on from one that fails.
 
+use std::io::BufRead;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -66,8 +67,9 @@ impl Gateway {
             };
             let endpoint = &self.endpoints[index];
             let failure = match endpoint.request(method, &body, Timeout::Until(deadline - spared)) {
-                Ok((answer, rest)) => {
-                    rest.finish();
+                Ok((answer, mut rest)) => {
+                    // Reading to the end lets the connection be used again.
+                    let _ = rest.fill_buf();
                     return Ok(answer);
                 }
                 Err(failure) => failure,

@@ -5,24 +5,32 @@ mod endpoint;
 mod error;
 mod gateway;
 mod tls;
-mod upkeep;
 mod watch;
 mod wire;
 
 pub use config::{Config, Credentials};
-pub use error::{Cause, Error};
-pub use upkeep::NoCompaction;
+pub use error::{Cause, Error, NoCompaction};
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{mem, thread};
 
 use serde_json::{Value, json};
 
 use crate::kv::{Change, Lease, Revision, Transaction, Update};
 use gateway::{Gateway, Resend};
+use watch::{End, watch};
 use wire::Prefix;
 
 const PAGE_KEYS: usize = 1000;
+const TRANSIENT_PAUSE: Duration = Duration::from_millis(200);
+const LASTING_PAUSE: Duration = Duration::from_secs(1);
+/// etcd counts revisions in an `i64`, and never gets here.
+const NEVER: Revision = i64::MAX as Revision;
+const FIRST_REVISION: Revision = 1;
+/// More than five minutes of a busy etcd, and far less than fills its default quota.
+const MAX_KEPT_REVISIONS: Revision = 50_000;
 
 /// Each request takes at most 2 s, and goes first to the endpoint that last worked.
 /// Clones share their connections.
@@ -61,6 +69,55 @@ impl Client {
                 Some(key) => start = key,
                 None => return Ok(update),
             }
+        }
+    }
+
+    /// Reports every key, then every change, until `on_update` breaks. It reports errors and goes
+    /// on. A whole update comes again whenever changes may have been missed.
+    ///
+    /// An update without changes comes each time the watch is opened: after an error, to show that
+    /// etcd is back, and every 2 s while nothing happens.
+    pub fn follow(&self, mut on_update: impl FnMut(Result<Update, Error>) -> ControlFlow<()>) {
+        let (mut known, mut was_cancelled) = (None, false);
+        loop {
+            let report = match &mut known {
+                None => self.list().inspect(|update| known = Some(update.revision)),
+                Some(revision) => {
+                    let (index, endpoint) = self.gateway.preferred();
+                    let end = watch(&self.prefix, endpoint, revision, |update| {
+                        was_cancelled = false;
+                        on_update(Ok(update))
+                    });
+                    match end {
+                        End::Stopped => return,
+                        End::Silent => continue,
+                        End::HistoryLost => {
+                            known = None;
+                            thread::sleep(TRANSIENT_PAUSE);
+                            continue;
+                        }
+                        End::Cancelled(cause) => {
+                            // A list renews a stale token, which etcd 3.4.16 calls a lack of
+                            // permission. So only a second cancellation is worth a report.
+                            known = None;
+                            if !mem::replace(&mut was_cancelled, true) {
+                                continue;
+                            }
+                            Err(self.gateway.blame(index, cause))
+                        }
+                        End::Failed(cause) => Err(self.gateway.blame(index, cause)),
+                    }
+                }
+            };
+            let pause = match &report {
+                Ok(_) => Duration::ZERO,
+                Err(error) if error.is_transient() => TRANSIENT_PAUSE,
+                Err(_) => LASTING_PAUSE,
+            };
+            if on_update(report).is_break() {
+                return;
+            }
+            thread::sleep(pause);
         }
     }
 
@@ -119,6 +176,56 @@ impl Client {
     pub fn compact(&self, revision: Revision) -> Result<(), Error> {
         let request = json!({ "revision": revision.to_string() });
         self.ensure("kv/compaction", &request, &Cause::Compacted)
+    }
+
+    /// Fails as a transaction that puts `bytes` would, but changes no key. Unlike etcd's alarms, this
+    /// needs no rights beyond the prefix.
+    pub fn check_room(&self, bytes: usize) -> Result<(), Error> {
+        let key = || "room".to_owned();
+        let (guards, puts) = (vec![(key(), NEVER)], vec![(key(), vec![0; bytes])]);
+        self.commit(&Transaction { guards, puts, ..Transaction::default() }).map(drop)
+    }
+
+    /// `None` if [`Self::compact`] would work, and touch only the cluster's history.
+    pub fn obstacle_to_compaction(&self) -> Result<Option<NoCompaction>, Error> {
+        let look = || {
+            // As the end of a range, the key \0 stands for no end.
+            let edge = || wire::encode(&[0]);
+            for (start, end) in [(edge(), self.prefix.start()), (self.prefix.end(), edge())] {
+                if !self.peek(json!({ "key": start, "range_end": end }))?.kvs.is_empty() {
+                    return Ok(Some(NoCompaction::Shared));
+                }
+            }
+            // etcd checks the user's rights first, and then that the revision exists.
+            self.compact(NEVER).map(|()| None)
+        };
+        look().or_else(|error| match error.cause {
+            Cause::FutureRevision => Ok(None),
+            Cause::PermissionDenied => Ok(Some(NoCompaction::NotRoot)),
+            _ => Err(error),
+        })
+    }
+
+    /// Says why, if neither the cluster nor anyone else keeps etcd's history short.
+    pub fn history_warning(&self) -> Result<Option<String>, Error> {
+        let Some(obstacle) = self.obstacle_to_compaction()? else { return Ok(None) };
+        let at = |revision: Revision| {
+            self.peek(json!({ "key": self.prefix.start(), "revision": revision.to_string() }))
+        };
+        let newest = at(0)?.header.revision;
+        match at(newest.saturating_sub(MAX_KEPT_REVISIONS).max(FIRST_REVISION)) {
+            Ok(_) => Ok(Some(format!(
+                "etcd's history is growing towards its quota, and the cluster does not compact it, \
+                 because {obstacle}"
+            ))),
+            Err(error) if error.cause == Cause::Compacted => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn peek(&self, mut range: Value) -> Result<wire::Range, Error> {
+        (range["limit"], range["keys_only"]) = (1.into(), true.into());
+        self.gateway.call("kv/range", &range, Resend::Freely)
     }
 
     fn ensure(&self, method: &str, request: &Value, if_done: &Cause) -> Result<(), Error> {

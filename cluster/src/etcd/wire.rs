@@ -50,7 +50,7 @@ impl Prefix {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, Default)]
 pub struct Header {
     #[serde(default, deserialize_with = "number")]
     pub cluster_id: u64,
@@ -75,19 +75,18 @@ impl KeyValue {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, Default)]
+#[serde(default)]
 pub struct Range {
     pub header: Header,
-    #[serde(default)]
     pub kvs: Vec<KeyValue>,
-    #[serde(default)]
     pub more: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, Default)]
+#[serde(default)]
 pub struct Outcome {
     pub header: Header,
-    #[serde(default)]
     pub succeeded: bool,
 }
 
@@ -104,16 +103,14 @@ pub struct Login {
     pub token: String,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, Default)]
+#[serde(default)]
 pub struct Watched {
     pub header: Header,
-    #[serde(default)]
     pub canceled: bool,
-    #[serde(default)]
     pub cancel_reason: String,
     #[serde(default, deserialize_with = "number")]
     pub compact_revision: Revision,
-    #[serde(default)]
     pub events: Vec<Event>,
 }
 

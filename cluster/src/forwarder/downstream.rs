@@ -75,13 +75,15 @@ impl Downstream {
         self.links[key].receive(input, access, &self.recent_writes, now_ns)
     }
 
-    pub fn node_of(&self, key: usize) -> u16 {
-        self.links[key].node
-    }
-
-    /// Notes a request that came through `node`, and returns whether it writes.
-    pub fn record_write(&mut self, request: &Request, node: u16, now_ns: u64) -> bool {
-        self.recent_writes.record(request, node, now_ns)
+    /// Notes a request that came `from` a link, or from a host of `own` node. Returns whether it writes.
+    pub fn record(
+        &mut self,
+        request: &Request,
+        from: Option<usize>,
+        own: u16,
+        now_ns: u64,
+    ) -> bool {
+        self.recent_writes.record(request, from.map_or(own, |key| self.links[key].node), now_ns)
     }
 
     pub fn answer(&mut self, key: usize, id: u32, outcome: Outcome<'_>) {

@@ -83,8 +83,6 @@ impl InGate {
 
     /// The tag of the oldest change that awaits a table, if that `is_seen`.
     pub fn pop_confirmed(&mut self, is_seen: impl FnOnce(u64) -> bool) -> Option<u64> {
-        let (tag, _) = *self.unconfirmed.front().filter(|(_, serial)| is_seen(*serial))?;
-        self.unconfirmed.pop_front();
-        Some(tag)
+        Some(self.unconfirmed.pop_front_if(|(_, serial)| is_seen(*serial))?.0)
     }
 }

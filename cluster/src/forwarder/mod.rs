@@ -26,12 +26,13 @@ use self::downstream::Downstream;
 pub use self::hold_queue::HOLD_NS;
 use self::hold_queue::{HoldQueue, Service};
 use self::in_gate::{InGate, Origin};
-use self::upstream::{Event, Uplink, Upstream};
+use self::upstream::{Uplink, Upstream};
 pub use crate::wire::forwarded::{Answer, RemoteHost, SILENCE_NS};
 
 /// What this node has to do with the vDisk's volume.
-#[derive(PartialEq)]
+#[derive(Default, PartialEq)]
 enum Role {
+    #[default]
     Away,
     /// It is open here, and serves once all earlier requests have ended.
     Beginning(Persistent),
@@ -44,6 +45,7 @@ enum Role {
 /// Give it each request, by [`submit`](Self::submit), and each of the gate's answers and notices.
 /// After any call, [`poll`](Self::poll) until there is nothing to do, and then send each
 /// connection's output. Tags must be below 2⁴⁰, and the caller numbers the connections.
+#[derive(Default)]
 pub struct Forwarder {
     node: u16,
     paths: Paths,
@@ -69,20 +71,10 @@ impl Forwarder {
     pub fn new(node: u16, reservations: &Reservations, now_ns: u64) -> Self {
         Self {
             node,
-            paths: Paths::default(),
-            access: Access::default(),
             reservations: reservations.clone(),
-            role: Role::Away,
-            is_stopping: false,
-            is_closed: false,
-            actions: VecDeque::new(),
             is_settled: true,
-            advertised: None,
             now_ns,
-            held: HoldQueue::default(),
-            upstream: Upstream::default(),
-            downstream: Downstream::default(),
-            in_gate: InGate::default(),
+            ..Self::default()
         }
     }
 
@@ -247,9 +239,14 @@ impl Forwarder {
     /// Takes bytes from a link, split anywhere, and consumes them all.
     pub fn handle_input(&mut self, connection: usize, input: &[u8], now_ns: u64) {
         self.note_time(now_ns);
-        match self.downstream.key_of(connection) {
-            Some(key) => self.receive_requests(key, input),
-            None => self.receive_answers(connection, input),
+        if let Some(key) = self.downstream.key_of(connection) {
+            self.receive_requests(key, input);
+        } else if let Some(link) = self.upstream.link_on(connection) {
+            let Self { reservations, actions, held, now_ns, .. } = self;
+            let turn_back = |tag, request| held.push(tag, request, *now_ns);
+            if let Err(error) = link.receive(input, reservations, actions, turn_back, *now_ns) {
+                actions.extend(link.close(Some(error)));
+            }
         }
     }
 
@@ -320,8 +317,7 @@ impl Forwarder {
         if self.downstream.is_empty() {
             return;
         }
-        let node = from.map_or(self.node, |key| self.downstream.node_of(key));
-        self.now_ns += u64::from(self.downstream.record_write(request, node, self.now_ns + 1));
+        self.now_ns += u64::from(self.downstream.record(request, from, self.node, self.now_ns + 1));
         if matches!(request.op, Op::Reservation(Change::Reset)) {
             self.downstream.tell_reset(from);
             self.actions.extend(from.map(|_| Action::Reset));
@@ -352,18 +348,6 @@ impl Forwarder {
                 }
                 Ok(None) => return,
                 Err(error) => return self.actions.extend(self.downstream.close(key, Some(error))),
-            }
-        }
-    }
-
-    fn receive_answers(&mut self, connection: usize, mut input: &[u8]) {
-        while let Some(link) = self.upstream.link_on(connection) {
-            match link.receive(&mut input, self.now_ns) {
-                Ok(Some(Event::Action(action))) => self.actions.push_back(action),
-                Ok(Some(Event::TurnedBack { tag, request })) => self.hold(tag, request),
-                Ok(Some(Event::Table(table))) => self.reservations.set(table),
-                Ok(None) => return,
-                Err(error) => return self.actions.extend(link.close(Some(error))),
             }
         }
     }

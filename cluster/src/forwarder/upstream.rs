@@ -1,10 +1,11 @@
 //! The way to the owner: at most one link, and when to dial for one.
 
+use std::collections::VecDeque;
 use std::rc::Rc;
 
 use block::{BlockOp, SendQueue};
 use slab::Slab;
-use vdisk::reservation::Table;
+use vdisk::reservation::Reservations;
 use vdisk::{Access, Host, Op, Request};
 
 use super::action::Action;
@@ -115,12 +116,6 @@ impl Upstream {
     }
 }
 
-pub(super) enum Event {
-    Action(Action),
-    TurnedBack { tag: u64, request: Request },
-    Table(Table),
-}
-
 struct Sent {
     serial: u64,
     tag: u64,
@@ -192,41 +187,45 @@ impl Uplink {
         self.channel.send_note(note, self.stamp_ns);
     }
 
-    /// Act on all the events before sending any more output, which says that this was done.
-    pub fn receive(&mut self, input: &mut &[u8], now_ns: u64) -> Result<Option<Event>, WireError> {
-        while let Some((header, payload)) = self.channel.next_frame(input)? {
+    /// Carry out the `actions` before sending any more output, which says that this was done.
+    pub fn receive(
+        &mut self,
+        mut input: &[u8],
+        table: &Reservations,
+        actions: &mut VecDeque<Action>,
+        mut turn_back: impl FnMut(u64, Request),
+        now_ns: u64,
+    ) -> Result<(), WireError> {
+        while let Some((header, payload)) = self.channel.next_frame(&mut input)? {
             let id = header.id.get();
             if !self.is_retired {
                 (self.stamp_ns, self.heard_ns) = (header.stamp_ns.get(), now_ns);
             }
-            let action = match header.kind {
-                NOTE => match parse_json(payload.as_deref())? {
-                    ToForwarder::Heartbeat { used_bytes: None } => continue,
-                    ToForwarder::Heartbeat { used_bytes: Some(bytes) } => Action::UsedBytes(bytes),
-                    ToForwarder::Notice { to, notice } => Action::Notice { to, notice },
-                    ToForwarder::Reset => Action::Reset,
-                    ToForwarder::Table { serial, table } => {
-                        self.is_welcome = true;
-                        self.tell(&ToOwner::Seen { serial });
-                        return Ok(Some(Event::Table(table)));
-                    }
-                    ToForwarder::Farewell => {
-                        (self.is_retired, self.has_had_farewell) = (true, true);
-                        continue;
-                    }
-                },
-                TURNED_BACK => {
-                    let Sent { tag, request, .. } = self.take_sent(id)?;
-                    return Ok(Some(Event::TurnedBack { tag, request }));
-                }
+            match header.kind {
+                NOTE => actions.extend(self.handle_note(parse_json(payload.as_deref())?, table)),
+                TURNED_BACK => self.take_sent(id).map(|sent| turn_back(sent.tag, sent.request))?,
                 _ => {
                     let result = read_outcome(header, payload)?;
-                    Action::Answer { tag: self.take_sent(id)?.tag, result }
+                    actions.push_back(Action::Answer { tag: self.take_sent(id)?.tag, result });
                 }
-            };
-            return Ok(Some(Event::Action(action)));
+            }
         }
-        Ok(None)
+        Ok(())
+    }
+
+    fn handle_note(&mut self, note: ToForwarder, reservations: &Reservations) -> Option<Action> {
+        match note {
+            ToForwarder::Heartbeat { used_bytes } => return used_bytes.map(Action::UsedBytes),
+            ToForwarder::Notice { to, notice } => return Some(Action::Notice { to, notice }),
+            ToForwarder::Reset => return Some(Action::Reset),
+            ToForwarder::Table { serial, table } => {
+                self.is_welcome = true;
+                self.tell(&ToOwner::Seen { serial });
+                reservations.set(table);
+            }
+            ToForwarder::Farewell => (self.is_retired, self.has_had_farewell) = (true, true),
+        }
+        None
     }
 
     fn take_sent(&mut self, id: u32) -> Result<Sent, WireError> {

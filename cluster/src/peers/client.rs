@@ -10,7 +10,6 @@ use slab::Slab;
 use store::time::{MILLISECOND, SECOND};
 use store::{Disk, Store};
 
-use crate::kv::Revision;
 use crate::node::{LocalNode, Roster};
 use crate::records::NodeNumber;
 use crate::wire::WireError;
@@ -31,12 +30,6 @@ const BUSY_CPU_PERCENT: u8 = 80;
 /// Each lost connection adds the estimate once more, and is half forgotten after this long.
 const FAILURE_HALF_LIFE_NS: u64 = 30 * SECOND;
 const MAX_FAILURES: f32 = 4.0;
-
-/// A reply that is about ownership, and not about the disks.
-pub(super) enum Report {
-    Confirmed { round: u64, fenced_at: Revision },
-    Fenced { vdisk: u64, epoch: u64 },
-}
 
 pub(super) struct Client {
     node: Arc<LocalNode>,
@@ -174,14 +167,15 @@ impl Client {
         link.grants.drain().for_each(|(token, _)| store.handle_grant(token, None));
     }
 
-    /// Gives the store its replies. `None` once all of `input` has been taken.
+    /// Gives the store its replies, and returns the next message that is none of them. `None`
+    /// once all of `input` has been taken.
     pub fn receive(
         &mut self,
         store: &mut Store,
         node: NodeNumber,
         input: &mut &[u8],
         now_ns: u64,
-    ) -> Result<Option<Report>, WireError> {
+    ) -> Result<Option<Message>, WireError> {
         let Some(Remote { link: Some(link), failures, .. }) = self.remotes.get_mut(&node) else {
             return Ok(None);
         };
@@ -212,13 +206,7 @@ impl Client {
                         pulse.disks.iter().for_each(|it| placer.set_handicap(it.0, handicap));
                     });
                 }
-                Message::Answer(Answer::Fenced { vdisk, epoch }) => {
-                    return Ok(Some(Report::Fenced { vdisk, epoch }));
-                }
-                Message::Confirmed { round, fenced_at } => {
-                    return Ok(Some(Report::Confirmed { round, fenced_at }));
-                }
-                _ => return Err(WireError::Malformed("a request came where a reply was due")),
+                other => return Ok(Some(other)),
             }
         }
         Ok(None)

@@ -25,17 +25,16 @@ use store::time::MILLISECOND;
 use store::{DiskRequest, SlotRequest, Store, VolumeEpoch, VolumeKey};
 
 use self::attachments::{Attachments, Unsettled};
-use self::client::{Client, Report};
+use self::client::Client;
 pub use self::server::LocalRequest;
 use self::server::Server;
 use self::witnesses::Witnesses;
-pub(crate) use self::witnesses::confirmations_needed;
 use crate::kv::Revision;
 use crate::node::{LocalNode, Roster};
 use crate::records::NodeNumber;
 use crate::slot_allocator::FencingToken;
 use crate::wire::WireError;
-use crate::wire::disk::Io;
+use crate::wire::disk::{Io, Message};
 use crate::wire::notes::{Answer, Order};
 
 const TICK_NS: u64 = 100 * MILLISECOND;
@@ -143,12 +142,13 @@ impl Peers {
             LinkId::To(node) => node,
             LinkId::From(key) => return self.server.receive(key, input, &self.roster, now_ns),
         };
-        while let Some(report) = self.client.receive(store, node, &mut input, now_ns)? {
-            match report {
-                Report::Confirmed { round, fenced_at } => {
+        while let Some(message) = self.client.receive(store, node, &mut input, now_ns)? {
+            match message {
+                Message::Confirmed { round, fenced_at } => {
                     self.witnesses.hear(node, round, fenced_at).ok_or(WireError::UNASKED)?
                 }
-                Report::Fenced { vdisk, epoch } => self.fence(store, vdisk, epoch),
+                Message::Answer(Answer::Fenced { vdisk, epoch }) => self.fence(store, vdisk, epoch),
+                _ => return Err(WireError::Malformed("a request came where a reply was due")),
             }
         }
         Ok(())

@@ -7,16 +7,11 @@ use std::collections::BTreeMap;
 
 use crate::kv::Revision;
 use crate::node::Roster;
-use crate::records::NodeNumber;
+use crate::records::{NodeNumber, confirmations_needed};
 use crate::sabotage::Bug;
 
 /// Later rounds wait, and are then asked for as one.
 const MAX_ROUNDS_IN_FLIGHT: u32 = 4;
-
-/// How many of so many witnesses confirm a read.
-pub(crate) fn confirmations_needed(witnesses: usize) -> usize {
-    witnesses.div_ceil(2)
-}
 
 /// What a node has been asked and has said, over the present connection.
 #[derive(Default)]

@@ -6,9 +6,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use catalog::{Stage, VDisk};
 use store::time::SECOND;
 
-use super::held::{Action, Held, deleted_from, is_stored};
+use super::held::{Action, Family, Held, is_stored};
 use super::holdings::Holdings;
 use crate::View;
+use crate::draft::Draft;
 use crate::kv::Transaction;
 use crate::records::{FamilyId, FamilyRecord, Key, NodeRecord, Owner, VdiskRecord};
 
@@ -55,11 +56,8 @@ impl Edits {
     ) -> Option<u64> {
         // A name that this node has freed is free, since the same transaction says so.
         let is_freed = |other: &VdiskRecord| {
-            holdings.is_recording(other.family)
-                && held
-                    .vdisks
-                    .iter()
-                    .all(|it| it.id != other.vdisk.id || it.stage == Stage::Deleted)
+            let is_kept = |it: &VDisk| it.id == other.vdisk.id && it.stage != Stage::Deleted;
+            holdings.is_recording(other.family) && !held.vdisks.iter().any(is_kept)
         };
         let is_taken = |vdisk: &&VDisk| {
             !view.vdisks.contains_key(&vdisk.id)
@@ -77,12 +75,10 @@ impl Edits {
         holdings: &Holdings,
         now_ns: u64,
     ) -> (Option<Transaction>, bool) {
-        let (mut draft, mut families) = (view.draft(), held.families());
+        let (mut draft, mut families) = (Draft::new(view), held.families());
         if let Some(own) = view.nodes.get(&self.own.node).filter(|own| own.disks != held.disks) {
-            draft.put(
-                Key::Node(self.own.node),
-                &NodeRecord { disks: held.disks.to_vec(), ..own.clone() },
-            );
+            let record = NodeRecord { disks: held.disks.to_vec(), ..own.clone() };
+            draft.put(Key::Node(self.own.node), &record);
         }
         for family in holdings.recorded() {
             families.entry(family).or_default();
@@ -99,7 +95,7 @@ impl Edits {
             }
             // Clones go before their sources, and both before a snapshot is dropped from an entry, so
             // that the records are whole even if this takes several transactions.
-            let mut deleted = deleted_from(view, family, &members);
+            let mut deleted = Family { view, id: family, members: &members }.deleted();
             deleted.sort_by_key(|id| Reverse(view.depth_of(&view.vdisks[id].vdisk)));
             for id in deleted {
                 if draft.is_full() {
@@ -119,8 +115,7 @@ impl Edits {
                     // A family that may have lived before must outrank its owners of then. No epoch
                     // outruns the revisions, since each takes a transaction.
                     let epoch = if self.in_doubt.contains(&family) { view.revision } else { 1 };
-                    let record = FamilyRecord { epoch, owner, primary, successor: None };
-                    draft.put(Key::Family(family), &record);
+                    draft.put(Key::Family(family), &FamilyRecord::new(epoch, owner, primary));
                 }
                 if !view.vdisks.contains_key(&vdisk.id) {
                     draft.put(Key::Names, &());

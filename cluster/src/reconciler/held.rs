@@ -62,11 +62,27 @@ pub(super) fn is_stored(view: &View, vdisk: &VDisk) -> bool {
     stored.is_some_and(|stored| stored == vdisk || to_json(stored) == to_json(vdisk))
 }
 
-pub(super) fn deleted_from(view: &View, family: FamilyId, members: &[&VDisk]) -> Vec<u64> {
-    let stored = view.vdisks.iter().filter(|(_, record)| record.family == family);
-    stored.map(|(&id, _)| id).filter(|id| members.iter().all(|it| it.id != *id)).collect()
+/// The members that this node holds of one family, beside etcd's records of it.
+#[derive(Clone, Copy)]
+pub(super) struct Family<'a> {
+    pub view: &'a View,
+    pub id: FamilyId,
+    pub members: &'a [&'a VDisk],
 }
 
-pub(super) fn has_edits(view: &View, family: FamilyId, members: &[&VDisk]) -> bool {
-    !members.iter().all(|it| is_stored(view, it)) || !deleted_from(view, family, members).is_empty()
+impl Family<'_> {
+    pub fn deleted(self) -> Vec<u64> {
+        let stored = self.view.vdisks.iter().filter(|(_, record)| record.family == self.id);
+        stored.map(|(&id, _)| id).filter(|id| self.members.iter().all(|it| it.id != *id)).collect()
+    }
+
+    pub fn has_edits(self) -> bool {
+        !self.members.iter().all(|it| is_stored(self.view, it)) || !self.deleted().is_empty()
+    }
+
+    /// Whether none is being made or deleted.
+    pub fn has_all_members(self) -> bool {
+        self.view.members_of(self.id).len() == self.members.len()
+            && self.members.iter().all(|it| self.view.vdisks.contains_key(&it.id))
+    }
 }

@@ -2,20 +2,27 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use catalog::VDisk;
 use store::time::SECOND;
 use tracing::warn;
 
-use super::follower::Follower;
-use super::held::{Action, Held, has_edits};
+use super::held::{Action, Family, Held};
 use super::neighbors::Neighbors;
-use crate::View;
 use crate::records::{FamilyId, NodeNumber, NodeStage, Owner};
+use crate::{View, ViewError};
 
 /// After this the old primary cannot be fenced from here, and another node may do better.
 const FENCING_NS: u64 = 10 * SECOND;
 /// After this the vDisks are abandoned, and the next owner recovers them from their logs.
 const RELEASE_NS: u64 = 10 * SECOND;
+
+/// What a review goes by.
+#[derive(Clone, Copy)]
+pub(super) struct Situation<'a> {
+    pub view: &'a View,
+    pub neighbors: &'a Neighbors,
+    pub dismissal: Option<&'a ViewError>,
+    pub now_ns: u64,
+}
 
 struct Holding {
     epoch: u64,
@@ -47,14 +54,8 @@ impl Holding {
         (self.stage, self.since_ns) = (stage, now_ns);
     }
 
-    fn abandon<Edit>(
-        &mut self,
-        view: &View,
-        id: FamilyId,
-        members: &[&VDisk],
-        reason: &str,
-        now_ns: u64,
-    ) -> Vec<Action<Edit>> {
+    fn abandon<Edit>(&mut self, family: Family, reason: &str, now_ns: u64) -> Vec<Action<Edit>> {
+        let Family { view, id, members } = family;
         for vdisk in members {
             warn!(vdisk = vdisk.name, "letting go of a vDisk, because {reason}");
         }
@@ -63,7 +64,7 @@ impl Holding {
         let vdisks: Vec<_> = recorded.iter().copied().chain(unrecorded).rev().collect();
         self.enter(Stage::Ending, now_ns);
         self.closing.extend(&vdisks);
-        let has_lost_edits = has_edits(view, id, members);
+        let has_lost_edits = family.has_edits();
         vec![Action::Disown { vdisks: vdisks.clone(), has_lost_edits }, Action::Abandon(vdisks)]
     }
 }
@@ -72,9 +73,8 @@ impl Holding {
 pub(super) enum Transition {
     /// This node as primary, once the last one is fenced.
     Promote,
-    GiveUp {
-        successor: Option<NodeNumber>,
-    },
+    /// No owner, and perhaps a successor.
+    GiveUp(Option<NodeNumber>),
 }
 
 pub(super) struct Holdings {
@@ -125,11 +125,8 @@ impl Holdings {
     pub fn transitions(&self) -> impl Iterator<Item = (FamilyId, u64, Transition)> {
         self.each.iter().filter_map(|(&id, it)| match it.stage {
             Stage::Taken => Some((id, it.epoch, Transition::Promote)),
-            _ => it.is_over().then_some((
-                id,
-                it.epoch,
-                Transition::GiveUp { successor: it.successor },
-            )),
+            _ if it.is_over() => Some((id, it.epoch, Transition::GiveUp(it.successor))),
+            _ => None,
         })
     }
 
@@ -152,14 +149,8 @@ impl Holdings {
         }
     }
 
-    pub fn review<Edit>(
-        &mut self,
-        follower: &Follower,
-        neighbors: &Neighbors,
-        held: &Held<Edit>,
-        now_ns: u64,
-    ) -> Vec<Action<Edit>> {
-        let (view, families) = (follower.view(), held.families());
+    pub fn review<Edit>(&mut self, situation: Situation, held: &Held<Edit>) -> Vec<Action<Edit>> {
+        let (view, now_ns, families) = (situation.view, situation.now_ns, held.families());
         for (&id, record) in &view.families {
             let is_own = record.owner == Some(self.own);
             let stage = match (is_own, families.contains_key(&id)) {
@@ -179,20 +170,14 @@ impl Holdings {
         let ids: Vec<_> = self.each.keys().copied().collect();
         let review = |id| {
             let members = families.get(&id).map_or(&[][..], Vec::as_slice);
-            self.review_family(follower, neighbors, id, members, now_ns)
+            self.review_family(situation, Family { view, id, members })
         };
         ids.into_iter().flat_map(review).collect()
     }
 
-    fn review_family<Edit>(
-        &mut self,
-        follower: &Follower,
-        neighbors: &Neighbors,
-        id: FamilyId,
-        members: &[&VDisk],
-        now_ns: u64,
-    ) -> Vec<Action<Edit>> {
-        let (view, own) = (follower.view(), self.own);
+    fn review_family<Edit>(&mut self, situation: Situation, family: Family) -> Vec<Action<Edit>> {
+        let Situation { view, neighbors, dismissal, now_ns } = situation;
+        let (Family { id, members, .. }, own) = (family, self.own);
         let holding = self.each.get_mut(&id).expect("it is under review");
         let record = view.families.get(&id);
         let record = record.filter(|it| (it.owner, it.epoch) == (Some(own), holding.epoch));
@@ -200,13 +185,12 @@ impl Holdings {
         let is_drained = view.nodes.get(&own.node).is_some_and(|it| it.stage == NodeStage::Drained);
         let has_successors = || view.takers().any(|node| node != own.node);
         let must_go = self.is_leaving || (is_drained && has_successors());
-        let abandon =
-            |it: &mut Holding, reason: &str| it.abandon(view, id, members, reason, now_ns);
+        let abandon = |it: &mut Holding, reason: &str| it.abandon(family, reason, now_ns);
         match (holding.stage, record) {
             (Stage::Taken, None) => _ = self.each.remove(&id),
             (Stage::Ending, None) if holding.is_over() => _ = self.each.remove(&id),
             (Stage::Ending, _) => {}
-            _ if let Some(cause) = follower.dismissal() => {
+            _ if let Some(cause) = dismissal => {
                 return abandon(holding, &cause.to_string());
             }
             (Stage::Taken, Some(_)) if self.is_leaving || is_isolated || waited_ns > FENCING_NS => {
@@ -232,17 +216,14 @@ impl Holdings {
                 return abandon(holding, "it did not close in time");
             }
             (Stage::Serving, _)
-                if (must_go || holding.successor.is_some())
-                    && has_all_members(view, id, members) =>
+                if (must_go || holding.successor.is_some()) && family.has_all_members() =>
             {
                 let vdisks: Vec<_> = members.iter().rev().map(|vdisk| vdisk.id).collect();
                 holding.enter(Stage::Releasing, now_ns);
                 holding.closing.extend(&vdisks);
                 return vec![Action::Release(vdisks)];
             }
-            (Stage::Releasing, _)
-                if holding.closing.is_empty() && !has_edits(view, id, members) =>
-            {
+            (Stage::Releasing, _) if holding.closing.is_empty() && !family.has_edits() => {
                 holding.enter(Stage::Ending, now_ns);
                 let vdisks = members.iter().map(|vdisk| vdisk.id).collect();
                 return vec![Action::Disown { vdisks, has_lost_edits: false }];
@@ -251,10 +232,4 @@ impl Holdings {
         }
         Vec::new()
     }
-}
-
-/// Whether no vDisk of the family is being made or deleted.
-fn has_all_members(view: &View, id: FamilyId, members: &[&VDisk]) -> bool {
-    view.members_of(id).len() == members.len()
-        && members.iter().all(|it| view.vdisks.contains_key(&it.id))
 }

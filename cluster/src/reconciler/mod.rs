@@ -4,7 +4,6 @@
 //! special care. It does no I/O.
 
 mod edits;
-mod follower;
 mod held;
 mod holdings;
 mod neighbors;
@@ -21,9 +20,8 @@ use crate::kv::{Revision, Update};
 use crate::records::{FamilyId, NodeNumber, Owner};
 use crate::{LocalNode, View, ViewError};
 use edits::Edits;
-use follower::Follower;
 pub use held::{Action, Held};
-use holdings::Holdings;
+use holdings::{Holdings, Situation};
 use neighbors::Neighbors;
 use progress::Progress;
 use takeovers::Takeovers;
@@ -58,7 +56,11 @@ pub struct Start {
 
 pub struct Reconciler<Edit> {
     node: Arc<LocalNode>,
-    follower: Follower,
+    own: Owner,
+    view: View,
+    /// Whether the view cannot be followed until etcd has been listed again.
+    is_blind: bool,
+    dismissal: Option<ViewError>,
     neighbors: Neighbors,
     holdings: Holdings,
     takeovers: Takeovers,
@@ -69,19 +71,29 @@ pub struct Reconciler<Edit> {
     actions: VecDeque<Action<Edit>>,
 }
 
+fn cause_to_stop(view: &View, own: Owner) -> Option<ViewError> {
+    let is_superseded = view.progress_of(own.node).run != own.run;
+    let outdated = view.is_outdated().then_some(ViewError::Replaced);
+    outdated.or(is_superseded.then_some(ViewError::Superseded))
+}
+
 impl<Edit: Copy + PartialEq> Reconciler<Edit> {
     pub fn new(node: Arc<LocalNode>, start: Start, now_ns: u64) -> Self {
         let Start { run, cluster_membership, view, grace_ns, unix_seconds } = start;
         let own = Owner { node: node.number(), run };
         node.follow(&view, true);
+        let dismissal = cause_to_stop(&view, own);
         Self {
             progress: Progress::new(cluster_membership, &view),
-            follower: Follower::new(own, view),
+            is_blind: dismissal.is_some(),
             neighbors: Neighbors::new(own, grace_ns, now_ns),
             holdings: Holdings::new(own),
             takeovers: Takeovers::new(own, node.clone()),
             edits: Edits::new(own, unix_seconds.saturating_sub(now_ns / SECOND)),
             node,
+            own,
+            view,
+            dismissal,
             flight: None,
             edits_go_first: true,
             actions: VecDeque::new(),
@@ -90,15 +102,15 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
 
     /// Why this process can never again serve as the node.
     pub fn dismissal(&self) -> Option<&ViewError> {
-        self.follower.dismissal()
+        self.dismissal.as_ref()
     }
 
     pub fn view(&self) -> &View {
-        self.follower.view()
+        &self.view
     }
 
     fn family_of(&self, vdisk: u64) -> Option<FamilyId> {
-        Some(self.view().vdisks.get(&vdisk)?.family)
+        Some(self.view.vdisks.get(&vdisk)?.family)
     }
 
     /// `None` unless the vDisk is to be open here, and may be changed.
@@ -129,9 +141,19 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
     }
 
     pub fn handle_update(&mut self, update: Update) -> Result<(), ViewError> {
-        let shape_version = self.view().shape_version;
-        let Some(applied) = self.follower.apply(update) else { return Ok(()) };
-        self.node.follow(self.view(), self.view().shape_version != shape_version);
+        if !update.is_whole && (update.revision <= self.view.revision || self.is_blind) {
+            return Ok(());
+        }
+        let own_pool = |view: &View| view.nodes.get(&self.own.node).map(|own| own.pool);
+        let (pool, shape_version) = (own_pool(&self.view), self.view.shape_version);
+        let applied = self.view.apply(update);
+        let is_removed = pool.is_none() || own_pool(&self.view) != pool;
+        let cause =
+            is_removed.then_some(ViewError::Removed).or(cause_to_stop(&self.view, self.own));
+        self.dismissal = self.dismissal.take().or(cause);
+        let applied = self.dismissal.clone().map_or(applied, Err);
+        self.is_blind = applied.is_err();
+        self.node.follow(self.view(), self.view.shape_version != shape_version);
         applied
     }
 
@@ -145,7 +167,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
             Ok(Some(revision)) => Flight::Landed(revision, edit),
             Ok(None) => Flight::Resting {
                 until_ns: now_ns + REST_AFTER_REFUSAL_NS,
-                unless_past: Some(self.view().revision),
+                unless_past: Some(self.view.revision),
             },
             Err(_) => Flight::Resting { until_ns: now_ns + REST_AFTER_ERROR_NS, unless_past: None },
         });
@@ -175,27 +197,24 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
     /// next call, so that `held` shows it.
     pub fn poll(&mut self, held: Held<Edit>, now_ns: u64) -> Option<Action<Edit>> {
         if self.actions.is_empty() {
-            self.neighbors.watch(self.follower.view(), &self.node, now_ns);
-            self.actions.extend(self.holdings.review(
-                &self.follower,
-                &self.neighbors,
-                &held,
-                now_ns,
-            ));
+            self.neighbors.watch(&self.view, &self.node, now_ns);
+            let Self { view, neighbors, dismissal, .. } = self;
+            let situation = Situation { view, neighbors, dismissal: dismissal.as_ref(), now_ns };
+            self.actions.extend(self.holdings.review(situation, &held));
         }
-        if self.actions.is_empty() && !self.follower.is_blind() && self.has_landed(&held, now_ns) {
+        if self.actions.is_empty() && !self.is_blind && self.has_landed(&held, now_ns) {
             let action = self.draft_transaction(&held, now_ns);
             self.actions.extend(action);
         }
         let was_written = || self.node.slot_allocator.take_written();
         self.progress.stamp_if(now_ns, self.holdings.is_leaving(), was_written);
         (self.actions.pop_front())
-            .or_else(|| self.progress.poll_record(self.follower.view()).map(Action::Record))
+            .or_else(|| self.progress.poll_record(&self.view).map(Action::Record))
             .or_else(|| self.progress.poll_committed(held.can_record).map(Action::Committed))
     }
 
     fn has_landed(&mut self, held: &Held<Edit>, now_ns: u64) -> bool {
-        let view = self.follower.view();
+        let view = &self.view;
         let ended = self.flight.take_if(|flight| match *flight {
             Flight::Sent(_) => false,
             Flight::Landed(landed, _) => view.revision >= landed,
@@ -212,7 +231,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
 
     /// Edits and changes of owner take turns, so that neither can hold the other up.
     fn draft_transaction(&mut self, held: &Held<Edit>, now_ns: u64) -> Option<Action<Edit>> {
-        let view = self.follower.view();
+        let view = &self.view;
         if let Some(rejected) = Edits::with_taken_name(view, held, &self.holdings) {
             return Some(Action::Reject(rejected));
         }

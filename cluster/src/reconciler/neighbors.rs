@@ -6,9 +6,9 @@ use store::DiskState;
 use store::time::SECOND;
 use tracing::{info, warn};
 
+use crate::draft::Draft;
 use crate::kv::Transaction;
-use crate::peers::confirmations_needed;
-use crate::records::{Key, NodeNumber, NodeRecord, Owner};
+use crate::records::{Key, NodeNumber, NodeRecord, Owner, confirmations_needed};
 use crate::{LocalNode, View};
 
 /// How long a node that holds a lease has to answer, before vDisks are opened without it.
@@ -142,7 +142,7 @@ impl Neighbors {
             ([only], wanted) if *only == wanted => return None,
             (sets, wanted) => [sets, &[wanted]].concat(),
         };
-        let mut draft = view.draft();
+        let mut draft = Draft::new(view);
         draft.put(Key::Node(self.own.node), &NodeRecord { witnesses, ..own.clone() });
         draft.finish()
     }

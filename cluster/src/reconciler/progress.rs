@@ -12,8 +12,9 @@ use catalog::ClusterMembership;
 use store::time::MILLISECOND;
 
 use crate::View;
+use crate::draft::Draft;
 use crate::kv::Transaction;
-use crate::records::{Key, NodeNumber, ProgressRecord};
+use crate::records::{Key, ProgressRecord};
 
 /// Disks that go back by less than this, in a crash, cannot be told from the present ones.
 const STAMP_PERIOD_NS: u64 = 500 * MILLISECOND;
@@ -42,10 +43,6 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
         }
     }
 
-    fn node(&self) -> NodeNumber {
-        self.wanted.node
-    }
-
     /// `was_written` says whether the disks have taken a write since it was last asked.
     pub fn stamp_if(&mut self, now_ns: u64, is_urgent: bool, was_written: impl FnOnce() -> bool) {
         if (is_urgent || now_ns >= self.stamp_at_ns) && was_written() {
@@ -70,19 +67,19 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
 
     pub fn note_in_etcd(&mut self, edit: Edit, view: &View) {
         if self.last_in_etcd.replace(edit) != Some(edit) {
-            self.unrecorded.push_back((view.progress_of(self.node()).edits, edit));
+            self.unrecorded.push_back((view.progress_of(self.wanted.node).edits, edit));
         }
     }
 
     /// An edit that may be acted on. Disks that take no write have nothing to remember it by.
     pub fn poll_committed(&mut self, disks_work: bool) -> Option<Edit> {
-        let recorded = self.recorded.edits.get(&self.node()).copied().unwrap_or(0);
+        let recorded = self.recorded.edits.get(&self.wanted.node).copied().unwrap_or(0);
         let due = self.unrecorded.pop_front_if(|(count, _)| *count <= recorded || !disks_work);
         due.map(|(_, edit)| edit)
     }
 
     pub fn is_published(&self, view: &View) -> bool {
-        view.progress_of(self.node()).stamp == self.wanted.stamp
+        view.progress_of(self.wanted.node).stamp == self.wanted.stamp
     }
 
     /// Adds the counts to a transaction, or makes one for a stamp that etcd lacks.
@@ -92,11 +89,12 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
         transaction: Option<Transaction>,
         is_edit: bool,
     ) -> Option<Transaction> {
-        let (old, mut draft) = (view.progress_of(self.node()), view.amend(transaction));
+        let (old, mut draft) =
+            (view.progress_of(self.wanted.node), Draft::amend(view, transaction));
         let stamp = old.stamp.max(self.recorded.stamp);
         let new = ProgressRecord { stamp, edits: old.edits + u64::from(is_edit), ..old };
         if new != old {
-            draft.put(Key::Progress(self.node()), &new);
+            draft.put(Key::Progress(self.wanted.node), &new);
         }
         draft.finish()
     }

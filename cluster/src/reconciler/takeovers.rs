@@ -9,8 +9,9 @@ use super::holdings::{Holdings, Transition};
 use super::neighbors::Neighbors;
 use crate::draft::Draft;
 use crate::kv::Transaction;
-use crate::peers::confirmations_needed;
-use crate::records::{FamilyId, FamilyRecord, Key, NodeNumber, NodeStage, Owner};
+use crate::records::{
+    FamilyId, FamilyRecord, Key, NodeNumber, NodeStage, Owner, confirmations_needed,
+};
 use crate::sabotage::Bug;
 use crate::{LocalNode, View};
 
@@ -80,7 +81,7 @@ impl Takeovers {
             .filter(|(id, it)| it.owner.is_none_or(is_gone) && !holdings.contains(**id));
         let since = |(&id, _)| (id, self.orphaned_ns.get(&id).copied().unwrap_or(now_ns));
         self.orphaned_ns = orphans.map(since).collect();
-        let (mut draft, mut loads) = (view.draft(), loads(view));
+        let (mut draft, mut loads) = (Draft::new(view), loads(view));
         self.draft_transitions(view, holdings, &mut draft, &mut loads);
         if view.is_running(self.own) && !holdings.is_leaving() && !neighbors.is_isolated() {
             self.draft_takeovers(view, &mut draft, &mut loads, now_ns);
@@ -107,7 +108,7 @@ impl Takeovers {
                     || Bug::ServeBeforeThePrimaryIsFenced.is_planted()
             };
             let next = match transition {
-                Transition::GiveUp { successor } => FamilyRecord {
+                Transition::GiveUp(successor) => FamilyRecord {
                     epoch: epoch + 1,
                     owner: None,
                     primary: record.primary.filter(|_| record.primary != own),
@@ -142,12 +143,7 @@ impl Takeovers {
                 continue;
             }
             let primary = record.primary.or(Some(own));
-            let taken = FamilyRecord {
-                epoch: record.epoch + 1,
-                owner: Some(self.own),
-                primary,
-                successor: None,
-            };
+            let taken = FamilyRecord::new(record.epoch + 1, Some(self.own), primary);
             draft.guard(Key::Alive(own)).put(Key::Family(id), &taken);
             if let Some(primary) =
                 record.primary.filter(|&it| it != own && view.nodes.contains_key(&it))

@@ -67,9 +67,8 @@ impl Allocation {
     }
 
     fn claim(&mut self, tables: &SlotTables, (disk, slot): Slot) -> bool {
-        let is_claimed = tables.get(&disk).is_some_and(|table| table.disk.claim(slot));
+        let is_claimed = tables.get(&disk).is_some_and(|table| table.claim(slot, self.holder));
         if is_claimed {
-            tables[&disk].hand_to(slot, self.holder);
             self.slots.insert((disk, slot));
         }
         is_claimed
@@ -292,9 +291,7 @@ impl SlotAllocator {
         let mut state = self.lock();
         let (held, tables) =
             state.of_live(session).filter(|_| self.pool.allocation_is_allowed())?;
-        let slot = tables.get(&disk)?.disk.allocate()?;
-        tables[&disk].grants.fetch_add(1, SeqCst);
-        tables[&disk].hand_to(slot, held.holder);
+        let slot = tables.get(&disk)?.grant(held.holder)?;
         held.slots.insert((disk, slot));
         Some(slot)
     }

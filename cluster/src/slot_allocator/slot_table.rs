@@ -17,8 +17,7 @@ const LEAVING: u64 = !WRITES;
 
 pub(crate) struct SlotTable {
     pub disk: Arc<Disk>,
-    /// How many slots have been granted since the start.
-    pub grants: AtomicU64,
+    grants: AtomicU64,
     pool: Arc<Pool>,
     /// The holder above the count of writes, so that both change in one step.
     slots: boxcar::Vec<AtomicU64>,
@@ -26,16 +25,28 @@ pub(crate) struct SlotTable {
 
 impl SlotTable {
     pub(super) fn new(disk: Arc<Disk>, pool: Arc<Pool>) -> Self {
-        Self {
-            slots: (0..=disk.slots()).map(|_| AtomicU64::new(0)).collect(),
-            disk,
-            pool,
-            grants: 0.into(),
-        }
+        let slots = (0..=disk.slots()).map(|_| AtomicU64::new(0)).collect();
+        Self { disk, grants: 0.into(), pool, slots }
+    }
+
+    /// How many slots have been granted since the start.
+    pub fn grants(&self) -> u64 {
+        self.grants.load(SeqCst)
+    }
+
+    pub(super) fn grant(&self, holder: Holder) -> Option<u32> {
+        let slot = self.disk.allocate()?;
+        self.grants.fetch_add(1, SeqCst);
+        self.hand_to(slot, holder);
+        Some(slot)
+    }
+
+    pub(super) fn claim(&self, slot: u32, holder: Holder) -> bool {
+        self.disk.claim(slot).then(|| self.hand_to(slot, holder)).is_some()
     }
 
     /// Call with a slot that has just been taken from the disk, under the allocator's lock.
-    pub(super) fn hand_to(&self, slot: u32, holder: Holder) {
+    fn hand_to(&self, slot: u32, holder: Holder) {
         // The disk may have grown.
         for _ in self.slots.count()..=slot as usize {
             self.slots.push(AtomicU64::new(0));

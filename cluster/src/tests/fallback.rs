@@ -4,6 +4,7 @@ use store::SnapshotId;
 
 use super::*;
 use crate::Loss;
+use crate::draft::Draft;
 use crate::records::Key;
 
 const WEB: u64 = 1;
@@ -13,7 +14,7 @@ fn edit(etcd: &mut Etcd, id: u64, change: impl FnOnce(&mut VDisk)) {
     let view = etcd.view();
     let mut vdisk = view.vdisks[&id].vdisk.clone();
     change(&mut vdisk);
-    let mut draft = view.draft();
+    let mut draft = Draft::new(&view);
     draft.put(Key::Vdisk(id), &view.vdisks[&id].followed_by(vdisk, 1000));
     etcd.commit(draft.finish().unwrap()).unwrap();
 }
@@ -33,7 +34,7 @@ fn snapshot_and_clone(etcd: &mut Etcd, number: u64, name: &str) {
     edit(etcd, WEB, |web| web.snapshots.push(snapshot.clone()));
     let view = etcd.view();
     let clone = view.vdisks[&WEB].vdisk.clone_from_snapshot(&snapshot, format!("c{number}"), uuid);
-    let mut draft = view.draft();
+    let mut draft = Draft::new(&view);
     draft.put(Key::Vdisk(clone.id), &crate::records::VdiskRecord::new(WEB, clone));
     etcd.commit(draft.finish().unwrap()).unwrap();
 }

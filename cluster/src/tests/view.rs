@@ -1,4 +1,5 @@
 use super::*;
+use crate::draft::Draft;
 use crate::kv::{Change, Update};
 use crate::records::{Key, to_json};
 use crate::{View, ViewError};
@@ -68,7 +69,7 @@ fn a_draft_that_lands_late_undoes_nothing() {
     let mut etcd = founded();
     let view = etcd.view();
     let rewrite = |size_bytes| {
-        let (mut draft, mut record) = (view.draft(), view.vdisks[&1].clone());
+        let (mut draft, mut record) = (Draft::new(&view), view.vdisks[&1].clone());
         record.vdisk.size_bytes = size_bytes;
         draft.put(Key::Vdisk(1), &record);
         draft.finish().unwrap()
@@ -87,7 +88,7 @@ fn a_backup_is_known_by_its_keys_whatever_revision_it_is_given() {
         backups.push(etcd.list());
     }
     let view = etcd.view();
-    let mut draft = view.draft();
+    let mut draft = Draft::new(&view);
     draft.put(Key::Vdisk(1), &view.vdisks[&1]);
     etcd.commit(draft.finish().unwrap()).unwrap();
     let mut without_vdisks = etcd.list();

@@ -2,7 +2,6 @@
 
 use std::mem;
 use std::net::TcpListener;
-use std::ops::Deref;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -10,6 +9,7 @@ use anyhow::ensure;
 use api::{Latencies, Protocol};
 use block::BlockError;
 use crossbeam_channel::{Receiver, Sender};
+use derive_more::Deref;
 use io_engine::{Device, DeviceKind};
 use node::shard::{
     Event, Events, Freshness, HostsConfig, Image, Message, PublicAddresses, Report, Router, Setup,
@@ -39,17 +39,11 @@ pub struct ShardsConfig {
 }
 
 /// No shard ever waits for a disk or a host, so the calls that wait for shards return promptly.
+#[derive(Deref)]
 pub struct Shards {
+    #[deref(forward)]
     router: Arc<Router<Ring>>,
     threads: Vec<JoinHandle<()>>,
-}
-
-impl Deref for Shards {
-    type Target = Router<Ring>;
-
-    fn deref(&self) -> &Router<Ring> {
-        &self.router
-    }
 }
 
 impl Shards {

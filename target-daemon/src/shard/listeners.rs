@@ -51,14 +51,14 @@ impl Listeners {
             Phase::Serving => self.open(),
             _ => self.close(),
         }
-        while let Some((token, result)) = ring.accepted.pop() {
+        while let Some((token, result)) = ring.poll_accepted() {
             if let Some((protocol, socket)) = self.admit(shard, token, result) {
                 shard.greet(ring, protocol, socket);
             }
         }
         for (token, Listener { socket, accept_at_ns, .. }) in (0..).zip(&mut self.sockets) {
             if accept_at_ns.take_if(|at_ns| *at_ns <= shard.now_ns()).is_some() {
-                ring.engine.accept(socket, token);
+                ring.engine().accept(socket, token);
             }
         }
     }

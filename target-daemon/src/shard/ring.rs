@@ -52,9 +52,8 @@ pub fn socket(stream: TcpStream) -> io::Result<Socket<Stream>> {
 }
 
 pub struct Ring {
-    pub engine: Engine,
-    /// For the listeners, each with its token.
-    pub accepted: Vec<(u64, io::Result<TcpStream>)>,
+    engine: Engine,
+    accepted: Vec<(u64, io::Result<TcpStream>)>,
     shard: usize,
     router: Arc<Router<Self>>,
     network: Option<Arc<dyn Network>>,
@@ -69,6 +68,15 @@ impl Ring {
         network: Option<Arc<dyn Network>>,
     ) -> Self {
         Self { engine, accepted: Vec::new(), shard, router, network, origin: Instant::now() }
+    }
+
+    pub fn engine(&mut self) -> &mut Engine {
+        &mut self.engine
+    }
+
+    /// A new connection, with its listener's token.
+    pub fn poll_accepted(&mut self) -> Option<(u64, io::Result<TcpStream>)> {
+        self.accepted.pop()
     }
 
     fn network(&self) -> &Arc<dyn Network> {

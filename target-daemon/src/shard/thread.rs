@@ -79,7 +79,7 @@ fn run(mut ring: Ring, mut shard: Shard<Ring>, mut listeners: Listeners) {
     while shard.phase() != Phase::Exiting {
         let was_busy = shard.turn(&mut ring);
         listeners.serve(&mut ring, &mut shard);
-        let (engine, disk_ns) = (&mut ring.engine, shard.expected_disk_ns());
+        let (engine, disk_ns) = (ring.engine(), shard.expected_disk_ns());
         engine.admit_input(shard.admit_input(was_busy, engine.sockets_in_line()));
         let polls = polling.should_poll(was_busy, disk_ns, shard.now_ns());
         if polls && !was_busy {

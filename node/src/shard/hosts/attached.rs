@@ -106,7 +106,7 @@ impl<I: Io> Attached<I> {
 
     pub fn offer_input(&mut self, io: &mut I, exports: &mut Exports, key: usize) {
         let (link, it) = &mut self.connections[key];
-        let sockets = exports.touch(it.export).front_ends().sockets(it.address);
+        let sockets = exports.touch(it.export).front_ends().sockets(it.address.place);
         let now_ns = self.clock.now_ns();
         link.consume(sockets.handle_input(it.address.id, link.unread(), now_ns));
         if self.intake.is_crowded(now_ns) {
@@ -118,7 +118,7 @@ impl<I: Io> Attached<I> {
 
     fn send_output(&mut self, io: &mut I, exports: &mut Exports, key: usize) {
         let (link, it) = &mut self.connections[key];
-        let sockets = exports.touch(it.export).front_ends().sockets(it.address);
+        let sockets = exports.touch(it.export).front_ends().sockets(it.address.place);
         link.send(io, |output| _ = sockets.swap_output(it.address.id, output));
         if it.is_closing && !link.is_sending() {
             self.disconnect(exports, key);
@@ -143,7 +143,7 @@ impl<I: Io> Attached<I> {
                     self.disconnect(exports, key);
                 }
                 Some(Pass { credentials: Some(credentials), .. }) => {
-                    let sockets = exports.touch(of).front_ends().sockets(*address);
+                    let sockets = exports.touch(of).front_ends().sockets(address.place);
                     sockets.set_credentials(address.id, &credentials);
                 }
                 Some(_) => {}
@@ -156,7 +156,7 @@ impl<I: Io> Attached<I> {
         let (link, Attachment { pass, address, .. }) = &self.connections[key];
         let view = directory.seen_from(&link.socket.ends);
         let names = Vec::from_iter(view.attachable(&pass.host_name).into_iter().map(|it| it.0));
-        let sockets = exports.touch(DISCOVERY).front_ends().sockets(*address);
+        let sockets = exports.touch(DISCOVERY).front_ends().sockets(address.place);
         sockets.list_vdisks(address.id, directory.generation(), &names, view.io_port());
     }
 
@@ -167,7 +167,11 @@ impl<I: Io> Attached<I> {
         }
         for key in (self.next_turn..self.connections.capacity()).chain(0..self.next_turn) {
             let Some((_, it)) = self.connections.get(key) else { continue };
-            exports.touch(it.export).front_ends().sockets(it.address).take_turn(it.address.id);
+            exports
+                .touch(it.export)
+                .front_ends()
+                .sockets(it.address.place)
+                .take_turn(it.address.id);
             if self.budget.is_exhausted() {
                 self.budget.note_waiters();
                 self.next_turn = key + 1;
@@ -185,7 +189,7 @@ impl<I: Io> Attached<I> {
         };
         let (now_ns, mut stuck) = (self.clock.now_ns(), Vec::new());
         for (key, (link, it)) in self.connections.iter_mut() {
-            let sockets = exports.touch(it.export).front_ends().sockets(it.address);
+            let sockets = exports.touch(it.export).front_ends().sockets(it.address.place);
             // While input is held back, the data may be waiting behind it.
             let owes_data = link.unread().is_empty() && sockets.awaits_data(it.address.id);
             let seems_stuck = (link.is_sending() || owes_data)

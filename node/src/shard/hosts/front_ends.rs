@@ -18,7 +18,7 @@ pub const FIRST_FREE_TAG: u64 = DRIVERS.len() as u64 * TAGS_PER_FRONT_END;
 /// Names a connection within its export.
 #[derive(Clone, Copy)]
 pub struct Address {
-    place: usize,
+    pub place: usize,
     pub id: ConnectionId,
 }
 
@@ -85,7 +85,7 @@ impl FrontEnds {
     ) -> Address {
         let place = self.0.iter().position(|it| it.protocol == protocol);
         let place = place.expect("a driver serves what its handshake asks for");
-        let id = accept(self.sockets_at(place));
+        let id = accept(self.sockets(place));
         let keys = &mut self.0[place].keys;
         keys.resize(keys.len().max(id.index + 1), None);
         keys[id.index] = Some(key);
@@ -93,7 +93,7 @@ impl FrontEnds {
     }
 
     pub fn disconnect(&mut self, Address { place, id }: Address, now_ns: u64) {
-        self.sockets_at(place).handle_disconnect(id, now_ns);
+        self.sockets(place).handle_disconnect(id, now_ns);
         self.0[place].keys[id.index] = None;
     }
 
@@ -102,12 +102,7 @@ impl FrontEnds {
     }
 
     #[inline]
-    pub fn sockets(&mut self, address: Address) -> &mut dyn Sockets {
-        self.sockets_at(address.place)
-    }
-
-    #[inline]
-    fn sockets_at(&mut self, place: usize) -> &mut dyn Sockets {
+    pub fn sockets(&mut self, place: usize) -> &mut dyn Sockets {
         self.0[place].front_end.sockets().expect("a driver that greets has sockets")
     }
 

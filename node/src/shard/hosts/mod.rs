@@ -14,7 +14,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use api::Protocol;
-use block::Buf;
+use block::{Buf, BufMut};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tracing::warn;
@@ -35,7 +35,7 @@ use super::commands::{Event, ExportKey, Image, Receipt, VdiskId};
 use super::intake::Intake;
 use super::io::{Io, Service, Socket, SocketEvent};
 use super::link::Change;
-use super::memory::Trimmer;
+use super::memory::{SPARE_BYTES, TRIM_PERIOD_NS};
 use super::router::{Message, Router};
 use super::socket_table::{Kind, Table};
 use super::volumes::Volumes;
@@ -69,7 +69,7 @@ pub struct Hosts<I: Io> {
     /// so that they can end on the shard that has its vDisk.
     links: Table<I, ExportKey>,
     warnings: Warnings,
-    trimmer: Trimmer,
+    next_trim_ns: u64,
     random: StdRng,
     clock: Clock,
 }
@@ -93,7 +93,7 @@ impl<I: Io> Hosts<I> {
             exports: Exports::new(budget, node, clock.clone()),
             links: Table::new(Kind::Path),
             warnings,
-            trimmer: Trimmer::default(),
+            next_trim_ns: 0,
             random: StdRng::from_seed(seed),
             clock,
         }
@@ -204,7 +204,10 @@ impl<I: Io> Hosts<I> {
         self.lobby.expire(now_ns);
         self.exports.handle_timeouts(now_ns);
         self.attached.drop_stuck_hosts(&mut self.exports);
-        self.trimmer.tick(now_ns);
+        if now_ns >= self.next_trim_ns {
+            self.next_trim_ns = now_ns + TRIM_PERIOD_NS;
+            BufMut::trim_spares(SPARE_BYTES);
+        }
         self.exports.tick_forwarders(now_ns);
     }
 

@@ -353,11 +353,8 @@ impl Volumes {
             self.scheduler.handle_completion(charge, now_ns);
             match asker {
                 Asker::Host { export, token } => {
-                    self.entries[volume].activity.count(
-                        charge,
-                        result.is_ok(),
-                        now_ns - started_ns,
-                    );
+                    let activity = &mut self.entries[volume].activity;
+                    activity.count(charge, result.is_ok(), now_ns - started_ns);
                     answer(export, token, result);
                 }
                 Asker::Transfer(reply) => _ = reply.send(result.map(to_vec)),
