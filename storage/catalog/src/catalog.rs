@@ -4,21 +4,20 @@ use std::collections::{BTreeMap, VecDeque};
 
 use block::{DiskError, DiskOp};
 use placement_core::{DiskId, Tier};
-use store::time::{MILLISECOND, SECOND};
-use store::{Behind, Currency, Generation, Lag, Pool, Root, SnapshotId};
+use store::time::SECOND;
+use store::{Behind, Generation, Lag, Pool, Root, SnapshotId};
 use uuid::Uuid;
 
 use super::assembly::{Findings, Forking, Refusal, Start, assemble};
 use super::cluster_membership::ClusterMembership;
 use super::contents::{CatalogFull, Contents, Member, Role};
-use super::format::{Image, Stamp};
+use super::format::Stamp;
 use super::keeper::Keeper;
+use super::keepers::Keepers;
 use super::membership::{Change, Joiner, MembershipError};
 use super::vdisks::{Stage, VDisk};
 use super::voting::{Condition, Failure};
 
-/// How long a commit that has its quorum waits for the other disks that were keeping up.
-const GRACE_NS: u64 = 20 * MILLISECOND;
 /// How long a disk that is no member may hold up other changes while it is formatted or wiped.
 const OUTSIDER_TIMEOUT_NS: u64 = 60 * SECOND;
 /// Room is set aside for so much of a failure's reason.
@@ -40,35 +39,21 @@ pub enum Event {
     Left { disk: DiskId, wiped: bool },
 }
 
-/// The writing of one image to all disks.
-#[derive(Debug)]
-struct Round {
-    ticket: Ticket,
-    /// The members as the image has them: later edits must not change who is counted.
-    voters: Contents,
-    /// Disks that had missed the last round get no grace.
-    punctual: Vec<DiskId>,
-    grace_ends_ns: Option<u64>,
-}
-
 /// The catalog of a running pool.
 ///
 /// Edits show in [`contents`](Self::contents) at once and are durable once their ticket
 /// [`is_committed`](Self::is_committed). After edits, completions or the deadline, call
 /// [`poll_request`](Self::poll_request) until it returns `None`, then look at tickets and events.
-#[derive(Debug)]
+#[derive(Debug, getset::Getters)]
 pub struct Catalog {
-    pool: Uuid,
+    #[getset(get = "pub")]
     contents: Contents,
     /// In a cluster, the last edit of a vDisk that etcd has.
     committed_elsewhere: Option<Ticket>,
     /// What the last round wrote, once the vDisks are no longer part of that.
     last_stored: Option<Contents>,
-    image: Image,
-    round: Option<Round>,
     edited: Ticket,
-    committed: Ticket,
-    keepers: BTreeMap<DiskId, Keeper>,
+    keepers: Keepers,
     change: Option<Change>,
     events: VecDeque<Event>,
 }
@@ -95,41 +80,32 @@ impl Catalog {
     /// The first round only claims the term, and the second uses it. A generation written under a
     /// term that no quorum knew of could outrank the commits of a later start.
     fn start(Start { pool, mut contents, claim, keepers }: Start) -> Self {
-        let (ticket, punctual) = (Ticket(0), keepers.keys().copied().collect());
-        let image = Image::new(pool, claim, &contents);
-        let round = Some(Round { ticket, voters: contents.clone(), punctual, grace_ends_ns: None });
+        let keepers = Keepers::new(pool, claim, &contents, keepers);
         contents.is_forking = false;
         Self {
-            pool,
-            image,
-            round,
             change: contents.changing.map(|_| Change::Inherited),
             contents,
             committed_elsewhere: None,
             last_stored: None,
             edited: Ticket(1),
-            committed: ticket,
+
             keepers,
             events: VecDeque::new(),
         }
     }
 
     pub fn pool(&self) -> Uuid {
-        self.pool
+        self.keepers.pool()
     }
 
     /// Greater than that of every earlier start that served.
     pub fn term(&self) -> u64 {
-        self.image.stamp.claimed_term
-    }
-
-    pub fn contents(&self) -> &Contents {
-        &self.contents
+        self.keepers.stamp().claimed_term
     }
 
     /// Whether the adopted contents are committed under the new term, so that they may be served.
     pub fn is_open(&self) -> bool {
-        self.committed >= Ticket(1)
+        self.keepers.committed() >= Ticket(1)
     }
 
     /// A node that has lost its disks still serves vDisks, whose edits only etcd stores.
@@ -142,7 +118,7 @@ impl Catalog {
 
     /// Whether the node's own disks have an edit, whatever etcd has.
     pub fn is_on_disks(&self, ticket: Ticket) -> bool {
-        ticket <= self.committed
+        ticket <= self.keepers.committed()
     }
 
     /// The ticket of all edits so far.
@@ -152,7 +128,7 @@ impl Catalog {
 
     /// Whether enough members work for anything to be committed.
     pub fn can_commit(&self) -> bool {
-        let voters = self.round.as_ref().map_or(&self.contents, |round| &round.voters);
+        let voters = self.keepers.voters().unwrap_or(&self.contents);
         voters.is_commit_quorum(|id| self.is_attached(id)) && self.could_commit_without(&[])
     }
 
@@ -163,7 +139,7 @@ impl Catalog {
 
     /// Whether `disk` is here, and has not failed.
     pub fn is_attached(&self, disk: DiskId) -> bool {
-        self.keepers.get(&disk).is_some_and(Keeper::is_keeping)
+        self.keepers.is_attached(disk)
     }
 
     fn edit(&mut self, edit: impl FnOnce(&mut Contents)) -> Ticket {
@@ -198,20 +174,12 @@ impl Catalog {
 
     /// Replaces the entry that has the same id.
     pub fn update_vdisk(&mut self, vdisk: VDisk) -> Result<Ticket, CatalogFull> {
-        self.edit_if_room(|contents| {
-            if let Some(entry) = contents.vdisks.iter_mut().find(|entry| entry.id == vdisk.id) {
-                *entry = vdisk;
-            }
-        })
+        self.edit_if_room(|contents| contents.edit_vdisk(vdisk.id, |entry| *entry = vdisk))
     }
 
     /// For a vDisk that has been removed, the ticket stands for its removal.
     pub fn set_root(&mut self, id: u64, root: Root) -> Ticket {
-        self.edit(|contents| {
-            if let Some(vdisk) = contents.vdisks.iter_mut().find(|vdisk| vdisk.id == id) {
-                vdisk.root = root;
-            }
-        })
+        self.edit(|contents| contents.edit_vdisk(id, |vdisk| vdisk.root = root))
     }
 
     /// Its snapshots go with it. No deletion makes the catalog longer, so a full one takes them all.
@@ -229,35 +197,31 @@ impl Catalog {
         })
     }
 
-    fn delete_from(&mut self, id: u64, delete: impl FnMut(&mut VDisk)) -> Ticket {
+    fn delete_from(&mut self, id: u64, delete: impl FnOnce(&mut VDisk)) -> Ticket {
         self.edit(|contents| {
-            contents.vdisks.iter_mut().filter(|vdisk| vdisk.id == id).for_each(delete);
+            contents.edit_vdisk(id, delete);
             VDisk::drop_what_no_clone_needs(&mut contents.vdisks, |vdisk| vdisk);
         })
     }
 
     pub fn set_role(&mut self, disk: DiskId, role: Role) -> Ticket {
-        self.edit(|contents| contents.member_mut(disk).into_iter().for_each(|it| it.role = role))
+        self.edit(|contents| contents.edit_member(disk, |it| it.role = role))
     }
 
     pub fn set_path(&mut self, disk: DiskId, path: &str) -> Result<Ticket, CatalogFull> {
         self.edit_if_room(|contents| {
             contents.note_former_path(disk);
-            contents.member_mut(disk).into_iter().for_each(|member| member.path = path.into());
+            contents.edit_member(disk, |member| member.path = path.into());
         })
     }
 
     pub fn set_named(&mut self, disk: DiskId, is_named: bool) -> Ticket {
-        self.edit(|it| it.member_mut(disk).into_iter().for_each(|it| it.is_named = is_named))
+        self.edit(|it| it.edit_member(disk, |it| it.is_named = is_named))
     }
 
     /// No slot beyond the old size may be used until this is committed.
     pub fn grow(&mut self, disk: DiskId, size_bytes: u64) -> Ticket {
-        self.edit(|contents| {
-            if let Some(member) = contents.member_mut(disk) {
-                member.size_bytes = member.size_bytes.max(size_bytes);
-            }
-        })
+        self.edit(|it| it.edit_member(disk, |it| it.size_bytes = it.size_bytes.max(size_bytes)))
     }
 
     pub fn finish_founding(&mut self) -> Ticket {
@@ -302,13 +266,11 @@ impl Catalog {
 
     /// The next request. A disk has at most one outstanding.
     pub fn poll_request(&mut self, now_ns: u64) -> Option<(DiskId, DiskOp)> {
-        self.finish_round(now_ns);
+        self.keepers.finish_round(now_ns);
         self.advance_change(now_ns);
         self.record_failures();
         self.begin_round();
-        let image = &self.image;
-        (self.keepers.iter_mut())
-            .find_map(|(&disk, keeper)| Some((disk, keeper.poll_request(image, now_ns)?)))
+        self.keepers.poll_request(now_ns)
     }
 
     pub fn handle_completion(
@@ -331,50 +293,25 @@ impl Catalog {
 
     /// When [`poll_request`](Self::poll_request) is due even if nothing else happens.
     pub fn next_deadline_ns(&self) -> Option<u64> {
-        let grace = self.round.as_ref().and_then(|round| round.grace_ends_ns);
         let change = self.change.as_ref().and_then(Change::deadline_ns);
-        self.keepers.values().filter_map(Keeper::retry_at_ns).chain(grace).chain(change).min()
-    }
-
-    fn finish_round(&mut self, now_ns: u64) {
-        let Some(round) = &mut self.round else { return };
-        let holds = |id| self.keepers.get(&id).is_some_and(|keeper| keeper.holds(self.image.stamp));
-        if !round.voters.is_commit_quorum(holds) {
-            round.grace_ends_ns = None;
-            return;
-        }
-        let awaited =
-            |&id: &DiskId| self.keepers.get(&id).is_some_and(Keeper::is_keeping) && !holds(id);
-        let grace_ends_ns = *round.grace_ends_ns.get_or_insert(now_ns + GRACE_NS);
-        if now_ns >= grace_ends_ns || !round.punctual.iter().any(awaited) {
-            self.committed = round.ticket;
-            self.round = None;
-        }
+        self.keepers.deadlines_ns().chain(change).min()
     }
 
     fn begin_round(&mut self) {
-        if self.round.is_some() || self.committed == self.edited {
+        if self.keepers.voters().is_some() || self.keepers.committed() == self.edited {
             return;
         }
-        let mut stored = self.stored_contents();
+        let mut stored = self.contents.clone();
+        if self.committed_elsewhere.is_some() {
+            stored.vdisks.clear();
+        }
         if self.last_stored.as_ref() == Some(&stored) {
-            self.committed = self.edited;
+            self.keepers.set_committed(self.edited);
             return;
         }
-        stored.currency = self.take_attendance();
+        stored.currency = self.keepers.take_attendance(&mut self.contents);
         self.last_stored = self.committed_elsewhere.map(|_| stored.clone());
-        let last = self.image.stamp;
-        let punctual = self.keepers.iter().filter(|(_, keeper)| keeper.holds(last));
-        self.round = Some(Round {
-            ticket: self.edited,
-            voters: stored.clone(),
-            punctual: punctual.map(|(&disk, _)| disk).collect(),
-            grace_ends_ns: None,
-        });
-        let term = last.claimed_term;
-        let counter = if last.generation.term == term { last.generation.counter + 1 } else { 1 };
-        let stamp = Stamp { generation: Generation { term, counter }, claimed_term: term };
-        self.image = Image::new(self.pool, stamp, &stored);
+        self.keepers.begin_round(self.edited, stored);
     }
 }
 
@@ -391,9 +328,7 @@ impl Catalog {
             members: vec![member],
             next_disk_id: 1,
             default_replicas,
-
             last_scrub_unix_seconds: unix_seconds,
-
             is_founding: true,
             ..Contents::default()
         };
@@ -453,7 +388,7 @@ impl Catalog {
             return Err(MembershipError::Hung);
         }
         self.keepers.insert(disk, findings.keeper());
-        findings.judge(&mut self.contents.currency, self.image.stamp.generation);
+        findings.judge(&mut self.contents.currency, self.keepers.stamp().generation);
         // It may have been reverted since the last commit, which no generation would show.
         self.set_lag(disk, self.lag_of(disk).max(Some(Lag::Late)));
         self.record_failures();
@@ -556,7 +491,7 @@ impl Catalog {
 
     /// The member that `disk` is. A disk of this pool that is no member may join like a blank one.
     pub fn identify(&self, disk: &Findings) -> Result<Option<DiskId>, Refusal> {
-        disk.identify(self.pool, &self.contents, self.image.stamp.generation)
+        disk.identify(self.pool(), &self.contents, self.keepers.stamp().generation)
     }
 }
 
@@ -580,27 +515,17 @@ impl Catalog {
     /// Whether no member has yet to lose or regain its vote, as far as that can be committed.
     pub fn votes_are_settled(&self) -> bool {
         let is_changing = matches!(self.change, Some(Change::Voting { .. }));
-        !self.can_commit() || !is_changing && self.next_vote().is_none()
-    }
-
-    /// A member whose vote is due to change. Those that return go first, since they add to a quorum.
-    fn next_vote(&self) -> Option<DiskId> {
-        let members = || self.contents.members.iter();
-        let is_back = |id| self.keepers.get(&id).is_some_and(Keeper::is_witness);
-        let can_go = |id| {
-            !self.is_attached(id)
-                && self.contents.is_commit_quorum_changing(Some(id), |it| self.is_attached(it))
-        };
-        let returning = members().find(|it| it.condition == Condition::Outdated && is_back(it.id));
-        let going = || members().find(|it| it.condition.votes() && can_go(it.id));
-        Some(returning.or_else(going)?.id)
+        !self.can_commit() || !is_changing && self.keepers.next_vote(&self.contents).is_none()
     }
 
     fn begin_vote(&mut self) -> Option<Change> {
-        let disk = self.next_vote().filter(|_| self.is_open() && self.can_commit())?;
+        let disk = self
+            .keepers
+            .next_vote(&self.contents)
+            .filter(|_| self.is_open() && self.can_commit())?;
         let outcome = if self.is_attached(disk) { Condition::Current } else { Condition::Outdated };
         let ticket = self.edit(|contents| {
-            contents.set_condition(disk, Condition::Current);
+            contents.edit_member(disk, |it| it.condition = Condition::Current);
             contents.changing = Some(disk);
         });
         Some(Change::Voting { disk, outcome: Some(outcome), ticket })
@@ -608,7 +533,7 @@ impl Catalog {
 
     fn end_vote(&mut self, disk: DiskId, outcome: Condition) -> Change {
         let ticket = self.edit(|contents| {
-            contents.set_condition(disk, outcome);
+            contents.edit_member(disk, |it| it.condition = outcome);
             contents.changing = None;
         });
         Change::Voting { disk, outcome: None, ticket }
@@ -624,7 +549,7 @@ impl Catalog {
             })
         });
         for (disk, condition) in news.collect::<Vec<_>>() {
-            self.edit(|contents| contents.set_condition(disk, condition));
+            self.edit(|contents| contents.edit_member(disk, |it| it.condition = condition));
         }
     }
 }
@@ -672,23 +597,6 @@ impl Catalog {
         let two = working.iter().copied().all(with_each);
         usize::from(one) + usize::from(one && two)
     }
-
-    /// Call before each new image, so that it says what the disks have made of the last.
-    fn take_attendance(&mut self) -> Currency {
-        let (last, members) = (self.image.stamp, &self.contents.members);
-        let currency = &mut self.contents.currency;
-        for member in members {
-            match self.keepers.get(&member.id).filter(|keeper| keeper.is_keeping()) {
-                Some(keeper) if keeper.holds(last) => {
-                    currency.note_held(member.uuid, last.generation)
-                }
-                Some(_) => {}
-                None => currency.note_lag(member.uuid, Lag::Late),
-            }
-        }
-        currency.retain(|uuid| members.iter().any(|member| member.uuid == uuid));
-        currency.clone()
-    }
 }
 
 /// The calls that only a node of a cluster needs.
@@ -711,8 +619,8 @@ impl Catalog {
         ranks: &BTreeMap<String, Tier>,
     ) -> Ticket {
         assert!(self.is_idle() && self.contents.cluster_membership.is_none());
-        let keepers = std::mem::take(&mut self.keepers).into_iter();
-        self.keepers = keepers.map(|(id, keeper)| (DiskId(id.0 + disk_base), keeper)).collect();
+        let keepers = std::mem::take(&mut *self.keepers).into_iter();
+        *self.keepers = keepers.map(|(id, keeper)| (DiskId(id.0 + disk_base), keeper)).collect();
         self.edit(|contents| {
             for member in &mut contents.members {
                 member.id.0 += disk_base;
@@ -751,13 +659,5 @@ impl Catalog {
 
     pub fn set_foreign_tiers(&mut self, tiers: BTreeMap<Tier, String>) {
         self.contents.foreign_tiers = tiers;
-    }
-
-    fn stored_contents(&self) -> Contents {
-        let mut stored = self.contents.clone();
-        if self.committed_elsewhere.is_some() {
-            stored.vdisks.clear();
-        }
-        stored
     }
 }

@@ -119,8 +119,12 @@ impl Contents {
         Some(self.tiers().into_iter().find(|(_, other)| *other == name)?.0)
     }
 
-    pub(super) fn member_mut(&mut self, id: DiskId) -> Option<&mut Member> {
-        self.members.iter_mut().find(|member| member.id == id)
+    pub(super) fn edit_member(&mut self, id: DiskId, edit: impl FnOnce(&mut Member)) {
+        self.members.iter_mut().find(|member| member.id == id).map(edit);
+    }
+
+    pub(super) fn edit_vdisk(&mut self, id: u64, edit: impl FnOnce(&mut VDisk)) {
+        self.vdisks.iter_mut().find(|vdisk| vdisk.id == id).map(edit);
     }
 
     pub(super) fn note_former_path(&mut self, disk: DiskId) {
@@ -174,12 +178,6 @@ impl Contents {
             + self.members.len() * MEMBER_GROWTH_BYTES
             + POOL_GROWTH_BYTES;
         if worst_bytes <= MAX_BODY_BYTES { Ok(()) } else { Err(CatalogFull) }
-    }
-
-    pub(super) fn set_condition(&mut self, disk: DiskId, condition: Condition) {
-        if let Some(member) = self.member_mut(disk) {
-            member.condition = condition;
-        }
     }
 
     /// Gives the vote to the `present` members alone. The `witnesses` are those of them that have a

@@ -11,6 +11,7 @@ mod contents;
 mod forking;
 mod format;
 mod keeper;
+mod keepers;
 mod membership;
 #[cfg(test)]
 mod tests;

@@ -2,51 +2,41 @@
 
 use block::DiskOp;
 use placement_core::{DiskId, FaultDomain, Location, PlacerConfig, Tier, Traffic};
+use smart_default::SmartDefault;
 
-use crate::format::{Root, SnapshotId};
+use crate::format::SnapshotId;
 use crate::geometry::MAX_SNAPSHOTS;
 use crate::report::ScrubReport;
+use crate::root::{NewerRoot, Root};
 use crate::time::SECOND;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 #[non_exhaustive]
 pub struct StoreConfig {
     pub placer: PlacerConfig,
     /// The memory for the map pages of all this shard's vDisks.
+    #[default(256 << 20)]
     pub map_cache_bytes: usize,
 }
 
-impl Default for StoreConfig {
-    fn default() -> Self {
-        Self { placer: PlacerConfig::default(), map_cache_bytes: 256 << 20 }
-    }
-}
-
 /// Sizes that the simulator shrinks, so that little data reaches every path.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, SmartDefault)]
 pub struct Tuning {
     /// The log between checkpoints, which bounds both recovery and the changes held in memory.
+    #[default(1 << 16)]
     pub checkpoint_blocks: usize,
     /// The group table is written whole after one amendment for every so many rows.
+    #[default(1024)]
     pub rows_per_amendment: usize,
     /// The most map pages of unwanted layers that one checkpoint deals with.
+    #[default(4096)]
     pub reclaim_pages: usize,
     /// How long a clone's checkpoint waits for its source, for a figure that is only reported.
+    #[default(SECOND)]
     pub census_wait_ns: u64,
     /// How many of a shard's vDisks may clean at once. Each holds a group in memory.
+    #[default(4)]
     pub cleaners: usize,
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            checkpoint_blocks: 1 << 16,
-            rows_per_amendment: 1024,
-            reclaim_pages: 4096,
-            census_wait_ns: SECOND,
-            cleaners: 4,
-        }
-    }
 }
 
 /// A vDisk, as the store knows it.
@@ -171,8 +161,8 @@ pub enum Event {
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum OpenError {
-    #[error("it is in format version {found}, and this release reads up to {supported}")]
-    NewerFormat { found: u16, supported: u16 },
+    #[error(transparent)]
+    NewerFormat(#[from] NewerRoot),
     #[error("no good copy of its group table is on disks {}", list(.disks))]
     TableUnreadable { disks: Vec<DiskId> },
     #[error("its latest writes may be on disks {}, and none of them can be read", list(.disks))]
@@ -187,18 +177,6 @@ pub enum OpenError {
     RecordLost { sequence: u64 },
     #[error("it uses slot {slot} of disk {disk}, which is another's or does not exist")]
     SlotTaken { disk: DiskId, slot: u32 },
-}
-
-impl Root {
-    /// Refuses a root that a later release wrote.
-    pub fn check_version(&self) -> Result<(), OpenError> {
-        match self.version {
-            found if found > Self::VERSION => {
-                Err(OpenError::NewerFormat { found, supported: Self::VERSION })
-            }
-            _ => Ok(()),
-        }
-    }
 }
 
 fn list(disks: &[DiskId]) -> String {

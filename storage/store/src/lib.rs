@@ -32,6 +32,7 @@ mod pool;
 mod reads;
 mod repair;
 mod report;
+mod root;
 mod runtime;
 mod sabotage;
 mod shard;
@@ -44,7 +45,7 @@ mod store;
 pub mod time;
 mod volume;
 
-pub use format::{Root, SnapshotId, Usage};
+pub use format::{SnapshotId, Usage};
 pub use interface::{
     DiskRequest, Event, Holdings, OpenError, SlotRequest, SnapshotError, StoreConfig, Tender,
     VolumeEpoch, VolumeKey, VolumeSpec,
@@ -53,4 +54,5 @@ pub use parent_read::{DetachedAnswer, ParentRead, ParentReadAnswer};
 pub use pool::{Behind, CanLose, Currency, Generation, Lag, Resync};
 pub use pool::{Disk, DiskFile, DiskSpace, DiskState, DrainError, Forecast, Pool, SpaceForecast};
 pub use report::{ScrubProgress, ScrubReport, TierUsage, VolumeReport, Written};
+pub use root::{NewerRoot, Root};
 pub use store::Store;

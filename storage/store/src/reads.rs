@@ -192,7 +192,7 @@ impl Reads {
 
     fn view_of(&self, snapshot: Option<LayerId>) -> Option<LayerId> {
         match snapshot {
-            Some(layer) => self.map.borrow().has_snapshot(layer).then_some(layer),
+            Some(layer) => self.map.borrow().snapshots().has(layer).then_some(layer),
             None => Some(self.map.borrow().layers().head()),
         }
     }

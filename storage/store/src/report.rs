@@ -5,7 +5,7 @@ use std::ops::Range;
 use placement_core::Tier;
 use serde::{Deserialize, Serialize};
 
-use crate::format::{Root, SnapshotId, Usage};
+use crate::format::{SnapshotId, Usage};
 use crate::pool::CanLose;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,15 +31,6 @@ pub struct VolumeReport {
     pub written: Written,
     /// The last write was refused for lack of room.
     pub out_of_space: bool,
-}
-
-impl Root {
-    /// What is known of a vDisk that is not open: its usage as of its last checkpoint.
-    pub fn last_report(&self) -> VolumeReport {
-        let usage = self.checkpoint.as_ref().map(|it| (it.used_bytes, it.head));
-        let (used_bytes, head) = usage.unwrap_or_default();
-        VolumeReport { used_bytes, head, ..VolumeReport::default() }
-    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

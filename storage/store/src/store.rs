@@ -7,7 +7,7 @@ use block::{BlockOp, BlockResult, DiskError, DiskOp};
 use placement_core::{DiskId, Placer, Tier};
 use slab::Slab;
 
-use crate::format::{Replica, Root, SnapshotId};
+use crate::format::{Replica, SnapshotId};
 use crate::geometry::{MAX_REPLICAS, MAX_VDISK_BYTES};
 use crate::groups::GroupIo;
 use crate::interface::{DiskRequest, Event, Holdings, SlotRequest, SnapshotError, StoreConfig};
@@ -15,6 +15,7 @@ use crate::interface::{Tender, Tuning, VolumeEpoch, VolumeKey, VolumeSpec};
 use crate::parent_read::{ParentRead, ParentReadAnswer};
 use crate::pool::Pool;
 use crate::report::VolumeReport;
+use crate::root::Root;
 use crate::runtime::shared;
 use crate::shard::{Disks, Pacing, PageCache, Shard};
 use crate::time::{MILLISECOND, NEVER};
@@ -135,7 +136,7 @@ impl Store {
     ///
     /// One that a rollback has made a fork keeps all its blocks for as long as two branches remain.
     pub fn drop_snapshot(&mut self, key: VolumeKey, id: SnapshotId) {
-        self.wake(key).map().borrow_mut().drop_snapshot(id);
+        self.wake(key).map().borrow_mut().snapshots_mut().forget(id);
     }
 
     /// Makes the vDisk show a snapshot's data, or none, and then gives [`Event::RolledBack`]. Until
@@ -144,7 +145,7 @@ impl Store {
     /// # Panics
     /// If there is no such snapshot, or a rollback is under way.
     pub fn roll_back(&mut self, key: VolumeKey, to: Option<SnapshotId>) {
-        self.wake(key).map().borrow_mut().roll_back(to);
+        self.wake(key).map().borrow_mut().snapshots_mut().roll_back(to);
     }
 
     /// Brings the next checkpoint forward. Returns whether one is still to come, or under way.

@@ -8,7 +8,7 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::row::RawGroup;
-use super::{Address, GroupRef, LayerId, PageId, VERSION};
+use super::{Address, GroupRef, LayerId, PageId, VERSION, list};
 
 const MAGIC: [u8; 8] = *b"SDSTPREC";
 /// The checksum covers what follows the magic and itself.
@@ -214,9 +214,9 @@ impl Header {
         if fixed.checksum != xxh3_64_with_seed(checked, salt) {
             return None;
         }
-        let (extents, rest) = list::<RawExtent>(rest, fixed.extent_count)?;
-        let (announced, rest) = list::<RawGroup>(rest, fixed.announced_count)?;
-        let (crcs, padding) = list::<U32>(rest, fixed.data_blocks)?;
+        let (extents, rest) = list::<RawExtent>(rest, fixed.extent_count.get().into())?;
+        let (announced, rest) = list::<RawGroup>(rest, fixed.announced_count.get().into())?;
+        let (crcs, padding) = list::<U32>(rest, fixed.data_blocks.get().into())?;
         if padding.iter().fold(0, |bits, byte| bits | byte) != 0 {
             return None;
         }
@@ -240,10 +240,6 @@ impl Header {
             crcs: crcs.iter().map(|crc| crc.get()).collect(),
         })
     }
-}
-
-fn list<T: FromBytes + Immutable>(bytes: &[u8], count: U16) -> Option<(&[T], &[u8])> {
-    <[T]>::ref_from_prefix_with_elems(bytes, count.get().into()).ok()
 }
 
 #[cfg(test)]

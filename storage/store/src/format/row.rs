@@ -10,7 +10,7 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::layer::RawLayer;
-use super::{Layer, RecordRef};
+use super::{Layer, RecordRef, list};
 use crate::geometry::MAX_REPLICAS;
 
 /// A row of one vDisk's group table. It is used again once its group has been freed.
@@ -129,13 +129,8 @@ struct RawPartHead {
     unreadable_count: U32,
 }
 
-#[derive(FromBytes, IntoBytes, KnownLayout, Immutable)]
-#[repr(C)]
-struct RawRange {
-    start: U64,
-    end: U64,
-    reserved: [u8; 40],
-}
+/// Its start and its end. The rest is reserved.
+type RawRange = [U64; 7];
 
 const _: () = assert!(size_of::<RawRange>() == size_of::<RawRow>());
 const _: () = assert!(size_of::<RawLayer>() == size_of::<RawRow>());
@@ -181,7 +176,7 @@ impl TablePart {
             bytes.extend_from_slice(RawLayer::new(layer).as_bytes());
         }
         for &Range { start, end } in &self.unreadable {
-            let raw = RawRange { start: start.into(), end: end.into(), reserved: [0; 40] };
+            let raw = [start, end, 0, 0, 0, 0, 0].map(U64::new);
             bytes.extend_from_slice(raw.as_bytes());
         }
         bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES), 0);
@@ -190,13 +185,10 @@ impl TablePart {
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let (head, rest) = RawPartHead::ref_from_prefix(bytes).ok()?;
-        let count = head.row_count.get() as usize;
-        let (rows, rest) = <[RawRow]>::ref_from_prefix_with_elems(rest, count).ok()?;
-        let count = head.layer_count.get() as usize;
-        let (layers, rest) = <[RawLayer]>::ref_from_prefix_with_elems(rest, count).ok()?;
-        let count = head.unreadable_count.get() as usize;
-        let (ranges, _) = <[RawRange]>::ref_from_prefix_with_elems(rest, count).ok()?;
-        let unreadable = ranges.iter().map(|raw| raw.start.get()..raw.end.get()).collect();
+        let (rows, rest) = list::<RawRow>(rest, head.row_count.get())?;
+        let (layers, rest) = list::<RawLayer>(rest, head.layer_count.get())?;
+        let (ranges, _) = list::<RawRange>(rest, head.unreadable_count.get())?;
+        let unreadable = ranges.iter().map(|[start, end, ..]| start.get()..end.get()).collect();
         let layers = layers.iter().map(RawLayer::get).collect();
         let rows = rows.iter().map(|raw| {
             let roles = [Role::Free, Role::Replay, Role::Data, Role::Meta];

@@ -81,6 +81,7 @@ struct Attempt {
 
 #[derive(getset::CopyGetters)]
 pub(crate) struct Appends {
+    #[getset(get_copy = "pub")]
     epoch: u64,
     appends: Slab<Append>,
     attempts: Slab<Attempt>,
@@ -104,12 +105,11 @@ impl Appends {
     pub fn begin(
         &mut self,
         open: &mut OpenGroups,
-        table: &mut Table,
         disks: &mut Disks,
         group: usize,
         (mut record, appender): (Record, Appender),
     ) {
-        (record.header.volume, record.header.epoch) = (table.volume(), self.epoch);
+        (record.header.volume, record.header.epoch) = (open.table().volume(), self.epoch);
         let id = self.appends.insert(Append {
             record,
             appender,
@@ -118,11 +118,12 @@ impl Appends {
             hedge_at_ns: NEVER,
             doubt: None,
         });
-        let at = open.take_room(table, disks, group, self.appends[id].record.header.blocks());
-        self.attempt(table, disks, id, at);
+        self.attempt(open, disks, id, group);
     }
 
-    fn attempt(&mut self, table: &mut Table, disks: &mut Disks, id: usize, at: Address) {
+    fn attempt(&mut self, open: &mut OpenGroups, disks: &mut Disks, id: usize, group: usize) {
+        let at = open.take_room(disks, group, self.appends[id].record.header.blocks());
+        let table = open.table_mut();
         let (append, group) = (&mut self.appends[id], &mut table[at.group]);
         group.appending += 1;
         let attempt =
@@ -173,7 +174,7 @@ impl Appends {
                 }
             }
             Some(append) if is_whole || Bug::AcknowledgeFirstReplica.is_planted() => {
-                appended = self.succeed(table, disks.tiers(), append, at);
+                appended = self.succeed(table, disks, append, at);
             }
             // This replica may be the first sample of its size, for which there was only a guess.
             Some(append) => {
@@ -209,7 +210,7 @@ impl Appends {
     fn succeed(
         &mut self,
         table: &mut Table,
-        tiers: &Tiers,
+        disks: &Disks,
         id: usize,
         at: Address,
     ) -> Option<Progress> {
@@ -219,7 +220,7 @@ impl Appends {
         match appender {
             Appender::Log => Some(Progress::Logged(record, at)),
             Appender::Cleaner { originals, done, .. } => {
-                note_moves(table, tiers, &originals, at.group);
+                note_moves(table, disks.tiers(), &originals, at.group);
                 done.send(());
                 Some(Progress::Moved(record, at, originals))
             }
@@ -235,25 +236,22 @@ impl Appends {
     }
 
     /// Finds a new group for each record whose attempts have all failed.
-    pub fn retry(
-        &mut self,
-        open: &mut OpenGroups,
-        table: &mut Table,
-        disks: &mut Disks,
-    ) -> Doubted {
+    pub fn retry(&mut self, open: &mut OpenGroups, disks: &mut Disks) -> Doubted {
         let mut doubted = Doubted::new();
+        if self.unplaced.is_empty() {
+            return doubted;
+        }
         for id in std::mem::take(&mut self.unplaced) {
             let append = &self.appends[id];
             let (need, waited_ns) = (append.need(&[]), disks.now_ns() - append.started_ns);
             let group = open.pick(disks, need, append.bytes());
-            if let Some(group) = group.or_else(|| open.provide(table, disks, need)) {
-                let at = open.take_room(table, disks, group, need.blocks);
-                self.attempt(table, disks, id, at);
+            if let Some(group) = group.or_else(|| open.provide(disks, need)) {
+                self.attempt(open, disks, id, group);
                 continue;
             }
             self.unplaced.push(id);
             if need.stream == Stream::Log && waited_ns > WAIT_FOR_FULL_GROUP_NS {
-                open.open_short_log_group(table, disks, need);
+                open.open_short_log_group(disks, need);
             }
             if disks.capacity().open_disks() == 0 && !disks.capacity().awaits_a_node() {
                 doubted.extend(self.doubt(id, BlockError::Unavailable));
@@ -261,7 +259,7 @@ impl Appends {
                 doubted.extend(self.doubt(id, BlockError::NoSpace));
             }
         }
-        open.close_short_log_groups(table, disks, self.has_unplaced());
+        open.close_short_log_groups(disks, self.has_unplaced());
         doubted
     }
 
@@ -275,7 +273,7 @@ impl Appends {
     }
 
     /// Makes another attempt for each append that is overdue.
-    pub fn hedge(&mut self, open: &mut OpenGroups, table: &mut Table, disks: &mut Disks) {
+    pub fn hedge(&mut self, open: &mut OpenGroups, disks: &mut Disks) {
         let now_ns = disks.now_ns();
         let is_due = |(id, append): (usize, &Append)| (append.hedge_at_ns <= now_ns).then_some(id);
         let due: SmallVec<[usize; 32]> = self.appends.iter().filter_map(is_due).collect();
@@ -287,12 +285,10 @@ impl Appends {
             let sick = slow.iter().rfind(|&&disk| disks.io().is_shunned(disk)).copied();
             let need = append.need(&slow);
             let group = open.pick(disks, need, append.bytes());
-            if let Some(group) =
-                group.or_else(|| sick.and_then(|_| open.provide(table, disks, need)))
+            if let Some(group) = group.or_else(|| sick.and_then(|_| open.provide(disks, need)))
                 && disks.io_mut().placer().try_hedge(sick.unwrap_or(slow[slow.len() - 1]), now_ns)
             {
-                let at = open.take_room(table, disks, group, need.blocks);
-                self.attempt(table, disks, id, at);
+                self.attempt(open, disks, id, group);
             }
         }
     }

@@ -6,7 +6,7 @@
 use block::BLOCK_BYTES;
 use placement_core::DiskId;
 
-use super::policy::Policy;
+use super::open::OpenGroups;
 use super::table::Table;
 use crate::format::{GroupId, Replica, Replicas};
 use crate::shard::{Disks, Grantee, Members};
@@ -64,11 +64,11 @@ impl Copier {
     /// Lets the new slots replace the replicas `from`. Returns the group, unless it is too late.
     pub fn finish(
         &mut self,
-        table: &mut Table,
-        policy: &mut Policy,
+        open: &mut OpenGroups,
         members: &Members,
         from: &[Replica],
     ) -> Option<GroupId> {
+        let (replicas, table) = (open.policy().replicas(), open.table_mut());
         // The cleaner or a checkpoint may have done away with the group meanwhile.
         let (id, to) = self.copy.take_if(|(id, to)| {
             table.get(*id).is_some_and(|group| table.is_settled(group))
@@ -87,10 +87,10 @@ impl Copier {
         group.replicas.extend(to);
         (group.changed, group.uncleanable) = (true, false);
         // The replica count or the nodes may have changed while repair was looking at the old row.
-        if group.replicas.len() != policy.replicas() || !members.is_spread(&group.disks()) {
-            policy.note_irregular(true);
+        if group.replicas.len() != replicas || !members.is_spread(&group.disks()) {
+            open.policy_mut().note_irregular(true);
         }
-        from.iter().for_each(|&from| table.leave_behind(members, id, from, next));
+        from.iter().for_each(|&from| open.table_mut().leave_behind(members, id, from, next));
         Some(id)
     }
 }

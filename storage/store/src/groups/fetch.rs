@@ -6,6 +6,7 @@ use block::{BLOCK_BYTES, Buf, BufMut, DiskError, DiskOp, block_crc32cs};
 use placement_core::{Direction, Traffic};
 use slab::Slab;
 use smallvec::SmallVec;
+use smart_default::SmartDefault;
 
 use super::table::Table;
 use crate::format::{Address, Replicas};
@@ -139,17 +140,16 @@ fn bytes_of(block: usize) -> Range<usize> {
     block * BLOCK_BYTES..(block + 1) * BLOCK_BYTES
 }
 
+#[derive(getset::CopyGetters, SmartDefault)]
 pub(super) struct Fetches {
     fetches: Slab<Fetch>,
     /// No fetch is overdue before this.
+    #[getset(get_copy = "pub")]
+    #[default(NEVER)]
     hedge_at_ns: u64,
 }
 
 impl Fetches {
-    pub fn new() -> Self {
-        Self { fetches: Slab::new(), hedge_at_ns: NEVER }
-    }
-
     pub fn is_empty(&self) -> bool {
         self.fetches.is_empty()
     }
@@ -254,10 +254,6 @@ impl Fetches {
             (Fetcher::Task(reply), result) => reply.send(result),
         }
         None
-    }
-
-    pub fn hedge_at_ns(&self) -> u64 {
-        self.hedge_at_ns
     }
 
     pub fn reset_timer(&mut self) {

@@ -11,7 +11,7 @@ use super::append::Appender;
 use super::fetch::{FetchError, Fetched, Fetcher};
 use super::table::{Stream, Table};
 use crate::checkpoint_state::CheckpointState;
-use crate::format::{Address, Content, Extent, GroupId, Item, Replica, Replicas};
+use crate::format::{Address, GroupId, Item, Replica, Replicas};
 use crate::runtime::{POLL_NS, Reply, Runtime, Shared};
 use crate::shard::{DiskAnswer, Disks, Job, Pacing, Record, Spares};
 use crate::time::{NEVER, SECOND};
@@ -41,7 +41,7 @@ impl GroupIo {
     }
 
     pub fn table(&self) -> Ref<'_, Table> {
-        Ref::map(self.borrow(), Groups::table)
+        Ref::map(self.borrow(), |groups| groups.table())
     }
 
     pub fn disks(&self) -> Ref<'_, Disks> {
@@ -77,7 +77,9 @@ impl GroupIo {
     pub(super) fn send(&self, group: Option<GroupId>, disk: DiskId, op: DiskOp) -> DiskReply {
         let (reply, sender) = Reply::pair();
         let owner = (group, Job::Task(sender));
-        self.with(|groups, disks| groups.table.send(disks, owner, disk, op, Traffic::Background));
+        self.with(|groups, disks| {
+            groups.table_mut().send(disks, owner, disk, op, Traffic::Background)
+        });
         reply
     }
 
@@ -193,7 +195,12 @@ impl GroupIo {
                 let is_sent = groups.append_upkeep(disks, stream, |room| {
                     let blocks = rest.split_off(..room.min(rest.len())).unwrap_or_default();
                     let originals = blocks.iter().map(|(item, _)| item.at).collect();
-                    (record_of(blocks), Appender::Cleaner { stream, originals, done })
+                    (
+                        Record::of(
+                            blocks.iter().map(|(it, data)| (it.layer, it.place, it.crc, data)),
+                        ),
+                        Appender::Cleaner { stream, originals, done },
+                    )
                 });
                 (is_sent || !groups.open.awaits_slots(stream)).then_some(is_sent.then_some(reply))
             });
@@ -210,7 +217,7 @@ impl GroupIo {
     pub async fn begin_copy(&self, id: GroupId, on: &[DiskId]) -> Option<Replicas> {
         self.with(|groups, disks| {
             groups.policy().held_back(disks).is_none().then_some(())?;
-            groups.copier.begin(&mut groups.table, disks, id, on)
+            groups.copier.begin(groups.open.table_mut(), disks, id, on)
         })?;
         let was_asked = self.borrow().copier.awaits_slots();
         if was_asked {
@@ -229,24 +236,13 @@ impl GroupIo {
     /// Ends the copy under way. If it `is_ready`, its slots replace the replicas `from`.
     pub fn end_copy(&self, from: &[Replica], is_ready: bool) -> Option<()> {
         self.with(|groups, disks| {
-            let (Groups { copier, table, open, .. }, members) = (&mut *groups, disks.members());
-            let moved = is_ready.then(|| copier.finish(table, open.policy_mut(), members, from));
-            copier.abandon(table, members);
+            let (Groups { copier, open, .. }, members) = (&mut *groups, disks.members());
+            let moved = is_ready.then(|| copier.finish(open, members, from));
+            copier.abandon(open.table_mut(), members);
             let id = moved.flatten()?;
             self.checkpoints.note_activity(disks.now_ns());
             groups.take_stock_of(disks, id);
             Some(())
         })
     }
-}
-
-fn record_of(blocks: &[(Item, Buf)]) -> Record {
-    let mut record = Record::default();
-    for &(Item { layer, place, crc, .. }, ref block) in blocks {
-        let content = Content::Blocks { level: 0 };
-        record.header.extents.push(Extent { content, layer, first: place.index, count: 1 });
-        record.header.crcs.push(crc);
-        record.data.push(block.clone());
-    }
-    record
 }

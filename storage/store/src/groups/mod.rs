@@ -41,10 +41,11 @@ use self::policy::Policy;
 use self::roots::Roots;
 use self::stock::Stock;
 use crate::checkpoint_state::CheckpointState;
-use crate::format::{Address, GroupId, MAX_RECORD_BLOCKS, Pointer, Replica, Role, Root, Row, Solo};
+use crate::format::{Address, GroupId, MAX_RECORD_BLOCKS, Pointer, Replica, Role, Row, Solo};
 use crate::interface::{Holdings, VolumeKey, VolumeSpec};
 use crate::pool::Purpose;
 use crate::report::Written;
+use crate::root::Root;
 use crate::sabotage::Bug;
 use crate::shard::{Disks, Grantee, Job, Members, Outcome, Record, Room};
 use crate::time::{MILLISECOND, NEVER};
@@ -62,10 +63,10 @@ pub(crate) enum Progress {
     Doubted(Doubted),
 }
 
-#[derive(getset::Getters, getset::MutGetters)]
+#[derive(derive_more::Deref, derive_more::DerefMut, getset::Getters, getset::MutGetters)]
 pub(crate) struct Groups {
-    #[getset(get = "pub")]
-    table: Table,
+    #[deref]
+    #[deref_mut]
     #[getset(get = "pub")]
     open: OpenGroups,
     #[getset(get = "pub")]
@@ -86,10 +87,9 @@ impl Groups {
         checkpoints: Rc<CheckpointState>,
     ) -> Self {
         Self {
-            table: Table::new(key, spec, checkpoints),
-            open: OpenGroups::new(Policy::new(spec, root)),
+            open: OpenGroups::new(Table::new(key, spec, checkpoints), Policy::new(spec, root)),
             appends: Appends::new(spec.epoch),
-            fetches: Fetches::new(),
+            fetches: Fetches::default(),
             copier: Copier::default(),
             stock: Stock::default(),
             has_ended: false,
@@ -97,15 +97,7 @@ impl Groups {
     }
 
     pub fn checkpoints(&self) -> &CheckpointState {
-        self.table.checkpoints()
-    }
-
-    pub fn policy(&self) -> &Policy {
-        self.open.policy()
-    }
-
-    pub fn policy_mut(&mut self) -> &mut Policy {
-        self.open.policy_mut()
+        self.table().checkpoints()
     }
 
     pub fn roots(&self) -> &Roots {
@@ -139,32 +131,12 @@ impl Groups {
     }
 
     pub fn holdings(&self) -> Holdings {
-        self.table.holdings(self.copier.slots().map_or(&[], |slots| slots))
+        self.table().holdings(self.copier.slots().map_or(&[], |slots| slots))
     }
 
     /// All but the hosts' bytes.
     pub fn written(&self) -> Written {
         Written { repair_bytes: self.copier.copied_bytes(), ..self.appends.written() }
-    }
-
-    pub fn open_group(&mut self, disks: &mut Disks, need: Need, accept_shunned: bool) -> bool {
-        self.open.open(&mut self.table, disks, need, accept_shunned)
-    }
-
-    pub fn open_any_group(&mut self, disks: &mut Disks, need: Need) -> bool {
-        self.open.open_any(&mut self.table, disks, need)
-    }
-
-    pub fn close(&mut self, closes: impl FnMut(&OpenGroup) -> bool) {
-        self.open.close(&mut self.table, closes);
-    }
-
-    pub fn seed(&mut self, need: Need) {
-        self.open.seed(&self.table, need, false);
-    }
-
-    pub fn mark_known(&mut self, is_known: impl Fn(&OpenGroup) -> bool) {
-        self.open.mark_known(&mut self.table, is_known);
     }
 
     pub fn root_committed(&mut self) {
@@ -174,8 +146,8 @@ impl Groups {
 
     /// Appends the log's next record to the open group at `group`, and announces the new groups in it.
     pub fn append_to_log(&mut self, disks: &mut Disks, group: usize, mut record: Record) {
-        self.open.announce(&self.table, &mut record.header);
-        self.appends.begin(&mut self.open, &mut self.table, disks, group, (record, Appender::Log));
+        self.open.announce(&mut record.header);
+        self.appends.begin(&mut self.open, disks, group, (record, Appender::Log));
     }
 
     /// Appends for the cleaner or a checkpoint, which gets to say what fills the data blocks that
@@ -187,22 +159,19 @@ impl Groups {
         make: impl FnOnce(usize) -> (Record, Appender),
     ) -> bool {
         let need = Need { stream, purpose: Purpose::Upkeep, blocks: SMALLEST_RECORD, avoid: &[] };
-        let Some(group) = self.open.for_upkeep(&mut self.table, disks, need) else { return false };
+        let Some(group) = self.open.for_upkeep(disks, need) else { return false };
         let append = make((self.open[group].room - 1).min(MAX_RECORD_BLOCKS));
-        self.appends.begin(&mut self.open, &mut self.table, disks, group, append);
+        self.appends.begin(&mut self.open, disks, group, append);
         true
     }
 
     pub fn retry_appends(&mut self, disks: &mut Disks) -> Doubted {
-        match self.appends.has_unplaced() {
-            true => self.appends.retry(&mut self.open, &mut self.table, disks),
-            false => Doubted::new(),
-        }
+        self.appends.retry(&mut self.open, disks)
     }
 
     /// With no replica to ask, it has failed when it returns.
     pub fn fetch(&mut self, disks: &mut Disks, span: Span, by: Fetcher) -> Option<Fetched> {
-        self.fetches.begin(&mut self.table, disks, span, by)
+        self.fetches.begin(self.open.table_mut(), disks, span, by)
     }
 
     fn hedge_at_ns(&self) -> u64 {
@@ -215,11 +184,11 @@ impl Groups {
     }
 
     pub fn hedge_fetch(&mut self, disks: &mut Disks, id: usize) -> Option<Fetched> {
-        self.fetches.hedge(&mut self.table, disks, id)
+        self.fetches.hedge(self.open.table_mut(), disks, id)
     }
 
     pub fn hedge_appends(&mut self, disks: &mut Disks) {
-        self.appends.hedge(&mut self.open, &mut self.table, disks);
+        self.appends.hedge(&mut self.open, disks);
         self.fetches.reset_timer();
         self.appends.reset_timer();
     }
@@ -241,7 +210,7 @@ impl Groups {
                 return Some(Progress::Doubted(self.appends.attempt_refused(attempt)));
             }
         };
-        let (table, is_ok) = (&mut self.table, result.is_ok());
+        let (table, is_ok) = (self.open.table_mut(), result.is_ok());
         table.end_request(group);
         match job {
             _ if self.has_ended => {}
@@ -252,9 +221,14 @@ impl Groups {
             Job::Attempt(id) => {
                 // The disk may still look well, if it was its node that refused.
                 if !is_ok && disks.is_shared() && self.appends.is_live(id) {
-                    self.open.close(table, |open| Some(open.id) == group);
+                    self.open.close(|open| Some(open.id) == group);
                 }
-                return self.appends.replica_written(table, disks, (id, disk), is_ok);
+                return self.appends.replica_written(
+                    self.open.table_mut(),
+                    disks,
+                    (id, disk),
+                    is_ok,
+                );
             }
             Job::Mend => {
                 disks.working(disk).inspect(|disk| disk.note_mended(is_ok.into()));
@@ -265,15 +239,15 @@ impl Groups {
     }
 
     pub fn granted(&mut self, members: &Members, grantee: Grantee, slot: Option<Replica>) {
-        self.table.end_request(None);
+        self.table_mut().end_request(None);
         match grantee {
             _ if self.has_ended => {}
             Grantee::NewGroup(id) => {
-                let group = &mut self.table[id];
+                let group = &mut self.table_mut()[id];
                 group.replicas.extend(slot);
                 group.awaited_slots -= 1;
                 if group.awaited_slots == 0 {
-                    self.open.granted(&mut self.table, members, id);
+                    self.open.granted(members, id);
                 }
             }
             Grantee::Copy => self.copier.granted(slot),
@@ -281,34 +255,34 @@ impl Groups {
     }
 
     pub fn awarded(&mut self, disks: &mut Disks, id: GroupId, winners: &[DiskId]) {
-        self.table.end_request(None);
+        self.table_mut().end_request(None);
         if !self.has_ended {
-            self.open.awarded(&mut self.table, disks, id, winners);
+            self.open.awarded(disks, id, winners);
         }
     }
 
     /// Keeps the group's slots for a task, until it lets go.
     pub fn hold(&mut self, id: GroupId) {
-        self.table[id].holds += 1;
+        self.table_mut()[id].holds += 1;
     }
 
     pub fn let_go(&mut self, id: GroupId) {
-        self.table[id].holds -= 1;
+        self.table_mut()[id].holds -= 1;
     }
 
     pub fn note_read(&mut self, id: GroupId, era: u32) {
-        self.table[id].heat.add(1.0, era);
+        self.table_mut()[id].heat.add(1.0, era);
     }
 
     /// Counts a pointer of the map that replaces another.
     pub fn repoint(&mut self, was: Pointer, now: Pointer) {
         if let Some(Address { group: id, .. }) = now.address() {
-            let group = &mut self.table[id];
+            let group = &mut self.table_mut()[id];
             assert!(group.stage != Stage::Retired, "a pointer into retired {id:?}");
             (group.live_blocks, group.changed) = (group.live_blocks + 1, true);
         }
         if let Some(at) = was.address() {
-            let group = &mut self.table[at.group];
+            let group = &mut self.table_mut()[at.group];
             group.live_blocks = group.live_blocks.checked_sub(1).expect("every pointer is counted");
             (group.changed, group.uncleanable) = (true, false);
         }
@@ -316,17 +290,17 @@ impl Groups {
 
     /// Call when the group's use or replicas have changed, or it is about to be freed.
     pub fn take_stock_of(&mut self, disks: &Disks, id: GroupId) {
-        self.stock.recount(&self.table, disks, id, self.policy().due(disks));
+        self.stock.recount(self.open.table(), disks, id, self.open.policy().due(disks));
     }
 
     /// Notes that the cleaner has moved all that was live in the group, or all that it could.
     pub fn mark_cleaned(&mut self, disks: &mut Disks, id: GroupId, is_emptied: bool) {
         self.checkpoints().note_activity(disks.now_ns());
         // A checkpoint may have found it empty meanwhile.
-        if self.table.get(id).is_some() {
+        if self.table().get(id).is_some() {
             let generation = self.checkpoints().generation();
-            self.table[id].stage = Stage::Cleaned { generation };
-            self.table[id].set_reclaiming(disks, is_emptied);
+            self.table_mut()[id].stage = Stage::Cleaned { generation };
+            self.table_mut()[id].set_reclaiming(disks, is_emptied);
             self.checkpoints().note_cleaned_group();
             self.take_stock_of(disks, id);
             disks.refresh();
@@ -338,7 +312,7 @@ impl Groups {
         // A running checkpoint may already be the one that settles it, and with no room for a copy
         // another would be in vain.
         if !self.checkpoints().is_running() && self.room(disks).allows_copy() {
-            self.open.close_unfit(&mut self.table, disks);
+            self.open.close_unfit(disks);
             self.move_table_off(id);
             self.checkpoints().request();
         }
@@ -346,19 +320,19 @@ impl Groups {
 
     /// If the group has a part of the stored table, asks for a checkpoint that stores it anew.
     pub fn move_table_off(&mut self, id: GroupId) {
-        if self.table.stored_in().contains(&id) {
-            self.table.set_rewrite_wanted(true);
+        if self.table().stored_in().contains(&id) {
+            self.table_mut().set_rewrite_wanted(true);
             self.checkpoints().request();
         }
     }
 
     pub fn table_stored_in(&mut self, groups: Vec<GroupId>) {
-        *self.table.stored_in_mut() = groups;
+        *self.table_mut().stored_in_mut() = groups;
     }
 
     fn settle_row(&mut self, disks: &Disks, id: GroupId, keep: &[GroupId]) -> Option<(Row, bool)> {
         let may_drop_kept = self.policy().may_drop_kept();
-        let settled = self.table.settle_row(disks, id, may_drop_kept, keep)?;
+        let settled = self.table_mut().settle_row(disks, id, may_drop_kept, keep)?;
         if settled.0.role == Role::Free {
             self.take_stock_of(disks, id);
         }
@@ -369,7 +343,7 @@ impl Groups {
     /// Returns the groups whose rows have to be stored for that.
     fn keep_for_fallback(&mut self, members: &Members) -> Vec<GroupId> {
         let Some(Solo { node, sequence }) = self.policy().solo() else { return Vec::new() };
-        self.table.keep_released(members, |born, replica| {
+        self.table_mut().keep_released(members, |born, replica| {
             born <= sequence
                 && members.node_of(replica.disk).is_some_and(|other| other.0 != node)
                 && !Bug::FreeWhatTheFallbackNeeds.is_planted()
@@ -378,35 +352,35 @@ impl Groups {
 
     /// Makes the running checkpoint the durable one, and frees what it lets go of.
     pub fn checkpoint_committed(&mut self, disks: &mut Disks) {
-        self.table.drop_unsure_slots(disks);
+        self.table_mut().drop_unsure_slots(disks);
         self.checkpoints().committed();
-        self.table.release(disks);
+        self.table_mut().release(disks);
     }
 
     /// Frees the slots that only waited for requests to end.
     pub fn release(&mut self, disks: &mut Disks) {
-        if self.table.has_releases() {
-            self.table.release(disks);
+        if self.table().has_releases() {
+            self.table_mut().release(disks);
         }
     }
 
     pub fn pool_changed(&mut self, disks: &Disks) {
-        self.open.close_unfit(&mut self.table, disks);
-        self.table.groups_mut().for_each(|group| group.uncleanable = false);
+        self.open.close_unfit(disks);
+        self.table_mut().groups_mut().for_each(|group| group.uncleanable = false);
         self.policy_mut().set_is_known_whole(false);
     }
 
     /// Frees every slot of a vDisk whose tasks are gone.
     pub fn delete(&mut self, disks: &mut Disks) {
-        self.copier.abandon(&mut self.table, disks);
-        disks.pool().release_withheld(self.table.volume());
-        self.table.retire_all(disks);
-        self.table.release(disks);
+        self.copier.abandon(self.open.table_mut(), disks);
+        disks.pool().release_withheld(self.table().volume());
+        self.table_mut().retire_all(disks);
+        self.table_mut().release(disks);
     }
 
     pub fn end(&mut self, members: &Members) {
         if members.is_shared() {
-            self.table.forget_releases(members);
+            self.table_mut().forget_releases(members);
         }
         self.open.clear();
         self.has_ended = true;

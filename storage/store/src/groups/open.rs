@@ -67,10 +67,13 @@ pub(crate) fn fresh_blocks(members: &Members) -> usize {
 pub(crate) struct OpenGroups {
     #[deref]
     groups: Vec<OpenGroup>,
+    /// With the rows of the closed ones too.
+    #[getset(get = "pub", get_mut = "pub(super)")]
+    table: Table,
     #[getset(get = "pub", get_mut = "pub")]
     policy: Policy,
     /// The log's next sequence number, which dates new groups.
-    #[getset(get_copy = "pub", set = "pub")]
+    #[getset(get_copy = "pub", set = "pub(super)")]
     sequence: u64,
     /// Rises when a group closes or ceases to be fresh.
     #[getset(get_copy = "pub")]
@@ -78,8 +81,8 @@ pub(crate) struct OpenGroups {
 }
 
 impl OpenGroups {
-    pub(super) fn new(policy: Policy) -> Self {
-        Self { groups: Vec::new(), policy, sequence: 1, losses: 0 }
+    pub(super) fn new(table: Table, policy: Policy) -> Self {
+        Self { groups: Vec::new(), table, policy, sequence: 1, losses: 0 }
     }
 
     pub fn of(&self, stream: Stream) -> impl Iterator<Item = &OpenGroup> + Clone {
@@ -130,7 +133,7 @@ impl OpenGroups {
     }
 
     /// Sees to a group for a record that cannot wait where it is. Returns it if it is ready at once.
-    pub fn provide(&mut self, table: &mut Table, disks: &mut Disks, need: Need) -> Option<usize> {
+    pub(super) fn provide(&mut self, disks: &mut Disks, need: Need) -> Option<usize> {
         let (replicas, capacity) = (self.policy.replicas(), disks.capacity());
         // A hedge must not use up the room that checkpoints are owed.
         let may_hedge = capacity.room_on_all_disks(replicas).allows_extra_group();
@@ -138,47 +141,36 @@ impl OpenGroups {
             let may_grow = need.stream == Stream::Log
                 && capacity.room(replicas).allows_new_group(Purpose::Growth);
             let _ = (may_grow
-                && self.open_any(table, disks, Need { purpose: Purpose::Growth, ..need }))
-                || self.open_any(table, disks, need);
+                && self.open_any_group(disks, Need { purpose: Purpose::Growth, ..need }))
+                || self.open_any_group(disks, need);
         }
-        self.seed(table, need, need.avoid.is_empty());
+        self.seed(need, need.avoid.is_empty());
         self.pick(disks, need, need.blocks * block::BLOCK_BYTES)
     }
 
     /// The group for the cleaner's or the checkpoint's next record, opening one if need be.
-    pub fn for_upkeep(
-        &mut self,
-        table: &mut Table,
-        disks: &mut Disks,
-        need: Need,
-    ) -> Option<usize> {
+    pub(super) fn for_upkeep(&mut self, disks: &mut Disks, need: Need) -> Option<usize> {
         let room = disks.capacity().room_on_all_disks(self.policy.replicas());
         let is_shunned = self.meeting(need).next().map(|it| disks.io().any_shunned(&it.disks));
         match is_shunned {
-            Some(true) if room.allows_extra_group() => self.open(table, disks, need, false),
+            Some(true) if room.allows_extra_group() => self.open_group(disks, need, false),
             Some(_) => false,
-            None => self.open_any(table, disks, need),
+            None => self.open_any_group(disks, need),
         };
         self.iter().position(|group| group.is_granted && group.meets(need))
     }
 
     /// Takes the next `blocks` of an open group. This may close groups, and so move the others.
-    pub fn take_room(
-        &mut self,
-        table: &mut Table,
-        disks: &Disks,
-        index: usize,
-        blocks: usize,
-    ) -> Address {
+    pub(super) fn take_room(&mut self, disks: &Disks, index: usize, blocks: usize) -> Address {
         let (open, fresh) = (&mut self.groups[index], fresh_blocks(disks));
-        let group = &mut table[open.id];
+        let group = &mut self.table[open.id];
         let at = Address { group: open.id, position: group.used_blocks };
         group.used_blocks += blocks as u16;
         group.changed = true;
         self.losses += u64::from((fresh..fresh + blocks).contains(&open.room));
         open.room -= blocks;
         if open.room < SMALLEST_RECORD + KEPT_BLOCKS {
-            self.close_spent(table);
+            self.close_spent();
         }
         at
     }
@@ -190,32 +182,32 @@ impl OpenGroups {
         let best = log.map(|group| distance(pin, group.tier)).min();
         let log_goes_on =
             |group: &OpenGroup| best.is_some_and(|it| it <= distance(pin, group.tier));
-        self.close(table, |group| match group.stream {
+        self.close(|group| match group.stream {
             Stream::Log => group.room == 0 || (is_spent(group) && log_goes_on(group)),
             Stream::Cold(_) | Stream::Meta => group.room < SMALLEST_RECORD,
         });
     }
 
-    pub fn close(&mut self, table: &mut Table, mut closes: impl FnMut(&OpenGroup) -> bool) {
-        let latest = table.checkpoints().generation();
+    pub fn close(&mut self, mut closes: impl FnMut(&OpenGroup) -> bool) {
+        let latest = self.table.checkpoints().generation();
         for open in self.groups.extract_if(.., |group| closes(group)) {
             // Pages are written by a checkpoint, which counts them itself.
             let generation = latest.saturating_sub((open.stream == Stream::Meta).into());
-            let group = &mut table[open.id];
+            let group = &mut self.table[open.id];
             (group.stage, group.changed) = (Stage::Closed { generation }, true);
             self.losses += 1;
         }
     }
 
     /// Forgets the groups of a vDisk that has ended.
-    pub fn clear(&mut self) {
+    pub(super) fn clear(&mut self) {
         self.groups.clear();
     }
 
     /// Closes the groups that can no longer give a record the replicas it is due.
-    pub fn close_unfit(&mut self, table: &mut Table, disks: &Disks) {
+    pub(super) fn close_unfit(&mut self, disks: &Disks) {
         let (due, members) = (self.policy.due(disks)..=self.policy.replicas(), disks.members());
-        self.close(table, |group| {
+        self.close(|group| {
             !due.contains(&group.disks.len())
                 || !group.disks.iter().all(|&disk| members.takes_groups(disk))
                 || !members.is_spread(&group.disks)
@@ -224,38 +216,37 @@ impl OpenGroups {
 
     /// Makes do with fewer replicas for a log record that a lost disk dropped, since checkpoints
     /// wait for it.
-    pub fn open_short_log_group(&mut self, table: &mut Table, disks: &mut Disks, need: Need) {
+    pub(super) fn open_short_log_group(&mut self, disks: &mut Disks, need: Need) {
         let count = self.policy.due_at_a_pinch(disks);
         if count < self.policy.due(disks) && !self.has_one_for(need) {
-            self.open_with(count, table, disks, need, true);
+            self.open_with(count, disks, need, true);
         }
     }
 
     /// Call once the dropped records have had their turn, so that no other gets into such a group.
-    pub fn close_short_log_groups(&mut self, table: &mut Table, disks: &Disks, is_awaited: bool) {
+    pub(super) fn close_short_log_groups(&mut self, disks: &Disks, is_awaited: bool) {
         let due = self.policy.due(disks);
-        self.close(table, |group| {
+        self.close(|group| {
             group.stream == Stream::Log && group.disks.len() < due && (group.known || !is_awaited)
         });
     }
 
     /// Opens a group on healthy disks if there are enough, and otherwise on any.
-    pub fn open_any(&mut self, table: &mut Table, disks: &mut Disks, need: Need) -> bool {
-        self.open(table, disks, need, false) || self.open(table, disks, need, true)
+    pub fn open_any_group(&mut self, disks: &mut Disks, need: Need) -> bool {
+        self.open_group(disks, need, false) || self.open_group(disks, need, true)
     }
 
-    pub fn open(&mut self, table: &mut Table, disks: &mut Disks, need: Need, on_any: bool) -> bool {
+    pub fn open_group(&mut self, disks: &mut Disks, need: Need, on_any: bool) -> bool {
         let count = match need.stream {
             Stream::Meta => self.policy.due_at_a_pinch(disks),
             Stream::Log | Stream::Cold(_) => self.policy.due(disks),
         };
-        self.open_with(count, table, disks, need, on_any)
+        self.open_with(count, disks, need, on_any)
     }
 
     fn open_with(
         &mut self,
         count: usize,
-        table: &mut Table,
         disks: &mut Disks,
         Need { stream, purpose, avoid, .. }: Need,
         accept_shunned: bool,
@@ -270,19 +261,19 @@ impl OpenGroups {
             self.policy.note_irregular(count < self.policy.due(disks));
         }
         if stream != Stream::Log {
-            self.close(table, |group| group.stream == stream);
+            self.close(|group| group.stream == stream);
         } else if self.groups.len() >= MAX_OPEN {
-            self.close_least_useful(table, disks);
+            self.close_least_useful(disks);
         }
         let (salt, is_granted) = (disks.new_salt(), !replicas.is_empty());
-        let id = table.open(salt, replicas, stream, self.sequence);
+        let id = self.table.open(salt, replicas, stream, self.sequence);
         let tier = on.iter().map(|&disk| disks.tiers().of_disk(disk)).max().unwrap_or_default();
-        table[id].awaited_slots = if is_granted { 0 } else { on.len() as u8 };
+        self.table[id].awaited_slots = if is_granted { 0 } else { on.len() as u8 };
         if disks.takes_bids() {
-            table.begin_request(None);
-            disks.call_for_bids((table.key(), id), salt, tier, &wish);
+            self.table.begin_request(None);
+            disks.call_for_bids((self.table.key(), id), salt, tier, &wish);
         } else if !is_granted {
-            table.ask_for_slots(disks, &on, Grantee::NewGroup(id));
+            self.table.ask_for_slots(disks, &on, Grantee::NewGroup(id));
         }
         self.groups.push(OpenGroup {
             id,
@@ -301,74 +292,68 @@ impl OpenGroups {
         true
     }
 
-    fn close_least_useful(&mut self, table: &mut Table, disks: &Disks) {
+    fn close_least_useful(&mut self, disks: &Disks) {
         // Without a known group, a shared pool could not write on while its catalog is away.
         let keeps_known =
             disks.is_shared() && self.of(Stream::Log).filter(|it| it.known).count() == 1;
         let log = self.of(Stream::Log).filter(|group| !(keeps_known && group.known));
         let least = log.min_by_key(|it| (!disks.io().any_shunned(&it.disks), it.room));
         let least = least.map(|group| group.id);
-        self.close(table, |group| Some(group.id) == least);
+        self.close(|group| Some(group.id) == least);
     }
 
     /// If the bids do not make a proper group, it stays on the disks that were drawn for it.
-    pub fn awarded(
-        &mut self,
-        table: &mut Table,
-        disks: &mut Disks,
-        id: GroupId,
-        winners: &[DiskId],
-    ) {
+    pub(super) fn awarded(&mut self, disks: &mut Disks, id: GroupId, winners: &[DiskId]) {
         let members = disks.members();
         let are_fit = members.is_spread(winners)
             && winners.iter().all(|&it| members.takes_groups(it))
-            && self.policy.may_open_on(members, table[id].stream, winners);
+            && self.policy.may_open_on(members, self.table[id].stream, winners);
         let Some(open) = self.groups.iter_mut().find(|open| open.id == id) else {
-            table[id].awaited_slots = 0;
-            return self.granted(table, members, id);
+            self.table[id].awaited_slots = 0;
+            return self.granted(members, id);
         };
         if winners.len() == open.disks.len() && are_fit {
             open.disks = winners.into();
             open.tier = disks.tiers().of_disk(winners[0]);
         }
-        table.ask_for_slots(disks, &open.disks, Grantee::NewGroup(id));
+        self.table.ask_for_slots(disks, &open.disks, Grantee::NewGroup(id));
     }
 
     /// Call once every slot that a new group asked for has been granted or refused.
-    pub fn granted(&mut self, table: &mut Table, members: &Members, id: GroupId) {
-        let granted = table[id].replicas.len();
+    pub(super) fn granted(&mut self, members: &Members, id: GroupId) {
+        let granted = self.table[id].replicas.len();
         match self.groups.iter_mut().find(|open| open.id == id && open.disks.len() == granted) {
             Some(open) => (open.is_granted, open.known) = (true, open.stream != Stream::Log),
             // Nothing that is stored names it.
             None => {
-                self.close(table, |group| group.id == id);
-                table.retire(members, id, 0);
+                self.close(|group| group.id == id);
+                self.table.retire(members, id, 0);
             }
         }
     }
 
     /// Puts the groups that recovery could not yet find into the header of the log's next record.
-    pub fn announce(&mut self, table: &Table, header: &mut Header) {
+    pub(super) fn announce(&mut self, header: &mut Header) {
         self.sequence = header.sequence + 1;
         for group in self.groups.iter_mut().filter(|it| it.is_granted && !it.known && !it.announced)
         {
             group.announced = true;
-            header.announced.push(table.stored_reference(group.id));
+            header.announced.push(self.table.stored_reference(group.id));
         }
     }
 
     /// Puts a group that meets the need into the root, unless one is on its way there.
-    pub fn seed(&mut self, table: &Table, need: Need, is_retry: bool) {
+    pub fn seed(&mut self, need: Need, is_retry: bool) {
         let unknown = self.groups.iter_mut().filter(|it| it.is_granted && !it.known);
         let best = unknown.filter(|it| it.meets(need)).max_by_key(|it| it.seeded_in);
         if let Some(group) = best.filter(|group| group.seeded_in.is_none()) {
             group.seeded_in =
-                self.policy.roots_mut().add_seed(table.stored_reference(group.id), is_retry);
+                self.policy.roots_mut().add_seed(self.table.stored_reference(group.id), is_retry);
         }
     }
 
-    pub fn mark_known(&mut self, table: &mut Table, is_known: impl Fn(&OpenGroup) -> bool) {
+    pub fn mark_known(&mut self, is_known: impl Fn(&OpenGroup) -> bool) {
         self.groups.iter_mut().for_each(|group| group.known |= is_known(group));
-        self.close_spent(table);
+        self.close_spent();
     }
 }

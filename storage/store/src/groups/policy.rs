@@ -10,9 +10,10 @@ use placement_core::{DiskId, NodeId, Tier};
 
 use super::roots::Roots;
 use super::table::Stream;
-use crate::format::{Root, Solo};
+use crate::format::Solo;
 use crate::interface::VolumeSpec;
 use crate::pool::{Disk, Lag};
+use crate::root::Root;
 use crate::sabotage::Bug;
 use crate::shard::{Disks, Members};
 

@@ -13,10 +13,11 @@ use crate::shard::Members;
 
 const SETTLED: Stage = Stage::Closed { generation: 0 };
 
-#[derive(Default)]
+#[derive(Default, getset::Getters)]
 pub(crate) struct Restoration {
     rows: Vec<Option<Group>>,
     to_replay: Vec<GroupId>,
+    #[getset(get = "pub")]
     replayed: Vec<GroupId>,
     /// Replicas of replayed groups that may lack records which the others have.
     dropped: Vec<(GroupId, Replica)>,
@@ -98,10 +99,6 @@ impl Restoration {
         self.to_replay.pop().inspect(|&id| self.replayed.push(id))
     }
 
-    pub fn replayed(&self) -> &[GroupId] {
-        &self.replayed
-    }
-
     pub fn note_used(&mut self, id: GroupId, blocks: u16) {
         let group = self.group_mut(id);
         group.used_blocks = group.used_blocks.max(blocks);
@@ -154,13 +151,13 @@ impl Restoration {
             self.claim_slots(members)?;
             for Replica { disk, slot } in unsure.drain(..) {
                 let disk = members.get(disk).expect("it is a member").clone();
-                members.pool().withhold(groups.table.volume(), disk, slot);
+                members.pool().withhold(groups.table().volume(), disk, slot);
             }
         }
-        groups.table.restore(std::mem::take(&mut self.rows), unsure);
-        empty_groups.into_iter().for_each(|replicas| groups.table.note_former(replicas));
+        groups.table_mut().restore(std::mem::take(&mut self.rows), unsure);
+        empty_groups.into_iter().for_each(|replicas| groups.table_mut().note_former(replicas));
         for &(id, replica) in &self.dropped {
-            groups.table.leave_behind(members, id, replica, generation + 1);
+            groups.table_mut().leave_behind(members, id, replica, generation + 1);
         }
         groups.open.set_sequence(sequence);
         checkpoints.recovered(is_readable, !self.replayed.is_empty());
@@ -172,7 +169,7 @@ impl Restoration {
         groups.with(|groups, disks| {
             let members = disks.members();
             let dropped = self.dropped_from(id).filter(|it| members.get(it.disk).is_some());
-            dropped.for_each(|replica| groups.table.take_back(members, id, replica));
+            dropped.for_each(|replica| groups.table_mut().take_back(members, id, replica));
         });
     }
 

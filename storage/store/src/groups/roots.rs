@@ -1,13 +1,15 @@
 //! A vDisk's root on its way to the catalog, one version at a time.
 
-use crate::format::{Checkpoint, GroupRef, Root, Solo};
+use crate::format::{Checkpoint, GroupRef, Solo};
+use crate::root::Root;
 use crate::runtime::HOST_TIMEOUT_NS;
 
 /// The last seeds are kept for records that must be placed again, since a checkpoint waits for those.
 const SEEDS_FOR_RETRIES: usize = 2;
 
-#[derive(Default)]
+#[derive(Default, getset::Getters)]
 pub(crate) struct Roots {
+    #[getset(get = "pub")]
     next: Root,
     /// The version on its way, and since when.
     in_flight: Option<(u64, u64)>,
@@ -21,10 +23,6 @@ pub(crate) struct Roots {
 impl Roots {
     pub fn new(committed: Root) -> Self {
         Self { next: committed, ..Self::default() }
-    }
-
-    pub fn next(&self) -> &Root {
-        &self.next
     }
 
     fn change(&mut self) -> &mut Root {

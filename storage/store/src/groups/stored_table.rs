@@ -50,7 +50,7 @@ impl TableWriter {
     ) -> (RecordRef, Vec<GroupId>) {
         let (io, tuning) = (&self.io, self.io.pacing().tuning());
         let allowed = (io.table().len() / tuning.rows_per_amendment).min(MAX_AMENDMENTS);
-        let may_amend = !io.borrow_mut().table.set_rewrite_wanted(false);
+        let may_amend = !io.borrow_mut().table_mut().set_rewrite_wanted(false);
         self.amendments = match self.amendments {
             Some(count) if may_amend && count < allowed => Some(count + 1),
             _ => Some(0),
@@ -118,7 +118,7 @@ impl Chain {
         });
         let Address { group, position } = at.await;
         self.holders.push(group);
-        groups.borrow_mut().table.stored_in_mut().push(group);
+        groups.borrow_mut().table_mut().stored_in_mut().push(group);
         let part = RecordRef { group: groups.table().stored_reference(group), position, blocks };
         self.previous.insert(part).clone()
     }

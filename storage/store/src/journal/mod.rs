@@ -125,7 +125,7 @@ impl Journal {
             || takes_any.then(|| open.pick(disks, Need { avoid: &[], ..carrier }, BLOCK_BYTES))?;
         match healthy.or_else(any) {
             Some(group) => self.append(groups, disks, group, Record::default()),
-            None => groups.seed(need),
+            None => groups.seed(need, false),
         }
     }
 
@@ -142,7 +142,7 @@ impl Journal {
                 groups.open_any_group(disks, need);
             }
         }
-        groups.seed(need);
+        groups.seed(need, false);
     }
 
     /// Appends as many writes from the front of the line as one record in this group can hold, for

@@ -13,10 +13,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::format::{Address, GroupId, GroupRef, Header, Pointer, Replica, Root};
+use crate::format::{Address, GroupId, GroupRef, Header, Pointer, Replica};
 use crate::groups::{Depth, GroupIo, Restoration, Survey};
 use crate::interface::OpenError;
 use crate::pool::Lag;
+use crate::root::Root;
 use crate::sabotage::Bug;
 
 /// A record, and for each data block a place that has it right.
@@ -81,7 +82,6 @@ impl Replay {
     async fn read_group(
         &mut self,
         groups: &GroupIo,
-
         table: &mut Restoration,
         id: GroupId,
     ) -> Result<(), OpenError> {

@@ -16,7 +16,6 @@ const CRAMPED_NS: u64 = 5 * SECOND;
 
 pub(super) struct SoloWatch {
     name: String,
-
     /// The checkpoint and the pool's version at the last look at the groups.
     reviewed: (u64, u64),
     cramped_since_ns: Option<u64>,

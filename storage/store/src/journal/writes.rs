@@ -67,6 +67,7 @@ impl Part {
     }
 }
 
+#[derive(getset::CopyGetters)]
 pub(crate) struct Writes {
     sender: Sender,
     requests: Slab<Request>,
@@ -78,6 +79,7 @@ pub(crate) struct Writes {
     /// Waiting parts whose last blocker has gone.
     unblocked: VecDeque<usize>,
     next_order: u64,
+    #[getset(get_copy = "pub")]
     host_bytes: u64,
 }
 
@@ -85,10 +87,6 @@ impl Writes {
     pub(super) fn new(sender: Sender) -> Self {
         let (requests, parts, line, waiting, unblocked) = Default::default();
         Self { sender, requests, parts, line, waiting, unblocked, next_order: 0, host_bytes: 0 }
-    }
-
-    pub fn host_bytes(&self) -> u64 {
-        self.host_bytes
     }
 
     pub fn is_empty(&self) -> bool {

@@ -22,11 +22,12 @@ struct Tally {
 pub(crate) async fn run(map: MapIo) {
     loop {
         // It stays in line meanwhile, to be refused if the vDisk ends.
-        let next =
-            || map.borrow().parent.next_count().filter(|_| map.runtime().phase() != Phase::Opening);
+        let next = || {
+            map.borrow().parent().next_count().filter(|_| map.runtime().phase() != Phase::Opening)
+        };
         let asked = map.runtime().until(next).await;
         let result = count(&map, asked).await.map(Finding::Count).ok_or(BlockError::Unavailable);
-        map.borrow_mut().parent.answer_count(result);
+        map.borrow_mut().parent_mut().answer_count(result);
     }
 }
 
@@ -39,7 +40,7 @@ async fn count(map: &MapIo, Count { view, mut blocks, .. }: Count) -> Option<u64
     let (mut mapped, mut in_source) = (0, Vec::new());
     while !blocks.is_empty() {
         let tallies = map.look_up_all(&blocks, |map, table, blocks| {
-            map.has_snapshot(view).then(|| tally(&map.walker(table), view, blocks)).transpose()
+            map.snapshots().has(view).then(|| tally(&map.walker(table), view, blocks)).transpose()
         });
         let tallies = tallies.await;
         for (blocks, tally) in blocks.iter_mut().zip(tallies) {
@@ -52,7 +53,7 @@ async fn count(map: &MapIo, Count { view, mut blocks, .. }: Count) -> Option<u64
     }
     if !in_source.is_empty() {
         let (reply, sender) = Reply::pair();
-        map.borrow_mut().parent.ask(Question::Count(in_source), Waiter::Census(sender));
+        map.borrow_mut().parent_mut().ask(Question::Count(in_source), Waiter::Census(sender));
         mapped += map.runtime().answer(reply).await?;
     }
     Some(mapped)

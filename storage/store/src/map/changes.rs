@@ -20,13 +20,14 @@ pub(super) enum Change {
     Write(Pointer),
 }
 
-#[derive(Default)]
+#[derive(Default, getset::CopyGetters)]
 pub(super) struct Changes {
     /// By layer. There are several only just after a snapshot.
     logged: Vec<(LayerId, Logged)>,
     /// Reads need not see these, because the originals stay until the checkpoint is durable.
     cleaning: BTreeMap<LayerId, Vec<(u64, Change)>>,
     /// At least the number of bottom pages that these changes touch.
+    #[getset(get_copy = "pub")]
     pages_touched: u64,
     last_page: Option<(LayerId, u64)>,
     /// How many writes to make room for at the first.
@@ -109,10 +110,6 @@ impl Changes {
     fn touch_page(&mut self, layer: LayerId, block: u64) {
         let page = Some((layer, block / FAN_OUT));
         self.pages_touched += u64::from(std::mem::replace(&mut self.last_page, page) != page);
-    }
-
-    pub fn pages_touched(&self) -> u64 {
-        self.pages_touched
     }
 
     pub fn logged_layers(&self) -> impl Iterator<Item = LayerId> {

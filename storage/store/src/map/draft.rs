@@ -6,7 +6,7 @@ use super::io::MapIo;
 use super::layers::Layers;
 use super::walk::Walker;
 use crate::format::{
-    Content, Extent, FAN_OUT, LayerId, MAX_RECORD_BLOCKS, PageId, Pointer, pointer_at, set_pointer,
+    FAN_OUT, LayerId, MAX_RECORD_BLOCKS, PageId, Pointer, pointer_at, set_pointer,
 };
 use crate::groups::{FetchError, GroupIo};
 use crate::runtime::POLL_NS;
@@ -38,7 +38,7 @@ pub(super) struct PageWriter {
 
 impl<'a> Draft<'a> {
     pub fn new(map: &'a MapIo) -> Self {
-        let layers = map.borrow().layers.up_to(map.borrow().frozen().head);
+        let layers = map.borrow().layers().up_to(map.borrow().frozen().head);
         Self { map, layers, replaced_pages: Vec::new() }
     }
 
@@ -179,14 +179,10 @@ impl PageWriter {
     async fn write_one_record(&mut self, map: &MapIo) {
         let mut crcs = Vec::new();
         let make = |room| {
-            let mut record = Record::default();
-            for NewPage { layer, place, contents } in self.unwritten.iter().take(room) {
-                let content = Content::Blocks { level: place.level };
-                let extent = Extent { content, layer: *layer, first: place.index, count: 1 };
-                record.header.extents.push(extent);
-                record.header.crcs.push(crc32c(contents));
-                record.data.push(contents.clone());
-            }
+            let pages = self.unwritten.iter().take(room);
+            let record = Record::of(
+                pages.map(|it| (it.layer, it.place, crc32c(&it.contents), &it.contents)),
+            );
             crcs.clone_from(&record.header.crcs);
             record
         };

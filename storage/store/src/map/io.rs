@@ -9,19 +9,16 @@ use crate::runtime::{Runtime, STEPS_PER_TURN, Shared};
 /// Map pages that a task reads at once.
 pub(super) const PAGE_READS: usize = 16;
 
-#[derive(Clone, derive_more::Constructor, derive_more::Deref)]
+#[derive(Clone, derive_more::Constructor, derive_more::Deref, getset::Getters)]
 pub(crate) struct MapIo {
     #[deref]
     map: Shared<Map>,
+    /// Those that the map's pages are in, and that it points into.
+    #[getset(get = "pub")]
     groups: GroupIo,
 }
 
 impl MapIo {
-    /// Those that the map's pages are in, and that it points into.
-    pub fn groups(&self) -> &GroupIo {
-        &self.groups
-    }
-
     pub fn runtime(&self) -> &Runtime {
         self.groups.runtime()
     }

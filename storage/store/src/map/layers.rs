@@ -3,7 +3,7 @@
 use crate::format::{Layer, LayerId, Pointer};
 
 /// Radix trees of one height, never changed in place. Only a rollback makes the layers branch.
-#[derive(Clone, getset::CopyGetters, getset::Getters)]
+#[derive(Clone, getset::CopyGetters, getset::Getters, Default)]
 pub(crate) struct Layers {
     #[getset(get_copy = "pub")]
     height: u8,

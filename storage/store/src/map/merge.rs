@@ -58,7 +58,7 @@ async fn subtract_covered(draft: &mut Draft<'_>) {
     let (map, runtime) = (draft.map, draft.map.runtime());
     let end_ns = runtime.now_ns().saturating_add(map.groups().pacing().tuning().census_wait_ns);
     let covered =
-        runtime.until(|| map.borrow_mut().parent.take_covered(runtime.now_ns() >= end_ns));
+        runtime.until(|| map.borrow_mut().parent_mut().take_covered(runtime.now_ns() >= end_ns));
     for (layer, blocks) in covered.await {
         if let Some(&successor) = draft.layers.all().iter().find(|it| it.may_hold(layer)) {
             draft.layers.layer_mut(successor.id).gained_blocks -= blocks as i64;
@@ -95,7 +95,7 @@ impl Merge<'_, '_> {
             self.draft.repoint(self.layer.top, top);
             self.layer.top = top;
         }
-        self.draft.map.borrow_mut().parent.count_covered(self.layer.id, self.covered);
+        self.draft.map.borrow_mut().parent_mut().count_covered(self.layer.id, self.covered);
         self.layer
     }
 

@@ -33,10 +33,9 @@ use self::parent_reads::ParentReads;
 use self::snapshots::Snapshots;
 use self::walk::Walker;
 use crate::checkpoint_state::CheckpointState;
-use crate::format::{Address, FAN_OUT, Header, Item, Layer, LayerId, PageId, Pointer};
-use crate::format::{SnapshotId, Usage, height_for};
+use crate::format::{Address, FAN_OUT, Header, Item, Layer, LayerId, PageId, Pointer, height_for};
 use crate::groups::{Appendix, Table};
-use crate::interface::{SnapshotError, VolumeSpec};
+use crate::interface::VolumeSpec;
 use crate::runtime::Shared;
 use crate::shard::{PageCache, PageKey, Sender};
 
@@ -55,15 +54,14 @@ struct Frozen {
 pub(crate) struct Map {
     #[getset(get_copy = "pub")]
     size_bytes: u64,
-    #[getset(get = "pub")]
-    layers: Layers,
+
     active: Changes,
     frozen: Option<Frozen>,
     #[getset(get = "pub", get_mut = "pub")]
     snapshots: Snapshots,
     #[getset(get = "pub", get_mut = "pub")]
     damage: Damage,
-    #[getset(get_mut = "pub")]
+    #[getset(get = "pub", get_mut = "pub")]
     parent: ParentReads,
     cache: Shared<PageCache>,
 }
@@ -87,12 +85,13 @@ impl Map {
     ) -> Self {
         let bottom = if spec.is_clone { Pointer::InSource } else { Pointer::Unmapped };
         let height = height_for(spec.size_bytes.div_ceil(BLOCK_BYTES as u64));
+        let layers = Layers::new(height, vec![Layer::new(LayerId::FIRST, None, bottom)]);
         Self {
             size_bytes: spec.size_bytes,
-            layers: Layers::new(height, vec![Layer::new(LayerId::FIRST, None, bottom)]),
+
             active: Changes::default(),
             frozen: None,
-            snapshots: Snapshots::new(spec.snapshots.clone()),
+            snapshots: Snapshots::new(layers, spec.snapshots.clone()),
             damage: Damage::new(spec.name.clone(), checkpoints),
             parent: ParentReads::new(sender),
             cache,
@@ -101,7 +100,7 @@ impl Map {
 
     /// Takes what the last checkpoint stored.
     pub fn restore(&mut self, height: u8, stored: Appendix, working_disks: usize) {
-        self.layers = Layers::new(height, stored.layers);
+        self.snapshots.set_layers(Layers::new(height, stored.layers));
         self.damage.restore(stored.unreadable, working_disks);
     }
 
@@ -110,14 +109,12 @@ impl Map {
         self.active.apply(header, pointer_to);
     }
 
-    /// Makes again the snapshots since the checkpoint: those that the catalog lists, or the log shows.
     pub fn end_replay(&mut self) {
-        let head =
-            self.active.logged_layers().max().max(self.snapshots.newest().map(LayerId::next));
-        while Some(self.layers.head()) < head {
-            self.layers.branch(Some(self.layers.head()));
-        }
-        self.snapshots.look_for_garbage(&self.layers);
+        self.snapshots.end_replay(self.active.logged_layers().max());
+    }
+
+    pub fn layers(&self) -> &Layers {
+        self.snapshots.layers()
     }
 
     pub fn blocks(&self) -> u64 {
@@ -168,17 +165,19 @@ impl Map {
     }
 
     fn has_changes_in(&self, view: LayerId) -> bool {
-        self.changes().flat_map(Changes::logged_layers).any(|layer| self.layers.shows(view, layer))
+        self.changes()
+            .flat_map(Changes::logged_layers)
+            .any(|layer| self.layers().shows(view, layer))
     }
 
     fn changed_to(&self, view: LayerId, block: u64) -> Option<Pointer> {
-        let shows = |layer| self.layers.shows(view, layer);
+        let shows = |layer| self.layers().shows(view, layer);
         self.changes().find_map(|changes| changes.get(block, shows))
     }
 
     /// It goes by the checkpoint's trees alone.
     pub fn walker<'a>(&'a self, table: &'a Table) -> Walker<'a> {
-        Walker::new(&self.layers, table, self.cache.borrow())
+        Walker::new(self.layers(), table, self.cache.borrow())
     }
 
     pub fn cache_page(&self, key: PageKey, page: Buf) {
@@ -209,7 +208,7 @@ impl Map {
 
     /// The layer that points at a block or page, if any still does.
     fn owner_of(&self, table: &Table, item: &Item) -> Result<Option<LayerId>, Miss> {
-        for layer in self.layers.all().iter().filter(|layer| layer.may_hold(item.layer)) {
+        for layer in self.layers().all().iter().filter(|layer| layer.may_hold(item.layer)) {
             let changes = self.changes().filter(|_| item.place.level == 0);
             let mut changed =
                 changes.filter_map(|it| it.get(item.place.index, |id| id == layer.id));
@@ -224,47 +223,19 @@ impl Map {
         Ok(None)
     }
 
-    pub fn has_snapshot(&self, layer: LayerId) -> bool {
-        self.snapshots.keeps(layer) && self.layers.can_show(layer)
-    }
-
-    /// Takes a snapshot of the records before `sequence`.
-    pub fn snapshot(
-        &mut self,
-        sequence: u64,
-        takes_writes: bool,
-        has_room: bool,
-    ) -> Result<SnapshotId, SnapshotError> {
-        self.snapshots.take(&mut self.layers, sequence, takes_writes, has_room)
-    }
-
-    pub fn drop_snapshot(&mut self, snapshot: SnapshotId) {
-        self.snapshots.forget(&self.layers, snapshot);
-    }
-
-    pub fn roll_back(&mut self, to: Option<SnapshotId>) {
-        assert!(to.is_none_or(|to| self.has_snapshot(to.0)), "there is no {to:?} to roll back to");
-        self.snapshots.roll_back(to.map(|to| to.0));
-    }
-
     pub fn is_rolling_back(&self) -> bool {
         self.snapshots.rollback().is_some()
     }
 
     pub fn used_bytes(&self) -> u64 {
-        self.layers.stored_blocks() * BLOCK_BYTES as u64
-    }
-
-    /// The head's usage, and each snapshot's.
-    pub fn usage(&self) -> (Usage, Vec<(SnapshotId, Usage)>) {
-        self.snapshots.usage(&self.layers)
+        self.layers().stored_blocks() * BLOCK_BYTES as u64
     }
 
     /// At least the data blocks that it points at, or will.
     pub fn most_live_blocks(&self) -> usize {
         let changed: usize = self.changes().map(Changes::written_blocks).sum();
-        let whole = (self.blocks() as usize).saturating_mul(self.layers.all().len());
-        (self.layers.stored_blocks() as usize + changed).min(whole)
+        let whole = (self.blocks() as usize).saturating_mul(self.layers().all().len());
+        (self.layers().stored_blocks() as usize + changed).min(whole)
     }
 
     pub fn has_new_trims(&self) -> bool {
@@ -285,12 +256,12 @@ impl Map {
     }
 
     fn blocks_for(&self, touched_pages: u64) -> u64 {
-        let (layers, height) = (self.layers.all().len() as u64, height_for(self.blocks()));
+        let (layers, height) = (self.layers().all().len() as u64, height_for(self.blocks()));
         let (mut pages_at_level, mut pages) = (self.blocks(), 0);
         for level in 0..height {
             pages_at_level = pages_at_level.div_ceil(FAN_OUT);
             pages += (pages_at_level * layers).min(touched_pages);
-            pages += if level < self.layers.height() { 0 } else { layers };
+            pages += if level < self.layers().height() { 0 } else { layers };
         }
         // Each layer has a record for each level.
         pages + u64::from(height) * touched_pages.clamp(1, layers)
@@ -301,12 +272,12 @@ impl Map {
     pub fn freeze(&mut self, next_sequence: u64, reclaim_pages: usize) {
         let next = self.active.successor();
         let changes = std::mem::replace(&mut self.active, next);
-        if self.snapshots.begin_rollback(&mut self.layers) {
+        if self.snapshots.begin_rollback() {
             self.damage.note_readable(0..u64::MAX);
         }
-        self.snapshots.look_for_garbage(&self.layers);
+        self.snapshots.look_for_garbage();
         let reclaim_pages = if self.snapshots.has_garbage() { reclaim_pages } else { 0 };
-        let (head, pages_written) = (self.layers.head(), 0);
+        let (head, pages_written) = (self.layers().head(), 0);
         self.frozen = Some(Frozen { changes, next_sequence, head, reclaim_pages, pages_written });
     }
 
@@ -324,9 +295,8 @@ impl Map {
     }
 
     fn install(&mut self, merged: &Layers, replaced_pages: Vec<PageKey>) {
-        self.layers.update(merged);
+        self.snapshots.update(merged);
         self.frozen = None;
-        self.snapshots.look_for_garbage(&self.layers);
         replaced_pages.into_iter().for_each(|key| self.cache.borrow_mut().remove(key));
     }
 }

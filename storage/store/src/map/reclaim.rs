@@ -39,7 +39,7 @@ pub(super) async fn reclaim(draft: &mut Draft<'_>) {
     let end_ns = map.runtime().now_ns() + LONGEST_STEP_NS;
     while pages_left > 0
         && let Some((id, successor)) =
-            draft.layers.next_to_reclaim(|id| map.borrow().snapshots.must_stay(id))
+            draft.layers.next_to_reclaim(|id| map.borrow().snapshots().must_stay(id))
     {
         let layer = *draft.layers.layer_mut(id);
         let successor_has_children =
@@ -122,7 +122,7 @@ impl Reclaim<'_, '_> {
             }
             // Nobody knows whether the successor covered it, and the successor's children may show it.
             (Pointer::Stored { .. }, Pointer::Lost) if self.successor_has_children => {
-                self.draft.map.borrow_mut().snapshots.note_stuck(self.layer.id);
+                self.draft.map.borrow_mut().snapshots_mut().note_stuck(self.layer.id);
                 return true;
             }
             (Pointer::Stored { .. }, _) if is_block => {

@@ -43,7 +43,8 @@ pub(crate) async fn visit_pointers(
 ) -> bool {
     let (mut searched, mut is_complete) = (None, true);
     let next_layer = |searched| {
-        let layers = &map.borrow().layers;
+        let map = map.borrow();
+        let layers = map.layers();
         let next = layers.all().iter().find(|layer| Some(layer.id) > searched)?;
         Some((next.id, PageId { level: layers.height(), index: 0 }, next.top))
     };
@@ -73,7 +74,7 @@ pub(crate) async fn visit_pointers(
 }
 
 fn own_page(map: &Map, table: &Table, layer: LayerId, place: PageId) -> Result<Option<Buf>, Miss> {
-    let Some(layer) = map.layers.get(layer) else { return Ok(None) };
+    let Some(layer) = map.layers().get(layer) else { return Ok(None) };
     let walker = map.walker(table);
     match walker.find_in(layer, place)?.pointer {
         Pointer::Stored { at, crc } => Ok(Some(walker.page(at, crc)?.clone())),

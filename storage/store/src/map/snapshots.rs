@@ -16,8 +16,10 @@ use crate::sabotage::Bug;
 /// Leaves room for a fork under every snapshot, and for layers that wait to be reclaimed.
 const MAX_LAYERS: usize = 4 * MAX_SNAPSHOTS;
 
-#[derive(Default)]
+#[derive(Default, getset::CopyGetters, getset::Getters, getset::Setters)]
 pub(crate) struct Snapshots {
+    #[getset(get = "pub(super)", set = "pub(super)")]
+    layers: Layers,
     /// In order.
     kept: Vec<SnapshotId>,
     /// Each with the first record that is not in it.
@@ -25,6 +27,7 @@ pub(crate) struct Snapshots {
     /// With the layer to go back to.
     rollback: Option<(Rollback, Option<LayerId>)>,
     /// Some layer can be done away with.
+    #[getset(get_copy = "pub")]
     has_garbage: bool,
     /// Layers that stay, since a page of their successor is lost and its children may still need them.
     stuck: Vec<LayerId>,
@@ -40,16 +43,31 @@ pub(crate) enum Rollback {
 }
 
 impl Snapshots {
-    pub(super) fn new(mut kept: Vec<SnapshotId>) -> Self {
+    pub(super) fn new(layers: Layers, mut kept: Vec<SnapshotId>) -> Self {
         kept.sort_unstable();
-        Self { kept, ..Self::default() }
+        Self { layers, kept, ..Self::default() }
     }
 
-    pub(super) fn newest(&self) -> Option<LayerId> {
-        self.kept.last().map(|snapshot| snapshot.0)
+    /// Makes again those since the checkpoint: those that the catalog lists, or the log shows.
+    pub(super) fn end_replay(&mut self, last_logged: Option<LayerId>) {
+        let head = last_logged.max(self.kept.last().map(|snapshot| snapshot.0.next()));
+        while Some(self.layers.head()) < head {
+            self.layers.branch(Some(self.layers.head()));
+        }
+        self.look_for_garbage();
     }
 
-    pub(super) fn keeps(&self, layer: LayerId) -> bool {
+    /// Takes a checkpoint's version of the layers up to its head.
+    pub(super) fn update(&mut self, merged: &Layers) {
+        self.layers.update(merged);
+        self.look_for_garbage();
+    }
+
+    pub fn has(&self, layer: LayerId) -> bool {
+        self.keeps(layer) && self.layers.can_show(layer)
+    }
+
+    fn keeps(&self, layer: LayerId) -> bool {
         self.kept.binary_search(&SnapshotId(layer)).is_ok()
             || self.rollback.is_some_and(|(step, to)| step != Rollback::Begun && to == Some(layer))
     }
@@ -62,12 +80,8 @@ impl Snapshots {
         self.stuck.extend((!self.stuck.contains(&layer)).then_some(layer));
     }
 
-    pub fn has_garbage(&self) -> bool {
-        self.has_garbage
-    }
-
-    pub(super) fn look_for_garbage(&mut self, layers: &Layers) {
-        self.has_garbage = layers.next_to_reclaim(|id| self.must_stay(id)).is_some();
+    pub(super) fn look_for_garbage(&mut self) {
+        self.has_garbage = self.layers.next_to_reclaim(|id| self.must_stay(id)).is_some();
     }
 
     pub fn any_unreported(&self) -> bool {
@@ -75,9 +89,8 @@ impl Snapshots {
     }
 
     /// Seals the head before record `sequence`.
-    pub(super) fn take(
+    pub fn take(
         &mut self,
-        layers: &mut Layers,
         sequence: u64,
         takes_writes: bool,
         has_room: bool,
@@ -88,14 +101,14 @@ impl Snapshots {
         if !takes_writes || self.rollback.is_some() {
             return Err(SnapshotError::Unavailable);
         }
-        if layers.all().len() >= MAX_LAYERS {
+        if self.layers.all().len() >= MAX_LAYERS {
             return Err(SnapshotError::Backlog);
         }
         if !has_room {
             return Err(SnapshotError::NoSpace);
         }
-        let snapshot = SnapshotId(layers.head());
-        layers.branch(Some(snapshot.0));
+        let snapshot = SnapshotId(self.layers.head());
+        self.layers.branch(Some(snapshot.0));
         self.kept.push(snapshot);
         self.unreported.push_back((snapshot, sequence));
         Ok(snapshot)
@@ -109,20 +122,21 @@ impl Snapshots {
         self.unreported.pop_front_if(is_final).map(|(snapshot, _)| snapshot)
     }
 
-    pub(super) fn forget(&mut self, layers: &Layers, snapshot: SnapshotId) {
+    pub fn forget(&mut self, snapshot: SnapshotId) {
         self.kept.retain(|kept| *kept != snapshot);
         self.unreported.retain(|(other, _)| *other != snapshot);
         self.stuck.clear();
-        self.look_for_garbage(layers);
+        self.look_for_garbage();
     }
 
     pub fn rollback(&self) -> Option<Rollback> {
         self.rollback.map(|(step, _)| step)
     }
 
-    pub(super) fn roll_back(&mut self, to: Option<LayerId>) {
+    pub fn roll_back(&mut self, to: Option<SnapshotId>) {
+        assert!(to.is_none_or(|to| self.has(to.0)), "there is no {to:?} to roll back to");
         assert!(self.rollback.is_none(), "one rollback at a time");
-        self.rollback = Some((Rollback::Draining, to));
+        self.rollback = Some((Rollback::Draining, to.map(|to| to.0)));
     }
 
     pub fn note_drained(&mut self) {
@@ -133,9 +147,9 @@ impl Snapshots {
 
     /// Call as a checkpoint begins. Recovery takes a new layer in the log for a child of the last,
     /// so hosts stay out until this one is in the root.
-    pub(super) fn begin_rollback(&mut self, layers: &mut Layers) -> bool {
+    pub(super) fn begin_rollback(&mut self) -> bool {
         let Some((step @ Rollback::Ready, to)) = &mut self.rollback else { return false };
-        layers.branch(*to);
+        self.layers.branch(*to);
         *step = Rollback::Begun;
         true
     }
@@ -146,9 +160,9 @@ impl Snapshots {
     }
 
     /// The head's usage, and each snapshot's.
-    pub(super) fn usage(&self, layers: &Layers) -> (Usage, Vec<(SnapshotId, Usage)>) {
+    pub fn usage(&self) -> (Usage, Vec<(SnapshotId, Usage)>) {
         let mut all: Vec<(SnapshotId, Usage)> = Vec::new();
-        for layer in layers.all() {
+        for layer in self.layers.all() {
             let parent = layer.parent.and_then(|parent| {
                 all.binary_search_by_key(&parent, |(id, _)| id.0).ok().map(|index| all[index].1)
             });

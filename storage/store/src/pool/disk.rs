@@ -84,8 +84,11 @@ pub(crate) enum Purpose {
     Upkeep,
 }
 
+#[derive(getset::CopyGetters)]
 pub struct Disk {
+    #[getset(get_copy = "pub")]
     id: DiskId,
+    #[getset(get_copy = "pub")]
     location: Location,
     slots: AtomicU32,
     state: AtomicU8,
@@ -147,10 +150,6 @@ impl Disk {
             is_behind: AtomicBool::default(),
             arrears: Mutex::default(),
         }
-    }
-
-    pub fn id(&self) -> DiskId {
-        self.id
     }
 
     pub fn state(&self) -> DiskState {
@@ -242,10 +241,6 @@ impl Disk {
 
     fn taken_slots(&self) -> u32 {
         (self.used_slots() + self.asked.load(Relaxed)).min(self.slots())
-    }
-
-    pub fn location(&self) -> Location {
-        self.location
     }
 
     pub(super) fn set_state(&self, state: DiskState, failure: Option<DiskError>) {

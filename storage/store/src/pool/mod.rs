@@ -18,6 +18,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use block::{BLOCK_BYTES, DiskError};
 use placement_core::{DiskId, Location, NodeId};
+use smart_default::SmartDefault;
 
 pub use currency::{Currency, Generation};
 pub use disk::{Disk, DiskFile, DiskSpace, DiskState};
@@ -49,9 +50,11 @@ pub enum DrainError {
 }
 
 /// The disks of one pool. Each shard's [`Store`](crate::Store) takes its slots from here.
+#[derive(SmartDefault)]
 pub struct Pool {
     /// Shards take this lock only when `version` has moved.
     disks: Mutex<Vec<Arc<Disk>>>,
+    #[default(AtomicU64::new(1))]
     version: AtomicU64,
     /// This node, if others share the pool.
     pub(crate) home: Option<NodeId>,
@@ -63,6 +66,7 @@ pub struct Pool {
     /// A version, and how many vDisks have found no group to move under it.
     settled_volumes: Mutex<(u64, u32)>,
     /// Always a whole slot, except in the simulator, which wants many groups from little data.
+    #[default(GROUP_BLOCKS)]
     pub(crate) group_blocks: usize,
     pub(crate) space_forecasts: Arc<SpaceForecasts>,
     pub(crate) heat_stats: HeatStats,
@@ -87,21 +91,7 @@ impl Pool {
     }
 
     pub(crate) fn at(home: Option<NodeId>, group_blocks: usize) -> Arc<Self> {
-        Arc::new(Self {
-            home,
-            peers: Mutex::default(),
-            disks: Mutex::default(),
-            version: AtomicU64::new(1),
-            allocation_allowed: AtomicBool::default(),
-            settled_volumes: Mutex::default(),
-            withheld: Mutex::default(),
-            group_blocks,
-            space_forecasts: Arc::default(),
-            heat_stats: HeatStats::default(),
-            stores: AtomicU32::default(),
-            volumes: AtomicU32::default(),
-            host_activity: AtomicU64::default(),
-        })
+        Arc::new(Self { home, group_blocks, ..Self::default() })
     }
 
     /// Adds a member, also one that is missing. Every shard must already be able to reach it.

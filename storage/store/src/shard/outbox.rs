@@ -21,8 +21,9 @@ pub(crate) struct Outbox {
 }
 
 /// One vDisk's end of the outbox.
-#[derive(Clone, derive_more::Constructor)]
+#[derive(Clone, derive_more::Constructor, getset::CopyGetters)]
 pub(crate) struct Sender {
+    #[getset(get_copy = "pub")]
     key: VolumeKey,
     outbox: Shared<Outbox>,
 }

@@ -21,8 +21,10 @@ const REST_PER_TIDYING: u64 = 50;
 const LONGEST_CLEANING_NS: u64 = 2 * SECOND;
 const LONGEST_MAINTENANCE_NS: u64 = 500 * MILLISECOND;
 
+#[derive(Default, getset::Getters)]
 pub(crate) struct Pacing {
     pool: Arc<Pool>,
+    #[getset(get = "pub")]
     tuning: Tuning,
     vdisks: Cell<usize>,
     host_was_here: Cell<bool>,
@@ -52,23 +54,8 @@ impl Drop for Opening {
 
 impl Pacing {
     pub fn new(pool: Arc<Pool>, tuning: Tuning, now_ns: u64) -> Self {
-        Self {
-            tuning,
-            vdisks: 0.into(),
-            host_was_here: false.into(),
-            host_activity_seen: pool.host_activity.load(Relaxed).into(),
-            host_seen_ns: now_ns.into(),
-            maintenance_at_ns: 0.into(),
-            tidying_at_ns: 0.into(),
-            cleaners: RefCell::default(),
-            openings: Rc::default(),
-            recovery_turns: Rc::default(),
-            pool,
-        }
-    }
-
-    pub fn tuning(&self) -> &Tuning {
-        &self.tuning
+        let host_activity_seen = pool.host_activity.load(Relaxed).into();
+        Self { pool, tuning, host_activity_seen, host_seen_ns: now_ns.into(), ..Self::default() }
     }
 
     pub fn vdisks(&self) -> usize {

@@ -2,7 +2,7 @@
 
 use block::{Buf, DiskOp};
 
-use crate::format::Header;
+use crate::format::{Content, Extent, Header, LayerId, PageId};
 
 const MAX_BUF_LISTS: usize = 8192;
 
@@ -13,6 +13,20 @@ pub(crate) struct Record {
     pub data: Vec<Buf>,
     /// The parts of hosts' writes that wait for it.
     pub parts: Vec<usize>,
+}
+
+impl Record {
+    /// Single blocks or pages, each with its checksum.
+    pub fn of<'a>(blocks: impl Iterator<Item = (LayerId, PageId, u32, &'a Buf)>) -> Self {
+        let mut record = Self::default();
+        for (layer, PageId { level, index: first }, crc, block) in blocks {
+            let content = Content::Blocks { level };
+            record.header.extents.push(Extent { content, layer, first, count: 1 });
+            record.header.crcs.push(crc);
+            record.data.push(block.clone());
+        }
+        record
+    }
 }
 
 #[derive(Default)]

@@ -16,7 +16,7 @@ const FULL_PERCENT: u64 = 85;
 const BLOCKS_PER_READ_IN_ERA: u64 = 8;
 const MAX_REMEMBERED_READS: usize = 1 << 20;
 
-#[derive(Default)]
+#[derive(Default, getset::CopyGetters)]
 pub(crate) struct Tiers {
     /// Those with disks that take groups, the fastest first.
     open: Vec<TierSpace>,
@@ -25,6 +25,7 @@ pub(crate) struct Tiers {
     /// Of the whole pool.
     spread: Spread,
     fast_blocks: u64,
+    #[getset(get_copy = "pub")]
     era: u32,
     uncounted_reads: u64,
     /// A hash table that forgets: part of a block's hash, and the era of its last read.
@@ -112,10 +113,6 @@ impl Tiers {
 
     pub fn takes_hot_data(&self, tier: Tier) -> bool {
         !self.is_over(tier, FULL_PERCENT)
-    }
-
-    pub fn era(&self) -> u32 {
-        self.era
     }
 
     pub(super) fn share_reads(&mut self, pool: &Pool) {

@@ -40,9 +40,11 @@ struct Wait {
     is_boxed_in: bool,
 }
 
+#[derive(getset::CopyGetters)]
 pub(crate) struct Admission {
     name: String,
     wait: Option<Wait>,
+    #[getset(get_copy = "pub(super)")]
     is_starved: bool,
     /// The last write was refused for lack of room.
     is_out_of_space: bool,
@@ -52,10 +54,6 @@ pub(crate) struct Admission {
 impl Admission {
     pub(super) fn new(name: String) -> Self {
         Self { name, wait: None, is_starved: false, is_out_of_space: false, has_overflowed: false }
-    }
-
-    pub(super) fn is_starved(&self) -> bool {
-        self.is_starved
     }
 
     pub fn is_out_of_space(&self, groups: &Groups, disks: &Disks) -> bool {

@@ -2,12 +2,13 @@
 //!
 //! Nothing that the catalog's root leads to is touched until the new root has replaced it.
 
-use crate::format::{Checkpoint, Root};
+use crate::format::Checkpoint;
 use crate::groups::{Appendix, Groups, Stream, TableWriter};
 use crate::interface::Event;
 use crate::journal::Journal;
 use crate::map::{self, MapIo, Rollback};
 use crate::pool::Purpose;
+use crate::root::Root;
 use crate::runtime::{Phase, Shared};
 use crate::shard::{Disks, Sender};
 use crate::space::{Garbage, Space, rank_victims};
@@ -29,7 +30,6 @@ pub(super) struct Checkpointer {
     map: MapIo,
     journal: Shared<Journal>,
     space: Shared<Space>,
-
     sender: Sender,
 }
 
@@ -113,7 +113,8 @@ impl Checkpointer {
             (trees.height(), trees.all().len() as u32, ranges.len() as u16);
         let appendix = Appendix { layers: trees.all().to_vec(), unreadable: ranges };
         let (table, holders) = table_writer.write(last.map(|it| it.table), appendix).await;
-        let (used_bytes, head) = (self.map.borrow().used_bytes(), self.map.borrow().usage().0);
+        let used_bytes = self.map.borrow().used_bytes();
+        let (head, _) = self.map.borrow().snapshots().usage();
         let new = Checkpoint { next_sequence, height, layers, unreadable, table, used_bytes, head };
         let version = groups.borrow_mut().roots_mut().set_checkpoint(new, seeds.len());
         let is_committed = groups.runtime().until(|| {

@@ -17,7 +17,7 @@ use placement_core::Tier;
 
 use self::checkpoint::Checkpointer;
 use crate::checkpoint_state::CheckpointState;
-use crate::format::{LayerId, Root, SnapshotId};
+use crate::format::{LayerId, SnapshotId};
 use crate::groups::{GroupIo, Groups, HeldBack, Progress};
 use crate::interface::{Event, SnapshotError, VolumeEpoch, VolumeKey, VolumeSpec};
 use crate::journal::Journal;
@@ -27,6 +27,7 @@ use crate::pool::CanLose;
 use crate::reads::{Reader, Reads};
 use crate::repair::{Redundancy, rebuild, resync, scrub};
 use crate::report::{VolumeReport, Written};
+use crate::root::Root;
 use crate::runtime::{Phase, Runtime, Shared, shared};
 use crate::shard::{Disks, Outcome, Sender, Shard};
 use crate::space::{self, Admission, ReadHeat, Space, Verdict, cleaner, promotion, tiering};
@@ -37,8 +38,6 @@ type Task = Pin<Box<dyn Future<Output = Event>>>;
 
 #[derive(getset::Getters)]
 pub(crate) struct Volume {
-    key: VolumeKey,
-    epoch: u64,
     /// Another node may own it by now, so it does nothing more.
     is_suspended: bool,
     #[getset(get = "pub")]
@@ -50,7 +49,6 @@ pub(crate) struct Volume {
     heat: Shared<ReadHeat>,
     reads: Reads,
     scrub: Rc<scrub::Progress>,
-
     sender: Sender,
     tasks: Vec<Task>,
 }
@@ -101,21 +99,7 @@ impl Volume {
             }),
         ];
         sender.epochs_changed();
-        let (epoch, is_suspended) = (spec.epoch, false);
-        Self {
-            key,
-            epoch,
-            is_suspended,
-            groups,
-            journal,
-            map,
-            space,
-            heat,
-            reads,
-            scrub,
-            sender,
-            tasks,
-        }
+        Self { is_suspended: false, groups, journal, map, space, heat, reads, scrub, sender, tasks }
     }
 
     fn phase(&self) -> Phase {
@@ -124,9 +108,9 @@ impl Volume {
 
     pub fn epoch(&self) -> Option<VolumeEpoch> {
         (self.phase() != Phase::Ended && !self.is_suspended).then(|| VolumeEpoch {
-            volume: self.key,
+            volume: self.sender.key(),
             id: self.groups.table().volume(),
-            epoch: self.epoch,
+            epoch: self.groups.borrow().appends().epoch(),
             is_open: self.phase() != Phase::Opening,
         })
     }
@@ -256,7 +240,8 @@ impl Volume {
         let takes_writes = self.phase() == Phase::Serving && disks.pool().admits_writes();
         let has_room = disks.capacity().room_on_all_disks(replicas).allows_cleaning();
         let sequence = self.journal.borrow().next_sequence();
-        let snapshot = self.map.borrow_mut().snapshot(sequence, takes_writes, has_room)?;
+        let snapshot =
+            self.map.borrow_mut().snapshots_mut().take(sequence, takes_writes, has_room)?;
         // Until then every read looks through the changes of both layers.
         self.groups.checkpoints().request();
         Ok(snapshot)
@@ -389,7 +374,7 @@ impl Volume {
         };
         if runtime.is_drained() && self.groups.with(is_stuck) {
             // No checkpoint is coming, and the log has everything that was acknowledged.
-            return self.end(Event::Closed { volume: self.key });
+            return self.end(Event::Closed { volume: self.sender.key() });
         }
         let (journal, mut map) = (self.journal.borrow(), self.map.borrow_mut());
         self.space.borrow_mut().publish(&self.groups.borrow(), &map, &self.groups.disks());
@@ -426,13 +411,13 @@ impl Volume {
 
     pub fn abandon(&mut self) {
         if self.phase() != Phase::Ended {
-            self.end(Event::Closed { volume: self.key });
+            self.end(Event::Closed { volume: self.sender.key() });
         }
     }
 
     pub fn delete(&mut self) {
         self.groups.with(Groups::delete);
-        self.end(Event::Deleted { volume: self.key });
+        self.end(Event::Deleted { volume: self.sender.key() });
     }
 
     /// Gives the vDisk's last event, and fails whatever hosts still wait for.
@@ -463,8 +448,8 @@ impl Volume {
         let Redundancy { stranded, short, over, can_lose } = self.redundancy();
         let (groups, disks, map) = (self.groups.borrow(), self.groups.disks(), self.map.borrow());
         let tiers = self.heat.borrow().usage(groups.table(), disks.tiers());
-        let ((head, snapshots), host_bytes) =
-            (map.usage(), self.journal.borrow().writes().host_bytes());
+        let (head, snapshots) = map.snapshots().usage();
+        let host_bytes = self.journal.borrow().writes().host_bytes();
         let astray =
             tiers.iter().filter(|it| groups.policy().pin().is_some_and(|pin| pin != it.tier));
         let to_bytes = |block: u64| (block * BLOCK_BYTES as u64).min(map.size_bytes());

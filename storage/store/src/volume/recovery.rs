@@ -1,11 +1,11 @@
 //! Opens a vDisk: the last checkpoint, and then every record after it.
 
-use crate::format::Root;
 use crate::groups::{CHUNK_BLOCKS, Depth, Restoration, Survey};
 use crate::interface::OpenError;
 use crate::journal::{Journal, Replay};
 use crate::map::MapIo;
 use crate::repair::Auditor;
+use crate::root::Root;
 use crate::runtime::Shared;
 use crate::space::{Space, cleaner, rank_victims};
 

@@ -2,26 +2,25 @@
 
 use placement_core::NodeId;
 use serde::{Deserialize, Serialize};
+use smart_default::SmartDefault;
 
-use super::{GroupRef, VERSION};
+use crate::format::{Checkpoint, GroupRef, Solo, VERSION};
+use crate::report::VolumeReport;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("it is in format version {0}, and this release reads up to {VERSION}")]
+pub struct NewerRoot(pub u16);
 
 /// The way into a vDisk's data. The default is a vDisk that was never written.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, SmartDefault)]
 pub struct Root {
+    #[default(VERSION)]
     pub(crate) version: u16,
     pub(crate) checkpoint: Option<Checkpoint>,
     /// Log groups that neither the checkpoint nor an earlier record names.
     pub(crate) seeds: Vec<GroupRef>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) solo: Option<Solo>,
-}
-
-/// Says that some groups may be on one node alone.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Solo {
-    pub node: u32,
-    /// The log's next sequence number when that began.
-    pub sequence: u64,
 }
 
 impl Root {
@@ -36,56 +35,18 @@ impl Root {
     pub fn solo_node(&self) -> Option<NodeId> {
         self.solo.map(|solo| NodeId(solo.node))
     }
-}
 
-impl Default for Root {
-    fn default() -> Self {
-        Self { version: VERSION, checkpoint: None, seeds: Vec::new(), solo: None }
+    /// Refuses a root that a later release wrote.
+    pub fn check_version(&self) -> Result<(), NewerRoot> {
+        if self.version > VERSION { Err(NewerRoot(self.version)) } else { Ok(()) }
     }
-}
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Checkpoint {
-    /// The map holds every record before this one, and none from it on.
-    pub next_sequence: u64,
-    /// The levels of pages in each layer's tree.
-    pub height: u8,
-    /// How many layers there are. They are in the newest parts of the table.
-    pub layers: u32,
-    /// How many ranges of blocks are unreadable. They are there too.
-    #[serde(default, skip_serializing_if = "is_zero")]
-    pub unreadable: u16,
-    /// The newest part of the group table.
-    pub table: RecordRef,
-    /// The vDisk's usage, to show while it is not open.
-    #[serde(default)]
-    pub used_bytes: u64,
-    #[serde(default)]
-    pub head: Usage,
-}
-
-/// The data of a vDisk or of one snapshot, as of the last checkpoint.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Usage {
-    /// What was written since the snapshot before it. It shares the rest.
-    pub own_bytes: u64,
-    /// All that it shows. In a clone this is the difference from its source, whose own figure is
-    /// to be added.
-    pub mapped_bytes: i64,
-}
-
-fn is_zero(count: &u16) -> bool {
-    *count == 0
-}
-
-/// A record that can be read before the group table has been.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct RecordRef {
-    pub group: GroupRef,
-    pub position: u16,
-    /// With the header.
-    pub blocks: u16,
+    /// What is known of a vDisk that is not open: its usage as of its last checkpoint.
+    pub fn last_report(&self) -> VolumeReport {
+        let usage = self.checkpoint.as_ref().map(|it| (it.used_bytes, it.head));
+        let (used_bytes, head) = usage.unwrap_or_default();
+        VolumeReport { used_bytes, head, ..VolumeReport::default() }
+    }
 }
 
 #[cfg(test)]
@@ -93,11 +54,11 @@ mod tests {
     use placement_core::DiskId;
 
     use super::*;
-    use crate::format::{GroupId, Replica};
+    use crate::format::{GroupId, RecordRef, Replica, Usage};
 
     #[test]
     fn the_documented_root_reads_back_unchanged() {
-        let manual = include_str!("../../../../docs/internals/format.md");
+        let manual = include_str!("../../../docs/internals/format.md");
         let json = manual.split("```").find_map(|part| part.strip_prefix("json")).unwrap();
         let root: Root = serde_json::from_str(json).unwrap();
         let documented: serde_json::Value = serde_json::from_str(json).unwrap();
