@@ -42,7 +42,8 @@ const REJECTED: u8 = 255;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Function {
-    Abort,
+    /// Of the task with this serial, or else of all.
+    Abort(Option<u64>),
     Reset,
     ColdReset,
     Logout,
@@ -217,18 +218,13 @@ impl Target {
             _ => (TASK_RESPONSE, self.check_function(index, request)),
         };
         match begun {
-            Ok((function, serials)) => self.begin(index, request.itt(), function, serials),
+            Ok(function) => self.begin(index, request.itt(), function),
             Err(code) => self.connections[index].respond(opcode, request.itt(), code),
         }
     }
 
-    /// What to do and to which tasks, or else the response to give at once.
-    fn check_function(
-        &mut self,
-        index: usize,
-        request: &Header,
-    ) -> Result<(Function, RangeInclusive<u64>), u8> {
-        let all = 0..=self.shared.last_serial;
+    /// What to do, or else the response to give at once.
+    fn check_function(&mut self, index: usize, request: &Header) -> Result<Function, u8> {
         let waiting = self.waits.iter().filter(|wait| wait.asker == index).count();
         match request.flags() & 0x7f {
             ABORT_TASK..=LOGICAL_UNIT_RESET if !request.is_for_lun_0() => Err(NO_SUCH_LUN),
@@ -236,52 +232,45 @@ impl Target {
             // For a task that has ended, RFC 7143 has "Task does not exist". That can drive ESXi
             // to more aborts and then a reset.
             ABORT_TASK => match self.connections[index].serial_of(request.word(20)) {
-                Some(serial) => Ok((Function::Abort, serial..=serial)),
+                Some(serial) => Ok(Function::Abort(Some(serial))),
                 None => {
                     self.connections[index].abort_ahead(request.word(32), request.word(20));
                     Err(COMPLETE)
                 }
             },
             // Each session has a task set of its own, so these two are the same.
-            ABORT_TASK_SET | CLEAR_TASK_SET => Ok((Function::Abort, all)),
+            ABORT_TASK_SET | CLEAR_TASK_SET => Ok(Function::Abort(None)),
             LOGICAL_UNIT_RESET | TARGET_WARM_RESET | TARGET_COLD_RESET
                 if self.changes.len() >= MAX_WAITING_RESETS =>
             {
                 Err(REJECTED)
             }
-            LOGICAL_UNIT_RESET | TARGET_WARM_RESET => Ok((Function::Reset, all)),
-            TARGET_COLD_RESET => Ok((Function::ColdReset, all)),
+            LOGICAL_UNIT_RESET | TARGET_WARM_RESET => Ok(Function::Reset),
+            TARGET_COLD_RESET => Ok(Function::ColdReset),
             TASK_REASSIGN => Err(NO_REASSIGNMENT),
             _ => Err(NOT_SUPPORTED),
         }
     }
 
-    fn check_logout(
-        &self,
-        index: usize,
-        request: &Header,
-    ) -> Result<(Function, RangeInclusive<u64>), u8> {
+    fn check_logout(&self, index: usize, request: &Header) -> Result<Function, u8> {
         const CLOSE_SESSION: u8 = 0;
         const CLOSE_CONNECTION: u8 = 1;
         const NO_SUCH_CID: u8 = 1;
         const NO_RECOVERY: u8 = 2;
         match request.flags() & 0x7f {
             CLOSE_CONNECTION if request.cid() != self.connections[index].cid() => Err(NO_SUCH_CID),
-            CLOSE_SESSION | CLOSE_CONNECTION => Ok((Function::Logout, 0..=self.shared.last_serial)),
+            CLOSE_SESSION | CLOSE_CONNECTION => Ok(Function::Logout),
             _ => Err(NO_RECOVERY),
         }
     }
 
-    fn begin(&mut self, asker: usize, itt: u32, function: Function, serials: RangeInclusive<u64>) {
-        let mut wait = Wait {
-            asker,
-            itt,
-            function,
-            serials,
-            tasks_in_gate: 0,
-            change: None,
-            response: COMPLETE,
+    fn begin(&mut self, asker: usize, itt: u32, function: Function) {
+        let serials = match function {
+            Function::Abort(Some(serial)) => serial..=serial,
+            _ => 0..=self.shared.last_serial,
         };
+        let (tasks_in_gate, change, response) = (0, None, COMPLETE);
+        let mut wait = Wait { asker, itt, function, serials, tasks_in_gate, change, response };
         for index in if wait.is_reset() { self.indexes() } else { vec![asker] } {
             let aborter = if index == asker { Aborter::OwnSession } else { Aborter::OtherSession };
             let connection = &mut self.connections[index];
@@ -341,7 +330,7 @@ impl Target {
             connection.respond(opcode, itt, response);
             connection.settle(&mut self.shared);
             match function {
-                Function::Abort | Function::Reset => {}
+                Function::Abort(_) | Function::Reset => {}
                 Function::ColdReset => self.close_every_connection(CloseReason::ColdReset),
                 Function::Logout => self.close(asker, CloseReason::LoggedOut),
             }

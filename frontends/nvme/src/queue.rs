@@ -25,7 +25,7 @@ use crate::connect::Connect;
 use crate::error_log::ErrorLog;
 use crate::limits::*;
 use crate::namespace::Namespace;
-use crate::nvm::{Plan, reservation};
+use crate::nvm::{Action, Plan, reservation};
 use crate::transport::{Control, Reason, Transport};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,7 +71,7 @@ impl Command {
     /// One range of a copy may read what the one before it wrote, so those go one at a time.
     fn can_issue(&self) -> bool {
         self.requests_issued < self.requests
-            && (self.requests_in_flight == 0 || !matches!(self.plan, Plan::Copy { .. }))
+            && (self.requests_in_flight == 0 || self.plan.action != Action::Copy)
             && self.status == Status::SUCCESS
     }
 }
@@ -292,7 +292,7 @@ impl<T: Transport> Queue<T> {
             }
             Some(namespace) => Plan::new(&sqe, data_bytes, namespace, &self.host),
         };
-        let (plan, status) = (plan.unwrap_or(Plan::Respond), plan.err().unwrap_or(Status::SUCCESS));
+        let (plan, status) = (plan.unwrap_or(Plan::RESPOND), plan.err().unwrap_or(Status::SUCCESS));
         let keeps_data = data_bytes > 0 && plan.host_data_bytes() > 0;
         let key = self.commands.insert(Command {
             sqe,
@@ -353,22 +353,22 @@ impl<T: Transport> Queue<T> {
             return None;
         }
         self.commands_awaiting_input -= usize::from(command.solicited);
-        match (command.plan, command.status, namespace) {
+        match (command.plan.action, command.status, namespace) {
             (.., Some(namespace)) if command.fusion != Fusion::Alone => {
                 self.hold(key, namespace, dispatch)
             }
-            (Plan::Control { .. }, Status::SUCCESS, _) => {
+            (Action::Control, Status::SUCCESS, _) => {
                 let command = self.commands.remove(key);
                 self.release_data(&command);
                 return Some((command.sqe, command.buffer));
             }
-            (Plan::Report { len }, Status::SUCCESS, Some(namespace)) => {
+            (Action::Report, Status::SUCCESS, Some(namespace)) => {
                 let mut report = reservation::report(&namespace.reservations.table().persistent);
-                report.resize(len, 0);
+                report.resize(command.plan.len, 0);
                 let sqe = self.commands.remove(key).sqe;
                 self.answer(&sqe, Ok(&Reply::Data(report)));
             }
-            (Plan::Respond, ..) => self.finish(key),
+            (Action::Respond, ..) => self.finish(key),
             (_, Status::SUCCESS, Some(namespace)) => self.start(key, namespace, dispatch),
             _ => self.finish(key),
         }
@@ -400,7 +400,7 @@ impl<T: Transport> Queue<T> {
         command.data = buffer.map(|buffer| buffer.freeze());
         if command.requests == 0 {
             self.finish(key);
-        } else if let Plan::Read { .. } = command.plan {
+        } else if command.plan.action == Action::Read {
             self.waiting_reads.push_back(key);
             self.start_waiting_reads(dispatch);
         } else {
@@ -410,11 +410,11 @@ impl<T: Transport> Queue<T> {
 
     fn start_waiting_reads(&mut self, dispatch: &mut Dispatch) {
         while let Some(&key) = self.waiting_reads.front()
-            && let Plan::Read { len, .. } = self.commands[key].plan
-            && self.channel.can_read(buffer_bytes(len))
+            && let bytes = buffer_bytes(self.commands[key].plan.len)
+            && self.channel.can_read(bytes)
         {
             self.waiting_reads.pop_front();
-            self.commands[key].memory = self.channel.hold(Purpose::Reading, buffer_bytes(len));
+            self.commands[key].memory = self.channel.hold(Purpose::Reading, bytes);
             self.schedule(key, dispatch);
         }
     }
@@ -466,7 +466,8 @@ impl<T: Transport> Queue<T> {
             }
             return true;
         }
-        match (result, command.plan) {
+        let Plan { action, len, .. } = command.plan;
+        match (result, action) {
             (Err(error), _) => {
                 namespace.media_errors += u64::from(error == Error::Block(BlockError::Unreadable));
                 command.fail(match Status::from(error) {
@@ -475,13 +476,11 @@ impl<T: Transport> Queue<T> {
                     status => status,
                 });
             }
-            (Ok(_), Plan::Write { len, .. }) => namespace.writes.record(len),
-            (Ok(_), Plan::Read { len, .. } | Plan::Compare { len, .. }) => {
-                namespace.reads.record(len)
-            }
+            (Ok(_), Action::Write) => namespace.writes.record(len),
+            (Ok(_), Action::Read | Action::Compare) => namespace.reads.record(len),
             _ => {}
         }
-        if let Plan::Read { len, .. } = command.plan {
+        if action == Action::Read {
             self.finish_read(key, result.map(vdisk::Reply::pieces).unwrap_or_default(), len);
             self.start_waiting_reads(dispatch);
         } else {
@@ -624,7 +623,7 @@ impl<T: Transport> Queue<T> {
             let Some(command) = self.commands.get_mut(key) else { continue };
             let has_issued_all =
                 command.requests > 0 && command.requests_issued == command.requests;
-            if !has_issued_all && !matches!(command.plan, Plan::Control { .. }) {
+            if !has_issued_all && command.plan.action != Action::Control {
                 command.fail(Status::PREEMPTED);
                 self.withdraw(key, Status::PREEMPTED, dispatch);
             }

@@ -268,11 +268,8 @@ impl<T: Transport> Subsystem<T> {
             Ok(Reply::Shutdown) => stop_io(CloseReason::ControllerShutdown),
             Ok(Reply::Abort { queue_id, cid }) => {
                 let is_not_aborted = !self.abort(id, queue_id, cid);
-                self.connections[index].queue.post(
-                    sqe.cid(),
-                    Status::SUCCESS,
-                    is_not_aborted.into(),
-                );
+                let queue = &mut self.connections[index].queue;
+                queue.post(sqe.cid(), Status::SUCCESS, is_not_aborted.into());
             }
             _ => {}
         }
@@ -493,13 +490,8 @@ impl<T: Transport> Sockets for Subsystem<T> {
         let has_nothing_to_prove = matches!(admitted, Ok((_, None)));
         let (controller_id, exchange) = admitted.unwrap_or((NO_CONTROLLER, None));
         let auth_deadline_ns = now_ns.saturating_add(AUTH_TIMEOUT_NS);
-        self.connections.insert(Connection {
-            queue,
-            connect,
-            controller_id,
-            auth_deadline_ns,
-            exchange,
-        });
+        let connection = Connection { queue, connect, controller_id, auth_deadline_ns, exchange };
+        self.connections.insert(connection);
         if has_nothing_to_prove {
             self.admit_applicant(id.index, now_ns);
         }

@@ -1,30 +1,18 @@
-//! Requests on disks, none of which may make the engine's thread wait.
+//! A disk request that is with the ring or with a space thread.
 
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::time::Instant;
 
 use block::{DiskError, DiskOp};
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
 
 use super::line::{Batch, Line};
-use super::space::{Change, SpaceThread};
-use super::{Completion, Engine, Request, Vectors, memory};
-use crate::device::{Backend, DiskFile};
-use crate::{Device, DeviceKind};
+use super::{Completion, Vectors};
 
 /// How often a request that the kernel turned away unperformed is offered again.
 const MAX_RETRIES: u8 = 64;
-
-/// One engine's line of requests to a device. Those in flight keep the device open.
-pub struct DiskQueue(Rc<Line>);
-
-impl DiskQueue {
-    pub fn new(device: Arc<Device>) -> Self {
-        Self(Rc::new(Line::new(device)))
-    }
-}
 
 pub(super) struct DiskRequest {
     line: Rc<Line>,
@@ -38,8 +26,28 @@ pub(super) struct DiskRequest {
 }
 
 impl DiskRequest {
+    pub fn new(
+        line: &Rc<Line>,
+        token: u64,
+        op: DiskOp,
+        batch: Batch,
+        vectors: Vectors,
+        now: Instant,
+    ) -> Self {
+        let (needs_worker, line) = (line.needs_worker(&op, now), line.clone());
+        Self { line, token, op, done_bytes: 0, retries: 0, batch, needs_worker, vectors }
+    }
+
+    pub fn line(&self) -> &Rc<Line> {
+        &self.line
+    }
+
+    pub fn needs_worker(&self) -> bool {
+        self.needs_worker
+    }
+
     pub fn entry(&mut self) -> squeue::Entry {
-        let file = self.line.device.file().expect("only files reach the ring");
+        let file = self.line.device().file().expect("only files reach the ring");
         let (fd, done) = (Fd(file.file.as_raw_fd()), self.done_bytes);
         let flags = if self.retries > 0 || self.needs_worker {
             squeue::Flags::ASYNC
@@ -66,144 +74,33 @@ impl DiskRequest {
         entry.flags(flags)
     }
 
+    /// Takes the ring's result. Returns the request's own, or `None` if it is to be issued again.
+    pub fn advance(&mut self, code: i32, now: Instant) -> Option<i32> {
+        self.done_bytes += code.max(0) as usize;
+        let is_short = (self.done_bytes as u64) < self.op.span().1;
+        let is_turned_away = matches!(-code, libc::EAGAIN | libc::EINTR | libc::ECANCELED);
+        if is_short && code > 0 || is_turned_away && self.retries < MAX_RETRIES {
+            self.retries += u8::from(is_turned_away);
+            return None;
+        }
+        self.line.note_completion(self.done_bytes as u64, self.batch, now);
+        // A transfer that ends early means that the file has been cut short under us.
+        Some(if is_short && code == 0 { -libc::EIO } else { code })
+    }
+
+    pub fn finish(self, code: i32, spare_vectors: &mut Vec<Vectors>) -> Completion {
+        spare_vectors.push(self.vectors);
+        let result = match -code {
+            ..=0 => Ok(()),
+            libc::ENOSPC | libc::EDQUOT => Err(DiskError::NoSpace),
+            errno => Err(DiskError::Io { errno }),
+        };
+        Completion::Disk { token: self.token, op: self.op, result }
+    }
+
     /// For an engine that is going away: whether the kernel still has this request.
     pub fn abandon(&self) -> bool {
         self.line.clear();
         !matches!(self.op, DiskOp::Reserve { .. } | DiskOp::Discard { .. })
-    }
-}
-
-impl Engine {
-    /// Ends in a `Completion::Disk`. A range that is not whole blocks inside the device fails.
-    pub fn submit_disk(&mut self, queue: &DiskQueue, mut op: DiskOp, token: u64) {
-        let line = &queue.0;
-        let (offset, len) = op.span();
-        let result = match &line.device.backend {
-            _ if line.device.check_range(offset, len).is_err() => Err(error_from(libc::EINVAL)),
-            _ if len == 0 && !matches!(op, DiskOp::Flush) => Ok(()),
-            Backend::Memory(_) if matches!(op, DiskOp::Read { .. }) => {
-                return self.memory_reads.push(line.clone(), token, op);
-            }
-            Backend::Memory(memory) => {
-                memory::perform(memory, &mut op);
-                Ok(())
-            }
-            Backend::Spdk(_) => return self.start_in_lane(line, op, token),
-            Backend::File(file) => match op {
-                DiskOp::Reserve { .. } if file.kind == DeviceKind::Block => Ok(()),
-                DiskOp::Reserve { .. } => {
-                    return self.change_space(line, DiskFile::reserve, op, token);
-                }
-                DiskOp::Discard { .. } => {
-                    return self.change_space(line, DiskFile::discard, op, token);
-                }
-                _ => return self.start_in_ring(line, op, token),
-            },
-        };
-        self.finished.push_back(Completion::Disk { token, op, result });
-    }
-
-    fn start_in_lane(&mut self, line: &Rc<Line>, op: DiskOp, token: u64) {
-        let mut lane = line.lane.as_ref().expect("SPDK's devices have lanes").borrow_mut();
-        if !lane.is_busy() {
-            self.polled.push(line.clone());
-        }
-        lane.submit(op, token);
-    }
-
-    /// Sends and collects on each lane that has requests.
-    pub(super) fn poll_lanes(&mut self) {
-        self.polled.retain(|line| {
-            let mut lane = line.lane.as_ref().expect("only lanes are polled").borrow_mut();
-            lane.poll(|(token, op, result)| {
-                self.finished.push_back(Completion::Disk { token, op, result });
-            });
-            lane.is_busy()
-        });
-    }
-
-    fn new_request(&mut self, line: &Rc<Line>, op: DiskOp, token: u64) -> DiskRequest {
-        let (line, vectors) = (line.clone(), self.spare_vectors.pop().unwrap_or_default());
-        let (done_bytes, retries, needs_worker) = (0, 0, line.needs_worker(&op, self.woke_at));
-        self.with_workers += usize::from(needs_worker);
-        DiskRequest { line, token, op, done_bytes, retries, batch: None, needs_worker, vectors }
-    }
-
-    fn start_in_ring(&mut self, line: &Rc<Line>, op: DiskOp, token: u64) {
-        line.join(token, op);
-        self.fill_ring(line);
-    }
-
-    fn fill_ring(&mut self, line: &Rc<Line>) {
-        while let Some((token, op, batch)) = line.admit(self.woke_at) {
-            let request = DiskRequest { batch, ..self.new_request(line, op, token) };
-            self.issue(Request::Disk(request));
-            self.has_new_disk_requests = true;
-        }
-    }
-
-    fn change_space(&mut self, line: &Rc<Line>, change: Change, op: DiskOp, token: u64) {
-        let thread = match line.space_thread.get() {
-            Some(thread) => thread,
-            None => {
-                let results = self.space_results.0.clone();
-                match SpaceThread::start(line.device.clone(), results, self.waker()) {
-                    Ok(thread) => line.space_thread.get_or_init(|| thread),
-                    // The disk is not at fault, so treat it like one that supports neither change.
-                    Err(_) => {
-                        let completion = Completion::Disk { token, op, result: Ok(()) };
-                        return self.finished.push_back(completion);
-                    }
-                }
-            }
-        };
-        let (span, request) = (op.span(), self.new_request(line, op, token));
-        thread.submit(self.requests.insert(Request::Disk(request)), change, span);
-    }
-
-    pub(super) fn collect_space_results(&mut self) {
-        while let Ok((key, code)) = self.space_results.1.try_recv() {
-            let Request::Disk(request) = self.requests.remove(key) else {
-                unreachable!("only disk requests go to a space thread")
-            };
-            let completion = self.complete(request, code);
-            self.finished.push_back(completion);
-        }
-    }
-
-    pub(super) fn continue_disk(
-        &mut self,
-        mut request: DiskRequest,
-        mut code: i32,
-    ) -> Option<Completion> {
-        request.done_bytes += code.max(0) as usize;
-        let is_short = (request.done_bytes as u64) < request.op.span().1;
-        let is_turned_away = matches!(-code, libc::EAGAIN | libc::EINTR | libc::ECANCELED);
-        if is_short && code > 0 || is_turned_away && request.retries < MAX_RETRIES {
-            request.retries += u8::from(is_turned_away);
-            self.issue(Request::Disk(request));
-            return None;
-        }
-        if is_short && code == 0 {
-            // The file has been cut short under us.
-            code = -libc::EIO;
-        }
-        request.line.note_completion(request.done_bytes as u64, request.batch, self.woke_at);
-        self.fill_ring(&request.line);
-        Some(self.complete(request, code))
-    }
-
-    fn complete(&mut self, request: DiskRequest, code: i32) -> Completion {
-        self.with_workers -= usize::from(request.needs_worker);
-        self.spare_vectors.push(request.vectors);
-        let result = if code < 0 { Err(error_from(-code)) } else { Ok(()) };
-        Completion::Disk { token: request.token, op: request.op, result }
-    }
-}
-
-fn error_from(errno: i32) -> DiskError {
-    match errno {
-        libc::ENOSPC | libc::EDQUOT => DiskError::NoSpace,
-        errno => DiskError::Io { errno },
     }
 }

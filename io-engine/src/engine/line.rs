@@ -1,7 +1,8 @@
 //! One engine's line of requests to a device: when each enters the ring, and by which way.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{OnceCell, RefCell, RefMut};
 use std::collections::VecDeque;
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -30,86 +31,98 @@ pub(super) type Batch = Option<Instant>;
 
 pub(super) struct Line {
     /// If SPDK drives the device.
-    pub lane: Option<RefCell<Lane>>,
-    pub device: Arc<Device>,
-    pub space_thread: OnceCell<SpaceThread>,
-    in_ring: Cell<usize>,
-    last_completion: Cell<Option<Instant>>,
+    lane: Option<RefCell<Lane>>,
+    device: Arc<Device>,
+    space_thread: OnceCell<SpaceThread>,
+    flow: RefCell<Flow>,
+}
+
+#[derive(Default)]
+struct Flow {
+    in_ring: usize,
+    last_completion: Option<Instant>,
     /// When the latest run of `FLOW_REQUESTS` completions must end to be brisk, and how many it has had.
-    lap: Cell<Option<(Instant, usize)>>,
-    brisk_until: Cell<Option<Instant>>,
-    waiting: RefCell<VecDeque<(u64, DiskOp)>>,
-    write_batches: RefCell<WriteBatches>,
+    lap: Option<(Instant, usize)>,
+    brisk_until: Option<Instant>,
+    waiting: VecDeque<(u64, DiskOp)>,
+    write_batches: WriteBatches,
     /// Writes that wait for the batch before them.
-    parted: RefCell<Vec<(u64, DiskOp)>>,
+    parted: Vec<(u64, DiskOp)>,
 }
 
 impl Line {
     pub fn new(device: Arc<Device>) -> Self {
-        Self {
-            lane: device.namespace().map(Namespace::lane).map(RefCell::new),
-            device,
-            space_thread: OnceCell::new(),
-            in_ring: Cell::new(0),
-            last_completion: Cell::new(None),
-            lap: Cell::new(None),
-            brisk_until: Cell::new(None),
-            waiting: RefCell::default(),
-            write_batches: RefCell::default(),
-            parted: RefCell::default(),
-        }
+        let lane = device.namespace().map(Namespace::lane).map(RefCell::new);
+        Self { lane, device, space_thread: OnceCell::new(), flow: RefCell::default() }
+    }
+
+    pub fn device(&self) -> &Arc<Device> {
+        &self.device
+    }
+
+    pub fn lane(&self) -> RefMut<'_, Lane> {
+        self.lane.as_ref().expect("SPDK's devices have lanes").borrow_mut()
+    }
+
+    pub fn space_thread(
+        &self,
+        start: impl FnOnce() -> io::Result<SpaceThread>,
+    ) -> Option<&SpaceThread> {
+        self.space_thread
+            .get()
+            .or_else(|| start().ok().map(|it| self.space_thread.get_or_init(|| it)))
     }
 
     pub fn join(&self, token: u64, op: DiskOp) {
-        self.waiting.borrow_mut().push_back((token, op));
+        self.flow.borrow_mut().waiting.push_back((token, op));
     }
 
     /// The next request that may enter the ring. It counts as there until `note_completion`.
     pub fn admit(&self, now: Instant) -> Option<(u64, DiskOp, Batch)> {
-        let is_brisk = self.brisk_until.get().is_some_and(|until| now < until);
+        let flow = &mut *self.flow.borrow_mut();
+        let is_brisk = flow.brisk_until.is_some_and(|until| now < until);
         let limit = if is_brisk { FLOW_REQUESTS } else { MAX_IN_RING };
-        let mut write_batches = self.write_batches.borrow_mut();
-        while self.in_ring.get() < limit {
-            let (token, op) = self.waiting.borrow_mut().pop_front()?;
+        while flow.in_ring < limit {
+            let (token, op) = flow.waiting.pop_front()?;
             // Writes that flush end together because they share the flush, which is worth having.
             let could_join = matches!(op, DiskOp::Write { .. })
                 && self.device.file().is_some_and(|file| !file.sync_writes);
-            if could_join && write_batches.must_wait(now) {
-                self.parted.borrow_mut().push((token, op));
+            if could_join && flow.write_batches.must_wait(now) {
+                flow.parted.push((token, op));
                 continue;
             }
             if could_join {
-                write_batches.begin(now);
+                flow.write_batches.begin(now);
             }
-            self.in_ring.update(|count| count + 1);
+            flow.in_ring += 1;
             return Some((token, op, could_join.then_some(now)));
         }
         None
     }
 
     pub fn note_completion(&self, bytes: u64, batch: Batch, now: Instant) {
-        self.in_ring.update(|count| count - 1);
-        self.last_completion.set(Some(now));
-        let (due, count) = self.lap.get().unwrap_or((now + BRISK_TIME, 0));
+        let flow = &mut *self.flow.borrow_mut();
+        flow.in_ring -= 1;
+        flow.last_completion = Some(now);
+        let (due, count) = flow.lap.unwrap_or((now + BRISK_TIME, 0));
         let due = due + Duration::from_nanos(bytes * BRISK_NS_PER_BYTE);
         let is_over = count + 1 == FLOW_REQUESTS;
-        self.lap.set(Some(if is_over { (now + BRISK_TIME, 0) } else { (due, count + 1) }));
+        flow.lap = Some(if is_over { (now + BRISK_TIME, 0) } else { (due, count + 1) });
         if is_over && now < due && self.device.kind() == DeviceKind::File {
-            self.brisk_until.set(Some(now + BRISK_MEMORY));
+            flow.brisk_until = Some(now + BRISK_MEMORY);
         }
         let Some(batch) = batch else { return };
-        let mut write_batches = self.write_batches.borrow_mut();
-        write_batches.end(batch, now);
-        if !write_batches.must_wait(now) {
-            let mut waiting = self.waiting.borrow_mut();
-            self.parted.borrow_mut().drain(..).rev().for_each(|write| waiting.push_front(write));
+        flow.write_batches.end(batch, now);
+        if !flow.write_batches.must_wait(now) {
+            flow.parted.drain(..).rev().for_each(|write| flow.waiting.push_front(write));
         }
     }
 
     /// Drops the requests that have not entered the ring.
     pub fn clear(&self) {
-        self.waiting.borrow_mut().clear();
-        self.parted.borrow_mut().clear();
+        let flow = &mut *self.flow.borrow_mut();
+        flow.waiting.clear();
+        flow.parted.clear();
     }
 
     /// Whether a request must go through a kernel worker, which costs a switch of threads and the
@@ -122,8 +135,9 @@ impl Line {
         let Some(file) = self.device.file().filter(|file| file.kind == DeviceKind::File) else {
             return false;
         };
-        let is_flowing = self.in_ring.get() <= FLOW_REQUESTS
-            && self.last_completion.get().is_some_and(|then| now < then + FLOW_TIME);
+        let flow = self.flow.borrow();
+        let is_flowing = flow.in_ring <= FLOW_REQUESTS
+            && flow.last_completion.is_some_and(|then| now < then + FLOW_TIME);
         let flushes = match op {
             DiskOp::Read { .. } => false,
             DiskOp::Write { .. } => file.sync_writes,

@@ -2,7 +2,7 @@
 //!
 //! A request owns its buffers and its descriptor until the kernel has finished with them, and its
 //! completion hands them back. Nothing is submitted before [`Engine::wait`], so a loop turn costs
-//! at most two system calls however many requests it makes.
+//! at most two system calls however many requests it makes. None may make the thread wait.
 
 mod disk;
 mod line;
@@ -16,26 +16,32 @@ mod write_batch;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::FromRawFd;
 use std::rc::Rc;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use block::{BufMut, DiskError, DiskOp, SendQueue};
-pub use disk::DiskQueue;
 use disk::DiskRequest;
 use io_uring::{opcode, types};
-use line::Line;
+use line::{Batch, Line};
 use ring::Ring;
 use slab::Slab;
-use socket::SocketRequest;
+use socket::Action;
+use space::{Change, SpaceThread};
 use vectors::Vectors;
 pub use waker::Waker;
+
+use crate::device::{Backend, Device, DeviceKind, DiskFile};
 
 /// The key of the one entry that is not a request.
 const CANCELLATION_KEY: u64 = u64::MAX;
 /// How long a dropped engine waits for its requests before it leaks their buffers.
 const DROP_WAIT: Duration = Duration::from_secs(1);
+/// One wait begins receives for about this much. With more, the first bytes would have left the
+/// processor's cache by the time they are parsed, checksummed and gathered.
+const RECEIVE_BYTES: usize = 512 << 10;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -93,8 +99,17 @@ pub enum Completion {
 
 enum Request {
     Disk(DiskRequest),
-    Socket(SocketRequest),
+    Socket(u64, Action),
     Wake,
+}
+
+/// One engine's line of requests to a device. Those in flight keep the device open.
+pub struct DiskQueue(Rc<Line>);
+
+impl DiskQueue {
+    pub fn new(device: Arc<Device>) -> Self {
+        Self(Rc::new(Line::new(device)))
+    }
 }
 
 /// Belongs to the thread that made it.
@@ -106,8 +121,8 @@ pub struct Engine {
     memory_reads: memory::Reads,
     /// What has been asked for and is not yet in the ring. `wait` puts it in order.
     has_new_disk_requests: bool,
-    sends: VecDeque<SocketRequest>,
-    receives: VecDeque<SocketRequest>,
+    sends: VecDeque<(u64, Action)>,
+    receives: VecDeque<(u64, Action)>,
     /// Sockets with input that wait their turn, each with its token and the most to receive.
     input_line: VecDeque<(u64, Arc<TcpStream>, usize)>,
     /// The disk requests that were given to kernel workers or to a space thread.
@@ -163,8 +178,8 @@ impl Engine {
             self.ring.enter(Duration::ZERO);
         }
         // Receives go last, so that they bring what arrives during the sends.
-        while let Some(request) = self.sends.pop_front() {
-            self.issue(Request::Socket(request));
+        while let Some((token, action)) = self.sends.pop_front() {
+            self.issue(Request::Socket(token, action));
         }
         self.issue_some_receives();
         let may_sleep = self.finished.is_empty()
@@ -190,7 +205,7 @@ impl Engine {
             };
             let completion = match self.requests.remove(key as usize) {
                 Request::Disk(request) => self.continue_disk(request, result),
-                Request::Socket(request) => self.continue_socket(request, result),
+                Request::Socket(token, action) => self.continue_socket(token, action, result),
                 Request::Wake => {
                     self.waker.reset();
                     self.issue(Request::Wake);
@@ -204,10 +219,209 @@ impl Engine {
         }
     }
 
+    /// Ends in a `Completion::Disk`. A range that is not whole blocks inside the device fails.
+    pub fn submit_disk(&mut self, queue: &DiskQueue, mut op: DiskOp, token: u64) {
+        let line = &queue.0;
+        let (offset, len) = op.span();
+        let result = match &line.device().backend {
+            _ if line.device().check_range(offset, len).is_err() => {
+                Err(DiskError::Io { errno: libc::EINVAL })
+            }
+            _ if len == 0 && !matches!(op, DiskOp::Flush) => Ok(()),
+            Backend::Memory(_) if matches!(op, DiskOp::Read { .. }) => {
+                return self.memory_reads.push(line.clone(), token, op);
+            }
+            Backend::Memory(memory) => {
+                memory::perform(memory, &mut op);
+                Ok(())
+            }
+            Backend::Spdk(_) => return self.start_in_lane(line, op, token),
+            Backend::File(file) => match op {
+                DiskOp::Reserve { .. } if file.kind == DeviceKind::Block => Ok(()),
+                DiskOp::Reserve { .. } => {
+                    return self.change_space(line, DiskFile::reserve, op, token);
+                }
+                DiskOp::Discard { .. } => {
+                    return self.change_space(line, DiskFile::discard, op, token);
+                }
+                _ => {
+                    line.join(token, op);
+                    return self.fill_ring(line);
+                }
+            },
+        };
+        self.finished.push_back(Completion::Disk { token, op, result });
+    }
+
+    fn start_in_lane(&mut self, line: &Rc<Line>, op: DiskOp, token: u64) {
+        let mut lane = line.lane();
+        if !lane.is_busy() {
+            self.polled.push(line.clone());
+        }
+        lane.submit(op, token);
+    }
+
+    /// Sends and collects on each lane that has requests.
+    fn poll_lanes(&mut self) {
+        self.polled.retain(|line| {
+            let mut lane = line.lane();
+            lane.poll(|(token, op, result)| {
+                self.finished.push_back(Completion::Disk { token, op, result });
+            });
+            lane.is_busy()
+        });
+    }
+
+    fn new_request(&mut self, line: &Rc<Line>, token: u64, op: DiskOp, batch: Batch) -> Request {
+        let vectors = self.spare_vectors.pop().unwrap_or_default();
+        let request = DiskRequest::new(line, token, op, batch, vectors, self.woke_at);
+        self.with_workers += usize::from(request.needs_worker());
+        Request::Disk(request)
+    }
+
+    fn fill_ring(&mut self, line: &Rc<Line>) {
+        while let Some((token, op, batch)) = line.admit(self.woke_at) {
+            let request = self.new_request(line, token, op, batch);
+            self.issue(request);
+            self.has_new_disk_requests = true;
+        }
+    }
+
+    fn change_space(&mut self, line: &Rc<Line>, change: Change, op: DiskOp, token: u64) {
+        let results = &self.space_results.0;
+        let start = || SpaceThread::start(line.device().clone(), results.clone(), self.waker());
+        let Some(thread) = line.space_thread(start) else {
+            // The disk is not at fault, so treat it like one that supports neither change.
+            return self.finished.push_back(Completion::Disk { token, op, result: Ok(()) });
+        };
+        let (span, request) = (op.span(), self.new_request(line, token, op, None));
+        thread.submit(self.requests.insert(request), change, span);
+    }
+
+    fn collect_space_results(&mut self) {
+        while let Ok((key, code)) = self.space_results.1.try_recv() {
+            let Request::Disk(request) = self.requests.remove(key) else {
+                unreachable!("only disk requests go to a space thread")
+            };
+            let completion = self.complete(request, code);
+            self.finished.push_back(completion);
+        }
+    }
+
+    fn continue_disk(&mut self, mut request: DiskRequest, code: i32) -> Option<Completion> {
+        let Some(code) = request.advance(code, self.woke_at) else {
+            self.issue(Request::Disk(request));
+            return None;
+        };
+        self.fill_ring(request.line());
+        Some(self.complete(request, code))
+    }
+
+    fn complete(&mut self, request: DiskRequest, code: i32) -> Completion {
+        self.with_workers -= usize::from(request.needs_worker());
+        request.finish(code, &mut self.spare_vectors)
+    }
+
+    /// Accepts one connection.
+    pub fn accept(&mut self, listener: &Arc<TcpListener>, token: u64) {
+        self.issue_socket(token, Action::Accept(listener.clone()));
+    }
+
+    /// Receives once, into `buffer[start..]`, which must not be empty.
+    pub fn receive(&mut self, socket: &Arc<TcpStream>, buffer: BufMut, start: usize, token: u64) {
+        assert!(start < buffer.len(), "an empty receive would look like the end of the stream");
+        self.issue_socket(token, Action::Receive { socket: socket.clone(), buffer, start });
+    }
+
+    /// Receives once, at most `len` bytes, when the socket has input and `admit_input` gets to it.
+    /// The buffer is taken only then, so it is one that was in use a moment ago.
+    pub fn receive_in_turn(&mut self, socket: &Arc<TcpStream>, len: usize, token: u64) {
+        assert!(len > 0, "an empty receive would look like the end of the stream");
+        self.issue_socket(token, Action::AwaitInput { socket: socket.clone(), len });
+    }
+
+    /// How many sockets wait for `admit_input`. A wait sleeps in spite of them.
+    pub fn sockets_in_line(&self) -> usize {
+        self.input_line.len()
+    }
+
+    /// Has the next wait receive from the sockets that have had input the longest.
+    pub fn admit_input(&mut self, sockets: usize) {
+        for _ in 0..sockets {
+            let Some((token, socket, len)) = self.input_line.pop_front() else { return };
+            self.receive(&socket, BufMut::new(len), 0, token);
+        }
+    }
+
+    /// Sends all of `queue`. Keep to one send at a time on a socket, or their bytes may mix.
+    pub fn send(&mut self, socket: &Arc<TcpStream>, queue: SendQueue, token: u64) {
+        let vectors = self.spare_vectors.pop().unwrap_or_default();
+        self.issue_socket(token, Action::Send { socket: socket.clone(), queue, vectors });
+    }
+
+    /// Completes when the peer closes or resets, even while bytes it sent before are still unread.
+    pub fn watch_hang_up(&mut self, socket: &Arc<TcpStream>, token: u64) {
+        self.issue_socket(token, Action::WatchHangUp(socket.clone()));
+    }
+
+    /// Oldest first, so that no socket is passed over.
+    fn issue_some_receives(&mut self) {
+        let mut bytes = 0;
+        while bytes < RECEIVE_BYTES
+            && let Some((token, action)) = self.receives.pop_front()
+        {
+            if let Action::Receive { buffer, start, .. } = &action {
+                bytes += buffer.len() - start;
+            }
+            self.issue(Request::Socket(token, action));
+        }
+    }
+
+    fn issue_socket(&mut self, token: u64, action: Action) {
+        match action {
+            Action::Send { .. } => self.sends.push_back((token, action)),
+            Action::Receive { .. } => self.receives.push_back((token, action)),
+            Action::Accept(_) | Action::AwaitInput { .. } | Action::WatchHangUp(_) => {
+                self.issue(Request::Socket(token, action))
+            }
+        }
+    }
+
+    fn continue_socket(&mut self, token: u64, action: Action, code: i32) -> Option<Completion> {
+        if matches!(-code, libc::EINTR | libc::EAGAIN) {
+            self.issue_socket(token, action);
+            return None;
+        }
+        let result = usize::try_from(code).map_err(|_| io::Error::from_raw_os_error(-code));
+        Some(match action {
+            Action::Accept(_) => {
+                // SAFETY: a successful accept returns a new descriptor that nothing else owns.
+                let result = result.map(|_| unsafe { TcpStream::from_raw_fd(code) });
+                Completion::Accepted { token, result }
+            }
+            Action::Receive { buffer, .. } => Completion::Received { token, buffer, result },
+            // If the poll failed, the receive will say why.
+            Action::AwaitInput { socket, len } => {
+                self.input_line.push_back((token, socket, len));
+                return None;
+            }
+            Action::Send { socket, mut queue, vectors } => {
+                let result = result.map(|sent| queue.advance(sent));
+                if result.is_ok() && !queue.is_empty() {
+                    self.issue_socket(token, Action::Send { socket, queue, vectors });
+                    return None;
+                }
+                self.spare_vectors.push(vectors);
+                Completion::Sent { token, queue, result }
+            }
+            Action::WatchHangUp(_) => Completion::HungUp { token },
+        })
+    }
+
     fn issue(&mut self, mut request: Request) {
         let entry = match &mut request {
             Request::Disk(request) => request.entry(),
-            Request::Socket(request) => request.entry(),
+            Request::Socket(_, action) => action.entry(),
             Request::Wake => self.waker.entry(),
         };
         let key = self.requests.insert(request);

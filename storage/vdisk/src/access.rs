@@ -1,29 +1,8 @@
 //! Which hosts may attach a vDisk, and what they must prove.
 
-use std::fmt;
-
 use serde::{Deserialize, Serialize};
 
-/// A CHAP secret, or an NVMe key in its `DHHC-1:` form. It has no printed form.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct Secret(String);
-
-impl Secret {
-    pub fn new(text: String) -> Self {
-        Self(text)
-    }
-
-    pub fn expose(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("Secret(..)")
-    }
-}
+use crate::Secret;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Credentials {

@@ -16,10 +16,10 @@ mod paths;
 mod request;
 pub mod reservation;
 mod schedule;
-mod secret_file;
+mod secret;
 pub mod text;
 
-pub use access::{Access, AllowedHost, Credentials, Pass, Secret};
+pub use access::{Access, AllowedHost, Credentials, Pass};
 pub use budget::{
     ByteBudget, GUARANTEED_BYTES, HeldBytes, MAX_HELD_BYTES, MAX_SHARED_BYTES, Share,
     THREAD_FLOOR_BYTES,
@@ -28,4 +28,4 @@ pub use gate::{Gate, Work};
 pub use paths::{MAX_NODE, PathState, Paths};
 pub use request::{DeviceId, Error, Host, Initiator, Op, Outcome, Place, Reply, Request};
 pub use schedule::{Charge, LaneKey, Limits, Scheduler};
-pub use secret_file::SecretFileError;
+pub use secret::{Secret, SecretFileError};

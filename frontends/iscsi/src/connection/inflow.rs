@@ -1,18 +1,10 @@
 //! One command's data on its way from the host: immediate, then unsolicited, then by R2T.
 
-use std::ops::Range;
-
 use block::{Buf, BufMut};
 
 use crate::ProtocolError;
 use crate::parameters::Parameters;
-use crate::pdu::{FINAL, Header, NO_TAG};
-
-pub(super) struct Solicitation {
-    pub ttt: u32,
-    pub r2t_sn: u32,
-    pub bytes: Range<usize>,
-}
+use crate::pdu::{FINAL, Header, NO_TAG, R2T};
 
 /// Data that the host may send now, and has not finished sending.
 #[derive(Clone, Copy)]
@@ -122,17 +114,19 @@ impl Inflow {
         self.sequence.take_if(|sequence| is_final || sequence.end == self.received_bytes);
     }
 
-    /// Opens the next burst, if one is needed, there is room for it and none is open.
-    pub fn solicit(&mut self, ttt: u32, max_burst_bytes: usize) -> Option<Solicitation> {
+    /// Opens the next burst, if one is needed, there is room for it and none is open. Returns
+    /// its R2T.
+    pub fn solicit(&mut self, itt: u32, ttt: u32, max_burst_bytes: usize) -> Option<Header> {
         let has_room = self.buffer.as_ref().is_some_and(|it| it.len() == self.needed_bytes);
         if self.is_open() || self.is_whole() || !has_room {
             return None;
         }
         let end = self.needed_bytes.min(self.received_bytes + max_burst_bytes);
-        let r2t_sn = self.r2t_count;
+        let r2t = Header::new(R2T, FINAL, itt).with_ttt(ttt).with_word(36, self.r2t_count);
         self.sequence = Some(Sequence { ttt, end, next_data_sn: 0 });
-        self.r2t_count = r2t_sn.wrapping_add(1);
-        Some(Solicitation { ttt, r2t_sn, bytes: self.received_bytes..end })
+        self.r2t_count = self.r2t_count.wrapping_add(1);
+        let offset = self.received_bytes;
+        Some(r2t.with_word(40, offset as u32).with_word(44, (end - offset) as u32))
     }
 
     pub fn take_data(&mut self) -> Option<Buf> {

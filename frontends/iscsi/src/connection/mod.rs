@@ -360,8 +360,9 @@ impl Connection {
         let task = &mut self.tasks[key];
         // The serial keeps late data for an aborted task from the next one with its key.
         let ttt = (task.serial as u32) << 16 | key as u32;
-        if let Some(r2t) = task.inflow.solicit(ttt, self.outbox.parameters.max_burst_bytes) {
-            self.outbox.solicit(task.itt, r2t);
+        let max_burst_bytes = self.outbox.parameters.max_burst_bytes;
+        if let Some(r2t) = task.inflow.solicit(task.itt, ttt, max_burst_bytes) {
+            self.outbox.send(r2t, &[]);
         }
     }
 

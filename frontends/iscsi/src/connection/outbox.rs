@@ -3,7 +3,6 @@
 use block::Buf;
 use vdisk::frontend::Channel;
 
-use super::inflow::Solicitation;
 use crate::parameters::Parameters;
 use crate::pdu::*;
 use crate::scsi::{Sense, Status};
@@ -35,11 +34,6 @@ impl Outbox {
     /// Asks the host for a NOP-Out.
     pub fn ping(&mut self) {
         self.send(Header::new(NOP_IN, FINAL, NO_TAG).with_ttt(0), &[]);
-    }
-
-    pub fn solicit(&mut self, itt: u32, Solicitation { ttt, r2t_sn, bytes }: Solicitation) {
-        let header = Header::new(R2T, FINAL, itt).with_ttt(ttt).with_word(36, r2t_sn);
-        self.send(header.with_word(40, bytes.start as u32).with_word(44, bytes.len() as u32), &[]);
     }
 
     /// Ends a command that sent no data, after `r2t_count` R2Ts.

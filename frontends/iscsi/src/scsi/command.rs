@@ -5,6 +5,7 @@ use vdisk::reservation::Change;
 use vdisk::{Error, Op};
 
 use super::plan::{AfterWrite, Plan};
+use super::script::Steps;
 use super::table::{self, Access};
 use super::{Cdb, Disk, Extent, Nexus, SECTOR, Script, Sense, Status};
 use super::{copy, mode, reservations, sbc};
@@ -122,7 +123,7 @@ impl Command {
 
     fn script_without_data(&self, nexus: &mut Nexus) -> Script {
         match self.plan {
-            Plan::Read(extent) | Plan::Verify(extent) => Script::reads(extent),
+            Plan::Read(extent) | Plan::Verify(extent) => Script::of(Steps::Reads(extent)),
             Plan::Zero(Extent { offset, len }) => {
                 Script::one(Op::Block(BlockOp::Zero { offset, len }))
             }
@@ -142,18 +143,13 @@ impl Command {
     fn script_with(&mut self, data: Buf, disk: &Disk, nexus: &mut Nexus) -> Result<Script, Sense> {
         Ok(match self.plan {
             Plan::Write(Extent { offset, len }, after) => {
+                let write = |data| Op::Block(BlockOp::Write { offset, data });
                 let check = match after {
-                    AfterWrite::Nothing => None,
-                    AfterWrite::ReadBack => {
-                        Some(Op::Block(BlockOp::Read { offset, len: len as usize }))
-                    }
-                    AfterWrite::Compare => Some(Op::Compare { offset, expected: data.clone() }),
+                    AfterWrite::Nothing => return Ok(Script::one(write(data))),
+                    AfterWrite::ReadBack => Op::Block(BlockOp::Read { offset, len: len as usize }),
+                    AfterWrite::Compare => Op::Compare { offset, expected: data.clone() },
                 };
-                let write = Op::Block(BlockOp::Write { offset, data });
-                match check {
-                    Some(check) => Script::list(vec![write, check]),
-                    None => Script::one(write),
-                }
+                Script::of(Steps::List(vec![write(data), check].into_iter()))
             }
             Plan::Compare(Extent { offset, .. }) => {
                 Script::one(Op::Compare { offset, expected: data })
@@ -166,11 +162,11 @@ impl Command {
             Plan::WriteSame(Extent { offset, len }) => {
                 Script::one(Op::WriteSame { offset, len, sector: data })
             }
-            Plan::Unmap { .. } => Script::unmap(sbc::check_unmap_list(&data, disk)?),
+            Plan::Unmap { .. } => Script::of(Steps::Ranges(sbc::check_unmap_list(&data, disk)?)),
             Plan::Copy { .. } => {
                 let ops = copy::parse(&data, disk)?;
                 self.copy_id = copy::begin_status(&data, &ops, nexus)?;
-                Script::list(ops)
+                Script::of(Steps::List(ops.into_iter()))
             }
             Plan::PersistentReserveOut => {
                 Script::one(Op::Reservation(reservations::change(&self.cdb, &data, disk)?))

@@ -8,7 +8,7 @@ use super::{Extent, SECTOR};
 use crate::limits::MAX_TRANSFER_BYTES;
 
 #[derive(Default)]
-enum Rest {
+pub(super) enum Steps {
     #[default]
     Nothing,
     Reads(Extent),
@@ -20,27 +20,15 @@ enum Rest {
 #[derive(Default)]
 pub(crate) struct Script {
     next: Option<Op>,
-    rest: Rest,
+    rest: Steps,
 }
 
 impl Script {
     pub(super) fn one(op: Op) -> Self {
-        Self { next: Some(op), rest: Rest::Nothing }
+        Self { next: Some(op), rest: Steps::Nothing }
     }
 
-    pub(super) fn reads(extent: Extent) -> Self {
-        Self::from_rest(Rest::Reads(extent))
-    }
-
-    pub(super) fn unmap(descriptors: Buf) -> Self {
-        Self::from_rest(Rest::Ranges(descriptors))
-    }
-
-    pub(super) fn list(ops: Vec<Op>) -> Self {
-        Self::from_rest(Rest::List(ops.into_iter()))
-    }
-
-    fn from_rest(mut rest: Rest) -> Self {
+    pub(super) fn of(mut rest: Steps) -> Self {
         Self { next: rest.next(), rest }
     }
 
@@ -50,12 +38,12 @@ impl Script {
 
     /// Whether there is an operation that may start beside `in_flight` others.
     pub fn can_issue(&self, in_flight: usize) -> bool {
-        !self.is_empty() && (in_flight == 0 || matches!(self.rest, Rest::Ranges(_)))
+        !self.is_empty() && (in_flight == 0 || matches!(self.rest, Steps::Ranges(_)))
     }
 
     /// Whether it is a VERIFY with more to read, which may go on for hours.
     pub fn is_long_check(&self) -> bool {
-        matches!(self.rest, Rest::Reads(Extent { len: 1.., .. }))
+        matches!(self.rest, Steps::Reads(Extent { len: 1.., .. }))
     }
 
     /// The memory that the script's reads take, unless its writes took as much before them.
@@ -71,7 +59,7 @@ impl Script {
     }
 }
 
-impl Rest {
+impl Steps {
     fn next(&mut self) -> Option<Op> {
         match self {
             Self::Nothing => None,

@@ -15,7 +15,7 @@ use vdisk::Credentials;
 
 use super::group::{GENERATOR, GROUPS, Group, NULL_GROUP_ID};
 use super::hash::Hash;
-use super::key::Key;
+use super::key::{self, Key};
 use super::message::{self, Challenge, HostMessage, Offer, Reply};
 use super::{AuthFailure, SecretError};
 use crate::command::{self, AUTH_SEND_FCTYPE, Sqe, Status};
@@ -51,12 +51,7 @@ enum State {
     Negotiated(Terms),
     ChallengeReady(Terms, Vec<u8>),
     Challenged(Terms),
-    Replied {
-        terms: Terms,
-        response: Vec<u8>,
-        challenge: Option<Challenge>,
-        public_value: Vec<u8>,
-    },
+    Replied(Terms, Reply),
     SuccessReady {
         message: Vec<u8>,
         is_mutual: bool,
@@ -72,8 +67,8 @@ struct Keys {
 
 fn keys_of(secrets: &Credentials, connect: &Connect) -> Result<Keys, SecretError> {
     let target = secrets.target_secret.as_ref();
-    let target = target.map(|it| Key::new(it.expose(), &connect.subsystem_nqn)).transpose()?;
-    Ok(Keys { host: Key::new(secrets.host_secret.expose(), &connect.host_nqn)?, target })
+    let target = target.map(|it| key::parse(it.expose(), &connect.subsystem_nqn)).transpose()?;
+    Ok(Keys { host: key::parse(secrets.host_secret.expose(), &connect.host_nqn)?, target })
 }
 
 impl Exchange {
@@ -165,7 +160,7 @@ impl Exchange {
 
     /// The length of the turn that [`compute`](Self::compute) needs, if it would exponentiate.
     pub fn turn_ns(&self) -> Option<u64> {
-        let (State::Negotiated(terms) | State::Replied { terms, .. }) = &self.state else {
+        let (State::Negotiated(terms) | State::Replied(terms, _)) = &self.state else {
             return None;
         };
         Some(terms.group?.turn_ms * 1_000_000)
@@ -181,9 +176,9 @@ impl Exchange {
                 let message = message::challenge(self.transaction, *hash, id, challenge, &value);
                 State::ChallengeReady(terms, message)
             }
-            State::Replied { terms, response, challenge, public_value } => self
-                .judge(&terms, &response, challenge, &public_value)
-                .unwrap_or_else(State::Failed),
+            State::Replied(terms, reply) => {
+                self.judge(&terms, &reply).unwrap_or_else(State::Failed)
+            }
             other => other,
         };
     }
@@ -213,7 +208,7 @@ impl Exchange {
 
     fn choose_terms(&mut self, offer: &Offer, is_busy: bool) -> Result<Terms, AuthFailure> {
         let hashes = Hash::ALL.into_iter().filter(|&hash| offer.hash_ids.contains(&(hash as u8)));
-        let suits_key = |hash: &Hash| hash.output_bytes() == self.keys.host.bytes().len();
+        let suits_key = |hash: &Hash| hash.output_bytes() == self.keys.host.len();
         // Of equals, the last is taken, which is the strongest.
         let hash = hashes.max_by_key(suits_key).ok_or(AuthFailure::NoHash)?;
         let cheapest = GROUPS.iter().find(|group| offer.group_ids.contains(&group.id));
@@ -233,13 +228,8 @@ impl Exchange {
         bytes
     }
 
-    fn judge(
-        &self,
-        terms: &Terms,
-        response: &[u8],
-        challenge: Option<Challenge>,
-        public_value: &[u8],
-    ) -> Result<State, AuthFailure> {
+    fn judge(&self, terms: &Terms, reply: &Reply) -> Result<State, AuthFailure> {
+        let Reply { response, challenge, public_value } = reply;
         let (hash, transaction) = (terms.hash, self.transaction);
         let session_key =
             terms.group.map(|it| hash.digest(&it.power(public_value, &terms.exponent)));
@@ -256,14 +246,14 @@ impl Exchange {
                 &[0],
                 verifier.as_bytes(),
             ];
-            hash.hmac(key.bytes(), &parts)
+            hash.hmac(key, &parts)
         };
         let (host, target) = (&self.connect.host_nqn, &self.connect.subsystem_nqn);
         let expected = sign(&self.keys.host, &terms.challenge, "HostHost", host, target);
-        if !expected[..].ct_eq(response).to_bool() {
+        if !expected[..].ct_eq(&response[..]).to_bool() {
             return Err(AuthFailure::WrongKey);
         }
-        let proof = match (&challenge, &self.keys.target) {
+        let proof = match (challenge, &self.keys.target) {
             (None, _) => None,
             (Some(_), None) => return Err(AuthFailure::NoTargetKey),
             (Some(challenge), Some(key)) => Some(sign(key, challenge, "Controller", target, host)),
@@ -274,12 +264,11 @@ impl Exchange {
 }
 
 fn take_reply(terms: Terms, reply: Reply) -> Result<State, AuthFailure> {
-    let Reply { response, challenge, public_value } = reply;
+    let Reply { response, challenge, public_value } = &reply;
     let is_reflected = challenge.as_ref().is_some_and(|it| it.value == terms.challenge.value);
     let is_in_group = terms.group.map_or(public_value.is_empty(), |it| it.admits(public_value));
     if response.len() != terms.hash.output_bytes() || is_reflected || !is_in_group {
         return Err(AuthFailure::BadPayload);
     }
-    let (response, public_value) = (response.to_vec(), public_value.to_vec());
-    Ok(State::Replied { terms, response, challenge, public_value })
+    Ok(State::Replied(terms, reply))
 }

@@ -23,39 +23,33 @@ pub enum SecretError {
 
 /// Checks that a secret is a key as `nvme gen-dhchap-key` prints it.
 pub fn check_secret(secret: &str) -> Result<(), SecretError> {
-    Key::new(secret, "").map(drop)
+    parse(secret, "").map(drop)
 }
 
 /// What responses are signed with.
-pub(super) struct Key(Vec<u8>);
+pub(super) type Key = Vec<u8>;
 
-impl Key {
-    /// A secret that names a hash is bound by it to the NQN of its owner.
-    pub fn new(secret: &str, owner_nqn: &str) -> Result<Self, SecretError> {
-        let fields: Vec<_> = secret.split(':').collect();
-        let ["DHHC-1", transformation, encoded, ""] = fields[..] else {
-            return Err(SecretError::Form);
-        };
-        let hash = match transformation {
-            "00" => None,
-            "01" => Some(Hash::Sha256),
-            "02" => Some(Hash::Sha384),
-            "03" => Some(Hash::Sha512),
-            _ => return Err(SecretError::Transformation),
-        };
-        let bytes = BASE64_STANDARD.decode(encoded).map_err(|_| SecretError::Base64)?;
-        let (key, crc) = bytes.split_last_chunk().ok_or(SecretError::Length(0))?;
-        if !matches!(key.len(), 32 | 48 | 64) {
-            return Err(SecretError::Length(key.len()));
-        }
-        if crc_fast::checksum(Crc32IsoHdlc, key) != u64::from(u32::from_le_bytes(*crc)) {
-            return Err(SecretError::Checksum);
-        }
-        let transform = |hash: Hash| hash.hmac(key, &[owner_nqn.as_bytes(), b"NVMe-over-Fabrics"]);
-        Ok(Self(hash.map_or_else(|| key.to_vec(), transform)))
+/// A secret that names a hash is bound by it to the NQN of its owner.
+pub(super) fn parse(secret: &str, owner_nqn: &str) -> Result<Key, SecretError> {
+    let fields: Vec<_> = secret.split(':').collect();
+    let ["DHHC-1", transformation, encoded, ""] = fields[..] else {
+        return Err(SecretError::Form);
+    };
+    let hash = match transformation {
+        "00" => None,
+        "01" => Some(Hash::Sha256),
+        "02" => Some(Hash::Sha384),
+        "03" => Some(Hash::Sha512),
+        _ => return Err(SecretError::Transformation),
+    };
+    let bytes = BASE64_STANDARD.decode(encoded).map_err(|_| SecretError::Base64)?;
+    let (key, crc) = bytes.split_last_chunk().ok_or(SecretError::Length(0))?;
+    if !matches!(key.len(), 32 | 48 | 64) {
+        return Err(SecretError::Length(key.len()));
     }
-
-    pub fn bytes(&self) -> &[u8] {
-        &self.0
+    if crc_fast::checksum(Crc32IsoHdlc, key) != u64::from(u32::from_le_bytes(*crc)) {
+        return Err(SecretError::Checksum);
     }
+    let transform = |hash: Hash| hash.hmac(key, &[owner_nqn.as_bytes(), b"NVMe-over-Fabrics"]);
+    Ok(hash.map_or_else(|| key.to_vec(), transform))
 }

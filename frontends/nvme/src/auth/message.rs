@@ -18,7 +18,7 @@ const CHAP_HEADER_BYTES: usize = 16;
 
 pub(super) enum HostMessage<'a> {
     Negotiate(Offer<'a>),
-    Reply(Reply<'a>),
+    Reply(Reply),
     Success2,
     Failure2 { explanation: u8 },
 }
@@ -29,17 +29,16 @@ pub(super) struct Offer<'a> {
 }
 
 /// A value to be signed.
-#[derive(Clone)]
 pub(super) struct Challenge {
     pub value: Vec<u8>,
     pub sequence: u32,
 }
 
-pub(super) struct Reply<'a> {
-    pub response: &'a [u8],
+pub(super) struct Reply {
+    pub response: Vec<u8>,
     /// Present if the host wants the target to prove itself.
     pub challenge: Option<Challenge>,
-    pub public_value: &'a [u8],
+    pub public_value: Vec<u8>,
 }
 
 /// T_ID, which ties the messages of one exchange together.
@@ -74,7 +73,7 @@ fn parse_offer(message: &[u8]) -> Result<Offer<'_>, AuthFailure> {
     })
 }
 
-fn parse_reply(message: &[u8]) -> Option<Reply<'_>> {
+fn parse_reply(message: &[u8]) -> Option<Reply> {
     let (header, rest) = message.split_at_checked(CHAP_HEADER_BYTES)?;
     let (response, rest) = rest.split_at_checked(header[6].into())?;
     let (value, rest) = rest.split_at_checked(header[6].into())?;
@@ -83,7 +82,8 @@ fn parse_reply(message: &[u8]) -> Option<Reply<'_>> {
         1 => Some(Challenge { value: value.to_vec(), sequence: u32_at(header, 12) }),
         _ => return None,
     };
-    Some(Reply { response, challenge, public_value: rest.get(..u16_at(header, 10).into())? })
+    let public_value = rest.get(..u16_at(header, 10).into())?.to_vec();
+    Some(Reply { response: response.to_vec(), challenge, public_value })
 }
 
 fn header(kind: [u8; 2], transaction: u16, len: usize) -> Vec<u8> {

@@ -18,6 +18,7 @@ pub(super) const KEEP_ALIVE_GRANULARITY_MS: u64 = 1000;
 const IDENTIFY_BYTES: usize = 4096;
 /// The unit of MDTS and WZSL (CAP.MPSMIN).
 const PAGE_BYTES: usize = 4096;
+const MAX_WRITE_ZEROES_BYTES: usize = (1 << 16) * SECTOR_BYTES;
 
 const CNS_NAMESPACE: u8 = 0x00;
 const CNS_CONTROLLER: u8 = 0x01;
@@ -33,10 +34,33 @@ pub(super) fn get(
 ) -> Result<Vec<u8>, Status> {
     sqe.expect_reply_data(IDENTIFY_BYTES)?;
     let mut page = vec![0; IDENTIFY_BYTES];
-    match (sqe.dword(10) as u8, namespace) {
-        (CNS_CONTROLLER, _) => describe_controller(&mut page, controller_id, namespace),
-        (cns, Some(namespace)) => identify_storage(cns, sqe, namespace, &mut page)?,
-        (_, None) => return Err(Status::INVALID_FIELD),
+    let cns = sqe.dword(10) as u8;
+    if cns == CNS_CONTROLLER {
+        describe_controller(&mut page, controller_id, namespace);
+        return Ok(page);
+    }
+    let namespace = namespace.ok_or(Status::INVALID_FIELD)?;
+    let is_nvm_command_set = sqe.dword(11) >> 24 == 0;
+    match (cns, sqe.nsid()) {
+        (CNS_NAMESPACE, NSID) => describe_namespace(&mut page, namespace),
+        (CNS_DESCRIPTORS, NSID) => list_identifiers(&mut page, namespace),
+        (CNS_ACTIVE_NAMESPACES, 0) => page.put_u32(0, NSID),
+        (CNS_ACTIVE_NAMESPACES, after) if after < ALL_NAMESPACES - 1 => {}
+        // These two are from NVMe 2.0, but Linux asks whatever the version, and logs a refusal.
+        (CNS_COMMAND_SET_NAMESPACE | CNS_COMMAND_SET_CONTROLLER, _) if !is_nvm_command_set => {
+            return Err(Status::INVALID_FIELD);
+        }
+        (CNS_COMMAND_SET_NAMESPACE, NSID) => {}
+        (CNS_COMMAND_SET_CONTROLLER, _) => {
+            page[1] = (MAX_WRITE_ZEROES_BYTES / PAGE_BYTES).ilog2() as u8; // WZSL
+        }
+        (
+            CNS_NAMESPACE | CNS_DESCRIPTORS | CNS_ACTIVE_NAMESPACES | CNS_COMMAND_SET_NAMESPACE,
+            _,
+        ) => {
+            return Err(Status::INVALID_NAMESPACE);
+        }
+        _ => return Err(Status::INVALID_FIELD),
     }
     Ok(page)
 }
@@ -95,38 +119,6 @@ fn describe_io_controller(page: &mut [u8]) {
     page.put_u32(540, NSID); // MNAN
     page.put_u32(1792, (size_of::<Sqe>() + MAX_IO_CAPSULE_DATA_BYTES) as u32 / 16); // IOCCSZ
     page.put_u32(1796, 1); // IORCSZ
-}
-
-fn identify_storage(
-    cns: u8,
-    sqe: &Sqe,
-    namespace: &Namespace,
-    page: &mut [u8],
-) -> Result<(), Status> {
-    const MAX_WRITE_ZEROES_BYTES: usize = (1 << 16) * SECTOR_BYTES;
-    let is_nvm_command_set = sqe.dword(11) >> 24 == 0;
-    match (cns, sqe.nsid()) {
-        (CNS_NAMESPACE, NSID) => describe_namespace(page, namespace),
-        (CNS_DESCRIPTORS, NSID) => list_identifiers(page, namespace),
-        (CNS_ACTIVE_NAMESPACES, 0) => page.put_u32(0, NSID),
-        (CNS_ACTIVE_NAMESPACES, after) if after < ALL_NAMESPACES - 1 => {}
-        // These two are from NVMe 2.0, but Linux asks whatever the version, and logs a refusal.
-        (CNS_COMMAND_SET_NAMESPACE | CNS_COMMAND_SET_CONTROLLER, _) if !is_nvm_command_set => {
-            return Err(Status::INVALID_FIELD);
-        }
-        (CNS_COMMAND_SET_NAMESPACE, NSID) => {}
-        (CNS_COMMAND_SET_CONTROLLER, _) => {
-            page[1] = (MAX_WRITE_ZEROES_BYTES / PAGE_BYTES).ilog2() as u8; // WZSL
-        }
-        (
-            CNS_NAMESPACE | CNS_DESCRIPTORS | CNS_ACTIVE_NAMESPACES | CNS_COMMAND_SET_NAMESPACE,
-            _,
-        ) => {
-            return Err(Status::INVALID_NAMESPACE);
-        }
-        _ => return Err(Status::INVALID_FIELD),
-    }
-    Ok(())
 }
 
 fn describe_namespace(page: &mut [u8], namespace: &Namespace) {

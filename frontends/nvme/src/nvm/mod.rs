@@ -31,70 +31,61 @@ pub(crate) fn names_sectors(opcode: u8) -> bool {
     matches!(opcode, WRITE | READ | COMPARE | WRITE_ZEROES | COPY)
 }
 
-/// What a command comes to.
-#[derive(Clone, Copy)]
-pub(crate) enum Plan {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Action {
     /// Nothing but its status.
     Respond,
-    /// Whatever the subsystem makes of it, and of its `len` bytes of data.
-    Control {
-        len: usize,
-    },
-    Read {
-        offset: u64,
-        len: usize,
-    },
-    Write {
-        offset: u64,
-        len: usize,
-    },
-    Compare {
-        offset: u64,
-        len: usize,
-    },
-    Zero {
-        offset: u64,
-        len: u64,
-    },
-    /// `len` bytes of data, which start with `ranges` ranges.
-    Deallocate {
-        ranges: usize,
-        len: usize,
-    },
-    /// Likewise.
-    Copy {
-        ranges: usize,
-        len: usize,
-    },
-    /// Register, Acquire or Release, with `len` bytes of keys.
-    Reserve {
-        len: usize,
-    },
-    /// `len` bytes of the reservation report.
-    Report {
-        len: usize,
-    },
+    /// Whatever the subsystem makes of it, and of its data.
+    Control,
+    Read,
+    Write,
+    Compare,
+    Zero,
+    Deallocate,
+    Copy,
+    /// Register, Acquire or Release.
+    Reserve,
+    /// The reservation report.
+    Report,
+}
+
+/// What a command comes to.
+#[derive(Clone, Copy)]
+pub(crate) struct Plan {
+    pub action: Action,
+    pub offset: u64,
+    /// Of the sectors, or else of the data that it takes or gives.
+    pub len: usize,
 }
 
 impl Plan {
+    pub const RESPOND: Self = Self::with_data(Action::Respond, 0);
+
+    const fn with_data(action: Action, len: usize) -> Self {
+        Self { action, offset: 0, len }
+    }
+
     pub fn new(
         sqe: &Sqe,
         capsule_data_bytes: usize,
         namespace: &Namespace,
         host: &Host,
     ) -> Result<Self, Status> {
-        let sectors = || namespace.locate(sqe.qword(10), u64::from(sqe.dword(12) as u16) + 1);
-        let transferred_sectors = || match sectors()? {
-            (offset, len) if len <= MAX_TRANSFER_BYTES as u64 => Ok((offset, len as usize)),
-            _ => Err(Status::INVALID_FIELD),
+        let sectors = |action| {
+            let (offset, len) =
+                namespace.locate(sqe.qword(10), u64::from(sqe.dword(12) as u16) + 1)?;
+            match action == Action::Zero || len <= MAX_TRANSFER_BYTES as u64 {
+                true => Ok(Self { action, offset, len: len as usize }),
+                false => Err(Status::INVALID_FIELD),
+            }
         };
         let sent_bytes = || sqe.transfer(capsule_data_bytes).map(Transfer::bytes);
-        let sent_sectors = || match (transferred_sectors()?, sent_bytes()?) {
-            ((_, len), sent) if sent != len => Err(Status::SGL_LENGTH_INVALID),
-            ((_, len), _) if len > SECTOR_BYTES && sqe.is_fused() => {
+        let sent_sectors = |action| match (sectors(action)?, sent_bytes()?) {
+            (plan, sent) if sent != plan.len => Err(Status::SGL_LENGTH_INVALID),
+            (_, sent) if sent > SECTOR_BYTES && sqe.is_fused() => {
                 Err(Status::ATOMIC_WRITE_UNIT_EXCEEDED)
             }
-            (sectors, _) => Ok(sectors),
+            (plan, _) => Ok(plan),
         };
         let opcode = sqe.opcode();
         if !matches!((sqe.fuse(), opcode), (0, _) | (FUSE_FIRST, COMPARE) | (FUSE_SECOND, WRITE)) {
@@ -102,26 +93,27 @@ impl Plan {
         }
         match (opcode, sqe.nsid()) {
             (READ, NSID) => {
-                let (offset, len) = transferred_sectors()?;
-                sqe.expect_reply_data(len).map(|()| Self::Read { offset, len })
+                sectors(Action::Read).and_then(|it| sqe.expect_reply_data(it.len).map(|()| it))
             }
-            (WRITE, NSID) => sent_sectors().map(|(offset, len)| Self::Write { offset, len }),
-            (COMPARE, NSID) => sent_sectors().map(|(offset, len)| Self::Compare { offset, len }),
+            (WRITE, NSID) => sent_sectors(Action::Write),
+            (COMPARE, NSID) => sent_sectors(Action::Compare),
             // Every completed write is already durable.
             (FLUSH, NSID | ALL_NAMESPACES) => Self::empty_write(namespace, host),
-            (WRITE_ZEROES, NSID) => sectors().map(|(offset, len)| Self::Zero { offset, len }),
+            (WRITE_ZEROES, NSID) => sectors(Action::Zero),
             (DATASET_MANAGEMENT, NSID) => {
                 const DEALLOCATE: u32 = 1 << 2;
-                let (ranges, len) = (usize::from(sqe.dword(10) as u8) + 1, sent_bytes()?);
-                ranges::check_length(ranges, DEALLOCATE_RANGE_BYTES, len)?;
+                let len = sent_bytes()?;
+                ranges::check_length(range_count(sqe), DEALLOCATE_RANGE_BYTES, len)?;
                 match sqe.dword(11) & DEALLOCATE {
                     0 => Self::empty_write(namespace, host),
-                    _ => Ok(Self::Deallocate { ranges, len }),
+                    _ => Ok(Self::with_data(Action::Deallocate, len)),
                 }
             }
             (COPY, NSID) => Self::copy(sqe, sent_bytes()?),
             (REGISTER | ACQUIRE | RELEASE, NSID) => match sent_bytes()? {
-                len if reservation::key_bytes(opcode).contains(&len) => Ok(Self::Reserve { len }),
+                len if reservation::key_bytes(opcode).contains(&len) => {
+                    Ok(Self::with_data(Action::Reserve, len))
+                }
                 _ => Err(Status::SGL_LENGTH_INVALID),
             },
             (REPORT, NSID) => Self::report(sqe),
@@ -140,24 +132,25 @@ impl Plan {
         let is_wanted = sqe.fctype() == Some(AUTH_SEND_FCTYPE) && len <= MAX_AUTH_MESSAGE_BYTES
             || (sqe.opcode(), sqe.dword(10) as u8, len)
                 == (SET_FEATURES, HOST_BEHAVIOR, HOST_BEHAVIOR_BYTES);
-        Self::Control { len: if is_wanted { len } else { 0 } }
+        Self::with_data(Action::Control, if is_wanted { len } else { 0 })
     }
 
     /// A command with nothing to do, which reservations nevertheless count as a write.
     fn empty_write(namespace: &Namespace, host: &Host) -> Result<Self, Status> {
         let is_allowed = namespace.reservations.table().allows(&host.initiator, Intent::Write);
-        if is_allowed { Ok(Self::Respond) } else { Err(Status::RESERVATION_CONFLICT) }
+        if is_allowed { Ok(Self::RESPOND) } else { Err(Status::RESERVATION_CONFLICT) }
     }
 
     fn copy(sqe: &Sqe, len: usize) -> Result<Self, Status> {
-        let (ranges, format) = (usize::from(sqe.dword(12) as u8) + 1, sqe.dword(12) >> 8 & 0xf);
+        let (ranges, format) = (range_count(sqe), sqe.dword(12) >> 8 & 0xf);
         if format != 0 {
             return Err(Status::INVALID_FIELD);
         }
         if ranges > MAX_COPY_RANGES {
             return Err(Status::SIZE_LIMIT_EXCEEDED);
         }
-        ranges::check_length(ranges, COPY_RANGE_BYTES, len).map(|()| Self::Copy { ranges, len })
+        ranges::check_length(ranges, COPY_RANGE_BYTES, len)?;
+        Ok(Self::with_data(Action::Copy, len))
     }
 
     fn report(sqe: &Sqe) -> Result<Self, Status> {
@@ -169,19 +162,14 @@ impl Plan {
         if len > MAX_TRANSFER_BYTES {
             return Err(Status::INVALID_FIELD);
         }
-        sqe.expect_reply_data(len).map(|()| Self::Report { len })
+        sqe.expect_reply_data(len).map(|()| Self::with_data(Action::Report, len))
     }
 
     /// The bytes that the host must supply.
     pub fn host_data_bytes(self) -> usize {
-        match self {
-            Self::Respond | Self::Read { .. } | Self::Zero { .. } | Self::Report { .. } => 0,
-            Self::Control { len }
-            | Self::Write { len, .. }
-            | Self::Compare { len, .. }
-            | Self::Deallocate { len, .. }
-            | Self::Copy { len, .. }
-            | Self::Reserve { len } => len,
+        match self.action {
+            Action::Respond | Action::Read | Action::Zero | Action::Report => 0,
+            _ => self.len,
         }
     }
 
@@ -192,16 +180,15 @@ impl Plan {
         data: &mut [u8],
         namespace: &Namespace,
     ) -> Result<usize, Status> {
-        match self {
-            Self::Deallocate { ranges, .. } => {
-                ranges::prepare_deallocate(&mut data[..ranges * DEALLOCATE_RANGE_BYTES], namespace)
+        let list = |range_bytes| ..range_count(sqe) * range_bytes;
+        match self.action {
+            Action::Deallocate => {
+                ranges::prepare_deallocate(&mut data[list(DEALLOCATE_RANGE_BYTES)], namespace)
             }
-            Self::Copy { ranges, .. } => ranges::prepare_copy(
-                &mut data[..ranges * COPY_RANGE_BYTES],
-                sqe.qword(10),
-                namespace,
-            ),
-            Self::Reserve { .. } => reservation::change(sqe, data).map(|_| 1),
+            Action::Copy => {
+                ranges::prepare_copy(&mut data[list(COPY_RANGE_BYTES)], sqe.qword(10), namespace)
+            }
+            Action::Reserve => reservation::change(sqe, data).map(|_| 1),
             _ => Ok(1),
         }
     }
@@ -215,15 +202,21 @@ impl Plan {
         data: &mut Option<Buf>,
         namespace: &Namespace,
     ) -> Option<Op> {
-        Some(match self {
-            Self::Respond | Self::Control { .. } | Self::Report { .. } => return None,
-            Self::Read { offset, len } => Op::Block(BlockOp::Read { offset, len }),
-            Self::Write { offset, .. } => Op::Block(BlockOp::Write { offset, data: data.take()? }),
-            Self::Compare { offset, .. } => Op::Compare { offset, expected: data.take()? },
-            Self::Zero { offset, len } => Op::Block(BlockOp::Zero { offset, len }),
-            Self::Deallocate { .. } => ranges::deallocate(data.as_ref()?, index),
-            Self::Copy { .. } => ranges::copy(data.as_ref()?, index, namespace.uuid.into()),
-            Self::Reserve { .. } => Op::Reservation(reservation::change(sqe, data.as_ref()?).ok()?),
+        let Self { action, offset, len } = self;
+        Some(match action {
+            Action::Respond | Action::Control | Action::Report => return None,
+            Action::Read => Op::Block(BlockOp::Read { offset, len }),
+            Action::Write => Op::Block(BlockOp::Write { offset, data: data.take()? }),
+            Action::Compare => Op::Compare { offset, expected: data.take()? },
+            Action::Zero => Op::Block(BlockOp::Zero { offset, len: len as u64 }),
+            Action::Deallocate => ranges::deallocate(data.as_ref()?, index),
+            Action::Copy => ranges::copy(data.as_ref()?, index, namespace.uuid.into()),
+            Action::Reserve => Op::Reservation(reservation::change(sqe, data.as_ref()?).ok()?),
         })
     }
+}
+
+/// NR, of Dataset Management or Copy.
+fn range_count(sqe: &Sqe) -> usize {
+    usize::from(sqe.dword(if sqe.opcode() == COPY { 12 } else { 10 }) as u8) + 1
 }

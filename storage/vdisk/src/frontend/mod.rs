@@ -142,4 +142,9 @@ pub trait FrontEnd {
 
     /// `None` if its hosts do not come over byte streams.
     fn sockets(&mut self) -> Option<&mut dyn Sockets>;
+
+    /// [`Sockets::poll_event`] in one virtual call, since every turn of the loop asks.
+    fn poll_socket_event(&mut self) -> Option<(ConnectionId, Event)> {
+        self.sockets()?.poll_event()
+    }
 }

@@ -10,7 +10,7 @@ use block::{BlockOp, Buf};
 
 use self::job::{Job, Step};
 use self::range_locks::{Claim, Mode, RangeLocks};
-use crate::reservation::{Change, Intent, Notice, Persistent, Reservations, Table};
+use crate::reservation::{self, Change, Intent, Notice, Persistent, Reservations, Table};
 use crate::{DeviceId, Error, Host, Initiator, Op, Outcome, Reply, Request};
 
 /// What a gate wants done. Carry it out in the order given.
@@ -205,7 +205,7 @@ impl Gate {
         while self.saving.is_none()
             && let Some((tag, host, change)) = self.changes.pop_front()
         {
-            let decided = self.reservations.table().after(&host.initiator, change);
+            let decided = reservation::apply(&self.reservations.table(), &host.initiator, change);
             match decided.map(|(table, notices)| Decision { tag, table, notices }) {
                 Ok(decision)
                     if decision.table.persistent == self.reservations.table().persistent =>

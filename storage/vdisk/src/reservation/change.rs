@@ -57,44 +57,42 @@ pub enum Notice {
 
 type Notices = Vec<(Initiator, Notice)>;
 
-impl Table {
-    /// The table after a change, and who is to be told what.
-    pub(crate) fn after(
-        &self,
-        sender: &Initiator,
-        change: Change,
-    ) -> Result<(Self, Notices), Error> {
-        let mut next = self.clone();
-        let mut edit = Edit { table: &mut next.persistent, sender, notices: Vec::new() };
-        let has_registrants = !self.persistent.registrants.is_empty();
-        match change {
-            Change::Reset => next.legacy_holder = None,
-            // SPC-4 5.13.3: beside persistent reservations, these two do nothing or conflict.
-            Change::ReserveLegacy | Change::ReleaseLegacy if has_registrants => {
-                require(self.persistent.favours(sender))?;
-            }
-            Change::ReserveLegacy => {
-                require(next.legacy_holder.get_or_insert_with(|| sender.clone()) == sender)?;
-            }
-            Change::ReleaseLegacy => _ = next.legacy_holder.take_if(|holder| holder == sender),
-            _ if self.legacy_holder.is_some() => return Err(Error::Conflict),
-            Change::Register { key, must_be_registered, new_key, through_power_loss } => {
-                require(match edit.table.key_of(sender) {
-                    Some(registered) => key.is_none_or(|key| key == registered),
-                    None => !must_be_registered,
-                })?;
-                edit.register(new_key, through_power_loss)?;
-            }
-            Change::Reserve { key, kind } => edit.with_key(key)?.reserve(kind)?,
-            Change::Release { key, kind } => edit.with_key(key)?.release(kind)?,
-            Change::Clear { key } => edit.with_key(key)?.clear(),
-            Change::Preempt { key, victim_key, kind, aborts } => {
-                edit.with_key(key)?.preempt(victim_key, kind, aborts)?;
-            }
+/// The table after a change, and who is to be told what.
+pub(crate) fn apply(
+    table: &Table,
+    sender: &Initiator,
+    change: Change,
+) -> Result<(Table, Notices), Error> {
+    let mut next = table.clone();
+    let mut edit = Edit { table: &mut next.persistent, sender, notices: Vec::new() };
+    let has_registrants = !table.persistent.registrants.is_empty();
+    match change {
+        Change::Reset => next.legacy_holder = None,
+        // SPC-4 5.13.3: beside persistent reservations, these two do nothing or conflict.
+        Change::ReserveLegacy | Change::ReleaseLegacy if has_registrants => {
+            require(table.persistent.favours(sender))?;
         }
-        let notices = edit.notices;
-        Ok((next, notices))
+        Change::ReserveLegacy => {
+            require(next.legacy_holder.get_or_insert_with(|| sender.clone()) == sender)?;
+        }
+        Change::ReleaseLegacy => _ = next.legacy_holder.take_if(|holder| holder == sender),
+        _ if table.legacy_holder.is_some() => return Err(Error::Conflict),
+        Change::Register { key, must_be_registered, new_key, through_power_loss } => {
+            require(match edit.table.key_of(sender) {
+                Some(registered) => key.is_none_or(|key| key == registered),
+                None => !must_be_registered,
+            })?;
+            edit.register(new_key, through_power_loss)?;
+        }
+        Change::Reserve { key, kind } => edit.with_key(key)?.reserve(kind)?,
+        Change::Release { key, kind } => edit.with_key(key)?.release(kind)?,
+        Change::Clear { key } => edit.with_key(key)?.clear(),
+        Change::Preempt { key, victim_key, kind, aborts } => {
+            edit.with_key(key)?.preempt(victim_key, kind, aborts)?;
+        }
     }
+    let notices = edit.notices;
+    Ok((next, notices))
 }
 
 fn require(condition: bool) -> Result<(), Error> {

@@ -9,6 +9,7 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use change::apply;
 pub use change::{Change, Notice};
 
 use crate::Initiator;

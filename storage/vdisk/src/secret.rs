@@ -1,8 +1,10 @@
-//! A secret as a person saves it in a file.
+//! A secret, and how it is read from the file that a person saves it in.
 
+use std::fmt;
 use std::io::Read;
 
-use crate::Secret;
+use serde::{Deserialize, Serialize};
+
 use crate::text::{self, TextError};
 
 const MAX_FILE_BYTES: u64 = 4096;
@@ -17,7 +19,20 @@ pub enum SecretFileError {
     NotOneLine,
 }
 
+/// A CHAP secret, or an NVMe key in its `DHHC-1:` form. It has no printed form.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Secret(String);
+
 impl Secret {
+    pub fn new(text: String) -> Self {
+        Self(text)
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+
     /// The encoding, and the white space around the one line, do not count.
     pub fn read(file: impl Read) -> Result<Self, SecretFileError> {
         match text::read(file, MAX_FILE_BYTES)?.trim() {
@@ -25,6 +40,12 @@ impl Secret {
             line if line.contains(char::is_control) => Err(SecretFileError::NotOneLine),
             line => Ok(Self::new(line.into())),
         }
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Secret(..)")
     }
 }
 
