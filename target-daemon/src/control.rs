@@ -95,16 +95,16 @@ impl ControlHandle {
 
     /// `look` holds up the thread, so it must be brief.
     pub fn read<T: Send + 'static>(&self, look: impl FnOnce(&Parts) -> T + Send + 'static) -> T {
-        self.run(|task| async move { task.read(look) })
+        self.run(|task| async move { look(&task) })
     }
 
     pub fn disks(&self) -> BTreeMap<DiskId, MemberDisk> {
-        self.read(|it| it.disks.all().clone())
+        self.read(|it| it.disks().all().clone())
     }
 
     /// With the pool's id.
     pub fn contents(&self) -> (Uuid, Contents) {
-        self.read(|it| (it.catalog.pool(), it.catalog.contents().clone()))
+        self.read(|it| (it.catalog().pool(), it.catalog().contents().clone()))
     }
 
     pub fn note_etcd(&self, event: EtcdEvent) -> EtcdStatus {

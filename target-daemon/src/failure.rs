@@ -4,7 +4,6 @@ use std::io;
 
 use api::Code;
 use block::BlockError;
-use catalog::MembershipError;
 use cluster::handshake::SecretError;
 use cluster::{ViewError, etcd, membership};
 use ebpf_probes::{LoadError, WatchError};
@@ -37,11 +36,6 @@ fn of_storage(error: &anyhow::Error) -> Option<Code> {
         Refusal::OtherPool { .. } | Refusal::Duplicate { .. } => Code::InvalidArgument,
         _ => Code::FailedPrecondition,
     });
-    let membership = error.downcast_ref().map(|it| match it {
-        MembershipError::Busy | MembershipError::Hung => Code::Unavailable,
-        MembershipError::Full(_) => Code::NoSpace,
-        _ => Code::FailedPrecondition,
-    });
     let block = error.downcast_ref().map(|it| match it {
         BlockError::OutOfRange => Code::InvalidArgument,
         BlockError::NoSpace => Code::NoSpace,
@@ -50,7 +44,7 @@ fn of_storage(error: &anyhow::Error) -> Option<Code> {
     });
     let catalog = error.is::<catalog::CatalogFull>().then_some(Code::NoSpace);
     let secret = error.is::<SecretFileError>().then_some(Code::InvalidArgument);
-    assembly.or(membership).or(block).or(catalog).or(secret)
+    assembly.or(block).or(catalog).or(secret)
 }
 
 fn of_cluster(error: &anyhow::Error) -> Option<Code> {

@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
+use parking_lot::{Condvar, Mutex};
 
 use crate::system::spawn;
 
@@ -24,19 +24,15 @@ static QUEUE: Mutex<Queue> =
     Mutex::new(Queue { has_writer: false, lines: VecDeque::new(), bytes: 0, lost_lines: 0 });
 static CHANGED: Condvar = Condvar::new();
 
-fn queue() -> MutexGuard<'static, Queue> {
-    QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 /// From now on [`print`] never waits.
 pub fn start_writer() -> Result<()> {
     spawn("log", write_queued_lines)?;
-    queue().has_writer = true;
+    QUEUE.lock().has_writer = true;
     Ok(())
 }
 
 pub fn print(line: String) {
-    let (line, mut queue) = (line + "\n", queue());
+    let (line, mut queue) = (line + "\n", QUEUE.lock());
     if !queue.has_writer {
         let _ = io::stderr().write_all(line.as_bytes());
     } else if queue.bytes < MAX_QUEUED_BYTES {
@@ -50,23 +46,23 @@ pub fn print(line: String) {
 
 /// Gives the queued lines a moment to be written. Call it before the process ends.
 pub fn flush() {
-    drop(CHANGED.wait_timeout_while(queue(), FLUSH_TIMEOUT, |queue| queue.bytes > 0));
+    CHANGED.wait_while_for(&mut QUEUE.lock(), |queue| queue.bytes > 0, FLUSH_TIMEOUT);
 }
 
 /// Those for which the queue had no room, or that could not be written.
 pub fn lost_lines() -> u64 {
-    queue().lost_lines
+    QUEUE.lock().lost_lines
 }
 
 fn write_queued_lines() {
     let mut told_lines = 0;
     loop {
-        let waited = CHANGED.wait_while(queue(), |queue| queue.lines.is_empty());
-        let Some(line) = waited.unwrap_or_else(PoisonError::into_inner).lines.pop_front() else {
-            continue;
-        };
+        let mut queue = QUEUE.lock();
+        CHANGED.wait_while(&mut queue, |queue| queue.lines.is_empty());
+        let line = queue.lines.pop_front().expect("it has waited for one");
+        drop(queue);
         let has_failed = io::stderr().write_all(line.as_bytes()).is_err();
-        let mut queue = queue();
+        let mut queue = QUEUE.lock();
         queue.bytes -= line.len();
         queue.lost_lines += u64::from(has_failed);
         let (lost_lines, has_caught_up) = (queue.lost_lines, queue.bytes == 0 && !has_failed);

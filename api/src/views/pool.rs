@@ -68,7 +68,7 @@ pub struct CanLose {
 }
 
 /// Since the vDisks were opened, counting one replica.
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Add, Sum, Serialize, Deserialize)]
 pub struct Written {
     pub host_bytes: u64,
     pub log_bytes: u64,
@@ -77,7 +77,7 @@ pub struct Written {
     pub repair_bytes: u64,
 }
 
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Add, Serialize, Deserialize)]
 pub struct ScrubReport {
     pub checked_bytes: u64,
     pub mended_blocks: u64,
@@ -119,7 +119,7 @@ pub struct TierView {
     pub used_bytes: u64,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Add, Serialize, Deserialize)]
 pub struct Progress {
     pub done_bytes: u64,
     pub total_bytes: u64,

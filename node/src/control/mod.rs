@@ -48,7 +48,7 @@ impl Control {
 
     /// Begins each turn, before its other inputs.
     pub fn handle_time(&mut self, time: Time) {
-        self.task.with(|it| it.time = time);
+        self.task.handle_time(time);
     }
 
     /// Starts one of the [`commands`]. Its outcome goes to `reply`, by way of [`Action::Reply`].
@@ -72,17 +72,16 @@ impl Control {
         op: DiskOp,
         result: Result<(), DiskError>,
     ) {
-        self.task.with(|it| it.catalog.handle_completion(disk, op, result, it.time.now_ns));
+        self.task.catalog_mut().handle_completion(disk, op, result, self.task.now_ns());
     }
 
     pub fn handle_etcd(&mut self, event: EtcdEvent) -> EtcdStatus {
-        let handle =
-            |it: &mut Parts| Some(it.ownership.cluster_mut()?.handle_etcd(event, it.time.now_ns));
-        self.task.with(handle).unwrap_or_default()
+        let (mut ownership, now_ns) = (self.task.ownership_mut(), self.task.now_ns());
+        ownership.cluster_mut().map(|it| it.handle_etcd(event, now_ns)).unwrap_or_default()
     }
 
     pub fn handle_shard_event(&mut self, event: Event) {
-        self.task.with(|it| it.handle_shard_event(event));
+        self.task.handle_shard_event(event);
     }
 
     /// A reply comes after what its command told the shards.
@@ -97,7 +96,7 @@ impl Control {
 
     /// When the next turn is due, if nothing happens first.
     pub fn next_deadline_ns(&self) -> Option<u64> {
-        self.task.next_timeout_ns().into_iter().chain(self.task.read(Parts::next_deadline_ns)).min()
+        self.task.next_timeout_ns().into_iter().chain(self.task.next_deadline_ns()).min()
     }
 }
 
@@ -156,8 +155,8 @@ mod tests {
     #[test]
     fn each_timeout_runs_from_the_end_of_the_wait_before() {
         let mut rig = Rig::start(|task| async move {
-            task.at_most(5, |_| false).await;
-            task.at_most(5, |_| false).await;
+            task.at_most(5, || false).await;
+            task.at_most(5, || false).await;
         });
         assert_eq!(rig.control.next_deadline_ns().map(|due_ns| due_ns <= 5), Some(true));
         let ready = [4, 7, 11, 12].map(|now_ns| rig.turn(now_ns).is_some());

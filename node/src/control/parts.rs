@@ -1,6 +1,8 @@
 //! The components of the control logic, and what passes between them when no command asks.
 
+use std::cell::{Cell, Ref, RefCell, RefMut};
 use std::collections::{BTreeMap, VecDeque};
+use std::iter;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -11,6 +13,7 @@ use cluster::kv::Transaction;
 use cluster::records::NodeNumber;
 use placement_core::DiskId;
 use rand::RngExt;
+use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::StdRng;
 use store::Pool;
 use uuid::Uuid;
@@ -57,19 +60,22 @@ pub(super) struct Question {
     pub answer: Option<Result<(), Obstacle>>,
 }
 
-/// Outside this module they can only be read.
+/// Each component is borrowed alone and by name, and never across a wait. Outside the control logic
+/// they can only be read.
 pub struct Parts {
-    pub catalog: Catalog,
-    pub disks: Disks,
-    pub vdisks: Vdisks,
-    pub scrubs: Scrubs,
-    pub ownership: Ownership,
-    pub(super) questions: BTreeMap<CommandId, Question>,
-    pub(super) to_shards: VecDeque<Command>,
-    pub(super) actions: VecDeque<Action>,
-    pub(super) random: StdRng,
-    pub(super) time: Time,
-    pub(super) shards_have_stopped: bool,
+    catalog: RefCell<Catalog>,
+    disks: RefCell<Disks>,
+    vdisks: RefCell<Vdisks>,
+    scrubs: RefCell<Scrubs>,
+    ownership: RefCell<Ownership>,
+    questions: RefCell<BTreeMap<CommandId, Question>>,
+    to_shards: RefCell<VecDeque<Command>>,
+    actions: RefCell<VecDeque<Action>>,
+    random: RefCell<StdRng>,
+    time: Cell<Time>,
+    shards_have_stopped: Cell<bool>,
+    /// Since the last round began.
+    has_changed: Cell<bool>,
 }
 
 impl Parts {
@@ -80,143 +86,249 @@ impl Parts {
         random: StdRng,
     ) -> Self {
         Self {
-            ownership: Ownership::new(&catalog),
-            catalog,
-            disks: Disks::new(pool.clone(), devices),
-            vdisks: Vdisks::new(pool),
-            scrubs: Scrubs::default(),
-            questions: BTreeMap::new(),
-            to_shards: VecDeque::new(),
-            actions: VecDeque::new(),
-            random,
-            time: Time::default(),
-            shards_have_stopped: false,
+            ownership: Ownership::new(&catalog).into(),
+            catalog: catalog.into(),
+            disks: Disks::new(pool.clone(), devices).into(),
+            vdisks: Vdisks::new(pool).into(),
+            scrubs: RefCell::default(),
+            questions: RefCell::default(),
+            to_shards: RefCell::default(),
+            actions: RefCell::default(),
+            random: random.into(),
+            time: Cell::default(),
+            shards_have_stopped: false.into(),
+            has_changed: true.into(),
         }
     }
 
-    pub(super) fn handle_shard_event(&mut self, event: Event) {
+    pub fn catalog(&self) -> Ref<'_, Catalog> {
+        self.catalog.borrow()
+    }
+
+    pub(super) fn catalog_mut(&self) -> RefMut<'_, Catalog> {
+        self.change(&self.catalog)
+    }
+
+    pub fn disks(&self) -> Ref<'_, Disks> {
+        self.disks.borrow()
+    }
+
+    pub(super) fn disks_mut(&self) -> RefMut<'_, Disks> {
+        self.change(&self.disks)
+    }
+
+    pub fn vdisks(&self) -> Ref<'_, Vdisks> {
+        self.vdisks.borrow()
+    }
+
+    pub(super) fn vdisks_mut(&self) -> RefMut<'_, Vdisks> {
+        self.change(&self.vdisks)
+    }
+
+    pub fn scrubs(&self) -> Ref<'_, Scrubs> {
+        self.scrubs.borrow()
+    }
+
+    pub(super) fn scrubs_mut(&self) -> RefMut<'_, Scrubs> {
+        self.change(&self.scrubs)
+    }
+
+    pub fn ownership(&self) -> Ref<'_, Ownership> {
+        self.ownership.borrow()
+    }
+
+    pub(super) fn ownership_mut(&self) -> RefMut<'_, Ownership> {
+        self.change(&self.ownership)
+    }
+
+    /// It brings on another round, so the condition of a wait must not do this.
+    fn change<'a, T>(&self, part: &'a RefCell<T>) -> RefMut<'a, T> {
+        self.note_change();
+        part.borrow_mut()
+    }
+
+    pub(super) fn note_change(&self) {
+        self.has_changed.set(true);
+    }
+
+    pub(super) fn questions(&self) -> RefMut<'_, BTreeMap<CommandId, Question>> {
+        self.questions.borrow_mut()
+    }
+
+    pub(super) fn now_ns(&self) -> u64 {
+        self.time.get().now_ns
+    }
+
+    pub(super) fn shards_have_stopped(&self) -> bool {
+        self.shards_have_stopped.get()
+    }
+
+    pub(super) fn random<T>(&self) -> T
+    where
+        StandardUniform: Distribution<T>,
+    {
+        self.random.borrow_mut().random()
+    }
+
+    pub(super) fn new_uuid(&self) -> Uuid {
+        uuid::Builder::from_random_bytes(self.random()).into_uuid()
+    }
+
+    pub(super) fn act(&self, action: Action) {
+        self.change(&self.actions).push_back(action);
+    }
+
+    pub(super) fn tell_shard(&self, command: Command) {
+        self.change(&self.to_shards).push_back(command);
+    }
+
+    pub(super) fn take_action(&self) -> Option<Action> {
+        let for_shard = self.to_shards.borrow_mut().pop_front();
+        for_shard.map(Action::Shard).or_else(|| self.actions.borrow_mut().pop_front())
+    }
+
+    pub(super) fn handle_time(&self, time: Time) {
+        self.time.set(time);
+        self.note_change();
+    }
+
+    pub(super) fn handle_shard_event(&self, event: Event) {
+        self.note_change();
         match event {
             // This node has let go of it since.
             Event::CommitRoot { vdisk, .. }
             | Event::Opened { vdisk }
             | Event::OpenFailed { vdisk, .. }
-                if !self.vdisks.phases().contains_key(&vdisk) => {}
+                if !self.vdisks().phases().contains_key(&vdisk) => {}
             Event::CommitRoot { vdisk, root } => {
-                self.vdisks.record_root(&mut self.catalog, vdisk, root)
+                self.vdisks_mut().record_root(&mut self.catalog_mut(), vdisk, root)
             }
             Event::Reserved { image, table, receipt } => {
-                let recorded = match self.ownership.trouble() {
+                let (mut vdisks, mut catalog) = (self.vdisks_mut(), self.catalog_mut());
+                let recorded = match self.ownership().trouble() {
                     Some(_) => Err(BlockError::Unavailable.into()),
-                    None => {
-                        self.vdisks.record_reservations(&mut self.catalog, image, table, receipt)
-                    }
+                    None => vdisks.record_reservations(&mut catalog, image, table, receipt),
                 };
                 if recorded.is_err() {
-                    self.to_shards.push_back(Command::ReservationsSaved(receipt, recorded));
+                    self.tell_shard(Command::ReservationsSaved(receipt, recorded));
                 }
             }
-            Event::Opened { vdisk } => self.vdisks.handle_opened(&self.catalog, vdisk),
+            Event::Opened { vdisk } => self.vdisks_mut().handle_opened(&self.catalog(), vdisk),
             Event::OpenFailed { vdisk, error } => {
-                let advice = self.ownership.advice_on_solo(vdisk).unwrap_or_default();
-                self.vdisks.handle_offline(&self.catalog, vdisk, format!("{error}{advice}"));
+                let advice = self.ownership().advice_on_solo(vdisk).unwrap_or_default();
+                self.vdisks_mut().handle_offline(
+                    &self.catalog(),
+                    vdisk,
+                    format!("{error}{advice}"),
+                );
             }
-            Event::Closed { vdisk } => _ = self.ownership.tell(|it| it.handle_closed(vdisk)),
+            Event::Closed { vdisk } => _ = self.ownership_mut().tell(|it| it.handle_closed(vdisk)),
             Event::Fenced { vdisk, epoch } => {
-                _ = self.ownership.tell(|it| it.handle_fenced(vdisk, epoch))
+                _ = self.ownership_mut().tell(|it| it.handle_fenced(vdisk, epoch))
             }
             Event::Deleted { vdisk } => self.carry_out(Decision::Forget(vdisk)),
-            Event::Scrubbed { vdisk, report } => self.scrubs.note(vdisk, &report),
+            Event::Scrubbed { vdisk, report } => self.scrubs_mut().note(vdisk, &report),
             Event::Placement { shard, transition } => {
-                self.disks.note_transition(shard, &transition)
+                self.disks_mut().note_transition(shard, &transition)
             }
             Event::SnapshotBegun { token, snapshot: id, size_bytes } => {
-                let (uuid, taken_unix_seconds) = (self.new_uuid(), self.time.unix_seconds);
+                let (uuid, taken_unix_seconds) = (self.new_uuid(), self.time.get().unix_seconds);
                 let (name, reservations) = Default::default();
                 let snapshot =
                     Snapshot { id, name, uuid, size_bytes, taken_unix_seconds, reservations };
-                self.questions.entry(token).and_modify(|it| it.snapshot = Some(snapshot));
+                self.questions().entry(token).and_modify(|it| it.snapshot = Some(snapshot));
             }
             Event::Answered { token, result } => {
-                self.questions.entry(token).and_modify(|it| it.answer = Some(result));
+                self.questions().entry(token).and_modify(|it| it.answer = Some(result));
             }
-            Event::Stopped => self.shards_have_stopped = true,
+            Event::Stopped => self.shards_have_stopped.set(true),
         }
     }
 
-    /// Starts the catalog's requests, and acts on what it has finished. Returns whether that has
-    /// made more work for it.
-    pub(super) fn advance(&mut self) -> bool {
-        let (Time { now_ns, unix_seconds }, edited) = (self.time, self.catalog.ticket());
-        self.disks.record_failures(&mut self.catalog);
-        while let Some(cluster) = self.ownership.cluster_mut()
-            && let Some(decision) = cluster.poll(&mut self.catalog, &self.vdisks, now_ns)
-        {
-            self.carry_out(decision);
+    /// Starts the catalog's requests, and acts on what it has finished. Returns false, and does
+    /// nothing, if all that follows from the inputs so far is among the actions.
+    pub(super) fn advance(&self) -> bool {
+        if !self.has_changed.get() {
+            return false;
         }
-        while let Some((disk, op)) = self.catalog.poll_request(now_ns) {
-            self.actions.push_back(Action::Disk(disk, op));
+        let (Time { now_ns, unix_seconds }, edited) = (self.time.get(), self.catalog().ticket());
+        self.disks().record_failures(&mut self.catalog_mut());
+        let decide = || {
+            self.ownership_mut().cluster_mut()?.poll(
+                &mut self.catalog_mut(),
+                &self.vdisks(),
+                now_ns,
+            )
+        };
+        iter::from_fn(decide).for_each(|it| self.carry_out(it));
+        while let Some((disk, op)) = self.catalog_mut().poll_request(now_ns) {
+            self.act(Action::Disk(disk, op));
         }
-        self.scrubs.finish_if_done(&mut self.catalog, unix_seconds);
-        let epoch_of = |id| self.ownership.epoch_of(id);
-        let gone = self.vdisks.deliver_changes(&self.catalog, epoch_of, &mut self.to_shards);
+        self.scrubs_mut().finish_if_done(&mut self.catalog_mut(), unix_seconds);
+        let epoch_of = |id| self.ownership().epoch_of(id);
+        let gone = self.vdisks_mut().deliver_changes(
+            &self.catalog(),
+            epoch_of,
+            &mut self.to_shards.borrow_mut(),
+        );
         gone.into_iter().for_each(|id| self.carry_out(Decision::Forget(id)));
-        let updates = self.ownership.cluster_mut().map(|it| it.take_updates(&self.vdisks));
+        let updates = self.ownership_mut().cluster_mut().map(|it| it.take_updates(&self.vdisks()));
         updates.into_iter().flatten().for_each(|it| self.carry_out(it));
-        self.vdisks.acknowledge(&self.catalog, &mut self.to_shards);
-        while let Some(event) = self.catalog.poll_event() {
-            let ended = self.disks.handle_catalog_event(&mut self.catalog, event);
-            self.actions.extend(ended.map(Action::Disconnect));
+        let mut catalog = self.catalog_mut();
+        self.vdisks_mut().acknowledge(&catalog, &mut self.to_shards.borrow_mut());
+        while let Some(event) = catalog.poll_event() {
+            let ended = self.disks_mut().handle_catalog_event(&mut catalog, event);
+            self.actions.borrow_mut().extend(ended.map(Action::Disconnect));
         }
-        edited != self.catalog.ticket()
+        // Only an edit leaves work for another round.
+        self.has_changed.set(edited != catalog.ticket());
+        true
     }
 
-    pub(super) fn carry_out(&mut self, decision: Decision) {
-        let out = &mut self.to_shards;
+    pub(super) fn carry_out(&self, decision: Decision) {
+        let out = &mut *self.to_shards.borrow_mut();
         match decision {
-            Decision::Commit(transaction) => self.actions.push_back(Action::Commit(transaction)),
+            Decision::Commit(transaction) => self.act(Action::Commit(transaction)),
             Decision::Open => {
-                self.vdisks.open_all(&self.catalog, |id| self.ownership.epoch_of(id).is_some())
+                let is_owned = |id| self.ownership().epoch_of(id).is_some();
+                self.vdisks_mut().open_all(&self.catalog(), is_owned)
             }
-            Decision::Release(ids) => self.vdisks.release(&ids, out),
+            Decision::Release(ids) => self.vdisks_mut().release(&ids, out),
             Decision::Abandon(ids) => out.extend(ids.into_iter().map(Command::Abandon)),
             Decision::Disown(ids) => {
-                self.vdisks.disown(&ids, out);
-                ids.into_iter().for_each(|id| self.scrubs.forget(id));
+                self.vdisks_mut().disown(&ids, out);
+                ids.into_iter().for_each(|id| self.scrubs_mut().forget(id));
             }
             Decision::Export(vdisk, paths) => out.push_back(Command::Show(vdisk, paths)),
             Decision::Forget(id) => {
-                self.vdisks.forget(id, out);
-                self.scrubs.forget(id);
+                self.vdisks_mut().forget(id, out);
+                self.scrubs_mut().forget(id);
             }
             Decision::Peers { addresses, disks } => {
-                self.actions.push_back(Action::Peers(addresses));
-                self.disks.list_foreign(&mut self.catalog, disks);
+                self.act(Action::Peers(addresses));
+                self.disks_mut().list_foreign(&mut self.catalog_mut(), disks);
             }
         }
     }
 
     pub(super) fn next_deadline_ns(&self) -> Option<u64> {
-        let tick_ns = self.ownership.cluster().map(|_| self.time.now_ns + TICK_NS);
-        self.catalog.next_deadline_ns().into_iter().chain(tick_ns).min()
-    }
-
-    pub(super) fn new_uuid(&mut self) -> Uuid {
-        uuid::Builder::from_random_bytes(self.random.random()).into_uuid()
+        let tick_ns = self.ownership().cluster().map(|_| self.now_ns() + TICK_NS);
+        self.catalog().next_deadline_ns().into_iter().chain(tick_ns).min()
     }
 
     pub(super) fn check_running(&self) -> Result<()> {
-        ensure!(!self.disks.is_stopping(), Unavailable, "the daemon is shutting down");
+        ensure!(!self.disks().is_stopping(), Unavailable, "the daemon is shutting down");
         Ok(())
     }
 
     /// Refuses a change that could not be committed now.
     pub fn check_editable(&self) -> Result<()> {
         self.check_running()?;
-        if let Some(trouble) = self.ownership.trouble() {
+        if let Some(trouble) = self.ownership().trouble() {
             bail!(Unavailable, "no change can be made without etcd: {trouble}");
         }
         ensure!(
-            self.catalog.can_commit(),
+            self.catalog().can_commit(),
             FailedPrecondition,
             "too few disks work to record a change: bring one back with `sidestep disk add`"
         );
@@ -225,7 +337,7 @@ impl Parts {
 
     pub(super) fn check_writable(&self) -> Result<()> {
         self.check_editable()?;
-        let is_writable = self.vdisks.is_writable();
+        let is_writable = self.vdisks().is_writable();
         ensure!(is_writable, FailedPrecondition, "the pool is read-only: see `sidestep status`");
         Ok(())
     }
@@ -233,7 +345,7 @@ impl Parts {
     /// Refuses a change to a vDisk that is on its way to another node. Returns its epoch.
     pub(super) fn check_owned(&self, id: VdiskId) -> Result<u64> {
         self.check_editable()?;
-        let epoch = self.ownership.epoch_of(id);
+        let epoch = self.ownership().epoch_of(id);
         epoch.ok_or_else(|| err!(Unavailable, "the vDisk is moving to another node: try again"))
     }
 }

@@ -3,133 +3,98 @@
 //! Nothing wakes a command: all are polled in each round, and rounds go on while anything changes.
 //! No other command runs between the end of a wait and the steps up to the next.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::Poll;
 
 use api::{Code, Error, Result, bail, ensure};
 use catalog::{Catalog, Snapshot};
+use derive_more::Deref;
 use store::SnapshotError;
 use store::time::SECOND;
 
-use super::parts::{Action, CommandId, Parts, Question};
+use super::parts::{CommandId, Parts, Question};
 use crate::shard::{Command, Obstacle, VdiskId};
 
 /// How long a snapshot waits for the writes that are in it.
 pub(super) const SNAPSHOT_TIMEOUT_NS: u64 = 60 * SECOND;
 
-#[derive(Clone)]
+#[derive(Clone, Deref)]
 pub struct Task {
     id: CommandId,
-    shared: Rc<Shared>,
-}
-
-struct Shared {
-    parts: RefCell<Parts>,
-    has_changed: Cell<bool>,
-    /// The first of the waits that the last round left.
-    timeout_ns: Cell<Option<u64>>,
+    #[deref(forward)]
+    parts: Rc<Parts>,
+    /// The first of the waits that the last round left, of all tasks.
+    timeout_ns: Rc<Cell<Option<u64>>>,
 }
 
 impl Task {
     pub(super) fn new(parts: Parts) -> Self {
-        let (parts, has_changed, timeout_ns) = (parts.into(), true.into(), None.into());
-        Self { id: 0, shared: Rc::new(Shared { parts, has_changed, timeout_ns }) }
+        Self { id: 0, parts: parts.into(), timeout_ns: Rc::default() }
     }
 
     pub(super) fn successor(&self) -> Self {
-        self.shared.has_changed.set(true);
+        self.note_change();
         Self { id: self.id + 1, ..self.clone() }
     }
 
-    /// Returns false if all that follows from the inputs so far is among the actions.
+    /// Returns false if none is due.
     pub(super) fn begin_round(&self) -> bool {
-        let Shared { parts, has_changed, timeout_ns } = &*self.shared;
-        let is_due = has_changed.get();
-        if is_due {
-            has_changed.set(parts.borrow_mut().advance());
-            timeout_ns.set(None);
-        }
-        is_due
-    }
-
-    pub(super) fn take_action(&self) -> Option<Action> {
-        let parts = &mut *self.shared.parts.borrow_mut();
-        parts.to_shards.pop_front().map(Action::Shard).or_else(|| parts.actions.pop_front())
+        self.advance().then(|| self.timeout_ns.set(None)).is_some()
     }
 
     pub(super) fn next_timeout_ns(&self) -> Option<u64> {
-        self.shared.timeout_ns.get()
+        self.timeout_ns.get()
     }
 
     pub fn id(&self) -> CommandId {
         self.id
     }
 
-    pub fn read<T>(&self, look: impl FnOnce(&Parts) -> T) -> T {
-        look(&self.shared.parts.borrow())
-    }
-
-    pub(super) fn with<T>(&self, step: impl FnOnce(&mut Parts) -> T) -> T {
-        self.shared.has_changed.set(true);
-        step(&mut self.shared.parts.borrow_mut())
-    }
-
-    pub(super) fn act(&self, action: Action) {
-        self.with(|it| it.actions.push_back(action));
-    }
-
-    pub(super) fn tell_shard(&self, command: Command) {
-        self.with(|it| it.to_shards.push_back(command));
-    }
-
-    pub(super) async fn until(&self, holds: impl Fn(&Parts) -> bool) {
-        poll_fn(|_| if self.read(&holds) { Poll::Ready(()) } else { Poll::Pending }).await
+    pub(super) async fn until(&self, holds: impl Fn() -> bool) {
+        poll_fn(|_| if holds() { Poll::Ready(()) } else { Poll::Pending }).await
     }
 
     /// Returns whether it holds.
-    pub(super) async fn at_most(&self, timeout_ns: u64, holds: impl Fn(&Parts) -> bool) -> bool {
-        let due_ns = self.read(|it| it.time.now_ns) + timeout_ns;
-        let is_over = |it: &Parts| {
-            let is_over = holds(it) || due_ns <= it.time.now_ns;
+    pub(super) async fn at_most(&self, timeout_ns: u64, holds: impl Fn() -> bool) -> bool {
+        let due_ns = self.now_ns() + timeout_ns;
+        let is_over = || {
+            let is_over = holds() || due_ns <= self.now_ns();
             if !is_over {
-                self.shared.timeout_ns.update(|first| first.into_iter().chain([due_ns]).min());
+                self.timeout_ns.update(|first| first.into_iter().chain([due_ns]).min());
             }
             is_over
         };
         self.until(is_over).await;
-        self.read(holds)
+        holds()
     }
 
     /// Waits for all edits so far to be durable. If too few disks work, that takes their return.
     pub(super) async fn commit(&self) {
-        let ticket = self.read(|it| it.catalog.ticket());
-        self.until(|it| it.catalog.is_committed(ticket)).await;
+        let ticket = self.catalog().ticket();
+        self.until(|| self.catalog().is_committed(ticket)).await;
     }
 
     /// The same, but it fails if too few disks work.
     pub(super) async fn commit_promptly(&self) -> Result<()> {
-        let ticket = self.read(|it| it.catalog.ticket());
+        let ticket = self.catalog().ticket();
         self.unless_stuck(|catalog| catalog.is_committed(ticket)).await
     }
 
     pub(super) async fn unless_stuck(&self, is_done: impl Fn(&Catalog) -> bool) -> Result<()> {
-        self.until(|it| is_done(&it.catalog) || !it.catalog.can_commit()).await;
-        let is_done = self.read(|it| is_done(&it.catalog));
+        self.until(|| is_done(&self.catalog()) || !self.catalog().can_commit()).await;
+        let is_done = is_done(&self.catalog());
         ensure!(is_done, Unavailable, "cannot open the pool: too many of its disks fail to write");
         Ok(())
     }
 
     /// As `commit`, but it fails if an edit of the vDisk is lost with its ownership.
     pub(super) async fn commit_vdisk(&self, vdisk: VdiskId) -> Result<()> {
-        let ticket = self.read(|it| it.catalog.ticket());
-        let loss = |it: &Parts| it.ownership.cluster()?.loss_of(vdisk, ticket);
-        self.until(|it| loss(it).is_some() || it.catalog.is_committed(ticket)).await;
-        match self.read(loss) {
-            Some(reason) => bail!(Unavailable, "{reason}"),
-            None => Ok(()),
-        }
+        let ticket = self.catalog().ticket();
+        let loss = || self.ownership().cluster()?.loss_of(vdisk, ticket);
+        self.until(|| loss().is_some() || self.catalog().is_committed(ticket)).await;
+        loss().map_or(Ok(()), |reason| Err(Error::new(Code::Unavailable, reason)))
     }
 
     /// The command's token is this task's id.
@@ -150,12 +115,12 @@ impl Task {
 
     /// Only a snapshot times out, once it has begun and so can be abandoned.
     async fn put_question(&self, command: Command) -> Question {
-        self.with(|it| it.questions.insert(self.id, Question::default()));
+        self.questions().insert(self.id, Question::default());
         self.tell_shard(command);
-        let is_answered = |it: &Parts| it.questions[&self.id].answer.is_some();
-        self.until(|it| is_answered(it) || it.questions[&self.id].snapshot.is_some()).await;
+        let is_answered = || self.questions()[&self.id].answer.is_some();
+        self.until(|| is_answered() || self.questions()[&self.id].snapshot.is_some()).await;
         self.at_most(SNAPSHOT_TIMEOUT_NS, is_answered).await;
-        self.with(|it| it.questions.remove(&self.id)).expect("only its task removes it")
+        self.questions().remove(&self.id).expect("only its task removes it")
     }
 }
 

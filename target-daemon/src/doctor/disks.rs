@@ -69,7 +69,7 @@ pub fn check(
     let discovery = (running.is_none() && to_open.len() == specs.len())
         .then(|| judge(&inventory, dir, options));
     let left_out = discovery.iter().flatten().flat_map(|discovery| &discovery.left_out);
-    for disk in &inventory.disks {
+    for disk in inventory.disks() {
         let outcome = match left_out.clone().find(|it| it.spec == disk.spec) {
             Some(left_out) => warn(
                 format!("it would be left out: {}", left_out.reason),

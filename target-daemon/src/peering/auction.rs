@@ -83,14 +83,19 @@ pub struct Auction {
     /// Each with its shard's number.
     tenders: SegQueue<(usize, Tender)>,
     bell: OwnedFd,
-    pub awarded: AtomicU64,
-    pub failed: AtomicU64,
+    awarded: AtomicU64,
+    failed: AtomicU64,
 }
 
 impl Auction {
     pub fn new() -> Result<Self> {
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         Ok(Self { tenders: SegQueue::new(), bell, awarded: 0.into(), failed: 0.into() })
+    }
+
+    /// How many negotiations have found disks, and how many have failed.
+    pub fn counts(&self) -> [u64; 2] {
+        [self.awarded.load(Relaxed), self.failed.load(Relaxed)]
     }
 
     /// Never blocks. The shard is answered with [`Message::Award`].
@@ -107,7 +112,7 @@ impl Auction {
         connector: &Connector,
         shards: &Shards,
     ) {
-        let Identity { cluster, secret, .. } = &connector.identity;
+        let Identity { cluster, secret, .. } = connector.identity();
         let identity = Identity { cluster: *cluster, node: node.number(), secret: secret.clone() };
         let (mut auctioneer, origin) =
             (Auctioneer::new(node, identity, rand::random()), Instant::now());

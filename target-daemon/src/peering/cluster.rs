@@ -32,6 +32,15 @@ impl Cluster {
         })
     }
 
+    /// This node's. A machine that is alone has none.
+    pub fn number(&self) -> Option<NodeNumber> {
+        Some(self.0.as_ref()?.node().number())
+    }
+
+    pub fn history_warning(&self) -> Option<String> {
+        self.0.as_ref()?.history_warning()
+    }
+
     /// The answers of all other nodes that give one promptly.
     pub fn ask_peers<T: DeserializeOwned + Send>(&self, request: &Request) -> Vec<(NodeNumber, T)> {
         let Some(membership) = &self.0 else { return Vec::new() };

@@ -35,7 +35,7 @@ pub enum Purpose {
 }
 
 pub struct Connector {
-    pub(super) identity: Identity,
+    identity: Identity,
     addresses: Mutex<BTreeMap<NodeNumber, SocketAddr>>,
     warned: Mutex<Option<Instant>>,
 }
@@ -43,6 +43,10 @@ pub struct Connector {
 impl Connector {
     pub fn new(identity: Identity) -> Arc<Self> {
         Arc::new(Self { identity, addresses: Mutex::default(), warned: Mutex::default() })
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.identity
     }
 
     pub fn set_addresses(&self, addresses: BTreeMap<NodeNumber, SocketAddr>) {

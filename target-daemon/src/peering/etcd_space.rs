@@ -17,14 +17,9 @@ const HISTORY_PERIOD: Duration = Duration::from_secs(60);
 /// etcd keeps every version of a key until it is told not to.
 const HISTORY: Duration = Duration::from_secs(300);
 /// More than a vDisk's record, unless that has hundreds of snapshots.
-const CHANGE_BYTES: usize = 64 << 10;
+pub const CHANGE_BYTES: usize = 64 << 10;
 
-/// Call before a change, since an edit that has been made cannot be taken back.
-pub fn check_room(control: &ControlHandle, etcd: &Client) -> Result<(), Error> {
-    look_for_room(control, etcd, CHANGE_BYTES)
-}
-
-fn look_for_room(control: &ControlHandle, etcd: &Client, bytes: usize) -> Result<(), Error> {
+pub fn check_room(control: &ControlHandle, etcd: &Client, bytes: usize) -> Result<(), Error> {
     let outcome = etcd.check_room(bytes);
     control.note_etcd(EtcdEvent::Room(outcome.clone()));
     outcome
@@ -48,7 +43,7 @@ pub(super) fn commit(etcd: &Client, transaction: &Transaction) -> Result<Option<
 /// The lease's renewals report an etcd that is out of reach, so these two do not.
 pub(super) fn watch_room(control: &ControlHandle, etcd: &Client) {
     loop {
-        _ = look_for_room(control, etcd, 0);
+        _ = check_room(control, etcd, 0);
         thread::sleep(ROOM_PERIOD);
     }
 }
@@ -63,7 +58,7 @@ impl History {
     }
 
     pub(super) fn tend(&self, control: &ControlHandle, etcd: &Client, own: NodeNumber) {
-        let mark = || (Instant::now(), control.read(|it| it.ownership.view().revision));
+        let mark = || (Instant::now(), control.read(|it| it.ownership().view().revision));
         let (mut marked, mut revision) = mark();
         loop {
             if let Ok(warning) = etcd.history_warning() {
@@ -75,7 +70,7 @@ impl History {
             if marked.elapsed() < HISTORY {
                 continue;
             }
-            let first = control.read(|it| it.ownership.view().alive.keys().next().copied());
+            let first = control.read(|it| it.ownership().view().alive.keys().next().copied());
             if first == Some(own) && etcd.obstacle_to_compaction() == Ok(None) {
                 _ = etcd.compact(revision).inspect_err(|error| warn!("cannot compact: {error}"));
             }

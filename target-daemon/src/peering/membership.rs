@@ -16,7 +16,7 @@ use node::shard::{Service, Topology};
 use store::{Pool, Tender};
 use tracing::info;
 
-use super::etcd_space::{History, check_room, watch_room};
+use super::etcd_space::{CHANGE_BYTES, History, check_room, watch_room};
 use super::etcd_threads::{self, Lease};
 use super::{Auction, Connector, Enrolment, Purpose, commit_draft};
 use crate::control::ControlHandle;
@@ -148,7 +148,8 @@ impl Membership {
 
     /// Refuses a change that could not be stored, and returns the revision that it must have seen.
     pub fn prepare_change(&self, control: &ControlHandle) -> Result<Revision> {
-        let newest = check_room(control, self.etcd())
+        // An edit that has been made cannot be taken back.
+        let newest = check_room(control, self.etcd(), CHANGE_BYTES)
             .and_then(|()| self.etcd().last_change(&Key::Names.to_string()))
             .context("no change can be made without etcd")?;
         Ok(newest.map_or(0, |change| change.revision))

@@ -103,7 +103,7 @@ impl Handle {
     }
 
     pub async fn read<T: 'static>(&self, look: impl FnOnce(&Parts) -> T + 'static) -> T {
-        self.run(|task| async move { task.read(look) }).await
+        self.run(|task| async move { look(&task) }).await
     }
 }
 

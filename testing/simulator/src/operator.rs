@@ -115,14 +115,14 @@ async fn start(
 }
 
 async fn contents(node: &Handle) -> Contents {
-    node.read(|it| it.catalog.contents().clone()).await
+    node.read(|it| it.catalog().contents().clone()).await
 }
 
 async fn join(node: &Handle, Enrolment { membership, admission, .. }: &Enrolment) {
     let (number, is_reverted) = (admission.node, admission.is_reverted);
     let (membership, admission) = (membership.clone(), admission.clone());
     node.run(|task| lifecycle::join_cluster(task, membership, admission)).await;
-    let (pool_uuid, contents) = (node.read(|it| it.catalog.pool()).await, contents(node).await);
+    let (pool_uuid, contents) = (node.read(|it| it.catalog().pool()).await, contents(node).await);
     let next_step = move |world: &World| {
         let step =
             world.etcd.view().import((number, pool_uuid), &contents.members, &contents.vdisks);
@@ -181,15 +181,15 @@ async fn format(node: &Handle, drive: usize) -> Result<()> {
 async fn put_back(node: &Handle, drive: usize) -> Result<()> {
     let survey = || node.with(move |_, world| world.drives[drive].survey());
     let Some(findings) = survey().await else { return format(node, drive).await };
-    let identity = node.read(move |it| it.catalog.identify(&findings)).await;
+    let identity = node.read(move |it| it.catalog().identify(&findings)).await;
     let Some(disk) = identity.expect("it is this pool's") else { return format(node, drive).await };
-    let members = node.read(|it| it.disks.all().clone()).await;
+    let members = node.read(|it| it.disks().all().clone()).await;
     if members[&disk].is_working() && members[&disk].member.role == Role::Draining {
         return node.run(move |task| disks::cancel_drain(task, disk)).await;
     } else if members[&disk].is_working() {
         return Ok(());
     }
-    node.read(move |it| it.disks.check_can_return(&it.catalog, disk)).await?;
+    node.read(move |it| it.disks().check_can_return(&it.catalog(), disk)).await?;
     let (path, findings) = (path_of(drive), survey().await.expect("it is a member"));
     let reattach = move |task| disks::reattach(task, disk, path, findings.into());
     node.run_with(Some(drive), reattach).await?;
@@ -255,7 +255,7 @@ pub async fn obey(node: Handle, order: Order) -> Result<()> {
         Order::Drain(disk) => node.run(move |task| disks::drain(task, disk)).await,
         Order::Stop => {
             // A node that etcd has failed cannot stop in good order.
-            while node.read(|it| it.ownership.trouble().is_some()).await
+            while node.read(|it| it.ownership().trouble().is_some()).await
                 || !node.run(lifecycle::stop).await
             {
                 node.sleep(SECOND / 2).await;

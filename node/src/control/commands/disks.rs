@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use api::{Code, Error, Result, bail, ensure};
-use catalog::{Findings, Joiner, MembershipError, Role};
+use api::{Result, bail, ensure};
+use catalog::{Findings, Joiner, Role};
 use placement_core::DiskId;
 use store::time::SECOND;
 use uuid::Uuid;
 
 use crate::control::capacity::check_emptying;
-use crate::control::{Action, Departure, Hangs, MemberDisk, Parts, Task};
+use crate::control::disks::refusal;
+use crate::control::{Action, Departure, Hangs, MemberDisk, Task};
 
 /// For one step of an erasure, which takes a hard disk a few seconds.
 pub const ERASURE_TIMEOUT_NS: u64 = 60 * SECOND;
@@ -19,12 +20,12 @@ const VOTE_TIMEOUT_NS: u64 = 5 * SECOND;
 
 /// Makes a blank disk a member. `enlist` and [`fill`] follow.
 pub async fn format(task: Task, joiner: Joiner) -> Result<DiskId> {
-    task.until(|it| it.catalog.is_settled()).await;
+    task.until(|| task.catalog().is_settled()).await;
     let path = joiner.path.clone();
-    let disk = task.with(|it| it.catalog.join(joiner, it.time.now_ns)).map_err(refusal)?;
+    let disk = task.catalog_mut().join(joiner, task.now_ns()).map_err(refusal)?;
     task.act(Action::Connect(disk, task.id()));
-    task.until(|it| it.disks.change_has_ended(disk)).await;
-    if let Err(error) = task.with(|it| it.disks.finish_join(disk)) {
+    task.until(|| task.disks().change_has_ended(disk)).await;
+    if let Err(error) = task.disks_mut().finish_join(disk) {
         let cause = error.map_or("it does not answer".into(), |error| error.to_string());
         bail!(FailedPrecondition, "cannot format {path}: {cause}");
     }
@@ -36,160 +37,153 @@ pub async fn format(task: Task, joiner: Joiner) -> Result<DiskId> {
 /// It replaces any member that is out of service and had its path, or the label `former_self`.
 pub async fn fill(task: Task, disk: DiskId, former_self: Option<Uuid>) {
     fill_if_others_hold_data(&task, |id| id == disk);
-    task.with(|it| {
-        it.disks.retire_predecessors(&mut it.catalog, disk, former_self, it.time.now_ns)
-    });
+    task.disks_mut().retire_predecessors(&mut task.catalog_mut(), disk, former_self, task.now_ns());
     task.commit().await;
 }
 
 /// Has the cluster's nodes move groups onto the disks of this one that are new to them.
 pub(super) fn fill_if_others_hold_data(task: &Task, is_new: impl Fn(DiskId) -> bool) {
-    let has_data = task.read(|it| !it.ownership.view().vdisks.is_empty());
+    let has_data = !task.ownership().view().vdisks.is_empty();
     let is_filled = |it: &MemberDisk| has_data && is_new(it.member.id) && it.takes_data();
-    task.with(|it| it.disks.set_roles(&mut it.catalog, Role::Filling, it.time.now_ns, is_filled));
+    task.disks_mut().set_roles(&mut task.catalog_mut(), Role::Filling, task.now_ns(), is_filled);
 }
 
 /// Takes a member back. `enlist` follows.
 pub async fn reattach(task: Task, id: DiskId, path: String, findings: Arc<Findings>) -> Result<()> {
-    task.read(Parts::check_running)?;
-    task.with(|it| it.disks.reattach(&mut it.catalog, id, &path, &findings))?;
+    task.check_running()?;
+    task.disks_mut().reattach(&mut task.catalog_mut(), id, &path, &findings)?;
     task.act(Action::Connect(id, task.id()));
     Ok(())
 }
 
 pub async fn grow(task: Task, disk: DiskId, size_bytes: u64) -> Result<()> {
-    task.read(Parts::check_editable)?;
-    task.with(|it| it.catalog.grow(disk, size_bytes));
+    task.check_editable()?;
+    task.catalog_mut().grow(disk, size_bytes);
     task.commit_promptly().await?;
-    task.with(|it| it.disks.grow(disk, size_bytes));
+    task.disks_mut().grow(disk, size_bytes);
     Ok(())
 }
 
 pub async fn drain(task: Task, id: DiskId) -> Result<()> {
-    let check = |it: &Parts, disk: &MemberDisk| {
+    let check = |disk: &MemberDisk| {
         ensure!(
             disk.is_working(),
             FailedPrecondition,
             "{disk} is out of service, and is rebuilt without a drain"
         );
-        check_emptying(it.catalog.contents(), &it.disks, disk)
+        check_emptying(task.catalog().contents(), &task.disks(), disk)
             .map_err(|error| error.context(format_args!("cannot drain {disk}")))
     };
-    set_role(task, id, Role::Draining, check).await
+    set_role(&task, id, Role::Draining, check).await
 }
 
 pub async fn cancel_drain(task: Task, id: DiskId) -> Result<()> {
-    let check = |_: &Parts, disk: &MemberDisk| {
+    let check = |disk: &MemberDisk| {
         let is_draining = matches!(disk.member.role, Role::Draining | Role::Removing);
         ensure!(is_draining, FailedPrecondition, "{disk} is not being drained or removed");
         Ok(())
     };
-    set_role(task, id, Role::Filling, check).await
+    set_role(&task, id, Role::Filling, check).await
 }
 
 /// `at_risk` is a vDisk that lacks some of its data, if there is one.
 pub async fn remove(task: Task, id: DiskId, at_risk: Option<String>) -> Result<()> {
-    let check = |it: &Parts, disk: &MemberDisk| {
-        check_emptying(it.catalog.contents(), &it.disks, disk)
+    let check = |disk: &MemberDisk| {
+        check_emptying(task.catalog().contents(), &task.disks(), disk)
             .and_then(|()| disk.check_not_missed(at_risk.as_deref()))
-            .and_then(|()| it.catalog.could_spare(id).map_err(refusal))
+            .and_then(|()| task.catalog().could_spare(id).map_err(refusal))
             .map_err(|error| error.context(format_args!("cannot remove {disk}")))
     };
-    set_role(task, id, Role::Removing, check).await
+    set_role(&task, id, Role::Removing, check).await
 }
 
 async fn set_role(
-    task: Task,
+    task: &Task,
     id: DiskId,
     role: Role,
-    check: impl FnOnce(&Parts, &MemberDisk) -> Result<()>,
+    check: impl FnOnce(&MemberDisk) -> Result<()>,
 ) -> Result<()> {
-    task.read(|it| it.check_editable().and_then(|()| check(it, it.disks.steady(id)?)))?;
-    task.with(|it| it.disks.set_role(&mut it.catalog, id, role, it.time.now_ns));
+    task.check_editable()?;
+    check(task.disks().steady(id)?)?;
+    task.disks_mut().set_role(&mut task.catalog_mut(), id, role, task.now_ns());
     task.commit().await;
     Ok(())
 }
 
 /// Give it a few times a second. Returns the disks that are ready to leave.
 pub async fn review(task: Task) -> Vec<DiskId> {
-    task.with(|Parts { catalog, disks, ownership, time, .. }| {
-        let vdisks = ownership.all_vdisks(catalog);
-        disks.review(catalog, &vdisks, ownership.least_fill_ns(), time.now_ns)
-    })
+    let (ownership, mut catalog) = (task.ownership(), task.catalog_mut());
+    let vdisks = ownership.all_vdisks(&catalog);
+    task.disks_mut().review(&mut catalog, &vdisks, ownership.least_fill_ns(), task.now_ns())
 }
 
 /// Waits a little for a disk that is empty to leave.
 pub async fn await_departure(task: Task, disk: DiskId) {
-    task.at_most(DEPARTURE_TIMEOUT_NS, |it| !it.disks.is_leaving(&it.catalog, disk)).await;
+    task.at_most(DEPARTURE_TIMEOUT_NS, || !task.disks().is_leaving(&task.catalog(), disk)).await;
 }
 
 /// `None` unless the disk is ready to leave. There is no way back from there.
 pub async fn begin_departure(task: Task, disk: DiskId) -> Option<Departure> {
-    task.with(|it| it.disks.begin_departure(&it.catalog, disk))
+    task.disks_mut().begin_departure(&task.catalog(), disk)
 }
 
 pub async fn note_erased(task: Task, disk: DiskId, done_bytes: u64) {
-    task.with(|it| it.disks.note_erased(disk, done_bytes));
+    task.disks_mut().note_erased(disk, done_bytes);
 }
 
 /// Returns once the catalog has begun to drop it, so that the shards can let go of its device.
 pub async fn drop_member(task: Task, disk: DiskId, failure: Option<String>) {
     if let Some(reason) = failure {
-        task.with(|it| it.disks.fail(&mut it.catalog, disk, reason));
+        task.disks_mut().fail(&mut task.catalog_mut(), disk, reason);
     }
-    task.until(|it| it.disks.can_drop(&it.catalog, disk)).await;
-    task.with(|it| it.catalog.leave(disk)).expect("it can be dropped");
-    task.with(|it| it.disks.pool().remove_disk(disk));
+    task.until(|| task.disks().can_drop(&task.catalog(), disk)).await;
+    task.catalog_mut().leave(disk).expect("it can be dropped");
+    task.disks().pool().remove_disk(disk);
 }
 
 /// Returns once it has left.
 pub async fn finish_departure(task: Task, disk: DiskId, erased_from: Option<u64>) {
-    task.until(|it| it.disks.change_has_ended(disk)).await;
-    task.with(|it| it.disks.finish_departure(disk, erased_from));
+    task.until(|| task.disks().change_has_ended(disk)).await;
+    task.disks_mut().finish_departure(disk, erased_from);
 }
 
 pub async fn was_erased(task: Task, disk: DiskId) -> bool {
     // Other nodes may see a disk gone before its own has finished with it.
-    task.at_most(ERASURE_TIMEOUT_NS, |it| !it.disks.all().contains_key(&disk)).await;
-    task.read(|it| it.disks.was_erased(disk))
+    task.at_most(ERASURE_TIMEOUT_NS, || !task.disks().all().contains_key(&disk)).await;
+    task.disks().was_erased(disk)
 }
 
 /// Give it a few times a second.
 pub async fn watch(task: Task) -> Hangs {
-    task.with(|it| it.disks.watch(&mut it.catalog, it.time.now_ns))
+    task.disks_mut().watch(&mut task.catalog_mut(), task.now_ns())
 }
 
 /// Makes each disk write, and returns whether one has just done so.
 pub async fn ping(task: Task) -> bool {
-    task.with(|it| it.catalog.ping());
-    task.read(|it| it.disks.watchdog().sees_disks_work())
+    task.catalog_mut().ping();
+    task.disks().watchdog().sees_disks_work()
 }
 
 /// Another node's disks work.
 pub async fn note_foreign_witness(task: Task) {
-    task.with(|it| it.disks.note_foreign_witness());
+    task.disks_mut().note_foreign_witness();
 }
 
 /// `doubtful` are the disks that cannot be counted on, this one among them.
 pub async fn fail(task: Task, disk: DiskId, reason: String, doubtful: Vec<DiskId>) -> Result<()> {
-    task.with(|it| {
-        it.check_running().and_then(|()| it.disks.steady(disk))?;
-        let can_spare = it.ownership.can_spare(&it.catalog, &doubtful);
-        ensure!(can_spare, FailedPrecondition, "too few disks would be left to record a change");
-        it.disks.fail(&mut it.catalog, disk, reason);
-        Ok(())
-    })
+    task.check_running()?;
+    task.disks().steady(disk)?;
+    let can_spare = task.ownership().can_spare(&task.catalog(), &doubtful);
+    ensure!(can_spare, FailedPrecondition, "too few disks would be left to record a change");
+    task.disks_mut().fail(&mut task.catalog_mut(), disk, reason);
+    Ok(())
 }
 
 /// Returns once the next start would know which disks are in service, if it can be told.
 pub async fn await_votes(task: Task) {
-    let are_settled = |Parts { catalog, .. }: &Parts| {
+    let are_settled = || {
+        let catalog = task.catalog();
         catalog.votes_are_settled() && catalog.is_committed(catalog.ticket())
     };
     task.at_most(VOTE_TIMEOUT_NS, are_settled).await;
-}
-
-fn refusal(error: MembershipError) -> Error {
-    let is_full = matches!(error, MembershipError::Full(_));
-    Error::new(if is_full { Code::NoSpace } else { Code::FailedPrecondition }, error)
 }

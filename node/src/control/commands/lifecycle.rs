@@ -10,14 +10,13 @@ use catalog::{Catalog, ClusterMembership, Stage};
 use cluster::membership::Admission;
 use cluster::{LocalNode, Start};
 use placement_core::{DiskId, NodeId, RackId};
-use rand::RngExt;
 use store::Lag;
 use store::time::SECOND;
 use tracing::warn;
 
 use super::{disks, vdisks};
 use crate::control::ownership::OnEtcd;
-use crate::control::{Action, Found, Parts, Task};
+use crate::control::{Action, Found, Task};
 use crate::shard::Command;
 
 /// How long a start waits for the cluster to settle, before it says `ready` all the same.
@@ -35,12 +34,12 @@ pub async fn open(task: Task) -> Result<()> {
 
 /// Gives the disks the cluster's ids, unless they have them. Returns what it added to each.
 pub async fn join_cluster(task: Task, membership: ClusterMembership, admission: Admission) -> u32 {
-    task.with(|it| it.disks.set_place(NodeId(admission.node.into()), RackId(admission.rack)));
-    let is_new = task.read(|it| it.catalog.contents().cluster_membership.is_none());
+    task.disks_mut().set_place(NodeId(admission.node.into()), RackId(admission.rack));
+    let is_new = task.catalog().contents().cluster_membership.is_none();
     if is_new {
-        task.until(|it| it.catalog.is_idle()).await;
+        task.until(|| task.catalog().is_idle()).await;
         task.act(Action::Renumber(admission.disk_base));
-        task.with(|it| it.catalog.join_cluster(membership, admission.disk_base, &admission.tiers));
+        task.catalog_mut().join_cluster(membership, admission.disk_base, &admission.tiers);
     }
     task.commit().await;
     if is_new { admission.disk_base } else { 0 }
@@ -48,59 +47,56 @@ pub async fn join_cluster(task: Task, membership: ClusterMembership, admission: 
 
 /// Drops the vDisks from the catalog, once [`cluster::View::import`] has nothing left to do.
 pub async fn leave_vdisks_to_etcd(task: Task, is_reverted: bool) {
-    task.with(|Parts { catalog, .. }| {
-        for member in catalog.contents().members.clone().iter().filter(|_| is_reverted) {
-            catalog.set_lag(member.id, Some(Lag::Reverted));
-        }
-        catalog.store_vdisks_elsewhere();
-    });
+    let members = task.catalog().contents().members.clone();
+    for member in members.iter().filter(|_| is_reverted) {
+        task.catalog_mut().set_lag(member.id, Some(Lag::Reverted));
+    }
+    task.catalog_mut().store_vdisks_elsewhere();
     task.commit().await;
 }
 
 /// Tells the store of a member, or that it is back. The shards must have its device already. One
 /// that is not found may come with the reason.
 pub async fn enlist(task: Task, disk: DiskId, found: Result<Found, Option<String>>) {
-    task.with(|it| it.disks.enlist(&mut it.catalog, disk, found, it.random.random()));
+    task.disks_mut().enlist(&mut task.catalog_mut(), disk, found, task.random());
 }
 
 pub async fn set_name_prefix(task: Task, prefix: String) {
-    if task.read(|it| it.catalog.contents().name_prefix != prefix) {
-        task.with(|it| it.catalog.set_name_prefix(prefix));
+    if task.catalog().contents().name_prefix != prefix {
+        task.catalog_mut().set_name_prefix(prefix);
     }
 }
 
 /// From here on etcd says which vDisks this node owns.
 pub async fn follow_etcd(task: Task, node: Arc<LocalNode>, start: Start) {
-    task.with(|it| {
-        it.ownership.follow(OnEtcd::new(node, start, it.time.now_ns));
-        it.vdisks.leave_slots_to_cluster();
-    });
+    task.ownership_mut().follow(OnEtcd::new(node, start, task.now_ns()));
+    task.vdisks_mut().leave_slots_to_cluster();
 }
 
 /// `is_new` if the pool was in no cluster before this start.
 pub async fn configure(task: Task, default_replicas: usize, is_new: bool) {
-    if task.read(|it| it.catalog.contents().default_replicas != default_replicas) {
-        task.with(|it| it.catalog.set_default_replicas(default_replicas));
+    if task.catalog().contents().default_replicas != default_replicas {
+        task.catalog_mut().set_default_replicas(default_replicas);
     }
     disks::fill_if_others_hold_data(&task, |_| is_new);
 }
 
 pub async fn finish_opening(task: Task) -> Result<()> {
-    if task.read(|it| it.catalog.contents().is_founding) {
-        task.with(|it| it.catalog.finish_founding());
+    if task.catalog().contents().is_founding {
+        task.catalog_mut().finish_founding();
     }
     task.commit_promptly().await
 }
 
 /// Returns once the vDisks are served, as far as they can be.
 pub async fn serve(task: Task) {
-    if task.read(|it| it.ownership.cluster().is_none()) {
+    if task.ownership().cluster().is_none() {
         vdisks::open_all(task.clone()).await;
-        let entries = task.read(|it| it.catalog.contents().vdisks.clone());
+        let entries = task.catalog().contents().vdisks.clone();
         let imports = entries.iter().filter(|vdisk| vdisk.stage == Stage::Importing);
         return vdisks::discard_imports(&task, imports.map(|vdisk| vdisk.id).collect()).await;
     }
-    let are_served = |it: &Parts| in_cluster(OnEtcd::is_settled)(it) && !it.vdisks.are_opening();
+    let are_served = || in_cluster(&task, OnEtcd::is_settled) && !task.vdisks().are_opening();
     if !task.at_most(SETTLING_TIMEOUT_NS, are_served).await {
         warn!("some nodes are out of reach, or some vDisks have no owner: see `sidestep status`");
     }
@@ -108,25 +104,25 @@ pub async fn serve(task: Task) {
 
 /// Returns whether it was in good order. If not, etcd was out of reach and the shards still run.
 pub async fn stop(task: Task) -> bool {
-    task.with(|it| it.disks.stop());
-    task.with(|it| it.ownership.tell(|reconciler| reconciler.leave()));
-    let has_ended = in_cluster(|it| it.reconciler().holds_nothing() || it.trouble().is_some());
-    if !task.at_most(HAND_OVER_TIMEOUT_NS, has_ended).await
-        || task.read(|it| it.ownership.trouble().is_some())
+    task.disks_mut().stop();
+    task.ownership_mut().tell(|reconciler| reconciler.leave());
+    let has_ended =
+        || in_cluster(&task, |it| it.reconciler().holds_nothing() || it.trouble().is_some());
+    if !task.at_most(HAND_OVER_TIMEOUT_NS, has_ended).await || task.ownership().trouble().is_some()
     {
         return false;
     }
-    task.at_most(SUCCESSOR_TIMEOUT_NS, in_cluster(OnEtcd::successors_serve)).await;
+    task.at_most(SUCCESSOR_TIMEOUT_NS, || in_cluster(&task, OnEtcd::successors_serve)).await;
     task.tell_shard(Command::Stop);
-    task.until(|it| it.shards_have_stopped).await;
+    task.until(|| task.shards_have_stopped()).await;
     task.commit().await;
     disks::await_votes(task.clone()).await;
     // The disks take no more writes, and etcd is to know of their last.
-    task.at_most(STAMP_TIMEOUT_NS, in_cluster(|it| it.reconciler().is_stamped())).await;
+    task.at_most(STAMP_TIMEOUT_NS, || in_cluster(&task, |it| it.reconciler().is_stamped())).await;
     true
 }
 
 /// A machine that is alone has nothing to wait for.
-pub(super) fn in_cluster(holds: impl Fn(&OnEtcd) -> bool) -> impl Fn(&Parts) -> bool {
-    move |it| it.ownership.cluster().is_none_or(&holds)
+pub(super) fn in_cluster(task: &Task, holds: impl Fn(&OnEtcd) -> bool) -> bool {
+    task.ownership().cluster().is_none_or(holds)
 }

@@ -27,7 +27,8 @@ pub fn find_node(view: &View, name: &str) -> Result<NodeNumber> {
 /// The other node that serves a vDisk, if one does. It waits for one that is between owners.
 pub async fn locate(task: Task, name: String, must_be_here: bool) -> Result<Option<NodeNumber>> {
     // `Some` once the vDisk is known to be missing, is served here, or has an owner within reach.
-    let find = |Parts { ownership, vdisks, .. }: &Parts| {
+    let find = || {
+        let (ownership, vdisks) = (task.ownership(), task.vdisks());
         let view = ownership.view();
         let Some(id) = view.vdisk_named(&name).map(|it| it.vdisk.id) else { return Some(None) };
         let is_served = ownership.epoch_of(id).is_some() && !vdisks.is(id, &Phase::Opening);
@@ -36,8 +37,8 @@ pub async fn locate(task: Task, name: String, must_be_here: bool) -> Result<Opti
             owner => (!must_be_here && ownership.reaches(owner)).then_some(Some(owner)),
         }
     };
-    task.at_most(OWNER_TIMEOUT_NS, |it| find(it).is_some()).await;
-    task.read(find).ok_or_else(|| {
+    task.at_most(OWNER_TIMEOUT_NS, || find().is_some()).await;
+    find().ok_or_else(|| {
         err!(Unavailable, "no node within reach serves vDisk {name}: see `sidestep status`")
     })
 }
@@ -47,43 +48,45 @@ fn other_takers(ownership: &Ownership) -> impl Iterator<Item = NodeNumber> {
 }
 
 /// The other node that is to make a new vDisk, if this one is drained.
-pub fn place(Parts { ownership, .. }: &Parts) -> Option<NodeNumber> {
+pub fn place(ownership: &Ownership) -> Option<NodeNumber> {
     let mut active = ownership.view().nodes.iter().filter(|it| it.1.stage == NodeStage::Active);
     other_takers(ownership).next().filter(|_| !active.any(|(&node, _)| ownership.is_own(node)))
 }
 
 /// Returns once this node has let go of it.
 pub async fn move_vdisk(task: Task, vdisk: String, to: String) -> Result<()> {
-    let (id, node, epoch) = task.read(|it| -> Result<_> {
-        let view = it.ownership.view();
-        let (id, node) = (find_vdisk(it.catalog.contents(), &vdisk)?.id, find_node(view, &to)?);
-        let epoch = it.check_owned(id)?;
-        let is_in_reach = view.alive.contains_key(&node) && it.ownership.reaches(node);
-        ensure!(is_in_reach, Unavailable, "node {to} is out of reach");
-        ensure!(
-            view.nodes[&node].stage == NodeStage::Active,
-            FailedPrecondition,
-            "node {to} is drained: run `sidestep node drain {to} --cancel` first"
-        );
-        Ok((id, node, epoch))
-    })?;
-    if task.read(|it| !it.ownership.is_own(node))
-        && task.with(|it| it.ownership.tell(|it| it.hand_over(id, node))) == Some(true)
-    {
+    let id = find_vdisk(task.catalog().contents(), &vdisk)?.id;
+    let node = find_node(task.ownership().view(), &to)?;
+    let epoch = task.check_owned(id)?;
+    check_successor(&task.ownership(), node, &to)?;
+    let is_own = task.ownership().is_own(node);
+    if !is_own && task.ownership_mut().tell(|it| it.hand_over(id, node)) == Some(true) {
         info!(vdisk, node = to, "handing a vDisk over");
-        task.at_most(MOVE_TIMEOUT_NS, |it| it.ownership.epoch_of(id) != Some(epoch)).await;
-        task.at_most(MOVE_TIMEOUT_NS, |it| !it.vdisks.phases().contains_key(&id)).await;
+        task.at_most(MOVE_TIMEOUT_NS, || task.ownership().epoch_of(id) != Some(epoch)).await;
+        task.at_most(MOVE_TIMEOUT_NS, || !task.vdisks().phases().contains_key(&id)).await;
     }
+    Ok(())
+}
+
+fn check_successor(ownership: &Ownership, node: NodeNumber, name: &str) -> Result<()> {
+    let is_in_reach = ownership.view().alive.contains_key(&node) && ownership.reaches(node);
+    ensure!(is_in_reach, Unavailable, "node {name} is out of reach");
+    ensure!(
+        ownership.view().nodes[&node].stage == NodeStage::Active,
+        FailedPrecondition,
+        "node {name} is drained: run `sidestep node drain {name} --cancel` first"
+    );
     Ok(())
 }
 
 /// Refuses to drain this node if the others could not take its place.
 pub fn check_drain(parts: &Parts, keeps_data: bool) -> Result<()> {
     parts.check_editable()?;
-    let (others, view) = (other_takers(&parts.ownership).count(), parts.ownership.view());
+    let ownership = parts.ownership();
+    let (others, view) = (other_takers(&ownership).count(), ownership.view());
     ensure!(others > 0, FailedPrecondition, "no other node is in service");
     let replicas = view.vdisks.values().map(|it| it.vdisk.replicas).max().unwrap_or(1);
-    if keeps_data { Ok(()) } else { check_node_emptying(&parts.disks, others, replicas) }
+    if keeps_data { Ok(()) } else { check_node_emptying(&parts.disks(), others, replicas) }
 }
 
 /// Has this node's disks follow a stage that etcd has been given for `own`.
@@ -94,18 +97,17 @@ pub async fn follow_stage(task: Task, own: NodeNumber, stage: NodeStage, keeps_d
     };
     let changes =
         |it: &MemberDisk| !keeps_data && !it.is_in_transit && from.contains(&it.member.role);
-    task.with(|it| it.disks.set_roles(&mut it.catalog, to, it.time.now_ns, changes));
+    task.disks_mut().set_roles(&mut task.catalog_mut(), to, task.now_ns(), changes);
     task.commit().await;
-    let is_shown =
-        |it: &Parts| it.ownership.view().nodes.get(&own).is_none_or(|it| it.stage == stage);
+    let is_shown = || task.ownership().view().nodes.get(&own).is_none_or(|it| it.stage == stage);
     task.at_most(MOVE_TIMEOUT_NS, is_shown).await;
 }
 
 pub async fn await_removal(task: Task, node: NodeNumber) {
-    task.at_most(MOVE_TIMEOUT_NS, |it| !it.ownership.view().nodes.contains_key(&node)).await;
+    task.at_most(MOVE_TIMEOUT_NS, || !task.ownership().view().nodes.contains_key(&node)).await;
 }
 
 /// Waits a little for the shards to be told all of a revision of etcd.
 pub async fn catch_up(task: Task, revision: Revision) {
-    task.at_most(CATCH_UP_TIMEOUT_NS, in_cluster(|it| it.has_acted_on(revision))).await;
+    task.at_most(CATCH_UP_TIMEOUT_NS, || in_cluster(&task, |it| it.has_acted_on(revision))).await;
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use api::{Code, Error, Result, Standing, ensure, err, word};
 use block::DiskError;
-use catalog::{Catalog, Event, Failure, Findings, Member, Role};
+use catalog::{Catalog, Event, Failure, Findings, Member, MembershipError, Role};
 use cluster::records::NodeNumber;
 use placement_core::{DiskId, Location, NodeId, RackId, Transition};
 use store::geometry::SLOT_BYTES;
@@ -367,7 +367,7 @@ impl Disks {
             "{path} is a copy of {disk}, which is in service"
         );
         self.check_can_return(catalog, id)?;
-        catalog.attach(id, findings).map_err(|error| Error::new(Code::Unavailable, error))?;
+        catalog.attach(id, findings).map_err(refusal)?;
         self.members.entry(id).and_modify(|it| it.is_in_transit = true);
         Ok(())
     }
@@ -457,5 +457,25 @@ fn note_found(catalog: &mut Catalog, id: DiskId, found: &Found) {
     }
     if member.path != found.path && catalog.set_path(id, &found.path).is_err() {
         warn!(disk = %id, "the catalog is full, so the disk is listed under its old path");
+    }
+}
+
+pub(super) fn refusal(error: MembershipError) -> Error {
+    let code = match error {
+        MembershipError::Busy | MembershipError::Hung => Code::Unavailable,
+        MembershipError::Full(_) => Code::NoSpace,
+        _ => Code::FailedPrecondition,
+    };
+    Error::new(code, error)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_that_will_pass_is_unavailable() {
+        let codes = [MembershipError::Busy, MembershipError::Hung].map(|it| refusal(it).code);
+        assert_eq!(codes, [Code::Unavailable; 2]);
     }
 }

@@ -70,25 +70,16 @@ fn show_live(client: Client, mut interval: Interval, period: Duration) -> Result
     loop {
         terminal.draw(|frame| screen.draw(&interval, frame.area(), frame.buffer_mut()))?;
         match inbox.recv()? {
-            News::Look(look) if !screen.is_paused => {
-                screen.error =
-                    look.map(|look| interval.advance(*look)).err().map(|it| format!("{it:#}"));
-            }
+            News::Look(look) => screen.handle_look(look, &mut interval),
             News::Input(Event::Key(key)) => match key.code {
                 KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
                 KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => {
                     return Ok(());
                 }
-                KeyCode::Char('p' | ' ') => screen.is_paused ^= true,
-                KeyCode::Tab => screen.focus_next(),
-                KeyCode::Up | KeyCode::Char('k') => screen.scroll(-1),
-                KeyCode::Down | KeyCode::Char('j') => screen.scroll(1),
-                KeyCode::PageUp => screen.scroll(-10),
-                KeyCode::PageDown => screen.scroll(10),
-                _ => {}
+                code => screen.handle_key(code),
             },
             News::Over => return Ok(()),
-            News::Look(_) | News::Input(_) => {}
+            News::Input(_) => {}
         }
     }
 }

@@ -4,12 +4,13 @@ use api::{
     DiskView, Health, Standing, VdiskState, printable, show_count, show_seconds, show_size, word,
 };
 use ratatui::buffer::{Buffer, Cell};
+use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, Paragraph, Row, Table, Widget};
 
-use crate::client::rates::Interval;
+use crate::client::rates::{Interval, Look};
 use crate::client::tables::{NOTHING, latency, progress};
 
 const KEYS: &str = "q quit   p pause   Tab next table   ↑↓ scroll";
@@ -23,9 +24,9 @@ const TABLE_OVERHEAD: usize = 2;
 
 #[derive(Default)]
 pub struct Screen {
-    pub is_paused: bool,
+    is_paused: bool,
     /// Why the last look failed.
-    pub error: Option<String>,
+    error: Option<String>,
     focus: usize,
     first_rows: [usize; 3],
 }
@@ -53,11 +54,25 @@ pub fn plain_text(interval: &Interval) -> String {
 }
 
 impl Screen {
-    pub fn focus_next(&mut self) {
-        self.focus = (self.focus + 1) % self.first_rows.len();
+    pub fn handle_look(&mut self, look: anyhow::Result<Box<Look>>, interval: &mut Interval) {
+        if !self.is_paused {
+            self.error = look.map(|look| interval.advance(*look)).err().map(|it| format!("{it:#}"));
+        }
     }
 
-    pub fn scroll(&mut self, rows: isize) {
+    pub fn handle_key(&mut self, code: KeyCode) {
+        match code {
+            KeyCode::Char('p' | ' ') => self.is_paused ^= true,
+            KeyCode::Tab => self.focus = (self.focus + 1) % self.first_rows.len(),
+            KeyCode::Up | KeyCode::Char('k') => self.scroll(-1),
+            KeyCode::Down | KeyCode::Char('j') => self.scroll(1),
+            KeyCode::PageUp => self.scroll(-10),
+            KeyCode::PageDown => self.scroll(10),
+            _ => {}
+        }
+    }
+
+    fn scroll(&mut self, rows: isize) {
         self.first_rows[self.focus] = self.first_rows[self.focus].saturating_add_signed(rows);
     }
 

@@ -41,21 +41,13 @@ impl DiskCommands {
         Ok(self.reporter.disk(id)?)
     }
 
-    pub fn drain_disk(&self, name: &DiskName) -> Result<DiskView> {
-        self.change_role(find_disk(&self.control, name)?, disks::drain)
-    }
-
-    pub fn cancel_drain(&self, name: &DiskName) -> Result<DiskView> {
-        self.change_role(find_disk(&self.control, name)?, disks::cancel_drain)
-    }
-
     /// Starts a removal, and finishes it too if the disk is empty.
     pub fn remove_disk(&self, name: &DiskName) -> Result<DiskView> {
-        let (id, overview) = (find_disk(&self.control, name)?, self.reporter.overview(Exact));
+        let overview = self.reporter.overview(Exact);
         let vdisks = overview.contents().vdisks.iter().map(|it| overview.vdisk(it));
         let at_risk = first_at_risk(&Vec::from_iter(vdisks));
-        let view = self.change_role(id, |task, id| disks::remove(task, id, at_risk))?;
-        self.control.run(move |task| disks::await_departure(task, id));
+        let view = self.change_role(name, |task, id| disks::remove(task, id, at_risk))?;
+        self.control.run(move |task| disks::await_departure(task, DiskId(view.id)));
         Ok(view)
     }
 
@@ -68,11 +60,12 @@ impl DiskCommands {
         self.watchdog.testify(disk, doubtful)
     }
 
-    fn change_role<F: Future<Output = api::Result<()>> + 'static>(
+    pub fn change_role<F: Future<Output = api::Result<()>> + 'static>(
         &self,
-        id: DiskId,
+        name: &DiskName,
         command: impl FnOnce(Task, DiskId) -> F + Send + 'static,
     ) -> Result<DiskView> {
+        let id = find_disk(&self.control, name)?;
         let before = self.reporter.disk(id)?;
         self.control.run(move |task| command(task, id))?;
         // A disk that was empty may have left already.

@@ -18,6 +18,7 @@ use std::time::Duration;
 use anyhow::Result;
 use api::{Conversation, Request};
 use derive_more::Constructor;
+use node::control::commands::disks::{cancel_drain, drain};
 use node::shard::Freshness::{Exact, Recent};
 use serde_json::{Value, to_value};
 use tracing::{debug, warn};
@@ -102,9 +103,13 @@ impl Server {
     ) -> Result<Value> {
         let Self { router, vdisks, disks, nodes, reporter } = self;
         Ok(match request {
-            Request::Status if is_from_peer => to_value(reporter.own_findings(Exact)),
+            Request::Status if is_from_peer => {
+                to_value(reporter.findings(&reporter.overview(Exact)))
+            }
             Request::Status => to_value(reporter.status(Exact)),
-            Request::Glance if is_from_peer => to_value(reporter.own_findings(Recent)),
+            Request::Glance if is_from_peer => {
+                to_value(reporter.findings(&reporter.overview(Recent)))
+            }
             Request::Glance => to_value(reporter.status(Recent)),
             Request::VdiskCreate { new, size_bytes } => {
                 to_value(vdisks.create_vdisk(new, size_bytes)?)
@@ -124,14 +129,11 @@ impl Server {
                 to_value(vdisks.resize_vdisk(&name, size_bytes)?)
             }
             Request::VdiskAccess { name, change } => to_value(vdisks.change_access(&name, change)?),
-            Request::VdiskDelete { image } => match &image.snapshot {
-                Some(snapshot) => to_value(vdisks.delete_snapshot(&image, snapshot)?),
-                None => to_value(vdisks.delete_vdisk(&image)?),
-            },
+            Request::VdiskDelete { image } => Ok(vdisks.delete(&image)?),
             Request::DiskList => to_value(reporter.status(Exact).disks),
             Request::DiskAdd { spec, .. } => to_value(disks.add_disk(spec)?),
-            Request::DiskDrain { disk } => to_value(disks.drain_disk(&disk)?),
-            Request::DiskCancelDrain { disk } => to_value(disks.cancel_drain(&disk)?),
+            Request::DiskDrain { disk } => to_value(disks.change_role(&disk, drain)?),
+            Request::DiskCancelDrain { disk } => to_value(disks.change_role(&disk, cancel_drain)?),
             Request::DiskFail { disk } => to_value(disks.fail_disk(&disk)?),
             Request::Testify { disk, doubtful } => to_value(disks.testify(disk, &doubtful)),
             Request::DiskWasErased { id, .. } => to_value(disks.was_erased(id)),

@@ -120,14 +120,16 @@ impl Router {
             Subject::Disk(name) => {
                 let id = find_disk(&self.control, name)?;
                 name.typed = id.to_string();
-                self.control.read(move |it| it.disks.all().get(&id)?.node)
+                self.control.read(move |it| it.disks().all().get(&id)?.node)
             }
             Subject::Node(name) => {
                 let name = name.to_owned();
-                let node = self.control.read(move |it| find_node(it.ownership.view(), &name))?;
+                let node = self.control.read(move |it| find_node(it.ownership().view(), &name))?;
                 Some(node).filter(|&node| node != membership.node().number())
             }
-            Subject::NewVdisk if !is_from_peer => self.control.read(nodes::place),
+            Subject::NewVdisk if !is_from_peer => {
+                self.control.read(|it| nodes::place(&it.ownership()))
+            }
             Subject::NewVdisk | Subject::Nothing => None,
         };
         ensure!(
@@ -139,7 +141,7 @@ impl Router {
     }
 
     fn node_name(&self, node: NodeNumber) -> String {
-        let name = move |it: &Parts| Some(it.ownership.view().nodes.get(&node)?.name.clone());
+        let name = move |it: &Parts| Some(it.ownership().view().nodes.get(&node)?.name.clone());
         self.control.read(name).unwrap_or_else(|| node.to_string())
     }
 
@@ -187,7 +189,7 @@ impl Router {
     /// Returns once hosts meet the last change on every node within reach.
     pub fn spread_change(&self) {
         if self.cluster.membership().is_ok() {
-            let revision = self.control.read(|it| it.ownership.view().revision);
+            let revision = self.control.read(|it| it.ownership().view().revision);
             self.catch_up(revision);
             self.cluster.ask_peers::<()>(&Request::CatchUp { revision });
         }

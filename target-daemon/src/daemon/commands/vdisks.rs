@@ -15,8 +15,8 @@ use node::control::commands::nodes::{self, MOVE_TIMEOUT_NS};
 use node::control::commands::vdisks;
 use node::control::{Content, Edit, Task, check_size, find_image, find_vdisk};
 use node::shard::Freshness::Exact;
-use node::shard::{Command, Image, VdiskId};
-use serde_json::to_value;
+use node::shard::{Command, VdiskId};
+use serde_json::{Value, to_value};
 use tracing::{info, warn};
 
 use super::transfers::{begin, receive_image, send_image};
@@ -75,7 +75,7 @@ impl VdiskCommands {
         let name = name.to_owned();
         let id = self
             .control
-            .read(move |it| find_vdisk(it.catalog.contents(), &name).map(|it| it.id))?;
+            .read(move |it| find_vdisk(it.catalog().contents(), &name).map(|it| it.id))?;
         self.change(move |task| vdisks::edit(task, id, edit))?;
         self.vdisk_view(id)
     }
@@ -128,23 +128,22 @@ impl VdiskCommands {
         self.vdisk_view(image.vdisk)
     }
 
-    /// Returns the vDisk as it was.
-    pub fn delete_vdisk(&self, name: &ImageName) -> Result<VdiskView> {
-        let image = self.find_image(name.clone())?;
-        let view = self.vdisk_view(image.vdisk)?;
+    /// Returns the view of the vDisk or snapshot as it was.
+    pub fn delete(&self, name: &ImageName) -> Result<Value> {
+        let wanted = name.clone();
+        let image = self
+            .control
+            .read(move |it| find_image(it.catalog().contents(), &wanted).map(|it| it.0))?;
+        let view = match &name.snapshot {
+            Some(snapshot) => to_value(self.snapshot_view(image.vdisk, snapshot)?)?,
+            None => to_value(self.vdisk_view(image.vdisk)?)?,
+        };
         self.change(move |task| vdisks::delete(task, image))
-            .with_context(|| format!("cannot delete vDisk {name}"))?;
-        info!(vdisk = view.name, "deleted a vDisk");
-        Ok(view)
-    }
-
-    /// Returns the snapshot as it was.
-    pub fn delete_snapshot(&self, name: &ImageName, snapshot: &str) -> Result<SnapshotView> {
-        let image = self.find_image(name.clone())?;
-        let view = self.snapshot_view(image.vdisk, snapshot)?;
-        self.change(move |task| vdisks::delete(task, image))
-            .with_context(|| format!("cannot delete snapshot {name}"))?;
-        info!(vdisk = name.vdisk, snapshot, "deleted a snapshot");
+            .with_context(|| format!("cannot delete {}", name.in_words()))?;
+        match &name.snapshot {
+            Some(snapshot) => info!(vdisk = name.vdisk, snapshot, "deleted a snapshot"),
+            None => info!(vdisk = name.vdisk, "deleted a vDisk"),
+        }
         Ok(view)
     }
 
@@ -225,10 +224,6 @@ impl VdiskCommands {
                 _ => thread::sleep(LOOK_PERIOD),
             }
         }
-    }
-
-    fn find_image(&self, name: ImageName) -> api::Result<Image> {
-        self.control.read(move |it| Ok(find_image(it.catalog.contents(), &name)?.0))
     }
 
     fn vdisk_view(&self, id: VdiskId) -> Result<VdiskView> {

@@ -25,7 +25,7 @@ pub fn run(control: &ControlHandle, members: &Arc<Members>, scrubs: ScrubSchedul
             }
         }
         control.run(vdisks::discard_stale_imports);
-        let last = control.read(|it| it.catalog.contents().last_scrub_unix_seconds);
+        let last = control.read(|it| it.catalog().contents().last_scrub_unix_seconds);
         if scrubs.due_after(last).is_some_and(|due| due <= unix_seconds()) {
             // What stands in its way shows in `status`, and the next period tries again.
             let _ = control.run(vdisks::scrub);

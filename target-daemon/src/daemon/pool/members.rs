@@ -105,7 +105,7 @@ impl Members {
                 "{} is in the pool already, as disk {id}",
                 spec.name
             );
-            self.control.read(move |it| it.disks.check_can_return(&it.catalog, id))?;
+            self.control.read(move |it| it.disks().check_can_return(&it.catalog(), id))?;
         }
         let (holder, held) = held.unzip();
         let candidate = inspect_in_time(spec, held).map_err(Unusable::into_error)?;
@@ -144,7 +144,7 @@ impl Members {
                 let former_self = drives.values().find(|drive| drive.member.uuid == label.disk());
                 let check_spare = |drive: &MemberDisk| {
                     ensure!(
-                        self.control.read(|it| it.vdisks.is_writable()),
+                        self.control.read(|it| it.vdisks().is_writable()),
                         FailedPrecondition,
                         "it may hold the only copy of a vDisk that is offline"
                     );
@@ -157,7 +157,7 @@ impl Members {
             (None, None) => {}
         }
         let placed = drives.values().map(|it| tiers::Placed::new(&it.member, !it.is_working()));
-        let replicas = self.control.read(|it| it.catalog.contents().default_replicas);
+        let replicas = self.control.read(|it| it.catalog().contents().default_replicas);
         tiers::assign(
             vec![&mut candidate.spec],
             placed.collect(),
@@ -170,7 +170,7 @@ impl Members {
 
     fn identify(&self, findings: &Arc<Findings>) -> Result<Option<DiskId>> {
         let findings = findings.clone();
-        let identity = self.control.read(move |it| it.catalog.identify(&findings));
+        let identity = self.control.read(move |it| it.catalog().identify(&findings));
         identity.map_err(|refusal| match refusal {
             Refusal::OtherPool { .. } | Refusal::Diverged { .. } => {
                 err!(FailedPrecondition, "{refusal}: {WIPE_ADVICE}").into()
@@ -225,11 +225,12 @@ impl Members {
 
     fn find_missing(&self, search: &mut Search) -> Vec<(Uuid, DiskSpec)> {
         let roll = self.control.read(|it| {
-            let own = it.disks.all().values().filter(|it| it.node.is_none());
+            let disks = it.disks();
+            let own = disks.all().values().filter(|it| it.node.is_none());
             let (missing, present): (Vec<_>, Vec<_>) =
                 own.partition(|it| it.disk.state() == DiskState::Missing);
             let present = present.iter().map(|it| (it.member.uuid, it.member.path.clone()));
-            (!missing.is_empty() && !it.disks.is_stopping()).then(|| Vec::from_iter(present))
+            (!missing.is_empty() && !disks.is_stopping()).then(|| Vec::from_iter(present))
         });
         let Some(present) = roll else { return Vec::new() };
         let (pool, contents) = self.control.contents();

@@ -94,10 +94,11 @@ impl Watchdog {
     fn dependant(&self, id: DiskId, doubtful: &[DiskId]) -> Option<String> {
         let (dependants, doubtful) = (self.shards.dependants(id, doubtful), doubtful.len());
         self.control.read(move |parts| {
-            let (contents, drives) = (parts.catalog.contents(), parts.disks.all().values());
+            let (catalog, disks) = (parts.catalog(), parts.disks());
+            let (contents, drives) = (catalog.contents(), disks.all().values());
             let lost = drives.filter(|it| !it.is_working() && it.disk.used_slots() > 0);
             let unusable = doubtful + lost.count();
-            let needs_it = |vdisk| match parts.vdisks.is(vdisk, &Phase::Online) {
+            let needs_it = |vdisk| match parts.vdisks().is(vdisk, &Phase::Online) {
                 true => dependants.contains(&vdisk),
                 // Where its data lies is not yet known.
                 false => contents.replicas_kept(vdisk) <= unusable,

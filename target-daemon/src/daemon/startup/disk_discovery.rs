@@ -117,7 +117,7 @@ pub fn judge(
         left_out: Vec::new(),
         default_replicas,
     };
-    inventory.disks.iter().for_each(|disk| discovery.sort(disk, catalog.as_ref()));
+    inventory.disks().iter().for_each(|disk| discovery.sort(disk, catalog.as_ref()));
     let members = known.map_or(&[][..], |contents| &contents.members);
     let present: Vec<_> = discovery.members.iter().map(|(id, _)| *id).collect();
     let missing: Vec<_> = members.iter().filter(|it| !present.contains(&it.id)).collect();
@@ -168,7 +168,7 @@ fn open(
 }
 
 fn check_paths_are_new(inventory: &Inventory, dir: &StateDir) -> Result<()> {
-    let Some(known) = &inventory.remembered else { return Ok(()) };
+    let Some(known) = inventory.remembered() else { return Ok(()) };
     bail!(
         FailedPrecondition,
         "pool {} was last served from these paths, and none of its disks is there now: mount \

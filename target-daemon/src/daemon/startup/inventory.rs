@@ -44,9 +44,8 @@ impl Inspected {
 }
 
 pub struct Inventory {
-    pub disks: Vec<Inspected>,
-    /// What the state folder remembers of the given paths.
-    pub remembered: Option<KnownPool>,
+    disks: Vec<Inspected>,
+    remembered: Option<KnownPool>,
     search: Search,
     /// Opening an NVMe namespace through SPDK can change its reservations.
     opens_spdk: bool,
@@ -88,6 +87,15 @@ impl Inventory {
             )?;
         }
         Ok(())
+    }
+
+    pub fn disks(&self) -> &[Inspected] {
+        &self.disks
+    }
+
+    /// What the state folder remembers of the given paths.
+    pub fn remembered(&self) -> Option<&KnownPool> {
+        self.remembered.as_ref()
     }
 
     /// The pool to open: the one that is remembered, or else the one that most disks are of.

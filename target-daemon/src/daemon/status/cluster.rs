@@ -1,8 +1,7 @@
 //! A cluster's status, put together from what each node says of its own disks and vDisks.
 
 use std::collections::HashMap;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::ops::Add;
 
 use api::{
     CanLose, ClusterView, DiskView, Health, NodeReport, NodeState, NodeView, Status, VdiskState,
@@ -16,29 +15,29 @@ use store::geometry::SLOT_BYTES;
 
 use super::overview::{Overview, can_lose};
 use super::problems::{Problem, conclude};
-use super::summary::{ServerInfo, add_written, settle_can_lose, summarize, total_progress};
+use super::summary::{ServerInfo, settle_can_lose, summarize};
 use crate::control::ControlHandle;
-use crate::peering::Membership;
+use crate::peering::Cluster;
 
 /// The cluster as this node sees it, and what is wrong with this node's part in it.
 pub fn own_view(
-    membership: &Arc<Membership>,
+    cluster: &Cluster,
     control: &ControlHandle,
     overview: &Overview,
     info: &ServerInfo,
 ) -> Option<(ClusterView, Vec<Problem>)> {
-    let (node, auction) = (membership.node(), membership.auction());
+    let membership = cluster.membership().ok()?.clone();
+    let (node, [bids_awarded, bids_failed]) = (membership.node(), membership.auction().counts());
     let report = NodeReport {
         started_unix_seconds: info.started_unix_seconds,
         nvme_tcp: info.nvme_tcp.clone(),
         iscsi: info.iscsi.clone(),
         cpu_percent: node.cpu_percent(),
         dependable_disks: node.dependable_disks(),
-        bids_awarded: auction.awarded.load(Relaxed),
-        bids_failed: auction.failed.load(Relaxed),
+        bids_awarded,
+        bids_failed,
         stranded_groups: overview.vdisk_activity().map(|it| it.store.stranded_groups).sum(),
     };
-    let membership = membership.clone();
     control.read(move |parts| describe_cluster(parts, membership.node(), report))
 }
 
@@ -47,8 +46,9 @@ fn describe_cluster(
     node: &LocalNode,
     report: NodeReport,
 ) -> Option<(ClusterView, Vec<Problem>)> {
-    let (view, etcd_error) = (parts.ownership.view(), parts.ownership.trouble().cloned());
-    let own = parts.catalog.contents().cluster_membership.as_ref()?;
+    let (ownership, catalog) = (parts.ownership(), parts.catalog());
+    let (view, etcd_error) = (ownership.view(), ownership.trouble().cloned());
+    let own = catalog.contents().cluster_membership.as_ref()?;
     let mut problems = Vec::from_iter(etcd_error.iter().map(|error| {
         let words =
             format!("node {} makes no change and frees no space without etcd: {error}", own.name);
@@ -76,11 +76,12 @@ fn describe_cluster(
 pub fn combine(
     status: &mut Status,
     others: Vec<(NodeNumber, Status)>,
-    membership: &Membership,
+    history_warning: Option<String>,
     overview: &Overview,
     view: &View,
 ) {
-    let mut answered = vec![membership.node().number()];
+    let mut answered =
+        Vec::from_iter(overview.contents().cluster_membership.iter().map(|it| it.node));
     let mut sharers = [0, 1].map(|index| has_traffic(status, index));
     for (node, other) in others {
         sharers = [0, 1].map(|index| sharers[index] + has_traffic(&other, index));
@@ -93,27 +94,27 @@ pub fn combine(
     }
     let unserved = unserved_vdisks(overview, view, status, &answered);
     let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
-    let history = membership.history_warning().map(|warning| (Health::Healthy, warning));
+    let history = history_warning.map(|warning| (Health::Healthy, warning));
     let causes = nodes.filter_map(node_problem).chain(history).collect();
     let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
     status.vdisks.extend(unserved);
     status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));
-    let bound = failover_bound(view, status);
-    status.can_lose = status.can_lose.min(bound);
-    status.vdisks.iter_mut().for_each(|vdisk| vdisk.can_lose = vdisk.can_lose.min(bound));
+    if let Some(bound) = status.cluster.as_ref().map(|cluster| failover_bound(view, cluster)) {
+        status.can_lose = status.can_lose.min(bound);
+        status.vdisks.iter_mut().for_each(|vdisk| vdisk.can_lose = vdisk.can_lose.min(bound));
+    }
     settle_can_lose(status);
     summarize(status);
     conclude(status, overview.pool(), causes, &names);
 }
 
 /// What may fail as far as the nodes' agreement, their witnesses and etcd are concerned.
-fn failover_bound(view: &View, status: &Status) -> CanLose {
-    let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
+fn failover_bound(view: &View, cluster: &ClusterView) -> CanLose {
+    let nodes = cluster.nodes.iter();
     let answers: HashMap<_, _> =
         nodes.filter_map(|it| Some((it.number, &it.report.as_ref()?.dependable_disks))).collect();
     let bound = can_lose(view.can_lose(|node| answers.get(&node).copied().cloned()));
-    let lacks_etcd = status.cluster.as_ref().is_some_and(|it| it.etcd_error.is_some());
-    if lacks_etcd { CanLose { nodes: 0, ..bound } } else { bound }
+    if cluster.etcd_error.is_some() { CanLose { nodes: 0, ..bound } } else { bound }
 }
 
 fn unserved_vdisks(
@@ -143,7 +144,8 @@ fn unserved_vdisks(
 }
 
 fn node_view(parts: &Parts, number: NodeNumber, record: &NodeRecord, is_up: bool) -> NodeView {
-    let (view, drives) = (parts.ownership.view(), parts.disks.all());
+    let (ownership, members) = (parts.ownership(), parts.disks());
+    let (view, drives) = (ownership.view(), members.all());
     let disks = record.disks.iter().filter_map(|member| Some(&drives.get(&member.id)?.disk));
     let owned = view
         .vdisks
@@ -218,16 +220,11 @@ fn merge(status: &mut Status, number: NodeNumber, other: Status) {
     status.health = status.health.max(other.health);
     status.kept_sources.extend(other.kept_sources);
     status.capacity.kept_for_clones_bytes += other.capacity.kept_for_clones_bytes;
-    add_written(&mut status.written, &other.written);
+    status.written = status.written + other.written;
     let scrub = &mut status.scrub;
-    scrub.running = total_progress(scrub.running.into_iter().chain(other.scrub.running));
+    scrub.running = scrub.running.into_iter().chain(other.scrub.running).reduce(Add::add);
     scrub.completed += other.scrub.completed;
-    if let Some(last) = other.scrub.last {
-        let sum = scrub.last.get_or_insert_default();
-        sum.checked_bytes += last.checked_bytes;
-        sum.mended_blocks += last.mended_blocks;
-        sum.unreadable_blocks += last.unreadable_blocks;
-    }
+    scrub.last = scrub.last.into_iter().chain(other.scrub.last).reduce(Add::add);
 }
 
 /// A disk's own node knows its state and its counts. Any node may have found it slow, or rotten.

@@ -9,9 +9,8 @@ mod summary;
 
 use std::sync::Arc;
 
-use api::{DiskView, Health, PathView, ProbeStatus, Request, Status, Written, err};
+use api::{DiskView, Health, PathView, ProbeStatus, Request, Status, err};
 use derive_more::Constructor;
-use node::control::Parts;
 use node::shard::Freshness::{self, Exact, Recent};
 use placement_core::DiskId;
 
@@ -24,8 +23,7 @@ use overview::Overview;
 use problems::conclude;
 pub use summary::ServerInfo;
 use summary::{
-    add_written, capacity, disk_problem, quorum_problem, scrub_status, settle_can_lose, summarize,
-    tier,
+    capacity, disk_problem, quorum_problem, scrub_status, settle_can_lose, summarize, tier,
 };
 
 #[derive(Constructor)]
@@ -52,42 +50,40 @@ impl Reporter {
         view.ok_or_else(|| err!(NotFound, "disk {id} has left the pool"))
     }
 
-    /// Of the whole cluster, if there is one.
+    /// Of the whole cluster, which may be this machine alone.
     pub fn status(&self, freshness: Freshness) -> Status {
-        let Ok(membership) = self.cluster.membership() else { return self.own_status(freshness) };
-        let mut status = self.own_findings(freshness);
+        let overview = self.overview(freshness);
+        let mut status = self.findings(&overview);
         let others = self.cluster.ask_peers(&match freshness {
             Exact => Request::Status,
             Recent => Request::Glance,
         });
-        let (overview, view) =
-            (self.overview(Recent), self.control.read(|it| it.ownership.view().clone()));
-        cluster::combine(&mut status, others, membership, &overview, &view);
+        let view = self.control.read(|it| it.ownership().view().clone());
+        cluster::combine(&mut status, others, self.cluster.history_warning(), &overview, &view);
         status
     }
 
     /// In a cluster, with the vDisks of this node alone.
     pub fn own_status(&self, freshness: Freshness) -> Status {
-        let mut status = self.own_findings(freshness);
+        let overview = self.overview(freshness);
+        let mut status = self.findings(&overview);
         settle_can_lose(&mut status);
-        conclude(&mut status, &self.control.read(|it| it.disks.pool().clone()), Vec::new(), &[]);
+        conclude(&mut status, overview.pool(), Vec::new(), &[]);
         status
     }
 
     /// The same, but its problems are only the causes, so that several nodes' can be put together.
-    pub fn own_findings(&self, freshness: Freshness) -> Status {
-        let overview = self.overview(freshness);
-        let (pool_uuid, quorum_problem, spare_members, scrubs) =
-            self.control.read(|Parts { catalog, scrubs, .. }| {
-                let problem = quorum_problem(catalog.can_commit(), catalog.could_restart());
-                (catalog.pool(), problem, catalog.can_lose(), scrubs.clone())
-            });
+    pub fn findings(&self, overview: &Overview) -> Status {
+        let (pool_uuid, quorum_problem, spare_members) = self.control.read(|parts| {
+            let catalog = parts.catalog();
+            let problem = quorum_problem(catalog.can_commit(), catalog.could_restart());
+            (catalog.pool(), problem, catalog.can_lose())
+        });
         let (disks, vdisks) = (overview.disks(), overview.vdisks());
         let kept = overview.kept_sources();
         let kept_bytes = kept.iter().map(|(source, _)| source.used_bytes).sum();
-        let membership = self.cluster.membership().ok();
-        let own_view = |it| cluster::own_view(it, &self.control, &overview, &self.info);
-        let (cluster, cluster_problems) = membership.and_then(own_view).unzip();
+        let (cluster, cluster_problems) =
+            cluster::own_view(&self.cluster, &self.control, overview, &self.info).unzip();
         let own_name = cluster.as_ref().map(|cluster| &cluster.node);
         let own_disks = disks.iter().filter(|disk| disk.node.as_ref() == own_name);
         let offline = vdisks.iter().filter(|it| it.reason.is_some() && own_name.is_none());
@@ -95,11 +91,7 @@ impl Reporter {
         let mut problems: Vec<_> = own_disks.filter_map(|it| disk_problem(it, &offline)).collect();
         problems.extend(quorum_problem);
         problems.extend(cluster_problems.into_iter().flatten());
-        let mut written = Written::default();
-        vdisks
-            .iter()
-            .chain(kept.iter().map(|it| &it.0))
-            .for_each(|it| add_written(&mut written, &it.written));
+        let written = vdisks.iter().chain(kept.iter().map(|it| &it.0)).map(|it| it.written).sum();
         let tiers = overview.contents().tiers().values().map(|name| tier(name, &[])).collect();
         let reason = self.devices.why_probes_are_off();
         let mut status = Status {
@@ -122,7 +114,7 @@ impl Reporter {
             tiers,
             rebuild: None,
             rebalance: None,
-            scrub: scrub_status(&overview, &scrubs, self.info.scrubs),
+            scrub: scrub_status(overview, self.info.scrubs),
             written,
             write_amplification: None,
             disks,
@@ -135,7 +127,7 @@ impl Reporter {
     }
 
     pub fn paths(&self) -> Vec<(u16, Vec<PathView>)> {
-        let own = self.cluster.membership().map(|it| (it.node().number(), self.own_paths()));
+        let own = self.cluster.number().map(|node| (node, self.own_paths()));
         self.cluster.ask_peers(&Request::Paths).into_iter().chain(own).collect()
     }
 

@@ -11,7 +11,7 @@ use api::{
 use catalog::{Condition, Contents, Role, Snapshot, Source, Stage, VDisk};
 use cluster::records::NodeNumber;
 use ebpf_probes::{Direction, Watch};
-use node::control::{MemberDisk, Parts, Phase, UsedBytes};
+use node::control::{MemberDisk, Parts, Phase, Scrubs, UsedBytes};
 use node::shard::{Counters, DiskActivity, Report, VdiskActivity, VdiskId};
 use placement_core::{DiskId, DiskReport};
 use store::geometry::{MAX_REPLICAS, SLOT_BYTES};
@@ -27,6 +27,7 @@ pub struct Overview {
     phases: BTreeMap<VdiskId, Phase>,
     node_names: BTreeMap<NodeNumber, String>,
     pool: Arc<Pool>,
+    scrubs: Scrubs,
     /// The kernel's view of each disk that has a device, or why there is none.
     watches: BTreeMap<DiskId, Result<Watch, String>>,
     reports: Vec<Report>,
@@ -60,14 +61,16 @@ impl Overview {
         watches: BTreeMap<DiskId, Result<Watch, String>>,
         reports: Vec<Report>,
     ) -> Self {
-        let nodes = parts.ownership.view().nodes.iter();
+        let ownership = parts.ownership();
+        let nodes = ownership.view().nodes.iter();
         Self {
-            contents: parts.catalog.contents().clone(),
-            drives: parts.disks.all().clone(),
-            hung: parts.disks.watchdog().hung(),
-            phases: parts.vdisks.phases().clone(),
+            contents: parts.catalog().contents().clone(),
+            drives: parts.disks().all().clone(),
+            hung: parts.disks().watchdog().hung(),
+            phases: parts.vdisks().phases().clone(),
             node_names: nodes.map(|(&node, record)| (node, record.name.clone())).collect(),
-            pool: parts.disks.pool().clone(),
+            pool: parts.disks().pool().clone(),
+            scrubs: parts.scrubs().clone(),
             watches,
             reports,
         }
@@ -75,6 +78,10 @@ impl Overview {
 
     pub fn contents(&self) -> &Contents {
         &self.contents
+    }
+
+    pub fn scrubs(&self) -> &Scrubs {
+        &self.scrubs
     }
 
     pub fn pool(&self) -> &Pool {

@@ -1,13 +1,13 @@
 //! The figures of a status that follow from its disks and vDisks.
 
 use std::net::SocketAddr;
+use std::ops::Add;
 use std::time::Instant;
 
 use api::{
     CanLose, Capacity, DiskView, Health, Progress, ScrubReport, ScrubStatus, Status, TierView,
-    VdiskView, Written, word,
+    VdiskView, word,
 };
-use node::control::Scrubs;
 use store::geometry::SLOT_BYTES;
 
 use super::overview::Overview;
@@ -26,7 +26,8 @@ pub struct ServerInfo {
     pub started_unix_seconds: f64,
 }
 
-pub fn scrub_status(overview: &Overview, scrubs: &Scrubs, schedule: ScrubSchedule) -> ScrubStatus {
+pub fn scrub_status(overview: &Overview, schedule: ScrubSchedule) -> ScrubStatus {
+    let scrubs = overview.scrubs();
     let running = scrubs.unfinished().map(|unfinished| {
         let each = overview.vdisk_activity().map(|activity| {
             let groups = activity.store.groups;
@@ -37,7 +38,7 @@ pub fn scrub_status(overview: &Overview, scrubs: &Scrubs, schedule: ScrubSchedul
             };
             Progress { done_bytes: done * SLOT_BYTES, total_bytes: total * SLOT_BYTES }
         });
-        total_progress(each).unwrap_or_default()
+        each.reduce(Progress::add).unwrap_or_default()
     });
     let next_due_unix_seconds = schedule.due_after(overview.contents().last_scrub_unix_seconds);
     ScrubStatus {
@@ -67,7 +68,7 @@ pub fn summarize(status: &mut Status) {
     let (disks, vdisks, written) = (&status.disks, &status.vdisks, status.written);
     let progress_of = |working| {
         let disks = disks.iter().filter(|disk| disk.state.is_working() == working);
-        total_progress(disks.filter_map(|disk| disk.progress))
+        disks.filter_map(|disk| disk.progress).reduce(Progress::add)
     };
     let stored_bytes = written.log_bytes + written.cleaner_bytes + written.map_bytes;
     (status.rebuild, status.rebalance) = (progress_of(false), progress_of(true));
@@ -75,21 +76,6 @@ pub fn summarize(status: &mut Status) {
     status.tiers = status.tiers.iter().map(|it| tier(&it.name, disks)).collect();
     status.write_amplification =
         (written.host_bytes > 0).then(|| stored_bytes as f64 / written.host_bytes as f64);
-}
-
-pub fn total_progress(parts: impl Iterator<Item = Progress>) -> Option<Progress> {
-    parts.reduce(|sum, part| Progress {
-        done_bytes: sum.done_bytes + part.done_bytes,
-        total_bytes: sum.total_bytes + part.total_bytes,
-    })
-}
-
-pub fn add_written(sum: &mut Written, written: &Written) {
-    sum.host_bytes += written.host_bytes;
-    sum.log_bytes += written.log_bytes;
-    sum.cleaner_bytes += written.cleaner_bytes;
-    sum.map_bytes += written.map_bytes;
-    sum.repair_bytes += written.repair_bytes;
 }
 
 pub fn tier(name: &str, disks: &[DiskView]) -> TierView {

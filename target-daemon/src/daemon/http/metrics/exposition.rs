@@ -69,7 +69,7 @@ impl Subject<'_> {
     fn add(&mut self, name: &'static str, help: &str, kind: MetricType) -> &mut Metric {
         let family = self.exposition.0.entry(name).or_insert_with(|| {
             let mut family = MetricFamily::default();
-            family.set_name(name.into());
+            family.set_name(format!("sidestep_{name}"));
             family.set_help(help.into());
             family.set_field_type(kind);
             family

@@ -1,4 +1,6 @@
 //! `/metrics`: this node's disks and the vDisks that it owns. Names and labels are never changed.
+//!
+//! Each name is exposed with `sidestep_` before it.
 
 mod exposition;
 
@@ -19,8 +21,8 @@ pub fn render(
     control: &ControlHandle,
     latencies: &LatencyReader,
 ) -> Result<String> {
-    let vdisk_ids: BTreeMap<_, _> =
-        control.read(|it| it.catalog.contents().vdisks.iter().map(|it| (it.uuid, it.id)).collect());
+    let vdisk_ids: BTreeMap<_, _> = control
+        .read(|it| it.catalog().contents().vdisks.iter().map(|it| (it.uuid, it.id)).collect());
     let drives = control.disks();
     let mut exposition = Exposition::default();
     let all = &mut exposition.root();
@@ -40,14 +42,14 @@ pub fn render(
         disk(subject, view);
         let timed = latencies.of_disk(drive.member.id);
         subject.latencies(
-            "sidestep_disk_latency_seconds",
+            "disk_latency_seconds",
             &timed,
             "The disk's requests, as the daemon timed them.",
         );
         if let Some(timed) = latencies.of_disk_in_kernel(drive.member.id) {
             let help =
                 "Every process's requests on the devices under the disk, as the kernel timed them.";
-            subject.latencies("sidestep_disk_kernel_latency_seconds", &timed, help);
+            subject.latencies("disk_kernel_latency_seconds", &timed, help);
         }
     }
     for view in &status.vdisks {
@@ -55,7 +57,7 @@ pub fn render(
         vdisk(subject, view);
         let timed = vdisk_ids.get(&view.uuid).and_then(|&id| latencies.of_vdisk(id));
         subject.latencies(
-            "sidestep_vdisk_latency_seconds",
+            "vdisk_latency_seconds",
             &timed.unwrap_or_default(),
             "The hosts' requests.",
         );
@@ -71,27 +73,23 @@ fn pool(pool: &mut Subject, status: &Status) {
         ("policy", &status.policy),
         ("node", node),
     ];
-    pool.with(&labels).level("sidestep_info", true, "Always 1.");
+    pool.with(&labels).level("info", true, "Always 1.");
     for health in
         [Health::Healthy, Health::Degraded, Health::Full, Health::Damaged, Health::ReadOnly]
     {
         pool.with(&[("health", &word(health))]).level(
-            "sidestep_health",
+            "health",
             health == status.health,
             "1 for the present health.",
         );
     }
     pool.counter(
-        "sidestep_lost_log_lines_total",
+        "lost_log_lines_total",
         status.lost_log_lines,
         "Those that standard error did not take.",
     );
-    pool.level("sidestep_uptime_seconds", status.uptime_seconds, "Since the daemon started.");
-    pool.level(
-        "sidestep_probes_enabled",
-        status.probes.enabled,
-        "Whether the eBPF probes are loaded.",
-    );
+    pool.level("uptime_seconds", status.uptime_seconds, "Since the daemon started.");
+    pool.level("probes_enabled", status.probes.enabled, "Whether the eBPF probes are loaded.");
     for (work, progress) in [
         ("rebuild", status.rebuild),
         ("rebalance", status.rebalance),
@@ -99,21 +97,17 @@ fn pool(pool: &mut Subject, status: &Status) {
     ] {
         let left = progress.map_or(0, |it| it.total_bytes.saturating_sub(it.done_bytes));
         pool.with(&[("work", work)]).level(
-            "sidestep_work_remaining_bytes",
+            "work_remaining_bytes",
             left,
             "What background work has yet to do.",
         );
     }
-    pool.counter("sidestep_scrubs_total", status.scrub.completed, "Scrubs that have ended.");
+    pool.counter("scrubs_total", status.scrub.completed, "Scrubs that have ended.");
     if let Some(cluster) = &status.cluster {
-        pool.level(
-            "sidestep_etcd_up",
-            cluster.etcd_error.is_none(),
-            "Whether this node can use etcd.",
-        );
+        pool.level("etcd_up", cluster.etcd_error.is_none(), "Whether this node can use etcd.");
         for node in &cluster.nodes {
             pool.with(&[("node", &node.name)]).level(
-                "sidestep_node_up",
+                "node_up",
                 node.state == NodeState::Up,
                 "Whether this node reaches that one.",
             );
@@ -123,20 +117,20 @@ fn pool(pool: &mut Subject, status: &Status) {
 
 /// How far the pool is from refusing writes, and from losing data.
 fn margins(pool: &mut Subject, Status { capacity, can_lose, .. }: &Status) {
-    pool.level("sidestep_writable_bytes", capacity.writable_bytes, "What hosts can still write.");
+    pool.level("writable_bytes", capacity.writable_bytes, "What hosts can still write.");
     pool.level(
-        "sidestep_writable_when_empty_bytes",
+        "writable_when_empty_bytes",
         capacity.writable_when_empty_bytes,
         "What they could write if the pool held nothing.",
     );
     pool.level(
-        "sidestep_rebuild_needs_bytes",
+        "rebuild_needs_bytes",
         capacity.rebuild_needs_bytes.unwrap_or(0),
         "The size of the disk that a paused rebuild waits for.",
     );
     for (domain, count) in [("disks", can_lose.disks), ("nodes", can_lose.nodes)] {
         let help = "How many may fail now, with no data lost and writes going on.";
-        pool.with(&[("domain", domain)]).level("sidestep_can_lose", count as u64, help);
+        pool.with(&[("domain", domain)]).level("can_lose", count as u64, help);
     }
 }
 
@@ -148,7 +142,7 @@ fn hosts(pool: &mut Subject, status: &Status) {
     }
     for ((image, host, protocol), count) in connections {
         let labels = [("vdisk", &*image), ("host", host), ("protocol", &protocol)];
-        pool.with(&labels).level("sidestep_host_connections", count, "Of an attached host.");
+        pool.with(&labels).level("host_connections", count, "Of an attached host.");
     }
 }
 
@@ -157,7 +151,7 @@ fn placement(disk: &mut Subject, view: &DiskView) {
     for standing in [Standing::Healthy, Standing::Returning, Standing::Slow, Standing::Shunned] {
         let is_so = view.placement == Some(standing);
         disk.with(&[("standing", &word(standing))]).level(
-            "sidestep_disk_standing",
+            "disk_standing",
             is_so,
             "1 for how this node's placement treats the disk.",
         );
@@ -169,65 +163,37 @@ fn placement(disk: &mut Subject, view: &DiskView) {
     for (direction, percent, estimate_us) in directions {
         let mut disk = disk.with(&[("direction", direction)]);
         disk.gauge(
-            "sidestep_disk_share_ratio",
+            "disk_share_ratio",
             percent / 100.0,
             "Of this node's host requests in the last second.",
         );
         if let Some(us) = estimate_us {
-            disk.gauge(
-                "sidestep_disk_estimate_seconds",
-                us / 1e6,
-                "What 4 KiB sent now should take.",
-            );
+            disk.gauge("disk_estimate_seconds", us / 1e6, "What 4 KiB sent now should take.");
         }
     }
 }
 
 fn disk(disk: &mut Subject, view: &DiskView) {
-    disk.level(
-        "sidestep_disk_working",
-        view.state.is_working(),
-        "0 if the disk has failed or is missing.",
-    );
-    disk.level(
-        "sidestep_disk_capacity_bytes",
-        view.capacity_bytes,
-        "The slots that can hold data.",
-    );
-    disk.level("sidestep_disk_used_bytes", view.used_bytes, "The slots in use.");
-    disk.level("sidestep_disk_requests_in_flight", view.in_flight, "The daemon's own.");
+    disk.level("disk_working", view.state.is_working(), "0 if the disk has failed or is missing.");
+    disk.level("disk_capacity_bytes", view.capacity_bytes, "The slots that can hold data.");
+    disk.level("disk_used_bytes", view.used_bytes, "The slots in use.");
+    disk.level("disk_requests_in_flight", view.in_flight, "The daemon's own.");
     if let Some(count) = view.foreign_in_flight {
-        disk.level("sidestep_disk_foreign_requests_in_flight", count, "Those of other processes.");
+        disk.level("disk_foreign_requests_in_flight", count, "Those of other processes.");
     }
-    disk.counter("sidestep_disk_bad_blocks_total", view.bad_blocks, "Failed reads and checksums.");
-    disk.counter(
-        "sidestep_disk_mended_blocks_total",
-        view.mended_blocks,
-        "Rewritten from another replica.",
-    );
-    traffic(disk, ["sidestep_disk_io_bytes_total", "sidestep_disk_errors_total"], view.io);
+    disk.counter("disk_bad_blocks_total", view.bad_blocks, "Failed reads and checksums.");
+    disk.counter("disk_mended_blocks_total", view.mended_blocks, "Rewritten from another replica.");
+    traffic(disk, ["disk_io_bytes_total", "disk_errors_total"], view.io);
 }
 
 fn vdisk(vdisk: &mut Subject, view: &VdiskView) {
     let unreadable_bytes: u64 = view.unreadable.iter().map(|range| range.length_bytes).sum();
-    vdisk.level(
-        "sidestep_vdisk_online",
-        view.state == VdiskState::Online,
-        "Whether hosts can use it.",
-    );
-    vdisk.level("sidestep_vdisk_size_bytes", view.size_bytes, "As hosts see it.");
-    vdisk.level(
-        "sidestep_vdisk_used_bytes",
-        view.used_bytes,
-        "With its snapshots, counting one replica.",
-    );
-    vdisk.level(
-        "sidestep_vdisk_degraded_groups",
-        view.degraded_groups,
-        "Extent groups short of replicas.",
-    );
-    vdisk.level("sidestep_vdisk_unreadable_bytes", unreadable_bytes, "What has no good replica.");
-    traffic(vdisk, ["sidestep_vdisk_io_bytes_total", "sidestep_vdisk_errors_total"], view.io);
+    vdisk.level("vdisk_online", view.state == VdiskState::Online, "Whether hosts can use it.");
+    vdisk.level("vdisk_size_bytes", view.size_bytes, "As hosts see it.");
+    vdisk.level("vdisk_used_bytes", view.used_bytes, "With its snapshots, counting one replica.");
+    vdisk.level("vdisk_degraded_groups", view.degraded_groups, "Extent groups short of replicas.");
+    vdisk.level("vdisk_unreadable_bytes", unreadable_bytes, "What has no good replica.");
+    traffic(vdisk, ["vdisk_io_bytes_total", "vdisk_errors_total"], view.io);
     let written = view.written;
     for (purpose, bytes) in [
         ("log", written.log_bytes),
@@ -236,7 +202,7 @@ fn vdisk(vdisk: &mut Subject, view: &VdiskView) {
         ("repair", written.repair_bytes),
     ] {
         vdisk.with(&[("purpose", purpose)]).counter(
-            "sidestep_vdisk_stored_bytes_total",
+            "vdisk_stored_bytes_total",
             bytes,
             "Written to disks, counting one replica.",
         );
