@@ -3,6 +3,7 @@
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
+use smart_default::SmartDefault;
 
 use crate::{Fitness, SECOND_NS, weighted_vector::DEFAULT_TRUNCATION_FRACTION};
 
@@ -107,7 +108,7 @@ named_choice! {
 }
 
 /// The settings of a [`Placer`](crate::Placer). Start from `default()` and assign to fields.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PlacerConfig {
@@ -116,27 +117,17 @@ pub struct PlacerConfig {
     /// How the disks of a new group are drawn.
     pub sampler: Sampler,
     /// The part of the disks that [`Sampler::Truncation`] draws from. A tenth by default.
+    #[default(DEFAULT_TRUNCATION_FRACTION)]
     pub truncation_fraction: f64,
     /// How often the periodic policies refresh their statistics. 10 s by default.
+    #[default(10 * SECOND_NS)]
     pub statistics_period_ns: u64,
     /// The parameters of the periodic policies.
     pub fitness: Fitness,
     /// A disk that still answers is not shunned if that would leave its tier fewer disks than this.
     /// Set it to the replica count. 2 by default.
+    #[default(2)]
     pub min_unshunned: usize,
-}
-
-impl Default for PlacerConfig {
-    fn default() -> Self {
-        Self {
-            policy: Policy::default(),
-            sampler: Sampler::default(),
-            truncation_fraction: DEFAULT_TRUNCATION_FRACTION,
-            statistics_period_ns: 10 * SECOND_NS,
-            fitness: Fitness::default(),
-            min_unshunned: 2,
-        }
-    }
 }
 
 impl PlacerConfig {

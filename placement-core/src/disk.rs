@@ -55,8 +55,9 @@ pub struct Location {
 }
 
 /// What no two replicas may share.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 #[non_exhaustive]
 pub enum FaultDomain {
     /// A disk.
@@ -79,19 +80,10 @@ impl FaultDomain {
     }
 }
 
-impl fmt::Display for FaultDomain {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(match self {
-            Self::Disk => "disk",
-            Self::Node => "node",
-            Self::Rack => "rack",
-        })
-    }
-}
-
 /// Which way a request moves data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 pub enum Direction {
     /// From the disk.
     Read,
@@ -104,15 +96,6 @@ impl Direction {
 
     pub(crate) fn index(self) -> usize {
         self as usize
-    }
-}
-
-impl fmt::Display for Direction {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(match self {
-            Self::Read => "read",
-            Self::Write => "write",
-        })
     }
 }
 
@@ -174,11 +157,13 @@ impl Usage {
 #[derive(Debug)]
 pub(crate) struct DiskMap<T>(Vec<Option<T>>);
 
-impl<T> DiskMap<T> {
-    pub fn new() -> Self {
+impl<T> Default for DiskMap<T> {
+    fn default() -> Self {
         Self(Vec::new())
     }
+}
 
+impl<T> DiskMap<T> {
     pub fn insert(&mut self, disk: DiskId, value: T) {
         if self.0.len() <= disk.index() {
             self.0.resize_with(disk.index() + 1, || None);

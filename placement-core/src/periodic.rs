@@ -28,7 +28,7 @@ pub(crate) struct PeriodicStatistics {
 
 impl PeriodicStatistics {
     pub fn new(period_ns: u64) -> Self {
-        Self { period_ns: period_ns.max(1), period_began_ns: None, meters: DiskMap::new() }
+        Self { period_ns: period_ns.max(1), period_began_ns: None, meters: DiskMap::default() }
     }
 
     pub fn add_disk(&mut self, disk: DiskId) {

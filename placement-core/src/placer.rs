@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::disk::Usage;
+use crate::disk::{DiskMap, Usage};
 use crate::live::{Handle, Live};
 use crate::periodic::PeriodicStatistics;
 use crate::selection::{Member, Selector};
@@ -34,6 +34,7 @@ pub struct Ticket {
 pub struct Placer {
     config: PlacerConfig,
     random: Rng,
+    members: DiskMap<Member>,
     selector: Selector,
     /// When the selector's weights expire.
     reweigh_ns: u64,
@@ -48,18 +49,19 @@ impl Placer {
     pub fn new(config: PlacerConfig, seed: u64) -> Self {
         Self {
             random: Rng::with_seed(seed),
-            selector: Selector::new(),
+            members: DiskMap::default(),
+            selector: Selector::default(),
             reweigh_ns: 0,
             periodic: PeriodicStatistics::new(config.statistics_period_ns),
             live: Live::new(&config),
-            shares: Shares::new(),
+            shares: Shares::default(),
             config,
         }
     }
 
     /// Adds a disk, healthy and empty. A disk that was already there starts afresh.
     pub fn add_disk(&mut self, disk: DiskId, location: Location) {
-        self.selector.members.insert(disk, Member { location, usage: Usage::EMPTY });
+        self.members.insert(disk, Member { location, usage: Usage::EMPTY });
         self.periodic.add_disk(disk);
         self.live.add_disk(disk, location.tier);
         self.shares.add_disk(disk);
@@ -68,7 +70,7 @@ impl Placer {
 
     /// Forgets a disk. It ranks last from now on, and its tickets need not be finished.
     pub fn remove_disk(&mut self, disk: DiskId) {
-        self.selector.members.remove(disk);
+        self.members.remove(disk);
         self.live.remove_disk(disk);
         self.shares.remove_disk(disk);
         self.reweigh_ns = 0;
@@ -76,7 +78,7 @@ impl Placer {
 
     /// Says how full a disk is, in the slots that groups take one of.
     pub fn set_usage(&mut self, disk: DiskId, used: u64, capacity: u64) {
-        if let Some(member) = self.selector.members.get_mut(disk) {
+        if let Some(member) = self.members.get_mut(disk) {
             member.usage = Usage { used, capacity };
             self.live.set_usage(disk, member.usage);
             if self.is_live() {
@@ -150,7 +152,7 @@ impl Placer {
         if now_ns >= self.reweigh_ns {
             self.reweigh(now_ns);
         }
-        self.selector.select(request, |disk| self.live.is_shunned(disk, now_ns))
+        self.selector.select(&self.members, request, |disk| self.live.is_shunned(disk, now_ns))
     }
 
     /// Whether to keep everything off a disk that can go elsewhere, because it is slow, busy,
@@ -204,7 +206,7 @@ impl Placer {
 
     fn advance(&mut self, now_ns: u64) {
         self.live.advance(now_ns);
-        if !self.is_live() && self.periodic.refresh(&self.selector.members, now_ns) {
+        if !self.is_live() && self.periodic.refresh(&self.members, now_ns) {
             self.reweigh_ns = 0;
         }
     }
@@ -216,8 +218,8 @@ impl Placer {
     }
 
     fn reweigh(&mut self, now_ns: u64) {
-        let Self { config, random, selector, periodic, live, .. } = self;
-        selector.reweigh(config, random, |disk, usage| match config.policy {
+        let Self { config, random, members, selector, periodic, live, .. } = self;
+        selector.reweigh(members, config, random, |disk, usage| match config.policy {
             Policy::Uniform | Policy::Bid => 1.0,
             Policy::Additive => config.fitness.additive(periodic.published(disk, usage)),
             Policy::Multiplicative => {
@@ -231,7 +233,7 @@ impl Placer {
     /// Lower is better: first by unknown disks, then under `bid` by the longest queue, then for a read
     /// by handicap, and then by lot.
     fn plain_rank(&self, group: &[DiskId], direction: Direction, noise: u32) -> u64 {
-        let is_unknown = group.iter().any(|&disk| self.selector.members.get(disk).is_none());
+        let is_unknown = group.iter().any(|&disk| self.members.get(disk).is_none());
         let queues = group.iter().filter(|_| self.config.policy == Policy::Bid);
         let queue = queues.map(|&disk| self.live.own_and_sibling_requests(disk)).max().unwrap_or(0);
         let is_far = direction == Direction::Read

@@ -7,8 +7,11 @@ use serde::{Deserialize, Serialize};
 use crate::{Direction, DiskId, MILLISECOND_NS};
 
 /// A disk's standing. Under the periodic policies every disk is `Healthy`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, strum::Display,
+)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 #[non_exhaustive]
 pub enum DiskState {
     /// It competes for traffic on its estimate.
@@ -20,17 +23,6 @@ pub enum DiskState {
     Shunned,
     /// It has recovered, and its share of traffic is growing.
     Returning,
-}
-
-impl fmt::Display for DiskState {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(match self {
-            Self::Healthy => "healthy",
-            Self::Slow => "slow",
-            Self::Shunned => "shunned",
-            Self::Returning => "returning",
-        })
-    }
 }
 
 /// Why a disk changed state. `Display` puts it in words.

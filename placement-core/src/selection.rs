@@ -43,19 +43,15 @@ pub(crate) struct Member {
 type Candidates = WeightedVector<(DiskId, f64)>;
 
 /// Draws groups. Weights may be stale; the rules always see the present.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Selector {
-    pub members: DiskMap<Member>,
     tiers: BTreeMap<Tier, Candidates>,
 }
 
 impl Selector {
-    pub fn new() -> Self {
-        Self { members: DiskMap::new(), tiers: BTreeMap::new() }
-    }
-
     pub fn reweigh(
         &mut self,
+        members: &DiskMap<Member>,
         config: &PlacerConfig,
         random: &mut Rng,
         mut weight: impl FnMut(DiskId, Usage) -> f64,
@@ -63,7 +59,7 @@ impl Selector {
         let sampler =
             if config.policy == Policy::Uniform { Sampler::Uniform } else { config.sampler };
         self.tiers.values_mut().for_each(Candidates::clear);
-        for (disk, member) in self.members.iter() {
+        for (disk, member) in members.iter() {
             let candidates = self.tiers.entry(member.location.tier).or_insert_with(|| {
                 Candidates::new(|&(_, weight)| weight, sampler, random.u64(..))
                     .with_truncation_fraction(config.truncation_fraction)
@@ -74,36 +70,37 @@ impl Selector {
 
     pub fn select(
         &mut self,
+        members: &DiskMap<Member>,
         request: &ReplicaRequest,
         is_shunned: impl Fn(DiskId) -> bool,
     ) -> Result<Vec<DiskId>, SelectError> {
         let mut found = 0;
         for (&tier, candidates) in &mut self.tiers {
             if request.tier.is_none_or(|wanted| wanted == tier) {
-                let group = draw_group(candidates, &self.members, request, &is_shunned);
+                let group = draw_group(candidates, members, request, &is_shunned);
                 if group.len() == request.count {
                     return Ok(group);
                 }
                 found = found.max(group.len());
             }
         }
-        if request.count == 0 { Ok(Vec::new()) } else { Err(self.explain(request, found)) }
+        if request.count == 0 { Ok(Vec::new()) } else { Err(explain(members, request, found)) }
     }
+}
 
-    fn explain(&self, request: &ReplicaRequest, with_room: usize) -> SelectError {
-        let (wanted, domain) = (request.count, request.fault_domain);
-        let mut domains: Vec<_> = (self.members.iter())
-            .filter(|(disk, member)| request.allows(*disk, member.location))
-            .map(|(disk, member)| (member.location.tier, domain.of(disk, member.location)))
-            .collect();
-        domains.sort_unstable();
-        domains.dedup();
-        let found = domains.chunk_by(|a, b| a.0 == b.0).map(<[_]>::len).max().unwrap_or(0);
-        if found < wanted {
-            SelectError::TooFewDisks { wanted, found, domain }
-        } else {
-            SelectError::TooFull { wanted, found: with_room }
-        }
+fn explain(members: &DiskMap<Member>, request: &ReplicaRequest, with_room: usize) -> SelectError {
+    let (wanted, domain) = (request.count, request.fault_domain);
+    let mut domains: Vec<_> = (members.iter())
+        .filter(|(disk, member)| request.allows(*disk, member.location))
+        .map(|(disk, member)| (member.location.tier, domain.of(disk, member.location)))
+        .collect();
+    domains.sort_unstable();
+    domains.dedup();
+    let found = domains.chunk_by(|a, b| a.0 == b.0).map(<[_]>::len).max().unwrap_or(0);
+    if found < wanted {
+        SelectError::TooFewDisks { wanted, found, domain }
+    } else {
+        SelectError::TooFull { wanted, found: with_room }
     }
 }
 

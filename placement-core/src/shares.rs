@@ -5,7 +5,7 @@ use crate::{Direction, DiskId, MILLISECOND_NS, disk::DiskMap};
 const WINDOW_NS: u64 = 500 * MILLISECOND_NS;
 
 /// Counts requests in this window and the one before it.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Shares {
     window: u64,
     /// By the window's parity, then by direction.
@@ -13,10 +13,6 @@ pub(crate) struct Shares {
 }
 
 impl Shares {
-    pub fn new() -> Self {
-        Self { window: 0, counts: DiskMap::new() }
-    }
-
     pub fn add_disk(&mut self, disk: DiskId) {
         self.counts.insert(disk, Default::default());
     }

@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 use std::{fmt, fs, thread};
 
 use anyhow::{Context, Result, ensure};
+use api::{MemberState, Status, Written};
 use tempfile::TempDir;
 use testkit::host::Endpoint;
 use testkit::iscsi_host;
 use testkit::load::{Load, Workload};
 use testkit::process::proc_figure;
-use testkit::targets::{Daemon, DaemonConfig, Status, Written, daemon_binary};
+use testkit::targets::{Daemon, DaemonConfig, daemon_binary};
 
 use super::Plan;
 use super::case::{Access, Figures};
@@ -77,6 +78,10 @@ impl Pool {
     }
 }
 
+fn stored(written: &Written) -> u64 {
+    written.log_bytes + written.cleaner_bytes + written.map_bytes
+}
+
 fn vdisk_name(index: usize) -> String {
     format!("compare-{index}")
 }
@@ -114,7 +119,6 @@ impl Served {
         let figures = measure()?;
         let cpu_share = (self.daemon.cpu_time()? - cpu_before).div_duration_f64(loaded);
         let Status { written, disks, .. } = self.status()?;
-        let stored = |it: &Written| it.log_bytes + it.cleaner_bytes + it.map_bytes;
         let host_bytes = written.host_bytes - before.host_bytes;
         let used_percent: f64 = disks.iter().map(|disk| disk.used_percent).sum();
         let peak_resident_kib = proc_figure(self.daemon.pid(), "status", "VmHWM")?;
@@ -131,8 +135,9 @@ impl Served {
 
     /// The share of one core that the daemon uses with no host attached, once it has tidied up.
     pub fn idle_cpu_percent(&self, period: Duration) -> Result<f64> {
+        let total = |it: Written| it.host_bytes + it.repair_bytes + stored(&it);
         let mut last_written = None;
-        while let written = Some(self.status()?.written)
+        while let written = Some(total(self.status()?.written))
             && written != last_written
         {
             last_written = written;
@@ -144,9 +149,10 @@ impl Served {
     }
 
     fn status(&self) -> Result<Status> {
-        let status = Status::of(&self.daemon)?;
+        let status = self.daemon.pool_status()?;
         // A pool that had lost a disk would be writing one replica.
-        let has_lost = status.disks.iter().any(|disk| matches!(&*disk.state, "failed" | "missing"));
+        let lost = [MemberState::Failed, MemberState::Missing];
+        let has_lost = status.disks.iter().any(|disk| lost.contains(&disk.state));
         ensure!(!has_lost, "the pool lost a disk: {}", status.problems.join("; "));
         Ok(status)
     }

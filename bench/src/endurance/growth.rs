@@ -9,7 +9,6 @@ use testkit::cores;
 use testkit::host::{Options, Volume};
 use testkit::load::{Load, Workload};
 use testkit::process::proc_figure;
-use testkit::targets::Status;
 use testkit::units::MIB;
 
 use super::{BLOCK_BYTES, DISKS, GIB, Plan, VDISK, endless};
@@ -100,7 +99,7 @@ fn grow(pool: &mut Pool, writes: u64) -> Result<Step> {
     // A clean stop ends the checkpoint that counts the replayed blocks.
     pool.daemon.terminate()?;
     pool.daemon.restart()?;
-    let data_bytes = Status::of(&pool.daemon)?.vdisks.iter().map(|vdisk| vdisk.used_bytes).sum();
+    let data_bytes = pool.daemon.pool_status()?.vdisks.iter().map(|vdisk| vdisk.used_bytes).sum();
     for writes in WRITES_BEFORE_KILLS {
         write_and_kill(pool, writes)?;
         restarts.push(restart(pool)?);

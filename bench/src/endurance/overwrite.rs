@@ -1,11 +1,11 @@
 //! Write amplification and steadiness, as a pool takes random overwrites of three times its size.
 
 use anyhow::{Context, Result, ensure};
+use api::Written;
 use itertools::Itertools;
 use serde::Serialize;
 use testkit::load::{Load, Remote, Workload};
 use testkit::process::proc_figure;
-use testkit::targets::{Status, Written};
 
 use super::{BLOCK_BYTES, Plan, VDISK, endless};
 use crate::pool::{Medium, Pool};
@@ -82,7 +82,7 @@ fn measure(plan: &Plan, full_percent: u64) -> Result<Row> {
 
 impl Sample {
     fn take(pool: &Pool, medium: Medium) -> Result<Self> {
-        let written = Status::of(&pool.daemon)?.written;
+        let written = pool.daemon.pool_status()?.written;
         let outside_bytes = match medium {
             Medium::Files => Some(proc_figure(pool.daemon.pid(), "io", "write_bytes")?),
             Medium::Memory => None,

@@ -4,10 +4,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use api::{MemberState, Status};
 use serde::Serialize;
 use testkit::load::{Load, Remote, Summary, Workload};
 use testkit::modelled::{AwakeCores, Failure, Speed};
-use testkit::targets::Status;
 use testkit::units::MIB;
 
 use super::{Plan, VDISK, endless};
@@ -71,7 +71,7 @@ fn lose_a_disk(pool: &Pool, remote: &Remote) -> Result<Status> {
     steady("before", STEADY_TIME)?;
     remote.mark("during");
     pool.modelled[0].fail(Failure::Everything);
-    poll(pool, NOTICE_TIMEOUT, |status| status.disks[0].state == "failed")
+    poll(pool, NOTICE_TIMEOUT, |status| status.disks[0].state == MemberState::Failed)
         .context("the dead disk is still in service")?;
     poll(pool, TIMEOUT, |status| {
         status.rebuild.is_none() && status.vdisks.iter().all(|vdisk| vdisk.degraded_groups == 0)
@@ -84,7 +84,7 @@ fn poll(pool: &Pool, timeout: Duration, is_done: impl Fn(&Status) -> bool) -> Re
     let start = Instant::now();
     loop {
         thread::sleep(POLL_PERIOD);
-        let status = Status::of(&pool.daemon)?;
+        let status = pool.daemon.pool_status()?;
         if is_done(&status) {
             return Ok(status);
         }

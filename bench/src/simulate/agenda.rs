@@ -4,10 +4,12 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use slab::Slab;
+use smart_default::SmartDefault;
 
 /// Events in order of time, and of scheduling among those at one time.
+#[derive(SmartDefault)]
 pub struct Agenda<E> {
-    pub now_ns: u64,
+    now_ns: u64,
     scheduled: u64,
     /// Each event's time, its turn, and its key in `events`.
     order: BinaryHeap<Reverse<(u64, u64, usize)>>,
@@ -15,8 +17,8 @@ pub struct Agenda<E> {
 }
 
 impl<E> Agenda<E> {
-    pub fn new() -> Self {
-        Self { now_ns: 0, scheduled: 0, order: BinaryHeap::new(), events: Slab::new() }
+    pub fn now_ns(&self) -> u64 {
+        self.now_ns
     }
 
     /// A time in the past means now.

@@ -100,11 +100,8 @@ impl Options {
             (policy.stroke(), SWEPT_LOADS.into_iter().zip(p99s_ms).collect())
         });
         let panels = [panel("p99 latency in ms", "load in percent", lines)];
-        Table::new("load-sweep", rows).plot(
-            "The contest at other loads",
-            Scale::Logarithmic,
-            panels,
-        )
+        let title = "The contest at other loads";
+        Table::new("load-sweep", rows).plot(title, Scale::Logarithmic, panels)
     }
 }
 

@@ -50,12 +50,8 @@ impl Trial {
                 .collect(),
         };
         let each_load = |(depth, slowdown)| {
-            plan.loads.iter().map(move |&load| Self {
-                case,
-                read_percent: load.read_percent(),
-                depth,
-                slowdown,
-            })
+            let read_percents = plan.loads.iter().map(|load| load.read_percent());
+            read_percents.map(move |read_percent| Self { case, read_percent, depth, slowdown })
         };
         settings.into_iter().flat_map(each_load).collect()
     }

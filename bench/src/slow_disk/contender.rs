@@ -3,15 +3,14 @@
 use std::any::Any;
 
 use anyhow::{Context, Result};
+use api::Status;
 use placement_core::Policy;
 use serde::{Serialize, Serializer};
 use tempfile::TempDir;
 use testkit::cores;
 use testkit::host::Endpoint;
 use testkit::modelled::{ModelledDisk, Options};
-use testkit::targets::{
-    Cluster, Daemon, DaemonConfig, Etcd, Spdk, SpdkDisk, Status, daemon_binary,
-};
+use testkit::targets::{Cluster, Daemon, DaemonConfig, Etcd, Spdk, SpdkDisk, daemon_binary};
 
 use super::Plan;
 
@@ -86,7 +85,7 @@ impl Rig {
 
     /// What `sidestep status` says, if the target is Sidestep.
     pub fn status(&self) -> Result<Option<Status>> {
-        self.daemon.as_ref().map(Status::of).transpose()
+        self.daemon.as_ref().map(Daemon::pool_status).transpose()
     }
 }
 

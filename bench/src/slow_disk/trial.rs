@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use api::Status;
 use itertools::Itertools;
 use serde::Serialize;
 use testkit::host::Options;
 use testkit::load::{Ledger, Load, Remote, Report, Summary, Workload};
-use testkit::targets::{Daemon, Status};
+use testkit::targets::Daemon;
 
 use super::Plan;
 use super::case::{Case, Trial};

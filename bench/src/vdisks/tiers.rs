@@ -10,7 +10,6 @@ use rand::seq::SliceRandom;
 use testkit::host::Endpoint;
 use testkit::load::{Direction, Pattern};
 use testkit::modelled::Speed;
-use testkit::targets::Status;
 
 use super::scatter::scatter;
 use super::{BLOCK_BYTES, Plan};
@@ -33,7 +32,7 @@ const STOP: u64 = u64::MAX;
 /// The hosts' requests that the SSDs have served, and that all disks have.
 fn served(pool: &Pool) -> Result<[f64; 2]> {
     let mut served = [0.0; 2];
-    for disk in Status::of(&pool.daemon)?.disks {
+    for disk in pool.daemon.pool_status()?.disks {
         let count = disk.requests.foreground as f64;
         served[0] += if disk.tier == "ssd" { count } else { 0.0 };
         served[1] += count;

@@ -38,6 +38,8 @@ mod groups;
 mod message;
 mod negotiation;
 
+use smart_default::SmartDefault;
+
 pub use bidder::{Bidder, Means};
 pub use groups::NegotiatingGroups;
 pub use message::{Answer, Bid, Call, Grant, Reply, Subject, Transaction, Window};
@@ -46,36 +48,29 @@ pub use negotiation::{BidError, Delivery, Negotiation, Wish};
 use crate::{MICROSECOND_NS, MILLISECOND_NS, SECOND_NS};
 
 /// What initiators and bidders agree on. Start from `default()` and assign to fields.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, SmartDefault)]
 #[non_exhaustive]
 pub struct BidConfig {
     /// The usual time that a message takes, one way. 50 µs by default.
+    #[default(50 * MICROSECOND_NS)]
     pub trip_ns: u64,
     /// A bid's width, in percent of the time needed, so that bids can overlap. 140 by default.
+    #[default(140)]
     pub window_percent: u64,
     /// The same for a bidder that has nothing else to do. 340 by default.
+    #[default(340)]
     pub idle_window_percent: u64,
     /// How long to wait for replies before calling again. 2 ms by default.
+    #[default(2 * MILLISECOND_NS)]
     pub retry_ns: u64,
     /// How often a call is sent before those who are silent are given up. 8 by default.
+    #[default(8)]
     pub tries: u32,
     /// How long a bid is held for an answer. Keep it above twice `retry_ns` times `tries`. 50 ms by
     /// default.
+    #[default(50 * MILLISECOND_NS)]
     pub tentative_ns: u64,
     /// How long after its window an accepted bid waits to be claimed. 10 s by default.
+    #[default(10 * SECOND_NS)]
     pub accepted_ns: u64,
-}
-
-impl Default for BidConfig {
-    fn default() -> Self {
-        Self {
-            trip_ns: 50 * MICROSECOND_NS,
-            window_percent: 140,
-            idle_window_percent: 340,
-            retry_ns: 2 * MILLISECOND_NS,
-            tries: 8,
-            tentative_ns: 50 * MILLISECOND_NS,
-            accepted_ns: 10 * SECOND_NS,
-        }
-    }
 }

@@ -1,6 +1,8 @@
 //! What a tier's healthy disks do. Everything else is measured against it, so nothing needs tuning
 //! to the speed of the hardware.
 
+use smart_default::SmartDefault;
+
 use super::outstanding::Request;
 use crate::{Direction, MICROSECOND_NS, MILLISECOND_NS, SECOND_NS};
 
@@ -54,10 +56,12 @@ impl Kind {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, SmartDefault)]
 struct Median {
+    #[default(UNKNOWN_LATENCY_NS)]
     latency_ns: f32,
     /// The median of latency over the length of the queue joined.
+    #[default(UNKNOWN_LATENCY_NS)]
     per_queued_ns: f32,
     samples: u32,
     fed_ns: u64,
@@ -65,40 +69,25 @@ struct Median {
     fed_at_sample: u64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub(super) struct Baseline {
     medians: [[Median; SIZE_CLASSES]; 2],
     samples: u64,
     /// One more than the queue that the requests behind the medians met.
+    #[default(1.0)]
     usual_queue: f32,
     /// The same for the last few requests sent, which shows a burst before any of it completes.
+    #[default(1.0)]
     present_queue: f32,
     /// What a longer queue than usual costs: 0 on disks with parallelism to spare, 1 on saturated ones.
+    #[default(1.0)]
     saturation: f32,
+    #[default([MIN_TAIL; 2])]
     tails: [f32; 2],
     tail_rose_ns: u64,
 }
 
 impl Baseline {
-    pub fn new() -> Self {
-        let median = Median {
-            latency_ns: UNKNOWN_LATENCY_NS,
-            per_queued_ns: UNKNOWN_LATENCY_NS,
-            samples: 0,
-            fed_ns: 0,
-            fed_at_sample: 0,
-        };
-        Self {
-            medians: [[median; SIZE_CLASSES]; 2],
-            samples: 0,
-            usual_queue: 1.0,
-            present_queue: 1.0,
-            saturation: 1.0,
-            tails: [MIN_TAIL; 2],
-            tail_rose_ns: 0,
-        }
-    }
-
     pub fn typical_ns(&self, kind: Kind) -> f32 {
         self.median(kind).latency_ns
     }

@@ -1,9 +1,11 @@
 //! One disk's requests, and what they say about the next.
 
+use smart_default::SmartDefault;
+
 use super::baseline::Kind;
 use super::fullness::Fullness;
-use super::health::Health;
-use super::large_tier::{self, Pace};
+use super::health::{Health, SHUN_ABOVE, Signs};
+use super::large_tier::{self, Pace, own_extra_queue, unseen_queue};
 use super::outside::Outside;
 use super::outstanding::{Outstanding, Request};
 use super::probe::ProbeSlot;
@@ -31,17 +33,21 @@ const QUEUE_PREFERENCE: f32 = 0.1;
 /// So do quicker answers. At the edge of the band this is still less than the jitter.
 const SPEED_PREFERENCE: f32 = 0.1;
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub(super) struct DiskModel {
     /// An index into the tiers.
     pub tier: usize,
+    #[default(Outstanding::new())]
     pub outstanding: Outstanding,
     pub outside: Outside,
     /// Recent latency over the tier's typical, by direction.
+    #[default([1.0; 2])]
     pub ratios: [f32; 2],
     /// The ratios over the peers', at the last sample or review.
+    #[default([1.0; 2])]
     pub slowness: [f32; 2],
     pub sampled_ns: [u64; 2],
+    #[default(Pace::TYPICAL)]
     pace: Pace,
     silent_since_ns: u64,
     /// One over the oldest request's allowance, or 0 if there is none.
@@ -49,30 +55,17 @@ pub(super) struct DiskModel {
     pub stall: Stall,
     pub health: Health,
     pub probe: ProbeSlot,
+    #[default(Usage::EMPTY)]
     pub usage: Usage,
+    #[default(Fullness::NONE)]
     pub fullness: Fullness,
+    #[default(1.0)]
     pub handicap: f32,
 }
 
 impl DiskModel {
     pub fn new(tier: usize) -> Self {
-        Self {
-            tier,
-            outstanding: Outstanding::new(),
-            outside: Outside::default(),
-            ratios: [1.0; 2],
-            slowness: [1.0; 2],
-            sampled_ns: [0; 2],
-            pace: Pace::TYPICAL,
-            silent_since_ns: 0,
-            lateness_per_ns: 0.0,
-            stall: Stall::None,
-            health: Health::new(),
-            probe: ProbeSlot::default(),
-            usage: Usage::EMPTY,
-            fullness: Fullness::NONE,
-            handicap: 1.0,
-        }
+        Self { tier, ..Self::default() }
     }
 
     /// Whether it is one of the disks that set the standard.
@@ -102,7 +95,8 @@ impl DiskModel {
     /// The estimate as choices weigh it.
     #[inline]
     pub fn cost_ns(&self, tier: &TierModel, kind: Kind, now_ns: u64) -> f32 {
-        let extra_queue = if tier.is_large() { self.own_extra_queue(tier) } else { 0.0 };
+        let extra_queue =
+            if tier.is_large() { own_extra_queue(&self.outstanding, tier) } else { 0.0 };
         self.time_ns(tier, kind, extra_queue, now_ns)
     }
 
@@ -113,7 +107,8 @@ impl DiskModel {
         let usual_queue = larger(usual_queue, 1.0);
         let queue = 1.0 + self.queue() + self.outside.foreign_queue;
         let mut times_typical = if tier.is_large() {
-            let crowding = (queue + (extra_queue + self.unseen_queue(tier, now_ns))) / usual_queue;
+            let unseen_queue = unseen_queue(&self.outside, tier, now_ns);
+            let crowding = (queue + (extra_queue + unseen_queue)) / usual_queue;
             let at_least = if self.keeps_up(kind.direction) {
                 0.0
             } else {
@@ -148,18 +143,6 @@ impl DiskModel {
     pub fn restart_silence(&mut self, now_ns: u64) {
         self.silent_since_ns = now_ns;
         self.lateness_per_ns = self.outstanding.oldest().map_or(0.0, |it| it.allowed_ns.recip());
-    }
-
-    /// How many times slower than its peers other processes alone should make it.
-    pub fn foreign_pressure(&self, tier: &TierModel) -> f32 {
-        let (outside, peers) = (&self.outside, &tier.peers);
-        let usual_queue = tier.baseline.usual_queue() + peers.foreign_queue;
-        let typical_ns = tier.baseline.typical_ns(Kind::small(tier.busy_direction));
-        if outside.foreign_latency_ns > 0.0 {
-            outside.foreign_latency_ns / typical_ns.max(peers.foreign_latency_ns)
-        } else {
-            outside.foreign_queue / usual_queue
-        }
     }
 
     pub fn compare_with_peers(&mut self, tier: &TierModel, direction: Direction) {
@@ -221,6 +204,30 @@ impl DiskModel {
         }
         *ratio += (sample.min(*ratio * outlier) - *ratio) * weight;
         self.compare_with_peers(tier, request.kind.direction);
+    }
+
+    /// Whether its requests were sent in good faith to a disk that has since proved slow. Those sent
+    /// to a disk known to be sick had nowhere better to go.
+    pub fn has_caught_requests(&self) -> bool {
+        self.outstanding.oldest().is_some_and(|oldest| {
+            if self.health.is_sick() {
+                oldest.started_ns <= self.health.changed_ns
+            } else {
+                self.slowness[oldest.kind.direction.index()] > SHUN_ABOVE
+            }
+        })
+    }
+
+    pub fn judge(&mut self, tier: &TierModel, min_unshunned: usize, now_ns: u64) {
+        let Self { ref outside, stall, slowness, sampled_ns, .. } = *self;
+        let signs =
+            Signs { oldest: self.outstanding.oldest(), outside, stall, slowness, sampled_ns };
+        let was_sick = self.health.is_sick();
+        self.health.judge(&signs, tier, min_unshunned, now_ns);
+        if was_sick && !self.health.is_sick() {
+            // The averages date from the fault.
+            (self.ratios, self.slowness) = (tier.peers.ratios, [1.0; 2]);
+        }
     }
 }
 

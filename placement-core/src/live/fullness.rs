@@ -1,6 +1,6 @@
 //! Steers writes towards emptier disks, among those that are well.
 
-use super::{estimate::DiskModel, review::quantile, tier::TierModel};
+use super::{estimate::DiskModel, quantile, tier::TierModel};
 use crate::disk::{DiskMap, Usage};
 use crate::{Direction, DiskState};
 
@@ -55,7 +55,7 @@ impl Fullness {
 /// The emptiest disk that is well, or in a large tier one of them.
 fn standard(tier: &TierModel, disks: &DiskMap<DiskModel>, scratch: &mut Vec<f32>) -> Usage {
     let models = tier.disks.iter().filter_map(|&disk| disks.get(disk));
-    let well = models.filter(|model| model.is_well()).map(|model| model.usage);
+    let well = models.filter(|model| is_well(model)).map(|model| model.usage);
     let fractions = well.clone().map(|usage| usage.fraction() as f32);
     let floor = tier.is_large().then(|| quantile(scratch, fractions, DISKS_PER_EMPTIEST)).flatten();
     (well.filter(|usage| usage.fraction() as f32 >= floor.unwrap_or(0.0)))
@@ -78,16 +78,14 @@ pub(super) fn review(tier: &TierModel, disks: &mut DiskMap<DiskModel>, scratch: 
     }
     // A doubtful disk counts as the fullest of its tier, so that its room never wins it traffic.
     for &disk in &tier.disks {
-        if let Some(model) = disks.get_mut(disk).filter(|model| !model.is_well()) {
+        if let Some(model) = disks.get_mut(disk).filter(|model| !is_well(model)) {
             model.fullness = fullest;
         }
     }
 }
 
-impl DiskModel {
-    fn is_well(&self) -> bool {
-        self.health.state == DiskState::Healthy
-            && self.slowness[Direction::Write.index()] < WELL_BELOW
-            && !self.stall.is_overtaken()
-    }
+fn is_well(model: &DiskModel) -> bool {
+    model.health.state == DiskState::Healthy
+        && model.slowness[Direction::Write.index()] < WELL_BELOW
+        && !model.stall.is_overtaken()
 }

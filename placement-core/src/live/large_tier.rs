@@ -4,7 +4,7 @@
 //! an old report counts for little, and the writer goes by what lasts or is certain: the disk's pace,
 //! and its own requests.
 
-use super::{estimate::DiskModel, tier::TierModel};
+use super::{outside::Outside, outstanding::Outstanding, tier::TierModel};
 use crate::{MILLISECOND_NS, SECOND_NS};
 
 /// At this age, a report of others' requests counts as much as what the peers report.
@@ -41,19 +41,17 @@ impl Pace {
     }
 }
 
-impl DiskModel {
-    /// What to add to its queue for the age of the last report: nothing while that is fresh, as a
-    /// local disk's is.
-    pub fn unseen_queue(&self, tier: &TierModel, now_ns: u64) -> f32 {
-        let unseen = tier.peers.sibling_queue - self.outside.sibling_in_flight as f32;
-        unseen * faded(self.outside.read_ns, now_ns, REPORT_FADE_NS)
-    }
+/// What to add to a disk's queue for the age of the last report: nothing while that is fresh, as a
+/// local disk's is.
+pub(super) fn unseen_queue(outside: &Outside, tier: &TierModel, now_ns: u64) -> f32 {
+    let unseen = tier.peers.sibling_queue - outside.sibling_in_flight as f32;
+    unseen * faded(outside.read_ns, now_ns, REPORT_FADE_NS)
+}
 
-    /// What to add in a choice, so that a burst spreads over the open groups. It is nothing for a
-    /// placer that has the tier to itself.
-    pub fn own_extra_queue(&self, tier: &TierModel) -> f32 {
-        OWN_EXTRA * tier.peers.sibling_queue.min(1.0) * self.outstanding.work() as f32
-    }
+/// What to add in a choice, so that a burst spreads over the open groups. It is nothing for a
+/// placer that has the tier to itself.
+pub(super) fn own_extra_queue(own: &Outstanding, tier: &TierModel) -> f32 {
+    OWN_EXTRA * tier.peers.sibling_queue.min(1.0) * own.work() as f32
 }
 
 /// From 0 towards 1, and a half after `half_ns`.

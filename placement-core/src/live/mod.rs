@@ -9,22 +9,21 @@ mod large_tier;
 mod outside;
 mod outstanding;
 mod probe;
-mod review;
 mod stall;
 mod tier;
 
 use std::collections::VecDeque;
 
-use self::{baseline::Baseline, probe::ProbeSlot, stall::Stall, tier::TierModel};
-use self::{
-    baseline::Kind,
-    estimate::{DiskModel, larger},
-    outstanding::Request,
-};
+use self::baseline::{Baseline, Kind};
+use self::estimate::{DiskModel, larger};
+use self::probe::{ProbeSlot, UNSENT_NS, next_probe};
+use self::stall::{LOOK_NS, Stall};
+use self::tier::{Peers, TierModel};
+use self::{health::RAMP_STEP_NS, outstanding::Request};
 use crate::disk::{DiskMap, Usage};
 use crate::{
-    Direction, DiskId, DiskReport, DiskState, MILLISECOND_NS, OutsideLoad, PlacerConfig, Policy,
-    Tier, Traffic, Transition,
+    Direction, DiskId, DiskReport, DiskState, MICROSECOND_NS, MILLISECOND_NS, OutsideLoad,
+    PlacerConfig, Policy, Tier, Traffic, Transition,
 };
 pub(crate) use outstanding::Handle;
 
@@ -34,8 +33,13 @@ const IDLE_WATCH_NS: u64 = 20 * MILLISECOND_NS;
 const JITTER: f32 = 0.03;
 /// What a returning disk's estimate is multiplied by in the choices that it sits out.
 const SITTING_OUT: f32 = 4.0;
+/// The interval between reviews grows with the pool, so they take the same small part of a core.
+const INTERVAL_PER_DISK_NS: u64 = 50 * MICROSECOND_NS;
+/// Fewer changes of usage than this always wait for the interval.
+const MIN_USAGE_CHANGES: usize = 64;
+const KEPT_TRANSITIONS: usize = 1024;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Live {
     judging: bool,
     min_unshunned: usize,
@@ -55,20 +59,8 @@ pub(crate) struct Live {
 
 impl Live {
     pub fn new(config: &PlacerConfig) -> Self {
-        Self {
-            judging: config.policy == Policy::Live,
-            min_unshunned: config.min_unshunned.max(1),
-            disks: DiskMap::new(),
-            tiers: Vec::new(),
-            host_tier: 0,
-            serial: 0,
-            next_review_ns: 0,
-            usage_changes_left: 0,
-            wake_ns: None,
-            wanted_probes: VecDeque::new(),
-            transitions: VecDeque::new(),
-            scratch: Vec::new(),
-        }
+        let judging = config.policy == Policy::Live;
+        Self { judging, min_unshunned: config.min_unshunned.max(1), ..Self::default() }
     }
 
     pub fn add_disk(&mut self, disk: DiskId, tier: Tier) {
@@ -251,7 +243,7 @@ impl Live {
         let kind = Kind::new(direction, bytes);
         match self.tiers.get(self.host_tier) {
             Some(tier) => tier.baseline.hedge_delay_ns(kind),
-            None => Baseline::new().hedge_delay_ns(kind),
+            None => Baseline::default().hedge_delay_ns(kind),
         }
     }
 
@@ -303,4 +295,160 @@ impl Live {
         let deadline_ns = deadline_ns.max(self.next_review_ns);
         self.wake_ns = Some(self.wake_ns.map_or(deadline_ns, |wake_ns| wake_ns.min(deadline_ns)));
     }
+
+    pub fn poll_probe(&mut self, now_ns: u64) -> Option<(DiskId, Direction)> {
+        let (disk, direction) = self.wanted_probes.pop_front()?;
+        self.disks.get_mut(disk)?.probe = ProbeSlot::HandedOut { at_ns: now_ns };
+        self.wake_by(now_ns.saturating_add(UNSENT_NS));
+        Some((disk, direction))
+    }
+
+    fn plan_probe(&mut self, disk: DiskId, now_ns: u64) {
+        let Some(model) = self.disks.get(disk) else { return };
+        let (tier_index, sick) = (model.tier, model.health.is_sick());
+        let Some((due_ns, direction)) = next_probe(model, &self.tiers[tier_index]) else { return };
+        if due_ns > now_ns {
+            return self.wake_by(due_ns);
+        }
+        self.want_probe(disk, direction);
+        let compared = !self.tiers[tier_index].baseline.is_fresh(Kind::small(direction), now_ns)
+            && self.probe_peer(tier_index, direction, now_ns, |peer| peer.is_favoured(direction));
+        if !sick {
+            for _ in 0..=usize::from(compared) {
+                self.tiers[tier_index].probes[direction.index()].try_spend();
+            }
+        }
+    }
+
+    /// Finds a witness for an overdue disk, when all the host's requests may be caught on it.
+    fn call_witness(&mut self, disk: DiskId, now_ns: u64) {
+        let Some(model) = self.disks.get(disk) else { return };
+        let (Stall::Overdue { since_ns }, Some(oldest)) = (model.stall, model.outstanding.oldest())
+        else {
+            return;
+        };
+        let (tier_index, direction) = (model.tier, oldest.kind.direction);
+        let tier = &mut self.tiers[tier_index];
+        // One call serves every request that is already overdue, unless it goes unanswered.
+        let called = tier.witness_called_ns.is_some_and(|at_ns| {
+            at_ns >= since_ns
+                && now_ns.saturating_sub(at_ns) < now_ns.saturating_sub(since_ns) / 2 + 1
+        });
+        let is_idle = |peer: &DiskModel| peer.outstanding.count() == 0 && !peer.health.is_shunned();
+        if !called && self.probe_peer(tier_index, direction, now_ns, is_idle) {
+            self.tiers[tier_index].witness_called_ns = Some(now_ns);
+        }
+    }
+
+    fn probe_peer(
+        &mut self,
+        tier_index: usize,
+        direction: Direction,
+        now_ns: u64,
+        suits: impl Fn(&DiskModel) -> bool,
+    ) -> bool {
+        let tier = &mut self.tiers[tier_index];
+        for _ in 0..tier.disks.len() {
+            tier.next_peer = (tier.next_peer + 1) % tier.disks.len();
+            let disk = tier.disks[tier.next_peer];
+            let Some(peer) = self.disks.get(disk) else { continue };
+            if peer.probe.free_ns().is_some_and(|free_ns| free_ns <= now_ns) && suits(peer) {
+                self.want_probe(disk, direction);
+                return true;
+            }
+        }
+        false
+    }
+
+    fn want_probe(&mut self, disk: DiskId, direction: Direction) {
+        if let Some(model) = self.disks.get_mut(disk) {
+            model.probe = ProbeSlot::Wanted;
+            self.wanted_probes.push_back((disk, direction));
+        }
+    }
+
+    /// The look at all disks together, which is kept off the path of each request.
+    #[cold]
+    fn review(&mut self, now_ns: u64) {
+        let disks: usize = self.tiers.iter().map(|tier| tier.disks.len()).sum();
+        self.usage_changes_left = disks.max(MIN_USAGE_CHANGES);
+        self.next_review_ns = now_ns.saturating_add(INTERVAL_PER_DISK_NS * disks.max(1) as u64);
+        self.wake_ns = None;
+        self.disks.values_mut().for_each(|model| model.outside.expire(now_ns));
+        for tier in 0..self.tiers.len() {
+            self.tiers[tier].peers = Peers {
+                ratios: Direction::BOTH
+                    .map(|it| self.middle(tier, |disk| disk.ratios[it.index()], 1.0)),
+                sibling_queue: self.middle(tier, |disk| disk.outside.sibling_in_flight as f32, 0.0),
+                foreign_queue: self.middle(tier, |disk| disk.outside.foreign_queue, 0.0),
+                foreign_latency_ns: self.middle(tier, |disk| disk.outside.foreign_latency_ns, 0.0),
+            };
+            self.tiers[tier].overdue = 0;
+            for position in 0..self.tiers[tier].disks.len() {
+                self.review_disk(self.tiers[tier].disks[position], now_ns);
+            }
+            fullness::review(&self.tiers[tier], &mut self.disks, &mut self.scratch);
+        }
+    }
+
+    /// The lower median of `value` over a tier's disks.
+    fn middle(&mut self, tier: usize, value: impl Fn(&DiskModel) -> f32, if_empty: f32) -> f32 {
+        let models = self.tiers[tier].disks.iter().filter_map(|&disk| self.disks.get(disk));
+        quantile(&mut self.scratch, models.map(value), 2).unwrap_or(if_empty)
+    }
+
+    fn review_disk(&mut self, disk: DiskId, now_ns: u64) {
+        let Some(model) = self.disks.get_mut(disk) else { return };
+        let tier = &mut self.tiers[model.tier];
+        Direction::BOTH.into_iter().for_each(|direction| model.compare_with_peers(tier, direction));
+        if !self.judging {
+            return;
+        }
+        model.stall.look(model.outstanding.oldest(), tier.witness, now_ns);
+        tier.overdue +=
+            usize::from(model.outstanding.oldest().is_some_and(|it| it.is_overdue(now_ns)));
+        let before = model.health.state;
+        model.judge(tier, self.min_unshunned, now_ns);
+        let state = model.health.state;
+        if state != before {
+            tier.unshunned += usize::from(before == DiskState::Shunned);
+            tier.unshunned -= usize::from(state == DiskState::Shunned);
+            if self.transitions.len() == KEPT_TRANSITIONS {
+                self.transitions.pop_front();
+            }
+            self.transitions.push_back(Transition { disk, state, reason: model.health.reason });
+        }
+        let unwitnessed = matches!(model.stall, Stall::Overdue { since_ns }
+            if now_ns.saturating_sub(since_ns) >= IDLE_WATCH_NS);
+        if let Some(wait_ns) = watch_interval_ns(model) {
+            self.wake_by(now_ns.saturating_add(wait_ns));
+        }
+        if unwitnessed && state != DiskState::Shunned {
+            self.call_witness(disk, now_ns);
+        }
+        self.plan_probe(disk, now_ns);
+    }
+}
+
+/// How soon a disk's state could change with no request completing.
+fn watch_interval_ns(model: &DiskModel) -> Option<u64> {
+    match (model.health.state, model.stall) {
+        (DiskState::Shunned, _) => None,
+        (_, Stall::Overtaken { .. }) => Some(LOOK_NS),
+        _ if model.outstanding.count() > 0 => Some(IDLE_WATCH_NS),
+        (DiskState::Returning, _) => Some(RAMP_STEP_NS),
+        _ => None,
+    }
+}
+
+/// The value that one in `parts` are at or below: the lower median for 2, the first quartile for 4.
+fn quantile(
+    scratch: &mut Vec<f32>,
+    values: impl Iterator<Item = f32>,
+    parts: usize,
+) -> Option<f32> {
+    scratch.clear();
+    scratch.extend(values);
+    let last = scratch.len().checked_sub(1)?;
+    Some(*scratch.select_nth_unstable_by(last / parts, f32::total_cmp).1)
 }

@@ -1,5 +1,6 @@
 //! Load on a disk from other placers and other processes.
 
+use super::{baseline::Kind, tier::TierModel};
 use crate::{MILLISECOND_NS, OutsideLoad};
 
 /// The kernel's count and ours are read at different moments, so they differ by up to this.
@@ -39,6 +40,18 @@ impl Outside {
     pub fn expire(&mut self, now_ns: u64) {
         if now_ns.saturating_sub(self.read_ns) > EXPIRY_NS {
             *self = Self::default();
+        }
+    }
+
+    /// How many times slower than its peers other processes alone should make the disk.
+    pub fn foreign_pressure(&self, tier: &TierModel) -> f32 {
+        let peers = &tier.peers;
+        let usual_queue = tier.baseline.usual_queue() + peers.foreign_queue;
+        let typical_ns = tier.baseline.typical_ns(Kind::small(tier.busy_direction));
+        if self.foreign_latency_ns > 0.0 {
+            self.foreign_latency_ns / typical_ns.max(peers.foreign_latency_ns)
+        } else {
+            self.foreign_queue / usual_queue
         }
     }
 }

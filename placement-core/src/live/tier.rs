@@ -1,5 +1,7 @@
 //! What the disks of one tier share.
 
+use smart_default::SmartDefault;
+
 use super::{baseline::Baseline, budget::Budget, stall::Witness};
 use crate::{Direction, DiskId, Tier};
 
@@ -9,16 +11,17 @@ const PROBE_BUDGET: Budget = Budget::new(100, 16);
 const LARGE_FROM_DISKS: usize = 16;
 
 /// The middle of a tier's disks at the last review: the lower one, so that up to half can be sick.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, SmartDefault)]
 pub(super) struct Peers {
     /// By direction.
+    #[default([1.0; 2])]
     pub ratios: [f32; 2],
     pub sibling_queue: f32,
     pub foreign_queue: f32,
     pub foreign_latency_ns: f32,
 }
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub(super) struct TierModel {
     pub tier: Tier,
     pub disks: Vec<DiskId>,
@@ -28,13 +31,17 @@ pub(super) struct TierModel {
     pub baseline: Baseline,
     pub peers: Peers,
     /// The last sample from a favoured disk, over the typical, by direction.
+    #[default([1.0; 2])]
     pub last_ratios: [f32; 2],
     pub witness: Witness,
     pub witness_called_ns: Option<u64>,
     /// The direction of the last host request.
+    #[default(Direction::Read)]
     pub busy_direction: Direction,
+    #[default(HEDGE_BUDGET)]
     pub hedges: Budget,
     /// For disks that are not shunned, by direction.
+    #[default([PROBE_BUDGET; 2])]
     pub probes: [Budget; 2],
     /// Where the search for a healthy disk to probe starts, so that they take turns.
     pub next_peer: usize,
@@ -52,25 +59,6 @@ impl TierModel {
     }
 
     pub fn new(tier: Tier) -> Self {
-        Self {
-            tier,
-            disks: Vec::new(),
-            unshunned: 0,
-            overdue: 0,
-            baseline: Baseline::new(),
-            peers: Peers {
-                ratios: [1.0; 2],
-                sibling_queue: 0.0,
-                foreign_queue: 0.0,
-                foreign_latency_ns: 0.0,
-            },
-            witness: Witness::default(),
-            witness_called_ns: None,
-            last_ratios: [1.0; 2],
-            busy_direction: Direction::Read,
-            hedges: HEDGE_BUDGET,
-            probes: [PROBE_BUDGET; 2],
-            next_peer: 0,
-        }
+        Self { tier, ..Self::default() }
     }
 }

@@ -12,3 +12,4 @@ pub mod privileges;
 pub mod process;
 pub mod targets;
 pub mod units;
+mod wire;

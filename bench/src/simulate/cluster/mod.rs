@@ -90,7 +90,7 @@ pub fn run(
     let mut run = Run::new(scenario, contestant, seed);
     let workload = &scenario.workload;
     while let Some(event) = run.agenda.advance() {
-        let now_ns = run.agenda.now_ns;
+        let now_ns = run.agenda.now_ns();
         run.world.now_ns = now_ns;
         match event {
             Event::Answer(io, ticket) => {
@@ -129,7 +129,7 @@ impl<'a> Run<'a> {
             demand: Demand::new(&world, random.u64(..)),
             strategy: contestant.strategy(&world, random.u64(..)),
             world,
-            agenda: Agenda::new(),
+            agenda: Agenda::default(),
             wakes_ns: vec![0; writers],
             end_ns: scenario.workload.warm_up.0 + scenario.workload.duration.0,
             outcome: Outcome { writes: vec![(0, 0); writers], ..Outcome::default() },

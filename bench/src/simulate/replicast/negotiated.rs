@@ -81,7 +81,7 @@ pub fn run(cell: Cell, delivery: Delivery, seed: u64) -> Storage {
         config,
         transfer_ns,
         kept_ns,
-        agenda: Agenda::new(),
+        agenda: Agenda::default(),
         storage: Storage::new(cell),
         groups: NegotiatingGroups::new(placed, NegotiatingGroups::USUAL_SIZE),
         bidders: disks.map(|disk| Bidder::new(disk, config)).collect(),
@@ -91,7 +91,7 @@ pub fn run(cell: Cell, delivery: Delivery, seed: u64) -> Storage {
     };
     run.chunks = (0..cell.initiators).map(|initiator| run.new_chunk(initiator)).collect();
     (0..cell.initiators).for_each(|initiator| _ = run.poll(initiator));
-    while let Some(event) = run.agenda.advance().filter(|_| run.agenda.now_ns < cell.end_ns()) {
+    while let Some(event) = run.agenda.advance().filter(|_| run.agenda.now_ns() < cell.end_ns()) {
         run.handle(event);
     }
     run.storage
@@ -107,7 +107,7 @@ impl Run {
             holders.truncate(REPLICAS);
         }
         Chunk {
-            started_ns: self.agenda.now_ns,
+            started_ns: self.agenda.now_ns(),
             group,
             negotiation: self.negotiate(initiator, group, !holders.is_empty()),
             transfers: 0,
@@ -127,7 +127,7 @@ impl Run {
     }
 
     fn handle(&mut self, event: Event) {
-        let now_ns = self.agenda.now_ns;
+        let now_ns = self.agenda.now_ns();
         match event {
             Event::Call { call, group } => self.answer(&call, group),
             Event::Replies(replies) => {
@@ -164,7 +164,7 @@ impl Run {
     /// Sends the call that is due, if any, and says whether there was one.
     fn poll(&mut self, initiator: usize) -> bool {
         let chunk = &mut self.chunks[initiator];
-        let Some(call) = chunk.negotiation.poll_call(self.agenda.now_ns) else { return false };
+        let Some(call) = chunk.negotiation.poll_call(self.agenda.now_ns()) else { return false };
         let (group, has_failed) = (chunk.group, chunk.negotiation.outcome().is_some());
         let acted_on = std::mem::replace(&mut chunk.transfers, call.grants.len());
         // Nothing is lost on this network, so the data does not wait for a confirmation.
@@ -182,7 +182,7 @@ impl Run {
     fn transfer(&mut self, transaction: Transaction, Grant { disk, window }: Grant) {
         let (target, mut start_ns) = (disk.0 as usize, window.start_ns);
         if !self.chunks[transaction.initiator as usize].holders.is_empty() {
-            let asked_ns = self.agenda.now_ns + self.config.trip_ns;
+            let asked_ns = self.agenda.now_ns() + self.config.trip_ns;
             start_ns = start_ns.max(self.storage.serve(target, asked_ns));
         }
         let arrival_ns = start_ns + self.transfer_ns + TRIP_NS;
@@ -190,7 +190,7 @@ impl Run {
     }
 
     fn answer(&mut self, call: &Call, group: usize) {
-        let now_ns = self.agenda.now_ns;
+        let now_ns = self.agenda.now_ns();
         let holders = &self.chunks[call.transaction.initiator as usize].holders;
         let answer = |&(disk, _): &(DiskId, Location)| {
             let target = disk.0 as usize;

@@ -56,14 +56,14 @@ struct Run {
 pub fn run(cell: Cell, seed: u64) -> Storage {
     let mut run = Run {
         cell,
-        agenda: Agenda::new(),
+        agenda: Agenda::default(),
         storage: Storage::new(cell),
         chunks: vec![Chunk::default(); cell.initiators],
         links: vec![Link::default(); 2 * cell.targets],
         random: Rng::with_seed(seed),
     };
     (0..cell.initiators).for_each(|initiator| run.begin(initiator));
-    while let Some(event) = run.agenda.advance().filter(|_| run.agenda.now_ns < cell.end_ns()) {
+    while let Some(event) = run.agenda.advance().filter(|_| run.agenda.now_ns() < cell.end_ns()) {
         run.handle(event);
     }
     run.storage
@@ -82,12 +82,12 @@ impl Run {
             targets.extend((!targets.contains(&target)).then_some(target));
         }
         self.chunks[initiator] =
-            Chunk { started_ns: self.agenda.now_ns, is_get, targets, acks_due };
+            Chunk { started_ns: self.agenda.now_ns(), is_get, targets, acks_due };
         self.agenda.after(message_ns(), Event::RequestArrives { initiator });
     }
 
     fn handle(&mut self, event: Event) {
-        let now_ns = self.agenda.now_ns;
+        let now_ns = self.agenda.now_ns();
         match event {
             Event::RequestArrives { initiator } => self.request(initiator),
             Event::FlowBegins { link, initiator } => {
@@ -115,7 +115,7 @@ impl Run {
     }
 
     fn request(&mut self, initiator: usize) {
-        let (chunk, now_ns) = (&mut self.chunks[initiator], self.agenda.now_ns);
+        let (chunk, now_ns) = (&mut self.chunks[initiator], self.agenda.now_ns());
         let target = chunk.targets.pop().expect("a request has a target");
         if chunk.is_get {
             let start = Event::FlowBegins { link: self.cell.targets + target, initiator };
@@ -142,7 +142,7 @@ impl Run {
 
     /// Brings a link's flows up to date, changes them, and works out when the next will end.
     fn change(&mut self, index: usize, change: impl FnOnce(&mut Link)) {
-        let (link, now_ns) = (&mut self.links[index], self.agenda.now_ns);
+        let (link, now_ns) = (&mut self.links[index], self.agenda.now_ns());
         let sent_bits = link.share() * (now_ns - link.settled_ns) as f64;
         link.flowing.iter_mut().for_each(|flow| flow.1 -= sent_bits);
         change(link);

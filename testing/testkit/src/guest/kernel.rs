@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use itertools::Itertools;
 
 use crate::process::{output_of, system_tool};
 
@@ -44,27 +45,17 @@ impl Kernel {
             .context("busybox-static is not installed")?;
         fs::write(tree.join("init"), include_str!("init.sh"))?;
         fs::set_permissions(tree.join("init"), fs::Permissions::from_mode(0o755))?;
-        for (order, module) in self.boot_modules()?.iter().enumerate() {
+        let mut modprobe = system_tool("modprobe");
+        modprobe.arg("--dirname").arg(&self.root).args(["--set-version", &self.version]);
+        // It lists the modules and all they depend on, in the order to load them.
+        let plan = output_of(modprobe.args(["--show-depends", "--all"]).args(BOOT_MODULES))?;
+        let modules = plan.lines().filter_map(|line| line.strip_prefix("insmod "));
+        for (order, module) in modules.map(Path::new).unique().enumerate() {
             let name = module.file_name().context("modprobe named no file")?.display();
             fs::copy(module, tree.join(format!("modules/{order:02}-{name}")))?;
         }
         let pack = r#"cd "$0" && find . | cpio --quiet --create --format=newc > "$0.cpio""#;
         output_of(Command::new("sh").args(["-c", pack]).arg(&tree))?;
         Ok(tree.with_extension("cpio"))
-    }
-
-    /// The files of [`BOOT_MODULES`] and of all they depend on, in the order to load them.
-    fn boot_modules(&self) -> Result<Vec<PathBuf>> {
-        let mut modprobe = system_tool("modprobe");
-        modprobe.arg("--dirname").arg(&self.root).args(["--set-version", &self.version]);
-        let plan = output_of(modprobe.args(["--show-depends", "--all"]).args(BOOT_MODULES))?;
-        let mut files = Vec::new();
-        for file in plan.lines().filter_map(|line| line.strip_prefix("insmod ")).map(PathBuf::from)
-        {
-            if !files.contains(&file) {
-                files.push(file);
-            }
-        }
-        Ok(files)
     }
 }

@@ -7,8 +7,8 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
 use super::error::require;
-use super::pdu::le16;
 use super::{Command, Error, Queue};
+use crate::wire::le16;
 
 /// A message starts with its type and identifier.
 const NEGOTIATE: [u8; 2] = [0, 0x00];

@@ -11,9 +11,9 @@ const SGL_TRANSPORT: u8 = 0x5a;
 /// A command without its identifier and data pointer, which the [`Queue`](super::Queue) adds.
 #[derive(Clone, Copy, Debug)]
 pub struct Command {
-    name: &'static str,
+    pub(super) name: &'static str,
     dwords: [u32; 16],
-    reply_bytes: usize,
+    pub(super) reply_bytes: usize,
 }
 
 impl Command {
@@ -66,27 +66,6 @@ impl Command {
         pair
     }
 
-    /// A command on `blocks` logical blocks, from 1 to 65,536.
-    pub(super) fn on_blocks(name: &'static str, opcode: u8, lba: u64, blocks: u32) -> Self {
-        Self::new(name, opcode, NAMESPACE_ID).with_qword(10, lba).with_dword(12, blocks - 1)
-    }
-
-    /// Dataset Management that deallocates one range, and its data.
-    pub(super) fn deallocate(lba: u64, blocks: u32) -> (Self, [u8; 16]) {
-        let mut range = [0; 16];
-        range[4..8].copy_from_slice(&blocks.to_le_bytes());
-        range[8..].copy_from_slice(&lba.to_le_bytes());
-        (Self::new("Dataset Management", 0x09, NAMESPACE_ID).with_dword(11, 1 << 2), range)
-    }
-
-    pub(super) fn identify_namespace(cns: u8) -> Self {
-        Self::identify(cns, NAMESPACE_ID)
-    }
-
-    pub(super) fn keep_alive() -> Self {
-        Self::new("Keep Alive", 0x18, 0)
-    }
-
     /// Set Features, Number of Queues: as many as the controller gives.
     pub(super) fn ask_for_queues() -> Self {
         Self::new("Set Features", 0x09, 0).with_dword(10, 0x07).with_dword(11, 0xfffe_fffe)
@@ -115,16 +94,8 @@ impl Command {
         Self::new("Property Set", FABRICS, 0x00).with_dword(11, offset).with_dword(12, value)
     }
 
-    fn with_qword(self, index: usize, value: u64) -> Self {
+    pub(super) fn with_qword(self, index: usize, value: u64) -> Self {
         self.with_dword(index, value as u32).with_dword(index + 1, (value >> 32) as u32)
-    }
-
-    pub(super) fn name(&self) -> &'static str {
-        self.name
-    }
-
-    pub(super) fn reply_bytes(&self) -> usize {
-        self.reply_bytes
     }
 
     pub(super) fn encode(&self, cid: u16, data_bytes: usize, in_capsule: bool) -> [u8; 64] {

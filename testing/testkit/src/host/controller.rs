@@ -7,10 +7,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::authentication::authenticate;
+use super::command::NAMESPACE_ID;
 use super::error::require;
-use super::pdu::le64;
 use super::queue::DEPTH_MAX;
 use super::{Command, DiscoveryEntry, Endpoint, Error, Identity, Namespace, Options, Queue};
+use crate::wire::le64;
 
 const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";
 const DISCOVERY_LOG: u8 = 0x70;
@@ -46,10 +47,7 @@ pub struct Controller {
 
 impl Controller {
     pub fn connect(endpoint: &Endpoint, options: &Options) -> Result<Self, Error> {
-        let data = connect_data(endpoint, options, ANY_CONTROLLER)?;
-        let mut admin = Queue::open(endpoint.address, ADMIN_DEPTH, options)?;
-        let connect = Command::connect(0, ADMIN_DEPTH, options.keep_alive);
-        let id = join(&mut admin, &connect, &data, endpoint, options)?;
+        let (mut admin, id) = join(endpoint, options, ANY_CONTROLLER, 0, ADMIN_DEPTH)?;
         let cap = admin.execute(&Command::get_property(CAP, true), &[])?.result;
         enable(&mut admin, options.timeout)?;
         let page_shift = 12 + (cap >> 48 & 0xf) as u32;
@@ -81,7 +79,7 @@ impl Controller {
 
     /// Asks about namespace 1.
     pub fn namespace(&self) -> Result<Namespace, Error> {
-        Namespace::parse(&self.admin(&Command::identify_namespace(0))?)
+        Namespace::parse(&self.admin(&Command::identify(0, NAMESPACE_ID))?)
     }
 
     /// Runs an admin command, and returns the data of its reply.
@@ -107,16 +105,10 @@ impl Controller {
             return Err(Error::Unsupported(limit));
         }
         self.queues_opened += 1;
-        let mut queue = Queue::open(self.endpoint.address, depth as u16, &self.options)?;
-        let connect = Command::connect(self.queues_opened, depth as u16, Duration::ZERO);
-        let data = connect_data(&self.endpoint, &self.options, self.id)?;
-        join(&mut queue, &connect, &data, &self.endpoint, &self.options)?;
-        let in_capsule = self.options.in_capsule_data;
-        queue.limit_in_capsule_data(if in_capsule {
-            self.identity.in_capsule_bytes_max
-        } else {
-            0
-        });
+        let (mut queue, _) =
+            join(&self.endpoint, &self.options, self.id, self.queues_opened, depth as u16)?;
+        let limit = self.options.in_capsule_data.then_some(self.identity.in_capsule_bytes_max);
+        queue.limit_in_capsule_data(limit.unwrap_or(0));
         Ok(queue)
     }
 }
@@ -143,7 +135,14 @@ pub fn discover(address: SocketAddr, options: &Options) -> Result<Vec<DiscoveryE
     Err(Error::Protocol("the discovery log changes every time it is read".into()))
 }
 
-fn connect_data(endpoint: &Endpoint, options: &Options, cntlid: u16) -> Result<[u8; 1024], Error> {
+/// Opens queue `qid`, authenticates if asked to, and also returns the controller's identifier.
+fn join(
+    endpoint: &Endpoint,
+    options: &Options,
+    cntlid: u16,
+    qid: u16,
+    depth: u16,
+) -> Result<(Queue, u16), Error> {
     let mut data = [0; 1024];
     data[..16].copy_from_slice(&options.host_id);
     data[16..18].copy_from_slice(&cntlid.to_le_bytes());
@@ -153,22 +152,13 @@ fn connect_data(endpoint: &Endpoint, options: &Options, cntlid: u16) -> Result<[
         }
         data[at..at + nqn.len()].copy_from_slice(nqn.as_bytes());
     }
-    Ok(data)
-}
-
-/// Sends Connect, authenticates if asked to, and returns the controller's identifier.
-fn join(
-    queue: &mut Queue,
-    connect: &Command,
-    data: &[u8],
-    endpoint: &Endpoint,
-    options: &Options,
-) -> Result<u16, Error> {
-    let result = queue.execute(connect, data)?.result;
+    let mut queue = Queue::open(endpoint.address, depth, options)?;
+    let keep_alive = if qid == 0 { options.keep_alive } else { Duration::ZERO };
+    let result = queue.execute(&Command::connect(qid, depth, keep_alive), &data)?.result;
     if let Some(key) = options.key.as_ref().filter(|_| result & AUTHENTICATION_REQUIRED != 0) {
-        authenticate(queue, key, &options.host_nqn, &endpoint.nqn)?;
+        authenticate(&mut queue, key, &options.host_nqn, &endpoint.nqn)?;
     }
-    Ok(result as u16)
+    Ok((queue, result as u16))
 }
 
 fn enable(admin: &mut Queue, timeout: Duration) -> Result<(), Error> {
@@ -189,7 +179,7 @@ fn keep_alive(admin: Weak<Mutex<Queue>>, timeout: Duration) -> mpsc::Sender<()> 
             while dropped.recv_timeout(timeout / 3) == Err(RecvTimeoutError::Timeout)
                 && let Some(admin) = admin.upgrade()
                 && let Ok(mut admin) = admin.lock()
-                && admin.execute(&Command::keep_alive(), &[]).is_ok()
+                && admin.execute(&Command::new("Keep Alive", 0x18, 0), &[]).is_ok()
             {}
         });
     }

@@ -1,8 +1,10 @@
 //! What a target says of itself: Identify data and discovery log entries.
 
+use super::command::NAMESPACE_ID;
 use super::error::require;
-use super::pdu::{TRANSFER_BYTES_MAX, field, le16, le32, le64};
+use super::pdu::TRANSFER_BYTES_MAX;
 use super::{Command, Error};
+use crate::wire::{field, le16, le32, le64};
 
 /// The most logical blocks that the NLB field of one command can name.
 const COMMAND_BLOCKS_MAX: u64 = 1 << 16;
@@ -64,36 +66,35 @@ impl Namespace {
     }
 
     pub fn read(&self, offset: u64, bytes: u64) -> Result<Command, Error> {
-        Ok(self.on_blocks("Read", 0x02, offset, bytes)?.with_reply(bytes as usize))
+        Ok(self
+            .aim(Command::new("Read", 0x02, NAMESPACE_ID), offset, bytes)?
+            .with_reply(bytes as usize))
     }
 
     pub fn write(&self, offset: u64, bytes: u64) -> Result<Command, Error> {
-        self.on_blocks("Write", 0x01, offset, bytes)
+        self.aim(Command::new("Write", 0x01, NAMESPACE_ID), offset, bytes)
     }
 
     pub fn compare(&self, offset: u64, bytes: u64) -> Result<Command, Error> {
-        self.on_blocks("Compare", 0x05, offset, bytes)
+        self.aim(Command::new("Compare", 0x05, NAMESPACE_ID), offset, bytes)
     }
 
     pub fn write_zeroes(&self, offset: u64, bytes: u64) -> Result<Command, Error> {
-        self.on_blocks("Write Zeroes", 0x08, offset, bytes)
+        self.aim(Command::new("Write Zeroes", 0x08, NAMESPACE_ID), offset, bytes)
     }
 
     /// Dataset Management, and the data to submit with it.
     pub fn deallocate(&self, offset: u64, bytes: u64) -> Result<(Command, [u8; 16]), Error> {
         let (lba, blocks) = self.blocks(offset, bytes, u32::MAX.into())?;
-        Ok(Command::deallocate(lba, blocks))
+        let mut range = [0; 16];
+        range[4..8].copy_from_slice(&blocks.to_le_bytes());
+        range[8..].copy_from_slice(&lba.to_le_bytes());
+        Ok((Command::new("Dataset Management", 0x09, NAMESPACE_ID).with_dword(11, 1 << 2), range))
     }
 
-    fn on_blocks(
-        &self,
-        name: &'static str,
-        opcode: u8,
-        offset: u64,
-        bytes: u64,
-    ) -> Result<Command, Error> {
+    fn aim(&self, command: Command, offset: u64, bytes: u64) -> Result<Command, Error> {
         let (lba, blocks) = self.blocks(offset, bytes, COMMAND_BLOCKS_MAX)?;
-        Ok(Command::on_blocks(name, opcode, lba, blocks))
+        Ok(command.with_qword(10, lba).with_dword(12, blocks - 1))
     }
 
     fn blocks(&self, offset: u64, bytes: u64, blocks_max: u64) -> Result<(u64, u32), Error> {

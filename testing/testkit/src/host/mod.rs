@@ -11,11 +11,12 @@ mod identify;
 mod link;
 mod pdu;
 mod queue;
-mod reservation;
 mod volume;
 
 use std::net::SocketAddr;
 use std::time::Duration;
+
+use smart_default::SmartDefault;
 
 pub use authentication::Key;
 pub use command::Command;
@@ -23,8 +24,7 @@ pub use controller::{Controller, discover};
 pub use error::{Error, Status};
 pub use identify::{DiscoveryEntry, Identity, Namespace};
 pub use queue::{Completion, Queue};
-pub use reservation::{Registration, ReservationReport};
-pub use volume::Volume;
+pub use volume::{Registration, ReservationReport, Volume};
 
 /// Where a subsystem is served. The host uses its namespace 1.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,36 +41,26 @@ impl Endpoint {
 }
 
 /// How the host connects.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, SmartDefault)]
 pub struct Options {
     pub header_digest: bool,
     pub data_digest: bool,
     /// Whether writes that fit travel with their command. If not, every write waits for an R2T.
+    #[default(true)]
     pub in_capsule_data: bool,
     /// How long a queue with commands outstanding may hear nothing before the target counts as dead.
+    #[default(Duration::from_secs(30))]
     pub timeout: Duration,
     /// The keep-alive timeout to ask for. Zero turns keep-alive off.
+    #[default(Duration::from_secs(30))]
     pub keep_alive: Duration,
+    #[default("nqn.2026-12.dev.sidestep.bench:host")]
     pub host_nqn: String,
     /// The Host Identifier, to which registrations and reservations belong.
+    #[default(*b"sidestep-bench-1")]
     pub host_id: [u8; 16],
     /// What to prove if the controller asks for authentication. Without one the host just goes on.
     pub key: Option<Key>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            header_digest: false,
-            data_digest: false,
-            in_capsule_data: true,
-            timeout: Duration::from_secs(30),
-            keep_alive: Duration::from_secs(30),
-            host_nqn: "nqn.2026-12.dev.sidestep.bench:host".to_owned(),
-            host_id: *b"sidestep-bench-1",
-            key: None,
-        }
-    }
 }
 
 impl Options {

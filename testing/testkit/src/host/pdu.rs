@@ -2,6 +2,7 @@
 
 use super::error::require;
 use super::{Error, Options, Status};
+use crate::wire::{digest, le16, le32, le64};
 
 const IC_REQ: u8 = 0x00;
 const IC_RESP: u8 = 0x01;
@@ -176,30 +177,10 @@ impl Framing {
     }
 }
 
-fn digest(bytes: &[u8]) -> [u8; DIGEST_BYTES] {
-    crc_fast::crc32_iscsi(bytes).to_le_bytes()
-}
-
 /// Whether `bytes` end in the digest of what comes before it.
 fn is_digested(bytes: &[u8]) -> bool {
     let (covered, found) = bytes.split_at(bytes.len() - DIGEST_BYTES);
     digest(covered) == found
-}
-
-pub fn field<const BYTES: usize>(bytes: &[u8], at: usize) -> [u8; BYTES] {
-    *bytes[at..].first_chunk().expect("the structure holds the field")
-}
-
-pub fn le16(bytes: &[u8], at: usize) -> u16 {
-    u16::from_le_bytes(field(bytes, at))
-}
-
-pub fn le32(bytes: &[u8], at: usize) -> u32 {
-    u32::from_le_bytes(field(bytes, at))
-}
-
-pub fn le64(bytes: &[u8], at: usize) -> u64 {
-    u64::from_le_bytes(field(bytes, at))
 }
 
 #[cfg(test)]

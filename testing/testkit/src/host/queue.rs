@@ -113,7 +113,7 @@ impl Queue {
     /// Queues a command with `data` for the controller, and returns its tag: a number below the
     /// depth that no other outstanding command has.
     pub fn submit(&mut self, command: &Command, data: &[u8]) -> Result<usize, Error> {
-        let bytes = data.len().max(command.reply_bytes());
+        let bytes = data.len().max(command.reply_bytes);
         if bytes > TRANSFER_BYTES_MAX {
             return Err(Error::Unsupported(format!("{bytes} bytes are too many for one command")));
         }
@@ -125,8 +125,8 @@ impl Queue {
         let slot = &mut self.slots.all[tag];
         slot.cid = slot.cid.wrapping_add(1 << TAG_BITS);
         slot.outstanding = true;
-        slot.command = command.name();
-        slot.reply_bytes = command.reply_bytes();
+        slot.command = command.name;
+        slot.reply_bytes = command.reply_bytes;
         slot.received.clear();
         held.clone_into(&mut slot.held);
         slot.held_sent = 0;

@@ -4,7 +4,8 @@ use std::io::{BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use super::error::require;
-use super::{Error, Options, be32};
+use super::{Error, Options};
+use crate::wire::{be32, digest};
 
 pub const NOP_OUT: u8 = 0x00;
 pub const SCSI_COMMAND: u8 = 0x01;
@@ -73,8 +74,8 @@ impl Header {
 /// A session's only connection, with one task at a time.
 pub struct Connection {
     socket: BufReader<TcpStream>,
-    pub digests: bool,
-    pub receive_bytes_max: usize,
+    digests: bool,
+    receive_bytes_max: usize,
     task_tag: u32,
     cmd_sn: u32,
     max_cmd_sn: u32,
@@ -99,6 +100,11 @@ impl Connection {
             max_cmd_sn: cmd_sn,
             exp_stat_sn: None,
         })
+    }
+
+    /// Takes up what the login has agreed.
+    pub fn end_login(&mut self, options: &Options) {
+        (self.digests, self.receive_bytes_max) = (options.digests, options.segment_bytes_max);
     }
 
     pub fn begin_task(&mut self) {
@@ -200,8 +206,4 @@ impl Connection {
         }
         Ok(())
     }
-}
-
-fn digest(bytes: &[u8]) -> [u8; 4] {
-    crc_fast::crc32_iscsi(bytes).to_le_bytes()
 }

@@ -128,8 +128,7 @@ impl Login<'_> {
         let answer = self.exchange(LEAVE_OPERATIONAL, &offer)?;
         answer.expect("HeaderDigest", digest)?;
         answer.expect("DataDigest", digest)?;
-        self.connection.digests = digests;
-        self.connection.receive_bytes_max = segment_bytes_max;
+        self.connection.end_login(self.options);
         if !is_normal {
             return Ok(Limits::default());
         }

@@ -1,7 +1,8 @@
 //! The SCSI commands of a disk with 512-byte blocks.
 
 use super::error::require;
-use super::{Data, Endpoint, Error, Options, Sense, Session, be32, be64};
+use super::{Data, Endpoint, Error, Options, Sense, Session};
+use crate::wire::{be32, be64};
 
 const BLOCK_BYTES: u64 = 512;
 const TRANSFER_BYTES_MAX: usize = 1 << 20;

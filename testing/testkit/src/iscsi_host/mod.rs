@@ -13,6 +13,8 @@ mod session;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use smart_default::SmartDefault;
+
 pub use discovery::{Discovery, discover};
 pub use error::{Error, LoginStatus, Sense};
 pub use lun::{Lun, Place};
@@ -33,44 +35,26 @@ impl Endpoint {
 }
 
 /// How the host logs in.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, SmartDefault)]
 pub struct Options {
+    #[default("iqn.2026-12.dev.sidestep.bench:host")]
     pub initiator_name: String,
     /// With the name, it says whose a registration is, and which session a login replaces.
+    #[default([0x80, 0, 0, 1, 0, 0])]
     pub isid: [u8; 6],
     /// Whether headers and data carry digests.
     pub digests: bool,
     /// Whether the start of a write travels with its command. If not, all of it waits for an R2T.
+    #[default(true)]
     pub immediate_data: bool,
     /// The MaxRecvDataSegmentLength to declare.
+    #[default(64 << 10)]
     pub segment_bytes_max: usize,
     /// With a secret, the host offers only CHAP.
     pub secret: Option<String>,
     /// What the target must prove in turn.
     pub target_secret: Option<String>,
     /// How long the target may be silent while it owes an answer.
+    #[default(Duration::from_secs(30))]
     pub timeout: Duration,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            initiator_name: "iqn.2026-12.dev.sidestep.bench:host".to_owned(),
-            isid: [0x80, 0, 0, 1, 0, 0],
-            digests: false,
-            immediate_data: true,
-            segment_bytes_max: 64 << 10,
-            secret: None,
-            target_secret: None,
-            timeout: Duration::from_secs(30),
-        }
-    }
-}
-
-fn be32(bytes: &[u8], at: usize) -> u32 {
-    u32::from_be_bytes(*bytes[at..].first_chunk().expect("the structure holds the field"))
-}
-
-fn be64(bytes: &[u8], at: usize) -> u64 {
-    u64::from(be32(bytes, at)) << 32 | u64::from(be32(bytes, at + 4))
 }

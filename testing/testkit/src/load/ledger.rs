@@ -9,8 +9,12 @@ use std::collections::HashMap;
 use std::fmt;
 use std::ops::Range;
 
+use itertools::Itertools;
+use smart_default::SmartDefault;
+
 use super::sector::{self, SECTOR_BYTES};
-use super::workload::{Kind, Request};
+use super::{Driver, Error, Kind, Request, Workload};
+use crate::host::{Controller, Endpoint, Options};
 
 const BLOCK_SECTORS: u64 = 8;
 const BLOCK_BYTES: u64 = BLOCK_SECTORS * SECTOR_BYTES;
@@ -30,14 +34,18 @@ enum Sector {
 type Block = [Sector; BLOCK_SECTORS as usize];
 
 /// The record of a verifying load. It outlives connections: give it to each load on one namespace.
+#[derive(SmartDefault)]
 pub struct Ledger {
+    #[default([Sector::Zeros; _])]
     untouched: Block,
     possible: HashMap<u64, Vec<Block>>,
     /// Requests in flight, with the numbers of their writes.
     pending: Vec<(Request, u32)>,
     /// Tells this ledger's data from that of earlier runs.
+    #[default(rand::random())]
     id: u32,
     last_write: u32,
+    /// The end of the last byte that any request has named.
     end_bytes: u64,
     tally: Tally,
 }
@@ -54,33 +62,16 @@ pub struct Tally {
 impl Ledger {
     /// For a namespace that reads as zeros.
     pub fn blank() -> Self {
-        Self::over(Sector::Zeros)
+        Self::default()
     }
 
     /// For a namespace with unknown contents. Sectors that the ledger has not written go unchecked.
     pub fn unknown() -> Self {
-        Self::over(Sector::Foreign)
-    }
-
-    fn over(untouched: Sector) -> Self {
-        Self {
-            untouched: [untouched; _],
-            possible: HashMap::new(),
-            pending: Vec::new(),
-            id: rand::random(),
-            last_write: 0,
-            end_bytes: 0,
-            tally: Tally::default(),
-        }
+        Self { untouched: [Sector::Foreign; _], ..Self::default() }
     }
 
     pub fn tally(&self) -> Tally {
         self.tally
-    }
-
-    /// The end of the last byte that any request has named.
-    pub(super) fn end_bytes(&self) -> u64 {
-        self.end_bytes
     }
 
     /// Whether `request` may start. Commands in flight have no order, so only reads may share
@@ -167,17 +158,21 @@ impl Ledger {
     }
 
     fn classify(&self, data: &[u8], sector: u64) -> Sector {
-        match sector::identify(data) {
-            Some((home, stamp)) if stamp >> 32 == u64::from(self.id) => {
-                if home == sector {
-                    Sector::Written { write: stamp as u32 }
-                } else {
-                    Sector::Misplaced
-                }
-            }
+        match sector::identify(data).filter(|(_, stamp)| stamp >> 32 == u64::from(self.id)) {
+            Some((home, stamp)) if home == sector => Sector::Written { write: stamp as u32 },
+            Some(_) => Sector::Misplaced,
             _ if data == [0; SECTOR_BYTES as usize] => Sector::Zeros,
             _ => Sector::Foreign,
         }
+    }
+
+    /// Reads and checks everything up to the last byte that a load has touched. That also settles
+    /// every write in doubt.
+    pub fn check(&mut self, endpoint: &Endpoint, options: &Options) -> Result<(), Error> {
+        let mut controller = Controller::connect(endpoint, options)?;
+        let reads = Request::sweep(Kind::Read, self.end_bytes, controller.identity());
+        let workload = Workload { depth: 8, ..Workload::default() };
+        Driver::new(&mut controller, &workload, Some(self))?.run(reads, None)
     }
 }
 
@@ -208,13 +203,13 @@ pub struct Violation {
 impl fmt::Display for Violation {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let describe = |contents: &Block| {
-            let sectors = contents[self.sectors.clone()].iter().map(|sector| match sector {
+            let mut sectors = contents[self.sectors.clone()].iter().map(|sector| match sector {
                 Sector::Zeros => "zeros".to_owned(),
                 Sector::Written { write } => format!("write {write}"),
                 Sector::Foreign => "unknown data".to_owned(),
                 Sector::Misplaced => "another sector's data".to_owned(),
             });
-            format!("[{}]", sectors.collect::<Vec<_>>().join(", "))
+            format!("[{}]", sectors.join(", "))
         };
         write!(
             f,
@@ -222,7 +217,7 @@ impl fmt::Display for Violation {
             self.sectors,
             self.block * BLOCK_BYTES,
             describe(&self.found),
-            self.possible.iter().map(describe).collect::<Vec<_>>().join(" or "),
+            self.possible.iter().map(describe).join(" or "),
         )
     }
 }

@@ -19,7 +19,6 @@
 //! # anyhow::Ok(())
 //! ```
 
-mod alongside;
 mod driver;
 mod ledger;
 mod plan;
@@ -29,8 +28,12 @@ mod report;
 mod sector;
 mod workload;
 
+use std::time::Duration;
+use std::{panic, thread};
+
+use anyhow::Result;
+
 use crate::host::{self, Controller, Endpoint, Options};
-pub use alongside::{WARM_UP, measure_during, wait};
 use driver::Driver;
 pub use ledger::{Ledger, Tally, Violation};
 pub use plan::{Outcome, Plan};
@@ -39,6 +42,9 @@ use remote::{Controls, Measurement};
 pub use report::{Period, Phase, Report, Summary};
 pub use workload::{Direction, Pattern, Workload};
 use workload::{Kind, Request, Requests};
+
+/// Long enough to spend a burst, and for the fairness window to find its width.
+pub const WARM_UP: Duration = Duration::from_millis(500);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -103,6 +109,23 @@ impl<'a> Load<'a> {
         driver.run(requests, Some(&mut measurement))?;
         Ok(measurement.finish())
     }
+
+    /// Runs on another thread until `act` returns, and gives the outcomes of both.
+    pub fn alongside<T>(self, act: impl FnOnce(&Remote) -> T) -> (Result<Report, Error>, T) {
+        thread::scope(|scope| {
+            let stopper = Stopper(self.remote());
+            let running = scope.spawn(|| self.run());
+            let acted = act(&stopper.0);
+            drop(stopper);
+            (running.join().unwrap_or_else(|cause| panic::resume_unwind(cause)), acted)
+        })
+    }
+
+    /// Like [`alongside`](Self::alongside), but fails if either does. The load's error comes first.
+    pub fn try_alongside<T>(self, act: impl FnOnce(&Remote) -> Result<T>) -> Result<(Report, T)> {
+        let (report, acted) = self.alongside(act);
+        Ok((report?, acted?))
+    }
 }
 
 /// Writes all of a namespace in order, since reading unwritten space costs a thin disk nothing.
@@ -110,13 +133,35 @@ pub fn fill(endpoint: &Endpoint) -> Result<(), Error> {
     Load::new(endpoint, &Workload::default().prefill_only()).run().map(drop)
 }
 
-impl Ledger {
-    /// Reads and checks everything up to the last byte that a load has touched. That also settles
-    /// every write in doubt.
-    pub fn check(&mut self, endpoint: &Endpoint, options: &Options) -> Result<(), Error> {
-        let mut controller = Controller::connect(endpoint, options)?;
-        let reads = Request::sweep(Kind::Read, self.end_bytes(), controller.identity());
-        let workload = Workload { depth: 8, ..Workload::default() };
-        Driver::new(&mut controller, &workload, Some(self))?.run(reads, None)
+/// Stops a load even if the thread that steers it panics.
+struct Stopper(Remote);
+
+impl Drop for Stopper {
+    fn drop(&mut self) {
+        self.0.stop();
     }
+}
+
+/// For a measurement in which nothing else happens.
+pub fn wait(duration: Duration) -> Result<()> {
+    thread::sleep(duration);
+    Ok(())
+}
+
+/// What a load does while `act` runs, after it has warmed up.
+pub fn measure_during<T>(
+    endpoint: &Endpoint,
+    workload: &Workload,
+    act: impl FnOnce() -> Result<T>,
+) -> Result<(Summary, T)> {
+    let workload = Workload { duration: Duration::MAX, seed: rand::random(), ..workload.clone() };
+    let (report, acted) = Load::new(endpoint, &workload).try_alongside(|remote| {
+        remote.wait_for_completions(1);
+        thread::sleep(WARM_UP);
+        remote.mark("measured");
+        let acted = act();
+        remote.mark("over");
+        acted
+    })?;
+    Ok((report.phase("measured").expect("it was marked").all, acted))
 }

@@ -4,11 +4,13 @@ use std::mem;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
+use smart_default::SmartDefault;
 
 use super::report::{Period, Phase, Report, Summary};
 use super::workload::{Kind, Request};
 
 /// Times are measured from the start of the run.
+#[derive(Default)]
 pub(super) struct Recorder {
     step: Duration,
     total: Window,
@@ -21,15 +23,7 @@ pub(super) struct Recorder {
 
 impl Recorder {
     pub fn new(step: Duration) -> Self {
-        Self {
-            step,
-            total: Window::default(),
-            interval: Window::default(),
-            phase: Window::default(),
-            phase_label: "start".to_owned(),
-            series: Vec::new(),
-            phases: Vec::new(),
-        }
+        Self { step, phase_label: "start".to_owned(), ..Self::default() }
     }
 
     pub fn record(&mut self, request: Request, latency: Duration, now: Duration) {
@@ -87,15 +81,11 @@ impl Window {
     }
 }
 
+#[derive(SmartDefault)]
 struct Traffic {
+    #[default(Histogram::new(3).expect("three digits are allowed"))]
     latency_ns: Histogram<u64>,
     bytes: u64,
-}
-
-impl Default for Traffic {
-    fn default() -> Self {
-        Self { latency_ns: Histogram::new(3).expect("three digits are allowed"), bytes: 0 }
-    }
 }
 
 impl Traffic {

@@ -1,6 +1,5 @@
 //! What a load asks of its target, and the stream of requests that follows from it.
 
-use std::fmt;
 use std::time::Duration;
 
 use rand::rngs::Xoshiro256PlusPlus;
@@ -9,6 +8,7 @@ use serde::Serialize;
 
 use super::Error;
 use crate::host::{Identity, Namespace};
+use crate::units::{parse_duration, parse_size};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -17,8 +17,9 @@ pub enum Pattern {
     Sequential,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, strum::Display)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 pub enum Direction {
     Read,
     Write,
@@ -35,55 +36,55 @@ impl Direction {
     }
 }
 
-impl fmt::Display for Direction {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(if *self == Self::Read { "read" } else { "write" })
-    }
-}
-
 /// The default is 4 KiB random reads at depth 32 for ten seconds, which changes no data.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, clap::Parser)]
 pub struct Workload {
+    /// The order of offsets
+    #[arg(long, value_enum, default_value = "random")]
     pub pattern: Pattern,
-    /// Requests are aligned to this, and are this long unless `block_bytes_max` is set.
+    /// The length and alignment of requests
+    #[arg(long = "block-size", value_name = "SIZE", default_value = "4K", value_parser = parse_size)]
     pub block_bytes: u64,
-    /// Mixes lengths up to this, or the target's limit. Each doubling is about as likely as the next.
+    // The target's limit also caps it. Each doubling is about as likely as the next.
+    /// Mix lengths from the block size up to this
+    #[arg(long = "max-block-size", value_name = "SIZE", value_parser = parse_size)]
     pub block_bytes_max: Option<u64>,
-    /// Commands in flight on each queue.
+    /// Commands in flight on each queue
+    #[arg(long, default_value_t = 32)]
     pub depth: usize,
+    /// I/O queues, each on its own connection
+    #[arg(long, default_value_t = 1)]
     pub queues: usize,
+    /// The share of reads. Below 100, the target's data is overwritten
+    #[arg(long, value_name = "PERCENT", default_value_t = 100)]
     pub read_percent: u32,
-    /// The share of Write Zeroes and deallocations. What is left after reads and these is writes.
+    /// The share of Write Zeroes and deallocations; the rest are writes
+    #[arg(long, value_name = "PERCENT", default_value_t = 0)]
     pub trim_percent: u32,
+    /// How long to measure
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     pub duration: Duration,
-    /// How much of the namespace to use, from its start. `None` is all of it.
+    /// Use only this much of the namespace, from its start
+    #[arg(long = "span", value_name = "SIZE", value_parser = parse_size)]
     pub span_bytes: Option<u64>,
-    /// Whether to write the whole span before measuring.
+    /// Overwrite the whole span before measuring
+    #[arg(long)]
     pub prefill: bool,
+    /// The same seed gives the same requests
+    #[arg(long, default_value_t = 0)]
     pub seed: u64,
-    /// The step of the report's time series.
+    /// The step of the time series in the JSON
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_duration)]
+    #[arg(display_order = 100)]
     pub interval: Duration,
-    /// Whether to spin instead of sleeping, which measures best but needs a core to itself.
+    /// Spin instead of sleeping; best for measuring, given a core to itself
+    #[arg(long, display_order = 101)]
     pub busy_poll: bool,
 }
 
 impl Default for Workload {
     fn default() -> Self {
-        Self {
-            pattern: Pattern::Random,
-            block_bytes: 4096,
-            block_bytes_max: None,
-            depth: 32,
-            queues: 1,
-            read_percent: 100,
-            trim_percent: 0,
-            duration: Duration::from_secs(10),
-            span_bytes: None,
-            prefill: false,
-            seed: 0,
-            interval: Duration::from_secs(1),
-            busy_poll: false,
-        }
+        clap::Parser::parse_from(["load"])
     }
 }
 

@@ -145,6 +145,10 @@ impl Daemon {
         serde_json::from_str(&output).with_context(|| format!("{args:?} printed no JSON: {output}"))
     }
 
+    pub fn pool_status(&self) -> Result<api::Status> {
+        serde_json::from_value(self.json(&["status"])?).context("cannot read the daemon's status")
+    }
+
     /// Sends SIGKILL and waits for the end. It is an error if the daemon had died by itself.
     pub fn kill(&mut self) -> Result<()> {
         self.process.signal(Signal::KILL)?;

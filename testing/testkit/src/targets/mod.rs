@@ -4,14 +4,12 @@ mod cluster;
 mod daemon;
 mod etcd;
 mod spdk;
-mod status;
 mod tgt;
 
 pub use cluster::Cluster;
 pub use daemon::{Daemon, DaemonConfig, daemon_binary};
 pub use etcd::{Etcd, EtcdConfig};
 pub use spdk::{Spdk, SpdkDisk, SpdkEngine, spdk_program};
-pub use status::{Status, Written};
 pub use tgt::{Tgt, TgtEngine};
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};

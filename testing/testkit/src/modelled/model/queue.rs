@@ -3,10 +3,14 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use smart_default::SmartDefault;
+
 use crate::modelled::Speed;
 
 /// Times are from any fixed start.
+#[derive(SmartDefault)]
 pub(super) struct Queue<T> {
+    #[default(Speed::REFERENCE)]
     speed: Speed,
     hung: bool,
     /// Nothing is done before this, however long ago it was due.
@@ -29,16 +33,7 @@ struct Waiting<T> {
 
 impl<T> Queue<T> {
     pub fn new(speed: Speed) -> Self {
-        Self {
-            speed,
-            hung: false,
-            woke_at: Duration::ZERO,
-            instant: VecDeque::new(),
-            waiting: VecDeque::new(),
-            serving: BTreeMap::new(),
-            started: 0,
-            idle_since: VecDeque::new(),
-        }
+        Self { speed, ..Self::default() }
     }
 
     /// The arrival may be in the past, but no server then does two things at once.
