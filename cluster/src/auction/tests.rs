@@ -91,7 +91,7 @@ fn a_granted_slot_ends_a_reservation() {
                 .slot_allocator
                 .slot_tables()
                 .values()
-                .for_each(|it| _ = it.grants.fetch_add(1, Relaxed));
+                .for_each(|it| it.release(it.grant(1).unwrap()));
         }
     }
 }

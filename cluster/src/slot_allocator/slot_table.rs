@@ -34,7 +34,7 @@ impl SlotTable {
         self.grants.load(SeqCst)
     }
 
-    pub(super) fn grant(&self, holder: Holder) -> Option<u32> {
+    pub fn grant(&self, holder: Holder) -> Option<u32> {
         let slot = self.disk.allocate()?;
         self.grants.fetch_add(1, SeqCst);
         self.hand_to(slot, holder);
@@ -54,7 +54,7 @@ impl SlotTable {
         self.slots[slot as usize].fetch_or(u64::from(holder) << 32, SeqCst);
     }
 
-    pub(super) fn release(&self, slot: u32) {
+    pub fn release(&self, slot: u32) {
         if Bug::FreeSlotWithWriteInFlight.is_planted() {
             self.slots[slot as usize].fetch_and(WRITES, SeqCst);
             return self.give_back(slot);

@@ -175,7 +175,7 @@ impl OpenGroups {
         at
     }
 
-    fn close_spent(&mut self, table: &mut Table) {
+    fn close_spent(&mut self) {
         let is_spent = |group: &OpenGroup| group.room < SMALLEST_RECORD + KEPT_BLOCKS;
         let pin = self.policy.pin();
         let log = self.of(Stream::Log).filter(|it| it.known && !is_spent(it));
