@@ -9,7 +9,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::NamedTempFile;
 
 const POLL_PERIOD: Duration = Duration::from_millis(10);
@@ -85,6 +85,14 @@ impl Process {
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
         self.ensure_running()?;
         Ok(kill_process(Pid::from_child(&self.child), signal)?)
+    }
+
+    /// Sends SIGSTOP and waits for it to take hold, since threads run on until one has taken it.
+    pub fn freeze(&mut self) -> Result<()> {
+        self.signal(Signal::STOP)?;
+        let options = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        waitid(WaitId::Pid(Pid::from_child(&self.child)), options)?;
+        self.ensure_running()
     }
 
     pub fn ensure_running(&mut self) -> Result<()> {

@@ -170,7 +170,7 @@ impl Daemon {
 
     /// Sends SIGSTOP: connections stay open, and nothing answers.
     pub fn freeze(&mut self) -> Result<()> {
-        self.process.signal(Signal::STOP)
+        self.process.freeze()
     }
 
     pub fn thaw(&mut self) -> Result<()> {

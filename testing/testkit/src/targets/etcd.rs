@@ -141,7 +141,7 @@ impl Etcd {
 
     /// Sends SIGSTOP: connections stay open, and nothing answers.
     pub fn freeze(&mut self) -> Result<()> {
-        self.running()?.signal(Signal::STOP)
+        self.running()?.freeze()
     }
 
     pub fn thaw(&mut self) -> Result<()> {
