@@ -1,22 +1,15 @@
 //! Names for disks, their places and their requests.
 
-use std::fmt;
-
 use serde::{Deserialize, Serialize};
+use smart_default::SmartDefault;
 
 macro_rules! identifier {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        #[derive(Serialize, Deserialize)]
+        #[derive(Serialize, Deserialize, derive_more::Display)]
         #[serde(transparent)]
         pub struct $name(pub u32);
-
-        impl fmt::Display for $name {
-            fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-                self.0.fmt(formatter)
-            }
-        }
     };
 }
 
@@ -154,14 +147,8 @@ impl Usage {
 }
 
 /// A value for each of some disks.
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub(crate) struct DiskMap<T>(Vec<Option<T>>);
-
-impl<T> Default for DiskMap<T> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
 
 impl<T> DiskMap<T> {
     pub fn insert(&mut self, disk: DiskId, value: T) {

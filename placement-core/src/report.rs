@@ -1,7 +1,5 @@
 //! What placement tells an operator.
 
-use std::fmt;
-
 use serde::{Deserialize, Serialize};
 
 use crate::{Direction, DiskId, MILLISECOND_NS};
@@ -26,11 +24,12 @@ pub enum DiskState {
 }
 
 /// Why a disk changed state. `Display` puts it in words.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, derive_more::Display)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Reason {
     /// Its requests take much longer than its peers'.
+    #[display("{direction}s take {times_peers:.1} times as long as its peers'")]
     Slow {
         /// The requests that showed it.
         direction: Direction,
@@ -38,50 +37,29 @@ pub enum Reason {
         times_peers: f32,
     },
     /// A request stayed unanswered while later ones completed.
+    #[display("a request went unanswered for {} ms while others completed", waited_ns / MILLISECOND_NS)]
     Stalled {
         /// How long it had waited.
         waited_ns: u64,
     },
     /// The kernel shows other processes loading it.
+    #[display("other processes keep {foreign_in_flight} requests in flight on it")]
     Busy {
         /// Their requests in flight.
         foreign_in_flight: u32,
     },
     /// Its requests keep failing.
+    #[display("its {direction}s keep failing")]
     Failing {
         /// The requests that showed it.
         direction: Direction,
     },
     /// It is as fast as its peers again.
+    #[display("it is as fast as its peers again")]
     Recovered,
     /// It stayed so while its traffic grew back.
+    #[display("it has its full share of traffic back")]
     Restored,
-}
-
-impl fmt::Display for Reason {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Slow { direction, times_peers } => {
-                write!(formatter, "{direction}s take {times_peers:.1} times as long as its peers'")
-            }
-            Self::Stalled { waited_ns } => {
-                let waited_ms = waited_ns / MILLISECOND_NS;
-                write!(
-                    formatter,
-                    "a request went unanswered for {waited_ms} ms while others completed"
-                )
-            }
-            Self::Busy { foreign_in_flight } => {
-                write!(
-                    formatter,
-                    "other processes keep {foreign_in_flight} requests in flight on it"
-                )
-            }
-            Self::Failing { direction } => write!(formatter, "its {direction}s keep failing"),
-            Self::Recovered => formatter.write_str("it is as fast as its peers again"),
-            Self::Restored => formatter.write_str("it has its full share of traffic back"),
-        }
-    }
 }
 
 /// A disk's change of state.

@@ -2,6 +2,8 @@
 
 use std::ops::RangeInclusive;
 
+use smart_default::SmartDefault;
+
 use crate::Refusal;
 use crate::keys::{Keys, parse_number, push_pair};
 use crate::limits::{MAX_FIRST_BURST_BYTES, MAX_LOGIN_SEGMENT_BYTES, MAX_TRANSFER_BYTES};
@@ -46,31 +48,22 @@ const RULES: &[(&str, Rule)] = &[
     ("OFMarkInt", |_, _| None),
 ];
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 pub(crate) struct Parameters {
     pub digests: Digests,
+    #[default(true)]
     pub initial_r2t: bool,
+    #[default(true)]
     pub immediate_data: bool,
+    #[default(256 << 10)]
     pub max_burst_bytes: usize,
+    #[default(64 << 10)]
     pub first_burst_bytes: usize,
     /// The host's MaxRecvDataSegmentLength.
+    #[default(MAX_LOGIN_SEGMENT_BYTES)]
     pub max_send_bytes: usize,
     /// A bit for each of `RULES` that has been used. None may be used twice.
     settled: u32,
-}
-
-impl Default for Parameters {
-    fn default() -> Self {
-        Self {
-            digests: Digests::default(),
-            initial_r2t: true,
-            immediate_data: true,
-            max_burst_bytes: 256 << 10,
-            first_burst_bytes: 64 << 10,
-            max_send_bytes: MAX_LOGIN_SEGMENT_BYTES,
-            settled: 0,
-        }
-    }
 }
 
 impl Parameters {

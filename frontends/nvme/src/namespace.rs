@@ -20,6 +20,7 @@ pub fn vdisk_name(subsystem_nqn: &str) -> Option<&str> {
     subsystem_nqn.strip_prefix(NQN_PREFIX)
 }
 
+#[derive(Default)]
 pub(crate) struct Namespace {
     pub subsystem_nqn: String,
     pub uuid: Uuid,
@@ -62,11 +63,8 @@ impl Namespace {
             sectors: sectors_in(config.size_bytes),
             is_read_only: config.is_read_only,
             ana: config.node.map(Ana::new),
-            used_sectors: None,
             reservations: config.reservations.clone(),
-            reads: Traffic::default(),
-            writes: Traffic::default(),
-            media_errors: 0,
+            ..Self::default()
         }
     }
 

@@ -9,6 +9,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use block::SendQueue;
 use slab::Slab;
+use smart_default::SmartDefault;
 use vdisk::frontend::{
     AttachRequest, AttachedHost, Channel, ConnectionId, Dispatch, Event, ExportConfig, FrontEnd,
     Sockets, Tag,
@@ -67,6 +68,7 @@ impl<T: Transport> Connection<T> {
 }
 
 /// Serves one vDisk, or discovery.
+#[derive(SmartDefault)]
 pub struct Subsystem<T> {
     /// `None` in a discovery subsystem.
     namespace: Option<Namespace>,
@@ -74,6 +76,7 @@ pub struct Subsystem<T> {
     connections: Slab<Connection<T>>,
     dispatch: Dispatch,
     budget: ByteBudget,
+    #[default(Pacer::of_this_thread())]
     pacer: Pacer,
     next_deadline_ns: Option<u64>,
     last_controller_id: u16,
@@ -89,17 +92,7 @@ impl<T: Transport> Subsystem<T> {
     /// Serves [`DISCOVERY_NQN`], and makes no block requests. Follow each new connection with
     /// [`set_discovery_log`](Self::set_discovery_log).
     pub fn discovery(budget: &ByteBudget) -> Self {
-        Self {
-            namespace: None,
-            controllers: BTreeMap::new(),
-            connections: Slab::new(),
-            dispatch: Dispatch::default(),
-            budget: budget.clone(),
-            pacer: Pacer::of_this_thread(),
-            next_deadline_ns: None,
-            last_controller_id: 0,
-            is_stopping: false,
-        }
+        Self { budget: budget.clone(), ..Self::default() }
     }
 
     /// Sets what a discovery connection lists: only what its host may attach, at addresses it can

@@ -13,6 +13,7 @@ pub(crate) enum Step<'a> {
     End(Header),
 }
 
+#[derive(Default)]
 pub(crate) struct Reader {
     digests: Digests,
     max_data_bytes: usize,
@@ -26,8 +27,7 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub fn new(digests: Digests, max_data_bytes: usize) -> Self {
-        let (partial, data_digest) = Default::default();
-        Self { digests, max_data_bytes, partial, current: None, data_bytes_left: 0, data_digest }
+        Self { digests, max_data_bytes, ..Self::default() }
     }
 
     /// The opcode of the PDU that `input` begins, if it begins one.

@@ -69,11 +69,10 @@ fn io_log_page(
         FIRMWARE_SLOTS => Ok(firmware_slots()),
         CHANGED_NAMESPACES => Ok(changed_namespaces(events.is_raised(events::NAMESPACE))),
         COMMAND_EFFECTS => Ok(command_effects()),
-        ANA => Ok(namespace
-            .ana
-            .as_ref()
-            .ok_or(Status::INVALID_LOG_PAGE)?
-            .log_page(sqe.dword(10) & GROUPS_ONLY == 0)),
+        ANA => {
+            let ana = namespace.ana.as_ref().ok_or(Status::INVALID_LOG_PAGE)?;
+            Ok(ana.log_page(sqe.dword(10) & GROUPS_ONLY == 0))
+        }
         RESERVATION_NOTIFICATION => Ok(events.take_notification()),
         _ => Err(Status::INVALID_LOG_PAGE),
     }

@@ -1,5 +1,6 @@
 //! A connection's first exchanges, before it has named its subsystem.
 
+use smart_default::SmartDefault;
 use vdisk::frontend::{self, AttachRequest, Directory, Progress};
 
 use super::error::{CloseReason, ProtocolError};
@@ -13,8 +14,10 @@ use crate::namespace::vdisk_name;
 const CONNECT_TTAG: u16 = 0;
 
 /// Takes ICReq and the Connect command with its data. It is `Send`.
+#[derive(SmartDefault)]
 pub struct Handshake {
     deadline_ns: u64,
+    #[default(Reader::new(None, MAX_ADMIN_CAPSULE_DATA_BYTES))]
     reader: Reader,
     framing: Option<Framing>,
     command: Option<Sqe>,
@@ -26,16 +29,7 @@ pub struct Handshake {
 
 impl Handshake {
     pub fn new(now_ns: u64) -> Self {
-        Self {
-            deadline_ns: now_ns.saturating_add(HANDSHAKE_TIMEOUT_NS),
-            reader: Reader::new(None, MAX_ADMIN_CAPSULE_DATA_BYTES),
-            framing: None,
-            command: None,
-            data: Vec::new(),
-            damaged: false,
-            output: Vec::new(),
-            ended: false,
-        }
+        Self { deadline_ns: now_ns.saturating_add(HANDSHAKE_TIMEOUT_NS), ..Self::default() }
     }
 
     /// Returns how many bytes it consumed, and the Connect command once that is whole. Only then

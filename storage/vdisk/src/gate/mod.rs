@@ -69,8 +69,7 @@ impl Gate {
     pub fn new(id: DeviceId, persistent: Persistent) -> Self {
         let reservations = Reservations::default();
         reservations.set(Table { persistent, legacy_holder: None });
-        let (is_read_only, changes, saving, barriers, work) = Default::default();
-        let tasks = RangeLocks::new();
+        let (is_read_only, tasks, changes, saving, barriers, work) = Default::default();
         Self { id, is_read_only, reservations, tasks, changes, saving, barriers, work }
     }
 

@@ -14,6 +14,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use slab::Slab;
+use smart_default::SmartDefault;
 
 /// Tasks that bring their own buffers, running at once.
 const MAX_BULK_TASKS: usize = 8;
@@ -56,6 +57,7 @@ struct Entry<T> {
 }
 
 /// The tasks that have not ended, by key. They are numbered from 1 as they come.
+#[derive(SmartDefault)]
 pub(super) struct RangeLocks<T> {
     entries: Slab<Entry<T>>,
     last_serial: u64,
@@ -68,12 +70,6 @@ pub(super) struct RangeLocks<T> {
 }
 
 impl<T> RangeLocks<T> {
-    pub fn new() -> Self {
-        let (entries, blocked, ready, ready_for_bulk) = Default::default();
-        let (last_serial, exclusive_tasks, bulk_tasks) = (0, 0, 0);
-        Self { entries, last_serial, exclusive_tasks, blocked, ready, ready_for_bulk, bulk_tasks }
-    }
-
     pub fn len(&self) -> usize {
         self.entries.len()
     }

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 
 use block::BlockOp;
 use slab::Slab;
+use smart_default::SmartDefault;
 
 pub use self::limits::Limits;
 use self::limits::Throttle;
@@ -58,6 +59,7 @@ impl Charge {
     }
 }
 
+#[derive(SmartDefault)]
 struct Lane<T> {
     throttle: Throttle,
     /// Waiting for the limits.
@@ -73,6 +75,7 @@ struct Lane<T> {
 ///
 /// While two or more lanes are in use, each may have only a window's worth of requests with the
 /// store. A lone lane with no limits passes straight through. A lane's writes keep their order.
+#[derive(SmartDefault)]
 pub struct Scheduler<T> {
     lanes: Slab<Lane<T>>,
     waiting: Vec<LaneKey>,
@@ -83,31 +86,14 @@ pub struct Scheduler<T> {
     last_lane: Option<LaneKey>,
     last_submitted_ns: u64,
     shared_until_ns: u64,
+    #[default(u64::MAX)]
     due_ns: u64,
-}
-
-impl<T> Default for Scheduler<T> {
-    fn default() -> Self {
-        Self {
-            lanes: Slab::new(),
-            waiting: Vec::new(),
-            window: Window::default(),
-            weight_in_flight: 0,
-            is_holding: false,
-            last_lane: None,
-            last_submitted_ns: 0,
-            shared_until_ns: 0,
-            due_ns: u64::MAX,
-        }
-    }
 }
 
 impl<T> Scheduler<T> {
     /// It starts with no limits.
     pub fn open_lane(&mut self) -> LaneKey {
-        let (throttle, unpaid, paid, weight_in_flight, is_waiting, is_closed) = Default::default();
-        let lane = Lane { throttle, unpaid, paid, weight_in_flight, is_waiting, is_closed };
-        LaneKey(self.lanes.insert(lane) as u32)
+        LaneKey(self.lanes.insert(Lane::default()) as u32)
     }
 
     /// Returns the requests that were waiting, which now count as started.

@@ -62,18 +62,13 @@ pub struct Status {
 
 impl Status {
     pub const SUCCESS: Self = Self { sct: 0, sc: 0x00 };
-    pub const INVALID_OPCODE: Self = Self { sct: 0, sc: 0x01 };
-    pub const INVALID_FIELD: Self = Self { sct: 0, sc: 0x02 };
-    pub const INTERNAL_ERROR: Self = Self { sct: 0, sc: 0x06 };
     pub const FAILED_FUSED_COMMAND: Self = Self { sct: 0, sc: 0x09 };
-    pub const INVALID_NAMESPACE: Self = Self { sct: 0, sc: 0x0b };
     pub const LBA_OUT_OF_RANGE: Self = Self { sct: 0, sc: 0x80 };
     pub const CAPACITY_EXCEEDED: Self = Self { sct: 0, sc: 0x81 };
     pub const RESERVATION_CONFLICT: Self = Self { sct: 0, sc: 0x83 };
     pub const CONNECT_INVALID_PARAMETERS: Self = Self { sct: 1, sc: 0x82 };
     pub const CONNECT_INVALID_HOST: Self = Self { sct: 1, sc: 0x84 };
     pub const AUTHENTICATION_REQUIRED: Self = Self { sct: 1, sc: 0x91 };
-    pub const WRITE_FAULT: Self = Self { sct: 2, sc: 0x80 };
     pub const UNRECOVERED_READ_ERROR: Self = Self { sct: 2, sc: 0x81 };
     pub const COMPARE_FAILURE: Self = Self { sct: 2, sc: 0x85 };
 
@@ -87,15 +82,15 @@ impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let meaning = match *self {
             Self::SUCCESS => "success",
-            Self::INVALID_OPCODE => "invalid opcode",
-            Self::INVALID_FIELD => "invalid field",
-            Self::INTERNAL_ERROR => "internal error",
-            Self::INVALID_NAMESPACE => "invalid namespace",
+            Self { sct: 0, sc: 0x01 } => "invalid opcode",
+            Self { sct: 0, sc: 0x02 } => "invalid field",
+            Self { sct: 0, sc: 0x06 } => "internal error",
+            Self { sct: 0, sc: 0x0b } => "invalid namespace",
             Self::LBA_OUT_OF_RANGE => "LBA out of range",
             Self::CAPACITY_EXCEEDED => "capacity exceeded",
             Self::CONNECT_INVALID_PARAMETERS => "no such subsystem, or invalid parameters",
             Self::CONNECT_INVALID_HOST => "this host is not allowed",
-            Self::WRITE_FAULT => "write fault",
+            Self { sct: 2, sc: 0x80 } => "write fault",
             Self::UNRECOVERED_READ_ERROR => "unrecovered read error",
             Self::COMPARE_FAILURE => "compare failure",
             Self::FAILED_FUSED_COMMAND => "the other fused command failed",

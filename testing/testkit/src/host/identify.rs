@@ -12,9 +12,6 @@ const COMMAND_BLOCKS_MAX: u64 = 1 << 16;
 /// From Identify Controller.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
-    pub serial: String,
-    pub model: String,
-    pub nqn: String,
     pub transfer_bytes_max: usize,
     pub in_capsule_bytes_max: usize,
     pub can_deallocate: bool,
@@ -27,9 +24,6 @@ impl Identity {
         let (mdts, oncs, ioccsz) = (u32::from(data[77]), le16(data, 520), le32(data, 1792));
         let host_shift = TRANSFER_BYTES_MAX.ilog2();
         Self {
-            serial: text(&data[4..24]),
-            model: text(&data[24..64]),
-            nqn: text(&data[768..1024]),
             transfer_bytes_max: 1
                 << if mdts == 0 { host_shift } else { host_shift.min(page_shift + mdts) },
             in_capsule_bytes_max: (ioccsz as usize * 16).saturating_sub(64),

@@ -104,11 +104,6 @@ impl Volume {
         self.queue.execute(command, data).map(drop)
     }
 
-    /// Runs any I/O command, and returns the data of its reply.
-    pub fn query(&mut self, command: &Command) -> Result<&[u8], Error> {
-        Ok(self.queue.execute(command, &[])?.data)
-    }
-
     pub fn register(&mut self, key: u64) -> Result<(), Error> {
         self.change_reservation("Reservation Register", 0x0d, [0, 0], &[0, key])
     }
@@ -131,7 +126,7 @@ impl Volume {
             .with_dword(10, REPORT_BYTES as u32 / 4 - 1)
             .with_dword(11, 1)
             .with_reply(REPORT_BYTES);
-        let data = self.query(&extended)?;
+        let data = self.queue.execute(&extended, &[])?.data;
         let count = usize::from(le16(data, 5));
         require!(count < REPORT_BYTES / ENTRY_BYTES, "it reports {count} registrations");
         let entries = data.chunks(ENTRY_BYTES).skip(1).take(count).map(|entry| Registration {

@@ -19,8 +19,8 @@ pub struct Remote {
 
 #[derive(Default)]
 struct Shared {
-    stop: AtomicBool,
-    ended: AtomicBool,
+    /// Set by whichever side ends the load.
+    is_over: AtomicBool,
     completions: AtomicU64,
 }
 
@@ -32,14 +32,19 @@ impl Remote {
 
     /// Ends the measurement before its duration is up. Commands in flight complete first.
     pub fn stop(&self) {
-        self.shared.stop.store(true, Relaxed);
+        self.shared.is_over.store(true, Relaxed);
+    }
+
+    /// Whether the load has ended, or has been told to.
+    pub fn is_over(&self) -> bool {
+        self.shared.is_over.load(Relaxed)
     }
 
     /// Waits until `count` commands have completed, not counting the prefill. Returns false if the
     /// load ended first.
     pub fn wait_for_completions(&self, count: u64) -> bool {
         let reached = || self.shared.completions.load(Relaxed) >= count;
-        while !reached() && !self.shared.ended.load(Relaxed) {
+        while !reached() && !self.is_over() {
             thread::sleep(Duration::from_millis(1));
         }
         reached()
@@ -61,7 +66,7 @@ impl Controls {
 
 impl Drop for Controls {
     fn drop(&mut self) {
-        self.remote.shared.ended.store(true, Relaxed);
+        self.remote.stop();
     }
 }
 
@@ -94,9 +99,8 @@ impl<'a> Measurement<'a> {
     /// Called each time round the loop. Once it says no, the commands in flight are the last.
     pub fn wants_more(&mut self, now: Instant) -> bool {
         self.take_marks();
-        let shared = &self.controls.remote.shared;
-        shared.completions.store(self.completions, Relaxed);
-        now - self.start < self.duration && !shared.stop.load(Relaxed)
+        self.controls.remote.shared.completions.store(self.completions, Relaxed);
+        now - self.start < self.duration && !self.controls.remote.is_over()
     }
 
     pub fn completed(&mut self, request: Request, latency: Duration, now: Instant) {

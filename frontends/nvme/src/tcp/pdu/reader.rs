@@ -1,6 +1,7 @@
 //! Cuts a host's byte stream into checked headers and data.
 
 use block::{Crc32c, crc32c};
+use smart_default::SmartDefault;
 
 use super::*;
 use crate::command::Sqe;
@@ -46,14 +47,14 @@ fn invalid(field: &'static str, offset: u8, value: impl Into<u32>) -> ProtocolEr
 }
 
 /// A field that may arrive in pieces.
+#[derive(SmartDefault)]
 struct Gathered<const N: usize> {
+    #[default([0; N])]
     bytes: [u8; N],
     len: usize,
 }
 
 impl<const N: usize> Gathered<N> {
-    const EMPTY: Self = Self { bytes: [0; N], len: 0 };
-
     /// Takes from `input` until `len` bytes are here, and says whether they are.
     fn fill_to(&mut self, len: usize, input: &mut &[u8]) -> bool {
         let piece = take(input, len.saturating_sub(self.len));
@@ -76,6 +77,7 @@ struct Body {
     digest_bytes: usize,
 }
 
+#[derive(Default)]
 pub(crate) struct Reader {
     /// `None` until ICReq has been read.
     framing: Option<Framing>,
@@ -88,14 +90,7 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub fn new(framing: Option<Framing>, max_capsule_data_bytes: usize) -> Self {
-        Self {
-            framing,
-            max_capsule_data_bytes,
-            header: Gathered::EMPTY,
-            body: None,
-            computed_digest: Crc32c::default(),
-            received_digest: Gathered::EMPTY,
-        }
+        Self { framing, max_capsule_data_bytes, ..Self::default() }
     }
 
     /// Whether the first byte of `input` would begin a command capsule.
