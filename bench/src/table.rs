@@ -9,7 +9,8 @@ use serde::{Serialize, Serializer};
 use serde_json::Value;
 
 /// The tables of the cases that a plan has run.
-#[derive(Serialize)]
+#[derive(Serialize, derive_more::Display)]
+#[display("{}", tables.iter().format("\n\n"))]
 pub struct Figures<'a, P> {
     pub plan: &'a P,
     pub tables: Vec<Table>,
@@ -70,12 +71,6 @@ impl fmt::Display for Table {
             column.set_padding((2, 0)).set_cell_alignment(CellAlignment::Right);
         }
         write!(f, "{}\n{table}", self.title)
-    }
-}
-
-impl<P> fmt::Display for Figures<'_, P> {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.tables.iter().format("\n\n").fmt(f)
     }
 }
 

@@ -1,6 +1,6 @@
 //! What a [`Placer`](crate::Placer) can be told to do differently.
 
-use std::{fmt, str::FromStr};
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 use smart_default::SmartDefault;
@@ -40,20 +40,15 @@ macro_rules! named_choice {
     }) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        #[derive(strum::Display)]
         #[non_exhaustive]
         pub enum $choice {
-            $($(#[$meta])* #[serde(rename = $name)] $variant,)+
+            $($(#[$meta])* #[serde(rename = $name)] #[strum(to_string = $name)] $variant,)+
         }
 
         impl $choice {
             /// Every choice.
             pub const ALL: &[Self] = &[$(Self::$variant),+];
-        }
-
-        impl fmt::Display for $choice {
-            fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-                formatter.pad(match self { $(Self::$variant => $name,)+ })
-            }
         }
 
         impl FromStr for $choice {

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use smart_default::SmartDefault;
+
 use crate::disk::Usage;
 use crate::{DiskId, FaultDomain, Location, NodeId, RackId, Tier};
 
@@ -15,12 +17,13 @@ use crate::{DiskId, FaultDomain, Location, NodeId, RackId, Tier};
 ///     .preferring_nodes(&[NodeId(0)])
 ///     .excluding_disks(&[DiskId(5)]);
 /// ```
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, SmartDefault)]
 #[must_use]
 pub struct ReplicaRequest<'a> {
     pub(crate) count: usize,
     pub(crate) tier: Option<Tier>,
     pub(crate) fault_domain: FaultDomain,
+    #[default(0.95)]
     fullness_limit: f64,
     pub(crate) preferred_nodes: &'a [NodeId],
     excluded_disks: &'a [DiskId],
@@ -32,17 +35,7 @@ pub struct ReplicaRequest<'a> {
 impl<'a> ReplicaRequest<'a> {
     /// Asks for `count` different disks, each under 95% full, on the lowest tier that has them.
     pub fn new(count: usize) -> Self {
-        Self {
-            count,
-            tier: None,
-            fault_domain: FaultDomain::default(),
-            fullness_limit: 0.95,
-            preferred_nodes: &[],
-            excluded_disks: &[],
-            excluded_nodes: &[],
-            excluded_racks: &[],
-            predicate: None,
-        }
+        Self { count, ..Self::default() }
     }
 
     /// Uses only this tier.

@@ -4,7 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use testkit::load::{Direction, Load, Pattern, Workload};
+use testkit::load::{Direction, Load, Pattern, Remote, Workload};
 use testkit::modelled::Speed;
 use testkit::targets::Daemon;
 
@@ -43,24 +43,18 @@ fn fill(plan: &Plan, policy: &str, depth: usize) -> Result<(Vec<f64>, Duration)>
         block_bytes: 32 << 10,
         ..Direction::Write.at_depth(depth).endless()
     };
-    let loads: Vec<_> = endpoints.iter().map(|endpoint| Load::new(endpoint, &workload)).collect();
-    let remotes: Vec<_> = loads.iter().map(Load::remote).collect();
+    let [first, second] = endpoints.map(|endpoint| Load::new(&endpoint, &workload));
     let started = Instant::now();
-    thread::scope(|scope| {
-        let hosts: Vec<_> = loads.into_iter().map(|load| scope.spawn(|| load.run())).collect();
-        let watch = || loop {
-            let percents = fullness(&nodes[2])?;
-            if percents.iter().any(|&percent| percent >= FULL_PERCENT) {
-                return Ok((percents, started.elapsed()));
-            }
-            let has_ended = hosts.iter().any(|host| host.is_finished());
-            ensure!(!has_ended, "a load ended with the nodes at {percents:.0?}%");
-            thread::sleep(LOOK_PERIOD);
-        };
-        let watched = watch();
-        remotes.iter().for_each(|remote| remote.stop());
-        watched
-    })
+    let watch = |hosts: [&Remote; 2]| loop {
+        let percents = fullness(&nodes[2])?;
+        if percents.iter().any(|&percent| percent >= FULL_PERCENT) {
+            return Ok((percents, started.elapsed()));
+        }
+        let has_ended = hosts.iter().any(|host| host.is_over());
+        ensure!(!has_ended, "a load ended with the nodes at {percents:.0?}%");
+        thread::sleep(LOOK_PERIOD);
+    };
+    first.alongside(|first| second.alongside(|second| watch([first, second])).1).1
 }
 
 pub fn run(plan: &Plan) -> Result<Table> {

@@ -41,7 +41,8 @@ impl Access {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, derive_more::Display)]
+#[display("{access}, depth {depth}")]
 pub struct Case {
     #[serde(rename = "load")]
     pub access: Access,
@@ -77,11 +78,5 @@ impl fmt::Display for Access {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let order = if self.is_random() { "random" } else { "sequential" };
         write!(f, "{}K {order} {}", self.block_bytes() >> 10, self.direction())
-    }
-}
-
-impl fmt::Display for Case {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}, depth {}", self.access, self.depth)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use itertools::Itertools;
 use serde::Serialize;
 
 use super::Plan;
@@ -57,7 +58,8 @@ pub struct Outcome {
 }
 
 /// The result of a comparison. It displays as tables and serializes with every run.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, derive_more::Display)]
+#[display("{}", suites.iter().format("\n\n"))]
 pub struct Comparison {
     pub(super) suites: Vec<Outcome>,
 }

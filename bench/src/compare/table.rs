@@ -2,10 +2,8 @@
 
 use std::fmt;
 
-use itertools::Itertools;
-
 use super::case::Figures;
-use super::results::{Comparison, Outcome, Ratio, Row};
+use super::results::{Outcome, Ratio, Row};
 
 /// A heading, the decimals to show, and the figure.
 type Column = (&'static str, usize, fn(&Figures) -> Option<f64>);
@@ -19,12 +17,6 @@ const COLUMNS: [Column; 7] = [
     ("used %", 0, |it| it.used_percent),
     ("RSS MiB", 0, |it| it.peak_resident_mib),
 ];
-
-impl fmt::Display for Comparison {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.suites.iter().format("\n\n").fmt(f)
-    }
-}
 
 impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {

@@ -35,16 +35,14 @@ pub fn fill(plan: &Plan, policy: Policy, round: u32) -> Result<Fill> {
     let rig = Rig::sidestep(plan, policy, &FLAGS, &DISK_SIZES, vdisk_bytes)?;
     let depth = plan.depths[0].into();
     let workload = Workload { depth, ..Workload::default() }.prefill_only();
-    let load = Load::new(&rig.endpoint, &workload);
     let mut used_percent = Vec::<Vec<f64>>::new();
-    thread::scope(|scope| {
-        let host = scope.spawn(|| load.run());
-        while !host.is_finished() || used_percent.is_empty() {
+    Load::new(&rig.endpoint, &workload).try_alongside(|host| {
+        while !host.is_over() || used_percent.is_empty() {
             thread::sleep(SAMPLE_PERIOD);
             let status = rig.status()?.context("the target is not Sidestep")?;
             used_percent.push(status.disks.iter().map(|disk| disk.used_percent).collect());
         }
-        anyhow::Ok(host.join().expect("the load does not panic")?)
+        Ok(())
     })?;
     let widest_gap_points = used_percent.iter().map(|sample| spread(sample)).fold(0.0, f64::max);
     Ok(Fill { round, target: policy, widest_gap_points, used_percent })

@@ -78,7 +78,7 @@ pub fn run(plan: &Plan, target: Contender, trial: Trial, round: u32) -> Result<R
     let options = Options { timeout, keep_alive: Duration::ZERO, ..Options::default() };
     let load = |workload: &Workload| Load::new(&rig.endpoint, workload).options(&options);
 
-    let fill = load(&workload.prefill_only()).verify_if_given(ledger.as_mut());
+    let fill = load(&workload.prefill_only()).verify(ledger.as_mut());
     fill.run().context("cannot fill the target")?;
     let before = rig.status()?;
     let lacks_probes = before.as_ref().is_some_and(|status| !status.probes.enabled);
@@ -88,7 +88,7 @@ pub fn run(plan: &Plan, target: Contender, trial: Trial, round: u32) -> Result<R
     );
 
     let play = |remote: &Remote| Stage { plan, trial, disks: &rig.disks, remote }.play();
-    let (report, seen) = load(&workload).verify_if_given(ledger.as_mut()).try_alongside(play)?;
+    let (report, seen) = load(&workload).verify(ledger.as_mut()).try_alongside(play)?;
     let after = rig.status()?;
     if let Some(ledger) = &mut ledger {
         ledger.check(&rig.endpoint, &Options::default())?;

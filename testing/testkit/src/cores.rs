@@ -1,7 +1,9 @@
 //! The cores that this process may use, and keeping work on one.
 
+use std::process::{Command, Stdio};
+
 use anyhow::{Context, Result};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::thread::{CpuSet, gettid, sched_getaffinity, sched_setaffinity};
 
 /// In rising order, and never empty.
 pub fn allowed() -> Result<Vec<usize>> {
@@ -18,6 +20,13 @@ pub fn pin(core: usize) -> Result<()> {
     let mut only = CpuSet::new();
     only.set(core);
     sched_setaffinity(None, &only).with_context(|| format!("cannot run on core {core}"))
+}
+
+/// Puts this thread in the class that an option of `chrt` names, and says whether that worked.
+pub(crate) fn schedule(class: &str, priority: &str) -> bool {
+    let mut chrt = Command::new("chrt");
+    chrt.args([class, "--pid", priority, &gettid().as_raw_nonzero().to_string()]);
+    chrt.stderr(Stdio::null()).status().is_ok_and(|status| status.success())
 }
 
 /// Runs `work`, and for good all that it starts, on one core.

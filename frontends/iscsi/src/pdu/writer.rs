@@ -94,9 +94,7 @@ impl Writer {
         self.write_header(output, header, len);
         let mut digest = self.start_digest(len);
         for piece in pieces {
-            if let Some(digest) = &mut digest {
-                digest.update(&piece);
-            }
+            digest.iter_mut().for_each(|digest| digest.update(&piece));
             output.push_buf(piece);
         }
         write_trailer(output, len, digest);

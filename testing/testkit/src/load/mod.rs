@@ -38,7 +38,7 @@ use driver::Driver;
 pub use ledger::{Ledger, Tally, Violation};
 pub use plan::{Outcome, Plan};
 pub use remote::Remote;
-use remote::{Controls, Measurement};
+use remote::{Marks, Measurement, Stopper};
 pub use report::{Period, Phase, Report, Summary};
 pub use workload::{Direction, Pattern, Workload};
 use workload::{Kind, Request, Requests};
@@ -63,18 +63,16 @@ pub struct Load<'a> {
     workload: Workload,
     options: Options,
     ledger: Option<&'a mut Ledger>,
-    controls: Controls,
+    stopper: Stopper,
+    marks: Marks,
 }
 
 impl<'a> Load<'a> {
     pub fn new(endpoint: &Endpoint, workload: &Workload) -> Self {
-        Self {
-            endpoint: endpoint.clone(),
-            workload: workload.clone(),
-            options: Options::default(),
-            ledger: None,
-            controls: Controls::new(),
-        }
+        let (endpoint, workload) = (endpoint.clone(), workload.clone());
+        let (remote, marks) = Remote::new();
+        let stopper = Stopper(remote);
+        Self { endpoint, workload, options: Options::default(), ledger: None, stopper, marks }
     }
 
     pub fn options(self, options: &Options) -> Self {
@@ -82,16 +80,12 @@ impl<'a> Load<'a> {
     }
 
     /// Records every write in `ledger`, and checks every read against it.
-    pub fn verify(self, ledger: &'a mut Ledger) -> Self {
-        self.verify_if_given(Some(ledger))
-    }
-
-    pub fn verify_if_given(self, ledger: Option<&'a mut Ledger>) -> Self {
-        Self { ledger, ..self }
+    pub fn verify(self, ledger: impl Into<Option<&'a mut Ledger>>) -> Self {
+        Self { ledger: ledger.into(), ..self }
     }
 
     pub fn remote(&self) -> Remote {
-        self.controls.remote.clone()
+        self.stopper.0.clone()
     }
 
     /// Runs on this thread. The first failed command, wrong byte or lost connection ends the run,
@@ -105,7 +99,8 @@ impl<'a> Load<'a> {
             let fill = Request::sweep(Kind::Write, requests.span_bytes(), controller.identity());
             driver.run(fill, None)?;
         }
-        let mut measurement = Measurement::start(&self.controls, &self.workload);
+        let mut measurement =
+            Measurement::start(self.stopper.0.clone(), self.marks, &self.workload);
         driver.run(requests, Some(&mut measurement))?;
         Ok(measurement.finish())
     }
@@ -131,15 +126,6 @@ impl<'a> Load<'a> {
 /// Writes all of a namespace in order, since reading unwritten space costs a thin disk nothing.
 pub fn fill(endpoint: &Endpoint) -> Result<(), Error> {
     Load::new(endpoint, &Workload::default().prefill_only()).run().map(drop)
-}
-
-/// Stops a load even if the thread that steers it panics.
-struct Stopper(Remote);
-
-impl Drop for Stopper {
-    fn drop(&mut self) {
-        self.0.stop();
-    }
 }
 
 /// For a measurement in which nothing else happens.

@@ -55,7 +55,7 @@ impl Plan {
             Options { timeout, host_nqn, ..Options::default().with_digests(self.digests) };
         let mut ledger = self.verify.then(Ledger::unknown);
         let load = Load::new(&endpoint, &self.workload).options(&options);
-        let report = load.verify_if_given(ledger.as_mut()).run()?;
+        let report = load.verify(ledger.as_mut()).run()?;
         ledger.iter_mut().try_for_each(|ledger| ledger.check(&endpoint, &options))?;
         Ok(Outcome { report, verified: ledger.map(|ledger| ledger.tally()) })
     }

@@ -24,7 +24,15 @@ struct Shared {
     completions: AtomicU64,
 }
 
+/// The load's end of [`Remote::mark`].
+pub(super) type Marks = mpsc::Receiver<(String, Instant)>;
+
 impl Remote {
+    pub(super) fn new() -> (Self, Marks) {
+        let (sender, marks) = mpsc::channel();
+        (Self { shared: Arc::default(), marks: sender }, marks)
+    }
+
     /// Begins a new phase of the report now.
     pub fn mark(&self, label: &str) {
         let _ = self.marks.send((label.to_owned(), Instant::now()));
@@ -51,38 +59,29 @@ impl Remote {
     }
 }
 
-/// The load's end of its remotes. Dropping it tells them that the load has ended.
-pub(super) struct Controls {
-    pub remote: Remote,
-    marks: mpsc::Receiver<(String, Instant)>,
-}
+/// Each side holds one, so that the other learns of its end even after a panic.
+pub(super) struct Stopper(pub Remote);
 
-impl Controls {
-    pub fn new() -> Self {
-        let (sender, marks) = mpsc::channel();
-        Self { remote: Remote { shared: Arc::default(), marks: sender }, marks }
-    }
-}
-
-impl Drop for Controls {
+impl Drop for Stopper {
     fn drop(&mut self) {
-        self.remote.stop();
+        self.0.stop();
     }
 }
 
 /// The measured part of a load.
-pub(super) struct Measurement<'a> {
-    controls: &'a Controls,
+pub(super) struct Measurement {
+    remote: Remote,
+    marks: Marks,
     recorder: Recorder,
     start: Instant,
     duration: Duration,
     completions: u64,
 }
 
-impl<'a> Measurement<'a> {
-    pub fn start(controls: &'a Controls, workload: &Workload) -> Self {
+impl Measurement {
+    pub fn start(remote: Remote, marks: Marks, workload: &Workload) -> Self {
         let (recorder, duration) = (Recorder::new(workload.interval), workload.duration);
-        Self { controls, recorder, start: Instant::now(), duration, completions: 0 }
+        Self { remote, marks, recorder, start: Instant::now(), duration, completions: 0 }
     }
 
     pub fn finish(mut self) -> Report {
@@ -91,7 +90,7 @@ impl<'a> Measurement<'a> {
     }
 
     fn take_marks(&mut self) {
-        for (label, at) in self.controls.marks.try_iter() {
+        for (label, at) in self.marks.try_iter() {
             self.recorder.mark(label, at - self.start);
         }
     }
@@ -99,8 +98,8 @@ impl<'a> Measurement<'a> {
     /// Called each time round the loop. Once it says no, the commands in flight are the last.
     pub fn wants_more(&mut self, now: Instant) -> bool {
         self.take_marks();
-        self.controls.remote.shared.completions.store(self.completions, Relaxed);
-        now - self.start < self.duration && !self.controls.remote.is_over()
+        self.remote.shared.completions.store(self.completions, Relaxed);
+        now - self.start < self.duration && !self.remote.is_over()
     }
 
     pub fn completed(&mut self, request: Request, latency: Duration, now: Instant) {

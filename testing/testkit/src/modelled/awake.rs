@@ -3,11 +3,8 @@
 //! A virtual machine's idle core can take milliseconds to wake, which would pass for the latency
 //! of a modelled disk.
 
-use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::thread;
-
-use rustix::thread::gettid;
 
 use crate::cores;
 
@@ -23,7 +20,7 @@ impl AwakeCores {
         for core in cores::allowed()? {
             let alive = Arc::downgrade(&alive);
             thread::spawn(move || {
-                let is_harmless = retreat_to(core);
+                let is_harmless = cores::schedule("--idle", "0") && cores::pin(core).is_ok();
                 while is_harmless && alive.strong_count() > 0 {
                     thread::yield_now();
                 }
@@ -31,12 +28,4 @@ impl AwakeCores {
         }
         Ok(Self { _alive: alive })
     }
-}
-
-/// Pins this thread, in the idle scheduling class. Returns whether both worked.
-fn retreat_to(core: usize) -> bool {
-    let mut chrt = Command::new("chrt");
-    chrt.args(["--idle", "--pid", "0", &gettid().as_raw_nonzero().to_string()]);
-    chrt.stderr(Stdio::null()).status().is_ok_and(|status| status.success())
-        && cores::pin(core).is_ok()
 }

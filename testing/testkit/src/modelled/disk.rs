@@ -69,7 +69,6 @@ impl ModelledDisk {
         self.service.with_model(|model, _| model.hang_writes());
     }
 
-    /// Ends a hang.
     pub fn wake(&self) {
         self.service.with_model(|model, now| model.wake(now));
     }
@@ -79,7 +78,6 @@ impl ModelledDisk {
         self.service.with_model(|model, _| model.set_failure(Some(failure)));
     }
 
-    /// Ends a failure.
     pub fn mend(&self) {
         self.service.with_model(|model, _| model.set_failure(None));
     }
@@ -138,7 +136,6 @@ impl ModelledDisk {
         self.service.with_model(|model, _| model.in_flight())
     }
 
-    /// What the disk has done so far.
     pub fn counters(&self) -> Counters {
         self.service.with_model(|model, _| model.counters())
     }

@@ -2,14 +2,11 @@
 
 use std::time::Duration;
 
-/// How a disk is made.
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
     /// A multiple of 512. Only what is written takes memory.
     pub size_bytes: u64,
-    /// The speed it starts with.
     pub speed: Speed,
-    /// What stands between a completed write and the medium.
     pub cache: Cache,
 }
 
@@ -19,12 +16,10 @@ impl Options {
         Self { size_bytes, speed: Speed::REFERENCE, cache: Cache::WriteThrough }
     }
 
-    /// The same, starting at another speed.
     pub fn with_speed(self, speed: Speed) -> Self {
         Self { speed, ..self }
     }
 
-    /// The same, with another kind of cache.
     pub fn with_cache(self, cache: Cache) -> Self {
         Self { cache, ..self }
     }
@@ -38,7 +33,7 @@ impl Options {
 pub struct Speed {
     per_request: Duration,
     per_mib: Duration,
-    parallelism: usize,
+    pub(super) parallelism: usize,
 }
 
 impl Speed {
@@ -63,10 +58,6 @@ impl Speed {
         Self { per_request: self.per_request * factor, per_mib: self.per_mib * factor, ..self }
     }
 
-    pub(super) fn parallelism(self) -> usize {
-        self.parallelism
-    }
-
     pub(super) fn service_time(self, bytes: u64) -> Duration {
         self.per_request + self.per_mib.mul_f64(bytes as f64 / f64::from(1 << 20))
     }
@@ -86,13 +77,10 @@ pub enum Cache {
 /// Which requests end in an I/O error. A request that fails changes nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
-    /// Reads alone.
     Reads,
     /// Writes, discards and zeroing.
     Writes,
-    /// Flushes alone.
     Flushes,
-    /// Every request.
     Everything,
 }
 
@@ -119,15 +107,10 @@ pub struct PowerCut {
 /// Requests that have ended since the disk was made. All but `errors` count successes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
-    /// Read requests.
     pub reads: u64,
-    /// The bytes in them.
     pub read_bytes: u64,
-    /// Write requests.
     pub writes: u64,
-    /// The bytes in them.
     pub written_bytes: u64,
-    /// Flush requests.
     pub flushes: u64,
     /// Requests to discard or zero a range.
     pub discards: u64,

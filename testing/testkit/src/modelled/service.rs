@@ -1,15 +1,15 @@
 //! Runs the model on the real clock.
 
 use std::num::NonZeroU64;
-use std::process::{Command, Stdio};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use rustix::thread::{gettid, set_current_timer_slack};
+use rustix::thread::set_current_timer_slack;
 
 use super::fuse::Reply;
 use super::model::{Model, Operation};
 use super::{Options, transit};
+use crate::cores;
 
 pub(super) struct Service {
     started: Instant,
@@ -89,7 +89,5 @@ impl Service {
 /// a busy CPU. Where real-time priority is refused, the disk is only less punctual under load.
 pub(super) fn become_punctual() {
     let _ = set_current_timer_slack(Some(NonZeroU64::MIN));
-    let thread = gettid().as_raw_nonzero().to_string();
-    let _ =
-        Command::new("chrt").args(["--fifo", "--pid", "1", &thread]).stderr(Stdio::null()).status();
+    cores::schedule("--fifo", "1");
 }

@@ -135,34 +135,27 @@ impl SpdkDisk {
     }
 
     fn bdev_calls(&self) -> Vec<Value> {
+        let raid = |params| call("bdev_raid_create", params);
+        let mirror =
+            |name, bases| raid(json!({"name": name, "raid_level": "raid1", "base_bdevs": bases}));
         match self {
             Self::Memory { size_bytes } => vec![call(
                 "bdev_malloc_create",
                 json!({"name": EXPORTED_BDEV, "block_size": 512, "num_blocks": size_bytes / 512}),
             )],
-            Self::Mirror([a, b], engine) => vec![
-                engine.open("a", a),
-                engine.open("b", b),
-                call(
-                    "bdev_raid_create",
-                    json!({"name": EXPORTED_BDEV, "raid_level": "raid1", "base_bdevs": ["a", "b"]}),
-                ),
-            ],
+            Self::Mirror([a, b], engine) => {
+                vec![engine.open("a", a), engine.open("b", b), mirror(EXPORTED_BDEV, ["a", "b"])]
+            }
             Self::StripedMirror(devices) => {
-                let names = ["a", "b", "c", "d"];
-                let disks =
-                    names.iter().zip(devices).map(|(name, path)| SpdkEngine::Aio.open(name, path));
-                let arrays = [
-                    json!({"name": "ab", "raid_level": "raid1", "base_bdevs": names[..2]}),
-                    json!({"name": "cd", "raid_level": "raid1", "base_bdevs": names[2..]}),
-                    json!({
-                        "name": EXPORTED_BDEV,
-                        "raid_level": "raid0",
-                        "strip_size_kb": 64,
-                        "base_bdevs": ["ab", "cd"],
-                    }),
-                ];
-                disks.chain(arrays.map(|array| call("bdev_raid_create", array))).collect()
+                let disks = ["a", "b", "c", "d"].iter().zip(devices);
+                let stripe = raid(json!({
+                    "name": EXPORTED_BDEV,
+                    "raid_level": "raid0",
+                    "strip_size_kb": 64,
+                    "base_bdevs": ["ab", "cd"],
+                }));
+                let arrays = [mirror("ab", ["a", "b"]), mirror("cd", ["c", "d"]), stripe];
+                disks.map(|(name, path)| SpdkEngine::Aio.open(name, path)).chain(arrays).collect()
             }
         }
     }
@@ -190,53 +183,44 @@ fn nvmf_calls(address: SocketAddr, depth: usize) -> Vec<Value> {
         "traddr": address.ip(),
         "trsvcid": address.port().to_string(),
     });
+    let transport = json!({
+        "trtype": "tcp",
+        // A 4 KiB write travels with its command.
+        "in_capsule_data_size": 4096,
+        // A read needs no response after its data, and no copy out of a memory disk.
+        "c2h_success": true,
+        "zcopy": true,
+        // SPDK uses its buffers in turn, so a longer queue would cost it cache.
+        "max_queue_depth": depth + 1,
+    });
+    let namespace = json!({"bdev_name": EXPORTED_BDEV});
     vec![
-        call(
-            "nvmf_create_transport",
-            json!({
-                "trtype": "tcp",
-                // A 4 KiB write travels with its command.
-                "in_capsule_data_size": 4096,
-                // A read needs no response after its data, and no copy out of a memory disk.
-                "c2h_success": true,
-                "zcopy": true,
-                // SPDK uses its buffers in turn, so a longer queue would cost it cache.
-                "max_queue_depth": depth + 1,
-            }),
-        ),
+        call("nvmf_create_transport", transport),
         call("nvmf_create_subsystem", json!({"nqn": NQN, "allow_any_host": true})),
-        call(
-            "nvmf_subsystem_add_ns",
-            json!({"nqn": NQN, "namespace": {"bdev_name": EXPORTED_BDEV}}),
-        ),
+        call("nvmf_subsystem_add_ns", json!({"nqn": NQN, "namespace": namespace})),
         call("nvmf_subsystem_add_listener", json!({"nqn": NQN, "listen_address": listener})),
     ]
 }
 
 fn iscsi_calls(address: SocketAddr) -> Vec<Value> {
     let portal = json!({"host": address.ip(), "port": address.port().to_string()});
+    // Both are 64 by default, which would hold deeper loads back.
+    let depths =
+        json!({"max_queue_depth": DEPTH_MAX, "max_large_datain_per_connection": DEPTH_MAX});
+    let initiators = json!({"tag": 1, "initiators": ["ANY"], "netmasks": ["127.0.0.1/32"]});
+    let target = json!({
+        "name": IQN,
+        "alias_name": EXPORTED_BDEV,
+        "pg_ig_maps": [{"pg_tag": 1, "ig_tag": 1}],
+        "luns": [{"bdev_name": EXPORTED_BDEV, "lun_id": 0}],
+        "queue_depth": DEPTH_MAX,
+        "disable_chap": true,
+    });
     vec![
-        // Both are 64 by default, which would hold deeper loads back.
-        call(
-            "iscsi_set_options",
-            json!({"max_queue_depth": DEPTH_MAX, "max_large_datain_per_connection": DEPTH_MAX}),
-        ),
+        call("iscsi_set_options", depths),
         call("iscsi_create_portal_group", json!({"tag": 1, "portals": [portal]})),
-        call(
-            "iscsi_create_initiator_group",
-            json!({"tag": 1, "initiators": ["ANY"], "netmasks": ["127.0.0.1/32"]}),
-        ),
-        call(
-            "iscsi_create_target_node",
-            json!({
-                "name": IQN,
-                "alias_name": EXPORTED_BDEV,
-                "pg_ig_maps": [{"pg_tag": 1, "ig_tag": 1}],
-                "luns": [{"bdev_name": EXPORTED_BDEV, "lun_id": 0}],
-                "queue_depth": DEPTH_MAX,
-                "disable_chap": true,
-            }),
-        ),
+        call("iscsi_create_initiator_group", initiators),
+        call("iscsi_create_target_node", target),
     ]
 }
 

@@ -97,7 +97,7 @@ impl<T> Queue<T> {
 
     fn start_waiting(&mut self, free_at: Duration) {
         while !self.hung
-            && self.serving.len() < self.speed.parallelism()
+            && self.serving.len() < self.speed.parallelism
             && let Some(Waiting { request, bytes, arrived_at }) = self.waiting.pop_front()
         {
             let idle_since = self.idle_since.pop_front().unwrap_or_default();
