@@ -14,6 +14,7 @@ mod latencies;
 mod names;
 mod printable;
 mod request;
+mod settings;
 mod units;
 mod views;
 
@@ -24,5 +25,6 @@ pub use latencies::Latencies;
 pub use names::{ImageName, check_name, export_name};
 pub use printable::{printable, printable_lines};
 pub use request::*;
+pub use settings::*;
 pub use units::*;
 pub use views::*;

@@ -1,12 +1,11 @@
 //! What a daemon can be asked.
 
 use std::path::Path;
-use std::time::Duration;
 
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
 
-use crate::ImageName;
+use crate::{ImageName, NewVdisk, Settings};
 
 pub const MIN_VDISK_BYTES: u64 = 1 << 20;
 
@@ -82,49 +81,13 @@ pub struct DiskName {
     pub absolute: String,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LatencySource {
     /// The block layer, through the eBPF probes: every process's requests.
     Kernel,
     /// The daemon's own timings.
     Target,
-}
-
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct NewVdisk {
-    pub name: String,
-    pub settings: Settings,
-    /// Any host may attach on any address, and not only on loopback.
-    pub open_to_all: bool,
-}
-
-/// What is not given stays as it is.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Settings {
-    pub replicas: Option<usize>,
-    /// The tier that it is pinned to.
-    pub tier: Option<OrOff<String>>,
-    pub max_iops: Option<OrOff<u64>>,
-    /// In bytes each second.
-    pub max_bandwidth: Option<OrOff<u64>>,
-    pub burst: Option<Duration>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum OrOff<T> {
-    On(T),
-    Off,
-}
-
-impl<T> From<OrOff<T>> for Option<T> {
-    fn from(setting: OrOff<T>) -> Self {
-        match setting {
-            OrOff::On(value) => Some(value),
-            OrOff::Off => None,
-        }
-    }
 }
 
 /// Each of `hosts` is a name, or several with commas between them.

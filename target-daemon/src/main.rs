@@ -60,15 +60,20 @@ fn main() -> ExitCode {
         Err(error) if error.is::<output::OutputClosed>() => ExitCode::SUCCESS,
         Err(error) => {
             let answer = error.downcast_ref().map(|it: &WithAnswer| it.answer.clone());
-            let (mut answer, error) =
-                (answer.unwrap_or_default(), origins.locate(failure::typed(&error)));
+            let error = origins.locate(failure::typed(&error));
             stderr::print(format!("error: {}", printable(&error.message)));
-            answer["error"] = json!(error);
+            let text = match answer {
+                Some(mut answer) => {
+                    answer["error"] = json!(error);
+                    format!("{answer:#}")
+                }
+                None => json!({ "error": error }).to_string(),
+            };
             match (json, prints_image) {
                 (false, _) => {}
                 // It would pass for part of the image.
-                (true, true) => stderr::print(answer.to_string()),
-                (true, false) => _ = output::print_data(&answer.to_string()),
+                (true, true) => stderr::print(text),
+                (true, false) => _ = output::print_data(&text),
             }
             ExitCode::FAILURE
         }

@@ -111,7 +111,7 @@ pub struct Capacity {
 }
 
 /// Of its working disks.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct TierView {
     pub name: String,
     pub disks: usize,

@@ -2,7 +2,6 @@
 
 mod address;
 mod cluster;
-mod settings;
 mod vdisk;
 mod watching;
 
@@ -10,7 +9,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use api::{DiskName, DiskSpec, OrOff, parse_period, parse_size};
+use api::{DiskName, DiskSpec, OrOff, or_off, parse_period, parse_size, replica_count};
 use clap::{Args, Parser, Subcommand};
 use clap_complete::Shell;
 use placement_core::{Policy, Sampler};
@@ -18,11 +17,11 @@ use placement_core::{Policy, Sampler};
 pub use self::address::Advertised;
 use self::address::{parse_address, parse_advertised, parse_listener};
 pub use self::cluster::{ClusterOptions, DemoOptions, NodeCommand};
-use self::settings::{or_off, replica_count};
 use crate::disks::{named_disk, parse_disk_spec};
 pub use vdisk::{Consent, ImageToImport, Secrets, VdiskCommand};
 pub use watching::*;
 
+const _: () = assert!(api::MAX_REPLICAS == store::geometry::MAX_REPLICAS);
 const NVME_IO_PORT: u16 = 4420;
 const ISCSI_PORT: u16 = 3260;
 pub const HTTP_PORT: u16 = 9420;

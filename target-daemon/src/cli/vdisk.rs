@@ -2,18 +2,17 @@
 
 use std::path::PathBuf;
 
-use api::{ImageName, parse_size};
+use api::{ImageName, NewVdisk, Settings, parse_size};
 use clap::{Args, Subcommand};
 
 use super::Waiting;
-use super::settings::{NewVdiskOptions, SettingsOptions};
 
 #[derive(Subcommand)]
 pub enum VdiskCommand {
     /// Make a thin vDisk and serve it
     Create {
         #[command(flatten)]
-        new: NewVdiskOptions,
+        new: NewVdisk,
         /// Such as 10G; every unit is a power of 1024
         #[arg(long, value_parser = parse_size)]
         size: u64,
@@ -29,7 +28,7 @@ pub enum VdiskCommand {
     Set {
         name: String,
         #[command(flatten)]
-        settings: SettingsOptions,
+        settings: Settings,
         #[command(flatten)]
         waiting: Waiting,
     },
@@ -57,7 +56,7 @@ pub enum VdiskCommand {
         #[arg(value_name = "NAME@SNAP", value_parser = ImageName::parse_snapshot)]
         source: ImageName,
         #[command(flatten)]
-        new: NewVdiskOptions,
+        new: NewVdisk,
     },
     /// Return a vDisk to a snapshot's contents, and lose what it holds now
     Rollback {
@@ -69,7 +68,7 @@ pub enum VdiskCommand {
     /// Make a vDisk from a raw image; holes and zeros take no space
     Import {
         #[command(flatten)]
-        new: NewVdiskOptions,
+        new: NewVdisk,
         #[command(flatten)]
         image: ImageToImport,
     },

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use api::{DiskName, LatencySource, parse_period, parse_size};
-use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, value_parser};
 
 use super::{Consent, HTTP_PORT, parse_address, parse_disk_name};
@@ -45,7 +44,7 @@ pub struct HistOptions {
     #[arg(long, value_name = "NAME")]
     pub vdisk: Option<String>,
     /// Who timed the requests
-    #[arg(long, default_value = "target", value_parser = latency_source())]
+    #[arg(long, default_value = "target")]
     pub source: LatencySource,
     #[command(flatten)]
     pub output: HistOutput,
@@ -127,11 +126,4 @@ fn parse_interval(text: &str) -> Result<Duration, String> {
     let interval =
         Some(parse_period(text)?).filter(|it| (MIN_INTERVAL..=MAX_INTERVAL).contains(it));
     interval.ok_or_else(|| "give a period from 100ms to 366d".into())
-}
-
-fn latency_source() -> impl TypedValueParser<Value = LatencySource> {
-    let kernel = "The block layer, through the eBPF probes: every process's requests";
-    let sources = [("kernel", kernel), ("target", "The daemon's own timings")];
-    PossibleValuesParser::new(sources.map(|(name, help)| PossibleValue::new(name).help(help)))
-        .map(|name| if name == "kernel" { LatencySource::Kernel } else { LatencySource::Target })
 }

@@ -13,7 +13,7 @@ use serde_json::json;
 use super::meter::Meter;
 use super::{Client, confirm, tables};
 use crate::cli::{Consent, DiskCommand};
-use crate::disks::{Unusable, describe, erase, named_disk, names_same_disk, open_whole};
+use crate::disks::{describe, erase, named_disk, names_same_disk, open_whole};
 use crate::known_pools::KnownPools;
 
 pub fn run(client: &Client, command: DiskCommand) -> Result<()> {
@@ -84,7 +84,7 @@ fn wipe(client: &Client, path: &str, consent: &Consent) -> Result<()> {
     let spec = named_disk(path).map_err(|error| err!(InvalidArgument, "{error}"))?;
     refuse_loop_backing(&spec)?;
     // The lock is held from here on, so the disk that is described is the one that is erased.
-    let device = open_whole(&spec).map_err(Unusable::into_error)?;
+    let device = open_whole(&spec)?;
     let (name, total_bytes) = (&spec.name, device.size_bytes());
     let (size, held) = (show_size(total_bytes), describe(name, &device));
     confirm(consent, &format!("this erases {name}, which holds {held}"), || {

@@ -1,12 +1,11 @@
 //! vDisks and snapshots, for people.
 
 use api::{
-    Authentication, HostView, Limits, SnapshotView, Status, VdiskView, printable, show_count,
-    show_seconds, show_size, word,
+    ANY_TIER, Authentication, HostView, Limits, SnapshotView, Status, VdiskView, printable,
+    show_count, show_seconds, show_size, word,
 };
 
 use super::tables::{Column, NOTHING, details, list};
-use crate::disks::tiers::ANY_TIER;
 use crate::system::unix_seconds;
 
 pub fn vdisks(vdisks: &[VdiskView]) -> String {

@@ -19,9 +19,9 @@ pub fn run(client: &Client, command: VdiskCommand) -> Result<()> {
     let change_access =
         |name, change| client.show_answer(&Request::VdiskAccess { name, change }, tables::access);
     match command {
-        Create { new, size } => make(Request::VdiskCreate { new: new.into(), size_bytes: size }),
-        Clone { source, new } => make(Request::VdiskClone { source, new: new.into() }),
-        Import { new, image } => show_new(client, &import::run(client, new.into(), &image)?),
+        Create { new, size } => make(Request::VdiskCreate { new, size_bytes: size }),
+        Clone { source, new } => make(Request::VdiskClone { source, new }),
+        Import { new, image } => show_new(client, &import::run(client, new, &image)?),
         Export { image, file, consent } => export::run(client, image, &file, &consent),
         List => client.show(&vdisks(client)?, |it| tables::vdisks(it)),
         Show { image } => match image.snapshot {
@@ -29,7 +29,7 @@ pub fn run(client: &Client, command: VdiskCommand) -> Result<()> {
             Some(_) => client.show(&find_snapshot(client, &image)?, tables::snapshot),
         },
         Set { name, settings, waiting } => {
-            let vdisk = client.ask(&Request::VdiskSet { name, settings: settings.into() })?;
+            let vdisk = client.ask(&Request::VdiskSet { name, settings })?;
             let vdisk = if waiting.wait { await_moves(client, vdisk)? } else { vdisk };
             client.show(&vdisk, tables::set)
         }

@@ -48,13 +48,10 @@ impl Write for Log {
         if let Some((time, rest)) = line.split_once(' ')
             && let Some((level, message)) = rest.trim_start().split_once(' ')
         {
+            let (time, level, message) = (time.into(), level.to_lowercase(), message.into());
             let mut events = self.0.lock();
             events.truncate(KEPT_EVENTS - 1);
-            events.push_front(Event {
-                time: time.into(),
-                level: level.to_lowercase(),
-                message: message.into(),
-            });
+            events.push_front(Event { time, level, message });
         }
         stderr::print(line);
         Ok(event.len())

@@ -14,6 +14,7 @@ use crossbeam_channel::Receiver;
 use io_engine::{Device, DeviceError, DeviceOptions, TransportId};
 use store::geometry::MIN_DISK_BYTES;
 
+use self::Fault::{Broken, ReadOnly, Refused, Unsupported};
 use super::blank::WIPE_ADVICE;
 use super::identity::refuse_repeats;
 use super::labels::{label_of, read_label};
@@ -32,36 +33,31 @@ pub struct Candidate {
     pub findings: Option<Arc<Findings>>,
 }
 
-pub enum Unusable {
-    /// It is absent, or does not work.
-    Broken(Error),
-    /// It is someone else's, or the operator has made a mistake.
-    Refused(Error),
-    /// It has a label, and cannot be written.
-    ReadOnly(Error, Arc<Findings>),
-    /// Another version wrote it, so the rest of its pool is not to be touched either.
-    Unsupported(Error),
+pub struct Unusable {
+    pub fault: Fault,
+    pub error: Error,
 }
 
-impl Unusable {
-    pub fn error(&self) -> &Error {
-        let (Self::Broken(error)
-        | Self::Refused(error)
-        | Self::ReadOnly(error, _)
-        | Self::Unsupported(error)) = self;
-        error
-    }
+pub enum Fault {
+    /// It is absent, or does not work.
+    Broken,
+    /// It is someone else's, or the operator has made a mistake.
+    Refused,
+    /// It has a label, and cannot be written.
+    ReadOnly(Arc<Findings>),
+    /// Another version wrote it, so the rest of its pool is not to be touched either.
+    Unsupported,
+}
 
-    pub fn is_in_use(&self) -> bool {
-        matches!(self.error().downcast_ref(), Some(DeviceError::InUse { .. }))
+impl Fault {
+    fn because(self, error: impl Into<Error>) -> Unusable {
+        Unusable { fault: self, error: error.into() }
     }
+}
 
-    pub fn into_error(self) -> Error {
-        let (Self::Broken(error)
-        | Self::Refused(error)
-        | Self::ReadOnly(error, _)
-        | Self::Unsupported(error)) = self;
-        error
+impl From<Unusable> for Error {
+    fn from(unusable: Unusable) -> Self {
+        unusable.error
     }
 }
 
@@ -79,7 +75,7 @@ impl Candidate {
         let device = match (self.spec.medium, self.spec.size_bytes) {
             (Medium::Memory, Some(size_bytes)) => Device::memory(size_bytes)
                 .with_context(|| format!("cannot make {}", self.spec.name))?,
-            (_, create_bytes) => open(&self.spec, create_bytes).map_err(Unusable::into_error)?,
+            (_, create_bytes) => open(&self.spec, create_bytes)?,
         };
         Ok(self.device.insert(device.into()).clone())
     }
@@ -117,7 +113,7 @@ pub fn inspect_in_time(spec: DiskSpec, held: Option<Arc<Device>>) -> Result<Cand
 }
 
 fn hung(name: &str) -> Result<Candidate, Unusable> {
-    Err(Unusable::Broken(err!(Unavailable, "{name} does not answer").into()))
+    Err(Broken.because(err!(Unavailable, "{name} does not answer")))
 }
 
 /// For work that a disk can hold up for ever.
@@ -135,14 +131,14 @@ pub fn open_whole(spec: &DiskSpec) -> Result<Device, Unusable> {
     if device.size_bytes() < MIN_DISK_BYTES {
         let (has, needs) = (show_size(device.size_bytes()), show_size(MIN_DISK_BYTES));
         let error = err!(InvalidArgument, "{} has {has}, and a disk needs {needs}", spec.name);
-        return Err(Unusable::Broken(error.into()));
+        return Err(Broken.because(error));
     }
     Ok(device)
 }
 
 /// A member that cannot be written can still tell a start what it knows.
 fn with_label_if_read_only(spec: &DiskSpec, unusable: Unusable) -> Unusable {
-    let is_read_only = match unusable.error().downcast_ref() {
+    let is_read_only = match unusable.error.downcast_ref() {
         Some(DeviceError::Io { error, .. }) => {
             matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem)
         }
@@ -151,7 +147,7 @@ fn with_label_if_read_only(spec: &DiskSpec, unusable: Unusable) -> Unusable {
     let label = (is_read_only && spec.medium == Medium::Path).then(|| read_label(&spec.name));
     let Some(Ok(Some(mut findings))) = label else { return unusable };
     findings.is_writable = false;
-    Unusable::ReadOnly(unusable.into_error(), findings.into())
+    ReadOnly(findings.into()).because(unusable)
 }
 
 fn inspect(spec: DiskSpec, held: Option<Arc<Device>>) -> Result<Candidate, Unusable> {
@@ -169,7 +165,7 @@ fn inspect(spec: DiskSpec, held: Option<Arc<Device>>) -> Result<Candidate, Unusa
         let (has, wanted) = (show_size(size_bytes), show_size(wanted));
         let advice = "leave size= out, which is for new files";
         let error = err!(InvalidArgument, "{name} exists and has {has}, not {wanted}: {advice}");
-        return Err(Unusable::Refused(error.into()));
+        return Err(Refused.because(error));
     }
     Ok(Candidate { spec, device: Some(device), findings })
 }
@@ -191,39 +187,38 @@ pub fn is_device_name(path: &str) -> bool {
 fn judge_open_error(error: DeviceError) -> Unusable {
     match &error {
         DeviceError::NotFound { path } if !is_device_name(&path.to_string_lossy()) => {
-            Unusable::Broken(err!(NotFound, "{error} (add ,size=SIZE to make a file)").into())
+            Broken.because(err!(NotFound, "{error} (add ,size=SIZE to make a file)"))
         }
-        DeviceError::NotFound { .. } => Unusable::Broken(error.into()),
+        DeviceError::NotFound { .. } => Broken.because(error),
         DeviceError::Io { error: cause, .. } => match cause.kind() {
-            ErrorKind::PermissionDenied => Unusable::Refused(error.into()),
-            ErrorKind::ReadOnlyFilesystem => Unusable::Broken(
-                Error::from(error)
-                    .context("under systemd, add a disk's folder to the unit's ReadWritePaths"),
-            ),
-            _ => Unusable::Broken(error.into()),
+            ErrorKind::PermissionDenied => Refused.because(error),
+            ErrorKind::ReadOnlyFilesystem => {
+                let advice = "under systemd, add a disk's folder to the unit's ReadWritePaths";
+                Broken.because(Error::from(error).context(advice))
+            }
+            _ => Broken.because(error),
         },
-        _ => Unusable::Refused(error.into()),
+        _ => Refused.because(error),
     }
 }
 
 fn read_findings(name: &str, device: &Device) -> Result<Option<Arc<Findings>>, Unusable> {
     let label = label_of(name, device).map_err(|refusal| match refusal {
         Refusal::NewerFormat { .. } | Refusal::UnfamiliarCatalog { .. } => {
-            Unusable::Unsupported(refusal.into())
+            Unsupported.because(refusal)
         }
-        _ => Unusable::Broken(refusal.into()),
+        _ => Broken.because(refusal),
     })?;
     let foreign = match &label {
         Some(findings) if !findings.relies_on_spare() => None,
         Some(_) => margin(device, 0).ok().and_then(|head| recognise_start(&head)),
-        None => foreign_contents(device).map_err(|error| {
-            Unusable::Broken(err!(Unavailable, "cannot read {name}: {error}").into())
-        })?,
+        None => foreign_contents(device)
+            .map_err(|error| Broken.because(err!(Unavailable, "cannot read {name}: {error}")))?,
     };
     let Some(what) = foreign else { return Ok(label.map(Arc::new)) };
     let error =
         err!(FailedPrecondition, "{name} holds {what}, and was left untouched: {WIPE_ADVICE}");
-    Err(Unusable::Refused(error.into()))
+    Err(Refused.because(error))
 }
 
 fn margin(device: &Device, offset: u64) -> io::Result<Vec<u8>> {

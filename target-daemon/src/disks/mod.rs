@@ -13,7 +13,7 @@ pub mod tiers;
 pub use blank::{WIPE_ADVICE, check_blank, erase};
 pub use identity::{names_device, names_same_disk};
 pub use inspect::{
-    Candidate, Unusable, describe, inspect_all, inspect_in_time, is_device_name, open_whole,
+    Candidate, Fault, Unusable, describe, inspect_all, inspect_in_time, is_device_name, open_whole,
 };
 use media::Media;
 pub use spec::{named_disk, parse_disk_spec, transport_id};

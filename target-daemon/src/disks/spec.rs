@@ -1,10 +1,8 @@
 //! `PATH[,size=SIZE][,tier=NAME][,flush=never]`, `mem:SIZE` and `spdk:TRANSPORT-ID`.
 
-use api::{DiskSpec, Medium, parse_size, show_size};
+use api::{ANY_TIER, DiskSpec, Medium, parse_size, show_size};
 use io_engine::TransportId;
 use store::geometry::MIN_DISK_BYTES;
-
-use super::tiers::ANY_TIER;
 
 const MAX_TIER_BYTES: usize = 32;
 

@@ -8,9 +8,6 @@ use catalog::Member;
 
 use super::Media;
 
-/// What `--tier` takes for no pin, and so no tier's name.
-pub const ANY_TIER: &str = "auto";
-
 /// A disk that has its tier.
 pub struct Placed {
     tier: String,

@@ -17,7 +17,7 @@ use crate::cli::ServeOptions;
 use crate::daemon::startup::disk_discovery::{DiskDiscovery, judge, known_pools};
 use crate::daemon::startup::inventory::{Inspected, Inventory};
 use crate::daemon::startup::plan;
-use crate::disks::{Unusable, names_same_disk};
+use crate::disks::{Fault, Unusable, names_same_disk};
 use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
 
@@ -129,7 +129,7 @@ fn check_inspected(disk: &Inspected, has_pool: bool) -> Outcome {
             return warn(finding, "run `sidestep disk add`, or leave it out");
         }
         Ok(candidate) => candidate,
-        Err(unusable) => return fail(unusable.error(), fix(unusable)),
+        Err(unusable) => return fail(&unusable.error, fix(unusable)),
     };
     let name = &candidate.spec.name;
     let state = match (candidate.device(), &candidate.findings) {
@@ -152,17 +152,17 @@ fn check_inspected(disk: &Inspected, has_pool: bool) -> Outcome {
 }
 
 fn fix(unusable: &Unusable) -> &'static str {
-    match (unusable.error().downcast_ref(), unusable) {
+    match (unusable.error.downcast_ref(), &unusable.fault) {
         (Some(DeviceError::InUse { .. }), _) => {
             "unmount it or stop what holds it, which `lsblk` or `fuser` shows; for a daemon, give its --dir"
         }
         (Some(DeviceError::Io { error, .. }), _) if error.kind() == ErrorKind::PermissionDenied => {
             "let this user read and write it: for a block device, join the group disk"
         }
-        (_, Unusable::Broken(_)) => "correct its path, mend or replace it, or leave it out",
-        (_, Unusable::ReadOnly(..)) => "make it writable, or replace it",
-        (_, Unusable::Unsupported(_)) => "run the version of Sidestep that wrote it",
-        (_, Unusable::Refused(_)) => "make sure with `lsblk -f` that this is the disk you mean",
+        (_, Fault::Broken) => "correct its path, mend or replace it, or leave it out",
+        (_, Fault::ReadOnly(_)) => "make it writable, or replace it",
+        (_, Fault::Unsupported) => "run the version of Sidestep that wrote it",
+        (_, Fault::Refused) => "make sure with `lsblk -f` that this is the disk you mean",
     }
 }
 

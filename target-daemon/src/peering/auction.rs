@@ -28,69 +28,30 @@ const PACE_HALF_LIFE: Duration = Duration::from_secs(1);
 /// A flood of datagrams must not keep this node's own negotiations from timing out.
 const MAX_DATAGRAMS_PER_TURN: usize = 256;
 
-pub struct BidSockets {
-    /// On the address and port number of `--peer`.
-    own: UdpSocket,
-    group: Option<(SocketAddrV4, UdpSocket)>,
-}
-
-impl BidSockets {
-    pub fn bind(peer: SocketAddr, group: Option<SocketAddrV4>) -> Result<Self> {
-        let own = UdpSocket::bind(peer)
-            .with_context(|| format!("cannot take bids on UDP {peer} (see --peer)"))?;
-        own.set_nonblocking(true)?;
-        let join = |group| {
-            join(peer, group).with_context(|| format!("cannot join the multicast group {group}"))
-        };
-        Ok(Self {
-            own,
-            group: group.map(|group| join(group).map(|socket| (group, socket))).transpose()?,
-        })
-    }
-
-    fn all(&self) -> impl Iterator<Item = &UdpSocket> {
-        [&self.own].into_iter().chain(self.group.as_ref().map(|(_, socket)| socket))
-    }
-
-    /// What cannot be sent counts as lost. Linux sends to a group through the interface of the
-    /// address that the socket is bound to.
-    fn send(&self, connector: &Connector, Datagram { to, is_call, bytes }: Datagram) {
-        match self.group.as_ref().filter(|_| is_call) {
-            Some((group, _)) => _ = self.own.send_to(&bytes, group),
-            None => {
-                let addresses = to.into_iter().filter_map(|node| connector.address_of(node));
-                addresses.for_each(|address| _ = self.own.send_to(&bytes, address));
-            }
-        }
-    }
-}
-
-fn join(peer: SocketAddr, group: SocketAddrV4) -> Result<UdpSocket> {
-    let IpAddr::V4(interface) = peer.ip() else {
-        bail!(InvalidArgument, "--peer is not an IPv4 address")
-    };
-    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    let socket = net::socket_with(AddressFamily::INET, SocketType::DGRAM, flags, None)?;
-    // Several nodes may run on one machine.
-    sockopt::set_socket_reuseaddr(&socket, true)?;
-    net::bind(&socket, &group)?;
-    sockopt::set_ip_add_membership(&socket, group.ip(), &interface)?;
-    Ok(socket.into())
-}
-
 /// Where the shards leave their tenders.
 pub struct Auction {
     /// Each with its shard's number.
     tenders: SegQueue<(usize, Tender)>,
     bell: OwnedFd,
+    /// On the address and port number of `--peer`.
+    socket: UdpSocket,
+    group: Option<(SocketAddrV4, UdpSocket)>,
     awarded: AtomicU64,
     failed: AtomicU64,
 }
 
 impl Auction {
-    pub fn new() -> Result<Self> {
+    pub fn bind(peer: SocketAddr, group: Option<SocketAddrV4>) -> Result<Self> {
+        let socket = UdpSocket::bind(peer)
+            .with_context(|| format!("cannot take bids on UDP {peer} (see --peer)"))?;
+        socket.set_nonblocking(true)?;
+        let join = |group| {
+            join(peer, group).with_context(|| format!("cannot join the multicast group {group}"))
+        };
+        let group = group.zip(group.map(join).transpose()?);
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        Ok(Self { tenders: SegQueue::new(), bell, awarded: 0.into(), failed: 0.into() })
+        let (tenders, awarded, failed) = Default::default();
+        Ok(Self { tenders, bell, socket, group, awarded, failed })
     }
 
     /// How many negotiations have found disks, and how many have failed.
@@ -105,13 +66,7 @@ impl Auction {
         let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
     }
 
-    pub fn run(
-        &self,
-        node: Arc<LocalNode>,
-        sockets: &BidSockets,
-        connector: &Connector,
-        shards: &Shards,
-    ) {
+    pub fn run(&self, node: Arc<LocalNode>, connector: &Connector, shards: &Shards) {
         let Identity { cluster, secret, .. } = connector.identity();
         let identity = Identity { cluster: *cluster, node: node.number(), secret: secret.clone() };
         let (mut auctioneer, origin) =
@@ -128,7 +83,7 @@ impl Auction {
         };
         let mut buffer = vec![0; 1 << 16];
         loop {
-            for socket in sockets.all() {
+            for socket in self.sockets() {
                 for _ in 0..MAX_DATAGRAMS_PER_TURN {
                     let Ok(bytes) = socket.recv(&mut buffer) else { break };
                     auctioneer.handle_datagram(&buffer[..bytes], pace, now_ns());
@@ -140,25 +95,50 @@ impl Auction {
             }
             auctioneer.run(pace, now_ns());
             while let Some(datagram) = auctioneer.poll_datagram() {
-                sockets.send(connector, datagram);
+                self.send(connector, datagram);
             }
             while let Some(((shard, token), winners)) = auctioneer.poll_award() {
                 if winners.is_empty() { &self.failed } else { &self.awarded }.fetch_add(1, Relaxed);
                 shards.post(shard, Message::Award(token, winners));
             }
-            self.wait(
-                sockets,
-                auctioneer.next_deadline_ns().map(|due_ns| due_ns.saturating_sub(now_ns())),
-            );
+            self.wait(auctioneer.next_deadline_ns().map(|due_ns| due_ns.saturating_sub(now_ns())));
         }
     }
 
-    fn wait(&self, sockets: &BidSockets, timeout_ns: Option<u64>) {
-        let watched = sockets.all().map(AsFd::as_fd).chain([self.bell.as_fd()]);
+    fn sockets(&self) -> impl Iterator<Item = &UdpSocket> {
+        [&self.socket].into_iter().chain(self.group.as_ref().map(|(_, socket)| socket))
+    }
+
+    /// What cannot be sent counts as lost. Linux sends to a group through the interface of the
+    /// address that the socket is bound to.
+    fn send(&self, connector: &Connector, Datagram { to, is_call, bytes }: Datagram) {
+        if let Some((group, _)) = self.group.as_ref().filter(|_| is_call) {
+            _ = self.socket.send_to(&bytes, group);
+            return;
+        }
+        let addresses = to.into_iter().filter_map(|node| connector.address_of(node));
+        addresses.for_each(|address| _ = self.socket.send_to(&bytes, address));
+    }
+
+    fn wait(&self, timeout_ns: Option<u64>) {
+        let watched = self.sockets().map(AsFd::as_fd).chain([self.bell.as_fd()]);
         let mut watched: Vec<_> =
             watched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
         let timeout = timeout_ns.and_then(|ns| Duration::from_nanos(ns).try_into().ok());
         // A signal only makes the turn come early.
         let _ = poll(&mut watched, timeout.as_ref());
     }
+}
+
+fn join(peer: SocketAddr, group: SocketAddrV4) -> Result<UdpSocket> {
+    let IpAddr::V4(interface) = peer.ip() else {
+        bail!(InvalidArgument, "--peer is not an IPv4 address")
+    };
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = net::socket_with(AddressFamily::INET, SocketType::DGRAM, flags, None)?;
+    // Several nodes may run on one machine.
+    sockopt::set_socket_reuseaddr(&socket, true)?;
+    net::bind(&socket, &group)?;
+    sockopt::set_ip_add_membership(&socket, group.ip(), &interface)?;
+    Ok(socket.into())
 }

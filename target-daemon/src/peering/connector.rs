@@ -38,11 +38,14 @@ pub struct Connector {
     identity: Identity,
     addresses: Mutex<BTreeMap<NodeNumber, SocketAddr>>,
     warned: Mutex<Option<Instant>>,
+    /// The callers that have yet to prove themselves, oldest first.
+    strangers: Mutex<BTreeMap<u64, TcpStream>>,
 }
 
 impl Connector {
     pub fn new(identity: Identity) -> Arc<Self> {
-        Arc::new(Self { identity, addresses: Mutex::default(), warned: Mutex::default() })
+        let (addresses, warned, strangers) = Default::default();
+        Arc::new(Self { identity, addresses, warned, strangers })
     }
 
     pub fn identity(&self) -> &Identity {
@@ -82,62 +85,46 @@ impl Connector {
         listener: &TcpListener,
         take: impl Fn(TcpStream, NodeNumber, Purpose) + Clone + Send + 'static,
     ) {
-        let strangers = Arc::new(Mutex::default());
         for (serial, stream) in (0..).zip(listener.incoming()) {
             let (own, take) = (self.clone(), take.clone());
-            let answer =
-                move |stream, stranger: Stranger| match handshake::answer(stream, &own.identity) {
-                    Ok((stream, node, purpose)) => {
-                        // An unknown node has been removed, or has only just joined and will call again.
-                        if stranger.leave() && own.addresses.lock().contains_key(&node) {
-                            take(stream, node, purpose);
-                        }
-                    }
-                    Err(error) => own.warn_of(&error),
-                };
             let started = stream.map_err(Into::into).and_then(|stream| {
-                let stranger = Stranger::enter(&strangers, serial, &stream)?;
-                spawn("peer", move || answer(stream, stranger))
+                self.admit_stranger(serial, &stream)?;
+                spawn("peer", move || own.answer(serial, stream, take))
             });
             if let Err(error) = started {
+                self.strangers.lock().remove(&serial);
                 warn!("cannot take a peer's connection: {error:#}");
                 thread::sleep(PAUSE_AFTER_ERROR);
             }
         }
     }
-}
 
-/// A caller's place among those that have yet to prove themselves.
-struct Stranger {
-    all: Arc<Mutex<BTreeMap<u64, TcpStream>>>,
-    serial: u64,
-}
-
-impl Stranger {
-    fn enter(
-        all: &Arc<Mutex<BTreeMap<u64, TcpStream>>>,
-        serial: u64,
-        stream: &TcpStream,
-    ) -> io::Result<Self> {
-        let mut streams = all.lock();
-        if streams.len() == MAX_STRANGERS
-            && let Some((_, oldest)) = streams.pop_first()
+    fn admit_stranger(&self, serial: u64, stream: &TcpStream) -> io::Result<()> {
+        let mut strangers = self.strangers.lock();
+        if strangers.len() == MAX_STRANGERS
+            && let Some((_, oldest)) = strangers.pop_first()
         {
             // This ends its thread, and fails only if the connection is already dead.
             let _ = oldest.shutdown(Shutdown::Both);
         }
-        streams.insert(serial, stream.try_clone()?);
-        Ok(Self { all: all.clone(), serial })
+        strangers.insert(serial, stream.try_clone()?);
+        Ok(())
     }
 
-    /// Returns false if it has been pushed out.
-    fn leave(&self) -> bool {
-        self.all.lock().remove(&self.serial).is_some()
-    }
-}
-
-impl Drop for Stranger {
-    fn drop(&mut self) {
-        self.leave();
+    fn answer(
+        &self,
+        serial: u64,
+        stream: TcpStream,
+        take: impl Fn(TcpStream, NodeNumber, Purpose),
+    ) {
+        let proved = handshake::answer(stream, &self.identity).inspect_err(|it| self.warn_of(it));
+        let kept_its_place = self.strangers.lock().remove(&serial).is_some();
+        // An unknown node has been removed, or has only just joined and will call again.
+        if let Ok((stream, node, purpose)) = proved
+            && kept_its_place
+            && self.address_of(node).is_some()
+        {
+            take(stream, node, purpose);
+        }
     }
 }

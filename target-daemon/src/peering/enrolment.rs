@@ -12,12 +12,12 @@ use catalog::{ClusterMembership, Contents};
 use cluster::View;
 use cluster::etcd::{Client, Config, Credentials};
 use cluster::handshake::{Identity, Secret};
-use cluster::kv::{Transaction, Update};
+use cluster::kv::Transaction;
 use cluster::membership::{Admission, Applicant, Refusal, mark_outdated};
 use tracing::warn;
 use uuid::Uuid;
 
-use super::{BidSockets, Connector, predecessor};
+use super::{Auction, Connector, predecessor};
 use crate::cli::ClusterOptions;
 use crate::system::random_uuid;
 
@@ -32,7 +32,7 @@ const MAX_RACES: usize = 200;
 pub struct Enrolment {
     pub etcd: Client,
     pub listener: TcpListener,
-    pub bid_sockets: BidSockets,
+    pub auction: Auction,
     pub connector: Arc<Connector>,
     pub admission: Admission,
     pub cluster_membership: ClusterMembership,
@@ -64,7 +64,7 @@ impl Enrolment {
         let (secret, etcd) = (Secret::read(secret_file)?, Client::new(etcd_config(options)?)?);
         let listener = TcpListener::bind(peer)
             .with_context(|| format!("cannot serve peers on {peer} (see --peer)"))?;
-        let bid_sockets = BidSockets::bind(listener.local_addr()?, options.bid_multicast)?;
+        let auction = Auction::bind(listener.local_addr()?, options.bid_multicast)?;
         let members = contents.into_iter().flat_map(|contents| &contents.members);
         let applicant = Applicant {
             name,
@@ -81,14 +81,13 @@ impl Enrolment {
             next_disk_id: contents.map_or(1, |contents| contents.next_disk_id),
             tiers: members.map(|it| (&*it.tier, it.tier_class())).chain(first_tier).collect(),
         };
-        first_list(&etcd).context("cannot join the cluster")?;
-        let (admission, run) =
-            (apply(&etcd, &applicant).context("cannot join the cluster")?, applicant.run);
+        let admission = apply(&etcd, &applicant).context("cannot join the cluster")?;
+        let run = applicant.run;
         let Admission { cluster, node, .. } = admission;
         Ok(Some(Self {
             etcd,
             listener,
-            bid_sockets,
+            auction,
             connector: Connector::new(Identity { cluster, node, secret }),
             admission,
             cluster_membership: cluster_membership
@@ -101,6 +100,7 @@ impl Enrolment {
 }
 
 fn apply(etcd: &Client, applicant: &Applicant) -> Result<Admission> {
+    await_etcd(etcd)?;
     let started = Instant::now();
     let admit = |view: &View| {
         let ended_run = predecessor::ended_run(view, applicant)?;
@@ -128,29 +128,21 @@ fn apply(etcd: &Client, applicant: &Applicant) -> Result<Admission> {
 }
 
 pub fn etcd_config(options: &ClusterOptions) -> Result<Config> {
-    let read_password = |path| {
-        let file = File::open(path).map_err(anyhow::Error::from);
-        let password = file.and_then(|file| Ok(vdisk::Secret::read(file)?));
-        password
-            .map(|it| it.expose().to_owned())
-            .context("cannot read etcd's password from its file")
-    };
-    let password = options.etcd_password_file.as_ref().map(read_password).transpose()?;
+    let read = |path| anyhow::Ok(vdisk::Secret::read(File::open(path)?)?.expose().to_owned());
+    let password = options.etcd_password_file.as_ref().map(read).transpose();
+    let password = password.context("cannot read etcd's password from its file")?;
+    let login = options.etcd_user.clone().zip(password);
     Ok(Config {
         endpoints: options.etcd.clone(),
         prefix: options.etcd_prefix.clone(),
         ca_file: options.etcd_ca_file.clone(),
         cert_file: options.etcd_cert_file.clone(),
         key_file: options.etcd_key_file.clone(),
-        credentials: options
-            .etcd_user
-            .clone()
-            .zip(password)
-            .map(|(user, password)| Credentials { user, password }),
+        credentials: login.map(|(user, password)| Credentials { user, password }),
     })
 }
 
-fn first_list(etcd: &Client) -> Result<Update> {
+fn await_etcd(etcd: &Client) -> Result<()> {
     let (started, mut has_warned) = (Instant::now(), false);
     loop {
         match etcd.list() {
@@ -160,7 +152,7 @@ fn first_list(etcd: &Client) -> Result<Update> {
                 }
                 thread::sleep(PAUSE);
             }
-            listed => return Ok(listed?),
+            listed => return Ok(listed.map(drop)?),
         }
     }
 }

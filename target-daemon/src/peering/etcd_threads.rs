@@ -1,84 +1,25 @@
 //! The threads that wait for etcd, so that the control thread never does.
 
 use std::ops::ControlFlow;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
-use cluster::etcd::{self, Client};
-use cluster::kv::{self, Transaction};
-use cluster::membership::announce;
-use cluster::records::Owner;
-use cluster::{LocalNode, ViewError};
-use crossbeam_channel::Receiver;
+use cluster::etcd::{Cause, Client, Error, NoCompaction};
+use cluster::kv::{Revision, Transaction};
+use cluster::records::{Key, NodeNumber};
 use node::control::EtcdEvent;
 use parking_lot::Mutex;
-use signal_hook::consts::SIGTERM;
-use signal_hook::low_level::raise;
-use tracing::{debug, error, warn};
+use tracing::warn;
 
-use super::etcd_space;
 use crate::control::ControlHandle;
 
-/// A dead node's vDisks move after this, so it is most of a failover's time.
-const LEASE_TIME: Duration = Duration::from_secs(4);
-const RENEWAL_PERIOD: Duration = Duration::from_millis(800);
 const RELIST_PAUSE: Duration = Duration::from_secs(2);
-
-/// Says in etcd that this process runs.
-pub struct Lease {
-    etcd: Client,
-    own: Owner,
-    state: Mutex<LeaseState>,
-}
-
-#[derive(Clone, Copy)]
-enum LeaseState {
-    Wanted,
-    Held(kv::Lease),
-    GivenUp,
-}
-
-impl Lease {
-    /// It is taken by the first renewal.
-    pub fn new(etcd: Client, own: Owner) -> Self {
-        Self { etcd, own, state: Mutex::new(LeaseState::Wanted) }
-    }
-
-    /// `is_announced` is whether etcd shows this process. An announcement that timed out, or a dead
-    /// process's, can land late and take the key away with its own lease.
-    pub fn renew(&self, is_announced: bool) -> Result<(), etcd::Error> {
-        let mut state = self.state.lock();
-        match *state {
-            LeaseState::GivenUp => return Ok(()),
-            LeaseState::Held(lease) if self.etcd.keep_alive(lease)? => {
-                if !is_announced {
-                    self.etcd.commit(&announce(self.own, lease))?;
-                }
-                return Ok(());
-            }
-            LeaseState::Held(_) => {
-                warn!("this node's lease ran out, so others may have taken its vDisks")
-            }
-            LeaseState::Wanted => {}
-        }
-        *state = LeaseState::Wanted;
-        let lease = self.etcd.grant_lease(LEASE_TIME)?;
-        self.etcd.commit(&announce(self.own, lease))?;
-        *state = LeaseState::Held(lease);
-        Ok(())
-    }
-
-    /// Spares the others the wait for it to run out.
-    pub fn give_up(&self) {
-        let mut state = self.state.lock();
-        if let LeaseState::Held(lease) = std::mem::replace(&mut *state, LeaseState::GivenUp) {
-            _ = self
-                .etcd
-                .revoke(lease)
-                .inspect_err(|error| debug!(%error, "the lease is left to run out"));
-        }
-    }
-}
+const ROOM_PERIOD: Duration = Duration::from_secs(5);
+const HISTORY_PERIOD: Duration = Duration::from_secs(60);
+/// etcd keeps every version of a key until it is told not to.
+const HISTORY: Duration = Duration::from_secs(300);
+/// More than a vDisk's record, unless that has hundreds of snapshots.
+pub const CHANGE_BYTES: usize = 64 << 10;
 
 pub fn follow(control: &ControlHandle, etcd: &Client) {
     loop {
@@ -91,39 +32,58 @@ pub fn follow(control: &ControlHandle, etcd: &Client) {
     }
 }
 
-pub fn commit(control: &ControlHandle, etcd: &Client, commits: &Receiver<Transaction>) {
-    for transaction in commits {
-        control.note_etcd(EtcdEvent::Outcome(etcd_space::commit(etcd, &transaction)));
-    }
+pub fn check_room(control: &ControlHandle, etcd: &Client, bytes: usize) -> Result<(), Error> {
+    let outcome = etcd.check_room(bytes);
+    control.note_etcd(EtcdEvent::Room(outcome.clone()));
+    outcome
 }
 
-pub fn keep_lease(control: &ControlHandle, lease: &Lease, node: &LocalNode) {
-    let (mut before, mut is_announced) = (cpu_ticks(), true);
-    loop {
-        let (started, outcome) = (Instant::now(), lease.renew(is_announced));
-        let now = cpu_ticks();
-        let percent = before.zip(now).and_then(|((busy_before, all_before), (busy, all))| {
-            (100 * busy.saturating_sub(busy_before)).checked_div(all.saturating_sub(all_before))
-        });
-        before = now;
-        node.set_cpu_percent(percent.unwrap_or(0).min(100) as u8);
-        let status = control.note_etcd(EtcdEvent::Renewal(outcome));
-        is_announced = status.is_announced;
-        // Its disks must not go on taking writes that are meant for the copy's.
-        if let Some(cause @ ViewError::Superseded) = status.dismissal {
-            error!("stopping, because {cause}");
-            lease.give_up();
-            return raise(SIGTERM).expect("it is a signal");
+/// etcd applies the transaction that takes it over its quota, and still says that it is out of space.
+/// Here that answer means that no vDisk has been made.
+pub fn commit(etcd: &Client, transaction: &Transaction) -> Result<Option<Revision>, Error> {
+    let is_new_vdisk = |(key, revision): &&(String, Revision)| {
+        *revision == 0 && matches!(Key::parse(key), Some(Key::Vdisk(_)))
+    };
+    match (etcd.commit(transaction), transaction.guards.iter().find(is_new_vdisk)) {
+        (Err(error), Some((key, _))) if error.cause == Cause::OutOfSpace => {
+            let in_doubt = |_| Cause::Unavailable("it has reached its quota".into());
+            Err(Error { cause: etcd.last_change(key)?.map_or(error.cause, in_doubt), ..error })
         }
-        thread::sleep(RENEWAL_PERIOD.saturating_sub(started.elapsed()));
+        (outcome, _) => outcome,
     }
 }
 
-/// The machine's busy time and its whole time, from the first line of `/proc/stat`.
-fn cpu_ticks() -> Option<(u64, u64)> {
-    let text = fs::read_to_string("/proc/stat").ok()?;
-    let fields = text.split_whitespace().skip(1).take(8).map(|field| field.parse().ok());
-    let ticks: Vec<u64> = fields.collect::<Option<_>>()?;
-    let (all, idle_and_waiting): (u64, u64) = (ticks.iter().sum(), ticks.get(3..5)?.iter().sum());
-    Some((all - idle_and_waiting, all))
+/// The lease's renewals report an etcd that is out of reach, so these two do not.
+pub fn watch_room(control: &ControlHandle, etcd: &Client) {
+    loop {
+        _ = check_room(control, etcd, 0);
+        thread::sleep(ROOM_PERIOD);
+    }
+}
+
+/// Keeps etcd's history short. `told` gets what was last found wrong with its length.
+pub fn tend_history(
+    control: &ControlHandle,
+    etcd: &Client,
+    own: NodeNumber,
+    told: &Mutex<Option<String>>,
+) {
+    let mark = || (Instant::now(), control.read(|it| it.ownership().view().revision));
+    let (mut marked, mut revision) = mark();
+    loop {
+        if let Ok(warning) = etcd.history_warning() {
+            let warning = warning.map(|it| format!("{it}: {}", NoCompaction::REMEDY));
+            warning.iter().filter(|_| told.lock().is_none()).for_each(|it| warn!("{it}"));
+            *told.lock() = warning;
+        }
+        thread::sleep(HISTORY_PERIOD);
+        if marked.elapsed() < HISTORY {
+            continue;
+        }
+        let first = control.read(|it| it.ownership().view().alive.keys().next().copied());
+        if first == Some(own) && etcd.obstacle_to_compaction() == Ok(None) {
+            _ = etcd.compact(revision).inspect_err(|error| warn!("cannot compact: {error}"));
+        }
+        (marked, revision) = mark();
+    }
 }

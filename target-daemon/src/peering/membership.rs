@@ -11,13 +11,15 @@ use cluster::kv::{Revision, Transaction};
 use cluster::records::{Key, NodeNumber, Owner};
 use cluster::{LocalNode, Start, View};
 use crossbeam_channel::{Receiver, Sender, unbounded};
+use node::control::EtcdEvent;
 use node::control::commands::lifecycle;
 use node::shard::{Service, Topology};
+use parking_lot::Mutex;
 use store::{Pool, Tender};
 use tracing::info;
 
-use super::etcd_space::{CHANGE_BYTES, History, check_room, watch_room};
-use super::etcd_threads::{self, Lease};
+use super::etcd_threads::{CHANGE_BYTES, check_room, commit, follow, tend_history, watch_room};
+use super::lease::{Lease, keep_lease};
 use super::{Auction, Connector, Enrolment, Purpose, commit_draft};
 use crate::control::ControlHandle;
 use crate::shard::{self, Network, Shards};
@@ -26,23 +28,21 @@ use crate::system::{spawn, unix_seconds};
 pub struct Membership {
     enrolment: Enrolment,
     node: Arc<LocalNode>,
-    auction: Auction,
     lease: Lease,
-    history: History,
+    history_warning: Mutex<Option<String>>,
     commits: (Sender<Transaction>, Receiver<Transaction>),
 }
 
 impl Membership {
-    pub fn new(enrolment: Enrolment, pool: Arc<Pool>, shards: usize) -> Result<Arc<Self>> {
+    pub fn new(enrolment: Enrolment, pool: Arc<Pool>, shards: usize) -> Arc<Self> {
         let own = Owner { node: enrolment.admission.node, run: enrolment.run };
-        Ok(Arc::new(Self {
+        Arc::new(Self {
             node: LocalNode::new(own.node, pool, shards),
-            auction: Auction::new()?,
             lease: Lease::new(enrolment.etcd.clone(), own),
-            history: History::default(),
+            history_warning: Mutex::default(),
             commits: unbounded(),
             enrolment,
-        }))
+        })
     }
 
     pub fn etcd(&self) -> &Client {
@@ -58,12 +58,12 @@ impl Membership {
     }
 
     pub fn auction(&self) -> &Auction {
-        &self.auction
+        &self.enrolment.auction
     }
 
     /// Why etcd's history keeps growing, and what to do.
     pub fn history_warning(&self) -> Option<String> {
-        self.history.warning()
+        self.history_warning.lock().clone()
     }
 
     pub fn for_shards(self: Arc<Self>) -> (Topology, Arc<dyn Network>) {
@@ -101,10 +101,7 @@ impl Membership {
         let Enrolment { listener, cluster_membership: membership, .. } = &self.enrolment;
         info!(cluster = %membership.cluster, node = membership.name, peer = %listener.local_addr()?, "in the cluster");
         let (own, bidders) = (self.clone(), shards.clone());
-        spawn("bids", move || {
-            let Enrolment { bid_sockets, connector, .. } = &own.enrolment;
-            own.auction.run(own.node.clone(), bid_sockets, connector, &bidders);
-        })?;
+        spawn("bids", move || own.auction().run(own.node.clone(), own.connector(), &bidders))?;
         let take = move |stream: TcpStream, node: NodeNumber, purpose| match purpose {
             Purpose::Disks { shard } => {
                 _ = shard::socket(stream).map(|it| shards.adopt_peer(it, node, shard))
@@ -134,11 +131,17 @@ impl Membership {
             let (own, control, etcd) = (self.clone(), control.clone(), self.etcd().clone());
             spawn(name, move || body(&own, &control, &etcd))
         };
-        run("etcd-watch", |_, control, etcd| etcd_threads::follow(control, etcd))?;
-        run("etcd-commit", |it, control, etcd| etcd_threads::commit(control, etcd, &it.commits.1))?;
+        run("etcd-watch", |_, control, etcd| follow(control, etcd))?;
+        run("etcd-commit", |it, control, etcd| {
+            for transaction in &it.commits.1 {
+                control.note_etcd(EtcdEvent::Outcome(commit(etcd, &transaction)));
+            }
+        })?;
         run("etcd-room", |_, control, etcd| watch_room(control, etcd))?;
-        run("etcd-history", |it, control, etcd| it.history.tend(control, etcd, it.node.number()))?;
-        run("etcd-lease", |it, control, _| etcd_threads::keep_lease(control, &it.lease, &it.node))
+        run("etcd-history", |it, control, etcd| {
+            tend_history(control, etcd, it.node.number(), &it.history_warning)
+        })?;
+        run("etcd-lease", |it, control, _| keep_lease(control, &it.lease, &it.node))
     }
 
     /// Never blocks.
@@ -170,6 +173,6 @@ impl Network for Membership {
     }
 
     fn call_for_bids(&self, shard: usize, tender: Tender) {
-        self.auction.submit(shard, tender);
+        self.auction().submit(shard, tender);
     }
 }

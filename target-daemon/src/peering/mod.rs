@@ -4,13 +4,13 @@ mod auction;
 mod cluster;
 mod connector;
 mod enrolment;
-mod etcd_space;
 mod etcd_threads;
+mod lease;
 mod membership;
 mod predecessor;
 
 pub use self::cluster::Cluster;
-pub use auction::{Auction, BidSockets};
+pub use auction::Auction;
 pub use connector::{Connector, Purpose};
 pub use enrolment::{Enrolment, commit_draft, etcd_config};
 pub use membership::Membership;

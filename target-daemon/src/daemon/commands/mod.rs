@@ -20,7 +20,7 @@ use api::{Conversation, Request};
 use derive_more::Constructor;
 use node::control::commands::disks::{cancel_drain, drain};
 use node::shard::Freshness::{Exact, Recent};
-use serde_json::{Value, to_value};
+use serde_json::{Value, json};
 use tracing::{debug, warn};
 
 use super::status::Reporter;
@@ -103,57 +103,56 @@ impl Server {
     ) -> Result<Value> {
         let Self { router, vdisks, disks, nodes, reporter } = self;
         Ok(match request {
-            Request::Status if is_from_peer => {
-                to_value(reporter.findings(&reporter.overview(Exact)))
+            Request::Status | Request::Glance => {
+                let freshness = if matches!(request, Request::Status) { Exact } else { Recent };
+                json!(match is_from_peer {
+                    true => reporter.findings(&reporter.overview(freshness)),
+                    false => reporter.status(freshness),
+                })
             }
-            Request::Status => to_value(reporter.status(Exact)),
-            Request::Glance if is_from_peer => {
-                to_value(reporter.findings(&reporter.overview(Recent)))
-            }
-            Request::Glance => to_value(reporter.status(Recent)),
             Request::VdiskCreate { new, size_bytes } => {
-                to_value(vdisks.create_vdisk(new, size_bytes)?)
+                json!(vdisks.create_vdisk(new, size_bytes)?)
             }
-            Request::VdiskSet { name, settings } => to_value(vdisks.set_vdisk(&name, settings)?),
+            Request::VdiskSet { name, settings } => json!(vdisks.set_vdisk(&name, settings)?),
             Request::VdiskSnapshot { name, snapshot } => {
-                to_value(vdisks.take_snapshot(&name, &snapshot)?)
+                json!(vdisks.take_snapshot(&name, &snapshot)?)
             }
-            Request::VdiskClone { source, new } => to_value(vdisks.clone_snapshot(&source, new)?),
-            Request::VdiskRollback { snapshot } => to_value(vdisks.roll_back(&snapshot)?),
+            Request::VdiskClone { source, new } => json!(vdisks.clone_snapshot(&source, new)?),
+            Request::VdiskRollback { snapshot } => json!(vdisks.roll_back(&snapshot)?),
             Request::VdiskImport { new, size_bytes } => {
-                to_value(vdisks.import(new, size_bytes, client)?)
+                json!(vdisks.import(new, size_bytes, client)?)
             }
-            Request::VdiskExport { image } => to_value(vdisks.export(&image, client)?),
-            Request::VdiskList => to_value(reporter.status(Exact).vdisks),
+            Request::VdiskExport { image } => json!(vdisks.export(&image, client)?),
+            Request::VdiskList => json!(reporter.status(Exact).vdisks),
             Request::VdiskResize { name, size_bytes } => {
-                to_value(vdisks.resize_vdisk(&name, size_bytes)?)
+                json!(vdisks.resize_vdisk(&name, size_bytes)?)
             }
-            Request::VdiskAccess { name, change } => to_value(vdisks.change_access(&name, change)?),
-            Request::VdiskDelete { image } => Ok(vdisks.delete(&image)?),
-            Request::DiskList => to_value(reporter.status(Exact).disks),
-            Request::DiskAdd { spec, .. } => to_value(disks.add_disk(spec)?),
-            Request::DiskDrain { disk } => to_value(disks.change_role(&disk, drain)?),
-            Request::DiskCancelDrain { disk } => to_value(disks.change_role(&disk, cancel_drain)?),
-            Request::DiskFail { disk } => to_value(disks.fail_disk(&disk)?),
-            Request::Testify { disk, doubtful } => to_value(disks.testify(disk, &doubtful)),
-            Request::DiskWasErased { id, .. } => to_value(disks.was_erased(id)),
-            Request::DiskRemove { disk } => to_value(disks.remove_disk(&disk)?),
-            Request::VdiskMove { name, node } => to_value(vdisks.move_vdisk(&name, &node)?),
-            Request::NodeDrain { name, keep_data } => to_value(nodes.drain_node(&name, keep_data)?),
-            Request::NodeCancelDrain { name } => to_value(nodes.cancel_node_drain(&name)?),
-            Request::Paths if is_from_peer => to_value(reporter.own_paths()),
-            Request::Paths => to_value(reporter.paths()),
+            Request::VdiskAccess { name, change } => json!(vdisks.change_access(&name, change)?),
+            Request::VdiskDelete { image } => vdisks.delete(&image)?,
+            Request::DiskList => json!(reporter.status(Exact).disks),
+            Request::DiskAdd { spec, .. } => json!(disks.add_disk(spec)?),
+            Request::DiskDrain { disk } => json!(disks.change_role(&disk, drain)?),
+            Request::DiskCancelDrain { disk } => json!(disks.change_role(&disk, cancel_drain)?),
+            Request::DiskFail { disk } => json!(disks.fail_disk(&disk)?),
+            Request::Testify { disk, doubtful } => json!(disks.testify(disk, &doubtful)),
+            Request::DiskWasErased { id, .. } => json!(disks.was_erased(id)),
+            Request::DiskRemove { disk } => json!(disks.remove_disk(&disk)?),
+            Request::VdiskMove { name, node } => json!(vdisks.move_vdisk(&name, &node)?),
+            Request::NodeDrain { name, keep_data } => json!(nodes.drain_node(&name, keep_data)?),
+            Request::NodeCancelDrain { name } => json!(nodes.cancel_node_drain(&name)?),
+            Request::Paths if is_from_peer => json!(reporter.own_paths()),
+            Request::Paths => json!(reporter.paths()),
             Request::NodeRemove { name, accept_data_loss } => {
-                to_value(nodes.remove_node(&name, accept_data_loss)?)
+                json!(nodes.remove_node(&name, accept_data_loss)?)
             }
             Request::CatchUp { revision } => {
                 router.catch_up(revision);
-                Ok(Value::Null)
+                Value::Null
             }
-            Request::Scrub => to_value(nodes.scrub(is_from_peer)?),
+            Request::Scrub => json!(nodes.scrub(is_from_peer)?),
             Request::Hist { disk, vdisk, source } => {
-                to_value(reporter.latencies().histograms(disk, vdisk, source)?)
+                json!(reporter.latencies().histograms(disk, vdisk, source)?)
             }
-        }?)
+        })
     }
 }

@@ -1,6 +1,7 @@
 //! Each local disk's latencies, second by second, for the heat maps.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::iter::zip;
 use std::ops::RangeInclusive;
 use std::thread;
 use std::time::Duration;
@@ -55,11 +56,7 @@ impl Heat {
             for (id, standing) in standings {
                 let now = buckets(&latencies.of_disk(id).together());
                 let Some(before) = totals.insert(id, now.clone()) else { continue };
-                let counts = now
-                    .iter()
-                    .zip(before)
-                    .map(|(now, before)| now.saturating_sub(before))
-                    .collect();
+                let counts = zip(now, before).map(|(now, old)| now.saturating_sub(old)).collect();
                 let mut history = self.0.lock();
                 let seconds = history.entry(id.0).or_default();
                 seconds.drain(..seconds.len().saturating_sub(SECONDS - 1));

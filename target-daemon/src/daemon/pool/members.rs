@@ -23,8 +23,8 @@ use super::devices::Devices;
 use crate::control::ControlHandle;
 use crate::disks::search::Search;
 use crate::disks::{
-    Candidate, Unusable, WIPE_ADVICE, check_blank, erase, inspect_in_time, names_device,
-    names_same_disk, tiers,
+    Candidate, WIPE_ADVICE, check_blank, erase, inspect_in_time, names_device, names_same_disk,
+    tiers,
 };
 use crate::known_pools::{KnownPool, KnownPools};
 use crate::peering::Cluster;
@@ -108,7 +108,7 @@ impl Members {
             self.control.read(move |it| it.disks().check_can_return(&it.catalog(), id))?;
         }
         let (holder, held) = held.unzip();
-        let candidate = inspect_in_time(spec, held).map_err(Unusable::into_error)?;
+        let candidate = inspect_in_time(spec, held)?;
         let member = candidate.findings.as_ref().map(|it| self.identify(it)).transpose()?.flatten();
         match (member.zip(candidate.findings.clone()), holder) {
             (Some((id, findings)), _) => {
@@ -244,7 +244,7 @@ impl Members {
         let Some(id) = self.control.disks().into_values().find(is_it).map(|it| it.member.id) else {
             return Ok(());
         };
-        let candidate = inspect_in_time(spec, None).map_err(Unusable::into_error)?;
+        let candidate = inspect_in_time(spec, None)?;
         let changed = || format!("{} has changed", candidate.spec.name);
         let findings = candidate.findings.clone().with_context(changed)?;
         ensure!(self.identify(&findings)? == Some(id), Unavailable, "{}", changed());

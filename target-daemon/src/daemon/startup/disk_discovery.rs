@@ -14,7 +14,7 @@ use uuid::Uuid;
 use super::inventory::{Inspected, Inventory};
 use crate::cli::ServeOptions;
 use crate::disks::tiers::{self, Placed};
-use crate::disks::{Candidate, Unusable, names_same_disk};
+use crate::disks::{Candidate, Fault, names_same_disk};
 use crate::failure::typed;
 use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
@@ -75,9 +75,9 @@ pub fn judge(
     dir: &StateDir,
     options: &ServeOptions,
 ) -> Result<DiskDiscovery> {
-    if let Some(unsupported) = inventory.errors().find(|it| matches!(it, Unusable::Unsupported(_)))
+    if let Some(unsupported) = inventory.errors().find(|it| matches!(it.fault, Fault::Unsupported))
     {
-        return Err(typed(unsupported.error()).into());
+        return Err(typed(&unsupported.error).into());
     }
     let findings = inventory.pool().map_or(Vec::new(), |pool| inventory.findings_of(pool));
     let forks = known_pools(dir, options).zip(inventory.pool());
@@ -202,14 +202,14 @@ fn check_forks(known: &[Fork], catalog: &Catalog, findings: &[Arc<Findings>]) ->
 }
 
 fn with_causes(mut error: api::Error, inventory: &Inventory) -> anyhow::Error {
-    error.message.extend(inventory.errors().map(|cause| format!("; {:#}", cause.error())));
+    error.message.extend(inventory.errors().map(|cause| format!("; {:#}", cause.error)));
     error.into()
 }
 
 impl DiskDiscovery {
     fn sort(&mut self, disk: &Inspected, catalog: Option<&Catalog>) {
         let identity = match (&disk.outcome, catalog.zip(disk.findings())) {
-            (Err(unusable), _) => Err(typed(unusable.error())),
+            (Err(unusable), _) => Err(typed(&unusable.error)),
             (Ok(candidate), None) => Ok((None, candidate)),
             (Ok(candidate), Some((catalog, findings))) => {
                 catalog.identify(findings).map(|id| (id, candidate)).map_err(|it| typed(&it.into()))

@@ -9,11 +9,14 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use api::{DiskSpec, Medium};
 use catalog::{Contents, Findings, Member};
+use io_engine::DeviceError;
 use tracing::info;
 use uuid::Uuid;
 
 use crate::disks::search::{Present, Search, is_memory};
-use crate::disks::{Candidate, Unusable, inspect_all, is_device_name, named_disk, names_same_disk};
+use crate::disks::{
+    Candidate, Fault, Unusable, inspect_all, is_device_name, named_disk, names_same_disk,
+};
 use crate::known_pools::KnownPool;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(250);
@@ -29,7 +32,7 @@ impl Inspected {
     pub fn findings(&self) -> Option<&Arc<Findings>> {
         match &self.outcome {
             Ok(candidate) => candidate.findings.as_ref(),
-            Err(Unusable::ReadOnly(_, findings)) => Some(findings),
+            Err(Unusable { fault: Fault::ReadOnly(findings), .. }) => Some(findings),
             Err(_) => None,
         }
     }
@@ -38,7 +41,7 @@ impl Inspected {
     fn is_vacant(&self) -> bool {
         match &self.outcome {
             Ok(candidate) => candidate.device().is_none() && self.spec.medium != Medium::Memory,
-            Err(unusable) => matches!(unusable, Unusable::Broken(_)),
+            Err(unusable) => matches!(unusable.fault, Fault::Broken),
         }
     }
 }
@@ -116,16 +119,12 @@ impl Inventory {
     }
 
     pub fn has_disk_in_use(&self) -> bool {
-        self.errors().any(Unusable::is_in_use)
+        self.errors().any(|it| matches!(it.error.downcast_ref(), Some(DeviceError::InUse { .. })))
     }
 
     pub fn findings_of(&self, pool: Uuid) -> Vec<Arc<Findings>> {
-        self.disks
-            .iter()
-            .filter_map(Inspected::findings)
-            .filter(|it| it.pool() == pool)
-            .cloned()
-            .collect()
+        let all = self.disks.iter().filter_map(Inspected::findings);
+        all.filter(|it| it.pool() == pool).cloned().collect()
     }
 
     fn present(&self, pool: Uuid) -> Vec<Present> {

@@ -72,8 +72,7 @@ pub(super) fn start(
     let name_prefix = of_cluster.or(name_prefix).unwrap_or_default().to_owned();
     let node = enrolment.as_ref().map(|it| NodeId(it.admission.node.into()));
     let pool = node.map_or_else(Pool::new, Pool::shared);
-    let membership =
-        enrolment.map(|it| Membership::new(it, pool.clone(), shard_count)).transpose()?;
+    let membership = enrolment.map(|it| Membership::new(it, pool.clone(), shard_count));
     let cluster = Cluster::new(membership.clone());
     let (events, inbox) = crossbeam_channel::unbounded();
     let config = ShardsConfig {

@@ -82,15 +82,18 @@ pub fn combine(
 ) {
     let mut answered =
         Vec::from_iter(overview.contents().cluster_membership.iter().map(|it| it.node));
-    let mut sharers = [0, 1].map(|index| has_traffic(status, index));
-    for (node, other) in others {
-        sharers = [0, 1].map(|index| sharers[index] + has_traffic(&other, index));
-        merge(status, node, other);
-        answered.push(node);
-    }
+    let all = || [&*status].into_iter().chain(others.iter().map(|(_, other)| other));
+    let sharers = |share: fn(&DiskView) -> f64| {
+        all().filter(|node| node.disks.iter().any(|disk| share(disk) > 0.0)).count().max(1) as f64
+    };
+    // The nodes whose hosts have lately read, and written.
+    let (readers, writers) =
+        (sharers(|it| it.read_share_percent), sharers(|it| it.write_share_percent));
+    answered.extend(others.iter().map(|(node, _)| *node));
+    others.into_iter().for_each(|(node, other)| merge(status, node, other));
     for disk in &mut status.disks {
-        disk.read_share_percent /= sharers[0].max(1.0);
-        disk.write_share_percent /= sharers[1].max(1.0);
+        disk.read_share_percent /= readers;
+        disk.write_share_percent /= writers;
     }
     let unserved = unserved_vdisks(overview, view, status, &answered);
     let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
@@ -147,11 +150,9 @@ fn node_view(parts: &Parts, number: NodeNumber, record: &NodeRecord, is_up: bool
     let (ownership, members) = (parts.ownership(), parts.disks());
     let (view, drives) = (ownership.view(), members.all());
     let disks = record.disks.iter().filter_map(|member| Some(&drives.get(&member.id)?.disk));
-    let owned = view
-        .vdisks
-        .iter()
-        .filter(|(id, it)| it.vdisk.stage != Stage::Deleted && view.owner_of(**id) == Some(number));
-    let mut vdisks: Vec<_> = owned.map(|(_, record)| record.vdisk.name.clone()).collect();
+    let listed = view.vdisks.values().map(|it| &it.vdisk).filter(|it| it.stage != Stage::Deleted);
+    let owned = listed.filter(|it| view.owner_of(it.id) == Some(number));
+    let mut vdisks: Vec<_> = owned.map(|vdisk| vdisk.name.clone()).collect();
     vdisks.sort();
     let rack = view.cluster.as_ref().and_then(|cluster| cluster.racks.get(record.rack as usize));
     NodeView {
@@ -185,12 +186,6 @@ fn node_problem(node: &NodeView) -> Option<Problem> {
         }
     };
     Some((Health::Degraded, words))
-}
-
-/// 1 if the node's hosts have lately read (index 0) or written (index 1), and otherwise 0.
-fn has_traffic(status: &Status, index: usize) -> f64 {
-    let share = |disk: &DiskView| [disk.read_share_percent, disk.write_share_percent][index];
-    status.disks.iter().any(|disk| share(disk) > 0.0).into()
 }
 
 fn merge(status: &mut Status, number: NodeNumber, other: Status) {

@@ -9,8 +9,9 @@ mod summary;
 
 use std::sync::Arc;
 
-use api::{DiskView, Health, PathView, ProbeStatus, Request, Status, err};
+use api::{Capacity, DiskView, Health, PathView, ProbeStatus, Request, Status, TierView, err};
 use derive_more::Constructor;
+use node::shard::AttachedHost;
 use node::shard::Freshness::{self, Exact, Recent};
 use placement_core::DiskId;
 
@@ -22,9 +23,7 @@ pub use latencies::LatencyReader;
 use overview::Overview;
 use problems::conclude;
 pub use summary::ServerInfo;
-use summary::{
-    capacity, disk_problem, quorum_problem, scrub_status, settle_can_lose, summarize, tier,
-};
+use summary::{disk_problem, quorum_problem, settle_can_lose, summarize};
 
 #[derive(Constructor)]
 pub struct Reporter {
@@ -81,7 +80,7 @@ impl Reporter {
         });
         let (disks, vdisks) = (overview.disks(), overview.vdisks());
         let kept = overview.kept_sources();
-        let kept_bytes = kept.iter().map(|(source, _)| source.used_bytes).sum();
+        let kept_for_clones_bytes = kept.iter().map(|(source, _)| source.used_bytes).sum();
         let (cluster, cluster_problems) =
             cluster::own_view(&self.cluster, &self.control, overview, &self.info).unzip();
         let own_name = cluster.as_ref().map(|cluster| &cluster.node);
@@ -92,7 +91,7 @@ impl Reporter {
         problems.extend(quorum_problem);
         problems.extend(cluster_problems.into_iter().flatten());
         let written = vdisks.iter().chain(kept.iter().map(|it| &it.0)).map(|it| it.written).sum();
-        let tiers = overview.contents().tiers().values().map(|name| tier(name, &[])).collect();
+        let tier = |name: &str| TierView { name: name.into(), ..TierView::default() };
         let reason = self.devices.why_probes_are_off();
         let mut status = Status {
             health: problems.iter().map(|(health, _)| *health).max().unwrap_or(Health::Healthy),
@@ -110,11 +109,11 @@ impl Reporter {
             http: self.info.http,
             lost_log_lines: crate::stderr::lost_lines(),
             probes: ProbeStatus { enabled: reason.is_none(), reason },
-            capacity: capacity(&[], &[], kept_bytes),
-            tiers,
+            capacity: Capacity { kept_for_clones_bytes, ..Capacity::default() },
+            tiers: overview.contents().tiers().into_values().map(tier).collect(),
             rebuild: None,
             rebalance: None,
-            scrub: scrub_status(overview, self.info.scrubs),
+            scrub: overview.scrub(self.info.scrubs),
             written,
             write_amplification: None,
             disks,
@@ -134,13 +133,12 @@ impl Reporter {
     /// Whichever nodes own the hosts' vDisks.
     pub fn own_paths(&self) -> Vec<PathView> {
         let paths = self.shards.reports(Recent).into_iter().flat_map(|it| it.paths);
-        paths
-            .map(|(vdisk, it)| PathView {
-                host: it.name,
-                protocol: it.protocol,
-                address: it.address,
-                vdisk,
-            })
-            .collect()
+        let view = |(vdisk, AttachedHost { name, protocol, address, .. })| PathView {
+            host: name,
+            protocol,
+            address,
+            vdisk,
+        };
+        paths.map(view).collect()
     }
 }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use api::{
     AllowedHostView, Authentication, ByteRange, CanLose, DiskView, HostView, IoCounts, KernelView,
     Limits, MemberState, Progress, RegistrantView, RequestsByPurpose, ReservationsView,
-    SnapshotView, Standing, VdiskState, VdiskTier, VdiskView, Written, export_name, word,
+    ScrubReport, ScrubStatus, SnapshotView, Standing, VdiskState, VdiskTier, VdiskView, Written,
+    export_name, word,
 };
 use catalog::{Condition, Contents, Role, Snapshot, Source, Stage, VDisk};
 use cluster::records::NodeNumber;
@@ -18,6 +19,8 @@ use store::geometry::{MAX_REPLICAS, SLOT_BYTES};
 use store::{DiskState, Pool, Root, SnapshotId, TierUsage, Usage};
 use vdisk::reservation::Persistent;
 use vdisk::{AllowedHost, Initiator};
+
+use crate::daemon::pool::maintenance::ScrubSchedule;
 
 /// The pool at one moment.
 pub struct Overview {
@@ -42,16 +45,14 @@ fn percent(part: f64, whole: f64) -> f64 {
 }
 
 fn io_counts(Counters { read, write }: Counters, errors: u64) -> IoCounts {
-    let (reads, writes) = (read.requests, write.requests);
-    let [read_time_us, write_time_us] = [read, write].map(|it| (it.time_ns / 1000) as u64);
     IoCounts {
-        reads,
+        reads: read.requests,
         read_bytes: read.bytes,
-        writes,
+        writes: write.requests,
         write_bytes: write.bytes,
         errors,
-        read_time_us,
-        write_time_us,
+        read_time_us: (read.time_ns / 1000) as u64,
+        write_time_us: (write.time_ns / 1000) as u64,
     }
 }
 
@@ -80,10 +81,6 @@ impl Overview {
         &self.contents
     }
 
-    pub fn scrubs(&self) -> &Scrubs {
-        &self.scrubs
-    }
-
     pub fn pool(&self) -> &Pool {
         &self.pool
     }
@@ -110,9 +107,7 @@ impl Overview {
         let MemberDisk { member, disk, .. } = drive;
         let activity = self.disk_activity().filter(|activity| activity.disk == member.id);
         let sum = |part: fn(&DiskActivity) -> Counters| {
-            let mut sum = Counters::default();
-            activity.clone().for_each(|activity| sum += part(activity));
-            sum
+            activity.clone().map(part).fold(Counters::default(), |sum, it| sum + it)
         };
         let [foreground, probe, background] =
             [sum(|it| it.foreground), sum(|it| it.probe), sum(|it| it.background)]
@@ -200,6 +195,33 @@ impl Overview {
         let clones =
             |id| self.contents.dependants(id).into_iter().map(|it| it.name.clone()).collect();
         kept.map(|vdisk| (self.vdisk(vdisk), clones(vdisk.id))).collect()
+    }
+
+    pub fn scrub(&self, schedule: ScrubSchedule) -> ScrubStatus {
+        let scrubs = &self.scrubs;
+        let running = scrubs.unfinished().map(|unfinished| {
+            let each = self.vdisk_activity().map(|activity| {
+                let groups = activity.store.groups;
+                let (done, total) = match activity.store.scrub {
+                    Some(scrub) => (scrub.done_groups, scrub.total_groups),
+                    None if unfinished.contains(&activity.vdisk) => (0, groups),
+                    None => (groups, groups),
+                };
+                Progress { done_bytes: done * SLOT_BYTES, total_bytes: total * SLOT_BYTES }
+            });
+            each.fold(Progress::default(), |sum, it| sum + it)
+        });
+        let next_due_unix_seconds = schedule.due_after(self.contents.last_scrub_unix_seconds);
+        ScrubStatus {
+            running,
+            completed: scrubs.completed(),
+            last: scrubs.last().map(|it| ScrubReport {
+                checked_bytes: it.checked_bytes,
+                mended_blocks: it.mended_blocks,
+                unreadable_blocks: it.unreadable_blocks,
+            }),
+            next_due_unix_seconds,
+        }
     }
 
     pub fn used_bytes(&self) -> UsedBytes {

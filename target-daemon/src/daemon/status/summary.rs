@@ -4,13 +4,8 @@ use std::net::SocketAddr;
 use std::ops::Add;
 use std::time::Instant;
 
-use api::{
-    CanLose, Capacity, DiskView, Health, Progress, ScrubReport, ScrubStatus, Status, TierView,
-    VdiskView, word,
-};
-use store::geometry::SLOT_BYTES;
+use api::{CanLose, Capacity, DiskView, Health, Progress, Status, word};
 
-use super::overview::Overview;
 use super::problems::Problem;
 use crate::daemon::pool::maintenance::ScrubSchedule;
 
@@ -24,33 +19,6 @@ pub struct ServerInfo {
     pub scrubs: ScrubSchedule,
     pub started: Instant,
     pub started_unix_seconds: f64,
-}
-
-pub fn scrub_status(overview: &Overview, schedule: ScrubSchedule) -> ScrubStatus {
-    let scrubs = overview.scrubs();
-    let running = scrubs.unfinished().map(|unfinished| {
-        let each = overview.vdisk_activity().map(|activity| {
-            let groups = activity.store.groups;
-            let (done, total) = match activity.store.scrub {
-                Some(scrub) => (scrub.done_groups, scrub.total_groups),
-                None if unfinished.contains(&activity.vdisk) => (0, groups),
-                None => (groups, groups),
-            };
-            Progress { done_bytes: done * SLOT_BYTES, total_bytes: total * SLOT_BYTES }
-        });
-        each.reduce(Progress::add).unwrap_or_default()
-    });
-    let next_due_unix_seconds = schedule.due_after(overview.contents().last_scrub_unix_seconds);
-    ScrubStatus {
-        running,
-        completed: scrubs.completed(),
-        last: scrubs.last().map(|it| ScrubReport {
-            checked_bytes: it.checked_bytes,
-            mended_blocks: it.mended_blocks,
-            unreadable_blocks: it.unreadable_blocks,
-        }),
-        next_due_unix_seconds,
-    }
 }
 
 /// Call once the vDisks of all nodes are in, with those that no node serves.
@@ -72,36 +40,31 @@ pub fn summarize(status: &mut Status) {
     };
     let stored_bytes = written.log_bytes + written.cleaner_bytes + written.map_bytes;
     (status.rebuild, status.rebalance) = (progress_of(false), progress_of(true));
-    status.capacity = capacity(disks, vdisks, status.capacity.kept_for_clones_bytes);
-    status.tiers = status.tiers.iter().map(|it| tier(&it.name, disks)).collect();
-    status.write_amplification =
-        (written.host_bytes > 0).then(|| stored_bytes as f64 / written.host_bytes as f64);
-}
-
-pub fn tier(name: &str, disks: &[DiskView]) -> TierView {
-    let working = disks.iter().filter(|disk| disk.tier == name && disk.state.is_capacity());
-    TierView {
-        name: name.into(),
-        disks: working.clone().count(),
-        total_bytes: working.clone().map(|disk| disk.capacity_bytes).sum(),
-        used_bytes: working.map(|disk| disk.used_bytes).sum(),
-    }
-}
-
-pub fn capacity(disks: &[DiskView], vdisks: &[VdiskView], kept_for_clones_bytes: u64) -> Capacity {
-    let working = disks.iter().filter(|disk| disk.state.is_capacity());
-    let total_bytes: u64 = working.clone().map(|disk| disk.capacity_bytes).sum();
-    let used_bytes = working.map(|disk| disk.used_bytes).sum();
-    Capacity {
+    let (_, total_bytes, used_bytes) = room(disks.iter());
+    let kept_for_clones_bytes = status.capacity.kept_for_clones_bytes;
+    status.capacity = Capacity {
         total_bytes,
         used_bytes,
         free_bytes: total_bytes.saturating_sub(used_bytes),
         vdisk_size_bytes: vdisks.iter().map(|vdisk| vdisk.size_bytes).sum(),
-        vdisk_used_bytes: vdisks.iter().map(|vdisk| vdisk.used_bytes).sum::<u64>()
+        vdisk_used_bytes: vdisks.iter().map(|it| it.used_bytes).sum::<u64>()
             + kept_for_clones_bytes,
         kept_for_clones_bytes,
         ..Capacity::default()
+    };
+    for tier in &mut status.tiers {
+        let members = disks.iter().filter(|disk| disk.tier == tier.name);
+        (tier.disks, tier.total_bytes, tier.used_bytes) = room(members);
     }
+    status.write_amplification =
+        (written.host_bytes > 0).then(|| stored_bytes as f64 / written.host_bytes as f64);
+}
+
+/// How many of `disks` count as capacity, their size, and the part that is used.
+fn room<'a>(disks: impl Iterator<Item = &'a DiskView>) -> (usize, u64, u64) {
+    disks.filter(|disk| disk.state.is_capacity()).fold((0, 0, 0), |(count, total, used), disk| {
+        (count + 1, total + disk.capacity_bytes, used + disk.used_bytes)
+    })
 }
 
 pub fn quorum_problem(can_commit: bool, could_restart: bool) -> Option<Problem> {
@@ -110,12 +73,8 @@ pub fn quorum_problem(can_commit: bool, could_restart: bool) -> Option<Problem> 
         (true, false) => (Health::Degraded, "the pool could not start again"),
         (true, true) => return None,
     };
-    Some((
-        health,
-        format!(
-            "so few disks work that {consequence}: bring one back with `sidestep disk add PATH`"
-        ),
-    ))
+    let remedy = "bring one back with `sidestep disk add PATH`";
+    Some((health, format!("so few disks work that {consequence}: {remedy}")))
 }
 
 /// No disk can leave the pool while vDisks are `offline`.

@@ -52,6 +52,19 @@ impl Subject<'_> {
         self.gauge(name, value.into() as f64, help);
     }
 
+    /// One level for each value of `label`.
+    pub fn levels<V: Into<u64>>(
+        &mut self,
+        name: &'static str,
+        label: &str,
+        samples: impl IntoIterator<Item = (impl AsRef<str>, V)>,
+        help: &str,
+    ) {
+        for (which, value) in samples {
+            self.with(&[(label, which.as_ref())]).level(name, value, help);
+        }
+    }
+
     pub fn counter(&mut self, name: &'static str, value: u64, help: &str) {
         let mut counter = proto::Counter::default();
         counter.set_value(value as f64);

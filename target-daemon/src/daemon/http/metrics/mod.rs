@@ -7,7 +7,9 @@ mod exposition;
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use api::{DiskView, Health, IoCounts, NodeState, Standing, Status, VdiskState, VdiskView, word};
+use api::{
+    DiskView, Health, IoCounts, NodeState, Progress, Standing, Status, VdiskState, VdiskView, word,
+};
 use placement_core::DiskId;
 
 use crate::control::ControlHandle;
@@ -40,12 +42,8 @@ pub fn render(
             continue;
         };
         disk(subject, view);
-        let timed = latencies.of_disk(drive.member.id);
-        subject.latencies(
-            "disk_latency_seconds",
-            &timed,
-            "The disk's requests, as the daemon timed them.",
-        );
+        let help = "The disk's requests, as the daemon timed them.";
+        subject.latencies("disk_latency_seconds", &latencies.of_disk(drive.member.id), help);
         if let Some(timed) = latencies.of_disk_in_kernel(drive.member.id) {
             let help =
                 "Every process's requests on the devices under the disk, as the kernel timed them.";
@@ -56,11 +54,8 @@ pub fn render(
         let subject = &mut all.with(&[("vdisk", &view.name)]);
         vdisk(subject, view);
         let timed = vdisk_ids.get(&view.uuid).and_then(|&id| latencies.of_vdisk(id));
-        subject.latencies(
-            "vdisk_latency_seconds",
-            &timed.unwrap_or_default(),
-            "The hosts' requests.",
-        );
+        let help = "The hosts' requests.";
+        subject.latencies("vdisk_latency_seconds", &timed.unwrap_or_default(), help);
     }
     exposition.encode()
 }
@@ -74,64 +69,39 @@ fn pool(pool: &mut Subject, status: &Status) {
         ("node", node),
     ];
     pool.with(&labels).level("info", true, "Always 1.");
-    for health in
-        [Health::Healthy, Health::Degraded, Health::Full, Health::Damaged, Health::ReadOnly]
-    {
-        pool.with(&[("health", &word(health))]).level(
-            "health",
-            health == status.health,
-            "1 for the present health.",
-        );
-    }
-    pool.counter(
-        "lost_log_lines_total",
-        status.lost_log_lines,
-        "Those that standard error did not take.",
-    );
+    let all = [Health::Healthy, Health::Degraded, Health::Full, Health::Damaged, Health::ReadOnly];
+    let healths = all.map(|it| (word(it), it == status.health));
+    pool.levels("health", "health", healths, "1 for the present health.");
+    let lost = status.lost_log_lines;
+    pool.counter("lost_log_lines_total", lost, "Those that standard error did not take.");
     pool.level("uptime_seconds", status.uptime_seconds, "Since the daemon started.");
     pool.level("probes_enabled", status.probes.enabled, "Whether the eBPF probes are loaded.");
-    for (work, progress) in [
+    let left = |it: Progress| it.total_bytes.saturating_sub(it.done_bytes);
+    let work = [
         ("rebuild", status.rebuild),
         ("rebalance", status.rebalance),
         ("scrub", status.scrub.running),
-    ] {
-        let left = progress.map_or(0, |it| it.total_bytes.saturating_sub(it.done_bytes));
-        pool.with(&[("work", work)]).level(
-            "work_remaining_bytes",
-            left,
-            "What background work has yet to do.",
-        );
-    }
+    ];
+    let work = work.map(|(name, progress)| (name, progress.map_or(0, left)));
+    pool.levels("work_remaining_bytes", "work", work, "What background work has yet to do.");
     pool.counter("scrubs_total", status.scrub.completed, "Scrubs that have ended.");
     if let Some(cluster) = &status.cluster {
         pool.level("etcd_up", cluster.etcd_error.is_none(), "Whether this node can use etcd.");
-        for node in &cluster.nodes {
-            pool.with(&[("node", &node.name)]).level(
-                "node_up",
-                node.state == NodeState::Up,
-                "Whether this node reaches that one.",
-            );
-        }
+        let nodes = cluster.nodes.iter().map(|it| (&it.name, it.state == NodeState::Up));
+        pool.levels("node_up", "node", nodes, "Whether this node reaches that one.");
     }
 }
 
 /// How far the pool is from refusing writes, and from losing data.
 fn margins(pool: &mut Subject, Status { capacity, can_lose, .. }: &Status) {
     pool.level("writable_bytes", capacity.writable_bytes, "What hosts can still write.");
-    pool.level(
-        "writable_when_empty_bytes",
-        capacity.writable_when_empty_bytes,
-        "What they could write if the pool held nothing.",
-    );
-    pool.level(
-        "rebuild_needs_bytes",
-        capacity.rebuild_needs_bytes.unwrap_or(0),
-        "The size of the disk that a paused rebuild waits for.",
-    );
-    for (domain, count) in [("disks", can_lose.disks), ("nodes", can_lose.nodes)] {
-        let help = "How many may fail now, with no data lost and writes going on.";
-        pool.with(&[("domain", domain)]).level("can_lose", count as u64, help);
-    }
+    let help = "What they could write if the pool held nothing.";
+    pool.level("writable_when_empty_bytes", capacity.writable_when_empty_bytes, help);
+    let help = "The size of the disk that a paused rebuild waits for.";
+    pool.level("rebuild_needs_bytes", capacity.rebuild_needs_bytes.unwrap_or(0), help);
+    let spare = [("disks", can_lose.disks as u64), ("nodes", can_lose.nodes as u64)];
+    let help = "How many may fail now, with no data lost and writes going on.";
+    pool.levels("can_lose", "domain", spare, help);
 }
 
 fn hosts(pool: &mut Subject, status: &Status) {
@@ -148,25 +118,18 @@ fn hosts(pool: &mut Subject, status: &Status) {
 
 /// How this node treats a disk, which may be another node's.
 fn placement(disk: &mut Subject, view: &DiskView) {
-    for standing in [Standing::Healthy, Standing::Returning, Standing::Slow, Standing::Shunned] {
-        let is_so = view.placement == Some(standing);
-        disk.with(&[("standing", &word(standing))]).level(
-            "disk_standing",
-            is_so,
-            "1 for how this node's placement treats the disk.",
-        );
-    }
+    let all = [Standing::Healthy, Standing::Returning, Standing::Slow, Standing::Shunned];
+    let standings = all.map(|it| (word(it), view.placement == Some(it)));
+    let help = "1 for how this node's placement treats the disk.";
+    disk.levels("disk_standing", "standing", standings, help);
     let directions = [
         ("read", view.read_share_percent, view.read_estimate_us),
         ("write", view.write_share_percent, view.write_estimate_us),
     ];
     for (direction, percent, estimate_us) in directions {
         let mut disk = disk.with(&[("direction", direction)]);
-        disk.gauge(
-            "disk_share_ratio",
-            percent / 100.0,
-            "Of this node's host requests in the last second.",
-        );
+        let help = "Of this node's host requests in the last second.";
+        disk.gauge("disk_share_ratio", percent / 100.0, help);
         if let Some(us) = estimate_us {
             disk.gauge("disk_estimate_seconds", us / 1e6, "What 4 KiB sent now should take.");
         }
@@ -201,21 +164,15 @@ fn vdisk(vdisk: &mut Subject, view: &VdiskView) {
         ("map", written.map_bytes),
         ("repair", written.repair_bytes),
     ] {
-        vdisk.with(&[("purpose", purpose)]).counter(
-            "vdisk_stored_bytes_total",
-            bytes,
-            "Written to disks, counting one replica.",
-        );
+        let help = "Written to disks, counting one replica.";
+        vdisk.with(&[("purpose", purpose)]).counter("vdisk_stored_bytes_total", bytes, help);
     }
 }
 
 fn traffic(subject: &mut Subject, [bytes, errors]: [&'static str; 2], io: IoCounts) {
     for (direction, count) in [("read", io.read_bytes), ("write", io.write_bytes)] {
-        subject.with(&[("direction", direction)]).counter(
-            bytes,
-            count,
-            "Of the requests that succeeded.",
-        );
+        let help = "Of the requests that succeeded.";
+        subject.with(&[("direction", direction)]).counter(bytes, count, help);
     }
     subject.counter(errors, io.errors, "Requests that failed.");
 }

@@ -1,32 +1,35 @@
-//! A vDisk's settings, as the command line takes them.
+//! A vDisk's settings, as requests carry them and the command line takes them.
 
 use std::time::Duration;
 
-use api::{NewVdisk, OrOff, Settings, parse_period, parse_size};
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
-use store::geometry::MAX_REPLICAS;
+use serde::{Deserialize, Serialize};
 
-use crate::disks::tiers::ANY_TIER;
+use crate::{parse_period, parse_size};
 
+pub const MAX_REPLICAS: usize = 3;
+/// What `--tier` takes for no pin, and so no tier's name.
+pub const ANY_TIER: &str = "auto";
 const MIN_BYTES_PER_SECOND: u64 = 64 << 10;
 /// A shard that wakes late makes up for it out of the burst.
 const MIN_BURST: Duration = Duration::from_millis(10);
 const MAX_BURST: Duration = Duration::from_secs(24 * 3600);
 
-#[derive(Args)]
-pub struct NewVdiskOptions {
+#[derive(Debug, Default, Args, Serialize, Deserialize)]
+pub struct NewVdisk {
     /// Lower-case letters, digits, '-' and '.'
     pub name: String,
     #[command(flatten)]
-    pub settings: SettingsOptions,
+    pub settings: Settings,
     /// Let any host attach on any address, and not only on loopback
     #[arg(long)]
     pub open_to_all: bool,
 }
 
-#[derive(Args)]
-pub struct SettingsOptions {
+// What is not given stays as it is. A doc comment here would become the commands' help.
+#[derive(Debug, Clone, Default, PartialEq, Args, Serialize, Deserialize)]
+pub struct Settings {
     /// Copies of each block
     #[arg(long, value_name = "N", value_parser = replica_count())]
     pub replicas: Option<usize>,
@@ -44,16 +47,19 @@ pub struct SettingsOptions {
     pub burst: Option<Duration>,
 }
 
-impl From<NewVdiskOptions> for NewVdisk {
-    fn from(NewVdiskOptions { name, settings, open_to_all }: NewVdiskOptions) -> Self {
-        Self { name, settings: settings.into(), open_to_all }
-    }
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OrOff<T> {
+    On(T),
+    Off,
 }
 
-impl From<SettingsOptions> for Settings {
-    fn from(options: SettingsOptions) -> Self {
-        let SettingsOptions { replicas, tier, max_iops, max_bandwidth, burst } = options;
-        Self { replicas, tier, max_iops, max_bandwidth, burst }
+impl<T> From<OrOff<T>> for Option<T> {
+    fn from(setting: OrOff<T>) -> Self {
+        match setting {
+            OrOff::On(value) => Some(value),
+            OrOff::Off => None,
+        }
     }
 }
 
