@@ -19,6 +19,11 @@ pub struct WithAnswer {
     pub error: api::Error,
 }
 
+pub fn no_cluster() -> api::Error {
+    let message = "this daemon is not part of a cluster: see --etcd in `sidestep serve --help`";
+    api::Error::new(Code::FailedPrecondition, message)
+}
+
 /// The code is that of the outermost [`api::Error`], or else follows from another crate's error.
 pub fn typed(error: &anyhow::Error) -> api::Error {
     let code = (error.downcast_ref().map(|it: &api::Error| it.code))

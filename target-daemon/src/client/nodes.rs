@@ -13,14 +13,11 @@ use super::meter::Meter;
 use super::tables::{Column, NOTHING, list};
 use super::{Client, confirm};
 use crate::cli::NodeCommand;
+use crate::failure::no_cluster;
 use crate::system::unix_seconds;
 
 fn nodes_of(status: Status) -> Result<Vec<NodeView>> {
-    let cluster = status.cluster.context(err!(
-        FailedPrecondition,
-        "this daemon is not part of a cluster: see --etcd in `sidestep serve --help`"
-    ))?;
-    Ok(cluster.nodes)
+    Ok(status.cluster.ok_or_else(no_cluster)?.nodes)
 }
 
 #[derive(Serialize)]

@@ -13,7 +13,7 @@ use api::bail;
 use cluster::LocalNode;
 use cluster::auction::{Auctioneer, Datagram, Pace};
 use cluster::handshake::Identity;
-use crossbeam_queue::SegQueue;
+use crossbeam_channel::{Receiver, Sender, unbounded};
 use node::shard::Message;
 use placement_core::DiskId;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
@@ -28,10 +28,12 @@ const PACE_HALF_LIFE: Duration = Duration::from_secs(1);
 /// A flood of datagrams must not keep this node's own negotiations from timing out.
 const MAX_DATAGRAMS_PER_TURN: usize = 256;
 
+/// A tender, after its shard's number.
+type Submission = (usize, Tender);
+
 /// Where the shards leave their tenders.
 pub struct Auction {
-    /// Each with its shard's number.
-    tenders: SegQueue<(usize, Tender)>,
+    tenders: (Sender<Submission>, Receiver<Submission>),
     bell: OwnedFd,
     /// On the address and port number of `--peer`.
     socket: UdpSocket,
@@ -50,8 +52,7 @@ impl Auction {
         };
         let group = group.zip(group.map(join).transpose()?);
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let (tenders, awarded, failed) = Default::default();
-        Ok(Self { tenders, bell, socket, group, awarded, failed })
+        Ok(Self { tenders: unbounded(), bell, socket, group, awarded: 0.into(), failed: 0.into() })
     }
 
     /// How many negotiations have found disks, and how many have failed.
@@ -61,7 +62,7 @@ impl Auction {
 
     /// Never blocks. The shard is answered with [`Message::Award`].
     pub fn submit(&self, shard: usize, tender: Tender) {
-        self.tenders.push((shard, tender));
+        self.tenders.0.send((shard, tender)).expect("this holds the other end");
         // It fails only when the bell is ringing already.
         let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
     }
@@ -90,7 +91,7 @@ impl Auction {
                 }
             }
             let _ = rustix::io::read(&self.bell, &mut [0; 8]);
-            while let Some((shard, tender)) = self.tenders.pop() {
+            for (shard, tender) in self.tenders.1.try_iter() {
                 auctioneer.begin((shard, tender.token), &tender);
             }
             auctioneer.run(pace, now_ns());
@@ -101,7 +102,8 @@ impl Auction {
                 if winners.is_empty() { &self.failed } else { &self.awarded }.fetch_add(1, Relaxed);
                 shards.post(shard, Message::Award(token, winners));
             }
-            self.wait(auctioneer.next_deadline_ns().map(|due_ns| due_ns.saturating_sub(now_ns())));
+            let due_ns = auctioneer.next_deadline_ns();
+            self.wait(due_ns.map(|due_ns| due_ns.saturating_sub(now_ns())));
         }
     }
 

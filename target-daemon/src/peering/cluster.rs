@@ -5,7 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
-use api::{Conversation, Request, ensure, err};
+use api::{Conversation, Request, ensure};
 use catalog::Joiner;
 use cluster::View;
 use cluster::records::NodeNumber;
@@ -13,6 +13,7 @@ use derive_more::Constructor;
 use serde::de::DeserializeOwned;
 
 use super::{Membership, Purpose, commit_draft};
+use crate::failure::no_cluster;
 
 /// How long another node may take over a question that needs no disk.
 const PEER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -24,12 +25,7 @@ pub struct Cluster(Option<Arc<Membership>>);
 impl Cluster {
     /// For what only a cluster can do.
     pub fn membership(&self) -> api::Result<&Arc<Membership>> {
-        self.0.as_ref().ok_or_else(|| {
-            err!(
-                FailedPrecondition,
-                "this daemon is not part of a cluster: see --etcd in `sidestep serve --help`"
-            )
-        })
+        self.0.as_ref().ok_or_else(no_cluster)
     }
 
     /// This node's. A machine that is alone has none.

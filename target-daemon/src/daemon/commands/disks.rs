@@ -25,7 +25,7 @@ pub struct DiskCommands {
 
 impl DiskCommands {
     pub fn add_disk(&self, spec: DiskSpec) -> Result<DiskView> {
-        let at_risk = || first_at_risk(&self.reporter.status(Exact).vdisks);
+        let at_risk = || first_at_risk(self.reporter.status(Exact).vdisks);
         Ok(self.reporter.disk(self.members.add(spec, at_risk)?)?)
     }
 
@@ -45,7 +45,7 @@ impl DiskCommands {
     pub fn remove_disk(&self, name: &DiskName) -> Result<DiskView> {
         let overview = self.reporter.overview(Exact);
         let vdisks = overview.contents().vdisks.iter().map(|it| overview.vdisk(it));
-        let at_risk = first_at_risk(&Vec::from_iter(vdisks));
+        let at_risk = first_at_risk(vdisks);
         let view = self.change_role(name, |task, id| disks::remove(task, id, at_risk))?;
         self.control.run(move |task| disks::await_departure(task, DiskId(view.id)));
         Ok(view)
@@ -74,7 +74,6 @@ impl DiskCommands {
 }
 
 /// A vDisk that lacks some of its data.
-fn first_at_risk(vdisks: &[VdiskView]) -> Option<String> {
-    let is_at_risk = |vdisk: &&VdiskView| !vdisk.unreadable.is_empty() || vdisk.stranded_groups > 0;
-    vdisks.iter().find(is_at_risk).map(|vdisk| vdisk.name.clone())
+fn first_at_risk(vdisks: impl IntoIterator<Item = VdiskView>) -> Option<String> {
+    Some(vdisks.into_iter().find(|it| !it.unreadable.is_empty() || it.stranded_groups > 0)?.name)
 }

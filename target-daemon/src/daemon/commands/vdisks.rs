@@ -72,10 +72,7 @@ impl VdiskCommands {
     }
 
     fn edit_vdisk(&self, name: &str, edit: Edit) -> Result<VdiskView> {
-        let name = name.to_owned();
-        let id = self
-            .control
-            .read(move |it| find_vdisk(it.catalog().contents(), &name).map(|it| it.id))?;
+        let id = find_vdisk(&self.control.contents().1, name)?.id;
         self.change(move |task| vdisks::edit(task, id, edit))?;
         self.vdisk_view(id)
     }
@@ -130,10 +127,7 @@ impl VdiskCommands {
 
     /// Returns the view of the vDisk or snapshot as it was.
     pub fn delete(&self, name: &ImageName) -> Result<Value> {
-        let wanted = name.clone();
-        let image = self
-            .control
-            .read(move |it| find_image(it.catalog().contents(), &wanted).map(|it| it.0))?;
+        let image = find_image(&self.control.contents().1, name)?.0;
         let view = match &name.snapshot {
             Some(snapshot) => to_value(self.snapshot_view(image.vdisk, snapshot)?)?,
             None => to_value(self.vdisk_view(image.vdisk)?)?,
@@ -207,22 +201,18 @@ impl VdiskCommands {
             let vdisk =
                 self.reporter.status(Exact).vdisks.into_iter().find(|vdisk| vdisk.name == name);
             let vdisk = vdisk.ok_or_else(just_deleted)?;
-            match (vdisk.state, vdisk.node.as_deref()) {
-                (VdiskState::Online, Some(node)) if node == to => return Ok(vdisk),
-                (VdiskState::Online, Some(node)) => {
-                    bail!(
-                        Unavailable,
-                        "node {to} did not take vDisk {name}, so node {node} serves it"
-                    )
-                }
-                _ if started.elapsed() > MOVE_TIMEOUT => {
-                    bail!(
-                        Unavailable,
-                        "vDisk {name} is not yet online again: see `sidestep status`"
-                    )
-                }
-                _ => thread::sleep(LOOK_PERIOD),
+            if let (VdiskState::Online, Some(node)) = (vdisk.state, &vdisk.node) {
+                ensure!(
+                    node == to,
+                    Unavailable,
+                    "node {to} did not take vDisk {name}, so node {node} serves it"
+                );
+                return Ok(vdisk);
             }
+            if started.elapsed() > MOVE_TIMEOUT {
+                bail!(Unavailable, "vDisk {name} is not yet online again: see `sidestep status`");
+            }
+            thread::sleep(LOOK_PERIOD);
         }
     }
 

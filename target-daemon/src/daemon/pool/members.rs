@@ -158,11 +158,8 @@ impl Members {
         }
         let placed = drives.values().map(|it| tiers::Placed::new(&it.member, !it.is_working()));
         let replicas = self.control.read(|it| it.catalog().contents().default_replicas);
-        tiers::assign(
-            vec![&mut candidate.spec],
-            placed.collect(),
-            self.cluster.replicas_here(replicas),
-        );
+        let replicas = self.cluster.replicas_here(replicas);
+        tiers::assign(vec![&mut candidate.spec], placed.collect(), replicas);
         let id = self.join(candidate)?;
         self.remember_pool();
         Ok(id)
@@ -212,10 +209,8 @@ impl Members {
                 }
                 let Err(error) = self.take_back(uuid, spec) else { continue };
                 let words = format!("{error:#}");
-                if refusals
-                    .insert(uuid, (Instant::now(), words.clone()))
-                    .is_none_or(|it| it.1 != words)
-                {
+                let earlier = refusals.insert(uuid, (Instant::now(), words.clone()));
+                if earlier.is_none_or(|(_, told)| told != words) {
                     warn!("a missing disk cannot be taken back: {words}");
                 }
             }

@@ -131,11 +131,8 @@ pub fn judge(
     // In a cluster the other replicas are on other nodes.
     let is_node = !options.cluster.etcd.is_empty();
     let own_replicas = if is_node { 1 } else { default_replicas };
-    tiers::assign(
-        discovery.joiners.iter_mut().map(|it| &mut it.spec).collect(),
-        placed,
-        own_replicas,
-    );
+    let joiners = discovery.joiners.iter_mut().map(|it| &mut it.spec).collect();
+    tiers::assign(joiners, placed, own_replicas);
     if remembered != Some(default_replicas) && !is_node {
         check_replicas(default_replicas, discovery.tiers(members))?;
     }

@@ -84,10 +84,8 @@ impl Inventory {
             self.search()?;
             // A label cannot be read through SPDK without opening the disk.
             let is_due = |it: &&Inspected| it.is_vacant() && it.spec.medium == Medium::Spdk;
-            self.inspect(
-                self.disks.iter().filter(is_due).map(|it| it.spec.clone()).collect(),
-                false,
-            )?;
+            let due = self.disks.iter().filter(is_due).map(|it| it.spec.clone()).collect();
+            self.inspect(due, false)?;
         }
         Ok(())
     }
