@@ -17,46 +17,44 @@ pub struct Loss {
     pub snapshots: Vec<String>,
 }
 
-impl View {
-    /// The next step in giving up a stopped node, which cannot start again after the first. Take all before it is removed, since
-    /// its absent disks are what keeps those vDisks from opening with less.
-    pub fn fall_back(&self, node: NodeNumber) -> Option<(Transaction, Vec<Loss>)> {
-        let family = self.solo_on(node).next()?.family;
-        let (left, mut losses) = (self.family_without(family, node), Vec::new());
-        let mut draft = Draft::new(self);
-        // Clones go before their sources, so that the records are whole after each step.
-        for old in self.members_of(family).into_iter().rev().map(|it| &self.vdisks[&it.id]) {
-            let new = left.iter().find(|new| new.vdisk.id == old.vdisk.id);
-            match new {
-                _ if new == Some(old) || draft.is_full() => continue,
-                Some(new) => draft.put(Key::Vdisk(old.vdisk.id), new),
-                None => draft.delete(Key::Vdisk(old.vdisk.id)),
-            };
-            losses.extend(loss(old, new, node));
-        }
-        let FamilyRecord { epoch, primary, .. } = self.families[&family];
-        match left.is_empty() && !draft.is_full() {
-            true => draft.delete(Key::Family(family)),
-            false => draft.put(Key::Family(family), &FamilyRecord::new(epoch + 1, None, primary)),
+/// The next step in giving up a stopped node, which cannot start again after the first. Take all before it is removed, since
+/// its absent disks are what keeps those vDisks from opening with less.
+pub fn fall_back(view: &View, node: NodeNumber) -> Option<(Transaction, Vec<Loss>)> {
+    let family = view.solo_on(node).next()?.family;
+    let (left, mut losses) = (family_without(view, family, node), Vec::new());
+    let mut draft = Draft::new(view);
+    // Clones go before their sources, so that the records are whole after each step.
+    for old in view.members_of(family).into_iter().rev().map(|it| &view.vdisks[&it.id]) {
+        let new = left.iter().find(|new| new.vdisk.id == old.vdisk.id);
+        match new {
+            _ if new == Some(old) || draft.is_full() => continue,
+            Some(new) => draft.put(Key::Vdisk(old.vdisk.id), new),
+            None => draft.delete(Key::Vdisk(old.vdisk.id)),
         };
-        let given_up = ProgressRecord { run: 0, is_given_up: true, ..self.progress_of(node) };
-        draft.guard(Key::Alive(node)).put(Key::Progress(node), &given_up);
-        Some((draft.finish()?, losses))
+        losses.extend(loss(old, new, node));
     }
+    let FamilyRecord { epoch, primary, .. } = view.families[&family];
+    match left.is_empty() && !draft.is_full() {
+        true => draft.delete(Key::Family(family)),
+        false => draft.put(Key::Family(family), &FamilyRecord::new(epoch + 1, None, primary)),
+    };
+    let given_up = ProgressRecord { run: 0, is_given_up: true, ..view.progress_of(node) };
+    draft.guard(Key::Alive(node)).put(Key::Progress(node), &given_up);
+    Some((draft.finish()?, losses))
+}
 
-    /// Sources before their clones.
-    fn family_without(&self, family: FamilyId, node: NodeNumber) -> Vec<VdiskRecord> {
-        let mut left = Vec::<VdiskRecord>::new();
-        for vdisk in self.members_of(family) {
-            let has_source = vdisk.source.is_none_or(|source| {
-                let mut sources = left.iter().filter(|it| it.vdisk.id == source.vdisk);
-                sources.any(|it| it.vdisk.snapshot(source.snapshot).is_some())
-            });
-            left.extend(has_source.then(|| self.vdisks[&vdisk.id].without(node)));
-        }
-        VDisk::drop_what_no_clone_needs(&mut left, |record| &mut record.vdisk);
-        left
+/// Sources before their clones.
+fn family_without(view: &View, family: FamilyId, node: NodeNumber) -> Vec<VdiskRecord> {
+    let mut left = Vec::<VdiskRecord>::new();
+    for vdisk in view.members_of(family) {
+        let has_source = vdisk.source.is_none_or(|source| {
+            let mut sources = left.iter().filter(|it| it.vdisk.id == source.vdisk);
+            sources.any(|it| it.vdisk.snapshot(source.snapshot).is_some())
+        });
+        left.extend(has_source.then(|| view.vdisks[&vdisk.id].without(node)));
     }
+    VDisk::drop_what_no_clone_needs(&mut left, |record| &mut record.vdisk);
+    left
 }
 
 fn loss(old: &VdiskRecord, new: Option<&VdiskRecord>, node: NodeNumber) -> Option<Loss> {

@@ -21,9 +21,9 @@ mod tests;
 mod view;
 mod wire;
 
-pub use fallback::Loss;
+pub use fallback::{Loss, fall_back};
 pub use node::LocalNode;
-pub use peers::{LinkId, LocalRequest, Peers};
+pub use peers::{Finished, LinkId, LocalRequest, Peers};
 pub use reconciler::{Action, Held, Reconciler, Start};
-pub use view::{View, ViewError};
+pub use view::{Records, View, ViewError};
 pub use wire::WireError;

@@ -116,208 +116,201 @@ fn rank_of(cluster: &mut ClusterRecord, tier: &str, class: u8) -> Tier {
     *cluster.tiers.entry(tier.into()).or_insert(rank)
 }
 
-impl View {
-    /// Founds the cluster as `new_uuid` if there is none.
-    pub fn admit(
-        &self,
-        applicant: &Applicant,
-        new_uuid: Uuid,
-    ) -> Result<(Transaction, Admission), Refusal> {
-        let &Applicant { name, rack, address, secret, pool, cluster_membership, run, site, .. } =
-            applicant;
-        self.check_cluster(cluster_membership)?;
-        let mut cluster = self.cluster.clone().unwrap_or_else(|| ClusterRecord {
-            version: FORMAT_VERSION,
-            uuid: new_uuid,
-            secret_proof: proof(secret, new_uuid),
-            next_disk_id: 0,
-            tiers: BTreeMap::new(),
-            racks: Vec::new(),
-            name_prefix: applicant.name_prefix.unwrap_or_default().into(),
-        });
-        if cluster.secret_proof != proof(secret, cluster.uuid) {
-            return Err(Refusal::WrongSecret);
-        }
-        let runs =
-            |node| self.alive.get(node).is_some_and(|it| Some(it.run) != applicant.ended_run);
-        if let Some((_, own)) = self.nodes.iter().find(|(node, it)| it.pool == pool && runs(node)) {
-            return Err(Refusal::StillRunning { name: own.name.clone(), address: own.address });
-        }
-        // This refusal stops the whole cluster, so no stranger or twin must get as far.
-        self.check_age(cluster_membership)?;
-        if applicant.name_prefix.is_some_and(|prefix| prefix != cluster.name_prefix) {
-            return Err(Refusal::OtherNamePrefix(cluster.name_prefix));
-        }
-        let node = self.number_for(applicant)?;
-        // Members may trade addresses while they are stopped. A newcomer is likelier to be mistaken.
-        let is_kept_by = |other| {
-            other != node && (cluster_membership.is_none() || self.alive.contains_key(&other))
-        };
-        if let Some((_, other)) =
-            self.nodes.iter().find(|(it, other)| other.address == address && is_kept_by(**it))
-        {
-            return Err(Refusal::AddressTaken { name: other.name.clone(), address });
-        }
-        let disk_base = cluster.next_disk_id;
-        let known = self.nodes.get(&node).filter(|_| cluster_membership.is_some());
-        if known.is_none() {
-            self.check_names(applicant.vdisks)?;
-            cluster.next_disk_id += applicant.next_disk_id;
-            for &(tier, class) in &applicant.tiers {
-                rank_of(&mut cluster, tier, class);
-            }
-        }
-        let rack = cluster.racks.iter().position(|it| it == rack).unwrap_or_else(|| {
-            cluster.racks.push(rack.into());
-            cluster.racks.len() - 1
-        }) as u32;
-        let stage =
-            if applicant.vdisks.is_empty() { NodeStage::Applying } else { NodeStage::Importing };
-        let new = || NodeRecord {
-            name: name.into(),
-            pool,
-            address,
-            rack,
-            stage,
-            disks: Vec::new(),
-            witnesses: vec![Vec::new()],
-        };
-        let (progress, mut draft) = (self.progress_of(node), Draft::new(self));
-        let stamp = known.map_or((0, 0), |_| progress.stamp);
-        let is_reverted = cluster_membership.is_some_and(|it| it.stamp < stamp)
-            && !Bug::TrustRevertedNode.is_planted();
-        let progress =
-            ProgressRecord { run, site, stamp, edits: progress.edits, is_given_up: false };
-        draft.put(Key::Progress(node), &progress);
-        let record = NodeRecord { address, rack, ..known.cloned().unwrap_or_else(new) };
-        draft.guard(Key::Alive(node)).put(Key::Cluster, &cluster).put(Key::Node(node), &record);
-        let ClusterRecord { uuid: cluster, tiers, name_prefix, .. } = cluster;
-        let admission =
-            Admission { cluster, node, rack, disk_base, tiers, name_prefix, is_reverted };
-        Ok((draft.finish().expect("it puts keys"), admission))
+/// Founds the cluster as `new_uuid` if there is none.
+pub fn admit(
+    view: &View,
+    applicant: &Applicant,
+    new_uuid: Uuid,
+) -> Result<(Transaction, Admission), Refusal> {
+    let &Applicant { name, rack, address, secret, pool, cluster_membership, run, site, .. } =
+        applicant;
+    check_cluster(view, cluster_membership)?;
+    let mut cluster = view.cluster.clone().unwrap_or_else(|| ClusterRecord {
+        version: FORMAT_VERSION,
+        uuid: new_uuid,
+        secret_proof: proof(secret, new_uuid),
+        next_disk_id: 0,
+        tiers: BTreeMap::new(),
+        racks: Vec::new(),
+        name_prefix: applicant.name_prefix.unwrap_or_default().into(),
+    });
+    if cluster.secret_proof != proof(secret, cluster.uuid) {
+        return Err(Refusal::WrongSecret);
     }
-
-    fn check_cluster(&self, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
-        let cluster = self.cluster.as_ref().map(|cluster| cluster.uuid);
-        let other = membership.map(|it| it.cluster).filter(|&it| Some(it) != cluster);
-        other.map_or(Ok(()), |other| Err(Refusal::OtherCluster(other)))
+    let runs = |node| view.alive.get(node).is_some_and(|it| Some(it.run) != applicant.ended_run);
+    if let Some((_, own)) = view.nodes.iter().find(|(node, it)| it.pool == pool && runs(node)) {
+        return Err(Refusal::StillRunning { name: own.name.clone(), address: own.address });
     }
-
-    /// Checks that these are the records that a node's disks last knew, or later ones.
-    pub fn check_current(&self, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
-        self.check_cluster(membership).and_then(|()| self.check_age(membership))
+    // This refusal stops the whole cluster, so no stranger or twin must get as far.
+    check_age(view, cluster_membership)?;
+    if applicant.name_prefix.is_some_and(|prefix| prefix != cluster.name_prefix) {
+        return Err(Refusal::OtherNamePrefix(cluster.name_prefix));
     }
-
-    fn check_age(&self, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
-        let mut seen = membership.into_iter().flat_map(|it| &it.edits);
-        let lacks_edits = seen.any(|(&node, &edits)| self.progress_of(node).edits < edits);
-        match (lacks_edits || self.is_outdated()) && !Bug::TrustRestoredEtcd.is_planted() {
-            true => Err(Refusal::OutdatedEtcd),
-            false => Ok(()),
+    let node = number_for(view, applicant)?;
+    // Members may trade addresses while they are stopped. A newcomer is likelier to be mistaken.
+    let is_kept_by =
+        |other| other != node && (cluster_membership.is_none() || view.alive.contains_key(&other));
+    if let Some((_, other)) =
+        view.nodes.iter().find(|(it, other)| other.address == address && is_kept_by(**it))
+    {
+        return Err(Refusal::AddressTaken { name: other.name.clone(), address });
+    }
+    let disk_base = cluster.next_disk_id;
+    let known = view.nodes.get(&node).filter(|_| cluster_membership.is_some());
+    if known.is_none() {
+        check_names(view, applicant.vdisks)?;
+        cluster.next_disk_id += applicant.next_disk_id;
+        for &(tier, class) in &applicant.tiers {
+            rank_of(&mut cluster, tier, class);
         }
     }
+    let rack = cluster.racks.iter().position(|it| it == rack).unwrap_or_else(|| {
+        cluster.racks.push(rack.into());
+        cluster.racks.len() - 1
+    }) as u32;
+    let stage =
+        if applicant.vdisks.is_empty() { NodeStage::Applying } else { NodeStage::Importing };
+    let new = || NodeRecord {
+        name: name.into(),
+        pool,
+        address,
+        rack,
+        stage,
+        disks: Vec::new(),
+        witnesses: vec![Vec::new()],
+    };
+    let (progress, mut draft) = (view.progress_of(node), Draft::new(view));
+    let stamp = known.map_or((0, 0), |_| progress.stamp);
+    let is_reverted = cluster_membership.is_some_and(|it| it.stamp < stamp)
+        && !Bug::TrustRevertedNode.is_planted();
+    let progress = ProgressRecord { run, site, stamp, edits: progress.edits, is_given_up: false };
+    draft.put(Key::Progress(node), &progress);
+    let record = NodeRecord { address, rack, ..known.cloned().unwrap_or_else(new) };
+    draft.guard(Key::Alive(node)).put(Key::Cluster, &cluster).put(Key::Node(node), &record);
+    let ClusterRecord { uuid: cluster, tiers, name_prefix, .. } = cluster;
+    let admission = Admission { cluster, node, rack, disk_base, tiers, name_prefix, is_reverted };
+    Ok((draft.finish().expect("it puts keys"), admission))
+}
 
-    fn number_for(
-        &self,
-        &Applicant { name, pool, cluster_membership, .. }: &Applicant,
-    ) -> Result<NodeNumber, Refusal> {
-        let own = self.nodes.iter().find(|(_, node)| node.pool == pool);
-        match (own, cluster_membership, self.node_named(name)) {
-            (Some((_, own)), ..) if own.name != name => {
-                Err(Refusal::OtherName { name: own.name.clone() })
-            }
-            // etcd gets a node's disks only once they are durably its own.
-            (Some((_, own)), None, _) if !own.disks.is_empty() => {
-                Err(Refusal::OldCopy { name: name.into() })
-            }
-            (Some((&number, _)), ..) if self.progress_of(number).is_given_up => {
-                Err(Refusal::Removed { name: name.into() })
-            }
-            (Some((&number, _)), ..) => Ok(number),
-            (None, Some(cluster_membership), _) => {
-                Err(Refusal::Removed { name: cluster_membership.name.clone() })
-            }
-            (None, None, Some(number)) if self.nodes[&number].stage == NodeStage::Applying => {
-                Ok(number)
-            }
-            (None, None, Some(number)) => {
-                Err(Refusal::NameTaken { name: name.into(), address: self.nodes[&number].address })
-            }
-            (None, None, None) => {
-                // A removed node may only have been cut off, and must not come back as another.
-                let free = (1..=MAX_NODES).filter(|it| !self.nodes.contains_key(it));
-                free.min_by_key(|&it| self.revision_of(Key::Fenced(it)))
-                    .ok_or(Refusal::TooManyNodes)
-            }
+fn check_cluster(view: &View, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
+    let cluster = view.cluster.as_ref().map(|cluster| cluster.uuid);
+    let other = membership.map(|it| it.cluster).filter(|&it| Some(it) != cluster);
+    other.map_or(Ok(()), |other| Err(Refusal::OtherCluster(other)))
+}
+
+/// Checks that these are the records that a node's disks last knew, or later ones.
+pub fn check_current(view: &View, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
+    check_cluster(view, membership).and_then(|()| check_age(view, membership))
+}
+
+fn check_age(view: &View, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
+    let mut seen = membership.into_iter().flat_map(|it| &it.edits);
+    let lacks_edits = seen.any(|(&node, &edits)| view.progress_of(node).edits < edits);
+    match (lacks_edits || view.is_outdated()) && !Bug::TrustRestoredEtcd.is_planted() {
+        true => Err(Refusal::OutdatedEtcd),
+        false => Ok(()),
+    }
+}
+
+fn number_for(
+    view: &View,
+    &Applicant { name, pool, cluster_membership, .. }: &Applicant,
+) -> Result<NodeNumber, Refusal> {
+    let own = view.nodes.iter().find(|(_, node)| node.pool == pool);
+    match (own, cluster_membership, view.node_named(name)) {
+        (Some((_, own)), ..) if own.name != name => {
+            Err(Refusal::OtherName { name: own.name.clone() })
+        }
+        // etcd gets a node's disks only once they are durably its own.
+        (Some((_, own)), None, _) if !own.disks.is_empty() => {
+            Err(Refusal::OldCopy { name: name.into() })
+        }
+        (Some((&number, _)), ..) if view.progress_of(number).is_given_up => {
+            Err(Refusal::Removed { name: name.into() })
+        }
+        (Some((&number, _)), ..) => Ok(number),
+        (None, Some(cluster_membership), _) => {
+            Err(Refusal::Removed { name: cluster_membership.name.clone() })
+        }
+        (None, None, Some(number)) if view.nodes[&number].stage == NodeStage::Applying => {
+            Ok(number)
+        }
+        (None, None, Some(number)) => {
+            Err(Refusal::NameTaken { name: name.into(), address: view.nodes[&number].address })
+        }
+        (None, None, None) => {
+            // A removed node may only have been cut off, and must not come back as another.
+            let free = (1..=MAX_NODES).filter(|it| !view.nodes.contains_key(it));
+            free.min_by_key(|&it| view.revision_of(Key::Fenced(it))).ok_or(Refusal::TooManyNodes)
         }
     }
+}
 
-    fn check_names(&self, vdisks: &[VDisk]) -> Result<(), Refusal> {
-        let is_taken = |vdisk: &&VDisk| {
-            vdisk.stage != Stage::Deleted
-                && self.vdisk_named(&vdisk.name).is_some_and(|it| it.vdisk.id != vdisk.id)
-        };
-        let taken = vdisks.iter().find(is_taken);
-        taken.map_or(Ok(()), |it| Err(Refusal::VdiskNameTaken(it.name.clone())))
-    }
+fn check_names(view: &View, vdisks: &[VDisk]) -> Result<(), Refusal> {
+    let is_taken = |vdisk: &&VDisk| {
+        vdisk.stage != Stage::Deleted
+            && view.vdisk_named(&vdisk.name).is_some_and(|it| it.vdisk.id != vdisk.id)
+    };
+    let taken = vdisks.iter().find(is_taken);
+    taken.map_or(Ok(()), |it| Err(Refusal::VdiskNameTaken(it.name.clone())))
+}
 
-    /// The next step in recording a newly joined pool's disks and vDisks, which come sources first.
-    /// `None` once the node is a full member, or if its record is no longer that of `pool`.
-    pub fn import(
-        &self,
-        (node, pool): (NodeNumber, Uuid),
-        disks: &[Member],
-        vdisks: &[VDisk],
-    ) -> Result<Option<Transaction>, Refusal> {
-        let is_new = |it: &&NodeRecord| {
-            it.pool == pool && matches!(it.stage, NodeStage::Applying | NodeStage::Importing)
-        };
-        let Some(own) = self.nodes.get(&node).filter(is_new) else { return Ok(None) };
-        self.check_names(vdisks)?;
-        let (mut draft, mut families, mut stage) =
-            (Draft::new(self), BTreeMap::new(), NodeStage::Active);
-        for vdisk in vdisks {
-            let family = vdisk.source.map_or(vdisk.id, |source| families[&source.vdisk]);
-            families.insert(vdisk.id, family);
-            if self.vdisks.contains_key(&vdisk.id) {
-                continue;
-            }
-            if draft.is_full() {
-                stage = NodeStage::Importing;
-                break;
-            }
-            if family == vdisk.id {
-                let owner = Some(Owner { node, run: NO_RUN });
-                draft.put(Key::Family(family), &FamilyRecord::new(1, owner, None));
-            }
-            let record = VdiskRecord::new(family, vdisk.clone());
-            draft.put(Key::Names, &()).put(Key::Vdisk(vdisk.id), &record);
+/// The next step in recording a newly joined pool's disks and vDisks, which come sources first.
+/// `None` once the node is a full member, or if its record is no longer that of `pool`.
+pub fn import(
+    view: &View,
+    (node, pool): (NodeNumber, Uuid),
+    disks: &[Member],
+    vdisks: &[VDisk],
+) -> Result<Option<Transaction>, Refusal> {
+    let is_new = |it: &&NodeRecord| {
+        it.pool == pool && matches!(it.stage, NodeStage::Applying | NodeStage::Importing)
+    };
+    let Some(own) = view.nodes.get(&node).filter(is_new) else { return Ok(None) };
+    check_names(view, vdisks)?;
+    let (mut draft, mut families, mut stage) =
+        (Draft::new(view), BTreeMap::new(), NodeStage::Active);
+    for vdisk in vdisks {
+        let family = vdisk.source.map_or(vdisk.id, |source| families[&source.vdisk]);
+        families.insert(vdisk.id, family);
+        if view.vdisks.contains_key(&vdisk.id) {
+            continue;
         }
-        draft.put(Key::Node(node), &NodeRecord { stage, disks: disks.to_vec(), ..own.clone() });
-        Ok(draft.finish())
+        if draft.is_full() {
+            stage = NodeStage::Importing;
+            break;
+        }
+        if family == vdisk.id {
+            let owner = Some(Owner { node, run: NO_RUN });
+            draft.put(Key::Family(family), &FamilyRecord::new(1, owner, None));
+        }
+        let record = VdiskRecord::new(family, vdisk.clone());
+        draft.put(Key::Names, &()).put(Key::Vdisk(vdisk.id), &record);
     }
+    draft.put(Key::Node(node), &NodeRecord { stage, disks: disks.to_vec(), ..own.clone() });
+    Ok(draft.finish())
+}
 
-    /// Gives a new disk its id and its tier's rank.
-    pub fn admit_disk(&self, tier: &str, class: u8) -> Option<(Transaction, (DiskId, Tier))> {
-        let (mut cluster, mut draft) = (self.cluster.clone()?, Draft::new(self));
-        let given = (DiskId(cluster.next_disk_id), rank_of(&mut cluster, tier, class));
-        cluster.next_disk_id += 1;
-        draft.put(Key::Cluster, &cluster);
-        Some((draft.finish()?, given))
-    }
+/// Gives a new disk its id and its tier's rank.
+pub fn admit_disk(view: &View, tier: &str, class: u8) -> Option<(Transaction, (DiskId, Tier))> {
+    let (mut cluster, mut draft) = (view.cluster.clone()?, Draft::new(view));
+    let given = (DiskId(cluster.next_disk_id), rank_of(&mut cluster, tier, class));
+    cluster.next_disk_id += 1;
+    draft.put(Key::Cluster, &cluster);
+    Some((draft.finish()?, given))
+}
 
-    pub fn set_node_stage(&self, node: NodeNumber, stage: NodeStage) -> Option<Transaction> {
-        let mut draft = Draft::new(self);
-        draft.put(Key::Node(node), &NodeRecord { stage, ..self.nodes.get(&node)?.clone() });
-        draft.finish()
-    }
+pub fn set_node_stage(view: &View, node: NodeNumber, stage: NodeStage) -> Option<Transaction> {
+    let mut draft = Draft::new(view);
+    draft.put(Key::Node(node), &NodeRecord { stage, ..view.nodes.get(&node)?.clone() });
+    draft.finish()
+}
 
-    /// It fails if the node has taken or lost a lease since this view.
-    pub fn remove_node(&self, node: NodeNumber) -> Transaction {
-        let mut draft = Draft::new(self);
-        draft.guard(Key::Alive(node)).delete(Key::Node(node)).put(Key::Fenced(node), &());
-        draft.finish().expect("it changes two keys")
-    }
+/// It fails if the node has taken or lost a lease since this view.
+pub fn remove_node(view: &View, node: NodeNumber) -> Transaction {
+    let mut draft = Draft::new(view);
+    draft.guard(Key::Alive(node)).delete(Key::Node(node)).put(Key::Fenced(node), &());
+    draft.finish().expect("it changes two keys")
 }
 
 /// Says that a process runs as the node, for as long as the lease lasts.

@@ -33,15 +33,27 @@ pub(crate) struct Roster {
     pub witnesses: Option<Vec<NodeNumber>>,
 }
 
+#[derive(getset::CopyGetters, getset::Getters, derive_new::new)]
 pub struct LocalNode {
+    #[getset(get_copy = "pub")]
     number: NodeNumber,
+    #[new(value = "SlotAllocator::new(pool.clone())")]
+    #[getset(get = "pub(crate)")]
+    slot_allocator: SlotAllocator,
+    /// It is [shared](Pool::shared), under the same number. It must have all this node's disks
+    /// before the reconciler first follows etcd.
+    #[getset(get = "pub(crate)")]
+    pool: Arc<Pool>,
     shards: usize,
-    pub(crate) pool: Arc<Pool>,
-    pub(crate) slot_allocator: SlotAllocator,
+    #[new(default)]
     peers: Mutex<BTreeMap<NodeNumber, Peer>>,
+    #[new(default)]
     roster: Mutex<Roster>,
+    #[new(default)]
     roster_version: AtomicU64,
+    #[new(default)]
     serial: AtomicU64,
+    #[new(default)]
     cpu_percent: AtomicU8,
 }
 
@@ -50,28 +62,6 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl LocalNode {
-    /// `pool` is [shared](Pool::shared), under the same number. It must have all this node's disks
-    /// before the reconciler first follows etcd.
-    pub fn new(number: NodeNumber, pool: Arc<Pool>, shards: usize) -> Arc<Self> {
-        let (peers, roster, roster_version, serial, cpu_percent) = Default::default();
-        let slot_allocator = SlotAllocator::new(pool.clone());
-        Arc::new(Self {
-            number,
-            shards,
-            pool,
-            slot_allocator,
-            peers,
-            roster,
-            roster_version,
-            serial,
-            cpu_percent,
-        })
-    }
-
-    pub fn number(&self) -> NodeNumber {
-        self.number
-    }
-
     /// Whether every shard is in touch with the node.
     pub fn reaches(&self, node: NodeNumber) -> bool {
         node == self.number

@@ -132,7 +132,8 @@ pub struct ProgressRecord {
     pub is_given_up: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, derive_new::new)]
+#[new(visibility = "pub(crate)")]
 pub struct FamilyRecord {
     /// Rises with each change of owner.
     pub epoch: u64,
@@ -143,13 +144,8 @@ pub struct FamilyRecord {
     pub primary: Option<NodeNumber>,
     /// The node that should be the next owner.
     #[serde(rename = "heir")]
+    #[new(default)]
     pub successor: Option<NodeNumber>,
-}
-
-impl FamilyRecord {
-    pub(crate) fn new(epoch: u64, owner: Option<Owner>, primary: Option<NodeNumber>) -> Self {
-        Self { epoch, owner, primary, successor: None }
-    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -158,19 +154,17 @@ pub struct Owner {
     pub run: u64,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, derive_new::new)]
+#[new(visibility = "pub(crate)")]
 pub struct VdiskRecord {
     pub family: FamilyId,
     pub vdisk: VDisk,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[new(default)]
     pub fallback: Option<Fallback>,
 }
 
 impl VdiskRecord {
-    pub(crate) fn new(family: FamilyId, vdisk: VDisk) -> Self {
-        Self { family, vdisk, fallback: None }
-    }
-
     /// The record that follows `self` when the vDisk has become `vdisk`.
     pub(crate) fn followed_by(&self, vdisk: VDisk, unix_seconds: u64) -> Self {
         let (old, solo) = (&self.vdisk, vdisk.root.solo_node());

@@ -37,7 +37,7 @@ pub enum ViewError {
 }
 
 #[derive(Debug, Clone, Default)]
-pub struct View {
+pub struct Records {
     pub revision: Revision,
     /// Rises with every change but those to an existing record of a vDisk or of progress, which most are.
     pub shape_version: u64,
@@ -47,6 +47,13 @@ pub struct View {
     pub progress: BTreeMap<NodeNumber, ProgressRecord>,
     pub families: BTreeMap<FamilyId, FamilyRecord>,
     pub vdisks: BTreeMap<u64, VdiskRecord>,
+}
+
+/// Only updates from etcd change its records.
+#[derive(Debug, Clone, Default, derive_more::Deref)]
+pub struct View {
+    #[deref]
+    records: Records,
     revisions: BTreeMap<Key, Revision>,
 }
 
@@ -119,10 +126,11 @@ impl View {
             }
         }
         if update.is_whole {
-            *self = Self { shape_version: self.shape_version + 1, ..Self::default() };
+            self.records = Records { shape_version: self.shape_version + 1, ..Records::default() };
+            self.revisions.clear();
         }
         changes.into_iter().for_each(|(key, revision, record)| self.set(key, revision, record));
-        self.revision = self.revision.max(update.revision);
+        self.records.revision = self.revision.max(update.revision);
         Ok(())
     }
 
@@ -143,20 +151,21 @@ impl View {
             Some(_) => self.revisions.insert(key, revision).is_some(),
             None => self.revisions.remove(&key).is_none(),
         };
-        self.shape_version +=
+        let all = &mut self.records;
+        all.shape_version +=
             u64::from(!(is_rewrite && matches!(key, Key::Vdisk(_) | Key::Progress(_))));
         match (key, record) {
-            (_, Some(Record::Cluster(record))) => self.cluster = Some(record),
-            (Key::Node(node), Some(Record::Node(it))) => _ = self.nodes.insert(node, it),
-            (Key::Alive(node), Some(Record::Alive(it))) => _ = self.alive.insert(node, it),
-            (Key::Family(id), Some(Record::Family(it))) => _ = self.families.insert(id, it),
-            (Key::Vdisk(id), Some(Record::Vdisk(it))) => _ = self.vdisks.insert(id, *it),
-            (Key::Progress(node), Some(Record::Progress(it))) => _ = self.progress.insert(node, it),
-            (Key::Progress(node), _) => _ = self.progress.remove(&node),
-            (Key::Node(node), _) => _ = self.nodes.remove(&node),
-            (Key::Alive(node), _) => _ = self.alive.remove(&node),
-            (Key::Family(id), _) => _ = self.families.remove(&id),
-            (Key::Vdisk(id), _) => _ = self.vdisks.remove(&id),
+            (_, Some(Record::Cluster(record))) => all.cluster = Some(record),
+            (Key::Node(node), Some(Record::Node(it))) => _ = all.nodes.insert(node, it),
+            (Key::Alive(node), Some(Record::Alive(it))) => _ = all.alive.insert(node, it),
+            (Key::Family(id), Some(Record::Family(it))) => _ = all.families.insert(id, it),
+            (Key::Vdisk(id), Some(Record::Vdisk(it))) => _ = all.vdisks.insert(id, *it),
+            (Key::Progress(node), Some(Record::Progress(it))) => _ = all.progress.insert(node, it),
+            (Key::Progress(node), _) => _ = all.progress.remove(&node),
+            (Key::Node(node), _) => _ = all.nodes.remove(&node),
+            (Key::Alive(node), _) => _ = all.alive.remove(&node),
+            (Key::Family(id), _) => _ = all.families.remove(&id),
+            (Key::Vdisk(id), _) => _ = all.vdisks.remove(&id),
             (Key::Cluster | Key::Names | Key::Outdated | Key::Fenced(_), _) => {}
         }
     }

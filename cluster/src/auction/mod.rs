@@ -82,7 +82,7 @@ impl<Tag> Auctioneer<Tag> {
     pub fn begin(&mut self, tag: Tag, tender: &Tender) {
         self.serial = self.serial.wrapping_add(1);
         let transaction = Transaction { initiator: self.identity.node.into(), serial: self.serial };
-        let wish = Wish::put(self.node.pool.slot_bytes(), tender.replicas)
+        let wish = Wish::put(self.node.pool().slot_bytes(), tender.replicas)
             .fault_domain(tender.fault_domain);
         let nodes = tender.disks.iter().map(|(_, location)| location.node.0 as NodeNumber);
         let lot = Lot {
@@ -167,7 +167,7 @@ impl<Tag> Auctioneer<Tag> {
         pace: &mut impl FnMut(DiskId) -> Pace,
         now_ns: u64,
     ) -> Vec<Reply> {
-        let (slot_tables, pool) = (self.node.slot_allocator.slot_tables(), &self.node.pool);
+        let (slot_tables, pool) = (self.node.slot_allocator().slot_tables(), self.node.pool());
         let answer = |&id: &DiskId| {
             let slot_table = slot_tables.get(&id)?;
             let grants = slot_table.grants();
@@ -181,11 +181,11 @@ impl<Tag> Auctioneer<Tag> {
             for transaction in stall.unclaimed.drain(..claims.min(stall.unclaimed.len())) {
                 stall.bidder.claim(transaction, now_ns);
             }
-            let is_open = slot_table.disk.state().takes_groups() && pool.allocation_is_allowed();
+            let is_open = slot_table.disk().state().takes_groups() && pool.allocation_is_allowed();
             let Pace { service_ns, in_flight } = pace(id);
             let means = Means {
                 room_bytes: u64::from(is_open)
-                    * u64::from(slot_table.disk.space().ready_slots)
+                    * u64::from(slot_table.disk().space().ready_slots)
                     * pool.slot_bytes(),
                 ready_ns: now_ns + service_ns * u64::from(in_flight) / PARALLELISM,
                 needed_ns: service_ns.max(1),

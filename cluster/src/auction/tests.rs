@@ -27,7 +27,7 @@ fn auctioneer(number: NodeNumber, secret: &str) -> Auctioneer<()> {
         disk.free(slot);
     }
     pool.allow_allocation();
-    Auctioneer::new(LocalNode::new(number, pool, 1), identity(number, secret), 0)
+    Auctioneer::new(LocalNode::new(number, pool, 1).into(), identity(number, secret), 0)
 }
 
 struct Hall {
@@ -88,7 +88,7 @@ fn a_granted_slot_ends_a_reservation() {
         assert_eq!(hall.award(), [0, 2]);
         for node in &hall.nodes {
             node.node
-                .slot_allocator
+                .slot_allocator()
                 .slot_tables()
                 .values()
                 .for_each(|it| it.release(it.grant(1).unwrap()));

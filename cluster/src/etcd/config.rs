@@ -1,6 +1,5 @@
 //! Where etcd is, and how to prove who we are.
 
-use std::fmt;
 use std::path::PathBuf;
 
 use ureq::http::Uri;
@@ -24,16 +23,11 @@ pub struct Config {
     pub credentials: Option<Credentials>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, derive_more::Debug)]
 pub struct Credentials {
     pub user: String,
+    #[debug(skip)]
     pub password: String,
-}
-
-impl fmt::Debug for Credentials {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_struct("Credentials").field("user", &self.user).finish_non_exhaustive()
-    }
 }
 
 impl Config {

@@ -13,11 +13,13 @@ use super::{Cause, Credentials, Error, wire};
 const MAX_MESSAGE_BYTES: u64 = 256 << 20;
 const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 
+#[derive(derive_new::new)]
 pub struct Endpoint {
     url: String,
     agent: Agent,
     credentials: Option<Credentials>,
     /// `None` until we have logged in. An etcd that has no users enabled gives no token.
+    #[new(default)]
     token: Mutex<Option<Option<String>>>,
     /// Shared by all endpoints, and set by the first answer.
     cluster_id: Arc<OnceLock<u64>>,
@@ -40,15 +42,6 @@ pub struct Failure {
 pub type Messages = BufReader<BodyReader<'static>>;
 
 impl Endpoint {
-    pub fn new(
-        url: String,
-        agent: Agent,
-        credentials: Option<Credentials>,
-        cluster_id: Arc<OnceLock<u64>>,
-    ) -> Self {
-        Self { url, agent, credentials, token: Mutex::default(), cluster_id }
-    }
-
     pub fn error(&self, cause: Cause) -> Error {
         Error { endpoint: Some(self.url.clone()), cause }
     }

@@ -17,11 +17,12 @@ use crate::wire::forwarded::{
 };
 use crate::wire::{WireError, parse_json};
 
-#[derive(Default)]
+#[derive(Default, getset::Setters)]
 pub(super) struct Downstream {
     links: Slab<Downlink>,
     recent_writes: RecentWrites,
     table_serial: u64,
+    #[getset(set = "pub")]
     used_bytes: Option<u64>,
 }
 
@@ -44,15 +45,11 @@ impl Downstream {
     }
 
     pub fn outputs(&mut self) -> impl Iterator<Item = (usize, &mut SendQueue)> {
-        self.each().filter_map(|link| Some((link.connection?, &mut link.channel.output)))
+        self.each().filter_map(|link| Some((link.connection?, link.channel.output_mut())))
     }
 
     pub fn key_of(&self, connection: usize) -> Option<usize> {
         Some(self.links.iter().find(|(_, link)| link.connection == Some(connection))?.0)
-    }
-
-    pub fn set_used_bytes(&mut self, used_bytes: Option<u64>) {
-        self.used_bytes = used_bytes;
     }
 
     pub fn adopt(&mut self, node: u16, connection: usize, now_ns: u64) {
@@ -72,7 +69,31 @@ impl Downstream {
         access: &Access,
         now_ns: u64,
     ) -> Result<Option<(u32, Request)>, WireError> {
-        self.links[key].receive(input, access, &self.recent_writes, now_ns)
+        let link = &mut self.links[key];
+        link.now_ns = now_ns;
+        while let Some((header, payload)) = link.channel.next_frame(input)? {
+            let (id, stamp_ns) = (header.id.get(), header.stamp_ns.get());
+            if link.stage != Stage::Ended {
+                link.heard_ns = now_ns;
+            }
+            if header.kind == NOTE {
+                link.handle_note(parse_json(payload.as_deref())?, access)?;
+            } else if link.stage == Stage::Parked || link.unanswered == MAX_REQUESTS {
+                return Err(WireError::Malformed("a request came out of turn"));
+            } else if now_ns.checked_sub(stamp_ns).is_none_or(|age_ns| age_ns >= FRESH_NS) {
+                link.dismiss();
+            } else if link.stage == Stage::Open {
+                let host = link.hosts.get(usize::from(header.host.get())).cloned();
+                let host = host.ok_or(WireError::Malformed("a request names no known host"))?;
+                let request = Request { host, op: read_op(header, payload)? };
+                if !self.recent_writes.may_have_overtaken(&request, link.node, stamp_ns) {
+                    link.unanswered += 1;
+                    return Ok(Some((id, request)));
+                }
+                link.channel.send_turned_back(id, now_ns);
+            }
+        }
+        Ok(None)
     }
 
     /// Notes a request that came `from` a link, or from a host of `own` node. Returns whether it writes.
@@ -198,39 +219,6 @@ struct Downlink {
 impl Downlink {
     fn is_listened_to(&self) -> bool {
         matches!(self.stage, Stage::Open | Stage::Dismissed)
-    }
-
-    fn receive(
-        &mut self,
-        input: &mut &[u8],
-        access: &Access,
-        recent_writes: &RecentWrites,
-        now_ns: u64,
-    ) -> Result<Option<(u32, Request)>, WireError> {
-        self.now_ns = now_ns;
-        while let Some((header, payload)) = self.channel.next_frame(input)? {
-            let (id, stamp_ns) = (header.id.get(), header.stamp_ns.get());
-            if self.stage != Stage::Ended {
-                self.heard_ns = now_ns;
-            }
-            if header.kind == NOTE {
-                self.handle_note(parse_json(payload.as_deref())?, access)?;
-            } else if self.stage == Stage::Parked || self.unanswered == MAX_REQUESTS {
-                return Err(WireError::Malformed("a request came out of turn"));
-            } else if now_ns.checked_sub(stamp_ns).is_none_or(|age_ns| age_ns >= FRESH_NS) {
-                self.dismiss();
-            } else if self.stage == Stage::Open {
-                let host = self.hosts.get(usize::from(header.host.get())).cloned();
-                let host = host.ok_or(WireError::Malformed("a request names no known host"))?;
-                let request = Request { host, op: read_op(header, payload)? };
-                if !recent_writes.may_have_overtaken(&request, self.node, stamp_ns) {
-                    self.unanswered += 1;
-                    return Ok(Some((id, request)));
-                }
-                self.channel.send_turned_back(id, now_ns);
-            }
-        }
-        Ok(None)
     }
 
     fn handle_note(&mut self, note: ToOwner, access: &Access) -> Result<(), WireError> {

@@ -47,7 +47,7 @@ impl Upstream {
 
     #[inline]
     pub fn output(&mut self) -> Option<(usize, &mut SendQueue)> {
-        self.link.as_mut().and_then(|link| Some((link.connection?, &mut link.channel.output)))
+        self.link.as_mut().and_then(|link| Some((link.connection?, link.channel.output_mut())))
     }
 
     /// Whether the owner takes requests by the link.

@@ -53,15 +53,38 @@ struct Greeting {
     nonce: [u8; 32],
 }
 
-/// Connects to `expected_node`. The stream is blocking, with `TCP_NODELAY` and without timeouts,
+/// Connects to `wanted`. The stream is blocking, with `TCP_NODELAY` and without timeouts,
 /// and its next byte is the first that the peer wrote after [`answer`].
 pub fn dial<P: Serialize>(
     addr: SocketAddr,
     own: &Identity,
-    expected_node: u16,
+    wanted: u16,
     purpose: &P,
 ) -> Result<TcpStream, Error> {
-    call(addr, own, expected_node, purpose).map_err(|cause| Error { peer: addr, cause })
+    let call = || {
+        let purpose = serde_json::to_vec(purpose).map_err(bad_purpose)?;
+        let length = check_length(purpose.len())? as u32;
+        let deadline = Instant::now() + TIMEOUT;
+        let stream = TcpStream::connect_timeout(&addr, TIMEOUT).map_err(Cause::Unreachable)?;
+        let mut talk = Conversation::new(stream, deadline)?;
+
+        greet(&mut talk, own, wanted)?;
+        let theirs = hear_greeting(&mut talk)?;
+        check_place(own, &theirs, wanted, theirs.node.get())?;
+
+        talk.send(&[&length.to_le_bytes()[..], &purpose].concat())?;
+        talk.prove(Role::Caller, &own.secret)?;
+        let [verdict] = talk.receive_array()?;
+        if verdict == WRONG_SECRET {
+            return Err(Cause::WrongSecret);
+        }
+        talk.check_proof(Role::Answerer, &own.secret)?;
+        match verdict {
+            ACCEPTED => Ok(talk.finish()?),
+            _ => Err(bad_purpose("the peer may run another release")),
+        }
+    };
+    call().map_err(|cause| Error { peer: addr, cause })
 }
 
 /// The other side of [`dial`]. Returns the stream, the caller's node and its purpose.
@@ -70,66 +93,34 @@ pub fn answer<P: DeserializeOwned>(
     own: &Identity,
 ) -> Result<(TcpStream, u16, P), Error> {
     let peer = stream.peer_addr().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
-    take_call(stream, own).map_err(|cause| Error { peer, cause })
-}
+    let take_call = || {
+        let mut talk = Conversation::new(stream, Instant::now() + TIMEOUT)?;
+        let theirs = hear_greeting(&mut talk);
+        // A caller that will be refused is greeted too, and can then name the cause itself.
+        let greeted = match theirs {
+            Ok(_) | Err(Cause::OtherVersion { .. }) => greet(&mut talk, own, own.node),
+            Err(_) => Ok(()),
+        };
+        let theirs = theirs?;
+        check_place(own, &theirs, theirs.wanted.get(), own.node)?;
+        greeted?;
 
-fn call(
-    addr: SocketAddr,
-    own: &Identity,
-    wanted: u16,
-    purpose: &impl Serialize,
-) -> Result<TcpStream, Cause> {
-    let purpose = serde_json::to_vec(purpose).map_err(bad_purpose)?;
-    let length = check_length(purpose.len())? as u32;
-    let deadline = Instant::now() + TIMEOUT;
-    let stream = TcpStream::connect_timeout(&addr, TIMEOUT).map_err(Cause::Unreachable)?;
-    let mut talk = Conversation::new(stream, deadline)?;
-
-    greet(&mut talk, own, wanted)?;
-    let theirs = hear_greeting(&mut talk)?;
-    check_place(own, &theirs, wanted, theirs.node.get())?;
-
-    talk.send(&[&length.to_le_bytes()[..], &purpose].concat())?;
-    talk.prove(Role::Caller, &own.secret)?;
-    let [verdict] = talk.receive_array()?;
-    if verdict == WRONG_SECRET {
-        return Err(Cause::WrongSecret);
-    }
-    talk.check_proof(Role::Answerer, &own.secret)?;
-    match verdict {
-        ACCEPTED => Ok(talk.finish()?),
-        _ => Err(bad_purpose("the peer may run another release")),
-    }
-}
-
-fn take_call<P: DeserializeOwned>(
-    stream: TcpStream,
-    own: &Identity,
-) -> Result<(TcpStream, u16, P), Cause> {
-    let mut talk = Conversation::new(stream, Instant::now() + TIMEOUT)?;
-    let theirs = hear_greeting(&mut talk);
-    // A caller that will be refused is greeted too, and can then name the cause itself.
-    let greeted = match theirs {
-        Ok(_) | Err(Cause::OtherVersion { .. }) => greet(&mut talk, own, own.node),
-        Err(_) => Ok(()),
-    };
-    let theirs = theirs?;
-    check_place(own, &theirs, theirs.wanted.get(), own.node)?;
-    greeted?;
-
-    let mut purpose = vec![0; check_length(u32::from_le_bytes(talk.receive_array()?) as usize)?];
-    talk.receive(&mut purpose)?;
-    if let Err(cause) = talk.check_proof(Role::Caller, &own.secret) {
-        // Unsigned, so that a stranger gets nothing to test guesses of the secret against.
-        if matches!(cause, Cause::WrongSecret) {
-            let _ = talk.send(&[WRONG_SECRET]);
+        let mut purpose =
+            vec![0; check_length(u32::from_le_bytes(talk.receive_array()?) as usize)?];
+        talk.receive(&mut purpose)?;
+        if let Err(cause) = talk.check_proof(Role::Caller, &own.secret) {
+            // Unsigned, so that a stranger gets nothing to test guesses of the secret against.
+            if matches!(cause, Cause::WrongSecret) {
+                let _ = talk.send(&[WRONG_SECRET]);
+            }
+            return Err(cause);
         }
-        return Err(cause);
-    }
-    let purpose = serde_json::from_slice(&purpose).map_err(bad_purpose);
-    talk.send(&[if purpose.is_ok() { ACCEPTED } else { BAD_PURPOSE }])?;
-    talk.prove(Role::Answerer, &own.secret)?;
-    Ok((talk.finish()?, theirs.node.get(), purpose?))
+        let purpose = serde_json::from_slice(&purpose).map_err(bad_purpose);
+        talk.send(&[if purpose.is_ok() { ACCEPTED } else { BAD_PURPOSE }])?;
+        talk.prove(Role::Answerer, &own.secret)?;
+        Ok((talk.finish()?, theirs.node.get(), purpose?))
+    };
+    take_call().map_err(|cause| Error { peer, cause })
 }
 
 fn greet(talk: &mut Conversation, own: &Identity, wanted: u16) -> Result<(), Cause> {

@@ -1,6 +1,5 @@
 //! The secret that all nodes of a cluster share.
 
-use std::fmt;
 use std::fs::File;
 use std::io;
 use std::path::Path;
@@ -9,7 +8,8 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use vdisk::SecretFileError;
 
-#[derive(Clone)]
+#[derive(Clone, derive_more::Debug)]
+#[debug("Secret(..)")]
 pub struct Secret(Hmac<Sha256>);
 
 /// No message has the file's path, since that may be the secret, given by mistake.
@@ -49,12 +49,6 @@ impl Secret {
     /// Takes the same time wherever the signature differs.
     pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
         self.0.clone().chain_update(message).verify_slice(signature).is_ok()
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("Secret(..)")
     }
 }
 

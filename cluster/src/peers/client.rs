@@ -31,10 +31,14 @@ const BUSY_CPU_PERCENT: u8 = 80;
 const FAILURE_HALF_LIFE_NS: u64 = 30 * SECOND;
 const MAX_FAILURES: f32 = 4.0;
 
+#[derive(derive_new::new)]
 pub(super) struct Client {
     node: Arc<LocalNode>,
+    #[new(default)]
     disks: FxHashMap<DiskId, Arc<Disk>>,
+    #[new(default)]
     remotes: BTreeMap<NodeNumber, Remote>,
+    #[new(default)]
     dials: VecDeque<NodeNumber>,
 }
 
@@ -59,11 +63,6 @@ struct Link {
 }
 
 impl Client {
-    pub fn new(node: Arc<LocalNode>) -> Self {
-        let (disks, remotes, dials) = Default::default();
-        Self { node, disks, remotes, dials }
-    }
-
     pub fn follow_roster(&mut self, roster: &Roster) {
         for &node in roster.fenced_at.keys() {
             self.remotes.entry(node).or_insert(Remote { dial_at_ns: Some(0), ..Remote::default() });
@@ -71,7 +70,7 @@ impl Client {
     }
 
     pub fn follow_pool(&mut self) {
-        self.disks = self.node.pool.disks().into_iter().map(|disk| (disk.id(), disk)).collect();
+        self.disks = self.node.pool().disks().into_iter().map(|disk| (disk.id(), disk)).collect();
     }
 
     pub fn node_of(&self, disk: DiskId) -> Option<NodeNumber> {
@@ -102,7 +101,7 @@ impl Client {
     }
 
     pub fn output(&mut self, node: NodeNumber) -> Option<&mut SendQueue> {
-        Some(&mut self.link(node)?.channel.output)
+        Some(self.link(node)?.channel.output_mut())
     }
 
     /// Gives the operation back if there is no connection.

@@ -19,15 +19,15 @@ mod witnesses;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use block::{DiskError, DiskOp, SendQueue};
+use block::{DiskError, SendQueue};
 use placement_core::{DiskId, OutsideLoad};
 use store::time::MILLISECOND;
 use store::{DiskRequest, SlotRequest, Store, VolumeEpoch, VolumeKey};
 
 use self::attachments::{Attachments, Unsettled};
 use self::client::Client;
-pub use self::server::LocalRequest;
 use self::server::Server;
+pub use self::server::{Finished, LocalRequest};
 use self::witnesses::Witnesses;
 use crate::kv::Revision;
 use crate::node::{LocalNode, Roster};
@@ -175,13 +175,11 @@ impl Peers {
     pub fn handle_local_completion(
         &mut self,
         store: &mut Store,
-        (token, op): (u64, DiskOp),
-        result: Result<(), DiskError>,
+        finished: Finished,
         load: impl FnOnce(DiskId) -> OutsideLoad,
-        now_ns: u64,
     ) {
-        if let Some((token, op, result)) = self.server.complete(token, op, result, load) {
-            store.handle_disk_completion(token, op, result, now_ns);
+        if let Some(own) = self.server.complete(finished, load) {
+            store.handle_disk_completion(own.token, own.op, own.result, own.at_ns);
         }
     }
 
@@ -228,18 +226,18 @@ impl Peers {
 
     /// The revision is read first, since the reconciler publishes it last.
     fn catch_up(&mut self, store: &mut Store) {
-        self.revision = self.node.slot_allocator.revision();
+        self.revision = self.node.slot_allocator().revision();
         let has_moved = |seen: &mut u64, version: u64| std::mem::replace(seen, version) != version;
         if has_moved(&mut self.seen.roster, self.node.roster_version()) {
             self.roster = self.node.roster();
             self.client.follow_roster(&self.roster);
             self.tick_at_ns = 0;
         }
-        if has_moved(&mut self.seen.pool, self.node.pool.version()) {
+        if has_moved(&mut self.seen.pool, self.node.pool().version()) {
             self.client.follow_pool();
             self.server.follow_pool();
         }
-        if has_moved(&mut self.seen.fence, self.node.slot_allocator.fence_version()) {
+        if has_moved(&mut self.seen.fence, self.node.slot_allocator().fence_version()) {
             self.suspend_fenced(store);
         }
     }
@@ -247,7 +245,7 @@ impl Peers {
     fn suspend_fenced(&mut self, store: &mut Store) {
         for VolumeEpoch { id: vdisk, epoch, .. } in store.volume_epochs().collect::<Vec<_>>() {
             let token = FencingToken { vdisk, epoch, serial: 0, known_at: 0 };
-            if self.node.slot_allocator.is_fenced(token) {
+            if self.node.slot_allocator().is_fenced(token) {
                 self.fence(store, vdisk, epoch);
             }
         }

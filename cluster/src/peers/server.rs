@@ -19,8 +19,7 @@ use crate::wire::notes::{Answer, Order};
 /// A caller pings several times a second, so this one has gone without a word.
 const SILENCE_NS: u64 = 10 * SECOND;
 
-/// Work for one of this node's disks. Its `token` and `op` go back to
-/// [`Peers`](crate::Peers) when it ends.
+/// Work for one of this node's disks. It goes back to [`Peers`](crate::Peers) as [`Finished`].
 #[derive(Debug)]
 pub struct LocalRequest {
     pub disk: DiskId,
@@ -29,6 +28,14 @@ pub struct LocalRequest {
     pub traffic: Traffic,
     /// It is another node's, and so a load that this shard's placer did not cause.
     pub is_foreign: bool,
+}
+
+/// The end of a [`LocalRequest`].
+pub struct Finished {
+    pub token: u64,
+    pub op: DiskOp,
+    pub result: Result<(), DiskError>,
+    pub at_ns: u64,
 }
 
 pub(super) struct Server {
@@ -100,7 +107,7 @@ impl Server {
     }
 
     pub fn output(&mut self, key: u64) -> Option<&mut SendQueue> {
-        Some(&mut self.callers.get_mut(&key)?.channel.output)
+        Some(self.callers.get_mut(&key)?.channel.output_mut())
     }
 
     pub fn handle_own_order(&mut self, order: Order) -> Option<Answer> {
@@ -163,14 +170,14 @@ impl Server {
     /// Ends a [`LocalRequest`]. If it is the store's, returns it under the store's token.
     pub fn complete(
         &mut self,
-        token: u64,
-        op: DiskOp,
-        result: Result<(), DiskError>,
+        Finished { token, op, result, at_ns }: Finished,
         load: impl FnOnce(DiskId) -> OutsideLoad,
-    ) -> Option<(u64, DiskOp, Result<(), DiskError>)> {
+    ) -> Option<Finished> {
         let Job { caller, io, permit } = self.jobs.running.remove(token as usize);
         let result = permit.as_ref().map_or(result, |it| it.judge(self.disks.node(), &op, result));
-        let Some(key) = caller else { return Some((io.token, op, result)) };
+        let Some(key) = caller else {
+            return Some(Finished { token: io.token, op, result, at_ns });
+        };
         let caller = self.callers.get_mut(&key)?;
         let own = caller.in_flight.get_mut(&io.disk)?;
         *own -= 1;
@@ -183,7 +190,7 @@ impl Server {
     /// Tells the pool if other nodes' hosts have used its disks since the last call.
     pub fn publish_host_activity(&mut self) {
         if std::mem::take(&mut self.has_served_a_host) {
-            self.disks.node().pool.note_host_activity();
+            self.disks.node().pool().note_host_activity();
         }
     }
 }

@@ -15,40 +15,38 @@ use crate::wire::disk::Io;
 use crate::wire::notes::{Answer, Order, Pulse};
 
 /// This node's disks, with a shard's own list of their slot tables, so that I/O takes no lock.
+#[derive(getset::Getters, derive_new::new)]
 pub(super) struct LocalDisks {
+    #[getset(get = "pub")]
     node: Arc<LocalNode>,
+    #[new(default)]
     tables: SlotTables,
 }
 
 impl LocalDisks {
-    pub fn new(node: Arc<LocalNode>) -> Self {
-        Self { node, tables: SlotTables::new() }
-    }
-
-    pub fn node(&self) -> &LocalNode {
-        &self.node
-    }
-
     pub fn follow_pool(&mut self) {
-        self.tables = self.node.slot_allocator.slot_tables();
+        self.tables = self.node.slot_allocator().slot_tables();
     }
 
     /// A disk that grants nothing has nothing ready, as far as the others need to know.
     pub fn space(&self, disk: DiskId) -> DiskSpace {
-        let mut space = self.tables.get(&disk).map(|it| it.disk.space()).unwrap_or_default();
-        space.ready_slots *= u32::from(self.node.pool.allocation_is_allowed());
+        let mut space = self.tables.get(&disk).map(|it| it.disk().space()).unwrap_or_default();
+        space.ready_slots *= u32::from(self.node.pool().allocation_is_allowed());
         space
     }
 
     fn pulse(&self) -> Pulse {
         let (node, tables) = (&self.node, self.tables.iter());
         Pulse {
-            revision: node.slot_allocator.revision(),
+            revision: node.slot_allocator().revision(),
             cpu_percent: node.cpu_percent(),
-            space_forecast: node.pool.own_space_forecast(),
-            is_moving_groups: !node.pool.has_nothing_to_move(),
-            disks: tables.clone().map(|(&id, it)| (id, it.disk.state(), self.space(id))).collect(),
-            files: tables.filter_map(|(&id, it)| Some((id, it.disk.file()?))).collect(),
+            space_forecast: node.pool().own_space_forecast(),
+            is_moving_groups: !node.pool().has_nothing_to_move(),
+            disks: tables
+                .clone()
+                .map(|(&id, it)| (id, it.disk().state(), self.space(id)))
+                .collect(),
+            files: tables.filter_map(|(&id, it)| Some((id, it.disk().file()?))).collect(),
             arrears: node.arrears(),
         }
     }
@@ -73,11 +71,13 @@ impl Sessions {
     /// What to tell an owner whose request was refused, if its time is over.
     pub fn fenced(&self, node: &LocalNode, vdisk: u64) -> Option<Answer> {
         let token = self.0.get(&vdisk)?.token;
-        node.slot_allocator.is_fenced(token).then_some(Answer::Fenced { vdisk, epoch: token.epoch })
+        node.slot_allocator()
+            .is_fenced(token)
+            .then_some(Answer::Fenced { vdisk, epoch: token.epoch })
     }
 
     pub fn handle_order(&mut self, disks: &LocalDisks, order: Order) -> Option<Answer> {
-        let allocator = &disks.node.slot_allocator;
+        let allocator = disks.node.slot_allocator();
         match order {
             Order::Attach(token) => {
                 let (session, claimed) = (allocator.attach(token), Holdings::default());
@@ -108,21 +108,21 @@ impl Sessions {
 
     pub fn permit(&self, disks: &LocalDisks, io: Io, op: &DiskOp) -> Option<Permit> {
         let LocalDisks { node, tables } = disks;
-        let table = tables.get(&io.disk).filter(|it| it.disk.state().takes_io())?.clone();
-        let ((offset, len), slot_bytes) = (op.span(), node.pool.slot_bytes());
+        let table = tables.get(&io.disk).filter(|it| it.disk().state().takes_io())?.clone();
+        let ((offset, len), slot_bytes) = (op.span(), node.pool().slot_bytes());
         let Some(vdisk) = io.vdisk else {
-            let area = node.pool.probe_area();
+            let area = node.pool().probe_area();
             let is_probe = area.contains(&offset) && offset + len <= area.end;
             return is_probe.then_some(Permit { table, session: None, _write: None });
         };
         let (session, slot) = (self.session(vdisk)?, u32::try_from(offset / slot_bytes).ok()?);
         let is_in_a_slot =
-            (1..=table.disk.slots()).contains(&slot) && offset % slot_bytes + len <= slot_bytes;
+            (1..=table.disk().slots()).contains(&slot) && offset % slot_bytes + len <= slot_bytes;
         let _write = match op {
             DiskOp::Flush => None,
             DiskOp::Read { .. } if is_in_a_slot => None,
             DiskOp::Write { .. } if is_in_a_slot => {
-                Some(node.slot_allocator.begin_write(session, &table, slot)?)
+                Some(node.slot_allocator().begin_write(session, &table, slot)?)
             }
             _ => return None,
         };
@@ -148,14 +148,14 @@ impl Permit {
         op: &DiskOp,
         result: Result<(), DiskError>,
     ) -> Result<(), DiskError> {
-        let disk = &self.table.disk;
+        let disk = self.table.disk();
         let promises_durability = matches!(op, DiskOp::Write { .. } | DiskOp::Flush);
         if promises_durability && self.session.is_some() {
-            node.slot_allocator.note_written();
+            node.slot_allocator().note_written();
         }
         match result {
             Err(DiskError::NoSpace) => {}
-            Err(error) if promises_durability => node.pool.fail(disk, error),
+            Err(error) if promises_durability => node.pool().fail(disk, error),
             // Another write's failure may have taken this one with it.
             _ if !disk.state().takes_io() => return Err(DiskError::Unreachable),
             _ => {}

@@ -27,7 +27,7 @@ impl Side {
         let pool = Pool::shared(NodeId(own.into()));
         let location = Location { tier: Tier(0), node: NodeId(2), rack: RackId(0) };
         pool.add_disk(DISK, u64::from(SLOTS + 1) * SLOT_BYTES, location, DiskState::Active);
-        let mut peers = Peers::new(LocalNode::new(own, pool.clone(), 1));
+        let mut peers = Peers::new(LocalNode::new(own, pool.clone(), 1).into());
         peers.roster.fenced_at.insert(other, 0);
         let (link, store) = (link(&mut peers), Store::new(pool, StoreConfig::default(), 0, 0));
         Self { peers, store, link, unsent: SendQueue::default(), has_heard: false }
@@ -87,7 +87,7 @@ fn a_million_claims_may_take_longer_than_a_silence_does() {
         assert_eq!(owner.peers.poll_closed(), None, "it gave up at {now_ns} ns");
     }
     println!("built in {built:?}, and taken in {:?}", started.elapsed() - built);
-    assert_eq!(keeper.peers.node.pool.disks()[0].used_slots(), SLOTS);
+    assert_eq!(keeper.peers.node.pool().disks()[0].used_slots(), SLOTS);
     assert!(now_ns > 4 * SECOND);
     assert!(owner.give_up_ns(now_ns) < now_ns + 3 * SECOND, "the allowance has outlasted them");
 }

@@ -13,21 +13,20 @@ use crate::draft::Draft;
 use crate::kv::Transaction;
 use crate::records::{FamilyId, FamilyRecord, Key, NodeRecord, Owner, VdiskRecord};
 
+#[derive(derive_new::new)]
 pub(super) struct Edits {
     own: Owner,
     /// The time of day at which the caller's clock began. It only dates fallbacks.
     epoch_seconds: u64,
     /// The families that the last transaction makes.
+    #[new(default)]
     founded: Vec<FamilyId>,
     /// Those that a transaction with no answer may have made.
+    #[new(default)]
     in_doubt: BTreeSet<FamilyId>,
 }
 
 impl Edits {
-    pub fn new(own: Owner, epoch_seconds: u64) -> Self {
-        Self { own, epoch_seconds, founded: Vec::new(), in_doubt: BTreeSet::new() }
-    }
-
     pub fn note_sent<Edit>(&mut self, view: &View, held: &Held<Edit>, transaction: &Transaction) {
         let mut new: Vec<_> = held.families().into_keys().collect();
         new.retain(|id| !view.families.contains_key(id));

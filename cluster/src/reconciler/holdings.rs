@@ -15,7 +15,7 @@ const FENCING_NS: u64 = 10 * SECOND;
 /// After this the vDisks are abandoned, and the next owner recovers them from their logs.
 const RELEASE_NS: u64 = 10 * SECOND;
 
-/// What a review goes by.
+/// What reviews and takeovers go by.
 #[derive(Clone, Copy)]
 pub(super) struct Situation<'a> {
     pub view: &'a View,
@@ -77,11 +77,13 @@ pub(super) enum Transition {
     GiveUp(Option<NodeNumber>),
 }
 
+#[derive(getset::CopyGetters)]
 pub(super) struct Holdings {
     own: Owner,
     each: BTreeMap<FamilyId, Holding>,
     /// The vDisks that this node has deleted, and that etcd still has.
     deleting: Vec<u64>,
+    #[getset(get_copy = "pub")]
     is_leaving: bool,
 }
 
@@ -92,10 +94,6 @@ impl Holdings {
 
     pub fn leave(&mut self) {
         self.is_leaving = true;
-    }
-
-    pub fn is_leaving(&self) -> bool {
-        self.is_leaving
     }
 
     pub fn is_empty(&self) -> bool {

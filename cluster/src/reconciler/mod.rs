@@ -35,10 +35,8 @@ enum Flight<Edit> {
     Sent(Option<Edit>),
     /// The view has yet to show it.
     Landed(Revision, Option<Edit>),
-    Resting {
-        until_ns: u64,
-        unless_past: Option<Revision>,
-    },
+    /// After a refusal or an error.
+    Resting { until_ns: u64, unless_past: Option<Revision> },
 }
 
 /// What a process knows when it has been admitted.
@@ -54,9 +52,13 @@ pub struct Start {
     pub unix_seconds: u64,
 }
 
+#[derive(getset::Getters, getset::CopyGetters)]
 pub struct Reconciler<Edit> {
+    #[getset(get = "pub")]
     node: Arc<LocalNode>,
+    #[getset(get_copy = "pub")]
     own: Owner,
+    #[getset(get = "pub")]
     view: View,
     /// Whether the view cannot be followed until etcd has been listed again.
     is_blind: bool,
@@ -103,10 +105,6 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
     /// Why this process can never again serve as the node.
     pub fn dismissal(&self) -> Option<&ViewError> {
         self.dismissal.as_ref()
-    }
-
-    pub fn view(&self) -> &View {
-        &self.view
     }
 
     fn family_of(&self, vdisk: u64) -> Option<FamilyId> {
@@ -180,7 +178,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
 
     /// Whether the next start could tell this node's disks from any earlier copy of them.
     pub fn is_stamped(&self) -> bool {
-        !self.node.slot_allocator.was_written() && self.progress.is_published(self.view())
+        !self.node.slot_allocator().was_written() && self.progress.is_published(self.view())
     }
 
     /// Hands every vDisk to the other nodes, and takes no more.
@@ -206,7 +204,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
             let action = self.draft_transaction(&held, now_ns);
             self.actions.extend(action);
         }
-        let was_written = || self.node.slot_allocator.take_written();
+        let was_written = || self.node.slot_allocator().take_written();
         self.progress.stamp_if(now_ns, self.holdings.is_leaving(), was_written);
         (self.actions.pop_front())
             .or_else(|| self.progress.poll_record(&self.view).map(Action::Record))
@@ -239,8 +237,10 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         if edits.is_none() && is_complete {
             self.progress.note_in_etcd(held.last_edit, view);
         }
-        let other = (self.neighbors.draft_witnesses(view, now_ns))
-            .or_else(|| self.takeovers.draft(view, &self.holdings, &self.neighbors, now_ns));
+        let Self { neighbors, dismissal, .. } = self;
+        let situation = Situation { view, neighbors, dismissal: dismissal.as_ref(), now_ns };
+        let other = (neighbors.draft_witnesses(view, now_ns))
+            .or_else(|| self.takeovers.draft(situation, &self.holdings));
         self.edits_go_first = !self.edits_go_first;
         let is_edit = edits.is_some() && (self.edits_go_first || other.is_none());
         let transaction =

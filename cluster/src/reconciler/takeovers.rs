@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use store::time::SECOND;
 
-use super::holdings::{Holdings, Transition};
-use super::neighbors::Neighbors;
+use super::holdings::{Holdings, Situation, Transition};
 use crate::draft::Draft;
 use crate::kv::Transaction;
 use crate::records::{
@@ -52,25 +51,18 @@ fn is_fenced_by(
     knows(primary) || record.witnesses.iter().all(outvotes)
 }
 
+#[derive(derive_new::new)]
 pub(super) struct Takeovers {
     own: Owner,
     node: Arc<LocalNode>,
     /// Since when each family has wanted an owner.
+    #[new(default)]
     orphaned_ns: BTreeMap<FamilyId, u64>,
 }
 
 impl Takeovers {
-    pub fn new(own: Owner, node: Arc<LocalNode>) -> Self {
-        Self { own, node, orphaned_ns: BTreeMap::new() }
-    }
-
-    pub fn draft(
-        &mut self,
-        view: &View,
-        holdings: &Holdings,
-        neighbors: &Neighbors,
-        now_ns: u64,
-    ) -> Option<Transaction> {
+    pub fn draft(&mut self, situation: Situation, holdings: &Holdings) -> Option<Transaction> {
+        let Situation { view, neighbors, now_ns, .. } = situation;
         let is_gone = |owner: Owner| {
             view.nodes.get(&owner.node).is_none_or(|it| it.stage != NodeStage::Importing)
                 && owner != self.own

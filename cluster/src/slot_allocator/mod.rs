@@ -314,7 +314,7 @@ impl SlotAllocator {
             let mut state = self.lock();
             let (held, tables) =
                 state.of_live(session).filter(|_| !self.pool.allocation_is_allowed())?;
-            held.claim(tables, (table.disk.id(), slot));
+            held.claim(tables, (table.disk().id(), slot));
             table.begin_write(slot, session.holder)
         })
     }

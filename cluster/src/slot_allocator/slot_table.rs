@@ -15,8 +15,10 @@ const WRITES: u64 = u32::MAX as u64;
 /// Given up by its holder, and free once its last write has ended.
 const LEAVING: u64 = !WRITES;
 
+#[derive(getset::Getters)]
 pub(crate) struct SlotTable {
-    pub disk: Arc<Disk>,
+    #[getset(get = "pub")]
+    disk: Arc<Disk>,
     grants: AtomicU64,
     pool: Arc<Pool>,
     /// The holder above the count of writes, so that both change in one step.

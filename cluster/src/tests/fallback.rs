@@ -40,9 +40,9 @@ fn snapshot_and_clone(etcd: &mut Etcd, number: u64, name: &str) {
 }
 
 fn fall_back(etcd: &mut Etcd) -> Vec<Loss> {
-    let (transaction, losses) = etcd.view().fall_back(LOST_NODE).unwrap();
+    let (transaction, losses) = crate::fall_back(&etcd.view(), LOST_NODE).unwrap();
     etcd.commit(transaction).unwrap();
-    assert_eq!(etcd.view().fall_back(LOST_NODE), None);
+    assert_eq!(crate::fall_back(&etcd.view(), LOST_NODE), None);
     losses
 }
 
@@ -58,7 +58,7 @@ fn later_snapshots_and_their_clones_go_with_the_writes() {
     let before = etcd.view();
     edit(&mut etcd, WEB, go_solo);
     snapshot_and_clone(&mut etcd, 2, "after");
-    assert_eq!(etcd.view().fall_back(LOST_NODE + 1), None);
+    assert_eq!(crate::fall_back(&etcd.view(), LOST_NODE + 1), None);
 
     assert_eq!(fall_back(&mut etcd), [loss("c2", None, &[]), loss("web", Some(1000), &["after"])]);
     let after = etcd.view();
@@ -93,8 +93,10 @@ fn a_node_cannot_return_once_a_vdisk_has_gone_back_to_before_it() {
     edit(&mut etcd, WEB, go_solo);
     fall_back(&mut etcd);
     let own = cluster_membership(LOST_NODE, "b");
-    let again = etcd
-        .view()
-        .admit(&Applicant { cluster_membership: Some(&own), ..applicant("b", 2) }, CLUSTER);
+    let again = crate::membership::admit(
+        &etcd.view(),
+        &Applicant { cluster_membership: Some(&own), ..applicant("b", 2) },
+        CLUSTER,
+    );
     assert_eq!(again.unwrap_err(), crate::membership::Refusal::Removed { name: "b".into() });
 }

@@ -3,9 +3,9 @@ use placement_core::Tier;
 use serde_json::json;
 
 use super::*;
-use crate::kv::Lease;
-use crate::membership::{Refusal, announce, mark_outdated};
-use crate::records::{MAX_NODES, NodeStage, Owner};
+use crate::kv::{Lease, Transaction};
+use crate::membership::{self, Refusal, announce, mark_outdated, remove_node};
+use crate::records::{Key, MAX_NODES, NodeNumber, NodeStage, Owner, to_json};
 
 fn member(id: u32, size_bytes: u64, tier: &str, rank: Tier) -> Member {
     let member = json!({
@@ -16,7 +16,7 @@ fn member(id: u32, size_bytes: u64, tier: &str, rank: Tier) -> Member {
 }
 
 fn refusal(etcd: &Etcd, applicant: &Applicant) -> Refusal {
-    etcd.view().admit(applicant, CLUSTER).unwrap_err()
+    membership::admit(&etcd.view(), applicant, CLUSTER).unwrap_err()
 }
 
 #[test]
@@ -64,22 +64,33 @@ fn tied_disks_start_only_as_the_node_that_they_are() {
     assert_eq!(refusal(&Etcd::default(), &tied("a")), Refusal::OtherCluster(CLUSTER));
     let stranger = Applicant { cluster_membership: Some(&foreign), ..applicant("a", 1) };
     assert_eq!(refusal(&etcd, &stranger), Refusal::OtherCluster(Uuid::nil()));
-    etcd.commit(etcd.view().remove_node(1)).unwrap();
+    etcd.commit(remove_node(&etcd.view(), 1)).unwrap();
     assert_eq!(refusal(&etcd, &tied("a")), Refusal::Removed { name: "a".into() });
+}
+
+/// With a node for every number from `first` on.
+fn filled_from(first: NodeNumber, mut etcd: Etcd) -> crate::View {
+    let record = to_json(&etcd.view().nodes[&1]);
+    for node in first..=MAX_NODES {
+        let puts = vec![(Key::Node(node).to_string(), record.clone())];
+        etcd.commit(Transaction { puts, ..Transaction::default() }).unwrap();
+    }
+    etcd.view()
 }
 
 #[test]
 fn there_is_a_last_node_number() {
-    let mut view = founded().view();
-    let record = view.nodes[&1].clone();
-    view.nodes.extend((2..=MAX_NODES).map(|node| (node, record.clone())));
-    assert_eq!(view.admit(&applicant("b", 2), CLUSTER).unwrap_err(), Refusal::TooManyNodes);
+    let view = filled_from(2, founded());
+    assert_eq!(
+        membership::admit(&view, &applicant("b", 2), CLUSTER).unwrap_err(),
+        Refusal::TooManyNodes
+    );
 }
 
 #[test]
 fn of_two_that_apply_at_once_one_must_try_again() {
     let mut etcd = founded();
-    let (late, _) = etcd.view().admit(&applicant("c", 3), CLUSTER).unwrap();
+    let (late, _) = membership::admit(&etcd.view(), &applicant("c", 3), CLUSTER).unwrap();
     admit(&mut etcd, &applicant("b", 2));
     assert_eq!(etcd.commit(late), None);
 }
@@ -89,7 +100,7 @@ fn a_node_that_never_finished_joining_gives_up_its_name() {
     let (mut etcd, first) = (founded(), applicant("b", 2));
     let node = admit(&mut etcd, &first).node;
     assert_eq!(admit(&mut etcd, &applicant("b", 3)).node, node);
-    assert_eq!(etcd.view().import((node, first.pool), &[], &[]), Ok(None));
+    assert_eq!(import(&etcd.view(), (node, first.pool), &[], &[]), Ok(None));
 }
 
 #[test]
@@ -107,7 +118,7 @@ fn many_vdisks_are_imported_in_several_transactions() {
 #[test]
 fn a_node_that_has_just_started_is_not_removed() {
     let mut etcd = founded();
-    let removal = etcd.view().remove_node(1);
+    let removal = remove_node(&etcd.view(), 1);
     etcd.commit(announce(Owner { node: 1, run: 5 }, Lease(1))).unwrap();
     assert_eq!(etcd.commit(removal), None);
 }
@@ -116,13 +127,11 @@ fn a_node_that_has_just_started_is_not_removed() {
 fn a_removed_nodes_number_is_the_last_to_be_given_again() {
     let mut etcd = founded();
     let removed = join(&mut etcd, &applicant("b", 2)).node;
-    etcd.commit(etcd.view().remove_node(removed)).unwrap();
+    etcd.commit(remove_node(&etcd.view(), removed)).unwrap();
     assert_eq!(join(&mut etcd, &applicant("b", 3)).node, 3);
 
-    let mut view = etcd.view();
-    let record = view.nodes[&1].clone();
-    view.nodes.extend((4..=MAX_NODES).map(|node| (node, record.clone())));
-    assert_eq!(view.admit(&applicant("c", 4), CLUSTER).unwrap().1.node, removed);
+    let view = filled_from(4, etcd);
+    assert_eq!(membership::admit(&view, &applicant("c", 4), CLUSTER).unwrap().1.node, removed);
 }
 
 #[test]
@@ -130,7 +139,7 @@ fn disks_from_before_a_node_joined_do_not_replace_it() {
     let (mut etcd, pool) = (founded(), applicant("b", 2));
     let Admission { node, disk_base, tiers, .. } = admit(&mut etcd, &pool);
     let disks = [member(disk_base, 1 << 30, "ssd", tiers["ssd"])];
-    etcd.commit(etcd.view().import((node, pool.pool), &disks, &[]).unwrap().unwrap()).unwrap();
+    etcd.commit(import(&etcd.view(), (node, pool.pool), &disks, &[]).unwrap().unwrap()).unwrap();
     assert_eq!(refusal(&etcd, &pool), Refusal::OldCopy { name: "b".into() });
 }
 
@@ -140,7 +149,7 @@ fn a_member_may_take_only_a_stopped_members_address() {
     join(&mut etcd, &applicant("b", 2));
     let address = applicant("a", 1).address;
     let moved = Applicant { cluster_membership: Some(&own), address, ..applicant("b", 2) };
-    assert!(etcd.view().admit(&moved, CLUSTER).is_ok());
+    assert!(membership::admit(&etcd.view(), &moved, CLUSTER).is_ok());
     etcd.commit(announce(Owner { node: 1, run: 1 }, Lease(1))).unwrap();
     assert_eq!(refusal(&etcd, &moved), Refusal::AddressTaken { name: "a".into(), address });
 }

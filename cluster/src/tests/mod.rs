@@ -11,7 +11,7 @@ use catalog::{ClusterMembership, VDisk};
 use uuid::Uuid;
 
 use crate::handshake::Secret;
-use crate::membership::{Admission, Applicant};
+use crate::membership::{Admission, Applicant, import};
 use crate::simulation::Etcd;
 
 const CLUSTER: Uuid = Uuid::from_u128(77);
@@ -46,7 +46,8 @@ fn vdisk(name: &str, id: u64) -> VDisk {
 }
 
 fn admit(etcd: &mut Etcd, applicant: &Applicant) -> Admission {
-    let (transaction, admission) = etcd.view().admit(applicant, CLUSTER).unwrap();
+    let (transaction, admission) =
+        crate::membership::admit(&etcd.view(), applicant, CLUSTER).unwrap();
     etcd.commit(transaction).unwrap();
     admission
 }
@@ -54,7 +55,7 @@ fn admit(etcd: &mut Etcd, applicant: &Applicant) -> Admission {
 fn join(etcd: &mut Etcd, applicant: &Applicant) -> Admission {
     let admission = admit(etcd, applicant);
     let own = (admission.node, applicant.pool);
-    while let Some(transaction) = etcd.view().import(own, &[], applicant.vdisks).unwrap() {
+    while let Some(transaction) = import(&etcd.view(), own, &[], applicant.vdisks).unwrap() {
         etcd.commit(transaction).unwrap();
     }
     admission

@@ -74,12 +74,8 @@ impl Header {
 impl Layout for Header {
     const CHECKED: Range<usize> = 0..size_of::<Self>() - 4;
 
-    fn crc(&mut self) -> &mut U32 {
-        &mut self.crc
-    }
-
-    fn payload(&mut self) -> &mut Payload {
-        &mut self.payload
+    fn checks(&mut self) -> (&mut U32, &mut Payload) {
+        (&mut self.crc, &mut self.payload)
     }
 
     fn check_version(&self) -> Result<(), WireError> {
@@ -134,18 +130,12 @@ pub(crate) enum ToOwner {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum ToForwarder {
-    Heartbeat {
-        used_bytes: Option<u64>,
-    },
+    /// Brings a fresh stamp, and how much of the vDisk is allocated if that is known.
+    Heartbeat { used_bytes: Option<u64> },
     /// The first also says that the owner takes requests.
-    Table {
-        serial: u64,
-        table: Table,
-    },
-    Notice {
-        to: Initiator,
-        notice: Notice,
-    },
+    Table { serial: u64, table: Table },
+    /// It comes after the table that it is about.
+    Notice { to: Initiator, notice: Notice },
     /// A host on another node has reset the logical unit.
     Reset,
     /// No request that is still unanswered has run, or will.
@@ -153,10 +143,11 @@ pub(crate) enum ToForwarder {
 }
 
 /// One end of a link.
-#[derive(Default)]
+#[derive(Default, getset::MutGetters)]
 pub(crate) struct Channel {
     reader: Reader<Header>,
-    pub output: SendQueue,
+    #[getset(get_mut = "pub")]
+    output: SendQueue,
 }
 
 impl Channel {

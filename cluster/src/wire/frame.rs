@@ -19,9 +19,8 @@ pub(super) trait Layout: Copy + FromBytes + IntoBytes + Immutable {
     /// All of the header but its own checksum, so that a length is never taken on trust.
     const CHECKED: Range<usize>;
 
-    fn crc(&mut self) -> &mut U32;
-
-    fn payload(&mut self) -> &mut Payload;
+    /// Its own checksum, and what it says of the payload.
+    fn checks(&mut self) -> (&mut U32, &mut Payload);
 
     fn check_version(&self) -> Result<(), WireError> {
         Ok(())
@@ -47,8 +46,8 @@ pub(super) fn write(output: &mut SendQueue, mut header: impl Layout, payload: &[
         bytes += piece.len() as u32;
         crc.update(piece);
     }
-    *header.payload() = Payload { bytes: bytes.into(), crc: crc.finish().into() };
-    *header.crc() = header_crc(&header).into();
+    *header.checks().1 = Payload { bytes: bytes.into(), crc: crc.finish().into() };
+    *header.checks().0 = header_crc(&header).into();
     output.push_bytes(header.as_bytes());
     payload.iter().for_each(|piece| output.push_buf(piece.clone()));
 }
@@ -85,17 +84,17 @@ impl<H: Layout> Reader<H> {
                 return Ok(None);
             }
             self.header.check_version()?;
-            if self.header.crc().get() != header_crc(&self.header) {
+            if self.header.checks().0.get() != header_crc(&self.header) {
                 return Err(WireError::Checksum);
             }
-            match self.header.payload().bytes.get() as usize {
+            match self.header.checks().1.bytes.get() as usize {
                 0 => return Ok(Some((self.header, None))),
                 bytes @ ..=MAX_BUFFER_BYTES => self.payload = Some(BufMut::new(bytes)),
                 _ => return Err(WireError::Malformed("a payload is too long")),
             }
         }
         match self.payload.take_if(|payload| fill(payload, &mut self.filled, input)) {
-            Some(payload) if self.header.payload().crc != crc32c(&payload) => {
+            Some(payload) if self.header.checks().1.crc != crc32c(&payload) => {
                 Err(WireError::Checksum)
             }
             payload => Ok(payload.map(|payload| (self.header, Some(payload)))),

@@ -14,30 +14,18 @@ pub(crate) enum Order {
     /// Begins a session, under which all that follows for the vDisk is done.
     Attach(FencingToken),
     /// Some of the slots that the next `Settle` is about.
-    Claim {
-        vdisk: u64,
-        is_sure: bool,
-        slots: Vec<(DiskId, u32)>,
-    },
-    Settle {
-        vdisk: u64,
-    },
-    DropUnsure {
-        vdisk: u64,
-    },
-    Grant {
-        vdisk: u64,
-        disk: DiskId,
-        token: u64,
-    },
-    Free {
-        vdisk: u64,
-        disk: DiskId,
-        slot: u32,
-    },
-    Detach {
-        vdisk: u64,
-    },
+    Claim { vdisk: u64, is_sure: bool, slots: Vec<(DiskId, u32)> },
+    /// The claims are all that it holds there, and the rest is freed.
+    Settle { vdisk: u64 },
+    /// Frees the slots that were claimed as unsure.
+    DropUnsure { vdisk: u64 },
+    /// Asks for a slot. The answer is `Granted`.
+    Grant { vdisk: u64, disk: DiskId, token: u64 },
+    /// Gives a slot back.
+    Free { vdisk: u64, disk: DiskId, slot: u32 },
+    /// The connection is done with the vDisk, which keeps its slots.
+    Detach { vdisk: u64 },
+    /// The answer is `Pulse`.
     Ping,
 }
 
@@ -51,17 +39,12 @@ impl Order {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Answer {
-    Granted {
-        token: u64,
-        slot: Option<u32>,
-        space: DiskSpace,
-    },
+    /// With the token of the `Grant`, and no slot if it is refused.
+    Granted { token: u64, slot: Option<u32>, space: DiskSpace },
     /// The vDisk has a later epoch, or has been deleted.
     #[serde(rename = "deposed")]
-    Fenced {
-        vdisk: u64,
-        epoch: u64,
-    },
+    Fenced { vdisk: u64, epoch: u64 },
+    /// To a `Ping`.
     Pulse(Pulse),
 }
 

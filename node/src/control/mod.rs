@@ -88,7 +88,7 @@ impl Control {
     pub fn poll_action(&mut self) -> Option<Action> {
         let mut context = Context::from_waker(Waker::noop());
         // A command that moves may have made work for the catalog, or met the wish of another.
-        while self.task.begin_round() {
+        while self.task.advance() {
             self.commands.retain_mut(|command| command.as_mut().poll(&mut context).is_pending());
         }
         self.task.take_action()
@@ -96,7 +96,7 @@ impl Control {
 
     /// When the next turn is due, if nothing happens first.
     pub fn next_deadline_ns(&self) -> Option<u64> {
-        self.task.next_timeout_ns().into_iter().chain(self.task.next_deadline_ns()).min()
+        self.task.next_deadline_ns()
     }
 }
 

@@ -73,6 +73,8 @@ pub struct Parts {
     actions: RefCell<VecDeque<Action>>,
     random: RefCell<StdRng>,
     time: Cell<Time>,
+    /// The first of the waits that the last round left, of all tasks.
+    timeout_ns: Cell<Option<u64>>,
     shards_have_stopped: Cell<bool>,
     /// Since the last round began.
     has_changed: Cell<bool>,
@@ -96,6 +98,7 @@ impl Parts {
             actions: RefCell::default(),
             random: random.into(),
             time: Cell::default(),
+            timeout_ns: Cell::default(),
             shards_have_stopped: false.into(),
             has_changed: true.into(),
         }
@@ -280,6 +283,7 @@ impl Parts {
             let ended = self.disks_mut().handle_catalog_event(&mut catalog, event);
             self.actions.borrow_mut().extend(ended.map(Action::Disconnect));
         }
+        self.timeout_ns.set(None);
         // Only an edit leaves work for another round.
         self.has_changed.set(edited != catalog.ticket());
         true
@@ -311,9 +315,14 @@ impl Parts {
         }
     }
 
+    pub(super) fn note_timeout(&self, due_ns: u64) {
+        self.timeout_ns.update(|first| first.into_iter().chain([due_ns]).min());
+    }
+
     pub(super) fn next_deadline_ns(&self) -> Option<u64> {
         let tick_ns = self.ownership().cluster().map(|_| self.now_ns() + TICK_NS);
-        self.catalog().next_deadline_ns().into_iter().chain(tick_ns).min()
+        let deadlines = [self.catalog().next_deadline_ns(), tick_ns, self.timeout_ns.get()];
+        deadlines.into_iter().flatten().min()
     }
 
     pub(super) fn check_running(&self) -> Result<()> {

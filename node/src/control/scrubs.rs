@@ -8,10 +8,12 @@ use tracing::info;
 
 use crate::shard::VdiskId;
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, getset::CopyGetters)]
 pub struct Scrubs {
     running: Option<Run>,
+    #[getset(get_copy = "pub")]
     completed: u64,
+    #[getset(get_copy = "pub")]
     last: Option<ScrubReport>,
 }
 
@@ -31,14 +33,6 @@ impl Scrubs {
     /// Of the scrub that is running, if one is.
     pub fn unfinished(&self) -> Option<&BTreeSet<VdiskId>> {
         self.running.as_ref().map(|run| &run.unfinished)
-    }
-
-    pub fn completed(&self) -> u64 {
-        self.completed
-    }
-
-    pub fn last(&self) -> Option<ScrubReport> {
-        self.last
     }
 
     pub(super) fn begin(&mut self, catalog: &mut Catalog, unfinished: BTreeSet<VdiskId>) {

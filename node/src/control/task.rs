@@ -3,7 +3,6 @@
 //! Nothing wakes a command: all are polled in each round, and rounds go on while anything changes.
 //! No other command runs between the end of a wait and the steps up to the next.
 
-use std::cell::Cell;
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::Poll;
@@ -20,36 +19,22 @@ use crate::shard::{Command, Obstacle, VdiskId};
 /// How long a snapshot waits for the writes that are in it.
 pub(super) const SNAPSHOT_TIMEOUT_NS: u64 = 60 * SECOND;
 
-#[derive(Clone, Deref)]
+#[derive(Clone, Deref, getset::CopyGetters)]
 pub struct Task {
+    #[getset(get_copy = "pub")]
     id: CommandId,
     #[deref(forward)]
     parts: Rc<Parts>,
-    /// The first of the waits that the last round left, of all tasks.
-    timeout_ns: Rc<Cell<Option<u64>>>,
 }
 
 impl Task {
     pub(super) fn new(parts: Parts) -> Self {
-        Self { id: 0, parts: parts.into(), timeout_ns: Rc::default() }
+        Self { id: 0, parts: parts.into() }
     }
 
     pub(super) fn successor(&self) -> Self {
         self.note_change();
         Self { id: self.id + 1, ..self.clone() }
-    }
-
-    /// Returns false if none is due.
-    pub(super) fn begin_round(&self) -> bool {
-        self.advance().then(|| self.timeout_ns.set(None)).is_some()
-    }
-
-    pub(super) fn next_timeout_ns(&self) -> Option<u64> {
-        self.timeout_ns.get()
-    }
-
-    pub fn id(&self) -> CommandId {
-        self.id
     }
 
     pub(super) async fn until(&self, holds: impl Fn() -> bool) {
@@ -62,7 +47,7 @@ impl Task {
         let is_over = || {
             let is_over = holds() || due_ns <= self.now_ns();
             if !is_over {
-                self.timeout_ns.update(|first| first.into_iter().chain([due_ns]).min());
+                self.note_timeout(due_ns);
             }
             is_over
         };

@@ -37,8 +37,10 @@ struct Claimed {
 /// What a shard is told of a vDisk, once the catalog has an edit durably.
 type Pending = (Ticket, VdiskId, Command);
 
+#[derive(getset::Getters, getset::CopyGetters)]
 pub struct Vdisks {
     pool: Arc<Pool>,
+    #[getset(get = "pub")]
     phases: BTreeMap<VdiskId, Phase>,
     /// The last that was logged of each.
     offline_reasons: BTreeMap<VdiskId, String>,
@@ -47,6 +49,8 @@ pub struct Vdisks {
     changes: VecDeque<Pending>,
     /// To the shards' own edits.
     answers: Vec<Pending>,
+    /// Whether it is known which slots are in use, so that writes may take the others.
+    #[getset(get_copy = "pub")]
     is_writable: bool,
 }
 
@@ -54,10 +58,6 @@ impl Vdisks {
     pub fn new(pool: Arc<Pool>) -> Self {
         let (phases, offline_reasons, claims, changes, answers, is_writable) = Default::default();
         Self { pool, phases, offline_reasons, claims, changes, answers, is_writable }
-    }
-
-    pub fn phases(&self) -> &BTreeMap<VdiskId, Phase> {
-        &self.phases
     }
 
     pub fn is(&self, id: VdiskId, phase: &Phase) -> bool {
@@ -74,11 +74,6 @@ impl Vdisks {
 
     pub fn has_uncommitted_change(&self, id: VdiskId) -> bool {
         self.changes.iter().any(|&(_, vdisk, _)| vdisk == id)
-    }
-
-    /// Whether it is known which slots are in use, so that writes may take the others.
-    pub fn is_writable(&self) -> bool {
-        self.is_writable
     }
 
     /// The cluster's slot allocator knows which slots are in use, whatever is open here.

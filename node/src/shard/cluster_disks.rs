@@ -3,13 +3,13 @@
 use std::io;
 use std::sync::Arc;
 
-use cluster::{LinkId, LocalNode, Peers};
+use cluster::{Finished, LinkId, LocalNode, Peers};
 use store::Store;
 use tracing::{debug, warn};
 
 use super::clock::Clock;
 use super::commands::{Event, Events};
-use super::disks::{Disks, Finished};
+use super::disks::Disks;
 use super::io::{Io, Service, Socket, SocketEvent};
 use super::link::Change;
 use super::socket_table::{Kind, Table};
@@ -61,8 +61,7 @@ impl<I: Io> ClusterDisks<I> {
 
     /// Takes a request that has ended on one of this node's disks.
     pub fn handle_finished(&mut self, io: &I, store: &mut Store, disks: &Disks<I>, it: Finished) {
-        let load = |disk| disks.whole_load(io, disk);
-        self.peers.handle_local_completion(store, (it.token, it.op), it.result, load, it.at_ns);
+        self.peers.handle_local_completion(store, it, |disk| disks.whole_load(io, disk));
     }
 
     pub fn handle_dialed(&mut self, io: &mut I, node: u16, socket: io::Result<Socket<I::Stream>>) {

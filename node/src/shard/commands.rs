@@ -55,29 +55,24 @@ pub enum Command {
     Abandon(VdiskId),
     /// Frees its place on a shard.
     Forget(VdiskId),
+    /// Answers `CommitRoot`.
     RootCommitted(VdiskId),
+    /// Answers `Reserved`.
     ReservationsSaved(Receipt, Result<(), Error>),
     /// Then `Scrubbed`.
     Scrub(VdiskId),
     /// Then `SnapshotBegun`, and the answer once it is durable. A snapshot that has begun must end
     /// in an update that lists it, or be abandoned.
-    Snapshot {
-        vdisk: VdiskId,
-        token: u64,
-    },
+    Snapshot { vdisk: VdiskId, token: u64 },
+    /// Drops one that the catalog never had.
     AbandonSnapshot(VdiskId, SnapshotId),
     /// Keeps hosts from a snapshot, or from a vDisk and all its snapshots. It fails if one is
     /// attached.
-    BlockAttach {
-        image: Image,
-        token: u64,
-    },
+    BlockAttach { image: Image, token: u64 },
+    /// Undoes one `BlockAttach`.
     UnblockAttach(Image),
     /// It is answered once the rollback is durable.
-    RollBack {
-        to: Image,
-        token: u64,
-    },
+    RollBack { to: Image, token: u64 },
     /// Takes no new commands from hosts, answers those outstanding and closes every vDisk. Keep
     /// answering `CommitRoot` until `Stopped`, which a hung disk can put off for ever.
     Stop,
@@ -126,8 +121,8 @@ pub enum Obstacle {
 }
 
 /// Where events go. The channel must be unbounded, so that a shard never waits.
-#[derive(Clone)]
-pub struct Events(pub Sender<Event>);
+#[derive(Clone, derive_new::new)]
+pub struct Events(Sender<Event>);
 
 impl Events {
     pub(super) fn announce(&self, event: Event) {
@@ -166,23 +161,14 @@ impl Drop for Reply {
 
 /// A request of an import or an export. Unlike a `BlockOp`, it can change threads.
 pub enum Transfer {
-    Read {
-        offset: u64,
-        len: usize,
-    },
-    Write {
-        offset: u64,
-        data: Vec<u8>,
-    },
-    Allocation {
-        offset: u64,
-        len: u64,
-    },
+    /// It is answered with the data.
+    Read { offset: u64, len: usize },
+    /// It is answered once it is durable.
+    Write { offset: u64, data: Vec<u8> },
+    /// Asks which parts hold data.
+    Allocation { offset: u64, len: u64 },
     #[cfg(feature = "simulation")]
-    Zero {
-        offset: u64,
-        len: u64,
-    },
+    Zero { offset: u64, len: u64 },
 }
 
 pub type TransferReply = Sender<Result<Vec<u8>, BlockError>>;

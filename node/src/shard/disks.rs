@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use api::Latencies;
 use block::{BufMut, DiskError, DiskOp};
-use cluster::LocalRequest;
+use cluster::{Finished, LocalRequest};
 use placement_core::{DiskId, OutsideLoad, Placer, Traffic};
 use slab::Slab;
 use store::Pool;
@@ -79,18 +79,8 @@ impl Outline {
     }
 }
 
-/// A request on its way back to the store.
-pub struct Finished {
-    pub token: u64,
-    pub op: DiskOp,
-    pub result: Result<(), DiskError>,
-    pub at_ns: u64,
-}
-
-impl Finished {
-    fn refused(token: u64, op: DiskOp, at_ns: u64) -> Self {
-        Self { token, op, result: Err(DiskError::Io { errno: libc::ENODEV }), at_ns }
-    }
+fn refused(token: u64, op: DiskOp, at_ns: u64) -> Finished {
+    Finished { token, op, result: Err(DiskError::Io { errno: libc::ENODEV }), at_ns }
 }
 
 pub struct Disks<I: Io> {
@@ -137,12 +127,12 @@ impl<I: Io> Disks<I> {
         let LocalRequest { disk, token: store_token, op, traffic, is_foreign } = request;
         let now_ns = self.clock.now_ns();
         let Some(Attachment { shared, queue, .. }) = self.attached.get(&disk) else {
-            return Err(Finished::refused(store_token, op, now_ns));
+            return Err(refused(store_token, op, now_ns));
         };
         let is_read = matches!(op, DiskOp::Read { .. });
         let _presence = shared.begin_request((!is_foreign).then_some(self.shard), is_read);
         if shared.is_closed() {
-            return Err(Finished::refused(store_token, op, now_ns));
+            return Err(refused(store_token, op, now_ns));
         }
         let outline = Some(Outline::of(&op));
         let request =
@@ -158,7 +148,7 @@ impl<I: Io> Disks<I> {
         let held = self.requests.iter_mut().take_while(|_| !closed.is_empty());
         let give_up = |(_, request): (usize, &mut InFlight)| {
             let outline = request.outline.take_if(|_| closed.contains(&request.disk))?;
-            Some(Finished::refused(request.store_token, outline.stand_in(), now_ns))
+            Some(refused(request.store_token, outline.stand_in(), now_ns))
         };
         held.filter_map(give_up).collect()
     }
@@ -205,7 +195,7 @@ impl<I: Io> Disks<I> {
                 if self.bids && request.traffic == Traffic::Host {
                     disk.shared.note_service(now_ns - request.started_ns);
                 }
-                is_memory = disk.shared.is_memory;
+                is_memory = disk.shared.is_memory();
             }
             _ => {}
         }

@@ -207,7 +207,7 @@ impl ExportTable {
             match (describe(&self.name_prefix, record, snapshot), &shown.paths) {
                 (None, _) => hidden.push(Image { vdisk, snapshot }),
                 (Some(it), Some(paths)) => {
-                    hosts.exports().touch(key).configure(paths, &record.access, it.reservations)
+                    hosts.exports_mut().touch(key).configure(paths, &record.access, it.reservations)
                 }
                 (Some(_), None) => {}
             }
@@ -218,10 +218,10 @@ impl ExportTable {
                 hosts.enforce(key, &record.access);
             }
             if snapshot.is_none() && record.size_bytes != old.size_bytes {
-                hosts.exports().touch(key).set_size_bytes(record.size_bytes);
+                hosts.exports_mut().touch(key).set_size_bytes(record.size_bytes);
             }
         }
-        let all = hosts.exports();
+        let all = hosts.exports_mut();
         hidden.into_iter().for_each(|image| self.close(all, volumes, Images::Only(image)));
         // A snapshot may have been shown, and attached, before the volume's record had it.
         self.serve(all, volumes, vdisk);

@@ -23,8 +23,10 @@ pub enum Change {
 }
 
 /// A socket on one shard, with at most one receive and one send in flight.
+#[derive(getset::Getters)]
 pub struct Link<I: Io> {
-    pub socket: Socket<I::Stream>,
+    #[getset(get = "pub")]
+    socket: Socket<I::Stream>,
     token: u64,
     /// `None` while it is in flight.
     input: Option<BufMut>,
@@ -40,6 +42,10 @@ impl<I: Io> Link<I> {
         input[..unread.len()].copy_from_slice(unread);
         let output = Some(SendQueue::default());
         Self { socket, token, input: Some(input), unread: 0..unread.len(), output }
+    }
+
+    pub fn into_socket(self) -> Socket<I::Stream> {
+        self.socket
     }
 
     pub fn unread(&self) -> &[u8] {

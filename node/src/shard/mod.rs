@@ -15,7 +15,6 @@ mod hosts;
 mod intake;
 mod io;
 mod link;
-mod memory;
 mod pacing;
 mod parent_reads;
 mod reports;
@@ -28,22 +27,21 @@ mod volumes;
 use std::sync::Arc;
 
 use api::Protocol;
-use cluster::LocalRequest;
+use cluster::{Finished, LocalRequest};
 use store::time::NEVER;
 use store::{DiskRequest, Pool, Store};
 
 use clock::Clock;
 use cluster_disks::ClusterDisks;
 use commands::Reply;
-pub use commands::{Command, Event, Events, Image, Obstacle, Receipt, Transfer, Vdisk, VdiskId};
-use disks::{Disks, Finished};
+pub use commands::{Command, Event, Image, Obstacle, Receipt, Transfer, Vdisk, VdiskId};
+use disks::Disks;
 use export_table::{ExportTable, Images};
 use hosts::{Hosts, LISTENING_SHARD};
-pub use hosts::{HostsConfig, PublicAddresses};
+pub use hosts::{HostsConfig, PublicAddresses, connection_bytes};
 use intake::Backlog;
 pub use intake::MAX_CONNECTIONS;
 pub use io::{Completion, Endpoints, Idleness, Io, Service, Socket, SocketEvent, User};
-pub use memory::connection_bytes;
 use parent_reads::ParentReads;
 pub use reports::{AttachedHost, Counters, DiskActivity, Freshness, Report, VdiskActivity};
 pub use router::{Message, Router};
@@ -86,6 +84,7 @@ pub enum Phase {
     Exiting,
 }
 
+#[derive(getset::CopyGetters)]
 pub struct Shard<I: Io> {
     index: usize,
     router: Arc<Router<I>>,
@@ -97,6 +96,7 @@ pub struct Shard<I: Io> {
     /// `None` if every disk is this node's.
     cluster: Option<ClusterDisks<I>>,
     disks: Disks<I>,
+    #[getset(get_copy = "pub")]
     phase: Phase,
     clock: Clock,
     next_tick_ns: u64,
@@ -125,10 +125,6 @@ impl<I: Io> Shard<I> {
             next_outside_load_ns: 0,
             is_low_on_space: false,
         }
-    }
-
-    pub fn phase(&self) -> Phase {
-        self.phase
     }
 
     /// When it last read the clock.
@@ -187,7 +183,7 @@ impl<I: Io> Shard<I> {
                 break;
             }
         }
-        self.table.advance_pending(self.hosts.exports(), &mut self.volumes);
+        self.table.advance_pending(self.hosts.exports_mut(), &mut self.volumes);
         self.hosts.run(io, &mut self.volumes);
         if self.phase == Phase::Stopping && self.volumes.is_empty() && !self.hosts.has_connections()
         {
@@ -216,7 +212,7 @@ impl<I: Io> Shard<I> {
                 }
                 Completion::Socket { token, event } => match (Kind::of(token), &mut self.cluster) {
                     (Kind::Disks, Some(it)) => {
-                        it.handle_socket(io, self.volumes.store(), token, event)
+                        it.handle_socket(io, self.volumes.store_mut(), token, event)
                     }
                     _ => self.hosts.handle_socket(io, token, event),
                 },
@@ -235,7 +231,7 @@ impl<I: Io> Shard<I> {
     }
 
     fn return_to_store(&mut self, io: &I, it: Finished) {
-        let store = self.volumes.store();
+        let store = self.volumes.store_mut();
         match &mut self.cluster {
             Some(cluster) => cluster.handle_finished(io, store, &self.disks, it),
             None => store.handle_disk_completion(it.token, it.op, it.result, it.at_ns),
@@ -247,7 +243,7 @@ impl<I: Io> Shard<I> {
         if now_ns >= self.next_outside_load_ns {
             self.next_outside_load_ns = now_ns + OUTSIDE_LOAD_PERIOD_NS;
             let (shard, events) = (self.index, self.router.events());
-            self.volumes.store().with_placer(|placer| {
+            self.volumes.store_mut().with_placer(|placer| {
                 self.disks.report_outside_load(io, placer, now_ns);
                 while let Some(transition) = placer.poll_transition() {
                     events.announce(Event::Placement { shard, transition });
@@ -262,19 +258,19 @@ impl<I: Io> Shard<I> {
             }
             if let Some((vdisk, used)) = self.volumes.refresh_usage(|it| self.table.is_exported(it))
             {
-                self.table.set_used_bytes(self.hosts.exports(), vdisk, &used);
+                self.table.set_used_bytes(self.hosts.exports_mut(), vdisk, &used);
             }
             let threshold = if self.is_low_on_space { ROOMY_PERCENT } else { LOW_SPACE_PERCENT };
             let is_low = self.pool.live_percent() >= threshold;
             if !std::mem::replace(&mut self.is_low_on_space, is_low) && is_low {
-                self.hosts.exports().warn_of_low_space();
+                self.hosts.exports_mut().warn_of_low_space();
             }
         }
     }
 
     fn run_store(&mut self, io: &mut I) {
         self.read_clock(io);
-        self.cluster.iter_mut().for_each(|cluster| cluster.before_store(self.volumes.store()));
+        self.cluster.iter_mut().for_each(|cluster| cluster.before_store(self.volumes.store_mut()));
         loop {
             self.volumes.run();
             if self.parents.collect(&mut self.volumes) {
@@ -286,14 +282,14 @@ impl<I: Io> Shard<I> {
         }
         self.parents.wake_other_shards();
         match &mut self.cluster {
-            Some(cluster) => cluster.after_store(io, self.volumes.store(), &mut self.disks),
+            Some(cluster) => cluster.after_store(io, self.volumes.store_mut(), &mut self.disks),
             None => self.submit_own_requests(io),
         }
         self.take_news();
     }
 
     fn submit_own_requests(&mut self, io: &mut I) {
-        while let Some(request) = self.volumes.store().poll_disk_request() {
+        while let Some(request) = self.volumes.store_mut().poll_disk_request() {
             let DiskRequest { disk, token, op, traffic, .. } = request;
             let request = LocalRequest { disk, token, op, traffic, is_foreign: false };
             if let Err(failed) = self.disks.submit(io, request) {
@@ -305,7 +301,7 @@ impl<I: Io> Shard<I> {
     fn take_news(&mut self) {
         self.hosts.take_answers(&mut self.volumes);
         while let Some(news) = self.volumes.poll_news() {
-            let (exports, volumes) = (self.hosts.exports(), &mut self.volumes);
+            let (exports, volumes) = (self.hosts.exports_mut(), &mut self.volumes);
             match news {
                 News::Opened(vdisk) => {
                     self.table.serve(exports, volumes, vdisk);
@@ -340,7 +336,7 @@ impl<I: Io> Shard<I> {
             Message::Command(command) => self.obey(command),
             Message::Open(vdisk, homes) => {
                 let id = vdisk.record.id;
-                if router.topology().shows_what_it_opens() {
+                if router.topology().is_single() {
                     table.show(&vdisk.record, None);
                 }
                 table.update(hosts, volumes, vdisk.record.clone());
@@ -364,11 +360,11 @@ impl<I: Io> Shard<I> {
                 }
             }
             Message::Accepted(node, Service::Path(image), socket) => {
-                if let Some(export) = table.open(hosts.exports(), volumes, image) {
+                if let Some(export) = table.open(hosts.exports_mut(), volumes, image) {
                     hosts.adopt_link(io, export, node, socket);
                 }
             }
-            Message::Award(token, winners) => volumes.store().handle_award(token, &winners),
+            Message::Award(token, winners) => volumes.store_mut().handle_award(token, &winners),
             Message::Transfer(image, transfer, reply) => volumes.transfer(image, transfer, reply),
             Message::Checkpoint(vdisk, reply) => _ = reply.send(volumes.checkpoint(vdisk)),
             Message::Sync(done) => _ = done.send(()),
@@ -380,18 +376,18 @@ impl<I: Io> Shard<I> {
             Message::VdiskLatencies(vdisk, reply) => _ = reply.send(volumes.latencies(vdisk)),
             Message::List(vdisk, listings) => hosts.list(vdisk, listings),
             Message::Adopt(arrival) => {
-                let export = table.open(hosts.exports(), volumes, arrival.image);
+                let export = table.open(hosts.exports_mut(), volumes, arrival.image);
                 let export = export.zip(table.access(arrival.image));
                 hosts.adopt(io, *arrival, export);
             }
             Message::RouteRelay(relay) => hosts.route_relay(relay),
             Message::Relay(image, relay) => {
-                let export = table.open(hosts.exports(), volumes, image);
+                let export = table.open(hosts.exports_mut(), volumes, image);
                 hosts.handle_relay(export, *relay);
             }
             Message::RelayAnswer(to, result) => hosts.handle_relay_answer(to, result),
             Message::ParentRead(of, read, asker) => parents.handle(volumes, of, read, asker),
-            Message::ParentAnswer(it) => volumes.store().handle_parent_read_answer(it.into()),
+            Message::ParentAnswer(it) => volumes.store_mut().handle_parent_read_answer(it.into()),
         }
     }
 
@@ -419,7 +415,7 @@ impl<I: Io> Shard<I> {
                 self.list(vdisk);
             }
             Command::Hide(vdisk) => {
-                table.hide(hosts.exports(), volumes, vdisk);
+                table.hide(hosts.exports_mut(), volumes, vdisk);
                 router.post(LISTENING_SHARD, Message::List(vdisk, Vec::new()));
             }
             Command::Release(vdisk) | Command::Abandon(vdisk) if volumes.key(vdisk).is_none() => {
@@ -428,16 +424,16 @@ impl<I: Io> Shard<I> {
             Command::Release(vdisk) => volumes.retire(vdisk, Retirement::Release),
             Command::Abandon(vdisk) => {
                 volumes.retire(vdisk, Retirement::Release);
-                table.leave(hosts.exports(), volumes, vdisk);
+                table.leave(hosts.exports_mut(), volumes, vdisk);
                 volumes.abandon(vdisk);
             }
             Command::RootCommitted(vdisk) => volumes.handle_root_committed(vdisk),
-            Command::ReservationsSaved(to, result) => hosts.exports().handle_saved(to, result),
+            Command::ReservationsSaved(to, result) => hosts.exports_mut().handle_saved(to, result),
             Command::Scrub(vdisk) => volumes.scrub(vdisk),
             Command::Snapshot { vdisk, token } => volumes.snapshot(vdisk, reply(token)),
             Command::AbandonSnapshot(vdisk, snapshot) => volumes.abandon_snapshot(vdisk, snapshot),
             Command::BlockAttach { image, token } => {
-                reply(token).send(table.block_attach(hosts.exports(), volumes, image))
+                reply(token).send(table.block_attach(hosts.exports_mut(), volumes, image))
             }
             Command::UnblockAttach(image) => {
                 table.unblock_attach(image);
@@ -445,7 +441,7 @@ impl<I: Io> Shard<I> {
             }
             // Hosts are looked for here, where none can attach between the look and the rollback.
             Command::RollBack { to: Image { vdisk, snapshot }, token } => {
-                let detached = table.check_detached(hosts.exports(), Images::head(vdisk));
+                let detached = table.check_detached(hosts.exports_mut(), Images::head(vdisk));
                 match volumes.check_steady(vdisk).and_then(|it| detached.map(|()| it)) {
                     Ok(volume) => volumes.roll_back(volume, snapshot, Some(reply(token))),
                     Err(obstacle) => return reply(token).send(Err(obstacle)),
@@ -463,7 +459,8 @@ impl<I: Io> Shard<I> {
     }
 
     fn report(&mut self, freshness: Freshness) -> Report {
-        let (now_ns, store, exports) = (self.now_ns(), self.volumes.store(), self.hosts.exports());
+        let (now_ns, store, exports) =
+            (self.now_ns(), self.volumes.store_mut(), self.hosts.exports_mut());
         let disks = store.with_placer(|placer| self.disks.report(&self.pool, placer, now_ns));
         let mut vdisks = self.volumes.report(freshness);
         for VdiskActivity { vdisk, hosts, .. } in &mut vdisks {

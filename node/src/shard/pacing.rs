@@ -10,16 +10,15 @@ const PARTS: usize = 4;
 /// Fewer would not pay for their send.
 const MIN_READS_PER_TURN: usize = 8;
 
+#[derive(derive_new::new)]
 pub struct Pacing<T> {
+    #[new(default)]
     held: VecDeque<T>,
+    #[new(default)]
     left_in_turn: usize,
 }
 
 impl<T> Pacing<T> {
-    pub fn new() -> Self {
-        Self { held: VecDeque::new(), left_in_turn: 0 }
-    }
-
     /// `in_flight` counts the requests that are still with the disks.
     pub fn begin_turn(&mut self, in_flight: usize) {
         self.left_in_turn = ((in_flight + self.held.len()) / PARTS).max(MIN_READS_PER_TURN);

@@ -10,23 +10,22 @@ use super::router::{Message, Router};
 use super::volumes::Volumes;
 
 /// One shard's end.
+#[derive(derive_new::new)]
 pub struct ParentReads<I: Io> {
     shard: usize,
     router: Arc<Router<I>>,
     /// Empty between turns, and kept for its memory.
+    #[new(default)]
     local: Vec<(Source, ParentRead)>,
+    #[new(default)]
     shards_to_wake: Vec<usize>,
 }
 
 impl<I: Io> ParentReads<I> {
-    pub fn new(shard: usize, router: Arc<Router<I>>) -> Self {
-        Self { shard, router, local: Vec::new(), shards_to_wake: Vec::new() }
-    }
-
     /// Takes the clones' reads. Returns whether any is for this store, whose news must then be
     /// taken before `deliver`: a source may just have left.
     pub fn collect(&mut self, volumes: &mut Volumes) -> bool {
-        while let Some((clone, read)) = volumes.store().poll_parent_read() {
+        while let Some((clone, read)) = volumes.store_mut().poll_parent_read() {
             match volumes.source_of(clone) {
                 (source, shard) if shard == self.shard => self.local.push((source, read)),
                 (source, shard) => self.post(shard, Message::ParentRead(source, read, self.shard)),
@@ -42,7 +41,7 @@ impl<I: Io> ParentReads<I> {
         let mut any_are_local = !local.is_empty();
         local.drain(..).for_each(|(source, read)| self.handle(volumes, source, read, self.shard));
         self.local = local;
-        while let Some((asker, answer)) = volumes.store().poll_parent_read_answer() {
+        while let Some((asker, answer)) = volumes.store_mut().poll_parent_read_answer() {
             any_are_local |= asker as usize == self.shard;
             self.answer(volumes, asker as usize, answer);
         }
@@ -51,14 +50,16 @@ impl<I: Io> ParentReads<I> {
 
     pub fn handle(&mut self, volumes: &mut Volumes, of: Source, read: ParentRead, asker: usize) {
         match volumes.key(of.vdisk) {
-            Some(key) => volumes.store().handle_parent_read(key, of.snapshot, read, asker as u64),
+            Some(key) => {
+                volumes.store_mut().handle_parent_read(key, of.snapshot, read, asker as u64)
+            }
             None => self.answer(volumes, asker, read.refuse()),
         }
     }
 
     fn answer(&mut self, volumes: &mut Volumes, asker: usize, answer: ParentReadAnswer) {
         match asker == self.shard {
-            true => volumes.store().handle_parent_read_answer(answer),
+            true => volumes.store_mut().handle_parent_read_answer(answer),
             false => self.post(asker, Message::ParentAnswer(answer.into())),
         }
     }

@@ -69,10 +69,14 @@ struct Mailbox<I: Io> {
 }
 
 /// Any thread may use it, and no call blocks.
+#[derive(getset::Getters)]
 pub struct Router<I: Io> {
     mailboxes: Box<[Mailbox<I>]>,
+    #[getset(get = "pub(super)")]
     topology: Topology,
+    #[getset(get = "pub(super)")]
     events: Events,
+    #[getset(get = "pub")]
     disks: SharedDisks,
     homes: HomeTable,
     unstopped_shards: AtomicUsize,
@@ -80,7 +84,7 @@ pub struct Router<I: Io> {
 
 impl<I: Io> Router<I> {
     /// Each shard has a waker, which has its [`Io`] give `Completion::Woken`.
-    pub fn new(wakers: Vec<Waker>, topology: Topology, events: Events) -> Self {
+    pub fn new(wakers: Vec<Waker>, topology: Topology, events: Sender<Event>) -> Self {
         let mailbox = |waker| {
             let (sender, receiver) = unbounded();
             Mailbox { sender, receiver, waker }
@@ -89,14 +93,10 @@ impl<I: Io> Router<I> {
             unstopped_shards: wakers.len().into(),
             mailboxes: wakers.into_iter().map(mailbox).collect(),
             topology,
-            events,
+            events: Events::new(events),
             disks: SharedDisks::default(),
             homes: HomeTable::default(),
         }
-    }
-
-    pub fn disks(&self) -> &SharedDisks {
-        &self.disks
     }
 
     pub fn send(&self, command: Command) {
@@ -137,7 +137,7 @@ impl<I: Io> Router<I> {
     }
 
     fn settle(&self, record: &VDisk) -> Homes {
-        self.homes.settle(record, self.mailboxes.len(), self.topology.keeps_families_together())
+        self.homes.settle(record, self.mailboxes.len(), !self.topology.is_single())
     }
 
     /// Adds or replaces a disk's device. A memory disk's time is the shard's own.
@@ -208,14 +208,6 @@ impl<I: Io> Router<I> {
 
     pub(super) fn take(&self, shard: usize) -> Option<Message<I>> {
         self.mailboxes[shard].receiver.try_recv().ok()
-    }
-
-    pub(super) fn topology(&self) -> &Topology {
-        &self.topology
-    }
-
-    pub(super) fn events(&self) -> &Events {
-        &self.events
     }
 
     pub(super) fn note_stopped(&self) {

@@ -64,8 +64,10 @@ impl Drop for Presence {
     }
 }
 
+#[derive(getset::CopyGetters)]
 pub struct SharedDisk {
-    pub(super) is_memory: bool,
+    #[getset(get_copy = "pub(super)")]
+    is_memory: bool,
     is_closed: AtomicBool,
     errors: AtomicU64,
     /// By shard, and last for the requests of other nodes.

@@ -22,14 +22,10 @@ impl Topology {
         }
     }
 
-    /// Otherwise a vDisk is shown on every node, wherever it is open.
-    pub(super) fn shows_what_it_opens(&self) -> bool {
+    /// Otherwise a vDisk is shown on every node, wherever it is open, and a family stays on one
+    /// shard, since it is fenced and handed over as one.
+    pub(super) fn is_single(&self) -> bool {
         matches!(self, Self::Single)
-    }
-
-    /// A family that can move is fenced and handed over as one.
-    pub(super) fn keeps_families_together(&self) -> bool {
-        !matches!(self, Self::Single)
     }
 
     /// If it shares its disks with other nodes.

@@ -13,8 +13,8 @@ use super::cluster_membership::ClusterMembership;
 use super::contents::{CatalogFull, Contents, Member, Role};
 use super::format::Stamp;
 use super::keeper::Keeper;
-use super::keepers::Keepers;
 use super::membership::{Change, Joiner, MembershipError};
+use super::rounds::{Keepers, Rounds};
 use super::vdisks::{Stage, VDisk};
 use super::voting::{Condition, Failure};
 
@@ -54,6 +54,7 @@ pub struct Catalog {
     last_stored: Option<Contents>,
     edited: Ticket,
     keepers: Keepers,
+    rounds: Rounds,
     change: Option<Change>,
     events: VecDeque<Event>,
 }
@@ -80,7 +81,7 @@ impl Catalog {
     /// The first round only claims the term, and the second uses it. A generation written under a
     /// term that no quorum knew of could outrank the commits of a later start.
     fn start(Start { pool, mut contents, claim, keepers }: Start) -> Self {
-        let keepers = Keepers::new(pool, claim, &contents, keepers);
+        let rounds = Rounds::new(pool, claim, &contents, &keepers);
         contents.is_forking = false;
         Self {
             change: contents.changing.map(|_| Change::Inherited),
@@ -88,24 +89,24 @@ impl Catalog {
             committed_elsewhere: None,
             last_stored: None,
             edited: Ticket(1),
-
             keepers,
+            rounds,
             events: VecDeque::new(),
         }
     }
 
     pub fn pool(&self) -> Uuid {
-        self.keepers.pool()
+        self.rounds.pool()
     }
 
     /// Greater than that of every earlier start that served.
     pub fn term(&self) -> u64 {
-        self.keepers.stamp().claimed_term
+        self.rounds.stamp().claimed_term
     }
 
     /// Whether the adopted contents are committed under the new term, so that they may be served.
     pub fn is_open(&self) -> bool {
-        self.keepers.committed() >= Ticket(1)
+        self.rounds.committed() >= Ticket(1)
     }
 
     /// A node that has lost its disks still serves vDisks, whose edits only etcd stores.
@@ -118,7 +119,7 @@ impl Catalog {
 
     /// Whether the node's own disks have an edit, whatever etcd has.
     pub fn is_on_disks(&self, ticket: Ticket) -> bool {
-        ticket <= self.keepers.committed()
+        ticket <= self.rounds.committed()
     }
 
     /// The ticket of all edits so far.
@@ -128,7 +129,7 @@ impl Catalog {
 
     /// Whether enough members work for anything to be committed.
     pub fn can_commit(&self) -> bool {
-        let voters = self.keepers.voters().unwrap_or(&self.contents);
+        let voters = self.rounds.voters().unwrap_or(&self.contents);
         voters.is_commit_quorum(|id| self.is_attached(id)) && self.could_commit_without(&[])
     }
 
@@ -139,7 +140,7 @@ impl Catalog {
 
     /// Whether `disk` is here, and has not failed.
     pub fn is_attached(&self, disk: DiskId) -> bool {
-        self.keepers.is_attached(disk)
+        self.keepers.get(&disk).is_some_and(Keeper::is_keeping)
     }
 
     fn edit(&mut self, edit: impl FnOnce(&mut Contents)) -> Ticket {
@@ -251,7 +252,7 @@ impl Catalog {
 
     /// How many superblocks and areas of `disk` a scrub has found wrong since it was attached.
     pub fn mended_pieces(&self, disk: DiskId) -> u64 {
-        self.keepers.get(&disk).map_or(0, |keeper| keeper.mended_pieces)
+        self.keepers.get(&disk).map_or(0, Keeper::mended_pieces)
     }
 
     /// Has each disk that is idle take a write, which shows that it still answers.
@@ -261,16 +262,17 @@ impl Catalog {
 
     /// Whether a request to `disk` is outstanding, and how many have ended since it was attached.
     pub fn activity(&self, disk: DiskId) -> (bool, u64) {
-        self.keepers.get(&disk).map_or((false, 0), |keeper| (keeper.is_busy(), keeper.answers))
+        self.keepers.get(&disk).map_or((false, 0), |keeper| (keeper.is_busy(), keeper.answers()))
     }
 
     /// The next request. A disk has at most one outstanding.
     pub fn poll_request(&mut self, now_ns: u64) -> Option<(DiskId, DiskOp)> {
-        self.keepers.finish_round(now_ns);
+        self.rounds.finish(&self.keepers, now_ns);
         self.advance_change(now_ns);
         self.record_failures();
         self.begin_round();
-        self.keepers.poll_request(now_ns)
+        let (image, mut keepers) = (self.rounds.image(), self.keepers.iter_mut());
+        keepers.find_map(|(&disk, keeper)| Some((disk, keeper.poll_request(image, now_ns)?)))
     }
 
     pub fn handle_completion(
@@ -294,11 +296,12 @@ impl Catalog {
     /// When [`poll_request`](Self::poll_request) is due even if nothing else happens.
     pub fn next_deadline_ns(&self) -> Option<u64> {
         let change = self.change.as_ref().and_then(Change::deadline_ns);
-        self.keepers.deadlines_ns().chain(change).min()
+        let retries = self.keepers.values().filter_map(Keeper::retry_at_ns);
+        retries.chain(self.rounds.deadline_ns()).chain(change).min()
     }
 
     fn begin_round(&mut self) {
-        if self.keepers.voters().is_some() || self.keepers.committed() == self.edited {
+        if self.rounds.voters().is_some() || self.rounds.committed() == self.edited {
             return;
         }
         let mut stored = self.contents.clone();
@@ -306,12 +309,12 @@ impl Catalog {
             stored.vdisks.clear();
         }
         if self.last_stored.as_ref() == Some(&stored) {
-            self.keepers.set_committed(self.edited);
+            self.rounds.set_committed(self.edited);
             return;
         }
-        stored.currency = self.keepers.take_attendance(&mut self.contents);
+        stored.currency = self.rounds.take_attendance(&self.keepers, &mut self.contents);
         self.last_stored = self.committed_elsewhere.map(|_| stored.clone());
-        self.keepers.begin_round(self.edited, stored);
+        self.rounds.begin(&self.keepers, self.edited, stored);
     }
 }
 
@@ -388,7 +391,7 @@ impl Catalog {
             return Err(MembershipError::Hung);
         }
         self.keepers.insert(disk, findings.keeper());
-        findings.judge(&mut self.contents.currency, self.keepers.stamp().generation);
+        findings.judge(&mut self.contents.currency, self.rounds.stamp().generation);
         // It may have been reverted since the last commit, which no generation would show.
         self.set_lag(disk, self.lag_of(disk).max(Some(Lag::Late)));
         self.record_failures();
@@ -491,7 +494,7 @@ impl Catalog {
 
     /// The member that `disk` is. A disk of this pool that is no member may join like a blank one.
     pub fn identify(&self, disk: &Findings) -> Result<Option<DiskId>, Refusal> {
-        disk.identify(self.pool(), &self.contents, self.keepers.stamp().generation)
+        disk.identify(self.pool(), &self.contents, self.rounds.stamp().generation)
     }
 }
 
@@ -502,8 +505,7 @@ impl Catalog {
     pub fn fail(&mut self, disk: DiskId, mut failure: Failure) {
         failure.reason.truncate(failure.reason.floor_char_boundary(MAX_REASON_BYTES));
         if let Some(keeper) = self.keepers.get_mut(&disk) {
-            keeper.stop();
-            keeper.failure = Some(failure);
+            keeper.fail(failure);
         }
     }
 
@@ -515,14 +517,24 @@ impl Catalog {
     /// Whether no member has yet to lose or regain its vote, as far as that can be committed.
     pub fn votes_are_settled(&self) -> bool {
         let is_changing = matches!(self.change, Some(Change::Voting { .. }));
-        !self.can_commit() || !is_changing && self.keepers.next_vote(&self.contents).is_none()
+        !self.can_commit() || !is_changing && self.next_vote().is_none()
+    }
+
+    /// A member whose vote is due to change. Those that return go first, since they add to a quorum.
+    fn next_vote(&self) -> Option<DiskId> {
+        let members = || self.contents.members.iter();
+        let is_back = |id| self.keepers.get(&id).is_some_and(Keeper::is_witness);
+        let can_go = |id| {
+            !self.is_attached(id)
+                && self.contents.is_commit_quorum_changing(Some(id), |it| self.is_attached(it))
+        };
+        let returning = members().find(|it| it.condition == Condition::Outdated && is_back(it.id));
+        let going = || members().find(|it| it.condition.votes() && can_go(it.id));
+        Some(returning.or_else(going)?.id)
     }
 
     fn begin_vote(&mut self) -> Option<Change> {
-        let disk = self
-            .keepers
-            .next_vote(&self.contents)
-            .filter(|_| self.is_open() && self.can_commit())?;
+        let disk = self.next_vote().filter(|_| self.is_open() && self.can_commit())?;
         let outcome = if self.is_attached(disk) { Condition::Current } else { Condition::Outdated };
         let ticket = self.edit(|contents| {
             contents.edit_member(disk, |it| it.condition = Condition::Current);
@@ -543,7 +555,7 @@ impl Catalog {
     fn record_failures(&mut self) {
         let news = self.contents.members.iter().filter(|it| !it.condition.votes());
         let news = news.filter_map(|member| {
-            let failure = self.keepers.get(&member.id)?.failure.as_ref();
+            let failure = self.keepers.get(&member.id)?.failure().as_ref();
             (member.condition.failure() != failure).then(|| {
                 (member.id, failure.cloned().map_or(Condition::Outdated, Condition::Failed))
             })
@@ -619,8 +631,8 @@ impl Catalog {
         ranks: &BTreeMap<String, Tier>,
     ) -> Ticket {
         assert!(self.is_idle() && self.contents.cluster_membership.is_none());
-        let keepers = std::mem::take(&mut *self.keepers).into_iter();
-        *self.keepers = keepers.map(|(id, keeper)| (DiskId(id.0 + disk_base), keeper)).collect();
+        let keepers = std::mem::take(&mut self.keepers).into_iter();
+        self.keepers = keepers.map(|(id, keeper)| (DiskId(id.0 + disk_base), keeper)).collect();
         self.edit(|contents| {
             for member in &mut contents.members {
                 member.id.0 += disk_base;

@@ -7,21 +7,17 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 /// The node that a pool is.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, derive_new::new)]
 pub struct ClusterMembership {
     pub cluster: Uuid,
     pub node: u16,
     pub name: String,
     /// Its starts, and within one the spells in which the disks took writes. etcd is told of it.
     #[serde(default)]
+    #[new(default)]
     pub stamp: (u64, u64),
     /// How many edits of each node etcd is known to have had.
     #[serde(default)]
+    #[new(default)]
     pub edits: BTreeMap<u16, u64>,
-}
-
-impl ClusterMembership {
-    pub fn new(cluster: Uuid, node: u16, name: String) -> Self {
-        Self { cluster, node, name, stamp: (0, 0), edits: BTreeMap::new() }
-    }
 }

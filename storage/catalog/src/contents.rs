@@ -9,7 +9,7 @@ use store::{Currency, Generation, Root};
 use uuid::Uuid;
 
 use super::format::MAX_BODY_BYTES;
-use super::{ClusterMembership, Condition, Fork, Snapshot, Source, Stage, Ticket, VDisk};
+use super::{ClusterMembership, Condition, Snapshot, Source, Stage, Ticket, VDisk};
 
 /// What a member's entry may grow by without a check: its role, its size, condition and currency.
 const MEMBER_GROWTH_BYTES: usize = 480;
@@ -98,6 +98,18 @@ pub enum Role {
     Draining,
     /// Draining, and to leave the pool once it is empty.
     Removing,
+}
+
+/// One start that was forced without a quorum. The list of them names a line of catalogs.
+///
+/// The absent disks may hold later commits, under any generation. So a forced start begins a new
+/// line, which outranks the line that it left, and two lines never merge.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fork {
+    /// One of the disks that went on, which tells two halves apart.
+    disk: Uuid,
+    /// What they had.
+    from: Generation,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

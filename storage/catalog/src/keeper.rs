@@ -47,57 +47,45 @@ enum Step {
     WriteArea { copy: usize, stamp: Stamp },
 }
 
-#[derive(Debug)]
+#[derive(Debug, derive_new::new, getset::CopyGetters, getset::Getters)]
 pub(super) struct Keeper {
     superblock: Superblock,
     good_superblocks: [bool; 2],
     /// `None` for an area that is damaged or being written.
     areas: [Option<Stamp>; 2],
     /// Steps that come before all else, last first.
+    #[new(value = "vec![Step::Reserve, Step::Flush]")]
     errands: Vec<Step>,
     /// `Some` until a scrub has checked every piece, and mended those that were wrong.
+    #[new(default)]
     unchecked: Option<Vec<Piece>>,
+    #[new(default)]
     outstanding: Option<Step>,
+    #[new(default)]
     standing: Standing,
+    #[new(default)]
     retry_at_ns: Option<u64>,
-    pub mended_pieces: u64,
-    pub answers: u64,
+    #[new(default)]
+    #[getset(get_copy = "pub")]
+    mended_pieces: u64,
+    #[new(default)]
+    #[getset(get_copy = "pub")]
+    answers: u64,
     /// Why it has stopped, once that has been told.
-    pub failure: Option<Failure>,
+    #[new(default)]
+    #[getset(get = "pub")]
+    failure: Option<Failure>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 enum Standing {
+    #[default]
     Keeping,
     Wiping,
     Stopped,
 }
 
 impl Keeper {
-    pub fn new(
-        superblock: Superblock,
-        good_superblocks: [bool; 2],
-        areas: [Option<Stamp>; 2],
-    ) -> Self {
-        Self {
-            superblock,
-            good_superblocks,
-            areas,
-            errands: vec![Step::Reserve, Step::Flush],
-            unchecked: None,
-            outstanding: None,
-            standing: Standing::Keeping,
-            retry_at_ns: None,
-            mended_pieces: 0,
-            answers: 0,
-            failure: None,
-        }
-    }
-
-    pub fn for_blank_disk(superblock: Superblock) -> Self {
-        Self::new(superblock, [false; 2], [None; 2])
-    }
-
     pub fn is_keeping(&self) -> bool {
         self.standing == Standing::Keeping
     }
@@ -130,6 +118,10 @@ impl Keeper {
 
     pub fn stop(&mut self) {
         self.standing = Standing::Stopped;
+    }
+
+    pub fn fail(&mut self, failure: Failure) {
+        (self.standing, self.failure) = (Standing::Stopped, Some(failure));
     }
 
     pub fn check(&mut self) {

@@ -44,7 +44,8 @@ impl Joiner {
     ) -> (Member, Keeper) {
         let Self { uuid, size_bytes, path, tier, tier_class, node, rack, .. } = self;
         let tier_rank = rank.unwrap_or(Member::rank_of_new_tier(tier_class, id));
-        let keeper = Keeper::for_blank_disk(Superblock { pool, disk: uuid, id, size_bytes });
+        let keeper =
+            Keeper::new(Superblock { pool, disk: uuid, id, size_bytes }, [false; 2], [None; 2]);
         let (condition, is_named) = Default::default();
         let member = Member {
             id,

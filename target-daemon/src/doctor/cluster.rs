@@ -8,7 +8,7 @@ use catalog::ClusterMembership;
 use cluster::View;
 use cluster::etcd::{Client, NoCompaction};
 use cluster::handshake::Secret;
-use cluster::membership::Refusal;
+use cluster::membership::{self, Refusal};
 
 use super::report::{Check, Outcome, Report, fail, pass, warn};
 use crate::cli::ClusterOptions;
@@ -49,7 +49,7 @@ pub fn check_etcd(
     let recorded = view.cluster.as_ref().map(|cluster| cluster.uuid);
     let is_current = match running.and_then(|status| status.cluster.as_ref()) {
         Some(cluster) if Some(cluster.uuid) != recorded => Err(Refusal::OtherCluster(cluster.uuid)),
-        _ => view.check_current(cluster_membership),
+        _ => membership::check_current(&view, cluster_membership),
     };
     if let Err(refusal) = is_current {
         return fail(refusal, "give the etcd that the nodes last ran with");

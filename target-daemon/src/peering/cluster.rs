@@ -8,6 +8,7 @@ use anyhow::Result;
 use api::{Conversation, Request, ensure};
 use catalog::Joiner;
 use cluster::View;
+use cluster::membership;
 use cluster::records::NodeNumber;
 use derive_more::Constructor;
 use serde::de::DeserializeOwned;
@@ -57,7 +58,7 @@ impl Cluster {
     /// Gives a new disk its id, if the catalog is not to.
     pub fn admit_disk(&self, joiner: &mut Joiner) -> Result<()> {
         let Some(membership) = &self.0 else { return Ok(()) };
-        let admit = |view: &View| Ok(view.admit_disk(&joiner.tier, joiner.tier_class));
+        let admit = |view: &View| Ok(membership::admit_disk(view, &joiner.tier, joiner.tier_class));
         joiner.given = commit_draft(membership.etcd(), admit)?;
         ensure!(joiner.given.is_some(), FailedPrecondition, "etcd has lost the cluster's records");
         Ok(())

@@ -13,7 +13,7 @@ use cluster::View;
 use cluster::etcd::{Client, Config, Credentials};
 use cluster::handshake::{Identity, Secret};
 use cluster::kv::Transaction;
-use cluster::membership::{Admission, Applicant, Refusal, mark_outdated};
+use cluster::membership::{self, Admission, Applicant, Refusal, mark_outdated};
 use tracing::warn;
 use uuid::Uuid;
 
@@ -105,7 +105,8 @@ fn apply(etcd: &Client, applicant: &Applicant) -> Result<Admission> {
     let admit = |view: &View| {
         let ended_run = predecessor::ended_run(view, applicant)?;
         let may_wait = started.elapsed() < LEASE_TIMEOUT;
-        match view.admit(&Applicant { ended_run, ..applicant.clone() }, random_uuid()) {
+        let applicant = Applicant { ended_run, ..applicant.clone() };
+        match membership::admit(view, &applicant, random_uuid()) {
             Err(Refusal::StillRunning { .. }) if may_wait => Ok(None),
             Err(Refusal::AddressTaken { .. })
                 if may_wait && applicant.cluster_membership.is_some() =>

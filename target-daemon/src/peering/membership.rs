@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use api::ensure;
 use cluster::etcd::Client;
 use cluster::kv::{Revision, Transaction};
+use cluster::membership;
 use cluster::records::{Key, NodeNumber, Owner};
 use cluster::{LocalNode, Start, View};
 use crossbeam_channel::{Receiver, Sender, unbounded};
@@ -37,7 +38,7 @@ impl Membership {
     pub fn new(enrolment: Enrolment, pool: Arc<Pool>, shards: usize) -> Arc<Self> {
         let own = Owner { node: enrolment.admission.node, run: enrolment.run };
         Arc::new(Self {
-            node: LocalNode::new(own.node, pool, shards),
+            node: Arc::new(LocalNode::new(own.node, pool, shards)),
             lease: Lease::new(enrolment.etcd.clone(), own),
             history_warning: Mutex::default(),
             commits: unbounded(),
@@ -81,7 +82,7 @@ impl Membership {
         let import = |view: &View| {
             let is_own = view.nodes.get(&node).is_some_and(|it| it.pool == pool);
             ensure!(is_own, AlreadyExists, "another pool has just taken this node's name");
-            let step = view.import((node, pool), &contents.members, &contents.vdisks)?;
+            let step = membership::import(view, (node, pool), &contents.members, &contents.vdisks)?;
             Ok(step.map(|step| (step, ())))
         };
         while commit_draft(self.etcd(), import)?.is_some() {}

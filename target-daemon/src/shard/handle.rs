@@ -12,8 +12,8 @@ use crossbeam_channel::{Receiver, Sender};
 use derive_more::Deref;
 use io_engine::{Device, DeviceKind};
 use node::shard::{
-    Event, Events, Freshness, HostsConfig, Image, Message, PublicAddresses, Report, Router, Setup,
-    Shard, Topology, Transfer, VdiskId,
+    Event, Freshness, HostsConfig, Image, Message, PublicAddresses, Report, Router, Setup, Shard,
+    Topology, Transfer, VdiskId,
 };
 use placement_core::DiskId;
 use store::{Pool, Store, StoreConfig};
@@ -60,7 +60,7 @@ impl Shards {
         }
         let spawned = cores.into_iter().enumerate().map(|(index, core)| spawn(index, core));
         let (threads, wakers, starters): (_, _, Vec<_>) = spawned.collect::<Result<_, _>>()?;
-        let router = Arc::new(Router::new(wakers, topology, Events(config.events)));
+        let router = Arc::new(Router::new(wakers, topology, config.events));
         let nvme = listeners.iter().filter(|(protocol, _)| *protocol == Protocol::NvmeTcp);
         let nvme_listeners = nvme.filter_map(|(_, socket)| socket.local_addr().ok()).collect();
         let hosts = HostsConfig { nvme_listeners, public, held_bytes: Default::default() };

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use catalog::Stage;
+use cluster::membership;
 use placement_core::DiskId;
 use rand::RngExt;
 use store::time::SECOND;
@@ -154,7 +155,7 @@ impl Cluster {
         self.machines[machine].crash(&mut self.world, true);
         self.wait_for("its lease to end", |it| !it.world.etcd.view().alive.contains_key(&node));
         if self.world.random.random() {
-            let removal = self.world.etcd.view().remove_node(node);
+            let removal = membership::remove_node(self.world.etcd.view(), node);
             self.world.commit(removal).expect("the view is fresh");
         }
         self.run_for(SECOND);

@@ -81,7 +81,7 @@ impl Cluster {
         self.wait_for("its lease to end", |it| !it.world.etcd.view().alive.contains_key(&node));
         self.world.hosts.assert_linearizable();
         let solo: Vec<_> = self.world.etcd.view().solo_on(node).map(|it| it.vdisk.id).collect();
-        while let Some((transaction, losses)) = self.world.etcd.view().fall_back(node) {
+        while let Some((transaction, losses)) = cluster::fall_back(self.world.etcd.view(), node) {
             assert!(!losses.is_empty(), "nobody is told what is lost");
             self.world.commit(transaction).expect("the view is fresh");
         }

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use catalog::{self, Catalog, ClusterMembership, Contents, Findings};
 use cluster::LocalNode;
 use cluster::handshake::Secret;
-use cluster::membership::{Admission, Applicant, Refusal, mark_outdated};
+use cluster::membership::{self, Admission, Applicant, Refusal, mark_outdated};
 use cluster::records::NodeNumber;
 use crossbeam_channel::{Receiver, unbounded};
 use node::control;
-use node::shard::{self, Events, Router, Setup, Topology};
+use node::shard::{self, Router, Setup, Topology};
 use placement_core::{DiskId, NodeId};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -155,7 +155,8 @@ impl Machine {
         self.number = admission.as_ref().map(|it| it.node);
         note!(world.now_ns, "machine {} starts as {:?}, run {}", self.index, self.number, run.id);
         let pool = small_pool(self.number.map(|it| NodeId(it.into())), world.settings.group_blocks);
-        let node = self.number.map(|number| LocalNode::new(number, pool.clone(), self.shards));
+        let node =
+            self.number.map(|number| Arc::new(LocalNode::new(number, pool.clone(), self.shards)));
         let enrolment = admission.zip(node.clone()).map(|(admission, node)| {
             let known = catalog.contents().cluster_membership.clone();
             let new = || ClusterMembership::new(CLUSTER, admission.node, self.name());
@@ -166,7 +167,7 @@ impl Machine {
         let (wakers, (sender, events)) =
             (bells.iter().map(|bell| bell.clone().into()).collect(), unbounded());
         let topology = node.clone().map_or(Topology::Single, Topology::Cluster);
-        let router = Arc::new(Router::new(wakers, topology, Events(sender)));
+        let router = Arc::new(Router::new(wakers, topology, sender));
         let start_shard = |(index, bell)| {
             let (config, tuning) = (world.settings.config.clone(), world.settings.tuning);
             let (store_seed, seed) = world.random.random();
@@ -212,7 +213,7 @@ impl Machine {
             next_disk_id: contents.next_disk_id,
             tiers: vec![(TIER, 0)],
         };
-        let admitted = view.admit(&applicant, CLUSTER);
+        let admitted = membership::admit(view, &applicant, CLUSTER);
         if admitted == Err(Refusal::OutdatedEtcd) {
             world.commit(mark_outdated());
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use api::{ImageName, NewVdisk, Result, Settings};
 use block::BLOCK_BYTES;
 use catalog::{ClusterMembership, Contents, Joiner, Role, Stage as Life};
-use cluster::membership::Admission;
+use cluster::membership::{self, Admission};
 use cluster::records::Owner;
 use cluster::{LocalNode, Start};
 use node::control::commands::{disks, lifecycle, nodes, vdisks};
@@ -124,8 +124,12 @@ async fn join(node: &Handle, Enrolment { membership, admission, .. }: &Enrolment
     node.run(|task| lifecycle::join_cluster(task, membership, admission)).await;
     let (pool_uuid, contents) = (node.read(|it| it.catalog().pool()).await, contents(node).await);
     let next_step = move |world: &World| {
-        let step =
-            world.etcd.view().import((number, pool_uuid), &contents.members, &contents.vdisks);
+        let step = membership::import(
+            world.etcd.view(),
+            (number, pool_uuid),
+            &contents.members,
+            &contents.vdisks,
+        );
         step.expect("no name is taken")
     };
     let import = move |_: &mut Control, world: &mut World| {
@@ -165,7 +169,9 @@ async fn enlist(node: &Handle, id: DiskId, drive: usize) {
 async fn format(node: &Handle, drive: usize) -> Result<()> {
     let admit = move |control: &mut Control, world: &mut World| {
         let mut joiner = joiner(world, drive);
-        if let Some((step, given)) = control.lease.and(world.etcd.view().admit_disk(TIER, 0)) {
+        if let Some((step, given)) =
+            control.lease.and(membership::admit_disk(world.etcd.view(), TIER, 0))
+        {
             joiner.given = world.commit(step).map(|_| given);
         }
         joiner

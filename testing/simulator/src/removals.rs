@@ -1,5 +1,6 @@
 //! `node remove`, of nodes that are not dead after all, and of more than the replicas cover.
 
+use cluster::membership;
 use store::time::SECOND;
 
 use crate::MICROSECOND;
@@ -15,7 +16,7 @@ impl Cluster {
     pub fn remove(&mut self, machine: usize) -> NodeNumber {
         let node = self.machines[machine].number.expect("it has joined");
         self.wait_for("its lease to end", |it| !it.world.etcd.view().alive.contains_key(&node));
-        let removal = self.world.etcd.view().remove_node(node);
+        let removal = membership::remove_node(self.world.etcd.view(), node);
         self.world.commit(removal).expect("the view is fresh");
         node
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use cluster::membership;
 use rand::SeedableRng;
 use store::VolumeReport;
 use store::simulation::Random;
@@ -210,7 +211,7 @@ fn a_vdisk_goes_where_it_is_sent_and_leaves_a_drained_node() {
         cluster.hand_over(cluster.path(), 2);
         assert!(cluster.await_failover() < 3 * SECOND);
         assert_eq!(cluster.path().1.0.machine, 2);
-        let drain = cluster.world.etcd.view().set_node_stage(node, NodeStage::Drained);
+        let drain = membership::set_node_stage(cluster.world.etcd.view(), node, NodeStage::Drained);
         cluster.world.commit(drain.expect("it is a member"));
         cluster.wait_for("another owner", |it| it.is_served() && it.path().1.0.machine != 2);
     });

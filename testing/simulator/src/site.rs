@@ -5,7 +5,7 @@ use std::io;
 
 use block::BLOCK_BYTES;
 use catalog::VDisk;
-use cluster::View;
+use cluster::Records;
 use cluster::records::NodeNumber;
 use node::shard::{Image, Message, Service};
 use store::simulation::{print_disks, print_vdisks};
@@ -243,7 +243,7 @@ impl Drop for Cluster {
         if !std::thread::panicking() {
             return;
         }
-        let View { families, alive, .. } = self.world.etcd.view();
+        let Records { families, alive, .. } = &**self.world.etcd.view();
         eprintln!("at {} ms: {families:?}\n{alive:?}", self.world.now_ns / MILLISECOND);
         for Process { run, pool, shards, .. } in self.processes() {
             let grants = pool.allocation_is_allowed();

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeSet;
 
+use cluster::membership;
 use placement_core::Policy;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
@@ -345,7 +346,8 @@ impl Storm {
             4 => {
                 let stage = pick(self.random(), &[NodeStage::Drained, NodeStage::Active]);
                 let world = &mut self.cluster.world;
-                let change = to.and_then(|node| world.etcd.view().set_node_stage(node, stage));
+                let change =
+                    to.and_then(|node| membership::set_node_stage(world.etcd.view(), node, stage));
                 change.and_then(|transaction| world.commit(transaction));
             }
             5 => {

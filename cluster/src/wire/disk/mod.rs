@@ -49,12 +49,8 @@ impl Header {
 impl Layout for Header {
     const CHECKED: Range<usize> = 4..size_of::<Self>();
 
-    fn crc(&mut self) -> &mut U32 {
-        &mut self.crc
-    }
-
-    fn payload(&mut self) -> &mut Payload {
-        &mut self.payload
+    fn checks(&mut self) -> (&mut U32, &mut Payload) {
+        (&mut self.crc, &mut self.payload)
     }
 }
 
@@ -125,10 +121,11 @@ pub(crate) enum Message {
 }
 
 /// One end of a connection.
-#[derive(Default)]
+#[derive(Default, getset::MutGetters)]
 pub(crate) struct Channel {
     reader: Reader<Header>,
-    pub output: SendQueue,
+    #[getset(get_mut = "pub")]
+    output: SendQueue,
 }
 
 impl Channel {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use api::Result;
 use catalog::{Catalog, ClusterMembership, Stage};
 use cluster::membership::Admission;
-use cluster::{LocalNode, Start};
+use cluster::{LocalNode, Reconciler, Start};
 use placement_core::{DiskId, NodeId, RackId};
 use store::Lag;
 use store::time::SECOND;
@@ -45,7 +45,7 @@ pub async fn join_cluster(task: Task, membership: ClusterMembership, admission: 
     if is_new { admission.disk_base } else { 0 }
 }
 
-/// Drops the vDisks from the catalog, once [`cluster::View::import`] has nothing left to do.
+/// Drops the vDisks from the catalog, once [`cluster::membership::import`] has nothing left to do.
 pub async fn leave_vdisks_to_etcd(task: Task, is_reverted: bool) {
     let members = task.catalog().contents().members.clone();
     for member in members.iter().filter(|_| is_reverted) {
@@ -69,7 +69,7 @@ pub async fn set_name_prefix(task: Task, prefix: String) {
 
 /// From here on etcd says which vDisks this node owns.
 pub async fn follow_etcd(task: Task, node: Arc<LocalNode>, start: Start) {
-    task.ownership_mut().follow(OnEtcd::new(node, start, task.now_ns()));
+    task.ownership_mut().follow(OnEtcd::new(Reconciler::new(node, start, task.now_ns())));
     task.vdisks_mut().leave_slots_to_cluster();
 }
 

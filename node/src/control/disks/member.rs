@@ -1,7 +1,6 @@
 //! What is known of one member disk.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::sync::Arc;
 
 use api::{Result, Standing, bail};
@@ -12,7 +11,8 @@ use store::{Disk, DiskState};
 
 /// A member, from when the store learns of it until it has left the pool and been wiped. Only copies
 /// of it leave the control logic.
-#[derive(Clone)]
+#[derive(Clone, derive_more::Display)]
+#[display("disk {} ({})", member.id, member.path)]
 pub struct MemberDisk {
     /// The catalog's entry, which this outlasts.
     pub member: Member,
@@ -70,12 +70,6 @@ impl MemberDisk {
             );
         }
         Ok(())
-    }
-}
-
-impl fmt::Display for MemberDisk {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "disk {} ({})", self.member.id, self.member.path)
     }
 }
 

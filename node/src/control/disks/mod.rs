@@ -45,18 +45,29 @@ pub struct Hangs {
     pub some_disk_works: bool,
 }
 
+#[derive(derive_new::new, getset::CopyGetters, getset::Getters)]
 pub struct Disks {
+    #[getset(get = "pub")]
     pool: Arc<Pool>,
     devices: SharedDisks,
     /// Where this node's disks are. A single node has the default.
+    #[new(default)]
     place: (NodeId, RackId),
+    #[new(default)]
     members: BTreeMap<DiskId, MemberDisk>,
+    #[new(default)]
+    #[getset(get = "pub")]
     watchdog: Watchdog,
     /// How joins and departures have ended, until the command that began them looks.
+    #[new(default)]
     endings: BTreeMap<DiskId, Event>,
     /// The disks that have left since the start, and read as zeros.
+    #[new(default)]
     erased: Vec<DiskId>,
+    #[new(default)]
     filling_since_ns: u64,
+    #[new(default)]
+    #[getset(get_copy = "pub")]
     is_stopping: bool,
 }
 
@@ -69,22 +80,6 @@ fn state_for(role: Role) -> DiskState {
 }
 
 impl Disks {
-    pub fn new(pool: Arc<Pool>, devices: SharedDisks) -> Self {
-        let (place, members, watchdog, endings, erased, filling_since_ns, is_stopping) =
-            Default::default();
-        Self {
-            pool,
-            devices,
-            place,
-            members,
-            watchdog,
-            endings,
-            erased,
-            filling_since_ns,
-            is_stopping,
-        }
-    }
-
     /// Call before any disk is enlisted.
     pub fn set_place(&mut self, node: NodeId, rack: RackId) {
         self.place = (node, rack);
@@ -92,14 +87,6 @@ impl Disks {
 
     pub fn stop(&mut self) {
         self.is_stopping = true;
-    }
-
-    pub fn is_stopping(&self) -> bool {
-        self.is_stopping
-    }
-
-    pub fn pool(&self) -> &Arc<Pool> {
-        &self.pool
     }
 
     pub fn all(&self) -> &BTreeMap<DiskId, MemberDisk> {
@@ -421,10 +408,6 @@ impl Disks {
             catalog.ping();
         }
         Hangs { suspects, culprits, some_disk_works: self.watchdog.sees_disks_work() }
-    }
-
-    pub fn watchdog(&self) -> &Watchdog {
-        &self.watchdog
     }
 
     pub fn note_foreign_witness(&mut self) {

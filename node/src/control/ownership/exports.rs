@@ -13,9 +13,10 @@ use super::Decision;
 use crate::control::vdisks::Vdisks;
 use crate::shard::VdiskId;
 
-#[derive(Default)]
+#[derive(Default, getset::CopyGetters)]
 pub(super) struct Exports {
     /// All of it has been acted on.
+    #[getset(get_copy = "pub")]
     revision: Revision,
     shape_version: Option<u64>,
     /// What the shards were last told, without the root, and the revision that that was of.
@@ -23,10 +24,6 @@ pub(super) struct Exports {
 }
 
 impl Exports {
-    pub fn revision(&self) -> Revision {
-        self.revision
-    }
-
     pub fn follow(&mut self, view: &View, own: NodeNumber, vdisks: &Vdisks) -> Vec<Decision> {
         let has_new_shape =
             self.shape_version.replace(view.shape_version) != Some(view.shape_version);

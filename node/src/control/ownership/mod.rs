@@ -80,12 +80,12 @@ impl Ownership {
     }
 
     pub(super) fn is_own(&self, node: NodeNumber) -> bool {
-        self.cluster().is_some_and(|it| it.node().number() == node)
+        self.cluster().is_some_and(|it| it.reconciler().node().number() == node)
     }
 
     /// Whether a node is this one, or every shard is in touch with it.
     pub(super) fn reaches(&self, node: NodeNumber) -> bool {
-        self.cluster().is_some_and(|it| it.node().reaches(node))
+        self.cluster().is_some_and(|it| it.reconciler().node().reaches(node))
     }
 
     /// `None` for a vDisk that is not, or no longer, to be open on this node.

@@ -1,12 +1,10 @@
 //! A node among others: the reconciler says which vDisks the catalog holds, and when etcd has an edit.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 
 use catalog::{Catalog, ClusterMembership, Stage, Ticket};
 use cluster::kv::{Revision, Update};
-use cluster::records::Owner;
-use cluster::{Action, Held, LocalNode, Reconciler, Start, View, ViewError, etcd};
+use cluster::{Action, Held, Reconciler, View, ViewError, etcd};
 use store::time::SECOND;
 use tracing::{info, warn};
 
@@ -39,21 +37,29 @@ pub struct EtcdStatus {
     pub dismissal: Option<ViewError>,
 }
 
+#[derive(getset::Getters, getset::MutGetters, derive_new::new)]
 pub(in crate::control) struct OnEtcd {
+    #[getset(get = "pub", get_mut = "pub(super)")]
     reconciler: Reconciler<Ticket>,
-    node: Arc<LocalNode>,
-    own: Owner,
+    #[new(default)]
     exports: Exports,
     /// Adopted in the middle of an import.
+    #[new(default)]
     stale_imports: Vec<VdiskId>,
     /// Why each [`Call`] failed at the last try.
+    #[new(default)]
     troubles: [Option<String>; 4],
     /// Whether etcd has just refused a transaction for lack of space.
+    #[new(default)]
     is_full: bool,
+    #[new(default)]
     committed: Ticket,
     /// On their way to this node's disks.
+    #[new(default)]
     memberships: VecDeque<(Ticket, ClusterMembership)>,
+    #[new(default)]
     losses: BTreeMap<VdiskId, Loss>,
+    #[new(default)]
     reopen_at_ns: u64,
 }
 
@@ -84,23 +90,6 @@ fn is_out_of_space(error: &etcd::Error) -> bool {
 }
 
 impl OnEtcd {
-    pub fn new(node: Arc<LocalNode>, start: Start, now_ns: u64) -> Self {
-        let (exports, stale_imports, troubles, committed, memberships, losses) = Default::default();
-        Self {
-            own: Owner { node: node.number(), run: start.run },
-            reconciler: Reconciler::new(node.clone(), start, now_ns),
-            node,
-            exports,
-            stale_imports,
-            troubles,
-            is_full: false,
-            committed,
-            memberships,
-            losses,
-            reopen_at_ns: 0,
-        }
-    }
-
     fn note(&mut self, call: Call, error: Option<impl ToString>) {
         let was_troubled = self.trouble().is_some();
         self.troubles[call as usize] = error.map(|error| error.to_string());
@@ -177,18 +166,6 @@ impl OnEtcd {
         Decision::Disown(vdisks)
     }
 
-    pub fn reconciler(&self) -> &Reconciler<Ticket> {
-        &self.reconciler
-    }
-
-    pub(super) fn reconciler_mut(&mut self) -> &mut Reconciler<Ticket> {
-        &mut self.reconciler
-    }
-
-    pub(super) fn node(&self) -> &LocalNode {
-        &self.node
-    }
-
     pub(super) fn view(&self) -> &View {
         self.reconciler.view()
     }
@@ -205,7 +182,8 @@ impl OnEtcd {
 
     /// Whether every node that runs is within reach, and each vDisk has an owner.
     pub fn is_settled(&self) -> bool {
-        self.view().alive.keys().all(|&it| self.node.reaches(it)) && is_all_owned(self.view())
+        let (view, node) = (self.view(), self.reconciler.node());
+        view.alive.keys().all(|&it| node.reaches(it)) && is_all_owned(view)
     }
 
     pub fn successors_serve(&self) -> bool {
@@ -249,7 +227,7 @@ impl OnEtcd {
         }
         EtcdStatus {
             is_followed: self.troubles[Call::Follow as usize].is_none(),
-            is_announced: self.view().is_running(self.own),
+            is_announced: self.view().is_running(self.reconciler.own()),
             dismissal: self.reconciler.dismissal().cloned(),
         }
     }
@@ -289,6 +267,6 @@ impl OnEtcd {
 
     /// What the shards and the list of disks have yet to learn of the other nodes.
     pub fn take_updates(&mut self, vdisks: &Vdisks) -> Vec<Decision> {
-        self.exports.follow(self.reconciler.view(), self.own.node, vdisks)
+        self.exports.follow(self.reconciler.view(), self.reconciler.own().node, vdisks)
     }
 }

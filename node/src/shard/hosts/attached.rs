@@ -30,8 +30,10 @@ struct Attachment {
     seemed_stuck_ns: Option<u64>,
 }
 
+#[derive(getset::MutGetters)]
 pub struct Attached<I: Io> {
     connections: Table<I, Attachment>,
+    #[getset(get_mut = "pub")]
     intake: Intake,
     budget: ByteBudget,
     /// The key of the connection that is next to draw on the budget's reserve.
@@ -50,10 +52,6 @@ impl<I: Io> Attached<I> {
         self.connections.is_empty()
     }
 
-    pub fn intake(&mut self) -> &mut Intake {
-        &mut self.intake
-    }
-
     /// Hands a connection to an export, and returns its key. Follow with `offer_input`.
     pub fn accept(
         &mut self,
@@ -64,7 +62,7 @@ impl<I: Io> Attached<I> {
         seed: [u8; 32],
     ) -> usize {
         let key = self.connections.vacant_key();
-        let address = exports.touch(export).front_ends().connect(protocol, key, |sockets| {
+        let address = exports.touch(export).front_ends_mut().connect(protocol, key, |sockets| {
             sockets.accept(request, pass.clone(), seed, socket.ends.peer, self.clock.now_ns())
         });
         exports.touch(export).count_hosts();
@@ -106,7 +104,7 @@ impl<I: Io> Attached<I> {
 
     pub fn offer_input(&mut self, io: &mut I, exports: &mut Exports, key: usize) {
         let (link, it) = &mut self.connections[key];
-        let sockets = exports.touch(it.export).front_ends().sockets(it.address.place);
+        let sockets = exports.touch(it.export).front_ends_mut().sockets(it.address.place);
         let now_ns = self.clock.now_ns();
         link.consume(sockets.handle_input(it.address.id, link.unread(), now_ns));
         if self.intake.is_crowded(now_ns) {
@@ -118,7 +116,7 @@ impl<I: Io> Attached<I> {
 
     fn send_output(&mut self, io: &mut I, exports: &mut Exports, key: usize) {
         let (link, it) = &mut self.connections[key];
-        let sockets = exports.touch(it.export).front_ends().sockets(it.address.place);
+        let sockets = exports.touch(it.export).front_ends_mut().sockets(it.address.place);
         link.send(io, |output| _ = sockets.swap_output(it.address.id, output));
         if it.is_closing && !link.is_sending() {
             self.disconnect(exports, key);
@@ -128,13 +126,13 @@ impl<I: Io> Attached<I> {
     pub fn disconnect(&mut self, exports: &mut Exports, key: usize) {
         let (_, it) = self.connections.remove(key);
         let export = exports.touch(it.export);
-        export.front_ends().disconnect(it.address, self.clock.now_ns());
+        export.front_ends_mut().disconnect(it.address, self.clock.now_ns());
         export.count_hosts();
     }
 
     /// Holds an export's hosts to new rules.
     pub fn enforce(&mut self, exports: &mut Exports, of: ExportKey, access: &Access) {
-        for key in exports.touch(of).front_ends().connections().collect::<Vec<_>>() {
+        for key in exports.touch(of).front_ends_mut().connections().collect::<Vec<_>>() {
             let (link, Attachment { pass, address, .. }) = &self.connections[key];
             match access.renew(pass) {
                 None => {
@@ -143,7 +141,7 @@ impl<I: Io> Attached<I> {
                     self.disconnect(exports, key);
                 }
                 Some(Pass { credentials: Some(credentials), .. }) => {
-                    let sockets = exports.touch(of).front_ends().sockets(address.place);
+                    let sockets = exports.touch(of).front_ends_mut().sockets(address.place);
                     sockets.set_credentials(address.id, &credentials);
                 }
                 Some(_) => {}
@@ -154,9 +152,9 @@ impl<I: Io> Attached<I> {
     /// Tells a discovery connection what its host may attach.
     pub fn list_vdisks(&self, exports: &mut Exports, directory: &Directory, key: usize) {
         let (link, Attachment { pass, address, .. }) = &self.connections[key];
-        let view = directory.seen_from(&link.socket.ends);
+        let view = directory.seen_from(&link.socket().ends);
         let names = Vec::from_iter(view.attachable(&pass.host_name).into_iter().map(|it| it.0));
-        let sockets = exports.touch(DISCOVERY).front_ends().sockets(address.place);
+        let sockets = exports.touch(DISCOVERY).front_ends_mut().sockets(address.place);
         sockets.list_vdisks(address.id, directory.generation(), &names, view.io_port());
     }
 
@@ -167,11 +165,8 @@ impl<I: Io> Attached<I> {
         }
         for key in (self.next_turn..self.connections.capacity()).chain(0..self.next_turn) {
             let Some((_, it)) = self.connections.get(key) else { continue };
-            exports
-                .touch(it.export)
-                .front_ends()
-                .sockets(it.address.place)
-                .take_turn(it.address.id);
+            let sockets = exports.touch(it.export).front_ends_mut().sockets(it.address.place);
+            sockets.take_turn(it.address.id);
             if self.budget.is_exhausted() {
                 self.budget.note_waiters();
                 self.next_turn = key + 1;
@@ -189,11 +184,11 @@ impl<I: Io> Attached<I> {
         };
         let (now_ns, mut stuck) = (self.clock.now_ns(), Vec::new());
         for (key, (link, it)) in self.connections.iter_mut() {
-            let sockets = exports.touch(it.export).front_ends().sockets(it.address.place);
+            let sockets = exports.touch(it.export).front_ends_mut().sockets(it.address.place);
             // While input is held back, the data may be waiting behind it.
             let owes_data = link.unread().is_empty() && sockets.awaits_data(it.address.id);
             let seems_stuck = (link.is_sending() || owes_data)
-                && I::idleness(&link.socket.stream).is_some_and(|idle| {
+                && I::idleness(&link.socket().stream).is_some_and(|idle| {
                     idle.sending >= timeout && (link.is_sending() || idle.receiving >= timeout)
                 });
             // At one look, a send may just not have reached the kernel yet.

@@ -44,29 +44,21 @@ pub struct Listing {
     pub is_ready: bool,
 }
 
+#[derive(derive_new::new, getset::CopyGetters)]
 pub struct Directory {
     /// A vDisk's own listing comes before those of its snapshots.
+    #[new(default)]
     listings: BTreeMap<VdiskId, Vec<Listing>>,
     nvme_listeners: Vec<SocketAddr>,
     public: PublicAddresses,
     node: Option<u16>,
+    #[new(default)]
+    /// It rises whenever what discovery shows may have changed.
+    #[getset(get_copy = "pub")]
     generation: u64,
 }
 
 impl Directory {
-    pub fn new(
-        nvme_listeners: Vec<SocketAddr>,
-        public: PublicAddresses,
-        node: Option<u16>,
-    ) -> Self {
-        Self { listings: BTreeMap::new(), nvme_listeners, public, node, generation: 0 }
-    }
-
-    /// It rises whenever what discovery shows may have changed.
-    pub fn generation(&self) -> u64 {
-        self.generation
-    }
-
     /// Where the host on a socket has connected, as it knows the place.
     pub fn portal(&self, protocol: Protocol, ends: &Endpoints) -> SocketAddr {
         self.public.of(protocol, ends.local)

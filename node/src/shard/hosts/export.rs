@@ -42,56 +42,42 @@ pub struct Description<'a> {
     pub reservations: &'a Persistent,
 }
 
+#[derive(derive_new::new, getset::CopyGetters, getset::MutGetters)]
+#[new(visibility = "")]
 pub struct Export {
     key: ExportKey,
+    #[getset(get_copy = "pub")]
     image: Image,
     name: String,
+    #[getset(get_mut = "pub(super)")]
     front_ends: FrontEnds,
     /// `None` outside a cluster.
+    #[new(default)]
     forwarder: Option<Box<Forwarder>>,
     gate: Gate,
     /// `None` unless the vDisk's volume is open here.
+    #[new(default)]
     route: Option<Route>,
     /// Other vDisks' requests. The tag of each is its key plus `FIRST_FREE_TAG`.
+    #[new(default)]
     relays: Slab<ReturnAddress>,
+    #[new(default)]
     relay_answers: Vec<Action>,
     /// The serial of the receipt for which the gate waits.
+    #[new(default)]
     awaited_save: Option<u64>,
     /// Whether the last attempt to reach the owner failed.
+    #[new(default)]
     has_failed_to_dial: bool,
+    #[new(default)]
     is_touched: bool,
+    #[new(default)]
     is_draining: bool,
+    #[new(default)]
     is_closed: bool,
 }
 
 impl Export {
-    fn new(key: ExportKey, image: Image, name: String, front_ends: FrontEnds, gate: Gate) -> Self {
-        Self {
-            key,
-            image,
-            name,
-            front_ends,
-            forwarder: None,
-            gate,
-            route: None,
-            relays: Slab::new(),
-            relay_answers: Vec::new(),
-            awaited_save: None,
-            has_failed_to_dial: false,
-            is_touched: false,
-            is_draining: false,
-            is_closed: false,
-        }
-    }
-
-    pub fn image(&self) -> Image {
-        self.image
-    }
-
-    pub(super) fn front_ends(&mut self) -> &mut FrontEnds {
-        &mut self.front_ends
-    }
-
     pub(super) fn forwarder(&mut self) -> Option<&mut Forwarder> {
         self.forwarder.as_deref_mut()
     }

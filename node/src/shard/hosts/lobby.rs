@@ -104,7 +104,7 @@ impl<I: Io> Lobby<I> {
         }
         let (link, newcomer) = &mut self.newcomers[key];
         if let Stage::Greeting(handshake) = &mut newcomer.stage {
-            let view = directory.seen_from(&link.socket.ends);
+            let view = directory.seen_from(&link.socket().ends);
             let progress = handshake.advance(link.unread(), &view, self.clock.now_ns());
             if handshake.has_spoken() {
                 self.spoken.extend(self.silent.take(&(newcomer.arrived_ns, key)));
@@ -120,7 +120,7 @@ impl<I: Io> Lobby<I> {
                 }
                 Err(reason) => {
                     newcomer.stage = Stage::Leaving;
-                    self.warnings.closing_unless_routine(link.socket.ends.origin(), &*reason);
+                    self.warnings.closing_unless_routine(link.socket().ends.origin(), &*reason);
                 }
             }
         }
@@ -133,7 +133,12 @@ impl<I: Io> Lobby<I> {
         }
         let (link, Newcomer { protocol, stage, .. }) = self.remove(key);
         let Stage::Named(request) = stage else { return None };
-        Some(Applicant { protocol, request, unread: link.unread().to_vec(), socket: link.socket })
+        Some(Applicant {
+            protocol,
+            request,
+            unread: link.unread().to_vec(),
+            socket: link.into_socket(),
+        })
     }
 
     pub fn refuse(&mut self, io: &mut I, whom: Applicant<I::Stream>, why: Refusal) {

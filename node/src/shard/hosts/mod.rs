@@ -19,7 +19,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tracing::warn;
 use vdisk::frontend::Refusal;
-use vdisk::{Access, ByteBudget, Error, HeldBytes, Pass};
+use vdisk::{Access, ByteBudget, Error, HeldBytes, MAX_HELD_BYTES, Pass, THREAD_FLOOR_BYTES};
 
 use self::attached::Attached;
 use self::directory::Directory;
@@ -34,14 +34,22 @@ use super::clock::Clock;
 use super::commands::{Event, ExportKey, Image, Receipt, VdiskId};
 use super::intake::Intake;
 use super::io::{Io, Service, Socket, SocketEvent};
-use super::link::Change;
-use super::memory::{SPARE_BYTES, TRIM_PERIOD_NS};
+use super::link::{ALL_INPUT_BYTES, Change};
 use super::router::{Message, Router};
 use super::socket_table::{Kind, Table};
 use super::volumes::Volumes;
 
 /// It greets every host, and has the directory.
 pub const LISTENING_SHARD: usize = 0;
+/// The unused buffers that a shard keeps.
+const SPARE_BYTES: usize = 16 << 20;
+/// Seldom enough that a load which needs more spends no time to speak of on mapping them again.
+const TRIM_PERIOD_NS: u64 = 2_000_000_000;
+
+/// The memory for the hosts' data, input buffers and spares.
+pub fn connection_bytes(shards: usize) -> u64 {
+    (MAX_HELD_BYTES + ALL_INPUT_BYTES + shards * (THREAD_FLOOR_BYTES + SPARE_BYTES)) as u64
+}
 
 /// What all shards' hosts have in common.
 #[derive(Clone, Default)]
@@ -58,12 +66,14 @@ pub struct Arrival<S> {
     pass: Pass,
 }
 
+#[derive(getset::MutGetters)]
 pub struct Hosts<I: Io> {
     shard: usize,
     router: Arc<Router<I>>,
     directory: Directory,
     lobby: Lobby<I>,
     attached: Attached<I>,
+    #[getset(get_mut = "pub")]
     exports: Exports,
     /// With other nodes. Each export has its own, so that its back-pressure holds up no other, and
     /// so that they can end on the shard that has its vDisk.
@@ -99,12 +109,8 @@ impl<I: Io> Hosts<I> {
         }
     }
 
-    pub fn exports(&mut self) -> &mut Exports {
-        &mut self.exports
-    }
-
     pub fn intake(&mut self) -> &mut Intake {
-        self.attached.intake()
+        self.attached.intake_mut()
     }
 
     pub fn handle_socket(&mut self, io: &mut I, token: u64, event: SocketEvent) {
@@ -146,7 +152,7 @@ impl<I: Io> Hosts<I> {
                 while let Some(action) = self.exports.touch(key).run(volumes) {
                     self.act(io, key, action);
                 }
-                let front_ends = self.exports.touch(key).front_ends();
+                let front_ends = self.exports.touch(key).front_ends_mut();
                 let Some((connection, event)) = front_ends.poll_event() else { break };
                 self.attached.handle_event(io, &mut self.exports, connection, event);
             }
@@ -226,7 +232,7 @@ impl<I: Io> Hosts<I> {
     /// Ends greetings and discovery. Each vDisk's connections end when its export is closed.
     pub fn stop(&mut self) {
         self.lobby.clear();
-        self.exports.touch(DISCOVERY).front_ends().each(|it| it.close_all(self.clock.now_ns()));
+        self.exports.touch(DISCOVERY).front_ends_mut().each(|it| it.close_all(self.clock.now_ns()));
     }
 
     pub fn has_connections(&self) -> bool {
@@ -235,7 +241,8 @@ impl<I: Io> Hosts<I> {
 
     pub fn list(&mut self, vdisk: VdiskId, listings: Vec<Listing>) {
         if self.directory.list(vdisk, listings) {
-            for key in Vec::from_iter(self.exports.touch(DISCOVERY).front_ends().connections()) {
+            for key in Vec::from_iter(self.exports.touch(DISCOVERY).front_ends_mut().connections())
+            {
                 self.attached.list_vdisks(&mut self.exports, &self.directory, key);
             }
         }

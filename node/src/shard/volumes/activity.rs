@@ -10,11 +10,12 @@ use crate::shard::reports::{Counters, Freshness, VdiskActivity};
 /// A report takes time for every group, so one that is not urgent waits in proportion.
 pub const REST_PER_GROUP_NS: u64 = 100_000;
 
-#[derive(Default)]
+#[derive(Default, getset::Getters)]
 pub struct Activity {
     counters: Counters,
     errors: u64,
     changes: u64,
+    #[getset(get = "pub")]
     latencies: Latencies,
     /// The store's last report, and until when it counts as recent.
     last_report: Option<(VolumeReport, u64)>,
@@ -33,10 +34,6 @@ impl Activity {
 
     pub fn count_rollback(&mut self) {
         self.changes += 1;
-    }
-
-    pub fn latencies(&self) -> Latencies {
-        self.latencies.clone()
     }
 
     /// It lists no hosts.

@@ -51,43 +51,33 @@ fn volume_spec(Vdisk { record, replicas, tier, epoch, .. }: &Vdisk) -> VolumeSpe
     }
 }
 
+#[derive(derive_new::new, getset::MutGetters)]
 pub struct Volumes {
+    /// For its disk requests, parent reads and placer. Only this type opens volumes, or submits to them.
+    #[getset(get_mut = "pub")]
     store: Store,
+    #[new(default)]
     entries: Entries,
+    #[new(default)]
     scheduler: Scheduler<(Route, u64, BlockOp)>,
     /// By the store's tag.
+    #[new(default)]
     unanswered: Slab<Request>,
+    #[new(default)]
     requests_made: u64,
+    #[new(default)]
     news: VecDeque<News>,
     clock: Clock,
+    #[new(default)]
     is_stopping: bool,
     /// Whether a retirement or a rollback may have yet to be handed to the store.
+    #[new(default)]
     has_pending: bool,
+    #[new(default)]
     next_usage_ns: u64,
 }
 
 impl Volumes {
-    pub fn new(store: Store, clock: Clock) -> Self {
-        Self {
-            store,
-            entries: Entries::default(),
-            scheduler: Scheduler::default(),
-            unanswered: Slab::new(),
-            requests_made: 0,
-            news: VecDeque::new(),
-            clock,
-            is_stopping: false,
-            has_pending: false,
-            next_usage_ns: 0,
-        }
-    }
-
-    /// For its disk requests, parent reads and placer. Only this type opens volumes, or submits to them.
-    #[inline]
-    pub fn store(&mut self) -> &mut Store {
-        &mut self.store
-    }
-
     pub fn is_empty(&self) -> bool {
         self.entries.all().next().is_none()
     }
@@ -372,13 +362,13 @@ impl Volumes {
     }
 
     fn handle_store_event(&mut self, event: StoreEvent) {
-        let news = match event {
+        let event = match event {
             // It has been abandoned since.
             StoreEvent::Opened { volume } if self.entries[volume].stage == Stage::Leaving => return,
             StoreEvent::Opened { volume } => {
                 self.entries[volume].stage = Stage::Open;
                 self.empty_if_deleted(volume);
-                News::Opened(self.entries[volume].id())
+                return self.news.push_back(News::Opened(self.entries[volume].id()));
             }
             StoreEvent::OpenFailed { volume, error } => {
                 let is_released = self.entries[volume].retirement == Some(Retirement::Release);
@@ -387,13 +377,13 @@ impl Volumes {
                 if !is_released {
                     return;
                 }
-                News::Event(Event::Closed { vdisk })
+                Event::Closed { vdisk }
             }
             StoreEvent::CommitRoot { volume, root } => {
-                News::Event(Event::CommitRoot { vdisk: self.entries[volume].id(), root })
+                Event::CommitRoot { vdisk: self.entries[volume].id(), root }
             }
             StoreEvent::Scrubbed { volume, report } => {
-                News::Event(Event::Scrubbed { vdisk: self.entries[volume].id(), report })
+                Event::Scrubbed { vdisk: self.entries[volume].id(), report }
             }
             StoreEvent::Snapshotted { volume, snapshot } => {
                 let ended = self.entries[volume].snapshots.extract_if(.., |it| it.0 == snapshot);
@@ -401,17 +391,14 @@ impl Volumes {
             }
             StoreEvent::RolledBack { volume } => {
                 let entry = &mut self.entries[volume];
-                News::RolledBack(entry.id(), entry.rollback.take().and_then(|it| it.reply))
+                let reply = entry.rollback.take().and_then(|it| it.reply);
+                return self.news.push_back(News::RolledBack(entry.id(), reply));
             }
-            StoreEvent::Closed { volume } => {
-                News::Event(Event::Closed { vdisk: self.forget(volume) })
-            }
-            StoreEvent::Deleted { volume } => {
-                News::Event(Event::Deleted { vdisk: self.forget(volume) })
-            }
+            StoreEvent::Closed { volume } => Event::Closed { vdisk: self.forget(volume) },
+            StoreEvent::Deleted { volume } => Event::Deleted { vdisk: self.forget(volume) },
             _ => return,
         };
-        self.news.push_back(news);
+        self.news.push_back(News::Event(event));
     }
 
     fn forget(&mut self, volume: VolumeKey) -> VdiskId {
@@ -428,7 +415,7 @@ impl Volumes {
     // Reports.
 
     pub fn latencies(&self, vdisk: VdiskId) -> Option<Latencies> {
-        Some(self.entries.get(vdisk)?.activity.latencies())
+        Some(self.entries.get(vdisk)?.activity.latencies().clone())
     }
 
     pub fn dependants(&self, disk: DiskId, doubtful: &[DiskId]) -> Vec<VdiskId> {

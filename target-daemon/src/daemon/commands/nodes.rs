@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use api::{
     LossView, NodeState, NodeView, RemovalView, Request, VdiskState, VdiskView, bail, ensure, err,
 };
+use cluster::membership;
 use cluster::records::NodeStage;
 use cluster::{Loss, View};
 use derive_more::Constructor;
@@ -44,7 +45,7 @@ impl NodeCommands {
         let cluster = self.cluster.membership()?;
         let own = cluster.node().number();
         commit_draft(cluster.etcd(), |view| {
-            Ok(view.set_node_stage(own, stage).map(|it| (it, ())))
+            Ok(membership::set_node_stage(view, own, stage).map(|it| (it, ())))
         })?;
         self.control.run(move |task| nodes::follow_stage(task, own, stage, keeps_data));
         info!(?stage, "this node has a new role");
@@ -58,8 +59,8 @@ impl NodeCommands {
         let next_step = |view: &View| {
             let number = find_node(view, name)?;
             ensure!(!view.alive.contains_key(&number), InUse, "node {name} has just started");
-            let Some((transaction, losses)) = view.fall_back(number) else {
-                return Ok(Some((view.remove_node(number), None)));
+            let Some((transaction, losses)) = cluster::fall_back(view, number) else {
+                return Ok(Some((membership::remove_node(view, number), None)));
             };
             ensure!(
                 accepts_loss,

@@ -1,9 +1,7 @@
-//! The disks that are attached, and the rounds that commit an image to a quorum of them.
+//! The rounds that commit an image to a quorum of the disks.
 
 use std::collections::BTreeMap;
 
-use block::DiskOp;
-use derive_more::{Deref, DerefMut};
 use placement_core::DiskId;
 use store::time::MILLISECOND;
 use store::{Currency, Generation, Lag};
@@ -11,10 +9,12 @@ use uuid::Uuid;
 
 use super::format::{Image, Stamp};
 use super::keeper::Keeper;
-use super::{Condition, Contents, Ticket};
+use super::{Contents, Ticket};
 
 /// How long a commit that has its quorum waits for the other disks that were keeping up.
 const GRACE_NS: u64 = 20 * MILLISECOND;
+
+pub(super) type Keepers = BTreeMap<DiskId, Keeper>;
 
 /// The writing of one image to all disks.
 #[derive(Debug)]
@@ -27,30 +27,23 @@ struct Round {
     grace_ends_ns: Option<u64>,
 }
 
-#[derive(Debug, Deref, DerefMut, getset::CopyGetters, getset::Setters)]
-pub(super) struct Keepers {
-    #[deref]
-    #[deref_mut]
-    by_disk: BTreeMap<DiskId, Keeper>,
+#[derive(Debug, getset::Getters, getset::CopyGetters, getset::Setters)]
+pub(super) struct Rounds {
     #[getset(get_copy = "pub")]
     pool: Uuid,
+    #[getset(get = "pub")]
     image: Image,
     round: Option<Round>,
     #[getset(get_copy = "pub", set = "pub")]
     committed: Ticket,
 }
 
-impl Keepers {
+impl Rounds {
     /// Begins the round that makes the `claim`.
-    pub fn new(
-        pool: Uuid,
-        claim: Stamp,
-        contents: &Contents,
-        by_disk: BTreeMap<DiskId, Keeper>,
-    ) -> Self {
-        let (ticket, punctual) = (Ticket::default(), by_disk.keys().copied().collect());
+    pub fn new(pool: Uuid, claim: Stamp, contents: &Contents, keepers: &Keepers) -> Self {
+        let (ticket, punctual) = (Ticket::default(), keepers.keys().copied().collect());
         let round = Some(Round { ticket, voters: contents.clone(), punctual, grace_ends_ns: None });
-        Self { by_disk, pool, image: Image::new(pool, claim, contents), round, committed: ticket }
+        Self { pool, image: Image::new(pool, claim, contents), round, committed: ticket }
     }
 
     pub fn stamp(&self) -> Stamp {
@@ -62,23 +55,13 @@ impl Keepers {
         self.round.as_ref().map(|round| &round.voters)
     }
 
-    pub fn is_attached(&self, disk: DiskId) -> bool {
-        self.get(&disk).is_some_and(Keeper::is_keeping)
+    pub fn deadline_ns(&self) -> Option<u64> {
+        self.round.as_ref()?.grace_ends_ns
     }
 
-    pub fn deadlines_ns(&self) -> impl Iterator<Item = u64> {
-        let grace = self.round.as_ref().and_then(|round| round.grace_ends_ns);
-        self.values().filter_map(Keeper::retry_at_ns).chain(grace)
-    }
-
-    pub fn poll_request(&mut self, now_ns: u64) -> Option<(DiskId, DiskOp)> {
-        let mut keepers = self.by_disk.iter_mut();
-        keepers.find_map(|(&disk, keeper)| Some((disk, keeper.poll_request(&self.image, now_ns)?)))
-    }
-
-    pub fn begin_round(&mut self, ticket: Ticket, stored: Contents) {
+    pub fn begin(&mut self, keepers: &Keepers, ticket: Ticket, stored: Contents) {
         let (last, term) = (self.stamp(), self.stamp().claimed_term);
-        let punctual = self.iter().filter(|(_, keeper)| keeper.holds(last));
+        let punctual = keepers.iter().filter(|(_, keeper)| keeper.holds(last));
         let punctual = punctual.map(|(&disk, _)| disk).collect();
         let counter = if last.generation.term == term { last.generation.counter + 1 } else { 1 };
         let stamp = Stamp { generation: Generation { term, counter }, claimed_term: term };
@@ -86,15 +69,14 @@ impl Keepers {
         self.round = Some(Round { ticket, voters: stored, punctual, grace_ends_ns: None });
     }
 
-    pub fn finish_round(&mut self, now_ns: u64) {
+    pub fn finish(&mut self, keepers: &Keepers, now_ns: u64) {
         let Some(round) = &mut self.round else { return };
-        let holds = |id| self.by_disk.get(&id).is_some_and(|keeper| keeper.holds(self.image.stamp));
+        let holds = |id| keepers.get(&id).is_some_and(|keeper| keeper.holds(self.image.stamp));
         if !round.voters.is_commit_quorum(holds) {
             round.grace_ends_ns = None;
             return;
         }
-        let awaited =
-            |&id: &DiskId| self.by_disk.get(&id).is_some_and(Keeper::is_keeping) && !holds(id);
+        let awaited = |&id: &DiskId| keepers.get(&id).is_some_and(Keeper::is_keeping) && !holds(id);
         let grace_ends_ns = *round.grace_ends_ns.get_or_insert(now_ns + GRACE_NS);
         if now_ns >= grace_ends_ns || !round.punctual.iter().any(awaited) {
             self.committed = round.ticket;
@@ -103,11 +85,11 @@ impl Keepers {
     }
 
     /// Call before each new image, so that it says what the disks have made of the last.
-    pub fn take_attendance(&self, contents: &mut Contents) -> Currency {
+    pub fn take_attendance(&self, keepers: &Keepers, contents: &mut Contents) -> Currency {
         let (last, members) = (self.image.stamp, &contents.members);
         let currency = &mut contents.currency;
         for member in members {
-            match self.get(&member.id).filter(|keeper| keeper.is_keeping()) {
+            match keepers.get(&member.id).filter(|keeper| keeper.is_keeping()) {
                 Some(keeper) if keeper.holds(last) => {
                     currency.note_held(member.uuid, last.generation)
                 }
@@ -117,18 +99,5 @@ impl Keepers {
         }
         currency.retain(|uuid| members.iter().any(|member| member.uuid == uuid));
         currency.clone()
-    }
-
-    /// A member whose vote is due to change. Those that return go first, since they add to a quorum.
-    pub fn next_vote(&self, contents: &Contents) -> Option<DiskId> {
-        let members = || contents.members.iter();
-        let is_back = |id| self.get(&id).is_some_and(Keeper::is_witness);
-        let can_go = |id| {
-            !self.is_attached(id)
-                && contents.is_commit_quorum_changing(Some(id), |it| self.is_attached(it))
-        };
-        let returning = members().find(|it| it.condition == Condition::Outdated && is_back(it.id));
-        let going = || members().find(|it| it.condition.votes() && can_go(it.id));
-        Some(returning.or_else(going)?.id)
     }
 }
