@@ -79,6 +79,7 @@ fn check_contents(rig: &Rig) {
         ("usr/share/zsh/vendor-completions/_sidestep", "--scrub-interval"),
         ("usr/share/sidestep/fio-configs/iodepth-sweep.fio", "iodepth"),
         ("usr/share/sidestep/docs/guides/install.md", "systemctl"),
+        ("usr/share/sidestep/CHANGELOG.md", "0.1.0"),
     ] {
         assert!(read(name).contains(text), "{name} lacks {text}");
     }
