@@ -110,7 +110,7 @@ impl FrontEnds {
     #[inline]
     pub fn poll_event(&mut self) -> Option<(usize, Event)> {
         self.0.iter_mut().find_map(|it| {
-            let (id, event) = it.front_end.sockets()?.poll_event()?;
+            let (id, event) = it.front_end.poll_socket_event()?;
             Some((it.keys[id.index].expect("events name live connections"), event))
         })
     }

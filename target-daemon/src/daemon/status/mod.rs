@@ -51,12 +51,13 @@ impl Reporter {
 
     /// Of the whole cluster, which may be this machine alone.
     pub fn status(&self, freshness: Freshness) -> Status {
-        let overview = self.overview(freshness);
-        let mut status = self.findings(&overview);
+        // Peers can be slow to answer, so this node looks at itself afterwards.
         let others = self.cluster.ask_peers(&match freshness {
             Exact => Request::Status,
             Recent => Request::Glance,
         });
+        let overview = self.overview(freshness);
+        let mut status = self.findings(&overview);
         let view = self.control.read(|it| it.ownership().view().clone());
         cluster::combine(&mut status, others, self.cluster.history_warning(), &overview, &view);
         status
