@@ -112,9 +112,7 @@ impl Conversation {
     pub fn reply(&mut self, reply: Result<Value>) -> Result<()> {
         self.write(&match reply {
             Ok(value) => line(Reply::Ok(value)),
-            Err(Error { code, message }) => {
-                [line(Reply::Error(message)), line(Coded { code })].concat()
-            }
+            Err(it) => [line(Reply::Error(it.message)), line(Coded { code: it.code })].concat(),
         })
     }
 
@@ -135,11 +133,8 @@ impl Conversation {
         let mut header = [[0; 8]; 2];
         self.0.read_exact(header.as_flattened_mut()).map_err(cut_off)?;
         let [offset, len] = header.map(u64::from_le_bytes);
-        ensure!(
-            len <= MAX_PIECE_BYTES as u64,
-            InvalidArgument,
-            "a piece of {len} bytes is too long"
-        );
+        let fits = len <= MAX_PIECE_BYTES as u64;
+        ensure!(fits, InvalidArgument, "a piece of {len} bytes is too long");
         let mut data = vec![0; len as usize];
         self.0.read_exact(&mut data).map_err(cut_off)?;
         Ok((offset != END_OF_IMAGE).then_some(Piece { offset, data }))

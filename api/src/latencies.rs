@@ -33,10 +33,8 @@ impl Latencies {
         histogram.record(elapsed_ns.div_ceil(1000)).expect("it grows to fit");
     }
 
-    pub fn merged(mut self, other: Self) -> Self {
-        self.read += other.read;
-        self.write += other.write;
-        self
+    pub fn merged(self, other: Self) -> Self {
+        Self { read: self.read + &other.read, write: self.write + &other.write }
     }
 
     /// If the counting has begun anew since `earlier`, that is all of it.
@@ -47,9 +45,7 @@ impl Latencies {
     }
 
     pub fn together(&self) -> Histogram<u64> {
-        let mut all = self.read.clone();
-        all += &self.write;
-        all
+        self.read.clone() + &self.write
     }
 
     pub fn directions(&self) -> [(&'static str, &Histogram<u64>); 2] {

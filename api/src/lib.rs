@@ -22,7 +22,7 @@ pub use client::{Client, SERVICE_FOLDER, SOCKET_NAME, socket_address};
 pub use conversation::{Conversation, MAX_PIECE_BYTES, Piece};
 pub use error::{Code, Error, Result};
 pub use latencies::Latencies;
-pub use names::{ImageName, check_name, export_name};
+pub use names::{ImageName, check_name, export_name, parse_plain_name};
 pub use printable::{printable, printable_lines};
 pub use request::*;
 pub use settings::*;

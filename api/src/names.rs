@@ -1,4 +1,4 @@
-//! What vDisks and snapshots are called.
+//! What vDisks, snapshots and the parts of a pool are called.
 
 use std::fmt;
 use std::str::FromStr;
@@ -70,4 +70,11 @@ pub fn check_name(name: &str, what: &str) -> Result<()> {
          {MAX_NAME_BYTES} lower-case letters, digits, '-' and '.', starting with a letter or a digit"
     );
     Ok(())
+}
+
+/// Of a node, a rack or a tier.
+pub fn parse_plain_name(name: &str, what: &str, max_bytes: usize) -> Result<String, String> {
+    let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    let name = (is_plain && (1..=max_bytes).contains(&name.len())).then(|| name.into());
+    name.ok_or_else(|| format!("{what} is 1 to {max_bytes} letters, digits, '-', '_' or '.'"))
 }

@@ -146,9 +146,7 @@ impl Thread {
 
     fn carry_out(&mut self, action: Action) {
         match action {
-            Action::Disk(disk, op) => {
-                self.engine.submit_disk(&self.queues[&disk], op, disk.0.into())
-            }
+            Action::Disk(id, op) => self.engine.submit_disk(&self.queues[&id], op, id.0.into()),
             Action::Connect(disk, command) => {
                 let device = self.offered.remove(&command).expect("the command came with one");
                 self.queues.insert(disk, DiskQueue::new(device));

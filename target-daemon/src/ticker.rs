@@ -33,12 +33,8 @@ impl Ticker {
             _ = interrupt.send(());
             signals.forever().next().map(signal_hook::low_level::emulate_default_handler);
         })?;
-        Ok(Self {
-            interval,
-            due: Some(Instant::now()),
-            left: count.unwrap_or(u64::MAX),
-            interruption,
-        })
+        let (due, left) = (Some(Instant::now()), count.unwrap_or(u64::MAX));
+        Ok(Self { interval, due, left, interruption })
     }
 }
 

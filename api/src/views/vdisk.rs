@@ -100,8 +100,9 @@ pub struct Exported {
     pub data_bytes: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct HostView {
+    /// Its NQN or IQN.
     pub name: String,
     pub protocol: Protocol,
     pub address: SocketAddr,

@@ -1,5 +1,6 @@
 //! What the control logic and the shards tell each other.
 
+use api::HostView;
 use block::BlockError;
 use catalog::VDisk;
 use crossbeam_channel::Sender;
@@ -8,8 +9,6 @@ use serde::{Deserialize, Serialize};
 use store::{OpenError, Root, ScrubReport, SnapshotError, SnapshotId};
 use vdisk::reservation::Persistent;
 use vdisk::{Error, Paths};
-
-use super::reports::AttachedHost;
 
 /// The `id` of a vDisk's entry in the catalog.
 pub type VdiskId = u64;
@@ -115,7 +114,7 @@ pub enum Obstacle {
     #[error("it is being rolled back")]
     RollingBack,
     #[error("{what} is attached by {} from {}: disconnect it first", .host.name, .host.address.ip())]
-    Attached { what: String, host: AttachedHost },
+    Attached { what: String, host: HostView },
     #[error(transparent)]
     Store(#[from] SnapshotError),
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use api::{ImageName, export_name};
+use api::{HostView, ImageName, export_name};
 use catalog::{Stage as Life, VDisk};
 use store::SnapshotId;
 use vdisk::{Access, LaneKey, Limits, Paths};
@@ -12,7 +12,6 @@ use super::commands::{ExportKey, Image, Obstacle, VdiskId};
 use super::homes::UsedBytes;
 use super::hosts::{Description, Export, Exports, Hosts, Listing};
 use super::io::Io;
-use super::reports::AttachedHost;
 use super::volumes::{Pending, Retirement, Volumes};
 
 /// Some of a vDisk's images.
@@ -299,7 +298,7 @@ impl ExportTable {
         &self,
         all: &Exports,
         images: Images,
-    ) -> impl Iterator<Item = (Option<SnapshotId>, AttachedHost)> {
+    ) -> impl Iterator<Item = (Option<SnapshotId>, HostView)> {
         self.exports(images).flat_map(|&OpenExport { snapshot, key, .. }| {
             all.get(key).attached_hosts().map(move |host| (snapshot, host))
         })

@@ -43,7 +43,7 @@ use intake::Backlog;
 pub use intake::MAX_CONNECTIONS;
 pub use io::{Completion, Endpoints, Idleness, Io, Service, Socket, SocketEvent, User};
 use parent_reads::ParentReads;
-pub use reports::{AttachedHost, Counters, DiskActivity, Freshness, Report, VdiskActivity};
+pub use reports::{Counters, DiskActivity, Freshness, Report, VdiskActivity};
 pub use router::{Message, Router};
 pub use shared_disk::{Beat, Pulse, SharedDisks};
 use socket_table::Kind;

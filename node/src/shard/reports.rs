@@ -1,8 +1,6 @@
 //! What a shard has counted since the node started.
 
-use std::net::SocketAddr;
-
-use api::Protocol;
+use api::HostView;
 use derive_more::{Add, AddAssign};
 use placement_core::{DiskId, DiskReport};
 use serde::Serialize;
@@ -21,7 +19,7 @@ pub struct Report {
     pub disks: Vec<DiskActivity>,
     pub vdisks: Vec<VdiskActivity>,
     /// The hosts that are connected to the shard, each with the name of what it has attached.
-    pub paths: Vec<(String, AttachedHost)>,
+    pub paths: Vec<(String, HostView)>,
 }
 
 pub struct DiskActivity {
@@ -46,16 +44,7 @@ pub struct VdiskActivity {
     /// Writes, trims and rollbacks.
     pub changes: u64,
     /// With the snapshot that each has attached, if it is not the vDisk itself.
-    pub hosts: Vec<(Option<SnapshotId>, AttachedHost)>,
-}
-
-#[derive(Debug, Clone, Serialize)]
-pub struct AttachedHost {
-    /// The name the host gave: its NQN or IQN.
-    pub name: String,
-    pub protocol: Protocol,
-    pub address: SocketAddr,
-    pub connections: usize,
+    pub hosts: Vec<(Option<SnapshotId>, HostView)>,
 }
 
 #[derive(Debug, Clone, Copy, Default, Add, AddAssign, Serialize)]

@@ -4,7 +4,7 @@ use std::net::{SocketAddr, SocketAddrV4};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use api::parse_period;
+use api::{parse_period, parse_plain_name};
 use clap::{Args, Subcommand};
 
 use super::{Consent, Waiting, parse_address};
@@ -98,18 +98,12 @@ pub enum NodeCommand {
 }
 
 fn parse_name(name: &str) -> Result<String, String> {
-    let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-    match is_plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
-        true => Ok(name.into()),
-        false => Err(format!("a name is 1 to {MAX_NAME_BYTES} letters, digits, '-', '_' or '.'")),
-    }
+    parse_plain_name(name, "a name", MAX_NAME_BYTES)
 }
 
 fn parse_peer(text: &str) -> Result<SocketAddr, String> {
     let address = Some(parse_address(text, PEER_PORT)?).filter(|it| !it.ip().is_unspecified());
-    address.ok_or_else(|| {
-        "the other nodes connect to it, so give one of this machine's addresses".into()
-    })
+    address.ok_or("the other nodes connect to it, so give one of this machine's addresses".into())
 }
 
 fn parse_group(text: &str) -> Result<SocketAddrV4, String> {

@@ -14,8 +14,7 @@ use clap::{Args, Parser, Subcommand};
 use clap_complete::Shell;
 use placement_core::{Policy, Sampler};
 
-pub use self::address::Advertised;
-use self::address::{parse_address, parse_advertised, parse_listener};
+use self::address::{Advertised, parse_address, parse_advertised, parse_listener};
 pub use self::cluster::{ClusterOptions, DemoOptions, NodeCommand};
 use crate::disks::{named_disk, parse_disk_spec};
 pub use vdisk::{Consent, ImageToImport, Secrets, VdiskCommand};

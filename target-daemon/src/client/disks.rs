@@ -52,11 +52,8 @@ fn is_done(request: &Request, disk: &DiskView) -> Result<bool> {
             Ok(false)
         }
         Request::DiskDrain { .. } => {
-            ensure!(
-                matches!(disk.state, MemberState::Draining | MemberState::Drained),
-                FailedPrecondition,
-                "the drain has stopped: {disk} is {state}"
-            );
+            let goes_on = matches!(disk.state, MemberState::Draining | MemberState::Drained);
+            ensure!(goes_on, FailedPrecondition, "the drain has stopped: {disk} is {state}");
             Ok(disk.state == MemberState::Drained || disk.removing && disk.used_bytes == 0)
         }
         _ => {
@@ -71,12 +68,11 @@ fn show_removed(client: &Client, last: DiskView) -> Result<()> {
     // The disk has left, whether or not its node can still be asked.
     let was_erased = client.ask(&Request::DiskWasErased { id, node }).unwrap_or(false);
     let left = DiskView { state: MemberState::Removed, removing: false, progress: None, ..last };
-    client.show(&left, |disk| match was_erased {
-        true => format!("Removed and erased {disk}."),
-        false => {
-            format!("Removed {disk}. It may still hold data: `sidestep disk wipe` erases that.")
-        }
-    })
+    if was_erased {
+        return client.show(&left, |disk| format!("Removed and erased {disk}."));
+    }
+    let advice = "It may still hold data: `sidestep disk wipe` erases that.";
+    client.show(&left, |disk| format!("Removed {disk}. {advice}"))
 }
 
 /// It needs no daemon.

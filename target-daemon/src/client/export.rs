@@ -147,12 +147,9 @@ pub fn run(client: &Client, image: ImageName, path: &Path, consent: &Consent) ->
 
 /// A stream has no holes, so they go as zeros. Nothing else is printed.
 fn export_to_stdout(client: &Client, image: ImageName) -> Result<()> {
-    ensure!(
-        !io::stdout().is_terminal(),
-        InvalidArgument,
-        "standard output is a terminal: redirect it"
-    );
-    let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    let stdout = io::stdout();
+    ensure!(!stdout.is_terminal(), InvalidArgument, "standard output is a terminal: redirect it");
+    let mut out = File::from(stdout.as_fd().try_clone_to_owned()?);
     let (mut daemon, mut position) = (client.connect()?, 0);
     let size_bytes = daemon.ask(&Request::VdiskExport { image })?;
     receive_image(&mut daemon, size_bytes, |Piece { offset, data }| {

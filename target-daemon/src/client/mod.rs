@@ -89,8 +89,7 @@ fn scrub(client: &Client, wait: bool) -> Result<()> {
     let scrub = loop {
         let Status { scrub, cluster, .. } = client.status()?;
         // Each node scrubs its own vDisks, and counts once.
-        let is_cluster = cluster.is_some();
-        if !wait || (scrub.completed > earlier && (!is_cluster || scrub.running.is_none())) {
+        if !wait || (scrub.completed > earlier && (cluster.is_none() || scrub.running.is_none())) {
             break scrub;
         }
         meter.show_and_rest("scrubbing", scrub.running);
@@ -126,8 +125,8 @@ fn hist(client: &Client, HistOptions { disk, vdisk, source, output }: HistOption
         let length = Duration::try_from_secs_f64(all.duration_seconds)?;
         return series.print_once(&[Latencies::from_views(&all)?], length);
     };
-    series
-        .print_each(Ticker::start(interval, count)?, || Ok(vec![Latencies::from_views(&look()?)?]))
+    let ticks = Ticker::start(interval, count)?;
+    series.print_each(ticks, || Ok(vec![Latencies::from_views(&look()?)?]))
 }
 
 /// Asks before `harm` is done, unless told not to.

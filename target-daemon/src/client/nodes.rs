@@ -10,7 +10,7 @@ use api::{
 use serde::Serialize;
 
 use super::meter::Meter;
-use super::tables::{Column, NOTHING, list};
+use super::tables::{Column, list, or_nothing};
 use super::{Client, confirm};
 use crate::cli::NodeCommand;
 use crate::failure::no_cluster;
@@ -67,9 +67,8 @@ pub fn run(client: &Client, command: NodeCommand) -> Result<()> {
         }
         NodeCommand::Remove { name, accept_data_loss, consent } => {
             let harm = format!("node {name} can never come back with its data");
-            confirm(&consent, &harm, || {
-                Ok(format!("Give up node {name} and all that its disks hold?"))
-            })?;
+            let question = || Ok(format!("Give up node {name} and all that its disks hold?"));
+            confirm(&consent, &harm, question)?;
             client.show_answer(&Request::NodeRemove { name, accept_data_loss }, removal)
         }
     }
@@ -83,11 +82,9 @@ fn sole_paths(client: &Client, node: &NodeView) -> Result<Vec<PathView>> {
         bail!(Unavailable, "node {name} is drained, but did not say which hosts use it: try again")
     };
     let in_service = nodes_of(client.status()?)?.into_iter().filter(|it| !it.drained);
-    for spare in in_service.filter_map(|it| paths.remove(&it.number)).flatten() {
-        own.retain(|it| {
-            (&it.host, it.protocol, &it.vdisk) != (&spare.host, spare.protocol, &spare.vdisk)
-        });
-    }
+    let spares: Vec<_> = in_service.filter_map(|it| paths.remove(&it.number)).flatten().collect();
+    let key = |it: &PathView| (it.host.clone(), it.protocol, it.vdisk.clone());
+    own.retain(|path| spares.iter().all(|spare| key(spare) != key(path)));
     Ok(own)
 }
 
@@ -146,13 +143,11 @@ fn nodes(nodes: &[NodeView]) -> String {
         ("NAME", |it| it.name.clone()),
         ("STATE", |it| word(it.state) + if it.drained { ", drained" } else { "" }),
         ("PEER", |it| it.peer.to_string()),
-        ("RACK", |it| it.rack.clone().unwrap_or(NOTHING.into())),
+        ("RACK", |it| or_nothing(it.rack.clone())),
         ("DISKS", |it| it.disks.to_string()),
         ("SIZE", |it| show_size(it.total_bytes)),
         ("USED", |it| show_size(it.used_bytes)),
-        ("CPU", |it| {
-            it.report.as_ref().map_or(NOTHING.into(), |it| format!("{}%", it.cpu_percent))
-        }),
+        ("CPU", |it| or_nothing(it.report.as_ref().map(|it| format!("{}%", it.cpu_percent)))),
         ("VDISKS", |it| it.vdisks.len().to_string()),
     ];
     list(nodes, columns)

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::Client;
 use super::rates::{Interval, Look, Rates};
-use super::tables::{Column, NOTHING, latency, list};
+use super::tables::{Column, latency, list, or_nothing};
 use crate::cli::StatsOptions;
 use crate::output::{print, print_data};
 use crate::system::unix_time;
@@ -130,7 +130,7 @@ fn inert(name: &str) -> String {
 
 fn text(rows: &[Row]) -> String {
     let columns: &[Column<Row>] = &[
-        ("NODE", |it| it.node.clone().unwrap_or(NOTHING.into())),
+        ("NODE", |it| or_nothing(it.node.clone())),
         ("DISK", |it| it.path.clone().unwrap_or("all".into())),
         ("STATE", |it| it.state.clone()),
         ("SIZE", |it| show_size(it.capacity_bytes)),

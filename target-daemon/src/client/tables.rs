@@ -6,6 +6,7 @@ use api::{
     DiskView, KernelView, MemberState, NodeState, Progress, Request, ScrubReport, ScrubStatus,
     Status, TierView, Written, printable, show_count, show_micros, show_seconds, show_size, word,
 };
+use itertools::Itertools;
 
 use crate::system::unix_seconds;
 
@@ -29,9 +30,7 @@ pub fn details(rows: Vec<(&str, String)>) -> String {
 fn table(rows: Vec<Vec<String>>) -> String {
     let mut table = comfy_table::Table::new();
     table.load_style(comfy_table::presets::NOTHING);
-    table.add_rows(
-        rows.iter().map(|row| row.iter().map(|cell| printable(cell))).map(Vec::from_iter),
-    );
+    table.add_rows(rows.iter().map(|row| row.iter().map(|cell| printable(cell))));
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
     table.lines().map(|line| format!("{}\n", line.trim_end())).collect()
 }
@@ -41,8 +40,12 @@ pub fn progress(Progress { done_bytes, total_bytes }: Progress) -> String {
     format!("{}% of {}", percent.floor(), show_size(total_bytes))
 }
 
+pub fn or_nothing(cell: Option<String>) -> String {
+    cell.unwrap_or(NOTHING.into())
+}
+
 pub fn latency(us: Option<f64>) -> String {
-    us.map_or(NOTHING.into(), |us| show_micros(us.round() as u64))
+    or_nothing(us.map(|us| show_micros(us.round() as u64)))
 }
 
 pub fn disks(disks: &[DiskView]) -> String {
@@ -57,7 +60,7 @@ pub fn disks(disks: &[DiskView]) -> String {
         ("WRITE", |it| latency(it.write_estimate_us)),
         ("SHARE R/W", |it| format!("{:.0}%/{:.0}%", it.read_share_percent, it.write_share_percent)),
         ("BAD/MENDED", |it| format!("{}/{}", it.bad_blocks, it.mended_blocks)),
-        ("KERNEL", |it| it.kernel.as_ref().map_or(NOTHING.into(), kernel)),
+        ("KERNEL", |it| or_nothing(it.kernel.as_ref().map(kernel))),
     ];
     let notes = disks.iter().flat_map(|disk| {
         let work = disk.progress.map(|it| format!("{}, {}", work_on(disk), progress(it)));
@@ -84,40 +87,28 @@ fn work_on(disk: &DiskView) -> &'static str {
 }
 
 pub fn changed_disk(disk: &DiskView, request: &Request, status: &Status) -> String {
-    let state = match disk.state {
-        state if disk.progress.is_some() || disk.removing => {
-            let state =
-                if state.is_working() { String::new() } else { format!("{} and ", word(state)) };
-            format!("{state}{}. `sidestep disk list` shows the progress", work_on(disk))
-        }
-        state => word(state),
-    };
-    let is_new = matches!(request, Request::DiskAdd { .. });
-    let tier =
-        status.tiers.iter().find(|it| is_new && status.tiers.len() > 1 && it.name == disk.tier);
-    let tier =
-        tier.map_or(String::new(), |it| format!("\nIt is in tier {}.", self::tier(it, status)));
+    let mut state = word(disk.state);
+    if disk.progress.is_some() || disk.removing {
+        let also = if disk.state.is_working() { String::new() } else { state + " and " };
+        state = format!("{also}{}. `sidestep disk list` shows the progress", work_on(disk));
+    }
+    let tells_tier = matches!(request, Request::DiskAdd { .. }) && status.tiers.len() > 1;
+    let own = status.tiers.iter().find(|it| tells_tier && it.name == disk.tier);
+    let tier = own.map_or(String::new(), |it| format!("\nIt is in tier {}.", tier(it, status)));
     format!("Disk {} ({}) is {state}.{tier}", disk.id, printable(&disk.path))
 }
 
 fn tier(tier: &TierView, status: &Status) -> String {
     let (used, total) = (show_size(tier.used_bytes), show_size(tier.total_bytes));
-    let shortage = match status.default_replicas {
-        replicas if tier.disks < replicas => {
-            format!(", too few for {}", show_count(replicas, "replica"))
-        }
-        _ => String::new(),
-    };
+    let too_few = format!(", too few for {}", show_count(status.default_replicas, "replica"));
+    let shortage = if tier.disks < status.default_replicas { &too_few } else { "" };
     format!("{}: {}{shortage}; {used} of {total} used", tier.name, show_count(tier.disks, "disk"))
 }
 
 pub fn scrub_result(result: &ScrubReport) -> String {
-    format!(
-        "checked {}, mended {} and found {} unreadable",
-        show_size(result.checked_bytes),
-        show_count(result.mended_blocks as usize, "block"),
-        result.unreadable_blocks
-    )
+    let checked = show_size(result.checked_bytes);
+    let mended = show_count(result.mended_blocks as usize, "block");
+    format!("checked {checked}, mended {mended} and found {} unreadable", result.unreadable_blocks)
 }
 
 fn scrub(scrub: &ScrubStatus) -> String {
@@ -127,8 +118,8 @@ fn scrub(scrub: &ScrubStatus) -> String {
     let next = scrub.next_due_unix_seconds.map_or("none is scheduled".into(), |due| {
         format!("next in {}", show_seconds(due.saturating_sub(unix_seconds())))
     });
-    scrub.last.iter().map(|last| format!("the last {}; ", scrub_result(last))).collect::<String>()
-        + &next
+    let last = scrub.last.map(|last| format!("the last {}; ", scrub_result(&last)));
+    last.unwrap_or_default() + &next
 }
 
 fn written(status: &Status) -> String {
@@ -167,12 +158,10 @@ pub fn status(status: &Status) -> String {
         [space.used_bytes, space.total_bytes, space.vdisk_used_bytes, space.vdisk_size_bytes]
             .map(show_size);
     let working = status.disks.iter().filter(|disk| disk.state.is_working()).count();
-    let addresses = |addresses: &[SocketAddr]| match addresses {
-        [] => "off".into(),
-        _ => addresses.iter().map(SocketAddr::to_string).collect::<Vec<_>>().join(", "),
-    };
-    let (uptime, shards) =
-        (show_seconds(status.uptime_seconds), show_count(status.shards, "shard"));
+    let addresses =
+        |all: &[SocketAddr]| if all.is_empty() { "off".into() } else { all.iter().join(", ") };
+    let uptime = show_seconds(status.uptime_seconds);
+    let shards = show_count(status.shards, "shard");
     let replicas = show_count(status.default_replicas, "replica");
     let mut rows = vec![("Health", word(status.health).replace('_', "-"))];
     rows.extend(status.problems.iter().map(|problem| ("", problem.clone())));

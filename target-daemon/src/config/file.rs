@@ -4,6 +4,7 @@ use std::fs::File;
 use std::path::{self, Path};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use itertools::Itertools;
 use toml::de::DeTable;
 use vdisk::text::{self, TextError, line_at};
 
@@ -22,13 +23,11 @@ pub fn read(path: &Path) -> Result<Vec<Setting>> {
         let line = text.lines().nth(line_at(&text, offset) - 1).unwrap_or_default();
         anyhow!("{}: {}{}", place(offset), error.message(), hint(line))
     })?;
-    let mut entries: Vec<_> = table.get_ref().iter().collect();
-    entries.sort_by_key(|(key, _)| key.span().start);
     let mut folder = path::absolute(path)?;
     folder.pop();
     let syntax = Syntax::new(&folder, &place);
     let mut settings = Vec::<Setting>::new();
-    for (key, value) in entries {
+    for (key, value) in table.get_ref().iter().sorted_by_key(|(key, _)| key.span().start) {
         let setting = syntax.setting(key, value)?;
         let is_new = settings.iter().all(|earlier| earlier.id != setting.id);
         ensure!(is_new, "{}: {} is set twice", setting.place, setting.key);

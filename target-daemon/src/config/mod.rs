@@ -10,9 +10,10 @@ use std::env;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use clap::parser::ValueSource;
 use clap::{ArgMatches, CommandFactory, Parser};
+use itertools::Itertools;
 
 use crate::cli::Cli;
 use setting::{Setting, missing_flags};
@@ -43,10 +44,8 @@ pub fn parse_command_line() -> Result<(Cli, Origins)> {
     };
     let missing = missing_flags(&error);
     for Setting { place, key, needs, .. } in &settings {
-        let lacked: Vec<_> = needs.iter().filter(|it| missing.contains(it)).cloned().collect();
-        if !lacked.is_empty() {
-            bail!("{place}: {key} also needs {}", lacked.join(", "));
-        }
+        let lacked = needs.iter().filter(|it| missing.contains(it)).join(", ");
+        ensure!(lacked.is_empty(), "{place}: {key} also needs {lacked}");
     }
     Err(error.into())
 }
@@ -55,8 +54,7 @@ impl Origins {
     /// Some values prove bad only when they are used. This adds the line of each that `error` names.
     pub fn locate(&self, mut error: api::Error) -> api::Error {
         let named = self.0.iter().filter(|setting| setting.is_named_in(&error.message));
-        let places: String =
-            named.map(|it| format!("; {} is set at {}", it.key, it.place)).collect();
+        let places = named.map(|it| format!("; {} is set at {}", it.key, it.place)).join("");
         error.message += &places;
         error
     }

@@ -80,9 +80,8 @@ impl<'a> Syntax<'a> {
         let (mut arguments, mut needs) = (Vec::new(), Vec::new());
         for item in items {
             let bad_value = || format!("{}: bad value for {key}", (self.place)(item.span().start));
-            if let Some(argument) =
-                self.argument(flag, &key, item.get_ref()).with_context(bad_value)?
-            {
+            let argument = self.argument(flag, &key, item.get_ref()).with_context(bad_value)?;
+            if let Some(argument) = argument {
                 needs = self.check(&argument).with_context(bad_value)?;
                 arguments.push(argument);
             }

@@ -133,11 +133,10 @@ fn stop_on(mut signals: Signals, control: ControlHandle, cluster: Cluster) -> Re
     let interrupted = stopped.clone();
     spawn("signals", move || _ = interrupted.send(signals.forever().next().is_none()))?;
     spawn("shutdown", move || {
-        match control.run(lifecycle::stop) {
-            true => cluster.leave(),
-            false => {
-                warn!("etcd took no checkpoint: the next owner recovers every acknowledged write")
-            }
+        if control.run(lifecycle::stop) {
+            cluster.leave();
+        } else {
+            warn!("etcd took no checkpoint: the next owner recovers every acknowledged write");
         }
         let _ = stopped.send(true);
     })?;

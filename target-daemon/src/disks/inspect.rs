@@ -96,14 +96,11 @@ pub fn inspect_all(specs: &[DiskSpec]) -> Result<Vec<Result<Candidate, Unusable>
     refuse_repeats(specs)?;
     specs.iter().filter_map(transport_id).for_each(|id| Device::expect_spdk(&id));
     let deadline = Instant::now() + TIMEOUT;
-    let start = |spec: &DiskSpec| {
-        let spec = spec.clone();
-        in_background(move || inspect(spec, None))
-    };
-    let outcomes: Vec<_> = specs.iter().map(start).collect();
-    Ok((outcomes.iter().zip(specs))
-        .map(|(outcome, spec)| outcome.recv_deadline(deadline).unwrap_or_else(|_| hung(&spec.name)))
-        .collect())
+    let start = |spec: DiskSpec| (spec.name.clone(), in_background(move || inspect(spec, None)));
+    let started: Vec<_> = specs.iter().cloned().map(start).collect();
+    let outcomes =
+        started.iter().map(|(name, it)| it.recv_deadline(deadline).unwrap_or_else(|_| hung(name)));
+    Ok(outcomes.collect())
 }
 
 /// `held` is the disk's device, if this process has it open already.

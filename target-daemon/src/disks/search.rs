@@ -67,14 +67,10 @@ impl Search {
         let mut found = Vec::new();
         for member in &absent {
             let Some(path) = self.choose(member, contents, &seen) else { continue };
-            match self.given_as(path).cloned() {
-                Some(spec) => found.push((member.uuid, spec)),
-                None if self.is_wanted(member)
-                    && !self.is_copy(pool, contents, present, member) =>
-                {
-                    found.extend(named_disk(path).map(|spec| (member.uuid, spec)));
-                }
-                None => {}
+            if let Some(spec) = self.given_as(path) {
+                found.push((member.uuid, spec.clone()));
+            } else if self.is_wanted(member) && !self.is_copy(pool, contents, present, member) {
+                found.extend(named_disk(path).map(|spec| (member.uuid, spec)));
             }
         }
         found

@@ -50,7 +50,6 @@ pub fn recognise_start(head: &[u8]) -> Option<&'static str> {
 
 /// `tail` is the last MiB of a disk.
 pub fn recognise_end(tail: &[u8]) -> Option<&'static str> {
-    let found =
-        AT_THE_END.iter().find(|(back, magic, _)| tail[tail.len() - back..].starts_with(magic));
-    found.map(|it| it.2)
+    let has = |back: usize, magic| tail[tail.len() - back..].starts_with(magic);
+    AT_THE_END.iter().find(|(back, magic, _)| has(*back, magic)).map(|it| it.2)
 }

@@ -1,6 +1,6 @@
 //! `PATH[,size=SIZE][,tier=NAME][,flush=never]`, `mem:SIZE` and `spdk:TRANSPORT-ID`.
 
-use api::{ANY_TIER, DiskSpec, Medium, parse_size, show_size};
+use api::{ANY_TIER, DiskSpec, Medium, parse_plain_name, parse_size, show_size};
 use io_engine::TransportId;
 use store::geometry::MIN_DISK_BYTES;
 
@@ -60,16 +60,12 @@ fn parse_disk_size(text: &str) -> Result<u64, String> {
 }
 
 fn parse_tier(name: &str) -> Result<String, String> {
-    if name == ANY_TIER {
-        return Err(format!(
-            "no tier can be called '{ANY_TIER}': leave tier= out to have it detected"
-        ));
+    match name {
+        ANY_TIER => {
+            Err(format!("no tier can be called '{name}': leave tier= out to have it detected"))
+        }
+        _ => parse_plain_name(name, "a tier's name", MAX_TIER_BYTES),
     }
-    let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-    if is_plain && (1..=MAX_TIER_BYTES).contains(&name.len()) {
-        return Ok(name.into());
-    }
-    Err(format!("a tier's name is 1 to {MAX_TIER_BYTES} letters, digits, '-', '_' or '.'"))
 }
 
 #[cfg(test)]

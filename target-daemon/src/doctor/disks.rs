@@ -177,15 +177,14 @@ fn check_failed_members(DiskDiscovery { known, members, .. }: &DiskDiscovery, re
 fn check_pool(discovery: &DiskDiscovery, is_node: bool) -> Outcome {
     let DiskDiscovery { known, members, joiners, .. } = discovery;
     let enrolled = known.as_ref().map_or(0, |(_, contents)| contents.members.len());
+    let (present, new) = (members.len(), joiners.len());
     let finding = match known {
-        Some((uuid, _)) => format!(
-            "{uuid} would open with {} of its {enrolled} disks, and {} more",
-            members.len(),
-            joiners.len()
-        ),
+        Some((uuid, _)) => {
+            format!("{uuid} would open with {present} of its {enrolled} disks, and {new} more")
+        }
         None => format!(
             "a new one would be made of {}, with {}",
-            show_count(joiners.len(), "disk"),
+            show_count(new, "disk"),
             show_count(discovery.default_replicas, "replica")
         ),
     };
@@ -195,9 +194,9 @@ fn check_pool(discovery: &DiskDiscovery, is_node: bool) -> Outcome {
         fail(finding, "give --etcd, --node, --peer and --cluster-secret-file")
     } else if discovery.is_forced {
         warn(finding, "the others would be given up for good: bring them back if you can")
-    } else if members.len() < enrolled {
+    } else if present < enrolled {
         warn(finding, "give its other disks too, or it starts degraded")
-    } else if enrolled + joiners.len() == 2 {
+    } else if enrolled + new == 2 {
         warn(
             finding,
             "add a third disk: if one of two dies while the daemon is stopped, the start must be forced",
@@ -249,11 +248,9 @@ fn check_space(specs: &[DiskSpec], report: &mut Report) {
         let finding = format!(
             "the file system of {name} has {free} free, and its disks can grow by {unwritten}"
         );
-        match unwritten_bytes <= free_bytes {
-            true => report.add(Check::Space, pass(finding)),
-            false => {
-                report.add(Check::Space, warn(finding, "free some room, or use smaller files"))
-            }
-        }
+        let fix = "free some room, or use smaller files";
+        let outcome =
+            if unwritten_bytes <= free_bytes { pass(finding) } else { warn(finding, fix) };
+        report.add(Check::Space, outcome);
     }
 }

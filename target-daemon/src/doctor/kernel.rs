@@ -53,8 +53,7 @@ fn check_rings(cores: &[Option<usize>], report: &mut Report) {
         engine.err()
     };
     let errors: Vec<_> = thread::scope(|scope| {
-        let threads: Vec<_> =
-            cores.iter().map(|&core| scope.spawn(move || try_ring(core))).collect();
+        let threads = Vec::from_iter(cores.iter().map(|&core| scope.spawn(move || try_ring(core))));
         threads.into_iter().filter_map(|it| it.join().expect("it does not panic")).collect()
     });
     let Some(error) = errors.first() else {

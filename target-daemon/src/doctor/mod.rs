@@ -45,8 +45,8 @@ pub fn run(dir: &StateDir, options: &ServeOptions, json: bool) -> Result<()> {
     let membership = disks::check(dir, options, running, &mut report);
     if let Some(secret_file) = &options.cluster.cluster_secret_file {
         cluster::check_secrets(&options.cluster, secret_file, &mut report);
-        report
-            .add(Check::Etcd, cluster::check_etcd(&options.cluster, membership.as_ref(), running));
+        let outcome = cluster::check_etcd(&options.cluster, membership.as_ref(), running);
+        report.add(Check::Etcd, outcome);
     }
     let failures = report.failures();
     let error = err!(FailedPrecondition, "{} failed", show_count(failures, "check"));

@@ -7,10 +7,9 @@ use std::time::Duration;
 use anyhow::Result;
 use api::{Conversation, Request, ensure};
 use catalog::Joiner;
-use cluster::View;
-use cluster::membership;
 use cluster::records::NodeNumber;
-use derive_more::Constructor;
+use cluster::{View, membership};
+use derive_new::new;
 use serde::de::DeserializeOwned;
 
 use super::{Membership, Purpose, commit_draft};
@@ -20,7 +19,7 @@ use crate::failure::no_cluster;
 const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Without a membership it is a cluster of one, which needs no etcd.
-#[derive(Clone, Constructor)]
+#[derive(Clone, new)]
 pub struct Cluster(Option<Arc<Membership>>);
 
 impl Cluster {

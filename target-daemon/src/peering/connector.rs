@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 
 use cluster::handshake::{self, Identity};
 use cluster::records::NodeNumber;
+use derive_new::new;
+use getset::Getters;
 use node::shard::Image;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -34,24 +36,20 @@ pub enum Purpose {
     Command,
 }
 
+#[derive(new, Getters)]
 pub struct Connector {
+    #[getset(get = "pub")]
     identity: Identity,
+    #[new(default)]
     addresses: Mutex<BTreeMap<NodeNumber, SocketAddr>>,
+    #[new(default)]
     warned: Mutex<Option<Instant>>,
     /// The callers that have yet to prove themselves, oldest first.
+    #[new(default)]
     strangers: Mutex<BTreeMap<u64, TcpStream>>,
 }
 
 impl Connector {
-    pub fn new(identity: Identity) -> Arc<Self> {
-        let (addresses, warned, strangers) = Default::default();
-        Arc::new(Self { identity, addresses, warned, strangers })
-    }
-
-    pub fn identity(&self) -> &Identity {
-        &self.identity
-    }
-
     pub fn set_addresses(&self, addresses: BTreeMap<NodeNumber, SocketAddr>) {
         *self.addresses.lock() = addresses;
     }
@@ -89,7 +87,11 @@ impl Connector {
             let (own, take) = (self.clone(), take.clone());
             let started = stream.map_err(Into::into).and_then(|stream| {
                 self.admit_stranger(serial, &stream)?;
-                spawn("peer", move || own.answer(serial, stream, take))
+                spawn("peer", move || {
+                    if let Some((stream, node, purpose)) = own.answer(serial, stream) {
+                        take(stream, node, purpose);
+                    }
+                })
             });
             if let Err(error) = started {
                 self.strangers.lock().remove(&serial);
@@ -111,20 +113,10 @@ impl Connector {
         Ok(())
     }
 
-    fn answer(
-        &self,
-        serial: u64,
-        stream: TcpStream,
-        take: impl Fn(TcpStream, NodeNumber, Purpose),
-    ) {
+    fn answer(&self, serial: u64, stream: TcpStream) -> Option<(TcpStream, NodeNumber, Purpose)> {
         let proved = handshake::answer(stream, &self.identity).inspect_err(|it| self.warn_of(it));
         let kept_its_place = self.strangers.lock().remove(&serial).is_some();
         // An unknown node has been removed, or has only just joined and will call again.
-        if let Ok((stream, node, purpose)) = proved
-            && kept_its_place
-            && self.address_of(node).is_some()
-        {
-            take(stream, node, purpose);
-        }
+        proved.ok().filter(|&(_, node, _)| kept_its_place && self.address_of(node).is_some())
     }
 }

@@ -84,15 +84,14 @@ impl Enrolment {
         let admission = apply(&etcd, &applicant).context("cannot join the cluster")?;
         let run = applicant.run;
         let Admission { cluster, node, .. } = admission;
+        let new_member = || ClusterMembership::new(cluster, node, name.clone());
         Ok(Some(Self {
             etcd,
             listener,
             auction,
-            connector: Connector::new(Identity { cluster, node, secret }),
+            connector: Connector::new(Identity { cluster, node, secret }).into(),
             admission,
-            cluster_membership: cluster_membership
-                .cloned()
-                .unwrap_or_else(|| ClusterMembership::new(cluster, node, name.clone())),
+            cluster_membership: cluster_membership.cloned().unwrap_or_else(new_member),
             run,
             rebuild_after: options.rebuild_after,
         }))
@@ -101,18 +100,14 @@ impl Enrolment {
 
 fn apply(etcd: &Client, applicant: &Applicant) -> Result<Admission> {
     await_etcd(etcd)?;
-    let started = Instant::now();
+    let (started, is_member) = (Instant::now(), applicant.cluster_membership.is_some());
     let admit = |view: &View| {
         let ended_run = predecessor::ended_run(view, applicant)?;
         let may_wait = started.elapsed() < LEASE_TIMEOUT;
         let applicant = Applicant { ended_run, ..applicant.clone() };
         match membership::admit(view, &applicant, random_uuid()) {
             Err(Refusal::StillRunning { .. }) if may_wait => Ok(None),
-            Err(Refusal::AddressTaken { .. })
-                if may_wait && applicant.cluster_membership.is_some() =>
-            {
-                Ok(None)
-            }
+            Err(Refusal::AddressTaken { .. }) if may_wait && is_member => Ok(None),
             Err(Refusal::OutdatedEtcd) if !view.is_outdated() => {
                 etcd.commit(&mark_outdated()).context(Refusal::OutdatedEtcd)?;
                 Err(Refusal::OutdatedEtcd.into())

@@ -8,9 +8,8 @@ use anyhow::{Context, Result};
 use api::ensure;
 use cluster::etcd::Client;
 use cluster::kv::{Revision, Transaction};
-use cluster::membership;
 use cluster::records::{Key, NodeNumber, Owner};
-use cluster::{LocalNode, Start, View};
+use cluster::{LocalNode, Start, View, membership};
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use node::control::EtcdEvent;
 use node::control::commands::lifecycle;
@@ -23,7 +22,7 @@ use super::etcd_threads::{CHANGE_BYTES, check_room, commit, follow, tend_history
 use super::lease::{Lease, keep_lease};
 use super::{Auction, Connector, Enrolment, Purpose, commit_draft};
 use crate::control::ControlHandle;
-use crate::shard::{self, Network, Shards};
+use crate::shard::{Network, Shards, socket};
 use crate::system::{spawn, unix_seconds};
 
 pub struct Membership {
@@ -105,11 +104,9 @@ impl Membership {
         spawn("bids", move || own.auction().run(own.node.clone(), own.connector(), &bidders))?;
         let take = move |stream: TcpStream, node: NodeNumber, purpose| match purpose {
             Purpose::Disks { shard } => {
-                _ = shard::socket(stream).map(|it| shards.adopt_peer(it, node, shard))
+                _ = socket(stream).map(|it| shards.adopt_peer(it, node, shard))
             }
-            Purpose::Path(image) => {
-                _ = shard::socket(stream).map(|it| shards.adopt_path(it, node, image))
-            }
+            Purpose::Path(image) => _ = socket(stream).map(|it| shards.adopt_path(it, node, image)),
             Purpose::Command => serve(stream),
         };
         let own = self.clone();

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use anyhow::ensure;
+use anyhow::bail;
 use api::{Latencies, Protocol};
 use block::BlockError;
 use crossbeam_channel::{Receiver, Sender};
@@ -52,11 +52,8 @@ impl Shards {
         let ShardsConfig { cores, mut listeners, public, name_prefix, pool, .. } = config;
         let (topology, network) = config.cluster.unzip();
         let topology = topology.unwrap_or(Topology::Single);
-        if let Some(node) = topology.node() {
-            ensure!(
-                (1..=MAX_NODE).contains(&node),
-                "node number {node} is not from 1 to {MAX_NODE}"
-            );
+        if let Some(node) = topology.node().filter(|node| !(1..=MAX_NODE).contains(node)) {
+            bail!("node number {node} is not from 1 to {MAX_NODE}");
         }
         let spawned = cores.into_iter().enumerate().map(|(index, core)| spawn(index, core));
         let (threads, wakers, starters): (_, _, Vec<_>) = spawned.collect::<Result<_, _>>()?;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use block::{BufMut, DiskOp, SendQueue};
+use derive_new::new;
 use ebpf_probes::{Direction, Watch};
 use io_engine::{Device, DiskQueue, Engine};
 use node::shard::{
@@ -51,25 +52,19 @@ pub fn socket(stream: TcpStream) -> io::Result<Socket<Stream>> {
     Ok(Socket { stream: Stream(stream.into()), ends, census: Arc::default() })
 }
 
+#[derive(new)]
 pub struct Ring {
     engine: Engine,
+    #[new(default)]
     accepted: Vec<(u64, io::Result<TcpStream>)>,
     shard: usize,
     router: Arc<Router<Self>>,
     network: Option<Arc<dyn Network>>,
+    #[new(value = "Instant::now()")]
     origin: Instant,
 }
 
 impl Ring {
-    pub fn new(
-        engine: Engine,
-        shard: usize,
-        router: Arc<Router<Self>>,
-        network: Option<Arc<dyn Network>>,
-    ) -> Self {
-        Self { engine, accepted: Vec::new(), shard, router, network, origin: Instant::now() }
-    }
-
     pub fn engine(&mut self) -> &mut Engine {
         &mut self.engine
     }

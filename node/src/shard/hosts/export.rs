@@ -4,7 +4,7 @@
 //! comes back the same way. In a cluster an export outlives its volume, and its forwarder may pass
 //! requests to another node.
 
-use api::Protocol;
+use api::{HostView, Protocol};
 use block::{BlockError, Buf};
 use cluster::WireError;
 use cluster::forwarder::{Action as Forwarding, Answer, Forwarder, RemoteHost, SILENCE_NS};
@@ -18,7 +18,6 @@ use super::front_ends::{FIRST_FREE_TAG, FrontEnds};
 use super::relay::ReturnAddress;
 use crate::shard::clock::Clock;
 use crate::shard::commands::{ExportKey, Image, Receipt};
-use crate::shard::reports::AttachedHost;
 use crate::shard::volumes::{Asker, Route, Volumes, to_vec};
 
 /// It has no image, and stays for good.
@@ -258,11 +257,11 @@ impl Export {
     }
 
     /// Here, and through other nodes.
-    pub fn attached_hosts(&self) -> impl Iterator<Item = AttachedHost> {
+    pub fn attached_hosts(&self) -> impl Iterator<Item = HostView> {
         let remote = self.forwarder.iter().flat_map(|forwarder| forwarder.remote_hosts()).cloned();
         let remote = remote.map(|RemoteHost { name, is_nvme, address, connections }| {
             let protocol = if is_nvme { Protocol::NvmeTcp } else { Protocol::Iscsi };
-            AttachedHost { name, protocol, address, connections }
+            HostView { name, protocol, address, connections }
         });
         self.front_ends.attached_hosts().chain(remote)
     }
@@ -270,7 +269,7 @@ impl Export {
     /// Lets the owner know who is attached here.
     pub(super) fn count_hosts(&mut self) {
         if let Some(forwarder) = self.forwarder.as_mut().filter(|it| !it.uses_gate()) {
-            let remote = |AttachedHost { name, protocol, address, connections }| RemoteHost {
+            let remote = |HostView { name, protocol, address, connections }| RemoteHost {
                 name,
                 is_nvme: protocol == Protocol::NvmeTcp,
                 address,
@@ -434,7 +433,7 @@ impl Exports {
     }
 
     /// The hosts on this node, whichever owns their vDisks, with each export's name.
-    pub fn paths(&self) -> Vec<(String, AttachedHost)> {
+    pub fn paths(&self) -> Vec<(String, HostView)> {
         let exports = self.all.iter().filter(|&(key, _)| key != DISCOVERY);
         exports
             .flat_map(|(_, it)| it.front_ends.attached_hosts().map(|host| (it.name.clone(), host)))

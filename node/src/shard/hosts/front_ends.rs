@@ -1,10 +1,8 @@
 //! The protocols, and one export's front end for each.
 
-use api::Protocol;
+use api::{HostView, Protocol};
 use vdisk::frontend::{ConnectionId, Driver, Event, FrontEnd, Sockets};
 use vdisk::{Outcome, Request};
-
-use crate::shard::reports::AttachedHost;
 
 /// Every protocol that hosts may speak. An export takes their requests in this order.
 pub const DRIVERS: [(Protocol, &dyn Driver); 2] =
@@ -65,9 +63,9 @@ impl FrontEnds {
         self.0[(tag / TAGS_PER_FRONT_END) as usize].front_end.is_awaited(tag % TAGS_PER_FRONT_END)
     }
 
-    pub fn attached_hosts(&self) -> impl Iterator<Item = AttachedHost> {
+    pub fn attached_hosts(&self) -> impl Iterator<Item = HostView> {
         self.0.iter().flat_map(|Entry { protocol, front_end, .. }| {
-            front_end.attached_hosts().into_iter().map(|it| AttachedHost {
+            front_end.attached_hosts().into_iter().map(|it| HostView {
                 name: it.name,
                 protocol: *protocol,
                 address: it.address,

@@ -34,10 +34,11 @@ pub fn check_start(head: &[u8]) -> Result<()> {
     }
     let format = FileFormat::from_bytes(head);
     let name = format.short_name().unwrap_or(format.name());
+    let first_member = head.split(|&byte| byte == 0).next().unwrap_or_default();
     match (format, format.kind()) {
         // File systems, which a host mounts as they are.
         (FileFormat::Iso9660 | FileFormat::Squashfs | FileFormat::AmigaDiskFile, _) => Ok(()),
-        (FileFormat::TapeArchive, _) if first_member(head).ends_with(b".ovf") => {
+        (FileFormat::TapeArchive, _) if first_member.ends_with(b".ovf") => {
             refuse("an OVA archive", EXTRACT)
         }
         (_, Kind::Archive) => refuse(&format!("an archive ({name})"), EXTRACT),
@@ -50,10 +51,6 @@ pub fn check_start(head: &[u8]) -> Result<()> {
 pub fn check_end(last_sector: &[u8]) -> Result<()> {
     let found = IN_THE_FOOTER.iter().find(|(magic, _)| last_sector.starts_with(magic));
     found.map_or(Ok(()), |(_, what)| refuse(what, CONVERT))
-}
-
-fn first_member(tar: &[u8]) -> &[u8] {
-    tar.split(|&byte| byte == 0).next().unwrap_or_default()
 }
 
 fn refuse(what: &str, remedy: &str) -> Result<()> {

@@ -11,6 +11,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use api::{Conversation, NewVdisk, Progress, Request, VdiskView, bail, ensure, err, show_size};
 use block::{BLOCK_BYTES, MAX_TRANSFER_BYTES, SECTOR_BYTES};
+use itertools::Itertools;
 use rustix::io::Errno;
 
 use super::Client;
@@ -73,11 +74,9 @@ impl Source {
     fn check_raw(&self) -> Result<()> {
         formats::check_start(&self.chunk)?;
         // A pipe's end is checked when it comes.
-        let Some(offset) = self.size_bytes.and_then(|it| it.checked_sub(SECTOR)) else {
-            return Ok(());
-        };
+        let Some(size_bytes @ SECTOR..) = self.size_bytes else { return Ok(()) };
         let mut last_sector = [0; SECTOR_BYTES];
-        self.file.read_exact_at(&mut last_sector, offset)?;
+        self.file.read_exact_at(&mut last_sector, size_bytes - SECTOR)?;
         formats::check_end(&last_sector)
     }
 
@@ -94,13 +93,11 @@ impl Source {
     }
 
     fn send_chunk(&self, daemon: &mut Conversation) -> Result<()> {
-        let blocks = self.chunk.chunks(BLOCK_BYTES);
-        let are_zeros: Vec<_> =
-            blocks.map(|block| *block == [0; BLOCK_BYTES][..block.len()]).collect();
+        let is_zeros = |block: &[u8]| *block == [0; BLOCK_BYTES][..block.len()];
         let mut start = 0;
-        for run in are_zeros.chunk_by(bool::eq) {
-            let data = &self.chunk[start..self.chunk.len().min(start + run.len() * BLOCK_BYTES)];
-            if !run[0] {
+        for (blocks, are_zeros) in self.chunk.chunks(BLOCK_BYTES).map(is_zeros).dedup_with_count() {
+            let data = &self.chunk[start..self.chunk.len().min(start + blocks * BLOCK_BYTES)];
+            if !are_zeros {
                 daemon.send_piece(self.offset + start as u64, data)?;
             }
             start += data.len();

@@ -72,16 +72,15 @@ fn show_live(client: Client, mut interval: Interval, period: Duration) -> Result
         match inbox.recv()? {
             News::Look(look) => screen.handle_look(look, &mut interval),
             News::Input(Event::Key(key)) => match key.code {
-                KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
-                KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => {
-                    return Ok(());
-                }
+                KeyCode::Char('q') | KeyCode::Esc => break,
+                KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => break,
                 code => screen.handle_key(code),
             },
-            News::Over => return Ok(()),
+            News::Over => break,
             News::Input(_) => {}
         }
     }
+    Ok(())
 }
 
 /// The status, with the interval's figures beside each disk's and vDisk's counters.

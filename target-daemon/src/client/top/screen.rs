@@ -3,6 +3,7 @@
 use api::{
     DiskView, Health, Standing, VdiskState, printable, show_count, show_seconds, show_size, word,
 };
+use itertools::Itertools;
 use ratatui::buffer::{Buffer, Cell};
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout, Rect};
@@ -11,7 +12,7 @@ use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, Paragraph, Row, Table, Widget};
 
 use crate::client::rates::{Interval, Look};
-use crate::client::tables::{NOTHING, latency, progress};
+use crate::client::tables::{latency, or_nothing, progress};
 
 const KEYS: &str = "q quit   p pause   Tab next table   ↑↓ scroll";
 const PLAIN_WIDTH: u16 = 132;
@@ -129,8 +130,8 @@ impl Screen {
         ];
         let work =
             work.into_iter().filter_map(|(what, it)| Some(format!("{what}: {}", progress(it?))));
-        let ailing = status.disks.iter().filter(|disk| disk.state.is_working());
-        let ailing = ailing.filter_map(|it| {
+        let working = status.disks.iter().filter(|disk| disk.state.is_working());
+        let ailing = working.filter_map(|it| {
             Some(format!("disk {} is {}: {}", it.id, it.condition(), it.reason.as_ref()?))
         });
         let notes = status.problems.iter().cloned().chain(ailing).chain(work);
@@ -219,7 +220,7 @@ fn disks(interval: &Interval, is_wide: bool) -> Pane {
             disk.condition(),
             format!("{:.0}", rates.iops()),
             disk.in_flight.to_string(),
-            disk.foreign_in_flight.map_or(NOTHING.into(), |count| count.to_string()),
+            or_nothing(disk.foreign_in_flight.map(|count| count.to_string())),
             latency(rates.latency_us),
             latency(interval.kernel_latency_us(disk)),
             format!("{:.0}%", disk.read_share_percent),
@@ -238,10 +239,8 @@ fn disks(interval: &Interval, is_wide: bool) -> Pane {
 
 /// The busiest first.
 fn vdisks(interval: &Interval) -> Pane {
-    let mut vdisks: Vec<_> =
-        interval.now.status.vdisks.iter().map(|it| (it, interval.vdisk(it))).collect();
-    vdisks.sort_by(|a, b| b.1.iops().total_cmp(&a.1.iops()));
-    let rows = vdisks.into_iter().map(|(vdisk, rates)| {
+    let vdisks = interval.now.status.vdisks.iter().map(|it| (it, interval.vdisk(it)));
+    let rows = vdisks.sorted_by(|a, b| b.1.iops().total_cmp(&a.1.iops())).map(|(vdisk, rates)| {
         let bytes_per_second = rates.read_bytes_per_second + rates.write_bytes_per_second;
         let cells = vec![
             vdisk.node.iter().map(|node| format!("{node}:")).collect::<String>() + &vdisk.name,

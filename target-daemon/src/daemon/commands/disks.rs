@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use api::{DiskName, DiskSpec, DiskView, VdiskView};
-use derive_more::Constructor;
+use derive_new::new;
 use node::control::Task;
 use node::control::commands::disks;
 use node::shard::Freshness::Exact;
@@ -15,7 +15,7 @@ use crate::control::ControlHandle;
 use crate::daemon::pool::{Members, Watchdog, find_disk};
 use crate::daemon::status::Reporter;
 
-#[derive(Constructor)]
+#[derive(new)]
 pub struct DiskCommands {
     control: ControlHandle,
     members: Arc<Members>,

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use api::{Conversation, Request};
-use derive_more::Constructor;
+use derive_new::new;
 use node::control::commands::disks::{cancel_drain, drain};
 use node::shard::Freshness::{Exact, Recent};
 use serde_json::{Value, json};
@@ -36,7 +36,7 @@ pub const COMMAND_THREAD: &str = "command";
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
-#[derive(Constructor)]
+#[derive(new)]
 pub struct Server {
     router: Router,
     vdisks: Arc<VdiskCommands>,
@@ -75,10 +75,8 @@ impl Server {
     fn converse(&self, mut client: Conversation, is_from_peer: bool) -> Result<()> {
         client.stream().set_read_timeout(Some(CLIENT_TIMEOUT))?;
         client.stream().set_write_timeout(Some(CLIENT_TIMEOUT))?;
-        match self.answer(&mut client, is_from_peer).transpose() {
-            Some(reply) => Ok(client.reply(reply.map_err(|error| typed(&error)))?),
-            None => Ok(()),
-        }
+        let Some(reply) = self.answer(&mut client, is_from_peer).transpose() else { return Ok(()) };
+        Ok(client.reply(reply.map_err(|error| typed(&error)))?)
     }
 
     /// `None` if another node has answered.
@@ -101,56 +99,54 @@ impl Server {
         client: &mut Conversation,
         is_from_peer: bool,
     ) -> Result<Value> {
+        use Request::*;
         let Self { router, vdisks, disks, nodes, reporter } = self;
         Ok(match request {
-            Request::Status | Request::Glance => {
-                let freshness = if matches!(request, Request::Status) { Exact } else { Recent };
-                json!(match is_from_peer {
-                    true => reporter.findings(&reporter.overview(freshness)),
-                    false => reporter.status(freshness),
-                })
-            }
-            Request::VdiskCreate { new, size_bytes } => {
+            Status if is_from_peer => json!(reporter.findings(&reporter.overview(Exact))),
+            Glance if is_from_peer => json!(reporter.findings(&reporter.overview(Recent))),
+            Status => json!(reporter.status(Exact)),
+            Glance => json!(reporter.status(Recent)),
+            VdiskCreate { new, size_bytes } => {
                 json!(vdisks.create_vdisk(new, size_bytes)?)
             }
-            Request::VdiskSet { name, settings } => json!(vdisks.set_vdisk(&name, settings)?),
-            Request::VdiskSnapshot { name, snapshot } => {
+            VdiskSet { name, settings } => json!(vdisks.set_vdisk(&name, settings)?),
+            VdiskSnapshot { name, snapshot } => {
                 json!(vdisks.take_snapshot(&name, &snapshot)?)
             }
-            Request::VdiskClone { source, new } => json!(vdisks.clone_snapshot(&source, new)?),
-            Request::VdiskRollback { snapshot } => json!(vdisks.roll_back(&snapshot)?),
-            Request::VdiskImport { new, size_bytes } => {
+            VdiskClone { source, new } => json!(vdisks.clone_snapshot(&source, new)?),
+            VdiskRollback { snapshot } => json!(vdisks.roll_back(&snapshot)?),
+            VdiskImport { new, size_bytes } => {
                 json!(vdisks.import(new, size_bytes, client)?)
             }
-            Request::VdiskExport { image } => json!(vdisks.export(&image, client)?),
-            Request::VdiskList => json!(reporter.status(Exact).vdisks),
-            Request::VdiskResize { name, size_bytes } => {
+            VdiskExport { image } => json!(vdisks.export(&image, client)?),
+            VdiskList => json!(reporter.status(Exact).vdisks),
+            VdiskResize { name, size_bytes } => {
                 json!(vdisks.resize_vdisk(&name, size_bytes)?)
             }
-            Request::VdiskAccess { name, change } => json!(vdisks.change_access(&name, change)?),
-            Request::VdiskDelete { image } => vdisks.delete(&image)?,
-            Request::DiskList => json!(reporter.status(Exact).disks),
-            Request::DiskAdd { spec, .. } => json!(disks.add_disk(spec)?),
-            Request::DiskDrain { disk } => json!(disks.change_role(&disk, drain)?),
-            Request::DiskCancelDrain { disk } => json!(disks.change_role(&disk, cancel_drain)?),
-            Request::DiskFail { disk } => json!(disks.fail_disk(&disk)?),
-            Request::Testify { disk, doubtful } => json!(disks.testify(disk, &doubtful)),
-            Request::DiskWasErased { id, .. } => json!(disks.was_erased(id)),
-            Request::DiskRemove { disk } => json!(disks.remove_disk(&disk)?),
-            Request::VdiskMove { name, node } => json!(vdisks.move_vdisk(&name, &node)?),
-            Request::NodeDrain { name, keep_data } => json!(nodes.drain_node(&name, keep_data)?),
-            Request::NodeCancelDrain { name } => json!(nodes.cancel_node_drain(&name)?),
-            Request::Paths if is_from_peer => json!(reporter.own_paths()),
-            Request::Paths => json!(reporter.paths()),
-            Request::NodeRemove { name, accept_data_loss } => {
-                json!(nodes.remove_node(&name, accept_data_loss)?)
+            VdiskAccess { name, change } => json!(vdisks.change_access(&name, change)?),
+            VdiskDelete { image } => vdisks.delete(&image)?,
+            DiskList => json!(reporter.status(Exact).disks),
+            DiskAdd { spec, .. } => json!(disks.add_disk(spec)?),
+            DiskDrain { disk } => json!(disks.change_role(&disk, drain)?),
+            DiskCancelDrain { disk } => json!(disks.change_role(&disk, cancel_drain)?),
+            DiskFail { disk } => json!(disks.fail_disk(&disk)?),
+            Testify { disk, doubtful } => json!(disks.testify(disk, &doubtful)),
+            DiskWasErased { id, .. } => json!(disks.was_erased(id)),
+            DiskRemove { disk } => json!(disks.remove_disk(&disk)?),
+            VdiskMove { name, node } => json!(vdisks.move_vdisk(&name, &node)?),
+            NodeDrain { name, keep_data } => json!(nodes.drain(&name, keep_data)?),
+            NodeCancelDrain { name } => json!(nodes.cancel_drain(&name)?),
+            Paths if is_from_peer => json!(reporter.own_paths()),
+            Paths => json!(reporter.paths()),
+            NodeRemove { name, accept_data_loss } => {
+                json!(nodes.remove(&name, accept_data_loss)?)
             }
-            Request::CatchUp { revision } => {
+            CatchUp { revision } => {
                 router.catch_up(revision);
                 Value::Null
             }
-            Request::Scrub => json!(nodes.scrub(is_from_peer)?),
-            Request::Hist { disk, vdisk, source } => {
+            Scrub => json!(nodes.scrub(is_from_peer)?),
+            Hist { disk, vdisk, source } => {
                 json!(reporter.latencies().histograms(disk, vdisk, source)?)
             }
         })

@@ -6,10 +6,9 @@ use anyhow::{Context, Result};
 use api::{
     LossView, NodeState, NodeView, RemovalView, Request, VdiskState, VdiskView, bail, ensure, err,
 };
-use cluster::membership;
 use cluster::records::NodeStage;
-use cluster::{Loss, View};
-use derive_more::Constructor;
+use cluster::{Loss, View, membership};
+use derive_new::new;
 use node::control::commands::nodes::{self, find_node};
 use node::control::commands::vdisks;
 use node::shard::Freshness::Exact;
@@ -21,7 +20,7 @@ use crate::peering::{Cluster, commit_draft};
 
 const REMOVAL_ADVICE: &str = "bring it back and drain it, or give --accept-data-loss";
 
-#[derive(Constructor)]
+#[derive(new)]
 pub struct NodeCommands {
     control: ControlHandle,
     cluster: Cluster,
@@ -30,13 +29,13 @@ pub struct NodeCommands {
 
 impl NodeCommands {
     /// Runs on that node.
-    pub fn drain_node(&self, name: &str, keeps_data: bool) -> Result<NodeView> {
+    pub fn drain(&self, name: &str, keeps_data: bool) -> Result<NodeView> {
         let checked = self.control.read(move |it| nodes::check_drain(it, keeps_data));
         checked.with_context(|| format!("cannot drain node {name}"))?;
         self.change_own_stage(name, NodeStage::Drained, keeps_data)
     }
 
-    pub fn cancel_node_drain(&self, name: &str) -> Result<NodeView> {
+    pub fn cancel_drain(&self, name: &str) -> Result<NodeView> {
         ensure!(self.node_view(name)?.drained, FailedPrecondition, "node {name} is not drained");
         self.change_own_stage(name, NodeStage::Active, false)
     }
@@ -52,7 +51,7 @@ impl NodeCommands {
         self.node_view(name)
     }
 
-    pub fn remove_node(&self, name: &str, accepts_loss: bool) -> Result<RemovalView> {
+    pub fn remove(&self, name: &str, accepts_loss: bool) -> Result<RemovalView> {
         let (node, etcd) = (self.node_view(name)?, self.cluster.membership()?.etcd());
         let mut damaged = (self.check_removal(&node, accepts_loss))
             .with_context(|| format!("cannot remove node {name}"))?;
@@ -90,16 +89,15 @@ impl NodeCommands {
         let is_at_risk = |it: &&VdiskView| {
             it.state != VdiskState::Online || it.stranded_groups > 0 || !it.unreadable.is_empty()
         };
-        let at_risk: Vec<_> =
-            status.vdisks.iter().filter(is_at_risk).map(|vdisk| vdisk.name.clone()).collect();
+        let at_risk =
+            Vec::from_iter(status.vdisks.iter().filter(is_at_risk).map(|it| it.name.clone()));
         if let Some(vdisk) = at_risk.first().filter(|_| !accepts_loss) {
             bail!(
                 FailedPrecondition,
                 "it may hold the only copy of parts of vDisk {vdisk}: {REMOVAL_ADVICE}"
             );
         }
-        let mut reports =
-            status.cluster.iter().flat_map(|it| &it.nodes).filter_map(|it| it.report.as_ref());
+        let mut reports = status.cluster.iter().flat_map(|it| &it.nodes).flat_map(|it| &it.report);
         ensure!(
             accepts_loss || reports.all(|it| it.stranded_groups == 0),
             FailedPrecondition,
@@ -118,10 +116,8 @@ impl NodeCommands {
     }
 
     fn node_view(&self, name: &str) -> Result<NodeView> {
-        let mut nodes =
-            self.reporter.status(Exact).cluster.into_iter().flat_map(|cluster| cluster.nodes);
-        nodes
-            .find(|node| node.name == name)
-            .with_context(|| err!(NotFound, "there is no node {name:?}: see `sidestep node list`"))
+        let mut nodes = self.reporter.status(Exact).cluster.into_iter().flat_map(|it| it.nodes);
+        let node = nodes.find(|node| node.name == name);
+        node.context(err!(NotFound, "there is no node {name:?}: see `sidestep node list`"))
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use api::{Conversation, DiskName, ImageName, Request, ensure, err};
 use cluster::records::NodeNumber;
-use derive_more::Constructor;
+use derive_new::new;
 use node::control::Parts;
 use node::control::commands::nodes::{self, find_node};
 
@@ -91,7 +91,7 @@ fn pass_on(
     }
 }
 
-#[derive(Constructor)]
+#[derive(new)]
 pub struct Router {
     control: ControlHandle,
     shards: Arc<Shards>,
@@ -132,11 +132,8 @@ impl Router {
             }
             Subject::NewVdisk | Subject::Nothing => None,
         };
-        ensure!(
-            other.is_none() || !is_from_peer,
-            Unavailable,
-            "the nodes disagree on where that is: try again"
-        );
+        let is_agreed = other.is_none() || !is_from_peer;
+        ensure!(is_agreed, Unavailable, "the nodes disagree on where that is: try again");
         Ok(other)
     }
 
@@ -146,12 +143,7 @@ impl Router {
     }
 
     /// Has another node run a command, and passes on all that it answers.
-    pub fn relay(
-        &self,
-        node: NodeNumber,
-        request: &Request,
-        client: &mut Conversation,
-    ) -> Result<()> {
+    pub fn relay(&self, node: NodeNumber, request: &Request, client: &Conversation) -> Result<()> {
         let cluster = self.cluster.membership()?;
         let out_of_reach = || err!(Unavailable, "node {} is out of reach", self.node_name(node));
         ensure!(cluster.node().reaches(node), Unavailable, "{}", out_of_reach());

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use api::{Conversation, Piece};
 use block::{BLOCK_BYTES, BlockError, MAX_ALLOCATION_BYTES, MAX_TRANSFER_BYTES};
 use crossbeam_channel::Receiver;
+use derive_new::new;
 use node::shard::{Image, Transfer, VdiskId};
 use serde_json::Value;
 
@@ -23,18 +24,16 @@ const BLOCK: u64 = BLOCK_BYTES as u64;
 type Answer = Receiver<Result<Vec<u8>, BlockError>>;
 
 /// Requests on one image, whose answers are taken in order.
+#[derive(new)]
 struct Pipeline<'a> {
     shards: &'a Shards,
     image: Image,
     /// Each with its offset and its length.
+    #[new(default)]
     in_flight: VecDeque<(u64, u64, Answer)>,
 }
 
-impl<'a> Pipeline<'a> {
-    fn new(shards: &'a Shards, image: Image) -> Self {
-        Self { shards, image, in_flight: VecDeque::new() }
-    }
-
+impl Pipeline<'_> {
     fn push(&mut self, offset: u64, len: u64, transfer: Transfer) {
         self.in_flight.push_back((offset, len, self.shards.transfer(self.image, transfer)));
     }
@@ -83,7 +82,7 @@ pub fn send_image(
     size_bytes: u64,
     client: &mut Conversation,
 ) -> Result<u64> {
-    let [mut maps, mut reads] = [(); 2].map(|()| Pipeline::new(shards, image));
+    let (mut maps, mut reads) = (Pipeline::new(shards, image), Pipeline::new(shards, image));
     let mut data_bytes = 0;
     for start in (0..size_bytes).step_by(MAX_ALLOCATION_BYTES as usize) {
         let len = MAX_ALLOCATION_BYTES.min(size_bytes - start);

@@ -10,7 +10,7 @@ use api::{
     VdiskView, bail, ensure, err,
 };
 use catalog::{Snapshot, Stage, VDisk};
-use derive_more::Constructor;
+use derive_new::new;
 use node::control::commands::nodes::{self, MOVE_TIMEOUT_NS};
 use node::control::commands::vdisks;
 use node::control::{Content, Edit, Task, check_size, find_image, find_vdisk};
@@ -40,7 +40,7 @@ impl Drop for Unlisted<'_> {
     }
 }
 
-#[derive(Constructor)]
+#[derive(new)]
 pub struct VdiskCommands {
     control: ControlHandle,
     shards: Arc<Shards>,
@@ -99,14 +99,13 @@ impl VdiskCommands {
 
     /// If one of the hosts is at fault, nothing changes for any.
     pub fn change_access(&self, vdisk: &str, change: AccessChange) -> Result<VdiskView> {
+        use AccessChange::*;
         let view = self.edit_vdisk(vdisk, Edit::Access(change.clone()))?;
         match change {
-            AccessChange::AllowAll => info!(vdisk, host = "all", "allowed"),
-            AccessChange::DenyAll => info!(vdisk, host = "all", "no longer allowed"),
-            AccessChange::Allow { hosts, .. } => info!(vdisk, host = hosts.join(","), "allowed"),
-            AccessChange::Deny { hosts } => {
-                info!(vdisk, host = hosts.join(","), "no longer allowed")
-            }
+            AllowAll => info!(vdisk, host = "all", "allowed"),
+            DenyAll => info!(vdisk, host = "all", "no longer allowed"),
+            Allow { hosts, .. } => info!(vdisk, host = hosts.join(","), "allowed"),
+            Deny { hosts } => info!(vdisk, host = hosts.join(","), "no longer allowed"),
         }
         Ok(view)
     }
@@ -174,8 +173,7 @@ impl VdiskCommands {
             (image.snapshot, size_bytes) = (Some(snapshot.id), snapshot.size_bytes);
             api::Result::<_>::Ok(Unlisted { shards: &self.shards, vdisk, snapshot })
         });
-        let changes =
-            || self.reporter.overview(Exact).activity(image.vdisk).map(|activity| activity.changes);
+        let changes = || self.reporter.overview(Exact).activity(vdisk).map(|it| it.changes);
         let changes_before = changes();
         info!(image = %name, "exporting");
         begin(client, to_value(size_bytes)?)?;
@@ -198,9 +196,8 @@ impl VdiskCommands {
         let (started, vdisk, node) = (Instant::now(), name.to_owned(), to.to_owned());
         self.control.run(|task| nodes::move_vdisk(task, vdisk, node))?;
         loop {
-            let vdisk =
-                self.reporter.status(Exact).vdisks.into_iter().find(|vdisk| vdisk.name == name);
-            let vdisk = vdisk.ok_or_else(just_deleted)?;
+            let mut all = self.reporter.status(Exact).vdisks.into_iter();
+            let vdisk = all.find(|vdisk| vdisk.name == name).ok_or_else(just_deleted)?;
             if let (VdiskState::Online, Some(node)) = (vdisk.state, &vdisk.node) {
                 ensure!(
                     node == to,

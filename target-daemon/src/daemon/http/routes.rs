@@ -12,7 +12,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
 use axum::{Extension, Router};
-use derive_more::Constructor;
+use derive_new::new;
 use node::shard::Freshness;
 use serde_json::{Value, json};
 use tokio::sync::OwnedSemaphorePermit;
@@ -71,7 +71,7 @@ fn blocking(answer: fn(&Site, &str) -> Result<Response>) -> MethodRouter<Arc<Sit
 }
 
 /// What the routes read.
-#[derive(Constructor)]
+#[derive(new)]
 pub struct Site {
     control: ControlHandle,
     reporter: Arc<Reporter>,
@@ -89,11 +89,8 @@ impl Site {
     /// A degraded pool still serves every request.
     fn health(&self) -> Response {
         let status = self.reporter.own_status(Freshness::Recent);
-        let code = if status.health <= Health::Degraded {
-            StatusCode::OK
-        } else {
-            StatusCode::SERVICE_UNAVAILABLE
-        };
+        let serves = status.health <= Health::Degraded;
+        let code = if serves { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
         json_response(code, &json!({"health": status.health, "problems": status.problems}))
     }
 

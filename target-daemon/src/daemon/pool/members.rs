@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use api::{DiskName, DiskSpec, Medium, bail, ensure, err, show_size};
 use catalog::{Contents, Findings, Joiner, Refusal};
 use crossbeam_channel::RecvTimeoutError;
+use derive_new::new;
 use io_engine::{Device, DeviceKind};
 use node::control::commands::disks::{self, ERASURE_TIMEOUT_NS};
 use node::control::commands::{lifecycle, vdisks};
@@ -43,6 +44,7 @@ pub fn joiner(device: &Device, spec: &DiskSpec) -> Joiner {
     joiner
 }
 
+#[derive(new)]
 pub struct Members {
     control: ControlHandle,
     cluster: Cluster,
@@ -52,20 +54,11 @@ pub struct Members {
     /// `None` for the demo, whose disks go when the state folder does.
     known: Option<KnownPools>,
     /// The members that were taken back unasked. The lock lets one disk come back at a time.
+    #[new(default)]
     taken_back: Mutex<HashSet<DiskId>>,
 }
 
 impl Members {
-    pub fn new(
-        control: ControlHandle,
-        cluster: Cluster,
-        devices: Arc<Devices>,
-        given: Vec<DiskSpec>,
-        known: Option<KnownPools>,
-    ) -> Self {
-        Self { control, cluster, devices, given, known, taken_back: Mutex::default() }
-    }
-
     /// Puts a member of the catalog in the hands of the shards and the store.
     pub fn enlist(&self, id: DiskId, device: Arc<Device>, spec: &DiskSpec) {
         self.devices.attach(id, device, &spec.name);
@@ -95,39 +88,34 @@ impl Members {
         });
         if let Some((drive, _)) = &held {
             let id = drive.member.id;
-            // Whoever plugs a disk in and then adds it may have been a moment too slow.
-            if drive.is_working() && taken_back.remove(&id) {
-                return Ok(id);
+            if drive.is_working() {
+                // Whoever plugs a disk in and then adds it may have been a moment too slow.
+                if taken_back.remove(&id) {
+                    return Ok(id);
+                }
+                bail!(AlreadyExists, "{} is in the pool already, as disk {id}", spec.name);
             }
-            ensure!(
-                !drive.is_working(),
-                AlreadyExists,
-                "{} is in the pool already, as disk {id}",
-                spec.name
-            );
             self.control.read(move |it| it.disks().check_can_return(&it.catalog(), id))?;
         }
         let (holder, held) = held.unzip();
         let candidate = inspect_in_time(spec, held)?;
         let member = candidate.findings.as_ref().map(|it| self.identify(it)).transpose()?.flatten();
-        match (member.zip(candidate.findings.clone()), holder) {
-            (Some((id, findings)), _) => {
-                self.bring_back(id, findings, candidate)?;
-                drop(taken_back);
-                self.put_to_use();
-                Ok(id)
-            }
-            (None, Some(drive)) => bail!(
+        if let Some((id, findings)) = member.zip(candidate.findings.clone()) {
+            self.bring_back(id, findings, candidate)?;
+            drop(taken_back);
+            self.put_to_use();
+            return Ok(id);
+        }
+        if let Some(drive) = holder {
+            bail!(
                 FailedPrecondition,
                 "{} failed as disk {} and has lost its label: remove that disk, then add it anew",
                 candidate.spec.name,
                 drive.member.id
-            ),
-            (None, None) => {
-                drop(taken_back);
-                self.add_new(candidate, at_risk)
-            }
+            );
         }
+        drop(taken_back);
+        self.add_new(candidate, at_risk)
     }
 
     fn add_new(
@@ -183,17 +171,12 @@ impl Members {
         self.control.run(vdisks::open_all);
     }
 
-    fn bring_back(
-        &self,
-        id: DiskId,
-        findings: Arc<Findings>,
-        mut candidate: Candidate,
-    ) -> Result<()> {
-        let (device, path) = (candidate.materialize()?, candidate.spec.name.clone());
+    fn bring_back(&self, id: DiskId, findings: Arc<Findings>, mut disk: Candidate) -> Result<()> {
+        let (device, path) = (disk.materialize()?, disk.spec.name.clone());
         let command = move |task| disks::reattach(task, id, path, findings);
         self.control.run_with(Some(device.clone()), command)?;
-        info!(disk = %id, path = candidate.spec.name, "a disk is back");
-        self.enlist(id, device, &candidate.spec);
+        info!(disk = %id, path = disk.spec.name, "a disk is back");
+        self.enlist(id, device, &disk.spec);
         Ok(())
     }
 
@@ -337,12 +320,10 @@ pub fn find_disk(control: &ControlHandle, name: &DiskName) -> Result<DiskId> {
         match drives.values().filter(|drive| matches(drive)).collect::<Vec<_>>()[..] {
             [] => {}
             [drive] => return Ok(drive.member.id),
-            _ => {
-                bail!(
-                    InvalidArgument,
-                    "several disks are called {typed}: give an id from `sidestep disk list`"
-                )
-            }
+            _ => bail!(
+                InvalidArgument,
+                "several disks are called {typed}: give an id from `sidestep disk list`"
+            ),
         }
     }
     bail!(NotFound, "the pool has no disk {typed}: see `sidestep disk list`")

@@ -30,8 +30,7 @@ pub fn watch(control: ControlHandle, devices: Arc<Devices>) -> Result<()> {
             thread::sleep(PERIOD);
             measure(&control, &devices, &kernel);
         }
-    })?;
-    Ok(())
+    })
 }
 
 /// Other nodes tell of their own files, which may be on the same file system as these.
@@ -51,9 +50,8 @@ fn measure(control: &ControlHandle, devices: &Devices, kernel: &[u8]) {
 /// Disks fill alike, so each gets free bytes in proportion to its holes.
 fn share_out(files: &[(&Disk, DiskFile)]) {
     let holes = |(disk, file): &(&Disk, DiskFile)| {
-        u128::from(
-            ((u64::from(disk.slots()) + 1) * SLOT_BYTES).saturating_sub(file.allocated_bytes),
-        )
+        let whole_bytes = (u64::from(disk.slots()) + 1) * SLOT_BYTES;
+        u128::from(whole_bytes.saturating_sub(file.allocated_bytes))
     };
     let all_holes = files.iter().map(holes).sum::<u128>().max(1);
     let free_bytes = files.iter().map(|(_, file)| file.free_bytes).min().unwrap_or(0);

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use api::{Request, bail};
+use derive_new::new;
 use node::control::commands::disks;
 use node::control::{HANG_NS, Hangs, Phase};
 use parking_lot::Mutex;
@@ -29,19 +30,17 @@ pub struct Testimony {
     dependant: Option<String>,
 }
 
+#[derive(new)]
 pub struct Watchdog {
     control: ControlHandle,
     shards: Arc<Shards>,
     cluster: Cluster,
     /// Held while it is decided whether a disk may be failed.
+    #[new(default)]
     failing: Mutex<()>,
 }
 
 impl Watchdog {
-    pub fn new(control: ControlHandle, shards: Arc<Shards>, cluster: Cluster) -> Self {
-        Self { control, shards, cluster, failing: Mutex::default() }
-    }
-
     /// Never returns.
     pub fn run(&self) {
         let mut excuses = HashMap::new();
@@ -76,9 +75,8 @@ impl Watchdog {
         // Two failures at once could each count on the other's disk.
         let _alone = self.failing.lock();
         let question = Request::Testify { disk: Some(id), doubtful: doubtful.clone() };
-        let foreign = || {
-            self.cluster.ask_peers::<Testimony>(&question).into_iter().find_map(|it| it.1.dependant)
-        };
+        let testimonies = || self.cluster.ask_peers::<Testimony>(&question).into_iter();
+        let foreign = || testimonies().find_map(|it| it.1.dependant);
         if let Some(vdisk) = self.dependant(id, &doubtful).or_else(foreign) {
             bail!(FailedPrecondition, "it holds the only copy of parts of vDisk {vdisk}");
         }

@@ -55,29 +55,14 @@ pub fn known_pools(dir: &StateDir, options: &ServeOptions) -> Option<KnownPools>
     (!options.disks.is_empty()).then(|| KnownPools::of(dir))
 }
 
-pub fn discover(
-    dir: &StateDir,
-    specs: &[DiskSpec],
-    options: &ServeOptions,
-) -> Result<DiskDiscovery> {
-    let deadline = Instant::now() + Option::from(options.disk_wait).unwrap_or_default();
-    let remembered = known_pools(dir, options).and_then(|known| known.at(specs));
-    let mut inventory = Inventory::begin(specs, remembered, true)?;
-    inventory.wait_until(deadline)?;
-    let discovery = judge(&inventory, dir, options)?;
-    discovery.left_out.iter().for_each(|it| warn!("starting without a disk: {}", it.reason));
-    Ok(discovery)
-}
-
 /// The disk discovery of disks that have been inspected.
 pub fn judge(
     inventory: &Inventory,
     dir: &StateDir,
     options: &ServeOptions,
 ) -> Result<DiskDiscovery> {
-    if let Some(unsupported) = inventory.errors().find(|it| matches!(it.fault, Fault::Unsupported))
-    {
-        return Err(typed(&unsupported.error).into());
+    if let Some(it) = inventory.errors().find(|it| matches!(it.fault, Fault::Unsupported)) {
+        return Err(typed(&it.error).into());
     }
     let findings = inventory.pool().map_or(Vec::new(), |pool| inventory.findings_of(pool));
     let forks = known_pools(dir, options).zip(inventory.pool());
@@ -185,14 +170,13 @@ fn check_forks(known: &[Fork], catalog: &Catalog, findings: &[Arc<Findings>]) ->
         catalog.pool()
     );
     // A half that was forced from another state folder must not take over by turning up.
-    if catalog.contents().forks.len() > known.len() {
-        for disk in findings {
-            if let Err(apart @ Refusal::Diverged { .. }) = catalog.identify(disk) {
-                bail!(
-                    FailedPrecondition,
-                    "{apart}: keep the disks of one half, and run `sidestep disk wipe` on the others"
-                );
-            }
+    let has_forked = catalog.contents().forks.len() > known.len();
+    for disk in findings.iter().filter(|_| has_forked) {
+        if let Err(apart @ Refusal::Diverged { .. }) = catalog.identify(disk) {
+            bail!(
+                FailedPrecondition,
+                "{apart}: keep the disks of one half, and run `sidestep disk wipe` on the others"
+            );
         }
     }
     Ok(())
@@ -204,6 +188,16 @@ fn with_causes(mut error: api::Error, inventory: &Inventory) -> anyhow::Error {
 }
 
 impl DiskDiscovery {
+    pub fn run(dir: &StateDir, specs: &[DiskSpec], options: &ServeOptions) -> Result<Self> {
+        let deadline = Instant::now() + Option::from(options.disk_wait).unwrap_or_default();
+        let remembered = known_pools(dir, options).and_then(|known| known.at(specs));
+        let mut inventory = Inventory::begin(specs, remembered, true)?;
+        inventory.wait_until(deadline)?;
+        let discovery = judge(&inventory, dir, options)?;
+        discovery.left_out.iter().for_each(|it| warn!("starting without a disk: {}", it.reason));
+        Ok(discovery)
+    }
+
     fn sort(&mut self, disk: &Inspected, catalog: Option<&Catalog>) {
         let identity = match (&disk.outcome, catalog.zip(disk.findings())) {
             (Err(unusable), _) => Err(typed(&unusable.error)),
@@ -229,10 +223,8 @@ impl DiskDiscovery {
         let paths = || contents.members.iter().map(|it| &it.path).chain(&contents.former_paths);
         let is_stranger =
             |it: &&LeftOut| it.is_suspect && !paths().any(|path| names_same_disk(&it.spec, path));
-        match self.left_out.iter().filter(is_stranger).nth(missing) {
-            Some(stranger) => Err(stranger.reason.clone().into()),
-            None => Ok(()),
-        }
+        let stranger = self.left_out.iter().filter(is_stranger).nth(missing);
+        stranger.map_or(Ok(()), |it| Err(it.reason.clone().into()))
     }
 
     /// Only the first start formats disks. After it, memory and the demo's files are still made

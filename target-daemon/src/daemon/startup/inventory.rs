@@ -55,12 +55,8 @@ pub struct Inventory {
 }
 
 impl Inventory {
-    pub fn begin(
-        specs: &[DiskSpec],
-        remembered: Option<KnownPool>,
-        opens_spdk: bool,
-    ) -> Result<Self> {
-        let mut inventory = Self { remembered, opens_spdk, ..Self::of_given(specs)? };
+    pub fn begin(specs: &[DiskSpec], known: Option<KnownPool>, opens_spdk: bool) -> Result<Self> {
+        let mut inventory = Self { remembered: known, opens_spdk, ..Self::of_given(specs)? };
         inventory.search()?;
         Ok(inventory)
     }
@@ -101,14 +97,11 @@ impl Inventory {
 
     /// The pool to open: the one that is remembered, or else the one that most disks are of.
     pub fn pool(&self) -> Option<Uuid> {
-        let pools: Vec<_> =
-            self.disks.iter().filter_map(|it| Some(it.findings()?.pool())).collect();
+        let pools = Vec::from_iter(self.disks.iter().filter_map(|it| Some(it.findings()?.pool())));
+        let count = |pool: &&Uuid| pools.iter().filter(|other| other == pool).count();
         match &self.remembered {
             Some(known) => pools.contains(&known.uuid).then_some(known.uuid),
-            None => {
-                let count = |pool: &&Uuid| pools.iter().filter(|other| other == pool).count();
-                pools.iter().rev().max_by_key(count).copied()
-            }
+            None => pools.iter().rev().max_by_key(count).copied(),
         }
     }
 

@@ -19,7 +19,7 @@ use store::Pool;
 use tracing::{info, warn};
 use uuid::Uuid;
 
-use self::disk_discovery::{DiskDiscovery, discover, known_pools, open_catalog};
+use self::disk_discovery::{DiskDiscovery, known_pools, open_catalog};
 use super::commands::{DiskCommands, NodeCommands, Router, Server, VdiskCommands};
 use super::pool::maintenance::ScrubSchedule;
 use super::pool::{Devices, Members, Watchdog, joiner};
@@ -56,7 +56,7 @@ pub(super) fn start(
     let cores = plan::cores(options);
     let is_demo = options.disks.is_empty();
     let specs = plan::disks(dir, options)?;
-    let mut discovery = discover(dir, &specs, options)?;
+    let mut discovery = DiskDiscovery::run(dir, &specs, options)?;
     let shard_count = cores.len();
     let store = plan::store_config(options, shard_count, discovery.default_replicas)?;
     let (mut listeners, public) = (Vec::new(), plan::public_addresses(options)?);
@@ -107,13 +107,9 @@ pub(super) fn start(
         started,
         started_unix_seconds,
     };
-    let reporter = Arc::new(Reporter::new(
-        control.clone(),
-        shards.clone(),
-        cluster.clone(),
-        devices.clone(),
-        info,
-    ));
+    let reporter =
+        Reporter::new(control.clone(), shards.clone(), cluster.clone(), devices.clone(), info);
+    let reporter = Arc::new(reporter);
     let (given, known) = (specs.clone(), known_pools(dir, options));
     let members =
         Arc::new(Members::new(control.clone(), cluster.clone(), devices.clone(), given, known));

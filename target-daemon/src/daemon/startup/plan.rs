@@ -4,14 +4,15 @@ use std::net::SocketAddr;
 use std::thread;
 
 use anyhow::Result;
-use api::{DiskSpec, OrOff, Protocol, bail, ensure, show_count, show_size};
+use api::{DiskSpec, OrOff, Protocol, bail, ensure, err, show_count, show_size};
 use catalog::Contents;
+use itertools::Itertools;
 use node::shard::PublicAddresses;
 use placement_core::Policy;
 use store::StoreConfig;
 
 use super::demo;
-use crate::cli::{Advertised, ServeOptions};
+use crate::cli::ServeOptions;
 use crate::state_dir::StateDir;
 
 /// More shards than this would mostly split the map cache, so they have to be asked for.
@@ -33,24 +34,17 @@ pub fn disks(dir: &StateDir, options: &ServeOptions) -> Result<Vec<DiskSpec>> {
 
 pub fn addresses(flag: &str, given: &[OrOff<SocketAddr>]) -> Result<Vec<SocketAddr>> {
     let wanted: Vec<_> = given.iter().filter_map(|&address| address.into()).collect();
-    ensure!(
-        wanted.is_empty() || wanted.len() == given.len(),
-        InvalidArgument,
-        "{flag} is both off and given an address"
-    );
+    let is_mixed = !wanted.is_empty() && wanted.len() < given.len();
+    ensure!(!is_mixed, InvalidArgument, "{flag} is both off and given an address");
     Ok(wanted)
 }
 
 pub fn public_addresses(options: &ServeOptions) -> Result<PublicAddresses> {
-    let given_for = |protocol: Option<Protocol>| -> Result<_> {
-        let mut given = options.advertise.iter().filter(|it| it.protocol == protocol);
-        let first = given.next().map(|&Advertised { ip, port, .. }| (ip, port));
-        ensure!(
-            given.next().is_none(),
-            InvalidArgument,
-            "--advertise is given twice, and discovery lists one address"
-        );
-        Ok(first)
+    let twice =
+        || err!(InvalidArgument, "--advertise is given twice, and discovery lists one address");
+    let given_for = |protocol| {
+        let given = options.advertise.iter().filter(|it| it.protocol == protocol);
+        given.map(|it| (it.ip, it.port)).at_most_one().map_err(|_| twice())
     };
     let both = given_for(None)?;
     let is_off = |given: &[OrOff<SocketAddr>]| given.contains(&OrOff::Off);

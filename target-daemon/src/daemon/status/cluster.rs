@@ -10,10 +10,10 @@ use api::{
 use catalog::{Stage, VDisk};
 use cluster::records::{NodeNumber, NodeRecord, NodeStage};
 use cluster::{LocalNode, View};
+use itertools::Itertools;
 use node::control::Parts;
-use store::geometry::SLOT_BYTES;
 
-use super::overview::{Overview, can_lose};
+use super::overview::{Overview, can_lose, slot_bytes};
 use super::problems::{Problem, conclude};
 use super::summary::{ServerInfo, settle_can_lose, summarize};
 use crate::control::ControlHandle;
@@ -49,26 +49,21 @@ fn describe_cluster(
     let (ownership, catalog) = (parts.ownership(), parts.catalog());
     let (view, etcd_error) = (ownership.view(), ownership.trouble().cloned());
     let own = catalog.contents().cluster_membership.as_ref()?;
-    let mut problems = Vec::from_iter(etcd_error.iter().map(|error| {
-        let words =
-            format!("node {} makes no change and frees no space without etcd: {error}", own.name);
-        (Health::Degraded, words)
-    }));
-    let unclaimed = node.unclaimed_vdisks();
-    if let Some(vdisk) = unclaimed.iter().find_map(|id| view.vdisks.get(id)) {
-        let words = format!(
-            "node {} takes no new data until vDisk {} is online",
-            own.name, vdisk.vdisk.name
-        );
-        problems.push((Health::Degraded, words));
-    }
+    let name = &own.name;
+    let without_etcd = etcd_error.iter().map(|error| {
+        format!("node {name} makes no change and frees no space without etcd: {error}")
+    });
+    let unclaimed =
+        node.unclaimed_vdisks().iter().find_map(|id| view.vdisks.get(id)).map(|it| {
+            format!("node {name} takes no new data until vDisk {} is online", it.vdisk.name)
+        });
+    let problems = without_etcd.chain(unclaimed).map(|words| (Health::Degraded, words)).collect();
     let mut report = Some(report);
     let describe = |(&number, record)| NodeView {
         report: report.take_if(|_| number == own.node),
         ..node_view(parts, number, record, node.reaches(number))
     };
-    let mut nodes: Vec<_> = view.nodes.iter().map(describe).collect();
-    nodes.sort_by(|a, b| a.name.cmp(&b.name));
+    let nodes = view.nodes.iter().sorted_by_key(|it| &it.1.name).map(describe).collect();
     Some((ClusterView { uuid: own.cluster, node: own.name.clone(), etcd_error, nodes }, problems))
 }
 
@@ -80,8 +75,8 @@ pub fn combine(
     overview: &Overview,
     view: &View,
 ) {
-    let mut answered =
-        Vec::from_iter(overview.contents().cluster_membership.iter().map(|it| it.node));
+    let own = overview.contents().cluster_membership.iter().map(|it| it.node);
+    let answered: Vec<_> = own.chain(others.iter().map(|(node, _)| *node)).collect();
     let all = || [&*status].into_iter().chain(others.iter().map(|(_, other)| other));
     let sharers = |share: fn(&DiskView) -> f64| {
         all().filter(|node| node.disks.iter().any(|disk| share(disk) > 0.0)).count().max(1) as f64
@@ -89,7 +84,6 @@ pub fn combine(
     // The nodes whose hosts have lately read, and written.
     let (readers, writers) =
         (sharers(|it| it.read_share_percent), sharers(|it| it.write_share_percent));
-    answered.extend(others.iter().map(|(node, _)| *node));
     others.into_iter().for_each(|(node, other)| merge(status, node, other));
     for disk in &mut status.disks {
         disk.read_share_percent /= readers;
@@ -152,8 +146,6 @@ fn node_view(parts: &Parts, number: NodeNumber, record: &NodeRecord, is_up: bool
     let disks = record.disks.iter().filter_map(|member| Some(&drives.get(&member.id)?.disk));
     let listed = view.vdisks.values().map(|it| &it.vdisk).filter(|it| it.stage != Stage::Deleted);
     let owned = listed.filter(|it| view.owner_of(it.id) == Some(number));
-    let mut vdisks: Vec<_> = owned.map(|vdisk| vdisk.name.clone()).collect();
-    vdisks.sort();
     let rack = view.cluster.as_ref().and_then(|cluster| cluster.racks.get(record.rack as usize));
     NodeView {
         name: record.name.clone(),
@@ -167,23 +159,21 @@ fn node_view(parts: &Parts, number: NodeNumber, record: &NodeRecord, is_up: bool
         peer: record.address,
         rack: rack.filter(|rack| !rack.is_empty()).cloned(),
         disks: record.disks.len(),
-        total_bytes: disks.clone().map(|disk| u64::from(disk.slots()) * SLOT_BYTES).sum(),
-        used_bytes: disks.map(|disk| u64::from(disk.used_slots()) * SLOT_BYTES).sum(),
-        vdisks,
+        total_bytes: disks.clone().map(|disk| slot_bytes(disk.slots())).sum(),
+        used_bytes: disks.map(|disk| slot_bytes(disk.used_slots())).sum(),
+        vdisks: owned.map(|vdisk| vdisk.name.clone()).sorted().collect(),
         report: None,
     }
 }
 
 fn node_problem(node: &NodeView) -> Option<Problem> {
-    let name = &node.name;
+    let NodeView { name, peer, .. } = node;
     let words = match node.state {
         NodeState::Up if node.report.is_some() => return None,
         NodeState::Down => format!(
             "node {name} is down: start it, or give it up with `sidestep node remove {name}`"
         ),
-        _ => {
-            format!("node {name} does not answer at {}: check the network, and its log", node.peer)
-        }
+        _ => format!("node {name} does not answer at {peer}: check the network, and its log"),
     };
     Some((Health::Degraded, words))
 }

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use api::{DiskName, Histograms, Latencies, LatencySource, bail, ensure};
-use derive_more::Constructor;
+use derive_new::new;
 use ebpf_probes::Watch;
 use node::control::find_vdisk;
 use node::shard::VdiskId;
@@ -16,7 +16,7 @@ use crate::latency::{of_kernel, view};
 use crate::shard::Shards;
 use crate::system::unix_seconds;
 
-#[derive(Constructor)]
+#[derive(new)]
 pub struct LatencyReader<'a> {
     control: &'a ControlHandle,
     shards: &'a Shards,
@@ -45,14 +45,11 @@ impl LatencyReader<'_> {
     ) -> Result<Histograms> {
         let disk = disk.map(|name| find_disk(self.control, &name)).transpose()?;
         let parts = match (source, disk) {
-            (LatencySource::Kernel, _) => {
-                ensure!(
-                    vdisk.is_none(),
-                    InvalidArgument,
-                    "the kernel sees disks, not vDisks: use --disk, or --source target"
-                );
-                self.kernel_latencies(disk)?
-            }
+            (LatencySource::Kernel, _) if vdisk.is_some() => bail!(
+                InvalidArgument,
+                "the kernel sees disks, not vDisks: use --disk, or --source target"
+            ),
+            (LatencySource::Kernel, _) => self.kernel_latencies(disk)?,
             (LatencySource::Target, Some(disk)) => vec![self.of_disk(disk)],
             (LatencySource::Target, None) => self.vdisk_latencies(vdisk)?,
         };
@@ -90,9 +87,7 @@ impl LatencyReader<'_> {
                 None => obstacle = format!("{drive}: it is missing"),
             }
         }
-        if watches.is_empty() {
-            bail!(FailedPrecondition, "the kernel has no view of {obstacle}");
-        }
+        ensure!(!watches.is_empty(), FailedPrecondition, "the kernel has no view of {obstacle}");
         Ok(watches.into_iter().map(of_kernel).collect())
     }
 }

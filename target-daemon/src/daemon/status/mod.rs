@@ -9,9 +9,10 @@ mod summary;
 
 use std::sync::Arc;
 
-use api::{Capacity, DiskView, Health, PathView, ProbeStatus, Request, Status, TierView, err};
-use derive_more::Constructor;
-use node::shard::AttachedHost;
+use api::{
+    Capacity, DiskView, Health, HostView, PathView, ProbeStatus, Request, Status, TierView, err,
+};
+use derive_new::new;
 use node::shard::Freshness::{self, Exact, Recent};
 use placement_core::DiskId;
 
@@ -25,7 +26,7 @@ use problems::conclude;
 pub use summary::ServerInfo;
 use summary::{disk_problem, quorum_problem, settle_can_lose, summarize};
 
-#[derive(Constructor)]
+#[derive(new)]
 pub struct Reporter {
     control: ControlHandle,
     shards: Arc<Shards>,
@@ -134,7 +135,7 @@ impl Reporter {
     /// Whichever nodes own the hosts' vDisks.
     pub fn own_paths(&self) -> Vec<PathView> {
         let paths = self.shards.reports(Recent).into_iter().flat_map(|it| it.paths);
-        let view = |(vdisk, AttachedHost { name, protocol, address, .. })| PathView {
+        let view = |(vdisk, HostView { name, protocol, address, .. })| PathView {
             host: name,
             protocol,
             address,

@@ -1,6 +1,7 @@
 //! The disks, vDisks and snapshots as the commands show them, merged over the shards.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use api::{
@@ -12,6 +13,8 @@ use api::{
 use catalog::{Condition, Contents, Role, Snapshot, Source, Stage, VDisk};
 use cluster::records::NodeNumber;
 use ebpf_probes::{Direction, Watch};
+use getset::Getters;
+use itertools::Itertools;
 use node::control::{MemberDisk, Parts, Phase, Scrubs, UsedBytes};
 use node::shard::{Counters, DiskActivity, Report, VdiskActivity, VdiskId};
 use placement_core::{DiskId, DiskReport};
@@ -23,12 +26,15 @@ use vdisk::{AllowedHost, Initiator};
 use crate::daemon::pool::maintenance::ScrubSchedule;
 
 /// The pool at one moment.
+#[derive(Getters)]
 pub struct Overview {
+    #[getset(get = "pub")]
     contents: Contents,
     drives: BTreeMap<DiskId, MemberDisk>,
     hung: Vec<DiskId>,
     phases: BTreeMap<VdiskId, Phase>,
     node_names: BTreeMap<NodeNumber, String>,
+    #[getset(get = "pub")]
     pool: Arc<Pool>,
     scrubs: Scrubs,
     /// The kernel's view of each disk that has a device, or why there is none.
@@ -36,7 +42,7 @@ pub struct Overview {
     reports: Vec<Report>,
 }
 
-fn slot_bytes(slots: u32) -> u64 {
+pub fn slot_bytes(slots: u32) -> u64 {
     u64::from(slots) * SLOT_BYTES
 }
 
@@ -75,14 +81,6 @@ impl Overview {
             watches,
             reports,
         }
-    }
-
-    pub fn contents(&self) -> &Contents {
-        &self.contents
-    }
-
-    pub fn pool(&self) -> &Pool {
-        &self.pool
     }
 
     pub fn vdisk_activity(&self) -> impl Iterator<Item = &VdiskActivity> {
@@ -124,6 +122,7 @@ impl Overview {
             percent(placers.clone().map(part).sum(), all.map(part).sum())
         };
         let watch = self.watches.get(&member.id).map(Result::as_ref);
+        let kernel = watch.and_then(Result::ok);
         // Only a disk that had failed before the start has this. Its own node tells the others.
         let earlier =
             member.condition.failure().filter(|_| drive.node.is_none() && !drive.is_working());
@@ -152,14 +151,12 @@ impl Overview {
             read_share_percent: share(|report| report.read_share),
             write_share_percent: share(|report| report.write_share),
             in_flight: activity.clone().map(|it| it.in_flight).max().unwrap_or(0),
-            foreign_in_flight: watch
-                .and_then(Result::ok)
-                .and(placers.clone().map(|it| it.foreign_in_flight).max()),
+            foreign_in_flight: kernel.and(placers.clone().map(|it| it.foreign_in_flight).max()),
             io: io_counts(sum(|it| it.total), earlier.errors + errors),
             requests: RequestsByPurpose { foreground, probe, background },
             bad_blocks: earlier.bad_blocks + disk.bad_blocks(),
             mended_blocks: earlier.mended_blocks + disk.mended_blocks(),
-            kernel: watch.and_then(Result::ok).map(kernel_view),
+            kernel: kernel.map(kernel_view),
             kernel_reason: watch.and_then(Result::err).cloned(),
         }
     }
@@ -176,17 +173,13 @@ impl Overview {
             DiskState::Filling => (used, self.pool.slots_to_fill(&drive.disk)),
             _ => (drive.slots_to_empty.saturating_sub(used), used),
         };
-        (left > 0).then(|| Progress {
-            done_bytes: slot_bytes(done),
-            total_bytes: slot_bytes(done + left),
-        })
+        let [done_bytes, total_bytes] = [done, done + left].map(slot_bytes);
+        (left > 0).then_some(Progress { done_bytes, total_bytes })
     }
 
     pub fn vdisks(&self) -> Vec<VdiskView> {
         let listed = self.contents.vdisks.iter().filter(|vdisk| vdisk.stage != Stage::Deleted);
-        let mut views: Vec<_> = listed.map(|vdisk| self.vdisk(vdisk)).collect();
-        views.sort_by(|a, b| a.name.cmp(&b.name));
-        views
+        listed.sorted_by_key(|vdisk| &vdisk.name).map(|vdisk| self.vdisk(vdisk)).collect()
     }
 
     /// The deleted vDisks that clones still read from, each with the names of those clones.
@@ -211,7 +204,6 @@ impl Overview {
             });
             each.fold(Progress::default(), |sum, it| sum + it)
         });
-        let next_due_unix_seconds = schedule.due_after(self.contents.last_scrub_unix_seconds);
         ScrubStatus {
             running,
             completed: scrubs.completed(),
@@ -220,7 +212,7 @@ impl Overview {
                 mended_blocks: it.mended_blocks,
                 unreadable_blocks: it.unreadable_blocks,
             }),
-            next_due_unix_seconds,
+            next_due_unix_seconds: schedule.due_after(self.contents.last_scrub_unix_seconds),
         }
     }
 
@@ -237,14 +229,13 @@ impl Overview {
             Some(Phase::Online) => (VdiskState::Online, None),
             _ => (VdiskState::Opening, None),
         };
-        let unreadable = store
-            .unreadable
-            .iter()
-            .map(|it| ByteRange { offset_bytes: it.start, length_bytes: it.end - it.start });
+        let range =
+            |it: &Range<u64>| ByteRange { offset_bytes: it.start, length_bytes: it.end - it.start };
         let source = self.contents.source_of(vdisk);
         let inherited_bytes = self.inherited_bytes(vdisk);
         let data_bytes = inherited_bytes.saturating_add_signed(store.head.mapped_bytes);
         let sources = self.contents.lineage(vdisk.id).skip(1).filter_map(|it| self.activity(it.id));
+        let to_move = sources.map(|it| it.store.degraded_groups + it.store.misplaced_groups);
         let snapshots = vdisk.named_snapshots();
         let export_name = export_name(&self.contents.name_prefix, &vdisk.name, None);
         let vdisk::Limits { iops, bytes_per_second, burst_ms } = vdisk.limits;
@@ -276,12 +267,10 @@ impl Overview {
             can_lose: self.can_lose_of(vdisk),
             degraded_groups: store.degraded_groups,
             stranded_groups: store.stranded_groups,
-            source_groups_to_move: sources
-                .map(|it| it.store.degraded_groups + it.store.misplaced_groups)
-                .sum(),
+            source_groups_to_move: to_move.sum(),
             misplaced_groups: store.misplaced_groups,
             out_of_space: store.out_of_space,
-            unreadable: unreadable.collect(),
+            unreadable: store.unreadable.iter().map(range).collect(),
             io: activity.map(|it| io_counts(it.counters, it.errors)).unwrap_or_default(),
             written: Written { host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes },
         }
@@ -354,10 +343,8 @@ impl Overview {
         // In a cluster the other nodes may have vDisks.
         let is_empty = vdisks.is_empty() && cluster_membership.is_none();
         let new_data = self.pool.can_lose(if is_empty { *default_replicas } else { MAX_REPLICAS });
-        let data = vdisks
-            .iter()
-            .map(|vdisk| self.can_lose_of(vdisk))
-            .fold(can_lose(new_data), CanLose::min);
+        let each = vdisks.iter().map(|vdisk| self.can_lose_of(vdisk));
+        let data = each.fold(can_lose(new_data), CanLose::min);
         // The store still counts on a disk that hangs.
         let hung = disks.iter().filter(|disk| disk.hung).count();
         let nodes = data.nodes.saturating_sub(hung.min(1));
@@ -372,13 +359,7 @@ pub fn can_lose(store::CanLose { disks, nodes }: store::CanLose) -> CanLose {
 
 fn hosts(activity: Option<&VdiskActivity>, snapshot: Option<SnapshotId>) -> Vec<HostView> {
     let all = activity.into_iter().flat_map(|activity| &activity.hosts);
-    let hosts = all.filter(|(image, _)| *image == snapshot).map(|(_, it)| HostView {
-        name: it.name.clone(),
-        protocol: it.protocol,
-        address: it.address,
-        connections: it.connections,
-    });
-    hosts.collect()
+    all.filter(|(image, _)| *image == snapshot).map(|(_, host)| host.clone()).collect()
 }
 
 fn allowed_host(host: &AllowedHost) -> AllowedHostView {
@@ -408,10 +389,9 @@ fn reservations(table: &Persistent) -> ReservationsView {
 fn member_state(drive: &MemberDisk, pool: &Pool) -> MemberState {
     // Until every vDisk is open, the count of slots says nothing.
     let is_empty = drive.disk.used_slots() == 0 && pool.allocation_is_allowed();
+    let is_drained = is_empty && drive.member.role == Role::Draining;
     match drive.disk.state() {
-        DiskState::Draining if is_empty && drive.member.role == Role::Draining => {
-            MemberState::Drained
-        }
+        DiskState::Draining if is_drained => MemberState::Drained,
         DiskState::Filling => MemberState::Filling,
         DiskState::Draining => MemberState::Draining,
         DiskState::Failed => MemberState::Failed,

@@ -3,7 +3,10 @@
 
 use std::cmp::Reverse;
 
-use api::{CanLose, ClusterView, Health, Status, VdiskState, VdiskView, show_count, show_size};
+use api::{
+    ByteRange, CanLose, ClusterView, Health, Status, VdiskState, VdiskView, show_count, show_size,
+};
+use itertools::Itertools;
 use store::{Forecast, Pool};
 
 /// A line names so many vDisks or ranges, and the JSON has them all.
@@ -28,10 +31,10 @@ struct Subject<'a> {
 pub fn conclude(status: &mut Status, pool: &Pool, causes: Vec<Problem>, unserved: &[String]) {
     let forecast = pool.forecast(status.default_replicas);
     let kept = std::mem::take(&mut status.kept_sources);
-    let listed = status.vdisks.iter().map(|it| Subject {
-        vdisk: it,
-        label: it.name.clone(),
-        name: &it.name,
+    let listed = status.vdisks.iter().map(|vdisk| Subject {
+        vdisk,
+        label: vdisk.name.clone(),
+        name: &vdisk.name,
     });
     let kept = kept.iter().filter_map(|(vdisk, clones)| {
         let label = format!("{}'s deleted source", some_of(clones.iter().cloned()));
@@ -89,10 +92,9 @@ fn some_of(items: impl ExactSizeIterator<Item = String>) -> String {
 /// "vDisk a is", or "vDisks a and b are".
 fn who(subjects: &[&Subject], [one, many]: [&str; 2]) -> String {
     let names = some_of(subjects.iter().map(|it| it.label.clone()));
-    if subjects.len() == 1 {
-        format!("vDisk {names} {one}")
-    } else {
-        format!("vDisks {names} {many}")
+    match subjects {
+        [_] => format!("vDisk {names} {one}"),
+        _ => format!("vDisks {names} {many}"),
     }
 }
 
@@ -119,10 +121,8 @@ fn not_served(subjects: &[&Subject]) -> Option<Problem> {
         Some(subject) => (Health::ReadOnly, subject),
         None => (Health::Degraded, subjects.first()?),
     };
-    Some((
-        health,
-        format!("{} not served{}", who(subjects, ["is", "are"]), why(subjects, gravest)?),
-    ))
+    let (who, why) = (who(subjects, ["is", "are"]), why(subjects, gravest)?);
+    Some((health, format!("{who} not served{why}")))
 }
 
 fn why(subjects: &[&Subject], example: &Subject) -> Option<String> {
@@ -135,14 +135,11 @@ fn why(subjects: &[&Subject], example: &Subject) -> Option<String> {
 
 fn damaged(subjects: &[&Subject]) -> Option<Problem> {
     let count = subjects.iter().map(|it| it.vdisk.unreadable.len()).sum();
+    let in_words =
+        |it: &ByteRange| format!("{} at byte {}", show_size(it.length_bytes), it.offset_bytes);
     let which = match subjects {
         [] => return None,
-        [only] => some_of(
-            only.vdisk
-                .unreadable
-                .iter()
-                .map(|it| format!("{} at byte {}", show_size(it.length_bytes), it.offset_bytes)),
-        ),
+        [only] => some_of(only.vdisk.unreadable.iter().map(in_words)),
         _ => "`sidestep vdisk list --json` has them".into(),
     };
     let words = format!(
@@ -170,17 +167,14 @@ fn out_of_space(subjects: &[&Subject]) -> Option<Problem> {
 /// Nothing is wrong yet, so the pool stays healthy.
 fn nearly_full(forecast: Forecast) -> Option<Problem> {
     let is_so = forecast.writable_bytes < forecast.empty_bytes / 100 * NEARLY_FULL_PERCENT;
-    (is_so && forecast.is_complete).then(|| {
-        let left = show_size(forecast.writable_bytes);
-        let words =
-            format!("the pool is nearly full, and writes will fail after {left} more: {MAKE_ROOM}");
-        (Health::Healthy, words)
-    })
+    let left = show_size(forecast.writable_bytes);
+    let words =
+        format!("the pool is nearly full, and writes will fail after {left} more: {MAKE_ROOM}");
+    (is_so && forecast.is_complete).then_some((Health::Healthy, words))
 }
 
 fn short_of_replicas(subjects: &[&Subject]) -> Option<Problem> {
-    let groups =
-        subjects.iter().map(|it| it.vdisk.degraded_groups as usize).reduce(|a, b| a + b)?;
+    let groups = subjects.iter().map(|it| it.vdisk.degraded_groups as usize).sum1()?;
     let (who, groups) = (who(subjects, ["has", "have"]), show_count(groups, "extent group"));
     Some((Health::Degraded, format!("{who} {groups} short of replicas")))
 }

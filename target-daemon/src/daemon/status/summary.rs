@@ -42,13 +42,13 @@ pub fn summarize(status: &mut Status) {
     (status.rebuild, status.rebalance) = (progress_of(false), progress_of(true));
     let (_, total_bytes, used_bytes) = room(disks.iter());
     let kept_for_clones_bytes = status.capacity.kept_for_clones_bytes;
+    let listed_bytes: u64 = vdisks.iter().map(|it| it.used_bytes).sum();
     status.capacity = Capacity {
         total_bytes,
         used_bytes,
         free_bytes: total_bytes.saturating_sub(used_bytes),
         vdisk_size_bytes: vdisks.iter().map(|vdisk| vdisk.size_bytes).sum(),
-        vdisk_used_bytes: vdisks.iter().map(|it| it.used_bytes).sum::<u64>()
-            + kept_for_clones_bytes,
+        vdisk_used_bytes: listed_bytes + kept_for_clones_bytes,
         kept_for_clones_bytes,
         ..Capacity::default()
     };

@@ -32,11 +32,8 @@ pub fn render(
     margins(all, status);
     hosts(all, status);
     for view in &status.disks {
-        let subject = &mut all.with(&[
-            ("disk", &view.id.to_string()),
-            ("path", &view.place()),
-            ("tier", &view.tier),
-        ]);
+        let (id, path) = (view.id.to_string(), view.place());
+        let subject = &mut all.with(&[("disk", &id), ("path", &path), ("tier", &view.tier)]);
         placement(subject, view);
         let Some(drive) = drives.get(&DiskId(view.id)).filter(|drive| drive.node.is_none()) else {
             continue;
@@ -62,12 +59,8 @@ pub fn render(
 
 fn pool(pool: &mut Subject, status: &Status) {
     let node = status.cluster.as_ref().map_or("", |cluster| &cluster.node);
-    let labels = [
-        ("version", &*status.version),
-        ("pool", &status.pool_uuid.to_string()),
-        ("policy", &status.policy),
-        ("node", node),
-    ];
+    let (version, uuid, policy) = (&*status.version, status.pool_uuid.to_string(), &status.policy);
+    let labels = [("version", version), ("pool", &uuid), ("policy", policy), ("node", node)];
     pool.with(&labels).level("info", true, "Always 1.");
     let all = [Health::Healthy, Health::Degraded, Health::Full, Health::Damaged, Health::ReadOnly];
     let healths = all.map(|it| (word(it), it == status.health));
