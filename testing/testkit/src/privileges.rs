@@ -1,13 +1,13 @@
 //! Whether this is root, and how tests that need it behave without it.
 
+use std::io::Write;
+
 pub fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
 
 /// Whether a test that needs root can run. Without root it says so, and under `CI=true` it panics.
 pub fn root_or_skip(test: &str) -> bool {
-    use std::io::Write;
-
     if is_root() {
         return true;
     }

@@ -13,7 +13,10 @@ use crate::process::{output_of, system_tool};
 /// What the guest needs before it can load modules from the host's files.
 const BOOT_MODULES: [&str; 5] = ["virtio_pci", "virtio_net", "9pnet_virtio", "9p", "overlay"];
 
+#[derive(getset::Getters)]
 pub struct Kernel {
+    /// The modules and the programs that were unpacked with them, laid out as under `/`.
+    #[getset(get = "pub")]
     root: PathBuf,
     version: String,
 }
@@ -30,11 +33,6 @@ impl Kernel {
 
     pub fn image(&self) -> PathBuf {
         self.root.join(format!("boot/vmlinuz-{}", self.version))
-    }
-
-    /// The modules and the programs that were unpacked with them, laid out as under `/`.
-    pub fn files(&self) -> &Path {
-        &self.root
     }
 
     /// Builds the initramfs in `scratch`, and returns its path.

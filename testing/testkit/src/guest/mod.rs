@@ -80,7 +80,7 @@ impl Guest {
             .args(["-serial", &format!("file:{}", scratch.path().join("console").display())])
             .args(["-serial", "stdio"])
             .args(share("host", Path::new("/"), "on"))
-            .args(share("unpacked", kernel.files(), "on"))
+            .args(share("unpacked", kernel.root(), "on"))
             .args(share("steps", &steps, "off"));
 
         let guest = Self { qemu: Process::spawn(&qemu)?, scratch, steps_run: 0 };
@@ -104,11 +104,8 @@ impl Guest {
     /// Runs a script that must succeed, and returns its standard output.
     pub fn check(&mut self, script: &str) -> Result<String> {
         let Step { status, stdout, stderr } = self.run(script)?;
-        ensure!(
-            status == 0,
-            "exit status {status} in the guest:\n{script}\n{stdout}{stderr}\n{}",
-            self.console_tail()
-        );
+        let outcome = format!("exit status {status} in the guest:\n{script}\n{stdout}{stderr}");
+        ensure!(status == 0, "{outcome}\n{}", self.console_tail());
         Ok(stdout)
     }
 

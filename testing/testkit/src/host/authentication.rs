@@ -7,7 +7,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
 use super::error::require;
-use super::{Command, Error, Queue};
+use super::{Command, Error, Queue, Result};
 use crate::wire::le16;
 
 /// A message starts with its type and identifier.
@@ -37,12 +37,7 @@ impl fmt::Display for Key {
     }
 }
 
-pub(super) fn authenticate(
-    queue: &mut Queue,
-    key: &Key,
-    host_nqn: &str,
-    subsystem_nqn: &str,
-) -> Result<(), Error> {
+pub fn authenticate(queue: &mut Queue, key: &Key, hostnqn: &str, subnqn: &str) -> Result<()> {
     let mut negotiate = message(NEGOTIATE, 72);
     // One protocol, with one hash and one group.
     negotiate[7..13].copy_from_slice(&[1, DH_HMAC_CHAP, 0, 1, 1, SHA_256]);
@@ -53,7 +48,7 @@ pub(super) fn authenticate(
 
     let mut response = Hmac::<Sha256>::new_from_slice(&key.0).expect("HMAC takes any key");
     let (sequence_number, value) = (&challenge[12..16], &challenge[HEADER_BYTES..][..HASH_BYTES]);
-    let names = format!("HostHost{host_nqn}\0{subsystem_nqn}");
+    let names = format!("HostHost{hostnqn}\0{subnqn}");
     for part in [value, sequence_number, &TRANSACTION_ID.to_le_bytes(), &[0], names.as_bytes()] {
         response.update(part);
     }
@@ -71,7 +66,7 @@ fn message(kind: [u8; 2], bytes: usize) -> Vec<u8> {
     message
 }
 
-fn exchange(queue: &mut Queue, message: &[u8], expected: [u8; 2]) -> Result<Vec<u8>, Error> {
+fn exchange(queue: &mut Queue, message: &[u8], expected: [u8; 2]) -> Result<Vec<u8>> {
     queue.execute(&Command::authentication("Authentication Send", 0x05, message.len()), message)?;
     let receive = Command::authentication("Authentication Receive", 0x06, MESSAGE_BYTES_MAX);
     let answer = queue.execute(&receive.with_reply(MESSAGE_BYTES_MAX), &[])?.data;

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::wire::field;
+
 pub(super) const NAMESPACE_ID: u32 = 1;
 const FABRICS: u8 = 0x7f;
 const PSDT_SGL: u8 = 0x40;
@@ -99,10 +101,7 @@ impl Command {
     }
 
     pub(super) fn encode(&self, cid: u16, data_bytes: usize, in_capsule: bool) -> [u8; 64] {
-        let mut sqe = [0; 64];
-        for (bytes, dword) in sqe.chunks_exact_mut(4).zip(self.dwords) {
-            bytes.copy_from_slice(&dword.to_le_bytes());
-        }
+        let mut sqe: [u8; 64] = field(self.dwords.map(u32::to_le_bytes).as_flattened(), 0);
         sqe[2..4].copy_from_slice(&cid.to_le_bytes());
         sqe[32..36].copy_from_slice(&(data_bytes as u32).to_le_bytes());
         sqe[39] = if in_capsule { SGL_IN_CAPSULE } else { SGL_TRANSPORT };

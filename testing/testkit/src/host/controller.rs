@@ -10,7 +10,9 @@ use super::authentication::authenticate;
 use super::command::NAMESPACE_ID;
 use super::error::require;
 use super::queue::DEPTH_MAX;
-use super::{Command, DiscoveryEntry, Endpoint, Error, Identity, Namespace, Options, Queue};
+use super::{
+    Command, DiscoveryEntry, Endpoint, Error, Identity, Namespace, Options, Queue, Result,
+};
 use crate::wire::le64;
 
 const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";
@@ -32,11 +34,13 @@ const CSTS: u32 = 0x1c;
 const CC_ENABLE: u32 = 1 | 6 << 16 | 4 << 20;
 
 /// An enabled controller. Dropping it closes the admin queue, which ends its I/O queues too.
+#[derive(getset::Getters)]
 pub struct Controller {
     endpoint: Endpoint,
     options: Options,
     admin: Arc<Mutex<Queue>>,
     id: u16,
+    #[getset(get = "pub")]
     identity: Identity,
     depth_max: usize,
     queues_granted: u16,
@@ -46,7 +50,7 @@ pub struct Controller {
 }
 
 impl Controller {
-    pub fn connect(endpoint: &Endpoint, options: &Options) -> Result<Self, Error> {
+    pub fn connect(endpoint: &Endpoint, options: &Options) -> Result<Self> {
         let (mut admin, id) = join(endpoint, options, ANY_CONTROLLER, 0, ADMIN_DEPTH)?;
         let cap = admin.execute(&Command::get_property(CAP, true), &[])?.result;
         enable(&mut admin, options.timeout)?;
@@ -73,29 +77,25 @@ impl Controller {
         })
     }
 
-    pub fn identity(&self) -> &Identity {
-        &self.identity
-    }
-
     /// Asks about namespace 1.
-    pub fn namespace(&self) -> Result<Namespace, Error> {
+    pub fn namespace(&self) -> Result<Namespace> {
         Namespace::parse(&self.admin(&Command::identify(0, NAMESPACE_ID))?)
     }
 
     /// Runs an admin command, and returns the data of its reply.
-    pub fn admin(&self, command: &Command) -> Result<Vec<u8>, Error> {
+    pub fn admin(&self, command: &Command) -> Result<Vec<u8>> {
         let mut admin = self.admin.lock().expect("no command panics");
         Ok(admin.execute(command, &[])?.data.to_vec())
     }
 
     /// Waits for an asynchronous event, and returns its dword. No Keep Alive is sent meanwhile.
-    pub fn next_event(&self) -> Result<u32, Error> {
+    pub fn next_event(&self) -> Result<u32> {
         let mut admin = self.admin.lock().expect("no command panics");
         Ok(admin.execute(&Command::new("Asynchronous Event Request", 0x0c, 0), &[])?.result as u32)
     }
 
     /// Opens one more I/O queue, for `depth` commands at once.
-    pub fn open_queue(&mut self, depth: usize) -> Result<Queue, Error> {
+    pub fn open_queue(&mut self, depth: usize) -> Result<Queue> {
         if !(1..=self.depth_max).contains(&depth) {
             let limit = format!("a queue of this target holds 1 to {} commands", self.depth_max);
             return Err(Error::Unsupported(format!("{limit}, not {depth}")));
@@ -108,15 +108,15 @@ impl Controller {
         let (mut queue, _) =
             join(&self.endpoint, &self.options, self.id, self.queues_opened, depth as u16)?;
         let limit = self.options.in_capsule_data.then_some(self.identity.in_capsule_bytes_max);
-        queue.limit_in_capsule_data(limit.unwrap_or(0));
+        queue.set_in_capsule_bytes_max(limit.unwrap_or(0));
         Ok(queue)
     }
 }
 
 /// Reads the discovery log at `address`.
-pub fn discover(address: SocketAddr, options: &Options) -> Result<Vec<DiscoveryEntry>, Error> {
-    let controller =
-        Controller::connect(&Endpoint { address, nqn: DISCOVERY_NQN.into() }, options)?;
+pub fn discover(address: SocketAddr, options: &Options) -> Result<Vec<DiscoveryEntry>> {
+    let endpoint = Endpoint { address, nqn: DISCOVERY_NQN.into() };
+    let controller = Controller::connect(&endpoint, options)?;
     // The header takes the place of record 0.
     let record = |index: u64| {
         let offset = index * DISCOVERY_RECORD_BYTES as u64;
@@ -142,7 +142,7 @@ fn join(
     cntlid: u16,
     qid: u16,
     depth: u16,
-) -> Result<(Queue, u16), Error> {
+) -> Result<(Queue, u16)> {
     let mut data = [0; 1024];
     data[..16].copy_from_slice(&options.host_id);
     data[16..18].copy_from_slice(&cntlid.to_le_bytes());
@@ -161,7 +161,7 @@ fn join(
     Ok((queue, result as u16))
 }
 
-fn enable(admin: &mut Queue, timeout: Duration) -> Result<(), Error> {
+fn enable(admin: &mut Queue, timeout: Duration) -> Result<()> {
     admin.execute(&Command::set_property(CC, CC_ENABLE), &[])?;
     let start = Instant::now();
     while admin.execute(&Command::get_property(CSTS, false), &[])?.result & 1 == 0 {

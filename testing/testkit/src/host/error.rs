@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 use std::{fmt, io};
 
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot reach {address}: {cause}")]

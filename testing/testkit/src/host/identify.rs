@@ -3,7 +3,7 @@
 use super::command::NAMESPACE_ID;
 use super::error::require;
 use super::pdu::TRANSFER_BYTES_MAX;
-use super::{Command, Error};
+use super::{Command, Error, Result};
 use crate::wire::{field, le16, le32, le64};
 
 /// The most logical blocks that the NLB field of one command can name.
@@ -23,9 +23,9 @@ impl Identity {
     pub(super) fn parse(data: &[u8], page_shift: u32) -> Self {
         let (mdts, oncs, ioccsz) = (u32::from(data[77]), le16(data, 520), le32(data, 1792));
         let host_shift = TRANSFER_BYTES_MAX.ilog2();
+        let shift = if mdts == 0 { host_shift } else { host_shift.min(page_shift + mdts) };
         Self {
-            transfer_bytes_max: 1
-                << if mdts == 0 { host_shift } else { host_shift.min(page_shift + mdts) },
+            transfer_bytes_max: 1 << shift,
             in_capsule_bytes_max: (ioccsz as usize * 16).saturating_sub(64),
             can_deallocate: oncs & 1 << 2 != 0,
             can_write_zeroes: oncs & 1 << 3 != 0,
@@ -44,7 +44,7 @@ pub struct Namespace {
 }
 
 impl Namespace {
-    pub(super) fn parse(data: &[u8]) -> Result<Self, Error> {
+    pub(super) fn parse(data: &[u8]) -> Result<Self> {
         let blocks = le64(data, 0);
         if blocks == 0 {
             return Err(Error::Unsupported("the subsystem has no namespace 1".into()));
@@ -59,26 +59,25 @@ impl Namespace {
         })
     }
 
-    pub fn read(&self, offset: u64, bytes: u64) -> Result<Command, Error> {
-        Ok(self
-            .aim(Command::new("Read", 0x02, NAMESPACE_ID), offset, bytes)?
-            .with_reply(bytes as usize))
+    pub fn read(&self, offset: u64, bytes: u64) -> Result<Command> {
+        let read = Command::new("Read", 0x02, NAMESPACE_ID).with_reply(bytes as usize);
+        self.aim(read, offset, bytes)
     }
 
-    pub fn write(&self, offset: u64, bytes: u64) -> Result<Command, Error> {
+    pub fn write(&self, offset: u64, bytes: u64) -> Result<Command> {
         self.aim(Command::new("Write", 0x01, NAMESPACE_ID), offset, bytes)
     }
 
-    pub fn compare(&self, offset: u64, bytes: u64) -> Result<Command, Error> {
+    pub fn compare(&self, offset: u64, bytes: u64) -> Result<Command> {
         self.aim(Command::new("Compare", 0x05, NAMESPACE_ID), offset, bytes)
     }
 
-    pub fn write_zeroes(&self, offset: u64, bytes: u64) -> Result<Command, Error> {
+    pub fn write_zeroes(&self, offset: u64, bytes: u64) -> Result<Command> {
         self.aim(Command::new("Write Zeroes", 0x08, NAMESPACE_ID), offset, bytes)
     }
 
     /// Dataset Management, and the data to submit with it.
-    pub fn deallocate(&self, offset: u64, bytes: u64) -> Result<(Command, [u8; 16]), Error> {
+    pub fn deallocate(&self, offset: u64, bytes: u64) -> Result<(Command, [u8; 16])> {
         let (lba, blocks) = self.blocks(offset, bytes, u32::MAX.into())?;
         let mut range = [0; 16];
         range[4..8].copy_from_slice(&blocks.to_le_bytes());
@@ -86,12 +85,12 @@ impl Namespace {
         Ok((Command::new("Dataset Management", 0x09, NAMESPACE_ID).with_dword(11, 1 << 2), range))
     }
 
-    fn aim(&self, command: Command, offset: u64, bytes: u64) -> Result<Command, Error> {
+    fn aim(&self, command: Command, offset: u64, bytes: u64) -> Result<Command> {
         let (lba, blocks) = self.blocks(offset, bytes, COMMAND_BLOCKS_MAX)?;
         Ok(command.with_qword(10, lba).with_dword(12, blocks - 1))
     }
 
-    fn blocks(&self, offset: u64, bytes: u64, blocks_max: u64) -> Result<(u64, u32), Error> {
+    fn blocks(&self, offset: u64, bytes: u64, blocks_max: u64) -> Result<(u64, u32)> {
         let shift = self.block_bytes.trailing_zeros();
         let blocks = bytes >> shift;
         if (offset | bytes).trailing_zeros() < shift || !(1..=blocks_max).contains(&blocks) {

@@ -1,13 +1,14 @@
 //! A non-blocking socket with a buffer each way, so that one system call moves many PDUs.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::ErrorKind::{Interrupted, WouldBlock};
+use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
-use super::Error;
+use super::{Error, Result};
 
 const INPUT_BYTES_INITIAL: usize = 256 << 10;
 
@@ -51,19 +52,17 @@ impl Input {
 }
 
 impl Link {
-    pub fn connect(address: SocketAddr, timeout: Duration) -> Result<Self, Error> {
+    pub fn connect(address: SocketAddr, timeout: Duration) -> Result<Self> {
         let socket = TcpStream::connect_timeout(&address, timeout)
             .map_err(|cause| Error::Unreachable { address, cause })?;
-        socket
-            .set_nodelay(true)
-            .and_then(|()| socket.set_nonblocking(true))
-            .map_err(Error::Socket)?;
+        socket.set_nodelay(true).map_err(Error::Socket)?;
+        socket.set_nonblocking(true).map_err(Error::Socket)?;
         let input = Input { buffer: vec![0; INPUT_BYTES_INITIAL], start: 0, end: 0 };
         Ok(Self { socket, input, output: Vec::new(), output_sent: 0, timeout, silent_since: None })
     }
 
     /// Sends as much of the output as the socket takes now.
-    pub fn send(&mut self) -> Result<(), Error> {
+    pub fn send(&mut self) -> Result<()> {
         if self.output.is_empty() {
             return Ok(());
         }
@@ -77,7 +76,7 @@ impl Link {
 
     /// Takes in what has arrived, and says whether anything had. Call it only while the target owes
     /// an answer, because silence counts towards the timeout.
-    pub fn receive(&mut self) -> Result<bool, Error> {
+    pub fn receive(&mut self) -> Result<bool> {
         let bytes = moved(self.socket.read(self.input.room()))?;
         self.input.end += bytes;
         if bytes > 0 {
@@ -95,7 +94,7 @@ impl Link {
     }
 
     /// Sends, and waits until more input has arrived.
-    pub fn exchange(&mut self) -> Result<(), Error> {
+    pub fn exchange(&mut self) -> Result<()> {
         loop {
             self.send()?;
             if self.receive()? {
@@ -107,20 +106,18 @@ impl Link {
 }
 
 /// Sleeps until a link is ready, or briefly, so that the caller notices timeouts.
-pub fn wait(links: &mut [PollFd]) -> Result<(), Error> {
+pub fn wait(links: &mut [PollFd]) -> Result<()> {
     match poll(links, Some(&Timespec { tv_sec: 0, tv_nsec: 50_000_000 })) {
         Ok(_) | Err(Errno::INTR) => Ok(()),
         Err(errno) => Err(Error::Socket(errno.into())),
     }
 }
 
-fn moved(transfer: io::Result<usize>) -> Result<usize, Error> {
+fn moved(transfer: io::Result<usize>) -> Result<usize> {
     match transfer {
         Ok(0) => Err(Error::Closed),
         Ok(bytes) => Ok(bytes),
-        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
-            Ok(0)
-        }
+        Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => Ok(0),
         Err(error) => Err(Error::Socket(error)),
     }
 }

@@ -21,7 +21,7 @@ use smart_default::SmartDefault;
 pub use authentication::Key;
 pub use command::Command;
 pub use controller::{Controller, discover};
-pub use error::{Error, Status};
+pub use error::{Error, Result, Status};
 pub use identify::{DiscoveryEntry, Identity, Namespace};
 pub use queue::{Completion, Queue};
 pub use volume::{Registration, ReservationReport, Volume};

@@ -1,7 +1,7 @@
 //! The PDUs of the NVMe/TCP transport, as a host sends and receives them.
 
 use super::error::require;
-use super::{Error, Options, Status};
+use super::{Error, Options, Result, Status};
 use crate::wire::{digest, le16, le32, le64};
 
 const IC_REQ: u8 = 0x00;
@@ -53,7 +53,7 @@ pub fn ic_request(options: &Options) -> [u8; IC_BYTES] {
 }
 
 impl Framing {
-    pub fn from_ic_response(pdu: &[u8; IC_BYTES], options: &Options) -> Result<Self, Error> {
+    pub fn from_ic_response(pdu: &[u8; IC_BYTES], options: &Options) -> Result<Self> {
         require!(
             pdu[0] == IC_RESP && pdu[2] == 128 && le32(pdu, 4) == 128 && le16(pdu, 8) == 0,
             "its first bytes are not an NVMe/TCP ICResp"
@@ -103,8 +103,7 @@ impl Framing {
         out.extend_from_slice(&(plen as u32).to_le_bytes());
         out.extend_from_slice(header);
         if self.header_digest {
-            let digest = digest(&out[start..]);
-            out.extend_from_slice(&digest);
+            out.extend(digest(&out[start..]));
         }
         if !data.is_empty() {
             out.resize(start + pdo, 0);
@@ -116,7 +115,7 @@ impl Framing {
     }
 
     /// The PDU at the start of `input` and its length, once all of it has arrived.
-    pub fn parse<'a>(&self, input: &'a [u8]) -> Result<Option<(Pdu<'a>, usize)>, Error> {
+    pub fn parse<'a>(&self, input: &'a [u8]) -> Result<Option<(Pdu<'a>, usize)>> {
         if input.len() < C2H_HEADER_BYTES {
             return Ok(None);
         }
@@ -131,20 +130,16 @@ impl Framing {
             "a PDU of type {kind} has the wrong digest flags"
         );
         let header_end = C2H_HEADER_BYTES + self.header_digest_bytes();
-        let (cid, offset, bytes) =
-            (le16(input, 8), le32(input, 12) as usize, le32(input, 16) as usize);
-        let pdo = usize::from(input[3]);
-        let plen_expected = if kind == C2H_DATA {
+        let (pdo, cid) = (usize::from(input[3]), le16(input, 8));
+        let (offset, bytes) = (le32(input, 12) as usize, le32(input, 16) as usize);
+        let expected = if kind == C2H_DATA {
             require!(pdo >= header_end, "C2HData has PDO {pdo}");
             require!((1..=TRANSFER_BYTES_MAX).contains(&bytes), "C2HData has DATAL {bytes}");
             pdo + bytes + self.data_digest_bytes()
         } else {
             header_end
         };
-        require!(
-            plen == plen_expected,
-            "a PDU of type {kind} has PLEN {plen}, not {plen_expected}"
-        );
+        require!(plen == expected, "a PDU of type {kind} has PLEN {plen}, not {expected}");
         let Some(input) = input.get(..plen) else { return Ok(None) };
         require!(!self.header_digest || is_digested(&input[..header_end]), "wrong header digest");
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use super::error::require;
 use super::link::{self, Link};
 use super::pdu::{self, Framing, IC_BYTES, Pdu, TRANSFER_BYTES_MAX};
-use super::{Command, Error, Options, Status};
+use super::{Command, Error, Options, Result, Status};
 
 /// A command identifier is a tag under a count of the tag's uses, which exposes a second completion.
 const TAG_BITS: u32 = 12;
@@ -19,10 +19,14 @@ const CONNECT_DATA_BYTES: usize = 1024;
 /// Call [`submit`](Self::submit) for a batch, [`send`](Self::send), then [`receive`](Self::receive)
 /// and [`next_completion`](Self::next_completion) until it gives `None`; [`wait`](Self::wait) when
 /// nothing arrived. After any error but a command's own status, the queue is of no further use.
+#[derive(getset::Setters)]
 pub struct Queue {
     link: Link,
     framing: Framing,
-    slots: Slots,
+    /// By tag.
+    slots: Vec<Slot>,
+    free_tags: Vec<usize>,
+    #[getset(set = "pub(super)")]
     in_capsule_bytes_max: usize,
 }
 
@@ -40,17 +44,12 @@ pub struct Completion<'a> {
 
 impl Completion<'_> {
     /// Turns a status other than success into [`Error::Failed`].
-    pub fn check(&self) -> Result<(), Error> {
+    pub fn check(&self) -> Result<()> {
         match self.status {
             Status::SUCCESS => Ok(()),
             status => Err(Error::Failed { command: self.command, status }),
         }
     }
-}
-
-struct Slots {
-    all: Vec<Slot>,
-    free: Vec<usize>,
 }
 
 #[derive(Default)]
@@ -66,13 +65,9 @@ struct Slot {
     held_sent: usize,
 }
 
-impl Slots {
-    fn outstanding(&mut self, cid: u16) -> Result<&mut Slot, Error> {
-        self.all
-            .get_mut(tag_of(cid))
-            .filter(|slot| slot.outstanding && slot.cid == cid)
-            .ok_or_else(|| Error::Protocol(format!("command {cid:#06x} is not outstanding")))
-    }
+fn outstanding(slots: &mut [Slot], cid: u16) -> Result<&mut Slot> {
+    let slot = slots.get_mut(tag_of(cid)).filter(|slot| slot.outstanding && slot.cid == cid);
+    slot.ok_or_else(|| Error::Protocol(format!("command {cid:#06x} is not outstanding")))
 }
 
 fn tag_of(cid: u16) -> usize {
@@ -81,7 +76,7 @@ fn tag_of(cid: u16) -> usize {
 
 impl Queue {
     /// Opens the connection. The first command must be Connect.
-    pub(super) fn open(address: SocketAddr, depth: u16, options: &Options) -> Result<Self, Error> {
+    pub(super) fn open(address: SocketAddr, depth: u16, options: &Options) -> Result<Self> {
         let mut link = Link::connect(address, options.timeout)?;
         link.output.extend(pdu::ic_request(options));
         let framing = loop {
@@ -91,38 +86,32 @@ impl Queue {
             }
         };
         link.input.consume(IC_BYTES);
-        let slots = Slots {
-            all: (0..depth).map(|cid| Slot { cid, ..Slot::default() }).collect(),
-            free: (0..depth.into()).collect(),
-        };
-        Ok(Self { link, framing, slots, in_capsule_bytes_max: CONNECT_DATA_BYTES })
-    }
-
-    pub(super) fn limit_in_capsule_data(&mut self, bytes: usize) {
-        self.in_capsule_bytes_max = bytes;
+        let slots = (0..depth).map(|cid| Slot { cid, ..Slot::default() }).collect();
+        let free_tags = (0..depth.into()).collect();
+        Ok(Self { link, framing, slots, free_tags, in_capsule_bytes_max: CONNECT_DATA_BYTES })
     }
 
     pub fn is_full(&self) -> bool {
-        self.slots.free.is_empty()
+        self.free_tags.is_empty()
     }
 
     pub fn is_idle(&self) -> bool {
-        self.slots.free.len() == self.slots.all.len()
+        self.free_tags.len() == self.slots.len()
     }
 
     /// Queues a command with `data` for the controller, and returns its tag: a number below the
     /// depth that no other outstanding command has.
-    pub fn submit(&mut self, command: &Command, data: &[u8]) -> Result<usize, Error> {
+    pub fn submit(&mut self, command: &Command, data: &[u8]) -> Result<usize> {
         let bytes = data.len().max(command.reply_bytes);
         if bytes > TRANSFER_BYTES_MAX {
             return Err(Error::Unsupported(format!("{bytes} bytes are too many for one command")));
         }
         let tag =
-            self.slots.free.pop().ok_or_else(|| Error::Unsupported("the queue is full".into()))?;
+            self.free_tags.pop().ok_or_else(|| Error::Unsupported("the queue is full".into()))?;
         let in_capsule = (1..=self.in_capsule_bytes_max).contains(&data.len());
         let (carried, held) = data.split_at(if in_capsule { data.len() } else { 0 });
 
-        let slot = &mut self.slots.all[tag];
+        let slot = &mut self.slots[tag];
         slot.cid = slot.cid.wrapping_add(1 << TAG_BITS);
         slot.outstanding = true;
         slot.command = command.name;
@@ -136,33 +125,31 @@ impl Queue {
     }
 
     /// Hands queued commands and data to the socket, without waiting.
-    pub fn send(&mut self) -> Result<(), Error> {
+    pub fn send(&mut self) -> Result<()> {
         self.link.send()
     }
 
     /// Takes in what the target has sent, without waiting, and says whether there was anything.
-    pub fn receive(&mut self) -> Result<bool, Error> {
+    pub fn receive(&mut self) -> Result<bool> {
         if self.is_idle() { Ok(false) } else { self.link.receive() }
     }
 
     /// Sleeps until one of `queues` can send or receive, but never for long.
-    pub fn wait(queues: &[Self]) -> Result<(), Error> {
-        match queues {
-            [queue] => link::wait(&mut [queue.link.interest()]),
-            _ => {
-                let busy = queues.iter().filter(|queue| !queue.is_idle());
-                link::wait(&mut busy.map(|queue| queue.link.interest()).collect::<Vec<_>>())
-            }
+    pub fn wait(queues: &[Self]) -> Result<()> {
+        if let [queue] = queues {
+            return link::wait(&mut [queue.link.interest()]);
         }
+        let busy = queues.iter().filter(|queue| !queue.is_idle());
+        link::wait(&mut busy.map(|queue| queue.link.interest()).collect::<Vec<_>>())
     }
 
     /// The next command that the input received so far completes.
-    pub fn next_completion(&mut self) -> Result<Option<Completion<'_>>, Error> {
+    pub fn next_completion(&mut self) -> Result<Option<Completion<'_>>> {
         self.advance()?.map(|(cid, result, status)| self.complete(cid, result, status)).transpose()
     }
 
     /// Runs one command on an idle queue to its end. A status other than success is an error.
-    pub fn execute(&mut self, command: &Command, data: &[u8]) -> Result<Completion<'_>, Error> {
+    pub fn execute(&mut self, command: &Command, data: &[u8]) -> Result<Completion<'_>> {
         self.require_idle()?;
         self.submit(command, data)?;
         let completion = self.await_completion()?;
@@ -170,13 +157,9 @@ impl Queue {
     }
 
     /// Runs a fused pair on an idle queue, and returns the status of each.
-    pub fn execute_fused(
-        &mut self,
-        commands: [Command; 2],
-        data: [&[u8]; 2],
-    ) -> Result<[Status; 2], Error> {
+    pub fn execute_fused(&mut self, pair: [Command; 2], data: [&[u8]; 2]) -> Result<[Status; 2]> {
         self.require_idle()?;
-        let [first, second] = Command::fuse(commands);
+        let [first, second] = Command::fuse(pair);
         let first_tag = self.submit(&first, data[0])?;
         self.submit(&second, data[1])?;
         let mut statuses = [Status::SUCCESS; 2];
@@ -187,12 +170,12 @@ impl Queue {
         Ok(statuses)
     }
 
-    fn require_idle(&self) -> Result<(), Error> {
+    fn require_idle(&self) -> Result<()> {
         let busy = || Error::Unsupported("an earlier command has not completed".into());
         self.is_idle().then_some(()).ok_or_else(busy)
     }
 
-    fn await_completion(&mut self) -> Result<Completion<'_>, Error> {
+    fn await_completion(&mut self) -> Result<Completion<'_>> {
         loop {
             if let Some((cid, result, status)) = self.advance()? {
                 return self.complete(cid, result, status);
@@ -202,17 +185,17 @@ impl Queue {
     }
 
     /// Handles PDUs up to the first that ends a command, and gives its identifier, result and status.
-    fn advance(&mut self) -> Result<Option<(u16, u64, Status)>, Error> {
+    fn advance(&mut self) -> Result<Option<(u16, u64, Status)>> {
         while let Some((pdu, pdu_bytes)) = self.framing.parse(self.link.input.unread())? {
             let ended = match pdu {
                 Pdu::Response { cid, result, status } => Some((cid, result, status)),
                 Pdu::Data { cid, offset, data, last, success } => {
                     require!(last || !success, "C2HData has SUCCESS without LAST_PDU");
-                    self.slots.outstanding(cid)?.take_data(offset, data, last)?;
+                    outstanding(&mut self.slots, cid)?.take_data(offset, data, last)?;
                     success.then_some((cid, 0, Status::SUCCESS))
                 }
                 Pdu::ReadyToTransfer { cid, ttag, offset, bytes } => {
-                    let data = self.slots.outstanding(cid)?.give_data(offset, bytes)?;
+                    let data = outstanding(&mut self.slots, cid)?.give_data(offset, bytes)?;
                     self.framing.put_data(&mut self.link.output, cid, ttag, offset, data);
                     None
                 }
@@ -225,25 +208,21 @@ impl Queue {
         Ok(None)
     }
 
-    fn complete(&mut self, cid: u16, result: u64, status: Status) -> Result<Completion<'_>, Error> {
-        let slot = self.slots.outstanding(cid)?;
+    fn complete(&mut self, cid: u16, result: u64, status: Status) -> Result<Completion<'_>> {
+        let slot = outstanding(&mut self.slots, cid)?;
         let moved_all =
             slot.received.len() == slot.reply_bytes && slot.held_sent == slot.held.len();
-        require!(
-            moved_all || status != Status::SUCCESS,
-            "{} succeeded without its data",
-            slot.command
-        );
+        let command = slot.command;
+        require!(moved_all || status != Status::SUCCESS, "{command} succeeded without its data");
         slot.outstanding = false;
         let tag = tag_of(cid);
-        self.slots.free.push(tag);
-        let slot = &self.slots.all[tag];
-        Ok(Completion { tag, status, result, data: &slot.received, command: slot.command })
+        self.free_tags.push(tag);
+        Ok(Completion { tag, status, result, data: &slot.received, command })
     }
 }
 
 impl Slot {
-    fn take_data(&mut self, offset: usize, data: &[u8], last: bool) -> Result<(), Error> {
+    fn take_data(&mut self, offset: usize, data: &[u8], last: bool) -> Result<()> {
         let (end, expected) = (offset + data.len(), self.reply_bytes);
         require!(
             offset == self.received.len() && end <= expected,
@@ -254,7 +233,7 @@ impl Slot {
         Ok(())
     }
 
-    fn give_data(&mut self, offset: usize, bytes: usize) -> Result<&[u8], Error> {
+    fn give_data(&mut self, offset: usize, bytes: usize) -> Result<&[u8]> {
         let (end, held) = (offset + bytes, self.held.len());
         require!(
             offset == self.held_sent && bytes > 0 && end <= held,

@@ -2,7 +2,7 @@
 
 use super::command::NAMESPACE_ID;
 use super::error::require;
-use super::{Command, Controller, Endpoint, Error, Namespace, Options, Queue, Status};
+use super::{Command, Controller, Endpoint, Error, Namespace, Options, Queue, Result, Status};
 use crate::wire::{field, le16, le64};
 
 const REPORT_BYTES: usize = 8192;
@@ -25,33 +25,25 @@ pub struct Registration {
 
 /// A namespace, one command at a time. Offsets and lengths are in bytes, and multiples of its block
 /// size. Reads and writes beyond the controller's transfer limit become several commands.
+#[derive(getset::Getters)]
 pub struct Volume {
     queue: Queue,
+    /// As it was when the host connected.
+    #[getset(get = "pub")]
     namespace: Namespace,
+    #[getset(get = "pub")]
     controller: Controller,
 }
 
 impl Volume {
-    pub fn connect(endpoint: &Endpoint, options: &Options) -> Result<Self, Error> {
+    pub fn connect(endpoint: &Endpoint, options: &Options) -> Result<Self> {
         let mut controller = Controller::connect(endpoint, options)?;
-        Ok(Self {
-            namespace: controller.namespace()?,
-            // A fused pair takes two entries.
-            queue: controller.open_queue(2)?,
-            controller,
-        })
+        let namespace = controller.namespace()?;
+        // A fused pair takes two entries.
+        Ok(Self { queue: controller.open_queue(2)?, namespace, controller })
     }
 
-    pub fn controller(&self) -> &Controller {
-        &self.controller
-    }
-
-    /// The namespace as it was when the host connected.
-    pub fn namespace(&self) -> &Namespace {
-        &self.namespace
-    }
-
-    pub fn read(&mut self, offset: u64, bytes: usize) -> Result<Vec<u8>, Error> {
+    pub fn read(&mut self, offset: u64, bytes: usize) -> Result<Vec<u8>> {
         let mut data = Vec::with_capacity(bytes);
         while data.len() < bytes {
             let piece = (bytes - data.len()).min(self.controller.identity().transfer_bytes_max);
@@ -61,7 +53,7 @@ impl Volume {
         Ok(data)
     }
 
-    pub fn write(&mut self, mut offset: u64, data: &[u8]) -> Result<(), Error> {
+    pub fn write(&mut self, mut offset: u64, data: &[u8]) -> Result<()> {
         for piece in data.chunks(self.controller.identity().transfer_bytes_max) {
             self.execute(&self.namespace.write(offset, piece.len() as u64)?, piece)?;
             offset += piece.len() as u64;
@@ -70,12 +62,7 @@ impl Volume {
     }
 
     /// Writes `data` if the namespace holds `expected`, by a fused pair, and says whether it did.
-    pub fn compare_and_write(
-        &mut self,
-        offset: u64,
-        expected: &[u8],
-        data: &[u8],
-    ) -> Result<bool, Error> {
+    pub fn compare_and_write(&mut self, offset: u64, expected: &[u8], data: &[u8]) -> Result<bool> {
         let compare = self.namespace.compare(offset, expected.len() as u64)?;
         let write = self.namespace.write(offset, data.len() as u64)?;
         match self.queue.execute_fused([compare, write], [expected, data])? {
@@ -86,42 +73,42 @@ impl Volume {
         }
     }
 
-    pub fn flush(&mut self) -> Result<(), Error> {
+    pub fn flush(&mut self) -> Result<()> {
         self.execute(&Command::flush(), &[])
     }
 
-    pub fn write_zeroes(&mut self, offset: u64, bytes: u64) -> Result<(), Error> {
+    pub fn write_zeroes(&mut self, offset: u64, bytes: u64) -> Result<()> {
         self.execute(&self.namespace.write_zeroes(offset, bytes)?, &[])
     }
 
-    pub fn deallocate(&mut self, offset: u64, bytes: u64) -> Result<(), Error> {
+    pub fn deallocate(&mut self, offset: u64, bytes: u64) -> Result<()> {
         let (command, range) = self.namespace.deallocate(offset, bytes)?;
         self.execute(&command, &range)
     }
 
     /// Runs any I/O command, with `data` for the controller.
-    pub fn execute(&mut self, command: &Command, data: &[u8]) -> Result<(), Error> {
+    pub fn execute(&mut self, command: &Command, data: &[u8]) -> Result<()> {
         self.queue.execute(command, data).map(drop)
     }
 
-    pub fn register(&mut self, key: u64) -> Result<(), Error> {
-        self.change_reservation("Reservation Register", 0x0d, [0, 0], &[0, key])
+    pub fn register(&mut self, key: u64) -> Result<()> {
+        self.send_keys(reservation("Reservation Register", 0x0d, 0, 0), &[0, key])
     }
 
     /// `rtype` is a reservation type as NVMe numbers them.
-    pub fn reserve(&mut self, key: u64, rtype: u8) -> Result<(), Error> {
-        self.change_reservation("Reservation Acquire", 0x11, [0, rtype], &[key, 0])
+    pub fn reserve(&mut self, key: u64, rtype: u8) -> Result<()> {
+        self.send_keys(reservation("Reservation Acquire", 0x11, 0, rtype), &[key, 0])
     }
 
-    pub fn preempt(&mut self, key: u64, victim_key: u64, rtype: u8) -> Result<(), Error> {
-        self.change_reservation("Reservation Acquire", 0x11, [1, rtype], &[key, victim_key])
+    pub fn preempt(&mut self, key: u64, victim_key: u64, rtype: u8) -> Result<()> {
+        self.send_keys(reservation("Reservation Acquire", 0x11, 1, rtype), &[key, victim_key])
     }
 
-    pub fn release(&mut self, key: u64, rtype: u8) -> Result<(), Error> {
-        self.change_reservation("Reservation Release", 0x15, [0, rtype], &[key])
+    pub fn release(&mut self, key: u64, rtype: u8) -> Result<()> {
+        self.send_keys(reservation("Reservation Release", 0x15, 0, rtype), &[key])
     }
 
-    pub fn reservation_report(&mut self) -> Result<ReservationReport, Error> {
+    pub fn reservation_report(&mut self) -> Result<ReservationReport> {
         let extended = Command::new("Reservation Report", 0x0e, NAMESPACE_ID)
             .with_dword(10, REPORT_BYTES as u32 / 4 - 1)
             .with_dword(11, 1)
@@ -137,15 +124,12 @@ impl Volume {
         Ok(ReservationReport { rtype: data[4], registrations: entries.collect() })
     }
 
-    fn change_reservation(
-        &mut self,
-        name: &'static str,
-        opcode: u8,
-        [action, rtype]: [u8; 2],
-        keys: &[u64],
-    ) -> Result<(), Error> {
-        let command = Command::new(name, opcode, NAMESPACE_ID)
-            .with_dword(10, u32::from_le_bytes([action, rtype, 0, 0]));
+    fn send_keys(&mut self, command: Command, keys: &[u64]) -> Result<()> {
         self.execute(&command, &keys.iter().flat_map(|key| key.to_le_bytes()).collect::<Vec<_>>())
     }
+}
+
+fn reservation(name: &'static str, opcode: u8, action: u8, rtype: u8) -> Command {
+    Command::new(name, opcode, NAMESPACE_ID)
+        .with_dword(10, u32::from_le_bytes([action, rtype, 0, 0]))
 }

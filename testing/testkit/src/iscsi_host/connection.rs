@@ -4,7 +4,7 @@ use std::io::{BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use super::error::require;
-use super::{Error, Options};
+use super::{Error, Options, Result};
 use crate::wire::{be32, digest};
 
 pub const NOP_OUT: u8 = 0x00;
@@ -84,7 +84,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn open(address: SocketAddr, options: &Options) -> Result<Self, Error> {
+    pub fn open(address: SocketAddr, options: &Options) -> Result<Self> {
         let socket = TcpStream::connect_timeout(&address, options.timeout)?;
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(options.timeout))?;
@@ -112,7 +112,7 @@ impl Connection {
     }
 
     /// Sends a PDU of the present task.
-    pub fn send(&mut self, header: Header, data: &[u8]) -> Result<(), Error> {
+    pub fn send(&mut self, header: Header, data: &[u8]) -> Result<()> {
         let mut header = header.with_word(TASK_TAG, self.task_tag);
         if header.opcode() != DATA_OUT {
             header = header.with_word(CMD_SN, self.cmd_sn);
@@ -126,7 +126,7 @@ impl Connection {
     }
 
     /// The next PDU of the present task. Pings are answered on the way.
-    pub fn receive(&mut self) -> Result<(Header, Vec<u8>), Error> {
+    pub fn receive(&mut self) -> Result<(Header, Vec<u8>)> {
         loop {
             let (header, data) = self.read_pdu()?;
             self.follow_sequence_numbers(&header)?;
@@ -147,7 +147,7 @@ impl Connection {
         }
     }
 
-    fn follow_sequence_numbers(&mut self, header: &Header) -> Result<(), Error> {
+    fn follow_sequence_numbers(&mut self, header: &Header) -> Result<()> {
         self.max_cmd_sn = header.word(MAX_CMD_SN);
         let takes_a_number = match header.opcode() {
             DATA_IN => header.has(HAS_STATUS),
@@ -163,7 +163,7 @@ impl Connection {
         Ok(())
     }
 
-    fn write_pdu(&mut self, header: Header, data: &[u8]) -> Result<(), Error> {
+    fn write_pdu(&mut self, header: Header, data: &[u8]) -> Result<()> {
         let header = header
             .with_word(4, data.len() as u32)
             .with_word(EXP_STAT_SN, self.exp_stat_sn.unwrap_or(0));
@@ -179,27 +179,25 @@ impl Connection {
         self.write_raw(&pdu)
     }
 
-    pub fn write_raw(&mut self, bytes: &[u8]) -> Result<(), Error> {
+    pub fn write_raw(&mut self, bytes: &[u8]) -> Result<()> {
         Ok(self.socket.get_mut().write_all(bytes)?)
     }
 
-    fn read_pdu(&mut self) -> Result<(Header, Vec<u8>), Error> {
+    fn read_pdu(&mut self) -> Result<(Header, Vec<u8>)> {
         let mut header = Header([0; HEADER_BYTES]);
         self.read_segment(&mut header.0)?;
         // No target has a use for additional header segments, so their length counts as excess.
         let bytes = header.word(4) as usize;
         require(bytes <= self.receive_bytes_max, "data must fit MaxRecvDataSegmentLength")?;
         let mut data = vec![0; bytes.next_multiple_of(4)];
-        if bytes > 0 {
-            self.read_segment(&mut data)?;
-        }
+        self.read_segment(&mut data)?;
         data.truncate(bytes);
         Ok((header, data))
     }
 
-    fn read_segment(&mut self, segment: &mut [u8]) -> Result<(), Error> {
+    fn read_segment(&mut self, segment: &mut [u8]) -> Result<()> {
         self.socket.read_exact(segment)?;
-        if self.digests {
+        if self.digests && !segment.is_empty() {
             let mut found = [0; 4];
             self.socket.read_exact(&mut found)?;
             require(found == digest(segment), "a digest must match")?;

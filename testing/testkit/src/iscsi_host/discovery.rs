@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use super::connection::{FINAL, Header, NO_TAG, TEXT_REQUEST, TEXT_RESPONSE, TRANSFER_TAG};
 use super::error::require;
 use super::login::{Keys, log_in};
-use super::{Endpoint, Error, Options};
+use super::{Endpoint, Error, Options, Result};
 
 #[derive(Clone, Debug)]
 pub struct Discovery {
@@ -16,7 +16,7 @@ pub struct Discovery {
 }
 
 /// Asks the portal at `address` for all its targets, without authentication.
-pub fn discover(address: SocketAddr, options: &Options) -> Result<Discovery, Error> {
+pub fn discover(address: SocketAddr, options: &Options) -> Result<Discovery> {
     let (mut connection, _) = log_in(address, None, options)?;
     let request = |tag| Header::new(TEXT_REQUEST, FINAL).with_word(TRANSFER_TAG, tag);
     connection.begin_task();
@@ -36,7 +36,7 @@ pub fn discover(address: SocketAddr, options: &Options) -> Result<Discovery, Err
     }
 }
 
-fn endpoints(reply: Keys) -> Result<Vec<Endpoint>, Error> {
+fn endpoints(reply: Keys) -> Result<Vec<Endpoint>> {
     let (mut endpoints, mut iqn) = (Vec::new(), None);
     for (key, value) in reply.0 {
         let address = value.rsplit_once(',').and_then(|(address, _group)| address.parse().ok());

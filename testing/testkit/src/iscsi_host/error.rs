@@ -2,6 +2,8 @@
 
 use std::io;
 
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("the connection failed: {0}")]
@@ -52,7 +54,7 @@ impl From<io::Error> for Error {
 }
 
 /// Fails with [`Error::Protocol`] unless the target kept `rule`.
-pub(super) fn require(kept: bool, rule: &str) -> Result<(), Error> {
+pub(super) fn require(kept: bool, rule: &str) -> Result<()> {
     if kept { Ok(()) } else { Err(Error::Protocol(rule.to_owned())) }
 }
 
@@ -83,15 +85,14 @@ impl Sense {
     pub const MISCOMPARE: Self = Self { key: 0x0e, asc: 0x1d, ascq: 0x00 };
 
     /// Decodes the data segment of a SCSI Response: a length, then sense in either format.
-    pub(super) fn parse(segment: &[u8]) -> Result<Self, Error> {
-        let (key, asc, ascq) = match *segment {
-            [_, _, 0x72, key, asc, ascq, ..] => (key, asc, ascq),
-            [_, _, 0x70 | 0xf0, _, key, _, _, _, _, _, _, _, _, _, asc, ascq, ..] => {
-                (key, asc, ascq)
+    pub(super) fn parse(segment: &[u8]) -> Result<Self> {
+        match *segment {
+            [_, _, 0x72, key, asc, ascq, ..]
+            | [_, _, 0x70 | 0xf0, _, key, _, _, _, _, _, _, _, _, _, asc, ascq, ..] => {
+                Ok(Self { key: key & 0xf, asc, ascq })
             }
-            _ => return Err(Error::Protocol(format!("{segment:02x?} is not sense data"))),
-        };
-        Ok(Self { key: key & 0xf, asc, ascq })
+            _ => Err(Error::Protocol(format!("{segment:02x?} is not sense data"))),
+        }
     }
 
     pub fn is_unit_attention(self) -> bool {

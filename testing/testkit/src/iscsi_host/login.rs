@@ -8,7 +8,7 @@ use super::connection::{
     CONTINUE, Connection, DEFAULT_SEGMENT_BYTES, Header, IMMEDIATE, LOGIN_REQUEST, LOGIN_RESPONSE,
 };
 use super::error::require;
-use super::{Error, LoginStatus, Options};
+use super::{Error, LoginStatus, Options, Result};
 
 const TRANSIT: u8 = 0x80;
 /// A request's flags: its stage, and whether it asks for the next.
@@ -24,7 +24,7 @@ const MAX_BURST_BYTES: usize = 256 << 10;
 pub struct Keys(pub Vec<(String, String)>);
 
 impl Keys {
-    pub fn parse(text: &[u8]) -> Result<Self, Error> {
+    pub fn parse(text: &[u8]) -> Result<Self> {
         require(text.last().is_none_or(|&end| end == 0), "a text must end with a zero byte")?;
         let text = String::from_utf8_lossy(text);
         let pairs = text.split_terminator('\0').map(|pair| match pair.split_once('=') {
@@ -34,21 +34,21 @@ impl Keys {
         Ok(Self(pairs.collect::<Result<_, _>>()?))
     }
 
-    fn get(&self, key: &str) -> Result<&str, Error> {
+    fn get(&self, key: &str) -> Result<&str> {
         let pair = self.0.iter().find(|pair| pair.0 == key);
         Ok(&pair.ok_or_else(|| Error::Protocol(format!("{key} is missing")))?.1)
     }
 
-    fn expect(&self, key: &str, expected: &str) -> Result<(), Error> {
+    fn expect(&self, key: &str, expected: &str) -> Result<()> {
         let value = self.get(key)?;
         require(value == expected, &format!("{key} is {value}, not {expected}"))
     }
 
-    fn number(&self, key: &str) -> Result<usize, Error> {
+    fn number(&self, key: &str) -> Result<usize> {
         self.get(key)?.parse().map_err(|_| Error::Protocol(format!("{key} is not a number")))
     }
 
-    fn binary(&self, key: &str) -> Result<Vec<u8>, Error> {
+    fn binary(&self, key: &str) -> Result<Vec<u8>> {
         let bytes = self.get(key)?.strip_prefix("0x").and_then(|digits| hex::decode(digits).ok());
         bytes.ok_or_else(|| Error::Protocol(format!("{key} is not hexadecimal")))
     }
@@ -67,19 +67,18 @@ pub fn log_in(
     address: SocketAddr,
     target: Option<&str>,
     options: &Options,
-) -> Result<(Connection, Limits), Error> {
+) -> Result<(Connection, Limits)> {
     let mut login = Login { connection: Connection::open(address, options)?, options };
     let session = match target {
         Some(iqn) => format!("SessionType=Normal\0TargetName={iqn}"),
         None => "SessionType=Discovery".to_owned(),
     };
     let greeting = format!("InitiatorName={}\0{session}\0", options.initiator_name);
-    match options.secret.as_ref().zip(target) {
-        Some((secret, iqn)) => login.authenticate(&greeting, secret, iqn)?,
-        None => {
-            let answer = login.exchange(LEAVE_SECURITY, &(greeting + "AuthMethod=None\0"))?;
-            answer.expect("AuthMethod", "None")?;
-        }
+    if let (Some(secret), Some(iqn)) = (&options.secret, target) {
+        login.authenticate(&greeting, secret, iqn)?;
+    } else {
+        let answer = login.exchange(LEAVE_SECURITY, &(greeting + "AuthMethod=None\0"))?;
+        answer.expect("AuthMethod", "None")?;
     }
     let limits = login.negotiate(target.is_some())?;
     Ok((login.connection, limits))
@@ -91,7 +90,7 @@ struct Login<'a> {
 }
 
 impl Login<'_> {
-    fn authenticate(&mut self, greeting: &str, secret: &str, iqn: &str) -> Result<(), Error> {
+    fn authenticate(&mut self, greeting: &str, secret: &str, iqn: &str) -> Result<()> {
         let answer = self.exchange(STAY_IN_SECURITY, &format!("{greeting}AuthMethod=CHAP\0"))?;
         answer.expect("AuthMethod", "CHAP")?;
         let challenge = self.exchange(STAY_IN_SECURITY, &format!("CHAP_A={CHAP_WITH_MD5}\0"))?;
@@ -111,7 +110,7 @@ impl Login<'_> {
         is_genuine.then_some(()).ok_or(Error::Impostor)
     }
 
-    fn negotiate(&mut self, is_normal: bool) -> Result<Limits, Error> {
+    fn negotiate(&mut self, is_normal: bool) -> Result<Limits> {
         let &Options { digests, immediate_data, segment_bytes_max, .. } = self.options;
         let digest = if digests { "CRC32C" } else { "None" };
         let mut offer = format!(
@@ -142,7 +141,7 @@ impl Login<'_> {
     }
 
     /// Sends `text`, and gathers answers until they are whole and the stage is the one asked for.
-    fn exchange(&mut self, flags: u8, text: &str) -> Result<Keys, Error> {
+    fn exchange(&mut self, flags: u8, text: &str) -> Result<Keys> {
         let (mut text, mut answer, mut next_flags) = (text.as_bytes(), Vec::new(), flags);
         loop {
             let request = Header::new(IMMEDIATE | LOGIN_REQUEST, next_flags);

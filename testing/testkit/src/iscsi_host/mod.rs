@@ -16,7 +16,7 @@ use std::time::Duration;
 use smart_default::SmartDefault;
 
 pub use discovery::{Discovery, discover};
-pub use error::{Error, LoginStatus, Sense};
+pub use error::{Error, LoginStatus, Result, Sense};
 pub use lun::{Lun, Place};
 pub use session::{Data, Session};
 

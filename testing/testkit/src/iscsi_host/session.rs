@@ -6,7 +6,7 @@ use super::connection::{
 };
 use super::error::require;
 use super::login::{Limits, log_in};
-use super::{Endpoint, Error, Options, Sense};
+use super::{Endpoint, Error, Options, Result, Sense};
 
 const READS: u8 = 0x40;
 const WRITES: u8 = 0x20;
@@ -40,14 +40,14 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn log_in(endpoint: &Endpoint, options: &Options) -> Result<Self, Error> {
+    pub fn log_in(endpoint: &Endpoint, options: &Options) -> Result<Self> {
         let (connection, limits) = log_in(endpoint.address, Some(&endpoint.iqn), options)?;
         Ok(Self { connection, limits })
     }
 
     /// Runs a command of up to 16 bytes on LUN 0, and returns the data that the target sent. A
     /// status other than GOOD is an error.
-    pub fn execute(&mut self, cdb: &[u8], data: Data) -> Result<Vec<u8>, Error> {
+    pub fn execute(&mut self, cdb: &[u8], data: Data) -> Result<Vec<u8>> {
         let (direction, in_bytes, out) = match data {
             Data::None => (0, 0, &[][..]),
             Data::In(bytes) => (READS, bytes, &[][..]),
@@ -97,17 +97,17 @@ impl Session {
     }
 
     /// Sends the start of `unsent`, and returns how much.
-    fn answer_r2t(&mut self, r2t: &Header, unsent: &[u8]) -> Result<usize, Error> {
+    fn answer_r2t(&mut self, r2t: &Header, unsent: &[u8]) -> Result<usize> {
         let bytes = r2t.word(DESIRED_LENGTH) as usize;
         let bytes_max = unsent.len().min(self.limits.burst_bytes);
         require((1..=bytes_max).contains(&bytes), "an R2T must fit the command and a burst")?;
         for (data_sn, piece) in unsent[..bytes].chunks(self.limits.segment_bytes).enumerate() {
             let start = data_sn * self.limits.segment_bytes;
-            let header =
-                Header::new(DATA_OUT, if start + piece.len() == bytes { FINAL } else { 0 })
-                    .with_word(TRANSFER_TAG, r2t.word(TRANSFER_TAG))
-                    .with_word(DATA_SN, data_sn as u32)
-                    .with_word(BUFFER_OFFSET, r2t.word(BUFFER_OFFSET) + start as u32);
+            let flags = if start + piece.len() == bytes { FINAL } else { 0 };
+            let header = Header::new(DATA_OUT, flags)
+                .with_word(TRANSFER_TAG, r2t.word(TRANSFER_TAG))
+                .with_word(DATA_SN, data_sn as u32)
+                .with_word(BUFFER_OFFSET, r2t.word(BUFFER_OFFSET) + start as u32);
             self.connection.send(header, piece)?;
         }
         Ok(bytes)
@@ -121,7 +121,7 @@ impl Session {
         }
     }
 
-    pub fn log_out(mut self) -> Result<(), Error> {
+    pub fn log_out(mut self) -> Result<()> {
         self.connection.begin_task();
         self.connection.send(Header::new(IMMEDIATE | LOGOUT_REQUEST, FINAL), &[])?;
         let (header, _) = self.connection.receive()?;

@@ -6,7 +6,6 @@
 //! what was seen once must be seen again. A read that contradicts them all is a [`Violation`].
 
 use std::collections::HashMap;
-use std::fmt;
 use std::ops::Range;
 
 use itertools::Itertools;
@@ -19,22 +18,24 @@ use crate::host::{Controller, Endpoint, Options};
 const BLOCK_SECTORS: u64 = 8;
 const BLOCK_BYTES: u64 = BLOCK_SECTORS * SECTOR_BYTES;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, derive_more::Display)]
 enum Sector {
+    #[display("zeros")]
     Zeros,
-    Written {
-        write: u32,
-    },
+    #[display("write {_0}")]
+    Written(u32),
     /// Found: none of this ledger's data. Expected: whatever was there before the ledger.
+    #[display("unknown data")]
     Foreign,
     /// Found: data that was written to another sector.
+    #[display("another sector's data")]
     Misplaced,
 }
 
 type Block = [Sector; BLOCK_SECTORS as usize];
 
 /// The record of a verifying load. It outlives connections: give it to each load on one namespace.
-#[derive(SmartDefault)]
+#[derive(SmartDefault, getset::CopyGetters)]
 pub struct Ledger {
     #[default([Sector::Zeros; _])]
     untouched: Block,
@@ -47,6 +48,7 @@ pub struct Ledger {
     last_write: u32,
     /// The end of the last byte that any request has named.
     end_bytes: u64,
+    #[getset(get_copy = "pub")]
     tally: Tally,
 }
 
@@ -70,10 +72,6 @@ impl Ledger {
         Self { untouched: [Sector::Foreign; _], ..Self::default() }
     }
 
-    pub fn tally(&self) -> Tally {
-        self.tally
-    }
-
     /// Whether `request` may start. Commands in flight have no order, so only reads may share
     /// sectors; writes to different sectors of one block do run together.
     pub(super) fn admits(&self, request: &Request) -> bool {
@@ -89,9 +87,8 @@ impl Ledger {
         self.pending.push((request, self.last_write));
         self.end_bytes = self.end_bytes.max(request.end());
         let stamp = u64::from(self.id) << 32 | u64::from(self.last_write);
-        for (data, sector) in
-            data.chunks_mut(SECTOR_BYTES as usize).zip(request.offset / SECTOR_BYTES..)
-        {
+        let sectors = request.offset / SECTOR_BYTES..;
+        for (data, sector) in data.chunks_mut(SECTOR_BYTES as usize).zip(sectors) {
             sector::fill(data, sector, stamp);
         }
     }
@@ -122,7 +119,7 @@ impl Ledger {
 
     fn apply(&mut self, request: Request, write: u32, in_doubt: bool) {
         let sector =
-            if request.kind == Kind::Write { Sector::Written { write } } else { Sector::Zeros };
+            if request.kind == Kind::Write { Sector::Written(write) } else { Sector::Zeros };
         for (block, sectors) in blocks_of(request) {
             let possible = self.possible.entry(block).or_insert_with(|| vec![self.untouched]);
             let changed = ..possible.len();
@@ -159,7 +156,7 @@ impl Ledger {
 
     fn classify(&self, data: &[u8], sector: u64) -> Sector {
         match sector::identify(data).filter(|(_, stamp)| stamp >> 32 == u64::from(self.id)) {
-            Some((home, stamp)) if home == sector => Sector::Written { write: stamp as u32 },
+            Some((home, stamp)) if home == sector => Sector::Written(stamp as u32),
             Some(_) => Sector::Misplaced,
             _ if data == [0; SECTOR_BYTES as usize] => Sector::Zeros,
             _ => Sector::Foreign,
@@ -193,6 +190,12 @@ fn blocks_of(request: Request) -> impl Iterator<Item = (u64, Range<usize>)> {
 
 /// A block held something that it must not: a write was lost, torn, undone or corrupted.
 #[derive(Debug, thiserror::Error)]
+#[error(
+    "wrong data in sectors {sectors:?} of the 4 KiB block at byte {}: found {}, expected {}",
+    block * BLOCK_BYTES,
+    self.describe(found),
+    possible.iter().map(|contents| self.describe(contents)).join(" or ")
+)]
 pub struct Violation {
     block: u64,
     sectors: Range<usize>,
@@ -200,25 +203,9 @@ pub struct Violation {
     possible: Vec<Block>,
 }
 
-impl fmt::Display for Violation {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let describe = |contents: &Block| {
-            let mut sectors = contents[self.sectors.clone()].iter().map(|sector| match sector {
-                Sector::Zeros => "zeros".to_owned(),
-                Sector::Written { write } => format!("write {write}"),
-                Sector::Foreign => "unknown data".to_owned(),
-                Sector::Misplaced => "another sector's data".to_owned(),
-            });
-            format!("[{}]", sectors.join(", "))
-        };
-        write!(
-            f,
-            "wrong data in sectors {:?} of the 4 KiB block at byte {}: found {}, expected {}",
-            self.sectors,
-            self.block * BLOCK_BYTES,
-            describe(&self.found),
-            self.possible.iter().map(describe).join(" or "),
-        )
+impl Violation {
+    fn describe(&self, contents: &Block) -> String {
+        format!("[{}]", contents[self.sectors.clone()].iter().format(", "))
     }
 }
 

@@ -92,8 +92,7 @@ impl<'a> Load<'a> {
     /// and leaves the writes then in flight in doubt.
     pub fn run(self) -> Result<Report, Error> {
         let mut controller = Controller::connect(&self.endpoint, &self.options)?;
-        let requests =
-            Requests::new(&self.workload, controller.identity(), &controller.namespace()?)?;
+        let requests = Requests::new(&self.workload, &controller)?;
         let mut driver = Driver::new(&mut controller, &self.workload, self.ledger)?;
         if self.workload.prefill {
             let fill = Request::sweep(Kind::Write, requests.span_bytes(), controller.identity());

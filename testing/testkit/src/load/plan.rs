@@ -50,7 +50,12 @@ impl Plan {
             !self.verify || self.workload.prefill || self.workload.read_percent < 100,
             "--verify checks what this run writes, so it needs --prefill or --read-percent below 100"
         );
-        let (endpoint, timeout, host_nqn) = (self.endpoint(), self.timeout, self.host_nqn.clone());
+        let endpoint = if self.target.starts_with("nqn.") {
+            Endpoint { address: self.address, nqn: self.target.clone() }
+        } else {
+            Endpoint::vdisk(self.address, &self.target)
+        };
+        let (timeout, host_nqn) = (self.timeout, self.host_nqn.clone());
         let options =
             Options { timeout, host_nqn, ..Options::default().with_digests(self.digests) };
         let mut ledger = self.verify.then(Ledger::unknown);
@@ -58,14 +63,6 @@ impl Plan {
         let report = load.verify(ledger.as_mut()).run()?;
         ledger.iter_mut().try_for_each(|ledger| ledger.check(&endpoint, &options))?;
         Ok(Outcome { report, verified: ledger.map(|ledger| ledger.tally()) })
-    }
-
-    fn endpoint(&self) -> Endpoint {
-        if self.target.starts_with("nqn.") {
-            Endpoint { address: self.address, nqn: self.target.clone() }
-        } else {
-            Endpoint::vdisk(self.address, &self.target)
-        }
     }
 }
 

@@ -22,7 +22,6 @@ pub fn identify(data: &[u8]) -> Option<(u64, u64)> {
 fn words(sector: u64, write: u64) -> impl Iterator<Item = u64> {
     const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
     let key = (sector.wrapping_mul(ODD) ^ write).wrapping_mul(ODD);
-    [sector, write]
-        .into_iter()
-        .chain((0..62).map(move |index| key.wrapping_add(index).wrapping_mul(ODD)))
+    let rest = (0..62).map(move |index| key.wrapping_add(index).wrapping_mul(ODD));
+    [sector, write].into_iter().chain(rest)
 }

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use itertools::chain;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 
 use super::Error;
-use crate::host::{Identity, Namespace};
+use crate::host::{Controller, Identity, Namespace};
 use crate::units::{parse_duration, parse_size};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
@@ -120,16 +121,11 @@ impl Request {
         self.offset + self.bytes
     }
 
-    /// Requests that cover the first `span_bytes` in order.
-    pub fn sweep(
-        kind: Kind,
-        span_bytes: u64,
-        target: &Identity,
-    ) -> impl Iterator<Item = Self> + use<> {
+    /// Requests that cover everything below the offset `end`, in order.
+    pub fn sweep(kind: Kind, end: u64, target: &Identity) -> impl Iterator<Item = Self> + use<> {
         let step = target.transfer_bytes_max.min(64 << 10);
-        let request =
-            move |offset| Self { kind, offset, bytes: (span_bytes - offset).min(step as u64) };
-        (0..span_bytes).step_by(step).map(request)
+        let request = move |offset| Self { kind, offset, bytes: (end - offset).min(step as u64) };
+        (0..end).step_by(step).map(request)
     }
 }
 
@@ -144,23 +140,17 @@ pub(super) struct Requests {
 }
 
 impl Requests {
-    pub fn new(
-        workload: &Workload,
-        target: &Identity,
-        namespace: &Namespace,
-    ) -> Result<Self, Error> {
+    pub fn new(workload: &Workload, controller: &Controller) -> Result<Self, Error> {
+        let (target, namespace) = (controller.identity(), controller.namespace()?);
         let Workload { block_bytes, read_percent, trim_percent, .. } = *workload;
-        let Namespace { size_bytes, block_bytes: sector_bytes, .. } = *namespace;
+        let Namespace { size_bytes, block_bytes: sector_bytes, .. } = namespace;
         let span_bytes = workload.span_bytes.unwrap_or(size_bytes);
         let longest_bytes = workload.block_bytes_max.unwrap_or(block_bytes);
         let limit_bytes = target.transfer_bytes_max as u64;
         // What a deallocated block holds can be checked only if the target promises zeros.
         let deallocates = target.can_deallocate && namespace.deallocated_reads_zero;
-        let trims = [
-            target.can_write_zeroes.then_some(Kind::WriteZeroes),
-            deallocates.then_some(Kind::Deallocate),
-        ];
-        let trims: Vec<_> = trims.into_iter().flatten().collect();
+        let zeroes = target.can_write_zeroes.then_some(Kind::WriteZeroes);
+        let trims: Vec<_> = chain(zeroes, deallocates.then_some(Kind::Deallocate)).collect();
 
         let fault = if block_bytes == 0 || !block_bytes.is_multiple_of(sector_bytes) {
             format!("the block size must be a positive multiple of {sector_bytes} bytes")

@@ -1,6 +1,5 @@
 //! The handle that puts the model, the mount and the loop device together.
 
-use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -17,6 +16,8 @@ use crate::privileges::is_root;
 ///
 /// Dropping it fails whatever I/O is outstanding and removes the device, even if it is hung. If the
 /// process is killed instead, the same happens within about a second.
+#[derive(derive_more::Debug)]
+#[debug("ModelledDisk({:?})", self.path())]
 pub struct ModelledDisk {
     // Dropped in this order: each stands on the next.
     _reaper: Reaper,
@@ -125,7 +126,7 @@ impl ModelledDisk {
 
     /// Brings the disk back after a cut, with nothing of it left in the device's page cache.
     pub fn restore_power(&self) {
-        if !self.service.with_model(|model, _| model.is_powered()) {
+        if !self.service.with_model(|model, _| model.powered()) {
             self.device.lose_cached_pages();
             self.service.with_model(|model, _| model.restore_power());
         }
@@ -145,11 +146,5 @@ impl Drop for ModelledDisk {
     fn drop(&mut self) {
         // Taking the loop device apart waits for its requests, so none may be held.
         self.service.with_model(|model, now| model.cut_power(now, 0));
-    }
-}
-
-impl fmt::Debug for ModelledDisk {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("ModelledDisk").field(&self.path()).finish()
     }
 }

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, UNIX_EPOCH};
@@ -47,7 +46,9 @@ impl Reply {
 }
 
 /// The mounted file, and the threads that serve it.
+#[derive(getset::Getters)]
 pub(super) struct Mount {
+    #[getset(get = "pub")]
     path: TempPath,
     service: Arc<Service>,
     threads: Vec<JoinHandle<()>>,
@@ -77,16 +78,11 @@ impl Mount {
         Ok(mount)
     }
 
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
     fn spawn(&mut self, name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        let thread = thread::Builder::new().name(name.into()).spawn(|| {
+        self.threads.push(thread::Builder::new().name(name.into()).spawn(|| {
             become_punctual();
             work();
-        })?;
-        self.threads.push(thread);
+        })?);
         Ok(())
     }
 }

@@ -1,7 +1,6 @@
 //! A loop device with direct I/O, which the kernel frees when its last user closes it.
 
 use std::fs::{self, File};
-use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -12,6 +11,8 @@ use rustix::fs::{Advice, fadvise};
 pub(super) const WRITE_BACK: &str = "write back";
 const WRITE_THROUGH: &str = "write through";
 
+#[derive(getset::Getters)]
+#[getset(get = "pub")]
 pub(super) struct LoopDevice {
     path: PathBuf,
     /// Keeps the device attached.
@@ -30,14 +31,6 @@ impl LoopDevice {
         let direct = fs::read_to_string(device.attribute("loop/dio"))?;
         ensure!(direct.trim() == "1", "the kernel does no direct I/O from a loop device to FUSE");
         Ok(device)
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
-    pub fn duplicate_file(&self) -> io::Result<File> {
-        self.file.try_clone()
     }
 
     pub fn write_cache_attribute(&self) -> PathBuf {

@@ -2,27 +2,17 @@
 
 use std::time::Duration;
 
-#[derive(Clone, Copy, Debug)]
+/// [`new`](Self::new) gives a write-through disk of the reference speed.
+#[derive(Clone, Copy, Debug, derive_new::new, getset::WithSetters)]
 pub struct Options {
     /// A multiple of 512. Only what is written takes memory.
     pub size_bytes: u64,
+    #[new(value = "Speed::REFERENCE")]
+    #[getset(set_with = "pub")]
     pub speed: Speed,
+    #[new(value = "Cache::WriteThrough")]
+    #[getset(set_with = "pub")]
     pub cache: Cache,
-}
-
-impl Options {
-    /// A write-through disk of the reference speed.
-    pub fn new(size_bytes: u64) -> Self {
-        Self { size_bytes, speed: Speed::REFERENCE, cache: Cache::WriteThrough }
-    }
-
-    pub fn with_speed(self, speed: Speed) -> Self {
-        Self { speed, ..self }
-    }
-
-    pub fn with_cache(self, cache: Cache) -> Self {
-        Self { cache, ..self }
-    }
 }
 
 /// How fast reads and writes are served, first come first served.

@@ -41,7 +41,7 @@ impl Reaper {
             .args(["-c", SCRIPT, "modelled-disk-reaper", &id.recv()?.as_raw_nonzero().to_string()])
             .args([mount, &device.write_cache_attribute(), Path::new(WRITE_BACK)])
             // Holding the device open keeps its number from anyone else until the script is done.
-            .stdin(device.duplicate_file()?)
+            .stdin(device.file().try_clone()?)
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             // Out of the reach of Ctrl-C.

@@ -27,19 +27,18 @@ pub fn daemon_binary(given: Option<&Path>) -> Result<PathBuf> {
 }
 
 /// How to start a daemon. It serves NVMe/TCP, iSCSI and HTTP on free ports of 127.0.0.1.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, derive_new::new)]
 pub struct DaemonConfig {
+    #[new(into)]
     binary: PathBuf,
+    /// The state folder.
+    #[new(into)]
     dir: PathBuf,
+    #[new(default)]
     serve_args: Vec<OsString>,
 }
 
 impl DaemonConfig {
-    /// `dir` is the state folder.
-    pub fn new(binary: impl Into<PathBuf>, dir: impl Into<PathBuf>) -> Self {
-        Self { binary: binary.into(), dir: dir.into(), serve_args: Vec::new() }
-    }
-
     /// With another state folder.
     pub fn in_dir(self, dir: impl Into<PathBuf>) -> Self {
         Self { dir: dir.into(), ..self }

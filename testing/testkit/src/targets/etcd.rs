@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use itertools::Itertools;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
@@ -54,11 +55,10 @@ impl EtcdConfig {
 
     /// Starts the members of one cluster, which reach each other on 127.0.0.1.
     pub fn start_members(self, count: usize) -> Result<Vec<Etcd>> {
-        let peer_urls = (0..count).map(|_| Ok(format!("http://{}", free_address()?)));
-        let peer_urls = peer_urls.collect::<Result<Vec<_>>>()?;
-        let roster: Vec<_> = (0..).zip(&peer_urls).map(|(n, url)| format!("{n}={url}")).collect();
+        let peers: Vec<_> = (0..count).map(|_| free_address()).try_collect()?;
+        let roster = (0..).zip(&peers).map(|(n, peer)| format!("{n}=http://{peer}")).join(",");
         let mut members = Vec::new();
-        for (name, peer_url) in peer_urls.iter().enumerate() {
+        for (name, peer) in peers.iter().enumerate() {
             let free = free_address()?;
             let mut address = self.address.unwrap_or(free);
             if address.port() == 0 {
@@ -69,9 +69,9 @@ impl EtcdConfig {
                 format!("--name={name}"),
                 format!("--listen-client-urls={url}"),
                 format!("--advertise-client-urls={url}"),
-                format!("--listen-peer-urls={peer_url}"),
-                format!("--initial-advertise-peer-urls={peer_url}"),
-                format!("--initial-cluster={}", roster.join(",")),
+                format!("--listen-peer-urls=http://{peer}"),
+                format!("--initial-advertise-peer-urls=http://{peer}"),
+                format!("--initial-cluster={roster}"),
             ]);
             let mut member = Etcd { process: None, data: TempDir::new()?, config, address, url };
             member.spawn()?;
@@ -96,10 +96,12 @@ impl EtcdConfig {
 }
 
 /// An etcd that is killed when this is dropped, or when this process dies.
+#[derive(getset::CopyGetters)]
 pub struct Etcd {
     process: Option<Process>,
     data: TempDir,
     config: EtcdConfig,
+    #[getset(get_copy = "pub")]
     address: SocketAddr,
     url: String,
 }
@@ -111,10 +113,6 @@ impl Etcd {
 
     pub fn url(&self) -> String {
         self.url.clone()
-    }
-
-    pub fn address(&self) -> SocketAddr {
-        self.address
     }
 
     /// Where it keeps its data.

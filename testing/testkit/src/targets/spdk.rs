@@ -42,39 +42,36 @@ pub enum SpdkEngine {
 
 /// A target that is killed when this is dropped, or when this process dies. It polls, so it takes
 /// all of its core for as long as it lives. It serves on a free port of 127.0.0.1.
+#[derive(getset::Getters)]
 pub struct Spdk<E = Endpoint> {
     _process: Process,
     _scratch: TempDir,
+    #[getset(get = "pub")]
     endpoint: E,
 }
 
 impl Spdk {
-    /// Starts the NVMe/TCP target of the SPDK built in `spdk`.
-    pub fn start(spdk: &Path, disk: &SpdkDisk, core: usize) -> Result<Self> {
-        Self::start_for_depth(spdk, disk, core, DEPTH_MAX)
+    /// Starts the NVMe/TCP target of the SPDK built in `dir`.
+    pub fn start(dir: &Path, disk: &SpdkDisk, core: usize) -> Result<Self> {
+        Self::start_for_depth(dir, disk, core, DEPTH_MAX)
     }
 
     /// Like [`start`](Self::start), with queues no longer than `depth` needs.
-    pub fn start_for_depth(
-        spdk: &Path,
-        disk: &SpdkDisk,
-        core: usize,
-        depth: usize,
-    ) -> Result<Self> {
+    pub fn start_for_depth(dir: &Path, disk: &SpdkDisk, core: usize, depth: usize) -> Result<Self> {
         let endpoint = Endpoint { address: free_address()?, nqn: NQN.to_owned() };
         let front = ("nvmf", nvmf_calls(endpoint.address, depth));
         let connect = |it: &_| Ok(Volume::connect(it, &Options::default()).map(drop)?);
-        Self::launch(spdk_program(spdk, "nvmf_tgt")?, disk, core, front, endpoint, connect)
+        Self::launch(spdk_program(dir, "nvmf_tgt")?, disk, core, front, endpoint, connect)
     }
 }
 
 impl Spdk<iscsi_host::Endpoint> {
-    /// Starts the iSCSI target of the SPDK built in `spdk`. The disk is LUN 0.
-    pub fn start_iscsi(spdk: &Path, disk: &SpdkDisk, core: usize) -> Result<Self> {
+    /// Starts the iSCSI target of the SPDK built in `dir`. The disk is LUN 0.
+    pub fn start_iscsi(dir: &Path, disk: &SpdkDisk, core: usize) -> Result<Self> {
         let endpoint = iscsi_host::Endpoint { address: free_address()?, iqn: IQN.to_owned() };
         let front = ("iscsi", iscsi_calls(endpoint.address));
         let log_in = |it: &_| Ok(Session::log_in(it, &Default::default())?.log_out()?);
-        Self::launch(spdk_program(spdk, "iscsi_tgt")?, disk, core, front, endpoint, log_in)
+        Self::launch(spdk_program(dir, "iscsi_tgt")?, disk, core, front, endpoint, log_in)
     }
 }
 
@@ -93,34 +90,22 @@ impl<E> Spdk<E> {
             .map(|(name, calls)| json!({"subsystem": name, "config": calls}));
         fs::write(&config, json!({"subsystems": subsystems}).to_string())?;
 
-        let mut process = Process::spawn(
-            program
-                .args(["--no-pci", "--disable-cpumask-locks", "--num-trace-entries", "0"])
-                .args(["--cpumask", &format!("[{core}]")])
-                .args(["--mem-size", &(WORKING_MEMORY_MIB + disk.memory_mib()).to_string()])
-                .arg("--rpc-socket")
-                .arg(scratch.path().join("rpc.sock"))
-                .arg("--json")
-                .arg(config),
-        )?;
+        program.args(["--no-pci", "--disable-cpumask-locks", "--num-trace-entries", "0"]);
+        program.args(["--cpumask", &format!("[{core}]")]);
+        program.args(["--mem-size", &(WORKING_MEMORY_MIB + disk.memory_mib()).to_string()]);
+        program.arg("--rpc-socket").arg(scratch.path().join("rpc.sock"));
+        let mut process = Process::spawn(program.arg("--json").arg(config))?;
         await_service(&mut process, |_| attach(&endpoint))
             .context("SPDK did not begin to serve")?;
         Ok(Self { _process: process, _scratch: scratch, endpoint })
     }
-
-    pub fn endpoint(&self) -> &E {
-        &self.endpoint
-    }
 }
 
-/// A program of the SPDK built in `spdk`, set to run without huge pages.
-pub fn spdk_program(spdk: &Path, name: &str) -> Result<Command> {
-    let program = spdk.join("build/bin").join(name);
-    ensure!(
-        program.is_file(),
-        "{} is not a built SPDK: it has no build/bin/{name}",
-        spdk.display()
-    );
+/// A program of the SPDK built in `dir`, set to run without huge pages.
+pub fn spdk_program(dir: &Path, name: &str) -> Result<Command> {
+    let program = dir.join("build/bin").join(name);
+    let dir = dir.display();
+    ensure!(program.is_file(), "{dir} is not a built SPDK: it has no build/bin/{name}");
     let mut command = Command::new(program);
     command.arg("--no-huge");
     Ok(command)
@@ -165,9 +150,8 @@ impl SpdkEngine {
     /// Whether a start failed because this SPDK has no uring, or one that takes only block devices.
     pub fn is_uring_unavailable(error: &anyhow::Error) -> bool {
         let log = format!("{error:#}");
-        ["bdev_uring_check_zoned_support", "'bdev_uring_create' was not found"]
-            .iter()
-            .any(|sign| log.contains(sign))
+        log.contains("bdev_uring_check_zoned_support")
+            || log.contains("'bdev_uring_create' was not found")
     }
 
     fn open(self, name: &str, path: &Path) -> Value {

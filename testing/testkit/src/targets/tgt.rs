@@ -1,8 +1,6 @@
 //! tgt, the iSCSI target that distributions ship.
 
-use std::net::SocketAddr;
 use std::path::Path;
-use std::process::Command;
 
 use anyhow::{Context, Result};
 use tempfile::TempDir;
@@ -25,9 +23,11 @@ pub enum TgtEngine {
 
 /// A `tgtd` that is killed when this is dropped, or when this process dies. Its control socket is
 /// in a folder of its own, so it and the system's `tgtd` cannot meet.
+#[derive(getset::Getters)]
 pub struct Tgt {
     _process: Process,
     _scratch: TempDir,
+    #[getset(get = "pub")]
     endpoint: Endpoint,
 }
 
@@ -42,17 +42,18 @@ impl Tgt {
     /// Exports `file` on a free port of 127.0.0.1, with room for `depth` commands at once.
     pub fn start(file: &Path, engine: TgtEngine, depth: usize) -> Result<Self> {
         let (scratch, address) = (TempDir::new()?, free_address()?);
-        let program = |name| program(name, scratch.path(), address);
-        let mut process = Process::spawn(
-            program("tgtd")
-                .args(["--foreground", "--iscsi", &format!("portal={address}")])
-                .args(["--nr_iothreads", &depth.max(DEFAULT_THREADS).to_string()]),
-        )?;
-        let admin = |words: &str| {
-            let mut command = program("tgtadm");
-            command.args(["--lld", "iscsi"]).args(words.split(' '));
+        // The system's daemon has control port 0, and the highest allowed is 32767.
+        let control_port = (1 + address.port() % 32767).to_string();
+        let socket = format!("TGT_IPC_SOCKET={}/socket", scratch.path().display());
+        let program = |name: &str, words: &str| {
+            let mut command = system_tool("env");
+            command.args([&socket, name, "--control-port", &control_port]).args(words.split(' '));
             command
         };
+        let threads = depth.max(DEFAULT_THREADS);
+        let serve = format!("--foreground --iscsi portal={address} --nr_iothreads {threads}");
+        let mut process = Process::spawn(&program("tgtd", &serve))?;
+        let admin = |words: &str| program("tgtadm", &format!("--lld iscsi {words}"));
         await_service(&mut process, |_| output_of(&admin("--mode target --op show")).map(drop))
             .context("tgt did not begin to serve")?;
 
@@ -60,33 +61,15 @@ impl Tgt {
         target(&format!("--op new --targetname {IQN}"))?;
         let commands = depth.max(DEFAULT_QUEUE_COMMANDS);
         target(&format!("--op update --name MaxQueueCmd --value {commands}"))?;
-        let backing_store: &[_] = match engine {
+        let store = match engine {
             // It always uses O_DIRECT, and refuses the flag.
-            TgtEngine::Aio => &["--bstype", "aio"],
-            TgtEngine::Rdwr => &["--bstype", "rdwr", "--bsoflags", "direct"],
+            TgtEngine::Aio => "--bstype aio",
+            TgtEngine::Rdwr => "--bstype rdwr --bsoflags direct",
         };
-        output_of(
-            admin("--mode logicalunit --op new --tid 1")
-                .args(["--lun", &Self::LUN.to_string()])
-                .args(backing_store)
-                .arg("--backing-store")
-                .arg(file),
-        )?;
+        let add_lun = format!("--mode logicalunit --op new --tid 1 --lun {} {store}", Self::LUN);
+        output_of(admin(&add_lun).arg("--backing-store").arg(file))?;
         target("--op bind --initiator-address 127.0.0.1")?;
         let endpoint = Endpoint { address, iqn: IQN.to_owned() };
         Ok(Self { _process: process, _scratch: scratch, endpoint })
     }
-
-    pub fn endpoint(&self) -> &Endpoint {
-        &self.endpoint
-    }
-}
-
-fn program(name: &str, scratch: &Path, address: SocketAddr) -> Command {
-    // The system's daemon has control port 0, and the highest allowed is 32767.
-    let control_port = 1 + address.port() % 32767;
-    let mut command = system_tool("env");
-    command.arg(format!("TGT_IPC_SOCKET={}/socket", scratch.display()));
-    command.args([name, "--control-port", &control_port.to_string()]);
-    command
 }

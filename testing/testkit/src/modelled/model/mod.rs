@@ -33,15 +33,18 @@ struct Request<T> {
 }
 
 /// A request takes effect when it completes, so a write held by a hang lands late.
+#[derive(getset::CopyGetters)]
 pub(super) struct Model<T> {
     queue: Queue<Request<T>>,
     storage: Storage,
     failure: Option<Failure>,
+    #[getset(get_copy = "pub")]
     powered: bool,
     /// Requests that met no power, and fail at once.
     refused: Vec<T>,
     /// While only writes hang: those that have come.
     held: Option<Vec<(Operation, T)>>,
+    #[getset(get_copy = "pub")]
     counters: Counters,
 }
 
@@ -84,12 +87,11 @@ impl<T> Model<T> {
     }
 
     pub fn poll(&mut self, now: Duration) -> Option<Completion<T>> {
-        let (tag, result) = match self.refused.pop() {
-            Some(tag) => (tag, None),
-            None => {
-                let Request { tag, operation, last_change } = self.queue.pop_due(now)?;
-                (tag, (!self.fails(&operation)).then(|| self.perform(operation, last_change)))
-            }
+        let (tag, result) = if let Some(tag) = self.refused.pop() {
+            (tag, None)
+        } else {
+            let Request { tag, operation, last_change } = self.queue.pop_due(now)?;
+            (tag, (!self.fails(&operation)).then(|| self.perform(operation, last_change)))
         };
         self.counters.errors += u64::from(result.is_none());
         Some((tag, result))
@@ -172,10 +174,6 @@ impl<T> Model<T> {
         self.powered = true;
     }
 
-    pub fn is_powered(&self) -> bool {
-        self.powered
-    }
-
     pub fn flip(&mut self, bit: Bit) {
         self.storage.flip(bit);
     }
@@ -188,9 +186,5 @@ impl<T> Model<T> {
 
     pub fn in_flight(&self) -> usize {
         self.queue.len()
-    }
-
-    pub fn counters(&self) -> Counters {
-        self.counters
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use itertools::Itertools;
 use rand::rngs::StdRng;
 use rand::seq::{SliceRandom, index};
 use rand::{RngExt, SeedableRng};
@@ -34,11 +35,7 @@ impl Change {
         self.data.as_ref().map(|data| data.len() as u64)
     }
 
-    fn apply(&self, medium: &mut Medium) {
-        self.apply_part(&self.range, medium);
-    }
-
-    fn apply_part(&self, part: &Range<u64>, medium: &mut Medium) {
+    fn apply(&self, part: &Range<u64>, medium: &mut Medium) {
         match (&self.data, overlap(&self.range, part)) {
             (Some(data), Some((in_data, _))) => medium.write(part.start, &data[in_data]),
             (None, Some(_)) => medium.zero(part),
@@ -49,34 +46,31 @@ impl Change {
     /// Cuts a change of two sectors or more at sector boundaries, and applies every other piece.
     fn tear(&self, sectors: u64, medium: &mut Medium, random: &mut StdRng) {
         let tears = random.random_range(1..sectors.min(MAX_TEARS));
-        let mut edges: Vec<u64> = index::sample(random, sectors as usize - 1, tears as usize)
+        let edges = index::sample(random, sectors as usize - 1, tears as usize)
             .iter()
             .map(|sector| self.range.start + (sector as u64 + 1) * SECTOR_BYTES)
             .chain([self.range.start, self.range.end])
-            .collect();
-        edges.sort_unstable();
-        for piece in edges.windows(2).skip(random.random_range(0..2)).step_by(2) {
-            self.apply_part(&(piece[0]..piece[1]), medium);
+            .sorted_unstable();
+        for (start, end) in edges.tuple_windows().skip(random.random_range(0..2)).step_by(2) {
+            self.apply(&(start..end), medium);
         }
     }
 }
 
+#[derive(getset::CopyGetters)]
 pub(super) struct Storage {
     medium: Medium,
     cache_capacity: usize,
     /// Oldest first, each with its number.
     cache: VecDeque<(u64, Change)>,
+    /// How many changes have been made, which is the number of the latest.
+    #[getset(get_copy = "pub")]
     changes: u64,
 }
 
 impl Storage {
     pub fn new(cache_capacity: usize) -> Self {
         Self { medium: Medium::default(), cache_capacity, cache: VecDeque::new(), changes: 0 }
-    }
-
-    /// How many changes have been made, which is the number of the latest.
-    pub fn changes(&self) -> u64 {
-        self.changes
     }
 
     pub fn read(&self, range: &Range<u64>) -> Vec<u8> {
@@ -100,7 +94,7 @@ impl Storage {
     /// Makes the changes up to this number durable.
     pub fn flush(&mut self, last: u64) {
         while let Some((_, change)) = self.cache.pop_front_if(|(number, _)| *number <= last) {
-            change.apply(&mut self.medium);
+            change.apply(&change.range, &mut self.medium);
         }
     }
 
@@ -121,7 +115,7 @@ impl Storage {
                     cut.torn += 1;
                 }
                 _ => {
-                    change.apply(&mut self.medium);
+                    change.apply(&change.range, &mut self.medium);
                     cut.kept += 1;
                 }
             }
@@ -145,15 +139,12 @@ impl Storage {
         const SECTOR_BITS: usize = SECTOR_BYTES as usize * 8;
         let sectors: Vec<u64> = self.medium.written_sectors().collect();
         let candidates = Some(sectors.len() * SECTOR_BITS).filter(|&bits| bits >= count)?;
-        let mut bits: Vec<Bit> = index::sample(&mut StdRng::seed_from_u64(seed), candidates, count)
-            .iter()
-            .map(|bit| Bit {
-                offset: sectors[bit / SECTOR_BITS] + (bit % SECTOR_BITS / 8) as u64,
-                index: (bit % 8) as u8,
-            })
-            .collect();
-        bits.sort_unstable();
-        Some(bits)
+        let chosen = index::sample(&mut StdRng::seed_from_u64(seed), candidates, count);
+        let bits = chosen.iter().map(|bit| Bit {
+            offset: sectors[bit / SECTOR_BITS] + (bit % SECTOR_BITS / 8) as u64,
+            index: (bit % 8) as u8,
+        });
+        Some(bits.sorted_unstable().collect())
     }
 }
 
