@@ -2,8 +2,8 @@
 
 use std::fmt::Display;
 
-use crate::ProtocolError;
 use crate::limits::MAX_TEXT_BYTES;
+use crate::{ProtocolError, Refusal};
 
 /// The pairs of a request that have not been dealt with yet.
 pub(crate) struct Keys<'a>(Vec<(&'a str, &'a str)>);
@@ -21,6 +21,10 @@ impl<'a> Keys<'a> {
     pub fn take(&mut self, key: &str) -> Option<&'a str> {
         let index = self.0.iter().position(|pair| pair.0 == key)?;
         Some(self.0.remove(index).1)
+    }
+
+    pub fn require(&mut self, key: &'static str) -> Result<&'a str, Refusal> {
+        self.take(key).ok_or(Refusal::MissingKey(key))
     }
 
     pub fn into_rest(self) -> impl Iterator<Item = (&'a str, &'a str)> {

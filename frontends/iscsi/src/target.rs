@@ -117,7 +117,7 @@ impl Target {
         if session.target_name() != self.shared.disk.iqn {
             Err(Refusal::UnknownTarget)
         } else if self.is_stopping
-            || self.shared.disk.alua.as_ref().is_some_and(|alua| alua.is_stranded)
+            || self.shared.disk.is_stranded()
             || self.connections.len() + self.changes.len() >= MAX_SESSIONS
         {
             Err(Refusal::Busy)
@@ -174,7 +174,7 @@ impl Target {
 
     /// Returns the tag of the request, if one is needed.
     fn release_reserve(&mut self, index: usize) -> Option<u64> {
-        let may_hold = std::mem::take(&mut self.connections[index].nexus().may_hold_reserve);
+        let may_hold = self.connections[index].nexus_mut().take_reserve();
         may_hold.then(|| self.queue_change(index, Change::ReleaseLegacy))
     }
 
@@ -209,7 +209,9 @@ impl Target {
     }
 
     fn raise_everywhere(&mut self, attention: Attention) {
-        self.connections.iter_mut().for_each(|(_, connection)| connection.nexus().raise(attention));
+        self.connections
+            .iter_mut()
+            .for_each(|(_, connection)| connection.nexus_mut().raise(attention));
     }
 
     fn manage(&mut self, index: usize, request: &Header) {
@@ -226,6 +228,7 @@ impl Target {
     /// What to do, or else the response to give at once.
     fn check_function(&mut self, index: usize, request: &Header) -> Result<Function, u8> {
         let waiting = self.waits.iter().filter(|wait| wait.asker == index).count();
+        let is_full = self.changes.len() >= MAX_WAITING_RESETS;
         match request.flags() & 0x7f {
             ABORT_TASK..=LOGICAL_UNIT_RESET if !request.is_for_lun_0() => Err(NO_SUCH_LUN),
             _ if waiting >= MAX_WAITING_FUNCTIONS => Err(REJECTED),
@@ -240,11 +243,7 @@ impl Target {
             },
             // Each session has a task set of its own, so these two are the same.
             ABORT_TASK_SET | CLEAR_TASK_SET => Ok(Function::Abort(None)),
-            LOGICAL_UNIT_RESET | TARGET_WARM_RESET | TARGET_COLD_RESET
-                if self.changes.len() >= MAX_WAITING_RESETS =>
-            {
-                Err(REJECTED)
-            }
+            LOGICAL_UNIT_RESET | TARGET_WARM_RESET | TARGET_COLD_RESET if is_full => Err(REJECTED),
             LOGICAL_UNIT_RESET | TARGET_WARM_RESET => Ok(Function::Reset),
             TARGET_COLD_RESET => Ok(Function::ColdReset),
             TASK_REASSIGN => Err(NO_REASSIGNMENT),
@@ -353,11 +352,10 @@ impl FrontEnd for Target {
         }
         let Tag { connection: index, command: key } = tag.into();
         let Some(connection) = self.connections.get_mut(index) else { return };
-        let Some((serial, left)) = connection.complete(key, outcome, &mut self.shared) else {
-            return;
-        };
+        let completion = connection.complete(key, outcome, &mut self.shared);
+        let Some((serial, left)) = completion else { return };
         self.shared.dispatch.note_ended();
-        self.connections[index].settle(&mut self.shared);
+        connection.settle(&mut self.shared);
         if left == 0 {
             self.note_drained(index, serial);
         }
@@ -376,7 +374,7 @@ impl FrontEnd for Target {
     fn handle_notice(&mut self, to: &Initiator, notice: Notice) {
         for (_, connection) in &mut self.connections {
             if connection.is_live() && connection.host().initiator == *to {
-                connection.nexus().raise(notice.into());
+                connection.nexus_mut().raise(notice.into());
                 if notice == (Notice::RegistrationPreempted { aborts: true }) {
                     connection.abort(&(0..=u64::MAX), Aborter::OtherSession, &mut self.shared);
                     connection.settle(&mut self.shared);
@@ -387,7 +385,7 @@ impl FrontEnd for Target {
 
     fn handle_reset(&mut self) {
         for (_, connection) in self.connections.iter_mut().filter(|(_, it)| it.is_live()) {
-            connection.nexus().raise(Attention::Reset);
+            connection.nexus_mut().raise(Attention::Reset);
             connection.abort(&(0..=u64::MAX), Aborter::OtherSession, &mut self.shared);
             connection.settle(&mut self.shared);
         }
@@ -411,10 +409,10 @@ impl FrontEnd for Target {
     /// lose their sessions: they hold their commands while they reconnect, perhaps to another node.
     fn set_path_state(&mut self, state: PathState) {
         let Some(alua) = &mut self.shared.disk.alua else { return };
-        alua.is_stranded = state == PathState::Inaccessible;
-        if alua.is_stranded {
+        alua.set_is_stranded(state == PathState::Inaccessible);
+        if alua.is_stranded() {
             for index in self.indexes() {
-                if !self.connections[index].nexus().uses_alua {
+                if !self.connections[index].nexus_mut().uses_alua() {
                     self.close(index, CloseReason::Stranded);
                 }
             }
@@ -545,7 +543,5 @@ impl Sockets for Target {
 }
 
 fn find(connections: &mut Slab<Connection>, id: ConnectionId) -> Option<&mut Connection> {
-    connections
-        .get_mut(id.index)
-        .filter(|it| it.channel().id() == id && it.channel().is_connected())
+    connections.get_mut(id.index).filter(|it| it.channel().answers_to(id))
 }

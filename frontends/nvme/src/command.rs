@@ -1,6 +1,7 @@
 //! Submission and completion queue entries.
 
 use block::BlockError;
+use smart_default::SmartDefault;
 use vdisk::Error;
 
 use crate::fields::{u16_at, u32_at, u64_at};
@@ -12,6 +13,8 @@ pub(crate) const SET_FEATURES: u8 = 0x09;
 pub(crate) const GET_FEATURES: u8 = 0x0a;
 pub(crate) const ASYNC_EVENT_REQUEST: u8 = 0x0c;
 pub(crate) const KEEP_ALIVE: u8 = 0x18;
+pub(crate) const ADMIN_OPCODES: [u8; 7] =
+    [GET_LOG_PAGE, IDENTIFY, ABORT, SET_FEATURES, GET_FEATURES, ASYNC_EVENT_REQUEST, KEEP_ALIVE];
 
 pub(crate) const FABRICS_OPCODE: u8 = 0x7f;
 pub(crate) const CONNECT_FCTYPE: u8 = 0x01;
@@ -29,8 +32,8 @@ pub(crate) const HOST_BEHAVIOR: u8 = 0x16;
 pub(crate) const HOST_BEHAVIOR_BYTES: usize = 512;
 
 /// A submission queue entry.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Sqe(pub [u8; 64]);
+#[derive(Debug, Clone, Copy, SmartDefault)]
+pub(crate) struct Sqe(#[default([0; 64])] pub [u8; 64]);
 
 /// How a command's data travels, and its length in bytes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,15 +101,13 @@ impl Sqe {
 
     /// Checks that the host has room for exactly `len` bytes of data.
     pub fn expect_reply_data(&self, len: usize) -> Result<(), Status> {
-        if self.transfer(0)? == Transfer::Separate(len) {
-            return Ok(());
-        }
-        Err(Status::SGL_LENGTH_INVALID)
+        let has_room = self.transfer(0)? == Transfer::Separate(len);
+        if has_room { Ok(()) } else { Err(Status::SGL_LENGTH_INVALID) }
     }
 }
 
 /// The status code type in bits 10:8, the code in bits 7:0, a retry delay and Do Not Retry.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub(crate) struct Status(pub u16);
 
 impl Status {

@@ -71,9 +71,8 @@ impl Connect {
     /// Whose reservations bind the host. Hosts that give no identifier must not pass for each other.
     pub fn initiator(&self) -> Initiator {
         let given = Some(Uuid::from_bytes(self.host_id)).filter(|id| !id.is_nil());
-        Initiator::Nvme {
-            host_id: given.unwrap_or_else(|| derived_host_id(self.host_nqn.as_bytes())),
-        }
+        let host_id = given.unwrap_or_else(|| derived_host_id(self.host_nqn.as_bytes()));
+        Initiator::Nvme { host_id }
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use derive_new::new;
+
 use crate::connect::ANY_CONTROLLER;
 use crate::fields::PutFields;
 use crate::limits::MAX_QUEUE_ENTRIES;
@@ -13,7 +15,7 @@ pub const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";
 const RECORD_BYTES: usize = 1024;
 
 /// One subsystem at one address.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, new)]
 pub struct DiscoveryEntry {
     pub subsystem_nqn: String,
     /// An address that the host can reach, so never a wildcard.
@@ -23,10 +25,6 @@ pub struct DiscoveryEntry {
 }
 
 impl DiscoveryEntry {
-    pub fn new(subsystem_nqn: String, address: SocketAddr, port_id: u16) -> Self {
-        Self { subsystem_nqn, address, port_id }
-    }
-
     fn write(&self, trtype: u8, record: &mut [u8]) {
         // A dual-stack listener knows an IPv4 address in its IPv6 form, which the host does not.
         let ip = self.address.ip().to_canonical();

@@ -18,9 +18,7 @@ pub(crate) struct ErrorLog(Rc<RefCell<VecDeque<[u8; ENTRY_BYTES]>>>);
 impl ErrorLog {
     pub fn record(&self, queue_id: u16, sqe: &Sqe, status: Status) {
         // These are answers that hosts expect: a lock is taken, or a probe finds nothing.
-        if [Status::COMPARE_FAILURE, Status::FAILED_FUSED, Status::NO_SUCH_SETTING]
-            .contains(&status)
-        {
+        if let Status::COMPARE_FAILURE | Status::FAILED_FUSED | Status::NO_SUCH_SETTING = status {
             return;
         }
         let mut entry = [0; ENTRY_BYTES];

@@ -13,10 +13,11 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use block::{BlockError, BlockOp, Buf, BufMut, SendQueue, buffer_bytes};
+use block::{BlockOp, Buf, BufMut, SendQueue, buffer_bytes};
+use getset::{Getters, MutGetters};
 use slab::Slab;
 use vdisk::frontend::{Channel, Dispatch, Held, Purpose};
-use vdisk::{Error, Host, Initiator, Op, Outcome, Pass, Request};
+use vdisk::{Host, Initiator, Op, Outcome, Pass, Request};
 
 use crate::auth::AuthFailure;
 use crate::close_reason::CloseReason;
@@ -28,8 +29,9 @@ use crate::namespace::Namespace;
 use crate::nvm::{Action, Plan, reservation};
 use crate::transport::{Control, Reason, Transport};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Fusion {
+    #[default]
     Alone,
     /// A first half, while it is the queue's latest command.
     Unpaired,
@@ -39,6 +41,7 @@ enum Fusion {
     },
 }
 
+#[derive(Default)]
 struct Command {
     sqe: Sqe,
     plan: Plan,
@@ -76,7 +79,9 @@ impl Command {
     }
 }
 
+#[derive(Getters, MutGetters)]
 pub(crate) struct Queue<T> {
+    #[getset(get = "pub")]
     channel: Channel,
     queue_id: u16,
     sq_entries: u16,
@@ -86,6 +91,7 @@ pub(crate) struct Queue<T> {
     /// How many commands the host has sent, until it is admitted to a controller.
     applicant_commands: Option<usize>,
     errors: ErrorLog,
+    #[getset(get_mut = "pub")]
     transport: T,
     commands: Slab<Command>,
     /// The latest command, if it is the first half of a fused pair.
@@ -126,16 +132,8 @@ impl<T: Transport> Queue<T> {
         self.applicant_commands.is_none()
     }
 
-    pub fn channel(&self) -> &Channel {
-        &self.channel
-    }
-
     pub fn initiator(&self) -> &Initiator {
         &self.host.initiator
-    }
-
-    pub fn transport(&mut self) -> &mut T {
-        &mut self.transport
     }
 
     pub fn is_admin(&self) -> bool {
@@ -213,10 +211,8 @@ impl<T: Transport> Queue<T> {
 
     /// Whether a buffer waits for the host to fill it.
     pub fn awaits_data(&self) -> bool {
-        let is_unfilled = |it: &Command| {
-            it.buffer.as_ref().is_some_and(|buffer| it.received_bytes < buffer.len())
-        };
-        self.commands.iter().any(|(_, command)| is_unfilled(command))
+        let mut transfers = self.commands.iter().filter_map(|(key, _)| self.transfer(key));
+        transfers.any(|(_, received_bytes, needed_bytes)| received_bytes < needed_bytes)
     }
 
     #[inline]
@@ -292,24 +288,12 @@ impl<T: Transport> Queue<T> {
             }
             Some(namespace) => Plan::new(&sqe, data_bytes, namespace, &self.host),
         };
-        let (plan, status) = (plan.unwrap_or(Plan::RESPOND), plan.err().unwrap_or(Status::SUCCESS));
-        let keeps_data = data_bytes > 0 && plan.host_data_bytes() > 0;
-        let key = self.commands.insert(Command {
-            sqe,
-            plan,
-            status,
-            buffer: keeps_data.then(|| BufMut::new(data_bytes)),
-            received_bytes: 0,
-            data: None,
-            solicited: false,
-            memory: self.channel.hold(Purpose::Inline, if keeps_data { data_bytes } else { 0 }),
-            requests: 0,
-            requests_issued: 0,
-            requests_in_flight: 0,
-            is_ready: false,
-            fusion: Fusion::Alone,
-            is_held: false,
-        });
+        let (plan, status) = (plan.unwrap_or_default(), plan.err().unwrap_or(Status::SUCCESS));
+        let kept_bytes = if plan.host_data_bytes() > 0 { data_bytes } else { 0 };
+        let buffer = (kept_bytes > 0).then(|| BufMut::new(kept_bytes));
+        let memory = self.channel.hold(Purpose::Inline, kept_bytes);
+        let command = Command { sqe, plan, status, buffer, memory, ..Command::default() };
+        let key = self.commands.insert(command);
         if (sqe.is_fused() || self.first_half.is_some()) && namespace.is_some() {
             self.pair(key);
         }
@@ -363,7 +347,7 @@ impl<T: Transport> Queue<T> {
                 return Some((command.sqe, command.buffer));
             }
             (Action::Report, Status::SUCCESS, Some(namespace)) => {
-                let mut report = reservation::report(&namespace.reservations.table().persistent);
+                let mut report = reservation::report(&namespace.reservations().table().persistent);
                 report.resize(command.plan.len, 0);
                 let sqe = self.commands.remove(key).sqe;
                 self.answer(&sqe, Ok(&Reply::Data(report)));
@@ -397,7 +381,7 @@ impl<T: Transport> Queue<T> {
             Ok(requests) => command.requests = requests,
             Err(status) => command.status = status,
         }
-        command.data = buffer.map(|buffer| buffer.freeze());
+        command.data = buffer.map(BufMut::freeze);
         if command.requests == 0 {
             self.finish(key);
         } else if command.plan.action == Action::Read {
@@ -467,18 +451,11 @@ impl<T: Transport> Queue<T> {
             return true;
         }
         let Plan { action, len, .. } = command.plan;
-        match (result, action) {
-            (Err(error), _) => {
-                namespace.media_errors += u64::from(error == Error::Block(BlockError::Unreadable));
-                command.fail(match Status::from(error) {
-                    // Without a pause, a host uses up its retries in a moment.
-                    status @ Status::NAMESPACE_NOT_READY if delays_retries => status.delayed(),
-                    status => status,
-                });
-            }
-            (Ok(_), Action::Write) => namespace.writes.record(len),
-            (Ok(_), Action::Read | Action::Compare) => namespace.reads.record(len),
-            _ => {}
+        namespace.record(command.plan, result.err());
+        if let Err(status) = result.map_err(Status::from) {
+            // Without a pause, a host uses up its retries in a moment.
+            let is_delayed = delays_retries && status == Status::NAMESPACE_NOT_READY;
+            command.fail(if is_delayed { status.delayed() } else { status });
         }
         if action == Action::Read {
             self.finish_read(key, result.map(vdisk::Reply::pieces).unwrap_or_default(), len);
@@ -581,11 +558,8 @@ impl<T: Transport> Queue<T> {
     /// Makes the Write's request depend on the data of its Compare.
     #[cold]
     fn make_conditional(&mut self, write: Op, compare: usize) -> Op {
-        let (Op::Block(BlockOp::Write { offset, data }), Some(expected)) =
-            (write, self.commands[compare].buffer.take())
-        else {
-            unreachable!("only a valid pair is started");
-        };
+        let Op::Block(BlockOp::Write { offset, data }) = write else { unreachable!("not a write") };
+        let expected = self.commands[compare].buffer.take().expect("only a valid pair is started");
         Op::CompareAndWrite { offset, expected: expected.freeze(), data }
     }
 

@@ -25,7 +25,7 @@ use crate::connect::{Connect, Refusal};
 use crate::controller::{Controller, events};
 use crate::discovery::{DISCOVERY_NQN, DiscoveryEntry, DiscoveryLog};
 use crate::limits::*;
-use crate::namespace::{Namespace, sectors_in, subsystem_nqn};
+use crate::namespace::{Namespace, subsystem_nqn};
 use crate::queue::Queue;
 use crate::transport::{Reason, Transport};
 
@@ -126,7 +126,7 @@ impl<T: Transport> Subsystem<T> {
     }
 
     fn check_admission(&self, connect: &Connect) -> Result<(), Refusal> {
-        let nqn = self.namespace.as_ref().map_or(DISCOVERY_NQN, |it| &it.subsystem_nqn);
+        let nqn = self.namespace.as_ref().map_or(DISCOVERY_NQN, |it| it.subsystem_nqn());
         let is_full = self.all().filter(|it| it.queue.is_admitted()).count() >= MAX_CONNECTIONS
             || connect.queue_id == 0 && self.controllers.len() == MAX_CONTROLLERS;
         if connect.subsystem_nqn != nqn {
@@ -152,7 +152,7 @@ impl<T: Transport> Subsystem<T> {
             return Ok(connect.controller_id);
         }
         // Ids go round, so that a late Connect for a dead controller does not find its successor.
-        let ana = self.namespace.as_ref().and_then(|namespace| namespace.ana.as_ref());
+        let ana = self.namespace.as_ref().and_then(|namespace| namespace.ana().as_ref());
         let (first, last) = ana.map_or(1..=MAX_CONTROLLER_ID, Ana::controller_ids).into_inner();
         self.last_controller_id = (first.max(self.last_controller_id + 1)..=last)
             .chain(first..=self.last_controller_id)
@@ -171,10 +171,9 @@ impl<T: Transport> Subsystem<T> {
         if let Err(refusal) = self.check_admission(connect) {
             return self.close(index, refusal.into());
         }
-        let (id, queue_id, is_discovery) =
-            (*controller_id, connect.queue_id, self.namespace.is_none());
-        let controller = (self.controllers.entry(id))
-            .or_insert_with(|| Controller::new(id, index, connect, is_discovery, now_ns));
+        let (id, queue_id) = (*controller_id, connect.queue_id);
+        let create = || Controller::new(id, index, connect, self.namespace.is_none(), now_ns);
+        let controller = self.controllers.entry(id).or_insert_with(create);
         // Linux before 6.7 sends no Keep Alive until all of its I/O queues are up.
         controller.restart_keep_alive(now_ns);
         self.connections[index].queue.admit(controller.errors());
@@ -273,12 +272,9 @@ impl<T: Transport> Subsystem<T> {
         let found = self.connections.iter_mut().find(|(_, it)| {
             it.controller_id == controller_id && it.connect.queue_id == queue_id && it.is_serving()
         });
-        let (Some((_, Connection { queue, .. })), Some(controller)) =
-            (found, self.controllers.get_mut(&controller_id))
-        else {
-            return false;
-        };
-        if queue.is_admin() && controller.events().unpark(cid) {
+        let Some((_, Connection { queue, .. })) = found else { return false };
+        let Some(controller) = self.controllers.get_mut(&controller_id) else { return false };
+        if queue.is_admin() && controller.events_mut().unpark(cid) {
             queue.post(cid, Status::ABORTED, 0);
             return true;
         }
@@ -287,7 +283,7 @@ impl<T: Transport> Subsystem<T> {
 
     fn raise_everywhere(&mut self, kind: events::Kind) {
         for controller in self.controllers.values_mut() {
-            controller.events().raise(kind);
+            controller.events_mut().raise(kind);
             let queue = &mut self.connections[controller.admin_connection()].queue;
             report_events(controller, queue, &mut self.dispatch);
         }
@@ -372,27 +368,26 @@ impl<T: Transport> FrontEnd for Subsystem<T> {
             } else if it.queue.is_admin()
                 && let Some(controller) = self.controllers.get_mut(&it.controller_id)
             {
-                controller.events().add_notification(notice);
+                controller.events_mut().add_notification(notice);
                 report_events(controller, &mut it.queue, &mut self.dispatch);
             }
         }
     }
 
     fn set_size_bytes(&mut self, size_bytes: u64) {
-        let Some(namespace) = &mut self.namespace else { return };
-        if std::mem::replace(&mut namespace.sectors, sectors_in(size_bytes)) != namespace.sectors {
+        if self.namespace.as_mut().is_some_and(|it| it.set_size_bytes(size_bytes)) {
             self.raise_everywhere(events::NAMESPACE);
         }
     }
 
     fn set_used_bytes(&mut self, used_bytes: u64) {
         if let Some(namespace) = &mut self.namespace {
-            namespace.used_sectors = Some(sectors_in(used_bytes));
+            namespace.set_used_bytes(used_bytes);
         }
     }
 
     fn set_path_state(&mut self, state: PathState) {
-        let ana = self.namespace.as_mut().and_then(|namespace| namespace.ana.as_mut());
+        let ana = self.namespace.as_mut().and_then(|namespace| namespace.ana_mut().as_mut());
         if ana.is_some_and(|ana| ana.set_state(state)) {
             self.raise_everywhere(events::ANA);
         }
@@ -400,10 +395,9 @@ impl<T: Transport> FrontEnd for Subsystem<T> {
 
     fn attached_hosts(&self) -> Vec<AttachedHost> {
         let describe = |(&id, controller): (&u16, &Controller)| {
-            let Connection { connect, queue, .. } =
-                &self.connections[controller.admin_connection()];
+            let admin = &self.connections[controller.admin_connection()];
             let connections = self.of_controller(id).filter(|it| it.is_serving()).count();
-            let (name, address) = (connect.host_nqn.clone(), queue.channel().peer());
+            let (name, address) = (admin.connect.host_nqn.clone(), admin.queue.channel().peer());
             AttachedHost { name, address, id, connections }
         };
         self.controllers.iter().map(describe).collect()
@@ -466,11 +460,9 @@ impl<T: Transport> Sockets for Subsystem<T> {
             Ok((self.controller_id_for(&connect)?, exchange.map(Box::new)))
         });
         match admitted {
-            Ok((controller_id, None)) => {
-                queue.post(connect.cid, Status::SUCCESS, controller_id.into())
-            }
-            Ok((controller_id, Some(_))) => {
-                let result = u64::from(controller_id) | AUTHENTICATION_REQUIRED;
+            Ok((cntlid, None)) => queue.post(connect.cid, Status::SUCCESS, cntlid.into()),
+            Ok((cntlid, Some(_))) => {
+                let result = u64::from(cntlid) | AUTHENTICATION_REQUIRED;
                 queue.post(connect.cid, Status::SUCCESS, result);
                 self.make_room_for_applicant();
             }
@@ -570,12 +562,8 @@ impl<T: Transport> Sockets for Subsystem<T> {
     }
 }
 
-fn find<T: Transport>(
-    all: &mut Slab<Connection<T>>,
-    id: ConnectionId,
-) -> Option<&mut Connection<T>> {
-    all.get_mut(id.index)
-        .filter(|it| it.queue.channel().id() == id && it.queue.channel().is_connected())
+fn find<T>(all: &mut Slab<Connection<T>>, id: ConnectionId) -> Option<&mut Connection<T>> {
+    all.get_mut(id.index).filter(|it| it.queue.channel().answers_to(id))
 }
 
 fn report_events<T: Transport>(
@@ -583,7 +571,7 @@ fn report_events<T: Transport>(
     admin_queue: &mut Queue<T>,
     dispatch: &mut Dispatch,
 ) {
-    while let Some((cid, result)) = controller.events().take_completion() {
+    while let Some((cid, result)) = controller.events_mut().take_completion() {
         admin_queue.post(cid, Status::SUCCESS, result);
         admin_queue.notify(dispatch);
     }

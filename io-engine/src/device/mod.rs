@@ -4,7 +4,6 @@ mod file;
 mod memory;
 mod transport_id;
 
-use std::fmt;
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
@@ -14,6 +13,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use block::{BLOCK_BYTES, Buf, BufMut, DiskOp, MAX_BUFFER_BYTES};
+use getset::Getters;
+use smart_default::SmartDefault;
 
 use crate::predecessor::PREDECESSOR_WAIT;
 use crate::spdk::{self, Namespace};
@@ -33,41 +34,37 @@ pub enum DeviceKind {
     Spdk,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 #[non_exhaustive]
 pub struct DeviceOptions {
     /// Makes a missing or empty file a sparse one of this size. Anything else keeps its own size.
     pub create_bytes: Option<u64>,
     /// Whether writes go through the device's cache to its medium. Off vouches for the cache.
+    #[default(true)]
     pub flush: bool,
     /// How long another holder gets to let go.
+    #[default(PREDECESSOR_WAIT)]
     pub in_use_wait: Duration,
     /// Opens a block device or a file for reading only, and neither takes nor heeds a lock.
     pub only_to_read: bool,
 }
 
-impl Default for DeviceOptions {
-    fn default() -> Self {
-        Self { create_bytes: None, flush: true, in_use_wait: PREDECESSOR_WAIT, only_to_read: false }
-    }
-}
-
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum DeviceError {
-    #[error("{} does not exist", .path.display())]
+    #[error("{path} does not exist")]
     NotFound { path: PathBuf },
-    #[error("{} is mounted or in use by another program", .path.display())]
+    #[error("{path} is mounted or in use by another program")]
     InUse { path: PathBuf },
-    #[error("{} is neither a block device nor a regular file", .path.display())]
+    #[error("{path} is neither a block device nor a regular file")]
     NotADisk { path: PathBuf },
-    #[error("{} is read-only", .path.display())]
+    #[error("{path} is read-only")]
     ReadOnly { path: PathBuf },
-    #[error("{} has sectors of {sector_bytes} bytes, and at most 4096 will do", .path.display())]
+    #[error("{path} has sectors of {sector_bytes} bytes, and at most 4096 will do")]
     SectorTooLarge { path: PathBuf, sector_bytes: u32 },
-    #[error("cannot use {}: {reason}", .path.display())]
+    #[error("cannot use {path}: {reason}")]
     Unsuitable { path: PathBuf, reason: String },
-    #[error("cannot {step} {}: {error}", .path.display())]
+    #[error("cannot {step} {path}: {error}")]
     Io { path: PathBuf, step: &'static str, error: io::Error },
 }
 
@@ -79,8 +76,11 @@ pub(crate) enum Backend {
 }
 
 /// An open disk, held against other processes until it is dropped. Shards share it in an `Arc`.
+#[derive(derive_more::Debug, Getters)]
+#[debug("Device({:?}, {} bytes)", self.kind(), self.size_bytes())]
 pub struct Device {
-    pub(crate) backend: Backend,
+    #[getset(get = "pub(crate)")]
+    backend: Backend,
     size_bytes: AtomicU64,
 }
 
@@ -207,30 +207,16 @@ impl Device {
     /// A write past the end would grow a file, so no request gets that far.
     pub(crate) fn check_range(&self, offset: u64, len: u64) -> io::Result<()> {
         let inside = offset.checked_add(len).is_some_and(|end| end <= self.size_bytes());
-        if inside && (offset | len).is_multiple_of(BLOCK_BYTES as u64) {
-            return Ok(());
-        }
-        Err(io::Error::from_raw_os_error(libc::EINVAL))
+        let is_aligned = (offset | len).is_multiple_of(BLOCK_BYTES as u64);
+        if inside && is_aligned { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::EINVAL)) }
     }
 
     pub(crate) fn file(&self) -> Option<&DiskFile> {
-        match &self.backend {
-            Backend::File(file) => Some(file),
-            Backend::Memory(_) | Backend::Spdk(_) => None,
-        }
+        if let Backend::File(file) = &self.backend { Some(file) } else { None }
     }
 
     pub(crate) fn namespace(&self) -> Option<&Namespace> {
-        match &self.backend {
-            Backend::Spdk(namespace) => Some(namespace),
-            Backend::File(_) | Backend::Memory(_) => None,
-        }
-    }
-}
-
-impl fmt::Debug for Device {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Device({:?}, {} bytes)", self.kind(), self.size_bytes())
+        if let Backend::Spdk(namespace) = &self.backend { Some(namespace) } else { None }
     }
 }
 

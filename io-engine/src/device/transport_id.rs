@@ -5,15 +5,18 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
+use getset::CopyGetters;
+
 const KEYS: [&str; 7] = ["trtype", "adrfam", "traddr", "trsvcid", "subnqn", "hostnqn", "ns"];
 const DEFAULT_PORT: u16 = 4420;
 const MAX_NQN_BYTES: usize = 223;
 const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";
 
 /// `KEY:VALUE` pairs with spaces between them, or a PCI address alone. It prints in one spelling.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, CopyGetters)]
 pub struct TransportId {
     route: Route,
+    #[getset(get_copy = "pub")]
     namespace: u32,
 }
 
@@ -29,11 +32,6 @@ impl TransportId {
 
     pub fn disk_name(&self) -> String {
         format!("{}{self}", Self::PREFIX)
-    }
-
-    #[cfg(feature = "spdk")]
-    pub(crate) fn namespace(&self) -> u32 {
-        self.namespace
     }
 
     pub(crate) fn is_pcie(&self) -> bool {

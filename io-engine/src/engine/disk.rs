@@ -5,8 +5,10 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use block::{DiskError, DiskOp};
+use getset::{CopyGetters, Getters};
+use io_uring::opcode;
+use io_uring::squeue::{Entry, Flags};
 use io_uring::types::{Fd, FsyncFlags};
-use io_uring::{opcode, squeue};
 
 use super::line::{Batch, Line};
 use super::{Completion, Vectors};
@@ -14,13 +16,16 @@ use super::{Completion, Vectors};
 /// How often a request that the kernel turned away unperformed is offered again.
 const MAX_RETRIES: u8 = 64;
 
+#[derive(CopyGetters, Getters)]
 pub(super) struct DiskRequest {
+    #[getset(get = "pub")]
     line: Rc<Line>,
     token: u64,
     op: DiskOp,
     done_bytes: usize,
     retries: u8,
     batch: Batch,
+    #[getset(get_copy = "pub")]
     needs_worker: bool,
     vectors: Vectors,
 }
@@ -38,22 +43,9 @@ impl DiskRequest {
         Self { line, token, op, done_bytes: 0, retries: 0, batch, needs_worker, vectors }
     }
 
-    pub fn line(&self) -> &Rc<Line> {
-        &self.line
-    }
-
-    pub fn needs_worker(&self) -> bool {
-        self.needs_worker
-    }
-
-    pub fn entry(&mut self) -> squeue::Entry {
+    pub fn entry(&mut self) -> Entry {
         let file = self.line.device().file().expect("only files reach the ring");
         let (fd, done) = (Fd(file.file.as_raw_fd()), self.done_bytes);
-        let flags = if self.retries > 0 || self.needs_worker {
-            squeue::Flags::ASYNC
-        } else {
-            squeue::Flags::empty()
-        };
         let entry = match &mut self.op {
             DiskOp::Read { offset, into } => {
                 let rest = &mut into[done..];
@@ -71,7 +63,7 @@ impl DiskRequest {
             DiskOp::Flush => opcode::Fsync::new(fd).flags(FsyncFlags::DATASYNC).build(),
             DiskOp::Reserve { .. } | DiskOp::Discard { .. } => unreachable!("not for the ring"),
         };
-        entry.flags(flags)
+        if self.retries > 0 || self.needs_worker { entry.flags(Flags::ASYNC) } else { entry }
     }
 
     /// Takes the ring's result. Returns the request's own, or `None` if it is to be issued again.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use block::DiskOp;
+use getset::Getters;
 
 use super::space::SpaceThread;
 use super::write_batch::WriteBatches;
@@ -29,9 +30,11 @@ const BRISK_MEMORY: Duration = Duration::from_millis(100);
 /// A write's batch, if it counts in its line's write batches.
 pub(super) type Batch = Option<Instant>;
 
+#[derive(Getters)]
 pub(super) struct Line {
     /// If SPDK drives the device.
     lane: Option<RefCell<Lane>>,
+    #[getset(get = "pub")]
     device: Arc<Device>,
     space_thread: OnceCell<SpaceThread>,
     flow: RefCell<Flow>,
@@ -54,10 +57,6 @@ impl Line {
     pub fn new(device: Arc<Device>) -> Self {
         let lane = device.namespace().map(Namespace::lane).map(RefCell::new);
         Self { lane, device, space_thread: OnceCell::new(), flow: RefCell::default() }
-    }
-
-    pub fn device(&self) -> &Arc<Device> {
-        &self.device
     }
 
     pub fn lane(&self) -> RefMut<'_, Lane> {
@@ -90,8 +89,7 @@ impl Line {
             if could_join && flow.write_batches.must_wait(now) {
                 flow.parted.push((token, op));
                 continue;
-            }
-            if could_join {
+            } else if could_join {
                 flow.write_batches.begin(now);
             }
             flow.in_ring += 1;
@@ -138,11 +136,10 @@ impl Line {
         let flow = self.flow.borrow();
         let is_flowing = flow.in_ring <= FLOW_REQUESTS
             && flow.last_completion.is_some_and(|then| now < then + FLOW_TIME);
-        let flushes = match op {
-            DiskOp::Read { .. } => false,
-            DiskOp::Write { .. } => file.sync_writes,
+        match op {
+            DiskOp::Read { .. } => !is_flowing,
+            DiskOp::Write { .. } => file.sync_writes || !is_flowing,
             _ => true,
-        };
-        flushes || !is_flowing
+        }
     }
 }

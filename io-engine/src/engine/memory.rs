@@ -51,7 +51,7 @@ impl Reads {
 }
 
 fn memory_of(line: &Line) -> &Memory {
-    let Backend::Memory(memory) = &line.device().backend else { unreachable!("not for memory") };
+    let Backend::Memory(memory) = line.device().backend() else { unreachable!("not for memory") };
     memory
 }
 

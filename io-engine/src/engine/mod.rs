@@ -223,7 +223,7 @@ impl Engine {
     pub fn submit_disk(&mut self, queue: &DiskQueue, mut op: DiskOp, token: u64) {
         let line = &queue.0;
         let (offset, len) = op.span();
-        let result = match &line.device().backend {
+        let result = match line.device().backend() {
             _ if line.device().check_range(offset, len).is_err() => {
                 Err(DiskError::Io { errno: libc::EINVAL })
             }
@@ -381,9 +381,7 @@ impl Engine {
         match action {
             Action::Send { .. } => self.sends.push_back((token, action)),
             Action::Receive { .. } => self.receives.push_back((token, action)),
-            Action::Accept(_) | Action::AwaitInput { .. } | Action::WatchHangUp(_) => {
-                self.issue(Request::Socket(token, action))
-            }
+            _ => self.issue(Request::Socket(token, action)),
         }
     }
 

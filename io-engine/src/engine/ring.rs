@@ -1,6 +1,5 @@
 //! The io_uring instance itself.
 
-use std::io;
 use std::time::Duration;
 
 use io_uring::types::{SubmitArgs, Timespec};
@@ -56,7 +55,10 @@ impl Ring {
             self.0.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&timeout))
         };
         if let Err(error) = outcome {
-            assert!(passes(&error), "io_uring_enter failed: {error}");
+            use libc::{EAGAIN, EBUSY, EINTR, ENOMEM, ETIME};
+            let passes =
+                matches!(error.raw_os_error(), Some(ETIME | EINTR | EBUSY | EAGAIN | ENOMEM));
+            assert!(passes, "io_uring_enter failed: {error}");
         }
     }
 
@@ -68,11 +70,6 @@ impl Ring {
     pub fn pop(&mut self) -> Option<(u64, i32)> {
         self.0.completion().next().map(|entry| (entry.user_data(), entry.result()))
     }
-}
-
-fn passes(error: &io::Error) -> bool {
-    let errno = error.raw_os_error().unwrap_or(0);
-    matches!(errno, libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::ENOMEM)
 }
 
 /// Kernel workers ignore the affinity of the thread they work for. Failing costs only locality.

@@ -15,23 +15,12 @@ use super::Vectors;
 /// request reaches the disks.
 const SEND_BYTES: usize = 1 << 20;
 
+/// `AwaitInput` is a receive that has no buffer until there is input, and then waits its turn.
 pub(super) enum Action {
     Accept(Arc<TcpListener>),
-    Receive {
-        socket: Arc<TcpStream>,
-        buffer: BufMut,
-        start: usize,
-    },
-    /// A receive that has no buffer until there is input, and then waits its turn.
-    AwaitInput {
-        socket: Arc<TcpStream>,
-        len: usize,
-    },
-    Send {
-        socket: Arc<TcpStream>,
-        queue: SendQueue,
-        vectors: Vectors,
-    },
+    Receive { socket: Arc<TcpStream>, buffer: BufMut, start: usize },
+    AwaitInput { socket: Arc<TcpStream>, len: usize },
+    Send { socket: Arc<TcpStream>, queue: SendQueue, vectors: Vectors },
     WatchHangUp(Arc<TcpStream>),
 }
 

@@ -42,10 +42,8 @@ impl WriteBatches {
             Some((then, other)) if then == now => self.has_joined |= other != batch,
             _ => self.has_joined = false,
         }
-        if self.in_flight == 0 && self.has_joined {
-            self.joins_in_a_row += 1;
-        } else if self.in_flight == 0 {
-            self.joins_in_a_row = 0;
+        if self.in_flight == 0 {
+            self.joins_in_a_row = if self.has_joined { self.joins_in_a_row + 1 } else { 0 };
         }
         if self.joins_in_a_row == PROOF {
             (self.joins_in_a_row, self.batches_to_part) = (0, BATCHES_PER_PROOF);

@@ -22,10 +22,7 @@ pub struct AllowedHost {
 impl AllowedHost {
     /// iSCSI names ignore case (RFC 3722), and NQNs do not.
     pub fn is_named(&self, name: &str) -> bool {
-        match self.name.starts_with("nqn.") {
-            true => self.name == name,
-            false => self.name.eq_ignore_ascii_case(name),
-        }
+        self.name == name || !self.name.starts_with("nqn.") && self.name.eq_ignore_ascii_case(name)
     }
 }
 

@@ -92,12 +92,7 @@ pub enum Op {
 impl Op {
     #[inline]
     pub fn only_reads(&self) -> bool {
-        matches!(
-            self,
-            Self::Block(BlockOp::Read { .. } | BlockOp::Allocation { .. })
-                | Self::Compare { .. }
-                | Self::Allocation { .. }
-        )
+        self.written_bytes().is_none() && !matches!(self, Self::Reservation(_))
     }
 
     /// The bytes that it may change.
@@ -139,10 +134,7 @@ impl<'a> Reply<'a> {
     pub const DONE: Self = Self::Data(&[]);
 
     pub fn pieces(self) -> &'a [Buf] {
-        match self {
-            Self::Data(pieces) => pieces,
-            Self::Extent { .. } => &[],
-        }
+        if let Self::Data(pieces) = self { pieces } else { &[] }
     }
 }
 

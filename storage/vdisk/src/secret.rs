@@ -1,8 +1,8 @@
 //! A secret, and how it is read from the file that a person saves it in.
 
-use std::fmt;
 use std::io::Read;
 
+use derive_new::new;
 use serde::{Deserialize, Serialize};
 
 use crate::text::{self, TextError};
@@ -20,15 +20,12 @@ pub enum SecretFileError {
 }
 
 /// A CHAP secret, or an NVMe key in its `DHHC-1:` form. It has no printed form.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, derive_more::Debug, new)]
+#[debug("Secret(..)")]
 #[serde(transparent)]
 pub struct Secret(String);
 
 impl Secret {
-    pub fn new(text: String) -> Self {
-        Self(text)
-    }
-
     pub fn expose(&self) -> &str {
         &self.0
     }
@@ -40,12 +37,6 @@ impl Secret {
             line if line.contains(char::is_control) => Err(SecretFileError::NotOneLine),
             line => Ok(Self::new(line.into())),
         }
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("Secret(..)")
     }
 }
 

@@ -41,7 +41,7 @@ impl Inbox {
         loop {
             // Data only ever frees memory, so it never waits.
             if self.reader.peek_opcode(input).is_some_and(|it| it != DATA_OUT)
-                && outbox.channel.stall_unless(outbox.channel.has_room())
+                && outbox.stall_if_full()
             {
                 return Ok(None);
             }
@@ -60,12 +60,11 @@ impl Inbox {
                 (_, Sink::Nowhere) => {}
                 (Step::Header(_), Sink::Segment) => self.segment.clear(),
                 (Step::Data(piece), Sink::Segment) => self.segment.extend_from_slice(piece),
-                (Step::End(header), Sink::Segment) => match header.opcode() {
-                    TASK_REQUEST | LOGOUT_REQUEST => return Ok(Some(step)),
-                    _ => self
-                        .answer(header, outbox, iqn)
-                        .inspect_err(|&it| outbox.reject(header, it.into()))?,
-                },
+                (Step::End(header), _) if header.is_management() => return Ok(Some(step)),
+                (Step::End(header), _) => {
+                    let answered = self.answer(header, outbox, iqn);
+                    answered.inspect_err(|&it| outbox.reject(header, it.into()))?;
+                }
             }
         }
     }
@@ -87,7 +86,7 @@ impl Inbox {
             (wanted != "All").then(|| Vec::from_iter(is_own.then(|| iqn.to_owned())))
         };
         let (response, text) =
-            self.exchange.respond(header, &data, &mut outbox.parameters, list_targets)?;
+            self.exchange.respond(header, &data, outbox.parameters_mut(), list_targets)?;
         outbox.send(response, text);
         Ok(())
     }
@@ -108,5 +107,5 @@ fn sink_for(header: &Header, outbox: &mut Outbox) -> Result<Sink, ProtocolError>
     if header.itt() == NO_TAG && header.opcode() != NOP_OUT {
         return Err(ProtocolError::InvalidField { field: "the Initiator Task Tag", value: NO_TAG });
     }
-    Ok(if outbox.writer.admit(header) { sink } else { Sink::Nowhere })
+    Ok(if outbox.writer_mut().admit(header) { sink } else { Sink::Nowhere })
 }

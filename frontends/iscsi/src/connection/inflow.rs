@@ -1,6 +1,7 @@
 //! One command's data on its way from the host: immediate, then unsolicited, then by R2T.
 
 use block::{Buf, BufMut};
+use getset::CopyGetters;
 
 use crate::ProtocolError;
 use crate::parameters::Parameters;
@@ -14,12 +15,16 @@ struct Sequence {
     next_data_sn: u32,
 }
 
+#[derive(CopyGetters)]
 pub(super) struct Inflow {
     /// What the command needs. Whatever the host sends beyond it is dropped.
+    #[getset(get_copy = "pub")]
     needed_bytes: usize,
+    #[getset(get_copy = "pub")]
     received_bytes: usize,
     buffer: Option<BufMut>,
     sequence: Option<Sequence>,
+    #[getset(get_copy = "pub")]
     r2t_count: u32,
 }
 
@@ -45,18 +50,6 @@ impl Inflow {
     pub fn expect(&mut self, needed_bytes: usize) -> usize {
         self.needed_bytes = needed_bytes;
         self.sequence.map_or(0, |sequence| sequence.end.min(needed_bytes))
-    }
-
-    pub fn needed_bytes(&self) -> usize {
-        self.needed_bytes
-    }
-
-    pub fn received_bytes(&self) -> usize {
-        self.received_bytes
-    }
-
-    pub fn r2t_count(&self) -> u32 {
-        self.r2t_count
     }
 
     /// Whether the host is sending data, or has been asked to.

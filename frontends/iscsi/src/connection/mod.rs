@@ -15,6 +15,7 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use block::{Buf, SendQueue};
+use getset::{CopyGetters, MutGetters};
 use slab::Slab;
 use vdisk::frontend::{AttachedHost, Channel, Dispatch, Held, Purpose};
 use vdisk::{Host, Outcome, Reply, Request};
@@ -66,9 +67,13 @@ struct Task {
     is_abandoned: bool,
 }
 
+#[derive(CopyGetters, MutGetters)]
 pub(crate) struct Connection {
+    #[getset(get_copy = "pub")]
     tsih: u16,
+    #[getset(get_copy = "pub")]
     cid: u16,
+    #[getset(get_mut = "pub")]
     nexus: Nexus,
     inbox: Inbox,
     outbox: Outbox,
@@ -108,7 +113,7 @@ impl Connection {
             cid: agreement.request.cid(),
             nexus: Nexus::new(host),
             inbox: Inbox::new(agreement.parameters.digests, agreement.portal),
-            outbox: Outbox { writer: agreement.writer, parameters: agreement.parameters, channel },
+            outbox: Outbox::new(agreement.writer, agreement.parameters, channel),
             silence_deadline_ns: u64::MAX,
             is_pinged: false,
             is_logging_out: false,
@@ -125,27 +130,15 @@ impl Connection {
     }
 
     pub fn channel(&self) -> &Channel {
-        &self.outbox.channel
+        self.outbox.channel()
     }
 
     pub fn takes_input(&self) -> bool {
         self.is_live() && !self.is_logging_out
     }
 
-    pub fn tsih(&self) -> u16 {
-        self.tsih
-    }
-
-    pub fn cid(&self) -> u16 {
-        self.cid
-    }
-
     pub fn host(&self) -> &Rc<Host> {
-        &self.nexus.host
-    }
-
-    pub fn nexus(&mut self) -> &mut Nexus {
-        &mut self.nexus
+        self.nexus.host()
     }
 
     pub fn describe(&self) -> AttachedHost {
@@ -184,7 +177,7 @@ impl Connection {
     ) -> Option<u64> {
         // While the target stops, the answer to a ping would not be read.
         if !self.is_live() || is_stopping {
-            return self.outbox.channel.run_close_timer(now_ns, &mut shared.dispatch);
+            return self.outbox.channel_mut().run_close_timer(now_ns, &mut shared.dispatch);
         }
         if !self.is_pinged && self.silence_deadline_ns <= now_ns {
             (self.silence_deadline_ns, self.is_pinged) =
@@ -210,7 +203,7 @@ impl Connection {
     }
 
     pub fn swap_output(&mut self, empty: &mut SendQueue, shared: &mut Shared) {
-        self.outbox.channel.swap_output(empty);
+        self.outbox.channel_mut().swap_output(empty);
         self.settle(shared);
     }
 
@@ -219,23 +212,23 @@ impl Connection {
         self.wake_dormant_tasks(shared);
         self.solicit_waiting_writes();
         self.start_waiting_reads(shared);
-        self.outbox.channel.notify(&mut shared.dispatch, Channel::has_room);
+        self.outbox.channel_mut().notify(&mut shared.dispatch, Channel::has_room);
     }
 
     /// Asks for the socket to be closed. Its tasks have been aborted.
     pub fn close(&mut self, reason: CloseReason, shared: &mut Shared) {
-        self.outbox.channel.close(reason, &mut shared.dispatch);
+        self.outbox.channel_mut().close(reason, &mut shared.dispatch);
     }
 
     /// Its tasks have been aborted.
     pub fn disconnect(&mut self, shared: &mut Shared) {
-        self.outbox.channel.disconnect(&mut shared.dispatch);
+        self.outbox.channel_mut().disconnect(&mut shared.dispatch);
     }
 
     /// Sets what a task holds, in place of what it held.
     fn charge(&mut self, key: usize, purpose: Purpose, bytes: usize) {
-        let new = self.outbox.channel.hold(purpose, bytes);
-        self.outbox.channel.release(std::mem::replace(&mut self.tasks[key].held, new));
+        let new = self.outbox.channel_mut().hold(purpose, bytes);
+        self.outbox.channel_mut().release(std::mem::replace(&mut self.tasks[key].held, new));
     }
 
     /// Reads until `input` is used up, the host must take its output first, or a request for task
@@ -255,11 +248,7 @@ impl Connection {
                     self.receiving =
                         task.inspect_err(|&it| self.outbox.reject(&header, it.into()))?;
                 }
-                (Step::End(header), _)
-                    if matches!(header.opcode(), TASK_REQUEST | LOGOUT_REQUEST) =>
-                {
-                    return Ok(Some(header));
-                }
+                (Step::End(header), _) if header.is_management() => return Ok(Some(header)),
                 (Step::Data(piece), Some(key)) => self.tasks[key].inflow.receive(piece),
                 (Step::End(header), Some(key)) => self.end_data_pdu(key, &header, shared),
                 (_, None) => {}
@@ -284,7 +273,7 @@ impl Connection {
         }
         let (reads, writes) = (header.has(READS), header.has(WRITES));
         let expected = Expected { bytes: header.word(20) as usize, reads, writes };
-        let inflow = Inflow::new(header, expected.data_out_bytes(), &self.outbox.parameters)?;
+        let inflow = Inflow::new(header, expected.data_out_bytes(), self.outbox.parameters())?;
         let attribute = match header.flags() & 7 {
             2 => Attribute::Ordered,
             3 => Attribute::HeadOfQueue,
@@ -292,7 +281,7 @@ impl Connection {
         };
         match is_immediate {
             true => self.immediate_tasks += 1,
-            false => self.outbox.writer.take_place(),
+            false => self.outbox.writer_mut().take_place(),
         }
         self.ordered_tasks += usize::from(attribute == Attribute::Ordered);
         shared.last_serial += 1;
@@ -326,32 +315,30 @@ impl Connection {
         let unsolicited_bytes = task.inflow.expect(needed_bytes);
         let needs_r2t = unsolicited_bytes < needed_bytes;
         if needs_r2t && self.waiting_writes.is_empty() && self.channel().can_solicit(needed_bytes) {
-            self.provide_whole_buffer(key);
+            self.grow_buffer(key, Purpose::Solicited, needed_bytes);
         } else if self.channel().can_take_unasked(unsolicited_bytes) {
-            self.tasks[key].inflow.grow(unsolicited_bytes);
-            self.charge(key, Purpose::Unasked, unsolicited_bytes);
+            self.grow_buffer(key, Purpose::Unasked, unsolicited_bytes);
             self.waiting_writes.extend(needs_r2t.then_some(key));
         } else {
             // Leaving it in the socket would hold up the Data-Out that frees the memory.
             let task = &mut self.tasks[key];
-            task.command.status = Status::TaskSetFull;
+            task.command.fail(Status::TaskSetFull);
             task.inflow.give_up();
         }
     }
 
-    fn provide_whole_buffer(&mut self, key: usize) {
-        let inflow = &mut self.tasks[key].inflow;
-        let solicited_bytes = inflow.needed_bytes();
-        inflow.grow(solicited_bytes);
-        self.charge(key, Purpose::Solicited, solicited_bytes);
+    fn grow_buffer(&mut self, key: usize, purpose: Purpose, bytes: usize) {
+        self.tasks[key].inflow.grow(bytes);
+        self.charge(key, purpose, bytes);
     }
 
     fn solicit_waiting_writes(&mut self) {
         while let Some(&key) = self.waiting_writes.front()
-            && self.channel().can_solicit(self.tasks[key].inflow.needed_bytes())
+            && let needed_bytes = self.tasks[key].inflow.needed_bytes()
+            && self.channel().can_solicit(needed_bytes)
         {
             self.waiting_writes.pop_front();
-            self.provide_whole_buffer(key);
+            self.grow_buffer(key, Purpose::Solicited, needed_bytes);
             self.solicit(key);
         }
     }
@@ -360,7 +347,7 @@ impl Connection {
         let task = &mut self.tasks[key];
         // The serial keeps late data for an aborted task from the next one with its key.
         let ttt = (task.serial as u32) << 16 | key as u32;
-        let max_burst_bytes = self.outbox.parameters.max_burst_bytes;
+        let max_burst_bytes = self.outbox.parameters().max_burst_bytes;
         if let Some(r2t) = task.inflow.solicit(task.itt, ttt, max_burst_bytes) {
             self.outbox.send(r2t, &[]);
         }
@@ -396,7 +383,7 @@ impl Connection {
             // RFC 7143 11.4.2: even a command that has failed waits for the end of its sequence.
         } else if !task.inflow.is_whole() {
             self.solicit(key);
-        } else if task.command.status != Status::Good {
+        } else if task.command.status() != Status::Good {
             self.finish(key, &[]);
         } else if self.dormant.is_empty() && self.ordered_tasks == 0 && !self.awaits_predecessor {
             self.start(key, shared);
@@ -434,7 +421,7 @@ impl Connection {
         match task.command.start(task.inflow.take_data(), &shared.disk, &mut self.nexus) {
             Ok(Start::Run(script)) => task.script = script,
             Ok(Start::Report(report)) => return self.finish(key, &[Buf::copy_from(&report)]),
-            Err(status) => task.command.status = status,
+            Err(status) => task.command.fail(status),
         }
         if task.script.is_empty() {
             self.finish(key, &[]);
@@ -462,7 +449,7 @@ impl Connection {
         let task = &mut self.tasks[key];
         if !task.is_ready && task.script.can_issue(task.requests_in_flight) {
             task.is_ready = true;
-            shared.dispatch.push(self.outbox.channel.tag(key));
+            shared.dispatch.push(self.outbox.channel().tag(key));
         }
     }
 
@@ -473,9 +460,9 @@ impl Connection {
         task.requests_in_flight += 1;
         task.is_ready = task.script.can_issue(task.requests_in_flight);
         if task.is_ready {
-            shared.dispatch.put_back(self.outbox.channel.tag(key));
+            shared.dispatch.put_back(self.outbox.channel().tag(key));
         }
-        Request { host: self.nexus.host.clone(), op }
+        Request { host: self.host().clone(), op }
     }
 
     /// Takes the outcome of a request. Returns its task's serial and how many requests that still
@@ -502,26 +489,24 @@ impl Connection {
                 lba_status = task.command.lba_status(is_mapped, len);
                 report = lba_status.as_slice();
             }
-            (Ok(Reply::Data(_)), None) => task.command.note_progress(&mut self.nexus),
-        }
-        match &self.tasks[key] {
-            Task { requests_in_flight: 0, script, .. } if script.is_empty() => {
-                self.finish(key, report)
+            (Ok(Reply::Data(_)), None) => {
+                self.nexus.copies_mut().note_progress(task.command.copy_id())
             }
+        }
+        match self.tasks[key].requests_in_flight {
+            0 if self.tasks[key].script.is_empty() => self.finish(key, report),
             _ => self.schedule(key, shared),
         }
         Some(completion)
     }
 
-    /// Keeps a task from making more requests. The first failure is the one reported.
+    /// Keeps a task from making more requests.
     fn fail(&mut self, key: usize, status: Status, shared: &mut Shared) {
         let task = &mut self.tasks[key];
-        if task.command.status == Status::Good {
-            task.command.status = status;
-        }
+        task.command.fail(status);
         task.script = Script::default();
         if std::mem::take(&mut task.is_ready) {
-            shared.dispatch.withdraw(|tag| tag == self.outbox.channel.tag(key));
+            shared.dispatch.withdraw(|tag| tag == self.outbox.channel().tag(key));
         }
     }
 
@@ -529,18 +514,18 @@ impl Connection {
     fn finish(&mut self, key: usize, report: &[Buf]) {
         let Task { itt, is_immediate, attribute, command, inflow, held, is_abandoned, .. } =
             self.tasks.remove(key);
-        self.outbox.channel.release(held);
+        self.outbox.channel_mut().release(held);
         match is_immediate {
             true => self.immediate_tasks -= 1,
-            false => self.outbox.writer.free_place(),
+            false => self.outbox.writer_mut().free_place(),
         }
         self.ordered_tasks -= usize::from(attribute == Attribute::Ordered);
-        command.note_end(&mut self.nexus);
+        self.nexus.copies_mut().note_end(command.copy_id());
         let report_bytes = total_bytes(report);
         let residual = command.residual(report_bytes, inflow.received_bytes());
-        match report_bytes.min(command.expected.data_in_bytes()) {
+        match report_bytes.min(command.expected().data_in_bytes()) {
             _ if is_abandoned => {}
-            0 => self.outbox.respond(itt, command.status, residual, inflow.r2t_count()),
+            0 => self.outbox.respond(itt, command.status(), residual, inflow.r2t_count()),
             len => self.outbox.respond_with_data(itt, report, len, residual),
         }
     }
@@ -556,7 +541,7 @@ impl Connection {
 
     /// An abort is immediate, and so can overtake its command in the host's queue (RFC 7143 11.6.1).
     pub fn abort_ahead(&mut self, cmd_sn: u32, itt: u32) {
-        if self.outbox.writer.is_in_window(cmd_sn) {
+        if self.outbox.writer().is_in_window(cmd_sn) {
             self.aborted_ahead.push_front((cmd_sn, itt));
             self.aborted_ahead.truncate(COMMAND_WINDOW);
         }
@@ -565,7 +550,7 @@ impl Connection {
     /// Call once the command has been admitted.
     fn was_aborted_ahead(&mut self, command: &Header) -> bool {
         let was_aborted = self.aborted_ahead.contains(&(command.cmd_sn(), command.itt()));
-        self.aborted_ahead.retain(|&(cmd_sn, _)| self.outbox.writer.is_in_window(cmd_sn));
+        self.aborted_ahead.retain(|&(cmd_sn, _)| self.outbox.writer().is_in_window(cmd_sn));
         was_aborted
     }
 

@@ -1,19 +1,30 @@
 //! A connection's replies, as PDUs.
 
 use block::Buf;
+use derive_new::new;
+use getset::{Getters, MutGetters};
 use vdisk::frontend::Channel;
 
 use crate::parameters::Parameters;
 use crate::pdu::*;
 use crate::scsi::{Sense, Status};
 
+#[derive(Getters, MutGetters, new)]
 pub(super) struct Outbox {
-    pub writer: Writer,
-    pub parameters: Parameters,
-    pub channel: Channel,
+    #[getset(get = "pub", get_mut = "pub")]
+    writer: Writer,
+    #[getset(get = "pub", get_mut = "pub")]
+    parameters: Parameters,
+    #[getset(get = "pub", get_mut = "pub")]
+    channel: Channel,
 }
 
 impl Outbox {
+    /// Says whether input must wait for the host to take its output.
+    pub fn stall_if_full(&mut self) -> bool {
+        self.channel.stall_unless(self.channel.has_room())
+    }
+
     pub fn send(&mut self, header: Header, data: &[u8]) {
         self.writer.write(self.channel.output(), header, data);
         self.channel.count_reply();

@@ -49,13 +49,6 @@ impl Hash {
             Self::Sha256 => Sha256::digest(message).to_vec(),
         }
     }
-
-    fn challenge_bytes(self) -> usize {
-        match self {
-            Self::Md5 => Md5::output_size(),
-            Self::Sha256 => Sha256::output_size(),
-        }
-    }
 }
 
 #[derive(Clone, Copy)]
@@ -98,10 +91,8 @@ impl Security {
 
     /// For a host that wants to be past the security stage.
     pub fn check_not_skipped(&self) -> Result<(), Refusal> {
-        match self.awaiting {
-            Awaiting::Method if self.is_required => Err(Refusal::ChapRequired),
-            _ => Ok(()),
-        }
+        let is_skipped = self.is_required && matches!(self.awaiting, Awaiting::Method);
+        if is_skipped { Err(Refusal::ChapRequired) } else { Ok(()) }
     }
 
     /// Takes the security keys out of a request, and answers them.
@@ -111,7 +102,7 @@ impl Security {
                 Some(offer) => self.choose_method(offer, reply)?,
                 None => Awaiting::Method,
             },
-            Awaiting::Hash => Awaiting::Response(self.challenge(require(keys, "CHAP_A")?, reply)?),
+            Awaiting::Hash => Awaiting::Response(self.challenge(keys.require("CHAP_A")?, reply)?),
             Awaiting::Response(hash) => {
                 let credentials = self.verify_host(hash, keys)?;
                 self.prove_target(hash, credentials, keys, reply)?;
@@ -148,14 +139,17 @@ impl Security {
     }
 
     fn challenge_for(&self, hash: Hash) -> &[u8] {
-        &self.challenge[..hash.challenge_bytes()]
+        match hash {
+            Hash::Md5 => &self.challenge[..Md5::output_size()],
+            Hash::Sha256 => &self.challenge[..Sha256::output_size()],
+        }
     }
 
     /// CHAP_N may be anything: the secret belongs to the initiator's name.
     fn verify_host(&self, hash: Hash, keys: &mut Keys) -> Result<&Credentials, Refusal> {
-        require(keys, "CHAP_N")?;
+        keys.require("CHAP_N")?;
         let response =
-            parse_binary(require(keys, "CHAP_R")?).ok_or(Refusal::InvalidKey("CHAP_R"))?;
+            parse_binary(keys.require("CHAP_R")?).ok_or(Refusal::InvalidKey("CHAP_R"))?;
         let proved = self.credentials.iter().filter(|it| {
             let expected = hash.response(self.id, &it.host_secret, self.challenge_for(hash));
             expected[..].ct_eq(&response[..]).to_bool()
@@ -172,7 +166,7 @@ impl Security {
     ) -> Result<(), Refusal> {
         let Some(challenge) = keys.take("CHAP_C") else { return Ok(()) };
         let challenge = parse_binary(challenge).ok_or(Refusal::InvalidKey("CHAP_C"))?;
-        let id = parse_number(require(keys, "CHAP_I")?).and_then(|id| u8::try_from(id).ok());
+        let id = parse_number(keys.require("CHAP_I")?).and_then(|id| u8::try_from(id).ok());
         let id = id.ok_or(Refusal::InvalidKey("CHAP_I"))?;
         if challenge == self.challenge_for(hash) {
             return Err(Refusal::ReflectedChallenge);
@@ -185,10 +179,6 @@ impl Security {
         push_binary(reply, "CHAP_R", &response);
         Ok(())
     }
-}
-
-fn require<'a>(keys: &mut Keys<'a>, key: &'static str) -> Result<&'a str, Refusal> {
-    keys.take(key).ok_or(Refusal::MissingKey(key))
 }
 
 fn push_binary(reply: &mut Vec<u8>, key: &str, bytes: &[u8]) {

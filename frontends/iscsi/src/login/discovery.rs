@@ -52,9 +52,7 @@ impl Discovery {
                 writer.write(output, Header::response(LOGOUT_RESPONSE, request.itt(), 0), &[]);
                 return Err(CloseReason::LoggedOut);
             }
-            other => {
-                return Err(self.reject(request, ProtocolError::UnexpectedOpcode(other), output));
-            }
+            it => return Err(self.reject(request, ProtocolError::UnexpectedOpcode(it), output)),
         }
         Ok(())
     }

@@ -138,15 +138,10 @@ impl Negotiation {
     ) -> Result<bool, Refusal> {
         let text = std::mem::take(&mut self.text);
         let mut keys = Keys::parse(&text)?;
+        let Self { portal, seed, .. } = *self;
         let parties = match &mut self.parties {
             Some(parties) => parties,
-            None => self.parties.insert(Parties::new(
-                &mut keys,
-                directory,
-                self.portal,
-                self.seed,
-                reply,
-            )?),
+            None => self.parties.insert(Parties::new(&mut keys, directory, portal, seed, reply)?),
         };
         parties.check_repeated_names(&mut keys)?;
         if self.stage == SECURITY {
@@ -218,7 +213,7 @@ impl Parties {
 }
 
 fn take_name(keys: &mut Keys, key: &'static str) -> Result<String, Refusal> {
-    let name = keys.take(key).ok_or(Refusal::MissingKey(key))?;
+    let name = keys.require(key)?;
     let is_valid = (1..=MAX_NAME_BYTES).contains(&name.len())
         && !name.contains(|c: char| c.is_control() || c.is_whitespace());
     is_valid.then(|| name.to_ascii_lowercase()).ok_or(Refusal::InvalidKey(key))

@@ -30,11 +30,9 @@ impl Agreement {
             Ok(tsih) => {
                 self.response.0.set_field(14..16, tsih.into());
                 self.writer.write(output, self.response, &self.reply);
-                self.writer.digests = self.parameters.digests;
+                self.writer.set_digests(self.parameters.digests);
             }
-            Err(refusal) => {
-                self.writer.write(output, refusal_response(&self.request, refusal), &[])
-            }
+            Err(it) => self.writer.write(output, refusal_response(&self.request, it), &[]),
         }
     }
 }

@@ -86,6 +86,11 @@ impl Header {
         self.0[0] & 0x40 != 0
     }
 
+    /// Whether it asks for task management or logout.
+    pub fn is_management(&self) -> bool {
+        matches!(self.opcode(), TASK_REQUEST | LOGOUT_REQUEST)
+    }
+
     pub fn flags(&self) -> u8 {
         self.0[1]
     }

@@ -47,8 +47,7 @@ impl Reader {
         if self.data_bytes_left == 0 {
             return self.read_trailer(header, input);
         }
-        let piece;
-        (piece, *input) = input.split_at(self.data_bytes_left.min(input.len()));
+        let piece = input.split_off(..self.data_bytes_left.min(input.len())).unwrap_or_default();
         self.data_bytes_left -= piece.len();
         if self.digests.data {
             self.data_digest.update(piece);

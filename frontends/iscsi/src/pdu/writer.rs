@@ -1,6 +1,7 @@
 //! Numbers and frames what the target sends, and keeps the command window.
 
 use block::{Buf, Crc32c, SendQueue, crc32c};
+use getset::Setters;
 
 use super::*;
 use crate::ProtocolError;
@@ -28,9 +29,10 @@ impl From<ProtocolError> for RejectReason {
     }
 }
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Setters)]
 pub(crate) struct Writer {
-    pub digests: Digests,
+    #[getset(set = "pub")]
+    digests: Digests,
     stat_sn: u32,
     exp_cmd_sn: u32,
     /// Commands that have taken a place in the window and not given it back.
@@ -48,14 +50,11 @@ impl Writer {
     /// A connection delivers in order, so numbers that the host skips will never come. They belong
     /// to commands that it gave up before sending.
     pub fn admit(&mut self, request: &Header) -> bool {
-        if request.is_immediate() {
-            return true;
-        }
-        let is_inside = self.is_in_window(request.cmd_sn());
-        if is_inside {
+        let is_counted = !request.is_immediate() && self.is_in_window(request.cmd_sn());
+        if is_counted {
             self.exp_cmd_sn = request.cmd_sn().wrapping_add(1);
         }
-        is_inside
+        is_counted || request.is_immediate()
     }
 
     pub fn is_in_window(&self, cmd_sn: u32) -> bool {
@@ -118,11 +117,7 @@ impl Writer {
         header = header.with_word(28, self.exp_cmd_sn).with_word(32, max_cmd_sn);
         if header.opcode() != DATA_IN || header.has(STATUS) {
             header = header.with_word(24, self.stat_sn);
-            let is_status = match header.opcode() {
-                R2T => false,
-                NOP_IN => header.itt() != NO_TAG,
-                _ => true,
-            };
+            let is_status = !matches!((header.opcode(), header.itt()), (R2T, _) | (NOP_IN, NO_TAG));
             self.stat_sn = self.stat_sn.wrapping_add(is_status.into());
         }
         output.push_bytes(&header.0);

@@ -1,15 +1,18 @@
 //! Implicit asymmetric access (SPC-4 5.16). Each node is one port, in a group of its own, and both
 //! have the node's number.
 
+use getset::{CopyGetters, Setters};
 use vdisk::Paths;
 
-use super::{Cdb, Disk, Nexus, Sense, check_field};
-use crate::fields::Fields;
+use super::{Cdb, Disk, Nexus, Sense, check_field, with_length};
 
+#[derive(CopyGetters, Setters)]
 pub(crate) struct Alua {
-    pub node: u16,
+    #[getset(get_copy = "pub")]
+    node: u16,
     /// Whether this node has given up waiting for an owner.
-    pub is_stranded: bool,
+    #[getset(get_copy = "pub", set = "pub")]
+    is_stranded: bool,
     /// In order, and with this one among them.
     nodes: Vec<u16>,
     owner: Option<u16>,
@@ -46,8 +49,8 @@ pub(super) fn report_groups(cdb: &Cdb, disk: &Disk, nexus: &mut Nexus) -> Result
     const EXTENDED: u8 = 1;
     let format = cdb[1] >> 5;
     check_field(1, format <= EXTENDED)?;
-    nexus.uses_alua = true;
-    let mut data = vec![0; 4];
+    nexus.set_uses_alua(true);
+    let mut data = Vec::new();
     if format == EXTENDED {
         // No group is ever in transition, so no time is given for that.
         data.extend([EXTENDED << 4, 0, 0, 0]);
@@ -55,7 +58,5 @@ pub(super) fn report_groups(cdb: &Cdb, disk: &Disk, nexus: &mut Nexus) -> Result
     if let Some(alua) = &disk.alua {
         data.extend(alua.nodes.iter().flat_map(|&node| alua.describe_group(node)));
     }
-    let len = data.len() as u64 - 4;
-    data.set_field(0..4, len);
-    Ok(data)
+    Ok(with_length(&data))
 }

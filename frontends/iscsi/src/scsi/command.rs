@@ -1,7 +1,7 @@
 //! One command, from its CDB to its status.
 
 use block::{BlockError, BlockOp, Buf};
-use vdisk::reservation::Change;
+use getset::CopyGetters;
 use vdisk::{Error, Op};
 
 use super::plan::{AfterWrite, Plan};
@@ -33,16 +33,20 @@ pub(crate) enum Start {
     Run(Script),
 }
 
+#[derive(CopyGetters)]
 pub(crate) struct Command {
     cdb: Cdb,
     access: Access,
     plan: Plan,
-    pub expected: Expected,
+    #[getset(get_copy = "pub")]
+    expected: Expected,
     /// The data that the CDB says the host will send.
     declared_bytes: usize,
     /// The first failure, or success so far.
-    pub status: Status,
+    #[getset(get_copy = "pub")]
+    status: Status,
     /// The list identifier under which a copy's progress is kept.
+    #[getset(get_copy = "pub")]
     copy_id: Option<u8>,
 }
 
@@ -95,6 +99,13 @@ impl Command {
         Ok(())
     }
 
+    /// The first failure is the one reported.
+    pub fn fail(&mut self, status: Status) {
+        if self.status == Status::Good {
+            self.status = status;
+        }
+    }
+
     /// How much of the host's data the command needs before it can start.
     pub fn host_data_bytes(&self) -> usize {
         self.plan.host_data_bytes()
@@ -107,7 +118,7 @@ impl Command {
         disk: &Disk,
         nexus: &mut Nexus,
     ) -> Result<Start, Status> {
-        if !self.access.is_allowed(&disk.reservations.table(), &nexus.host.initiator) {
+        if !self.access.is_allowed(&disk.reservations.table(), &nexus.host().initiator) {
             return Err(Status::ReservationConflict);
         }
         if let Plan::Report { reporter, allocation_bytes } = self.plan {
@@ -132,7 +143,7 @@ impl Command {
                 Script::one(Op::Allocation { offset, len })
             }
             Plan::Change(change) => {
-                nexus.may_hold_reserve |= change == Change::ReserveLegacy;
+                nexus.note_change(change);
                 Script::one(Op::Reservation(change))
             }
             // A transfer length or a parameter list length of zero is no error.
@@ -165,7 +176,7 @@ impl Command {
             Plan::Unmap { .. } => Script::of(Steps::Ranges(sbc::check_unmap_list(&data, disk)?)),
             Plan::Copy { .. } => {
                 let ops = copy::parse(&data, disk)?;
-                self.copy_id = copy::begin_status(&data, &ops, nexus)?;
+                self.copy_id = nexus.copies_mut().begin(&data, &ops)?;
                 Script::of(Steps::List(ops.into_iter()))
             }
             Plan::PersistentReserveOut => {
@@ -181,10 +192,7 @@ impl Command {
 
     /// The bytes that the gate owes the host, if this is a READ.
     pub fn read_bytes(&self) -> Option<usize> {
-        match self.plan {
-            Plan::Read(extent) => Some(extent.len as usize),
-            _ => None,
-        }
+        if let Plan::Read(extent) = self.plan { Some(extent.len as usize) } else { None }
     }
 
     /// The answer to GET LBA STATUS, if this is one.
@@ -198,39 +206,25 @@ impl Command {
     /// given to a command for which running twice would differ from running once.
     pub fn status_for(&self, error: Error, disk: &Disk) -> Status {
         use Plan::{Change, CompareAndWrite, Copy, PersistentReserveOut};
-        // Both would keep a host on this path, though it may have one that works.
-        let is_stranded = disk.alua.as_ref().is_some_and(|alua| alua.is_stranded);
         match (&self.plan, error) {
             // Its errors may be another vDisk's, and so must not be taken for this one's.
             (Copy { .. }, _) => copy::status_for(error),
             (CompareAndWrite { .. } | Change(_) | PersistentReserveOut, _) => error.into(),
-            (_, Error::PathLost) if !is_stranded => Sense::COMMANDS_CLEARED.into(),
+            // Both would keep a host on a stranded path, though it may have one that works.
+            (_, Error::PathLost) if !disk.is_stranded() => Sense::COMMANDS_CLEARED.into(),
             (_, Error::Block(BlockError::Unavailable)) => Status::Busy,
             _ => error.into(),
-        }
-    }
-
-    pub fn note_progress(&self, nexus: &mut Nexus) {
-        if let Some(status) = self.copy_id.and_then(|id| nexus.copies.get_mut(&id)) {
-            status.segments_done += 1;
-        }
-    }
-
-    pub fn note_end(&self, nexus: &mut Nexus) {
-        if let Some(status) = self.copy_id.and_then(|id| nexus.copies.get_mut(&id)) {
-            status.has_ended = true;
         }
     }
 
     /// `report_bytes` is what the command had for the host, and `received_bytes` what it took.
     /// Above zero is an overflow, and below it an underflow.
     pub fn residual(&self, report_bytes: usize, received_bytes: usize) -> isize {
+        let offered = self.expected.data_out_bytes();
         let (room, wanted) = match self.declared_bytes {
             0 if report_bytes == 0 => (self.expected.bytes, 0),
             0 => (self.expected.data_in_bytes(), report_bytes),
-            declared if declared > self.expected.data_out_bytes() => {
-                (self.expected.data_out_bytes(), declared)
-            }
+            declared if declared > offered => (offered, declared),
             declared => (self.expected.bytes, declared.min(received_bytes)),
         };
         wanted as isize - room as isize

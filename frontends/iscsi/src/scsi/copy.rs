@@ -1,5 +1,7 @@
 //! EXTENDED COPY (LID1) between vDisks that are named by their NAA identifiers.
 
+use std::collections::BTreeMap;
+
 use block::BlockError;
 use vdisk::{DeviceId, Error, Op, Place};
 
@@ -109,33 +111,47 @@ pub(super) fn status_for(error: Error) -> Status {
 }
 
 /// How far a copy has come.
-pub(super) struct CopyStatus {
+struct CopyStatus {
     segment_bytes: Vec<u64>,
-    pub segments_done: usize,
-    pub has_ended: bool,
+    segments_done: usize,
+    has_ended: bool,
 }
 
-/// Starts the record of a copy, and returns its list identifier, unless it has none.
-pub(super) fn begin_status(
-    list: &[u8],
-    ops: &[Op],
-    nexus: &mut Nexus,
-) -> Result<Option<u8>, Sense> {
-    const NO_LIST_ID: u8 = 0b11;
-    let (id, usage) = (list[0], list[1] >> 3 & 3);
-    if usage == NO_LIST_ID {
-        return Ok(None);
-    } else if nexus.copies.get(&id).is_some_and(|earlier| !earlier.has_ended) {
-        return Err(Sense::OPERATION_IN_PROGRESS);
+/// A session's copies, by list identifier.
+#[derive(Default)]
+pub(crate) struct Copies(BTreeMap<u8, CopyStatus>);
+
+impl Copies {
+    /// Starts the record of a copy, and returns its list identifier, unless it has none.
+    pub fn begin(&mut self, list: &[u8], ops: &[Op]) -> Result<Option<u8>, Sense> {
+        const NO_LIST_ID: u8 = 0b11;
+        let (id, usage) = (list[0], list[1] >> 3 & 3);
+        if usage == NO_LIST_ID {
+            return Ok(None);
+        } else if self.0.get(&id).is_some_and(|earlier| !earlier.has_ended) {
+            return Err(Sense::OPERATION_IN_PROGRESS);
+        }
+        let len_of = |op: &Op| if let Op::Copy { len, .. } = op { *len } else { 0 };
+        let segment_bytes = ops.iter().map(len_of).collect();
+        self.0.insert(id, CopyStatus { segment_bytes, segments_done: 0, has_ended: false });
+        Ok(Some(id))
     }
-    let len_of = |op: &Op| if let Op::Copy { len, .. } = op { *len } else { 0 };
-    let segment_bytes = ops.iter().map(len_of).collect();
-    nexus.copies.insert(id, CopyStatus { segment_bytes, segments_done: 0, has_ended: false });
-    Ok(Some(id))
+
+    pub fn note_progress(&mut self, id: Option<u8>) {
+        if let Some(status) = id.and_then(|id| self.0.get_mut(&id)) {
+            status.segments_done += 1;
+        }
+    }
+
+    pub fn note_end(&mut self, id: Option<u8>) {
+        if let Some(status) = id.and_then(|id| self.0.get_mut(&id)) {
+            status.has_ended = true;
+        }
+    }
 }
 
 pub(super) fn status(cdb: &Cdb, _: &Disk, nexus: &mut Nexus) -> Result<Vec<u8>, Sense> {
-    let copy = nexus.copies.get(&cdb[2]).ok_or(Sense::invalid_field(2))?;
+    let copy = nexus.copies_mut().0.get(&cdb[2]).ok_or(Sense::invalid_field(2))?;
     let mut data = vec![0; 12];
     data.set_field(0..4, 8);
     data[4] = match copy.has_ended {

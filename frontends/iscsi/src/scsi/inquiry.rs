@@ -90,7 +90,7 @@ fn device_identification(disk: &Disk) -> Vec<u8> {
     const PORT_GROUP: [u8; 2] = [0x51, 0x95];
     const PORT_NAME: [u8; 2] = [0x53, 0x98];
     const DEVICE_NAME: [u8; 2] = [0x53, 0xa8];
-    let port = disk.alua.as_ref().map_or(LONE_PORT, |alua| alua.node);
+    let port = disk.alua.as_ref().map_or(LONE_PORT, |alua| alua.node());
     let number = || u32::from(port).to_be_bytes().to_vec();
     let designators = [
         (UNIT_NAA, DeviceId::from(disk.uuid).0.to_vec()),

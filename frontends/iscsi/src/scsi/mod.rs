@@ -13,10 +13,9 @@ mod script;
 mod status;
 mod table;
 
+use block::{BLOCK_BYTES, SECTOR_BYTES};
 use uuid::Uuid;
 use vdisk::reservation::Reservations;
-
-use block::{BLOCK_BYTES, SECTOR_BYTES};
 
 pub(crate) use self::alua::Alua;
 pub(crate) use self::command::{Command, Expected, Start};
@@ -48,23 +47,30 @@ struct Extent {
 }
 
 impl Disk {
+    pub fn is_stranded(&self) -> bool {
+        self.alua.as_ref().is_some_and(Alua::is_stranded)
+    }
+
     fn sectors(&self) -> u64 {
         self.size_bytes / SECTOR
     }
 
     fn locate(&self, lba: u64, count: u64) -> Result<Extent, Sense> {
-        match lba.checked_add(count) {
-            Some(end) if end <= self.sectors() => {
-                Ok(Extent { offset: lba * SECTOR, len: count * SECTOR })
-            }
-            _ => Err(Sense::LBA_OUT_OF_RANGE),
+        if lba.checked_add(count).is_none_or(|end| end > self.sectors()) {
+            return Err(Sense::LBA_OUT_OF_RANGE);
         }
+        Ok(Extent { offset: lba * SECTOR, len: count * SECTOR })
     }
 }
 
 /// Fails with INVALID FIELD IN CDB, which points at `byte`, unless the field there `is_valid`.
 fn check_field(byte: u8, is_valid: bool) -> Result<(), Sense> {
     if is_valid { Ok(()) } else { Err(Sense::invalid_field(byte)) }
+}
+
+/// Puts the length of `body` before it, in four bytes.
+fn with_length(body: &[u8]) -> Vec<u8> {
+    [&(body.len() as u32).to_be_bytes(), body].concat()
 }
 
 /// Ends a text with a null, and pads it to whole words.

@@ -1,12 +1,12 @@
 //! What the disk remembers for one session.
 
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use getset::{CopyGetters, Getters, MutGetters, Setters};
 use vdisk::Host;
-use vdisk::reservation::Notice;
+use vdisk::reservation::{Change, Notice};
 
-use super::copy::CopyStatus;
+use super::copy::Copies;
 use super::{Cdb, Disk, Sense};
 
 /// A unit attention. They are reported in this order.
@@ -49,28 +49,34 @@ impl From<Attention> for Sense {
     }
 }
 
+#[derive(CopyGetters, Getters, Setters, MutGetters)]
 pub(crate) struct Nexus {
-    pub host: Rc<Host>,
+    #[getset(get = "pub")]
+    host: Rc<Host>,
     /// Whether a RESERVE has been sent to the gate, whatever came of it.
-    pub may_hold_reserve: bool,
+    may_hold_reserve: bool,
     /// Whether the host has asked about the other paths, as every multipath driver does.
-    pub uses_alua: bool,
+    #[getset(get_copy = "pub", set = "pub")]
+    uses_alua: bool,
     /// Each at most once, the most urgent last.
     attentions: Vec<Attention>,
-    /// By list identifier.
-    pub(super) copies: BTreeMap<u8, CopyStatus>,
+    #[getset(get_mut = "pub")]
+    copies: Copies,
 }
 
 impl Nexus {
     pub fn new(host: Host) -> Self {
-        let attentions = vec![Attention::NewSession];
-        Self {
-            host: host.into(),
-            may_hold_reserve: false,
-            uses_alua: false,
-            attentions,
-            copies: BTreeMap::new(),
-        }
+        let (attentions, copies) = (vec![Attention::NewSession], Copies::default());
+        Self { host: host.into(), may_hold_reserve: false, uses_alua: false, attentions, copies }
+    }
+
+    pub(super) fn note_change(&mut self, change: Change) {
+        self.may_hold_reserve |= change == Change::ReserveLegacy;
+    }
+
+    /// Says whether a RELEASE is needed, once.
+    pub fn take_reserve(&mut self) -> bool {
+        std::mem::take(&mut self.may_hold_reserve)
     }
 
     pub fn raise(&mut self, attention: Attention) {
@@ -85,18 +91,5 @@ impl Nexus {
 }
 
 pub(super) fn request_sense(cdb: &Cdb, _: &Disk, nexus: &mut Nexus) -> Result<Vec<u8>, Sense> {
-    Ok(in_format_asked_for(cdb, nexus.take_attention().unwrap_or(Sense::NONE)))
-}
-
-pub(super) fn request_sense_of_no_lun(
-    cdb: &Cdb,
-    _: &Disk,
-    _: &mut Nexus,
-) -> Result<Vec<u8>, Sense> {
-    Ok(in_format_asked_for(cdb, Sense::LUN_NOT_SUPPORTED))
-}
-
-fn in_format_asked_for(cdb: &Cdb, sense: Sense) -> Vec<u8> {
-    const DESC: u8 = 0x01;
-    if cdb[1] & DESC != 0 { sense.descriptor_format().into() } else { sense.fixed_format().into() }
+    Ok(nexus.take_attention().unwrap_or(Sense::NONE).report(cdb))
 }

@@ -20,37 +20,23 @@ pub(super) enum AfterWrite {
     Compare,
 }
 
+/// `Verify` reads, which checks the checksums, and sends nothing.
 #[derive(Clone, Copy)]
 pub(super) enum Plan {
     Nothing,
-    Report {
-        reporter: Reporter,
-        allocation_bytes: usize,
-    },
+    Report { reporter: Reporter, allocation_bytes: usize },
     Read(Extent),
     Write(Extent, AfterWrite),
-    /// Reads, which checks the checksums, and sends nothing.
     Verify(Extent),
     Compare(Extent),
-    CompareAndWrite {
-        offset: u64,
-    },
+    CompareAndWrite { offset: u64 },
     WriteSame(Extent),
     Zero(Extent),
     Prefetch(Extent),
-    LbaStatus {
-        rest_of_disk: Extent,
-        allocation_bytes: usize,
-    },
-    Unmap {
-        list_bytes: usize,
-    },
-    Copy {
-        list_bytes: usize,
-    },
-    ModeSelect {
-        list_bytes: usize,
-    },
+    LbaStatus { rest_of_disk: Extent, allocation_bytes: usize },
+    Unmap { list_bytes: usize },
+    Copy { list_bytes: usize },
+    ModeSelect { list_bytes: usize },
     Change(Change),
     PersistentReserveOut,
 }

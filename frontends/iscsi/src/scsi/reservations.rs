@@ -4,7 +4,7 @@ use vdisk::Initiator;
 use vdisk::reservation::{Change, Kind, Persistent};
 
 use super::plan::{PERSISTENT_LIST_BYTES, Plan};
-use super::{Cdb, Disk, Nexus, Sense, check_field, null_terminated};
+use super::{Cdb, Disk, Nexus, Sense, check_field, null_terminated, with_length};
 use crate::fields::Fields;
 
 const KINDS: [(u8, Kind); 6] = [
@@ -66,8 +66,7 @@ pub(super) fn change(cdb: &Cdb, list: &[u8], disk: &Disk) -> Result<Change, Sens
 /// PRGENERATION and ADDITIONAL LENGTH, and then what `describe` makes of the table.
 fn report(disk: &Disk, describe: impl Fn(&Persistent) -> Vec<u8>) -> Result<Vec<u8>, Sense> {
     let table = &disk.reservations.table().persistent;
-    let body = describe(table);
-    Ok([&table.generation.to_be_bytes()[..], &(body.len() as u32).to_be_bytes(), &body].concat())
+    Ok([&table.generation.to_be_bytes()[..], &with_length(&describe(table))].concat())
 }
 
 pub(super) fn read_keys(_: &Cdb, disk: &Disk, _: &mut Nexus) -> Result<Vec<u8>, Sense> {

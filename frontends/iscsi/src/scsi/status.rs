@@ -3,6 +3,7 @@
 use block::BlockError;
 use vdisk::Error;
 
+use super::Cdb;
 use crate::fields::Fields;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -129,7 +130,10 @@ impl Sense {
         data
     }
 
-    pub fn descriptor_format(self) -> [u8; 8] {
-        [0x72, self.key, self.asc, self.ascq, 0, 0, 0, 0]
+    /// The answer to REQUEST SENSE, in the format that it asks for.
+    pub fn report(self, cdb: &Cdb) -> Vec<u8> {
+        const DESC: u8 = 0x01;
+        let descriptor_format = [0x72, self.key, self.asc, self.ascq, 0, 0, 0, 0];
+        if cdb[1] & DESC != 0 { descriptor_format.into() } else { self.fixed_format().into() }
     }
 }

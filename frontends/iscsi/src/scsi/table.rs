@@ -11,7 +11,6 @@ use crate::fields::Fields;
 const REQUEST_SENSE: u8 = 0x03;
 const INQUIRY: u8 = 0x12;
 const REPORT_LUNS: u8 = 0xa0;
-
 const START_STOP_UNIT: u8 = 0x1b;
 
 /// Which reservations of another host shut a command out.
@@ -153,7 +152,9 @@ pub(super) fn plan_for_no_lun(cdb: &Cdb) -> Result<Plan, Sense> {
     match cdb[0] {
         INQUIRY => Plan::report(cdb, 3..5, inquiry::inquiry_of_no_lun),
         REPORT_LUNS => Plan::report(cdb, 6..10, inquiry::report_luns),
-        REQUEST_SENSE => Plan::report(cdb, 4..5, nexus::request_sense_of_no_lun),
+        REQUEST_SENSE => {
+            Plan::report(cdb, 4..5, |cdb, _, _| Ok(Sense::LUN_NOT_SUPPORTED.report(cdb)))
+        }
         _ => Err(Sense::LUN_NOT_SUPPORTED),
     }
 }
@@ -185,7 +186,7 @@ fn report_opcodes(cdb: &Cdb, disk: &Disk, _: &mut Nexus) -> Result<Vec<u8>, Sens
 fn describe_all(timeouts: &[u8], disk: &Disk) -> Vec<u8> {
     let mut usages = Vec::from_iter(entries(disk).map(|entry| entry.usage));
     usages.sort();
-    let mut data = vec![0; 4];
+    let mut data = Vec::new();
     for usage in usages {
         let has_action = has_service_actions(usage[0]);
         let action = if has_action { usage[1] } else { 0 };
@@ -193,7 +194,5 @@ fn describe_all(timeouts: &[u8], disk: &Disk) -> Vec<u8> {
         data.extend([usage[0], 0, 0, action, 0, flags, 0, usage.len() as u8]);
         data.extend(timeouts);
     }
-    let len = data.len() as u64 - 4;
-    data.set_field(0..4, len);
-    data
+    with_length(&data)
 }

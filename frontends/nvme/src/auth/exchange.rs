@@ -160,10 +160,10 @@ impl Exchange {
 
     /// The length of the turn that [`compute`](Self::compute) needs, if it would exponentiate.
     pub fn turn_ns(&self) -> Option<u64> {
-        let (State::Negotiated(terms) | State::Replied(terms, _)) = &self.state else {
-            return None;
-        };
-        Some(terms.group?.turn_ms * 1_000_000)
+        match &self.state {
+            State::Negotiated(it) | State::Replied(it, _) => Some(it.group?.turn_ms * 1_000_000),
+            _ => None,
+        }
     }
 
     /// Works out the answer to the host's last message.

@@ -32,10 +32,8 @@ pub(super) type Key = Vec<u8>;
 /// A secret that names a hash is bound by it to the NQN of its owner.
 pub(super) fn parse(secret: &str, owner_nqn: &str) -> Result<Key, SecretError> {
     let fields: Vec<_> = secret.split(':').collect();
-    let ["DHHC-1", transformation, encoded, ""] = fields[..] else {
-        return Err(SecretError::Form);
-    };
-    let hash = match transformation {
+    let ["DHHC-1", hash, encoded, ""] = fields[..] else { return Err(SecretError::Form) };
+    let hash = match hash {
         "00" => None,
         "01" => Some(Hash::Sha256),
         "02" => Some(Hash::Sha384),

@@ -47,8 +47,7 @@ pub(super) fn transaction_of(message: &[u8]) -> Option<u16> {
 }
 
 pub(super) fn parse(message: &[u8]) -> Result<HostMessage<'_>, AuthFailure> {
-    let header: &[u8; COMMON_HEADER_BYTES] =
-        message.first_chunk().ok_or(AuthFailure::BadPayload)?;
+    let header = message.first_chunk::<COMMON_HEADER_BYTES>().ok_or(AuthFailure::BadPayload)?;
     match [header[0], header[1]] {
         NEGOTIATE => parse_offer(message).map(HostMessage::Negotiate),
         REPLY => parse_reply(message).map(HostMessage::Reply).ok_or(AuthFailure::BadPayload),

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use getset::{CopyGetters, Setters};
 use vdisk::reservation::Notice;
 
 use crate::command::{NSID, Status};
@@ -32,12 +33,14 @@ struct Raised {
     is_reported: bool,
 }
 
-#[derive(Default)]
+#[derive(Default, CopyGetters, Setters)]
 pub(crate) struct Events {
     /// The Asynchronous Event Configuration feature.
-    pub(super) configuration: u32,
+    #[getset(get_copy = "pub", set = "pub")]
+    configuration: u32,
     /// The Reservation Notification Mask feature: bit n hides notifications of type n.
-    pub(super) reservation_mask: u32,
+    #[getset(get_copy = "pub", set = "pub")]
+    reservation_mask: u32,
     parked_cids: Vec<u16>,
     raised: Vec<Raised>,
     /// The count and type of each unread reservation notification, oldest first.

@@ -24,8 +24,8 @@ const CNS_NAMESPACE: u8 = 0x00;
 const CNS_CONTROLLER: u8 = 0x01;
 const CNS_ACTIVE_NAMESPACES: u8 = 0x02;
 const CNS_DESCRIPTORS: u8 = 0x03;
-const CNS_COMMAND_SET_NAMESPACE: u8 = 0x05;
-const CNS_COMMAND_SET_CONTROLLER: u8 = 0x06;
+const CNS_CSI_NAMESPACE: u8 = 0x05;
+const CNS_CSI_CONTROLLER: u8 = 0x06;
 
 pub(super) fn get(
     sqe: &Sqe,
@@ -47,17 +47,14 @@ pub(super) fn get(
         (CNS_ACTIVE_NAMESPACES, 0) => page.put_u32(0, NSID),
         (CNS_ACTIVE_NAMESPACES, after) if after < ALL_NAMESPACES - 1 => {}
         // These two are from NVMe 2.0, but Linux asks whatever the version, and logs a refusal.
-        (CNS_COMMAND_SET_NAMESPACE | CNS_COMMAND_SET_CONTROLLER, _) if !is_nvm_command_set => {
+        (CNS_CSI_NAMESPACE | CNS_CSI_CONTROLLER, _) if !is_nvm_command_set => {
             return Err(Status::INVALID_FIELD);
         }
-        (CNS_COMMAND_SET_NAMESPACE, NSID) => {}
-        (CNS_COMMAND_SET_CONTROLLER, _) => {
+        (CNS_CSI_NAMESPACE, NSID) => {}
+        (CNS_CSI_CONTROLLER, _) => {
             page[1] = (MAX_WRITE_ZEROES_BYTES / PAGE_BYTES).ilog2() as u8; // WZSL
         }
-        (
-            CNS_NAMESPACE | CNS_DESCRIPTORS | CNS_ACTIVE_NAMESPACES | CNS_COMMAND_SET_NAMESPACE,
-            _,
-        ) => {
+        (CNS_NAMESPACE | CNS_DESCRIPTORS | CNS_ACTIVE_NAMESPACES | CNS_CSI_NAMESPACE, _) => {
             return Err(Status::INVALID_NAMESPACE);
         }
         _ => return Err(Status::INVALID_FIELD),
@@ -66,7 +63,7 @@ pub(super) fn get(
 }
 
 fn describe_controller(page: &mut [u8], id: u16, namespace: Option<&Namespace>) {
-    let serial = namespace.map_or("discovery".into(), |it| it.uuid.simple().to_string());
+    let serial = namespace.map_or("discovery".into(), |it| it.uuid().simple().to_string());
     page.put_text(4, 20, &serial); // SN
     page.put_text(24, 40, "Sidestep"); // MN
     page.put_text(64, 8, FIRMWARE_REVISION);
@@ -81,12 +78,12 @@ fn describe_controller(page: &mut [u8], id: u16, namespace: Option<&Namespace>) 
     page.put_u16(320, (KEEP_ALIVE_GRANULARITY_MS / 100) as u16); // KAS
     page.put_u16(514, MAX_QUEUE_ENTRIES as u16); // MAXCMD
     page.put_u32(536, 1 | 1 << 20 | 1 << 21); // SGLS: with offsets and transport data blocks
-    page.put_nqn(768, namespace.map_or(DISCOVERY_NQN, |it| &it.subsystem_nqn));
+    page.put_nqn(768, namespace.map_or(DISCOVERY_NQN, |it| it.subsystem_nqn()));
     page[1803] = 1; // MSDBD
     if namespace.is_some() {
         describe_io_controller(page);
     }
-    if namespace.is_some_and(|it| it.ana.is_some()) {
+    if namespace.is_some_and(|it| it.ana().is_some()) {
         describe_ana(page);
     }
 }
@@ -122,10 +119,10 @@ fn describe_io_controller(page: &mut [u8]) {
 }
 
 fn describe_namespace(page: &mut [u8], namespace: &Namespace) {
-    let sectors = namespace.sectors;
+    let sectors = namespace.sectors();
     page.put_u64(0, sectors); // NSZE
     page.put_u64(8, sectors); // NCAP
-    page.put_u64(16, namespace.used_sectors.map_or(sectors, |used| used.min(sectors))); // NUSE
+    page.put_u64(16, namespace.used_sectors()); // NUSE
     page[24] = 0b1_0011; // NSFEAT: thin, with atomic sizes and preferred sizes of its own
     page[30] = 1; // NMIC: shared
     page[31] = 0xff; // RESCAP: persistence, all six types, and IEKEY as of NVMe 1.3
@@ -139,9 +136,9 @@ fn describe_namespace(page: &mut [u8], namespace: &Namespace) {
     page.put_u16(74, MAX_COPY_RANGE_SECTORS); // MSSRL
     page.put_u32(76, MAX_COPY_SECTORS); // MCL
     page[80] = (MAX_COPY_RANGES - 1) as u8; // MSRC
-    page.put_u32(92, namespace.ana.as_ref().map_or(0, |_| ana::GROUP_ID)); // ANAGRPID
-    page[99] = namespace.is_read_only.into(); // NSATTR: write protected
-    page.put(104, namespace.uuid.as_bytes()); // NGUID
+    page.put_u32(92, namespace.ana().as_ref().map_or(0, |_| ana::GROUP_ID)); // ANAGRPID
+    page[99] = namespace.is_read_only().into(); // NSATTR: write protected
+    page.put(104, namespace.uuid().as_bytes()); // NGUID
     page[130] = SECTOR_BYTES.ilog2() as u8; // LBAF0.LBADS
 }
 
@@ -150,6 +147,6 @@ fn list_identifiers(page: &mut [u8], namespace: &Namespace) {
     const NIDT_UUID: u8 = 3;
     for (nidt, descriptor) in [NIDT_NGUID, NIDT_UUID].into_iter().zip(page.chunks_mut(20)) {
         descriptor.put(0, &[nidt, 16]);
-        descriptor.put(4, namespace.uuid.as_bytes());
+        descriptor.put(4, namespace.uuid().as_bytes());
     }
 }

@@ -63,32 +63,23 @@ fn io_log_page(
     match lid {
         ERROR_INFORMATION => Ok(errors.page()),
         HEALTH if matches!(sqe.nsid(), 0 | NSID | ALL_NAMESPACES) => {
-            Ok(health(namespace, errors.count()))
+            Ok(namespace.health_log(errors))
         }
         HEALTH => Err(Status::INVALID_NAMESPACE),
         FIRMWARE_SLOTS => Ok(firmware_slots()),
-        CHANGED_NAMESPACES => Ok(changed_namespaces(events.is_raised(events::NAMESPACE))),
+        CHANGED_NAMESPACES => {
+            let mut page = vec![0; 4096];
+            page.put_u32(0, if events.is_raised(events::NAMESPACE) { NSID } else { 0 });
+            Ok(page)
+        }
         COMMAND_EFFECTS => Ok(command_effects()),
         ANA => {
-            let ana = namespace.ana.as_ref().ok_or(Status::INVALID_LOG_PAGE)?;
+            let ana = namespace.ana().as_ref().ok_or(Status::INVALID_LOG_PAGE)?;
             Ok(ana.log_page(sqe.dword(10) & GROUPS_ONLY == 0))
         }
         RESERVATION_NOTIFICATION => Ok(events.take_notification()),
         _ => Err(Status::INVALID_LOG_PAGE),
     }
-}
-
-fn health(namespace: &Namespace, logged_errors: u64) -> Vec<u8> {
-    const SECTORS_PER_DATA_UNIT: u64 = 1000;
-    let mut page = vec![0; 512];
-    page[3] = 100; // available spare, in percent
-    page.put_u64(32, namespace.reads.sectors.div_ceil(SECTORS_PER_DATA_UNIT));
-    page.put_u64(48, namespace.writes.sectors.div_ceil(SECTORS_PER_DATA_UNIT));
-    page.put_u64(64, namespace.reads.commands);
-    page.put_u64(80, namespace.writes.commands);
-    page.put_u64(160, namespace.media_errors);
-    page.put_u64(176, logged_errors);
-    page
 }
 
 fn firmware_slots() -> Vec<u8> {
@@ -98,20 +89,12 @@ fn firmware_slots() -> Vec<u8> {
     page
 }
 
-fn changed_namespaces(changed: bool) -> Vec<u8> {
-    let mut page = vec![0; 4096];
-    page.put_u32(0, if changed { NSID } else { 0 });
-    page
-}
-
 fn command_effects() -> Vec<u8> {
     const SUPPORTED: u32 = 1;
     const CHANGES_BLOCKS: u32 = 1 << 1;
     let mut page = vec![0; 4096];
     let (admin, io) = page.split_at_mut(1024);
-    for opcode in
-        [GET_LOG_PAGE, IDENTIFY, ABORT, SET_FEATURES, GET_FEATURES, ASYNC_EVENT_REQUEST, KEEP_ALIVE]
-    {
+    for opcode in ADMIN_OPCODES {
         admin.put_u32(usize::from(opcode) * 4, SUPPORTED);
     }
     for opcode in nvm::OTHER_OPCODES {

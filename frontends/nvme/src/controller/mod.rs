@@ -4,12 +4,15 @@ pub(crate) mod events;
 mod identify;
 mod log_pages;
 
+use getset::{CopyGetters, Getters, MutGetters};
+
 use self::events::Events;
 use self::identify::{KEEP_ALIVE_GRANULARITY_MS, VERSION};
 use crate::command::*;
 use crate::connect::Connect;
 use crate::discovery::DiscoveryLog;
 use crate::error_log::ErrorLog;
+use crate::fields::u16_at;
 use crate::limits::{DISCOVERY_IDLE_TIMEOUT_NS, MAX_IO_QUEUES, MAX_QUEUE_ENTRIES};
 use crate::namespace::Namespace;
 
@@ -42,17 +45,21 @@ const HOST_IDENTIFIER: u8 = 0x81;
 const RESERVATION_NOTIFICATION_MASK: u8 = 0x82;
 const RESERVATION_PERSISTENCE: u8 = 0x83;
 
-#[derive(Default)]
+#[derive(Default, CopyGetters, Getters, MutGetters)]
 pub(crate) struct Controller {
     id: u16,
     /// The index of the admin queue's connection.
+    #[getset(get_copy = "pub")]
     admin_connection: usize,
     host_id: [u8; 16],
     /// `None` in an I/O controller.
     discovery_log: Option<DiscoveryLog>,
+    #[getset(get_mut = "pub")]
     events: Events,
+    #[getset(get = "pub")]
     errors: ErrorLog,
     /// Whether the host has enabled Advanced Command Retry (ACRE).
+    #[getset(get_copy = "pub")]
     delays_retries: bool,
     cc: u32,
     /// Lasts until the next reset or enable, whatever the host does to CC.SHN.
@@ -74,22 +81,6 @@ impl Controller {
             Self { id, admin_connection, host_id, discovery_log, ..Self::default() };
         controller.set_keep_alive(connect.keep_alive_ms, now_ns);
         controller
-    }
-
-    pub fn admin_connection(&self) -> usize {
-        self.admin_connection
-    }
-
-    pub fn events(&mut self) -> &mut Events {
-        &mut self.events
-    }
-
-    pub fn errors(&self) -> &ErrorLog {
-        &self.errors
-    }
-
-    pub fn delays_retries(&self) -> bool {
-        self.delays_retries
     }
 
     pub fn takes_io(&self) -> bool {
@@ -148,10 +139,7 @@ impl Controller {
                     .map(Reply::Data)
             }
             IDENTIFY => identify::get(sqe, self.id, namespace).map(Reply::Data),
-            ABORT => Ok(Reply::Abort {
-                queue_id: sqe.dword(10) as u16,
-                cid: (sqe.dword(10) >> 16) as u16,
-            }),
+            ABORT => Ok(Reply::Abort { queue_id: u16_at(&sqe.0, 40), cid: u16_at(&sqe.0, 42) }),
             SET_FEATURES => self.set_feature(sqe, data, now_ns).map(Reply::Value),
             GET_FEATURES => self.get_feature(sqe),
             ASYNC_EVENT_REQUEST => self.events.park(sqe.cid()).map(|()| Reply::Parked),
@@ -232,7 +220,7 @@ impl Controller {
 
     fn feature(&self, sqe: &Sqe) -> Result<u64, Status> {
         match sqe.dword(10) as u8 {
-            ASYNC_EVENT_CONFIGURATION => Ok(self.events.configuration.into()),
+            ASYNC_EVENT_CONFIGURATION => Ok(self.events.configuration().into()),
             KEEP_ALIVE_TIMER => Ok(self.keep_alive_ms.min(u32::MAX.into())),
             _ if self.discovery_log.is_some() => Err(Status::NO_SUCH_SETTING),
             ARBITRATION => Ok(0b111), // no limit on a burst
@@ -246,7 +234,7 @@ impl Controller {
             {
                 Err(Status::INVALID_NAMESPACE)
             }
-            RESERVATION_NOTIFICATION_MASK => Ok(self.events.reservation_mask.into()),
+            RESERVATION_NOTIFICATION_MASK => Ok(self.events.reservation_mask().into()),
             RESERVATION_PERSISTENCE => Ok(1),
             _ => Err(Status::NO_SUCH_SETTING),
         }
@@ -267,8 +255,8 @@ impl Controller {
             return Err(Status::FEATURE_NOT_SAVEABLE);
         }
         match sqe.dword(10) as u8 {
-            ASYNC_EVENT_CONFIGURATION => self.events.configuration = value,
-            RESERVATION_NOTIFICATION_MASK => self.events.reservation_mask = value & 0b1110,
+            ASYNC_EVENT_CONFIGURATION => _ = self.events.set_configuration(value),
+            RESERVATION_NOTIFICATION_MASK => _ = self.events.set_reservation_mask(value & 0b1110),
             KEEP_ALIVE_TIMER => self.set_keep_alive(value, now_ns),
             HOST_BEHAVIOR => match data.first() {
                 Some(&acre @ (0 | 1)) => self.delays_retries = acre == 1,

@@ -31,9 +31,10 @@ pub(crate) fn names_sectors(opcode: u8) -> bool {
     matches!(opcode, WRITE | READ | COMPARE | WRITE_ZEROES | COPY)
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Default)]
 pub(crate) enum Action {
     /// Nothing but its status.
+    #[default]
     Respond,
     /// Whatever the subsystem makes of it, and of its data.
     Control,
@@ -50,7 +51,7 @@ pub(crate) enum Action {
 }
 
 /// What a command comes to.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Plan {
     pub action: Action,
     pub offset: u64,
@@ -59,9 +60,7 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub const RESPOND: Self = Self::with_data(Action::Respond, 0);
-
-    const fn with_data(action: Action, len: usize) -> Self {
+    fn with_data(action: Action, len: usize) -> Self {
         Self { action, offset: 0, len }
     }
 
@@ -137,8 +136,8 @@ impl Plan {
 
     /// A command with nothing to do, which reservations nevertheless count as a write.
     fn empty_write(namespace: &Namespace, host: &Host) -> Result<Self, Status> {
-        let is_allowed = namespace.reservations.table().allows(&host.initiator, Intent::Write);
-        if is_allowed { Ok(Self::RESPOND) } else { Err(Status::RESERVATION_CONFLICT) }
+        let is_allowed = namespace.reservations().table().allows(&host.initiator, Intent::Write);
+        if is_allowed { Ok(Self::default()) } else { Err(Status::RESERVATION_CONFLICT) }
     }
 
     fn copy(sqe: &Sqe, len: usize) -> Result<Self, Status> {
@@ -210,7 +209,7 @@ impl Plan {
             Action::Compare => Op::Compare { offset, expected: data.take()? },
             Action::Zero => Op::Block(BlockOp::Zero { offset, len: len as u64 }),
             Action::Deallocate => ranges::deallocate(data.as_ref()?, index),
-            Action::Copy => ranges::copy(data.as_ref()?, index, namespace.uuid.into()),
+            Action::Copy => ranges::copy(data.as_ref()?, index, namespace.uuid().into()),
             Action::Reserve => Op::Reservation(reservation::change(sqe, data.as_ref()?).ok()?),
         })
     }

@@ -42,28 +42,26 @@ impl Transport for Connection {
         dispatch: &mut Dispatch,
     ) -> Result<Option<Control>, CloseReason> {
         loop {
-            if queue.transport().reader.is_before_capsule(input) && queue.stall_if_full() {
+            if queue.transport_mut().reader.is_before_capsule(input) && queue.stall_if_full() {
                 return Ok(None);
             }
-            let key = queue.transport().receiving;
-            match queue.transport().reader.next(input)? {
-                None => return Ok(None),
-                Some(Step::IcReq(_)) => unreachable!("the reader knows that ICReq is past"),
-                Some(Step::Capsule { .. }) if queue.is_overrun() => {
-                    Err(ProtocolError::QueueOverrun)?
-                }
-                Some(Step::Capsule { sqe, data_bytes }) => {
-                    queue.transport().receiving =
+            let key = queue.transport_mut().receiving;
+            let Some(step) = queue.transport_mut().reader.next(input)? else { return Ok(None) };
+            match step {
+                Step::IcReq(_) => unreachable!("the reader knows that ICReq is past"),
+                Step::Capsule { .. } if queue.is_overrun() => Err(ProtocolError::QueueOverrun)?,
+                Step::Capsule { sqe, data_bytes } => {
+                    queue.transport_mut().receiving =
                         queue.begin_command(sqe, data_bytes, namespace)?;
                 }
-                Some(Step::H2cData(pdu)) => {
+                Step::H2cData(pdu) => {
                     let key = pdu.ttag.into();
                     let (cid, received, total) = queue.transfer(key).ok_or(pdu.unsolicited())?;
                     pdu.check(cid, received, total)?;
-                    queue.transport().receiving = key;
+                    queue.transport_mut().receiving = key;
                 }
-                Some(Step::Data(piece)) => queue.receive_data(key, piece),
-                Some(Step::End { digest_ok }) => {
+                Step::Data(piece) => queue.receive_data(key, piece),
+                Step::End { digest_ok } => {
                     if let Some(control) = queue.end_data(key, digest_ok, namespace, dispatch) {
                         return Ok(Some(control));
                     }

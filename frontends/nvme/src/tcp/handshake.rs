@@ -76,14 +76,13 @@ impl Handshake {
                 (Step::Data(piece), ..) => self.data.extend(piece),
                 (Step::End { digest_ok }, Some(framing), Some(sqe)) => {
                     self.damaged |= !digest_ok;
-                    match (self.data.len() == CONNECT_DATA_BYTES, self.damaged) {
-                        (true, true) => return Err(Refusal::DataDigest.into()),
-                        (true, false) => {
-                            let connect = Connect::parse(&sqe, &self.data)?;
-                            return Ok(Some(PendingConnect { framing, connect }));
-                        }
-                        (false, _) => {}
+                    if self.data.len() != CONNECT_DATA_BYTES {
+                        continue;
+                    } else if self.damaged {
+                        return Err(Refusal::DataDigest.into());
                     }
+                    let connect = Connect::parse(&sqe, &self.data)?;
+                    return Ok(Some(PendingConnect { framing, connect }));
                 }
                 _ => {
                     let pdu_type = self.reader.header()[0];

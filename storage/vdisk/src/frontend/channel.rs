@@ -4,6 +4,7 @@
 use std::net::SocketAddr;
 
 use block::SendQueue;
+use getset::CopyGetters;
 
 use super::dispatch::{Dispatch, Tag};
 use super::socket::{CloseReason, ConnectionId, Event};
@@ -53,8 +54,11 @@ struct Unsent {
     is_announced: bool,
 }
 
+#[derive(CopyGetters)]
 pub struct Channel {
+    #[getset(get_copy = "pub")]
     id: ConnectionId,
+    #[getset(get_copy = "pub")]
     peer: SocketAddr,
     state: State,
     unsent: Unsent,
@@ -70,16 +74,8 @@ impl Channel {
         Self { id, peer, state: State::Open, unsent, held_bytes, share, is_stalled: false }
     }
 
-    pub fn id(&self) -> ConnectionId {
-        self.id
-    }
-
     pub fn tag(&self, command: usize) -> Tag {
         Tag { connection: self.id.index, command }
-    }
-
-    pub fn peer(&self) -> SocketAddr {
-        self.peer
     }
 
     pub fn is_open(&self) -> bool {
@@ -88,6 +84,11 @@ impl Channel {
 
     pub fn is_connected(&self) -> bool {
         !matches!(self.state, State::Disconnected)
+    }
+
+    /// Whether a call that names `id` is for this connection.
+    pub fn answers_to(&self, id: ConnectionId) -> bool {
+        self.id == id && self.is_connected()
     }
 
     pub fn output(&mut self) -> &mut SendQueue {

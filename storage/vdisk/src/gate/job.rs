@@ -99,15 +99,13 @@ impl Job {
         match self {
             Self::Single(_) | Self::Forward(..) => Step::End(Ok(Reply::Data(pieces))),
             Self::Compare { offset, expected, data } => {
-                match (first_difference(pieces, expected), data.take()) {
-                    (Some(byte), _) => Step::End(Err(Error::Miscompare { byte })),
-                    (None, None) => Step::End(Ok(Reply::DONE)),
-                    (None, Some(data)) => {
-                        let write = BlockOp::Write { offset: *offset, data };
-                        *self = Self::Single(None);
-                        Step::Store(write)
-                    }
+                if let Some(byte) = first_difference(pieces, expected) {
+                    return Step::End(Err(Error::Miscompare { byte }));
                 }
+                let Some(data) = data.take() else { return Step::End(Ok(Reply::DONE)) };
+                let write = BlockOp::Write { offset: *offset, data };
+                *self = Self::Single(None);
+                Step::Store(write)
             }
             Self::Fill { offset, len, pattern } => fill_next(offset, len, pattern),
             Self::Copy(copy) if copy.is_reading => copy.write(pieces),

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use block::{BlockOp, Buf};
+use getset::Getters;
 
 use self::job::{Job, Step};
 use self::range_locks::{Claim, Mode, RangeLocks};
@@ -53,9 +54,11 @@ struct Barrier {
 ///
 /// Each request is answered once: by a [`Work::Answer`], or by [`Gate::handle_completion`]. While
 /// only reads and plain writes are about, each passes straight through and nothing is allocated.
+#[derive(Getters)]
 pub struct Gate {
     id: DeviceId,
     is_read_only: bool,
+    #[getset(get = "pub")]
     reservations: Reservations,
     tasks: RangeLocks<Task>,
     /// These go one at a time: decide, save, apply, and wait for earlier requests.
@@ -76,10 +79,6 @@ impl Gate {
     /// Has every request that could change the data fail with [`Error::WriteProtected`].
     pub fn with_read_only(self, is_read_only: bool) -> Self {
         Self { is_read_only, ..self }
-    }
-
-    pub fn reservations(&self) -> &Reservations {
-        &self.reservations
     }
 
     /// Hands a plain read or write straight to `store`, as a [`Work::Store`] would ask, if it need
@@ -205,15 +204,15 @@ impl Gate {
             && let Some((tag, host, change)) = self.changes.pop_front()
         {
             let decided = reservation::apply(&self.reservations.table(), &host.initiator, change);
-            match decided.map(|(table, notices)| Decision { tag, table, notices }) {
-                Ok(decision)
-                    if decision.table.persistent == self.reservations.table().persistent =>
+            match decided {
+                Ok((table, notices))
+                    if table.persistent == self.reservations.table().persistent =>
                 {
-                    self.apply(decision);
+                    self.apply(Decision { tag, table, notices });
                 }
-                Ok(decision) => {
-                    self.work.push_back(Work::Save(decision.table.persistent.clone()));
-                    self.saving = Some(decision);
+                Ok((table, notices)) => {
+                    self.work.push_back(Work::Save(table.persistent.clone()));
+                    self.saving = Some(Decision { tag, table, notices });
                 }
                 Err(error) => self.work.push_back(Work::Answer { tag, result: Err(error) }),
             }

@@ -13,6 +13,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use getset::CopyGetters;
 use slab::Slab;
 use smart_default::SmartDefault;
 
@@ -57,9 +58,10 @@ struct Entry<T> {
 }
 
 /// The tasks that have not ended, by key. They are numbered from 1 as they come.
-#[derive(SmartDefault)]
+#[derive(SmartDefault, CopyGetters)]
 pub(super) struct RangeLocks<T> {
     entries: Slab<Entry<T>>,
+    #[getset(get_copy = "pub")]
     last_serial: u64,
     exclusive_tasks: usize,
     /// Tasks with blockers, oldest first.
@@ -72,10 +74,6 @@ pub(super) struct RangeLocks<T> {
 impl<T> RangeLocks<T> {
     pub fn len(&self) -> usize {
         self.entries.len()
-    }
-
-    pub fn last_serial(&self) -> u64 {
-        self.last_serial
     }
 
     pub fn task_mut(&mut self, key: usize) -> &mut T {

@@ -145,11 +145,9 @@ impl Edit<'_> {
 
     fn release(&mut self, kind: Kind) -> Result<(), Error> {
         match &self.table.reservation {
-            Some(held) if self.table.is_holder(self.sender) && held.kind != kind => {
-                return Err(Error::InvalidRelease);
-            }
-            Some(_) if self.table.is_holder(self.sender) => self.drop_reservation(),
-            _ => {}
+            _ if !self.table.is_holder(self.sender) => {}
+            Some(held) if held.kind != kind => return Err(Error::InvalidRelease),
+            _ => self.drop_reservation(),
         }
         Ok(())
     }
@@ -162,11 +160,9 @@ impl Edit<'_> {
     }
 
     fn preempt(&mut self, victim_key: u64, kind: Kind, aborts: bool) -> Result<(), Error> {
-        let (takes_over, takes_all) = match &self.table.reservation {
-            Some(Reservation { holder: Some(holder), .. }) => {
-                (self.table.key_of(holder) == Some(victim_key), false)
-            }
-            Some(Reservation { holder: None, .. }) => (victim_key == 0, victim_key == 0),
+        let (takes_over, takes_all) = match self.table.reservation.as_ref().map(|it| &it.holder) {
+            Some(Some(holder)) => (self.table.key_of(holder) == Some(victim_key), false),
+            Some(None) => (victim_key == 0, victim_key == 0),
             None => (false, false),
         };
         if victim_key == 0 && !takes_over {

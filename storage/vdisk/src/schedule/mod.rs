@@ -6,6 +6,7 @@ mod window;
 use std::collections::VecDeque;
 
 use block::BlockOp;
+use getset::CopyGetters;
 use slab::Slab;
 use smart_default::SmartDefault;
 
@@ -25,10 +26,12 @@ const MAX_WEIGHT: u32 = 4;
 pub struct LaneKey(u32);
 
 /// What a request takes from its lane, until it is given to [`Scheduler::handle_completion`].
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, CopyGetters)]
 pub struct Charge {
     lane: LaneKey,
+    #[getset(get_copy = "pub")]
     bytes: u32,
+    #[getset(get_copy = "pub")]
     is_write: bool,
 }
 
@@ -43,14 +46,6 @@ impl Charge {
             BlockOp::Allocation { .. } => (0, false),
         };
         Self { lane, bytes: bytes as u32, is_write }
-    }
-
-    pub fn bytes(self) -> u32 {
-        self.bytes
-    }
-
-    pub fn is_write(self) -> bool {
-        self.is_write
     }
 
     #[inline]
@@ -75,11 +70,13 @@ struct Lane<T> {
 ///
 /// While two or more lanes are in use, each may have only a window's worth of requests with the
 /// store. A lone lane with no limits passes straight through. A lane's writes keep their order.
-#[derive(SmartDefault)]
+#[derive(SmartDefault, CopyGetters)]
 pub struct Scheduler<T> {
     lanes: Slab<Lane<T>>,
     waiting: Vec<LaneKey>,
     window: Window,
+    /// The requests that are with the store, of which a large one counts for up to four.
+    #[getset(get_copy = "pub")]
     weight_in_flight: u32,
     /// Whether the window held a request back at the last release.
     is_holding: bool,
@@ -196,12 +193,6 @@ impl<T> Scheduler<T> {
         }
     }
 
-    /// The requests that are with the store, of which a large one counts for up to four.
-    #[inline]
-    pub fn weight_in_flight(&self) -> u32 {
-        self.weight_in_flight
-    }
-
     /// When [`release`](Self::release) is next due. A time in the past means at once.
     #[inline]
     pub fn next_deadline_ns(&self) -> u64 {
@@ -210,7 +201,7 @@ impl<T> Scheduler<T> {
 
     #[inline]
     fn width(&self, now_ns: u64) -> u32 {
-        if now_ns < self.shared_until_ns { self.window.width } else { u32::MAX }
+        if now_ns < self.shared_until_ns { self.window.width() } else { u32::MAX }
     }
 
     #[inline]

@@ -4,6 +4,9 @@
 //! that begins, since holes, tiers and sizes all change it. So the window takes turns at two widths,
 //! and moves by what the wider one gains.
 
+use getset::CopyGetters;
+use smart_default::SmartDefault;
+
 const MIN_WIDTH: f64 = 8.0;
 const FIRST_WIDTH: f64 = 32.0;
 const MAX_WIDTH: f64 = 4096.0;
@@ -17,10 +20,14 @@ const MAX_SHRINK: f64 = 0.8;
 const TURN_WIDTHS: u64 = 8;
 const MIN_TURN_NS: u64 = 10_000_000;
 
+#[derive(CopyGetters, SmartDefault)]
 pub(super) struct Window {
+    #[default(FIRST_WIDTH)]
     narrow_width: f64,
     /// The weight of reads, and of writes, that a lane may have with the store.
-    pub width: u32,
+    #[getset(get_copy = "pub")]
+    #[default(FIRST_WIDTH as u32)]
+    width: u32,
     /// The throughput of the narrow turn, during the wide one that follows it.
     narrow_rate: Option<f64>,
     /// Requests that started under the last width say nothing of this one.
@@ -30,17 +37,10 @@ pub(super) struct Window {
     last_ns: Option<u64>,
 }
 
-impl Default for Window {
-    fn default() -> Self {
-        Self::turn(FIRST_WIDTH, None, 0)
-    }
-}
-
 impl Window {
     fn turn(narrow_width: f64, narrow_rate: Option<f64>, weight_to_skip: u32) -> Self {
         let width = (narrow_width * narrow_rate.map_or(1.0, |_| STRETCH)) as u32;
-        let (done_weight, elapsed_ns, last_ns) = Default::default();
-        Self { narrow_width, width, narrow_rate, weight_to_skip, done_weight, elapsed_ns, last_ns }
+        Self { narrow_width, width, narrow_rate, weight_to_skip, ..Self::default() }
     }
 
     /// Stops the clock while the window holds nothing back, since the hosts then set the pace.

@@ -65,9 +65,7 @@ impl<const N: usize> Gathered<N> {
 }
 
 fn take<'a>(input: &mut &'a [u8], at_most: usize) -> &'a [u8] {
-    let (piece, rest) = input.split_at(at_most.min(input.len()));
-    *input = rest;
-    piece
+    input.split_off(..at_most.min(input.len())).unwrap_or_default()
 }
 
 /// What is still to come of a PDU whose header has been read.
