@@ -18,7 +18,6 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 use serde::Serialize;
-use svg_plot as plot;
 use testkit::load;
 
 /// Loads, checks and compares block storage targets, and simulates placement.

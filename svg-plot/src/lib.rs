@@ -27,24 +27,20 @@ pub const VIOLET: RGBColor = RGBColor(100, 50, 160);
 pub const BROWN: RGBColor = RGBColor(130, 95, 60);
 pub const BLACK: RGBColor = INK;
 
-pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 /// A line's name, colour and width.
 pub type Stroke = (&'static str, RGBColor, u32);
+pub type Line = (Stroke, Vec<(f64, f64)>);
 
-/// A title and a legend, over one column for each of `subjects`.
-pub fn columns<T>(
-    title: &str,
-    legend: impl Iterator<Item = Stroke>,
-    subjects: &[T],
-    draw: impl Fn(&Area, &T) -> Result<()>,
-) -> Result<String> {
+/// A title and a legend over `panels`, which fill one column of `rows` after another.
+pub fn draw(title: &str, legend: &[Stroke], rows: usize, panels: &[Panel]) -> Result<String> {
     let mut svg = String::new();
     {
         let root = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
         root.fill(&WHITE)?;
         let (mut x, mut y) = (20, 54);
         root.draw_text(title, &text(24), (20, 14))?;
-        for (name, colour, width) in legend {
+        for &(name, colour, width) in legend {
             let style = colour.stroke_width(width.max(3));
             if x + 34 + 7 * name.len() as i32 > SIZE.0 as i32 {
                 (x, y) = (20, y + 22);
@@ -54,60 +50,69 @@ pub fn columns<T>(
             x += 70 + 7 * name.len() as i32;
         }
         let (_, body) = root.split_vertically(HEADER_HEIGHT as i32 + y - 54);
-        for (column, subject) in body.split_evenly((1, subjects.len())).iter().zip(subjects) {
-            draw(column, subject)?;
+        let columns = body.split_evenly((1, panels.len() / rows));
+        for (area, panel) in columns.iter().flat_map(|it| it.split_evenly((rows, 1))).zip(panels) {
+            panel.draw(&area)?;
         }
         root.present()?;
     }
     Ok(svg)
 }
 
-/// One chart.
+/// How a panel's y axis is fitted to its lines.
+pub enum Scale {
+    /// From zero to 1 at least.
+    FromZero,
+    /// It takes in zero, and goes below if the lines do.
+    ThroughZero,
+    /// Logarithmic, between whole powers of ten.
+    Decades,
+    /// It just covers the lines, unless they are within a power of ten: then it is `ThroughZero`.
+    Logarithmic,
+}
+
 pub struct Panel {
     pub title: String,
     pub x_name: &'static str,
     pub x_range: Range<f64>,
     /// How many there may be, and their text.
     pub x_labels: (usize, fn(&f64) -> String),
+    pub scale: Scale,
     pub shaded: Option<Range<f64>>,
     /// In the order drawn.
-    pub lines: Vec<(Stroke, Vec<(f64, f64)>)>,
+    pub lines: Vec<Line>,
 }
 
 impl Panel {
-    pub fn draw_from_zero(&self, area: &Area) -> Result<()> {
-        self.draw(area, 0.0..1.15 * self.values().fold(1.0, f64::max))
+    /// Its x axis just covers the lines, and its y axis is `ThroughZero`.
+    pub fn new(title: &str, x_name: &'static str, lines: impl IntoIterator<Item = Line>) -> Self {
+        let lines: Vec<_> = lines.into_iter().collect();
+        let xs = || lines.iter().flat_map(|line| &line.1).map(|point| point.0);
+        let left = xs().reduce(f64::min).unwrap_or(0.0);
+        let x_range = left..xs().fold(left + 1e-3, f64::max);
+        let (title, scale) = (title.to_owned(), Scale::ThroughZero);
+        Self { title, x_name, x_range, x_labels: (6, number), scale, shaded: None, lines }
     }
 
-    /// The scale runs between whole powers of ten.
-    pub fn draw_logarithmic(&self, area: &Area) -> Result<()> {
-        let exponents = || self.values().filter(|&value| value > 0.0).map(f64::log10);
-        let bottom = exponents().reduce(f64::min).unwrap_or(0.0).floor();
-        let top = exponents().fold(bottom + 1.0, f64::max).ceil();
-        self.draw(area, (10f64.powf(bottom)..10f64.powf(top)).log_scale())
-    }
-
-    /// The scale also goes below zero if the lines do.
-    pub fn draw_through_zero(&self, area: &Area) -> Result<()> {
-        let bottom = self.values().fold(0.0, f64::min);
-        self.draw(area, 1.15 * bottom..1.15 * self.values().fold(1e-3, f64::max))
-    }
-
-    /// The scale just covers the lines, and is linear if they are within a power of ten.
-    pub fn draw_logarithmic_closely(&self, area: &Area) -> Result<()> {
-        let values = || self.values().filter(|&value| value > 0.0);
-        let (bottom, top) = (values().fold(f64::MAX, f64::min), values().fold(0.0, f64::max));
-        if top < 10.0 * bottom {
-            return self.draw_through_zero(area);
+    fn draw(&self, area: &Area) -> Result<()> {
+        let values = || self.lines.iter().flat_map(|line| &line.1).map(|point| point.1);
+        let (least, most) = (values().fold(0.0, f64::min), values().fold(0.0, f64::max));
+        let least_positive = values().filter(|&value| value > 0.0).reduce(f64::min);
+        match (&self.scale, least_positive) {
+            (Scale::FromZero, _) => self.draw_over(area, 0.0..1.15 * most.max(1.0)),
+            (Scale::Decades, _) => {
+                let bottom = least_positive.unwrap_or(1.0).log10().floor();
+                let top = most.log10().max(bottom + 1.0).ceil();
+                self.draw_over(area, (10f64.powf(bottom)..10f64.powf(top)).log_scale())
+            }
+            (Scale::Logarithmic, Some(bottom)) if most >= 10.0 * bottom => {
+                self.draw_over(area, (bottom / 1.2..most * 1.2).log_scale())
+            }
+            _ => self.draw_over(area, 1.15 * least..1.15 * most.max(1e-3)),
         }
-        self.draw(area, (bottom / 1.2..top * 1.2).log_scale())
     }
 
-    fn values(&self) -> impl Iterator<Item = f64> {
-        self.lines.iter().flat_map(|line| &line.1).map(|point| point.1)
-    }
-
-    fn draw<Y>(&self, area: &Area, y_range: Y) -> Result<()>
+    fn draw_over<Y>(&self, area: &Area, y_range: Y) -> Result<()>
     where
         Y: AsRangedCoord<Value = f64, CoordDescType: ValueFormatter<f64>>,
     {

@@ -2,12 +2,12 @@
 
 use hdrhistogram::Histogram;
 use itertools::iproduct;
+use svg_plot::{Panel, Scale};
 
-use super::chart::{Scale, panel, tail_panel};
 use super::cluster::{self, Contestant, Outcome};
 use super::parallel;
 use super::quantity::{Count, Nanos, Percent};
-use super::report::{Table, latency_histogram, rounded};
+use super::report::{Table, latency_histogram, rounded, tail_panel};
 use super::scenario::Scenario;
 use super::scenario_file;
 use crate::statistics::spread;
@@ -99,9 +99,9 @@ impl Options {
             let p99s_ms = p99s_us(index).map(|us| us / 1e3);
             (policy.stroke(), SWEPT_LOADS.into_iter().zip(p99s_ms).collect())
         });
-        let panels = [panel("p99 latency in ms", "load in percent", lines)];
-        let title = "The contest at other loads";
-        Table::new("load-sweep", rows).plot(title, Scale::Logarithmic, panels)
+        let panel = Panel::new("p99 latency in ms", "load in percent", lines);
+        let panels = [Panel { scale: Scale::Logarithmic, ..panel }];
+        Table::new("load-sweep", rows).plot("The contest at other loads", panels)
     }
 }
 
@@ -109,8 +109,8 @@ pub fn compare(name: &str, title: &str, scenario: &Scenario, seed: u64) -> Table
     let entries = run_all(scenario, seed);
     let oracle = entries.iter().find(|entry| entry.policy == Contestant::Oracle);
     let tails = entries.iter().map(|entry| (entry.policy.stroke(), &entry.latencies_ns));
-    let rows = entries.iter().map(|entry| entry.row(oracle));
-    Table::new(name, rows).plot(title, Scale::Logarithmic, [tail_panel("latency in ms", tails)])
+    let panel = Panel { scale: Scale::Logarithmic, ..tail_panel(tails) };
+    Table::new(name, entries.iter().map(|entry| entry.row(oracle))).plot(title, [panel])
 }
 
 fn run_all(scenario: &Scenario, first_seed: u64) -> Vec<Entry> {

@@ -11,8 +11,8 @@ use crate::output::write;
 pub fn save(report: &Report, folder: &Path) -> Result<()> {
     for table in &report.0 {
         write(&folder.join(format!("{}.csv", table.name)), table.csv()?)?;
-        if let Some(chart) = &table.chart {
-            write(&folder.join(format!("{}.svg", table.name)), chart.draw()?)?;
+        if let Some(svg) = table.svg()? {
+            write(&folder.join(format!("{}.svg", table.name)), svg)?;
         }
     }
     Ok(())
@@ -27,11 +27,13 @@ pub fn refresh_pages(report: &Report, folder: &Path) -> Result<()> {
             continue;
         }
         let page = fs::read_to_string(&path).with_context(|| cannot_read(&path))?;
-        for (name, chart) in report.0.iter().filter_map(|it| Some((&it.name, it.chart.as_ref()?))) {
-            let file = format!("{name}.svg");
+        for table in &report.0 {
+            let file = format!("{}.svg", table.name);
             let mut links = page.split("](").skip(1).filter_map(|rest| rest.split(')').next());
-            if let Some(link) = links.find(|link| Path::new(link).ends_with(&file)) {
-                write(&folder.join(link), chart.draw()?)?;
+            if let Some(link) = links.find(|link| Path::new(link).ends_with(&file))
+                && let Some(svg) = table.svg()?
+            {
+                write(&folder.join(link), svg)?;
             }
         }
         let fresh = report.0.iter().fold(page.clone(), with_table);

@@ -1,7 +1,6 @@
 //! Placement at sizes that no test machine has, on a virtual clock, with placement-core's own code.
 
 mod agenda;
-mod chart;
 mod cluster;
 mod contest;
 mod files;

@@ -1,26 +1,28 @@
 //! What a simulation found: tables and plots.
 
-use std::fmt;
-
 use anyhow::Result;
 use hdrhistogram::Histogram;
 use itertools::Itertools;
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
+use svg_plot::{Panel, Stroke};
 
-use super::chart::{Chart, Scale};
-use crate::plot::Panel;
 use crate::table::Row;
 
 /// As JSON it has the rows of each table under that table's name. If the first table has one row,
 /// its keys also stand at the top.
+#[derive(derive_more::Display)]
+#[display("{}", _0.iter().join("\n").trim_end())]
 pub struct Report(pub Vec<Table>);
 
+#[derive(derive_more::Display)]
+#[display("{name}\n\n{}", self.markdown())]
 pub struct Table {
     /// Of its CSV and SVG files too.
     pub name: String,
     rows: Vec<Row>,
-    pub chart: Option<Chart>,
+    /// Its title, and panels side by side.
+    plot: Option<(String, Vec<Panel>)>,
 }
 
 pub fn rounded(value: f64, decimals: i32) -> Value {
@@ -35,14 +37,34 @@ pub fn latency_histogram() -> Histogram<u64> {
     Histogram::new_with_max(u64::MAX, 3).expect("the bounds are valid")
 }
 
+/// Latency by percentile, with one step along the axis for each further nine.
+pub fn tail_panel<'a>(histograms: impl Iterator<Item = (Stroke, &'a Histogram<u64>)>) -> Panel {
+    let line = |(stroke, latencies_ns): (Stroke, &Histogram<u64>)| {
+        let milliseconds =
+            |nines: f64| latencies_ns.value_at_quantile(1.0 - 0.1f64.powf(nines)) as f64 / 1e6;
+        let nines = (0..=60).map(|step| f64::from(step) / 20.0);
+        (stroke, nines.map(|nines| (nines, milliseconds(nines))).collect())
+    };
+    let lines = histograms.filter(|(_, latencies_ns)| !latencies_ns.is_empty()).map(line);
+    Panel {
+        x_labels: (4, |&nines| svg_plot::number(&(100.0 - 100.0 * 0.1f64.powf(nines)))),
+        ..Panel::new("latency in ms", "percentile", lines)
+    }
+}
+
 impl Table {
     pub fn new(name: &str, rows: impl IntoIterator<Item = Row>) -> Self {
-        Self { name: name.to_owned(), rows: rows.into_iter().collect(), chart: None }
+        Self { name: name.to_owned(), rows: rows.into_iter().collect(), plot: None }
     }
 
-    pub fn plot(self, title: &str, scale: Scale, panels: impl IntoIterator<Item = Panel>) -> Self {
-        let chart = Chart { title: title.to_owned(), scale, panels: panels.into_iter().collect() };
-        Self { chart: Some(chart), ..self }
+    pub fn plot(self, title: &str, panels: impl IntoIterator<Item = Panel>) -> Self {
+        Self { plot: Some((title.to_owned(), panels.into_iter().collect())), ..self }
+    }
+
+    pub fn svg(&self) -> Result<Option<String>> {
+        let Some((title, panels)) = &self.plot else { return Ok(None) };
+        let legend = panels.iter().flat_map(|it| &it.lines).map(|line| line.0).unique();
+        svg_plot::draw(title, &legend.collect_vec(), 1, panels).map(Some)
     }
 
     pub fn csv(&self) -> Result<Vec<u8>> {
@@ -81,13 +103,6 @@ impl Table {
             _ => value.to_string(),
         };
         self.rows.iter().map(move |row| row.0.iter().map(text).collect())
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let table = |table: &Table| format!("{}\n\n{}", table.name, table.markdown());
-        formatter.write_str(self.0.iter().map(table).join("\n").trim_end())
     }
 }
 

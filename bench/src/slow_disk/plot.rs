@@ -1,13 +1,14 @@
 //! Latency and IOPS over time as one disk turns slow, as SVG.
 
 use anyhow::Result;
+use itertools::{Itertools, iproduct};
 use placement_core::Policy;
+use svg_plot::{BLUE, GREY, ORANGE, Panel, Scale, Stroke};
 
 use super::Plan;
 use super::case::{Case, Trial};
 use super::contender::Contender;
 use super::trial::{Point, Run};
-use crate::plot::{self, Area, BLUE, GREY, ORANGE, Panel, Stroke};
 
 /// In the order drawn. The lines get thinner, so that one on top of another hides neither.
 const LINES: [(Contender, Stroke); 3] = [
@@ -29,28 +30,22 @@ pub fn draw(plan: &Plan, runs: &[Run]) -> Result<String> {
     let Trial { slowdown, depth, .. } = trials[0];
     let title = format!("One of four disks turns {slowdown} times slower (4K, depth {depth})");
     let shown = LINES.iter().rev().filter(|line| runs.iter().any(|run| run.target == line.0));
-    plot::columns(&title, shown.map(|line| line.1), trials, |area, &trial| {
-        draw_column(area, plan, trial, runs)
-    })
-}
-
-fn draw_column(area: &Area, plan: &Plan, trial: Trial, runs: &[Run]) -> Result<()> {
     let fault_s = plan.duration.as_secs_f64();
-    for (area, (name, figure)) in area.split_evenly((FIGURES.len(), 1)).iter().zip(FIGURES) {
+    let panels = iproduct!(trials, FIGURES).map(|(&trial, (name, figure))| {
         let line = |&(target, stroke): &(_, _)| {
             let run = runs.iter().find(|run| (run.target, run.trial) == (target, trial))?;
             let points = run.series.iter().filter_map(|it| Some((it.time_s, figure(it)?)));
             Some((stroke, points.collect()))
         };
-        let panel = Panel {
-            title: format!("{}: {name}", trial.load()),
-            x_name: "seconds since the fault",
+        let title = format!("{}: {name}", trial.load());
+        Panel {
             x_range: -fault_s / 2.0..fault_s,
-            x_labels: (8, plot::number),
+            x_labels: (8, svg_plot::number),
+            scale: Scale::FromZero,
             shaded: Some(0.0..fault_s),
-            lines: LINES.iter().filter_map(line).collect(),
-        };
-        panel.draw_from_zero(area)?;
-    }
-    Ok(())
+            ..Panel::new(&title, "seconds since the fault", LINES.iter().filter_map(line))
+        }
+    });
+    let legend = shown.map(|line| line.1).collect_vec();
+    svg_plot::draw(&title, &legend, FIGURES.len(), &panels.collect_vec())
 }

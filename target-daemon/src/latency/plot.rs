@@ -3,7 +3,8 @@
 use anyhow::Result;
 use api::show_micros;
 use hdrhistogram::Histogram;
-use svg_plot::{BLUE, BROWN, GREEN, ORANGE, PINK, Panel, RGBColor, SKY, Stroke, VIOLET, YELLOW};
+use svg_plot::{BLUE, BROWN, GREEN, ORANGE, PINK, SKY, VIOLET, YELLOW};
+use svg_plot::{Panel, RGBColor, Scale, Stroke};
 
 use super::text::Named;
 
@@ -23,21 +24,11 @@ pub fn histograms(title: &str, named: &[Named], tails: &[Tails]) -> Result<Strin
     let coloured = named.iter().zip(COLOURS.into_iter().cycle());
     let strokes: Vec<_> = coloured.map(|((name, _), colour)| stroke(name, colour)).collect();
     let all = || strokes.iter().copied().zip(named.iter().map(|(_, histogram)| histogram));
-    let mut panels = vec![(spread("Requests, %", all()), false), (percentiles(all()), true)];
+    let mut panels = vec![spread("Requests, %", all()), percentiles(all())];
     if tails.len() > 1 {
-        panels.push((over_time(&strokes, tails), true));
+        panels.push(over_time(&strokes, tails));
     }
-    draw(title, &strokes, &panels)
-}
-
-/// Each panel comes with whether its scale is logarithmic.
-pub fn draw(title: &str, legend: &[Stroke], panels: &[(Panel, bool)]) -> Result<String> {
-    svg_plot::columns(title, legend.iter().copied(), panels, |area, (panel, is_logarithmic)| {
-        match is_logarithmic {
-            true => panel.draw_logarithmic_closely(area),
-            false => panel.draw_from_zero(area),
-        }
-    })
+    svg_plot::draw(title, &strokes, 1, &panels)
 }
 
 /// The share of each histogram's requests at each latency.
@@ -59,14 +50,12 @@ pub fn spread<'a>(title: &str, all: impl Iterator<Item = (Stroke, &'a Histogram<
     let first = decades().reduce(f64::min).unwrap_or(1.0).floor();
     let last = decades().fold(first + 1.0, f64::max).ceil();
     Panel {
-        title: title.into(),
-        x_name: "Latency",
         x_range: first..last,
         x_labels: ((last - first) as usize + 1, |decade| {
             show_micros(10f64.powf(*decade).round() as u64).replace(".0", "")
         }),
-        shaded: None,
-        lines,
+        scale: Scale::FromZero,
+        ..Panel::new(title, "Latency", lines)
     }
 }
 
@@ -81,14 +70,12 @@ fn percentiles<'a>(all: impl Iterator<Item = (Stroke, &'a Histogram<u64>)>) -> P
         (stroke, known.map(point).collect())
     };
     Panel {
-        title: "Latency, µs".into(),
-        x_name: "Percentile",
         x_range: 0.0..MAX_NINES.into(),
         x_labels: (MAX_NINES as usize + 1, |nines| {
             svg_plot::number(&(100.0 - 10f64.powf(2.0 - nines)))
         }),
-        shaded: None,
-        lines: all.map(line).collect(),
+        scale: Scale::Logarithmic,
+        ..Panel::new("Latency, µs", "Percentile", all.map(line))
     }
 }
 
@@ -98,11 +85,9 @@ fn over_time(strokes: &[Stroke], tails: &[Tails]) -> Panel {
         (stroke, tails.iter().filter_map(point).collect())
     };
     Panel {
-        title: "p99 of each interval, µs".into(),
-        x_name: "Seconds",
         x_range: 0.0..tails.last().map_or(1.0, |last| last.0),
         x_labels: (5, svg_plot::number),
-        shaded: None,
-        lines: strokes.iter().enumerate().map(line).collect(),
+        scale: Scale::Logarithmic,
+        ..Panel::new("p99 of each interval, µs", "Seconds", strokes.iter().enumerate().map(line))
     }
 }

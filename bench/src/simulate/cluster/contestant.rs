@@ -3,11 +3,11 @@
 use clap::ValueEnum;
 use placement_core::Policy;
 use serde::Deserialize;
+use svg_plot::{BLACK, BLUE, BROWN, GREEN, GREY, ORANGE, PINK, SKY, Stroke, VIOLET, YELLOW};
 
 use super::strategy::Strategy;
 use super::world::World;
 use super::{bids::Bids, c3::C3, hashing::Lottery, oracle::Oracle, placers::Placers};
-use crate::plot::{BLACK, BLUE, BROWN, GREEN, GREY, ORANGE, PINK, SKY, Stroke, VIOLET, YELLOW};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]

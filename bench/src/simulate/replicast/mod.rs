@@ -7,13 +7,12 @@ mod unicast;
 
 use anyhow::{Result, ensure};
 use placement_core::bidding::Delivery;
+use svg_plot::{BLUE, GREEN, GREY, ORANGE, Panel, Stroke};
 use testkit::units::MILLISECOND_NS;
 
-use super::chart::{Scale, panel, tail_panel};
 use super::parallel;
 use super::quantity::{Bytes, Count, Nanos, Percent};
-use super::report::{Table, rounded};
-use crate::plot::{BLUE, GREEN, GREY, ORANGE, Panel, Stroke};
+use super::report::{Table, rounded, tail_panel};
 use crate::table::{Row, row};
 use model::{Cell, Storage};
 use paper::Published;
@@ -94,7 +93,7 @@ impl Options {
         let tails = results.iter().map(|it| (it.cell.protocol.stroke(), &it.latencies_ns));
         let title = format!("{} chunks on disks of {disk_mbps} MB/s", Bytes(chunk_bytes));
         let table = Table::new("replicast-cell", results.iter().map(row));
-        Ok(vec![table.plot(&title, Scale::Linear, [tail_panel("latency in ms", tails)])])
+        Ok(vec![table.plot(&title, [tail_panel(tails)])])
     }
 
     fn cell(&self, protocol: Protocol, chunk_bytes: u64, disk_mbps: u32) -> Cell {
@@ -190,13 +189,13 @@ fn beside_the_paper(seed: u64) -> Vec<Table> {
         let lines = [paper].into_iter().chain(Protocol::ALL.map(line));
         Panel {
             x_labels: (3, |&x| Bytes(16384 << (3.0 * x) as u32).to_string()),
-            ..panel(&format!("{disk_mbps} MB/s disks"), "chunk", lines)
+            ..Panel::new(&format!("{disk_mbps} MB/s disks"), "chunk", lines)
         }
     };
     let title = "Chunks a second, in percent of the paper's";
     let table = |name, cells: &[Comparison]| Table::new(name, cells.iter().map(Comparison::row));
     vec![
-        table("replicast", &steady).plot(title, Scale::Linear, [400, 1000].map(of_disk)),
+        table("replicast", &steady).plot(title, [400, 1000].map(of_disk)),
         table("replicast-short", &short),
         table("replicast-unpadded", &unpadded),
     ]

@@ -1,8 +1,8 @@
 //! How strongly the fitness functions prefer an emptier disk: equation 8.
 
 use placement_core::{DiskStatistics, Fitness};
+use svg_plot::Panel;
 
-use crate::simulate::chart::{Scale, panel};
 use crate::simulate::cluster::Contestant;
 use crate::simulate::report::{Table, rounded};
 use crate::table::row;
@@ -35,8 +35,8 @@ pub fn run() -> Table {
             let point = |used| (used, 100.0 * bias_of(policy, queue.into(), used));
             (policy.stroke(), (0..=90).map(f64::from).map(point).collect())
         };
-        panel(&format!("queues of {queue}"), "percent full", policies.map(line))
+        Panel::new(&format!("queues of {queue}"), "percent full", policies.map(line))
     });
     let title = "How often the disk that is 10 points emptier is drawn, in percent";
-    Table::new("bias", rows).plot(title, Scale::Linear, panels)
+    Table::new("bias", rows).plot(title, panels)
 }

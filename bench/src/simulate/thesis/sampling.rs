@@ -4,9 +4,8 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use placement_core::{Sampler, WeightedVector};
+use svg_plot::{BLUE, GREEN, GREY, ORANGE, Panel, Scale, Stroke};
 
-use crate::plot::{self, BLUE, GREEN, GREY, ORANGE, Panel, Stroke};
-use crate::simulate::chart::{Scale, panel};
 use crate::simulate::report::{Table, rounded};
 use crate::statistics::median;
 use crate::table::row;
@@ -58,11 +57,11 @@ pub fn selection(seed: u64) -> Table {
         SAMPLERS.iter().map(|sampler| sampler.1).zip(percents.iter().map(points)).collect()
     };
     let panels = [
-        panel("weights 0 to 99", "object", lines(&even)),
-        panel("weights 0 to 9, and 1,000", "object", lines(&skewed)),
+        Panel::new("weights 0 to 99", "object", lines(&even)),
+        Panel::new("weights 0 to 9, and 1,000", "object", lines(&skewed)),
     ];
     let title = "How often each object is drawn, in percent";
-    Table::new("selection", rows).plot(title, Scale::Linear, panels)
+    Table::new("selection", rows).plot(title, panels)
 }
 
 /// The mean time of a call, in ns.
@@ -125,9 +124,10 @@ pub fn running_time(seed: u64) -> Table {
             (stroke, exponents.into_iter().zip(times_us).collect())
         };
         Panel {
-            x_labels: (5, |&exponent| plot::number(&10f64.powf(exponent))),
-            ..panel(work, "objects in the pool", SAMPLERS.iter().enumerate().map(line))
+            x_labels: (5, |&exponent| svg_plot::number(&10f64.powf(exponent))),
+            scale: Scale::Logarithmic,
+            ..Panel::new(work, "objects in the pool", SAMPLERS.iter().enumerate().map(line))
         }
     });
-    Table::new("running-time", rows).plot("Running time in µs", Scale::Logarithmic, panels)
+    Table::new("running-time", rows).plot("Running time in µs", panels)
 }

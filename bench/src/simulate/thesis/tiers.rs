@@ -2,10 +2,9 @@
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use itertools::{Itertools, iproduct};
+use svg_plot::{Line, Panel};
 use testkit::units::SECOND_NS;
 
-use crate::plot::Panel;
-use crate::simulate::chart::{Line, Scale, panel};
 use crate::simulate::cluster::Contestant::{self, Additive, Live, Multiplicative, Uniform};
 use crate::simulate::cluster::{self, Outcome};
 use crate::simulate::parallel;
@@ -92,7 +91,7 @@ impl Fill {
 /// `fills` are those of one case, one for each policy.
 fn deviations<Case>(title: &str, fills: &[(Case, Fill)]) -> Panel {
     let lines = fills.iter().map(|(_, fill)| fill.line(Sample::deviation));
-    panel(title, "percent full, on the writers", lines)
+    Panel::new(title, "percent full, on the writers", lines)
 }
 
 fn ssd(gib: u64, scale: u64) -> Disks {
@@ -153,7 +152,7 @@ impl SkewOptions {
             deviations(&format!("depth {depth}, {passed_on} passed on"), fills)
         });
         let title = "How many points fuller the writers' SSDs are than the idle node's";
-        Table::new("tier-skew", rows).plot(title, Scale::Linear, panels)
+        Table::new("tier-skew", rows).plot(title, panels)
     }
 }
 
@@ -190,9 +189,9 @@ pub fn queue_lengths(seed: u64) -> Table {
             let point = |percent| (percent as f64, f64::from(at(writers, percent)));
             (policy.stroke(), (0..=100).map(point).collect())
         });
-        panel(&format!("ceiling {}", results[0].0), "percentile", lines)
+        Panel::new(&format!("ceiling {}", results[0].0), "percentile", lines)
     });
-    Table::new("queue-lengths", rows).plot("Queues on the writers' SSDs", Scale::Linear, panels)
+    Table::new("queue-lengths", rows).plot("Queues on the writers' SSDs", panels)
 }
 
 /// Each node writes in proportion to its SSD, and what does not fit goes to hard disks.
@@ -223,8 +222,8 @@ pub fn unequal_tiers(seed: u64) -> Table {
         ]
     });
     let lines = fills.iter().map(|fill| fill.line(|it| it.each_used_percent[2]));
-    let panels = [panel("percent full, on the small node", "percent full, in all", lines)];
-    Table::new("unequal-tiers", rows).plot("SSDs of 500, 500 and 128 GB", Scale::Linear, panels)
+    let panels = [Panel::new("percent full, on the small node", "percent full, in all", lines)];
+    Table::new("unequal-tiers", rows).plot("SSDs of 500, 500 and 128 GB", panels)
 }
 
 pub fn herding(seed: u64) -> Table {
@@ -255,5 +254,5 @@ pub fn herding(seed: u64) -> Table {
     });
     let panels = fills.chunks(policies.len()).map(|fills| deviations(fills[0].0, fills));
     let title = "Hot-tier deviation in points, on stale and lost statistics";
-    Table::new("herding", rows).plot(title, Scale::Linear, panels)
+    Table::new("herding", rows).plot(title, panels)
 }

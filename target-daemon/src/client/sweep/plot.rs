@@ -1,10 +1,10 @@
 //! IOPS and tail latency against iodepth, beside the target's histograms.
 
 use anyhow::Result;
-use svg_plot::{BLACK, BLUE, GREEN, GREY, ORANGE, PINK, Panel, SKY, Stroke};
+use svg_plot::{BLACK, BLUE, GREEN, GREY, ORANGE, PINK, Panel, SKY, Scale, Stroke, number};
 
 use super::Step;
-use crate::latency::plot::{draw, spread, stroke};
+use crate::latency::plot::{spread, stroke};
 
 const IOPS: Stroke = ("IOPS", BLACK, 2);
 const HOST_P99: Stroke = ("host p99", BLUE, 2);
@@ -18,15 +18,11 @@ pub fn sweep(title: &str, steps: &[Step]) -> Result<String> {
         (stroke, steps.iter().map(|step| (x(step), y(step))).collect())
     };
     let (first, last) = (x(&steps[0]).floor(), x(&steps[steps.len() - 1]).ceil());
-    let panel = |title: &str, lines| Panel {
-        title: title.into(),
-        x_name: "iodepth",
+    let panel = |title, scale, lines| Panel {
         x_range: first..last.max(first + 1.0),
-        x_labels: (((last - first) as usize + 1).clamp(2, 5), |power| {
-            svg_plot::number(&power.exp2())
-        }),
-        shaded: None,
-        lines,
+        x_labels: (((last - first) as usize + 1).clamp(2, 5), |power| number(&power.exp2())),
+        scale,
+        ..Panel::new(title, "iodepth", lines)
     };
     let tails = vec![
         line(HOST_P999, |step| step.host.p999_us),
@@ -39,9 +35,9 @@ pub fn sweep(title: &str, steps: &[Step]) -> Result<String> {
     let depths: Vec<Stroke> = shown.iter().zip([GREY, GREEN, PINK]).map(stroke).collect();
     let histograms = depths.iter().copied().zip(shown.iter().map(|&index| &steps[index].timed));
     let panels = [
-        (panel("IOPS", vec![line(IOPS, |step| step.host.iops)]), false),
-        (panel("Tail latency, µs", tails), true),
-        (spread("At the target, %", histograms), false),
+        panel("IOPS", Scale::FromZero, vec![line(IOPS, |step| step.host.iops)]),
+        panel("Tail latency, µs", Scale::Logarithmic, tails),
+        spread("At the target, %", histograms),
     ];
-    draw(title, &[&[HOST_P99, HOST_P999, TARGET_P99], &depths[..]].concat(), &panels)
+    svg_plot::draw(title, &[&[HOST_P99, HOST_P999, TARGET_P99], &depths[..]].concat(), 1, &panels)
 }
