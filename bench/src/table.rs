@@ -4,8 +4,9 @@ use std::fmt;
 
 use comfy_table::CellAlignment;
 use comfy_table::presets::NOTHING;
+use indexmap::IndexMap;
 use itertools::Itertools;
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 use serde_json::Value;
 
 /// The tables of the cases that a plan has run.
@@ -16,41 +17,24 @@ pub struct Figures<'a, P> {
     pub tables: Vec<Table>,
 }
 
-#[derive(Serialize)]
+/// The rows must have the same keys.
+#[derive(Serialize, derive_new::new)]
 pub struct Table {
+    #[new(into)]
     title: String,
+    #[new(into_iter = "Row")]
     rows: Vec<Row>,
 }
 
-pub struct Row(pub Vec<(&'static str, Value)>);
-
-impl Row {
-    pub fn and(mut self, more: Self) -> Self {
-        self.0.extend(more.0);
-        self
-    }
-}
+pub type Row = IndexMap<&'static str, Value>;
 
 /// Builds a [`Row`] from `key: value` pairs. A key with spaces stands in quotes.
 macro_rules! row {
     ($($key:tt: $value:expr),+ $(,)?) => {
-        $crate::table::Row(vec![$((stringify!($key).trim_matches('"'), $value.into())),+])
+        $crate::table::Row::from([$((stringify!($key).trim_matches('"'), $value.into())),+])
     };
 }
 pub(crate) use row;
-
-impl Serialize for Row {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.0.iter().cloned())
-    }
-}
-
-impl Table {
-    /// The rows must have the same keys.
-    pub fn new(title: impl Into<String>, rows: impl IntoIterator<Item = Row>) -> Self {
-        Self { title: title.into(), rows: rows.into_iter().collect() }
-    }
-}
 
 fn show(value: &Value) -> String {
     match (value, value.as_f64().filter(|_| value.is_f64())) {
@@ -65,8 +49,8 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let mut table = comfy_table::Table::new();
         table.load_style(NOTHING);
-        table.add_rows(self.rows.first().map(|row| row.0.iter().map(|(key, _)| key)));
-        table.add_rows(self.rows.iter().map(|row| row.0.iter().map(|(_, value)| show(value))));
+        table.add_rows(self.rows.first().map(Row::keys));
+        table.add_rows(self.rows.iter().map(|row| row.values().map(show)));
         for column in table.column_iter_mut() {
             column.set_padding((2, 0)).set_cell_alignment(CellAlignment::Right);
         }

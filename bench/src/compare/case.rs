@@ -1,21 +1,23 @@
 //! One load, and what is measured under it.
 
-use std::fmt;
-
 use serde::Serialize;
 use testkit::load::Direction;
 
 /// In the order run: reads come first, so that they meet each target as the fill left it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, derive_more::Display)]
 #[serde(rename_all = "kebab-case")]
 pub enum Access {
     /// 4K
+    #[display("4K random read")]
     RandomRead,
     /// 128K
+    #[display("128K sequential read")]
     SequentialRead,
     /// 4K
+    #[display("4K random write")]
     RandomWrite,
     /// 128K
+    #[display("128K sequential write")]
     SequentialWrite,
 }
 
@@ -72,11 +74,4 @@ pub struct Figures {
     pub allocated_percent: Option<f64>,
     /// The most memory that the daemon has had resident.
     pub peak_resident_mib: Option<f64>,
-}
-
-impl fmt::Display for Access {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let order = if self.is_random() { "random" } else { "sequential" };
-        write!(f, "{}K {order} {}", self.block_bytes() >> 10, self.direction())
-    }
 }

@@ -44,11 +44,9 @@ impl Crowd {
         let mut latency_ns = Histogram::<u64>::new(3)?;
 
         let start = Instant::now();
-        loop {
-            let more = start.elapsed() < duration;
-            if !more && hosts.iter().all(|host| host.queue.is_idle()) {
-                break;
-            }
+        while let more = start.elapsed() < duration
+            && (more || hosts.iter().any(|host| !host.queue.is_idle()))
+        {
             for host in &mut *hosts {
                 host.reap(&mut latency_ns)?;
                 if more {

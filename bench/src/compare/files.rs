@@ -55,22 +55,14 @@ fn write_whole(path: &Path, size_bytes: u64) -> Result<()> {
     }
     // A hypervisor or a drive may keep zeros as a hole of its own.
     rand::rng().fill(chunk);
-    fill_holes(&file, size_bytes, chunk)?;
-    Ok(file.sync_all()?)
-}
-
-/// Space that is reserved but unwritten counts as a hole too.
-fn fill_holes(file: &File, size_bytes: u64, chunk: &[u8]) -> Result<()> {
-    let mut offset = 0;
-    loop {
-        offset = seek(file, SeekFrom::Hole(offset))?;
-        if offset == size_bytes {
-            return Ok(());
-        }
-        let end = seek(file, SeekFrom::Data(offset))?.min(offset + chunk.len() as u64);
-        file.write_all_at(&chunk[..(end - offset) as usize], offset)?;
-        offset = end;
+    // Space that is reserved but unwritten counts as a hole too.
+    let mut hole = seek(&file, SeekFrom::Hole(0))?;
+    while hole != size_bytes {
+        let end = seek(&file, SeekFrom::Data(hole))?.min(hole + CHUNK_BYTES as u64);
+        file.write_all_at(&chunk[..(end - hole) as usize], hole)?;
+        hole = seek(&file, SeekFrom::Hole(end))?;
     }
+    Ok(file.sync_all()?)
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
-use std::{fmt, fs, thread};
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use api::{MemberState, Status, Written};
@@ -23,14 +23,24 @@ const SETTLE_TIME: Duration = Duration::from_secs(2);
 /// Processor time is counted in ticks of 10 ms, so the idle daemon is watched for longer than a case.
 const IDLE_PERIODS: u32 = 5;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, derive_more::Display)]
 pub enum Medium {
+    #[display("files with flush=never")]
     Files,
+    #[display("files")]
     FlushedFiles,
+    #[display("memory")]
     Memory,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, derive_more::Display)]
+#[display(
+    "{vdisks} × {} MiB vDisk, replicas {replicas}, hosts {hosts}, on {disks} × {} MiB of \
+     {medium}: {:.1}% full",
+    (data_bytes / *vdisks as u64) >> 20,
+    disk_bytes >> 20,
+    100.0 * *data_bytes as f64 / self.capacity_bytes() as f64
+)]
 pub struct Pool {
     pub medium: Medium,
     pub disks: usize,
@@ -103,7 +113,7 @@ impl Served {
     /// Overwrites at random, `passes` times as much as the pool holds.
     pub fn age(&self, passes: f64) -> Result<()> {
         let blocks = self.pool.capacity_bytes() / Access::RandomWrite.block_bytes();
-        let workload = Workload { read_percent: 0, duration: Duration::MAX, ..Workload::default() };
+        let workload = Workload { read_percent: 0, ..Workload::default().endless() };
         let (report, _) = Load::new(&self.hosts()[0], &workload)
             .alongside(|remote| remote.wait_for_completions((passes * blocks as f64) as u64));
         report.map(drop).context("cannot age the pool")
@@ -162,24 +172,5 @@ impl Served {
         let bytes = 512 * sectors.sum::<Result<u64>>()?;
         let whole_bytes = self.pool.disk_bytes * self.files.len() as u64;
         Ok((whole_bytes > 0).then(|| 100.0 * bytes as f64 / whole_bytes as f64))
-    }
-}
-
-impl fmt::Display for Pool {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { medium, disks, disk_bytes, replicas, data_bytes, vdisks, hosts } = *self;
-        let medium = match medium {
-            Medium::Files => "files with flush=never",
-            Medium::FlushedFiles => "files",
-            Medium::Memory => "memory",
-        };
-        write!(
-            f,
-            "{vdisks} × {} MiB vDisk, replicas {replicas}, hosts {hosts}, on {disks} × {} MiB of \
-             {medium}: {:.1}% full",
-            (data_bytes / vdisks as u64) >> 20,
-            disk_bytes >> 20,
-            100.0 * data_bytes as f64 / self.capacity_bytes() as f64
-        )
     }
 }

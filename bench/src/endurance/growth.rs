@@ -118,10 +118,7 @@ fn write_and_kill(pool: &mut Pool, writes: u64) -> Result<(u64, u64)> {
             pool.daemon.kill().map(|()| memory)
         })
     });
-    match memory {
-        Some(memory) => memory,
-        None => Err(outcome.err().context("the load ended early")?.into()),
-    }
+    memory.unwrap_or_else(|| Err(outcome.err().context("the load ended early")?.into()))
 }
 
 fn restart(pool: &mut Pool) -> Result<Restart> {

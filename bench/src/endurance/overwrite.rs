@@ -62,10 +62,10 @@ fn measure(plan: &Plan, full_percent: u64) -> Result<Row> {
         Sample::take(&pool, plan.medium)
     };
     let load = Load::new(&endpoint, &Workload { prefill: true, ..endless(0) });
-    let (report, samples) =
+    let (report, [first, before_last, last]) =
         load.alongside(|remote| [0, PASSES - 1, PASSES].map(|passes| sample_after(remote, passes)));
-    let (report, [first, before_last, last]) = (report?, samples);
-    let (total, last) = (report.total.all, last?);
+    let (report, last) = (report?, last?);
+    let total = report.total.all;
     // The end of the run cut the last period short.
     let iops_by_second = report.series.iter().dropping_back(1).map(|it| it.all.iops).collect_vec();
     Ok(Row {
@@ -83,12 +83,11 @@ fn measure(plan: &Plan, full_percent: u64) -> Result<Row> {
 impl Sample {
     fn take(pool: &Pool, medium: Medium) -> Result<Self> {
         let written = pool.daemon.pool_status()?.written;
+        let modelled = pool.modelled.iter().map(|disk| disk.counters().written_bytes);
         let outside_bytes = match medium {
             Medium::Files => Some(proc_figure(pool.daemon.pid(), "io", "write_bytes")?),
             Medium::Memory => None,
-            Medium::Modelled => {
-                Some(pool.modelled.iter().map(|disk| disk.counters().written_bytes).sum())
-            }
+            Medium::Modelled => Some(modelled.sum()),
         };
         Ok(Self { outside_bytes, written })
     }

@@ -127,11 +127,8 @@ fn run_all(scenario: &Scenario, first_seed: u64) -> Vec<Entry> {
     scenario.policies.iter().map(entry).collect()
 }
 
-fn quantile_us(latencies_ns: &Histogram<u64>, quantile: f64) -> f64 {
-    match latencies_ns.is_empty() {
-        true => f64::NAN,
-        false => latencies_ns.value_at_quantile(quantile) as f64 / 1e3,
-    }
+fn quantile_us(nanos: &Histogram<u64>, quantile: f64) -> f64 {
+    if nanos.is_empty() { f64::NAN } else { nanos.value_at_quantile(quantile) as f64 / 1e3 }
 }
 
 impl Entry {
@@ -143,17 +140,16 @@ impl Entry {
                 self.runs.iter().zip(&oracle.runs).map(|(own, best)| p99_us(own) / p99_us(best));
             ratios.reduce(f64::max)
         });
-        let (served, refused) = (self.latencies_ns.len() as f64, total(|run| run.refused));
         row![
             policy: self.policy.name(),
-            iops: rounded(1e9 * served / total(|run| run.measured_ns), 0),
+            iops: rounded(1e9 * self.latencies_ns.len() as f64 / total(|run| run.measured_ns), 0),
             p50_us: rounded(quantile_us(&self.latencies_ns, 0.5), 0),
             p99_us: rounded(quantile_us(&self.latencies_ns, 0.99), 0),
             p999_us: rounded(quantile_us(&self.latencies_ns, 0.999), 0),
             worst_p99_over_oracle: worst_ratio.map(|ratio| rounded(ratio, 3)),
             extra_io_percent: rounded(100.0 * total(|run| run.extra_requests) / total(|run| run.disk_requests), 1),
             fullness_gap: rounded(self.runs.iter().map(|run| spread(&run.used_percents)).fold(0.0, f64::max), 1),
-            refused_writes: rounded(refused, 0),
+            refused_writes: rounded(total(|run| run.refused), 0),
         ]
     }
 }

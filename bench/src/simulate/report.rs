@@ -93,16 +93,16 @@ impl Table {
     }
 
     fn keys(&self) -> impl Iterator<Item = &'static str> {
-        self.rows.first().into_iter().flat_map(|row| &row.0).map(|cell| cell.0)
+        self.rows.first().into_iter().flat_map(Row::keys).copied()
     }
 
     fn cells(&self) -> impl Iterator<Item = Vec<String>> {
-        let text = |(_, value): &(_, Value)| match value {
+        let text = |value: &Value| match value {
             Value::Null => String::new(),
             Value::String(text) => text.clone(),
             _ => value.to_string(),
         };
-        self.rows.iter().map(move |row| row.0.iter().map(text).collect())
+        self.rows.iter().map(move |row| row.values().map(text).collect())
     }
 }
 

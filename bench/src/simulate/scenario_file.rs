@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
+use itertools::Itertools;
 use testkit::units::{MICROSECOND_NS, MILLISECOND_NS};
 use toml::de::DeTable;
 
@@ -37,9 +38,8 @@ pub fn parse(text: &str) -> Result<Scenario> {
             false => located(offset, error.message()),
         }
     })?;
-    let scenario: Scenario = toml::from_str(text).map_err(|error: toml::de::Error| {
-        located(error.span().map(|span| span.start), error.message())
-    })?;
+    let scenario = toml::from_str(text)
+        .map_err(|error| located(error.span().map(|span| span.start), error.message()))?;
     check(&scenario)
         .map_err(|(path, message)| located(offset_of(table.get_ref(), &path), &message))?;
     Ok(scenario)
@@ -54,7 +54,7 @@ fn decode(bytes: &[u8]) -> Result<String> {
     };
     let text = match (unit, bytes.as_chunks()) {
         (Some(unit), (pairs, [])) => {
-            String::from_utf16_lossy(&pairs.iter().map(|&pair| unit(pair)).collect::<Vec<_>>())
+            String::from_utf16_lossy(&pairs.iter().copied().map(unit).collect_vec())
         }
         (Some(_), _) => bail!("it begins as UTF-16, but ends in half a character"),
         // Older editors write Latin-1, in which µ is one byte.
@@ -70,11 +70,8 @@ fn offset_of(table: &DeTable, path: &str) -> Option<usize> {
     let mut steps = path.split('.');
     let mut value = table.get(steps.next()?)?;
     for step in steps {
-        let inner = match step.parse::<usize>() {
-            Ok(index) => value.get_ref().get(index),
-            Err(_) => value.get_ref().get(step),
-        };
-        value = inner.unwrap_or(value);
+        let element = step.parse::<usize>().ok().and_then(|index| value.get_ref().get(index));
+        value = element.or(value.get_ref().get(step)).unwrap_or(value);
     }
     Some(value.span().start)
 }
@@ -104,7 +101,7 @@ fn check(scenario: &Scenario) -> Result<(), Fault> {
     require(fitness.period.0 >= MILLISECOND_NS, "fitness.period", message)?;
 
     let (replicas, domain) = (scenario.replicas.0, scenario.fault_domain);
-    let domains = World::new(scenario, 0).first_tier_domains();
+    let domains = World::new(scenario, 0).first_tier().unique_by(|disk| disk.domain).count();
     let message =
         format!("{replicas} replicas need as many {domain}s, but the first tier has {domains}");
     require(domains >= replicas, "replicas", &message)

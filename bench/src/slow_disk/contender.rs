@@ -5,7 +5,7 @@ use std::any::Any;
 use anyhow::{Context, Result};
 use api::Status;
 use placement_core::Policy;
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 use tempfile::TempDir;
 use testkit::cores;
 use testkit::host::Endpoint;
@@ -17,14 +17,15 @@ use super::Plan;
 pub const DISK_BYTES: u64 = 2 << 30;
 pub const REPLICAS: u64 = 2;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
 pub enum Contender {
+    LiveNoProbes,
+    Spdk,
+    #[serde(untagged)]
     #[strum(transparent)]
     Sidestep(Policy),
-    #[strum(to_string = "live-no-probes")]
-    LiveWithoutProbes,
-    #[strum(to_string = "spdk")]
-    Spdk,
 }
 
 /// A running target. The disks are write-through, so whatever either kind acknowledges is durable
@@ -45,7 +46,7 @@ impl Rig {
         let sidestep = |policy, flags| Self::sidestep(plan, policy, flags, &sizes, plan.size_bytes);
         match contender {
             Contender::Sidestep(policy) => sidestep(policy, &[]),
-            Contender::LiveWithoutProbes => sidestep(Policy::Live, &["--no-probes"]),
+            Contender::LiveNoProbes => sidestep(Policy::Live, &["--no-probes"]),
             Contender::Spdk => {
                 let disks = blank_disks(&sizes)?;
                 let paths = std::array::from_fn(|index| disks[index].path().to_owned());
@@ -91,10 +92,4 @@ impl Rig {
 
 pub fn blank_disks(sizes: &[u64]) -> Result<Vec<ModelledDisk>> {
     sizes.iter().map(|&size_bytes| ModelledDisk::create(Options::new(size_bytes))).collect()
-}
-
-impl Serialize for Contender {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
 }

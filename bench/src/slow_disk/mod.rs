@@ -144,7 +144,7 @@ impl Plan {
         for &policy in &self.policies {
             all.push(Contender::Sidestep(policy));
             if policy == Policy::Live && matches!(case, Case::Busy | Case::Healthy) {
-                all.push(Contender::LiveWithoutProbes);
+                all.push(Contender::LiveNoProbes);
             }
         }
         all.extend(self.spdk.as_ref().map(|_| Contender::Spdk));

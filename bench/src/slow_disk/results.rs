@@ -104,11 +104,8 @@ impl fmt::Display for Row {
         let [p99, p999, max] = [self.p99_us, self.p999_us, self.max_us].map(|us| us / 1e3);
         let kept = 100.0 * self.iops_ratio;
         write!(f, "{target:<16}{iops:>8.0}{kept:>11.1}%{p99:>9.2}{p99_ratio:>11.2}")?;
-        write!(f, "{p999:>10.2}{max:>10.1}")?;
-        match self.extra_io_percent {
-            Some(percent) => write!(f, "{percent:>10.1}%")?,
-            None => write!(f, "{:>11}", "-")?,
-        }
+        let extra = self.extra_io_percent.map_or("-".into(), |percent| format!("{percent:.1}%"));
+        write!(f, "{p999:>10.2}{max:>10.1}{extra:>11}")?;
         if let Some(seconds) = self.share_back_s {
             write!(f, "  share back in {seconds:.2} s")?;
         }

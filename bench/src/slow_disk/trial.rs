@@ -67,10 +67,9 @@ pub fn run(plan: &Plan, target: Contender, trial: Trial, round: u32) -> Result<R
         depth: trial.depth.into(),
         read_percent: trial.read_percent,
         span_bytes: Some(plan.size_bytes),
-        duration: Duration::MAX,
         interval: SERIES_STEP,
         seed: round.into(),
-        ..Workload::default()
+        ..Workload::default().endless()
     };
 
     // A mirror is silent for as long as its disk hangs.
@@ -83,7 +82,7 @@ pub fn run(plan: &Plan, target: Contender, trial: Trial, round: u32) -> Result<R
     let before = rig.status()?;
     let lacks_probes = before.as_ref().is_some_and(|status| !status.probes.enabled);
     ensure!(
-        !lacks_probes || target == Contender::LiveWithoutProbes || trial.case != Case::Busy,
+        !lacks_probes || target == Contender::LiveNoProbes || trial.case != Case::Busy,
         "the daemon cannot load its probes here; `sidestep status` says why"
     );
 

@@ -20,8 +20,8 @@ const AFTERMATH: Duration = Duration::from_millis(200);
 struct Timings {
     snapshot_ms: Vec<f64>,
     clone_ms: Vec<f64>,
-    longest_request_ms: Option<f64>,
-    longest_undisturbed_ms: Option<f64>,
+    longest_request_ms: Vec<f64>,
+    longest_undisturbed_ms: Vec<f64>,
 }
 
 impl Timings {
@@ -45,10 +45,8 @@ impl Timings {
             Ok(start.elapsed())
         })?;
         let (undisturbed, ()) = measure_during(&endpoint, &workload, || wait(elapsed))?;
-        let longest = [&mut self.longest_request_ms, &mut self.longest_undisturbed_ms];
-        for (longest_ms, summary) in longest.into_iter().zip([during, undisturbed]) {
-            *longest_ms = Some(longest_ms.unwrap_or(0.0).max(summary.max_us / 1e3));
-        }
+        self.longest_request_ms.push(during.max_us / 1e3);
+        self.longest_undisturbed_ms.push(undisturbed.max_us / 1e3);
         Ok(())
     }
 }
@@ -83,8 +81,8 @@ pub fn run(plan: &Plan) -> Result<Table> {
                 hosts: hosts,
                 snapshot_ms: median(timings.snapshot_ms),
                 clone_ms: median(timings.clone_ms),
-                longest_request_ms: timings.longest_request_ms,
-                longest_undisturbed_ms: timings.longest_undisturbed_ms,
+                longest_request_ms: timings.longest_request_ms.into_iter().reduce(f64::max),
+                longest_undisturbed_ms: timings.longest_undisturbed_ms.into_iter().reduce(f64::max),
             ]
         }));
     }

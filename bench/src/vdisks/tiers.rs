@@ -6,6 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use api::DiskView;
 use rand::seq::SliceRandom;
 use testkit::host::Endpoint;
 use testkit::load::{Direction, Pattern};
@@ -31,13 +32,10 @@ const STOP: u64 = u64::MAX;
 
 /// The hosts' requests that the SSDs have served, and that all disks have.
 fn served(pool: &Pool) -> Result<[f64; 2]> {
-    let mut served = [0.0; 2];
-    for disk in pool.daemon.pool_status()?.disks {
-        let count = disk.requests.foreground as f64;
-        served[0] += if disk.tier == "ssd" { count } else { 0.0 };
-        served[1] += count;
-    }
-    Ok(served)
+    let disks = pool.daemon.pool_status()?.disks;
+    let requests = |disk: &DiskView| disk.requests.foreground as f64;
+    let ssds = disks.iter().filter(|disk| disk.tier == "ssd");
+    Ok([ssds.map(requests).sum(), disks.iter().map(requests).sum()])
 }
 
 fn ssd_percent(from: [f64; 2], to: [f64; 2]) -> f64 {
@@ -45,7 +43,7 @@ fn ssd_percent(from: [f64; 2], to: [f64; 2]) -> f64 {
 }
 
 /// The settled share is measured after the seconds that showed it had settled.
-fn watch(plan: &Plan, pool: &Pool) -> Result<Row> {
+fn watch(plan: &Plan, pool: &Pool, order: &str, hot_tenth: u64) -> Result<Row> {
     let (start, mut last, mut shares) = (Instant::now(), served(pool)?, Vec::new());
     let streak = |shares: &[f64]| shares.iter().rev().take_while(|&&it| it >= GOAL_PERCENT).count();
     while streak(&shares) < SETTLED_SECONDS && start.elapsed() < plan.patience {
@@ -59,6 +57,8 @@ fn watch(plan: &Plan, pool: &Pool) -> Result<Row> {
     thread::sleep(plan.duration);
     let end = served(pool)?;
     Ok(row![
+        written: order,
+        hot_tenth: hot_tenth,
         first_ssd_percent: shares[0],
         seconds_to_85: settled_s,
         ssd_percent: ssd_percent(last, end),
@@ -101,8 +101,7 @@ pub fn run(plan: &Plan) -> Result<Table> {
             let reader = scope.spawn(reads);
             let watched = HOT_TENTHS.into_iter().try_for_each(|hot| {
                 hot_tenth.store(hot, Relaxed);
-                let name = row![written: order, hot_tenth: hot];
-                watch(plan, &pool).map(|figures| rows.push(name.and(figures)))
+                watch(plan, &pool, order, hot).map(|row| rows.push(row))
             });
             hot_tenth.store(STOP, Relaxed);
             reader.join().expect("the reader does not panic").and(watched)

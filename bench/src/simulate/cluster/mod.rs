@@ -108,7 +108,7 @@ pub fn run(
             }
             Event::Observe => {
                 observe(&run.world);
-                if workload.until_percent.is_some_and(|it| run.world.used_percent(true) >= it.0) {
+                if workload.until_percent.is_some_and(|it| run.world.used_percent() >= it.0) {
                     run.end_ns = now_ns;
                 }
                 run.agenda.after(interval_ns.max(1), Event::Observe);
@@ -185,13 +185,11 @@ impl<'a> Run<'a> {
         let disks = if direction == Direction::Read {
             let disk = self.strategy.read(&self.world, origin.writer, &request.unasked);
             request.unasked.retain(|other| *other != disk);
-            Replicas::from_slice(&[disk])
+            Some(Replicas::from_slice(&[disk]))
         } else {
-            let Some(disks) = self.strategy.write(&mut self.world, origin, avoid) else {
-                return false;
-            };
-            disks
+            self.strategy.write(&mut self.world, origin, avoid)
         };
+        let Some(disks) = disks else { return false };
         let mut done_ns = 0;
         for disk in disks {
             let answer_ns =

@@ -1,8 +1,7 @@
 //! The disks and the network, which are the same for every policy.
 
-use std::collections::BTreeSet;
-
 use fastrand::Rng;
+use itertools::Itertools;
 use placement_core::{DiskId, Location, NodeId, RackId, Tier};
 use smallvec::SmallVec;
 
@@ -92,8 +91,8 @@ impl<'a> World<'a> {
                 });
             }
         }
-        let tiers: BTreeSet<_> = disks.iter().map(|disk| disk.location.tier).collect();
-        let (tiers, noise) = (tiers.into_iter().collect(), Rng::with_seed(seed));
+        let tiers = disks.iter().map(|disk| disk.location.tier).sorted().dedup().collect();
+        let noise = Rng::with_seed(seed);
         let outstanding = vec![vec![0; disks.len()]; writers.len()];
         let mut world = Self { scenario, now_ns: 0, disks, writers, tiers, outstanding, noise };
         world.slow_some_disks();
@@ -128,13 +127,9 @@ impl<'a> World<'a> {
         self.on_tier(self.tiers[0])
     }
 
-    pub fn first_tier_domains(&self) -> usize {
-        self.first_tier().map(|disk| disk.domain).collect::<BTreeSet<_>>().len()
-    }
-
-    /// How full the first tier is on the nodes that write, or on the others.
-    pub fn used_percent(&self, on_writer: bool) -> f64 {
-        let disks = self.first_tier().filter(|disk| disk.on_writer == on_writer);
+    /// How full the first tier is on the nodes that write.
+    pub fn used_percent(&self) -> f64 {
+        let disks = self.first_tier().filter(|disk| disk.on_writer);
         let used: f64 = disks.clone().map(|disk| disk.used_bytes as f64).sum();
         100.0 * used / disks.map(|disk| disk.size_bytes() as f64).sum::<f64>()
     }

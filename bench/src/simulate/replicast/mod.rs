@@ -84,11 +84,12 @@ impl Options {
         let cells = protocols.map(|it| self.cell(it, chunk_bytes, disk_mbps));
         let results = parallel::map(cells, |cell| simulate(cell, seed));
         let row = |storage: &Storage| {
-            name(&storage.cell).and(row![
+            let figures = row![
                 chunks_per_s: rounded(storage.chunks_per_s(), 0),
                 mean_latency_us: rounded(storage.mean_latency_us(), 1),
                 disk_utilization: rounded(storage.utilization(), 3),
-            ])
+            ];
+            named(&storage.cell, figures)
         };
         let tails = results.iter().map(|it| (it.cell.protocol.stroke(), &it.latencies_ns));
         let title = format!("{} chunks on disks of {disk_mbps} MB/s", Bytes(chunk_bytes));
@@ -125,63 +126,57 @@ fn simulate(cell: Cell, seed: u64) -> Storage {
     }
 }
 
-fn name(cell: &Cell) -> Row {
-    row![
-        disk_mbps: cell.disk_mbps,
-        chunk: Bytes(cell.chunk_bytes).to_string(),
-        protocol: cell.protocol.stroke().0,
-    ]
+/// Puts what names the cell before its figures.
+fn named(cell: &Cell, figures: Row) -> Row {
+    let chunk = Bytes(cell.chunk_bytes).to_string();
+    let name = row![disk_mbps: cell.disk_mbps, chunk: chunk, protocol: cell.protocol.stroke().0];
+    name.into_iter().chain(figures).collect()
 }
 
 /// A cell of the paper, and ours.
-struct Comparison {
-    paper: Published,
-    ours: Storage,
+type Comparison = (Published, Storage);
+
+fn compare(options: &Options, only: fn(&Published) -> bool, seed: u64) -> Vec<Comparison> {
+    parallel::map(paper::cells().filter(only), |paper| {
+        let cell = options.cell(paper.protocol, paper.chunk_bytes, paper.disk_mbps);
+        (paper, simulate(cell, seed))
+    })
 }
 
-impl Comparison {
-    fn all(options: &Options, only: fn(&Published) -> bool, seed: u64) -> Vec<Self> {
-        parallel::map(paper::cells().filter(only), |paper| {
-            let cell = options.cell(paper.protocol, paper.chunk_bytes, paper.disk_mbps);
-            Self { paper, ours: simulate(cell, seed) }
-        })
-    }
-
-    fn row(&self) -> Row {
-        let Self { paper, ours } = self;
-        let ratios = [
-            ours.chunks_per_s() / paper.chunks_per_s,
-            ours.mean_latency_us() / paper.mean_latency_us,
-            ours.utilization() / paper.disk_utilization,
-        ];
-        let worst = ratios.map(|ratio| (ratio - 1.0).abs()).into_iter().fold(0.0, f64::max);
-        name(&ours.cell).and(row![
-            chunks_per_s: rounded(ours.chunks_per_s(), 0),
-            paper_chunks_per_s: rounded(paper.chunks_per_s, 0),
-            mean_latency_us: rounded(ours.mean_latency_us(), 0),
-            paper_latency_us: rounded(paper.mean_latency_us, 0),
-            disk_utilization: rounded(ours.utilization(), 3),
-            paper_utilization: rounded(paper.disk_utilization, 3),
-            worst_miss_percent: rounded(100.0 * worst, 1),
-        ])
-    }
+fn comparison_row((paper, ours): &Comparison) -> Row {
+    let ratios = [
+        ours.chunks_per_s() / paper.chunks_per_s,
+        ours.mean_latency_us() / paper.mean_latency_us,
+        ours.utilization() / paper.disk_utilization,
+    ];
+    let worst = ratios.map(|ratio| (ratio - 1.0).abs()).into_iter().fold(0.0, f64::max);
+    let figures = row![
+        chunks_per_s: rounded(ours.chunks_per_s(), 0),
+        paper_chunks_per_s: rounded(paper.chunks_per_s, 0),
+        mean_latency_us: rounded(ours.mean_latency_us(), 0),
+        paper_latency_us: rounded(paper.mean_latency_us, 0),
+        disk_utilization: rounded(ours.utilization(), 3),
+        paper_utilization: rounded(paper.disk_utilization, 3),
+        worst_miss_percent: rounded(100.0 * worst, 1),
+    ];
+    named(&ours.cell, figures)
 }
 
 fn beside_the_paper(seed: u64) -> Vec<Table> {
-    let steady = Comparison::all(&Options::default(), |_| true, seed);
+    let steady = compare(&Options::default(), |_| true, seed);
     let briefly = Options { from_idle: Some(Nanos(SHORT_RUN_NS)), ..Options::default() };
-    let short = Comparison::all(&briefly, |cell| cell.chunk_bytes == 1 << 20, seed);
+    let short = compare(&briefly, |cell| cell.chunk_bytes == 1 << 20, seed);
     let tightly = Options { unpadded: true, ..Options::default() };
     let bids_on_fast_disks =
         |it: &Published| it.disk_mbps == 1000 && it.protocol != Protocol::UchCcp;
-    let unpadded = Comparison::all(&tightly, bids_on_fast_disks, seed);
+    let unpadded = compare(&tightly, bids_on_fast_disks, seed);
     let of_disk = |disk_mbps| {
         let line = |protocol: Protocol| {
             let is_own = |it: &Published| (it.protocol, it.disk_mbps) == (protocol, disk_mbps);
-            let own = steady.iter().filter(|it| is_own(&it.paper));
-            let point = |it: &Comparison| {
-                let eightfolds = (it.paper.chunk_bytes as f64 / 16384.0).log2() / 3.0;
-                (eightfolds, 100.0 * it.ours.chunks_per_s() / it.paper.chunks_per_s)
+            let own = steady.iter().filter(|(paper, _)| is_own(paper));
+            let point = |(paper, ours): &Comparison| {
+                let eightfolds = (paper.chunk_bytes as f64 / 16384.0).log2() / 3.0;
+                (eightfolds, 100.0 * ours.chunks_per_s() / paper.chunks_per_s)
             };
             (protocol.stroke(), own.map(point).collect())
         };
@@ -193,7 +188,7 @@ fn beside_the_paper(seed: u64) -> Vec<Table> {
         }
     };
     let title = "Chunks a second, in percent of the paper's";
-    let table = |name, cells: &[Comparison]| Table::new(name, cells.iter().map(Comparison::row));
+    let table = |name, cells: &[Comparison]| Table::new(name, cells.iter().map(comparison_row));
     vec![
         table("replicast", &steady).plot(title, [400, 1000].map(of_disk)),
         table("replicast-short", &short),

@@ -69,7 +69,7 @@ impl Fill {
         let outcome = cluster::run(scenario, policy, seed, SECOND_NS / scale, |world| {
             let ssds: Vec<_> = world.first_tier().collect();
             samples.push(Sample {
-                used_percent: world.used_percent(true),
+                used_percent: world.used_percent(),
                 each_used_percent: [0, 1, 2].map(|node| ssds[node].used_percent()),
                 queues: [0, 1, 2].map(|node| ssds[node].in_flight),
             });
