@@ -173,7 +173,7 @@ impl Store {
     /// A clone's question. Give it to [`handle_parent_read`](Self::handle_parent_read) on its source's
     /// store, or refuse it. Each must be answered once.
     pub fn poll_parent_read(&mut self) -> Option<(VolumeKey, ParentRead)> {
-        self.shard.outbox.borrow_mut().parent_reads.pop_front()
+        self.shard.outbox.borrow_mut().poll_parent_read()
     }
 
     /// Answers a clone from a snapshot of `source`. `asker` comes back with the answer.
@@ -189,7 +189,7 @@ impl Store {
 
     /// An answer for [`handle_parent_read_answer`](Self::handle_parent_read_answer) on the asker's store.
     pub fn poll_parent_read_answer(&mut self) -> Option<(u64, ParentReadAnswer)> {
-        self.shard.outbox.borrow_mut().parent_read_answers.pop_front()
+        self.shard.outbox.borrow_mut().poll_parent_read_answer()
     }
 
     pub fn handle_parent_read_answer(&mut self, answer: ParentReadAnswer) {
@@ -270,13 +270,13 @@ impl Store {
     /// Call [`drain_completions`](Self::drain_completions) first, so that no answer follows a
     /// vDisk's last event.
     pub fn poll_event(&mut self) -> Option<Event> {
-        self.shard.outbox.borrow_mut().events.pop_front()
+        self.shard.outbox.borrow_mut().poll_event()
     }
 
     /// Gives the answer to each request that has ended, with its vDisk and its tag.
     pub fn drain_completions(&mut self, mut answer: impl FnMut(VolumeKey, u64, BlockResult)) {
         let mut disks = self.shard.disks.borrow_mut();
-        for (volume, tag, result) in self.shard.outbox.borrow_mut().completions.drain(..) {
+        for (volume, tag, result) in self.shard.outbox.borrow_mut().drain_completions() {
             answer(volume, tag, result.as_deref().map_err(|error| *error));
             disks.spares().recycle_bufs(result.unwrap_or_default());
         }
@@ -314,7 +314,7 @@ impl Store {
 impl Store {
     /// Rises whenever [`volume_epochs`](Self::volume_epochs) changes.
     pub fn epochs_version(&self) -> u64 {
-        self.shard.outbox.borrow().epochs_version
+        self.shard.outbox.borrow().epochs_version()
     }
 
     pub fn volume_epochs(&self) -> impl Iterator<Item = VolumeEpoch> {
@@ -327,7 +327,7 @@ impl Store {
     }
 
     pub fn poll_slot_request(&mut self) -> Option<SlotRequest> {
-        self.shard.disks.borrow_mut().slots_mut().requests.pop_front()
+        self.shard.disks.borrow_mut().poll_slot_request()
     }
 
     /// Answers [`SlotRequest::Grant`], with no slot if it was refused or got lost.
@@ -338,13 +338,12 @@ impl Store {
     }
 
     pub fn poll_tender(&mut self) -> Option<Tender> {
-        self.shard.disks.borrow_mut().slots_mut().tenders.pop_front()
+        self.shard.disks.borrow_mut().poll_tender()
     }
 
     /// Answers a [`Tender`], with no disks if the negotiation failed.
     pub fn handle_award(&mut self, token: u64, winners: &[DiskId]) {
-        let (key, group) =
-            self.shard.disks.borrow_mut().slots_mut().open_tenders.remove(token as usize);
+        let (key, group) = self.shard.disks.borrow_mut().end_tender(token);
         self.wake(key).groups().with(|groups, disks| groups.awarded(disks, group, winners));
     }
 

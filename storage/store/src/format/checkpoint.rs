@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::GroupRef;
+use super::RecordRef;
 
 /// Says that some groups may be on one node alone.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,13 +45,4 @@ pub struct Usage {
 
 fn is_zero(count: &u16) -> bool {
     *count == 0
-}
-
-/// A record that can be read before the group table has been.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct RecordRef {
-    pub group: GroupRef,
-    pub position: u16,
-    /// With the header.
-    pub blocks: u16,
 }

@@ -8,25 +8,13 @@ use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{I64, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::Pointer;
 use super::page::RawPointer;
-
-/// Counts from 1. The head has the highest.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct LayerId(pub u32);
+use super::{LayerId, Pointer};
 
 /// Names a snapshot within its vDisk. Later snapshots have higher ids.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct SnapshotId(pub(crate) LayerId);
-
-impl LayerId {
-    pub const FIRST: Self = Self(1);
-
-    pub fn next(self) -> Self {
-        Self(self.0 + 1)
-    }
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Layer {

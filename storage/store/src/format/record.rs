@@ -7,9 +7,11 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::row::RawGroup;
-use super::{Address, GroupRef, LayerId, PageId, VERSION, list};
+use super::row::{RawGroup, list};
+use super::{Address, GroupRef, LayerId, PageId};
 
+/// The version of records, map pages, table parts and roots.
+pub(crate) const VERSION: u16 = 1;
 const MAGIC: [u8; 8] = *b"SDSTPREC";
 /// The checksum covers what follows the magic and itself.
 const CHECKED_FROM: usize = 16;

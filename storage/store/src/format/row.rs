@@ -10,25 +10,8 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::layer::RawLayer;
-use super::{Layer, RecordRef, list};
+use super::{GroupId, Layer};
 use crate::geometry::MAX_REPLICAS;
-
-/// A row of one vDisk's group table. It is used again once its group has been freed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct GroupId(pub u32);
-
-/// A block of a group.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Address {
-    pub group: GroupId,
-    pub position: u16,
-}
-
-impl Address {
-    pub fn plus(self, blocks: usize) -> Self {
-        Self { position: self.position + blocks as u16, ..self }
-    }
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Replica {
@@ -53,6 +36,15 @@ impl GroupRef {
         self.replicas.iter_mut().for_each(|it| it.disk.0 = it.disk.0.wrapping_add(by));
         self
     }
+}
+
+/// A record that can be read before the group table has been.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct RecordRef {
+    pub group: GroupRef,
+    pub position: u16,
+    /// With the header.
+    pub blocks: u16,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -207,6 +199,11 @@ impl TablePart {
         });
         Some(Self { previous, rows: rows.collect::<Option<_>>()?, layers, unreadable })
     }
+}
+
+/// The first `count` items in `bytes`, and what follows them.
+pub(super) fn list<T: FromBytes + Immutable>(bytes: &[u8], count: u32) -> Option<(&[T], &[u8])> {
+    <[T]>::ref_from_prefix_with_elems(bytes, count as usize).ok()
 }
 
 #[cfg(test)]

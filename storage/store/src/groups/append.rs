@@ -11,7 +11,7 @@ use placement_core::{Direction, DiskId, Traffic};
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::Progress;
+use super::fetch::Fetched;
 use super::open::{Need, OpenGroups};
 use super::table::{Stage, Stream, Table};
 use crate::format::{Address, GroupId, MAX_RECORD_BLOCKS};
@@ -31,6 +31,16 @@ const WAIT_FOR_FULL_GROUP_NS: u64 = SECOND;
 
 /// The parts of hosts' writes that are not to wait for their record any longer, and why.
 pub(crate) type Doubted = Vec<(usize, BlockError)>;
+
+/// What the end of a disk request has brought about.
+pub(crate) enum Progress {
+    Fetched(Fetched),
+    /// A record of the log is durable at this address.
+    Logged(Record, Address),
+    /// The same for the cleaner's, with where each of its blocks was copied from.
+    Moved(Record, Address, Vec<Address>),
+    Doubted(Doubted),
+}
 
 pub(crate) enum Appender {
     /// The journal, whose records are the only ones that are replayed.

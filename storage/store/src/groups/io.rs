@@ -171,7 +171,7 @@ impl GroupIo {
             let make = |room| (make(room), Appender::Checkpoint(sender));
             let is_sent = groups.append_upkeep(disks, Stream::Meta, make);
             let (capacity, replicas) = (disks.capacity(), groups.policy().due_at_a_pinch(disks));
-            let is_coming = capacity.awaits_a_node() || groups.open.awaits_slots(Stream::Meta);
+            let is_coming = capacity.awaits_a_node() || groups.awaits_slots(Stream::Meta);
             self.checkpoints.set_stalled(match capacity.open_disks() {
                 _ if is_sent || is_coming => None,
                 0 => Some(BlockError::Unavailable),
@@ -202,7 +202,7 @@ impl GroupIo {
                         Appender::Cleaner { stream, originals, done },
                     )
                 });
-                (is_sent || !groups.open.awaits_slots(stream)).then_some(is_sent.then_some(reply))
+                (is_sent || !groups.awaits_slots(stream)).then_some(is_sent.then_some(reply))
             });
             let Some(reply) = sent.await else { break };
             replies.push(reply);
@@ -215,34 +215,18 @@ impl GroupIo {
 
     /// Makes this the copy under way, with a slot on each of the disks.
     pub async fn begin_copy(&self, id: GroupId, on: &[DiskId]) -> Option<Replicas> {
-        self.with(|groups, disks| {
-            groups.policy().held_back(disks).is_none().then_some(())?;
-            groups.copier.begin(groups.open.table_mut(), disks, id, on)
-        })?;
-        let was_asked = self.borrow().copier.awaits_slots();
+        self.with(|groups, disks| groups.begin_copy(disks, id, on))?;
+        let was_asked = self.borrow().copier().awaits_slots();
         if was_asked {
             self.borrow_mut().hold(id);
-            self.until(|groups, _| (!groups.copier.awaits_slots()).then_some(())).await;
+            self.until(|groups, _| (!groups.copier().awaits_slots()).then_some(())).await;
             self.borrow_mut().let_go(id);
         }
-        let to = self.borrow().copier.slots().expect("it was begun above").clone();
+        let to = self.borrow().copier().slots().expect("it was begun above").clone();
         if to.len() < on.len() || self.table().get(id).is_none() {
-            self.end_copy(&[], false);
+            self.with(|groups, disks| groups.end_copy(disks, &[], false));
             return None;
         }
         Some(to)
-    }
-
-    /// Ends the copy under way. If it `is_ready`, its slots replace the replicas `from`.
-    pub fn end_copy(&self, from: &[Replica], is_ready: bool) -> Option<()> {
-        self.with(|groups, disks| {
-            let (Groups { copier, open, .. }, members) = (&mut *groups, disks.members());
-            let moved = is_ready.then(|| copier.finish(open, members, from));
-            copier.abandon(open.table_mut(), members);
-            let id = moved.flatten()?;
-            self.checkpoints.note_activity(disks.now_ns());
-            groups.take_stock_of(disks, id);
-            Some(())
-        })
     }
 }

@@ -159,7 +159,7 @@ impl Restoration {
         for &(id, replica) in &self.dropped {
             groups.table_mut().leave_behind(members, id, replica, generation + 1);
         }
-        groups.open.set_sequence(sequence);
+        groups.set_sequence(sequence);
         checkpoints.recovered(is_readable, !self.replayed.is_empty());
         Ok(())
     }

@@ -9,7 +9,7 @@ use placement_core::{DiskId, Tier, Traffic};
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{Address, GroupId, GroupRef, Replica, Replicas, Role, Row};
 use crate::geometry::MAX_REPLICAS;
-use crate::interface::{Holdings, SlotRequest, VolumeKey, VolumeSpec};
+use crate::interface::{Holdings, VolumeKey, VolumeSpec};
 use crate::pool::Heat;
 use crate::sabotage::Bug;
 use crate::shard::{DiskSet, Disks, Grantee, Job, Members, Owner, PageKey};
@@ -376,7 +376,7 @@ impl Table {
             disks.pool().release_withheld(self.volume);
         }
         if had_any {
-            disks.slots_mut().requests.push_back(SlotRequest::DropUnsure { volume: self.key });
+            disks.drop_unsure(self.key);
         }
     }
 

@@ -4,7 +4,6 @@ use block::{BLOCK_BYTES, BlockError, Buf, BufMut, crc32c};
 
 use super::io::MapIo;
 use super::layers::Layers;
-use super::walk::Walker;
 use crate::format::{
     FAN_OUT, LayerId, MAX_RECORD_BLOCKS, PageId, Pointer, pointer_at, set_pointer,
 };
@@ -68,7 +67,7 @@ impl<'a> Draft<'a> {
                 break;
             }
             let found = self.map.look_up_all(&foreign, |map, table, &index| {
-                Walker::new(&self.layers, table, map.cache.borrow()).find(layer, pages[index].0)
+                map.walker_in(&self.layers, table).find(layer, pages[index].0)
             });
             for (index, found) in foreign.iter().copied().zip(found.await) {
                 match found {

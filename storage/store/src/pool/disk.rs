@@ -10,7 +10,7 @@ use placement_core::{DiskId, Location};
 use serde::{Deserialize, Serialize};
 use strum::VariantArray;
 
-use super::locked;
+use super::lock::locked;
 use super::resync::{Behind, Lag, Resync};
 use super::slot_set::SlotSet;
 

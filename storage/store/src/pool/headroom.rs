@@ -9,7 +9,7 @@ use std::sync::Arc;
 use placement_core::{DiskId, Location, Tier};
 
 use super::disk::MIN_SPARE_SLOTS;
-use super::{Disk, LAST_SLOTS, Pool, Purpose, SLACK_FOR_GROWTH};
+use super::{Disk, LAST_SLOTS, SLACK_FOR_GROWTH, SpaceForecasts};
 use crate::geometry::{MIN_DISK_BYTES, SLOT_BYTES};
 
 /// The hosts' part of a full pool's groups. The rest is headers, the map, and garbage too thin to clean.
@@ -56,12 +56,18 @@ pub(crate) struct Headroom {
 }
 
 impl Headroom {
-    pub fn new(pool: &Pool, disks: &[Arc<Disk>], replicas: usize) -> Self {
-        let in_slots = |blocks: u64| blocks as f64 / pool.group_blocks as f64;
+    pub(super) fn new(
+        disks: &[Arc<Disk>],
+        replicas: usize,
+        forecasts: &SpaceForecasts,
+        group_blocks: usize,
+        is_shared: bool,
+    ) -> Self {
+        let in_slots = |blocks: u64| blocks as f64 / group_blocks as f64;
         let open = disks.iter().filter(|disk| disk.state().takes_groups());
         let used: f64 = open.clone().map(|disk| f64::from(disk.lasting_slots())).sum();
         // Garbage is taken to lie evenly among the slots in use.
-        let kept = (1.0 - in_slots(pool.space_forecasts.garbage_blocks()) / used.max(1.0)).max(0.0);
+        let kept = (1.0 - in_slots(forecasts.garbage_blocks()) / used.max(1.0)).max(0.0);
         let room = |disk: &Arc<Disk>| {
             let (size, held) = (disk.backed_slots(), kept * f64::from(disk.lasting_slots()));
             let limit = (disk.slots().saturating_sub(disk.spare_slots()))
@@ -77,12 +83,12 @@ impl Headroom {
         let disks: Vec<_> = open.map(room).collect();
         let replicas = replicas.min(disks.len()).max(1);
         let mut levels: Vec<(Domain, usize)> = vec![(|it| it.id.0, replicas)];
-        if pool.home.is_some() {
+        if is_shared {
             let wider: [Domain; 2] = [|it| it.location.node.0, |it| it.location.rack.0];
             let reach = |domain| sums(&disks, domain, |it| it.size).len().min(replicas);
             levels.extend(wider.map(|it| (it, reach(it))).into_iter().filter(|it| it.1 > 1));
         }
-        let missing_slots = in_slots(pool.space_forecasts.missing_blocks());
+        let missing_slots = in_slots(forecasts.missing_blocks());
         Self { disks, replicas, levels, missing_slots }
     }
 
@@ -167,40 +173,38 @@ impl Headroom {
         let to_spare = self.oversize(&self.disks, |it| it.growth).concat();
         self.disks.iter().map(|it| it.id).filter(|id| !to_spare.contains(id)).collect()
     }
+
+    /// It counts no room on the disks whose free slots are `unknown`.
+    pub(super) fn forecast(
+        mut self,
+        unknown: &[DiskId],
+        is_paused: bool,
+        slot_bytes: u64,
+    ) -> Forecast {
+        let mut is_complete = true;
+        for disk in self.disks.iter_mut().filter(|disk| unknown.contains(&disk.id)) {
+            (disk.growth, disk.slack, is_complete) = (0.0, 0.0, false);
+        }
+        let groups = match self.groups() {
+            groups if is_paused => groups,
+            groups => (groups - self.groups_for_rebuild()).max(groups.min(self.reserve())),
+        };
+        let to_bytes = |slots: f64| (slots * slot_bytes as f64) as u64;
+        // The new disk has its own spare slots, and hosts need some of it too.
+        let needed = (self.missing_slots + self.share(2.0 * RESERVE)) / (1.0 - 2.0 * RESERVE);
+        let needed = to_bytes(needed + f64::from(MIN_SPARE_SLOTS + 1));
+        let smallest = MIN_DISK_BYTES / SLOT_BYTES * slot_bytes;
+        Forecast {
+            writable_bytes: to_bytes(PAYLOAD * groups),
+            empty_bytes: to_bytes(self.share(PAYLOAD)),
+            rebuild_needs_bytes: is_paused.then(|| needed.next_multiple_of(smallest)),
+            is_complete,
+        }
+    }
 }
 
 fn sums(disks: &[DiskRoom], domain: Domain, slots: fn(&DiskRoom) -> f64) -> BTreeMap<u32, f64> {
     let mut sums = BTreeMap::new();
     disks.iter().for_each(|disk| *sums.entry(domain(disk)).or_default() += slots(disk));
     sums
-}
-
-pub(super) fn forecast(pool: &Pool, replicas: usize) -> Forecast {
-    let disks = pool.disks();
-    let mut room = Headroom::new(pool, &disks, replicas);
-    let is_unknown = |disk: &&Arc<Disk>| match disk.is_remote() {
-        true => disk.ready_slots() == 0 && disk.room(Purpose::Growth) > 0,
-        false => !pool.allocation_is_allowed(),
-    };
-    let unknown: Vec<_> = disks.iter().filter(is_unknown).map(|disk| disk.id()).collect();
-    let mut is_complete = true;
-    for disk in room.disks.iter_mut().filter(|disk| unknown.contains(&disk.id)) {
-        (disk.growth, disk.slack, is_complete) = (0.0, 0.0, false);
-    }
-    let is_paused = pool.space_forecasts.any_rebuild_paused();
-    let groups = match room.groups() {
-        groups if is_paused => groups,
-        groups => (groups - room.groups_for_rebuild()).max(groups.min(room.reserve())),
-    };
-    let to_bytes = |slots: f64| (slots * pool.slot_bytes() as f64) as u64;
-    // The new disk has its own spare slots, and hosts need some of it too.
-    let needed = (room.missing_slots + room.share(2.0 * RESERVE)) / (1.0 - 2.0 * RESERVE);
-    let needed = to_bytes(needed + f64::from(MIN_SPARE_SLOTS + 1));
-    let smallest = MIN_DISK_BYTES / SLOT_BYTES * pool.slot_bytes();
-    Forecast {
-        writable_bytes: to_bytes(PAYLOAD * groups),
-        empty_bytes: to_bytes(room.share(PAYLOAD)),
-        rebuild_needs_bytes: is_paused.then(|| needed.next_multiple_of(smallest)),
-        is_complete,
-    }
 }

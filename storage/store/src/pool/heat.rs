@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use placement_core::Tier;
 
-use super::locked;
+use super::lock::locked;
 
 #[derive(Debug, Clone, Copy, Default, derive_more::Constructor)]
 pub(crate) struct Heat {

@@ -4,6 +4,7 @@ mod currency;
 mod disk;
 mod headroom;
 mod heat;
+mod lock;
 mod resync;
 mod shares;
 mod slot_set;
@@ -14,7 +15,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 
 use block::{BLOCK_BYTES, DiskError};
 use placement_core::{DiskId, Location, NodeId};
@@ -32,6 +33,7 @@ pub use space_forecast::SpaceForecast;
 pub(crate) use space_forecast::SpaceForecasts;
 pub use tolerance::CanLose;
 
+use self::lock::locked;
 use crate::geometry::{GROUP_BLOCKS, PROBE_AREA, SLOT_BYTES};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -50,14 +52,14 @@ pub enum DrainError {
 }
 
 /// The disks of one pool. Each shard's [`Store`](crate::Store) takes its slots from here.
-#[derive(SmartDefault)]
+#[derive(SmartDefault, getset::CopyGetters, getset::Getters)]
 pub struct Pool {
     /// Shards take this lock only when `version` has moved.
     disks: Mutex<Vec<Arc<Disk>>>,
     #[default(AtomicU64::new(1))]
     version: AtomicU64,
     /// This node, if others share the pool.
-    pub(crate) home: Option<NodeId>,
+    home: Option<NodeId>,
     /// Each other node's space forecast, and whether it has groups to move.
     peers: Mutex<BTreeMap<NodeId, (SpaceForecast, bool)>>,
     allocation_allowed: AtomicBool,
@@ -67,13 +69,16 @@ pub struct Pool {
     settled_volumes: Mutex<(u64, u32)>,
     /// Always a whole slot, except in the simulator, which wants many groups from little data.
     #[default(GROUP_BLOCKS)]
-    pub(crate) group_blocks: usize,
-    pub(crate) space_forecasts: Arc<SpaceForecasts>,
-    pub(crate) heat_stats: HeatStats,
-    pub(crate) stores: AtomicU32,
-    pub(crate) volumes: AtomicU32,
+    #[getset(get_copy = "pub(crate)")]
+    group_blocks: usize,
+    #[getset(get = "pub(crate)")]
+    space_forecasts: Arc<SpaceForecasts>,
+    #[getset(get = "pub(crate)")]
+    heat_stats: HeatStats,
+    stores: AtomicU32,
+    volumes: AtomicU32,
     /// Moves while any host is doing I/O.
-    pub(crate) host_activity: AtomicU64,
+    host_activity: AtomicU64,
 }
 
 impl Pool {
@@ -104,7 +109,7 @@ impl Pool {
     ) -> Arc<Disk> {
         let is_remote = self.home.is_some_and(|home| home != location.node);
         let disk = Arc::new(Disk::new(id, self.slots_in(size_bytes), location, state, is_remote));
-        let mut disks = self.lock();
+        let mut disks = locked(&self.disks);
         assert!(disks.iter().all(|other| other.id() != id), "disk {id} was added twice");
         disks.push(disk.clone());
         self.version.fetch_add(1, Release);
@@ -113,7 +118,7 @@ impl Pool {
 
     /// Call once the catalog has the new size durably. A disk never shrinks.
     pub fn grow_disk(&self, id: DiskId, size_bytes: u64) {
-        let (disks, slots) = (self.lock(), self.slots_in(size_bytes));
+        let (disks, slots) = (locked(&self.disks), self.slots_in(size_bytes));
         if let Some(disk) = disks.iter().find(|disk| disk.id() == id && disk.slots() < slots) {
             disk.grow(slots);
             self.version.fetch_add(1, Release);
@@ -129,7 +134,7 @@ impl Pool {
     pub fn remove_disk(&self, id: DiskId) {
         // A shard that has not yet noticed must take no slot from it.
         self.set_state(id, DiskState::Missing);
-        self.lock().retain(|disk| disk.id() != id);
+        locked(&self.disks).retain(|disk| disk.id() != id);
         self.version.fetch_add(1, Release);
     }
 
@@ -139,14 +144,14 @@ impl Pool {
     /// Declare it before it takes I/O and before vDisks are opened. It is current again once
     /// [`Disk::resync_of`] all vDisks is done.
     pub fn set_behind(&self, id: DiskId, behind: Option<Behind>) {
-        if let Some(disk) = self.lock().iter().find(|disk| disk.id() == id) {
+        if let Some(disk) = locked(&self.disks).iter().find(|disk| disk.id() == id) {
             disk.set_behind(behind, || _ = self.version.fetch_add(1, Release));
         }
     }
 
     /// Changes a member's state, which also brings back one that was missing or failed.
     pub fn set_state(&self, id: DiskId, state: DiskState) {
-        if let Some(disk) = self.lock().iter().find(|disk| disk.id() == id) {
+        if let Some(disk) = locked(&self.disks).iter().find(|disk| disk.id() == id) {
             disk.set_state(state, None);
         }
         self.version.fetch_add(1, Release);
@@ -154,14 +159,16 @@ impl Pool {
 
     /// Like [`Self::set_state`], but a disk that is missing or has just failed stays so.
     pub fn set_state_if_working(&self, id: DiskId, state: DiskState) {
-        if let Some(disk) = self.lock().iter().find(|it| it.id() == id && it.state().takes_io()) {
+        if let Some(disk) =
+            locked(&self.disks).iter().find(|it| it.id() == id && it.state().takes_io())
+        {
             disk.set_state(state, None);
         }
         self.version.fetch_add(1, Release);
     }
 
     pub fn disks(&self) -> Vec<Arc<Disk>> {
-        self.lock().clone()
+        locked(&self.disks).clone()
     }
 
     /// Lets vDisks write. Call it once every vDisk in the catalog is open or deleted: until then a
@@ -182,14 +189,14 @@ impl Pool {
         if self.has_nothing_to_move() && !peers_are_moving() {
             return 0;
         }
-        fair_shares(self.lock().iter())(disk).saturating_sub(disk.lasting_slots())
+        fair_shares(locked(&self.disks).iter())(disk).saturating_sub(disk.lasting_slots())
     }
 
     /// Whether each vDisk that is open here has all its groups where the disks' states want them.
     pub fn has_nothing_to_move(&self) -> bool {
         let ((version, settled), volumes) =
             (*locked(&self.settled_volumes), self.volumes.load(Relaxed));
-        (version == self.version() && settled >= volumes) || (self.home.is_some() && volumes == 0)
+        (version == self.version() && settled >= volumes) || (self.is_shared() && volumes == 0)
     }
 
     /// Checks that the other disks can hold all that the pool does, at `replicas` replicas.
@@ -218,13 +225,24 @@ impl Pool {
     /// For data that is written now, with so many replicas. Each vDisk
     /// [reports](crate::VolumeReport::can_lose) the same of all that it holds.
     pub fn can_lose(&self, replicas: usize) -> CanLose {
-        let disks = self.lock();
+        let disks = locked(&self.disks);
         let open = disks.iter().filter(|disk| disk.state().takes_groups() && !disk.is_behind());
         CanLose::of(open.map(|disk| &**disk)).with_replicas(replicas)
     }
 
     pub fn forecast(&self, replicas: usize) -> Forecast {
-        headroom::forecast(self, replicas)
+        let disks = self.disks();
+        let is_unknown = |disk: &&Arc<Disk>| match disk.is_remote() {
+            true => disk.ready_slots() == 0 && disk.room(Purpose::Growth) > 0,
+            false => !self.allocation_is_allowed(),
+        };
+        let room = self.headroom(&disks, replicas);
+        let unknown: Vec<_> = disks.iter().filter(is_unknown).map(|disk| disk.id()).collect();
+        room.forecast(&unknown, self.space_forecasts.any_rebuild_paused(), self.slot_bytes())
+    }
+
+    pub(crate) fn headroom(&self, disks: &[Arc<Disk>], replicas: usize) -> Headroom {
+        Headroom::new(disks, replicas, &self.space_forecasts, self.group_blocks, self.is_shared())
     }
 
     /// About how many slots would be in use if the pool were cleaned of all garbage.
@@ -259,7 +277,7 @@ impl Pool {
 
     /// Takes a disk out of service, because a write or a flush failed.
     pub fn fail(&self, disk: &Disk, error: DiskError) {
-        let _disks = self.lock();
+        let _disks = locked(&self.disks);
         if disk.state().takes_io() {
             tracing::error!(disk = %disk.id(), %error, "a write failed, so the disk is out of service");
             disk.set_state(DiskState::Failed, Some(error));
@@ -288,7 +306,7 @@ impl Pool {
 
     /// Whether every vDisk's slots are known, as far as this node's stores need to care.
     pub fn admits_writes(&self) -> bool {
-        self.home.is_some() || self.allocation_is_allowed()
+        self.is_shared() || self.allocation_is_allowed()
     }
 
     /// Of the vDisks that are open on this node.
@@ -308,16 +326,29 @@ impl Pool {
         self.host_activity.fetch_add(1, Relaxed);
     }
 
+    pub(crate) fn host_activity(&self) -> u64 {
+        self.host_activity.load(Relaxed)
+    }
+
+    pub(crate) fn is_shared(&self) -> bool {
+        self.home.is_some()
+    }
+
+    /// Returns whether it is the first.
+    pub(crate) fn add_store(&self) -> bool {
+        self.stores.fetch_add(1, Relaxed) == 0
+    }
+
+    pub(crate) fn stores(&self) -> u32 {
+        self.stores.load(Relaxed)
+    }
+
+    pub(crate) fn count_volume(&self, has_come: bool) {
+        self.volumes.fetch_add(if has_come { 1 } else { u32::MAX }, Relaxed);
+    }
+
     /// The bytes of a disk that belong to nobody, and that any node may probe.
     pub fn probe_area(&self) -> Range<u64> {
         self.slot_bytes().saturating_sub(PROBE_AREA.end - PROBE_AREA.start)..self.slot_bytes()
     }
-
-    fn lock(&self) -> MutexGuard<'_, Vec<Arc<Disk>>> {
-        locked(&self.disks)
-    }
-}
-
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("nothing panics under the pool's locks")
 }

@@ -208,7 +208,7 @@ async fn carry_out(map: &MapIo, auditor: &mut Auditor, id: GroupId, plan: Plan) 
                 from.is_some() && staying.count() >= groups.borrow().replicas()
             }
         };
-        groups.end_copy(from.as_slice(), is_ready)
+        groups.with(|groups, disks| groups.end_copy(disks, from.as_slice(), is_ready))
     });
     done.await.expect("the group was there when it was planned for")
 }

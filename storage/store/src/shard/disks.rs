@@ -1,12 +1,13 @@
 //! The pool as one shard uses it. Joins the parts that know its disks, and keeps them in step.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use block::{DiskError, DiskOp};
 use placement_core::{DiskId, Placer, PlacerConfig, Policy, Tier};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, SeedableRng};
+use slab::Slab;
 
 use super::backing::Backing;
 use super::capacity::Capacity;
@@ -14,16 +15,31 @@ use super::io::{Completed, Io, Outcome};
 use super::members::Members;
 use super::pacing::Pacing;
 use super::placement::{Placement, Wish, tender};
-use super::slots::{Grantee, SlotRequests};
 use super::spares::Spares;
 use super::tiers::Tiers;
 use crate::format::{GroupId, Replica, Replicas};
-use crate::interface::{SlotRequest, VolumeKey};
+use crate::interface::{SlotRequest, Tender, VolumeKey};
 use crate::pool::Pool;
 use crate::time::MILLISECOND;
 
 /// How stale a shard's view of the other shards' allocations may get.
 const REFRESH_NS: u64 = MILLISECOND;
+
+/// What a slot is asked for.
+#[derive(Clone, Copy)]
+pub(crate) enum Grantee {
+    NewGroup(GroupId),
+    Copy,
+}
+
+/// In a shared pool, what the store's caller has yet to poll and, by token, to answer.
+#[derive(Default)]
+struct SlotRequests {
+    requests: VecDeque<SlotRequest>,
+    grants: Slab<(VolumeKey, DiskId, Grantee)>,
+    tenders: VecDeque<Tender>,
+    open_tenders: Slab<(VolumeKey, GroupId)>,
+}
 
 #[derive(derive_more::Deref, getset::Getters, getset::MutGetters)]
 pub(crate) struct Disks {
@@ -37,7 +53,6 @@ pub(crate) struct Disks {
     #[getset(get = "pub", get_mut = "pub")]
     io: Io,
     backing: Backing,
-    #[getset(get_mut = "pub")]
     slots: SlotRequests,
     policy: Policy,
     rng: Xoshiro256PlusPlus,
@@ -47,14 +62,13 @@ pub(crate) struct Disks {
 impl Disks {
     pub fn new(pool: Arc<Pool>, config: PlacerConfig, seed: u64, now_ns: u64) -> Self {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let is_first = pool.stores.fetch_add(1, Relaxed) == 0;
         Self {
             members: Members::new(pool.clone()),
             tiers: Tiers::default(),
-            capacity: Capacity::new(pool.space_forecasts.clone()),
+            capacity: Capacity::new(pool.space_forecasts().clone()),
             policy: config.policy,
             io: Io::new(Placer::new(config, rng.next_u64()), now_ns),
-            backing: Backing::new(is_first.then_some(now_ns)),
+            backing: Backing::new(pool.add_store().then_some(now_ns)),
             slots: SlotRequests::default(),
             rng,
             refresh_at_ns: 0,
@@ -177,6 +191,22 @@ impl Disks {
     pub fn call_for_bids(&mut self, by: (VolumeKey, GroupId), salt: u64, tier: Tier, wish: &Wish) {
         let token = self.slots.open_tenders.insert(by) as u64;
         self.slots.tenders.push_back(tender(&self.members, token, salt, tier, wish));
+    }
+
+    pub fn end_tender(&mut self, token: u64) -> (VolumeKey, GroupId) {
+        self.slots.open_tenders.remove(token as usize)
+    }
+
+    pub fn poll_tender(&mut self) -> Option<Tender> {
+        self.slots.tenders.pop_front()
+    }
+
+    pub fn poll_slot_request(&mut self) -> Option<SlotRequest> {
+        self.slots.requests.pop_front()
+    }
+
+    pub fn drop_unsure(&mut self, volume: VolumeKey) {
+        self.slots.requests.push_back(SlotRequest::DropUnsure { volume });
     }
 
     /// The caller refreshes once it has freed all it has.

@@ -86,11 +86,11 @@ impl Members {
     }
 
     pub fn forecasts(&self) -> &SpaceForecasts {
-        &self.pool.space_forecasts
+        self.pool.space_forecasts()
     }
 
     pub fn group_blocks(&self) -> usize {
-        self.pool.group_blocks
+        self.pool.group_blocks()
     }
 
     pub fn byte_offset(&self, replica: Replica, position: usize) -> u64 {
@@ -98,7 +98,7 @@ impl Members {
     }
 
     pub fn is_shared(&self) -> bool {
-        self.pool.home.is_some()
+        self.pool.is_shared()
     }
 
     /// The disks that take new groups.
@@ -160,7 +160,7 @@ impl Members {
     }
 
     pub fn headroom(&self, replicas: usize) -> Headroom {
-        Headroom::new(&self.pool, &self.all, replicas)
+        self.pool.headroom(&self.all, replicas)
     }
 
     pub fn set_reclaiming(&self, replica: Replica, reclaiming: bool) {

@@ -10,14 +10,13 @@ mod pacing;
 mod page_cache;
 mod placement;
 mod rounds;
-mod slots;
 mod spares;
 mod tiers;
 
 use std::rc::Rc;
 
 pub(crate) use capacity::Room;
-pub(crate) use disks::Disks;
+pub(crate) use disks::{Disks, Grantee};
 pub(crate) use io::{DiskAnswer, Job, Outcome, Owner};
 pub(crate) use members::{DiskSet, Members};
 pub(crate) use outbox::{Outbox, Sender};
@@ -25,7 +24,6 @@ pub(crate) use pacing::Pacing;
 pub(crate) use page_cache::{PageCache, PageKey};
 pub(crate) use placement::Wish;
 pub(crate) use rounds::Rounds;
-pub(crate) use slots::Grantee;
 pub(crate) use spares::{Record, Spares};
 pub(crate) use tiers::{Tiers, distance};
 

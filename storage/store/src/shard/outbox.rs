@@ -10,14 +10,33 @@ use crate::runtime::Shared;
 
 type Completion = (VolumeKey, u64, Result<Vec<Buf>, BlockError>);
 
-#[derive(Default)]
+#[derive(Default, getset::CopyGetters)]
 pub(crate) struct Outbox {
-    pub events: VecDeque<Event>,
-    pub completions: Vec<Completion>,
-    pub parent_reads: VecDeque<(VolumeKey, ParentRead)>,
-    pub parent_read_answers: VecDeque<(u64, ParentReadAnswer)>,
+    events: VecDeque<Event>,
+    completions: Vec<Completion>,
+    parent_reads: VecDeque<(VolumeKey, ParentRead)>,
+    parent_read_answers: VecDeque<(u64, ParentReadAnswer)>,
     /// Rises when a vDisk comes, opens, is suspended or ends.
-    pub epochs_version: u64,
+    #[getset(get_copy = "pub")]
+    epochs_version: u64,
+}
+
+impl Outbox {
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub fn drain_completions(&mut self) -> impl Iterator<Item = Completion> {
+        self.completions.drain(..)
+    }
+
+    pub fn poll_parent_read(&mut self) -> Option<(VolumeKey, ParentRead)> {
+        self.parent_reads.pop_front()
+    }
+
+    pub fn poll_parent_read_answer(&mut self) -> Option<(u64, ParentReadAnswer)> {
+        self.parent_read_answers.pop_front()
+    }
 }
 
 /// One vDisk's end of the outbox.

@@ -3,7 +3,6 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use block::BufMut;
 
@@ -54,7 +53,7 @@ impl Drop for Opening {
 
 impl Pacing {
     pub fn new(pool: Arc<Pool>, tuning: Tuning, now_ns: u64) -> Self {
-        let host_activity_seen = pool.host_activity.load(Relaxed).into();
+        let host_activity_seen = pool.host_activity().into();
         Self { pool, tuning, host_activity_seen, host_seen_ns: now_ns.into(), ..Self::default() }
     }
 
@@ -64,12 +63,12 @@ impl Pacing {
 
     pub fn add_vdisk(&self) {
         self.vdisks.update(|count| count + 1);
-        self.pool.volumes.fetch_add(1, Relaxed);
+        self.pool.count_volume(true);
     }
 
     pub fn remove_vdisk(&self) {
         self.vdisks.update(|count| count - 1);
-        self.pool.volumes.fetch_sub(1, Relaxed);
+        self.pool.count_volume(false);
     }
 
     /// The weight of log after which a vDisk is due a checkpoint.
@@ -87,7 +86,7 @@ impl Pacing {
         if self.host_was_here.take() {
             self.pool.note_host_activity();
         }
-        let activity = self.pool.host_activity.load(Relaxed);
+        let activity = self.pool.host_activity();
         if self.host_activity_seen.replace(activity) != activity {
             self.host_seen_ns.set(now_ns);
         }
@@ -148,7 +147,7 @@ impl Pacing {
     /// bounds its memory, however many vDisks open at once.
     pub async fn recovery_turn(&self, runtime: &Runtime) -> Rc<()> {
         let turn = runtime.until(|| {
-            let allowed = (RECOVERED_GROUPS / self.pool.stores.load(Relaxed)).max(1);
+            let allowed = (RECOVERED_GROUPS / self.pool.stores()).max(1);
             runtime.wake_at(runtime.now_ns() + MILLISECOND);
             let turns = &self.recovery_turns;
             (Rc::strong_count(turns) <= allowed as usize).then(|| turns.clone())

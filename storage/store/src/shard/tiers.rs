@@ -117,7 +117,7 @@ impl Tiers {
 
     pub(super) fn share_reads(&mut self, pool: &Pool) {
         let reads = std::mem::take(&mut self.uncounted_reads);
-        self.era = pool.heat_stats.count(reads, self.fast_blocks / BLOCKS_PER_READ_IN_ERA);
+        self.era = pool.heat_stats().count(reads, self.fast_blocks / BLOCKS_PER_READ_IN_ERA);
     }
 
     pub fn count_read(&mut self) {

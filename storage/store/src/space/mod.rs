@@ -111,7 +111,7 @@ impl Space {
     /// Takes back all that the vDisk has told the others.
     pub fn withdraw(&mut self, members: &Members, volume: u64) {
         members.forecasts().replace(&mut self.published, SpaceForecast::default());
-        members.pool().heat_stats.set_coldest(volume, std::iter::empty());
+        members.pool().heat_stats().set_coldest(volume, std::iter::empty());
     }
 }
 

@@ -105,7 +105,7 @@ async fn look_at_groups(groups: &GroupIo) -> BTreeMap<Tier, Candidates> {
     let (disks, volume) = (groups.disks(), groups.table().volume());
     let coldest = tiers.iter().filter_map(|(&tier, it)| Some((tier, it.coldest.first()?.0)));
     let coldest = coldest.map(|(tier, reads)| (tier, Heat::new(reads, disks.tiers().era())));
-    disks.pool().heat_stats.set_coldest(volume, coldest);
+    disks.pool().heat_stats().set_coldest(volume, coldest);
     tiers
 }
 
@@ -130,7 +130,7 @@ fn destination(group: &Group, groups: &Groups, disks: &Disks) -> Option<Tier> {
     let tiers = disks.tiers();
     let (usable, own) = (tiers.usable(groups.replicas()), tiers.of(&group.replicas));
     let heat = group.heat.in_era(tiers.era());
-    let coldest = |tier| disks.pool().heat_stats.coldest(tier, tiers.era());
+    let coldest = |tier| disks.pool().heat_stats().coldest(tier, tiers.era());
     let is_hot_for = |&&tier: &&Tier| {
         tiers.takes_hot_data(tier)
             && heat >= MIN_HOT_READS.max(HOTTER_BY * coldest(tier).unwrap_or(0.0))
@@ -179,7 +179,7 @@ async fn try_to_move(map: &MapIo, id: GroupId) -> Option<()> {
             for &replica in &to {
                 is_ready = is_ready && survey.write_copy(groups, replica).await;
             }
-            groups.end_copy(&from, is_ready)
+            groups.with(|groups, disks| groups.end_copy(disks, &from, is_ready))
         });
         done.await.expect("the group was there when it was planned for")
     };

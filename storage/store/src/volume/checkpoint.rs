@@ -6,7 +6,7 @@ use crate::format::Checkpoint;
 use crate::groups::{Appendix, Groups, Stream, TableWriter};
 use crate::interface::Event;
 use crate::journal::Journal;
-use crate::map::{self, MapIo, Rollback};
+use crate::map::{self, Map, MapIo, Rollback};
 use crate::pool::Purpose;
 use crate::root::Root;
 use crate::runtime::{Phase, Shared};
@@ -135,7 +135,7 @@ impl Checkpointer {
             }
             space.victims_mut().set_ranked(ranked);
             space.victims_mut().judge(groups, disks.group_blocks(), garbage);
-            let is_needed = super::snapshots_need_a_write(groups, &map);
+            let is_needed = snapshots_need_a_write(groups, &map);
             journal.borrow_mut().tend_solo(groups, disks, is_needed);
         });
     }
@@ -167,4 +167,10 @@ impl Checkpointer {
             && groups.checkpoints().interval().weight >= groups.pacing().interval_limit()
             && groups.borrow().roots().has_waited(runtime.now_ns(), COMMIT_TIMEOUT_NS)
     }
+}
+
+/// Whether a snapshot or a rollback cannot be finished without writing.
+pub(super) fn snapshots_need_a_write(groups: &Groups, map: &Map) -> bool {
+    let is_log_stuck = !groups.checkpoints().is_writable() || groups.appends().has_unplaced();
+    map.is_rolling_back() || (map.snapshots().any_unreported() && is_log_stuck)
 }

@@ -15,7 +15,7 @@ use block::{
 };
 use placement_core::Tier;
 
-use self::checkpoint::Checkpointer;
+use self::checkpoint::{Checkpointer, snapshots_need_a_write};
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{LayerId, SnapshotId};
 use crate::groups::{GroupIo, Groups, HeldBack, Progress};
@@ -474,10 +474,4 @@ impl Volume {
     pub fn space(&self) -> std::cell::Ref<'_, Space> {
         self.space.borrow()
     }
-}
-
-/// Whether a snapshot or a rollback cannot be finished without writing.
-fn snapshots_need_a_write(groups: &Groups, map: &Map) -> bool {
-    let is_log_stuck = !groups.checkpoints().is_writable() || groups.appends().has_unplaced();
-    map.is_rolling_back() || (map.snapshots().any_unreported() && is_log_stuck)
 }

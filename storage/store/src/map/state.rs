@@ -1,0 +1,274 @@
+//! The changes and the trees together, and what a block is in them.
+
+use std::rc::Rc;
+
+use block::{BLOCK_BYTES, Buf};
+
+use super::changes::{Change, Changes};
+use super::damage::Damage;
+use super::layers::Layers;
+use super::parent_reads::ParentReads;
+use super::snapshots::Snapshots;
+use super::walk::{Batch, Miss, Walker};
+use crate::checkpoint_state::CheckpointState;
+use crate::format::{Address, FAN_OUT, Header, Item, Layer, LayerId, PageId, Pointer, height_for};
+use crate::groups::{Appendix, Table};
+use crate::interface::VolumeSpec;
+use crate::runtime::Shared;
+use crate::shard::{PageCache, PageKey, Sender};
+
+/// The changes that a checkpoint is writing.
+pub(super) struct Frozen {
+    pub changes: Changes,
+    /// They are the records before this one.
+    next_sequence: u64,
+    pub head: LayerId,
+    /// How many pages it may spend on unwanted layers.
+    pub reclaim_pages: usize,
+    pages_written: u64,
+}
+
+#[derive(getset::CopyGetters, getset::Getters, getset::MutGetters)]
+pub(crate) struct Map {
+    #[getset(get_copy = "pub")]
+    size_bytes: u64,
+
+    active: Changes,
+    frozen: Option<Frozen>,
+    #[getset(get = "pub", get_mut = "pub")]
+    snapshots: Snapshots,
+    #[getset(get = "pub", get_mut = "pub")]
+    damage: Damage,
+    #[getset(get = "pub", get_mut = "pub")]
+    parent: ParentReads,
+    cache: Shared<PageCache>,
+}
+
+impl Map {
+    pub fn new(
+        spec: &VolumeSpec,
+        cache: Shared<PageCache>,
+        sender: Sender,
+        checkpoints: Rc<CheckpointState>,
+    ) -> Self {
+        let bottom = if spec.is_clone { Pointer::InSource } else { Pointer::Unmapped };
+        let height = height_for(spec.size_bytes.div_ceil(BLOCK_BYTES as u64));
+        let layers = Layers::new(height, vec![Layer::new(LayerId::FIRST, None, bottom)]);
+        Self {
+            size_bytes: spec.size_bytes,
+
+            active: Changes::default(),
+            frozen: None,
+            snapshots: Snapshots::new(layers, spec.snapshots.clone()),
+            damage: Damage::new(spec.name.clone(), checkpoints),
+            parent: ParentReads::new(sender),
+            cache,
+        }
+    }
+
+    /// Takes what the last checkpoint stored.
+    pub fn restore(&mut self, height: u8, stored: Appendix, working_disks: usize) {
+        self.snapshots.set_layers(Layers::new(height, stored.layers));
+        self.damage.restore(stored.unreadable, working_disks);
+    }
+
+    /// Takes a record from after that checkpoint. `pointer_to` may leave a data block out.
+    pub fn replay(&mut self, header: &Header, pointer_to: impl FnMut(usize) -> Option<Pointer>) {
+        self.active.apply(header, pointer_to);
+    }
+
+    pub fn end_replay(&mut self) {
+        self.snapshots.end_replay(self.active.logged_layers().max());
+    }
+
+    pub fn layers(&self) -> &Layers {
+        self.snapshots.layers()
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.size_bytes.div_ceil(BLOCK_BYTES as u64)
+    }
+
+    pub fn grow(&mut self, size_bytes: u64) {
+        self.size_bytes = self.size_bytes.max(size_bytes);
+    }
+
+    /// Returns how many blocks of the vDisk are at or under the place.
+    pub fn note_unreadable(&mut self, place: PageId) -> u64 {
+        let (start, end) = (place.blocks().start, place.blocks().end.min(self.blocks()));
+        if start < end {
+            self.damage.note_unreadable(start..end);
+        }
+        end.saturating_sub(start)
+    }
+
+    /// Makes visible a log record that is durable at `at`.
+    pub fn apply_logged(&mut self, header: &Header, at: Address) {
+        let frozen = self.frozen.as_mut().filter(|frozen| header.sequence < frozen.next_sequence);
+        let changes = frozen.map_or(&mut self.active, |frozen| &mut frozen.changes);
+        changes.apply(header, |index| {
+            Some(Pointer::Stored { at: at.plus(1 + index), crc: header.crcs[index] })
+        });
+        header.extents.iter().for_each(|extent| self.damage.note_readable(extent.blocks()));
+    }
+
+    /// Takes in copies of the blocks at `originals`.
+    pub fn apply_moved(&mut self, header: &Header, at: Address, originals: &[Address]) {
+        for (Item { layer, place, at, crc }, &from) in header.items(at).zip(originals) {
+            let to = Pointer::Stored { at, crc };
+            self.active.clean(layer, place.index, Change::Move { from, to });
+        }
+    }
+
+    /// Has the next checkpoint write these pages again.
+    pub fn touch_pages(&mut self, pages: Vec<Item>) {
+        for Item { layer, place, .. } in pages {
+            self.active.clean(layer, place.blocks().start, Change::Touch { level: place.level });
+        }
+    }
+
+    /// The changes that no checkpoint holds, the newest first.
+    fn changes(&self) -> impl Iterator<Item = &Changes> {
+        [&self.active].into_iter().chain(self.frozen.as_ref().map(|frozen| &frozen.changes))
+    }
+
+    pub(super) fn has_changes_in(&self, view: LayerId) -> bool {
+        self.changes()
+            .flat_map(Changes::logged_layers)
+            .any(|layer| self.layers().shows(view, layer))
+    }
+
+    fn changed_to(&self, view: LayerId, block: u64) -> Option<Pointer> {
+        let shows = |layer| self.layers().shows(view, layer);
+        self.changes().find_map(|changes| changes.get(block, shows))
+    }
+
+    /// It goes by the checkpoint's trees alone.
+    pub fn walker<'a>(&'a self, table: &'a Table) -> Walker<'a> {
+        self.walker_in(self.layers(), table)
+    }
+
+    pub(super) fn walker_in<'a>(&'a self, layers: &'a Layers, table: &'a Table) -> Walker<'a> {
+        Walker::new(layers, table, self.cache.borrow())
+    }
+
+    pub fn cache_page(&self, key: PageKey, page: Buf) {
+        self.cache.borrow_mut().insert(key, page);
+    }
+
+    /// What `view` shows at a block. The pointer is never one to another layer.
+    pub fn look_up(&self, table: &Table, view: LayerId, block: u64) -> Result<Pointer, Miss> {
+        if let Some(pointer) = self.changed_to(view, block) {
+            return Ok(pointer);
+        }
+        Ok(self.walker(table).find(view, PageId::block(block))?.pointer)
+    }
+
+    /// The same for many blocks, and quicker; `None` where it takes `look_up` to say.
+    pub fn look_up_batch(
+        &self,
+        table: &Table,
+        view: LayerId,
+        blocks: &[u64],
+    ) -> Batch<Option<Pointer>> {
+        let mut pointers = self.walker(table).find_batch(view, blocks);
+        for (pointer, &block) in pointers.iter_mut().zip(blocks) {
+            *pointer = self.changed_to(view, block).or(*pointer);
+        }
+        pointers
+    }
+
+    /// The layer that points at a block or page, if any still does.
+    pub(super) fn owner_of(&self, table: &Table, item: &Item) -> Result<Option<LayerId>, Miss> {
+        for layer in self.layers().all().iter().filter(|layer| layer.may_hold(item.layer)) {
+            let changes = self.changes().filter(|_| item.place.level == 0);
+            let mut changed =
+                changes.filter_map(|it| it.get(item.place.index, |id| id == layer.id));
+            let pointer = match changed.next() {
+                Some(pointer) => pointer,
+                None => self.walker(table).find_in(layer, item.place)?.pointer,
+            };
+            if pointer.address() == Some(item.at) {
+                return Ok(Some(layer.id));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn is_rolling_back(&self) -> bool {
+        self.snapshots.rollback().is_some()
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.layers().stored_blocks() * BLOCK_BYTES as u64
+    }
+
+    /// At least the data blocks that it points at, or will.
+    pub fn most_live_blocks(&self) -> usize {
+        let changed: usize = self.changes().map(Changes::written_blocks).sum();
+        let whole = (self.blocks() as usize).saturating_mul(self.layers().all().len());
+        (self.layers().stored_blocks() as usize + changed).min(whole)
+    }
+
+    pub fn has_new_trims(&self) -> bool {
+        self.active.has_trims()
+    }
+
+    /// The most blocks that the running checkpoint has yet to write.
+    pub fn blocks_to_merge(&self) -> u64 {
+        self.frozen.as_ref().map_or(0, |it| {
+            let blocks = self.blocks_for(it.changes.pages_touched()) + it.reclaim_pages as u64;
+            blocks.saturating_sub(it.pages_written)
+        })
+    }
+
+    /// The same for the next, after `more` changes.
+    pub fn blocks_to_merge_next(&self, more: usize) -> u64 {
+        self.blocks_for(self.active.pages_touched() + more as u64)
+    }
+
+    fn blocks_for(&self, touched_pages: u64) -> u64 {
+        let (layers, height) = (self.layers().all().len() as u64, height_for(self.blocks()));
+        let (mut pages_at_level, mut pages) = (self.blocks(), 0);
+        for level in 0..height {
+            pages_at_level = pages_at_level.div_ceil(FAN_OUT);
+            pages += (pages_at_level * layers).min(touched_pages);
+            pages += if level < self.layers().height() { 0 } else { layers };
+        }
+        // Each layer has a record for each level.
+        pages + u64::from(height) * touched_pages.clamp(1, layers)
+    }
+
+    /// Sets aside the records before `next_sequence` for a checkpoint, which may spend so many
+    /// pages on unwanted layers.
+    pub fn freeze(&mut self, next_sequence: u64, reclaim_pages: usize) {
+        let next = self.active.successor();
+        let changes = std::mem::replace(&mut self.active, next);
+        if self.snapshots.begin_rollback() {
+            self.damage.note_readable(0..u64::MAX);
+        }
+        self.snapshots.look_for_garbage();
+        let reclaim_pages = if self.snapshots.has_garbage() { reclaim_pages } else { 0 };
+        let (head, pages_written) = (self.layers().head(), 0);
+        self.frozen = Some(Frozen { changes, next_sequence, head, reclaim_pages, pages_written });
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        self.frozen.is_some()
+    }
+
+    pub(super) fn frozen(&self) -> &Frozen {
+        self.frozen.as_ref().expect("a checkpoint has begun")
+    }
+
+    pub(super) fn page_written(&mut self, key: PageKey, page: Buf) {
+        self.frozen.as_mut().expect("a checkpoint has begun").pages_written += 1;
+        self.cache_page(key, page);
+    }
+
+    pub(super) fn install(&mut self, merged: &Layers, replaced_pages: Vec<PageKey>) {
+        self.snapshots.update(merged);
+        self.frozen = None;
+        replaced_pages.into_iter().for_each(|key| self.cache.borrow_mut().remove(key));
+    }
+}
