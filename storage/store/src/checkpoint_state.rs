@@ -18,9 +18,11 @@ pub(crate) struct Interval {
     pub first_promotion_ns: Option<u64>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, smart_default::SmartDefault)]
 pub(crate) struct CheckpointState {
+    #[default(1.into())]
     generation: Cell<u64>,
+    #[default(1.into())]
     durable: Cell<u64>,
     interval: Cell<Interval>,
     is_requested: Cell<bool>,
@@ -30,10 +32,6 @@ pub(crate) struct CheckpointState {
 }
 
 impl CheckpointState {
-    pub fn new() -> Self {
-        Self { generation: 1.into(), durable: 1.into(), ..Self::default() }
-    }
-
     pub fn generation(&self) -> u64 {
         self.generation.get()
     }

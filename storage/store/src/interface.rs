@@ -17,6 +17,7 @@ pub struct StoreConfig {
     /// The memory for the map pages of all this shard's vDisks.
     #[default(256 << 20)]
     pub map_cache_bytes: usize,
+    pub(crate) tuning: Tuning,
 }
 
 /// Sizes that the simulator shrinks, so that little data reaches every path.

@@ -19,9 +19,8 @@ use crate::space::ReadHeat;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Reader {
-    Host {
-        tag: u64,
-    },
+    /// With its tag.
+    Host(u64),
     Clone(Asker),
     /// A write of part of a block, which needs the rest.
     Rmw(usize),
@@ -127,7 +126,7 @@ impl Reads {
         bytes: Range<u64>,
         reader: Reader,
     ) {
-        let rounds = self.rounds.as_ref().filter(|_| matches!(reader, Reader::Host { .. }));
+        let rounds = self.rounds.as_ref().filter(|_| matches!(reader, Reader::Host(_)));
         let id = self.reads.insert(Read {
             is_scan: std::mem::replace(&mut self.last_end, bytes.end) == bytes.start,
             hot_piece: None,

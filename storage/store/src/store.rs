@@ -9,9 +9,8 @@ use slab::Slab;
 
 use crate::format::{Replica, SnapshotId};
 use crate::geometry::{MAX_REPLICAS, MAX_VDISK_BYTES};
-use crate::groups::GroupIo;
 use crate::interface::{DiskRequest, Event, Holdings, SlotRequest, SnapshotError, StoreConfig};
-use crate::interface::{Tender, Tuning, VolumeEpoch, VolumeKey, VolumeSpec};
+use crate::interface::{Tender, VolumeEpoch, VolumeKey, VolumeSpec};
 use crate::parent_read::{ParentRead, ParentReadAnswer};
 use crate::pool::Pool;
 use crate::report::VolumeReport;
@@ -47,21 +46,11 @@ pub struct Store {
 impl Store {
     /// Group salts come from `seed`, so it must differ at each start.
     pub fn new(pool: Arc<Pool>, config: StoreConfig, seed: u64, now_ns: u64) -> Self {
-        Self::tuned(pool, config, Tuning::default(), seed, now_ns)
-    }
-
-    pub(crate) fn tuned(
-        pool: Arc<Pool>,
-        config: StoreConfig,
-        tuning: Tuning,
-        seed: u64,
-        now_ns: u64,
-    ) -> Self {
         let shard = Shard {
             disks: shared(Disks::new(pool.clone(), config.placer, seed, now_ns)),
             cache: shared(PageCache::new(config.map_cache_bytes)),
             outbox: Rc::default(),
-            pacing: Rc::new(Pacing::new(pool, tuning, now_ns)),
+            pacing: Rc::new(Pacing::new(pool, config.tuning, now_ns)),
             rounds: Rc::default(),
         };
         Self { shard, volumes: Slab::new(), last_tick_ns: now_ns, due_ns: 0 }
@@ -78,7 +67,7 @@ impl Store {
         let key = VolumeKey(self.volumes.vacant_key());
         let volume = Volume::new(&self.shard, key, &spec, root);
         self.volumes.insert(Entry { volume, due_ns: 0 });
-        self.shard.pacing.add_vdisk();
+        self.shard.pacing.count_vdisk(1);
         self.due_ns = 0;
         key
     }
@@ -224,10 +213,6 @@ impl Store {
         &mut entry.volume
     }
 
-    fn groups(&self, key: VolumeKey) -> &GroupIo {
-        self.volumes[key.0].volume.groups()
-    }
-
     /// Does what is due. The writes submitted since the last call become one record.
     pub fn run(&mut self, now_ns: u64) {
         let pool_changed = self.shard.disks.borrow_mut().begin_turn(&self.shard.pacing, now_ns);
@@ -247,7 +232,7 @@ impl Store {
             self.due_ns = self.due_ns.min(entry.due_ns);
             let is_gone = is_due && entry.volume.is_gone();
             if is_gone {
-                self.shard.pacing.remove_vdisk();
+                self.shard.pacing.count_vdisk(-1);
             }
             !is_gone
         });
@@ -299,7 +284,7 @@ impl Store {
         let is_sound = |&other: &DiskId| {
             other != disk && !doubtful.contains(&other) && disks.current(other).is_some()
         };
-        let table = self.groups(key).table();
+        let table = self.volumes[key.0].volume.groups().table();
         let mut each = table.groups().map(|it| it.disks());
         each.any(|own| own.contains(&disk) && !own.iter().any(is_sound))
     }
@@ -323,7 +308,7 @@ impl Store {
 
     /// Of an open vDisk. They lack the slots of any `Free` that has not yet been polled.
     pub fn holdings(&self, key: VolumeKey) -> Holdings {
-        self.groups(key).borrow().holdings()
+        self.volumes[key.0].volume.groups().borrow().holdings()
     }
 
     pub fn poll_slot_request(&mut self) -> Option<SlotRequest> {

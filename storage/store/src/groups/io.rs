@@ -195,12 +195,8 @@ impl GroupIo {
                 let is_sent = groups.append_upkeep(disks, stream, |room| {
                     let blocks = rest.split_off(..room.min(rest.len())).unwrap_or_default();
                     let originals = blocks.iter().map(|(item, _)| item.at).collect();
-                    (
-                        Record::of(
-                            blocks.iter().map(|(it, data)| (it.layer, it.place, it.crc, data)),
-                        ),
-                        Appender::Cleaner { stream, originals, done },
-                    )
+                    let blocks = blocks.iter().map(|(it, data)| (it.layer, it.place, it.crc, data));
+                    (Record::of(blocks), Appender::Cleaner { stream, originals, done })
                 });
                 (is_sent || !groups.awaits_slots(stream)).then_some(is_sent.then_some(reply))
             });

@@ -166,11 +166,9 @@ impl Restoration {
 
     /// Gives a group of the installed table back the replicas that were dropped.
     pub fn take_back(&self, groups: &GroupIo, id: GroupId) {
-        groups.with(|groups, disks| {
-            let members = disks.members();
-            let dropped = self.dropped_from(id).filter(|it| members.get(it.disk).is_some());
-            dropped.for_each(|replica| groups.table_mut().take_back(members, id, replica));
-        });
+        let (mut groups, disks) = (groups.borrow_mut(), groups.disks());
+        let dropped = self.dropped_from(id).filter(|it| disks.get(it.disk).is_some());
+        dropped.for_each(|replica| groups.table_mut().take_back(&disks, id, replica));
     }
 
     fn claim_slots(&self, members: &Members) -> Result<(), OpenError> {

@@ -51,14 +51,9 @@ impl Groups {
         root: Root,
         checkpoints: Rc<CheckpointState>,
     ) -> Self {
-        Self {
-            open: OpenGroups::new(Table::new(key, spec, checkpoints), Policy::new(spec, root)),
-            appends: Appends::new(spec.epoch),
-            fetches: Fetches::default(),
-            copier: Copier::default(),
-            stock: Stock::default(),
-            has_ended: false,
-        }
+        let open = OpenGroups::new(Table::new(key, spec, checkpoints), Policy::new(spec, root));
+        let (fetches, copier, stock) = Default::default();
+        Self { open, appends: Appends::new(spec.epoch), fetches, copier, stock, has_ended: false }
     }
 
     pub fn checkpoints(&self) -> &CheckpointState {
@@ -67,10 +62,6 @@ impl Groups {
 
     pub fn roots(&self) -> &Roots {
         self.policy().roots()
-    }
-
-    pub fn roots_mut(&mut self) -> &mut Roots {
-        self.policy_mut().roots_mut()
     }
 
     pub fn replicas(&self) -> usize {
@@ -125,7 +116,7 @@ impl Groups {
     }
 
     pub fn root_committed(&mut self) {
-        let version = self.roots_mut().committed();
+        let version = self.policy_mut().roots_mut().committed();
         self.mark_known(|open| open.seeded_in.is_some_and(|it| it <= version));
     }
 
@@ -208,12 +199,8 @@ impl Groups {
                 if !is_ok && disks.is_shared() && self.appends.is_live(id) {
                     self.open.close(|open| Some(open.id) == group);
                 }
-                return self.appends.replica_written(
-                    self.open.table_mut(),
-                    disks,
-                    (id, disk),
-                    is_ok,
-                );
+                let table = self.open.table_mut();
+                return self.appends.replica_written(table, disks, (id, disk), is_ok);
             }
             Job::Mend => {
                 disks.working(disk).inspect(|disk| disk.note_mended(is_ok.into()));

@@ -22,9 +22,11 @@ pub(crate) struct Appendix {
     pub unreadable: Vec<Range<u64>>,
 }
 
+#[derive(derive_new::new)]
 pub(crate) struct TableWriter {
     io: GroupIo,
     /// Since the table was last written whole; unknown after a restart.
+    #[new(default)]
     amendments: Option<usize>,
 }
 
@@ -37,10 +39,6 @@ struct Chain {
 }
 
 impl TableWriter {
-    pub fn new(io: GroupIo) -> Self {
-        Self { io, amendments: None }
-    }
-
     /// Writes the table as the running checkpoint leaves it, and retires the groups that are empty.
     /// Returns the newest part, which was `stored`, and the groups of all parts.
     pub async fn write(

@@ -102,10 +102,9 @@ impl Survey {
         self.copies.len() == self.group.replicas.len()
     }
 
-    /// The replicas of which every block could be read, right or wrong.
-    pub fn replicas_without_errors(&self) -> impl Iterator<Item = Replica> {
-        let copies = self.copies.iter().filter(|copy| copy.blocks.iter().all(Option::is_some));
-        copies.map(|copy| copy.replica)
+    /// Whether every block of some replica could be read, right or wrong.
+    pub fn has_copy_without_errors(&self) -> bool {
+        self.copies.iter().any(|copy| copy.blocks.iter().all(Option::is_some))
     }
 
     /// Whether some position gave an error on every replica, so that anything may be there.
@@ -129,10 +128,6 @@ impl Survey {
         let index = usize::from(at.position) - self.start;
         let mut copies = self.copies.iter();
         self.good_block(at).or_else(|| copies.find_map(|copy| copy.blocks.get(index)?.as_ref()))
-    }
-
-    pub fn bad_items(&self) -> impl Iterator<Item = Item> {
-        self.items().filter(|item| self.good_block(item.at).is_none())
     }
 
     /// The data blocks and map pages of all records.

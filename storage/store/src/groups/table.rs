@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use block::DiskOp;
 use placement_core::{DiskId, Tier, Traffic};
+use smart_default::SmartDefault;
 
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{Address, GroupId, GroupRef, Replica, Replicas, Role, Row};
@@ -110,9 +111,10 @@ struct Release {
     checkpoint: u64,
 }
 
-#[derive(getset::CopyGetters, getset::Getters, getset::MutGetters)]
+#[derive(getset::CopyGetters, getset::Getters, getset::MutGetters, SmartDefault)]
 pub(crate) struct Table {
     #[getset(get_copy = "pub")]
+    #[default(VolumeKey(0))]
     key: VolumeKey,
     /// The vDisk's id.
     #[getset(get_copy = "pub")]
@@ -139,21 +141,7 @@ pub(crate) struct Table {
 
 impl Table {
     pub fn new(key: VolumeKey, spec: &VolumeSpec, checkpoints: Rc<CheckpointState>) -> Self {
-        Self {
-            key,
-            volume: spec.id,
-            disk_base: spec.disk_base,
-            checkpoints,
-            rows: Vec::new(),
-            empty_rows: Vec::new(),
-            releases: Vec::new(),
-            kept_rows: 0,
-            former: Vec::new(),
-            unsure: Vec::new(),
-            stored_in: Vec::new(),
-            is_rewrite_wanted: false,
-            requests_in_flight: 0,
-        }
+        Self { key, volume: spec.id, disk_base: spec.disk_base, checkpoints, ..Self::default() }
     }
 
     /// Takes what recovery has found.

@@ -14,18 +14,17 @@ use crate::time::SECOND;
 /// How long the fallback may take up the room that the present data needs for its replicas.
 const CRAMPED_NS: u64 = 5 * SECOND;
 
+#[derive(derive_new::new)]
 pub(super) struct SoloWatch {
     name: String,
     /// The checkpoint and the pool's version at the last look at the groups.
+    #[new(default)]
     reviewed: (u64, u64),
+    #[new(default)]
     cramped_since_ns: Option<u64>,
 }
 
 impl SoloWatch {
-    pub fn new(name: String) -> Self {
-        Self { name, reviewed: (0, 0), cramped_since_ns: None }
-    }
-
     pub fn tend(&mut self, groups: &mut Groups, disks: &Disks, is_needed: bool) {
         let (wanted, members) = (groups.policy_mut().take_wanted_node(), disks.members());
         if let Some(solo) = groups.policy().solo() {
@@ -54,7 +53,7 @@ impl SoloWatch {
     }
 
     fn set(&mut self, groups: &mut Groups, members: &Members, to: Option<Solo>) {
-        groups.roots_mut().set_solo(to);
+        groups.policy_mut().roots_mut().set_solo(to);
         self.cramped_since_ns = None;
         self.reviewed = (groups.checkpoints().durable(), members.version());
     }

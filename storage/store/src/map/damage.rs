@@ -11,6 +11,7 @@ use crate::checkpoint_state::CheckpointState;
 /// How many ranges a vDisk remembers.
 const MAX_RANGES: usize = 1024;
 
+#[derive(Default, getset::CopyGetters)]
 pub(crate) struct Damage {
     name: String,
     checkpoints: Rc<CheckpointState>,
@@ -19,13 +20,13 @@ pub(crate) struct Damage {
     unconfirmed: RangeSet<u64>,
     working_disks: usize,
     /// A disk that has come back since the last scrub may have some of them.
+    #[getset(get_copy = "pub")]
     may_have_healed: bool,
 }
 
 impl Damage {
     pub(super) fn new(name: String, checkpoints: Rc<CheckpointState>) -> Self {
-        let (blocks, unconfirmed, working_disks, may_have_healed) = Default::default();
-        Self { name, checkpoints, blocks, unconfirmed, working_disks, may_have_healed }
+        Self { name, checkpoints, ..Self::default() }
     }
 
     pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
@@ -45,10 +46,6 @@ impl Damage {
     /// Has a scrub look again at what was found while a disk may have been coming back.
     pub fn doubt(&mut self) {
         self.may_have_healed = true;
-    }
-
-    pub fn wants_scrub(&self) -> bool {
-        self.may_have_healed
     }
 
     pub fn begin_scrub(&mut self) {

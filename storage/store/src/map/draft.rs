@@ -179,9 +179,8 @@ impl PageWriter {
         let mut crcs = Vec::new();
         let make = |room| {
             let pages = self.unwritten.iter().take(room);
-            let record = Record::of(
-                pages.map(|it| (it.layer, it.place, crc32c(&it.contents), &it.contents)),
-            );
+            let pages = pages.map(|it| (it.layer, it.place, crc32c(&it.contents), &it.contents));
+            let record = Record::of(pages);
             crcs.clone_from(&record.header.crcs);
             record
         };

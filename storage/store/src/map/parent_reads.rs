@@ -35,21 +35,21 @@ pub(crate) struct Count {
     pub blocks: Vec<Range<u64>>,
 }
 
+#[derive(derive_new::new)]
 pub(crate) struct ParentReads {
     sender: Sender,
+    #[new(default)]
     waiters: Slab<Waiter>,
     /// How many mapped blocks of the source each layer has come to cover.
+    #[new(default)]
     covered: Vec<(LayerId, u64)>,
+    #[new(default)]
     awaited_for_layers: usize,
+    #[new(default)]
     counts: VecDeque<Count>,
 }
 
 impl ParentReads {
-    pub(super) fn new(sender: Sender) -> Self {
-        let (waiters, covered, awaited_for_layers, counts) = Default::default();
-        Self { sender, waiters, covered, awaited_for_layers, counts }
-    }
-
     pub fn ask(&mut self, question: Question, waiter: Waiter) {
         self.sender.ask_source(self.waiters.insert(waiter), question);
     }

@@ -158,8 +158,7 @@ impl Reclaim<'_, '_> {
 
         let mut changed = Vec::new();
         if children.iter().all(|child| child.old == self.done()) {
-            let done = self.done();
-            self.replace(&mut pair.old, done);
+            self.replace(&mut pair.old, self.done());
         } else {
             changed.push((self.layer.id, page_of(children.iter().map(|child| child.old))));
         }

@@ -343,8 +343,8 @@ impl Pool {
         self.stores.load(Relaxed)
     }
 
-    pub(crate) fn count_volume(&self, has_come: bool) {
-        self.volumes.fetch_add(if has_come { 1 } else { u32::MAX }, Relaxed);
+    pub(crate) fn count_volume(&self, change: isize) {
+        self.volumes.fetch_add(change as u32, Relaxed);
     }
 
     /// The bytes of a disk that belong to nobody, and that any node may probe.

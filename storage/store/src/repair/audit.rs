@@ -34,7 +34,8 @@ impl Audit {
 impl Auditor {
     /// Also makes good those blocks of the survey that have no header, and that the map vouches for.
     pub async fn audit(&mut self, map: &MapIo, survey: &mut Survey) -> Audit {
-        let (mut doubtful, mut is_listed): (Vec<_>, _) = (survey.bad_items().collect(), true);
+        let bad = survey.items().filter(|item| survey.good_block(item.at).is_none());
+        let (mut doubtful, mut is_listed): (Vec<_>, _) = (bad.collect(), true);
         if !Bug::BelieveHeadersAlone.is_planted() && !headers_tell_all(map, survey).await {
             let items = self.items_in(map, survey.group.id).await;
             doubtful.extend(items.into_iter().filter(|item| !survey.vouch_for(item)));

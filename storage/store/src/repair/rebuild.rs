@@ -248,10 +248,8 @@ async fn worth_of(
         map.borrow_mut().note_unreadable(item.place);
     }
     let is_read = leaving.is_none_or(|replica| survey.has_read(replica));
-    match audit.is_clean() || (audit.is_complete && is_read) {
-        true => Worth::Nothing,
-        false => Worth::OnlyCopy,
-    }
+    let is_spare = audit.is_clean() || (audit.is_complete && is_read);
+    if is_spare { Worth::Nothing } else { Worth::OnlyCopy }
 }
 
 /// A healthy disk of the group's own tier if there is one, and otherwise any.

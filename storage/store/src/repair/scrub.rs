@@ -22,7 +22,7 @@ pub(crate) type Progress = Cell<Option<ScrubProgress>>;
 
 pub(crate) async fn run(map: MapIo, progress: Rc<Progress>, sender: Sender) {
     loop {
-        let is_due = || progress.get().is_some() || map.borrow().damage().wants_scrub();
+        let is_due = || progress.get().is_some() || map.borrow().damage().may_have_healed();
         map.runtime().until_serving(|| is_due().then_some(())).await;
         let shown = progress.get().map(|_| &*progress);
         let report = scrub(&map, shown).await;

@@ -33,18 +33,16 @@ struct DiskBacking {
     is_prepared: bool,
 }
 
+#[derive(derive_new::new)]
 pub(super) struct Backing {
     /// By disk id.
+    #[new(default)]
     disks: Vec<Option<DiskBacking>>,
     /// One shard is enough to give spare slots back, and `None` on the others.
     discard_at_ns: Option<u64>,
 }
 
 impl Backing {
-    pub fn new(discard_at_ns: Option<u64>) -> Self {
-        Self { disks: Vec::new(), discard_at_ns }
-    }
-
     pub fn set_attached(&mut self, id: DiskId, is_attached: bool) {
         *entry_for(&mut self.disks, id) = is_attached.then(DiskBacking::default);
     }

@@ -145,10 +145,11 @@ impl Room {
     }
 }
 
-#[derive(Default)]
+#[derive(Default, getset::CopyGetters)]
 pub(crate) struct Capacity {
     forecasts: Arc<SpaceForecasts>,
     /// Disks that take new groups, and those of them that are shunned.
+    #[getset(get_copy = "pub")]
     open_disks: usize,
     shunned: Vec<DiskId>,
     unreachable_disks: usize,
@@ -204,10 +205,6 @@ impl Capacity {
     /// Whether a lack of room or of disks may be only for the few seconds until a node is judged.
     pub fn awaits_a_node(&self) -> bool {
         self.unreachable_disks > 0
-    }
-
-    pub fn open_disks(&self) -> usize {
-        self.open_disks
     }
 
     /// The shunned disks, if groups of so many replicas can do without them.

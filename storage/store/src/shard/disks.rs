@@ -76,7 +76,7 @@ impl Disks {
     }
 
     pub fn spares(&mut self) -> &mut Spares {
-        self.io.spares()
+        self.io.spares_mut()
     }
 
     pub fn placement(&mut self) -> Placement<'_> {

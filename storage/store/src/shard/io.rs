@@ -69,7 +69,7 @@ struct Lane {
     silent_since_ns: u64,
 }
 
-#[derive(getset::CopyGetters, getset::Setters)]
+#[derive(getset::CopyGetters, getset::MutGetters, getset::Setters)]
 pub(crate) struct Io {
     #[getset(get_copy = "pub(super)", set = "pub(super)")]
     now_ns: u64,
@@ -80,6 +80,7 @@ pub(crate) struct Io {
     outgoing: VecDeque<DiskRequest>,
     /// Writes that a copy-on-write file system or a thin device had no room for, and when to retry.
     refused: VecDeque<(u64, usize, DiskOp)>,
+    #[getset(get_mut = "pub(super)")]
     spares: Spares,
     /// As long as the blocks that the longest read can touch.
     zeros: Buf,
@@ -109,10 +110,6 @@ impl Io {
 
     pub fn placer(&mut self) -> &mut Placer {
         &mut self.placer
-    }
-
-    pub(super) fn spares(&mut self) -> &mut Spares {
-        &mut self.spares
     }
 
     pub fn zeros(&self, bytes: usize) -> Buf {

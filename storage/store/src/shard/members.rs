@@ -35,7 +35,7 @@ impl Spread {
     }
 }
 
-#[derive(getset::CopyGetters, getset::Getters)]
+#[derive(Default, getset::CopyGetters, getset::Getters)]
 pub(crate) struct Members {
     #[getset(get = "pub")]
     pool: Arc<Pool>,
@@ -58,8 +58,7 @@ pub(crate) struct Members {
 
 impl Members {
     pub(super) fn new(pool: Arc<Pool>) -> Self {
-        let (version, may_allocate, knows_free_slots, all, attached, spread) = Default::default();
-        Self { pool, version, may_allocate, knows_free_slots, all, attached, spread }
+        Self { pool, ..Self::default() }
     }
 
     /// Catches up with the pool. Returns the disks that have ceased to take I/O, and those that

@@ -61,14 +61,10 @@ impl Pacing {
         self.vdisks.get()
     }
 
-    pub fn add_vdisk(&self) {
-        self.vdisks.update(|count| count + 1);
-        self.pool.count_volume(true);
-    }
-
-    pub fn remove_vdisk(&self) {
-        self.vdisks.update(|count| count - 1);
-        self.pool.count_volume(false);
+    /// `change` is 1 as one comes, and -1 as it goes.
+    pub fn count_vdisk(&self, change: isize) {
+        self.vdisks.update(|count| count.wrapping_add_signed(change));
+        self.pool.count_volume(change);
     }
 
     /// The weight of log after which a vDisk is due a checkpoint.

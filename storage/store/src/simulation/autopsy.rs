@@ -19,7 +19,7 @@ pub fn print_vdisks(store: &Store) {
 }
 
 fn describe(volume: &Volume) {
-    let (io, map, space) = (volume.groups(), volume.map().borrow(), volume.space());
+    let (io, map, space) = (volume.groups(), volume.map().borrow(), volume.space().borrow());
     let (groups, disks, table) = (io.borrow(), io.disks(), io.table());
     let (id, replicas, phase) = (table.volume(), groups.replicas(), io.runtime().phase());
     eprintln!("vDisk {id}: {phase:?}, {replicas} replicas, {} layers", map.layers().all().len());

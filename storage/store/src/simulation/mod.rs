@@ -35,7 +35,7 @@ pub fn tuned_store(
     seed: u64,
     now_ns: u64,
 ) -> Store {
-    Store::tuned(pool, config, tuning, seed, now_ns)
+    Store::new(pool, StoreConfig { tuning, ..config }, seed, now_ns)
 }
 
 fn chosen_seeds() -> Option<Range<u64>> {

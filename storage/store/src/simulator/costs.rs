@@ -50,7 +50,8 @@ fn many_vdisks_clean_a_few_at_a_time_and_none_is_left_out() {
     let (mut most, end_ns) = (0, hosts.machine.now_ns + 5 * SECOND);
     hosts.wait_for("the cleaners", |hosts| {
         let store = &hosts.machine.stores()[0];
-        let cleaning = store.volumes().filter(|it| it.space().victims().is_cleaning()).count();
+        let cleaning =
+            store.volumes().filter(|it| it.space().borrow().victims().is_cleaning()).count();
         most = most.max(cleaning);
         hosts.machine.now_ns >= end_ns
     });

@@ -294,10 +294,9 @@ impl Machine {
         self.judge_members();
         let Settings { shards, ref config, tuning, .. } = self.settings;
         let store = |_| {
-            Store::tuned(
+            Store::new(
                 self.pool.clone(),
-                config.clone(),
-                tuning,
+                StoreConfig { tuning, ..config.clone() },
                 self.random.next_u64(),
                 self.now_ns,
             )

@@ -254,7 +254,7 @@ fn checkpoints_that_clean_nothing_do_not_make_the_cleaner_give_up() {
     }
     for volume in hosts.machine.stores()[0].volumes() {
         let (io, map) = (volume.groups(), volume.map().borrow());
-        assert!(volume.space().victims().next(&io.borrow(), &map, &io.disks()).is_some());
+        assert!(volume.space().borrow().victims().next(&io.borrow(), &map, &io.disks()).is_some());
     }
 }
 

@@ -72,7 +72,7 @@ async fn move_surveyed(map: &MapIo, victim: GroupId, survey: &Survey) -> bool {
         let block = match survey.good_block(item.at) {
             Some(block) => block.clone(),
             // It moves with its old checksum, and so stays unreadable.
-            None if survey.replicas_without_errors().count() > 0 && survey.read_every_replica() => {
+            None if survey.has_copy_without_errors() && survey.read_every_replica() => {
                 map.borrow_mut().note_unreadable(item.place);
                 map.groups().disks().io().zeros(BLOCK_BYTES)
             }

@@ -66,12 +66,9 @@ pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>) {
             .set_counted(Some(tiers.iter().map(|(&tier, it)| (tier, it.groups)).collect()));
         let looking_ns = runtime.now_ns() - start_ns;
         let mut moved = 0;
-        for candidates in tiers.values() {
-            for list in [&candidates.astray, &candidates.coldest, &candidates.hottest] {
-                for &(.., id) in list {
-                    moved += usize::from(try_to_move(&map, id).await.is_some());
-                }
-            }
+        let lists = tiers.values().flat_map(|it| [&it.astray, &it.coldest, &it.hottest]);
+        for &(.., id) in lists.flatten() {
+            moved += usize::from(try_to_move(&map, id).await.is_some());
         }
         is_unfinished = moved > 0 || tiers.values().any(|it| !it.astray.is_empty());
         groups.checkpoints().request_if(moved > 0);
@@ -121,11 +118,9 @@ fn home_of(group: &Group, groups: &Groups, disks: &Disks) -> Option<Tier> {
 
 /// The tier that a group should go to now.
 fn destination(group: &Group, groups: &Groups, disks: &Disks) -> Option<Tier> {
-    if let Some(home) = home_of(group, groups, disks) {
-        return Some(home);
-    }
-    if groups.policy().pin().is_some() {
-        return None;
+    let home = home_of(group, groups, disks);
+    if home.is_some() || groups.policy().pin().is_some() {
+        return home;
     }
     let tiers = disks.tiers();
     let (usable, own) = (tiers.usable(groups.replicas()), tiers.of(&group.replicas));

@@ -35,7 +35,7 @@ pub(super) struct Checkpointer {
 
 impl Checkpointer {
     /// Returns once the vDisk has closed.
-    pub async fn run(self) {
+    pub async fn run(self) -> Event {
         let (groups, runtime) = (self.map.groups(), self.map.runtime());
         let mut table_writer = TableWriter::new(groups.clone());
         loop {
@@ -45,7 +45,7 @@ impl Checkpointer {
                 (is_closed || (is_open && self.is_due(groups, disks))).then_some(is_closed)
             });
             if is_closed.await {
-                return;
+                return Event::Closed { volume: self.sender.key() };
             }
             self.checkpoint(&mut table_writer).await;
         }
@@ -116,7 +116,7 @@ impl Checkpointer {
         let used_bytes = self.map.borrow().used_bytes();
         let (head, _) = self.map.borrow().snapshots().usage();
         let new = Checkpoint { next_sequence, height, layers, unreadable, table, used_bytes, head };
-        let version = groups.borrow_mut().roots_mut().set_checkpoint(new, seeds.len());
+        let version = groups.borrow_mut().policy_mut().roots_mut().set_checkpoint(new, seeds.len());
         let is_committed = groups.runtime().until(|| {
             let is_committed = groups.borrow().roots().has_committed(version);
             (is_committed || self.must_outrun_the_catalog()).then_some(is_committed)

@@ -45,6 +45,7 @@ pub(crate) struct Volume {
     journal: Shared<Journal>,
     #[getset(get = "pub")]
     map: MapIo,
+    #[cfg_attr(any(test, feature = "simulation"), getset(get = "pub"))]
     space: Shared<Space>,
     heat: Shared<ReadHeat>,
     reads: Reads,
@@ -62,7 +63,7 @@ fn endless(task: impl Future<Output = ()> + 'static) -> Task {
 
 impl Volume {
     pub fn new(shard: &Shard, key: VolumeKey, spec: &VolumeSpec, root: Root) -> Self {
-        let (runtime, checkpoints) = (Rc::<Runtime>::default(), Rc::new(CheckpointState::new()));
+        let (runtime, checkpoints) = (Rc::<Runtime>::default(), Rc::<CheckpointState>::default());
         let (sender, pacing) = (Sender::new(key, shard.outbox.clone()), shard.pacing.clone());
         let groups = shared(Groups::new(key, spec, root, checkpoints.clone()));
         let map = shared(Map::new(spec, shard.cache.clone(), sender.clone(), checkpoints.clone()));
@@ -93,10 +94,7 @@ impl Volume {
             endless(promotion::run(map.clone(), heat.clone())),
             endless(census::run(map.clone())),
             endless(space::take_stock(groups.clone())),
-            Box::pin(async move {
-                checkpointer.run().await;
-                Event::Closed { volume: key }
-            }),
+            Box::pin(checkpointer.run()),
         ];
         sender.epochs_changed();
         Self { is_suspended: false, groups, journal, map, space, heat, reads, scrub, sender, tasks }
@@ -117,11 +115,10 @@ impl Volume {
 
     /// A request to a snapshot must not change it.
     pub fn submit(&mut self, snapshot: Option<LayerId>, tag: u64, op: BlockOp) {
+        let transfer = MAX_TRANSFER_BYTES as u64;
         let (offset, len, max_len) = match &op {
-            BlockOp::Read { offset, len } => (*offset, *len as u64, MAX_TRANSFER_BYTES as u64),
-            BlockOp::Write { offset, data } => {
-                (*offset, data.len() as u64, MAX_TRANSFER_BYTES as u64)
-            }
+            BlockOp::Read { offset, len } => (*offset, *len as u64, transfer),
+            BlockOp::Write { offset, data } => (*offset, data.len() as u64, transfer),
             BlockOp::Zero { offset, len } => (*offset, *len, u64::MAX),
             BlockOp::Allocation { offset, len } => (*offset, *len, MAX_ALLOCATION_BYTES),
         };
@@ -134,7 +131,7 @@ impl Volume {
             return self.sender.answer_host(tag, Err(BlockError::Unavailable));
         }
         self.groups.pacing().note_host_request();
-        let host = Reader::Host { tag };
+        let host = Reader::Host(tag);
         let data = match op {
             BlockOp::Read { .. } => return self.reads.submit(snapshot, Wanted::Data, bytes, host),
             BlockOp::Allocation { .. } => {
@@ -201,7 +198,7 @@ impl Volume {
     fn deliver_reads(&mut self) {
         while let Some((reader, result)) = self.reads.poll_finished() {
             match reader {
-                Reader::Host { tag } => self.sender.answer_host(tag, result),
+                Reader::Host(tag) => self.sender.answer_host(tag, result),
                 Reader::Clone(asker) => {
                     self.sender.answer_clone(asker, result.map(Finding::Pieces))
                 }
@@ -383,7 +380,7 @@ impl Volume {
         {
             self.sender.emit(|volume| Event::Snapshotted { volume, snapshot });
         }
-        if let Some(root) = self.groups.borrow_mut().roots_mut().poll_commit(now_ns) {
+        if let Some(root) = self.groups.borrow_mut().policy_mut().roots_mut().poll_commit(now_ns) {
             self.sender.emit(|volume| Event::CommitRoot { volume, root });
         }
         let retry_ns = self.groups.borrow_mut().end_turn(now_ns);
@@ -468,10 +465,5 @@ impl Volume {
             written: Written { host_bytes, ..groups.written() },
             out_of_space: self.space.borrow_mut().admission_mut().is_out_of_space(&groups, &disks),
         }
-    }
-
-    #[cfg(any(test, feature = "simulation"))]
-    pub fn space(&self) -> std::cell::Ref<'_, Space> {
-        self.space.borrow()
     }
 }
