@@ -175,8 +175,7 @@ fn a_file_means_the_same_however_it_is_saved_or_spelled() {
     assert_ne!(simulate_file(SMALL.replace("1G", "2G"), "").unwrap(), plain);
     let windows = format!("\u{feff}{}", SMALL.replace('\n', "\r\n"));
     let utf16 = |unit: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(unit).collect();
-    let latin1 = SMALL.chars().map(|it| it as u8).collect();
-    let saved = [windows.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), latin1];
+    let saved = [windows.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)];
     let sizes = ["\"1GiB\"", "\"1 gb\"", "'1024M'", "\"1.0 G\"", "1073741824"];
     let spelled = sizes.map(|size| SMALL.replace("\"1G\"", size).into_bytes());
     for contents in saved.into_iter().chain(spelled) {
@@ -184,6 +183,13 @@ fn a_file_means_the_same_however_it_is_saved_or_spelled() {
     }
     let example = simulate_file(include_str!("../scenarios/example.toml"), "").unwrap();
     assert_eq!(column(&example["scenario"], "refused_writes"), [0.0; 5]);
+}
+
+#[test]
+fn a_file_in_another_encoding_is_refused() {
+    let latin1: Vec<_> = SMALL.chars().map(|it| it as u8).collect();
+    let error = simulate_file(latin1, "").unwrap_err();
+    assert!(format!("{error:#}").contains("is not UTF-8 or UTF-16 text"), "{error:#}");
 }
 
 #[test]

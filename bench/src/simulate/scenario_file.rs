@@ -1,12 +1,13 @@
 //! Reads a scenario, and says where it is wrong.
 
-use std::fs;
+use std::fs::File;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use itertools::Itertools;
 use testkit::units::{MICROSECOND_NS, MILLISECOND_NS};
 use toml::de::DeTable;
+use vdisk::text;
 
 use super::cluster::World;
 use super::scenario::Scenario;
@@ -14,18 +15,21 @@ use super::scenario::Scenario;
 /// Each writer keeps a few KiB about every disk.
 const MAX_WRITERS_TIMES_DISKS: usize = 1 << 20;
 const MAX_DISKS: usize = 100_000;
+const MAX_FILE_BYTES: u64 = 64 << 20;
 
 pub fn read(path: &Path) -> Result<Scenario> {
-    let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    decode(&bytes).and_then(|text| parse(&text)).with_context(|| path.display().to_string())
+    let text = File::open(path).map_err(Into::into).and_then(|it| text::read(it, MAX_FILE_BYTES));
+    let text = text.with_context(|| format!("cannot read {}", path.display()))?;
+    // Text that was copied from a web page has no-break spaces.
+    parse(&text.replace('\u{a0}', " ")).with_context(|| path.display().to_string())
 }
 
 pub fn parse(text: &str) -> Result<Scenario> {
     let located = |offset: Option<usize>, message: &str| match offset {
         Some(offset) => {
-            let index = text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-            let line = text.lines().nth(index).unwrap_or_default().trim();
-            anyhow!("line {}, `{line}`: {message}", index + 1)
+            let number = text::line_at(text, offset);
+            let line = text.lines().nth(number - 1).unwrap_or_default().trim();
+            anyhow!("line {number}, `{line}`: {message}")
         }
         None => anyhow!("{message}"),
     };
@@ -43,26 +47,6 @@ pub fn parse(text: &str) -> Result<Scenario> {
     check(&scenario)
         .map_err(|(path, message)| located(offset_of(table.get_ref(), &path), &message))?;
     Ok(scenario)
-}
-
-/// UTF-8, or UTF-16 as Windows saves it, with any kind of line end.
-fn decode(bytes: &[u8]) -> Result<String> {
-    let unit: Option<fn([u8; 2]) -> u16> = match bytes {
-        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => Some(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => Some(u16::from_be_bytes),
-        _ => None,
-    };
-    let text = match (unit, bytes.as_chunks()) {
-        (Some(unit), (pairs, [])) => {
-            String::from_utf16_lossy(&pairs.iter().copied().map(unit).collect_vec())
-        }
-        (Some(_), _) => bail!("it begins as UTF-16, but ends in half a character"),
-        // Older editors write Latin-1, in which µ is one byte.
-        (None, _) => String::from_utf8(bytes.to_vec())
-            .unwrap_or_else(|_| bytes.iter().copied().map(char::from).collect()),
-    };
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
-    Ok(text.replace('\r', "\n").replace('\u{a0}', " "))
 }
 
 /// Where the value at a path such as `nodes.0.count` begins, or else the nearest thing around it.
