@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::counters::{Counters, SLOTS};
-use crate::programs::{Programs, cause};
+use crate::programs::{Programs, cause, refused};
 use crate::resolve::{Device, Topology};
 use crate::{LoadError, Watch, WatchError};
 
@@ -59,10 +59,7 @@ impl Probes {
         thread::Builder::new()
             .name("probe-sweeper".into())
             .spawn(move || sweep_until_stopped(&weak, &stopped))
-            .map_err(|error| LoadError::Refused {
-                step: "start a thread",
-                reason: cause(&error),
-            })?;
+            .map_err(refused("start a thread"))?;
         Ok(Self(shared))
     }
 

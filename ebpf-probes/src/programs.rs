@@ -104,7 +104,7 @@ fn map_counters(object: &Ebpf) -> Result<Counters, LoadError> {
     Counters::map(array.fd().as_fd()).map_err(refused("map the counters"))
 }
 
-fn refused<E: Error + 'static>(step: &'static str) -> impl Fn(E) -> LoadError {
+pub(crate) fn refused<E: Error + 'static>(step: &'static str) -> impl Fn(E) -> LoadError {
     move |error| LoadError::Refused { step, reason: cause(&error) }
 }
 

@@ -16,7 +16,7 @@ pub(super) fn apply(change: &AccessChange, access: &mut Access) -> Result<()> {
             }
         }
         AccessChange::Deny { hosts } => {
-            let is_listed = |name| access.hosts.iter().any(|entry| entry.is_named(name));
+            let is_listed = |name: &str| access.hosts.iter().any(|entry| entry.is_named(name));
             let mut names = Vec::new();
             for list in hosts {
                 // A catalog from version 0.1.0 may list a name that has a comma.
@@ -25,12 +25,8 @@ pub(super) fn apply(change: &AccessChange, access: &mut Access) -> Result<()> {
                     false => names.extend(names_in(list)),
                 }
             }
-            for name in &names {
-                ensure!(
-                    is_listed(name),
-                    NotFound,
-                    "{name:?} is not among the vDisk's allowed hosts"
-                );
+            if let Some(name) = names.iter().find(|name| !is_listed(name)) {
+                bail!(NotFound, "{name:?} is not among the vDisk's allowed hosts");
             }
             access.hosts.retain(|entry| !names.iter().any(|name| entry.is_named(name)));
         }
@@ -83,11 +79,8 @@ fn check_host(host: &AllowedHost) -> Result<()> {
         }
     }
     // With one secret, an impostor could have the target answer its own challenge.
-    ensure!(
-        target_secret.as_ref() != Some(host_secret),
-        InvalidArgument,
-        "the two secrets must differ"
-    );
+    let differ = target_secret.as_ref() != Some(host_secret);
+    ensure!(differ, InvalidArgument, "the two secrets must differ");
     Ok(())
 }
 

@@ -111,9 +111,8 @@ pub(super) fn check_emptying(
 ) -> Result<()> {
     let (id, tier) = (emptied.member.id, &emptied.member.tier);
     let takers: Vec<_> = disks.takers().filter(|it| it.member.id != id).collect();
-    for pinned @ VDisk { name, .. } in
-        contents.vdisks.iter().filter(|it| it.tier.as_ref() == Some(tier))
-    {
+    for pinned in contents.vdisks.iter().filter(|it| it.tier.as_ref() == Some(tier)) {
+        let name = &pinned.name;
         let advice = format!("add a disk, or run `sidestep vdisk set {name} --tier auto`");
         check_pin(contents, pinned, &takers)
             .map_err(|error| err!(FailedPrecondition, "without it, {error}; {advice}"))?;

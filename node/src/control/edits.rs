@@ -19,11 +19,9 @@ pub enum Content {
     CloneOf(ImageName),
 }
 
+/// A size is as [`check_size`] gave it.
 pub enum Edit {
-    /// The size is as [`check_size`] gave it.
-    Resize {
-        size_bytes: u64,
-    },
+    Resize { size_bytes: u64 },
     Set(Settings, UsedBytes),
     Access(AccessChange),
     FinishImport,

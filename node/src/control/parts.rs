@@ -219,11 +219,8 @@ impl Parts {
             Event::Opened { vdisk } => self.vdisks_mut().handle_opened(&self.catalog(), vdisk),
             Event::OpenFailed { vdisk, error } => {
                 let advice = self.ownership().advice_on_solo(vdisk).unwrap_or_default();
-                self.vdisks_mut().handle_offline(
-                    &self.catalog(),
-                    vdisk,
-                    format!("{error}{advice}"),
-                );
+                let reason = format!("{error}{advice}");
+                self.vdisks_mut().handle_offline(&self.catalog(), vdisk, reason);
             }
             Event::Closed { vdisk } => _ = self.ownership_mut().tell(|it| it.handle_closed(vdisk)),
             Event::Fenced { vdisk, epoch } => {
@@ -257,11 +254,8 @@ impl Parts {
         let (Time { now_ns, unix_seconds }, edited) = (self.time.get(), self.catalog().ticket());
         self.disks().record_failures(&mut self.catalog_mut());
         let decide = || {
-            self.ownership_mut().cluster_mut()?.poll(
-                &mut self.catalog_mut(),
-                &self.vdisks(),
-                now_ns,
-            )
+            let (mut ownership, mut catalog) = (self.ownership_mut(), self.catalog_mut());
+            ownership.cluster_mut()?.poll(&mut catalog, &self.vdisks(), now_ns)
         };
         iter::from_fn(decide).for_each(|it| self.carry_out(it));
         while let Some((disk, op)) = self.catalog_mut().poll_request(now_ns) {
@@ -308,7 +302,7 @@ impl Parts {
                 self.vdisks_mut().forget(id, out);
                 self.scrubs_mut().forget(id);
             }
-            Decision::Peers { addresses, disks } => {
+            Decision::Peers(addresses, disks) => {
                 self.act(Action::Peers(addresses));
                 self.disks_mut().list_foreign(&mut self.catalog_mut(), disks);
             }

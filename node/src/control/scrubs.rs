@@ -59,11 +59,9 @@ impl Scrubs {
 
     pub(super) fn finish_if_done(&mut self, catalog: &mut Catalog, unix_seconds: u64) {
         let is_done = |run: &mut Run| run.unfinished.is_empty() && !catalog.is_scrubbing();
-        let Some(Run { mut so_far, earlier_mended_pieces, .. }) = self.running.take_if(is_done)
-        else {
-            return;
-        };
-        so_far.mended_blocks += mended_pieces(catalog).saturating_sub(earlier_mended_pieces);
+        let Some(run) = self.running.take_if(is_done) else { return };
+        let mut so_far = run.so_far;
+        so_far.mended_blocks += mended_pieces(catalog).saturating_sub(run.earlier_mended_pieces);
         let ScrubReport { checked_bytes, mended_blocks, unreadable_blocks, .. } = so_far;
         info!(checked_bytes, mended_blocks, unreadable_blocks, "the scrub has ended");
         catalog.set_last_scrub(unix_seconds);

@@ -187,13 +187,14 @@ impl<I: Io> Disks<I> {
                     Traffic::Probe => &mut disk.counts.probe,
                     _ => &mut disk.counts.background,
                 };
-                counters.count(is_write, op.span().1, now_ns - request.started_ns);
-                disk.latencies.record(is_write, now_ns - request.started_ns);
+                let elapsed_ns = now_ns - request.started_ns;
+                counters.count(is_write, op.span().1, elapsed_ns);
+                disk.latencies.record(is_write, elapsed_ns);
                 if request.traffic == Traffic::Host {
-                    self.recent_ns = (7 * self.recent_ns + now_ns - request.started_ns) / 8;
-                }
-                if self.bids && request.traffic == Traffic::Host {
-                    disk.shared.note_service(now_ns - request.started_ns);
+                    self.recent_ns = (7 * self.recent_ns + elapsed_ns) / 8;
+                    if self.bids {
+                        disk.shared.note_service(elapsed_ns);
+                    }
                 }
                 is_memory = disk.shared.is_memory();
             }

@@ -305,9 +305,7 @@ impl ExportTable {
     }
 
     pub fn check_detached(&self, all: &Exports, images: Images) -> Result<(), Obstacle> {
-        let Some((snapshot, host)) = self.attached_hosts(all, images).next() else {
-            return Ok(());
-        };
+        let Some((snapshot, host)) = self.attached_hosts(all, images).next() else { return Ok(()) };
         let record = &self.vdisks[&images.vdisk()].record;
         let snapshot = snapshot.and_then(|id| record.snapshot(id)?.name.clone());
         let what = ImageName { vdisk: record.name.clone(), snapshot }.in_words();

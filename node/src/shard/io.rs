@@ -47,15 +47,10 @@ pub trait Io: 'static {
 }
 
 pub enum Completion {
-    Disk {
-        token: u64,
-        op: DiskOp,
-        result: Result<(), DiskError>,
-    },
-    Socket {
-        token: u64,
-        event: SocketEvent,
-    },
+    /// Of `submit_disk`, with its buffers.
+    Disk { token: u64, op: DiskOp, result: Result<(), DiskError> },
+    /// Of a receive, a send or a watch for a hang-up.
+    Socket { token: u64, event: SocketEvent },
     /// There may be messages.
     Woken,
 }

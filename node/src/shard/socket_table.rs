@@ -26,21 +26,19 @@ impl Kind {
     }
 }
 
-#[derive(Deref, DerefMut)]
+#[derive(Deref, DerefMut, derive_new::new)]
 pub struct Table<I: Io, T> {
     kind: Kind,
     #[deref]
     #[deref_mut]
+    #[new(default)]
     entries: Slab<(Link<I>, T)>,
     /// Goes into tokens, so that a closed connection's completions miss the next to have its key.
+    #[new(default)]
     last_serial: u64,
 }
 
 impl<I: Io, T> Table<I, T> {
-    pub fn new(kind: Kind) -> Self {
-        Self { kind, entries: Slab::new(), last_serial: 0 }
-    }
-
     pub fn add(&mut self, socket: Socket<I::Stream>, unread: &[u8], state: T) -> usize {
         self.last_serial = (self.last_serial + 1) % (1 << (KIND_SHIFT - SERIAL_SHIFT));
         let key = self.entries.vacant_key() as u64;

@@ -54,26 +54,24 @@ impl Bidder {
     /// Takes a call, and returns what to send back. `means` matters only for a request.
     pub fn handle(&mut self, call: &Call, means: Means, now_ns: u64) -> Option<Reply> {
         self.expire(now_ns);
-        let held = self.position(call.transaction);
-        if held.is_some_and(|index| self.reservations[index].round > call.round) {
+        let held = self.reservations.iter().find(|held| held.transaction == call.transaction);
+        if held.is_some_and(|held| held.round > call.round) {
             return None;
         }
         let grant = call.grants.iter().find(|grant| grant.disk == self.disk);
         let answer = match (call.subject, grant) {
             (Subject::Request { .. }, Some(_)) => return None,
-            (Subject::Request { direction, bytes, sent_ns, not_before_ns }, None) => {
-                match held.map(|index| (index, self.reservations[index])) {
-                    Some((_, old)) if old.round == call.round => Answer::Bid(old.bid),
-                    _ => {
-                        self.release(call.transaction);
-                        let skew_ns =
-                            now_ns.wrapping_sub(sent_ns.wrapping_add(self.config.trip_ns));
-                        let not_before_ns = not_before_ns.saturating_add_signed(skew_ns as i64);
-                        let means = Means { ready_ns: means.ready_ns.max(not_before_ns), ..means };
-                        self.bid(call, (direction, bytes), means, skew_ns as i64, now_ns)
-                    }
+            (Subject::Request { direction, bytes, sent_ns, not_before_ns }, None) => match held {
+                Some(old) if old.round == call.round => Answer::Bid(old.bid),
+                _ => {
+                    self.release(call.transaction);
+                    let arrived_ns = sent_ns.wrapping_add(self.config.trip_ns);
+                    let skew_ns = now_ns.wrapping_sub(arrived_ns) as i64;
+                    let not_before_ns = not_before_ns.saturating_add_signed(skew_ns);
+                    let means = Means { ready_ns: means.ready_ns.max(not_before_ns), ..means };
+                    self.bid(call, (direction, bytes), means, skew_ns, now_ns)
                 }
-            }
+            },
             (Subject::Accept, Some(grant)) => self.accept(call, grant.window, now_ns),
             (Subject::Accept, None) => {
                 self.release(call.transaction);
@@ -145,10 +143,6 @@ impl Bidder {
         self.reservations.iter().filter(move |held| held.direction == direction)
     }
 
-    fn position(&self, transaction: Transaction) -> Option<usize> {
-        self.reservations.iter().position(|held| held.transaction == transaction)
-    }
-
     fn insert(&mut self, new: Reservation) {
         let start_ns = new.own_window().start_ns;
         let index = self.reservations.partition_point(|old| old.own_window().start_ns <= start_ns);
@@ -156,7 +150,8 @@ impl Bidder {
     }
 
     fn release(&mut self, transaction: Transaction) -> Option<Reservation> {
-        self.position(transaction).map(|index| self.reservations.remove(index))
+        let index = self.reservations.iter().position(|held| held.transaction == transaction)?;
+        Some(self.reservations.remove(index))
     }
 
     fn expire(&mut self, now_ns: u64) {

@@ -269,12 +269,8 @@ impl Negotiation {
     }
 
     fn end_round(&mut self, now_ns: u64) {
-        let is_confirmed = |grant: &Grant| {
-            self.members
-                .iter()
-                .any(|it| (it.disk, it.standing) == (grant.disk, Standing::Confirmed))
-        };
-        self.grants.retain(is_confirmed);
+        let confirmed = || self.members.iter().filter(|it| it.standing == Standing::Confirmed);
+        self.grants.retain(|grant| confirmed().any(|it| it.disk == grant.disk));
         if self.grants.len() == self.wish.grants {
             return self.phase = Phase::Over(None);
         }
@@ -311,13 +307,9 @@ impl Negotiation {
 
     /// The bids from fault domains that have no grant yet.
     fn offers(&self) -> impl Iterator<Item = Offer> {
-        let is_taken = |domain| {
-            !self.grants.is_empty()
-                && self
-                    .members
-                    .iter()
-                    .any(|it| (it.domain, it.standing) == (domain, Standing::Confirmed))
-        };
+        let confirmed = || self.members.iter().filter(|it| it.standing == Standing::Confirmed);
+        let is_taken =
+            move |domain| !self.grants.is_empty() && confirmed().any(|it| it.domain == domain);
         self.members.iter().filter_map(move |&Member { disk, domain, standing }| match standing {
             Standing::Offered(bid) if !is_taken(domain) => Some(Offer { disk, domain, bid }),
             _ => None,

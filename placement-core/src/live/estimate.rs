@@ -106,19 +106,15 @@ impl DiskModel {
             tier.baseline.harmless_queue() * self.health.share + tier.peers.foreign_queue;
         let usual_queue = larger(usual_queue, 1.0);
         let queue = 1.0 + self.queue() + self.outside.foreign_queue;
+        let speed_penalty = || self.speed_penalty(kind.direction);
         let mut times_typical = if tier.is_large() {
             let unseen_queue = unseen_queue(&self.outside, tier, now_ns);
             let crowding = (queue + (extra_queue + unseen_queue)) / usual_queue;
-            let at_least = if self.keeps_up(kind.direction) {
-                0.0
-            } else {
-                self.speed_penalty(kind.direction)
-            };
+            let at_least = if self.keeps_up(kind.direction) { 0.0 } else { speed_penalty() };
             queue_penalty(crowding, large_tier::QUEUE_PREFERENCE)
                 * larger(self.pace.at(now_ns), at_least)
         } else {
-            queue_penalty(queue / usual_queue, QUEUE_PREFERENCE)
-                * self.speed_penalty(kind.direction)
+            queue_penalty(queue / usual_queue, QUEUE_PREFERENCE) * speed_penalty()
         };
         // One straggler on a disk that is answering the rest says little about the next request.
         let silent_ns = now_ns.wrapping_sub(self.silent_since_ns) as i64 as f32;

@@ -66,7 +66,7 @@ impl Live {
     pub fn add_disk(&mut self, disk: DiskId, tier: Tier) {
         self.remove_disk(disk);
         let index = self.tiers.iter().position(|model| model.tier == tier).unwrap_or_else(|| {
-            self.tiers.push(TierModel::new(tier));
+            self.tiers.push(TierModel { tier, ..TierModel::default() });
             self.tiers.len() - 1
         });
         self.tiers[index].disks.push(disk);

@@ -46,12 +46,9 @@ pub(super) fn next_probe(model: &DiskModel, tier: &TierModel) -> Option<(u64, Di
         Some((due_ns.max(model.probe.free_ns()?), direction))
     };
     if model.health.is_sick() {
-        let gap_ns = if model.health.is_striking(model.health.suspect) {
-            SICK_GAP_NS
-        } else {
-            RECOVERING_GAP_NS
-        };
-        return after(model.health.suspect, gap_ns);
+        let suspect = model.health.suspect;
+        let is_striking = model.health.is_striking(suspect);
+        return after(suspect, if is_striking { SICK_GAP_NS } else { RECOVERING_GAP_NS });
     }
     let direction = Direction::BOTH.into_iter().find(|&direction| {
         !model.keeps_up(direction) && tier.probes[direction.index()].can_spend()

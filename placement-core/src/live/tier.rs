@@ -57,8 +57,4 @@ impl TierModel {
     pub fn is_all_late(&self) -> bool {
         2 * self.overdue > self.disks.len()
     }
-
-    pub fn new(tier: Tier) -> Self {
-        Self { tier, ..Self::default() }
-    }
 }

@@ -7,7 +7,7 @@ mod watchdog;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use api::{Code, Error, Result, Standing, ensure, err, word};
+use api::{Code, Error, Result, Standing, bail, err, word};
 use block::DiskError;
 use catalog::{Catalog, Event, Failure, Findings, Member, MembershipError, Role};
 use cluster::records::NodeNumber;
@@ -164,9 +164,8 @@ impl Disks {
             self.members.insert(disk.id(), MemberDisk { node: Some(node), verdicts, ..new });
         }
         let foreign = self.members.values().filter(|it| it.node.is_some());
-        catalog.set_foreign_tiers(
-            foreign.map(|it| (it.member.tier_rank, it.member.tier.clone())).collect(),
-        );
+        let tiers = foreign.map(|it| (it.member.tier_rank, it.member.tier.clone()));
+        catalog.set_foreign_tiers(tiers.collect());
     }
 
     /// Call once the catalog has the size durably.
@@ -332,11 +331,9 @@ impl Disks {
     /// Its requests were answered with an error long ago, and must not land among newer ones.
     pub fn check_can_return(&self, catalog: &Catalog, id: DiskId) -> Result<()> {
         let disk = self.steady(id)?;
-        ensure!(
-            !self.still_hangs(catalog, id),
-            Unavailable,
-            "{disk} still hangs: it has not answered earlier requests"
-        );
+        if self.still_hangs(catalog, id) {
+            bail!(Unavailable, "{disk} still hangs: it has not answered earlier requests");
+        }
         Ok(())
     }
 
@@ -348,11 +345,9 @@ impl Disks {
         findings: &Findings,
     ) -> Result<()> {
         let disk = self.steady(id)?;
-        ensure!(
-            !disk.is_working(),
-            AlreadyExists,
-            "{path} is a copy of {disk}, which is in service"
-        );
+        if disk.is_working() {
+            bail!(AlreadyExists, "{path} is a copy of {disk}, which is in service");
+        }
         self.check_can_return(catalog, id)?;
         catalog.attach(id, findings).map_err(refusal)?;
         self.members.entry(id).and_modify(|it| it.is_in_transit = true);
@@ -419,13 +414,10 @@ impl Disks {
         let Some(judged) = self.members.get_mut(disk) else { return };
         let Some(standing) = judged.verdicts.note(shard, (*state).into()) else { return };
         let (path, word) = (&judged.member.path, word(standing));
-        match standing {
-            Standing::Healthy | Standing::Returning => {
-                info!(%disk, path, "the disk is {word}: {reason}")
-            }
-            Standing::Slow | Standing::Shunned => {
-                warn!(%disk, path, "the disk is {word}: {reason}")
-            }
+        if matches!(standing, Standing::Slow | Standing::Shunned) {
+            warn!(%disk, path, "the disk is {word}: {reason}");
+        } else {
+            info!(%disk, path, "the disk is {word}: {reason}");
         }
     }
 }

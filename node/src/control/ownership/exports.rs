@@ -66,7 +66,7 @@ impl Exports {
             let others = view.nodes.iter().filter(|(node, _)| **node != own);
             let disks =
                 others.flat_map(|(&node, it)| it.disks.iter().map(move |it| (node, it.clone())));
-            updates.push(Decision::Peers { addresses: view.addresses(), disks: disks.collect() });
+            updates.push(Decision::Peers(view.addresses(), disks.collect()));
         }
         updates
     }

@@ -34,10 +34,8 @@ pub(super) enum Decision {
     Export(Box<VDisk>, Paths),
     /// It has been deleted.
     Forget(VdiskId),
-    Peers {
-        addresses: BTreeMap<NodeNumber, SocketAddr>,
-        disks: Vec<(NodeNumber, Member)>,
-    },
+    /// Every node's address, and the other nodes' disks.
+    Peers(BTreeMap<NodeNumber, SocketAddr>, Vec<(NodeNumber, Member)>),
 }
 
 #[derive(Default)]

@@ -217,10 +217,7 @@ impl OnEtcd {
                 let error = outcome.as_ref().err();
                 self.note_room(error);
                 self.is_full = error.is_some_and(is_out_of_space);
-                self.note(
-                    Call::Commit,
-                    error.filter(|it| !it.is_transient() && !is_out_of_space(it)),
-                );
+                self.note(Call::Commit, error.filter(|it| !it.is_transient() && !self.is_full));
                 self.reconciler.handle_outcome(outcome, now_ns);
             }
             EtcdEvent::Room(outcome) => self.note_room(outcome.err().as_ref()),

@@ -30,24 +30,22 @@ struct Attachment {
     seemed_stuck_ns: Option<u64>,
 }
 
-#[derive(getset::MutGetters)]
+#[derive(derive_new::new, getset::MutGetters)]
 pub struct Attached<I: Io> {
+    #[new(value = "Table::new(Kind::Attached)")]
     connections: Table<I, Attachment>,
     #[getset(get_mut = "pub")]
+    #[new(default)]
     intake: Intake,
     budget: ByteBudget,
     /// The key of the connection that is next to draw on the budget's reserve.
+    #[new(default)]
     next_turn: usize,
     warnings: Warnings,
     clock: Clock,
 }
 
 impl<I: Io> Attached<I> {
-    pub fn new(budget: ByteBudget, warnings: Warnings, clock: Clock) -> Self {
-        let connections = Table::new(Kind::Attached);
-        Self { connections, intake: Intake::default(), budget, next_turn: 0, warnings, clock }
-    }
-
     pub fn is_empty(&self) -> bool {
         self.connections.is_empty()
     }

@@ -102,11 +102,10 @@ impl Export {
 
     #[inline]
     fn submit(&mut self, tag: u64, request: Request, volumes: &mut Volumes) {
-        let request = match &mut self.forwarder {
-            None => Some(request),
-            Some(forwarder) => forwarder.submit(tag, request),
+        let Some(forwarder) = &mut self.forwarder else {
+            return self.submit_to_gate(tag, request, volumes);
         };
-        if let Some(request) = request {
+        if let Some(request) = forwarder.submit(tag, request) {
             self.submit_to_gate(tag, request, volumes);
         }
     }
@@ -134,11 +133,8 @@ impl Export {
     }
 
     fn take_gate_answer(&mut self, tag: u64, outcome: Outcome<'_>) {
-        let outcome = match &mut self.forwarder {
-            None => Some(outcome),
-            Some(forwarder) => forwarder.handle_answer(tag, outcome),
-        };
-        if let Some(outcome) = outcome {
+        let Some(forwarder) = &mut self.forwarder else { return self.answer(tag, outcome) };
+        if let Some(outcome) = forwarder.handle_answer(tag, outcome) {
             self.answer(tag, outcome);
         }
     }

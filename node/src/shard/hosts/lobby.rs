@@ -133,12 +133,8 @@ impl<I: Io> Lobby<I> {
         }
         let (link, Newcomer { protocol, stage, .. }) = self.remove(key);
         let Stage::Named(request) = stage else { return None };
-        Some(Applicant {
-            protocol,
-            request,
-            unread: link.unread().to_vec(),
-            socket: link.into_socket(),
-        })
+        let unread = link.unread().to_vec();
+        Some(Applicant { protocol, request, unread, socket: link.into_socket() })
     }
 
     pub fn refuse(&mut self, io: &mut I, whom: Applicant<I::Stream>, why: Refusal) {
