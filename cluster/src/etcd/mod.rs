@@ -223,6 +223,15 @@ impl Client {
         }
     }
 
+    /// Admits only the user `root` from now on. It may be repeated by that user.
+    pub fn require_root(&self, password: &str) -> Result<(), Error> {
+        let user = json!({ "name": "root", "password": password });
+        self.ensure("auth/user/add", &user, &Cause::Refused("user name already exists".into()))?;
+        let grant = json!({ "user": "root", "role": "root" });
+        self.gateway.call::<wire::Outcome>("auth/user/grant", &grant, Resend::Freely)?;
+        self.gateway.call::<wire::Outcome>("auth/enable", &json!({}), Resend::Freely).map(drop)
+    }
+
     fn peek(&self, mut range: Value) -> Result<wire::Range, Error> {
         (range["limit"], range["keys_only"]) = (1.into(), true.into());
         self.gateway.call("kv/range", &range, Resend::Freely)

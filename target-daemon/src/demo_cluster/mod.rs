@@ -7,17 +7,19 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::net::{Ipv4Addr, TcpListener};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::{self, Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result};
 use api::{NewVdisk, Request, Status, VdiskView, bail};
+use cluster::etcd::{Client, Config, Credentials};
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::cli::DemoOptions;
 use crate::daemon::announce;
+use crate::peering::await_etcd;
 use crate::state_dir::StateDir;
 use crate::system::{cannot_run, random_uuid, spawn};
 
@@ -63,17 +65,23 @@ impl Drop for Member {
     }
 }
 
-fn free_url() -> Result<String> {
-    Ok(format!("http://{}", TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?))
-}
-
-fn start_etcd(options: &DemoOptions, folder: &Path, url: &str) -> Result<Member> {
-    let mut etcd = Command::new(&options.etcd_binary);
-    etcd.arg("--data-dir").arg(folder.join("etcd")).args(["--listen-peer-urls", &free_url()?]);
+/// Other users of the machine can reach neither its peers' socket nor its keys.
+fn start_etcd(options: &DemoOptions, folder: &Path, url: &str, secret: &Path) -> Result<Member> {
+    let (binary, has_folder) = (&options.etcd_binary, options.etcd_binary.iter().count() > 1);
+    let mut etcd = Command::new(if has_folder { path::absolute(binary)? } else { binary.clone() });
+    // etcd takes a socket's name only in the form of HOST:PORT, and makes it where it runs.
+    etcd.current_dir(folder).args(["--data-dir", "etcd", "--listen-peer-urls", "unix://peers:0"]);
     etcd.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
     let remedy = "`apt install etcd-server`, or give --etcd-binary";
-    let started = Member::start("etcd", folder, &mut etcd);
-    Ok(started.map_err(|error| cannot_run(options.etcd_binary.display(), remedy, error))?)
+    let member = Member::start("etcd", folder, &mut etcd)
+        .map_err(|error| cannot_run(binary.display(), remedy, error))?;
+    let password = fs::read_to_string(secret)?.trim().to_owned();
+    let credentials = Some(Credentials { user: "root".into(), password: password.clone() });
+    let config = Config { endpoints: vec![url.into()], prefix: "/".into(), ..Config::default() };
+    let client = Client::new(Config { credentials, ..config })?;
+    await_etcd(&client)?;
+    client.require_root(&password)?;
+    Ok(member)
 }
 
 fn make_secret(path: &Path) -> io::Result<()> {
@@ -90,10 +98,11 @@ pub fn run(dir: &StateDir, options: &DemoOptions, json: bool) -> Result<()> {
     let folder = dir.path().join("demo-cluster");
     let (_occupancy, listener) = dir.occupy()?;
     fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
-    let (url, secret, is_new) = (free_url()?, folder.join("secret"), !folder.join("etcd").exists());
+    let url = format!("http://{}", TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?);
+    let (secret, is_new) = (folder.join("secret"), !folder.join("etcd").exists());
     make_secret(&secret).with_context(|| format!("cannot write {}", secret.display()))?;
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let _etcd = start_etcd(options, &folder, &url)?;
+    let _etcd = start_etcd(options, &folder, &url, &secret)?;
     let (mut nodes, mut states) = (Vec::new(), Vec::new());
     for number in 1..=NODES {
         let name = format!("node{number}");
@@ -104,6 +113,7 @@ pub fn run(dir: &StateDir, options: &DemoOptions, json: bool) -> Result<()> {
         let mut serve = Command::new(std::env::current_exe()?);
         serve.arg("--dir").arg(state).args(["serve", "--etcd", &url, "--node", &name]);
         serve.args(["--peer", "127.0.0.1:0", "--cluster-secret-file"]).arg(&secret);
+        serve.args(["--etcd-user", "root", "--etcd-password-file"]).arg(&secret);
         serve.args(["--nvme-tcp", "--iscsi", "--http"].map(|it| [it, &hosts_address]).concat());
         for disk in 0..DISKS_PER_NODE {
             let mut spec = folder.join(format!("{name}-{disk}.disk")).into_os_string();

@@ -138,7 +138,7 @@ pub fn etcd_config(options: &ClusterOptions) -> Result<Config> {
     })
 }
 
-fn await_etcd(etcd: &Client) -> Result<()> {
+pub fn await_etcd(etcd: &Client) -> Result<()> {
     let (started, mut has_warned) = (Instant::now(), false);
     loop {
         match etcd.list() {

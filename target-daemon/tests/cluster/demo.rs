@@ -57,7 +57,7 @@ fn the_demo_keeps_its_vdisk_between_runs() -> Result<()> {
     let sidestep = |args| sidestep(&rig, args);
     for is_first_run in [true, false] {
         let mut demo = Demo(Process::spawn(&sidestep(["demo", "--free-ports"]))?);
-        demo.await_ready()?;
+        assert_etcd_is_shut(demo.await_ready()?[0])?;
         let nodes = output_of(sidestep(["node", "list"]).arg("--json"))?;
         let nodes: Value = serde_json::from_str(&nodes)?;
         assert_eq!(column(&nodes, "state"), json!(["up", "up", "up"]));
@@ -88,6 +88,15 @@ fn commands_reach_a_node_of_the_demo_that_runs() -> Result<()> {
         kill_process(*node, signal)?;
     }
     assert_fails(list(), "none of the demo's nodes is running");
+    Ok(())
+}
+
+fn assert_etcd_is_shut(node: Pid) -> Result<()> {
+    let arguments = fs::read_to_string(format!("/proc/{}/cmdline", node.as_raw_pid()))?;
+    let url = arguments.split('\0').find(|it| it.starts_with("http://")).unwrap();
+    let listed =
+        output_of(Command::new("etcdctl").args(["--endpoints", url, "get", "--prefix", "/"]));
+    assert!(listed.unwrap_err().to_string().contains("user name is empty"));
     Ok(())
 }
 
