@@ -15,7 +15,7 @@ use crate::hosts::{BLOCKS, Kind};
 use crate::machine::{Machine, Process};
 use crate::site::Cluster;
 use crate::world::World;
-use cluster::membership::Refusal;
+use cluster::membership::{Refusal, check_current};
 use cluster::records::Owner;
 use cluster::simulation::Etcd;
 
@@ -92,10 +92,22 @@ impl Cluster {
         note!(self.world.now_ns, "the TRIAL is over");
     }
 
+    /// A node whose disks have all failed cannot note that etcd has moved on. If no other has noted
+    /// it either, nothing could tell this copy from the present etcd.
+    fn cannot_notice(&self, etcd: &Etcd) -> bool {
+        let is_diskless = |it: &Process| it.own_disks().all(|disk| !disk.state().takes_io());
+        let accepts =
+            |it: &Machine| check_current(&etcd.view(), it.membership(&self.world).as_ref()).is_ok();
+        self.processes().any(is_diskless) && self.machines.iter().all(accepts)
+    }
+
     /// Whatever the nodes then serve must be the present data.
     pub fn try_putting_back(&mut self, etcd: &Etcd) {
         note!(self.world.now_ns, "TRIAL with etcd as of revision {}", etcd.revision());
         let mut copy = self.copy(etcd);
+        if self.cannot_notice(etcd) {
+            return;
+        }
         let joined =
             copy.machines.iter().filter(|machine| machine.membership(&copy.world).is_some());
         let mut order: Vec<_> = joined.map(|machine| machine.index).collect();
