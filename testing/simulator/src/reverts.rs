@@ -77,6 +77,29 @@ fn a_new_log_avoids_two_nodes_that_are_reverted_at_once() {
     });
 }
 
+#[test]
+fn a_log_of_one_replica_avoids_a_reverted_node() {
+    run_seeds(0..20, |seed| {
+        let (mut cluster, past) = cluster_with_a_past(seed, 3, 1);
+        // The doubt lasts while this vDisk's owner stands still.
+        cluster.create(2, 3);
+        cluster.wait_for("the vDisk", |it| !it.paths().is_empty());
+        cluster.work_for(SECOND / 4);
+        let (other, _) = cluster.path();
+        cluster.revert_drives(0, 1, &past);
+        cluster.inflict_for(Fault::PauseControl, 2, 2 * SECOND);
+        cluster.run_for(SECOND / 2);
+        cluster.create(0, 1);
+        cluster.wait_for("the new vDisk", |it| it.paths().len() == 2);
+        let path = cluster.paths().into_iter().find(|path| path.0 != other).unwrap();
+        let start = cluster.world.hosts.tick();
+        cluster.submit(path, Kind::Write, 0..1);
+        assert!(cluster.step_until(8 * SECOND, |it| !it.world.hosts.are_waiting_since(start)));
+        cluster.inflict_for(Fault::Blackout, 0, SECOND);
+        cluster.check_the_aftermath(&BTreeSet::from([other, path.0]));
+    });
+}
+
 /// Only a checkpoint ends the doubt, so it must be free to go there.
 #[test]
 fn writes_go_on_where_only_reverted_disks_take_data() {

@@ -8,7 +8,7 @@ use getset::{CopyGetters, Getters, MutGetters, Setters};
 use placement_core::{DiskId, Tier};
 use smallvec::SmallVec;
 
-use super::policy::Policy;
+use super::policy::{Policy, is_doubted};
 use super::table::{Stage, Stream, Table};
 use crate::format::{Address, GroupId, Header};
 use crate::pool::Purpose;
@@ -252,6 +252,9 @@ impl OpenGroups {
         accept_shunned: bool,
     ) -> bool {
         let home = if let Stream::Cold(tier) = stream { Some(tier) } else { self.policy.pin() };
+        // A lone replica would be drawn on the owner's own disks every time.
+        let doubted = disks.ids_where(|it| count == 1 && is_doubted(disks, stream, it));
+        let avoid = &[avoid, &doubted].concat();
         let wish = Wish { count, purpose, avoid, beside: &[], accept_shunned, home };
         let chosen = disks.placement().choose(&wish);
         let chosen = chosen.filter(|on| self.policy.may_open_on(disks, stream, on));

@@ -3,8 +3,6 @@
 //! A checkpoint rewrites the way to all of a vDisk's data. So while only one node takes new groups,
 //! a vDisk is *held back* from writing, unless its root says that it has gone *solo*.
 
-use std::sync::Arc;
-
 use getset::{CopyGetters, Getters, MutGetters, Setters};
 use placement_core::{DiskId, NodeId, Tier};
 
@@ -101,22 +99,14 @@ impl Policy {
             self.wanted_node = self.wanted_node.or(members.lone_node().is_none().then_some(node));
             return false;
         }
-        // A checkpoint must be free to go there, since only that ends the doubt.
-        !(members.is_shared()
-            && stream == Stream::Log
-            && self.would_be_lost_on(on.iter().filter_map(|&id| members.get(id))))
-    }
-
-    /// Recovery does not believe a log that is only on reverted disks.
-    fn would_be_lost_on<'a>(&self, mut disks: impl Iterator<Item = &'a Arc<Disk>>) -> bool {
-        self.replicas > 1
-            && disks.all(|disk| disk.behind().is_some_and(|behind| behind.lag == Lag::Reverted))
+        !on.iter().all(|&id| members.get(id).is_some_and(|it| is_doubted(members, stream, it)))
     }
 
     pub fn held_back(&self, members: &Members) -> Option<HeldBack> {
         let node = members.lone_node()?;
         let is_elsewhere = self.solo().is_some_and(|solo| solo.node != node.0);
-        if (is_elsewhere && !self.may_rely_on(node)) || self.would_be_lost_on(members.open()) {
+        let has_no_log = || members.open().all(|disk| is_doubted(members, Stream::Log, disk));
+        if (is_elsewhere && !self.may_rely_on(node)) || (self.replicas > 1 && has_no_log()) {
             return Some(HeldBack::Marooned);
         }
         (!self.may_rely_on(node)).then_some(HeldBack::UntilSolo)
@@ -125,4 +115,12 @@ impl Policy {
     pub fn may_allocate(&self, members: &Members) -> bool {
         members.may_allocate() && self.held_back(members).is_none()
     }
+}
+
+/// Recovery does not believe a log that is only on reverted disks. A checkpoint must be free to go
+/// there, since only that ends the doubt.
+pub(super) fn is_doubted(members: &Members, stream: Stream, disk: &Disk) -> bool {
+    members.is_shared()
+        && stream == Stream::Log
+        && disk.behind().is_some_and(|behind| behind.lag == Lag::Reverted)
 }
