@@ -16,11 +16,11 @@ use node::control::{
 };
 use node::shard;
 use placement_core::DiskId;
+use shards::Shards;
 use store::Pool;
 use uuid::Uuid;
 
 use crate::peering::{Cluster, Membership};
-use crate::shard::Shards;
 use crate::system::{spawn, unix_seconds};
 
 const IDLE_WAIT: Duration = Duration::from_secs(3600);

@@ -7,11 +7,11 @@ use std::thread;
 use api::{Status, show_count};
 use ebpf_probes::{LoadError, Probes};
 use io_engine::EngineError;
+use shards::pinned_engine;
 
 use super::report::{Check, Outcome, Report, fail, pass, warn};
 use crate::cli::ServeOptions;
 use crate::daemon::startup::plan;
-use crate::shard::pinned_engine;
 
 const OLDEST_LINUX: [u32; 2] = [6, 1];
 const BTF: &str = "/sys/kernel/btf/vmlinux";

@@ -3,9 +3,9 @@
 use api::show_size;
 use node::shard::MAX_CONNECTIONS;
 use rustix::process::{Resource, getrlimit};
+use shards::RESERVED_DESCRIPTORS;
 
 use super::report::{Outcome, pass, warn};
-use crate::shard::RESERVED_DESCRIPTORS;
 
 pub fn check_open_files() -> Outcome {
     let wanted = MAX_CONNECTIONS + RESERVED_DESCRIPTORS;

@@ -4,11 +4,11 @@ use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 
 use api::{OrOff, Status};
+use shards::SocketOwners;
 
 use super::report::{Check, Outcome, Report, fail, pass, warn};
 use crate::cli::{HTTP_PORT, ServeOptions};
 use crate::daemon::startup::plan;
-use crate::loopback::SocketOwners;
 
 pub fn check(options: &ServeOptions, running: Option<&Status>, report: &mut Report) {
     report.add(Check::Loopback, check_loopback());

@@ -18,10 +18,10 @@ use node::shard::Message;
 use placement_core::DiskId;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
+use shards::Shards;
 use store::Tender;
 
 use super::Connector;
-use crate::shard::Shards;
 
 /// A disk that has lost every bid is no longer timed, so what is known of it has to fade.
 const PACE_HALF_LIFE: Duration = Duration::from_secs(1);

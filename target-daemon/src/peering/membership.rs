@@ -15,6 +15,7 @@ use node::control::EtcdEvent;
 use node::control::commands::lifecycle;
 use node::shard::{Service, Topology};
 use parking_lot::Mutex;
+use shards::{Network, Shards, socket};
 use store::{Pool, Tender};
 use tracing::info;
 
@@ -22,7 +23,6 @@ use super::etcd_threads::{CHANGE_BYTES, check_room, commit, follow, tend_history
 use super::lease::{Lease, keep_lease};
 use super::{Auction, Connector, Enrolment, Purpose, commit_draft};
 use crate::control::ControlHandle;
-use crate::shard::{Network, Shards, socket};
 use crate::system::{spawn, unix_seconds};
 
 pub struct Membership {

@@ -13,11 +13,11 @@ use cluster::records::NodeNumber;
 use derive_new::new;
 use node::control::Parts;
 use node::control::commands::nodes::{self, find_node};
+use shards::Shards;
 
 use crate::control::ControlHandle;
 use crate::daemon::pool::find_disk;
 use crate::peering::{Cluster, Purpose};
-use crate::shard::Shards;
 
 const LOOK_PERIOD: Duration = Duration::from_secs(1);
 

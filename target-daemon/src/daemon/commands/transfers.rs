@@ -11,8 +11,7 @@ use crossbeam_channel::Receiver;
 use derive_new::new;
 use node::shard::{Image, Transfer, VdiskId};
 use serde_json::Value;
-
-use crate::shard::Shards;
+use shards::Shards;
 
 const MAX_REQUESTS_IN_FLIGHT: usize = 64;
 const MAX_BYTES_IN_FLIGHT: u64 = 8 << 20;

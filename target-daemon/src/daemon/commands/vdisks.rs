@@ -17,12 +17,12 @@ use node::control::{Content, Edit, Task, check_size, find_image, find_vdisk};
 use node::shard::Freshness::Exact;
 use node::shard::{Command, VdiskId};
 use serde_json::{Value, to_value};
+use shards::Shards;
 use tracing::{info, warn};
 
 use super::transfers::{begin, receive_image, send_image};
 use crate::control::ControlHandle;
 use crate::daemon::status::Reporter;
-use crate::shard::Shards;
 
 const MOVE_TIMEOUT: Duration = Duration::from_nanos(MOVE_TIMEOUT_NS);
 const LOOK_PERIOD: Duration = Duration::from_millis(25);

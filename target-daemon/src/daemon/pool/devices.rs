@@ -7,9 +7,8 @@ use ebpf_probes::{Probes, Watch};
 use io_engine::{Device, DeviceKind};
 use parking_lot::Mutex;
 use placement_core::DiskId;
+use shards::Shards;
 use tracing::{info, warn};
-
-use crate::shard::Shards;
 
 struct Attachment {
     device: Arc<Device>,

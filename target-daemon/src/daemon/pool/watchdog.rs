@@ -13,12 +13,12 @@ use node::control::{HANG_NS, Hangs, Phase};
 use parking_lot::Mutex;
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
+use shards::Shards;
 use store::time::SECOND;
 use tracing::warn;
 
 use crate::control::ControlHandle;
 use crate::peering::Cluster;
-use crate::shard::Shards;
 
 const PERIOD: Duration = Duration::from_millis(250);
 

@@ -15,6 +15,7 @@ use catalog::Catalog;
 use node::control::commands::lifecycle;
 use placement_core::NodeId;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use shards::{Shards, ShardsConfig};
 use store::Pool;
 use tracing::{info, warn};
 use uuid::Uuid;
@@ -28,7 +29,6 @@ use crate::cli::ServeOptions;
 use crate::control::ControlHandle;
 use crate::disks::{names_same_disk, tiers};
 use crate::peering::{Cluster, Enrolment, Membership};
-use crate::shard::{Shards, ShardsConfig};
 use crate::state_dir::StateDir;
 use crate::system::{random_uuid, spawn, unix_seconds, unix_time};
 

@@ -9,11 +9,11 @@ use ebpf_probes::Watch;
 use node::control::find_vdisk;
 use node::shard::VdiskId;
 use placement_core::DiskId;
+use shards::Shards;
 
 use crate::control::ControlHandle;
 use crate::daemon::pool::{Devices, find_disk};
 use crate::latency::{of_kernel, view};
-use crate::shard::Shards;
 use crate::system::unix_seconds;
 
 #[derive(new)]

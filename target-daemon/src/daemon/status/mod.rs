@@ -15,11 +15,11 @@ use api::{
 use derive_new::new;
 use node::shard::Freshness::{self, Exact, Recent};
 use placement_core::DiskId;
+use shards::Shards;
 
 use super::pool::Devices;
 use crate::control::ControlHandle;
 use crate::peering::Cluster;
-use crate::shard::Shards;
 pub use latencies::LatencyReader;
 use overview::Overview;
 use problems::conclude;

@@ -2,6 +2,7 @@
 
 mod handle;
 mod listeners;
+mod loopback;
 mod polling;
 mod ring;
 #[cfg(test)]
@@ -10,5 +11,6 @@ mod thread;
 
 pub use handle::{Shards, ShardsConfig};
 pub use listeners::RESERVED_DESCRIPTORS;
+pub use loopback::SocketOwners;
 pub use ring::{Network, socket};
 pub use thread::pinned_engine;

@@ -16,8 +16,6 @@ use placement_core::KernelLoad;
 use rustix::net::sockopt;
 use store::Tender;
 
-use crate::system::spawn;
-
 /// A kernel latency older than this says nothing about the device now.
 const RECENT: Duration = Duration::from_millis(100);
 
@@ -159,8 +157,8 @@ impl Io for Ring {
             let result = network.dial(shard, node, service).and_then(socket);
             router.post(shard, Message::Dialed(node, service, result));
         };
-        if let Err(error) = spawn("dial", dial) {
-            self.router.post(shard, Message::Dialed(node, service, Err(io::Error::other(error))));
+        if let Err(error) = std::thread::Builder::new().name("dial".into()).spawn(dial) {
+            self.router.post(shard, Message::Dialed(node, service, Err(error)));
         }
     }
 

@@ -19,7 +19,7 @@ use testkit::{host, iscsi_host};
 use uuid::Uuid;
 use vdisk::Paths;
 
-use crate::shard::{Network, Shards, ShardsConfig, socket};
+use crate::{Network, Shards, ShardsConfig, socket};
 
 pub const NODES: [u16; 3] = [1, 2, 1023];
 const DISK_BYTES: u64 = 256 << 20;
