@@ -35,7 +35,7 @@ impl Cluster {
         assert_eq!(names.len(), named.len(), "two vDisks have one name");
         self.wait_for("the disks to keep only what the vDisks hold", |it| it.has_no_stray_slot());
         if !self.initiators.is_empty() {
-            self.check_every_path();
+            self.check_every_path(kept);
         }
         if !self.is_one_machine() {
             self.check_losses_of_nodes();
@@ -45,12 +45,14 @@ impl Cluster {
     }
 
     /// A host can attach each vDisk through each node, and read and write it there.
-    fn check_every_path(&mut self) {
-        let mut vdisks = self.vdisks();
-        vdisks.retain(|_, vdisk| vdisk.stage != Stage::Deleted);
-        for vdisk in vdisks.into_keys() {
+    fn check_every_path(&mut self, kept: &BTreeSet<u64>) {
+        for vdisk in self.vdisks().into_keys() {
             for machine in 0..self.machines.len() {
                 self.wait_for("a host to attach, and be answered", |it| {
+                    // A delete from the storm may end only now.
+                    if it.vdisks().get(&vdisk).is_none_or(|it| it.stage == Stage::Deleted) {
+                        return !kept.contains(&vdisk);
+                    }
                     it.world.hosts.errors.clear();
                     let start = it.world.hosts.tick();
                     let Some((initiator, world)) = it.initiator(vdisk, machine) else {

@@ -203,9 +203,13 @@ impl Hosts {
     }
 
     /// Forgets what a vDisk's hosts began after `tick`, and the answers to what was under way then.
-    pub fn take_back(&mut self, vdisk: u64, tick: u64) {
+    /// If `may_have_spread`, the later writes may have taken effect, or not.
+    pub fn take_back(&mut self, vdisk: u64, tick: u64, may_have_spread: bool) {
         for (_, history) in self.histories.range_mut((vdisk, 0)..(vdisk, BLOCKS)) {
-            history.retain(|it| if it.is_write { it.start < tick } else { it.end < tick });
+            history.retain(|it| match it.is_write {
+                true => may_have_spread || it.start < tick,
+                false => it.end < tick,
+            });
             history.iter_mut().filter(|it| it.end > tick).for_each(|it| it.end = NEVER);
         }
     }

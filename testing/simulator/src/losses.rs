@@ -52,7 +52,8 @@ impl Cluster {
         }
         let alone_since = self.world.hosts.tick();
         self.run_a_while(has_hosts);
-        if self.world.random.random() {
+        let has_company = self.world.random.random();
+        if has_company {
             self.machines[order[0]].start(&mut self.world).expect("it is welcome");
             self.run_a_while(has_hosts);
         }
@@ -66,7 +67,7 @@ impl Cluster {
         }
         if has_hosts {
             self.run_a_while(false);
-            self.accept_loss_of(last, alone_since);
+            self.accept_loss_of(last, alone_since, has_company);
         } else if !has_left {
             // It had no witnesses, so only the operator can say that it serves no more.
             self.remove(last);
@@ -75,8 +76,9 @@ impl Cluster {
         self.world.hosts.assert_linearizable();
     }
 
-    /// The vDisks that fall back may lack what hosts did from `tick` on.
-    fn accept_loss_of(&mut self, machine: usize, tick: u64) {
+    /// The vDisks that fall back may lack what hosts did from `tick` on. If another node came back,
+    /// some of that may have reached a log group on both.
+    fn accept_loss_of(&mut self, machine: usize, tick: u64, had_company: bool) {
         let node = self.machines[machine].number.expect("it has joined");
         self.wait_for("its lease to end", |it| !it.world.etcd.view().alive.contains_key(&node));
         self.world.hosts.assert_linearizable();
@@ -86,6 +88,6 @@ impl Cluster {
             self.world.commit(transaction).expect("the view is fresh");
         }
         self.remove(machine);
-        solo.into_iter().for_each(|vdisk| self.world.hosts.take_back(vdisk, tick));
+        solo.into_iter().for_each(|vdisk| self.world.hosts.take_back(vdisk, tick, had_company));
     }
 }
