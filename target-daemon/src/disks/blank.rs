@@ -15,10 +15,11 @@ const LEADING_CHUNKS: u64 = 256;
 const SAMPLED_CHUNKS: u64 = 768;
 const ERASURE_STEP_BYTES: u64 = 256 << 20;
 
-/// Reads all of a disk of up to 1 GiB past `read_up_to`, and as much from all over a larger one.
-pub fn check_blank(name: &str, device: &Device, mut read_up_to: u64) -> Result<()> {
+/// Reads all of a disk of up to 1 GiB, and as much of a larger one, from all over it.
+pub fn check_blank(name: &str, device: &Device) -> Result<()> {
     let size_bytes = device.size_bytes();
     let mut chunk = vec![0; CHUNK_BYTES as usize];
+    let mut read_up_to = 0;
     for sampled in sample(size_bytes.div_ceil(CHUNK_BYTES)).map(|chunk| chunk * CHUNK_BYTES) {
         let Some(offset) = skip_hole(device, sampled.max(read_up_to)) else { break };
         let chunk = &mut chunk[..CHUNK_BYTES.min(size_bytes - offset) as usize];
@@ -82,10 +83,10 @@ mod tests {
         options.create_bytes = Some(1 << 40);
         let sparse = Device::open(&folder.path().join("disk"), &options).unwrap();
         for device in [sparse, Device::memory((260 << 20) + 4096).unwrap()] {
-            check_blank("it", &device, 0).unwrap();
+            check_blank("it", &device).unwrap();
             for offset in [5 << 20, (257 << 20) + 8192, device.size_bytes() / 8192 * 4096] {
                 device.write_at(offset, &[1; 4096]).unwrap();
-                assert!(check_blank("it", &device, 0).is_err(), "{offset}");
+                assert!(check_blank("it", &device).is_err(), "{offset}");
                 erase(&device, offset..offset + 4096, |_| true).unwrap();
             }
         }

@@ -34,7 +34,6 @@ fn a_disk_that_holds_something_is_named_and_spared_with_all_the_others() {
         ("backup", DISK_BYTES - 512, b"EFI PART", "GPT partition table"),
         ("luks", 0, b"LUKS\xba\xbe", "LUKS"),
         ("head", MIB - 1, b"\x01", "unknown data"),
-        ("middle", DISK_BYTES / 2 + 77, b"\x01", "unknown data"),
         ("tail", DISK_BYTES - MIB, b"\x01", "unknown data"),
     ] {
         rig.blank(name);

@@ -127,7 +127,7 @@ impl Members {
         let drives = self.control.disks();
         let name = &candidate.spec.name;
         match (&candidate.findings, candidate.device()) {
-            (None, Some(device)) => check_blank(name, device, 0)?,
+            (None, Some(device)) => check_blank(name, device)?,
             (Some(label), _) => {
                 let former_self = drives.values().find(|drive| drive.member.uuid == label.disk());
                 let check_spare = |drive: &MemberDisk| {

@@ -8,14 +8,13 @@ use api::{DiskSpec, Medium, bail, ensure, err};
 use catalog::{Catalog, Condition, Contents, Findings, Fork, Member, Refusal};
 use node::control::check_replicas;
 use placement_core::DiskId;
-use store::geometry::SLOT_BYTES;
 use tracing::warn;
 use uuid::Uuid;
 
 use super::inventory::{Inspected, Inventory};
 use crate::cli::ServeOptions;
 use crate::disks::tiers::{self, Placed};
-use crate::disks::{Candidate, Fault, check_blank, names_same_disk};
+use crate::disks::{Candidate, Fault, names_same_disk};
 use crate::failure::typed;
 use crate::known_pools::KnownPools;
 use crate::state_dir::StateDir;
@@ -121,10 +120,6 @@ pub fn judge(
     tiers::assign(joiners, placed, own_replicas);
     if remembered != Some(default_replicas) && !is_node {
         check_replicas(default_replicas, discovery.tiers(members))?;
-    }
-    for joiner in discovery.joiners.iter().filter(|it| it.findings.is_none()) {
-        // A first start that was cut short leaves a catalog in the first slot.
-        joiner.device().map_or(Ok(()), |it| check_blank(&joiner.spec.name, it, SLOT_BYTES))?;
     }
     Ok(discovery)
 }
