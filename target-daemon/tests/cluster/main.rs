@@ -15,6 +15,7 @@ mod leaving;
 mod libiscsi;
 mod names;
 mod paths;
+mod released;
 #[expect(dead_code, reason = "the operator's tests use the rest")]
 #[path = "../operator/rig.rs"]
 mod rig;
