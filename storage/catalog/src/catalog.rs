@@ -593,7 +593,9 @@ impl Catalog {
             pool.set_behind(disk.id(), lag.map(|lag| Behind { lag, mark }));
             let resync = disk.resync_of(vdisks.iter().copied());
             let left = lag.and_then(|lag| lag.after(resync));
-            if left != lag {
+            // While it has only its old catalog, the next start would find it reverted again.
+            let has_catalog = |keeper: &Keeper| keeper.holds(self.rounds.stamp());
+            if left != lag && self.keepers.get(&disk.id()).is_some_and(has_catalog) {
                 self.set_lag(disk.id(), left);
             }
         }

@@ -1,7 +1,8 @@
 //! Members that come back with less than the others have.
 
-use placement_core::DiskId;
-use store::Lag;
+use placement_core::{DiskId, Location};
+use store::time::SECOND;
+use store::{Behind, DiskState, Lag, Pool};
 
 use super::rig::Rig;
 use super::rules::commit;
@@ -51,4 +52,19 @@ fn no_start_erases_the_evidence_wherever_it_dies() {
 fn a_forced_start_lets_recovery_believe_a_reverted_disk_and_still_has_it_resynchronised() {
     let catalog = put_back(2).open_with(&[0, 1, 2], Catalog::open_by_force).unwrap();
     assert_eq!(lags(&catalog), [None, Some(Lag::Stale), None]);
+}
+
+#[test]
+fn a_reverted_disk_stays_so_until_it_has_the_catalog() {
+    let (mut rig, pool, disk) = (put_back(2), Pool::new(), DiskId(1));
+    let mut catalog = rig.open(&[0, 1, 2]).unwrap();
+    pool.add_disk(disk, 1 << 30, Location::default(), DiskState::Active);
+    pool.set_behind(disk, Some(Behind { lag: Lag::Reverted, mark: 0 }));
+    rig.disks[1].latency_ns = 5 * SECOND;
+    commit(&mut rig, &mut catalog, 7);
+    catalog.follow_resyncs(&pool, &[]);
+    assert_eq!(catalog.lag_of(disk), Some(Lag::Reverted));
+    rig.run_until_idle(&mut catalog);
+    catalog.follow_resyncs(&pool, &[]);
+    assert_eq!(catalog.lag_of(disk), None);
 }

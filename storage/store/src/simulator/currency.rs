@@ -99,6 +99,16 @@ impl Machine {
         self.pool.set_behind(id, behind);
     }
 
+    /// Gives a disk the commits that it has missed. Returns whether it has the newest.
+    fn catch_up(&mut self, id: DiskId) -> bool {
+        let member = self.members.get_mut(&id).expect("a member");
+        let faults = &member.disk.faults;
+        if !faults.is_dead && faults.hung_until_ns <= self.now_ns {
+            member.generation = self.generations.newest;
+        }
+        member.generation == self.generations.newest
+    }
+
     pub fn follow_resyncs(&mut self) {
         if !std::mem::take(&mut self.generations.is_any_behind) {
             return;
@@ -106,6 +116,7 @@ impl Machine {
         for disk in self.pool.disks().iter().filter(|disk| disk.state().takes_io()) {
             let Some(Behind { lag, mark }) = disk.behind() else { continue };
             let left = lag.after(disk.resync_of(self.vdisks.keys().copied()));
+            let left = if left == Some(lag) || self.catch_up(disk.id()) { left } else { Some(lag) };
             if left != Some(lag) {
                 self.generations.currency.set_lag(uuid(disk.id()), left);
                 self.commit_catalog();
