@@ -27,7 +27,7 @@ use crate::time::{NEVER, SECOND};
 const SMALL_PIECE_BYTES: usize = 16 << 10;
 const _: () = assert!((1 + MAX_RECORD_BLOCKS) * BLOCK_BYTES <= block::MAX_BUFFER_BYTES);
 /// Another vDisk's checkpoint may be about to free the room for all of a record's replicas.
-const WAIT_FOR_FULL_GROUP_NS: u64 = SECOND;
+pub(crate) const WAIT_FOR_FULL_GROUP_NS: u64 = SECOND;
 
 /// The parts of hosts' writes that are not to wait for their record any longer, and why.
 pub(crate) type Doubted = Vec<(usize, BlockError)>;

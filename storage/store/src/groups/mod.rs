@@ -17,7 +17,7 @@ mod stored_table;
 mod survey;
 mod table;
 
-pub(crate) use append::{Doubted, Progress};
+pub(crate) use append::{Doubted, Progress, WAIT_FOR_FULL_GROUP_NS};
 pub(crate) use fetch::{FetchError, Fetched, Fetcher, ForRead, MAX_FETCH_BLOCKS, Piece};
 pub(crate) use io::{CHUNK_BLOCKS, GroupIo};
 pub(crate) use open::{KEPT_BLOCKS, Need, OpenGroup, SMALLEST_RECORD, fresh_blocks};

@@ -34,7 +34,17 @@ fn a_rotten_replica_is_not_copied_while_the_good_one_is_only_slow() {
     storm::run(6_785);
 }
 
-/// The test above shows that the same seeds pass without the bug.
+#[test]
+fn a_reverted_disk_is_doubted_until_it_has_a_newer_catalog() {
+    storm::run(15_233);
+}
+
+#[test]
+fn a_write_outwaits_the_checkpoint_that_a_lost_disk_has_delayed() {
+    storm::run(29_307);
+}
+
+/// The first test shows that the same seeds pass without the bug.
 fn assert_caught(bug: Bug) {
     PLANTED.set(Some(bug));
     let seed = SEEDS_IN_CI.into_iter().find(|&seed| catch_unwind(|| storm::run(seed)).is_err());

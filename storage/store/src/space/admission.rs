@@ -7,7 +7,7 @@
 use block::BlockError;
 
 use super::victims::poor_gain_blocks;
-use crate::groups::{Groups, HeldBack};
+use crate::groups::{Groups, HeldBack, WAIT_FOR_FULL_GROUP_NS};
 use crate::journal::{Stall, Waiting};
 use crate::pool::Purpose;
 use crate::runtime::HOST_TIMEOUT_NS;
@@ -121,7 +121,9 @@ impl Admission {
             && disks.headroom(replicas).groups() < 1.0
             && disks.headroom(replicas - 1).groups() > AMPLE_GROUPS;
         self.wait = Some(Wait { since_ns, is_boxed_in });
-        let is_in_vain = is_boxed_in && !is_hopeful && waited_ns > BOXED_IN_TIMEOUT_NS;
+        // The checkpoint that would make room may be waiting for records that a lost disk dropped.
+        let delay_ns = if disks.is_degraded() { WAIT_FOR_FULL_GROUP_NS } else { 0 };
+        let is_in_vain = is_boxed_in && !is_hopeful && waited_ns > BOXED_IN_TIMEOUT_NS + delay_ns;
         if disks.forecasts().any_hopeful() && !is_in_vain {
             return Stall::NoRoomYet;
         }
