@@ -60,6 +60,11 @@ fn every_seed_of_one_machine_is_linearizable_and_heals() {
 }
 
 #[test]
+fn a_deleted_source_of_clones_does_not_go_solo_to_be_emptied() {
+    storm::run(12_911);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     for is_alone in [false, true] {
         let outcomes = || (0..4).map(|seed| storm::fingerprint(seed, is_alone)).collect::<Vec<_>>();

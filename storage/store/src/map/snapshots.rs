@@ -133,6 +133,11 @@ impl Snapshots {
         self.rollback.map(|(step, _)| step)
     }
 
+    /// Whether the rollback is to a snapshot. Nobody waits for one that empties a deleted vDisk.
+    pub fn is_restoring(&self) -> bool {
+        matches!(self.rollback, Some((_, Some(_))))
+    }
+
     pub fn roll_back(&mut self, to: Option<SnapshotId>) {
         assert!(to.is_none_or(|to| self.has(to.0)), "there is no {to:?} to roll back to");
         assert!(self.rollback.is_none(), "one rollback at a time");

@@ -172,5 +172,5 @@ impl Checkpointer {
 /// Whether a snapshot or a rollback cannot be finished without writing.
 pub(super) fn snapshots_need_a_write(groups: &Groups, map: &Map) -> bool {
     let is_log_stuck = !groups.checkpoints().is_writable() || groups.appends().has_unplaced();
-    map.is_rolling_back() || (map.snapshots().any_unreported() && is_log_stuck)
+    map.snapshots().is_restoring() || (map.snapshots().any_unreported() && is_log_stuck)
 }
