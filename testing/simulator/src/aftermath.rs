@@ -17,6 +17,7 @@ impl Cluster {
     pub fn check_the_aftermath(&mut self, kept: &BTreeSet<u64>) {
         self.world.hosts.assert_linearizable();
         self.wait_for("every node", |it| it.all_serve());
+        self.wait_for("the last commands", |it| it.processes().all(|it| it.control.is_idle()));
         // A paused shard has yet to see its disk's last errors.
         self.run_for(SECOND);
         self.wait_for("every disk to be put back", |it| {

@@ -23,6 +23,8 @@ struct Image {
 pub struct Relapses {
     image: Option<Image>,
     etcd: Option<Etcd>,
+    /// Since that copy of etcd was taken.
+    was_any_reverted: bool,
     can_lose: CanLose,
     trials: u32,
 }
@@ -44,12 +46,15 @@ impl Relapses {
         let machine = cluster.world.random.random_range(0..cluster.machines.len());
         match cluster.world.random.random_range(0..60) {
             0..4 => self.image = self.image.take().or_else(|| cluster.image_of(machine)),
-            4..8 if now.nodes > 0 => {
-                self.image = self.image.take().and_then(|it| cluster.revert(it))
+            4..8 if now.nodes > 0 && self.image.is_some() => {
+                self.image = self.image.take().and_then(|it| cluster.revert(it));
+                self.was_any_reverted |= self.image.is_none();
             }
             8 => match self.etcd.take() {
-                Some(etcd) => cluster.try_putting_back(&etcd),
-                None => self.etcd = Some(cluster.world.etcd.copy()),
+                Some(etcd) => cluster.try_putting_back(&etcd, self.was_any_reverted),
+                None => {
+                    (self.etcd, self.was_any_reverted) = (Some(cluster.world.etcd.copy()), false)
+                }
             },
             9 => cluster.start_a_copy_of(machine),
             _ => {}

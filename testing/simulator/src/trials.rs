@@ -92,20 +92,20 @@ impl Cluster {
         note!(self.world.now_ns, "the TRIAL is over");
     }
 
-    /// A node whose disks have all failed cannot note that etcd has moved on. If no other has noted
-    /// it either, nothing could tell this copy from the present etcd.
-    fn cannot_notice(&self, etcd: &Etcd) -> bool {
+    /// A node whose disks have all failed cannot note that etcd has moved on, and one that is reverted
+    /// forgets it. If no other has noted it, nothing could tell this copy from the present etcd.
+    fn cannot_notice(&self, etcd: &Etcd, was_any_reverted: bool) -> bool {
         let is_diskless = |it: &Process| it.own_disks().all(|disk| !disk.state().takes_io());
         let accepts =
             |it: &Machine| check_current(&etcd.view(), it.membership(&self.world).as_ref()).is_ok();
-        self.processes().any(is_diskless) && self.machines.iter().all(accepts)
+        (was_any_reverted || self.processes().any(is_diskless)) && self.machines.iter().all(accepts)
     }
 
     /// Whatever the nodes then serve must be the present data.
-    pub fn try_putting_back(&mut self, etcd: &Etcd) {
+    pub fn try_putting_back(&mut self, etcd: &Etcd, was_any_reverted: bool) {
         note!(self.world.now_ns, "TRIAL with etcd as of revision {}", etcd.revision());
         let mut copy = self.copy(etcd);
-        if self.cannot_notice(etcd) {
+        if self.cannot_notice(etcd, was_any_reverted) {
             return;
         }
         let joined =
