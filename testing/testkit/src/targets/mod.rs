@@ -12,20 +12,35 @@ pub use etcd::{Etcd, EtcdConfig};
 pub use spdk::{Spdk, SpdkDisk, SpdkEngine, spdk_program};
 pub use tgt::{Tgt, TgtEngine};
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
-use std::thread;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
+use std::{process, thread};
 
 use anyhow::Result;
+use rustix::io::Errno;
+use rustix::net::{AddressFamily, SocketType, bind, socket, sockopt::set_socket_reuseaddr};
 
 use crate::process::Process;
 
 /// The limit for starting, stopping and commands. It only catches hangs.
 const TIMEOUT: Duration = Duration::from_secs(120);
 
-/// A port of 127.0.0.1 for a target that cannot pick its own.
+/// A port of 127.0.0.1 for a target that cannot pick its own. It is below those that the kernel
+/// gives out, which any other socket could get before the target has bound it.
 fn free_address() -> Result<SocketAddr> {
-    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?)
+    static TRIED: AtomicU32 = AtomicU32::new(0);
+    loop {
+        let port = 10_000 + (process::id() * 256 + TRIED.fetch_add(1, Relaxed)) % 20_000;
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port as u16));
+        // Without listening, so that a child that inherits it for a moment is in nobody's way.
+        let probe = socket(AddressFamily::INET, SocketType::STREAM, None)?;
+        set_socket_reuseaddr(&probe, true)?;
+        match bind(&probe, &address) {
+            Err(Errno::ADDRINUSE) => {}
+            bound => return Ok(bound.map(|()| address)?),
+        }
+    }
 }
 
 /// Repeats `attempt` until it succeeds, for a target that does not say when it is ready.
