@@ -70,7 +70,8 @@ fn start_etcd(options: &DemoOptions, folder: &Path, url: &str, secret: &Path) ->
     let (binary, has_folder) = (&options.etcd_binary, options.etcd_binary.iter().count() > 1);
     let mut etcd = Command::new(if has_folder { path::absolute(binary)? } else { binary.clone() });
     // etcd takes a socket's name only in the form of HOST:PORT, and makes it where it runs.
-    etcd.current_dir(folder).args(["--data-dir", "etcd", "--listen-peer-urls", "unix://peers:0"]);
+    etcd.current_dir(folder).args(["--listen-peer-urls", "unix://peers:0"]);
+    etcd.arg("--data-dir").arg(path::absolute(folder.join("etcd"))?);
     etcd.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
     let remedy = "`apt install etcd-server`, or give --etcd-binary";
     let member = Member::start("etcd", folder, &mut etcd)
