@@ -52,15 +52,15 @@ pub(crate) async fn run(map: MapIo) {
     loop {
         let due = map.groups().until_serving(|groups, disks| {
             let (members, now_ns) = (disks.members(), disks.now_ns());
-            let stranded = disks.capacity().room_on_all_disks(groups.replicas()).stranded_slots();
+            let room = disks.capacity().room_on_all_disks(groups.replicas());
+            let stranded = room.stranded_slots();
             stranded_seen = stranded_seen.min(stranded);
             if groups.stock().can_rebalance() && members.forecasts().any_starved() {
                 retry_at_ns = retry_at_ns.min(now_ns + SHORTEST_REST_NS);
             }
-            // An eighth more, so that a disk that is simply too large brings on few passes.
             let is_due = members.version() != version_seen
                 || groups.policy().is_repair_wanted()
-                || stranded > stranded_seen + stranded_seen / 8
+                || room.strands_notably_more_than(stranded_seen)
                 || now_ns >= retry_at_ns;
             runtime.wake_at(if is_due { NEVER } else { retry_at_ns });
             (is_due && checkpoints.is_writable() && members.may_allocate())

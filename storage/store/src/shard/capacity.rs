@@ -134,6 +134,11 @@ impl Room {
         self.stranded.saturating_sub(1 + self.total / 100)
     }
 
+    /// A disk that is simply too large must bring on few moves, but the last groups all count.
+    pub fn strands_notably_more_than(self, slots: u32) -> bool {
+        self.stranded_slots() > slots + slots.min(self.growth) / 8
+    }
+
     /// Whether hosts can go on for a while without the cleaner.
     pub fn is_ample(self) -> bool {
         self.growth > 16

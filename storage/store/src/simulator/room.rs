@@ -199,6 +199,20 @@ fn room_that_a_slow_spell_stranded_comes_back() {
 }
 
 #[test]
+fn groups_that_passed_by_a_far_larger_disk_are_moved_before_the_pool_is_full() {
+    for hang_ms in (50..100).step_by(10) {
+        let mut writers = Writers::on(&[31, 999, 47], 1);
+        let vdisk = writers.create(80, 2);
+        writers.rest();
+        let promised = writers.forecast().writable_bytes / BLOCK_BYTES as u64;
+        let until_ns = writers.machine.now_ns + hang_ms * MILLISECOND;
+        writers.machine.disk(DiskId(1)).faults.hung_until_ns = until_ns;
+        let fitted = writers.fill(vdisk, PIECE_BLOCKS).blocks;
+        assert!(promised <= fitted, "{promised} blocks were promised, and {fitted} fitted");
+    }
+}
+
+#[test]
 fn garbage_and_the_open_groups_of_idle_vdisks_count_as_room() {
     for piece_blocks in [1, PIECE_BLOCKS] {
         let mut writers = Writers::on(&[95; 3], 1);
