@@ -130,6 +130,13 @@ impl Cluster {
         self.world.hosts.errors.clear();
         let start = self.world.hosts.tick();
         for path in self.paths() {
+            // No host can reach a deleted vDisk, and a lone node does not finish emptying it.
+            let is_deleted = self.world.hosts.records[&path.0].stage == Stage::Deleted;
+            let lacks_a_disk =
+                |it: &Process| it.pool.disks().iter().any(|it| !it.state().takes_io());
+            if is_deleted && self.processes().any(lacks_a_disk) {
+                continue;
+            }
             let blocks = self.world.any_blocks();
             self.submit(path, Kind::Read, 0..BLOCKS);
             self.submit(path, Kind::Write, blocks);
