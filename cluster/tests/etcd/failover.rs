@@ -86,7 +86,7 @@ fn a_watch_whose_packets_vanish_is_replaced() {
     }
     let (send_path, path) = mpsc::channel::<PathBuf>();
     let outside = thread::spawn(move || {
-        let config = EtcdConfig::default().address((PrivateNetwork::REMOTE_ADDRESS, 0).into());
+        let config = EtcdConfig::default().ip(PrivateNetwork::REMOTE_ADDRESS);
         config.namespace(path.recv().unwrap()).start().unwrap()
     });
     let _network = PrivateNetwork::enter().unwrap();

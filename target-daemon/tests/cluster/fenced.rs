@@ -66,7 +66,7 @@ fn cut_the_owner_off(policy: &str) -> Result<()> {
     }
     let _network = PrivateNetwork::enter()?;
     let others = SocketAddr::from((PrivateNetwork::REMOTE_ADDRESS, 0));
-    play(Site::empty(EtcdConfig::default().address(others).start()?)?, |site| {
+    play(Site::empty(EtcdConfig::default().ip(others.ip()).start()?)?, |site| {
         let address = SocketAddr::from((OWNER_IP, NVME_PORT));
         let flags = ["--policy", policy, "--bid-multicast", "239.1.2.3"];
         let island = enter_island(site.etcd.pid())?;

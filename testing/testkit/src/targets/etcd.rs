@@ -1,7 +1,7 @@
 //! A real etcd, with its data in a temporary folder.
 
 use std::ffi::OsString;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -20,16 +20,16 @@ const TIMING: [&str; 2] = ["--heartbeat-interval=25", "--election-timeout=250"];
 /// the network namespace of the calling thread.
 #[derive(Clone, Debug, Default)]
 pub struct EtcdConfig {
-    address: Option<SocketAddr>,
+    ip: Option<IpAddr>,
     namespace: Option<PathBuf>,
     uses_tls: bool,
     flags: Vec<OsString>,
 }
 
 impl EtcdConfig {
-    /// Where clients connect. Port 0 stands for a free one.
-    pub fn address(self, address: SocketAddr) -> Self {
-        Self { address: Some(address), ..self }
+    /// Where clients connect.
+    pub fn ip(self, ip: impl Into<IpAddr>) -> Self {
+        Self { ip: Some(ip.into()), ..self }
     }
 
     /// A network namespace whose loopback is up, as `/run/netns/NAME` or `/proc/PID/ns/net`.
@@ -59,11 +59,8 @@ impl EtcdConfig {
         let roster = (0..).zip(&peers).map(|(n, peer)| format!("{n}=http://{peer}")).join(",");
         let mut members = Vec::new();
         for (name, peer) in peers.iter().enumerate() {
-            let free = free_address()?;
-            let mut address = self.address.unwrap_or(free);
-            if address.port() == 0 {
-                address.set_port(free.port());
-            }
+            let mut address = free_address()?;
+            address.set_ip(self.ip.unwrap_or(address.ip()));
             let url = format!("{}://{address}", if self.uses_tls { "https" } else { "http" });
             let config = self.clone().flags(TIMING).flags([
                 format!("--name={name}"),

@@ -17,8 +17,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{process, thread};
 
-use anyhow::Result;
-use rustix::io::Errno;
+use anyhow::{Context, Result};
 use rustix::net::{AddressFamily, SocketType, bind, socket, sockopt::set_socket_reuseaddr};
 
 use crate::process::Process;
@@ -30,17 +29,12 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 /// gives out, which any other socket could get before the target has bound it.
 fn free_address() -> Result<SocketAddr> {
     static TRIED: AtomicU32 = AtomicU32::new(0);
-    loop {
-        let port = 10_000 + (process::id() * 256 + TRIED.fetch_add(1, Relaxed)) % 20_000;
-        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port as u16));
-        // Without listening, so that a child that inherits it for a moment is in nobody's way.
-        let probe = socket(AddressFamily::INET, SocketType::STREAM, None)?;
-        set_socket_reuseaddr(&probe, true)?;
-        match bind(&probe, &address) {
-            Err(Errno::ADDRINUSE) => {}
-            bound => return Ok(bound.map(|()| address)?),
-        }
-    }
+    let port = |_| (10_000 + (process::id() * 256 + TRIED.fetch_add(1, Relaxed)) % 20_000) as u16;
+    // It never listens, so that a child that inherits it for a moment is in nobody's way.
+    let probe = socket(AddressFamily::INET, SocketType::STREAM, None)?;
+    set_socket_reuseaddr(&probe, true)?;
+    let mut addresses = (0..1000).map(port).map(|it| SocketAddr::from((Ipv4Addr::LOCALHOST, it)));
+    addresses.find(|it| bind(&probe, it).is_ok()).context("no port of 127.0.0.1 can be bound")
 }
 
 /// Repeats `attempt` until it succeeds, for a target that does not say when it is ready.
