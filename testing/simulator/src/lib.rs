@@ -100,7 +100,7 @@ fn catches_a_last_node_that_checkpoints_onto_itself() {
 #[test]
 fn catches_a_fallback_whose_slots_are_used_again() {
     simulation::PLANTED.set(Some(simulation::Bug::FreeWhatTheFallbackNeeds));
-    assert_shown("what was safe on two nodes");
+    assert_shown("two holders");
 }
 
 #[test]
