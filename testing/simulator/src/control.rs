@@ -218,12 +218,12 @@ impl Control {
         }
     }
 
-    /// Returns whether any has moved.
     /// Whether no command is under way. The task that started the node never ends.
     pub fn is_idle(&self) -> bool {
         self.tasks.len() <= 1
     }
 
+    /// Returns whether any has moved.
     fn run_tasks(&mut self, world: &mut World) -> bool {
         let mut context = Context::from_waker(Waker::noop());
         self.tasks.retain_mut(|task| task.as_mut().poll(&mut context).is_pending());

@@ -3,7 +3,7 @@
 use placement_core::DiskId;
 use uuid::Uuid;
 
-use super::machine::Machine;
+use super::machine::{Machine, Member};
 use crate::{Behind, Currency, Generation, Lag};
 
 #[derive(Clone, Default)]
@@ -35,6 +35,15 @@ impl Generations {
     }
 }
 
+impl Member {
+    /// A disk that is dead or hangs misses the commit.
+    fn offer(&mut self, generation: u64, now_ns: u64) {
+        if !self.disk.faults.is_dead && self.disk.faults.hung_until_ns <= now_ns {
+            self.generation = generation;
+        }
+    }
+}
+
 impl Machine {
     pub fn copy_disk(&mut self, id: DiskId) {
         let member = self.members.get_mut(&id).expect("a member");
@@ -43,7 +52,6 @@ impl Machine {
         member.copy = Some((copy, member.generation));
     }
 
-    /// A disk that hangs misses the commit.
     pub fn commit_catalog(&mut self) {
         let Generations { newest, currency, .. } = &mut self.generations;
         for disk in self.pool.disks() {
@@ -55,10 +63,7 @@ impl Machine {
             if member.generation == *newest {
                 currency.note_held(uuid(disk.id()), generation(*newest));
             }
-            let faults = &member.disk.faults;
-            if !faults.is_dead && faults.hung_until_ns <= self.now_ns {
-                member.generation = *newest + 1;
-            }
+            member.offer(*newest + 1, self.now_ns);
         }
         *newest += 1;
     }
@@ -102,10 +107,7 @@ impl Machine {
     /// Gives a disk the commits that it has missed. Returns whether it has the newest.
     fn catch_up(&mut self, id: DiskId) -> bool {
         let member = self.members.get_mut(&id).expect("a member");
-        let faults = &member.disk.faults;
-        if !faults.is_dead && faults.hung_until_ns <= self.now_ns {
-            member.generation = self.generations.newest;
-        }
+        member.offer(self.generations.newest, self.now_ns);
         member.generation == self.generations.newest
     }
 
@@ -116,13 +118,13 @@ impl Machine {
         for disk in self.pool.disks().iter().filter(|disk| disk.state().takes_io()) {
             let Some(Behind { lag, mark }) = disk.behind() else { continue };
             let left = lag.after(disk.resync_of(self.vdisks.keys().copied()));
-            let left = if left == Some(lag) || self.catch_up(disk.id()) { left } else { Some(lag) };
-            if left != Some(lag) {
+            let is_eased = left != Some(lag) && self.catch_up(disk.id());
+            if is_eased {
                 self.generations.currency.set_lag(uuid(disk.id()), left);
                 self.commit_catalog();
                 self.pool.set_behind(disk.id(), left.map(|lag| Behind { lag, mark }));
             }
-            self.generations.is_any_behind |= left.is_some();
+            self.generations.is_any_behind |= left.is_some() || !is_eased;
         }
     }
 }
