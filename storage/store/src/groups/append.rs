@@ -273,7 +273,7 @@ impl Appends {
         doubted
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.appends.is_empty()
     }
 

@@ -32,7 +32,6 @@ pub(super) struct Frozen {
 pub(crate) struct Map {
     #[getset(get_copy = "pub")]
     size_bytes: u64,
-
     active: Changes,
     frozen: Option<Frozen>,
     #[getset(get = "pub", get_mut = "pub")]
@@ -56,7 +55,6 @@ impl Map {
         let layers = Layers::new(height, vec![Layer::new(LayerId::FIRST, None, bottom)]);
         Self {
             size_bytes: spec.size_bytes,
-
             active: Changes::default(),
             frozen: None,
             snapshots: Snapshots::new(layers, spec.snapshots.clone()),

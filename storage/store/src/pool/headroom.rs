@@ -9,7 +9,7 @@ use std::sync::Arc;
 use placement_core::{DiskId, Location, Tier};
 
 use super::disk::MIN_SPARE_SLOTS;
-use super::{Disk, LAST_SLOTS, SLACK_FOR_GROWTH, SpaceForecasts};
+use super::{Disk, LAST_SLOTS, SLACK_FOR_GROWTH, SpaceForecast};
 use crate::geometry::{MIN_DISK_BYTES, SLOT_BYTES};
 
 /// The hosts' part of a full pool's groups. The rest is headers, the map, and garbage too thin to clean.
@@ -59,7 +59,7 @@ impl Headroom {
     pub(super) fn new(
         disks: &[Arc<Disk>],
         replicas: usize,
-        forecasts: &SpaceForecasts,
+        total: SpaceForecast,
         group_blocks: usize,
         is_shared: bool,
     ) -> Self {
@@ -67,7 +67,7 @@ impl Headroom {
         let open = disks.iter().filter(|disk| disk.state().takes_groups());
         let used: f64 = open.clone().map(|disk| f64::from(disk.lasting_slots())).sum();
         // Garbage is taken to lie evenly among the slots in use.
-        let kept = (1.0 - in_slots(forecasts.garbage_blocks()) / used.max(1.0)).max(0.0);
+        let kept = (1.0 - in_slots(total.garbage_blocks) / used.max(1.0)).max(0.0);
         let room = |disk: &Arc<Disk>| {
             let (size, held) = (disk.backed_slots(), kept * f64::from(disk.lasting_slots()));
             let limit = (disk.slots().saturating_sub(disk.spare_slots()))
@@ -88,7 +88,7 @@ impl Headroom {
             let reach = |domain| sums(&disks, domain, |it| it.size).len().min(replicas);
             levels.extend(wider.map(|it| (it, reach(it))).into_iter().filter(|it| it.1 > 1));
         }
-        let missing_slots = in_slots(forecasts.missing_blocks());
+        let missing_slots = in_slots(total.missing_blocks);
         Self { disks, replicas, levels, missing_slots }
     }
 
@@ -178,10 +178,10 @@ impl Headroom {
     pub(super) fn forecast(
         mut self,
         unknown: &[DiskId],
-        is_paused: bool,
+        total: SpaceForecast,
         slot_bytes: u64,
     ) -> Forecast {
-        let mut is_complete = true;
+        let (mut is_complete, is_paused) = (true, total.rebuild_is_paused);
         for disk in self.disks.iter_mut().filter(|disk| unknown.contains(&disk.id)) {
             (disk.growth, disk.slack, is_complete) = (0.0, 0.0, false);
         }
@@ -189,6 +189,9 @@ impl Headroom {
             groups if is_paused => groups,
             groups => (groups - self.groups_for_rebuild()).max(groups.min(self.reserve())),
         };
+        let unopened = f64::from(total.unopened_slots) / self.replicas as f64;
+        // Only a pool that is full says that nothing fits.
+        let groups = (groups + LAST_GROUPS - unopened).max(1.0).min(groups);
         let to_bytes = |slots: f64| (slots * slot_bytes as f64) as u64;
         // The new disk has its own spare slots, and hosts need some of it too.
         let needed = (self.missing_slots + self.share(2.0 * RESERVE)) / (1.0 - 2.0 * RESERVE);

@@ -238,16 +238,17 @@ impl Pool {
         };
         let room = self.headroom(&disks, replicas);
         let unknown: Vec<_> = disks.iter().filter(is_unknown).map(|disk| disk.id()).collect();
-        room.forecast(&unknown, self.space_forecasts.any_rebuild_paused(), self.slot_bytes())
+        room.forecast(&unknown, self.space_forecasts.total(), self.slot_bytes())
     }
 
     pub(crate) fn headroom(&self, disks: &[Arc<Disk>], replicas: usize) -> Headroom {
-        Headroom::new(disks, replicas, &self.space_forecasts, self.group_blocks, self.is_shared())
+        let total = self.space_forecasts.total();
+        Headroom::new(disks, replicas, total, self.group_blocks, self.is_shared())
     }
 
     /// About how many slots would be in use if the pool were cleaned of all garbage.
     pub fn live_slots(&self) -> u64 {
-        self.space_forecasts.live_slots()
+        self.space_forecasts.total().live_slots.into()
     }
 
     /// About how full the pool would be if it were cleaned of all garbage.

@@ -17,6 +17,8 @@ pub struct SpaceForecast {
     pub live_slots: u32,
     /// Slots that its next checkpoints may need.
     pub owed_slots: u32,
+    /// Slots of the groups that it would have to open for a write, and might leave almost empty.
+    pub unopened_slots: u32,
     /// The logarithm of the blocks gained by the group it would clean next.
     pub offer: Option<u8>,
     /// Work is under way, or could be, that may free slots.
@@ -38,6 +40,7 @@ pub struct SpaceForecast {
 pub(crate) struct SpaceForecasts {
     live_slots: AtomicI64,
     owed_slots: AtomicI64,
+    unopened_slots: AtomicI64,
     offers: Grades,
     hopeful: AtomicI64,
     starved: AtomicI64,
@@ -85,6 +88,7 @@ impl SpaceForecasts {
     fn add_needs(&self, forecast: SpaceForecast, sign: i64) {
         self.live_slots.fetch_add(sign * i64::from(forecast.live_slots), SeqCst);
         self.owed_slots.fetch_add(sign * i64::from(forecast.owed_slots), SeqCst);
+        self.unopened_slots.fetch_add(sign * i64::from(forecast.unopened_slots), SeqCst);
         self.hopeful.fetch_add(sign * i64::from(forecast.hopeful), SeqCst);
         self.starved.fetch_add(sign * i64::from(forecast.starved), SeqCst);
         self.offers.add(forecast.offer, sign);
@@ -100,6 +104,7 @@ impl SpaceForecasts {
         SpaceForecast {
             live_slots: rest(&self.live_slots, &sum.live_slots) as u32,
             owed_slots: rest(&self.owed_slots, &sum.owed_slots) as u32,
+            unopened_slots: rest(&self.unopened_slots, &sum.unopened_slots) as u32,
             offer: self.offers.highest_without(&sum.offers),
             hopeful: rest(&self.hopeful, &sum.hopeful) > 0,
             starved: rest(&self.starved, &sum.starved) > 0,
@@ -110,8 +115,8 @@ impl SpaceForecasts {
         }
     }
 
-    pub fn live_slots(&self) -> u64 {
-        self.live_slots.load(SeqCst) as u64
+    pub fn total(&self) -> SpaceForecast {
+        self.without([].iter())
     }
 
     pub fn owed_slots(&self) -> u32 {
@@ -124,18 +129,6 @@ impl SpaceForecasts {
 
     pub fn longest_wait(&self) -> Option<u8> {
         self.waits.highest()
-    }
-
-    pub fn garbage_blocks(&self) -> u64 {
-        self.garbage_blocks.load(SeqCst) as u64
-    }
-
-    pub fn missing_blocks(&self) -> u64 {
-        self.missing_blocks.load(SeqCst) as u64
-    }
-
-    pub fn any_rebuild_paused(&self) -> bool {
-        self.paused_rebuilds.load(SeqCst) > 0
     }
 
     pub fn any_hopeful(&self) -> bool {

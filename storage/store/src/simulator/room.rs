@@ -151,12 +151,19 @@ impl Writers {
     fn assert_forecast_holds(mut self, replicas: usize, piece_blocks: u64) {
         let slots: u32 = self.machine.pool.disks().iter().map(|disk| disk.slots()).sum();
         let vdisk = self.create(u64::from(slots) / replicas as u64, replicas);
+        self.assert_forecast_holds_for(&[vdisk], replicas, piece_blocks);
+    }
+
+    #[track_caller]
+    fn assert_forecast_holds_for(mut self, vdisks: &[u64], replicas: usize, piece_blocks: u64) {
         self.rest();
         let promised = self.machine.pool.forecast(replicas).writable_bytes / BLOCK_BYTES as u64;
-        let fitted = self.fill(vdisk, piece_blocks).blocks;
+        let fitted: u64 = vdisks.iter().map(|&it| self.fill(it, piece_blocks).blocks).sum();
         let words = format!("{promised} blocks were promised, and {fitted} fitted");
         println!("{words}");
-        assert!((fitted * 9 / 10..=fitted).contains(&promised), "{words}");
+        // How full each further vDisk leaves its open groups cannot be known.
+        let least = fitted * 9 / 10 - (vdisks.len() as u64 - 1) * GROUP_BLOCKS;
+        assert!((least..=fitted).contains(&promised), "{words}");
         assert_eq!(self.machine.pool.forecast(replicas).writable_bytes, 0);
     }
 }
@@ -210,6 +217,35 @@ fn groups_that_passed_by_a_far_larger_disk_are_moved_before_the_pool_is_full() {
         let fitted = writers.fill(vdisk, PIECE_BLOCKS).blocks;
         assert!(promised <= fitted, "{promised} blocks were promised, and {fitted} fitted");
     }
+}
+
+#[test]
+fn many_vdisks_hold_what_the_pool_forecasts_whether_or_not_they_have_been_written() {
+    for (slots, count) in [([63; 3], 2), ([95; 3], 8), ([63, 255, 79], 8), ([31, 255, 47], 8)] {
+        for (is_written, hang_ns) in [(false, 0), (true, 0), (true, SECOND)] {
+            let mut writers = Writers::on(&slots, 1);
+            let mut vdisks: Vec<_> = (1..count).map(|_| writers.create(3, 2)).collect();
+            vdisks.push(writers.create(140, 2));
+            let until_ns = writers.machine.now_ns + hang_ns;
+            writers.machine.disk(DiskId(1)).faults.hung_until_ns = until_ns;
+            vdisks.iter().filter(|_| is_written).for_each(|&it| writers.submit(it, 0, 1));
+            writers.assert_forecast_holds_for(&vdisks, 2, PIECE_BLOCKS);
+        }
+    }
+}
+
+#[test]
+fn scattered_writes_fit_as_forecast_into_a_vdisk_ten_times_the_pools_room() {
+    let mut writers = Writers::on(&[63; 3], 1);
+    let vdisk = writers.create(940, 2);
+    writers.assert_forecast_holds_for(&[vdisk], 2, 1);
+}
+
+#[test]
+fn vdisks_that_were_never_written_do_not_make_a_pool_full() {
+    let mut writers = Writers::on(&[31; 2], 1);
+    (0..20).for_each(|_| _ = writers.create(1, 2));
+    assert!(writers.forecast().writable_bytes > 0);
 }
 
 #[test]

@@ -64,7 +64,9 @@ impl Admission {
     pub fn begin_turn(&mut self, groups: &mut Groups, disks: &Disks) {
         (self.is_starved, self.has_overflowed) = (false, false);
         let longest = disks.forecasts().longest_wait().max(self.own_grade(disks));
-        if longest >= Some(GRADE_FOR_GIVING_BACK) {
+        // A vDisk that waits for a few full disks states no wait, lest it hold back the busy ones.
+        let is_idle = !groups.checkpoints().is_dirty() && groups.appends().is_empty();
+        if longest >= Some(GRADE_FOR_GIVING_BACK) || (is_idle && disks.forecasts().any_starved()) {
             let surplus: Vec<_> = groups.open().surplus().map(|group| group.id).collect();
             groups.checkpoints().request_if(!surplus.is_empty());
             groups.close(|group| surplus.contains(&group.id));

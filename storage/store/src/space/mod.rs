@@ -17,7 +17,7 @@ pub(crate) use heat::ReadHeat;
 pub(crate) use victims::{Garbage, rank_victims};
 
 use self::victims::{Victims, gain_blocks, owed_groups};
-use crate::groups::{GroupIo, Groups};
+use crate::groups::{GroupIo, Groups, Stream};
 use crate::journal::Stall;
 use crate::map::Map;
 use crate::pool::{Purpose, SpaceForecast};
@@ -94,9 +94,12 @@ impl Space {
         // An eighth covers headers, the map, and garbage that is not worth cleaning.
         let live_blocks = map.most_live_blocks() * 9 / 8;
         let live_groups = live_blocks.div_ceil(members.group_blocks()) + groups.open().len();
+        let is_unopened = |stream| groups.open().of(stream).next().is_none();
+        let unopened = [Stream::Log, Stream::Meta].into_iter().filter(|&it| is_unopened(it));
         let forecast = SpaceForecast {
             live_slots: (live_groups.min(table.len()) * groups.replicas()) as u32,
             owed_slots,
+            unopened_slots: (unopened.count() * groups.replicas()) as u32,
             offer: offer.filter(|_| can_work),
             hopeful: can_work && (is_working || offer.is_some() || table.has_releases()),
             starved: self.admission.is_starved() || checkpoints.stalled().is_some(),
