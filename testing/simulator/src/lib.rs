@@ -38,12 +38,14 @@ mod trials;
 mod world;
 
 use std::ops::Range;
-use std::panic::catch_unwind;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::LazyLock;
 
 use cluster::simulation::{Bug, PLANTED};
 use store::simulation::{self, run_seeds};
 use store::time::{MICROSECOND, NEVER};
+
+use crate::scenarios::quiet_clusters;
 
 const SEEDS_IN_CI: Range<u64> = 0..200;
 
@@ -73,14 +75,15 @@ fn a_seed_replays_exactly() {
     }
 }
 
+fn fails_with(symptom: &str, run: impl FnOnce()) -> bool {
+    let Err(panic) = catch_unwind(AssertUnwindSafe(run)) else { return false };
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    text.or(panic.downcast_ref::<&str>().copied()).is_some_and(|text| text.contains(symptom))
+}
+
 /// It stops at the first seed that shows the `symptom`, which is seldom beyond those of CI.
 fn assert_shown(symptom: &str) {
-    let shows_it = |&seed: &u64| {
-        let Err(panic) = catch_unwind(|| storm::run(seed)) else { return false };
-        let text = panic.downcast_ref::<String>().map(String::as_str);
-        text.or(panic.downcast_ref::<&str>().copied()).is_some_and(|text| text.contains(symptom))
-    };
-    let seed = (0..5 * SEEDS_IN_CI.end).find(shows_it);
+    let seed = (0..5 * SEEDS_IN_CI.end).find(|&seed| fails_with(symptom, || storm::run(seed)));
     PLANTED.set(None);
     simulation::PLANTED.set(None);
     println!("it was caught by seed {}", seed.expect("the bug was missed"));
@@ -97,10 +100,16 @@ fn catches_a_last_node_that_checkpoints_onto_itself() {
     assert_shown("what was safe on two nodes");
 }
 
+/// It has its own scenario, since storms tend to end sooner, at a slot with two holders.
 #[test]
 fn catches_a_fallback_whose_slots_are_used_again() {
+    quiet_clusters(2).for_each(|mut cluster| cluster.lose_the_last_during_its_repair());
     simulation::PLANTED.set(Some(simulation::Bug::FreeWhatTheFallbackNeeds));
-    assert_shown("two holders");
+    let is_caught = quiet_clusters(2).any(|mut cluster| {
+        fails_with("what was safe on two nodes", || cluster.lose_the_last_during_its_repair())
+    });
+    simulation::PLANTED.set(None);
+    assert!(is_caught, "the bug was missed");
 }
 
 #[test]

@@ -5,6 +5,7 @@ use rand::seq::SliceRandom;
 use store::time::{MILLISECOND, SECOND};
 
 use crate::control::Stage;
+use crate::faults::Fault;
 use crate::hosts::{BLOCKS, Kind};
 use crate::operator::Order;
 use crate::site::Cluster;
@@ -72,6 +73,35 @@ impl Cluster {
             // It had no witnesses, so only the operator can say that it serves no more.
             self.remove(last);
         }
+        self.check_what_was_safe();
+    }
+
+    /// Of two nodes, machine 0 writes alone. It is lost while it copies that to the other, into
+    /// whichever slots are free there.
+    pub fn lose_the_last_during_its_repair(&mut self) {
+        self.stop(1);
+        let alone_since = self.world.hosts.tick();
+        // Enough for checkpoints to let go of the groups from before.
+        for _ in 0..4 {
+            self.submit(self.path(), Kind::Write, 0..BLOCKS);
+            self.work_for(SECOND / 4);
+        }
+        self.machines[1].start(&mut self.world).expect("it is welcome");
+        let before = self.report().written.repair_bytes;
+        let has_begun =
+            self.step_until(20 * SECOND, |it| it.report().written.repair_bytes > before);
+        assert!(has_begun, "there was no repair");
+        // The repair goes on, but no root can be committed that would end the fallback.
+        self.inflict_for(Fault::CutFromEtcd, 0, 20 * SECOND);
+        self.run_for(SECOND);
+        self.machines[0].crash(&mut self.world, true);
+        let node = self.machines[0].number.expect("it has joined");
+        assert_eq!(self.world.etcd.view().solo_on(node).count(), 1, "there is no fallback");
+        self.accept_loss_of(0, alone_since, true);
+        self.check_what_was_safe();
+    }
+
+    fn check_what_was_safe(&mut self) {
         self.wait_for("what was safe on two nodes", |it| it.is_served() && it.all_answer());
         self.world.hosts.assert_linearizable();
     }

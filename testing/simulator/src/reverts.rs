@@ -43,7 +43,7 @@ impl Cluster {
     }
 
     /// It stops at the very step, and returns false if there was none in time.
-    fn step_until(&mut self, timeout_ns: u64, is_so: impl Fn(&Self) -> bool) -> bool {
+    pub fn step_until(&mut self, timeout_ns: u64, is_so: impl Fn(&Self) -> bool) -> bool {
         let end_ns = self.world.now_ns + timeout_ns;
         while !is_so(self) && self.world.now_ns < end_ns {
             self.step(end_ns);

@@ -53,7 +53,7 @@ impl Cluster {
         path
     }
 
-    fn report(&self) -> VolumeReport {
+    pub fn report(&self) -> VolumeReport {
         let (vdisk, seat) = self.path();
         self.shard(seat).store().volume_report(self.shard(seat).volume(vdisk))
     }
