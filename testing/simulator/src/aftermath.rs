@@ -130,11 +130,9 @@ impl Cluster {
         self.world.hosts.errors.clear();
         let start = self.world.hosts.tick();
         for path in self.paths() {
-            // No host can reach a deleted vDisk, and a lone node does not finish emptying it.
+            // No host can reach a deleted vDisk, and it does not go solo to be emptied.
             let is_deleted = self.world.hosts.records[&path.0].stage == Stage::Deleted;
-            let lacks_a_disk =
-                |it: &Process| it.pool.disks().iter().any(|it| !it.state().takes_io());
-            if is_deleted && self.processes().any(lacks_a_disk) {
+            if is_deleted && self.has_a_lone_node(path.1) {
                 continue;
             }
             let blocks = self.world.any_blocks();
@@ -143,6 +141,14 @@ impl Cluster {
         }
         self.wait_for("answers", |it| !it.world.hosts.are_waiting_since(start));
         self.world.hosts.errors.is_empty()
+    }
+
+    /// Whether, as this shard's node sees it, only one node of the cluster takes new groups.
+    fn has_a_lone_node(&self, (run, _): Seat) -> bool {
+        let disks = self.machines[run.machine].process.as_ref().expect("it runs").pool.disks();
+        let open = disks.iter().filter(|disk| disk.state().takes_groups());
+        let nodes: BTreeSet<_> = open.map(|disk| disk.location().node).collect();
+        !self.is_one_machine() && nodes.len() == 1
     }
 
     fn has_no_stray_slot(&self) -> bool {
