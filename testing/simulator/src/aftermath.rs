@@ -36,7 +36,7 @@ impl Cluster {
         assert_eq!(names.len(), named.len(), "two vDisks have one name");
         self.wait_for("the disks to keep only what the vDisks hold", |it| it.has_no_stray_slot());
         if !self.initiators.is_empty() {
-            self.check_every_path(kept);
+            self.check_every_path();
         }
         if !self.is_one_machine() {
             self.check_losses_of_nodes();
@@ -46,14 +46,12 @@ impl Cluster {
     }
 
     /// A host can attach each vDisk through each node, and read and write it there.
-    fn check_every_path(&mut self, kept: &BTreeSet<u64>) {
-        for vdisk in self.vdisks().into_keys() {
+    fn check_every_path(&mut self) {
+        // One that is kept only for its clones is not exported.
+        let named = self.vdisks().into_values().filter(|it| it.stage != Stage::Deleted);
+        for vdisk in named.map(|it| it.id) {
             for machine in 0..self.machines.len() {
                 self.wait_for("a host to attach, and be answered", |it| {
-                    // A delete from the storm may end only now.
-                    if it.vdisks().get(&vdisk).is_none_or(|it| it.stage == Stage::Deleted) {
-                        return !kept.contains(&vdisk);
-                    }
                     it.world.hosts.errors.clear();
                     let start = it.world.hosts.tick();
                     let Some((initiator, world)) = it.initiator(vdisk, machine) else {
