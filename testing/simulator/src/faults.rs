@@ -87,103 +87,98 @@ fn prolong_to(until_ns: u64) -> impl Fn(&mut u64) {
     move |end_ns| *end_ns = until_ns.max(*end_ns)
 }
 
-impl Cluster {
-    pub fn inflict(&mut self, fault: Fault, machine: usize, until_ns: u64) {
-        let (world, count) = (&mut self.world, self.machines.len());
-        note!(world.now_ns, "FAULT {fault:?} on machine {machine} until {}", until_ns as f64 / 1e9);
-        let other = (machine + world.random.random_range(1..count.max(2))) % count;
-        let prolong = prolong_to(until_ns);
-        match fault {
-            Fault::Kill | Fault::PowerCut => {
-                self.restart(machine, fault == Fault::PowerCut, until_ns)
-            }
-            Fault::Blackout => (0..count).for_each(|machine| {
-                let at_ns = self.world.random.random_range(self.world.now_ns..=until_ns);
-                self.restart(machine, true, at_ns);
-            }),
-            Fault::Isolate | Fault::CutFromPeers | Fault::SplitOffPair => {
-                let side = [machine, if fault == Fault::SplitOffPair { other } else { machine }];
-                for inside in side {
-                    for outside in (0..count).filter(|it| !side.contains(it)) {
-                        world.network.cut(inside, outside, until_ns);
-                        world.network.cut(outside, inside, until_ns);
-                    }
-                    world.etcd.cut(inside, if fault == Fault::CutFromPeers { 0 } else { until_ns });
+pub fn inflict(cluster: &mut Cluster, fault: Fault, machine: usize, until_ns: u64) {
+    let (world, count) = (&mut cluster.world, cluster.machines.len());
+    note!(world.now_ns, "FAULT {fault:?} on machine {machine} until {}", until_ns as f64 / 1e9);
+    let other = (machine + world.random.random_range(1..count.max(2))) % count;
+    let prolong = prolong_to(until_ns);
+    match fault {
+        Fault::Kill | Fault::PowerCut => {
+            cluster.restart(machine, fault == Fault::PowerCut, until_ns)
+        }
+        Fault::Blackout => (0..count).for_each(|machine| {
+            let at_ns = cluster.world.random.random_range(cluster.world.now_ns..=until_ns);
+            cluster.restart(machine, true, at_ns);
+        }),
+        Fault::Isolate | Fault::CutFromPeers | Fault::SplitOffPair => {
+            let side = [machine, if fault == Fault::SplitOffPair { other } else { machine }];
+            for inside in side {
+                for outside in (0..count).filter(|it| !side.contains(it)) {
+                    world.network.cut(inside, outside, until_ns);
+                    world.network.cut(outside, inside, until_ns);
                 }
+                world.etcd.cut(inside, if fault == Fault::CutFromPeers { 0 } else { until_ns });
             }
-            Fault::Estrange | Fault::CutFromSuccessor => {
-                for outside in (0..count).filter(|&it| it != other) {
-                    world.network.cut(machine, outside, until_ns);
-                    world.network.cut(outside, machine, until_ns);
-                }
-                world.etcd.cut(machine, until_ns);
-                if fault == Fault::Estrange {
-                    prolong(world.etcd.lags_until_ns.entry(other).or_default());
-                }
+        }
+        Fault::Estrange | Fault::CutFromSuccessor => {
+            for outside in (0..count).filter(|&it| it != other) {
+                world.network.cut(machine, outside, until_ns);
+                world.network.cut(outside, machine, until_ns);
             }
-            Fault::CutOneWay => world.network.cut(machine, other, until_ns),
-            Fault::Deafen => (0..count).for_each(|from| world.network.cut(from, machine, until_ns)),
-            Fault::CutFromEtcd => world.etcd.cut(machine, until_ns),
-            Fault::LagWatch => prolong(world.etcd.lags_until_ns.entry(machine).or_default()),
-            Fault::EtcdAway => world.etcd.go_away(until_ns, world.random.random()),
-            Fault::HangDisk
-            | Fault::SlowDisk
-            | Fault::StallWrites
-            | Fault::FailDisk
-            | Fault::DrainDisk => self.afflict_disk(fault, machine, until_ns),
-            Fault::Freeze | Fault::PauseShard | Fault::PauseControl | Fault::Reset => {
-                self.afflict_process(fault, machine, until_ns)
+            world.etcd.cut(machine, until_ns);
+            if fault == Fault::Estrange {
+                prolong(world.etcd.lags_until_ns.entry(other).or_default());
+            }
+        }
+        Fault::CutOneWay => world.network.cut(machine, other, until_ns),
+        Fault::Deafen => (0..count).for_each(|from| world.network.cut(from, machine, until_ns)),
+        Fault::CutFromEtcd => world.etcd.cut(machine, until_ns),
+        Fault::LagWatch => prolong(world.etcd.lags_until_ns.entry(machine).or_default()),
+        Fault::EtcdAway => world.etcd.go_away(until_ns, world.random.random()),
+        Fault::HangDisk
+        | Fault::SlowDisk
+        | Fault::StallWrites
+        | Fault::FailDisk
+        | Fault::DrainDisk => afflict_disk(cluster, fault, machine, until_ns),
+        Fault::Freeze | Fault::PauseShard | Fault::PauseControl | Fault::Reset => {
+            afflict_process(cluster, fault, machine, until_ns)
+        }
+    }
+}
+
+pub fn inflict_for(cluster: &mut Cluster, fault: Fault, machine: usize, duration_ns: u64) {
+    inflict(cluster, fault, machine, cluster.world.now_ns + duration_ns);
+}
+
+fn afflict_disk(cluster: &mut Cluster, fault: Fault, machine: usize, until_ns: u64) {
+    let index = cluster.world.random.random_range(cluster.machines[machine].drives.clone());
+    let (drive, prolong) = (&mut cluster.world.drives[index], prolong_to(until_ns));
+    match fault {
+        Fault::HangDisk => prolong(&mut drive.disk.faults.hung_until_ns),
+        Fault::SlowDisk => prolong(&mut drive.disk.faults.slow_until_ns),
+        Fault::StallWrites => prolong(&mut drive.stalled_until_ns),
+        Fault::FailDisk => {
+            prolong(&mut drive.left_out_until_ns);
+            drive.disk.faults.is_dead = true;
+            cluster.world.schedule(until_ns, Event::Revive { drive: index });
+        }
+        _ => {
+            prolong(&mut drive.left_out_until_ns);
+            let mut known =
+                cluster.machines[machine].process.iter().flat_map(|it| &it.control.drives);
+            if let Some((&disk, _)) = known.find(|(_, drive)| **drive == index) {
+                cluster.tell(machine, Order::Drain(disk));
             }
         }
     }
+}
 
-    fn afflict_disk(&mut self, fault: Fault, machine: usize, until_ns: u64) {
-        let index = self.world.random.random_range(self.machines[machine].drives.clone());
-        let (drive, prolong) = (&mut self.world.drives[index], prolong_to(until_ns));
-        match fault {
-            Fault::HangDisk => prolong(&mut drive.disk.faults.hung_until_ns),
-            Fault::SlowDisk => prolong(&mut drive.disk.faults.slow_until_ns),
-            Fault::StallWrites => prolong(&mut drive.stalled_until_ns),
-            Fault::FailDisk => {
-                prolong(&mut drive.left_out_until_ns);
-                drive.disk.faults.is_dead = true;
-                self.world.schedule(until_ns, Event::Revive { drive: index });
-            }
-            _ => {
-                prolong(&mut drive.left_out_until_ns);
-                let mut known =
-                    self.machines[machine].process.iter().flat_map(|it| &it.control.drives);
-                if let Some((&disk, _)) = known.find(|(_, drive)| **drive == index) {
-                    self.tell(machine, Order::Drain(disk));
-                }
-            }
+fn afflict_process(cluster: &mut Cluster, fault: Fault, machine: usize, until_ns: u64) {
+    let (world, prolong) = (&mut cluster.world, prolong_to(until_ns));
+    let Some(Process { run, control, shards, .. }) = &mut cluster.machines[machine].process else {
+        return;
+    };
+    let shard = world.random.random_range(0..shards.len());
+    match fault {
+        Fault::PauseShard => prolong(&mut shards[shard].paused_until_ns),
+        Fault::PauseControl => prolong(&mut control.paused_until_ns),
+        Fault::Freeze => {
+            shards.iter_mut().for_each(|shard| prolong(&mut shard.paused_until_ns));
+            prolong(&mut control.paused_until_ns);
         }
-    }
-
-    fn afflict_process(&mut self, fault: Fault, machine: usize, until_ns: u64) {
-        let (world, prolong) = (&mut self.world, prolong_to(until_ns));
-        let Some(Process { run, control, shards, .. }) = &mut self.machines[machine].process else {
-            return;
-        };
-        let shard = world.random.random_range(0..shards.len());
-        match fault {
-            Fault::PauseShard => prolong(&mut shards[shard].paused_until_ns),
-            Fault::PauseControl => prolong(&mut control.paused_until_ns),
-            Fault::Freeze => {
-                shards.iter_mut().for_each(|shard| prolong(&mut shard.paused_until_ns));
-                prolong(&mut control.paused_until_ns);
-            }
-            _ => {
-                let at_ns = until_ns.min(world.now_ns + world.random.random_range(0..SECOND));
-                world.reset_any((*run, shard), at_ns, until_ns);
-            }
-        }
-    }
-
-    pub fn restart(&mut self, machine: usize, power_is_cut: bool, at_ns: u64) {
-        if self.machines[machine].process.is_some() {
-            self.machines[machine].crash(&mut self.world, power_is_cut);
-            self.world.schedule(at_ns, Event::Start { machine });
+        _ => {
+            let at_ns = until_ns.min(world.now_ns + world.random.random_range(0..SECOND));
+            world.reset_any((*run, shard), at_ns, until_ns);
         }
     }
 }

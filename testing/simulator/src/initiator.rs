@@ -8,8 +8,8 @@ use block::{BlockError, SECTOR_BYTES};
 use node::shard::Transfer;
 
 use crate::hosts::Kind;
+use crate::machine::Machine;
 use crate::network::Stream;
-use crate::site::Cluster;
 use crate::world::{Event, Run, World};
 
 /// In place of a machine's index. No fault cuts it off.
@@ -153,41 +153,49 @@ impl Initiator {
     }
 }
 
-impl Cluster {
+/// By their vDisks, and the processes that they attach through.
+#[derive(Default)]
+pub struct Initiators(BTreeMap<(u64, Run), Initiator>);
+
+impl Initiators {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// The host of a vDisk on a machine, once it is attached. It connects if it has yet to.
-    pub fn initiator(
+    pub fn attach(
         &mut self,
+        world: &mut World,
         vdisk: u64,
-        machine: usize,
-    ) -> Option<(&mut Initiator, &mut World)> {
-        let run = self.machines[machine].process.as_ref().filter(|it| it.is_serving())?.run;
-        let initiator = self.initiators.entry((vdisk, run)).or_insert_with(|| {
+        machine: &Machine,
+    ) -> Option<&mut Initiator> {
+        let run = machine.process.as_ref().filter(|it| it.is_serving())?.run;
+        let initiator = self.0.entry((vdisk, run)).or_insert_with(|| {
             let (stage, (queues, outstanding)) = (Stage::ConnectingAdmin, Default::default());
             let mut initiator = Initiator { run, vdisk, stage, queues, outstanding };
-            initiator.connect(&mut self.world, ANY_CONTROLLER);
+            initiator.connect(world, ANY_CONTROLLER);
             initiator
         });
-        (initiator.stage == Stage::Attached).then_some((initiator, &mut self.world))
+        (initiator.stage == Stage::Attached).then_some(initiator)
     }
 
     /// Hangs up on the vDisks that are chosen. What is outstanding is never answered.
-    pub fn detach(&mut self, is_chosen: impl Fn(u64) -> bool) {
-        self.initiators.retain(|&(vdisk, _), _| !is_chosen(vdisk));
-        self.world.hang_up_dropped();
+    pub fn detach(&mut self, world: &mut World, is_chosen: impl Fn(u64) -> bool) {
+        self.0.retain(|&(vdisk, _), _| !is_chosen(vdisk));
+        world.hang_up_dropped();
     }
 
     /// Bytes reach a stream, or its end does.
-    pub fn arrive(&mut self, stream: u64, bytes: Option<Vec<u8>>) {
+    pub fn arrive(&mut self, world: &mut World, stream: u64, bytes: Option<Vec<u8>>) {
         let queue_of = |it: &Initiator| it.queues.iter().position(|(own, _)| own.id() == stream);
-        let found =
-            self.initiators.iter_mut().find_map(|(key, it)| Some((*key, queue_of(it)?, it)));
-        let Some((key, queue, initiator)) = found else { return self.world.arrive(stream, bytes) };
-        if !initiator.handle_input(&mut self.world, queue, bytes) {
-            let Initiator { outstanding, .. } = self.initiators.remove(&key).expect("it was found");
+        let found = self.0.iter_mut().find_map(|(key, it)| Some((*key, queue_of(it)?, it)));
+        let Some((key, queue, initiator)) = found else { return world.arrive(stream, bytes) };
+        if !initiator.handle_input(world, queue, bytes) {
+            let Initiator { outstanding, .. } = self.0.remove(&key).expect("it was found");
             for (tag, _) in outstanding.into_values() {
-                self.world.hosts.answer(tag, Err(BlockError::Unavailable), self.world.now_ns);
+                world.hosts.answer(tag, Err(BlockError::Unavailable), world.now_ns);
             }
-            self.world.hang_up_dropped();
+            world.hang_up_dropped();
         }
     }
 }

@@ -20,6 +20,7 @@ mod control;
 mod drives;
 mod etcd;
 mod faults;
+mod health;
 mod history;
 mod hosts;
 mod initiator;
@@ -45,6 +46,7 @@ use cluster::simulation::{Bug, PLANTED};
 use store::simulation::{self, run_seeds};
 use store::time::{MICROSECOND, NEVER};
 
+use crate::losses::lose_the_last_during_its_repair;
 use crate::scenarios::quiet_clusters;
 
 const SEEDS_IN_CI: Range<u64> = 0..200;
@@ -103,10 +105,10 @@ fn catches_a_last_node_that_checkpoints_onto_itself() {
 /// It has its own scenario, since storms tend to end sooner, at a slot with two holders.
 #[test]
 fn catches_a_fallback_whose_slots_are_used_again() {
-    quiet_clusters(2).for_each(|mut cluster| cluster.lose_the_last_during_its_repair());
+    quiet_clusters(2).for_each(|mut cluster| lose_the_last_during_its_repair(&mut cluster));
     simulation::PLANTED.set(Some(simulation::Bug::FreeWhatTheFallbackNeeds));
     let is_caught = quiet_clusters(2).any(|mut cluster| {
-        fails_with("what was safe on two nodes", || cluster.lose_the_last_during_its_repair())
+        fails_with("what was safe on two nodes", || lose_the_last_during_its_repair(&mut cluster))
     });
     simulation::PLANTED.set(None);
     assert!(is_caught, "the bug was missed");

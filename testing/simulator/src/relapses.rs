@@ -6,7 +6,9 @@ use store::CanLose;
 use store::time::SECOND;
 
 use crate::drives::Drive;
+use crate::health::can_lose;
 use crate::site::Cluster;
+use crate::trials::{try_losing, try_putting_back};
 use cluster::membership::Refusal;
 use cluster::simulation::Etcd;
 
@@ -17,6 +19,32 @@ struct Image {
     machine: usize,
     membership: ClusterMembership,
     drives: Vec<Drive>,
+}
+
+impl Image {
+    fn of(cluster: &Cluster, machine: usize) -> Option<Self> {
+        let own = &cluster.machines[machine];
+        own.process.as_ref().filter(|process| process.is_serving())?;
+        let drives = cluster.world.drives[own.drives.clone()].to_vec();
+        Some(Self { machine, membership: own.membership(&cluster.world)?, drives })
+    }
+
+    /// Returns the image if it is too new to be told from the disks themselves.
+    fn put_back(self, cluster: &mut Cluster) -> Option<Self> {
+        let (machine, ClusterMembership { node, stamp, .. }) = (self.machine, &self.membership);
+        if cluster.world.etcd.view().progress_of(*node).stamp <= *stamp {
+            return Some(self);
+        }
+        note!(cluster.world.now_ns, "FAULT machine {machine} goes back to stamp {stamp:?}");
+        let at_ns = cluster.world.now_ns + cluster.world.random.random_range(0..SECOND);
+        cluster.restart(machine, true, at_ns);
+        for (index, mut old) in cluster.machines[machine].drives.clone().zip(self.drives) {
+            let disk = &mut cluster.world.drives[index].disk;
+            old.disk.faults = disk.faults.clone();
+            *disk = old.disk;
+        }
+        None
+    }
 }
 
 #[derive(Default)]
@@ -32,7 +60,7 @@ pub struct Relapses {
 impl Relapses {
     /// Call at each step of a storm.
     pub fn step(&mut self, cluster: &mut Cluster) {
-        let (before, now) = (self.can_lose, cluster.can_lose());
+        let (before, now) = (self.can_lose, can_lose(cluster));
         self.can_lose = now;
         // A claim is likeliest to be false when it is new.
         let odds = if now.min(before) == now { 60 } else { 2 };
@@ -41,61 +69,35 @@ impl Relapses {
             self.trials += 1;
             let loses_nodes = now.nodes > 0 && random.random_ratio(2, 3);
             let (disks, nodes) = if loses_nodes { (0, now.nodes) } else { (now.disks, 0) };
-            cluster.try_losing(CanLose { disks, nodes });
+            try_losing(cluster, CanLose { disks, nodes });
         }
         let machine = cluster.world.random.random_range(0..cluster.machines.len());
         match cluster.world.random.random_range(0..60) {
-            0..4 => self.image = self.image.take().or_else(|| cluster.image_of(machine)),
+            0..4 => self.image = self.image.take().or_else(|| Image::of(cluster, machine)),
             4..8 if now.nodes > 0 && self.image.is_some() => {
-                self.image = self.image.take().and_then(|it| cluster.revert(it));
+                self.image = self.image.take().and_then(|it| it.put_back(cluster));
                 self.was_any_reverted |= self.image.is_none();
             }
             8 => match self.etcd.take() {
-                Some(etcd) => cluster.try_putting_back(&etcd, self.was_any_reverted),
+                Some(etcd) => try_putting_back(cluster, &etcd, self.was_any_reverted),
                 None => {
                     (self.etcd, self.was_any_reverted) = (Some(cluster.world.etcd.copy()), false)
                 }
             },
-            9 => cluster.start_a_copy_of(machine),
+            9 => start_a_copy_of(cluster, machine),
             _ => {}
         }
     }
 }
 
-impl Cluster {
-    fn image_of(&self, machine: usize) -> Option<Image> {
-        let own = &self.machines[machine];
-        own.process.as_ref().filter(|process| process.is_serving())?;
-        let drives = self.world.drives[own.drives.clone()].to_vec();
-        Some(Image { machine, membership: own.membership(&self.world)?, drives })
-    }
-
-    /// Returns the image if it is too new to be told from the disks themselves.
-    fn revert(&mut self, image: Image) -> Option<Image> {
-        let (machine, ClusterMembership { node, stamp, .. }) = (image.machine, &image.membership);
-        if self.world.etcd.view().progress_of(*node).stamp <= *stamp {
-            return Some(image);
-        }
-        note!(self.world.now_ns, "FAULT machine {machine} goes back to stamp {stamp:?}");
-        let at_ns = self.world.now_ns + self.world.random.random_range(0..SECOND);
-        self.restart(machine, true, at_ns);
-        for (index, mut old) in self.machines[machine].drives.clone().zip(image.drives) {
-            let disk = &mut self.world.drives[index].disk;
-            old.disk.faults = disk.faults.clone();
-            *disk = old.disk;
-        }
-        None
-    }
-
-    /// The copy dies at once if it is let in, and the node itself must then have stopped.
-    fn start_a_copy_of(&mut self, machine: usize) {
-        let Some(contents) = self.machines[machine].contents(&self.world) else { return };
-        let Some(node) = contents.cluster_membership.as_ref().map(|it| it.node) else { return };
-        let (has_lease, run) =
-            (self.world.etcd.view().alive.contains_key(&node), self.world.new_id());
-        note!(self.world.now_ns, "FAULT a copy of machine {machine} starts");
-        let admitted = self.machines[machine].apply(&mut self.world, &contents, run, true);
-        let is_refused = matches!(admitted, Err(Refusal::StillRunning { .. }));
-        assert!(is_refused == has_lease && admitted.is_ok() != has_lease, "{admitted:?}");
-    }
+/// The copy dies at once if it is let in, and the node itself must then have stopped.
+fn start_a_copy_of(cluster: &mut Cluster, machine: usize) {
+    let Some(contents) = cluster.machines[machine].contents(&cluster.world) else { return };
+    let Some(node) = contents.cluster_membership.as_ref().map(|it| it.node) else { return };
+    let (has_lease, run) =
+        (cluster.world.etcd.view().alive.contains_key(&node), cluster.world.new_id());
+    note!(cluster.world.now_ns, "FAULT a copy of machine {machine} starts");
+    let admitted = cluster.machines[machine].apply(&mut cluster.world, &contents, run, true);
+    let is_refused = matches!(admitted, Err(Refusal::StillRunning { .. }));
+    assert!(is_refused == has_lease && admitted.is_ok() != has_lease, "{admitted:?}");
 }

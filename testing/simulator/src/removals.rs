@@ -1,34 +1,23 @@
 //! `node remove`, of nodes that are not dead after all, and of more than the replicas cover.
 
-use cluster::membership;
 use store::time::SECOND;
 
 use crate::MICROSECOND;
-use crate::faults::Fault;
+use crate::faults::{Fault, inflict_for};
 use crate::hosts::{BLOCKS, Kind};
+use crate::losses::remove;
 use crate::operator::Order;
-use crate::scenarios::quiet_clusters;
+use crate::scenarios::{await_failover, quiet_clusters, work_for};
 use crate::site::Cluster;
 use crate::world::Event;
-use cluster::records::NodeNumber;
-
-impl Cluster {
-    pub fn remove(&mut self, machine: usize) -> NodeNumber {
-        let node = self.machines[machine].number.expect("it has joined");
-        self.wait_for("its lease to end", |it| !it.world.etcd.view().alive.contains_key(&node));
-        let removal = membership::remove_node(self.world.etcd.view(), node);
-        self.world.commit(removal).expect("the view is fresh");
-        node
-    }
-}
 
 #[test]
 fn a_removed_node_that_was_only_cut_off_disturbs_nothing() {
     for fault in [Fault::Isolate, Fault::Freeze] {
         for mut cluster in quiet_clusters(3) {
-            cluster.inflict_for(fault, 0, 15 * SECOND);
-            cluster.await_failover();
-            cluster.remove(0);
+            inflict_for(&mut cluster, fault, 0, 15 * SECOND);
+            await_failover(&mut cluster);
+            remove(&mut cluster, 0);
             cluster.add_machine(0, 1, 2, 200 * MICROSECOND);
             cluster.world.schedule(0, Event::Start { machine: 3 });
             cluster.run_for(5 * SECOND);
@@ -38,7 +27,7 @@ fn a_removed_node_that_was_only_cut_off_disturbs_nothing() {
             let after = cluster.world.etcd.view();
             assert_eq!((&after.nodes, &after.families), (&before.nodes, &before.families));
             assert_ne!(cluster.path().1.0.machine, 0);
-            cluster.work_for(SECOND);
+            work_for(&mut cluster, SECOND);
             cluster.world.hosts.assert_linearizable();
         }
     }
@@ -47,8 +36,8 @@ fn a_removed_node_that_was_only_cut_off_disturbs_nothing() {
 #[test]
 fn a_removed_node_takes_no_vdisk_though_no_other_is_left() {
     for mut cluster in quiet_clusters(2) {
-        cluster.inflict_for(Fault::Isolate, 1, 8 * SECOND);
-        let removed = cluster.remove(1);
+        inflict_for(&mut cluster, Fault::Isolate, 1, 8 * SECOND);
+        let removed = remove(&mut cluster, 1);
         cluster.wait_for("its return", |it| it.world.etcd.view().alive.contains_key(&removed));
         cluster.tell(0, Order::Stop);
         cluster.run_for(30 * SECOND);
@@ -65,7 +54,7 @@ fn losing_more_nodes_than_replicas_invents_no_data_and_spares_the_rest() {
             for machine in lost {
                 cluster.machines[machine].crash(&mut cluster.world, true);
             }
-            lost.into_iter().for_each(|machine| _ = cluster.remove(machine));
+            lost.into_iter().for_each(|machine| _ = remove(&mut cluster, machine));
             cluster.run_for(25 * SECOND);
             let start = cluster.world.hosts.tick();
             for path in cluster.paths() {

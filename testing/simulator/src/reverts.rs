@@ -9,9 +9,12 @@ use store::DiskState;
 use store::simulation::{Random, run_seeds};
 use store::time::{MICROSECOND, MILLISECOND, SECOND};
 
+use crate::aftermath::check_the_aftermath;
 use crate::drives::Drive;
-use crate::faults::Fault;
+use crate::faults::{Fault, inflict_for};
+use crate::health::{all_answer, has_steady_witnesses, is_whole};
 use crate::hosts::Kind;
+use crate::scenarios::work_for;
 use crate::site::Cluster;
 use crate::storm::{any_world, pick};
 use crate::world::Event;
@@ -24,43 +27,32 @@ fn cluster_with_a_past(seed: u64, nodes: usize, disks: usize) -> (Cluster, Vec<D
         cluster.add_machine(0, 1, disks, latency_ns);
         cluster.world.schedule(0, Event::Start { machine });
     }
-    let is_calm = |it: &mut Cluster| it.all_serve() && it.has_steady_witnesses();
+    let is_calm = |it: &mut Cluster| it.all_serve() && has_steady_witnesses(it);
     cluster.wait_for("the cluster", is_calm);
     let past = cluster.world.drives.clone();
-    cluster.inflict_for(Fault::Blackout, 0, 0);
+    inflict_for(&mut cluster, Fault::Blackout, 0, 0);
     cluster.wait_for("a restart", is_calm);
     cluster.run_for(SECOND);
     (cluster, past)
 }
 
-impl Cluster {
-    fn revert_drives(&mut self, machine: usize, count: usize, past: &[Drive]) {
-        let away_ns = self.world.random.random_range(0..20 * MILLISECOND);
-        self.inflict_for(Fault::PowerCut, machine, away_ns);
-        for drive in self.machines[machine].drives.clone().take(count) {
-            self.world.drives[drive] = past[drive].clone();
-        }
+fn revert_drives(cluster: &mut Cluster, machine: usize, count: usize, past: &[Drive]) {
+    let away_ns = cluster.world.random.random_range(0..20 * MILLISECOND);
+    inflict_for(cluster, Fault::PowerCut, machine, away_ns);
+    for drive in cluster.machines[machine].drives.clone().take(count) {
+        cluster.world.drives[drive] = past[drive].clone();
     }
+}
 
-    /// It stops at the very step, and returns false if there was none in time.
-    pub fn step_until(&mut self, timeout_ns: u64, is_so: impl Fn(&Self) -> bool) -> bool {
-        let end_ns = self.world.now_ns + timeout_ns;
-        while !is_so(self) && self.world.now_ns < end_ns {
-            self.step(end_ns);
-        }
-        is_so(self)
-    }
-
-    /// Returns whether all succeeded.
-    fn write_a_little(&mut self) -> bool {
-        self.world.hosts.errors.clear();
-        (0..self.world.random.random_range(1..4)).all(|_| {
-            let (start, blocks) = (self.world.hosts.tick(), self.world.any_blocks());
-            self.submit(self.path(), Kind::Write, blocks);
-            self.step_until(8 * SECOND, |it| !it.world.hosts.are_waiting_since(start))
-                && self.world.hosts.errors.is_empty()
-        })
-    }
+/// Returns whether all succeeded.
+fn write_a_little(cluster: &mut Cluster) -> bool {
+    cluster.world.hosts.errors.clear();
+    (0..cluster.world.random.random_range(1..4)).all(|_| {
+        let (start, blocks) = (cluster.world.hosts.tick(), cluster.world.any_blocks());
+        cluster.submit(cluster.path(), Kind::Write, blocks);
+        cluster.step_until(8 * SECOND, |it| !it.world.hosts.are_waiting_since(start))
+            && cluster.world.hosts.errors.is_empty()
+    })
 }
 
 #[test]
@@ -68,12 +60,12 @@ fn a_new_log_avoids_two_nodes_that_are_reverted_at_once() {
     run_seeds(0..60, |seed| {
         let (mut cluster, past) = cluster_with_a_past(seed, 3, 1);
         cluster.create(0, 2);
-        (1..3).for_each(|machine| cluster.revert_drives(machine, 1, &past));
+        (1..3).for_each(|machine| revert_drives(&mut cluster, machine, 1, &past));
         assert!(cluster.step_until(30 * SECOND, |it| !it.paths().is_empty()));
         let (vdisk, _) = cluster.path();
-        assert!(cluster.write_a_little());
-        cluster.inflict_for(Fault::Blackout, 0, SECOND);
-        cluster.check_the_aftermath(&BTreeSet::from([vdisk]));
+        assert!(write_a_little(&mut cluster));
+        inflict_for(&mut cluster, Fault::Blackout, 0, SECOND);
+        check_the_aftermath(&mut cluster, &BTreeSet::from([vdisk]));
     });
 }
 
@@ -84,10 +76,10 @@ fn a_log_of_one_replica_avoids_a_reverted_node() {
         // The doubt lasts while this vDisk's owner stands still.
         cluster.create(2, 3);
         cluster.wait_for("the vDisk", |it| !it.paths().is_empty());
-        cluster.work_for(SECOND / 4);
+        work_for(&mut cluster, SECOND / 4);
         let (other, _) = cluster.path();
-        cluster.revert_drives(0, 1, &past);
-        cluster.inflict_for(Fault::PauseControl, 2, 2 * SECOND);
+        revert_drives(&mut cluster, 0, 1, &past);
+        inflict_for(&mut cluster, Fault::PauseControl, 2, 2 * SECOND);
         cluster.run_for(SECOND / 2);
         cluster.create(0, 1);
         cluster.wait_for("the new vDisk", |it| it.paths().len() == 2);
@@ -95,8 +87,8 @@ fn a_log_of_one_replica_avoids_a_reverted_node() {
         let start = cluster.world.hosts.tick();
         cluster.submit(path, Kind::Write, 0..1);
         assert!(cluster.step_until(8 * SECOND, |it| !it.world.hosts.are_waiting_since(start)));
-        cluster.inflict_for(Fault::Blackout, 0, SECOND);
-        cluster.check_the_aftermath(&BTreeSet::from([other, path.0]));
+        inflict_for(&mut cluster, Fault::Blackout, 0, SECOND);
+        check_the_aftermath(&mut cluster, &BTreeSet::from([other, path.0]));
     });
 }
 
@@ -106,16 +98,16 @@ fn writes_go_on_where_only_reverted_disks_take_data() {
     run_seeds(0..20, |seed| {
         let (mut cluster, past) = cluster_with_a_past(seed, 3, 1);
         // So each group has a replica on the node that is not reverted.
-        cluster.inflict_for(Fault::DrainDisk, 2, 60 * SECOND);
+        inflict_for(&mut cluster, Fault::DrainDisk, 2, 60 * SECOND);
         cluster.run_for(2 * SECOND);
         cluster.create(0, 2);
         cluster.wait_for("the vDisk", |it| !it.paths().is_empty());
-        cluster.work_for(SECOND / 4);
+        work_for(&mut cluster, SECOND / 4);
         // No command drains it while the other is draining too.
         let owner = cluster.machines[0].process.as_ref().expect("it runs");
         owner.own_disks().for_each(|disk| owner.pool.set_state(disk.id(), DiskState::Draining));
-        (1..3).for_each(|machine| cluster.revert_drives(machine, 1, &past));
-        cluster.wait_for("the resync", |it| it.all_serve() && it.is_whole() && it.all_answer());
+        (1..3).for_each(|machine| revert_drives(&mut cluster, machine, 1, &past));
+        cluster.wait_for("the resync", |it| it.all_serve() && is_whole(it) && all_answer(it));
         cluster.world.hosts.assert_linearizable();
     });
 }
@@ -126,13 +118,13 @@ fn a_lone_node_logs_on_its_current_disks_and_on_no_others() {
         let (mut cluster, past) = cluster_with_a_past(seed, 2, 2);
         cluster.create(0, 2);
         cluster.wait_for("the vDisk", |it| !it.paths().is_empty());
-        cluster.work_for(SECOND / 4);
+        work_for(&mut cluster, SECOND / 4);
         let ((vdisk, _), reverted) = (cluster.path(), 1 + seed as usize % 2);
-        cluster.revert_drives(0, reverted, &past);
+        revert_drives(&mut cluster, 0, reverted, &past);
         assert!(cluster.step_until(30 * SECOND, |it| !it.paths().is_empty()));
-        cluster.inflict_for(Fault::Kill, 1, 30 * SECOND);
-        assert!(cluster.write_a_little() || reverted == 2, "one disk was current");
-        cluster.inflict_for(Fault::PowerCut, 0, SECOND);
-        cluster.check_the_aftermath(&BTreeSet::from([vdisk]));
+        inflict_for(&mut cluster, Fault::Kill, 1, 30 * SECOND);
+        assert!(write_a_little(&mut cluster) || reverted == 2, "one disk was current");
+        inflict_for(&mut cluster, Fault::PowerCut, 0, SECOND);
+        check_the_aftermath(&mut cluster, &BTreeSet::from([vdisk]));
     });
 }

@@ -4,18 +4,19 @@ use std::collections::BTreeSet;
 
 use cluster::membership;
 use rand::SeedableRng;
-use store::VolumeReport;
 use store::simulation::Random;
 use store::time::{MILLISECOND, SECOND};
 
 use crate::MICROSECOND;
+use crate::aftermath::check_the_aftermath;
 use crate::control::Input;
 use crate::etcd::TIMED_OUT;
-use crate::faults::Fault;
+use crate::faults::{Fault, inflict_for};
+use crate::health::{all_answer, has_steady_witnesses, is_served, is_whole};
 use crate::hosts::{BLOCKS, Kind};
 use crate::site::Cluster;
 use crate::storm::any_world;
-use crate::world::{Event, Seat};
+use crate::world::Event;
 use cluster::records::NodeStage;
 use node::control::EtcdEvent;
 
@@ -31,10 +32,10 @@ pub fn quiet_clusters(nodes: usize) -> impl Iterator<Item = Cluster> {
             cluster.add_machine(0, 1 + seed as usize % 2, 2, 200 * MICROSECOND);
             cluster.world.schedule(0, Event::Start { machine });
         }
-        cluster.wait_for("the cluster", |it| it.has_steady_witnesses() && it.all_serve());
+        cluster.wait_for("the cluster", |it| has_steady_witnesses(it) && it.all_serve());
         cluster.create(0, REPLICAS);
-        cluster.wait_for("the vDisk", |it| !it.paths().is_empty() && it.is_whole());
-        cluster.work_for(SECOND);
+        cluster.wait_for("the vDisk", |it| !it.paths().is_empty() && is_whole(it));
+        work_for(&mut cluster, SECOND);
         cluster
     })
 }
@@ -43,80 +44,67 @@ fn on_quiet_clusters(nodes: usize, scenario: impl Fn(&mut Cluster)) {
     for mut cluster in quiet_clusters(nodes) {
         let (vdisk, _) = cluster.path();
         scenario(&mut cluster);
-        cluster.check_the_aftermath(&BTreeSet::from([vdisk]));
+        check_the_aftermath(&mut cluster, &BTreeSet::from([vdisk]));
     }
 }
 
-impl Cluster {
-    pub fn path(&self) -> (u64, Seat) {
-        let [path] = self.paths()[..] else { panic!("the paths are {:?}", self.paths()) };
-        path
-    }
-
-    pub fn report(&self) -> VolumeReport {
-        let (vdisk, seat) = self.path();
-        self.shard(seat).store().volume_report(self.shard(seat).volume(vdisk))
-    }
-
-    /// Reads and writes with no error. Returns the longest wait for an answer.
-    pub fn work_for(&mut self, duration_ns: u64) -> u64 {
-        let (end_ns, start) = (self.world.now_ns + duration_ns, self.world.hosts.tick());
-        (self.world.hosts.errors, self.world.hosts.longest_wait_ns) = Default::default();
-        while self.world.now_ns < end_ns {
-            for kind in [Kind::Write, Kind::Read] {
-                let blocks = self.world.any_blocks();
-                self.submit(self.path(), kind, blocks);
-            }
-            self.run_for(50 * MILLISECOND);
+/// Reads and writes with no error. Returns the longest wait for an answer.
+pub fn work_for(cluster: &mut Cluster, duration_ns: u64) -> u64 {
+    let (end_ns, start) = (cluster.world.now_ns + duration_ns, cluster.world.hosts.tick());
+    (cluster.world.hosts.errors, cluster.world.hosts.longest_wait_ns) = Default::default();
+    while cluster.world.now_ns < end_ns {
+        for kind in [Kind::Write, Kind::Read] {
+            let blocks = cluster.world.any_blocks();
+            cluster.submit(cluster.path(), kind, blocks);
         }
-        self.wait_for("answers", |it| !it.world.hosts.are_waiting_since(start));
-        assert_eq!(self.world.hosts.errors, []);
-        self.world.hosts.longest_wait_ns
+        cluster.run_for(50 * MILLISECOND);
     }
+    cluster.wait_for("answers", |it| !it.world.hosts.are_waiting_since(start));
+    assert_eq!(cluster.world.hosts.errors, []);
+    cluster.world.hosts.longest_wait_ns
+}
 
-    pub fn inflict_for(&mut self, fault: Fault, machine: usize, duration_ns: u64) {
-        self.inflict(fault, machine, self.world.now_ns + duration_ns);
-    }
-
-    /// Returns how long it takes until another machine than 0 has read and written the vDisk.
-    pub fn await_failover(&mut self) -> u64 {
-        let start_ns = self.world.now_ns;
-        let successor = |it: &Self| it.paths().into_iter().find(|(_, seat)| seat.0.machine != 0);
-        self.wait_for("a new owner", |it| successor(it).is_some());
-        let (path, start) = (successor(self).expect("above"), self.world.hosts.tick());
-        self.world.hosts.errors.clear();
-        self.submit(path, Kind::Write, 0..1);
-        self.submit(path, Kind::Read, 0..2);
-        self.wait_for("its answers", |it| !it.world.hosts.are_waiting_since(start));
-        assert_eq!(self.world.hosts.errors, []);
-        self.world.now_ns - start_ns
-    }
+/// Returns how long it takes until another machine than 0 has read and written the vDisk.
+pub fn await_failover(cluster: &mut Cluster) -> u64 {
+    let start_ns = cluster.world.now_ns;
+    let successor = |it: &Cluster| it.paths().into_iter().find(|(_, seat)| seat.0.machine != 0);
+    cluster.wait_for("a new owner", |it| successor(it).is_some());
+    let (path, start) = (successor(cluster).expect("above"), cluster.world.hosts.tick());
+    cluster.world.hosts.errors.clear();
+    cluster.submit(path, Kind::Write, 0..1);
+    cluster.submit(path, Kind::Read, 0..2);
+    cluster.wait_for("its answers", |it| !it.world.hosts.are_waiting_since(start));
+    assert_eq!(cluster.world.hosts.errors, []);
+    cluster.world.now_ns - start_ns
 }
 
 #[test]
 fn hosts_work_on_through_many_checkpoints_without_etcd() {
     on_quiet_clusters(3, |cluster| {
-        cluster.inflict_for(Fault::EtcdAway, 0, 32 * SECOND);
+        inflict_for(cluster, Fault::EtcdAway, 0, 32 * SECOND);
         cluster.run_for(SECOND);
         let revision = cluster.world.etcd.revision();
         for _ in 0..5 {
-            let before = cluster.report().written.map_bytes;
-            assert!(cluster.work_for(5 * SECOND) < SECOND);
-            assert!(cluster.report().written.map_bytes > before, "there was no checkpoint");
+            let before = cluster.report(cluster.path()).written.map_bytes;
+            assert!(work_for(cluster, 5 * SECOND) < SECOND);
+            assert!(
+                cluster.report(cluster.path()).written.map_bytes > before,
+                "there was no checkpoint"
+            );
         }
         assert_eq!(cluster.world.etcd.revision(), revision);
         // The next owner has only the root from before the outage.
-        cluster.inflict_for(Fault::PowerCut, 0, 20 * SECOND);
+        inflict_for(cluster, Fault::PowerCut, 0, 20 * SECOND);
     });
 }
 
 #[test]
 fn a_slow_disk_does_not_make_writes_wait_for_etcd() {
     on_quiet_clusters(3, |cluster| {
-        cluster.inflict_for(Fault::EtcdAway, 0, 14 * SECOND);
+        inflict_for(cluster, Fault::EtcdAway, 0, 14 * SECOND);
         for machine in (0..3).cycle().take(12) {
-            cluster.inflict_for(Fault::SlowDisk, machine, 2 * SECOND);
-            assert!(cluster.work_for(SECOND) < SECOND);
+            inflict_for(cluster, Fault::SlowDisk, machine, 2 * SECOND);
+            assert!(work_for(cluster, SECOND) < SECOND);
         }
     });
 }
@@ -126,7 +114,7 @@ fn no_vdisk_moves_when_etcd_comes_back_with_every_lease_expired() {
     on_quiet_clusters(3, |cluster| {
         let path = cluster.path();
         cluster.world.etcd.go_away(cluster.world.now_ns + 6 * SECOND, false);
-        cluster.work_for(10 * SECOND);
+        work_for(cluster, 10 * SECOND);
         assert_eq!((cluster.path(), cluster.world.etcd.view().families[&path.0].epoch), (path, 1));
     });
 }
@@ -136,8 +124,8 @@ fn a_lost_owner_is_replaced_within_ten_seconds() {
     for nodes in [2, 3, 5] {
         for fault in [Fault::Kill, Fault::PowerCut, Fault::Freeze, Fault::Isolate] {
             on_quiet_clusters(nodes, |cluster| {
-                cluster.inflict_for(fault, 0, 11 * SECOND);
-                let waited_ns = cluster.await_failover();
+                inflict_for(cluster, fault, 0, 11 * SECOND);
+                let waited_ns = await_failover(cluster);
                 assert!(waited_ns < 10 * SECOND, "{fault:?} took {waited_ns} ns");
             });
         }
@@ -147,8 +135,8 @@ fn a_lost_owner_is_replaced_within_ten_seconds() {
 #[test]
 fn an_owner_that_reaches_only_etcd_gives_way() {
     on_quiet_clusters(3, |cluster| {
-        cluster.inflict_for(Fault::CutFromPeers, 0, 30 * SECOND);
-        assert!(cluster.await_failover() < 25 * SECOND);
+        inflict_for(cluster, Fault::CutFromPeers, 0, 30 * SECOND);
+        assert!(await_failover(cluster) < 25 * SECOND);
     });
 }
 
@@ -157,8 +145,8 @@ fn hosts_see_no_error_when_another_node_is_lost() {
     for nodes in [2, 3] {
         for fault in [Fault::Kill, Fault::PowerCut] {
             on_quiet_clusters(nodes, |cluster| {
-                cluster.inflict_for(fault, 1, 8 * SECOND);
-                assert!(cluster.work_for(10 * SECOND) < 7 * SECOND);
+                inflict_for(cluster, fault, 1, 8 * SECOND);
+                assert!(work_for(cluster, 10 * SECOND) < 7 * SECOND);
             });
         }
     }
@@ -167,19 +155,19 @@ fn hosts_see_no_error_when_another_node_is_lost() {
 #[test]
 fn groups_opened_on_the_last_node_are_durably_spread_once_they_are_said_to_be() {
     on_quiet_clusters(2, |cluster| {
-        cluster.inflict_for(Fault::Kill, 1, 7 * SECOND);
-        cluster.work_for(6 * SECOND);
+        inflict_for(cluster, Fault::Kill, 1, 7 * SECOND);
+        work_for(cluster, 6 * SECOND);
         let end_ns = cluster.world.now_ns + 20 * SECOND;
         while !(cluster.processes().count() == 2
-            && cluster.is_whole()
-            && cluster.has_steady_witnesses())
+            && is_whole(cluster)
+            && has_steady_witnesses(cluster))
         {
             assert!(cluster.world.now_ns < end_ns, "some group is still on one node");
             cluster.step(end_ns);
         }
-        cluster.inflict_for(Fault::PowerCut, 0, 40 * SECOND);
-        cluster.await_failover();
-        assert!(cluster.all_answer());
+        inflict_for(cluster, Fault::PowerCut, 0, 40 * SECOND);
+        await_failover(cluster);
+        assert!(all_answer(cluster));
         cluster.run_for(40 * SECOND);
     });
 }
@@ -187,7 +175,7 @@ fn groups_opened_on_the_last_node_are_durably_spread_once_they_are_said_to_be() 
 #[test]
 fn replicas_are_rebuilt_only_after_the_grace_period() {
     on_quiet_clusters(3, |cluster| {
-        cluster.work_for(SECOND);
+        work_for(cluster, SECOND);
         let shard = cluster.shard(cluster.path().1);
         let slots = shard.store().holdings(shard.volume(cluster.path().0)).sure;
         let holds = |&machine: &usize| {
@@ -196,11 +184,11 @@ fn replicas_are_rebuilt_only_after_the_grace_period() {
             slots.iter().any(|(disk, _)| drives.contains_key(disk))
         };
         let machine = (1..3).find(holds).expect("some other node has replicas");
-        cluster.inflict_for(Fault::PowerCut, machine, 70 * SECOND);
+        inflict_for(cluster, Fault::PowerCut, machine, 70 * SECOND);
         cluster.run_for(55 * SECOND);
-        assert_eq!(cluster.report().written.repair_bytes, 0);
+        assert_eq!(cluster.report(cluster.path()).written.repair_bytes, 0);
         cluster.run_for(14 * SECOND);
-        assert_eq!(cluster.report().degraded_groups, 0);
+        assert_eq!(cluster.report(cluster.path()).degraded_groups, 0);
     });
 }
 
@@ -209,11 +197,11 @@ fn a_vdisk_goes_where_it_is_sent_and_leaves_a_drained_node() {
     on_quiet_clusters(3, |cluster| {
         let node = cluster.machines[2].number.expect("it has joined");
         cluster.hand_over(cluster.path(), 2);
-        assert!(cluster.await_failover() < 3 * SECOND);
+        assert!(await_failover(cluster) < 3 * SECOND);
         assert_eq!(cluster.path().1.0.machine, 2);
         let drain = membership::set_node_stage(cluster.world.etcd.view(), node, NodeStage::Drained);
         cluster.world.commit(drain.expect("it is a member"));
-        cluster.wait_for("another owner", |it| it.is_served() && it.path().1.0.machine != 2);
+        cluster.wait_for("another owner", |it| is_served(it) && it.path().1.0.machine != 2);
     });
 }
 
@@ -222,7 +210,7 @@ fn outlive_a_new_vdisk(cluster: &mut Cluster) -> u64 {
     cluster.run_for(3 * SECOND);
     let name = cluster.create(1, REPLICAS);
     cluster.step(0);
-    cluster.inflict_for(Fault::Freeze, 1, 9 * SECOND);
+    inflict_for(cluster, Fault::Freeze, 1, 9 * SECOND);
     cluster.wait_for("its takeover", |it| it.path_to(&name).is_some());
     let (id, (owner, _)) = cluster.path_to(&name).expect("above");
     cluster.delete(owner.machine, id);
@@ -267,7 +255,7 @@ fn a_read_that_waits_for_a_node_outlasts_the_end_of_its_group() {
         let (path, start) = (path(cluster).expect("above"), cluster.world.hosts.tick());
         cluster.submit(path, Kind::Read, 0..1);
         cluster.run_for(SECOND);
-        cluster.inflict_for(Fault::Kill, 1, 12 * SECOND);
+        inflict_for(cluster, Fault::Kill, 1, 12 * SECOND);
         cluster.run_for(MILLISECOND);
         cluster.submit(path, Kind::Read, 0..BLOCKS);
         cluster.submit(path, Kind::Trim, 0..BLOCKS);

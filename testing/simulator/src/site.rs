@@ -8,12 +8,13 @@ use catalog::VDisk;
 use cluster::Records;
 use cluster::records::NodeNumber;
 use node::shard::{Image, Message, Service};
+use store::VolumeReport;
 use store::simulation::{print_disks, print_vdisks};
 use store::time::{MILLISECOND, NEVER, SECOND};
 
 use crate::drives::Drive;
 use crate::hosts::Kind;
-use crate::initiator::Initiator;
+use crate::initiator::Initiators;
 use crate::machine::{Machine, Process};
 use crate::operator::{Order, obey};
 use crate::shard::Shard;
@@ -26,13 +27,12 @@ const TIMEOUT_NS: u64 = 90 * SECOND;
 pub struct Cluster {
     pub world: World,
     pub machines: Vec<Machine>,
-    /// By their vDisks, and the processes that they attach through.
-    pub initiators: BTreeMap<(u64, Run), Initiator>,
+    pub initiators: Initiators,
 }
 
 impl Cluster {
     pub fn new(world: World) -> Self {
-        Self { world, machines: Vec::new(), initiators: BTreeMap::new() }
+        Self { world, machines: Vec::new(), initiators: Initiators::default() }
     }
 
     /// It has yet to be started.
@@ -43,6 +43,13 @@ impl Cluster {
         self.world.drives.extend((0..disks).map(|_| Drive::new(bytes, latency_ns)));
         let drives = first..first + disks;
         self.machines.push(Machine { index, rack, shards, drives, ..Machine::default() });
+    }
+
+    pub fn restart(&mut self, machine: usize, power_is_cut: bool, at_ns: u64) {
+        if self.machines[machine].process.is_some() {
+            self.machines[machine].crash(&mut self.world, power_is_cut);
+            self.world.schedule(at_ns, Event::Start { machine });
+        }
     }
 
     pub fn is_one_machine(&self) -> bool {
@@ -112,8 +119,19 @@ impl Cluster {
         paths
     }
 
+    /// There must be just one.
+    pub fn path(&self) -> (u64, Seat) {
+        let [path] = self.paths()[..] else { panic!("the paths are {:?}", self.paths()) };
+        path
+    }
+
     pub fn path_to(&self, name: &str) -> Option<(u64, Seat)> {
         self.paths().into_iter().find(|(vdisk, _)| self.world.hosts.records[vdisk].name == name)
+    }
+
+    pub fn report(&self, (vdisk, seat): (u64, Seat)) -> VolumeReport {
+        let shard = self.shard(seat);
+        shard.store().volume_report(shard.volume(vdisk))
     }
 
     pub fn submit(&mut self, (vdisk, seat): (u64, Seat), kind: Kind, blocks: std::ops::Range<u64>) {
@@ -155,6 +173,15 @@ impl Cluster {
         }
     }
 
+    /// It stops at the very step, and returns false if there was none in time.
+    pub fn step_until(&mut self, timeout_ns: u64, is_so: impl Fn(&Self) -> bool) -> bool {
+        let end_ns = self.world.now_ns + timeout_ns;
+        while !is_so(self) && self.world.now_ns < end_ns {
+            self.step(end_ns);
+        }
+        is_so(self)
+    }
+
     pub fn wait_for(&mut self, what: &str, mut is_so: impl FnMut(&mut Self) -> bool) {
         let (end_ns, mut pause_ns) = (self.world.now_ns + TIMEOUT_NS, MILLISECOND);
         note!(self.world.now_ns, "waiting for {what}");
@@ -191,7 +218,7 @@ impl Cluster {
                     process.router().post(index, message);
                 }
             }
-            Event::Arrive(stream, bytes) => self.arrive(stream, bytes),
+            Event::Arrive(stream, bytes) => self.initiators.arrive(&mut self.world, stream, bytes),
             Event::Accept(run, socket) => {
                 if let Some(process) = self.process(run) {
                     process.shards[0].accepted.push(socket);

@@ -13,7 +13,8 @@ use store::simulation::{Random, Tuning};
 use store::time::{MILLISECOND, SECOND};
 
 use crate::MICROSECOND;
-use crate::faults::Fault;
+use crate::aftermath::check_the_aftermath;
+use crate::faults::{Fault, inflict};
 use crate::hosts::{BLOCKS, Kind};
 use crate::operator::Order;
 use crate::relapses::Relapses;
@@ -69,7 +70,7 @@ pub fn fingerprint(seed: u64, is_alone: bool) -> [u64; 3] {
     let mut storm = if is_alone { Storm::on_one_machine(random) } else { Storm::new(random) };
     storm.rage();
     let Storm { mut cluster, kept, doomed, .. } = storm;
-    cluster.check_the_aftermath(&(&kept - &doomed));
+    check_the_aftermath(&mut cluster, &(&kept - &doomed));
     [cluster.world.now_ns, cluster.world.last_id, cluster.world.random.random()]
 }
 
@@ -113,7 +114,7 @@ impl Storm {
             let has_data = random.random_ratio(1, 6);
             cluster.add_machine(machine % racks, shards, disks, latency_ns);
             if has_data {
-                cluster.fill_own_pool(machine, replicas.min(disks));
+                fill_own_pool(&mut cluster, machine, replicas.min(disks));
             }
         }
         Self::begin(cluster, replicas, &Fault::ALL)
@@ -229,13 +230,14 @@ impl Storm {
                 Kind::Trim,
             ];
             let (kind, blocks) = (pick(self.random(), &kinds), self.cluster.world.any_blocks());
-            match through.and_then(|machine| self.cluster.initiator(path.0, machine)) {
-                Some((initiator, world)) => initiator.submit(world, kind, blocks),
+            let Cluster { world, machines, initiators } = &mut self.cluster;
+            match through.and_then(|machine| initiators.attach(world, path.0, &machines[machine])) {
+                Some(initiator) => initiator.submit(world, kind, blocks),
                 None => self.cluster.submit(path, kind, blocks),
             }
         }
         if is_by_nvme && self.random().random_ratio(1, 30) {
-            self.cluster.detach(|vdisk| vdisk == path.0);
+            self.cluster.initiators.detach(&mut self.cluster.world, |vdisk| vdisk == path.0);
         }
     }
 
@@ -285,7 +287,7 @@ impl Storm {
         let machine =
             owner.filter(|_| self.random().random()).unwrap_or_else(|| self.any_machine());
         let until_ns = self.until_ns();
-        self.cluster.inflict(fault, machine, until_ns);
+        inflict(&mut self.cluster, fault, machine, until_ns);
     }
 
     /// Costs an owner its lease while it lives, for long enough that another takes its place.
@@ -304,7 +306,7 @@ impl Storm {
             self.cluster.run_for(3 * self.cluster.world.settings.link_ns);
             self.cluster.world.stall_of_all_ns = None;
         }
-        self.cluster.inflict(fault, path.1.0.machine, until_ns);
+        inflict(&mut self.cluster, fault, path.1.0.machine, until_ns);
     }
 
     fn create(&mut self) {
@@ -362,21 +364,19 @@ impl Storm {
     }
 }
 
-impl Cluster {
-    /// Runs a machine as a pool on its own, so that it joins the cluster with data. It is killed after
-    /// its last write, so that there is a log to replay.
-    fn fill_own_pool(&mut self, machine: usize, replicas: usize) {
-        self.machines[machine].is_alone = true;
-        self.machines[machine].start(&mut self.world).expect("nobody is asked");
-        let name = self.create(machine, replicas);
-        self.wait_for("a pool's own vDisk", |it| it.path_to(&name).is_some());
-        for _ in 0..self.world.random.random_range(1..WRITES_BEFORE_JOINING) {
-            let (start, blocks) = (self.world.hosts.tick(), self.world.any_blocks());
-            self.submit(self.path(), Kind::Write, blocks);
-            self.wait_for("its answer", |it| !it.world.hosts.are_waiting_since(start));
-        }
-        self.machines[machine].crash(&mut self.world, false);
-        self.machines[machine].is_alone = false;
-        self.world.hosts.newly_opened.clear();
+/// Runs a machine as a pool on its own, so that it joins the cluster with data. It is killed after
+/// its last write, so that there is a log to replay.
+fn fill_own_pool(cluster: &mut Cluster, machine: usize, replicas: usize) {
+    cluster.machines[machine].is_alone = true;
+    cluster.machines[machine].start(&mut cluster.world).expect("nobody is asked");
+    let name = cluster.create(machine, replicas);
+    cluster.wait_for("a pool's own vDisk", |it| it.path_to(&name).is_some());
+    for _ in 0..cluster.world.random.random_range(1..WRITES_BEFORE_JOINING) {
+        let (start, blocks) = (cluster.world.hosts.tick(), cluster.world.any_blocks());
+        cluster.submit(cluster.path(), Kind::Write, blocks);
+        cluster.wait_for("its answer", |it| !it.world.hosts.are_waiting_since(start));
     }
+    cluster.machines[machine].crash(&mut cluster.world, false);
+    cluster.machines[machine].is_alone = false;
+    cluster.world.hosts.newly_opened.clear();
 }
