@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use placement_core::{DiskId, Location, NodeId, RackId};
-use store::{Disk, DiskState, Pool, SpaceForecast};
+use store::{Disk, DiskState, Pool, Root, SpaceForecast};
 
 use crate::View;
 use crate::kv::Revision;
@@ -20,6 +20,8 @@ struct Peer {
     /// The state of its disks while some shard has none.
     absence: DiskState,
     revision: Revision,
+    /// The latest format of vDisks that it has said it reads.
+    format: u16,
     /// Each with the state that the peer last told.
     disks: BTreeMap<DiskId, (Arc<Disk>, DiskState)>,
 }
@@ -128,7 +130,7 @@ impl LocalNode {
         let mut peers = locked(&self.peers);
         for &node in view.nodes.keys().filter(|&&node| node != self.number) {
             let (absence, disks) = (DiskState::Unreachable, BTreeMap::new());
-            peers.entry(node).or_insert(Peer { links: 0, absence, revision: 0, disks });
+            peers.entry(node).or_insert(Peer { links: 0, absence, revision: 0, format: 0, disks });
         }
         for (node, peer) in peers.iter_mut() {
             let record = view.nodes.get(node);
@@ -138,9 +140,18 @@ impl LocalNode {
             peer.disks.extract_if(.., has_left).for_each(|(id, _)| self.pool.remove_disk(id));
             match record {
                 Some(record) => self.add_disks(*node, record, peer),
-                None => self.forget_forecast(*node),
+                None => {
+                    self.forget_forecast(*node);
+                    // It has left, and so takes over nothing.
+                    peer.format = Root::VERSION;
+                }
             }
         }
+        self.show_formats(&peers);
+    }
+
+    fn show_formats(&self, peers: &BTreeMap<NodeNumber, Peer>) {
+        self.pool.set_may_have_older_nodes(peers.values().any(|it| it.format < Root::VERSION));
     }
 
     fn add_disks(&self, node: NodeNumber, record: &NodeRecord, peer: &mut Peer) {
@@ -223,6 +234,7 @@ impl LocalNode {
         self.note_arrears(pulse);
         self.change_peer(node, |peer| {
             peer.links += usize::from(is_first_on_link);
+            peer.format = pulse.format;
             peer.revision = peer.revision.max(pulse.revision);
             for &(id, state, space) in &pulse.disks {
                 if let Some((disk, told)) = peer.disks.get_mut(&id) {
@@ -234,5 +246,6 @@ impl LocalNode {
                 peer.disks.get(id).inspect(|(disk, _)| disk.set_file(*file));
             }
         });
+        self.show_formats(&locked(&self.peers));
     }
 }

@@ -40,6 +40,7 @@ impl LocalDisks {
         Pulse {
             revision: node.slot_allocator().revision(),
             cpu_percent: node.cpu_percent(),
+            format: store::Root::VERSION,
             space_forecast: node.pool().own_space_forecast(),
             is_moving_groups: !node.pool().has_nothing_to_move(),
             disks: tables

@@ -106,8 +106,8 @@ fn a_backup_is_known_by_its_keys_whatever_revision_it_is_given() {
 fn a_newer_root_is_not_taken_in_to_be_stripped() {
     let view = founded().view();
     let mut record = serde_json::to_value(&view.vdisks[&1]).unwrap();
-    record["vdisk"]["root"]["version"] = 2.into();
+    record["vdisk"]["root"]["version"] = 3.into();
     let update = next(&view, &[(&Key::Vdisk(1).to_string(), Some(&to_json(&record)))]);
     let error = refusal(view, update).to_string();
-    assert!(error.contains("format version 2"), "{error}");
+    assert!(error.contains("format version 3"), "{error}");
 }

@@ -54,6 +54,9 @@ pub(crate) struct Pulse {
     /// The node refuses, and tells those whose witness it is of, every owner fenced by then.
     pub revision: Revision,
     pub cpu_percent: u8,
+    /// The latest format of vDisks that it reads. A node that does not say reads the first.
+    #[serde(default)]
+    pub format: u16,
     #[serde(rename = "outlook")]
     pub space_forecast: SpaceForecast,
     pub is_moving_groups: bool,

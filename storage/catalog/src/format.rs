@@ -202,10 +202,10 @@ mod tests {
         let body = |version| {
             format!(r#"{{"vdisks": [{{"root": {{"version": {version}, "maps": []}}}}]}}"#)
         };
-        assert!(refuse_newer_roots(body(1).as_bytes()).is_ok());
+        assert!(refuse_newer_roots(body(2).as_bytes()).is_ok());
         assert!(matches!(
-            refuse_newer_roots(body(2).as_bytes()),
-            Err(Undecodable::Newer { version: 2 })
+            refuse_newer_roots(body(3).as_bytes()),
+            Err(Undecodable::Newer { version: 3 })
         ));
     }
 }

@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
 
-use block::{BLOCK_BYTES, BlockError, Buf};
+use block::{BLOCK_BYTES, BlockError, Buf, BufMut};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
-use crate::format::{Address, LayerId, PageId, Pointer};
+use crate::format::{Address, LayerId, PageId, Pointer, Sectors};
 use crate::geometry::blocks_of;
 use crate::groups::{Fetched, Fetcher, ForRead, MAX_FETCH_BLOCKS, Piece};
-use crate::map::{Batch, MAX_BATCH, MapIo, Miss, Waiter};
+use crate::map::{Batch, MAX_BATCH, MapIo, Miss, Overlay, Waiter};
 use crate::parent_read::{Asker, Question, Wanted};
 use crate::runtime::Shared;
 use crate::shard::{PageKey, Rounds};
@@ -37,6 +37,8 @@ struct Read {
     pieces: Vec<Buf>,
     /// The source's answers, each for one of the pieces.
     from_source: Vec<(usize, Vec<Buf>)>,
+    /// What lies over the pieces, by block in order. Each is zeros until its fetch says otherwise.
+    patches: Vec<(u64, Sectors, Buf)>,
     /// It follows on from the one before.
     is_scan: bool,
     /// A piece that should move up a tier once it has come, and where it is.
@@ -137,6 +139,7 @@ impl Reads {
             bytes,
             pieces: self.map.groups().spares().bufs(),
             from_source: Vec::new(),
+            patches: Vec::new(),
             awaited: 1 + u32::from(rounds.is_some()),
             error: None,
             block_by_block: false,
@@ -205,9 +208,18 @@ impl Reads {
         };
         let max_stored = if read.block_by_block { 1 } else { MAX_FETCH_BLOCKS };
         let (wanted, mut run) = (read.wanted, None::<Run>);
+        let has_patches = self.map.borrow().has_patches();
         for block in read.next_block..blocks_of(&read.bytes).end {
+            let overlay = has_patches.then(|| self.map.borrow().overlay(view, block));
+            let overlay = overlay.filter(|it| !it.patches().is_empty());
             let look_up = || self.map.borrow().look_up(&self.map.groups().table(), view, block);
-            let found = first.take().map_or_else(look_up, Ok);
+            let found = match (&overlay, first.take()) {
+                (Some(overlay), _) if wanted == Wanted::Allocation => {
+                    Ok(Pointer::Stored { at: overlay.patches()[0].at, crc: 0 })
+                }
+                (Some(overlay), _) if overlay.bare().is_empty() => Ok(Pointer::Unmapped),
+                (_, known) => known.map_or_else(look_up, Ok),
+            };
             let ends = |run: &mut Run| !found.is_ok_and(|pointer| run.takes(pointer, max_stored));
             if let Some(run) = run.take_if(ends) {
                 self.add_piece(id, run);
@@ -241,6 +253,9 @@ impl Reads {
                 crcs.push(crc);
             }
             run.blocks.end += 1;
+            if let Some(overlay) = overlay.filter(|_| wanted == Wanted::Data) {
+                self.add_patches(id, block, &overlay);
+            }
         }
         if let Some(run) = run {
             self.add_piece(id, run);
@@ -279,6 +294,16 @@ impl Reads {
         }
     }
 
+    fn add_patches(&mut self, id: usize, block: u64, overlay: &Overlay) {
+        for patch in overlay.patches() {
+            let (read, groups) = (&mut self.reads[id], self.map.groups());
+            let by = Fetcher::Host(ForRead::Patch(Piece { read: id, index: read.patches.len() }));
+            read.patches.push((block, patch.sectors, groups.disks().io().zeros(BLOCK_BYTES)));
+            read.awaited += 1;
+            self.fetched(groups.begin_fetch(patch.at, patch.crc, by));
+        }
+    }
+
     fn wait_for_page(&mut self, id: usize, Miss { at, crc }: Miss) {
         let key = self.map.groups().table().page_key(at);
         let waiters = self.page_waiters.entry(key).or_default();
@@ -292,6 +317,7 @@ impl Reads {
     pub fn fetched(&mut self, fetched: Option<Fetched>) {
         match fetched {
             Some((ForRead::Piece(piece, blocks), data)) => self.piece_arrived(piece, blocks, data),
+            Some((ForRead::Patch(patch), data)) => self.patch_arrived(patch, data),
             Some((ForRead::Page(key), page)) => self.page_arrived(key, page),
             None => {}
         }
@@ -312,6 +338,16 @@ impl Reads {
         }
     }
 
+    fn patch_arrived(&mut self, Piece { read: id, index }: Piece, data: Option<Buf>) {
+        let (block, _, patch) = &mut self.reads[id].patches[index];
+        let Some(data) = data else {
+            self.map.borrow_mut().note_unreadable(PageId::block(*block));
+            return self.fail_read(id, BlockError::Unreadable);
+        };
+        *patch = data;
+        self.one_less_awaited(id);
+    }
+
     fn piece_arrived(&mut self, piece: Piece, blocks: Range<u64>, data: Option<Buf>) {
         let Piece { read: id, index } = piece;
         let read = &mut self.reads[id];
@@ -328,7 +364,7 @@ impl Reads {
             self.heat.borrow_mut().note_hot(view, blocks.clone(), (at, salt), &data);
         }
         self.reads[id].pieces[index] = data;
-        if snapshot.is_none() {
+        if snapshot.is_none() && self.reads[id].patches.is_empty() {
             self.map.borrow_mut().damage_mut().note_readable(blocks);
         }
         self.one_less_awaited(id);
@@ -362,6 +398,7 @@ impl Reads {
         if read.error == Some(BlockError::Unreadable) && !read.block_by_block {
             read.pieces.clear();
             read.from_source.clear();
+            read.patches.clear();
             read.hot_piece = None;
             read.next_block = blocks_of(&read.bytes).start;
             (read.awaited, read.error, read.block_by_block) = (1, None, true);
@@ -387,10 +424,31 @@ impl Read {
         for (index, answer) in from_source.into_iter().rev() {
             pieces.splice(index..=index, answer);
         }
+        if !self.patches.is_empty() {
+            lay_over(&mut pieces, blocks_of(&self.bytes).start, &self.patches);
+        }
         match self.wanted {
             Wanted::Data => cut_to(pieces, &self.bytes),
             Wanted::Allocation => vec![Buf::concat(&pieces)],
         }
+    }
+}
+
+/// Replaces each piece that has patches by a copy with them in it. The pieces begin at block `first`.
+fn lay_over(pieces: &mut [Buf], mut first: u64, mut patches: &[(u64, Sectors, Buf)]) {
+    for piece in pieces {
+        let end = first + (piece.len() / BLOCK_BYTES) as u64;
+        let own;
+        (own, patches) = patches.split_at(patches.partition_point(|(block, ..)| *block < end));
+        if !own.is_empty() {
+            let mut copy = BufMut::new(piece.len());
+            copy.copy_from_slice(piece);
+            for (block, sectors, data) in own {
+                sectors.copy(data, &mut copy[(block - first) as usize * BLOCK_BYTES..]);
+            }
+            *piece = copy.freeze();
+        }
+        first = end;
     }
 }
 

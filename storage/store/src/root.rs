@@ -4,7 +4,7 @@ use placement_core::NodeId;
 use serde::{Deserialize, Serialize};
 use smart_default::SmartDefault;
 
-use crate::format::{Checkpoint, GroupRef, Solo, VERSION};
+use crate::format::{Checkpoint, FIRST_VERSION, GroupRef, Solo, VERSION};
 use crate::report::VolumeReport;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -14,7 +14,7 @@ pub struct NewerRoot(pub u16);
 /// The way into a vDisk's data. The default is a vDisk that was never written.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, SmartDefault)]
 pub struct Root {
-    #[default(VERSION)]
+    #[default(FIRST_VERSION)]
     pub(crate) version: u16,
     pub(crate) checkpoint: Option<Checkpoint>,
     /// Log groups that neither the checkpoint nor an earlier record names.

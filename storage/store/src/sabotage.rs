@@ -46,4 +46,6 @@ deliberate_bugs! {
     FreeWhatTheSuccessorShows,
     TrustStaleDisk,
     BelieveHeadersAlone,
+    DrainOverLaterWrite,
+    ShowPatchUnderLaterWrite,
 }

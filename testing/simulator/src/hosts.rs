@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use block::{BLOCK_BYTES, BlockError};
+use block::{BLOCK_BYTES, BlockError, SECTOR_BYTES};
 use catalog::{Stage, VDisk};
 use node::shard::{Command, Event, Transfer};
 use rand::RngExt;
@@ -52,7 +52,8 @@ pub struct Hosts {
     pub longest_wait_ns: u64,
 }
 
-/// Its first word is the value, and every other depends on that and on where the block belongs.
+/// Its first word is the value, and every other depends on that and on where the block belongs. The
+/// last sector stays zeros, so a write that leaves it out has the same effect.
 fn fill_block(block: &mut [u8], vdisk: u64, index: u64, value: u64) {
     let mark = [value, vdisk, index, !value].map(u64::to_le_bytes);
     let mut filled = size_of_val(&mark);
@@ -61,6 +62,7 @@ fn fill_block(block: &mut [u8], vdisk: u64, index: u64, value: u64) {
         block.copy_within(..filled, filled);
         filled *= 2;
     }
+    block[BLOCK_BYTES - SECTOR_BYTES..].fill(0);
 }
 
 /// The value, and the vDisk that it was written to.
@@ -147,6 +149,7 @@ impl Hosts {
                 for (index, block) in blocks.clone().zip(data.chunks_mut(BLOCK_BYTES)) {
                     fill_block(block, vdisk, index, start);
                 }
+                data.truncate(len - if start.is_multiple_of(3) { SECTOR_BYTES } else { 0 });
                 Transfer::Write { offset, data }
             }
         };

@@ -7,6 +7,7 @@ mod layer;
 mod page;
 mod record;
 mod row;
+mod sectors;
 
 pub use checkpoint::Usage;
 pub(crate) use checkpoint::{Checkpoint, Solo};
@@ -15,6 +16,7 @@ pub(crate) use layer::Layer;
 pub use layer::SnapshotId;
 pub(crate) use page::{FAN_OUT, PageId, Pointer, height_for, page_from, pointer_at, set_pointer};
 pub(crate) use record::{
-    Content, Extent, Header, Item, MAX_RECORD_BLOCKS, Stamp, VERSION, with_headers,
+    Content, Extent, FIRST_VERSION, Header, Item, MAX_RECORD_BLOCKS, Stamp, VERSION, with_headers,
 };
 pub(crate) use row::{GroupRef, RecordRef, Replica, Replicas, Role, Row, TablePart};
+pub(crate) use sectors::Sectors;

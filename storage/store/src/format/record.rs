@@ -8,10 +8,12 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::row::{RawGroup, list};
-use super::{Address, GroupRef, LayerId, PageId};
+use super::{Address, GroupRef, LayerId, PageId, Sectors};
 
-/// The version of records, map pages, table parts and roots.
-pub(crate) const VERSION: u16 = 1;
+/// The latest version of records, map pages, table parts and roots.
+pub(crate) const VERSION: u16 = 2;
+/// Whatever needs nothing later has this version, so that an older node can still take it over.
+pub(crate) const FIRST_VERSION: u16 = 1;
 const MAGIC: [u8; 8] = *b"SDSTPREC";
 /// The checksum covers what follows the magic and itself.
 const CHECKED_FROM: usize = 16;
@@ -36,6 +38,8 @@ pub(crate) struct Item {
 pub(crate) enum Content {
     /// Blocks of the vDisk at level 0, or pages of the map above it.
     Blocks { level: u8 },
+    /// These sectors of one block of the vDisk. The rest of the data block is padding.
+    Patch(Sectors),
     /// Blocks that now read as zeros. They take no room in the record.
     Trim,
     /// A part of the group table.
@@ -119,6 +123,7 @@ struct RawExtent {
 const BLOCKS: u8 = 1;
 const TRIM: u8 = 2;
 const TABLE: u8 = 3;
+const PATCH: u8 = 4;
 
 const fn header_bytes(extents: usize, announced: usize, data_blocks: usize) -> usize {
     size_of::<RawHeader>()
@@ -147,13 +152,17 @@ impl Header {
         1 + self.crcs.len()
     }
 
-    /// The data blocks and map pages of the record at `start`, in order.
+    /// The data blocks, patches and map pages of the record at `start`, in order.
     pub fn items(&self, start: Address) -> impl Iterator<Item = Item> {
         let blocks = self.extents.iter().flat_map(|extent| {
             (extent.first..).take(extent.data_blocks()).map(move |index| (extent, index))
         });
         blocks.zip(&self.crcs).enumerate().filter_map(move |(nth, ((extent, index), &crc))| {
-            let Content::Blocks { level } = extent.content else { return None };
+            let level = match extent.content {
+                Content::Blocks { level } => level,
+                Content::Patch(_) => 0,
+                Content::Trim | Content::Table => return None,
+            };
             Some(Item {
                 layer: extent.layer,
                 place: PageId { level, index },
@@ -171,10 +180,11 @@ impl Header {
         let mut put = |bytes: &[u8]| {
             rest.split_off_mut(..bytes.len()).expect("a header fits a block").copy_from_slice(bytes)
         };
+        let has_patch = self.extents.iter().any(|it| matches!(it.content, Content::Patch(_)));
         let fixed = RawHeader {
             magic: MAGIC,
             checksum: 0.into(),
-            version: VERSION.into(),
+            version: if has_patch { VERSION } else { FIRST_VERSION }.into(),
             header_bytes: (len as u16).into(),
             position: position.into(),
             data_blocks: (self.crcs.len() as u16).into(),
@@ -190,6 +200,7 @@ impl Header {
         for extent in &self.extents {
             let (kind, level) = match extent.content {
                 Content::Blocks { level } => (BLOCKS, level),
+                Content::Patch(sectors) => (PATCH, sectors.0),
                 Content::Trim => (TRIM, 0),
                 Content::Table => (TABLE, 0),
             };
@@ -209,7 +220,7 @@ impl Header {
     /// A newer record cannot be met here, because its writer first raises the root's version.
     pub fn decode(block: &[u8], salt: u64, position: u16) -> Option<Self> {
         let (fixed, rest) = RawHeader::ref_from_prefix(block).ok()?;
-        if fixed.magic != MAGIC || fixed.position != position || fixed.version != VERSION {
+        if fixed.magic != MAGIC || fixed.position != position || fixed.version > VERSION {
             return None;
         }
         let checked = block.get(CHECKED_FROM..fixed.header_bytes.get().into())?;
@@ -225,6 +236,7 @@ impl Header {
         let extents = extents.iter().map(|raw| {
             let content = match raw.kind {
                 BLOCKS => Content::Blocks { level: raw.level },
+                PATCH => Content::Patch(Sectors(raw.level)),
                 TRIM => Content::Trim,
                 TABLE => Content::Table,
                 _ => return None,
@@ -299,6 +311,16 @@ mod tests {
         assert_eq!(&block[..8], b"SDSTPREC");
         assert_eq!(block[8..16], xxh3_64_with_seed(&expected, 77).to_le_bytes());
         assert_eq!(block[16..152], expected);
+    }
+
+    #[test]
+    fn a_patch_has_its_documented_bytes_and_raises_the_version() {
+        let content = Content::Patch(Sectors::at(512..2048));
+        let extents = vec![Extent { content, layer: LayerId(9), first: 7, count: 1 }];
+        let header = Header { extents, crcs: vec![11], ..Header::default() };
+        let block = header.encode(77, 10);
+        assert_eq!((block[16], &block[64..73]), (2, &[4, 0b1110, 0, 0, 1, 0, 0, 0, 7][..]));
+        assert_eq!(Header::decode(&block, 77, 10), Some(header));
     }
 
     #[test]

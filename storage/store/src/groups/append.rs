@@ -48,15 +48,14 @@ pub(crate) enum Appender {
     /// Copies of the blocks at `originals`.
     Cleaner { stream: Stream, originals: Vec<Address>, done: Reply<()> },
     /// Told where the record is.
-    Checkpoint(Reply<Address>),
+    Checkpoint(Stream, Reply<Address>),
 }
 
 impl Appender {
     fn stream(&self) -> Stream {
         match self {
             Self::Log => Stream::Log,
-            Self::Cleaner { stream, .. } => *stream,
-            Self::Checkpoint(_) => Stream::Meta,
+            Self::Cleaner { stream, .. } | Self::Checkpoint(stream, _) => *stream,
         }
     }
 }
@@ -144,7 +143,10 @@ impl Appends {
         let (written, traffic) = match append.appender {
             Appender::Log => (&mut self.written.log_bytes, Traffic::Host),
             Appender::Cleaner { .. } => (&mut self.written.cleaner_bytes, Traffic::Background),
-            Appender::Checkpoint(_) => (&mut self.written.map_bytes, Traffic::Background),
+            Appender::Checkpoint(Stream::Drained, _) => {
+                (&mut self.written.log_bytes, Traffic::Background)
+            }
+            Appender::Checkpoint(..) => (&mut self.written.map_bytes, Traffic::Background),
         };
         *written += append.bytes() as u64;
         let header = append.record.header.encode(group.salt, at.position);
@@ -234,7 +236,7 @@ impl Appends {
                 done.send(());
                 Some(Progress::Moved(record, at, originals))
             }
-            Appender::Checkpoint(reply) => {
+            Appender::Checkpoint(_, reply) => {
                 reply.send(at);
                 None
             }

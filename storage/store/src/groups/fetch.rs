@@ -44,6 +44,8 @@ pub(crate) struct Piece {
 /// What a host's read wants blocks for.
 pub(crate) enum ForRead {
     Piece(Piece, Range<u64>),
+    /// Here the index counts the read's patches.
+    Patch(Piece),
     Page(PageKey),
 }
 

@@ -164,14 +164,19 @@ impl GroupIo {
         true
     }
 
-    /// Appends map pages or table rows, once there is room. `make` is told how many blocks fit.
-    pub async fn append_meta(&self, mut make: impl FnMut(usize) -> Record) -> Address {
+    /// Appends drained blocks, map pages or table rows, once there is room. `make` is told how many
+    /// blocks fit.
+    pub async fn append_for_checkpoint(
+        &self,
+        stream: Stream,
+        mut make: impl FnMut(usize) -> Record,
+    ) -> Address {
         let reply = self.until(|groups, disks| {
             let (reply, sender) = Reply::pair();
-            let make = |room| (make(room), Appender::Checkpoint(sender));
-            let is_sent = groups.append_upkeep(disks, Stream::Meta, make);
+            let make = |room| (make(room), Appender::Checkpoint(stream, sender));
+            let is_sent = groups.append_upkeep(disks, stream, make);
             let (capacity, replicas) = (disks.capacity(), groups.policy().due_at_a_pinch(disks));
-            let is_coming = capacity.awaits_a_node() || groups.awaits_slots(Stream::Meta);
+            let is_coming = capacity.awaits_a_node() || groups.awaits_slots(stream);
             self.checkpoints.set_stalled(match capacity.open_disks() {
                 _ if is_sent || is_coming => None,
                 0 => Some(BlockError::Unavailable),

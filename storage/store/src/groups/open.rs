@@ -105,10 +105,15 @@ impl OpenGroups {
         self.of(stream).next().map_or(0, |group| group.room)
     }
 
-    /// The known log groups, but for the one that has the least room.
+    /// What the vDisk can do without: the known log groups, but for the one that has the least
+    /// room, and between checkpoints the group for drained blocks.
     pub fn surplus(&self) -> impl Iterator<Item = &OpenGroup> {
         let kept = self.of(Stream::Log).min_by_key(|it| (!it.known, it.room)).map(|it| it.id);
-        self.of(Stream::Log).filter(move |group| group.known && Some(group.id) != kept)
+        self.iter().filter(move |group| match group.stream {
+            Stream::Log => group.known && Some(group.id) != kept,
+            Stream::Drained => !self.table.checkpoints().is_running(),
+            Stream::Cold(_) | Stream::Meta => false,
+        })
     }
 
     /// The known group in which a record of about `bytes` should finish soonest, on the best tier
@@ -184,15 +189,16 @@ impl OpenGroups {
             |group: &OpenGroup| best.is_some_and(|it| it <= distance(pin, group.tier));
         self.close(|group| match group.stream {
             Stream::Log => group.room == 0 || (is_spent(group) && log_goes_on(group)),
-            Stream::Cold(_) | Stream::Meta => group.room < SMALLEST_RECORD,
+            Stream::Cold(_) | Stream::Drained | Stream::Meta => group.room < SMALLEST_RECORD,
         });
     }
 
     pub fn close(&mut self, mut closes: impl FnMut(&OpenGroup) -> bool) {
         let latest = self.table.checkpoints().generation();
         for open in self.groups.extract_if(.., |group| closes(group)) {
-            // Pages are written by a checkpoint, which counts them itself.
-            let generation = latest.saturating_sub((open.stream == Stream::Meta).into());
+            // A checkpoint counts the pointers to what it writes itself.
+            let is_counted = matches!(open.stream, Stream::Drained | Stream::Meta);
+            let generation = latest.saturating_sub(is_counted.into());
             let group = &mut self.table[open.id];
             (group.stage, group.changed) = (Stage::Closed { generation }, true);
             self.losses += 1;
@@ -238,7 +244,7 @@ impl OpenGroups {
 
     pub fn open_group(&mut self, disks: &mut Disks, need: Need, on_any: bool) -> bool {
         let count = match need.stream {
-            Stream::Meta => self.policy.due_at_a_pinch(disks),
+            Stream::Drained | Stream::Meta => self.policy.due_at_a_pinch(disks),
             Stream::Log | Stream::Cold(_) => self.policy.due(disks),
         };
         self.open_with(count, disks, need, on_any)

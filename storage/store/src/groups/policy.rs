@@ -72,6 +72,21 @@ impl Policy {
         self.is_repair_wanted |= can_be_repaired;
     }
 
+    /// Goes over to the latest format, unless some node could then not take the vDisk over.
+    pub fn upgrade(&mut self, members: &Members) {
+        if !members.pool().may_have_older_nodes() {
+            self.roots.upgrade();
+        }
+    }
+
+    /// The root to commit next. An upgrade goes along with it, and so costs no commit of its own.
+    pub fn poll_commit(&mut self, disks: &Disks) -> Option<Root> {
+        if !self.roots.is_committed() {
+            self.upgrade(disks);
+        }
+        self.roots.poll_commit(disks.now_ns())
+    }
+
     /// As the next root has it.
     pub fn solo(&self) -> Option<Solo> {
         self.roots.next().solo

@@ -1,6 +1,6 @@
 //! A vDisk's root on its way to the catalog, one version at a time.
 
-use crate::format::{Checkpoint, GroupRef, Solo};
+use crate::format::{Checkpoint, GroupRef, Solo, VERSION};
 use crate::root::Root;
 use crate::runtime::HOST_TIMEOUT_NS;
 
@@ -18,6 +18,8 @@ pub(crate) struct Roots {
     committed_version: u64,
     /// The version in which the vDisk last went solo, or ceased to be.
     solo_changed_in: u64,
+    /// The version in which it went over to the latest format.
+    upgraded_in: u64,
 }
 
 impl Roots {
@@ -45,6 +47,19 @@ impl Roots {
     /// Whether the catalog's root is solo just as the next is.
     pub fn is_solo_committed(&self) -> bool {
         self.has_committed(self.solo_changed_in)
+    }
+
+    /// Keeps older releases from the vDisk, so that it can have records that they do not know.
+    pub fn upgrade(&mut self) {
+        if self.next.version < VERSION {
+            self.change().version = VERSION;
+            self.upgraded_in = self.version;
+        }
+    }
+
+    /// Whether the catalog's root is of the latest format.
+    pub fn is_upgraded(&self) -> bool {
+        self.next.version == VERSION && self.has_committed(self.upgraded_in)
     }
 
     /// Whether the catalog has the last change.

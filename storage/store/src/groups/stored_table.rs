@@ -5,6 +5,7 @@ use std::ops::Range;
 use block::{BLOCK_BYTES, Buf, crc32c};
 
 use super::io::GroupIo;
+use super::table::Stream;
 use crate::format::{
     Address, Content, Extent, GroupId, Layer, LayerId, MAX_RECORD_BLOCKS, RecordRef, Role, Row,
     TablePart,
@@ -98,7 +99,7 @@ fn take_what_fits<T>(items: &mut Vec<T>, room: &mut usize) -> Vec<T> {
 impl Chain {
     async fn write_part(&mut self, groups: &GroupIo) -> RecordRef {
         let mut blocks = 0;
-        let at = groups.append_meta(|room| {
+        let at = groups.append_for_checkpoint(Stream::Meta, |room| {
             let mut room = TablePart::rows_that_fit(room);
             let part = TablePart {
                 previous: self.previous.take(),

@@ -28,6 +28,8 @@ pub(crate) enum Stream {
     Log,
     /// Blocks that the cleaner moved or that were promoted, and the tier that they are meant for.
     Cold(Tier),
+    /// Blocks that checkpoints made of patches.
+    Drained,
     /// Map pages and the group table.
     Meta,
 }

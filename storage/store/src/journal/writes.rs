@@ -1,8 +1,8 @@
 //! Splits writes into parts, and puts the parts in line for the log.
 //!
-//! The log holds whole blocks, so a write of less is a read-modify-write (RMW). It waits until
-//! earlier writes to its block have finished, and later writes wait until it is in line. Writes that
-//! share no block with an RMW never wait.
+//! Less than a block goes into the log as a *patch*, which a checkpoint later drains. When that might
+//! get stuck it is a read-modify-write (RMW) instead. An RMW waits until earlier writes to its block
+//! have finished, and later writes wait until it is in line. No other write waits.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -10,7 +10,7 @@ use std::ops::Range;
 use block::{BLOCK_BYTES, BlockError, Buf, BufMut, crc32c};
 use slab::Slab;
 
-use crate::format::{Content, Extent, Header, LayerId};
+use crate::format::{Content, Extent, Header, LayerId, Sectors};
 use crate::geometry::{blocks_of, overlap};
 use crate::pool::Purpose;
 use crate::shard::{Disks, Record, Sender};
@@ -37,8 +37,32 @@ struct Request {
 
 enum Effect {
     Data(Buf),
+    /// A block in which only these sectors count.
+    Patch(Sectors, Buf),
     Trim,
-    Rmw { offset: usize, bytes: Buf },
+    Rmw {
+        offset: usize,
+        bytes: Buf,
+    },
+}
+
+impl Effect {
+    /// A write of the bytes at `offset` in one block.
+    fn partial(offset: usize, bytes: Buf, may_patch: bool) -> Self {
+        if !may_patch {
+            return Self::Rmw { offset, bytes };
+        }
+        let (mut block, within) = (BufMut::zeroed(BLOCK_BYTES), offset..offset + bytes.len());
+        block[within.clone()].copy_from_slice(&bytes);
+        Self::Patch(Sectors::at(within), block.freeze())
+    }
+
+    fn data(&self) -> Option<&Buf> {
+        match self {
+            Self::Data(data) | Self::Patch(_, data) => Some(data),
+            Self::Trim | Self::Rmw { .. } => None,
+        }
+    }
 }
 
 struct Part {
@@ -146,8 +170,15 @@ impl Writes {
         self.line.push_back(id);
     }
 
-    /// Writes `data`, or zeros if there is none.
-    pub fn submit(&mut self, disks: &Disks, tag: u64, bytes: Range<u64>, data: Option<Buf>) {
+    /// Writes `data`, or zeros if there is none. `may_patch` is asked of each block that it covers in part.
+    pub fn submit(
+        &mut self,
+        disks: &Disks,
+        tag: u64,
+        bytes: Range<u64>,
+        data: Option<Buf>,
+        mut may_patch: impl FnMut(u64) -> bool,
+    ) {
         self.host_bytes += data.as_ref().map_or(0, |data| data.len() as u64);
         let head_end = bytes.start.next_multiple_of(BLOCK).min(bytes.end);
         let tail_start = (bytes.end - bytes.end % BLOCK).max(head_end);
@@ -157,13 +188,17 @@ impl Writes {
         for span in spans.into_iter().filter(|span| !span.is_empty()) {
             let within = (span.start - bytes.start) as usize..(span.end - bytes.start) as usize;
             let effect = match &data {
-                _ if within.len() < BLOCK_BYTES => Effect::Rmw {
-                    offset: (span.start % BLOCK) as usize,
-                    bytes: match &data {
+                _ if within.len() < BLOCK_BYTES => {
+                    let bytes = match &data {
                         Some(data) => data.slice(within),
                         None => disks.io().zeros(within.len()),
-                    },
-                },
+                    };
+                    Effect::partial(
+                        (span.start % BLOCK) as usize,
+                        bytes,
+                        may_patch(span.start / BLOCK),
+                    )
+                }
                 None => Effect::Trim,
                 Some(data) if within.start == 0 => Effect::Data(data.slice(within)),
                 // Direct I/O needs the blocks aligned in memory.
@@ -235,7 +270,7 @@ impl Writes {
 
     pub(super) fn next_record_bytes(&self) -> usize {
         let parts = self.line.iter().take(MAX_LOG_RECORD_BLOCKS).map(|&id| &self.parts[id]);
-        let data = parts.filter(|part| matches!(part.effect, Effect::Data(_)));
+        let data = parts.filter(|part| part.effect.data().is_some());
         let blocks: u64 = data.map(|part| part.blocks.end - part.next_block).sum();
         (1 + (blocks as usize).min(MAX_LOG_RECORD_BLOCKS)) * BLOCK_BYTES
     }
@@ -253,10 +288,10 @@ impl Writes {
         while let Some(&id) = self.line.front() {
             let part = &mut self.parts[id];
             let (first, left) = (part.next_block, part.blocks.end - part.next_block);
+            let room = max_blocks - record.header.crcs.len();
             let (content, limit) = match part.effect {
-                Effect::Data(_) => {
-                    (Content::Blocks { level: 0 }, max_blocks - record.header.crcs.len())
-                }
+                Effect::Data(_) => (Content::Blocks { level: 0 }, room),
+                Effect::Patch(sectors, _) => (Content::Patch(sectors), room),
                 _ => (Content::Trim, u32::MAX as usize),
             };
             let count = match left.min(limit as u64) {
@@ -267,7 +302,7 @@ impl Writes {
             if is_full || !admits(part.waiting()) {
                 break;
             }
-            if let Effect::Data(data) = &part.effect {
+            if let Some(data) = part.effect.data() {
                 let start = (first - part.blocks.start) as usize * BLOCK_BYTES;
                 let data = data.slice(start..start + count as usize * BLOCK_BYTES);
                 record.header.crcs.extend(data.chunks(BLOCK_BYTES).map(crc32c));

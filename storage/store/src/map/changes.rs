@@ -6,6 +6,7 @@ use std::ops::Range;
 use rangemap::{RangeMap, RangeSet};
 use rustc_hash::FxHashMap;
 
+use super::patches::{Overlay, Patch, Patches};
 use crate::format::{Address, Content, FAN_OUT, Header, Layer, LayerId, Pointer, Stamp};
 use crate::sabotage::Bug;
 
@@ -38,6 +39,7 @@ pub(super) struct Changes {
 struct Logged {
     writes: FxHashMap<u64, (Stamp, Pointer)>,
     trims: RangeMap<u64, Stamp>,
+    patches: Patches,
 }
 
 impl Logged {
@@ -57,6 +59,20 @@ impl Logged {
 
     fn trimmed_at(&self, block: u64) -> Option<&Stamp> {
         if self.trims.is_empty() { None } else { self.trims.get(&block) }
+    }
+
+    /// When the whole block was last written or trimmed.
+    fn replaced_at(&self, block: u64) -> Option<Stamp> {
+        self.writes.get(&block).map(|(stamp, _)| stamp).max(self.trimmed_at(block)).copied()
+    }
+
+    /// Those that came after that, the newest first.
+    fn patches_of(&self, block: u64) -> impl Iterator<Item = Patch> {
+        let shows = move |patch: &Patch| {
+            Some(patch.stamp) > self.replaced_at(block)
+                || Bug::ShowPatchUnderLaterWrite.is_planted()
+        };
+        self.patches.of(block).iter().copied().take_while(shows)
     }
 
     fn get(&self, block: u64) -> Option<Pointer> {
@@ -84,7 +100,13 @@ impl Changes {
             }
             for block in blocks {
                 if let Some(pointer) = pointer_to(data_index) {
-                    self.logged_in(layer).write(block, stamp, pointer);
+                    let logged = self.logged_in(layer);
+                    match (extent.content, pointer) {
+                        (Content::Patch(sectors), Pointer::Stored { at, crc }) => {
+                            logged.patches.add(block, Patch { stamp, sectors, at, crc });
+                        }
+                        _ => logged.write(block, stamp, pointer),
+                    }
                     self.touch_page(layer, block);
                 }
                 data_index += 1;
@@ -96,7 +118,10 @@ impl Changes {
         let index = self.logged.binary_search_by_key(&layer, |(id, _)| *id).unwrap_or_else(|at| {
             let room = std::mem::take(&mut self.expected_writes);
             let writes = FxHashMap::with_capacity_and_hasher(room, Default::default());
-            self.logged.insert(at, (layer, Logged { writes, trims: RangeMap::new() }));
+            self.logged.insert(
+                at,
+                (layer, Logged { writes, trims: RangeMap::new(), patches: Patches::default() }),
+            );
             at
         });
         &mut self.logged[index].1
@@ -120,11 +145,54 @@ impl Changes {
         self.logged.iter().map(|(_, logged)| logged.writes.len()).sum()
     }
 
+    /// At least the blocks that draining has to write.
+    pub fn blocks_to_drain(&self) -> usize {
+        self.logged.iter().map(|(_, logged)| logged.patches.blocks().len()).sum()
+    }
+
+    /// For each layer, those that some patch of its own covers, in order.
+    pub fn patched_blocks(&self) -> Vec<(LayerId, Vec<u64>)> {
+        let patched = |(layer, logged): &(LayerId, Logged)| {
+            let blocks = logged.patches.blocks();
+            let mut blocks: Vec<_> =
+                blocks.filter(|&block| logged.patches_of(block).next().is_some()).collect();
+            blocks.sort_unstable();
+            (*layer, blocks)
+        };
+        self.logged.iter().map(patched).collect()
+    }
+
+    /// Puts a whole block in the place of its patches.
+    pub fn drained(&mut self, layer: LayerId, block: u64, pointer: Pointer) {
+        let logged = self.logged_in(layer);
+        logged.write(block, logged.patches.of(block)[0].stamp, pointer);
+        logged.patches.remove(block);
+    }
+
+    /// Call once only those are left that later writes and trims have hidden.
+    pub fn forget_patches(&mut self, layer: LayerId) {
+        self.logged_in(layer).patches = Patches::default();
+    }
+
+    /// Puts the patches of the layers that count under the overlay, down to a write or trim of the
+    /// whole block. Returns whether there is one.
+    pub fn extend_overlay(
+        &self,
+        overlay: &mut Overlay,
+        block: u64,
+        counts: impl Fn(LayerId) -> bool,
+    ) -> bool {
+        self.logged.iter().rev().filter(|(layer, _)| counts(*layer)).any(|(_, logged)| {
+            logged.patches_of(block).for_each(|patch| overlay.put_under(patch));
+            logged.replaced_at(block).is_some()
+        })
+    }
+
     pub fn has_trims(&self) -> bool {
         self.logged.iter().any(|(_, logged)| !logged.trims.is_empty())
     }
 
-    /// What the block is now, if the changes to the layers that count have a say.
+    /// What the block is now under its patches, if the changes to the layers that count have a say.
     pub fn get(&self, block: u64, counts: impl Fn(LayerId) -> bool) -> Option<Pointer> {
         let mut layers = self.logged.iter().rev().filter(|(layer, _)| counts(*layer));
         layers.find_map(|(_, logged)| logged.get(block))

@@ -33,6 +33,10 @@ impl Damage {
         self.blocks.iter().take(MAX_RANGES).cloned()
     }
 
+    pub fn has(&self, block: u64) -> bool {
+        self.blocks.contains(&block)
+    }
+
     pub fn restore(&mut self, ranges: Vec<Range<u64>>, working_disks: usize) {
         self.blocks.extend(ranges.into_iter().filter(|range| !range.is_empty()));
         (self.may_have_healed, self.working_disks) = (!self.blocks.is_empty(), working_disks);

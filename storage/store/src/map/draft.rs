@@ -1,18 +1,15 @@
 //! Reads and writes map pages for a checkpoint, which builds new trees beside those in use.
 
-use block::{BLOCK_BYTES, BlockError, Buf, BufMut, crc32c};
+use block::{BLOCK_BYTES, Buf, BufMut, crc32c};
 
 use super::io::MapIo;
 use super::layers::Layers;
+use super::retries::Retries;
 use crate::format::{
     FAN_OUT, LayerId, MAX_RECORD_BLOCKS, PageId, Pointer, pointer_at, set_pointer,
 };
-use crate::groups::{FetchError, GroupIo};
-use crate::runtime::POLL_NS;
+use crate::groups::Stream;
 use crate::shard::{PageKey, Record};
-
-/// A page counts as lost only when it is bad on every replica this often.
-const TRIES_BEFORE_LOSS: u32 = 3;
 
 /// The map that a checkpoint is making.
 pub(super) struct Draft<'a> {
@@ -128,37 +125,6 @@ impl<'a> Draft<'a> {
     }
 }
 
-/// Counts the failures to read each of some pages.
-struct Retries {
-    times_damaged: Vec<u32>,
-    must_retry: bool,
-    stalled: Option<BlockError>,
-}
-
-impl Retries {
-    fn new(pages: usize) -> Self {
-        Self { times_damaged: vec![0; pages], must_retry: false, stalled: None }
-    }
-
-    fn gives_up(&mut self, index: usize, error: FetchError) -> bool {
-        match error {
-            FetchError::Damaged => self.times_damaged[index] += 1,
-            FetchError::Absent => self.stalled = Some(BlockError::Unavailable),
-        }
-        let gives_up = self.times_damaged[index] >= TRIES_BEFORE_LOSS;
-        self.must_retry |= !gives_up;
-        gives_up
-    }
-
-    /// Ends a round of reads.
-    async fn rest(&mut self, groups: &GroupIo) {
-        groups.checkpoints().set_stalled(self.stalled.take());
-        if std::mem::take(&mut self.must_retry) {
-            groups.runtime().sleep(10 * POLL_NS).await;
-        }
-    }
-}
-
 impl PageWriter {
     pub async fn push(&mut self, map: &MapIo, page: NewPage) {
         self.unwritten.push(page);
@@ -184,7 +150,7 @@ impl PageWriter {
             crcs.clone_from(&record.header.crcs);
             record
         };
-        let start = map.groups().append_meta(make).await;
+        let start = map.groups().append_for_checkpoint(Stream::Meta, make).await;
         for (index, (page, crc)) in self.unwritten.drain(..crcs.len()).zip(crcs).enumerate() {
             let at = start.plus(1 + index);
             map.borrow_mut().page_written(map.groups().table().page_key(at), page.contents);

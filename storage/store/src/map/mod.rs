@@ -6,11 +6,14 @@ pub(crate) mod census;
 mod changes;
 mod damage;
 mod draft;
+mod drain;
 mod io;
 mod layers;
 mod merge;
 mod parent_reads;
+mod patches;
 mod reclaim;
+mod retries;
 mod search;
 mod snapshots;
 mod state;
@@ -18,6 +21,7 @@ mod walk;
 
 pub(crate) use io::MapIo;
 pub(crate) use parent_reads::{Answered, Count, Waiter};
+pub(crate) use patches::Overlay;
 pub(crate) use search::{Lists, fill_lists, visit_pointers};
 pub(crate) use snapshots::Rollback;
 pub(crate) use state::Map;
@@ -28,6 +32,7 @@ use self::layers::Layers;
 
 /// Writes the frozen changes into new trees, and lets reads use those.
 pub(crate) async fn write_trees(map: &MapIo) -> Layers {
+    drain::drain(map).await;
     let mut draft = Draft::new(map);
     merge::merge(&mut draft).await;
     reclaim::reclaim(&mut draft).await;

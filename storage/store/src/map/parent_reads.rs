@@ -16,6 +16,8 @@ pub(crate) enum Waiter {
     Piece(Piece),
     /// The census, on behalf of a clone of this one.
     Census(Reply<Option<u64>>),
+    /// A checkpoint, for the block under a patch.
+    Drain(Reply<Result<Buf, BlockError>>),
     /// A layer that has come to cover the blocks.
     Layer(LayerId),
 }
@@ -64,6 +66,10 @@ impl ParentReads {
                 return Some(Answered::Piece(piece, Ok(pieces)));
             }
             (Waiter::Piece(piece), Err(error)) => return Some(Answered::Piece(piece, Err(error))),
+            (Waiter::Drain(reply), Ok(Finding::Pieces(mut block))) => {
+                reply.send(Ok(block.swap_remove(0)))
+            }
+            (Waiter::Drain(reply), Err(error)) => reply.send(Err(error)),
             (Waiter::Census(reply), Ok(Finding::Count(count))) => reply.send(Some(count)),
             (Waiter::Census(reply), Err(_)) => reply.send(None),
             (Waiter::Layer(layer), result) => {

@@ -8,10 +8,13 @@ use super::changes::{Change, Changes};
 use super::damage::Damage;
 use super::layers::Layers;
 use super::parent_reads::ParentReads;
+use super::patches::Overlay;
 use super::snapshots::Snapshots;
 use super::walk::{Batch, Miss, Walker};
 use crate::checkpoint_state::CheckpointState;
-use crate::format::{Address, FAN_OUT, Header, Item, Layer, LayerId, PageId, Pointer, height_for};
+use crate::format::{
+    Address, Content, FAN_OUT, Header, Item, Layer, LayerId, PageId, Pointer, height_for,
+};
 use crate::groups::{Appendix, Table};
 use crate::interface::VolumeSpec;
 use crate::runtime::Shared;
@@ -107,7 +110,8 @@ impl Map {
         changes.apply(header, |index| {
             Some(Pointer::Stored { at: at.plus(1 + index), crc: header.crcs[index] })
         });
-        header.extents.iter().for_each(|extent| self.damage.note_readable(extent.blocks()));
+        let whole = header.extents.iter().filter(|it| !matches!(it.content, Content::Patch(_)));
+        whole.for_each(|extent| self.damage.note_readable(extent.blocks()));
     }
 
     /// Takes in copies of the blocks at `originals`.
@@ -154,7 +158,34 @@ impl Map {
         self.cache.borrow_mut().insert(key, page);
     }
 
-    /// What `view` shows at a block. The pointer is never one to another layer.
+    pub fn has_patches(&self) -> bool {
+        self.blocks_to_drain() > 0
+    }
+
+    /// The patches that `view` shows over a block.
+    pub fn overlay(&self, view: LayerId, block: u64) -> Overlay {
+        overlay_in(self.changes(), block, |layer| self.layers().shows(view, layer))
+    }
+
+    /// The same, as of the start of the running checkpoint.
+    pub(super) fn frozen_overlay(&self, view: LayerId, block: u64) -> Overlay {
+        overlay_in([&self.frozen().changes], block, |layer| self.layers().shows(view, layer))
+    }
+
+    /// What is under those.
+    pub(super) fn look_up_frozen(
+        &self,
+        table: &Table,
+        view: LayerId,
+        block: u64,
+    ) -> Result<Pointer, Miss> {
+        match self.frozen().changes.get(block, |layer| self.layers().shows(view, layer)) {
+            Some(pointer) => Ok(pointer),
+            None => Ok(self.walker(table).find(view, PageId::block(block))?.pointer),
+        }
+    }
+
+    /// What `view` shows at a block, under its patches. The pointer is never one to another layer.
     pub fn look_up(&self, table: &Table, view: LayerId, block: u64) -> Result<Pointer, Miss> {
         if let Some(pointer) = self.changed_to(view, block) {
             return Ok(pointer);
@@ -176,8 +207,14 @@ impl Map {
         pointers
     }
 
-    /// The layer that points at a block or page, if any still does.
+    /// The layer that points at a block, patch or page, if any still does.
     pub(super) fn owner_of(&self, table: &Table, item: &Item) -> Result<Option<LayerId>, Miss> {
+        if self.has_patches() && item.place.level == 0 {
+            let overlay = overlay_in(self.changes(), item.place.index, |it| it == item.layer);
+            if overlay.patches().iter().any(|patch| patch.at == item.at) {
+                return Ok(Some(item.layer));
+            }
+        }
         for layer in self.layers().all().iter().filter(|layer| layer.may_hold(item.layer)) {
             let changes = self.changes().filter(|_| item.place.level == 0);
             let mut changed =
@@ -203,7 +240,8 @@ impl Map {
 
     /// At least the data blocks that it points at, or will.
     pub fn most_live_blocks(&self) -> usize {
-        let changed: usize = self.changes().map(Changes::written_blocks).sum();
+        let changed: usize =
+            self.changes().map(|it| it.written_blocks() + it.blocks_to_drain()).sum();
         let whole = (self.blocks() as usize).saturating_mul(self.layers().all().len());
         (self.layers().stored_blocks() as usize + changed).min(whole)
     }
@@ -212,7 +250,12 @@ impl Map {
         self.active.has_trims()
     }
 
-    /// The most blocks that the running checkpoint has yet to write.
+    /// The most data blocks that the running checkpoint and the next have yet to write.
+    pub fn blocks_to_drain(&self) -> usize {
+        self.changes().map(Changes::blocks_to_drain).sum()
+    }
+
+    /// The most pages that the running checkpoint has yet to write.
     pub fn blocks_to_merge(&self) -> u64 {
         self.frozen.as_ref().map_or(0, |it| {
             let blocks = self.blocks_for(it.changes.pages_touched()) + it.reclaim_pages as u64;
@@ -259,6 +302,10 @@ impl Map {
         self.frozen.as_ref().expect("a checkpoint has begun")
     }
 
+    pub(super) fn frozen_changes_mut(&mut self) -> &mut Changes {
+        &mut self.frozen.as_mut().expect("a checkpoint has begun").changes
+    }
+
     pub(super) fn page_written(&mut self, key: PageKey, page: Buf) {
         self.frozen.as_mut().expect("a checkpoint has begun").pages_written += 1;
         self.cache_page(key, page);
@@ -269,4 +316,15 @@ impl Map {
         self.frozen = None;
         replaced_pages.into_iter().for_each(|key| self.cache.borrow_mut().remove(key));
     }
+}
+
+/// The `changes` are the newest first.
+fn overlay_in<'a>(
+    changes: impl IntoIterator<Item = &'a Changes>,
+    block: u64,
+    counts: impl Fn(LayerId) -> bool,
+) -> Overlay {
+    let mut overlay = Overlay::default();
+    changes.into_iter().any(|it| it.extend_overlay(&mut overlay, block, &counts));
+    overlay
 }

@@ -63,6 +63,7 @@ pub struct Pool {
     /// Each other node's space forecast, and whether it has groups to move.
     peers: Mutex<BTreeMap<NodeId, (SpaceForecast, bool)>>,
     allocation_allowed: AtomicBool,
+    may_have_older_nodes: AtomicBool,
     /// By vDisk; see [`Self::withhold`].
     withheld: Mutex<Vec<(u64, Arc<Disk>, u32)>>,
     /// A version, and how many vDisks have found no group to move under it.
@@ -96,7 +97,8 @@ impl Pool {
     }
 
     pub(crate) fn at(home: Option<NodeId>, group_blocks: usize) -> Arc<Self> {
-        Arc::new(Self { home, group_blocks, ..Self::default() })
+        let may_have_older_nodes = home.is_some().into();
+        Arc::new(Self { home, group_blocks, may_have_older_nodes, ..Self::default() })
     }
 
     /// Adds a member, also one that is missing. Every shard must already be able to reach it.
@@ -320,6 +322,16 @@ impl Pool {
         let peer = peers.entry(node).or_default();
         self.space_forecasts.replace(&mut peer.0, forecast);
         peer.1 = is_moving;
+    }
+
+    /// Says whether some node may be unable to read [`Root::VERSION`](crate::Root::VERSION). While one
+    /// may, no vDisk is upgraded, so that any node can take it over.
+    pub fn set_may_have_older_nodes(&self, may_have: bool) {
+        self.may_have_older_nodes.store(may_have, Relaxed);
+    }
+
+    pub(crate) fn may_have_older_nodes(&self) -> bool {
+        self.may_have_older_nodes.load(Relaxed)
     }
 
     /// Makes background work yield to another node's hosts.

@@ -38,7 +38,7 @@ pub(super) struct Member {
 #[derive(Clone)]
 pub(super) struct Vdisk {
     pub spec: VolumeSpec,
-    root: Root,
+    pub root: Root,
     shard: usize,
     key: Option<VolumeKey>,
     pub is_open: bool,

@@ -11,6 +11,7 @@ mod last_copies;
 mod losses;
 mod machine;
 mod model;
+mod patches;
 mod room;
 mod scenarios;
 mod storm;
@@ -85,6 +86,16 @@ fn catches_a_slow_write_overtaking_a_newer_one() {
 #[test]
 fn catches_the_cleaner_undoing_a_write() {
     assert_caught(Bug::MoveOverNewerWrite);
+}
+
+#[test]
+fn catches_a_patch_drained_over_a_later_write() {
+    assert_caught(Bug::DrainOverLaterWrite);
+}
+
+#[test]
+fn catches_a_patch_that_shows_through_a_later_write() {
+    assert_caught(Bug::ShowPatchUnderLaterWrite);
 }
 
 #[test]

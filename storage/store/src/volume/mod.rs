@@ -61,6 +61,17 @@ fn endless(task: impl Future<Output = ()> + 'static) -> Task {
     })
 }
 
+/// Whether a checkpoint can be counted on to drain a patch of the block. If not, only the write should
+/// fail or wait, and not the checkpoint that every later write needs.
+fn may_patch(groups: &mut Groups, map: &Map, disks: &Disks, block: u64) -> bool {
+    groups.policy_mut().upgrade(disks);
+    let absent_disks = disks.all().len() - disks.count_working();
+    groups.roots().is_upgraded()
+        && groups.room(disks).allows_extra_group()
+        && absent_disks < groups.replicas()
+        && !map.damage().has(block)
+}
+
 impl Volume {
     pub fn new(shard: &Shard, key: VolumeKey, spec: &VolumeSpec, root: Root) -> Self {
         let (runtime, checkpoints) = (Rc::<Runtime>::default(), Rc::<CheckpointState>::default());
@@ -143,7 +154,10 @@ impl Volume {
             BlockOp::Write { data, .. } => Some(data),
             BlockOp::Zero { .. } => None,
         };
-        self.journal.borrow_mut().writes_mut().submit(&self.groups.disks(), tag, bytes, data);
+        self.groups.with(|groups, disks| {
+            let may_patch = |block| may_patch(groups, &map, disks, block);
+            self.journal.borrow_mut().writes_mut().submit(disks, tag, bytes, data, may_patch);
+        });
     }
 
     pub fn take_parent_read(&mut self, SnapshotId(view): SnapshotId, read: ParentRead, route: u64) {
@@ -380,7 +394,8 @@ impl Volume {
         {
             self.sender.emit(|volume| Event::Snapshotted { volume, snapshot });
         }
-        if let Some(root) = self.groups.borrow_mut().policy_mut().roots_mut().poll_commit(now_ns) {
+        if let Some(root) = self.groups.with(|groups, disks| groups.policy_mut().poll_commit(disks))
+        {
             self.sender.emit(|volume| Event::CommitRoot { volume, root });
         }
         let retry_ns = self.groups.borrow_mut().end_turn(now_ns);
