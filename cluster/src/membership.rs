@@ -55,6 +55,8 @@ pub enum Refusal {
          that this pool brings"
     )]
     OtherNamePrefix(String),
+    #[error("node {name} runs 0.1.0, which cannot read this pool's vDisks: upgrade it first")]
+    OlderNode { name: String },
     #[error("the cluster has {MAX_NODES} nodes, which is the most there can be")]
     TooManyNodes,
     #[error(
@@ -159,6 +161,7 @@ pub fn admit(
     let known = view.nodes.get(&node).filter(|_| cluster_membership.is_some());
     if known.is_none() {
         check_names(view, applicant.vdisks)?;
+        check_formats(view, applicant.vdisks)?;
         cluster.next_disk_id += applicant.next_disk_id;
         for &(tier, class) in &applicant.tiers {
             rank_of(&mut cluster, tier, class);
@@ -190,6 +193,15 @@ pub fn admit(
     let ClusterRecord { uuid: cluster, tiers, name_prefix, .. } = cluster;
     let admission = Admission { cluster, node, rack, disk_base, tiers, name_prefix, is_reverted };
     Ok((draft.finish().expect("it puts keys"), admission))
+}
+
+/// A node of 0.1.0 stops following etcd at a root that it cannot read. It records no progress.
+fn check_formats(view: &View, vdisks: &[VDisk]) -> Result<(), Refusal> {
+    let are_old = vdisks.iter().all(|vdisk| vdisk.root.is_of_first_format());
+    match view.nodes.iter().find(|(node, _)| !are_old && view.progress_of(**node).run == NO_RUN) {
+        Some((_, older)) => Err(Refusal::OlderNode { name: older.name.clone() }),
+        None => Ok(()),
+    }
 }
 
 fn check_cluster(view: &View, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {

@@ -33,6 +33,18 @@ fn each_node_gets_its_own_disk_ids_and_keeps_its_number() {
 }
 
 #[test]
+fn upgraded_vdisks_are_not_brought_to_a_node_that_cannot_read_them() {
+    let (mut etcd, mut web) = (founded(), vdisk("other", 2));
+    web.root = serde_json::from_value(json!({"version": 2, "seeds": []})).unwrap();
+    let newcomer = Applicant { vdisks: &[web], ..applicant("b", 2) };
+    assert!(membership::admit(&etcd.view(), &newcomer, CLUSTER).is_ok());
+    let deletes = vec![Key::Progress(1).to_string()];
+    etcd.commit(Transaction { deletes, ..Transaction::default() }).unwrap();
+    assert_eq!(refusal(&etcd, &newcomer), Refusal::OlderNode { name: "a".into() });
+    assert!(membership::admit(&etcd.view(), &applicant("b", 2), CLUSTER).is_ok());
+}
+
+#[test]
 fn a_newcomer_is_refused_what_is_another_nodes() {
     let (etcd, first) = (founded(), applicant("a", 1));
     let secret = &Secret::new(b"some other cluster's secret").unwrap();

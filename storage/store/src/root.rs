@@ -36,6 +36,11 @@ impl Root {
         self.solo.map(|solo| NodeId(solo.node))
     }
 
+    /// Whether release 0.1.0 can still read the vDisk.
+    pub fn is_of_first_format(&self) -> bool {
+        self.version == FIRST_VERSION
+    }
+
     /// Refuses a root that a later release wrote.
     pub fn check_version(&self) -> Result<(), NewerRoot> {
         if self.version > VERSION { Err(NewerRoot(self.version)) } else { Ok(()) }

@@ -173,6 +173,9 @@ impl GroupIo {
     ) -> Address {
         let reply = self.until(|groups, disks| {
             let (reply, sender) = Reply::pair();
+            // Checkpoints that each took a second group could leave none for any of them to finish.
+            let has_own = groups.room_in(stream) > 0 || groups.room(disks).allows_extra_group();
+            let stream = if has_own { stream } else { Stream::Meta };
             let make = |room| (make(room), Appender::Checkpoint(stream, sender));
             let is_sent = groups.append_upkeep(disks, stream, make);
             let (capacity, replicas) = (disks.capacity(), groups.policy().due_at_a_pinch(disks));

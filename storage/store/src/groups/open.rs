@@ -106,12 +106,13 @@ impl OpenGroups {
     }
 
     /// What the vDisk can do without: the known log groups, but for the one that has the least
-    /// room, and between checkpoints the group for drained blocks.
+    /// room, and when it is idle the group for drained blocks.
     pub fn surplus(&self) -> impl Iterator<Item = &OpenGroup> {
         let kept = self.of(Stream::Log).min_by_key(|it| (!it.known, it.room)).map(|it| it.id);
+        let checkpoints = self.table.checkpoints();
         self.iter().filter(move |group| match group.stream {
             Stream::Log => group.known && Some(group.id) != kept,
-            Stream::Drained => !self.table.checkpoints().is_running(),
+            Stream::Drained => !(checkpoints.is_running() || checkpoints.is_dirty()),
             Stream::Cold(_) | Stream::Meta => false,
         })
     }

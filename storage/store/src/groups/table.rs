@@ -28,7 +28,7 @@ pub(crate) enum Stream {
     Log,
     /// Blocks that the cleaner moved or that were promoted, and the tier that they are meant for.
     Cold(Tier),
-    /// Blocks that checkpoints made of patches.
+    /// Blocks that checkpoints made of patches, unless room was short.
     Drained,
     /// Map pages and the group table.
     Meta,

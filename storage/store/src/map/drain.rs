@@ -3,6 +3,7 @@
 //! The frozen changes no longer change, so no host's write can race with this.
 
 use block::{BLOCK_BYTES, BlockError, Buf, BufMut, crc32c};
+use placement_core::DiskId;
 
 use super::io::MapIo;
 use super::parent_reads::Waiter;
@@ -13,7 +14,12 @@ use crate::parent_read::{Question, Wanted};
 use crate::runtime::Reply;
 use crate::sabotage::Bug;
 use crate::shard::Record;
+use crate::time::SECOND;
 
+/// Each costs two random reads, and hosts wait if a checkpoint takes too long.
+pub(crate) const MAX_UNDRAINED_BLOCKS: usize = 8192;
+/// A disk that fails reads may only be in passing trouble, and what is given up is gone for good.
+const PATIENCE_NS: u64 = 10 * SECOND;
 /// Blocks whose parts are read at once.
 const BLOCKS_IN_FLIGHT: usize = 64;
 
@@ -28,18 +34,32 @@ struct Part {
 struct Merged {
     block: u64,
     data: BufMut,
-    /// No replica could supply one of its parts.
+    /// One of its parts could not be read, and will not be waited for.
     is_lost: bool,
+}
+
+/// Runs from a drain's first damaged block, so that many of them do not add up.
+#[derive(Default)]
+struct Patience {
+    ends_ns: Option<u64>,
+}
+
+impl Patience {
+    fn has_ended(&mut self, map: &MapIo) -> bool {
+        let now_ns = map.runtime().now_ns();
+        now_ns >= *self.ends_ns.get_or_insert(now_ns + PATIENCE_NS)
+    }
 }
 
 /// The oldest layer is first, since each may lie over the one before.
 pub(super) async fn drain(map: &MapIo) {
     let patched = map.borrow().frozen().changes.patched_blocks();
+    let mut patience = Patience::default();
     for (layer, blocks) in patched {
         for batch in blocks.chunks(MAX_RECORD_BLOCKS) {
             let mut merged = Vec::with_capacity(batch.len());
             for blocks in batch.chunks(BLOCKS_IN_FLIGHT) {
-                merged.extend(merge(map, layer, blocks).await);
+                merged.extend(merge(map, layer, blocks, &mut patience).await);
             }
             store(map, layer, merged).await;
         }
@@ -47,7 +67,12 @@ pub(super) async fn drain(map: &MapIo) {
     }
 }
 
-async fn merge(map: &MapIo, layer: LayerId, blocks: &[u64]) -> Vec<Merged> {
+async fn merge(
+    map: &MapIo,
+    layer: LayerId,
+    blocks: &[u64],
+    patience: &mut Patience,
+) -> Vec<Merged> {
     let blank = |&block: &u64| Merged { block, data: BufMut::zeroed(BLOCK_BYTES), is_lost: false };
     let mut merged: Vec<_> = blocks.iter().map(blank).collect();
     let parts = find_parts(map, layer, blocks).await;
@@ -58,10 +83,19 @@ async fn merge(map: &MapIo, layer: LayerId, blocks: &[u64]) -> Vec<Merged> {
             let Part { index, sectors, pointer } = parts[id];
             match data.await {
                 Ok(data) => sectors.copy(&data, &mut merged[index].data),
-                Err(error) if pointer == Pointer::Lost || retries.gives_up(id, error) => {
+                Err(_)
+                    if pointer == Pointer::Lost
+                        || map.borrow().has_replaced(layer, blocks[index]) =>
+                {
                     merged[index].is_lost = true;
                 }
-                Err(_) => unread.push(id),
+                Err(error) if retries.gives_up(id, error) && patience.has_ended(map) => {
+                    merged[index].is_lost = true;
+                }
+                Err(_) => {
+                    unread.push(id);
+                    retries.ask_for_rest();
+                }
             }
         }
         retries.rest(map.groups()).await;
@@ -107,8 +141,11 @@ async fn find_parts(map: &MapIo, layer: LayerId, blocks: &[u64]) -> Vec<Part> {
 fn read(map: &MapIo, block: u64, from: Pointer) -> impl Future<Output = Result<Buf, FetchError>> {
     let (groups, runtime) = (map.groups(), map.runtime());
     let was_degraded = groups.disks().is_degraded();
+    let has_left = |&disk: &DiskId| groups.disks().get(disk).is_none();
     let (mut fetched, mut answered) = (None, None);
     match from {
+        // Its disks have been given up, and will not return.
+        Pointer::Stored { at, .. } if groups.table()[at.group].disks().iter().all(has_left) => {}
         Pointer::Stored { at, crc } => fetched = Some(groups.fetch_block(at, crc)),
         Pointer::InSource => {
             let (reply, sender) = Reply::pair();
@@ -139,7 +176,9 @@ async fn store(map: &MapIo, layer: LayerId, merged: Vec<Merged>) {
     for Merged { block, data, is_lost } in merged {
         if is_lost {
             // It is stored under a wrong checksum, and so stays unreadable.
-            map.borrow_mut().note_unreadable(PageId::block(block));
+            if !map.borrow().has_replaced(layer, block) {
+                map.borrow_mut().note_unreadable(PageId::block(block));
+            }
             unwritten.push((block, !crc32c(&data), data.freeze()));
         } else if *data == [0; BLOCK_BYTES] {
             drained(block, Pointer::Unmapped);

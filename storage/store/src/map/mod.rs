@@ -19,6 +19,7 @@ mod snapshots;
 mod state;
 mod walk;
 
+pub(crate) use drain::MAX_UNDRAINED_BLOCKS;
 pub(crate) use io::MapIo;
 pub(crate) use parent_reads::{Answered, Count, Waiter};
 pub(crate) use patches::Overlay;

@@ -37,7 +37,7 @@ pub(crate) struct Count {
     pub blocks: Vec<Range<u64>>,
 }
 
-#[derive(derive_new::new)]
+#[derive(derive_new::new, getset::CopyGetters)]
 pub(crate) struct ParentReads {
     sender: Sender,
     #[new(default)]
@@ -49,6 +49,10 @@ pub(crate) struct ParentReads {
     awaited_for_layers: usize,
     #[new(default)]
     counts: VecDeque<Count>,
+    /// The source's last answer was an error.
+    #[new(default)]
+    #[getset(get_copy = "pub")]
+    has_failed: bool,
 }
 
 impl ParentReads {
@@ -61,6 +65,7 @@ impl ParentReads {
     }
 
     pub fn answered(&mut self, answer: ParentReadAnswer) -> Option<Answered> {
+        self.has_failed = answer.result.is_err();
         match (self.waiters.remove(answer.ticket.waiter), answer.result) {
             (Waiter::Piece(piece), Ok(Finding::Pieces(pieces))) => {
                 return Some(Answered::Piece(piece, Ok(pieces)));

@@ -30,6 +30,10 @@ impl Retries {
         gives_up
     }
 
+    pub fn ask_for_rest(&mut self) {
+        self.must_retry = true;
+    }
+
     /// Ends a round of reads.
     pub async fn rest(&mut self, groups: &GroupIo) {
         groups.checkpoints().set_stalled(self.stalled.take());

@@ -172,7 +172,12 @@ impl Map {
         overlay_in([&self.frozen().changes], block, |layer| self.layers().shows(view, layer))
     }
 
-    /// What is under those.
+    /// Whether a record since then has replaced the whole block in the same layer.
+    pub(super) fn has_replaced(&self, layer: LayerId, block: u64) -> bool {
+        self.active.get(block, |it| it == layer).is_some()
+    }
+
+    /// What is under the frozen patches.
     pub(super) fn look_up_frozen(
         &self,
         table: &Table,

@@ -22,6 +22,10 @@ fn reads_for_misaligned_writes(hosts: &mut Hosts, vdisk: u64) -> bool {
     read_bytes(hosts) > before
 }
 
+fn has_patches(hosts: &Hosts) -> bool {
+    hosts.machine.stores()[0].volumes().any(|volume| volume.map().borrow().has_patches())
+}
+
 fn write_two_sectors(hosts: &mut Hosts) {
     hosts.submit(hosts.vdisks()[0], Action::Write, 42..44);
     hosts.wait_for_answers();
@@ -62,6 +66,7 @@ fn a_block_that_no_replica_has_stays_unreadable_under_a_patch_and_then_takes_non
     let (block, holders) = write_marked_block(&mut hosts);
     holders.iter().for_each(|&disk| hosts.machine.disk(disk).spoil(&block));
     write_two_sectors(&mut hosts);
+    hosts.idle(45 * SECOND);
     hosts.restart_cleanly();
     let bytes = 5 * BLOCK_BYTES as u64..6 * BLOCK_BYTES as u64;
     assert_eq!(hosts.machine.report(hosts.vdisks()[0]).unreadable, [bytes]);
@@ -85,6 +90,63 @@ fn draining_waits_for_the_disks_that_have_the_rest_of_a_block() {
     hosts.restart_cleanly();
     hosts.sweep(Action::Read);
     assert_eq!(hosts.machine.report(hosts.vdisks()[0]).unreadable, []);
+}
+
+#[test]
+fn overwriting_a_block_ends_the_wait_for_its_disks() {
+    let mut hosts = four_disks(10);
+    let (_, holders) = write_marked_block(&mut hosts);
+    write_two_sectors(&mut hosts);
+    let vdisk = hosts.vdisks()[0];
+    holders.iter().for_each(|&disk| hosts.machine.pool.set_state(disk, DiskState::Missing));
+    hosts.idle(40 * SECOND);
+    assert!(has_patches(&hosts));
+    hosts.submit(vdisk, Action::Write, 40..48);
+    hosts.idle(SECOND);
+    assert!(!has_patches(&hosts));
+    holders.iter().for_each(|&disk| hosts.machine.pool.set_state(disk, DiskState::Active));
+    hosts.restart_cleanly();
+    hosts.sweep(Action::Read);
+}
+
+#[test]
+fn a_few_seconds_of_failed_reads_lose_no_patched_block() {
+    let mut hosts = four_disks(10);
+    let (block, holders) = write_marked_block(&mut hosts);
+    write_two_sectors(&mut hosts);
+    holders.iter().for_each(|&disk| hosts.machine.disk(disk).spoil(&block));
+    hosts.snapshot_now(hosts.vdisks()[0]);
+    hosts.idle(5 * SECOND);
+    let mut spoilt = block.to_vec();
+    spoilt[100] ^= 1;
+    // Spoiling it again flips the bit back.
+    holders.iter().for_each(|&disk| hosts.machine.disk(disk).spoil(&spoilt));
+    hosts.restart_cleanly();
+    hosts.sweep(Action::Read);
+}
+
+#[test]
+fn a_checkpoint_that_is_short_of_room_drains_into_the_group_for_its_pages() {
+    let mut hosts = four_disks(10);
+    write_two_sectors(&mut hosts);
+    hosts.crash(true);
+    hosts.wait_until_ready();
+    // Two disks have a slot left, which makes one group.
+    for (disk, left) in hosts.machine.pool.disks().iter().zip([1, 1, 0, 0]) {
+        for slot in 1..=disk.slots() {
+            _ = disk.slots() - disk.used_slots() > left && disk.claim(slot);
+        }
+        while disk.slots() - disk.used_slots() > left && disk.allocate().is_some() {}
+    }
+    assert!(has_patches(&hosts));
+    hosts.idle(SECOND);
+    assert!(
+        !has_patches(&hosts)
+            && hosts.machine.stores()[0]
+                .volumes()
+                .all(|it| it.groups().checkpoints().is_writable())
+    );
+    hosts.sweep(Action::Read);
 }
 
 #[test]

@@ -102,10 +102,10 @@ pub(super) fn owed_groups(groups: &Groups, map: &Map, disks: &Disks, more: usize
     let running = checkpoints.is_running().then(|| map.blocks_to_merge());
     let next = (checkpoints.is_dirty() || more > 0).then(|| map.blocks_to_merge_next(more));
     let blocks = [running, next].into_iter().flatten().map(|it| with_headers(it as usize + fixed));
-    let blocks = blocks.sum::<usize>().saturating_sub(groups.open().room_in(Stream::Meta));
-    let drained = with_headers(map.blocks_to_drain());
-    let drained = drained.saturating_sub(groups.open().room_in(Stream::Drained));
-    blocks.div_ceil(disks.group_blocks()) + drained.div_ceil(disks.group_blocks())
+    // When room is short, drained blocks go with the pages.
+    let blocks = blocks.sum::<usize>() + with_headers(map.blocks_to_drain());
+    let blocks = blocks.saturating_sub(groups.open().room_in(Stream::Meta));
+    blocks.div_ceil(disks.group_blocks())
 }
 
 /// Where a group's survivors go: to its own tier, unless the pool cannot afford a group for each.

@@ -6,7 +6,7 @@ use crate::format::Checkpoint;
 use crate::groups::{Appendix, Groups, Stream, TableWriter};
 use crate::interface::Event;
 use crate::journal::Journal;
-use crate::map::{self, Map, MapIo, Rollback};
+use crate::map::{self, MAX_UNDRAINED_BLOCKS, Map, MapIo, Rollback};
 use crate::pool::Purpose;
 use crate::root::Root;
 use crate::runtime::{Phase, Shared};
@@ -79,6 +79,7 @@ impl Checkpointer {
         let pool_share = (room.total as usize / 8).max(4) * members.group_blocks();
         let is_large = interval.weight
             >= self.map.groups().pacing().interval_limit().min(pool_share)
+            || map.blocks_to_drain() >= MAX_UNDRAINED_BLOCKS / 4
             || interval.cleaned_groups >= MAX_CLEANED_PER_CHECKPOINT
             || groups.roots().next().seeds.len() >= Root::MAX_SEEDS / 2;
         // Only a checkpoint frees what was cleaned, and only it learns what was overwritten.

@@ -21,7 +21,7 @@ use crate::format::{LayerId, SnapshotId};
 use crate::groups::{GroupIo, Groups, HeldBack, Progress};
 use crate::interface::{Event, SnapshotError, VolumeEpoch, VolumeKey, VolumeSpec};
 use crate::journal::Journal;
-use crate::map::{Answered, Count, Map, MapIo, Rollback, census};
+use crate::map::{Answered, Count, MAX_UNDRAINED_BLOCKS, Map, MapIo, Rollback, census};
 use crate::parent_read::{Asker, Finding, ParentRead, ParentReadAnswer, Question, Wanted};
 use crate::pool::CanLose;
 use crate::reads::{Reader, Reads};
@@ -65,10 +65,11 @@ fn endless(task: impl Future<Output = ()> + 'static) -> Task {
 /// fail or wait, and not the checkpoint that every later write needs.
 fn may_patch(groups: &mut Groups, map: &Map, disks: &Disks, block: u64) -> bool {
     groups.policy_mut().upgrade(disks);
-    let absent_disks = disks.all().len() - disks.count_working();
     groups.roots().is_upgraded()
         && groups.room(disks).allows_extra_group()
-        && absent_disks < groups.replicas()
+        && !disks.is_degraded()
+        && !map.parent().has_failed()
+        && map.blocks_to_drain() < MAX_UNDRAINED_BLOCKS
         && !map.damage().has(block)
 }
 
