@@ -253,6 +253,7 @@ impl Parts {
         }
         let (Time { now_ns, unix_seconds }, edited) = (self.time.get(), self.catalog().ticket());
         self.disks().record_failures(&mut self.catalog_mut());
+        self.disks().grow_catalog(&mut self.catalog_mut());
         let decide = || {
             let (mut ownership, mut catalog) = (self.ownership_mut(), self.catalog_mut());
             ownership.cluster_mut()?.poll(&mut catalog, &self.vdisks(), now_ns)

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::contents::{Contents, Member};
 use super::format::{
-    AREA_OFFSETS, FORMAT_VERSION, SUPERBLOCK_OFFSETS, Stamp, Superblock, Undecodable, read_area,
+    FORMAT_VERSION, SUPERBLOCK_OFFSETS, Stamp, Superblock, Undecodable, read_area,
 };
 use super::keeper::Keeper;
 use super::voting::Condition;
@@ -74,7 +74,7 @@ pub enum Refusal {
     NoQuorum { present: usize, members: usize, absent: Vec<String> },
 }
 
-/// Reads slot 0 of the disk called `name`, through `read(offset, into)`.
+/// Reads the superblocks and the catalog of the disk called `name`, through `read(offset, into)`.
 pub fn survey(
     name: &str,
     device_bytes: u64,
@@ -98,7 +98,8 @@ pub fn survey(
         _ => return Err(Refusal::Damaged { disk: name.into() }),
     };
     let good_superblocks = copies.map(|copy| matches!(copy, Ok(Ok(found)) if found == superblock));
-    let areas = AREA_OFFSETS.map(|offset| read_area(superblock.pool, |len| read(offset, len).ok()));
+    let areas =
+        [0, 1].map(|copy| read_area(superblock.pool, copy, |offset, len| read(offset, len).ok()));
     if let [Err(Undecodable::Newer { version }), _] | [_, Err(Undecodable::Newer { version })] =
         areas
     {
@@ -179,9 +180,9 @@ impl Findings {
         }
     }
 
-    pub(super) fn keeper(&self) -> Keeper {
+    pub(super) fn keeper(&self, member: &Member) -> Keeper {
         let stamps = self.areas.each_ref().map(|area| area.as_ref().map(|(stamp, _)| *stamp));
-        Keeper::new(self.superblock, self.good_superblocks, stamps)
+        Keeper::new(self.superblock, self.good_superblocks, stamps, member.annex.clone())
     }
 
     /// The member that it is in the `contents` being served.
@@ -259,7 +260,7 @@ pub(super) fn assemble(disks: &[&Findings], forking: Forking) -> Result<Start, R
         let Some(member) = member else { continue };
         witnesses.extend(disk.newest().map(|_| member.id));
         if disk.is_writable && disk.device_bytes >= member.size_bytes {
-            keepers.insert(member.id, disk.keeper());
+            keepers.insert(member.id, disk.keeper(member));
         }
     }
     let has_quorum = contents.is_start_quorum(|id| witnesses.contains(&id))

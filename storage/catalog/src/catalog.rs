@@ -1,19 +1,23 @@
 //! The catalog of a running pool: edits, and the rounds that commit them to a quorum of disks.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use block::{DiskError, DiskOp};
 use placement_core::{DiskId, Tier};
+use store::geometry::{MIN_DISK_BYTES, SLOT_BYTES};
 use store::time::SECOND;
 use store::{Behind, Generation, Lag, Pool, Root, SnapshotId};
 use uuid::Uuid;
 
+use super::area::{MAX_SLOTS, max_body_bytes};
 use super::assembly::{Findings, Forking, Refusal, Start, assemble};
 use super::cluster_membership::ClusterMembership;
 use super::contents::{CatalogFull, Contents, Member, Role};
 use super::format::Stamp;
 use super::keeper::Keeper;
+use super::log::Update;
 use super::membership::{Change, Joiner, MembershipError};
+use super::room::{Charges, pool_bytes, vdisk_bytes};
 use super::rounds::{Keepers, Rounds};
 use super::vdisks::{Stage, VDisk};
 use super::voting::{Condition, Failure};
@@ -22,6 +26,9 @@ use super::voting::{Condition, Failure};
 const OUTSIDER_TIMEOUT_NS: u64 = 60 * SECOND;
 /// Room is set aside for so much of a failure's reason.
 const MAX_REASON_BYTES: usize = 120;
+/// What only members and reservations may take, so that a full catalog holds up neither a
+/// replacement disk nor a failover between hosts.
+const KEPT_BYTES: usize = max_body_bytes(0) / 16;
 
 /// Stands for an edit and all before it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,6 +55,9 @@ pub enum Event {
 pub struct Catalog {
     #[getset(get = "pub")]
     contents: Contents,
+    charges: Charges,
+    /// The vDisks that have been edited since the last round began. `None` stands for all.
+    changed: Option<BTreeSet<u64>>,
     /// In a cluster, the last edit of a vDisk that etcd has.
     committed_elsewhere: Option<Ticket>,
     /// What the last round wrote, once the vDisks are no longer part of that.
@@ -60,6 +70,9 @@ pub struct Catalog {
 }
 
 impl Catalog {
+    /// One for each area.
+    pub const SLOTS_PER_STEP: usize = 2;
+
     /// Adopts the newest catalog on `disks` and starts a new term. Nothing may be served until
     /// [`Catalog::is_open`].
     pub fn open(disks: &[&Findings]) -> Result<Self, Refusal> {
@@ -81,10 +94,12 @@ impl Catalog {
     /// The first round only claims the term, and the second uses it. A generation written under a
     /// term that no quorum knew of could outrank the commits of a later start.
     fn start(Start { pool, mut contents, claim, keepers }: Start) -> Self {
-        let rounds = Rounds::new(pool, claim, &contents, &keepers);
+        let rounds = Rounds::new(pool, claim, &mut contents, &keepers);
         contents.is_forking = false;
         Self {
             change: contents.changing.map(|_| Change::Inherited),
+            charges: Charges::new(&contents.vdisks),
+            changed: Some(BTreeSet::new()),
             contents,
             committed_elsewhere: None,
             last_stored: None,
@@ -96,7 +111,7 @@ impl Catalog {
     }
 
     pub fn pool(&self) -> Uuid {
-        self.rounds.pool()
+        self.rounds.image().pool()
     }
 
     /// Greater than that of every earlier start that served.
@@ -149,38 +164,83 @@ impl Catalog {
         self.edited
     }
 
-    fn edit_if_room(&mut self, edit: impl FnOnce(&mut Contents)) -> Result<Ticket, CatalogFull> {
-        let mut edited = self.contents.clone();
-        edit(&mut edited);
-        self.check_room(edited.clone())?;
-        Ok(self.edit(|contents| *contents = edited))
+    /// The edit changes no other vDisks than these.
+    fn edit_vdisks(&mut self, ids: &[u64], edit: impl FnOnce(&mut Contents)) -> Ticket {
+        let ticket = self.edit(edit);
+        if self.committed_elsewhere.is_none() {
+            ids.iter().for_each(|&id| self.charges.set(id, self.contents.vdisk(id)));
+            self.changed.iter_mut().for_each(|changed| changed.extend(ids));
+        }
+        ticket
+    }
+
+    /// What the contents may come to take, and how much fits before the catalog has to grow.
+    fn usage_bytes(&mut self) -> (usize, usize) {
+        let pool = self.contents.pool_part();
+        (self.charges.total_bytes() + pool_bytes(&pool), self.rounds.max_body_bytes())
+    }
+
+    /// Checks an edit of the members or their paths.
+    fn check_room(&mut self, edit: impl FnOnce(&mut Contents)) -> Result<(), CatalogFull> {
+        let mut pool = self.contents.pool_part();
+        edit(&mut pool);
+        let fits = self.charges.total_bytes() + pool_bytes(&pool) <= self.rounds.max_body_bytes();
+        fits.then_some(()).ok_or(CatalogFull)
     }
 
     /// etcd has a record for each vDisk, so in a cluster only the one that changes has to fit. A
     /// node can then take over any number and still change them.
-    fn check_room(&self, mut edited: Contents) -> Result<(), CatalogFull> {
-        if self.committed_elsewhere.is_some() {
-            let mut before = self.contents.vdisks.iter();
-            edited.vdisks.retain(|vdisk| before.next() != Some(vdisk));
-        }
-        edited.check_room()
+    fn check_room_for(&mut self, vdisk: &VDisk) -> Result<(), CatalogFull> {
+        let (used, max) = match self.committed_elsewhere {
+            Some(_) => (0, max_body_bytes(0)),
+            None => self.usage_bytes(),
+        };
+        let (before, after) = (self.charges.of(vdisk.id), vdisk_bytes(vdisk));
+        let is_reservation = self.contents.vdisk(vdisk.id).is_some_and(|old| {
+            let snapshots = old.snapshots.len() == vdisk.snapshots.len();
+            snapshots && old.access == vdisk.access
+        });
+        let kept = if is_reservation { 0 } else { KEPT_BYTES };
+        (after <= before || used - before + after + kept <= max).then_some(()).ok_or(CatalogFull)
+    }
+
+    /// Whether every member's annex should get [`Self::SLOTS_PER_STEP`] more now. It grows well ahead
+    /// of need, since the new room counts only once that is committed.
+    pub fn wants_to_grow(&self) -> bool {
+        let slots = self.contents.slots_per_area();
+        self.is_open()
+            && self.change.is_none()
+            && slots < MAX_SLOTS
+            && self.charges.total_bytes() > max_body_bytes(slots) / 8 * 5
+    }
+
+    /// Takes the free slots that have been set aside on each member.
+    pub fn grow_annexes(&mut self, mut slots: BTreeMap<DiskId, Vec<u32>>) -> Ticket {
+        self.edit(|contents| {
+            for member in &mut contents.members {
+                member.annex.extend(slots.remove(&member.id).expect("every member grows alike"));
+            }
+        })
     }
 
     pub fn add_vdisk(&mut self, vdisk: VDisk) -> Result<Ticket, CatalogFull> {
-        self.edit_if_room(|contents| {
+        self.check_room_for(&vdisk)?;
+        Ok(self.edit_vdisks(&[vdisk.id], |contents| {
             contents.vdisks.push(vdisk);
             contents.vdisks_made += 1;
-        })
+        }))
     }
 
     /// Replaces the entry that has the same id.
     pub fn update_vdisk(&mut self, vdisk: VDisk) -> Result<Ticket, CatalogFull> {
-        self.edit_if_room(|contents| contents.edit_vdisk(vdisk.id, |entry| *entry = vdisk))
+        self.check_room_for(&vdisk)?;
+        let id = vdisk.id;
+        Ok(self.edit_vdisks(&[id], |contents| contents.edit_vdisk(id, |entry| *entry = vdisk)))
     }
 
     /// For a vDisk that has been removed, the ticket stands for its removal.
     pub fn set_root(&mut self, id: u64, root: Root) -> Ticket {
-        self.edit(|contents| contents.edit_vdisk(id, |vdisk| vdisk.root = root))
+        self.edit_vdisks(&[id], |contents| contents.edit_vdisk(id, |vdisk| vdisk.root = root))
     }
 
     /// Its snapshots go with it. No deletion makes the catalog longer, so a full one takes them all.
@@ -199,7 +259,8 @@ impl Catalog {
     }
 
     fn delete_from(&mut self, id: u64, delete: impl FnOnce(&mut VDisk)) -> Ticket {
-        self.edit(|contents| {
+        let lineage: Vec<_> = self.contents.lineage(id).map(|vdisk| vdisk.id).collect();
+        self.edit_vdisks(&lineage, |contents| {
             contents.edit_vdisk(id, delete);
             VDisk::drop_what_no_clone_needs(&mut contents.vdisks, |vdisk| vdisk);
         })
@@ -210,10 +271,12 @@ impl Catalog {
     }
 
     pub fn set_path(&mut self, disk: DiskId, path: &str) -> Result<Ticket, CatalogFull> {
-        self.edit_if_room(|contents| {
+        let edit = |contents: &mut Contents| {
             contents.note_former_path(disk);
             contents.edit_member(disk, |member| member.path = path.into());
-        })
+        };
+        self.check_room(edit)?;
+        Ok(self.edit(edit))
     }
 
     pub fn set_named(&mut self, disk: DiskId, is_named: bool) -> Ticket {
@@ -304,17 +367,17 @@ impl Catalog {
         if self.rounds.voters().is_some() || self.rounds.committed() == self.edited {
             return;
         }
-        let mut stored = self.contents.clone();
-        if self.committed_elsewhere.is_some() {
-            stored.vdisks.clear();
-        }
-        if self.last_stored.as_ref() == Some(&stored) {
+        let mut pool = self.contents.pool_part();
+        if self.last_stored.as_ref() == Some(&pool) {
             self.rounds.set_committed(self.edited);
             return;
         }
-        stored.currency = self.rounds.take_attendance(&self.keepers, &mut self.contents);
-        self.last_stored = self.committed_elsewhere.map(|_| stored.clone());
-        self.rounds.begin(&self.keepers, self.edited, stored);
+        pool.currency = self.rounds.take_attendance(&self.keepers, &mut self.contents);
+        self.last_stored = self.committed_elsewhere.map(|_| pool.clone());
+        let vdisks =
+            if self.committed_elsewhere.is_some() { &[] } else { &self.contents.vdisks[..] };
+        let changed = self.changed.replace(BTreeSet::new()).map(Vec::from_iter);
+        self.rounds.begin(&self.keepers, self.edited, Update { pool: &pool, vdisks, changed });
     }
 }
 
@@ -326,7 +389,7 @@ impl Catalog {
     /// Starts a pool on one blank disk. The others [`join`](Self::join) it once it is open.
     pub fn create(pool: Uuid, first: Joiner, default_replicas: usize, unix_seconds: u64) -> Self {
         let id = Self::FOUNDER;
-        let (member, keeper) = first.admit(pool, id, Role::Active, None);
+        let (member, keeper) = first.admit(pool, id, Role::Active, None, 0);
         let contents = Contents {
             members: vec![member],
             next_disk_id: 1,
@@ -352,8 +415,14 @@ impl Catalog {
         let id = joiner.given.map_or(DiskId(self.contents().next_disk_id), |(id, _)| id);
         let role = if self.contents().vdisks.is_empty() { Role::Active } else { Role::Filling };
         let rank = joiner.given.map(|(_, rank)| rank).or(self.contents().tier_named(&joiner.tier));
-        let (member, keeper) = joiner.admit(self.pool(), id, role, rank);
-        self.check_room(self.with_member(&member))?;
+        let annex_slots = Self::SLOTS_PER_STEP * self.contents.slots_per_area();
+        // No smaller disk could have had so large an annex set aside either.
+        let min_bytes = (annex_slots as u64 * SLOT_BYTES + MIN_DISK_BYTES / 8).max(MIN_DISK_BYTES);
+        if annex_slots > 0 && joiner.size_bytes < min_bytes {
+            return Err(MembershipError::TooSmall { min_bytes });
+        }
+        let (member, keeper) = joiner.admit(self.pool(), id, role, rank, annex_slots as u32);
+        self.check_room(|pool| pool.members.push(member.clone()))?;
         self.edit(|contents| contents.next_disk_id += 1);
         self.keepers.insert(id, keeper);
         let deadline_ns = now_ns + OUTSIDER_TIMEOUT_NS;
@@ -361,15 +430,10 @@ impl Catalog {
         Ok(id)
     }
 
-    fn with_member(&self, member: &Member) -> Contents {
-        let mut contents = self.contents().clone();
-        contents.members.push(member.clone());
-        contents
-    }
-
     /// Whether the pool could start again while `disk` leaves, and afterwards.
     pub fn could_spare(&self, disk: DiskId) -> Result<(), MembershipError> {
-        let marked = Contents { changing: Some(disk), ..self.contents().clone() };
+        let members = self.contents.members.clone();
+        let marked = Contents { members, changing: Some(disk), ..Contents::default() };
         let enough = marked.is_start_quorum(|id| self.is_attached(id));
         if enough { Ok(()) } else { Err(MembershipError::NoQuorum) }
     }
@@ -390,7 +454,8 @@ impl Catalog {
         if self.keepers.get(&disk).is_some_and(Keeper::is_busy) {
             return Err(MembershipError::Hung);
         }
-        self.keepers.insert(disk, findings.keeper());
+        let member = self.contents.member(disk).expect("it has been identified");
+        self.keepers.insert(disk, findings.keeper(member));
         findings.judge(&mut self.contents.currency, self.rounds.stamp().generation);
         // It may have been reverted since the last commit, which no generation would show.
         self.set_lag(disk, self.lag_of(disk).max(Some(Lag::Late)));
@@ -468,7 +533,7 @@ impl Catalog {
     fn mark_joiner(&mut self, member: Member) -> Option<Change> {
         let disk = member.id;
         // A vDisk made while the disk was being formatted may have taken the last of the room.
-        if self.check_room(self.with_member(&member)).is_err() {
+        if self.check_room(|pool| pool.members.push(member.clone())).is_err() {
             return self.let_go(disk, Event::JoinFailed { disk, error: Some(DiskError::NoSpace) });
         }
         let ticket = self.edit(|contents| {
@@ -635,14 +700,16 @@ impl Catalog {
         assert!(self.is_idle() && self.contents.cluster_membership.is_none());
         let keepers = std::mem::take(&mut self.keepers).into_iter();
         self.keepers = keepers.map(|(id, keeper)| (DiskId(id.0 + disk_base), keeper)).collect();
-        self.edit(|contents| {
+        let ticket = self.edit(|contents| {
             for member in &mut contents.members {
                 member.id.0 += disk_base;
                 member.tier_rank = ranks[&member.tier];
             }
             contents.vdisks.iter_mut().for_each(|vdisk| vdisk.disk_base = disk_base);
             contents.cluster_membership = Some(cluster_membership);
-        })
+        });
+        (self.charges, self.changed) = (Charges::new(&self.contents.vdisks), None);
+        ticket
     }
 
     pub fn update_cluster_membership(&mut self, cluster_membership: ClusterMembership) -> Ticket {
@@ -654,6 +721,7 @@ impl Catalog {
     pub fn store_vdisks_elsewhere(&mut self) -> Ticket {
         let ticket = self.edit(|contents| contents.vdisks.clear());
         self.committed_elsewhere = Some(ticket);
+        (self.charges, self.changed) = Default::default();
         ticket
     }
 

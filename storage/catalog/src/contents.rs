@@ -5,16 +5,11 @@ use std::ops::Not;
 
 use placement_core::{DiskId, Tier};
 use serde::{Deserialize, Serialize};
-use store::{Currency, Generation, Root};
+use store::{Currency, Generation};
 use uuid::Uuid;
 
-use super::format::MAX_BODY_BYTES;
 use super::{ClusterMembership, Condition, Snapshot, Source, Stage, Ticket, VDisk};
 
-/// What a member's entry may grow by without a check: its role, its size, condition and currency.
-const MEMBER_GROWTH_BYTES: usize = 480;
-/// The same for the fields outside the lists.
-const POOL_GROWTH_BYTES: usize = 128;
 const MAX_FORMER_PATHS: usize = 64;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -76,6 +71,9 @@ pub struct Member {
     /// Whether the options of `serve` named it when it was last seen.
     #[serde(default, skip_serializing_if = "Not::not")]
     pub is_named: bool,
+    /// The slots that the catalog has beside slot 0. Every member has equally many.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub annex: Vec<u32>,
 }
 
 impl Member {
@@ -113,7 +111,9 @@ pub struct Fork {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[error("the pool's catalog is full: delete a vDisk or a snapshot to make room")]
+#[error(
+    "the pool's catalog is full, and cannot grow: free some space on every disk, or delete a vDisk or a snapshot"
+)]
 pub struct CatalogFull;
 
 impl Contents {
@@ -182,14 +182,17 @@ impl Contents {
         })
     }
 
-    /// Checks that these contents will fit in an area whatever becomes of the roots.
-    pub(super) fn check_room(&self) -> Result<(), CatalogFull> {
-        let root_bytes: usize = self.vdisks.iter().map(|vdisk| to_json(&vdisk.root).len()).sum();
-        let worst_bytes = to_json(self).len() - root_bytes
-            + self.vdisks.len() * Root::MAX_JSON_BYTES
-            + self.members.len() * MEMBER_GROWTH_BYTES
-            + POOL_GROWTH_BYTES;
-        if worst_bytes <= MAX_BODY_BYTES { Ok(()) } else { Err(CatalogFull) }
+    /// How many slots of its annex each member has for one area.
+    pub(super) fn slots_per_area(&self) -> usize {
+        self.members.first().map_or(0, |member| member.annex.len() / 2)
+    }
+
+    /// A copy without the vDisks, which it does not take the time to clone.
+    pub(super) fn pool_part(&mut self) -> Self {
+        let vdisks = std::mem::take(&mut self.vdisks);
+        let part = self.clone();
+        self.vdisks = vdisks;
+        part
     }
 
     /// Gives the vote to the `present` members alone. The `witnesses` are those of them that have a

@@ -2,23 +2,26 @@
 
 use block::{BLOCK_BYTES, Buf, BufMut, SECTOR_BYTES};
 use placement_core::DiskId;
+use store::Generation;
 use store::geometry::PROBE_AREA;
-use store::{Generation, Root};
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::contents::{Contents, to_json};
+use super::area::{Area, MAX_SLOTS, max_body_bytes};
+use super::contents::Contents;
+use super::log;
 
-pub(super) const FORMAT_VERSION: u32 = 1;
+pub(super) const FORMAT_VERSION: u32 = 2;
+/// Superblocks have not changed since, so an upgrade leaves them alone.
+const FIRST_VERSION: u32 = 1;
 /// A disk is blank if this much at each end is zeros.
 pub const BLANK_MARGIN_BYTES: u64 = 1 << 20;
 pub(super) const SUPERBLOCK_OFFSETS: [u64; 2] = [0, BLANK_MARGIN_BYTES / 2];
 /// The areas lie past the margin, so a disk is blank until it has a superblock, which comes last.
 pub(super) const AREA_OFFSETS: [u64; 2] = [BLANK_MARGIN_BYTES, BLANK_MARGIN_BYTES + AREA_BYTES];
-const AREA_BYTES: u64 = (PROBE_AREA.start - BLANK_MARGIN_BYTES) / 2;
-pub(super) const MAX_BODY_BYTES: usize = AREA_BYTES as usize - SECTOR_BYTES;
+pub(super) const AREA_BYTES: u64 = (PROBE_AREA.start - BLANK_MARGIN_BYTES) / 2;
 
 const SUPERBLOCK_MAGIC: [u8; 8] = *b"SIDESTEP";
 const AREA_MAGIC: [u8; 8] = *b"SSCATLOG";
@@ -53,6 +56,8 @@ struct AreaFields {
     counter: U64,
     claimed_term: U64,
     body_checksum: U64,
+    /// Those of the annex that it goes on in, and then zeros.
+    slots: [U32; MAX_SLOTS],
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -74,7 +79,7 @@ pub(super) fn seal(block: &mut [u8], magic: [u8; 8], version: u32, fields: &[u8]
     block[magic.len()..SEALED_FROM].copy_from_slice(&checksum.to_le_bytes());
 }
 
-fn unseal<Fields: FromBytes>(block: &[u8], magic: [u8; 8]) -> Result<Fields, Undecodable> {
+fn unseal<Fields: FromBytes>(block: &[u8], magic: [u8; 8]) -> Result<(u32, Fields), Undecodable> {
     let (seal, rest) = Seal::ref_from_prefix(block).expect("a block holds a seal");
     if seal.magic != magic {
         return Err(Undecodable::NotOurs);
@@ -85,7 +90,7 @@ fn unseal<Fields: FromBytes>(block: &[u8], magic: [u8; 8]) -> Result<Fields, Und
     if seal.version > FORMAT_VERSION {
         return Err(Undecodable::Newer { version: seal.version.get() });
     }
-    Ok(Fields::read_from_prefix(rest).expect("a block holds the fields").0)
+    Ok((seal.version.get(), Fields::read_from_prefix(rest).expect("a block holds the fields").0))
 }
 
 /// Says which disk of which pool this is. It lies in one sector, so a write of it cannot tear.
@@ -106,12 +111,12 @@ impl Superblock {
             size_bytes: self.size_bytes.into(),
         };
         let mut block = BufMut::zeroed(BLOCK_BYTES);
-        seal(&mut block, SUPERBLOCK_MAGIC, FORMAT_VERSION, fields.as_bytes());
+        seal(&mut block, SUPERBLOCK_MAGIC, FIRST_VERSION, fields.as_bytes());
         block.freeze()
     }
 
     pub fn decode(block: &[u8]) -> Result<Self, Undecodable> {
-        let fields: SuperblockFields = unseal(block, SUPERBLOCK_MAGIC)?;
+        let (_, fields): (_, SuperblockFields) = unseal(block, SUPERBLOCK_MAGIC)?;
         Ok(Self {
             pool: Uuid::from_bytes(fields.pool),
             disk: Uuid::from_bytes(fields.disk),
@@ -129,83 +134,57 @@ pub(super) struct Stamp {
     pub claimed_term: u64,
 }
 
-/// The bytes of an area, ready to write.
-#[derive(Debug, Clone)]
-pub(super) struct Image {
+/// The first sector of an area.
+pub(super) struct AreaHeader {
+    pub pool: Uuid,
     pub stamp: Stamp,
-    pub bytes: Buf,
+    pub body_bytes: usize,
+    pub body_checksum: u64,
+    pub slots: Vec<u32>,
 }
 
-impl Image {
-    pub fn new(pool: Uuid, stamp: Stamp, contents: &Contents) -> Self {
-        let body = to_json(contents);
-        assert!(body.len() <= MAX_BODY_BYTES, "room was set aside for the largest roots");
+impl AreaHeader {
+    pub fn encode(&self, block: &mut [u8]) {
         let fields = AreaFields {
-            body_bytes: (body.len() as u32).into(),
-            pool: pool.into_bytes(),
-            term: stamp.generation.term.into(),
-            counter: stamp.generation.counter.into(),
-            claimed_term: stamp.claimed_term.into(),
-            body_checksum: xxh3_64(&body).into(),
+            body_bytes: (self.body_bytes as u32).into(),
+            pool: self.pool.into_bytes(),
+            term: self.stamp.generation.term.into(),
+            counter: self.stamp.generation.counter.into(),
+            claimed_term: self.stamp.claimed_term.into(),
+            body_checksum: self.body_checksum.into(),
+            slots: std::array::from_fn(|index| self.slots.get(index).copied().unwrap_or(0).into()),
         };
-        let mut bytes = BufMut::zeroed(image_bytes(body.len()));
-        seal(&mut bytes, AREA_MAGIC, FORMAT_VERSION, fields.as_bytes());
-        bytes[SECTOR_BYTES..][..body.len()].copy_from_slice(&body);
-        Self { stamp, bytes: bytes.freeze() }
+        seal(block, AREA_MAGIC, FORMAT_VERSION, fields.as_bytes());
     }
 }
 
-fn image_bytes(body_bytes: usize) -> usize {
-    (SECTOR_BYTES + body_bytes).next_multiple_of(BLOCK_BYTES)
-}
-
-/// Decodes the area of `pool` whose first bytes `read` returns.
+/// Decodes one of the areas of `pool`, through `read(offset, len)`.
 pub(super) fn read_area(
     pool: Uuid,
-    mut read: impl FnMut(usize) -> Option<Vec<u8>>,
+    copy: usize,
+    mut read: impl FnMut(u64, usize) -> Option<Vec<u8>>,
 ) -> Result<(Stamp, Contents), Undecodable> {
-    let fields: AreaFields = unseal(&read(BLOCK_BYTES).ok_or(Undecodable::Damaged)?, AREA_MAGIC)?;
-    let body_bytes = fields.body_bytes.get() as usize;
-    if fields.pool != pool.into_bytes() || body_bytes > MAX_BODY_BYTES {
+    let mut bytes = read(AREA_OFFSETS[copy], BLOCK_BYTES).ok_or(Undecodable::Damaged)?;
+    let (version, fields): (_, AreaFields) = unseal(&bytes, AREA_MAGIC)?;
+    let slots = fields.slots.iter().map(|slot| slot.get()).take_while(|&slot| slot != 0);
+    let (area, body_bytes) = (Area::new(copy, slots.collect()), fields.body_bytes.get() as usize);
+    if fields.pool != pool.into_bytes() || body_bytes > max_body_bytes(area.slots().len()) {
         return Err(Undecodable::NotOurs);
     }
-    let image = read(image_bytes(body_bytes)).ok_or(Undecodable::Damaged)?;
-    let body = &image[SECTOR_BYTES..][..body_bytes];
+    let end = (SECTOR_BYTES + body_bytes).next_multiple_of(BLOCK_BYTES);
+    while bytes.len() < end {
+        let (run, offset) = area.first_run(bytes.len()..end);
+        bytes.extend(read(offset, run.len()).ok_or(Undecodable::Damaged)?);
+    }
+    let body = &bytes[SECTOR_BYTES..][..body_bytes];
     if fields.body_checksum != xxh3_64(body) {
         return Err(Undecodable::Damaged);
     }
+    let contents = match version {
+        // The whole contents as one object. The start that reads it writes it back as a log.
+        FIRST_VERSION => serde_json::from_slice(body).map_err(|_| Undecodable::Unfamiliar)?,
+        _ => log::replay(body)?,
+    };
     let generation = Generation { term: fields.term.get(), counter: fields.counter.get() };
-    refuse_newer_roots(body)?;
-    let contents = serde_json::from_slice(body).map_err(|_| Undecodable::Unfamiliar)?;
     Ok((Stamp { generation, claimed_term: fields.claimed_term.get() }, contents))
-}
-
-/// A start writes the contents back, which would strip a newer root of what this release ignores.
-fn refuse_newer_roots(body: &[u8]) -> Result<(), Undecodable> {
-    let contents: serde_json::Value =
-        serde_json::from_slice(body).map_err(|_| Undecodable::Unfamiliar)?;
-    let vdisks = contents["vdisks"].as_array().into_iter().flatten();
-    match vdisks.filter_map(|vdisk| vdisk["root"]["version"].as_u64()).max() {
-        Some(version) if version > Root::VERSION.into() => {
-            Err(Undecodable::Newer { version: version as u32 })
-        }
-        _ => Ok(()),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_newer_root_of_any_shape_is_a_newer_format() {
-        let body = |version| {
-            format!(r#"{{"vdisks": [{{"root": {{"version": {version}, "maps": []}}}}]}}"#)
-        };
-        assert!(refuse_newer_roots(body(2).as_bytes()).is_ok());
-        assert!(matches!(
-            refuse_newer_roots(body(3).as_bytes()),
-            Err(Undecodable::Newer { version: 3 })
-        ));
-    }
 }

@@ -1,50 +1,49 @@
-//! Keeping slot 0 of one disk up to date, one request at a time.
+//! Keeping slot 0 and the annex of one disk up to date, one request at a time.
+
+use std::ops::Range;
 
 use block::{BLOCK_BYTES, Buf, BufMut, DiskError, DiskOp};
 use store::geometry::{PROBE_AREA, SLOT_BYTES};
 use store::time::SECOND;
 
-use super::format::{
-    AREA_OFFSETS, BLANK_MARGIN_BYTES, Image, SUPERBLOCK_OFFSETS, Stamp, Superblock,
-};
+use super::area::Area;
+use super::format::{BLANK_MARGIN_BYTES, SUPERBLOCK_OFFSETS, Stamp, Superblock};
+use super::image::{Image, Progress};
 use super::voting::Failure;
 
 /// A full file system is no fault of the disk, so its write is tried again.
 const NO_SPACE_RETRY_NS: u64 = SECOND;
+/// An area of up to so much is written whole, since that spares a second request for its header.
+const SHORT_AREA_BYTES: usize = 32 << 10;
 
 #[derive(Debug, Clone, Copy)]
 enum Piece {
     Superblock(usize),
-    Area(usize),
+    /// From this byte of it on.
+    Area(usize, usize),
 }
 
 impl Piece {
-    const ALL: [Self; 4] = [Self::Superblock(0), Self::Superblock(1), Self::Area(0), Self::Area(1)];
-
-    fn offset(self) -> u64 {
-        match self {
-            Self::Superblock(copy) => SUPERBLOCK_OFFSETS[copy],
-            Self::Area(copy) => AREA_OFFSETS[copy],
-        }
-    }
+    const ALL: [Self; 4] =
+        [Self::Superblock(0), Self::Superblock(1), Self::Area(0, 0), Self::Area(1, 0)];
 }
 
 #[derive(Debug)]
 enum Step {
     /// What a survey read may have been only in the cache, and so no copy to fall back on.
     Flush,
-    /// Has the file system set slot 0 aside.
-    Reserve,
+    /// Has the file system set a slot aside.
+    Reserve { slot: u32 },
     /// A write that only shows that the disk answers.
     Ping,
     /// Zeros as much as the blank margin.
     Wipe { offset: u64 },
     /// Reads a piece back, for a scrub.
-    Check { piece: Piece, expected: Buf },
+    Check { piece: Piece, offset: u64, expected: Buf },
     /// Comes only once both areas are good.
     WriteSuperblock { copy: usize },
-    /// The area counts as damaged until this has succeeded.
-    WriteArea { copy: usize, stamp: Stamp },
+    /// The area counts as damaged from the first of these until one with a `stamp` has succeeded.
+    WriteArea { copy: usize, bytes: Range<usize>, progress: Progress, stamp: Option<Stamp> },
 }
 
 #[derive(Debug, derive_new::new, getset::CopyGetters, getset::Getters)]
@@ -53,8 +52,14 @@ pub(super) struct Keeper {
     good_superblocks: [bool; 2],
     /// `None` for an area that is damaged or being written.
     areas: [Option<Stamp>; 2],
+    annex: Vec<u32>,
+    #[new(default)]
+    progress: [Progress; 2],
+    /// How many of slot 0 and the annex's slots the file system has been asked for.
+    #[new(default)]
+    reserved_slots: usize,
     /// Steps that come before all else, last first.
-    #[new(value = "vec![Step::Reserve, Step::Flush]")]
+    #[new(value = "vec![Step::Flush]")]
     errands: Vec<Step>,
     /// `Some` until a scrub has checked every piece, and mended those that were wrong.
     #[new(default)]
@@ -138,9 +143,19 @@ impl Keeper {
     /// superblocks go last, so that a wipe cut short leaves it usable.
     pub fn wipe(&mut self) {
         let tail = self.superblock.size_bytes - BLANK_MARGIN_BYTES;
-        let offsets = (0..SLOT_BYTES).step_by(BLANK_MARGIN_BYTES as usize).chain([tail]);
+        let starts = self.slots().map(|slot| u64::from(slot) * SLOT_BYTES);
+        let steps = |start| (start..start + SLOT_BYTES).step_by(BLANK_MARGIN_BYTES as usize);
+        let offsets = starts.flat_map(steps).chain([tail]);
         self.errands = offsets.map(|offset| Step::Wipe { offset }).collect();
         self.standing = Standing::Wiping;
+    }
+
+    fn slots(&self) -> impl Iterator<Item = u32> {
+        [0].into_iter().chain(self.annex.iter().copied())
+    }
+
+    fn area(&self, copy: usize) -> Area {
+        Area::in_annex(copy, &self.annex)
     }
 
     pub fn poll_request(&mut self, image: &Image, now_ns: u64) -> Option<DiskOp> {
@@ -152,20 +167,23 @@ impl Keeper {
         let write = |offset, bytes| DiskOp::Write { offset, data: vec![bytes] };
         let op = match &step {
             Step::Flush => DiskOp::Flush,
-            Step::Reserve => DiskOp::Reserve { offset: 0, len: SLOT_BYTES },
+            Step::Reserve { slot } => {
+                DiskOp::Reserve { offset: u64::from(*slot) * SLOT_BYTES, len: SLOT_BYTES }
+            }
             Step::Ping => write(PROBE_AREA.start, BufMut::zeroed(BLOCK_BYTES).freeze()),
             Step::Wipe { offset } => {
                 write(*offset, BufMut::zeroed(BLANK_MARGIN_BYTES as usize).freeze())
             }
-            Step::Check { piece, expected } => {
-                DiskOp::Read { offset: piece.offset(), into: BufMut::new(expected.len()) }
+            Step::Check { offset, expected, .. } => {
+                DiskOp::Read { offset: *offset, into: BufMut::new(expected.len()) }
             }
             Step::WriteSuperblock { copy } => {
                 write(SUPERBLOCK_OFFSETS[*copy], self.superblock.encode())
             }
-            Step::WriteArea { copy, .. } => {
+            Step::WriteArea { copy, bytes, .. } => {
                 self.areas[*copy] = None;
-                write(AREA_OFFSETS[*copy], image.bytes.clone())
+                let area = self.area(*copy);
+                write(area.first_run(bytes.clone()).1, image.bytes(&area, bytes.clone()))
             }
         };
         self.outstanding = Some(step);
@@ -176,23 +194,63 @@ impl Keeper {
         if !self.is_keeping() {
             return None;
         }
+        image.annex_of(self.superblock.disk).inspect(|annex| self.annex.clone_from(annex));
+        let unreserved = self.slots().nth(self.reserved_slots);
+        if let Some(slot) = unreserved {
+            self.reserved_slots += 1;
+            return Some(Step::Reserve { slot });
+        }
         // A superblock vouches for the areas, so it waits for them.
         let bad_superblock = self.good_superblocks.iter().position(|good| !good);
         if let Some(copy) = bad_superblock.filter(|_| !self.areas.contains(&None)) {
             return Some(Step::WriteSuperblock { copy });
         }
         // The damaged or older area goes first, and the other is what a torn write falls back on.
-        let stale = (0..2).filter(|&copy| self.areas[copy] != Some(image.stamp));
+        let stale = (0..2).filter(|&copy| self.areas[copy] != Some(image.stamp()));
         if let Some(copy) = stale.min_by_key(|&copy| self.areas[copy]) {
-            return Some(Step::WriteArea { copy, stamp: image.stamp });
+            return Some(self.next_write(image, copy));
         }
+        self.next_check(image)
+    }
+
+    /// First the part of the log that the area lacks, and then the header that vouches for it.
+    fn next_write(&self, image: &Image, copy: usize) -> Step {
+        let (end, lacking) = (image.area_bytes(), image.lacking(self.progress[copy]));
+        let bytes = match lacking {
+            _ if end <= SHORT_AREA_BYTES => 0..end,
+            lacking if lacking.is_empty() => 0..BLOCK_BYTES,
+            lacking => {
+                let bytes = self.area(copy).first_run(lacking).0;
+                return Step::WriteArea {
+                    copy,
+                    progress: image.progress_at(bytes.end),
+                    bytes,
+                    stamp: None,
+                };
+            }
+        };
+        Step::WriteArea {
+            copy,
+            bytes,
+            progress: image.progress_at(end),
+            stamp: Some(image.stamp()),
+        }
+    }
+
+    fn next_check(&mut self, image: &Image) -> Option<Step> {
         self.unchecked.take_if(|pieces| pieces.is_empty());
         let piece = self.unchecked.as_mut()?.pop()?;
-        let expected = match piece {
-            Piece::Superblock(_) => self.superblock.encode(),
-            Piece::Area(_) => image.bytes.clone(),
+        let (offset, expected) = match piece {
+            Piece::Superblock(copy) => (SUPERBLOCK_OFFSETS[copy], self.superblock.encode()),
+            Piece::Area(_, start) if start >= image.area_bytes() => return self.next_check(image),
+            Piece::Area(copy, start) => {
+                let area = self.area(copy);
+                let (bytes, offset) = area.first_run(start..image.area_bytes());
+                self.unchecked.as_mut()?.push(Piece::Area(copy, bytes.end));
+                (offset, image.bytes(&area, bytes))
+            }
         };
-        Some(Step::Check { piece, expected })
+        Some(Step::Check { piece, offset, expected })
     }
 
     /// An error means that the disk has failed, and gets no more requests.
@@ -204,18 +262,21 @@ impl Keeper {
     ) -> Result<(), DiskError> {
         self.answers += 1;
         match (self.outstanding.take().expect("a completion answers a request"), result) {
-            (Step::Check { piece, expected }, _) => {
+            (Step::Check { piece, expected, .. }, _) => {
                 let same = matches!(&op, DiskOp::Read { into, .. } if **into == *expected);
                 if result.is_err() || !same {
                     self.condemn(piece);
                 }
             }
             (Step::WriteSuperblock { copy }, Ok(())) => self.good_superblocks[copy] = true,
-            (Step::WriteArea { copy, stamp }, Ok(())) => self.areas[copy] = Some(stamp),
+            (Step::WriteArea { copy, progress, stamp, .. }, Ok(())) => {
+                (self.progress[copy], self.areas[copy]) = (progress, stamp);
+            }
             // The writes that follow will tell whether there is room.
-            (Step::Reserve, _) | (Step::Flush | Step::Wipe { .. }, Ok(())) => {}
+            (Step::Reserve { .. }, _) | (Step::Flush | Step::Wipe { .. }, Ok(())) => {}
             (Step::Ping, Ok(()) | Err(DiskError::NoSpace)) => {}
-            (Step::WriteArea { .. }, Err(DiskError::NoSpace)) if self.is_witness() => {
+            (Step::WriteArea { copy, .. }, Err(DiskError::NoSpace)) if self.is_witness() => {
+                self.progress[copy] = Progress::default();
                 self.retry_at_ns = Some(now_ns + NO_SPACE_RETRY_NS);
             }
             (_, Err(error)) => {
@@ -230,7 +291,7 @@ impl Keeper {
         self.mended_pieces += 1;
         match piece {
             Piece::Superblock(copy) => self.good_superblocks[copy] = false,
-            Piece::Area(copy) => self.areas[copy] = None,
+            Piece::Area(copy, _) => (self.areas[copy], self.progress[copy]) = Default::default(),
         }
     }
 }

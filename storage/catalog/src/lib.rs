@@ -4,13 +4,17 @@
 //! from then on the catalog hands out disk requests and takes their completions.
 //! `docs/internals/catalog.md` has the byte layouts, and the reasons for the quorum rules.
 
+mod area;
 mod assembly;
 mod catalog;
 mod cluster_membership;
 mod contents;
 mod format;
+mod image;
 mod keeper;
+mod log;
 mod membership;
+mod room;
 mod rounds;
 #[cfg(test)]
 mod tests;

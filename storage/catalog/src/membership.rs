@@ -41,11 +41,13 @@ impl Joiner {
         id: DiskId,
         role: Role,
         rank: Option<Tier>,
+        annex_slots: u32,
     ) -> (Member, Keeper) {
         let Self { uuid, size_bytes, path, tier, tier_class, node, rack, .. } = self;
         let tier_rank = rank.unwrap_or(Member::rank_of_new_tier(tier_class, id));
-        let keeper =
-            Keeper::new(Superblock { pool, disk: uuid, id, size_bytes }, [false; 2], [None; 2]);
+        let (superblock, annex) =
+            (Superblock { pool, disk: uuid, id, size_bytes }, Vec::from_iter(1..=annex_slots));
+        let keeper = Keeper::new(superblock, [false; 2], [None; 2], annex.clone());
         let (condition, is_named) = Default::default();
         let member = Member {
             id,
@@ -59,6 +61,7 @@ impl Joiner {
             role,
             condition,
             is_named,
+            annex,
         };
         (member, keeper)
     }
@@ -73,6 +76,8 @@ pub enum MembershipError {
     NoQuorum,
     #[error("the disk has not yet answered an earlier request")]
     Hung,
+    #[error("the pool's catalog has grown so large that a disk must have {} MiB or more", .min_bytes >> 20)]
+    TooSmall { min_bytes: u64 },
     #[error(transparent)]
     Full(#[from] CatalogFull),
 }

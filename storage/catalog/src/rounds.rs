@@ -7,8 +7,11 @@ use store::time::MILLISECOND;
 use store::{Currency, Generation, Lag};
 use uuid::Uuid;
 
-use super::format::{Image, Stamp};
+use super::area::max_body_bytes;
+use super::format::Stamp;
+use super::image::Image;
 use super::keeper::Keeper;
+use super::log::Update;
 use super::{Contents, Ticket};
 
 /// How long a commit that has its quorum waits for the other disks that were keeping up.
@@ -29,25 +32,31 @@ struct Round {
 
 #[derive(Debug, getset::Getters, getset::CopyGetters, getset::Setters)]
 pub(super) struct Rounds {
-    #[getset(get_copy = "pub")]
-    pool: Uuid,
     #[getset(get = "pub")]
     image: Image,
     round: Option<Round>,
     #[getset(get_copy = "pub", set = "pub")]
     committed: Ticket,
+    /// The longest body that fits in the slots that a commit has already named, and which every
+    /// later start therefore keeps from the store.
+    #[getset(get_copy = "pub")]
+    max_body_bytes: usize,
 }
 
 impl Rounds {
     /// Begins the round that makes the `claim`.
-    pub fn new(pool: Uuid, claim: Stamp, contents: &Contents, keepers: &Keepers) -> Self {
+    pub fn new(pool: Uuid, claim: Stamp, contents: &mut Contents, keepers: &Keepers) -> Self {
         let (ticket, punctual) = (Ticket::default(), keepers.keys().copied().collect());
-        let round = Some(Round { ticket, voters: contents.clone(), punctual, grace_ends_ns: None });
-        Self { pool, image: Image::new(pool, claim, contents), round, committed: ticket }
+        let (voters, max_body_bytes) =
+            (contents.pool_part(), max_body_bytes(contents.slots_per_area()));
+        let update = Update { pool: &voters, vdisks: &contents.vdisks, changed: None };
+        let image = Image::new(pool, claim, update, max_body_bytes);
+        let round = Some(Round { ticket, voters, punctual, grace_ends_ns: None });
+        Self { image, round, committed: ticket, max_body_bytes }
     }
 
     pub fn stamp(&self) -> Stamp {
-        self.image.stamp
+        self.image.stamp()
     }
 
     /// Those of the round under way.
@@ -59,19 +68,20 @@ impl Rounds {
         self.round.as_ref()?.grace_ends_ns
     }
 
-    pub fn begin(&mut self, keepers: &Keepers, ticket: Ticket, stored: Contents) {
+    pub fn begin(&mut self, keepers: &Keepers, ticket: Ticket, update: Update) {
         let (last, term) = (self.stamp(), self.stamp().claimed_term);
         let punctual = keepers.iter().filter(|(_, keeper)| keeper.holds(last));
         let punctual = punctual.map(|(&disk, _)| disk).collect();
         let counter = if last.generation.term == term { last.generation.counter + 1 } else { 1 };
         let stamp = Stamp { generation: Generation { term, counter }, claimed_term: term };
-        self.image = Image::new(self.pool, stamp, &stored);
-        self.round = Some(Round { ticket, voters: stored, punctual, grace_ends_ns: None });
+        let voters = update.pool.clone();
+        self.image.advance(stamp, update, self.max_body_bytes);
+        self.round = Some(Round { ticket, voters, punctual, grace_ends_ns: None });
     }
 
     pub fn finish(&mut self, keepers: &Keepers, now_ns: u64) {
         let Some(round) = &mut self.round else { return };
-        let holds = |id| keepers.get(&id).is_some_and(|keeper| keeper.holds(self.image.stamp));
+        let holds = |id| keepers.get(&id).is_some_and(|keeper| keeper.holds(self.image.stamp()));
         if !round.voters.is_commit_quorum(holds) {
             round.grace_ends_ns = None;
             return;
@@ -80,13 +90,14 @@ impl Rounds {
         let grace_ends_ns = *round.grace_ends_ns.get_or_insert(now_ns + GRACE_NS);
         if now_ns >= grace_ends_ns || !round.punctual.iter().any(awaited) {
             self.committed = round.ticket;
+            self.max_body_bytes = max_body_bytes(round.voters.slots_per_area());
             self.round = None;
         }
     }
 
     /// Call before each new image, so that it says what the disks have made of the last.
     pub fn take_attendance(&self, keepers: &Keepers, contents: &mut Contents) -> Currency {
-        let (last, members) = (self.image.stamp, &contents.members);
+        let (last, members) = (self.image.stamp(), &contents.members);
         let currency = &mut contents.currency;
         for member in members {
             match keepers.get(&member.id).filter(|keeper| keeper.is_keeping()) {

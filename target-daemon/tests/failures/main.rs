@@ -6,6 +6,7 @@ mod full_pool;
 mod hangs;
 mod loop_device;
 mod lost_disks;
+mod many_vdisks;
 mod power_cuts;
 mod redundancy;
 #[expect(dead_code, reason = "the operator's tests use the rest")]

@@ -111,10 +111,10 @@ fn a_newer_format_is_refused() {
     let rig = Rig::new();
     rig.pool(&["a", "b", "c"]).terminate().unwrap();
     let mut sealed = [0; 496];
-    sealed[0] = 2;
+    sealed[0] = 3;
     rig.patch("c", 8, &xxh3_64(&sealed).to_le_bytes());
     rig.patch("c", 16, &sealed);
-    rig.assert_refused(&["a", "b", "c"], &[], "c has format version 2");
+    rig.assert_refused(&["a", "b", "c"], &[], "c has format version 3");
 }
 
 #[test]

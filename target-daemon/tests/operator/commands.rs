@@ -220,7 +220,7 @@ fn a_scrub_under_a_clock_that_was_years_ahead_holds_up_no_other() {
     for offset in [MIB, 2432 << 10] {
         // Its first digit counts for 32 years.
         rig.edit_catalog("a", offset, |body| {
-            let at = body.windows(key.len()).position(|it| it == key).unwrap();
+            let at = body.windows(key.len()).rposition(|it| it == key).unwrap();
             body[at + key.len()] += 1;
         });
     }

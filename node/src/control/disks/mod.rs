@@ -35,6 +35,8 @@ pub struct Found {
 pub struct Departure {
     /// The offset from which the caller is to erase the disk, unless it hangs.
     pub erase_from: Option<u64>,
+    /// Those beyond that which are to be left alone.
+    pub spared_slots: Vec<u32>,
 }
 
 pub struct Hangs {
@@ -143,7 +145,13 @@ impl Disks {
             None => {
                 let (node, rack) = self.place;
                 let location = Location { tier: member.tier_rank, node, rack };
-                let disk = self.pool.add_disk(id, member.size_bytes, location, state);
+                let disk = self.pool.add_disk_with_annex(
+                    id,
+                    member.size_bytes,
+                    &member.annex,
+                    location,
+                    state,
+                );
                 declare_if_behind();
                 disk
             }
@@ -172,6 +180,20 @@ impl Disks {
     pub fn grow(&mut self, id: DiskId, size_bytes: u64) {
         self.members.entry(id).and_modify(|it| it.member.size_bytes = size_bytes);
         self.pool.grow_disk(id, size_bytes);
+    }
+
+    /// Gives the catalog more slots if it wants them, and every member can spare them.
+    pub fn grow_catalog(&self, catalog: &mut Catalog) {
+        // The erasure of a disk that is leaving spares only the annex that it began with.
+        if catalog.wants_to_grow()
+            && !self.is_stopping
+            && self.own(|it| it.is_in_transit).is_empty()
+        {
+            let ids: Vec<_> = catalog.contents().members.iter().map(|it| it.id).collect();
+            if let Some(slots) = self.pool.annex(&ids, Catalog::SLOTS_PER_STEP) {
+                catalog.grow_annexes(slots);
+            }
+        }
     }
 
     /// Records a member's role, and has the store follow it unless the disk is out of service.
@@ -275,11 +297,15 @@ impl Disks {
         let leaver = self.members.get_mut(&id).filter(|_| is_ready)?;
         leaver.is_in_transit = true;
         let erase_from = match leaver.is_working() {
-            // The catalog is still using slot 0 of a working disk, and erases that itself.
+            // The catalog is still using its slots on a working disk, and erases those itself.
             true => Some(SLOT_BYTES),
             false => (!self.still_hangs(catalog, id)).then_some(0),
         };
-        Some(Departure { erase_from })
+        let member = catalog.contents().member(id).filter(|_| erase_from > Some(0));
+        Some(Departure {
+            erase_from,
+            spared_slots: member.map_or(Vec::new(), |it| it.annex.clone()),
+        })
     }
 
     pub fn note_erased(&mut self, id: DiskId, done_bytes: u64) {
@@ -438,7 +464,7 @@ fn note_found(catalog: &mut Catalog, id: DiskId, found: &Found) {
 pub(super) fn refusal(error: MembershipError) -> Error {
     let code = match error {
         MembershipError::Busy | MembershipError::Hung => Code::Unavailable,
-        MembershipError::Full(_) => Code::NoSpace,
+        MembershipError::Full(_) | MembershipError::TooSmall { .. } => Code::NoSpace,
         _ => Code::FailedPrecondition,
     };
     Error::new(code, error)

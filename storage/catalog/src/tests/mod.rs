@@ -1,4 +1,5 @@
 mod currency;
+mod growth;
 mod rig;
 mod rules;
 mod simulation;

@@ -5,14 +5,17 @@ use std::collections::BTreeMap;
 use block::{DiskError, DiskOp, SECTOR_BYTES};
 use placement_core::DiskId;
 use rand::rngs::SmallRng;
+use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
-use store::geometry::MIN_DISK_BYTES;
 use store::time::MILLISECOND;
 use uuid::Uuid;
 
-use crate::{BLANK_MARGIN_BYTES, Catalog, Findings, Joiner, Label, Refusal, survey};
+use crate::{
+    BLANK_MARGIN_BYTES, Catalog, Findings, Joiner, Label, MembershipError, Refusal, survey,
+};
 
 pub const EIO: DiskError = DiskError::Io { errno: 5 };
+const DISK_BYTES: u64 = 1 << 30;
 
 type Sectors = BTreeMap<u64, [u8; SECTOR_BYTES]>;
 
@@ -23,6 +26,7 @@ pub struct Disk {
     /// What a killed process left behind: it reads back, and a power cut loses it.
     pub cache: Sectors,
     pub latency_ns: u64,
+    pub written_bytes: usize,
     pub error: Option<DiskError>,
     pub outstanding: Option<(DiskId, DiskOp, u64)>,
 }
@@ -50,6 +54,7 @@ impl Disk {
             DiskOp::Flush => std::mem::take(&mut self.cache),
             _ => sectors_of(op),
         };
+        self.written_bytes += written.len() * SECTOR_BYTES;
         written.into_iter().for_each(|(at, sector)| self.persist(at, sector));
     }
 
@@ -120,7 +125,7 @@ impl Rig {
     }
 
     fn joiner(&mut self, index: usize) -> Joiner {
-        Joiner::new(self.uuid(), MIN_DISK_BYTES, format!("disk{index}"))
+        Joiner::new(self.uuid(), DISK_BYTES, format!("disk{index}"))
     }
 
     pub fn create(&mut self, index: usize) -> Catalog {
@@ -130,12 +135,32 @@ impl Rig {
     }
 
     pub fn join(&mut self, catalog: &mut Catalog, index: usize) {
-        let id = catalog.join(self.joiner(index), self.now_ns).unwrap();
+        self.try_to_join(catalog, index).unwrap();
+    }
+
+    pub fn try_to_join(
+        &mut self,
+        catalog: &mut Catalog,
+        index: usize,
+    ) -> Result<(), MembershipError> {
+        let id = catalog.join(self.joiner(index), self.now_ns)?;
         self.wiring.insert(id, index);
+        Ok(())
+    }
+
+    /// If the catalog wants slots, gives it some that differ from disk to disk.
+    pub fn grow(&mut self, catalog: &mut Catalog) {
+        if catalog.wants_to_grow() {
+            let slots = catalog.contents().members.iter().map(|member| {
+                let free = (1..64).filter(|slot| !member.annex.contains(slot));
+                (member.id, free.sample(&mut self.rng, Catalog::SLOTS_PER_STEP))
+            });
+            catalog.grow_annexes(slots.collect());
+        }
     }
 
     pub fn survey(&self, index: usize) -> Result<Label, Refusal> {
-        survey(&format!("disk{index}"), MIN_DISK_BYTES, |offset, into| {
+        survey(&format!("disk{index}"), DISK_BYTES, |offset, into| {
             self.disks[index].read(offset, into);
             Ok(())
         })

@@ -2,12 +2,10 @@
 
 use block::{DiskError, SECTOR_BYTES};
 use placement_core::DiskId;
-use store::Root;
 use store::time::MILLISECOND;
 
 use super::rig::{Disk, EIO, Rig};
-use crate::contents::to_json;
-use crate::format::{AREA_OFFSETS, FORMAT_VERSION, MAX_BODY_BYTES, SUPERBLOCK_OFFSETS, seal};
+use crate::format::{AREA_OFFSETS, FORMAT_VERSION, SUPERBLOCK_OFFSETS, seal};
 use crate::{Catalog, Event, MembershipError, Refusal, Snapshot, VDisk};
 
 /// Commits `value`, and returns how long that took.
@@ -146,7 +144,7 @@ fn a_newer_format_is_refused_wherever_it_shows() {
         let sector = rig.disks[0].medium.get_mut(&offset).unwrap();
         let magic = *sector.first_chunk().unwrap();
         seal(sector, magic, FORMAT_VERSION + 1, &[]);
-        assert!(matches!(rig.survey(0), Err(Refusal::NewerFormat { version: 2, .. })));
+        assert!(matches!(rig.survey(0), Err(Refusal::NewerFormat { version: 3, .. })));
     }
 }
 
@@ -172,18 +170,6 @@ fn a_disk_that_leaves_is_blank_and_one_that_is_needed_stays() {
     assert_eq!(catalog.could_spare(DiskId(1)), Err(MembershipError::NoQuorum));
     rig.run_until(&mut catalog, Catalog::is_settled);
     catalog.leave(DiskId(2)).unwrap();
-}
-
-#[test]
-fn a_full_catalog_refuses_a_vdisk_and_still_has_room_for_every_root() {
-    let (mut rig, mut catalog) = Rig::formatted(1);
-    let name = "n".repeat(20_000);
-    while catalog.add_vdisk(VDisk::new(name.clone(), rig.uuid(), 1 << 30, 1)).is_ok() {}
-    let contents = catalog.contents().clone();
-    let growth = contents.vdisks.len() * (Root::MAX_JSON_BYTES - to_json(&Root::default()).len());
-    assert!(to_json(&contents).len() + growth <= MAX_BODY_BYTES);
-    commit(&mut rig, &mut catalog, 1);
-    assert_eq!(rig.open(&[0]).unwrap().contents().vdisks, contents.vdisks);
 }
 
 #[test]

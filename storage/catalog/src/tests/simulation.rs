@@ -2,8 +2,9 @@
 //! starts.
 //!
 //! The time of the last scrub stands in for a root: each edit sets it to a new, greater number.
+//! Each also changes some vDisks, and a start must have them just as they were with that number.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
@@ -13,13 +14,14 @@ use uuid::Uuid;
 use super::rig::{EIO, Rig};
 use crate::format::{AREA_OFFSETS, SUPERBLOCK_OFFSETS};
 use crate::{
-    Catalog, Condition, Contents, Event, Failure, Findings, Fork, Label, Member, Refusal, Ticket,
-    VDisk,
+    Catalog, Condition, Contents, Event, Failure, Findings, Fork, Label, Member, MembershipError,
+    Refusal, Ticket, VDisk,
 };
 
 const SEEDS: u64 = 600;
 const HANG_MS: u64 = 90_000;
 const LIVES: usize = 40;
+const MAX_SLOTS_USED: usize = 8;
 
 struct World {
     rig: Rig,
@@ -27,10 +29,15 @@ struct World {
     rotting: Option<usize>,
     /// How likely a start is to be forced.
     forcing: f64,
+    /// The most vDisks that one edit changes.
+    busyness: usize,
     /// What a start may come up with: the last value served or committed, and the edits since.
     possible: BTreeSet<u64>,
     uncommitted: Vec<(Ticket, u64)>,
     last_value: u64,
+    vdisks_with: BTreeMap<u64, Vec<VDisk>>,
+    /// The most that a start has found.
+    most_slots: usize,
     last_term: u64,
     joined: BTreeSet<Uuid>,
     served_lives: usize,
@@ -46,9 +53,12 @@ impl World {
             rig: Rig::new(seed, 1 + seed as usize % 6),
             rotting: None,
             forcing: if seed.is_multiple_of(5) { 0.15 } else { 0.0 },
+            busyness: if seed % 7 < 2 { 4 } else { 0 },
             possible: BTreeSet::from([0]),
             uncommitted: Vec::new(),
             last_value: 0,
+            vdisks_with: BTreeMap::from([(0, Vec::new())]),
+            most_slots: 0,
             last_term: 0,
             joined: BTreeSet::new(),
             served_lives: 0,
@@ -109,6 +119,8 @@ impl World {
         self.lives_on_a_minority += usize::from(is_minority);
         assert!(self.possible.contains(&value), "{value} is not among {:?}", self.possible);
         self.possible = BTreeSet::from([value]);
+        assert!(contents.vdisks == self.vdisks_with[&value], "the vDisks are not those of {value}");
+        self.most_slots = self.most_slots.max(contents.slots_per_area());
         assert!(catalog.term() > self.last_term, "a term was served twice");
         self.last_term = catalog.term();
         assert!(self.joined.iter().all(|&uuid| contents.members.iter().any(|it| it.uuid == uuid)));
@@ -159,7 +171,8 @@ impl World {
         if let Some(index) = self.rotting.filter(|_| self.rig.rng.random_bool(0.05)) {
             let pieces = SUPERBLOCK_OFFSETS.into_iter().chain(AREA_OFFSETS);
             let piece = pieces.choose(&mut self.rig.rng).unwrap();
-            self.rig.disks[index].flip_bit(piece + self.rig.rng.random_range(0..1024));
+            let reach = *[1024, 32 << 10].choose(&mut self.rig.rng).unwrap();
+            self.rig.disks[index].flip_bit(piece + self.rig.rng.random_range(0..reach));
         }
     }
 
@@ -168,11 +181,11 @@ impl World {
             0..6 => {
                 self.last_value += 1;
                 self.possible.insert(self.last_value);
+                self.edit_vdisks(catalog);
+                self.vdisks_with.insert(self.last_value, catalog.contents().vdisks.clone());
                 self.uncommitted.push((catalog.set_last_scrub(self.last_value), self.last_value));
             }
-            6 if catalog.contents().vdisks.len() < 4 => {
-                catalog.add_vdisk(VDisk::new("v".into(), self.rig.uuid(), 1 << 30, 1)).unwrap();
-            }
+            6 if catalog.contents().slots_per_area() < MAX_SLOTS_USED => self.rig.grow(catalog),
             7 => catalog.scrub(),
             8..14 => self.offer_disk(catalog),
             14 if catalog.is_settled() => self.remove_disk(catalog),
@@ -184,6 +197,19 @@ impl World {
         }
     }
 
+    /// An edit that finds the catalog full changes nothing.
+    fn edit_vdisks(&mut self, catalog: &mut Catalog) {
+        for _ in 0..self.rig.rng.random_range(0..=self.busyness) {
+            let name = "v".repeat(self.rig.rng.random_range(1..12_000));
+            let chosen = catalog.contents().vdisks.choose(&mut self.rig.rng).cloned();
+            match (chosen, self.rig.rng.random_range(0..5)) {
+                (Some(vdisk), 0) => _ = catalog.delete_vdisk(vdisk.id),
+                (Some(vdisk), 1 | 2) => _ = catalog.update_vdisk(VDisk { name, ..vdisk }),
+                _ => _ = catalog.add_vdisk(VDisk::new(name, self.rig.uuid(), 1 << 30, 1)),
+            }
+        }
+    }
+
     /// Gives the pool a disk as `disk add` does: a member comes back, and any other joins.
     fn offer_disk(&mut self, catalog: &mut Catalog) {
         let index = self.rig.rng.random_range(0..self.rig.disks.len());
@@ -192,7 +218,7 @@ impl World {
         }
         let Some(findings) = self.rig.findings(index) else {
             if self.rotting != Some(index) {
-                self.rig.join(catalog, index);
+                self.join(catalog, index);
             }
             return;
         };
@@ -201,8 +227,14 @@ impl World {
                 catalog.attach(id, &findings).unwrap();
                 self.rig.wiring.insert(id, index);
             }
-            Ok(None) => self.rig.join(catalog, index),
+            Ok(None) => self.join(catalog, index),
             Err(refusal) => assert!(self.forcing > 0.0, "{refusal}"),
+        }
+    }
+
+    fn join(&mut self, catalog: &mut Catalog, index: usize) {
+        if let Err(error) = self.rig.try_to_join(catalog, index) {
+            assert!(self.busyness > 0 && matches!(error, MembershipError::Full(_)), "{error}");
         }
     }
 
@@ -252,7 +284,7 @@ impl World {
 
 #[test]
 fn a_start_never_goes_back_on_what_was_committed_or_served() {
-    let (mut served_lives, mut lives_on_a_minority, mut forks) = (0, 0, 0);
+    let (mut served_lives, mut lives_on_a_minority, mut forks, mut grown) = (0, 0, 0, 0);
     for seed in 0..SEEDS {
         let outcome = std::panic::catch_unwind(|| {
             let mut world = World::new(seed);
@@ -264,7 +296,9 @@ fn a_start_never_goes_back_on_what_was_committed_or_served() {
         served_lives += world.served_lives;
         lives_on_a_minority += world.lives_on_a_minority;
         forks += world.forks.len();
+        grown += usize::from(world.most_slots > 1);
     }
+    assert!(grown > 30, "only {grown} catalogs grew");
     assert!(lives_on_a_minority > 100 && forks > 20, "{lives_on_a_minority} and {forks}");
     assert!(served_lives > SEEDS as usize * LIVES / 5, "only {served_lives} lives served");
 }

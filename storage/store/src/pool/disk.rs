@@ -91,6 +91,8 @@ pub struct Disk {
     #[getset(get_copy = "pub")]
     location: Location,
     slots: AtomicU32,
+    /// How many of those the catalog has.
+    annexed: AtomicU32,
     state: AtomicU8,
     failure: Mutex<Option<DiskError>>,
     /// Free, and reserved in the file system. Groups take only these.
@@ -122,6 +124,7 @@ impl Disk {
     pub(super) fn new(
         id: DiskId,
         slots: u32,
+        annex: &[u32],
         location: Location,
         state: DiskState,
         is_remote: bool,
@@ -129,10 +132,12 @@ impl Disk {
         let listed = if is_remote { 0 } else { slots };
         let unreserved = SlotSet::new(listed + 1);
         (1..=listed).for_each(|slot| unreserved.insert(slot));
+        let annexed = annex.iter().filter(|&&slot| unreserved.remove(slot)).count() as u32;
         Self {
             id,
             location,
             slots: slots.into(),
+            annexed: annexed.into(),
             state: AtomicU8::new(state as u8),
             failure: Mutex::default(),
             ready: SlotSet::new(listed + 1),
@@ -158,7 +163,30 @@ impl Disk {
 
     /// The slots that can hold groups.
     pub fn slots(&self) -> u32 {
-        self.slots.load(SeqCst)
+        self.slots.load(SeqCst) - self.annexed_slots()
+    }
+
+    /// Those that the catalog has beside slot 0. They count neither as used nor as free.
+    pub fn annexed_slots(&self) -> u32 {
+        self.annexed.load(SeqCst)
+    }
+
+    /// Takes a free slot for the catalog, if hosts could have had it. It comes back through
+    /// [`Self::unannex`].
+    pub(super) fn annex(&self) -> Option<u32> {
+        let slot = match self.state().takes_groups() {
+            true => self.offers(Purpose::Growth).then(|| self.take_ready())??,
+            // Its slots are not kept ready, and it must have room for the catalog if it returns.
+            false if self.used_slots() + self.spare_slots() >= self.slots() => return None,
+            false => self.take_unreserved(0).or_else(|| self.take_ready())?,
+        };
+        self.annexed.fetch_add(1, SeqCst);
+        Some(slot)
+    }
+
+    pub(super) fn unannex(&self, slot: u32) {
+        self.annexed.fetch_sub(1, SeqCst);
+        self.put_back(slot, self.state().takes_groups());
     }
 
     /// One caller at a time.

@@ -109,8 +109,21 @@ impl Pool {
         location: Location,
         state: DiskState,
     ) -> Arc<Disk> {
-        let is_remote = self.home.is_some_and(|home| home != location.node);
-        let disk = Arc::new(Disk::new(id, self.slots_in(size_bytes), location, state, is_remote));
+        self.add_disk_with_annex(id, size_bytes, &[], location, state)
+    }
+
+    /// The same, for a disk on which the catalog has these slots beside slot 0.
+    pub fn add_disk_with_annex(
+        &self,
+        id: DiskId,
+        size_bytes: u64,
+        annex: &[u32],
+        location: Location,
+        state: DiskState,
+    ) -> Arc<Disk> {
+        let (slots, is_remote) =
+            (self.slots_in(size_bytes), self.home.is_some_and(|home| home != location.node));
+        let disk = Arc::new(Disk::new(id, slots, annex, location, state, is_remote));
         let mut disks = locked(&self.disks);
         assert!(disks.iter().all(|other| other.id() != id), "disk {id} was added twice");
         disks.push(disk.clone());
@@ -121,10 +134,31 @@ impl Pool {
     /// Call once the catalog has the new size durably. A disk never shrinks.
     pub fn grow_disk(&self, id: DiskId, size_bytes: u64) {
         let (disks, slots) = (locked(&self.disks), self.slots_in(size_bytes));
-        if let Some(disk) = disks.iter().find(|disk| disk.id() == id && disk.slots() < slots) {
+        if let Some(disk) =
+            disks.iter().find(|disk| disk.id() == id && disk.slots() + disk.annexed_slots() < slots)
+        {
             disk.grow(slots);
             self.version.fetch_add(1, Release);
         }
+    }
+
+    /// Gives the catalog so many free slots on each of the disks for good, or else none at all.
+    pub fn annex(&self, ids: &[DiskId], count: usize) -> Option<BTreeMap<DiskId, Vec<u32>>> {
+        let disks = locked(&self.disks);
+        let mut taken = Vec::new();
+        let has_all = self.allocation_is_allowed()
+            && ids.iter().flat_map(|id| std::iter::repeat_n(id, count)).all(|&id| {
+                let disk = disks.iter().find(|disk| disk.id() == id);
+                disk.and_then(|disk| Some((disk, disk.annex()?))).map(|it| taken.push(it)).is_some()
+            });
+        if !has_all {
+            taken.into_iter().for_each(|(disk, slot)| disk.unannex(slot));
+            return None;
+        }
+        self.version.fetch_add(1, Release);
+        let mut slots = BTreeMap::<_, Vec<_>>::new();
+        taken.into_iter().for_each(|(disk, slot)| slots.entry(disk.id()).or_default().push(slot));
+        Some(slots)
     }
 
     /// Without slot 0.

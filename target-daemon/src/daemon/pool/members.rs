@@ -16,7 +16,9 @@ use node::control::commands::{lifecycle, vdisks};
 use node::control::{Departure, Found, MemberDisk, Parts};
 use parking_lot::Mutex;
 use placement_core::DiskId;
+use rangemap::RangeSet;
 use store::DiskState;
+use store::geometry::SLOT_BYTES;
 use tracing::{info, warn};
 use uuid::Uuid;
 
@@ -268,9 +270,15 @@ impl Members {
     /// It is erased while it is a member, so that a start after a crash takes that up again.
     pub fn remove_if_empty(&self, disk: DiskId) {
         let departure = self.control.run(move |task| disks::begin_departure(task, disk));
-        let Some(Departure { erase_from }) = departure else { return };
+        let Some(Departure { erase_from, spared_slots }) = departure else { return };
         let device = self.devices.all().remove(&disk);
-        let erase = |(device, from)| self.erase_member(disk, device, from).map(|()| from);
+        let erase = |(device, from): (Arc<Device>, _)| {
+            let mut ranges = RangeSet::from([from..device.size_bytes()]);
+            for start in spared_slots.iter().map(|&slot| u64::from(slot) * SLOT_BYTES) {
+                ranges.remove(start..start + SLOT_BYTES);
+            }
+            self.erase_member(disk, device, ranges).map(|()| from)
+        };
         let erasure = device.zip(erase_from).map(erase).transpose();
         let failure =
             erasure.as_ref().err().map(|error| format!("it could not be erased: {error:#}"));
@@ -281,14 +289,14 @@ impl Members {
         self.remember_pool();
     }
 
-    fn erase_member(&self, id: DiskId, device: Arc<Device>, from: u64) -> Result<()> {
+    fn erase_member(&self, id: DiskId, device: Arc<Device>, ranges: RangeSet<u64>) -> Result<()> {
         if device.kind() == DeviceKind::Memory {
             return Ok(());
         }
         let (sender, steps) = crossbeam_channel::unbounded();
         spawn("erase", move || {
-            let bytes = from..device.size_bytes();
-            let outcome = erase(&device, bytes, |done_bytes| sender.send(Ok(done_bytes)).is_ok());
+            let goes_on = |done_bytes| sender.send(Ok(done_bytes)).is_ok();
+            let outcome = ranges.into_iter().try_for_each(|bytes| erase(&device, bytes, goes_on));
             // The channel closes last, so that the disk's lock does not outlast its removal.
             drop(device);
             _ = outcome.map_err(|error| sender.send(Err(error)));

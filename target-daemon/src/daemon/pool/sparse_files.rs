@@ -50,7 +50,7 @@ fn measure(control: &ControlHandle, devices: &Devices, kernel: &[u8]) {
 /// Disks fill alike, so each gets free bytes in proportion to its holes.
 fn share_out(files: &[(&Disk, DiskFile)]) {
     let holes = |(disk, file): &(&Disk, DiskFile)| {
-        let whole_bytes = (u64::from(disk.slots()) + 1) * SLOT_BYTES;
+        let whole_bytes = u64::from(disk.slots() + disk.annexed_slots() + 1) * SLOT_BYTES;
         u128::from(whole_bytes.saturating_sub(file.allocated_bytes))
     };
     let all_holes = files.iter().map(holes).sum::<u128>().max(1);
@@ -58,7 +58,9 @@ fn share_out(files: &[(&Disk, DiskFile)]) {
     for entry @ (disk, file) in files {
         let share = u128::from(free_bytes) * holes(entry) / all_holes;
         let slots = (u128::from(file.allocated_bytes) + share) / u128::from(SLOT_BYTES);
-        disk.set_backed_slots(slots.saturating_sub(1).try_into().unwrap_or(u32::MAX));
+        disk.set_backed_slots(
+            slots.saturating_sub((1 + disk.annexed_slots()).into()).try_into().unwrap_or(u32::MAX),
+        );
     }
 }
 

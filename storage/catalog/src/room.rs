@@ -1,0 +1,50 @@
+//! What the contents may come to take, so that a full catalog never refuses a root.
+
+use std::collections::HashMap;
+
+use store::Root;
+
+use super::contents::{Contents, to_json};
+use super::log::FRAME_BYTES;
+use super::vdisks::VDisk;
+
+/// What a member's entry may grow by without a check: its role, its size, condition and currency.
+const MEMBER_GROWTH_BYTES: usize = 480;
+/// The same for the fields outside the lists.
+const POOL_GROWTH_BYTES: usize = 128;
+
+/// The charge for each vDisk, so that an edit need look only at the one that it changes.
+#[derive(Debug, Default, getset::CopyGetters)]
+pub(super) struct Charges {
+    by_vdisk: HashMap<u64, usize>,
+    #[getset(get_copy = "pub")]
+    total_bytes: usize,
+}
+
+impl Charges {
+    pub fn new(vdisks: &[VDisk]) -> Self {
+        let mut charges = Self::default();
+        vdisks.iter().for_each(|vdisk| charges.set(vdisk.id, Some(vdisk)));
+        charges
+    }
+
+    pub fn of(&self, id: u64) -> usize {
+        self.by_vdisk.get(&id).copied().unwrap_or(0)
+    }
+
+    /// With no entry if the vDisk is gone.
+    pub fn set(&mut self, id: u64, entry: Option<&VDisk>) {
+        self.total_bytes -= self.by_vdisk.remove(&id).unwrap_or(0);
+        self.by_vdisk.extend(entry.map(|vdisk| (id, vdisk_bytes(vdisk))));
+        self.total_bytes += self.of(id);
+    }
+}
+
+pub(super) fn vdisk_bytes(vdisk: &VDisk) -> usize {
+    FRAME_BYTES + to_json(vdisk).len() - to_json(&vdisk.root).len() + Root::MAX_JSON_BYTES
+}
+
+/// For contents without vDisks.
+pub(super) fn pool_bytes(pool: &Contents) -> usize {
+    FRAME_BYTES + to_json(pool).len() + pool.members.len() * MEMBER_GROWTH_BYTES + POOL_GROWTH_BYTES
+}
