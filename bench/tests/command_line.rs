@@ -62,6 +62,8 @@ fn a_load_that_cannot_run_says_why() -> Result<()> {
         ("scratch --block-size 1G", "limit"),
         ("scratch --max-block-size 512", "below the block size"),
         ("scratch --span 1G", "span"),
+        ("scratch --pattern misaligned", "block size of 512"),
+        ("scratch --pattern misaligned --block-size 512 --span 16K", "63 sectors"),
         ("scratch --depth 0", "commands, not 0"),
         ("scratch --queues 0", "one queue"),
         ("scratch --trim-percent 1", "100%"),

@@ -3,12 +3,14 @@
 //! SPDK takes part when `SPDK_DIR` names a built one, and tgt when it is installed.
 
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::Command;
 use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
 use tempfile::TempDir;
+use testkit::privileges::{is_root, root_or_skip};
 use testkit::targets::Tgt;
 
 /// What a comparison printed, and the folder of what it wrote.
@@ -17,13 +19,16 @@ struct Compared(String, TempDir);
 impl Compared {
     fn run(arguments: &str) -> Result<Self> {
         let [out, scratch] = [(); 2].map(|()| TempDir::new_in(env!("CARGO_TARGET_TMPDIR")));
-        let (out, scratch) = (out?, scratch?);
+        let (out, scratch, temporary) = (out?, scratch?, TempDir::new()?);
         let output = Command::new(env!("CARGO_BIN_EXE_sidestep-bench"))
             .args(["compare", "--duration", "50ms"])
             .args(arguments.split_whitespace())
             .args(["--out".as_ref(), out.path(), "--scratch".as_ref(), scratch.path()])
+            // Modelled disks are mounted there.
+            .env("TMPDIR", temporary.path())
             .output()?;
         assert_eq!(fs::read_dir(&scratch)?.count(), 0, "disk files were left behind");
+        assert_eq!(fs::read_dir(&temporary)?.count(), 0, "mounts or folders were left behind");
         ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         Ok(Self(String::from_utf8(output.stdout)?, out))
     }
@@ -44,6 +49,14 @@ fn sequence(suite: &Value, field: &str) -> String {
         runs.iter().map(|run| run[field].to_string().replace('"', "")).collect();
     values.dedup();
     values.join(" ")
+}
+
+fn spdk_or_skip() -> Result<Option<String>> {
+    let folder = env::var("SPDK_DIR").ok();
+    if folder.is_none() {
+        writeln!(io::stderr(), "SKIPPED a comparison with SPDK: SPDK_DIR is not set")?;
+    }
+    Ok(folder)
 }
 
 #[test]
@@ -108,10 +121,56 @@ fn iscsi_is_measured_beside_tgt() -> Result<()> {
 }
 
 #[test]
+fn the_guest_writes_to_disks_that_take_a_millisecond() -> Result<()> {
+    if !root_or_skip("the_guest_writes_to_disks_that_take_a_millisecond") {
+        return Ok(());
+    }
+    let spdk = spdk_or_skip()?.map(|folder| format!("--spdk {folder}"));
+    let peer = spdk.as_deref().unwrap_or_default();
+    let compared = Compared::run(&format!("guest --rounds 1 --size 8M {peer}"))?;
+    assert!(compared.0.lines().next().unwrap().contains("may include no checkpoint"));
+    let guest = compared.suite("guest")?;
+    assert_eq!(guest["generator"], "sidestep-bench");
+    assert_eq!(sequence(&guest, "load"), "misaligned-write");
+    assert!(sequence(&guest, "depth").starts_with("1 8"));
+    assert_eq!(guest["medians"][0]["ratios"]["spdk"]["median"].is_number(), spdk.is_some());
+    for run in guest["runs"].as_array().unwrap() {
+        assert!(run["p50_us"].as_f64() > Some(800.0), "{run}");
+    }
+    Ok(())
+}
+
+#[test]
+fn the_guest_suite_says_that_it_needs_root() -> Result<()> {
+    const NOBODY: u32 = 65_534;
+    // From its own folder, since that user may not be let through those above.
+    let folder = Path::new(env!("CARGO_BIN_EXE_sidestep-bench")).parent().unwrap();
+    let mut command = Command::new(if is_root() { "setpriv" } else { "env" });
+    command.args(is_root().then(|| format!("--reuid={NOBODY}"))).current_dir(folder);
+    let output = command
+        .args(["./sidestep-bench", "compare", "guest", "--sidestep", "sidestep"])
+        .output()?;
+    let error = String::from_utf8(output.stderr)?;
+    assert!(!output.status.success() && error.contains("need root"), "{error}");
+    Ok(())
+}
+
+#[test]
+fn many_vdisks_are_set_against_as_many_subsystems() -> Result<()> {
+    let Some(spdk) = spdk_or_skip()? else { return Ok(()) };
+    let compared = Compared::run(&format!(
+        "vdisks --spdk {spdk} --rounds 1 --size 8M --vdisks 4 --depths 1 --targets many-vdisks,spdk"
+    ))?;
+    assert!(compared.0.contains("split into 4 subsystems"), "{}", compared.0);
+    let vdisks = compared.suite("vdisks")?;
+    assert_eq!(sequence(&vdisks, "depth"), "4");
+    assert!(vdisks["medians"][0]["ratios"]["spdk"]["median"].is_number());
+    Ok(())
+}
+
+#[test]
 fn spdk_is_measured_in_each_of_its_set_ups() -> Result<()> {
-    let Ok(spdk) = env::var("SPDK_DIR") else {
-        return Ok(writeln!(io::stderr(), "SKIPPED a comparison with SPDK: SPDK_DIR is not set")?);
-    };
+    let Some(spdk) = spdk_or_skip()? else { return Ok(()) };
     let compared = Compared::run(&format!(
         "files memory iscsi --spdk {spdk} --rounds 1 --size 8M --depths 4 --loads random-read --targets spdk"
     ))?;

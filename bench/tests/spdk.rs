@@ -11,16 +11,20 @@ use std::{env, thread};
 use anyhow::Result;
 use testkit::host::{Endpoint, Options, Status, Volume, discover};
 use testkit::load::{Error, Ledger, Load, Workload};
-use testkit::targets::{Spdk, SpdkDisk};
+use testkit::targets::{Spdk, SpdkDisk, SpdkEngine, SpdkQueues};
 
 const SIZE_BYTES: u64 = 16 << 20;
 
-fn start_or_skip(disk: &SpdkDisk) -> Result<Option<Spdk>> {
-    let Some(folder) = env::var_os("SPDK_DIR").map(PathBuf::from) else {
+fn folder_or_skip() -> Result<Option<PathBuf>> {
+    let folder = env::var_os("SPDK_DIR").map(PathBuf::from);
+    if folder.is_none() {
         writeln!(io::stderr(), "SKIPPED a test against SPDK: SPDK_DIR is not set")?;
-        return Ok(None);
-    };
-    Spdk::start(&folder, disk, 0).map(Some)
+    }
+    Ok(folder)
+}
+
+fn start_or_skip(disk: &SpdkDisk) -> Result<Option<Spdk>> {
+    folder_or_skip()?.map(|folder| Spdk::start(&folder, disk, 0)).transpose()
 }
 
 #[test]
@@ -89,5 +93,30 @@ fn the_striped_mirror_mirrors_in_pairs() -> Result<()> {
     let strips = [[1; 64 << 10], [2; 64 << 10]];
     Volume::connect(spdk.endpoint(), &Options::default())?.write(0, strips.as_flattened())?;
     assert_eq!(files.map(|file| fs::read(file).unwrap()[0]), [1, 1, 2, 2]);
+    Ok(())
+}
+
+#[test]
+fn each_subsystem_of_a_split_mirror_has_its_own_part_of_both_files() -> Result<()> {
+    const PARTS: usize = 4;
+    const PART_BYTES: u64 = SIZE_BYTES / PARTS as u64;
+    let Some(folder) = folder_or_skip()? else { return Ok(()) };
+    let dir = tempfile::tempdir()?;
+    let files = ["a", "b"].map(|name| dir.path().join(name));
+    for file in &files {
+        File::create(file)?.set_len(SIZE_BYTES)?;
+    }
+    let mirror = SpdkDisk::Mirror(files.clone(), SpdkEngine::Aio);
+    let spdk = Spdk::start_split(&folder, &mirror, 0, SpdkQueues::default(), PARTS)?;
+    for (mark, endpoint) in (1..).zip(spdk.endpoint()) {
+        let mut volume = Volume::connect(endpoint, &Options::default())?;
+        let namespace = volume.namespace();
+        assert_eq!((namespace.size_bytes, namespace.block_bytes), (PART_BYTES, 512));
+        volume.write(0, &[mark; 512])?;
+    }
+    for file in files {
+        let marks = fs::read(file)?.into_iter().step_by(PART_BYTES as usize);
+        assert_eq!(marks.collect::<Vec<_>>(), [1, 2, 3, 4]);
+    }
     Ok(())
 }

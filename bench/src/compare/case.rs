@@ -1,7 +1,7 @@
 //! One load, and what is measured under it.
 
 use serde::Serialize;
-use testkit::load::Direction;
+use testkit::load::{Direction, Pattern, Workload};
 
 /// In the order run: reads come first, so that they meet each target as the fill left it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, derive_more::Display)]
@@ -19,22 +19,30 @@ pub enum Access {
     /// 128K
     #[display("128K sequential write")]
     SequentialWrite,
+    /// 512 bytes to 68K
+    #[display("512 to 68K misaligned write")]
+    MisalignedWrite,
 }
 
 impl Access {
     pub fn is_random(self) -> bool {
-        matches!(self, Self::RandomRead | Self::RandomWrite)
+        matches!(self, Self::RandomRead | Self::RandomWrite | Self::MisalignedWrite)
     }
 
     pub fn direction(self) -> Direction {
         match self {
             Self::RandomRead | Self::SequentialRead => Direction::Read,
-            Self::RandomWrite | Self::SequentialWrite => Direction::Write,
+            Self::RandomWrite | Self::SequentialWrite | Self::MisalignedWrite => Direction::Write,
         }
     }
 
+    /// The length of its requests, or of the longest.
     pub fn block_bytes(self) -> u64 {
-        if self.is_random() { 4 << 10 } else { 128 << 10 }
+        match self {
+            Self::RandomRead | Self::RandomWrite => 4 << 10,
+            Self::SequentialRead | Self::SequentialWrite => 128 << 10,
+            Self::MisalignedWrite => 68 << 10,
+        }
     }
 
     /// What fio and spdk_nvme_perf both call it.
@@ -54,7 +62,24 @@ pub struct Case {
 impl Case {
     /// Cases that shared a seed would revisit the same blocks in the same order.
     pub fn seed(self) -> u64 {
-        self.depth as u64 * 4 + self.access as u64
+        self.depth as u64 * 8 + self.access as u64
+    }
+
+    pub fn workload(self) -> Workload {
+        let (block_bytes, base) =
+            (self.access.block_bytes(), self.access.direction().at_depth(self.depth));
+        if self.access == Access::MisalignedWrite {
+            // It sleeps, since the modelled disks and the kernel's loop workers need its core.
+            let block_bytes_max = Some(block_bytes);
+            return Workload {
+                pattern: Pattern::Misaligned,
+                block_bytes: 512,
+                block_bytes_max,
+                ..base
+            };
+        }
+        let pattern = if self.access.is_random() { Pattern::Random } else { Pattern::Sequential };
+        Workload { pattern, block_bytes, busy_poll: true, ..base }
     }
 }
 

@@ -28,10 +28,14 @@ pub struct Crowd {
 }
 
 impl Crowd {
-    /// Attaches one host to each of `endpoints`, and shares the case's depth among them, up to
-    /// `MAX_HOST_DEPTH` each.
+    /// Each host's share of the case's depth.
+    pub fn host_depth(case: Case, hosts: usize) -> usize {
+        (case.depth / hosts).min(MAX_HOST_DEPTH)
+    }
+
+    /// Attaches one host to each of `endpoints`.
     pub fn attach(endpoints: &[Endpoint], case: Case) -> Result<Self> {
-        let depth = (case.depth / endpoints.len()).min(MAX_HOST_DEPTH);
+        let depth = Self::host_depth(case, endpoints.len());
         let hosts = endpoints.iter().map(|endpoint| Host::attach(endpoint, depth));
         Ok(Self { hosts: hosts.collect::<Result<_>>()?, case })
     }

@@ -9,12 +9,13 @@ use serde::Serialize;
 use serde_json::Value;
 use testkit::host::Endpoint;
 use testkit::iscsi_host;
-use testkit::load::{Direction, Load, Pattern, Summary, Workload};
+use testkit::load::{Direction, Load, Summary, Workload};
 use testkit::process::Process;
 use testkit::targets::spdk_program;
 
 use super::Plan;
 use super::case::{Case, Figures};
+use super::suite::Suite;
 
 /// Unmeasured load before each case. A new target's first requests fault its memory in, and a pool
 /// that has rested has room that the cleaner made meanwhile.
@@ -54,8 +55,8 @@ pub struct Job<'a> {
 }
 
 impl<'a> Job<'a> {
-    pub fn new(plan: &'a Plan, generator: Generator, case: Case) -> Self {
-        let duration = generator.run_time(plan.duration);
+    pub fn new(plan: &'a Plan, suite: Suite, case: Case) -> Self {
+        let (generator, duration) = (plan.generator_for(suite), plan.duration_for(suite));
         Self { plan, generator, case, lead_in: LEAD_IN.min(duration), duration }
     }
 
@@ -64,12 +65,7 @@ impl<'a> Job<'a> {
         if generator == Generator::SpdkNvmePerf {
             return self.spdk_nvme_perf(endpoint);
         }
-        let workload = Workload {
-            pattern: if case.access.is_random() { Pattern::Random } else { Pattern::Sequential },
-            block_bytes: case.access.block_bytes(),
-            busy_poll: true,
-            ..case.access.direction().at_depth(case.depth)
-        };
+        let workload = case.workload();
         let run =
             |seed, duration| Load::new(endpoint, &Workload { seed, duration, ..workload }).run();
         run(!case.seed(), lead_in)?;

@@ -5,6 +5,7 @@ mod contender;
 mod crowd;
 mod files;
 mod generator;
+mod modelled;
 mod plot;
 mod pool;
 mod results;
@@ -20,14 +21,16 @@ use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use serde::Serialize;
 use testkit::cores::{self, on_core};
+use testkit::modelled::AwakeCores;
+use testkit::privileges::is_root;
 use testkit::targets::{SpdkEngine, daemon_binary, spdk_program};
-use testkit::units::{parse_duration, parse_size, seconds};
+use testkit::units::{parse_duration, parse_size};
 
 use crate::output;
 use crate::pool::Site;
 use crate::statistics::median;
 use case::Access;
-use contender::{Contender, Kind, Running};
+use contender::{Contender, Kind, Target};
 use files::Files;
 use generator::Generator;
 use results::{Comparison, Outcome, Run};
@@ -39,7 +42,7 @@ const NO_URING: &str =
 /// What to compare. These are the arguments of `sidestep-bench compare`.
 #[derive(Clone, Debug, Serialize, clap::Args)]
 pub struct Plan {
-    /// The suites to run
+    /// The suites to run. `guest` runs only if it is named
     #[arg(value_enum, value_name = "SUITE")]
     #[arg(default_values = ["files", "steady", "flush", "memory", "iscsi", "vdisks", "sweep"])]
     #[serde(skip)]
@@ -66,10 +69,11 @@ pub struct Plan {
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..))]
     rounds: u32,
     /// How long to run each case. spdk_nvme_perf and iscsi-perf round it up to seconds
-    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = parse_duration)]
-    #[serde(rename = "duration_s", serialize_with = "seconds")]
-    duration: Duration,
-    /// The queue depths of the 4K loads [default: each suite's own]
+    /// [default: 5s, and 35s in `guest`]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    #[serde(skip)]
+    duration: Option<Duration>,
+    /// The queue depths of the random loads [default: each suite's own]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     #[arg(value_parser = value_parser!(u16).range(1..=8192))]
     depths: Vec<u16>,
@@ -118,6 +122,7 @@ impl Plan {
         output::create_folder(&self.out)?;
         let mut suites = Vec::new();
         for (suite, contenders) in fields {
+            let _awake = (suite == Suite::Guest).then(AwakeCores::start).transpose()?;
             let outcome = on_core(self.load_core, || self.measure(suite, &contenders, &files))?;
             let save = |extension: &str, text: String| {
                 let path = self.out.join(format!("{suite}.{extension}"));
@@ -136,7 +141,7 @@ impl Plan {
         let cases = suite.cases(self);
         let (mut order, mut runs, mut idle) = (contenders.to_vec(), Vec::new(), Vec::new());
         let mut targets: BTreeMap<_, _> =
-            contenders.iter().map(|it| (it.name, it.describe(self))).collect();
+            contenders.iter().map(|it| (it.name, it.describe(self, suite))).collect();
         for round in 1..=self.rounds {
             for contender in order.clone() {
                 let target = contender.name;
@@ -159,10 +164,10 @@ impl Plan {
                     eprintln!("{step}: {:.0} IOPS", figures.iops);
                     runs.push(Run { round, target, case, figures });
                 }
-                if let (Running::Sidestep(served), Suite::Memory, "sidestep") =
-                    (&running, suite, target)
+                if let (Target::Sidestep(served), Suite::Memory, "sidestep") =
+                    (&running.target, suite, target)
                 {
-                    idle.push(served.idle_cpu_percent(self.duration)?);
+                    idle.push(served.idle_cpu_percent(self.duration_for(suite))?);
                 }
             }
             order.reverse();
@@ -174,6 +179,7 @@ impl Plan {
             suite,
             plan: self.clone(),
             generator: self.generator_for(suite),
+            duration: self.duration_for(suite),
             targets,
             medians: cases.iter().flat_map(|&it| results::rows(&measured, &runs, it)).collect(),
             idle_cpu_percent: (!idle.is_empty()).then(|| median(idle)),
@@ -205,6 +211,7 @@ impl Plan {
         });
         ensure!(!field.is_empty(), "--targets leaves the {suite} suite nothing to measure");
         ensure!(!suite.cases(self).is_empty(), "--loads leaves the {suite} suite nothing to run");
+        ensure!(suite != Suite::Guest || is_root(), "the guest suite's modelled disks need root");
         if let Some(spdk) = &self.spdk {
             spdk_program(spdk, if suite == Suite::Iscsi { "iscsi_tgt" } else { "nvmf_tgt" })?;
         }
@@ -222,9 +229,13 @@ impl Plan {
     fn generator_for(&self, suite: Suite) -> Generator {
         match (suite, self.generator, &self.spdk) {
             (Suite::Iscsi, ..) => Generator::IscsiPerf,
-            (Suite::Vdisks, ..) | (_, None, None) => Generator::SidestepBench,
+            (Suite::Vdisks | Suite::Guest, ..) | (_, None, None) => Generator::SidestepBench,
             (_, chosen, _) => chosen.unwrap_or(Generator::SpdkNvmePerf),
         }
+    }
+
+    fn duration_for(&self, suite: Suite) -> Duration {
+        self.generator_for(suite).run_time(self.duration.unwrap_or(suite.duration()))
     }
 
     fn spdk_folder(&self) -> Result<&Path> {

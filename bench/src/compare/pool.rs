@@ -14,9 +14,8 @@ use testkit::load::{Load, Workload};
 use testkit::process::proc_figure;
 use testkit::targets::{Daemon, DaemonConfig, daemon_binary};
 
-use super::Plan;
 use super::case::{Access, Figures};
-use super::files::Files;
+use super::{Plan, modelled};
 
 /// A daemon that has written nothing for this long has no checkpoint or cleaning left.
 const SETTLE_TIME: Duration = Duration::from_secs(2);
@@ -31,6 +30,8 @@ pub enum Medium {
     FlushedFiles,
     #[display("memory")]
     Memory,
+    #[display("{}", modelled::DESCRIPTION)]
+    Modelled,
 }
 
 #[derive(Clone, Copy, Debug, derive_more::Display)]
@@ -61,13 +62,15 @@ pub struct Served {
 }
 
 impl Pool {
-    pub fn serve(self, plan: &Plan, files: &Files) -> Result<Served> {
+    /// `pair` gives the disks, unless they are memory.
+    pub fn serve(self, plan: &Plan, pair: impl Fn() -> Result<[PathBuf; 2]>) -> Result<Served> {
         let (files, specs) = if self.medium == Medium::Memory {
             (Vec::new(), vec![format!("mem:{}", self.disk_bytes); self.disks])
         } else {
-            let pair = files.pair("pool", self.disk_bytes)?;
+            let pair = pair()?;
+            let files = if self.medium == Medium::Modelled { Vec::new() } else { pair.to_vec() };
             let option = if self.medium == Medium::Files { ",flush=never" } else { "" };
-            (pair.to_vec(), pair.map(|path| format!("{}{option}", path.display())).to_vec())
+            (files, pair.map(|path| format!("{}{option}", path.display())).to_vec())
         };
         let dir = TempDir::new()?;
         let daemon = DaemonConfig::new(daemon_binary(plan.site.sidestep.as_deref())?, dir.path())

@@ -1,9 +1,11 @@
 //! A suite's figures: every run, their medians, and the ratios to each peer.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use itertools::Itertools;
 use serde::Serialize;
+use testkit::units::seconds;
 
 use super::Plan;
 use super::case::{Case, Figures};
@@ -49,6 +51,9 @@ pub struct Outcome {
     pub suite: Suite,
     pub plan: Plan,
     pub generator: Generator,
+    /// How long each case was measured.
+    #[serde(rename = "duration_s", serialize_with = "seconds")]
+    pub duration: Duration,
     /// How each target was set up.
     pub targets: BTreeMap<&'static str, String>,
     pub medians: Vec<Row>,

@@ -1,5 +1,7 @@
 //! What each suite measures, and on which targets.
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use itertools::Itertools;
 use serde::Serialize;
@@ -15,6 +17,8 @@ const DISK_BYTES_MIN: u64 = 128 * MIB;
 const STEADY_FULL_PERCENT: u64 = 70;
 /// Each vDisk holds groups open for its log, its cleaner and its map, however little it stores.
 const OPEN_BYTES_PER_VDISK: u64 = 16 * MIB;
+/// The longest that the store puts a checkpoint off, however little is written.
+pub const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, strum::Display)]
 #[serde(rename_all = "lowercase")]
@@ -30,8 +34,10 @@ pub enum Suite {
     Memory,
     /// 4K reads over iSCSI, against tgt and SPDK
     Iscsi,
-    /// Many vDisks against one, and the daemon's memory
+    /// Many vDisks against one and against SPDK's RAID 1 in as many parts, and the daemon's memory
     Vdisks,
+    /// A misaligned guest's writes on modelled disks, against SPDK's RAID 1. It needs root
+    Guest,
     /// The `files` set-up at depths from 1 to 256, with a plot
     Sweep,
 }
@@ -44,6 +50,7 @@ impl Suite {
             Self::Flush => &[RandomWrite, SequentialWrite],
             Self::Steady => &[RandomWrite],
             Self::Iscsi => &[RandomRead],
+            Self::Guest => &[MisalignedWrite],
             Self::Memory | Self::Vdisks | Self::Sweep => &[RandomRead, RandomWrite],
         };
         let is_wanted = |access: &&Access| plan.loads.is_empty() || plan.loads.contains(access);
@@ -55,12 +62,20 @@ impl Suite {
         accesses.iter().filter(is_wanted).flat_map(cases).collect()
     }
 
+    /// Of a case, unless `--duration` says otherwise.
+    pub fn duration(self) -> Duration {
+        let usual = Duration::from_secs(5);
+        // Slow disks may take too little in the usual time to bring a checkpoint on.
+        if self == Self::Guest { CHECKPOINT_INTERVAL + usual } else { usual }
+    }
+
     fn depths(self, plan: &Plan) -> Vec<usize> {
         let given = match self {
             _ if !plan.depths.is_empty() => &plan.depths[..],
             Self::Files | Self::Flush | Self::Memory => &[1, 32],
             Self::Steady | Self::Iscsi => &[32],
             Self::Vdisks => &[plan.vdisks, 32 * plan.vdisks],
+            Self::Guest => &[1, 8],
             Self::Sweep => &[1, 2, 4, 8, 16, 32, 64, 128, 256],
         };
         // Every vDisk gets the same depth.
@@ -84,7 +99,7 @@ impl Suite {
                 all.extend(mirrors);
                 all.push(peer("raw", "raw", Kind::RawFiles));
             }
-            Self::Steady => all.extend(mirrors),
+            Self::Steady | Self::Guest => all.extend(mirrors),
             Self::Flush => {
                 let flushing = Pool { medium: Medium::FlushedFiles, ..pool };
                 all = vec![ours("flushing", flushing), baseline("not-flushing", pool)];
@@ -108,6 +123,7 @@ impl Suite {
                     baseline("one-vdisk", pool),
                     baseline("one-shared", Pool { hosts, ..pool }),
                 ];
+                all.extend(mirrors);
             }
         }
         all.retain(|it| plan.spdk.is_some() || it.peer != Some("spdk"));
@@ -144,6 +160,7 @@ impl Suite {
                 );
                 Pool { disk_bytes: disk_bytes + vdisks * OPEN_BYTES_PER_VDISK, ..pool }
             }
+            Self::Guest => Pool { medium: Medium::Modelled, ..pool },
             Self::Files | Self::Flush | Self::Iscsi | Self::Sweep => pool,
         })
     }

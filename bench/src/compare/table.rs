@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::case::Figures;
 use super::results::{Outcome, Ratio, Row};
+use super::suite::{CHECKPOINT_INTERVAL, Suite};
 
 /// A heading, the decimals to show, and the figure.
 type Column = (&'static str, usize, fn(&Figures) -> Option<f64>);
@@ -20,9 +21,12 @@ const COLUMNS: [Column; 7] = [
 
 impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { suite, plan, generator, .. } = self;
-        let duration = generator.run_time(plan.duration);
-        writeln!(f, "{suite}: medians of {} × {duration:?}, load from {generator}", plan.rounds)?;
+        let Self { suite, plan, generator, duration, .. } = self;
+        write!(f, "{suite}: medians of {} × {duration:?}, load from {generator}", plan.rounds)?;
+        if *suite == Suite::Guest && *duration <= CHECKPOINT_INTERVAL {
+            write!(f, "; a case of {CHECKPOINT_INTERVAL:?} or less may include no checkpoint")?;
+        }
+        writeln!(f)?;
         for (target, set_up) in &self.targets {
             writeln!(f, "  {target:<14}{set_up}")?;
         }

@@ -3,11 +3,10 @@
 use std::iter::Peekable;
 use std::time::Instant;
 
-use rand::RngExt;
-
+use super::payload::Payload;
 use super::remote::Measurement;
 use super::workload::{Kind, Request};
-use super::{Error, Ledger, Workload};
+use super::{Error, Ledger, Pattern, Workload};
 use crate::host::{self, Controller, Namespace, Queue};
 
 /// A queue's commands go out in at least this many batches. As one batch they would come back as one,
@@ -20,7 +19,7 @@ pub(super) struct Driver<'a> {
     in_flight: Vec<Vec<Option<(Request, Instant)>>>,
     namespace: Namespace,
     ledger: Option<&'a mut Ledger>,
-    payload: Vec<u8>,
+    payload: Payload,
     batch_commands: usize,
     busy_poll: bool,
 }
@@ -33,8 +32,11 @@ impl<'a> Driver<'a> {
     ) -> Result<Self, host::Error> {
         let queues = (0..workload.queues).map(|_| controller.open_queue(workload.depth));
         let queues = queues.collect::<Result<_, _>>()?;
-        let mut payload = vec![0; controller.identity().transfer_bytes_max];
-        rand::rng().fill(&mut payload[..]);
+        let longest_bytes = controller.identity().transfer_bytes_max;
+        let payload = match workload.pattern {
+            Pattern::Random | Pattern::Sequential => Payload::fixed(longest_bytes),
+            Pattern::Misaligned => Payload::varied(longest_bytes),
+        };
         Ok(Self {
             queues,
             in_flight: vec![vec![None; workload.depth]; workload.queues],
@@ -92,7 +94,7 @@ impl<'a> Driver<'a> {
 
     fn submit(&mut self, queue: usize, request: Request) -> Result<usize, host::Error> {
         let Request { kind, offset, bytes } = request;
-        let data = &mut self.payload[..if kind == Kind::Write { bytes as usize } else { 0 }];
+        let data = self.payload.take(if kind == Kind::Write { bytes as usize } else { 0 });
         if let Some(ledger) = &mut self.ledger {
             ledger.begin(request, data);
         }

@@ -21,6 +21,7 @@
 
 mod driver;
 mod ledger;
+mod payload;
 mod plan;
 mod recorder;
 mod remote;

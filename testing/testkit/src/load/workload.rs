@@ -11,11 +11,18 @@ use super::Error;
 use crate::host::{Controller, Identity, Namespace};
 use crate::units::{parse_duration, parse_size};
 
+/// Where DOS and Windows XP begin the first partition: sector 63.
+const PARTITION_OFFSET: u64 = 63 * 512;
+/// What the file system in that partition aligns its requests to.
+const CLUSTER_BYTES: u64 = 4096;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Pattern {
     Random,
     Sequential,
+    /// Random, 63 sectors past a 4K boundary, with all lengths equally likely
+    Misaligned,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, strum::Display)]
@@ -141,12 +148,20 @@ pub(super) struct Requests {
 
 impl Requests {
     pub fn new(workload: &Workload, controller: &Controller) -> Result<Self, Error> {
-        let (target, namespace) = (controller.identity(), controller.namespace()?);
+        Self::for_target(workload, controller.identity(), &controller.namespace()?)
+    }
+
+    fn for_target(
+        workload: &Workload,
+        target: &Identity,
+        namespace: &Namespace,
+    ) -> Result<Self, Error> {
         let Workload { block_bytes, read_percent, trim_percent, .. } = *workload;
-        let Namespace { size_bytes, block_bytes: sector_bytes, .. } = namespace;
+        let Namespace { size_bytes, block_bytes: sector_bytes, .. } = *namespace;
         let span_bytes = workload.span_bytes.unwrap_or(size_bytes);
         let longest_bytes = workload.block_bytes_max.unwrap_or(block_bytes);
         let limit_bytes = target.transfer_bytes_max as u64;
+        let is_misaligned = workload.pattern == Pattern::Misaligned;
         // What a deallocated block holds can be checked only if the target promises zeros.
         let deallocates = target.can_deallocate && namespace.deallocated_reads_zero;
         let zeroes = target.can_write_zeroes.then_some(Kind::WriteZeroes);
@@ -160,6 +175,10 @@ impl Requests {
             "the largest block size is below the block size".to_owned()
         } else if !(block_bytes..=size_bytes).contains(&span_bytes) {
             format!("the span must be between one block and the namespace's {size_bytes} bytes")
+        } else if is_misaligned && block_bytes != 512 {
+            "a misaligned load needs a block size of 512".to_owned()
+        } else if is_misaligned && span_bytes.saturating_sub(PARTITION_OFFSET) < longest_bytes {
+            "the span must hold 63 sectors and the largest block".to_owned()
         } else if read_percent.saturating_add(trim_percent) > 100 {
             "reads and trims add up to more than 100%".to_owned()
         } else if trim_percent > 0 && trims.is_empty() {
@@ -194,6 +213,9 @@ impl Requests {
     }
 
     fn next_length(&mut self) -> u64 {
+        if self.workload.pattern == Pattern::Misaligned {
+            return self.random.random_range(1..=self.length_max);
+        }
         let shortest = 1 << self.random.random_range(0..=self.length_max.ilog2());
         self.random.random_range(shortest..=self.length_max.min(2 * shortest - 1))
     }
@@ -204,13 +226,57 @@ impl Iterator for Requests {
 
     fn next(&mut self) -> Option<Request> {
         let (kind, length) = (self.next_kind(), self.next_length());
+        let block_bytes = self.workload.block_bytes;
         let start = match self.workload.pattern {
             Pattern::Random => self.random.random_range(0..=self.span - length),
             Pattern::Sequential if self.position + length > self.span => 0,
             Pattern::Sequential => self.position,
+            Pattern::Misaligned => {
+                let (first, step) = (PARTITION_OFFSET / block_bytes, CLUSTER_BYTES / block_bytes);
+                first + step * self.random.random_range(0..=(self.span - first - length) / step)
+            }
         };
         self.position = start + length;
-        let block_bytes = self.workload.block_bytes;
         Some(Request { kind, offset: start * block_bytes, bytes: length * block_bytes })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use itertools::Itertools;
+
+    use super::*;
+
+    #[test]
+    fn misaligned_requests_follow_the_partition_and_have_every_length_alike() -> Result<(), Error> {
+        const SIZE_BYTES: u64 = 1 << 20;
+        let target = Identity {
+            transfer_bytes_max: 128 << 10,
+            in_capsule_bytes_max: 0,
+            can_deallocate: false,
+            can_write_zeroes: false,
+        };
+        let namespace = Namespace {
+            size_bytes: SIZE_BYTES,
+            block_bytes: 512,
+            nguid: [0; 16],
+            deallocated_reads_zero: false,
+        };
+        let workload = Workload {
+            pattern: Pattern::Misaligned,
+            block_bytes: 512,
+            block_bytes_max: Some(68 << 10),
+            ..Workload::default()
+        };
+        let requests =
+            Requests::for_target(&workload, &target, &namespace)?.take(136_000).collect_vec();
+
+        let offsets = requests.iter().map(|it| it.offset).unique().sorted();
+        itertools::assert_equal(offsets, (63 * 512..SIZE_BYTES).step_by(4096));
+        assert_eq!(requests.iter().map(Request::end).max(), Some(SIZE_BYTES));
+        let counts = requests.iter().counts_by(|it| it.bytes);
+        itertools::assert_equal(counts.keys().copied().sorted(), (512..=68 << 10).step_by(512));
+        assert!(counts.values().all(|count| (850..1150).contains(count)), "{counts:?}");
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ mod tgt;
 pub use cluster::Cluster;
 pub use daemon::{Daemon, DaemonConfig, daemon_binary};
 pub use etcd::{Etcd, EtcdConfig};
-pub use spdk::{Spdk, SpdkDisk, SpdkEngine, spdk_program};
+pub use spdk::{Spdk, SpdkDisk, SpdkEngine, SpdkQueues, spdk_program};
 pub use tgt::{Tgt, TgtEngine};
 
 use std::net::{Ipv4Addr, SocketAddr};

@@ -1,9 +1,9 @@
 //! SPDK's NVMe-oF and iSCSI targets, the peers that Sidestep is measured against.
 
-use std::fs;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{fs, slice};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
@@ -40,6 +40,21 @@ pub enum SpdkEngine {
     Uring,
 }
 
+/// What the NVMe/TCP target's queues are sized for. SPDK uses their buffers in turn, so more than
+/// the load needs would cost it cache.
+#[derive(Clone, Copy, Debug)]
+pub struct SpdkQueues {
+    pub depth: usize,
+    /// A write up to this long travels with its command.
+    pub in_capsule_bytes: u64,
+}
+
+impl Default for SpdkQueues {
+    fn default() -> Self {
+        Self { depth: DEPTH_MAX, in_capsule_bytes: 4096 }
+    }
+}
+
 /// A target that is killed when this is dropped, or when this process dies. It polls, so it takes
 /// all of its core for as long as it lives. It serves on a free port of 127.0.0.1.
 #[derive(getset::Getters)]
@@ -53,15 +68,43 @@ pub struct Spdk<E = Endpoint> {
 impl Spdk {
     /// Starts the NVMe/TCP target of the SPDK built in `dir`.
     pub fn start(dir: &Path, disk: &SpdkDisk, core: usize) -> Result<Self> {
-        Self::start_for_depth(dir, disk, core, DEPTH_MAX)
+        Self::start_with(dir, disk, core, SpdkQueues::default())
     }
 
-    /// Like [`start`](Self::start), with queues no longer than `depth` needs.
-    pub fn start_for_depth(dir: &Path, disk: &SpdkDisk, core: usize, depth: usize) -> Result<Self> {
+    /// Like [`start`](Self::start), with queues that suit a load.
+    pub fn start_with(
+        dir: &Path,
+        disk: &SpdkDisk,
+        core: usize,
+        queues: SpdkQueues,
+    ) -> Result<Self> {
         let endpoint = Endpoint { address: free_address()?, nqn: NQN.to_owned() };
-        let front = ("nvmf", nvmf_calls(endpoint.address, depth));
-        let connect = |it: &_| Ok(Volume::connect(it, &Options::default()).map(drop)?);
-        Self::launch(spdk_program(dir, "nvmf_tgt")?, disk, core, front, endpoint, connect)
+        let front =
+            [("nvmf", nvmf_calls(queues, slice::from_ref(&endpoint), |_| EXPORTED_BDEV.into()))];
+        Self::launch(spdk_program(dir, "nvmf_tgt")?, disk, core, &front, endpoint, connect)
+    }
+}
+
+impl Spdk<Vec<Endpoint>> {
+    /// Starts the NVMe/TCP target with `disk` split into equal parts, each a subsystem of its own.
+    pub fn start_split(
+        dir: &Path,
+        disk: &SpdkDisk,
+        core: usize,
+        queues: SpdkQueues,
+        parts: usize,
+    ) -> Result<Self> {
+        let address = free_address()?;
+        let endpoint = |part| Endpoint { address, nqn: format!("{NQN}-{part}") };
+        let endpoints: Vec<_> = (0..parts).map(endpoint).collect();
+        let split = json!({"base_bdev": EXPORTED_BDEV, "split_count": parts});
+        let front = [
+            ("bdev", vec![call("bdev_split_create", split)]),
+            ("nvmf", nvmf_calls(queues, &endpoints, |part| format!("{EXPORTED_BDEV}p{part}"))),
+        ];
+        // They are made in order.
+        let connect_last = |all: &Vec<_>| connect(all.last().context("there are no parts")?);
+        Self::launch(spdk_program(dir, "nvmf_tgt")?, disk, core, &front, endpoints, connect_last)
     }
 }
 
@@ -69,9 +112,9 @@ impl Spdk<iscsi_host::Endpoint> {
     /// Starts the iSCSI target of the SPDK built in `dir`. The disk is LUN 0.
     pub fn start_iscsi(dir: &Path, disk: &SpdkDisk, core: usize) -> Result<Self> {
         let endpoint = iscsi_host::Endpoint { address: free_address()?, iqn: IQN.to_owned() };
-        let front = ("iscsi", iscsi_calls(endpoint.address));
+        let front = [("iscsi", iscsi_calls(endpoint.address))];
         let log_in = |it: &_| Ok(Session::log_in(it, &Default::default())?.log_out()?);
-        Self::launch(spdk_program(dir, "iscsi_tgt")?, disk, core, front, endpoint, log_in)
+        Self::launch(spdk_program(dir, "iscsi_tgt")?, disk, core, &front, endpoint, log_in)
     }
 }
 
@@ -80,14 +123,15 @@ impl<E> Spdk<E> {
         mut program: Command,
         disk: &SpdkDisk,
         core: usize,
-        front: (&str, Vec<Value>),
+        front: &[(&str, Vec<Value>)],
         endpoint: E,
         attach: impl Fn(&E) -> Result<()>,
     ) -> Result<Self> {
         let scratch = TempDir::new()?;
         let config = scratch.path().join("config.json");
-        let subsystems = [("bdev", disk.bdev_calls()), front]
-            .map(|(name, calls)| json!({"subsystem": name, "config": calls}));
+        let back = [("bdev", disk.bdev_calls())];
+        let subsystem = |(name, calls): &_| json!({"subsystem": name, "config": calls});
+        let subsystems: Vec<_> = back.iter().chain(front).map(subsystem).collect();
         fs::write(&config, json!({"subsystems": subsystems}).to_string())?;
 
         program.args(["--no-pci", "--disable-cpumask-locks", "--num-trace-entries", "0"]);
@@ -160,30 +204,37 @@ impl SpdkEngine {
     }
 }
 
-fn nvmf_calls(address: SocketAddr, depth: usize) -> Vec<Value> {
-    let listener = json!({
-        "trtype": "tcp",
-        "adrfam": "ipv4",
-        "traddr": address.ip(),
-        "trsvcid": address.port().to_string(),
-    });
+fn connect(endpoint: &Endpoint) -> Result<()> {
+    Ok(Volume::connect(endpoint, &Options::default()).map(drop)?)
+}
+
+/// `bdev` names what the endpoint of each index exports.
+fn nvmf_calls(queues: SpdkQueues, endpoints: &[Endpoint], bdev: fn(usize) -> String) -> Vec<Value> {
     let transport = json!({
         "trtype": "tcp",
-        // A 4 KiB write travels with its command.
-        "in_capsule_data_size": 4096,
+        "in_capsule_data_size": queues.in_capsule_bytes,
         // A read needs no response after its data, and no copy out of a memory disk.
         "c2h_success": true,
         "zcopy": true,
-        // SPDK uses its buffers in turn, so a longer queue would cost it cache.
-        "max_queue_depth": depth + 1,
+        // A `Volume` asks for two commands, and a full queue has one entry empty.
+        "max_queue_depth": queues.depth.max(2) + 1,
     });
-    let namespace = json!({"bdev_name": EXPORTED_BDEV});
-    vec![
-        call("nvmf_create_transport", transport),
-        call("nvmf_create_subsystem", json!({"nqn": NQN, "allow_any_host": true})),
-        call("nvmf_subsystem_add_ns", json!({"nqn": NQN, "namespace": namespace})),
-        call("nvmf_subsystem_add_listener", json!({"nqn": NQN, "listen_address": listener})),
-    ]
+    let mut calls = vec![call("nvmf_create_transport", transport)];
+    for (index, Endpoint { address, nqn }) in endpoints.iter().enumerate() {
+        let namespace = json!({"bdev_name": bdev(index)});
+        let listener = json!({
+            "trtype": "tcp",
+            "adrfam": "ipv4",
+            "traddr": address.ip(),
+            "trsvcid": address.port().to_string(),
+        });
+        calls.extend([
+            call("nvmf_create_subsystem", json!({"nqn": nqn, "allow_any_host": true})),
+            call("nvmf_subsystem_add_ns", json!({"nqn": nqn, "namespace": namespace})),
+            call("nvmf_subsystem_add_listener", json!({"nqn": nqn, "listen_address": listener})),
+        ]);
+    }
+    calls
 }
 
 fn iscsi_calls(address: SocketAddr) -> Vec<Value> {
