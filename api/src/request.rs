@@ -40,6 +40,8 @@ pub enum Request {
     /// The last `VdiskView` or `SnapshotView` of what was deleted.
     VdiskDelete { image: ImageName },
     /// The `VdiskView`.
+    VdiskRename { name: String, new_name: String },
+    /// The `VdiskView`.
     VdiskMove { name: String, node: String },
     /// Every `DiskView`.
     DiskList,
@@ -62,7 +64,17 @@ pub enum Request {
     /// The hosts that are connected to each node that answers, by its number.
     Paths,
     /// A `RemovalView`.
-    NodeRemove { name: String, accept_data_loss: bool },
+    NodeRemove {
+        name: String,
+        accept_data_loss: bool,
+        #[serde(default)]
+        even_protected: bool,
+    },
+    /// A `RebalanceView`, once the moves have ended.
+    NodeRebalance,
+    /// Between nodes: begins the node's next moves, by this revision of etcd or a later one. The
+    /// answer is a `RebalanceStep`.
+    RebalanceStep { revision: u64 },
     /// Between nodes: answered once the node has acted on this revision of etcd.
     CatchUp { revision: u64 },
     /// Between nodes: whether disks work there, and what would be lost with `disk`.

@@ -11,6 +11,8 @@ use crate::{parse_period, parse_size};
 pub const MAX_REPLICAS: usize = 3;
 /// What `--tier` takes for no pin, and so no tier's name.
 pub const ANY_TIER: &str = "auto";
+/// What `--node` takes for no preference.
+pub const ANY_NODE: &str = "auto";
 const MIN_BYTES_PER_SECOND: u64 = 64 << 10;
 /// A shard that wakes late makes up for it out of the burst.
 const MIN_BURST: Duration = Duration::from_millis(10);
@@ -45,6 +47,24 @@ pub struct Settings {
     /// How much unused time under the limits can be saved up, and spent at any speed; 100ms at first
     #[arg(long, value_name = "PERIOD", value_parser = parse_burst)]
     pub burst: Option<Duration>,
+    /// The node of a cluster that is to serve it whenever it can, or any
+    #[arg(long, value_name = "NAME|auto", value_parser = parse_node)]
+    pub node: Option<OrOff<String>>,
+    /// Refuse to delete it or roll it back
+    #[arg(long)]
+    #[serde(default)]
+    pub protect: bool,
+    /// Take that protection off
+    #[arg(long, conflicts_with = "protect")]
+    #[serde(default)]
+    pub no_protect: bool,
+}
+
+impl Settings {
+    /// The node that it names, if any.
+    pub fn preferred_node(&self) -> Option<&str> {
+        if let Some(OrOff::On(name)) = &self.node { Some(name) } else { None }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -75,6 +95,10 @@ pub fn replica_count() -> RangedU64ValueParser<usize> {
 
 fn parse_pin(text: &str) -> Result<OrOff<String>, String> {
     Ok(if text == ANY_TIER { OrOff::Off } else { OrOff::On(text.into()) })
+}
+
+fn parse_node(text: &str) -> Result<OrOff<String>, String> {
+    Ok(if text == ANY_NODE { OrOff::Off } else { OrOff::On(text.into()) })
 }
 
 fn parse_iops(text: &str) -> Result<u64, String> {

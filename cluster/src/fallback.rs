@@ -1,5 +1,7 @@
 //! Takes vDisks back to their last safe state, when the only node with their newest data is lost.
 
+use std::collections::BTreeSet;
+
 use catalog::{Stage, VDisk};
 use serde::{Deserialize, Serialize};
 
@@ -41,6 +43,17 @@ pub fn fall_back(view: &View, node: NodeNumber) -> Option<(Transaction, Vec<Loss
     let given_up = ProgressRecord { run: 0, is_given_up: true, ..view.progress_of(node) };
     draft.guard(Key::Alive(node)).put(Key::Progress(node), &given_up);
     Some((draft.finish()?, losses))
+}
+
+/// The name of a protected vDisk that would go back, or be lost, with the node.
+pub fn protected_loss(view: &View, node: NodeNumber) -> Option<String> {
+    let families: BTreeSet<_> = view.solo_on(node).map(|record| record.family).collect();
+    families.into_iter().find_map(|family| {
+        let left = family_without(view, family, node);
+        let mut protected = view.members_of(family).into_iter().filter(|it| it.is_protected);
+        let new = |id| left.iter().find(|new| new.vdisk.id == id);
+        Some(protected.find_map(|old| loss(&view.vdisks[&old.id], new(old.id), node))?.vdisk)
+    })
 }
 
 /// Sources before their clones.

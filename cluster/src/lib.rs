@@ -16,12 +16,13 @@ mod sabotage;
 #[cfg(any(test, feature = "simulation"))]
 pub mod simulation;
 mod slot_allocator;
+pub mod spreader;
 #[cfg(test)]
 mod tests;
 mod view;
 mod wire;
 
-pub use fallback::{Loss, fall_back};
+pub use fallback::{Loss, fall_back, protected_loss};
 pub use node::LocalNode;
 pub use peers::{Finished, LinkId, LocalRequest, Peers};
 pub use reconciler::{Action, Held, Reconciler, Start};

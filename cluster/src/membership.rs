@@ -15,7 +15,7 @@ use crate::handshake::Secret;
 use crate::kv::{Lease, Transaction};
 use crate::records::{
     AliveRecord, ClusterRecord, FORMAT_VERSION, FamilyRecord, Key, MAX_NODES, NodeNumber,
-    NodeRecord, NodeStage, Owner, ProgressRecord, VdiskRecord, to_json,
+    NodeRecord, NodeStage, Owner, ProgressRecord, Readiness, VdiskRecord, to_json,
 };
 use crate::sabotage::Bug;
 
@@ -47,7 +47,7 @@ pub enum Refusal {
     )]
     OldCopy { name: String },
     #[error(
-        "the cluster has a vDisk named {0} already, and so has this pool: clone one of the two under another name, and delete it"
+        "the cluster has a vDisk named {0} already, and so has this pool: rename one of the two with `sidestep vdisk rename`"
     )]
     VdiskNameTaken(String),
     #[error(
@@ -183,7 +183,8 @@ pub fn admit(
     let stamp = known.map_or((0, 0), |_| progress.stamp);
     let is_reverted = cluster_membership.is_some_and(|it| it.stamp < stamp)
         && !Bug::TrustRevertedNode.is_planted();
-    let progress = ProgressRecord { run, site, stamp, edits: progress.edits, is_given_up: false };
+    let (edits, readiness) = (progress.edits, Readiness::Unready);
+    let progress = ProgressRecord { run, site, stamp, edits, is_given_up: false, readiness };
     draft.put(Key::Progress(node), &progress);
     let record = NodeRecord { address, rack, ..known.cloned().unwrap_or_else(new) };
     draft.guard(Key::Alive(node)).put(Key::Cluster, &cluster).put(Key::Node(node), &record);

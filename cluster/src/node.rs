@@ -79,6 +79,12 @@ impl LocalNode {
         ids
     }
 
+    /// Whether some working disk of this node's has yet to be resynchronised.
+    pub(crate) fn is_behind(&self) -> bool {
+        let disks = self.pool.disks();
+        disks.iter().any(|disk| !disk.is_remote() && disk.state().takes_io() && disk.is_behind())
+    }
+
     /// The vDisks that must open somewhere before this node's disks take new data.
     pub fn unclaimed_vdisks(&self) -> Vec<u64> {
         self.slot_allocator.unclaimed()

@@ -23,7 +23,7 @@ pub type FamilyId = u64;
 pub enum Key {
     #[display("cluster")]
     Cluster,
-    /// Empty, and written with each new vDisk, so that two cannot take one name at once.
+    /// Empty, and written with each new or renamed vDisk, so that two cannot take one name at once.
     #[display("names")]
     Names,
     /// Empty, and written by a node that finds that etcd has been put back, to stop the others too.
@@ -130,6 +130,23 @@ pub struct ProgressRecord {
     pub edits: u64,
     /// Some vDisk has gone back to a state whose slots on this node may have been used again.
     pub is_given_up: bool,
+    #[serde(default)]
+    pub readiness: Readiness,
+}
+
+/// What a node says of its own fitness to be handed vDisks.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Readiness {
+    /// It last ran a release that says nothing, and that drops a vDisk's protection and preferred
+    /// node from its record.
+    #[default]
+    Untold,
+    Ready,
+    /// Some of its disks have yet to be resynchronised.
+    Behind,
+    #[serde(other)]
+    Unready,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, derive_new::new)]

@@ -11,7 +11,7 @@ use store::CanLose;
 use crate::kv::{Change, Revision, Update};
 use crate::records::{
     AliveRecord, ClusterRecord, FORMAT_VERSION, FamilyId, FamilyRecord, Key, NodeNumber,
-    NodeRecord, NodeStage, Owner, ProgressRecord, VdiskRecord, confirmations_needed,
+    NodeRecord, NodeStage, Owner, ProgressRecord, Readiness, VdiskRecord, confirmations_needed,
 };
 
 /// Why etcd's contents cannot be followed. A vDisk that is absent from them loses its slots, so a
@@ -186,6 +186,12 @@ impl View {
 
     pub fn node_named(&self, name: &str) -> Option<NodeNumber> {
         self.nodes.iter().find(|(_, node)| node.name == name).map(|(&number, _)| number)
+    }
+
+    /// A node whose last start was of a release that knows no protection, rename or preferred node.
+    pub fn node_of_older_release(&self) -> Option<&NodeRecord> {
+        let is_older = |node| self.progress_of(node).readiness == Readiness::Untold;
+        self.nodes.iter().find(|(node, _)| is_older(**node)).map(|(_, record)| record)
     }
 
     pub fn vdisk_named(&self, name: &str) -> Option<&VdiskRecord> {

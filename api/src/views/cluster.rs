@@ -54,6 +54,39 @@ pub struct LossView {
     pub snapshots: Vec<String>,
 }
 
+/// What a rebalance has done.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RebalanceView {
+    pub moved: Vec<MoveView>,
+    /// The nodes that could be given nothing.
+    pub left_out: Vec<LeftOutView>,
+    /// As they are afterwards.
+    pub nodes: Vec<NodeView>,
+}
+
+/// The nodes are the same if only the shard has changed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MoveView {
+    pub vdisk: String,
+    pub from: String,
+    pub to: String,
+    pub shard: Option<usize>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LeftOutView {
+    pub node: String,
+    pub reason: String,
+}
+
+/// How far one node is with its part of a rebalance.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RebalanceStep {
+    pub is_moving: bool,
+    /// Of etcd, as the node knows it.
+    pub revision: u64,
+}
+
 /// What only the node itself knows.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct NodeReport {

@@ -17,6 +17,16 @@ pub struct VdiskView {
     pub state: VdiskState,
     /// In a cluster, the node that owns it.
     pub node: Option<String>,
+    /// The node that is to own it whenever that can.
+    pub preferred_node: Option<String>,
+    /// Whether `vdisk move` has placed it, or a source or clone of it, so that it is not spread.
+    #[serde(default)]
+    pub moved_by_hand: bool,
+    /// The shard that has it open, of its owner's.
+    pub shard: Option<usize>,
+    /// Whether a deletion and a rollback are refused.
+    #[serde(default)]
+    pub protected: bool,
     /// Why it is offline.
     pub reason: Option<String>,
     pub size_bytes: u64,

@@ -66,6 +66,7 @@ impl Downstream {
         &mut self,
         key: usize,
         input: &mut &[u8],
+        export: &str,
         access: &Access,
         now_ns: u64,
     ) -> Result<Option<(u32, Request)>, WireError> {
@@ -77,7 +78,7 @@ impl Downstream {
                 link.heard_ns = now_ns;
             }
             if header.kind == NOTE {
-                link.handle_note(parse_json(payload.as_deref())?, access)?;
+                link.handle_note(parse_json(payload.as_deref())?, export, access)?;
             } else if link.stage == Stage::Parked || link.unanswered == MAX_REQUESTS {
                 return Err(WireError::Malformed("a request came out of turn"));
             } else if now_ns.checked_sub(stamp_ns).is_none_or(|age_ns| age_ns >= FRESH_NS) {
@@ -221,12 +222,20 @@ impl Downlink {
         matches!(self.stage, Stage::Open | Stage::Dismissed)
     }
 
-    fn handle_note(&mut self, note: ToOwner, access: &Access) -> Result<(), WireError> {
+    fn handle_note(
+        &mut self,
+        note: ToOwner,
+        export: &str,
+        access: &Access,
+    ) -> Result<(), WireError> {
         match note {
             ToOwner::Heartbeat => {}
             ToOwner::Attached(hosts) => self.attached = hosts,
             ToOwner::Seen { serial } => self.seen_serial = serial,
-            ToOwner::Introduce { host: number, initiator, name, is_trusted, is_proved } => {
+            ToOwner::Introduce { export: Some(other), .. } if other != export => {
+                return Err(WireError::OtherName);
+            }
+            ToOwner::Introduce { host: number, initiator, name, is_trusted, is_proved, .. } => {
                 let proved = access.admit(&name, is_trusted).filter(|_| is_proved);
                 let pass =
                     proved.unwrap_or(Pass { host_name: name, is_trusted, credentials: None });

@@ -48,6 +48,8 @@ enum Role {
 #[derive(Default)]
 pub struct Forwarder {
     node: u16,
+    /// What hosts attach the export by.
+    name: String,
     paths: Paths,
     access: Access,
     /// The gate's table. Away from the owner it is a copy, for the protocols' reports.
@@ -76,6 +78,12 @@ impl Forwarder {
             now_ns,
             ..Self::default()
         }
+    }
+
+    /// A node that has missed a rename must not lead hosts to the vDisk by its old name, which may
+    /// be another's by now. So the owner closes the links that give another name than this.
+    pub fn named(self, name: String) -> Self {
+        Self { name, ..self }
     }
 
     /// Takes what the catalog says. Its reservations count only while no gate has better.
@@ -341,7 +349,7 @@ impl Forwarder {
 
     fn receive_requests(&mut self, key: usize, mut input: &[u8]) {
         loop {
-            match self.downstream.receive(key, &mut input, &self.access, self.now_ns) {
+            match self.downstream.receive(key, &mut input, &self.name, &self.access, self.now_ns) {
                 Ok(Some((id, request))) => {
                     let tag = self.in_gate.new_tag(Origin::Link { key, id });
                     self.run(tag, request, Some(key));
@@ -421,7 +429,7 @@ impl Forwarder {
         {
             match self.upstream.link_mut() {
                 _ if !is_awaited(tag, waited_ns) => self.actions.push_back(Action::path_lost(tag)),
-                Some(link) => link.send(tag, request, &self.access),
+                Some(link) => link.send(tag, request, &self.name, &self.access),
                 None => self.run(tag, request, None),
             }
         }

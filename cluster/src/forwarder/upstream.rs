@@ -154,16 +154,16 @@ impl Uplink {
         self.unanswered.is_empty()
     }
 
-    pub fn send(&mut self, tag: u64, request: Request, access: &Access) {
+    pub fn send(&mut self, tag: u64, request: Request, export: &str, access: &Access) {
         let (host, id) =
-            (self.introduce(&request.host, access), self.unanswered.vacant_key() as u32);
+            (self.introduce(&request.host, export, access), self.unanswered.vacant_key() as u32);
         self.channel.send_request(id, host, &request.op, self.stamp_ns);
         self.unanswered_bytes += data_bytes(&request.op);
         self.last_serial += 1;
         self.unanswered.insert(Sent { serial: self.last_serial, tag, request });
     }
 
-    fn introduce(&mut self, host: &Rc<Host>, access: &Access) -> u16 {
+    fn introduce(&mut self, host: &Rc<Host>, export: &str, access: &Access) -> u16 {
         if let Some(number) = self.hosts.iter().position(|known| Rc::ptr_eq(known, host)) {
             return number as u16;
         }
@@ -179,6 +179,7 @@ impl Uplink {
             name: host.pass.host_name.clone(),
             is_trusted: host.pass.is_trusted,
             is_proved: host.pass.credentials.is_some() && access.honours(&host.pass),
+            export: Some(export.into()),
         });
         number as u16
     }

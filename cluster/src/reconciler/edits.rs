@@ -26,6 +26,10 @@ pub(super) struct Edits {
     in_doubt: BTreeSet<FamilyId>,
 }
 
+fn has_new_name(view: &View, vdisk: &VDisk) -> bool {
+    view.vdisks.get(&vdisk.id).is_none_or(|stored| stored.vdisk.name != vdisk.name)
+}
+
 impl Edits {
     pub fn note_sent<Edit>(&mut self, view: &View, held: &Held<Edit>, transaction: &Transaction) {
         let mut new: Vec<_> = held.families().into_keys().collect();
@@ -48,22 +52,25 @@ impl Edits {
         ids.map(|vdisks| Action::Disown { vdisks, has_lost_edits: true }).collect()
     }
 
-    pub fn with_taken_name<Edit>(
+    /// Undoes the making or renaming of a vDisk whose name etcd has given to another.
+    pub fn give_up_taken_name<Edit>(
         view: &View,
         held: &Held<Edit>,
         holdings: &Holdings,
-    ) -> Option<u64> {
+    ) -> Option<Action<Edit>> {
         // A name that this node has freed is free, since the same transaction says so.
         let is_freed = |other: &VdiskRecord| {
             let is_kept = |it: &VDisk| it.id == other.vdisk.id && it.stage != Stage::Deleted;
             holdings.is_recording(other.family) && !held.vdisks.iter().any(is_kept)
         };
         let is_taken = |vdisk: &&VDisk| {
-            !view.vdisks.contains_key(&vdisk.id)
+            has_new_name(view, vdisk)
                 && vdisk.stage != Stage::Deleted
                 && view.vdisk_named(&vdisk.name).is_some_and(|other| !is_freed(other))
         };
-        held.vdisks.iter().find(is_taken).map(|vdisk| vdisk.id)
+        let id = held.vdisks.iter().find(is_taken)?.id;
+        let restore = |old: &VdiskRecord| Action::RestoreName(id, old.vdisk.name.clone());
+        Some(view.vdisks.get(&id).map_or(Action::Reject(id), restore))
     }
 
     /// Also returns whether that is all of them.
@@ -116,7 +123,7 @@ impl Edits {
                     let epoch = if self.in_doubt.contains(&family) { view.revision } else { 1 };
                     draft.put(Key::Family(family), &FamilyRecord::new(epoch, owner, primary));
                 }
-                if !view.vdisks.contains_key(&vdisk.id) {
+                if has_new_name(view, vdisk) {
                     draft.put(Key::Names, &());
                 }
                 let record = match view.vdisks.get(&vdisk.id) {

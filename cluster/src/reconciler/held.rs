@@ -27,6 +27,8 @@ pub enum Action<Edit> {
     Disown { vdisks: Vec<u64>, has_lost_edits: bool },
     /// Stop holding a new vDisk, because another has just been given its name.
     Reject(u64),
+    /// Give a renamed vDisk this name back, because another has just been given the new one.
+    RestoreName(u64, String),
 }
 
 /// What this node holds, with edits that etcd may not have yet.

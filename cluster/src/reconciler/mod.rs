@@ -17,7 +17,7 @@ use catalog::ClusterMembership;
 use store::time::{MILLISECOND, SECOND};
 
 use crate::kv::{Revision, Update};
-use crate::records::{FamilyId, NodeNumber, Owner};
+use crate::records::{FamilyId, NodeNumber, Owner, Readiness};
 use crate::{LocalNode, View, ViewError};
 use edits::Edits;
 pub use held::{Action, Held};
@@ -186,6 +186,12 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         self.holdings.leave();
     }
 
+    /// Whether a hand-over that began now could be expected to end in good order.
+    pub fn can_hand_over(&self) -> bool {
+        let is_in_etcd = !self.is_blind && self.view.is_running(self.own);
+        is_in_etcd && !self.holdings.is_leaving() && self.neighbors.are_in_touch()
+    }
+
     /// Whether etcd names this node as the owner of nothing.
     pub fn holds_nothing(&self) -> bool {
         self.holdings.is_empty()
@@ -227,12 +233,23 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         self.flight.is_none() && self.actions.is_empty()
     }
 
+    fn readiness(&self, held: &Held<Edit>) -> Readiness {
+        if self.node.is_behind() {
+            Readiness::Behind
+        } else if held.can_record && !self.holdings.is_leaving() && self.neighbors.are_in_touch() {
+            Readiness::Ready
+        } else {
+            Readiness::Unready
+        }
+    }
+
     /// Edits and changes of owner take turns, so that neither can hold the other up.
     fn draft_transaction(&mut self, held: &Held<Edit>, now_ns: u64) -> Option<Action<Edit>> {
         let view = &self.view;
-        if let Some(rejected) = Edits::with_taken_name(view, held, &self.holdings) {
-            return Some(Action::Reject(rejected));
+        if let Some(undoing) = Edits::give_up_taken_name(view, held, &self.holdings) {
+            return Some(undoing);
         }
+        let readiness = self.readiness(held);
         let (edits, is_complete) = self.edits.draft(view, held, &self.holdings, now_ns);
         if edits.is_none() && is_complete {
             self.progress.note_in_etcd(held.last_edit, view);
@@ -244,7 +261,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         self.edits_go_first = !self.edits_go_first;
         let is_edit = edits.is_some() && (self.edits_go_first || other.is_none());
         let transaction =
-            self.progress.publish(view, if is_edit { edits } else { other }, is_edit)?;
+            self.progress.publish(view, if is_edit { edits } else { other }, is_edit, readiness)?;
         self.edits.note_sent(view, held, &transaction);
         self.flight = Some(Flight::Sent((is_edit && is_complete).then_some(held.last_edit)));
         Some(Action::Commit(transaction))

@@ -74,6 +74,11 @@ impl Neighbors {
         })
     }
 
+    /// Whether every node that holds a lease answers.
+    pub fn are_in_touch(&self) -> bool {
+        self.each.values().all(|it| it.lease.0.is_none() || it.unreached_ns.is_none())
+    }
+
     pub fn have_been_met(&self, now_ns: u64) -> bool {
         let is_awaited = |it: &Neighbor| {
             it.lease.0.is_some() && it.unreached_ns.is_some() && !it.is_deaf(now_ns)

@@ -14,7 +14,7 @@ use store::time::MILLISECOND;
 use crate::View;
 use crate::draft::Draft;
 use crate::kv::Transaction;
-use crate::records::{Key, ProgressRecord};
+use crate::records::{Key, ProgressRecord, Readiness};
 
 /// Disks that go back by less than this, in a crash, cannot be told from the present ones.
 const STAMP_PERIOD_NS: u64 = 500 * MILLISECOND;
@@ -82,17 +82,18 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
         view.progress_of(self.wanted.node).stamp == self.wanted.stamp
     }
 
-    /// Adds the counts to a transaction, or makes one for a stamp that etcd lacks.
+    /// Adds the counts to a transaction, or makes one for a stamp or a readiness that etcd lacks.
     pub fn publish(
         &self,
         view: &View,
         transaction: Option<Transaction>,
         is_edit: bool,
+        readiness: Readiness,
     ) -> Option<Transaction> {
         let (old, mut draft) =
             (view.progress_of(self.wanted.node), Draft::amend(view, transaction));
         let stamp = old.stamp.max(self.recorded.stamp);
-        let new = ProgressRecord { stamp, edits: old.edits + u64::from(is_edit), ..old };
+        let new = ProgressRecord { stamp, edits: old.edits + u64::from(is_edit), readiness, ..old };
         if new != old {
             draft.put(Key::Progress(self.wanted.node), &new);
         }

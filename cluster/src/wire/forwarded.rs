@@ -120,6 +120,9 @@ pub(crate) enum ToOwner {
         #[serde(rename = "on_loopback")]
         is_trusted: bool,
         is_proved: bool,
+        /// The name by which it attached. An older release gives none.
+        #[serde(default)]
+        export: Option<String>,
     },
     Attached(Vec<RemoteHost>),
     /// This table, and all that came before it, is in force here.

@@ -21,6 +21,8 @@ pub enum WireError {
     Malformed(&'static str),
     #[error("it speaks version {0} of the forwarding protocol, not {VERSION}")]
     Version(u8),
+    #[error("it exports the vDisk under another name")]
+    OtherName,
     #[error("it has been silent for {seconds} s")]
     Silent { seconds: u64 },
 }

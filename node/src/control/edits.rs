@@ -68,6 +68,16 @@ pub(super) fn check_unused(vdisk: &VDisk, snapshot: &str) -> Result<()> {
     Ok(())
 }
 
+/// An import that has not ended has nothing to protect yet, and must go if it fails.
+pub(super) fn check_unprotected(VDisk { name, is_protected, stage, .. }: &VDisk) -> Result<()> {
+    ensure!(
+        !is_protected || *stage == Stage::Importing,
+        FailedPrecondition,
+        "it is protected: run `sidestep vdisk set {name} --no-protect` first"
+    );
+    Ok(())
+}
+
 impl Content {
     pub fn empty(size_bytes: u64, stage: Stage) -> Result<Self> {
         Ok(Self::Empty { size_bytes: check_size(size_bytes, stage)?, stage })
@@ -123,7 +133,10 @@ impl Edit {
 }
 
 fn apply(settings: Settings, vdisk: &mut VDisk) {
-    let Settings { replicas, tier, max_iops, max_bandwidth, burst } = settings;
+    let Settings { replicas, tier, max_iops, max_bandwidth, burst, node, protect, no_protect } =
+        settings;
+    vdisk.is_protected = protect || vdisk.is_protected && !no_protect;
+    vdisk.preferred_node = node.map_or(vdisk.preferred_node.take(), Into::into);
     vdisk.replicas = replicas.unwrap_or(vdisk.replicas);
     vdisk.tier = tier.map_or(vdisk.tier.take(), Into::into);
     let limits = &mut vdisk.limits;

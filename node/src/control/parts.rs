@@ -19,7 +19,7 @@ use store::Pool;
 use uuid::Uuid;
 
 use super::disks::Disks;
-use super::ownership::{Decision, Ownership, TICK_NS};
+use super::ownership::{Decision, Ownership, TICK_NS, Work};
 use super::scrubs::Scrubs;
 use super::vdisks::Vdisks;
 use crate::shard::{Command, Event, Obstacle, SharedDisks, VdiskId};
@@ -253,6 +253,7 @@ impl Parts {
         }
         let (Time { now_ns, unix_seconds }, edited) = (self.time.get(), self.catalog().ticket());
         self.disks().record_failures(&mut self.catalog_mut());
+        self.spread(now_ns);
         let decide = || {
             let (mut ownership, mut catalog) = (self.ownership_mut(), self.catalog_mut());
             ownership.cluster_mut()?.poll(&mut catalog, &self.vdisks(), now_ns)
@@ -283,13 +284,24 @@ impl Parts {
         true
     }
 
+    fn spread(&self, now_ns: u64) {
+        let (catalog, vdisks, scrubs) = (self.catalog(), self.vdisks(), self.scrubs());
+        let work = Work { contents: catalog.contents(), vdisks: &vdisks, scrubs: &scrubs };
+        self.ownership_mut().cluster_mut().into_iter().for_each(|it| it.spread(work, now_ns));
+    }
+
     pub(super) fn carry_out(&self, decision: Decision) {
         let out = &mut *self.to_shards.borrow_mut();
+        let is_owned = |id| self.ownership().epoch_of(id).is_some();
         match decision {
             Decision::Commit(transaction) => self.act(Action::Commit(transaction)),
-            Decision::Open => {
-                let is_owned = |id| self.ownership().epoch_of(id).is_some();
+            Decision::Open => self.vdisks_mut().open_all(&self.catalog(), is_owned),
+            Decision::Adopt(family) => {
+                out.push_back(Command::Resettle(family));
                 self.vdisks_mut().open_all(&self.catalog(), is_owned)
+            }
+            Decision::RestoreName(id, name) => {
+                self.vdisks_mut().restore_name(&mut self.catalog_mut(), id, name)
             }
             Decision::Release(ids) => self.vdisks_mut().release(&ids, out),
             Decision::Abandon(ids) => out.extend(ids.into_iter().map(Command::Abandon)),

@@ -1,6 +1,6 @@
 //! The vDisks that this node holds: keeping the shards' idea of each in step with the catalog's.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::{Arc, Weak};
 
 use api::{Code, Error, Result, bail, ensure};
@@ -10,6 +10,7 @@ use store::{Pool, Root};
 use tracing::{error, info, warn};
 use vdisk::reservation::Persistent;
 
+use super::edits::check_unprotected;
 use crate::shard::{self, Command, Image, Receipt, VdiskId};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -25,7 +26,7 @@ pub enum Phase {
     },
 }
 
-/// Keeps an image from being deleted, until it is dropped.
+/// Keeps an image from being deleted, or a vDisk from moving unasked, until it is dropped.
 pub struct Claim(#[expect(dead_code, reason = "only its life matters")] Arc<()>);
 
 struct Claimed {
@@ -45,6 +46,10 @@ pub struct Vdisks {
     /// The last that was logged of each.
     offline_reasons: BTreeMap<VdiskId, String>,
     claims: Vec<Claimed>,
+    /// The names that running commands are about.
+    kept_here: Vec<(String, Weak<()>)>,
+    /// Those whose rename has been undone, until its command has learned that.
+    restored_names: BTreeSet<VdiskId>,
     /// They are told in order.
     changes: VecDeque<Pending>,
     /// To the shards' own edits.
@@ -57,7 +62,18 @@ pub struct Vdisks {
 impl Vdisks {
     pub fn new(pool: Arc<Pool>) -> Self {
         let (phases, offline_reasons, claims, changes, answers, is_writable) = Default::default();
-        Self { pool, phases, offline_reasons, claims, changes, answers, is_writable }
+        let (kept_here, restored_names) = Default::default();
+        Self {
+            pool,
+            phases,
+            offline_reasons,
+            claims,
+            kept_here,
+            restored_names,
+            changes,
+            answers,
+            is_writable,
+        }
     }
 
     pub fn is(&self, id: VdiskId, phase: &Phase) -> bool {
@@ -66,6 +82,12 @@ impl Vdisks {
 
     pub fn are_opening(&self) -> bool {
         self.phases.values().any(|phase| *phase == Phase::Opening)
+    }
+
+    /// Whether some are opening for the first time, and not after a failure.
+    pub fn have_newcomers(&self) -> bool {
+        let is_new = |id| !self.offline_reasons.contains_key(id);
+        self.phases.iter().any(|(id, phase)| *phase == Phase::Opening && is_new(id))
     }
 
     pub fn are_being_deleted(&self) -> bool {
@@ -102,6 +124,22 @@ impl Vdisks {
         Ok(())
     }
 
+    /// The shards never hear of the name that it was refused.
+    pub fn restore_name(&mut self, catalog: &mut Catalog, id: VdiskId, name: String) {
+        for (.., change) in self.changes.iter_mut().filter(|it| it.1 == id) {
+            if let Command::Open(vdisk) | Command::Update(vdisk) = change {
+                vdisk.record.name.clone_from(&name);
+            }
+        }
+        catalog.restore_name(id, name);
+        self.restored_names.insert(id);
+    }
+
+    /// Whether its last rename has been undone.
+    pub fn take_restored_name(&mut self, id: VdiskId) -> bool {
+        self.restored_names.remove(&id)
+    }
+
     /// Deletes a vDisk or a snapshot, and whatever was kept only for it.
     pub fn delete(&mut self, catalog: &mut Catalog, image: Image) -> Result<()> {
         self.check_deletable(catalog.contents(), image)?;
@@ -115,6 +153,11 @@ impl Vdisks {
     }
 
     fn check_deletable(&self, contents: &Contents, image: Image) -> Result<()> {
+        contents
+            .vdisk(image.vdisk)
+            .filter(|_| image.snapshot.is_none())
+            .map(check_unprotected)
+            .transpose()?;
         let is_opening = |it: &VDisk| self.is(it.id, &Phase::Opening);
         ensure!(!contents.lineage(image.vdisk).any(is_opening), Unavailable, "it is still opening");
         let is_in_the_way = |it: &&Claimed| {
@@ -138,6 +181,23 @@ impl Vdisks {
         self.claims.retain(|claimed| claimed.claim.strong_count() > 0);
         self.claims.push(Claimed { image, purpose, claim: Arc::downgrade(&claim) });
         Claim(claim)
+    }
+
+    /// What is using the vDisk, or one of its snapshots.
+    pub fn claim_on(&self, id: VdiskId) -> Option<&'static str> {
+        let is_live = |it: &&Claimed| it.image.vdisk == id && it.claim.strong_count() > 0;
+        self.claims.iter().find(is_live).map(|claimed| claimed.purpose)
+    }
+
+    pub fn keep_here(&mut self, name: String) -> Claim {
+        let claim = Arc::new(());
+        self.kept_here.retain(|(_, claim)| claim.strong_count() > 0);
+        self.kept_here.push((name, Arc::downgrade(&claim)));
+        Claim(claim)
+    }
+
+    pub fn is_kept_here(&self, name: &str) -> bool {
+        self.kept_here.iter().any(|(kept, claim)| kept == name && claim.strong_count() > 0)
     }
 
     fn publish(&mut self, catalog: &Catalog, ids: &[VdiskId]) {

@@ -44,6 +44,9 @@ pub enum Command {
     /// Creates or updates its exports, on whichever node its volume is open. Show a source before
     /// its clones.
     Show(Box<VDisk>, Paths),
+    /// Before a family that this node has taken is opened: shows it on an emptier shard, if there is
+    /// one. Give what each member was last shown with, sources first.
+    Resettle(Vec<(VDisk, Paths)>),
     /// Detaches its hosts and links, and takes no more. Its volume stays as it is.
     Hide(VdiskId),
     /// Holds new requests for the next owner, finishes those under way and checkpoints; then

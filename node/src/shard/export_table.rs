@@ -205,6 +205,8 @@ impl ExportTable {
         for &OpenExport { snapshot, key, lane } in &shown.exports {
             match (describe(&self.name_prefix, record, snapshot), &shown.paths) {
                 (None, _) => hidden.push(Image { vdisk, snapshot }),
+                // An export keeps the name that it was opened with, and so do its hosts.
+                _ if record.name != old.name => hidden.push(Image { vdisk, snapshot }),
                 (Some(it), Some(paths)) => {
                     hosts.exports_mut().touch(key).configure(paths, &record.access, it.reservations)
                 }

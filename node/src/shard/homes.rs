@@ -1,4 +1,4 @@
-//! Which shard has each vDisk, and what a source and its clones know of each other across shards.
+//! What a source and its clones know of each other across shards.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicUsize;
@@ -6,52 +6,23 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use catalog::VDisk;
-use rustc_hash::FxHashMap;
 use store::{SnapshotId, Usage, VolumeReport};
 
-use super::commands::VdiskId;
-
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("nothing panics under this lock")
 }
 
-/// Where a vDisk is served, for as long as the node runs.
-#[derive(Default)]
-struct Home {
+/// Where a vDisk is served. One that changes shards gets a new home.
+#[derive(derive_new::new, getset::CopyGetters)]
+pub(super) struct Home {
+    #[getset(get_copy = "pub")]
     shard: usize,
     /// It closes only after these have.
+    #[new(default)]
     open_clones: AtomicUsize,
     /// The data that each snapshot shows, for the clones to add to their own. No request takes this.
+    #[new(default)]
     snapshot_bytes: Mutex<BTreeMap<SnapshotId, u64>>,
-}
-
-#[derive(Default)]
-pub struct HomeTable(Mutex<FxHashMap<VdiskId, Arc<Home>>>);
-
-impl HomeTable {
-    /// Gives a vDisk to the shard with the fewest, unless it has one or must join its source.
-    pub fn settle(&self, record: &VDisk, shards: usize, joins_source: bool) -> Homes {
-        let mut homes = locked(&self.0);
-        let source = record.source.and_then(|source| homes.get(&source.vdisk).cloned());
-        let own = homes.get(&record.id).cloned().unwrap_or_else(|| {
-            let load = |&shard: &usize| homes.values().filter(|it| it.shard == shard).count();
-            let shard = match &source {
-                Some(source) if joins_source => source.shard,
-                _ => (0..shards).min_by_key(load).expect("there is a shard"),
-            };
-            Arc::new(Home { shard, ..Home::default() })
-        });
-        homes.insert(record.id, own.clone());
-        Homes { own, source }
-    }
-
-    pub fn shard_of(&self, vdisk: VdiskId) -> Option<usize> {
-        locked(&self.0).get(&vdisk).map(|home| home.shard)
-    }
-
-    pub fn forget(&self, vdisk: VdiskId) {
-        locked(&self.0).remove(&vdisk);
-    }
 }
 
 /// The data that a vDisk and its snapshots show, with what they inherit.
@@ -61,6 +32,8 @@ pub struct UsedBytes {
 }
 
 /// A vDisk's own, and its source's if it is a clone.
+#[derive(derive_new::new)]
+#[new(visibility = "pub(super)")]
 pub struct Homes {
     own: Arc<Home>,
     source: Option<Arc<Home>>,

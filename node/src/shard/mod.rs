@@ -10,6 +10,7 @@ mod cluster_disks;
 mod commands;
 mod disks;
 mod export_table;
+mod home_table;
 mod homes;
 mod hosts;
 mod intake;
@@ -37,6 +38,7 @@ use commands::Reply;
 pub use commands::{Command, Event, Image, Obstacle, Receipt, Transfer, Vdisk, VdiskId};
 use disks::Disks;
 use export_table::{ExportTable, Images};
+pub use home_table::HomeTable;
 use hosts::{Hosts, LISTENING_SHARD};
 pub use hosts::{HostsConfig, PublicAddresses, connection_bytes};
 use intake::Backlog;
@@ -325,7 +327,7 @@ impl<I: Io> Shard<I> {
 
     fn list(&self, vdisk: VdiskId) {
         if let Some(listings) = self.table.listings(&self.volumes, vdisk, self.index) {
-            self.router.post(LISTENING_SHARD, Message::List(vdisk, listings));
+            self.router.post(LISTENING_SHARD, Message::List { vdisk, listings, shard: self.index });
         }
     }
 
@@ -343,6 +345,7 @@ impl<I: Io> Shard<I> {
                 volumes.open(*vdisk, homes);
                 self.list(id);
             }
+            Message::Vacate(vdisk) => table.hide(hosts.exports_mut(), volumes, vdisk),
             Message::AcceptHosts => self.phase = self.phase.max(Phase::Serving),
             Message::Exit => self.phase = Phase::Exiting,
             Message::SetDisk(id, disk) => disks.set(io, id, disk),
@@ -374,7 +377,12 @@ impl<I: Io> Shard<I> {
             }
             Message::DiskLatencies(disk, reply) => _ = reply.send(disks.latencies(disk)),
             Message::VdiskLatencies(vdisk, reply) => _ = reply.send(volumes.latencies(vdisk)),
-            Message::List(vdisk, listings) => hosts.list(vdisk, listings),
+            // A shard that the vDisk has left may be late with its last word.
+            Message::List { vdisk, listings, shard } => {
+                if router.homes().shard_of(vdisk).map_or(listings.is_empty(), |it| it == shard) {
+                    hosts.list(vdisk, listings)
+                }
+            }
             Message::Adopt(arrival) => {
                 let export = table.open(hosts.exports_mut(), volumes, arrival.image);
                 let export = export.zip(table.access(arrival.image));
@@ -395,7 +403,9 @@ impl<I: Io> Shard<I> {
         let Self { hosts, table, volumes, router, .. } = self;
         let reply = |token| Reply::new(token, router.events().clone());
         match command {
-            Command::Open(_) | Command::Forget(_) => unreachable!("the router takes these"),
+            Command::Open(_) | Command::Resettle(_) | Command::Forget(_) => {
+                unreachable!("the router takes these")
+            }
             Command::Update(vdisk) => {
                 let record = vdisk.record.clone();
                 let Some(old) = volumes.replace(*vdisk) else { return };
@@ -416,7 +426,8 @@ impl<I: Io> Shard<I> {
             }
             Command::Hide(vdisk) => {
                 table.hide(hosts.exports_mut(), volumes, vdisk);
-                router.post(LISTENING_SHARD, Message::List(vdisk, Vec::new()));
+                let (listings, shard) = (Vec::new(), self.index);
+                router.post(LISTENING_SHARD, Message::List { vdisk, listings, shard });
             }
             Command::Release(vdisk) | Command::Abandon(vdisk) if volumes.key(vdisk).is_none() => {
                 router.events().announce(Event::Closed { vdisk })

@@ -11,12 +11,13 @@ use catalog::{Source, VDisk};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use placement_core::DiskId;
 use store::{DetachedAnswer, ParentRead};
-use vdisk::Error;
+use vdisk::{Error, Paths};
 
 use super::commands::{
     Command, Event, Events, Image, Obstacle, Receipt, Transfer, TransferReply, Vdisk, VdiskId,
 };
-use super::homes::{HomeTable, Homes};
+use super::home_table::HomeTable;
+use super::homes::Homes;
 use super::hosts::{Arrival, Listing, Relay, ReturnAddress};
 use super::io::{Io, Service, Socket};
 use super::reports::{Freshness, Report};
@@ -25,9 +26,11 @@ use super::topology::Topology;
 
 /// What one shard is told.
 pub enum Message<I: Io> {
-    /// Any but `Open` and `Forget`.
+    /// Any but `Open`, `Resettle` and `Forget`.
     Command(Command),
     Open(Box<Vdisk>, Homes),
+    /// Another shard shows it from now on.
+    Vacate(VdiskId),
     AcceptHosts,
     SetDisk(DiskId, Option<(Arc<SharedDisk>, I::Device)>),
     /// The outcome of [`Io::dial`].
@@ -50,7 +53,11 @@ pub enum Message<I: Io> {
     Exit,
 
     /// From a vDisk's shard to the listening one: all that hosts may now attach of it.
-    List(VdiskId, Vec<Listing>),
+    List {
+        vdisk: VdiskId,
+        listings: Vec<Listing>,
+        shard: usize,
+    },
     /// From the listening shard to a vDisk's.
     Adopt(Box<Arrival<I::Stream>>),
     /// The three legs of a step in a copy between vDisks.
@@ -78,6 +85,7 @@ pub struct Router<I: Io> {
     events: Events,
     #[getset(get = "pub")]
     disks: SharedDisks,
+    #[getset(get = "pub")]
     homes: HomeTable,
     unstopped_shards: AtomicUsize,
 }
@@ -91,11 +99,11 @@ impl<I: Io> Router<I> {
         };
         Self {
             unstopped_shards: wakers.len().into(),
+            homes: HomeTable::new(wakers.len()),
             mailboxes: wakers.into_iter().map(mailbox).collect(),
             topology,
             events: Events::new(events),
             disks: SharedDisks::default(),
-            homes: HomeTable::default(),
         }
     }
 
@@ -103,13 +111,16 @@ impl<I: Io> Router<I> {
         use Command::*;
         let shard = match command {
             Open(vdisk) => {
-                let homes = self.settle(&vdisk.record);
+                let homes = self.settle(&vdisk.record, true);
                 homes.hold_source();
                 return self.post(homes.shard(), Message::Open(vdisk, homes));
             }
-            Forget(vdisk) => return self.homes.forget(vdisk),
+            Resettle(family) => return self.resettle(family),
+            Forget(vdisk) => return self.homes.lock().forget(vdisk),
             Stop => return self.tell_all(|| Message::Command(Stop)),
-            Show(ref record, _) => Some(self.settle(record).shard()),
+            Show(ref record, Paths { owner, .. }) => {
+                Some(self.settle(record, owner == self.topology.node()).shard())
+            }
             ReservationsSaved(Receipt { shard, .. }, _) => Some(shard),
             Update(ref vdisk) => self.homes.shard_of(vdisk.record.id),
             BlockAttach { image, .. } | UnblockAttach(image) | RollBack { to: image, .. } => {
@@ -136,8 +147,18 @@ impl<I: Io> Router<I> {
         self.events.announce(answer);
     }
 
-    fn settle(&self, record: &VDisk) -> Homes {
-        self.homes.settle(record, self.mailboxes.len(), !self.topology.is_single())
+    fn settle(&self, record: &VDisk, is_owned: bool) -> Homes {
+        self.homes.lock().settle(record, is_owned, !self.topology.is_single())
+    }
+
+    /// The table stays locked, so that no host reaches the new shard before the vDisk does.
+    fn resettle(&self, family: Vec<(VDisk, Paths)>) {
+        let (mut homes, ids) = (self.homes.lock(), Vec::from_iter(family.iter().map(|it| it.0.id)));
+        let Some((from, to)) = homes.resettle(&ids) else { return };
+        for (record, paths) in family {
+            self.post(from, Message::Vacate(record.id));
+            self.post(to, Message::Command(Command::Show(record.into(), paths)));
+        }
     }
 
     /// Adds or replaces a disk's device. A memory disk's time is the shard's own.

@@ -178,6 +178,11 @@ impl Catalog {
         self.edit_if_room(|contents| contents.edit_vdisk(vdisk.id, |entry| *entry = vdisk))
     }
 
+    /// Undoes a rename that etcd cannot take. It needs no room, since etcd has that name.
+    pub fn restore_name(&mut self, id: u64, name: String) -> Ticket {
+        self.edit(|contents| contents.edit_vdisk(id, |vdisk| vdisk.name = name))
+    }
+
     /// For a vDisk that has been removed, the ticket stands for its removal.
     pub fn set_root(&mut self, id: u64, root: Root) -> Ticket {
         self.edit(|contents| contents.edit_vdisk(id, |vdisk| vdisk.root = root))

@@ -31,6 +31,15 @@ pub struct VDisk {
     /// What its pool added to each disk's id on joining a cluster.
     #[serde(default, skip_serializing_if = "is_default")]
     pub disk_base: u32,
+    /// No command deletes it or rolls it back.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_protected: bool,
+    /// The name of the node that is to own it whenever that can.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub preferred_node: Option<String>,
+    /// Of a vDisk that is no clone: the operator has moved its family, which spreading leaves alone.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_moved_by_hand: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,10 +94,14 @@ impl VDisk {
             snapshots: Vec::new(),
             root: Root::default(),
             disk_base: 0,
+            is_protected: false,
+            preferred_node: None,
+            is_moved_by_hand: false,
         }
     }
 
-    /// A clone has this vDisk's settings and access rules, and no reservations.
+    /// A clone has this vDisk's settings and access rules, but no reservations, protection or
+    /// preferred node.
     pub fn clone_from_snapshot(&self, snapshot: &Snapshot, name: String, uuid: Uuid) -> Self {
         Self {
             tier: self.tier.clone(),

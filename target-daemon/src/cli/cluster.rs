@@ -4,7 +4,7 @@ use std::net::{SocketAddr, SocketAddrV4};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use api::{parse_period, parse_plain_name};
+use api::{OrOff, or_off, parse_period, parse_plain_name};
 use clap::{Args, Subcommand};
 
 use super::{Consent, Waiting, parse_address};
@@ -35,6 +35,9 @@ pub struct ClusterOptions {
     /// How long another node may be out of reach before its replicas are rebuilt
     #[arg(long, value_name = "PERIOD", default_value = "10m", value_parser = parse_period)]
     pub rebuild_after: Duration,
+    /// How long the nodes must be steady, and then uneven, before vDisks move between them unasked
+    #[arg(long, value_name = "PERIOD|off", default_value = "15s", value_parser = or_off(parse_period))]
+    pub rebalance_after: OrOff<Duration>,
     /// Send calls for bids to this multicast group, such as 239.1.2.3:7421, and not to each node; give
     /// it to all nodes or to none
     #[arg(long, value_name = "ADDR", requires = "etcd", value_parser = parse_group)]
@@ -85,6 +88,8 @@ pub enum NodeCommand {
         #[command(flatten)]
         waiting: Waiting,
     },
+    /// Spread the vDisks evenly over the nodes and their shards now; hosts see no error
+    Rebalance,
     /// Drop a stopped node from the cluster for good, and rebuild what it held
     Remove {
         name: String,
@@ -92,6 +97,9 @@ pub enum NodeCommand {
         /// unreadable ranges, or stay offline
         #[arg(long)]
         accept_data_loss: bool,
+        /// Even if that takes a protected vDisk back to an earlier state
+        #[arg(long, requires = "accept_data_loss")]
+        even_protected: bool,
         #[command(flatten)]
         consent: Consent,
     },

@@ -24,13 +24,20 @@ pub enum VdiskCommand {
         #[arg(value_name = "NAME[@SNAP]")]
         image: ImageName,
     },
-    /// Change a vDisk's replicas, tier or limits, while it is served
+    /// Change a vDisk's replicas, tier, limits, node or protection, while it is served
     Set {
         name: String,
         #[command(flatten)]
         settings: Settings,
         #[command(flatten)]
         waiting: Waiting,
+    },
+    /// Give a vDisk another name, and so another NQN and IQN; no host may be attached
+    Rename {
+        name: String,
+        /// Lower-case letters, digits, '-' and '.'
+        #[arg(value_name = "NEW")]
+        new_name: String,
     },
     /// Have another node serve a vDisk, with its sources and clones; hosts see no error
     Move { name: String, node: String },

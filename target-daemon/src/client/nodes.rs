@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use api::{
-    LossView, NodeState, NodeView, PathView, RemovalView, Request, Status, VdiskState, bail,
-    ensure, err, printable, show_count, show_seconds, show_size, word,
+    LossView, MoveView, NodeState, NodeView, PathView, RebalanceView, RemovalView, Request, Status,
+    VdiskState, bail, ensure, err, printable, show_count, show_seconds, show_size, word,
 };
 use serde::Serialize;
 
@@ -56,7 +56,7 @@ pub fn run(client: &Client, command: NodeCommand) -> Result<()> {
         NodeCommand::List => client.show(&nodes_of(client.status()?)?, |it| nodes(it)),
         NodeCommand::Drain { name, cancel: true, .. } => {
             client.show_answer(&Request::NodeCancelDrain { name }, |NodeView { name, .. }| {
-                format!("Node {name} is back in service. `sidestep vdisk move` gives it vDisks.")
+                format!("Node {name} is back in service. `sidestep node rebalance` gives it its share of the vDisks now.")
             })
         }
         NodeCommand::Drain { name, keep_data, waiting, .. } => {
@@ -65,11 +65,12 @@ pub fn run(client: &Client, command: NodeCommand) -> Result<()> {
             let hosts_without_other_path = sole_paths(client, &node)?;
             client.show(&Drained { node, hosts_without_other_path }, |it| it.describe(keep_data))
         }
-        NodeCommand::Remove { name, accept_data_loss, consent } => {
+        NodeCommand::Rebalance => client.show_answer(&Request::NodeRebalance, rebalance),
+        NodeCommand::Remove { name, accept_data_loss, even_protected, consent } => {
             let harm = format!("node {name} can never come back with its data");
             let question = || Ok(format!("Give up node {name} and all that its disks hold?"));
             confirm(&consent, &harm, question)?;
-            client.show_answer(&Request::NodeRemove { name, accept_data_loss }, removal)
+            client.show_answer(&Request::NodeRemove { name, accept_data_loss, even_protected }, removal)
         }
     }
 }
@@ -112,6 +113,20 @@ fn await_drain(client: &Client, name: &str, awaits_data: bool) -> Result<NodeVie
         let (vdisks, used) = (show_count(node.vdisks.len(), "vDisk"), show_size(node.used_bytes));
         meter.show_and_rest(&format!("node {name} has {vdisks} and {used}"), None);
     }
+}
+
+fn rebalance(RebalanceView { moved, left_out, nodes }: &RebalanceView) -> String {
+    let in_words = |MoveView { vdisk, from, to, shard }: &MoveView| match shard {
+        Some(shard) if from == to => format!("Moved vDisk {vdisk} to shard {shard} of node {to}."),
+        _ => format!("Moved vDisk {vdisk} from node {from} to node {to}."),
+    };
+    let mut lines: Vec<_> = moved.iter().map(in_words).collect();
+    lines.extend(moved.is_empty().then(|| "Nothing moved.".into()));
+    lines
+        .extend(left_out.iter().map(|it| format!("Node {} was left out: {}.", it.node, it.reason)));
+    let loads = nodes.iter().map(|it| format!("{} has {}", it.name, it.vdisks.len()));
+    lines.push(format!("Of the vDisks, {}.", Vec::from_iter(loads).join(", ")));
+    lines.join("\n")
 }
 
 fn removal(RemovalView { node, lost, damaged }: &RemovalView) -> String {

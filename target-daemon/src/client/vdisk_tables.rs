@@ -28,6 +28,7 @@ pub fn vdisks(vdisks: &[VdiskView]) -> String {
             count => show_count(count, "host"),
         }),
         ("HOSTS", |it| it.hosts.len().to_string()),
+        ("PROTECTED", |it| if it.protected { "yes" } else { "no" }.into()),
         ("NQN", |it| it.nqn.clone()),
     ];
     let note = |it: &VdiskView| Some(format!("\n{}: {}", it.name, printable(it.reason.as_ref()?)));
@@ -40,7 +41,7 @@ fn state(vdisk: &VdiskView) -> String {
 
 pub fn new_vdisk(vdisk: &VdiskView, status: &Status) -> String {
     let (size, replicas) = (show_size(vdisk.size_bytes), show_count(vdisk.replicas, "replica"));
-    let made = format!("Made vDisk {}: {size}, {replicas}.", vdisk.name);
+    let made = format!("Made vDisk {}: {size}, {replicas}.{}", vdisk.name, notes(vdisk));
     match &vdisk.attach_commands(status)[..] {
         [] if status.nvme_tcp.is_empty() && status.iscsi.is_empty() => made,
         [] => format!("{made} No host can attach it yet: see `sidestep vdisk allow`."),
@@ -62,6 +63,8 @@ fn attached(hosts: &[HostView]) -> impl Iterator<Item = (&'static str, String)> 
 pub fn vdisk(vdisk: &VdiskView) -> String {
     let mut rows = vec![("Name", vdisk.name.clone()), ("State", state(vdisk))];
     rows.extend(vdisk.reason.clone().map(|reason| ("", reason)));
+    rows.extend(preference(vdisk).map(|words| ("Node", words)));
+    rows.extend(vdisk.protected.then(|| ("Protected", "from deletion and rollback".into())));
     rows.extend([
         ("Size", show_size(vdisk.size_bytes)),
         ("Space", space(vdisk.used_bytes, vdisk.data_bytes, vdisk.shared_bytes)),
@@ -110,7 +113,27 @@ fn limits(limits: Limits) -> String {
 }
 
 pub fn set(vdisk: &VdiskView) -> String {
-    format!("vDisk {} has {}. Limits: {}.", vdisk.name, placement(vdisk), limits(vdisk.limits))
+    let (placement, limits) = (placement(vdisk), limits(vdisk.limits));
+    format!("vDisk {} has {placement}. Limits: {limits}.{}", vdisk.name, notes(vdisk))
+}
+
+fn preference(vdisk: &VdiskView) -> Option<String> {
+    match &vdisk.preferred_node {
+        Some(node) if vdisk.node.as_ref() == Some(node) => Some(format!("prefers node {node}")),
+        Some(node) => Some(format!("prefers node {node}, and goes there when it can")),
+        None => vdisk.moved_by_hand.then(|| "was moved by hand, and is not spread".into()),
+    }
+}
+
+/// Each sentence has a space before it.
+fn notes(vdisk: &VdiskView) -> String {
+    let preference = preference(vdisk).filter(|_| vdisk.preferred_node.is_some());
+    let notes = vdisk.protected.then(|| "is protected".into()).into_iter().chain(preference);
+    notes.map(|note| format!(" It {note}.")).collect()
+}
+
+pub fn renamed(old_name: &str, VdiskView { name, nqn, iqn, .. }: &VdiskView) -> String {
+    format!("Renamed vDisk {old_name} to {name}. Hosts now attach it as:\n  {nqn}\n  {iqn}")
 }
 
 pub fn access(vdisk: &VdiskView) -> String {

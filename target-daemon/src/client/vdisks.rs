@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use api::{
-    AccessChange, ImageName, Request, SecretChange, SnapshotView, VdiskView, ensure, err,
+    AccessChange, ImageName, Request, SecretChange, Settings, SnapshotView, VdiskView, ensure, err,
     show_count, show_size,
 };
 
@@ -15,13 +15,19 @@ use crate::cli::{Consent, Secrets, VdiskCommand};
 
 pub fn run(client: &Client, command: VdiskCommand) -> Result<()> {
     use VdiskCommand::*;
-    let make = |request| client.ask(&request).and_then(|vdisk| show_new(client, &vdisk));
+    let wanted = match &command {
+        Create { new, .. } | Clone { new, .. } | Import { new, .. } => new.settings.clone(),
+        Set { settings, .. } => settings.clone(),
+        _ => Settings::default(),
+    };
+    let checked = |vdisk: Result<_>| check_heeded(&wanted, vdisk?);
+    let make = |request| show_new(client, &checked(client.ask(&request))?);
     let change_access =
         |name, change| client.show_answer(&Request::VdiskAccess { name, change }, tables::access);
     match command {
         Create { new, size } => make(Request::VdiskCreate { new, size_bytes: size }),
         Clone { source, new } => make(Request::VdiskClone { source, new }),
-        Import { new, image } => show_new(client, &import::run(client, new, &image)?),
+        Import { new, image } => show_new(client, &checked(import::run(client, new, &image))?),
         Export { image, file, consent } => export::run(client, image, &file, &consent),
         List => client.show(&vdisks(client)?, |it| tables::vdisks(it)),
         Show { image } => match image.snapshot {
@@ -29,9 +35,13 @@ pub fn run(client: &Client, command: VdiskCommand) -> Result<()> {
             Some(_) => client.show(&find_snapshot(client, &image)?, tables::snapshot),
         },
         Set { name, settings, waiting } => {
-            let vdisk = client.ask(&Request::VdiskSet { name, settings })?;
+            let vdisk = checked(client.ask(&Request::VdiskSet { name, settings }))?;
             let vdisk = if waiting.wait { await_moves(client, vdisk)? } else { vdisk };
             client.show(&vdisk, tables::set)
+        }
+        Rename { name, new_name } => {
+            let request = Request::VdiskRename { name: name.clone(), new_name };
+            client.show_answer(&request, |it| tables::renamed(&name, it))
         }
         Move { name, node } => {
             let in_words = |it: &VdiskView| format!("Node {node} serves vDisk {}.", it.name);
@@ -61,6 +71,19 @@ pub fn run(client: &Client, command: VdiskCommand) -> Result<()> {
             Some(_) => delete_snapshot(client, image, &consent),
         },
     }
+}
+
+/// A daemon that has not been restarted since an upgrade ignores what it does not know.
+fn check_heeded(settings: &Settings, vdisk: VdiskView) -> Result<VdiskView> {
+    let lacks_node = settings.preferred_node().is_some() && vdisk.preferred_node.is_none();
+    ensure!(
+        !lacks_node && (vdisk.protected || !settings.protect),
+        FailedPrecondition,
+        "the daemon is of an older release, and has ignored --protect and --node: restart it, and \
+         give them to `sidestep vdisk set {}`",
+        vdisk.name
+    );
+    Ok(vdisk)
 }
 
 fn show_new(client: &Client, vdisk: &VdiskView) -> Result<()> {

@@ -38,6 +38,7 @@ pub struct Enrolment {
     pub cluster_membership: ClusterMembership,
     pub run: u64,
     pub rebuild_after: Duration,
+    pub rebalance_after: Option<Duration>,
 }
 
 impl Enrolment {
@@ -94,6 +95,7 @@ impl Enrolment {
             cluster_membership: cluster_membership.cloned().unwrap_or_else(new_member),
             run,
             rebuild_after: options.rebuild_after,
+            rebalance_after: options.rebalance_after.into(),
         }))
     }
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::TcpStream;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use api::ensure;
@@ -13,7 +14,7 @@ use cluster::{LocalNode, Start, View, membership};
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use node::control::EtcdEvent;
 use node::control::commands::lifecycle;
-use node::shard::{Service, Topology};
+use node::shard::{HomeTable, Service, Topology};
 use parking_lot::Mutex;
 use shards::{Network, Shards, socket};
 use store::{Pool, Tender};
@@ -97,7 +98,7 @@ impl Membership {
         shards: Arc<Shards>,
         serve: impl Fn(TcpStream) + Clone + Send + 'static,
     ) -> Result<()> {
-        self.follow_etcd(control)?;
+        self.follow_etcd(control, shards.homes().clone())?;
         let Enrolment { listener, cluster_membership: membership, .. } = &self.enrolment;
         info!(cluster = %membership.cluster, node = membership.name, peer = %listener.local_addr()?, "in the cluster");
         let (own, bidders) = (self.clone(), shards.clone());
@@ -113,18 +114,20 @@ impl Membership {
         spawn("peers", move || own.connector().listen(&own.enrolment.listener, take))
     }
 
-    fn follow_etcd(self: &Arc<Self>, control: &ControlHandle) -> Result<()> {
+    fn follow_etcd(self: &Arc<Self>, control: &ControlHandle, homes: HomeTable) -> Result<()> {
         self.lease.renew(false)?;
         let (view, node) = (View::of(self.etcd().list()?)?, self.node.clone());
         self.connector().set_addresses(view.addresses());
+        let in_ns = |period: Duration| period.as_nanos().try_into().unwrap_or(u64::MAX);
         let start = Start {
             run: self.enrolment.run,
             cluster_membership: self.enrolment.cluster_membership.clone(),
             view,
-            grace_ns: self.enrolment.rebuild_after.as_nanos().try_into().unwrap_or(u64::MAX),
+            grace_ns: in_ns(self.enrolment.rebuild_after),
             unix_seconds: unix_seconds(),
         };
-        control.run(|task| lifecycle::follow_etcd(task, node, start));
+        let after_ns = self.enrolment.rebalance_after.map(in_ns);
+        control.run(move |task| lifecycle::follow_etcd(task, node, start, homes, after_ns));
         let run = |name, body: fn(&Self, &ControlHandle, &Client)| {
             let (own, control, etcd) = (self.clone(), control.clone(), self.etcd().clone());
             spawn(name, move || body(&own, &control, &etcd))

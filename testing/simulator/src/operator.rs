@@ -10,7 +10,7 @@ use catalog::{ClusterMembership, Contents, Joiner, Role, Stage as Life};
 use cluster::membership::{self, Admission};
 use cluster::records::Owner;
 use cluster::{LocalNode, Start};
-use node::control::commands::{disks, lifecycle, nodes, vdisks};
+use node::control::commands::{disks, lifecycle, owners, vdisks};
 use node::control::{Content, Edit, Found, Task};
 use node::shard::Image;
 use placement_core::DiskId;
@@ -157,7 +157,8 @@ async fn follow_etcd(node: &Handle, enrolment: Enrolment) {
         }
     };
     let start = node.with_etcd(begin).await;
-    node.run(|task| lifecycle::follow_etcd(task, shared, start)).await
+    let homes = node.with(|control, _| control.router.homes().clone()).await;
+    node.run(|task| lifecycle::follow_etcd(task, shared, start, homes, None)).await
 }
 
 async fn enlist(node: &Handle, id: DiskId, drive: usize) {
@@ -257,7 +258,7 @@ pub async fn obey(node: Handle, order: Order) -> Result<()> {
             create(name, None, Content::CloneOf(snapshot)).await
         }
         Order::Delete(image) => node.run(move |task| vdisks::delete(task, image)).await,
-        Order::Move { vdisk, to } => node.run(|task| nodes::move_vdisk(task, vdisk, to)).await,
+        Order::Move { vdisk, to } => node.run(|task| owners::move_vdisk(task, vdisk, to)).await,
         Order::Drain(disk) => node.run(move |task| disks::drain(task, disk)).await,
         Order::Stop => {
             // A node that etcd has failed cannot stop in good order.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use api::Result;
 use catalog::{Catalog, ClusterMembership, Stage};
 use cluster::membership::Admission;
+use cluster::spreader::Spreader;
 use cluster::{LocalNode, Reconciler, Start};
 use placement_core::{DiskId, NodeId, RackId};
 use store::Lag;
@@ -15,9 +16,9 @@ use store::time::SECOND;
 use tracing::warn;
 
 use super::{disks, vdisks};
-use crate::control::ownership::OnEtcd;
+use crate::control::ownership::{OnEtcd, Spreading};
 use crate::control::{Action, Found, Task};
-use crate::shard::Command;
+use crate::shard::{Command, HomeTable};
 
 /// How long a start waits for the cluster to settle, before it says `ready` all the same.
 const SETTLING_TIMEOUT_NS: u64 = 8 * SECOND;
@@ -67,9 +68,18 @@ pub async fn set_name_prefix(task: Task, prefix: String) {
     }
 }
 
-/// From here on etcd says which vDisks this node owns.
-pub async fn follow_etcd(task: Task, node: Arc<LocalNode>, start: Start) {
-    task.ownership_mut().follow(OnEtcd::new(Reconciler::new(node, start, task.now_ns())));
+/// From here on etcd says which vDisks this node owns. They spread by themselves once the nodes
+/// have been steady, and then uneven, for `rebalance_after_ns` each.
+pub async fn follow_etcd(
+    task: Task,
+    node: Arc<LocalNode>,
+    start: Start,
+    homes: HomeTable,
+    rebalance_after_ns: Option<u64>,
+) {
+    let spreading = Spreading::new(Spreader::new(node.number(), rebalance_after_ns), homes);
+    let reconciler = Reconciler::new(node, start, task.now_ns());
+    task.ownership_mut().follow(OnEtcd::new(reconciler, spreading));
     task.vdisks_mut().leave_slots_to_cluster();
 }
 

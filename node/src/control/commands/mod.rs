@@ -3,4 +3,5 @@
 pub mod disks;
 pub mod lifecycle;
 pub mod nodes;
+pub mod owners;
 pub mod vdisks;

@@ -1,17 +1,16 @@
 //! Which node serves a vDisk, and which others could.
 
-use api::{Result, ensure, err};
+use api::{Result, bail, ensure};
 use catalog::Role;
 use cluster::View;
 use cluster::kv::Revision;
-use cluster::records::{NodeNumber, NodeStage};
+use cluster::records::{NodeNumber, NodeRecord, NodeStage};
 use store::time::SECOND;
-use tracing::info;
 
 use super::lifecycle::in_cluster;
 use crate::control::capacity::check_node_emptying;
 use crate::control::ownership::Ownership;
-use crate::control::{MemberDisk, Parts, Phase, Task, find_vdisk};
+use crate::control::{Claim, MemberDisk, Parts, Phase, Task};
 
 /// Longer than a hand-over that ends in an abandonment, and a recovery after it.
 pub const MOVE_TIMEOUT_NS: u64 = 60 * SECOND;
@@ -19,64 +18,65 @@ pub const MOVE_TIMEOUT_NS: u64 = 60 * SECOND;
 const OWNER_TIMEOUT_NS: u64 = 10 * SECOND;
 const CATCH_UP_TIMEOUT_NS: u64 = 3 * SECOND;
 
-pub fn find_node(view: &View, name: &str) -> Result<NodeNumber> {
-    let absence = || err!(NotFound, "there is no node {name:?}: see `sidestep node list`");
-    view.node_named(name).ok_or_else(absence)
+/// Where a command on a vDisk is to run.
+pub enum Location {
+    /// Or nowhere, if there is no such vDisk. It does not move unasked while the claim lasts.
+    Here(Claim),
+    At(NodeNumber),
 }
 
-/// The other node that serves a vDisk, if one does. It waits for one that is between owners.
-pub async fn locate(task: Task, name: String, must_be_here: bool) -> Result<Option<NodeNumber>> {
+/// It waits for a vDisk that is between owners. A command that another node has sent goes further
+/// only if this one has just handed the vDisk over, since otherwise its own view may be the old one.
+pub async fn locate(task: Task, name: String, is_from_peer: bool) -> Result<Location> {
     // `Some` once the vDisk is known to be missing, is served here, or has an owner within reach.
     let find = || {
         let (ownership, vdisks) = (task.ownership(), task.vdisks());
         let view = ownership.view();
-        let Some(id) = view.vdisk_named(&name).map(|it| it.vdisk.id) else { return Some(None) };
+        let Some(record) = view.vdisk_named(&name) else { return Some(None) };
+        let id = record.vdisk.id;
         let is_served = ownership.epoch_of(id).is_some() && !vdisks.is(id, &Phase::Opening);
+        let may_pass_on =
+            !is_from_peer || in_cluster(&task, |it| it.spreader().has_lately_handed(record.family));
         match view.owner_of(id)? {
             owner if ownership.is_own(owner) => is_served.then_some(None),
-            owner => (!must_be_here && ownership.reaches(owner)).then_some(Some(owner)),
+            owner => (may_pass_on && ownership.reaches(owner)).then_some(Some(owner)),
         }
     };
     task.at_most(OWNER_TIMEOUT_NS, || find().is_some()).await;
-    find().ok_or_else(|| {
-        err!(Unavailable, "no node within reach serves vDisk {name}: see `sidestep status`")
-    })
+    match find() {
+        Some(Some(owner)) => Ok(Location::At(owner)),
+        Some(None) => Ok(Location::Here(keep_here(task, name).await)),
+        None => {
+            bail!(Unavailable, "no node within reach serves vDisk {name}: see `sidestep status`")
+        }
+    }
+}
+
+/// Keeps the vDisk that has this name, or is about to get it, from moving unasked.
+pub async fn keep_here(task: Task, name: String) -> Claim {
+    task.vdisks_mut().keep_here(name)
 }
 
 fn other_takers(ownership: &Ownership) -> impl Iterator<Item = NodeNumber> {
     ownership.view().takers().filter(|&node| !ownership.is_own(node) && ownership.reaches(node))
 }
 
-/// The other node that is to make a new vDisk, if this one is drained.
-pub fn place(ownership: &Ownership) -> Option<NodeNumber> {
+/// The other node that is to make a new vDisk: its preferred one, or any if this one is drained.
+pub fn place(ownership: &Ownership, preferred: Option<&str>) -> Option<NodeNumber> {
+    let preferred = preferred.and_then(|name| ownership.view().node_named(name));
     let mut active = ownership.view().nodes.iter().filter(|it| it.1.stage == NodeStage::Active);
-    other_takers(ownership).next().filter(|_| !active.any(|(&node, _)| ownership.is_own(node)))
+    let is_drained = !active.any(|(&node, _)| ownership.is_own(node));
+    (other_takers(ownership).find(|&node| Some(node) == preferred))
+        .or_else(|| other_takers(ownership).next().filter(|_| is_drained))
 }
 
-/// Returns once this node has let go of it.
-pub async fn move_vdisk(task: Task, vdisk: String, to: String) -> Result<()> {
-    let id = find_vdisk(task.catalog().contents(), &vdisk)?.id;
-    let node = find_node(task.ownership().view(), &to)?;
-    let epoch = task.check_owned(id)?;
-    check_successor(&task.ownership(), node, &to)?;
-    let is_own = task.ownership().is_own(node);
-    if !is_own && task.ownership_mut().tell(|it| it.hand_over(id, node)) == Some(true) {
-        info!(vdisk, node = to, "handing a vDisk over");
-        task.at_most(MOVE_TIMEOUT_NS, || task.ownership().epoch_of(id) != Some(epoch)).await;
-        task.at_most(MOVE_TIMEOUT_NS, || !task.vdisks().phases().contains_key(&id)).await;
-    }
-    Ok(())
-}
-
-fn check_successor(ownership: &Ownership, node: NodeNumber, name: &str) -> Result<()> {
-    let is_in_reach = ownership.view().alive.contains_key(&node) && ownership.reaches(node);
-    ensure!(is_in_reach, Unavailable, "node {name} is out of reach");
-    ensure!(
-        ownership.view().nodes[&node].stage == NodeStage::Active,
+/// Refuses what a node of an older release would ignore, or undo.
+pub fn check_upgraded(view: &View, what: &str) -> Result<()> {
+    let Some(NodeRecord { name, .. }) = view.node_of_older_release() else { return Ok(()) };
+    bail!(
         FailedPrecondition,
-        "node {name} is drained: run `sidestep node drain {name} --cancel` first"
-    );
-    Ok(())
+        "node {name} last ran a release that knows no {what}: upgrade and start it, or remove it"
+    )
 }
 
 /// Refuses to drain this node if the others could not take its place.

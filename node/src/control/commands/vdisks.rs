@@ -2,13 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use api::{ImageName, NewVdisk, Result, check_name, ensure, err};
+use api::{ImageName, NewVdisk, Result, bail, check_name, ensure, err};
 use catalog::{Snapshot, Stage, VDisk};
 use tracing::warn;
 
+use super::owners::set_moved_by_hand;
 use crate::control::capacity::check_placement;
-use crate::control::edits::check_unused;
+use crate::control::edits::{check_unprotected, check_unused};
 use crate::control::ownership::Decision;
+use crate::control::preferences::check_preference;
 use crate::control::{Claim, Content, Edit, Phase, Task, UsedBytes, find_image, find_vdisk};
 use crate::shard::{Command, Image, VdiskId};
 
@@ -16,11 +18,9 @@ use crate::shard::{Command, Image, VdiskId};
 pub async fn create(task: Task, new: NewVdisk, content: Content, used: UsedBytes) -> Result<VDisk> {
     check_name(&new.name, "vDisk")?;
     task.check_writable()?;
-    let (uuid, name) = (task.new_uuid(), &new.name);
-    let is_free = task.catalog().contents().vdisk_named(name).is_none()
-        && task.ownership().view().vdisk_named(name).is_none();
-    ensure!(is_free, AlreadyExists, "vDisk {name} exists already");
-    let vdisk = content.draft(task.catalog().contents(), new, uuid)?;
+    check_free(&task, &new.name)?;
+    let vdisk = content.draft(task.catalog().contents(), new, task.new_uuid())?;
+    check_preference(task.catalog().contents(), task.ownership().view(), &vdisk)?;
     vdisk.source.map(|source| task.check_owned(source.vdisk)).transpose()?;
     check_placement(task.catalog().contents(), &task.disks(), &vdisk, &used)?;
     record(&task, vdisk.clone()).await?;
@@ -28,11 +28,57 @@ pub async fn create(task: Task, new: NewVdisk, content: Content, used: UsedBytes
     Ok(vdisk)
 }
 
+fn check_free(task: &Task, name: &str) -> Result<()> {
+    let is_free = task.catalog().contents().vdisk_named(name).is_none()
+        && task.ownership().view().vdisk_named(name).is_none();
+    ensure!(is_free, AlreadyExists, "vDisk {name} exists already");
+    Ok(())
+}
+
 /// After an error nothing has changed.
 pub async fn edit(task: Task, id: VdiskId, edit: Edit) -> Result<()> {
     let mut vdisk = entry_to_edit(&task, id)?;
+    let sets_node = matches!(&edit, Edit::Set(settings, _) if settings.node.is_some());
     edit.apply(&mut vdisk, task.catalog().contents(), &task.disks())?;
-    record(&task, vdisk).await
+    if sets_node {
+        check_preference(task.catalog().contents(), task.ownership().view(), &vdisk)?;
+    }
+    task.vdisks_mut().record(&mut task.catalog_mut(), vdisk)?;
+    if sets_node {
+        set_moved_by_hand(&task, id, false)?;
+    }
+    task.commit_vdisk(id).await
+}
+
+/// Hosts know a vDisk and its snapshots by its name, so none may be attached. One that attaches
+/// through another node meanwhile is disconnected.
+pub async fn rename(task: Task, name: String, new_name: String) -> Result<VdiskId> {
+    check_name(&new_name, "vDisk")?;
+    let id = find_vdisk(task.catalog().contents(), &name)?.id;
+    task.check_owned(id)?;
+    check_free(&task, &new_name)?;
+    if let Some(purpose) = task.vdisks().claim_on(id) {
+        bail!(InUse, "{purpose} is using it");
+    }
+    let image = Image { vdisk: id, snapshot: None };
+    let _claim = task.vdisks_mut().claim(image, "a rename");
+    task.ask_shard(Command::BlockAttach { image, token: task.id() }).await?;
+    let renaming = async {
+        let mut vdisk = entry_to_edit(&task, id)?;
+        check_free(&task, &new_name)?;
+        vdisk.name.clone_from(&new_name);
+        let recorded = record(&task, vdisk).await;
+        let is_undone = task.vdisks_mut().take_restored_name(id);
+        ensure!(!is_undone, AlreadyExists, "another node has just named a vDisk {new_name}");
+        recorded.map(|()| id)
+    };
+    let outcome = renaming.await;
+    task.tell_shard(Command::UnblockAttach(image));
+    outcome
+}
+
+fn check_emptiable(task: &Task, id: VdiskId) -> Result<()> {
+    task.catalog().contents().vdisk(id).map_or(Ok(()), check_unprotected)
 }
 
 fn entry_to_edit(task: &Task, id: VdiskId) -> Result<VDisk> {
@@ -51,6 +97,10 @@ async fn record(task: &Task, vdisk: VDisk) -> Result<()> {
 
 /// Returns once what was kept only for the vDisk or snapshot has given back its slots.
 pub async fn delete(task: Task, image: Image) -> Result<()> {
+    // Nobody is to disconnect hosts for a deletion that is refused all the same.
+    if image.snapshot.is_none() {
+        check_emptiable(&task, image.vdisk)?;
+    }
     task.ask_shard(Command::BlockAttach { image, token: task.id() }).await?;
     let deletion = async {
         task.check_owned(image.vdisk)?;
@@ -99,7 +149,11 @@ pub async fn roll_back(task: Task, name: ImageName) -> Result<Image> {
     let _claim = task.vdisks_mut().claim(image, "a rollback");
     // The snapshot may be so new that a crash would still take it back.
     task.commit_vdisk(image.vdisk).await?;
-    (task.ask_shard(Command::RollBack { to: image, token: task.id() }).await)
+    let rollback = async {
+        check_emptiable(&task, image.vdisk)?;
+        task.ask_shard(Command::RollBack { to: image, token: task.id() }).await
+    };
+    (rollback.await)
         .map_err(|error| error.context(format_args!("cannot roll back vDisk {}", name.vdisk)))?;
     Ok(image)
 }

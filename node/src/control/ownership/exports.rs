@@ -24,6 +24,11 @@ pub(super) struct Exports {
 }
 
 impl Exports {
+    /// What the shards were last told of a vDisk.
+    pub fn last_shown(&self, id: VdiskId) -> Option<(VDisk, Paths)> {
+        self.shown.get(&id).map(|(_, vdisk, paths)| (vdisk.clone(), paths.clone()))
+    }
+
     pub fn follow(&mut self, view: &View, own: NodeNumber, vdisks: &Vdisks) -> Vec<Decision> {
         let has_new_shape =
             self.shape_version.replace(view.shape_version) != Some(view.shape_version);

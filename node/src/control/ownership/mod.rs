@@ -4,6 +4,7 @@
 
 mod exports;
 mod on_etcd;
+mod spreading;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -19,6 +20,7 @@ use vdisk::Paths;
 use crate::shard::VdiskId;
 pub(super) use on_etcd::OnEtcd;
 pub use on_etcd::{EtcdEvent, EtcdStatus};
+pub(super) use spreading::{Spreading, Work};
 
 /// How often a node of a cluster must be polled. The reconciler's timeouts are seconds.
 pub(super) const TICK_NS: u64 = 100 * MILLISECOND;
@@ -27,6 +29,10 @@ pub(super) enum Decision {
     Commit(Transaction),
     /// Open those of the catalog's vDisks that are not open.
     Open,
+    /// The same for a family that this node has taken, as the shards last saw it.
+    Adopt(Vec<(VDisk, Paths)>),
+    /// It cannot have its new name, and is to have this one again.
+    RestoreName(VdiskId, String),
     Release(Vec<VdiskId>),
     Abandon(Vec<VdiskId>),
     /// These have been dropped from the catalog.

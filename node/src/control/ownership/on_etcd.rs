@@ -4,12 +4,15 @@ use std::collections::{BTreeMap, VecDeque};
 
 use catalog::{Catalog, ClusterMembership, Stage, Ticket};
 use cluster::kv::{Revision, Update};
+use cluster::records::NodeNumber;
+use cluster::spreader::{Move, Spreader};
 use cluster::{Action, Held, Reconciler, View, ViewError, etcd};
 use store::time::SECOND;
 use tracing::{info, warn};
 
 use super::Decision;
 use super::exports::Exports;
+use super::spreading::{Spreading, Work};
 use crate::control::vdisks::{Phase, Vdisks};
 use crate::shard::VdiskId;
 
@@ -41,6 +44,7 @@ pub struct EtcdStatus {
 pub(in crate::control) struct OnEtcd {
     #[getset(get = "pub", get_mut = "pub(super)")]
     reconciler: Reconciler<Ticket>,
+    spreading: Spreading,
     #[new(default)]
     exports: Exports,
     /// Adopted in the middle of an import.
@@ -134,8 +138,9 @@ impl OnEtcd {
                 vdisks.iter().for_each(|it| info!(vdisk = it.name, epoch, "taking over a vDisk"));
                 let importing = vdisks.iter().filter(|vdisk| vdisk.stage == Stage::Importing);
                 self.stale_imports.extend(importing.map(|vdisk| vdisk.id));
+                let shown = vdisks.iter().filter_map(|it| self.exports.last_shown(it.id)).collect();
                 catalog.adopt_vdisks(vdisks);
-                Decision::Open
+                Decision::Adopt(shown)
             }
             Action::Release(vdisks) => Decision::Release(vdisks),
             Action::Abandon(vdisks) => Decision::Abandon(vdisks),
@@ -144,8 +149,9 @@ impl OnEtcd {
                     "the vDisk lost its owner meanwhile, so the change may not have been made";
                 self.disown(catalog, vdisks, has_lost_edits.then_some(reason))
             }
+            Action::RestoreName(vdisk, name) => Decision::RestoreName(vdisk, name),
             Action::Reject(vdisk) => {
-                let reason = "another node has just made a vDisk of that name";
+                let reason = "another node has just given that name to a vDisk";
                 self.disown(catalog, vec![vdisk], Some(reason))
             }
         })
@@ -260,6 +266,29 @@ impl OnEtcd {
             self.reopen_at_ns = now_ns + REOPEN_NS;
             Decision::Open
         })
+    }
+
+    pub fn spreader(&self) -> &Spreader {
+        self.spreading.spreader()
+    }
+
+    /// Begins the hand-overs that are due unasked. Follow with `poll`.
+    pub fn spread(&mut self, work: Work, now_ns: u64) {
+        let work = self.trouble().is_none().then_some(work);
+        self.spreading.poll(&mut self.reconciler, work, now_ns);
+    }
+
+    /// False if the vDisk is not served here.
+    pub fn hand_over(&mut self, vdisk: VdiskId, to: NodeNumber, now_ns: u64) -> bool {
+        self.spreading.hand_over(&mut self.reconciler, vdisk, to, now_ns)
+    }
+
+    pub fn moves_now(&self, work: Work, now_ns: u64) -> Vec<Move> {
+        self.spreading.moves_now(&self.reconciler, work, now_ns)
+    }
+
+    pub fn due_at(&self, work: Work, vdisk: VdiskId, now_ns: u64) -> Option<NodeNumber> {
+        self.spreading.due_at(&self.reconciler, work, vdisk, now_ns)
     }
 
     /// What the shards and the list of disks have yet to learn of the other nodes.

@@ -12,6 +12,7 @@ use super::lobby::Applicant;
 use super::warnings::Warnings;
 use crate::shard::clock::Clock;
 use crate::shard::commands::ExportKey;
+use crate::shard::home_table::Anchor;
 use crate::shard::intake::Intake;
 use crate::shard::io::{Io, SocketEvent};
 use crate::shard::link::Change;
@@ -25,6 +26,7 @@ struct Attachment {
     export: ExportKey,
     address: Address,
     pass: Pass,
+    _anchor: Option<Anchor>,
     is_closing: bool,
     /// When its host last seemed stuck.
     seemed_stuck_ns: Option<u64>,
@@ -56,7 +58,7 @@ impl<I: Io> Attached<I> {
         io: &mut I,
         exports: &mut Exports,
         (export, pass): (ExportKey, Pass),
-        Applicant { protocol, socket, request, unread }: Applicant<I::Stream>,
+        Applicant { protocol, socket, request, unread, anchor }: Applicant<I::Stream>,
         seed: [u8; 32],
     ) -> usize {
         let key = self.connections.vacant_key();
@@ -64,7 +66,14 @@ impl<I: Io> Attached<I> {
             sockets.accept(request, pass.clone(), seed, socket.ends.peer, self.clock.now_ns())
         });
         exports.touch(export).count_hosts();
-        let it = Attachment { export, address, pass, is_closing: false, seemed_stuck_ns: None };
+        let it = Attachment {
+            export,
+            address,
+            pass,
+            _anchor: anchor,
+            is_closing: false,
+            seemed_stuck_ns: None,
+        };
         self.connections.add(socket, &unread, it);
         // A receive would tell of a hang-up only after every command sent before it had been run.
         self.connections[key].0.watch_hang_up(io);

@@ -339,7 +339,8 @@ impl Exports {
             (image.snapshot.is_some(), self.node, self.clock.now_ns());
         let gate = Gate::new(uuid.into(), reservations.clone()).with_read_only(is_read_only);
         let (reservations, budget) = (gate.reservations().clone(), self.budget.for_export());
-        let forwarder = node.map(|node| Forwarder::new(node, &reservations, now_ns).into());
+        let forwarder =
+            node.map(|node| Forwarder::new(node, &reservations, now_ns).named(name.clone()).into());
         let config =
             ExportConfig { name, uuid, size_bytes, is_read_only, node, reservations, budget };
         let front_ends = FrontEnds::new(|driver| Some(driver.open(&config)));

@@ -8,6 +8,7 @@ use vdisk::frontend::{AttachRequest, Handshake, Refusal, SlowHandshake};
 use super::directory::Directory;
 use super::warnings::Warnings;
 use crate::shard::clock::Clock;
+use crate::shard::home_table::Anchor;
 use crate::shard::io::{Io, Socket, SocketEvent};
 use crate::shard::link::{Change, Link};
 use crate::shard::socket_table::{Kind, Table};
@@ -24,6 +25,8 @@ pub struct Applicant<S> {
     pub socket: Socket<S>,
     pub request: Box<dyn AttachRequest>,
     pub unread: Vec<u8>,
+    /// Once its vDisk has been looked up.
+    pub anchor: Option<Anchor>,
 }
 
 /// It never receives and sends at once, so the socket is off the ring when the time comes to move.
@@ -134,7 +137,7 @@ impl<I: Io> Lobby<I> {
         let (link, Newcomer { protocol, stage, .. }) = self.remove(key);
         let Stage::Named(request) = stage else { return None };
         let unread = link.unread().to_vec();
-        Some(Applicant { protocol, request, unread, socket: link.into_socket() })
+        Some(Applicant { protocol, request, unread, socket: link.into_socket(), anchor: None })
     }
 
     pub fn refuse(&mut self, io: &mut I, whom: Applicant<I::Stream>, why: Refusal) {

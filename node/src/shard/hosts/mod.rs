@@ -263,16 +263,19 @@ impl<I: Io> Hosts<I> {
         }
     }
 
-    fn look_up(&mut self, io: &mut I, applicant: Applicant<I::Stream>) {
+    fn look_up(&mut self, io: &mut I, mut applicant: Applicant<I::Stream>) {
         let Applicant { request, socket: Socket { ends, .. }, .. } = &applicant;
         if request.is_for_discovery() {
             let pass = Pass { is_trusted: ends.is_trusted(), ..Pass::local(request.host_name()) };
             return self.attach(io, (DISCOVERY, pass), applicant);
         }
         match self.directory.seen_from(ends).find(request.host_name(), request.vdisk_name()) {
-            Ok((listing, pass)) => {
-                let arrival = Arrival { image: listing.image, applicant, pass };
-                self.router.post(listing.shard, Message::Adopt(arrival.into()));
+            Ok((&Listing { image, shard, .. }, pass)) => {
+                // The vDisk may have changed shards since it was listed.
+                let (home, anchor) = self.router.homes().lock().anchor(image.vdisk).unzip();
+                applicant.anchor = anchor;
+                let arrival = Arrival { image, applicant, pass };
+                self.router.post(home.unwrap_or(shard), Message::Adopt(arrival.into()));
             }
             Err(refusal) => self.lobby.refuse(io, applicant, refusal),
         }

@@ -5,6 +5,7 @@
 
 mod disks;
 mod nodes;
+mod rebalance;
 mod routing;
 mod transfers;
 mod vdisks;
@@ -28,6 +29,8 @@ use crate::failure::typed;
 use crate::system::spawn;
 pub use disks::DiskCommands;
 pub use nodes::NodeCommands;
+pub use rebalance::Rebalancer;
+use routing::Route;
 pub use routing::Router;
 pub use vdisks::VdiskCommands;
 
@@ -42,6 +45,7 @@ pub struct Server {
     vdisks: Arc<VdiskCommands>,
     disks: DiskCommands,
     nodes: NodeCommands,
+    rebalancer: Rebalancer,
     reporter: Arc<Reporter>,
 }
 
@@ -82,9 +86,10 @@ impl Server {
     /// `None` if another node has answered.
     fn answer(&self, client: &mut Conversation, is_from_peer: bool) -> Result<Option<Value>> {
         let mut request = client.await_request()?;
-        if let Some(node) = self.router.route(&mut request, is_from_peer)? {
-            return self.router.relay(node, &request, client).map(|()| None);
-        }
+        let _claim = match self.router.route(&mut request, is_from_peer)? {
+            Route::Here(claim) => claim,
+            Route::To(node) => return self.router.relay(node, &request, client).map(|()| None),
+        };
         let is_change = routing::is_change(&request) && !matches!(request, Request::Scrub);
         let reply = self.execute(request, client, is_from_peer)?;
         if is_change {
@@ -100,7 +105,7 @@ impl Server {
         is_from_peer: bool,
     ) -> Result<Value> {
         use Request::*;
-        let Self { router, vdisks, disks, nodes, reporter } = self;
+        let Self { router, vdisks, disks, nodes, rebalancer, reporter } = self;
         Ok(match request {
             Status if is_from_peer => json!(reporter.findings(&reporter.overview(Exact))),
             Glance if is_from_peer => json!(reporter.findings(&reporter.overview(Recent))),
@@ -123,6 +128,7 @@ impl Server {
             VdiskResize { name, size_bytes } => {
                 json!(vdisks.resize_vdisk(&name, size_bytes)?)
             }
+            VdiskRename { name, new_name } => json!(vdisks.rename(&name, &new_name)?),
             VdiskAccess { name, change } => json!(vdisks.change_access(&name, change)?),
             VdiskDelete { image } => vdisks.delete(&image)?,
             DiskList => json!(reporter.status(Exact).disks),
@@ -138,9 +144,11 @@ impl Server {
             NodeCancelDrain { name } => json!(nodes.cancel_drain(&name)?),
             Paths if is_from_peer => json!(reporter.own_paths()),
             Paths => json!(reporter.paths()),
-            NodeRemove { name, accept_data_loss } => {
-                json!(nodes.remove(&name, accept_data_loss)?)
+            NodeRemove { name, accept_data_loss, even_protected } => {
+                json!(nodes.remove(&name, accept_data_loss, even_protected)?)
             }
+            NodeRebalance => json!(rebalancer.run()?),
+            RebalanceStep { revision } => json!(rebalancer.step(revision)?),
             CatchUp { revision } => {
                 router.catch_up(revision);
                 Value::Null

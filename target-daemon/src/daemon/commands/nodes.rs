@@ -9,8 +9,8 @@ use api::{
 use cluster::records::NodeStage;
 use cluster::{Loss, View, membership};
 use derive_new::new;
-use node::control::commands::nodes::{self, find_node};
-use node::control::commands::vdisks;
+use node::control::commands::{nodes, vdisks};
+use node::control::find_node;
 use node::shard::Freshness::Exact;
 use tracing::{info, warn};
 
@@ -51,7 +51,12 @@ impl NodeCommands {
         self.node_view(name)
     }
 
-    pub fn remove(&self, name: &str, accepts_loss: bool) -> Result<RemovalView> {
+    pub fn remove(
+        &self,
+        name: &str,
+        accepts_loss: bool,
+        even_protected: bool,
+    ) -> Result<RemovalView> {
         let (node, etcd) = (self.node_view(name)?, self.cluster.membership()?.etcd());
         let mut damaged = (self.check_removal(&node, accepts_loss))
             .with_context(|| format!("cannot remove node {name}"))?;
@@ -66,6 +71,13 @@ impl NodeCommands {
                 FailedPrecondition,
                 "node {name} alone has a vDisk's newest data: {REMOVAL_ADVICE}"
             );
+            if let Some(vdisk) = cluster::protected_loss(view, number).filter(|_| !even_protected) {
+                bail!(
+                    FailedPrecondition,
+                    "vDisk {vdisk} is protected, and would lose what only node {name} has: bring \
+                     the node back and drain it, or also give --even-protected"
+                );
+            }
             Ok(Some((transaction, Some(losses))))
         };
         let mut lost = Vec::new();

@@ -8,11 +8,11 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use api::{Conversation, DiskName, ImageName, Request, ensure, err};
+use api::{Conversation, DiskName, ImageName, NewVdisk, Request, ensure, err};
 use cluster::records::NodeNumber;
 use derive_new::new;
-use node::control::Parts;
-use node::control::commands::nodes::{self, find_node};
+use node::control::commands::nodes::{self, Location};
+use node::control::{Claim, Parts, find_node};
 use shards::Shards;
 
 use crate::control::ControlHandle;
@@ -26,8 +26,15 @@ enum Subject<'a> {
     Vdisk(&'a str),
     Disk(&'a mut DiskName),
     Node(&'a str),
-    NewVdisk,
+    /// With its preferred node.
+    NewVdisk(Option<&'a str>),
     Nothing,
+}
+
+pub enum Route {
+    /// With what keeps the command's vDisk from moving away meanwhile.
+    Here(Option<Claim>),
+    To(NodeNumber),
 }
 
 fn subject(request: &mut Request) -> Subject<'_> {
@@ -36,6 +43,7 @@ fn subject(request: &mut Request) -> Subject<'_> {
         | Request::VdiskSnapshot { name, .. }
         | Request::VdiskResize { name, .. }
         | Request::VdiskAccess { name, .. }
+        | Request::VdiskRename { name, .. }
         | Request::VdiskMove { name, .. }
         | Request::VdiskClone { source: ImageName { vdisk: name, .. }, .. }
         | Request::VdiskRollback { snapshot: ImageName { vdisk: name, .. } }
@@ -51,9 +59,25 @@ fn subject(request: &mut Request) -> Subject<'_> {
         | Request::DiskWasErased { node: Some(name), .. }
         | Request::NodeDrain { name, .. }
         | Request::NodeCancelDrain { name } => Subject::Node(name),
-        Request::VdiskCreate { .. } | Request::VdiskImport { .. } => Subject::NewVdisk,
+        Request::VdiskCreate { new, .. } | Request::VdiskImport { new, .. } => {
+            Subject::NewVdisk(new.settings.preferred_node())
+        }
         _ => Subject::Nothing,
     }
+}
+
+/// What the request asks for that the first release does not know.
+fn novelty(request: &Request) -> Option<&'static str> {
+    let settings = match request {
+        Request::VdiskRename { .. } => return Some("rename"),
+        Request::NodeRebalance => return Some("rebalance"),
+        Request::VdiskSet { settings, .. }
+        | Request::VdiskCreate { new: NewVdisk { settings, .. }, .. }
+        | Request::VdiskImport { new: NewVdisk { settings, .. }, .. }
+        | Request::VdiskClone { new: NewVdisk { settings, .. }, .. } => settings,
+        _ => return None,
+    };
+    settings.protect.then_some("--protect").or(settings.preferred_node().map(|_| "--node"))
 }
 
 pub fn is_change(request: &Request) -> bool {
@@ -68,6 +92,7 @@ pub fn is_change(request: &Request) -> bool {
             | Request::Hist { .. }
             | Request::VdiskExport { .. }
             | Request::CatchUp { .. }
+            | Request::RebalanceStep { .. }
             | Request::Testify { .. }
     )
 }
@@ -99,23 +124,34 @@ pub struct Router {
 }
 
 impl Router {
-    /// The other node that is to run a command, if any. One that another node sent is not sent on.
-    pub fn route(&self, request: &mut Request, is_from_peer: bool) -> Result<Option<NodeNumber>> {
+    /// A command that another node sent is not sent on, unless its vDisk has just left this one.
+    pub fn route(&self, request: &mut Request, is_from_peer: bool) -> Result<Route> {
         let needs_cluster = matches!(
             request,
-            Request::VdiskMove { .. } | Request::NodeRemove { .. } | Request::CatchUp { .. }
+            Request::VdiskMove { .. }
+                | Request::NodeRemove { .. }
+                | Request::NodeRebalance
+                | Request::CatchUp { .. }
         ) || matches!(subject(request), Subject::Node(_));
         let membership = match self.cluster.membership() {
-            Err(_) if !needs_cluster => return Ok(None),
+            Err(_) if !needs_cluster => return Ok(Route::Here(None)),
             membership => membership?,
         };
         if is_change(request) {
             self.catch_up(membership.prepare_change(&self.control)?);
         }
+        if let Some(what) = novelty(request) {
+            self.control.read(move |it| nodes::check_upgraded(it.ownership().view(), what))?;
+        }
         let other = match subject(request) {
             Subject::Vdisk(name) => {
                 let name = name.to_owned();
-                self.control.run(move |task| nodes::locate(task, name, is_from_peer))?
+                return Ok(
+                    match self.control.run(move |it| nodes::locate(it, name, is_from_peer))? {
+                        Location::Here(claim) => Route::Here(Some(claim)),
+                        Location::At(node) => Route::To(node),
+                    },
+                );
             }
             Subject::Disk(name) => {
                 let id = find_disk(&self.control, name)?;
@@ -127,14 +163,15 @@ impl Router {
                 let node = self.control.read(move |it| find_node(it.ownership().view(), &name))?;
                 Some(node).filter(|&node| node != membership.node().number())
             }
-            Subject::NewVdisk if !is_from_peer => {
-                self.control.read(|it| nodes::place(&it.ownership()))
+            Subject::NewVdisk(preferred) if !is_from_peer => {
+                let preferred = preferred.map(str::to_owned);
+                self.control.read(move |it| nodes::place(&it.ownership(), preferred.as_deref()))
             }
-            Subject::NewVdisk | Subject::Nothing => None,
+            Subject::NewVdisk(_) | Subject::Nothing => None,
         };
         let is_agreed = other.is_none() || !is_from_peer;
         ensure!(is_agreed, Unavailable, "the nodes disagree on where that is: try again");
-        Ok(other)
+        Ok(other.map_or(Route::Here(None), Route::To))
     }
 
     fn node_name(&self, node: NodeNumber) -> String {

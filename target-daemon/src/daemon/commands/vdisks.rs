@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use api::{
-    AccessChange, Conversation, Exported, ImageName, NewVdisk, Settings, SnapshotView, VdiskState,
-    VdiskView, bail, ensure, err,
+    AccessChange, Conversation, Exported, ImageName, NewVdisk, PathView, Settings, SnapshotView,
+    VdiskState, VdiskView, bail, ensure, err, export_name,
 };
 use catalog::{Snapshot, Stage, VDisk};
 use derive_new::new;
 use node::control::commands::nodes::{self, MOVE_TIMEOUT_NS};
-use node::control::commands::vdisks;
-use node::control::{Content, Edit, Task, check_size, find_image, find_vdisk};
+use node::control::commands::{owners, vdisks};
+use node::control::{Claim, Content, Edit, Task, check_size, find_image, find_vdisk};
 use node::shard::Freshness::Exact;
 use node::shard::{Command, VdiskId};
 use serde_json::{Value, to_value};
@@ -56,11 +56,18 @@ impl VdiskCommands {
     }
 
     pub fn create_vdisk(&self, new: NewVdisk, size_bytes: u64) -> Result<VdiskView> {
+        let _claim = self.keep_here(&new.name);
         self.vdisk_view(self.add_vdisk(new, Content::empty(size_bytes, Stage::Complete)?)?)
     }
 
     pub fn clone_snapshot(&self, source: &ImageName, new: NewVdisk) -> Result<VdiskView> {
-        self.vdisk_view(self.add_vdisk(new, Content::CloneOf(source.clone()))?)
+        let id = self.add_vdisk(new, Content::CloneOf(source.clone()))?;
+        self.move_to_preferred(id, self.vdisk_view(id)?)
+    }
+
+    fn keep_here(&self, name: &str) -> Claim {
+        let name = name.to_owned();
+        self.control.run(|task| nodes::keep_here(task, name))
     }
 
     fn add_vdisk(&self, new: NewVdisk, content: Content) -> Result<VdiskId> {
@@ -88,13 +95,51 @@ impl VdiskCommands {
         ensure!(
             settings != Settings::default(),
             InvalidArgument,
-            "give something to set: --replicas, --tier, --max-iops, --max-bandwidth or --burst"
+            "give something to set: --replicas, --tier, --max-iops, --max-bandwidth, --burst, \
+             --node, --protect or --no-protect"
         );
+        let id = find_vdisk(&self.control.contents().1, name)?.id;
+        let sets_node = settings.node.is_some();
         let view =
             self.edit_vdisk(name, Edit::Set(settings, self.reporter.overview(Exact).used_bytes()))?;
-        let VdiskView { replicas, tier, limits, .. } = &view;
-        info!(vdisk = name, replicas, tier, ?limits, "changed a vDisk's settings");
-        Ok(view)
+        let VdiskView { replicas, tier, limits, preferred_node, protected, .. } = &view;
+        info!(
+            vdisk = name,
+            replicas,
+            tier,
+            ?limits,
+            preferred_node,
+            protected,
+            "changed a vDisk's settings"
+        );
+        if sets_node { self.move_to_preferred(id, view) } else { Ok(view) }
+    }
+
+    pub fn rename(&self, name: &str, new_name: &str) -> Result<VdiskView> {
+        find_vdisk(&self.control.contents().1, name)?;
+        let (_claim, names) = (self.keep_here(new_name), (name.to_owned(), new_name.to_owned()));
+        let id = (self.check_no_path(name))
+            .and_then(|()| self.change(|task| vdisks::rename(task, names.0, names.1)))
+            .with_context(|| format!("cannot rename vDisk {name}"))?;
+        info!(vdisk = new_name, from = name, "renamed a vDisk");
+        self.vdisk_view(id)
+    }
+
+    /// The owner hears of a host on another node only a moment after it has attached.
+    fn check_no_path(&self, name: &str) -> Result<()> {
+        let export = export_name(&self.control.contents().1.name_prefix, name, None);
+        for PathView { host, address, vdisk, .. } in
+            self.reporter.paths().into_iter().flat_map(|it| it.1)
+        {
+            let what = match vdisk.strip_prefix(&export).map(|rest| (rest, rest.strip_prefix(':')))
+            {
+                Some(("", _)) => format!("vDisk {name}"),
+                Some((_, Some(snapshot))) => format!("snapshot {name}@{snapshot}"),
+                _ => continue,
+            };
+            bail!(InUse, "{what} is attached by {host} from {}: disconnect it first", address.ip());
+        }
+        Ok(())
     }
 
     /// If one of the hosts is at fault, nothing changes for any.
@@ -147,7 +192,7 @@ impl VdiskCommands {
         size_bytes: u64,
         client: &mut Conversation,
     ) -> Result<VdiskView> {
-        let name = new.name.clone();
+        let (name, _claim) = (new.name.clone(), self.keep_here(&new.name));
         let id = self.add_vdisk(new, Content::empty(size_bytes, Stage::Importing)?)?;
         let outcome = receive_image(&self.shards, id, client)
             .and_then(|()| self.change(move |task| vdisks::edit(task, id, Edit::FinishImport)));
@@ -193,17 +238,28 @@ impl VdiskCommands {
 
     /// Runs on the vDisk's owner.
     pub fn move_vdisk(&self, name: &str, to: &str) -> Result<VdiskView> {
-        let (started, vdisk, node) = (Instant::now(), name.to_owned(), to.to_owned());
-        self.control.run(|task| nodes::move_vdisk(task, vdisk, node))?;
+        let (vdisk, node) = (name.to_owned(), to.to_owned());
+        self.control.run(|task| owners::move_vdisk(task, vdisk, node))?;
+        let vdisk = self.await_online(name)?;
+        if let Some(node) = vdisk.node.as_ref().filter(|node| *node != to) {
+            bail!(Unavailable, "node {to} did not take vDisk {name}, so node {node} serves it");
+        }
+        Ok(vdisk)
+    }
+
+    /// Returns the view as it is afterwards. One that cannot go now goes when it can.
+    fn move_to_preferred(&self, id: VdiskId, view: VdiskView) -> Result<VdiskView> {
+        let is_away = view.preferred_node.is_some() && view.preferred_node != view.node;
+        let has_left = is_away && self.control.run(move |it| owners::move_to_preferred(it, id));
+        if has_left { self.await_online(&view.name) } else { Ok(view) }
+    }
+
+    fn await_online(&self, name: &str) -> Result<VdiskView> {
+        let started = Instant::now();
         loop {
             let mut all = self.reporter.status(Exact).vdisks.into_iter();
             let vdisk = all.find(|vdisk| vdisk.name == name).ok_or_else(just_deleted)?;
-            if let (VdiskState::Online, Some(node)) = (vdisk.state, &vdisk.node) {
-                ensure!(
-                    node == to,
-                    Unavailable,
-                    "node {to} did not take vDisk {name}, so node {node} serves it"
-                );
+            if vdisk.state == VdiskState::Online {
                 return Ok(vdisk);
             }
             if started.elapsed() > MOVE_TIMEOUT {

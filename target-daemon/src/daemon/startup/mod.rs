@@ -21,7 +21,7 @@ use tracing::{info, warn};
 use uuid::Uuid;
 
 use self::disk_discovery::{DiskDiscovery, known_pools, open_catalog};
-use super::commands::{DiskCommands, NodeCommands, Router, Server, VdiskCommands};
+use super::commands::{DiskCommands, NodeCommands, Rebalancer, Router, Server, VdiskCommands};
 use super::pool::maintenance::ScrubSchedule;
 use super::pool::{Devices, Members, Watchdog, joiner};
 use super::status::{Reporter, ServerInfo};
@@ -120,6 +120,7 @@ pub(super) fn start(
         vdisks.clone(),
         DiskCommands::new(control.clone(), members.clone(), watchdog.clone(), reporter.clone()),
         NodeCommands::new(control.clone(), cluster.clone(), reporter.clone()),
+        Rebalancer::new(control.clone(), cluster.clone(), reporter.clone()),
         reporter.clone(),
     ));
 

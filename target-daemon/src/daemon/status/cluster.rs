@@ -121,7 +121,7 @@ fn unserved_vdisks(
     answered: &[NodeNumber],
 ) -> Vec<VdiskView> {
     let is_unserved = |vdisk: &&VDisk| {
-        vdisk.stage != Stage::Deleted && status.vdisks.iter().all(|it| it.name != vdisk.name)
+        vdisk.stage != Stage::Deleted && status.vdisks.iter().all(|it| it.uuid != vdisk.uuid)
     };
     let describe = |vdisk: &VDisk| {
         let owner = view.owner_of(vdisk.id);
@@ -193,7 +193,7 @@ fn merge(status: &mut Status, number: NodeNumber, other: Status) {
     }
     // For a moment a fenced owner may list a vDisk too.
     for vdisk in other.vdisks {
-        match status.vdisks.iter_mut().find(|it| it.name == vdisk.name) {
+        match status.vdisks.iter_mut().find(|it| it.uuid == vdisk.uuid) {
             Some(known) if known.state != VdiskState::Online => *known = vdisk,
             Some(_) => {}
             None => status.vdisks.push(vdisk),

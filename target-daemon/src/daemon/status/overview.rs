@@ -249,6 +249,13 @@ impl Overview {
             iqn: iscsi::target_iqn(&export_name),
             state,
             node: self.node_name(None),
+            preferred_node: vdisk.preferred_node.clone(),
+            moved_by_hand: self.contents.lineage(vdisk.id).last().unwrap_or(vdisk).is_moved_by_hand,
+            shard: self
+                .reports
+                .iter()
+                .position(|it| it.vdisks.iter().any(|it| it.vdisk == vdisk.id)),
+            protected: vdisk.is_protected,
             reason,
             size_bytes: vdisk.size_bytes,
             used_bytes: store.used_bytes,
