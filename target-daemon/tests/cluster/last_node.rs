@@ -38,6 +38,7 @@ fn what_it_alone_was_given_is_lost_only_with_consent() -> Result<()> {
     play(Site::of_three(&[])?, |site| {
         let mut tenant = site.tenant(2)?;
         site.run(2, &format!("vdisk snapshot {VDISK} before"))?;
+        site.run(2, &format!("vdisk set {VDISK} --protect"))?;
         leave_one(site)?;
         attach(&site.nodes[2], VDISK).write(0, &[7; 1 << 16])?;
         site.run(2, &format!("vdisk snapshot {VDISK} after"))?;
@@ -48,7 +49,9 @@ fn what_it_alone_was_given_is_lost_only_with_consent() -> Result<()> {
             reason.contains("only on node n2") && reason.contains("--accept-data-loss")
         })?;
         assert_fails(site.run(0, "node remove n2 --yes"), "--accept-data-loss");
-        let lost = &site.run(0, "node remove n2 --yes --accept-data-loss")?["lost"];
+        assert_fails(site.run(0, "node remove n2 --yes --accept-data-loss"), "v is protected");
+        let lost =
+            &site.run(0, "node remove n2 --yes --accept-data-loss --even-protected")?["lost"];
         assert_eq!(column(lost, "vdisk"), json!([VDISK]));
         assert_eq!(lost[0]["snapshots"], json!(["after"]));
         assert!(lost[0]["back_to_unix_seconds"].is_u64(), "{lost}");

@@ -14,8 +14,10 @@ mod last_node;
 mod leaving;
 mod libiscsi;
 mod names;
+mod owners;
 mod paths;
 mod released;
+mod renaming;
 #[expect(dead_code, reason = "the operator's tests use the rest")]
 #[path = "../operator/rig.rs"]
 mod rig;

@@ -43,6 +43,8 @@ fn a_running_pool_gives_each_refusal_its_code() -> Result<()> {
     let daemon = rig.pool(&["a", "b"]);
     daemon.create_vdisk("v", 8 * MIB)?;
     vdisk(&daemon, "snapshot v s")?;
+    vdisk(&daemon, "create kept --size 1M --protect")?;
+    vdisk(&daemon, "snapshot kept s")?;
     let _host = attach(&daemon, "v");
     fs::write(rig.path("qcow"), b"QFI\xfb")?;
     fs::write(rig.path("raw"), vec![1; MIB as usize])?;
@@ -84,6 +86,15 @@ fn a_running_pool_gives_each_refusal_its_code() -> Result<()> {
         ("disk drain a", "failed_precondition"),
         ("node list", "failed_precondition"),
         ("vdisk move v n", "failed_precondition"),
+        ("vdisk set v --node n", "failed_precondition"),
+        ("vdisk create w --size 1G --node n", "failed_precondition"),
+        ("node rebalance", "failed_precondition"),
+        ("vdisk delete kept --yes", "failed_precondition"),
+        ("vdisk rollback kept@s --yes", "failed_precondition"),
+        ("vdisk rename w x", "not_found"),
+        ("vdisk rename kept v", "already_exists"),
+        ("vdisk rename kept W", "invalid_argument"),
+        ("vdisk rename v w", "in_use"),
         ("hist --source kernel", "failed_precondition"),
         ("status --dir elsewhere", "not_running"),
     ];

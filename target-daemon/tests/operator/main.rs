@@ -11,6 +11,8 @@ mod log;
 mod membership;
 mod packaging;
 mod placement;
+mod protection;
+mod renaming;
 mod rig;
 mod snapshots;
 mod vdisk_changes;
