@@ -10,4 +10,5 @@ store::deliberate_bugs! {
     FreeSlotWithWriteInFlight,
     TrustRestoredEtcd,
     TrustRevertedNode,
+    RenameWithoutGuard,
 }

@@ -12,6 +12,7 @@ use crate::View;
 use crate::draft::Draft;
 use crate::kv::Transaction;
 use crate::records::{FamilyId, FamilyRecord, Key, NodeRecord, Owner, VdiskRecord};
+use crate::sabotage::Bug;
 
 #[derive(derive_new::new)]
 pub(super) struct Edits {
@@ -123,7 +124,9 @@ impl Edits {
                     let epoch = if self.in_doubt.contains(&family) { view.revision } else { 1 };
                     draft.put(Key::Family(family), &FamilyRecord::new(epoch, owner, primary));
                 }
-                if has_new_name(view, vdisk) {
+                let is_unguarded =
+                    Bug::RenameWithoutGuard.is_planted() && view.vdisks.contains_key(&vdisk.id);
+                if has_new_name(view, vdisk) && !is_unguarded {
                     draft.put(Key::Names, &());
                 }
                 let record = match view.vdisks.get(&vdisk.id) {

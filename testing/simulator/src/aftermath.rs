@@ -11,6 +11,9 @@ use crate::health::{all_answer, can_lose, has_steady_witnesses, is_whole};
 use crate::hosts::Kind;
 use crate::losses::{lose_for_good, stop_in_turn_and_lose_the_last};
 use crate::machine::Process;
+use crate::operator::Order;
+use crate::owners::check_that_owners_settle;
+use crate::renames::assert_names_differ;
 use crate::site::Cluster;
 
 pub fn check_the_aftermath(cluster: &mut Cluster, kept: &BTreeSet<u64>) {
@@ -28,14 +31,18 @@ pub fn check_the_aftermath(cluster: &mut Cluster, kept: &BTreeSet<u64>) {
     cluster.wait_for("every vDisk to be whole, and to answer", |it| is_whole(it) && all_answer(it));
     let vdisks = cluster.vdisks();
     assert!(kept.iter().all(|id| vdisks.contains_key(id)), "one of {kept:?} has vanished");
-    let named: Vec<_> = vdisks.values().filter(|it| it.stage != Stage::Deleted).collect();
-    let names: BTreeSet<_> = named.iter().map(|vdisk| &vdisk.name).collect();
-    assert_eq!(names.len(), named.len(), "two vDisks have one name");
+    assert_names_differ(vdisks.values());
+    for (id, _) in cluster.world.hosts.is_protected.iter().filter(|(_, is_sure)| **is_sure) {
+        let is_kept =
+            vdisks.get(id).is_some_and(|it| it.is_protected && it.stage != Stage::Deleted);
+        assert!(is_kept, "vDisk {id} was protected");
+    }
     cluster.wait_for("the disks to keep only what the vDisks hold", |it| has_no_stray_slot(it));
     if !cluster.initiators.is_empty() {
         check_every_path(cluster);
     }
     if !cluster.is_one_machine() {
+        check_that_owners_settle(cluster);
         check_losses_of_nodes(cluster);
     }
     cluster.world.hosts.assert_linearizable();
@@ -100,8 +107,10 @@ fn has_no_stray_slot(cluster: &Cluster) -> bool {
 fn delete_everything(cluster: &mut Cluster) {
     cluster.wait_for("every vDisk to be deleted, and every slot freed", |it| {
         for (vdisk, (run, _)) in it.paths() {
-            if it.world.hosts.records[&vdisk].stage != Stage::Deleted {
-                it.delete(run.machine, vdisk);
+            match &it.world.hosts.records[&vdisk] {
+                record if record.stage == Stage::Deleted => {}
+                record if record.is_protected => it.tell(run.machine, Order::Unprotect(vdisk)),
+                _ => it.delete(run.machine, vdisk),
             }
         }
         let has_no_record = it.vdisks().is_empty() && it.world.etcd.view().families.is_empty();

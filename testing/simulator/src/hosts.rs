@@ -41,8 +41,11 @@ pub struct Hosts {
     pub records: BTreeMap<u64, VDisk>,
     /// From when each snapshot was asked for until it was durable, by its process and its token.
     snapshots: BTreeMap<(Run, u64), Range<u64>>,
-    /// The same, by the name of its clone.
+    /// The same, by the name that its clone was made with.
     origins: BTreeMap<String, Range<u64>>,
+    first_names: BTreeMap<u64, String>,
+    /// Whether each is sure to be protected: it was said to be, and nobody has tried to undo that.
+    pub is_protected: BTreeMap<u64, bool>,
     /// Those that are kept only for their clones. Each opening of one empties it.
     emptied: BTreeSet<u64>,
     /// What each clone has shown of its snapshot.
@@ -87,6 +90,7 @@ impl Hosts {
             Command::Open(vdisk) | Command::Update(vdisk) => {
                 let (id, start) = (vdisk.record.id, self.tick());
                 self.records.insert(id, vdisk.record.clone());
+                self.first_names.entry(id).or_insert_with(|| vdisk.record.name.clone());
                 if vdisk.record.stage == Stage::Deleted {
                     self.emptied.insert(id);
                     let emptying = Access { is_write: true, value: BLANK, start, end: NEVER };
@@ -194,7 +198,7 @@ impl Hosts {
         let Some(source) = record.source.filter(|_| writer != vdisk).map(|it| it.vdisk) else {
             return value;
         };
-        let taken = self.origins[&record.name].clone();
+        let taken = self.origins[&self.first_names[&vdisk]].clone();
         if let Some(before) = self.inherited.insert((vdisk, index), value) {
             assert_eq!(value, before, "block {index} of clone {vdisk}'s snapshot has changed");
         } else {

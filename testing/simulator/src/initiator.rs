@@ -59,6 +59,7 @@ enum Stage {
 pub struct Initiator {
     run: Run,
     vdisk: u64,
+    subsystem: String,
     stage: Stage,
     /// The admin queue and then the other, each with what has come of its next PDU.
     queues: Vec<(Stream, Vec<u8>)>,
@@ -69,9 +70,8 @@ pub struct Initiator {
 impl Initiator {
     fn connect(&mut self, world: &mut World, controller: u16) {
         let [near, far] = world.connect([HOST, self.run.machine]);
-        let (queue, subsystem) =
-            (self.queues.len() as u16, nvme::subsystem_nqn(&world.hosts.records[&self.vdisk].name));
-        let names = [(256, subsystem.as_bytes()), (512, HOST_NQN.as_bytes())];
+        let queue = self.queues.len() as u16;
+        let names = [(256, self.subsystem.as_bytes()), (512, HOST_NQN.as_bytes())];
         let ids = [(0, &[7; 16][..]), (16, &controller.to_le_bytes())];
         let fields = [
             (4, &[0x01][..]),
@@ -172,7 +172,8 @@ impl Initiators {
         let run = machine.process.as_ref().filter(|it| it.is_serving())?.run;
         let initiator = self.0.entry((vdisk, run)).or_insert_with(|| {
             let (stage, (queues, outstanding)) = (Stage::ConnectingAdmin, Default::default());
-            let mut initiator = Initiator { run, vdisk, stage, queues, outstanding };
+            let subsystem = nvme::subsystem_nqn(&world.hosts.records[&vdisk].name);
+            let mut initiator = Initiator { run, vdisk, subsystem, stage, queues, outstanding };
             initiator.connect(world, ANY_CONTROLLER);
             initiator
         });

@@ -28,8 +28,10 @@ mod losses;
 mod machine;
 mod network;
 mod operator;
+mod owners;
 mod relapses;
 mod removals;
+mod renames;
 mod reverts;
 mod scenarios;
 mod shard;
@@ -152,4 +154,9 @@ fn catches_a_slot_granted_before_its_holder_has_claimed_it() {
 #[test]
 fn catches_a_slot_reused_under_a_hung_write() {
     assert_caught(Bug::FreeSlotWithWriteInFlight, "late write");
+}
+
+#[test]
+fn catches_a_rename_that_does_not_guard_the_names() {
+    assert_caught(Bug::RenameWithoutGuard, "two vDisks have one name");
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use api::{ImageName, NewVdisk, Result, Settings};
+use api::{ImageName, NewVdisk, OrOff, Result, Settings};
 use block::BLOCK_BYTES;
 use catalog::{ClusterMembership, Contents, Joiner, Role, Stage as Life};
 use cluster::membership::{self, Admission};
@@ -158,7 +158,8 @@ async fn follow_etcd(node: &Handle, enrolment: Enrolment) {
     };
     let start = node.with_etcd(begin).await;
     let homes = node.with(|control, _| control.router.homes().clone()).await;
-    node.run(|task| lifecycle::follow_etcd(task, shared, start, homes, None)).await
+    let after_ns = node.with(|_, world| world.settings.rebalance_after_ns).await;
+    node.run(move |task| lifecycle::follow_etcd(task, shared, start, homes, after_ns)).await
 }
 
 async fn enlist(node: &Handle, id: DiskId, drive: usize) {
@@ -224,6 +225,16 @@ pub enum Order {
         vdisk: String,
         to: String,
     },
+    Rename {
+        name: String,
+        new_name: String,
+    },
+    Protect(u64),
+    Unprotect(u64),
+    /// `None` ends the preference.
+    Prefer(u64, Option<String>),
+    /// This node's part in one round.
+    Rebalance,
     Drain(DiskId),
     /// As at SIGTERM.
     Stop,
@@ -237,15 +248,15 @@ pub async fn obey(node: Handle, order: Order) -> Result<()> {
         let new = NewVdisk { name, settings: with_replicas(replicas), open_to_all: false };
         node.run(|task| vdisks::create(task, new, content, BTreeMap::new())).await.map(drop)
     };
+    let set = async |vdisk, settings| {
+        node.run(move |task| vdisks::edit(task, vdisk, Edit::Set(settings, BTreeMap::new()))).await
+    };
     match order {
         Order::Create { name, replicas } => {
             let size_bytes = BLOCKS * BLOCK_BYTES as u64;
             create(name, Some(replicas), Content::Empty { size_bytes, stage: Life::Complete }).await
         }
-        Order::SetReplicas(vdisk, replicas) => {
-            let edit = Edit::Set(with_replicas(Some(replicas)), BTreeMap::new());
-            node.run(move |task| vdisks::edit(task, vdisk, edit)).await
-        }
+        Order::SetReplicas(vdisk, replicas) => set(vdisk, with_replicas(Some(replicas))).await,
         Order::Clone { source: vdisk, name } => {
             let snapshot = ImageName { vdisk: vdisk.clone(), snapshot: Some(name.clone()) };
             let (taken, clone) = (name.clone(), name.clone());
@@ -259,6 +270,26 @@ pub async fn obey(node: Handle, order: Order) -> Result<()> {
         }
         Order::Delete(image) => node.run(move |task| vdisks::delete(task, image)).await,
         Order::Move { vdisk, to } => node.run(|task| owners::move_vdisk(task, vdisk, to)).await,
+        Order::Rename { name, new_name } => {
+            node.run(|task| vdisks::rename(task, name, new_name)).await.map(drop)
+        }
+        Order::Protect(vdisk) => {
+            set(vdisk, Settings { protect: true, ..Settings::default() }).await?;
+            node.with(move |_, world| _ = world.hosts.is_protected.entry(vdisk).or_insert(true))
+                .await;
+            Ok(())
+        }
+        Order::Unprotect(vdisk) => {
+            node.with(move |_, world| world.hosts.is_protected.insert(vdisk, false)).await;
+            set(vdisk, Settings { no_protect: true, ..Settings::default() }).await
+        }
+        Order::Prefer(vdisk, name) => {
+            let preferred = Some(name.map_or(OrOff::Off, OrOff::On));
+            set(vdisk, Settings { node: preferred, ..Settings::default() }).await?;
+            node.run(move |task| owners::move_to_preferred(task, vdisk)).await;
+            Ok(())
+        }
+        Order::Rebalance => node.run(owners::rebalance).await.map(drop),
         Order::Drain(disk) => node.run(move |task| disks::drain(task, disk)).await,
         Order::Stop => {
             // A node that etcd has failed cannot stop in good order.

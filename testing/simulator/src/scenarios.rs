@@ -24,10 +24,18 @@ const REPLICAS: usize = 2;
 
 /// Each has one vDisk, which machine 0 has written to.
 pub fn quiet_clusters(nodes: usize) -> impl Iterator<Item = Cluster> {
+    quiet_clusters_that_spread(nodes, None)
+}
+
+pub fn quiet_clusters_that_spread(
+    nodes: usize,
+    after_ns: Option<u64>,
+) -> impl Iterator<Item = Cluster> {
     (0..4).map(move |seed| {
         eprintln!("{nodes} nodes, seed {seed}");
         let mut cluster = Cluster::new(any_world(Random::seed_from_u64(seed)));
         (cluster.world.settings.grace_ns, cluster.world.settings.slots) = (60 * SECOND, 192);
+        cluster.world.settings.rebalance_after_ns = after_ns;
         for machine in 0..nodes {
             cluster.add_machine(0, 1 + seed as usize % 2, 2, 200 * MICROSECOND);
             cluster.world.schedule(0, Event::Start { machine });

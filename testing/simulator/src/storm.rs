@@ -18,6 +18,7 @@ use crate::faults::{Fault, inflict};
 use crate::hosts::{BLOCKS, Kind};
 use crate::operator::Order;
 use crate::relapses::Relapses;
+use crate::renames::assert_names_differ;
 use crate::site::Cluster;
 use crate::world::{Event, Seat, Settings, World};
 use catalog::Stage;
@@ -25,7 +26,7 @@ use cluster::records::NodeStage;
 use node::shard::Image;
 
 const MAX_VDISKS: usize = 4;
-/// Two nodes may be told to make a vDisk of this name, and it may be deleted and made again.
+/// Two nodes may be told to give a vDisk this name, and it may be freed and given again.
 const POPULAR: &str = "popular";
 const WRITES_BEFORE_JOINING: u32 = 30;
 /// Of faults. They lie on both sides of each of the nodes' timeouts.
@@ -94,6 +95,7 @@ pub fn any_world(mut random: Random) -> World {
         config,
         tuning,
         grace_ns: pick(&mut random, &[1, 6, 12]) * SECOND,
+        rebalance_after_ns: None,
         link_ns: pick(&mut random, &[30, 300, 3000]) * MICROSECOND,
         etcd_ns: pick(&mut random, &[1, 5, 30]) * MILLISECOND,
     };
@@ -104,6 +106,8 @@ impl Storm {
     fn new(random: Random) -> Self {
         let mut cluster = Cluster::new(any_world(random));
         let random = &mut cluster.world.random;
+        let after_ms = pick(random, &[None, Some(100), Some(500), Some(2000)]);
+        cluster.world.settings.rebalance_after_ns = after_ms.map(|it| it * MILLISECOND);
         let nodes = pick(random, &[2, 2, 3, 3, 3, 3, 4, 4, 5]);
         let replicas = pick(random, &[1, 2, 2, 2, 2, 3]).min(nodes);
         let (racks, latency_ns) =
@@ -187,6 +191,9 @@ impl Storm {
         while self.cluster.world.now_ns < self.end_ns {
             if has_peers {
                 relapses.step(&mut self.cluster);
+                assert_names_differ(
+                    self.cluster.world.etcd.view().vdisks.values().map(|it| &it.vdisk),
+                );
             }
             self.submit_some();
             if coup_ns.take_if(|at_ns| *at_ns < self.cluster.world.now_ns).is_some() {
@@ -198,6 +205,9 @@ impl Storm {
             }
             if !is_lull && self.random().random_ratio(1, if has_peers { 25 } else { 8 }) {
                 self.command();
+            }
+            if !is_lull && self.random().random_ratio(1, 20) {
+                self.label();
             }
             // Short steps let a fault strike in the middle of what the last step began.
             let longest_ns = pick(self.random(), &[1, 20, 400, 800]) * MILLISECOND;
@@ -314,6 +324,44 @@ impl Storm {
         let name = if is_popular { POPULAR.into() } else { self.cluster.new_name() };
         let machine = self.any_machine();
         self.cluster.tell(machine, Order::Create { name, replicas: self.replicas });
+    }
+
+    /// Changes a vDisk's name, protection or preferred node, or has the nodes rebalance.
+    fn label(&mut self) {
+        let (paths, other) = (self.cluster.paths(), self.any_machine());
+        let Some(&(vdisk, (run, _))) = paths.choose(self.random()) else { return };
+        let kinds = if self.cluster.is_one_machine() { 5 } else { 10 };
+        let order = match self.random().random_range(0..kinds) {
+            0 | 1 => {
+                let new_name = self.cluster.new_name();
+                self.rename(vdisk, new_name)
+            }
+            2 => {
+                for (vdisk, (run, _)) in paths {
+                    let order = self.rename(vdisk, POPULAR.into());
+                    self.cluster.tell(run.machine, order);
+                }
+                return;
+            }
+            3 => Order::Protect(vdisk),
+            4 if self.random().random() => Order::Unprotect(vdisk),
+            4 => Order::Protect(vdisk),
+            5..=7 => Order::Prefer(vdisk, Some(self.cluster.machines[other].name())),
+            8 => Order::Prefer(vdisk, None),
+            _ => {
+                let machines = 0..self.cluster.machines.len();
+                return machines.for_each(|it| self.cluster.tell(it, Order::Rebalance));
+            }
+        };
+        self.cluster.tell(run.machine, order);
+    }
+
+    /// Its hosts may not have left, or only just.
+    fn rename(&mut self, vdisk: u64, new_name: String) -> Order {
+        if self.has_initiators && self.random().random_ratio(2, 3) {
+            self.cluster.initiators.detach(&mut self.cluster.world, |it| it == vdisk);
+        }
+        Order::Rename { name: self.cluster.world.hosts.records[&vdisk].name.clone(), new_name }
     }
 
     fn command(&mut self) {

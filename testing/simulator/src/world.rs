@@ -24,6 +24,7 @@ pub struct Settings {
     pub config: StoreConfig,
     pub tuning: Tuning,
     pub grace_ns: u64,
+    pub rebalance_after_ns: Option<u64>,
     pub link_ns: u64,
     pub etcd_ns: u64,
 }
