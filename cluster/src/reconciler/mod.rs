@@ -69,6 +69,8 @@ pub struct Reconciler<Edit> {
     edits: Edits,
     progress: Progress<Edit>,
     flight: Option<Flight<Edit>>,
+    /// Whether the transaction in flight may name this node as an owner.
+    may_be_taking: bool,
     edits_go_first: bool,
     actions: VecDeque<Action<Edit>>,
 }
@@ -97,6 +99,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
             view,
             dismissal,
             flight: None,
+            may_be_taking: false,
             edits_go_first: true,
             actions: VecDeque::new(),
         }
@@ -192,9 +195,9 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         is_in_etcd && !self.holdings.is_leaving() && self.neighbors.are_in_touch()
     }
 
-    /// Whether etcd names this node as the owner of nothing.
+    /// Whether etcd names this node as the owner of nothing, and is not about to.
     pub fn holds_nothing(&self) -> bool {
-        self.holdings.is_empty()
+        self.holdings.is_empty() && !(self.may_be_taking && self.flight.is_some())
     }
 
     /// Call it after anything has happened, and ten times a second. Carry out each action before the
@@ -260,6 +263,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
             .or_else(|| self.takeovers.draft(situation, &self.holdings));
         self.edits_go_first = !self.edits_go_first;
         let is_edit = edits.is_some() && (self.edits_go_first || other.is_none());
+        self.may_be_taking = !is_edit && other.is_some() && !self.holdings.is_leaving();
         let transaction =
             self.progress.publish(view, if is_edit { edits } else { other }, is_edit, readiness)?;
         self.edits.note_sent(view, held, &transaction);

@@ -111,9 +111,13 @@ pub fn lose_the_last_during_its_repair(cluster: &mut Cluster) {
         work_for(cluster, SECOND / 4);
     }
     cluster.machines[1].start(&mut cluster.world).expect("it is welcome");
-    let before = cluster.report(cluster.path()).written.repair_bytes;
-    let has_begun =
-        cluster.step_until(20 * SECOND, |it| it.report(it.path()).written.repair_bytes > before);
+    // The cleaner may get to the groups first.
+    let copied_bytes = |it: &Cluster| {
+        let written = it.report(it.path()).written;
+        written.repair_bytes + written.cleaner_bytes
+    };
+    let before = copied_bytes(cluster);
+    let has_begun = cluster.step_until(20 * SECOND, |it| copied_bytes(it) > before);
     assert!(has_begun, "there was no repair");
     // The repair goes on, but no root can be committed that would end the fallback.
     inflict_for(cluster, Fault::CutFromEtcd, 0, 20 * SECOND);
