@@ -117,7 +117,8 @@ fn the_json_keeps_its_keys() {
         "errors read_bytes read_time_us reads write_bytes write_time_us writes",
         "background foreground probe",
         "allowed_hosts can_lose data_bytes degraded_groups hosts io iqn limits \
-         misplaced_groups name node nqn open_to_all out_of_space reason replicas reservations \
+         misplaced_groups moved_by_hand name node nqn open_to_all out_of_space preferred_node \
+         protected reason replicas reservations shard \
          shared_bytes size_bytes snapshots source source_groups_to_move state stranded_groups \
          tier tiers unreadable used_bytes uuid written",
         "burst_ms bytes_per_second iops",
