@@ -17,7 +17,7 @@ use catalog::ClusterMembership;
 use store::time::{MILLISECOND, SECOND};
 
 use crate::kv::{Revision, Update};
-use crate::records::{FamilyId, NodeNumber, Owner};
+use crate::records::{FamilyId, NodeNumber, Owner, Readiness};
 use crate::{LocalNode, View, ViewError};
 use edits::Edits;
 pub use held::{Action, Held};
@@ -69,6 +69,8 @@ pub struct Reconciler<Edit> {
     edits: Edits,
     progress: Progress<Edit>,
     flight: Option<Flight<Edit>>,
+    /// Whether the transaction in flight may name this node as an owner.
+    may_be_taking: bool,
     edits_go_first: bool,
     actions: VecDeque<Action<Edit>>,
 }
@@ -97,6 +99,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
             view,
             dismissal,
             flight: None,
+            may_be_taking: false,
             edits_go_first: true,
             actions: VecDeque::new(),
         }
@@ -186,9 +189,15 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         self.holdings.leave();
     }
 
-    /// Whether etcd names this node as the owner of nothing.
+    /// Whether a hand-over that began now could be expected to end in good order.
+    pub fn can_hand_over(&self) -> bool {
+        let is_in_etcd = !self.is_blind && self.view.is_running(self.own);
+        is_in_etcd && !self.holdings.is_leaving() && self.neighbors.are_in_touch()
+    }
+
+    /// Whether etcd names this node as the owner of nothing, and is not about to.
     pub fn holds_nothing(&self) -> bool {
-        self.holdings.is_empty()
+        self.holdings.is_empty() && !(self.may_be_taking && self.flight.is_some())
     }
 
     /// Call it after anything has happened, and ten times a second. Carry out each action before the
@@ -227,12 +236,23 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         self.flight.is_none() && self.actions.is_empty()
     }
 
+    fn readiness(&self, held: &Held<Edit>) -> Readiness {
+        if self.node.is_behind() {
+            Readiness::Behind
+        } else if held.can_record && !self.holdings.is_leaving() && self.neighbors.are_in_touch() {
+            Readiness::Ready
+        } else {
+            Readiness::Unready
+        }
+    }
+
     /// Edits and changes of owner take turns, so that neither can hold the other up.
     fn draft_transaction(&mut self, held: &Held<Edit>, now_ns: u64) -> Option<Action<Edit>> {
         let view = &self.view;
-        if let Some(rejected) = Edits::with_taken_name(view, held, &self.holdings) {
-            return Some(Action::Reject(rejected));
+        if let Some(undoing) = Edits::give_up_taken_name(view, held, &self.holdings) {
+            return Some(undoing);
         }
+        let readiness = self.readiness(held);
         let (edits, is_complete) = self.edits.draft(view, held, &self.holdings, now_ns);
         if edits.is_none() && is_complete {
             self.progress.note_in_etcd(held.last_edit, view);
@@ -243,8 +263,9 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
             .or_else(|| self.takeovers.draft(situation, &self.holdings));
         self.edits_go_first = !self.edits_go_first;
         let is_edit = edits.is_some() && (self.edits_go_first || other.is_none());
+        self.may_be_taking = !is_edit && other.is_some() && !self.holdings.is_leaving();
         let transaction =
-            self.progress.publish(view, if is_edit { edits } else { other }, is_edit)?;
+            self.progress.publish(view, if is_edit { edits } else { other }, is_edit, readiness)?;
         self.edits.note_sent(view, held, &transaction);
         self.flight = Some(Flight::Sent((is_edit && is_complete).then_some(held.last_edit)));
         Some(Action::Commit(transaction))
