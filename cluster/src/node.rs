@@ -167,7 +167,16 @@ impl LocalNode {
                 let location = Location { tier: member.tier_rank, node, rack };
                 // Until its node has spoken of it, it must not look lost, nor hold writes up.
                 let state = DiskState::Away;
-                (self.pool.add_disk(member.id, member.size_bytes, location, state), state)
+                (
+                    self.pool.add_disk_with_annex(
+                        member.id,
+                        member.size_bytes,
+                        &member.annex,
+                        location,
+                        state,
+                    ),
+                    state,
+                )
             });
             self.pool.grow_disk(member.id, member.size_bytes);
         }

@@ -117,8 +117,8 @@ impl Sessions {
             return is_probe.then_some(Permit { table, session: None, _write: None });
         };
         let (session, slot) = (self.session(vdisk)?, u32::try_from(offset / slot_bytes).ok()?);
-        let is_in_a_slot =
-            (1..=table.disk().slots()).contains(&slot) && offset % slot_bytes + len <= slot_bytes;
+        let is_in_a_slot = (1..=table.disk().last_slot()).contains(&slot)
+            && offset % slot_bytes + len <= slot_bytes;
         let _write = match op {
             DiskOp::Flush => None,
             DiskOp::Read { .. } if is_in_a_slot => None,

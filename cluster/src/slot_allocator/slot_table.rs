@@ -27,7 +27,7 @@ pub(crate) struct SlotTable {
 
 impl SlotTable {
     pub(super) fn new(disk: Arc<Disk>, pool: Arc<Pool>) -> Self {
-        let slots = (0..=disk.slots()).map(|_| AtomicU64::new(0)).collect();
+        let slots = (0..=disk.last_slot()).map(|_| AtomicU64::new(0)).collect();
         Self { disk, grants: 0.into(), pool, slots }
     }
 

@@ -197,8 +197,9 @@ impl Catalog {
         };
         let (before, after) = (self.charges.of(vdisk.id), vdisk_bytes(vdisk));
         let is_reservation = self.contents.vdisk(vdisk.id).is_some_and(|old| {
-            let snapshots = old.snapshots.len() == vdisk.snapshots.len();
-            snapshots && old.access == vdisk.access
+            let mut of_snapshots = old.snapshots.iter().zip(&vdisk.snapshots);
+            old.reservations != vdisk.reservations
+                || of_snapshots.any(|(old, new)| old.reservations != new.reservations)
         });
         let kept = if is_reservation { 0 } else { KEPT_BYTES };
         (after <= before || used - before + after + kept <= max).then_some(()).ok_or(CatalogFull)

@@ -54,11 +54,10 @@ impl Image {
         self.used_bytes().next_multiple_of(BLOCK_BYTES)
     }
 
-    /// The blocks of the log that an area lacks.
-    pub fn lacking(&self, progress: Progress) -> Range<usize> {
+    /// Where the block begins that has the first byte of the log which an area may lack.
+    pub fn first_lacking(&self, progress: Progress) -> usize {
         let known = if progress.edition == self.log.edition() { progress.area_bytes } else { 0 };
-        let start = known / BLOCK_BYTES * BLOCK_BYTES;
-        if known == self.used_bytes() { 0..0 } else { start..self.area_bytes() }
+        known.min(self.used_bytes() - 1) / BLOCK_BYTES * BLOCK_BYTES
     }
 
     /// For an area that is written up to `end`.

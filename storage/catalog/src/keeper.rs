@@ -43,7 +43,7 @@ enum Step {
     /// Comes only once both areas are good.
     WriteSuperblock { copy: usize },
     /// The area counts as damaged from the first of these until one with a `stamp` has succeeded.
-    WriteArea { copy: usize, bytes: Range<usize>, progress: Progress, stamp: Option<Stamp> },
+    WriteArea { copy: usize, offset: u64, data: Buf, progress: Progress, stamp: Option<Stamp> },
 }
 
 #[derive(Debug, derive_new::new, getset::CopyGetters, getset::Getters)]
@@ -55,6 +55,10 @@ pub(super) struct Keeper {
     annex: Vec<u32>,
     #[new(default)]
     progress: [Progress; 2],
+    /// The header for the lines that are being written. It follows them even if the image has moved
+    /// on, or a disk that is slower than the commits would never finish an area.
+    #[new(default)]
+    header_due: Option<Step>,
     /// How many of slot 0 and the annex's slots the file system has been asked for.
     #[new(default)]
     reserved_slots: usize,
@@ -180,10 +184,9 @@ impl Keeper {
             Step::WriteSuperblock { copy } => {
                 write(SUPERBLOCK_OFFSETS[*copy], self.superblock.encode())
             }
-            Step::WriteArea { copy, bytes, .. } => {
+            Step::WriteArea { copy, offset, data, .. } => {
                 self.areas[*copy] = None;
-                let area = self.area(*copy);
-                write(area.first_run(bytes.clone()).1, image.bytes(&area, bytes.clone()))
+                write(*offset, data.clone())
             }
         };
         self.outstanding = Some(step);
@@ -193,6 +196,9 @@ impl Keeper {
     fn upkeep(&mut self, image: &Image) -> Option<Step> {
         if !self.is_keeping() {
             return None;
+        }
+        if self.header_due.is_some() {
+            return self.header_due.take();
         }
         image.annex_of(self.superblock.disk).inspect(|annex| self.annex.clone_from(annex));
         let unreserved = self.slots().nth(self.reserved_slots);
@@ -214,27 +220,21 @@ impl Keeper {
     }
 
     /// First the part of the log that the area lacks, and then the header that vouches for it.
-    fn next_write(&self, image: &Image, copy: usize) -> Step {
-        let (end, lacking) = (image.area_bytes(), image.lacking(self.progress[copy]));
-        let bytes = match lacking {
-            _ if end <= SHORT_AREA_BYTES => 0..end,
-            lacking if lacking.is_empty() => 0..BLOCK_BYTES,
-            lacking => {
-                let bytes = self.area(copy).first_run(lacking).0;
-                return Step::WriteArea {
-                    copy,
-                    progress: image.progress_at(bytes.end),
-                    bytes,
-                    stamp: None,
-                };
-            }
-        };
-        Step::WriteArea {
+    fn next_write(&mut self, image: &Image, copy: usize) -> Step {
+        let (area, end) = (self.area(copy), image.area_bytes());
+        let write = |bytes: Range<usize>, written_to, is_last: bool| Step::WriteArea {
             copy,
-            bytes,
-            progress: image.progress_at(end),
-            stamp: Some(image.stamp()),
+            offset: area.first_run(bytes.clone()).1,
+            data: image.bytes(&area, bytes),
+            progress: image.progress_at(written_to),
+            stamp: is_last.then(|| image.stamp()),
+        };
+        if end <= SHORT_AREA_BYTES {
+            return write(0..end, end, true);
         }
+        let (bytes, _) = area.first_run(image.first_lacking(self.progress[copy])..end);
+        self.header_due = (bytes.end == end).then(|| write(0..BLOCK_BYTES, end, true));
+        write(bytes.clone(), bytes.end, false)
     }
 
     fn next_check(&mut self, image: &Image) -> Option<Step> {
@@ -276,7 +276,7 @@ impl Keeper {
             (Step::Reserve { .. }, _) | (Step::Flush | Step::Wipe { .. }, Ok(())) => {}
             (Step::Ping, Ok(()) | Err(DiskError::NoSpace)) => {}
             (Step::WriteArea { copy, .. }, Err(DiskError::NoSpace)) if self.is_witness() => {
-                self.progress[copy] = Progress::default();
+                (self.progress[copy], self.header_due) = Default::default();
                 self.retry_at_ns = Some(now_ns + NO_SPACE_RETRY_NS);
             }
             (_, Err(error)) => {

@@ -41,7 +41,9 @@ impl Charges {
 }
 
 pub(super) fn vdisk_bytes(vdisk: &VDisk) -> usize {
-    FRAME_BYTES + to_json(vdisk).len() - to_json(&vdisk.root).len() + Root::MAX_JSON_BYTES
+    // Closing it must need no room, though `false` is longer than `true`.
+    let fixed = FRAME_BYTES + Root::MAX_JSON_BYTES + usize::from(vdisk.access.open_to_all);
+    fixed + to_json(vdisk).len() - to_json(&vdisk.root).len()
 }
 
 /// For contents without vDisks.

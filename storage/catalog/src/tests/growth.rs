@@ -4,6 +4,7 @@ use block::{BLOCK_BYTES, SECTOR_BYTES};
 use placement_core::DiskId;
 use store::Root;
 use store::geometry::SLOT_BYTES;
+use store::time::MILLISECOND;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::rig::Rig;
@@ -76,6 +77,34 @@ fn a_disk_that_joins_gets_an_annex_and_one_that_leaves_has_its_own_erased() {
     rig.run_until_idle(&mut catalog);
     assert!(rig.disks[0].medium.is_empty());
     assert_eq!(rig.open(&[1]).unwrap().contents().vdisks, catalog.contents().vdisks);
+}
+
+#[test]
+fn a_slow_disk_joins_though_commits_never_pause() {
+    let (mut rig, mut catalog) = grown(1);
+    rig.disks.push(Default::default());
+    (rig.disks[0].latency_ns, rig.disks[1].latency_ns) = (MILLISECOND, 30 * MILLISECOND);
+    rig.join(&mut catalog, 1);
+    while !catalog.is_settled() {
+        catalog.set_last_scrub(rig.now_ns);
+        rig.submit(&mut catalog);
+        rig.advance(&mut catalog);
+    }
+    assert_eq!(catalog.contents().members.len(), 2);
+}
+
+#[test]
+fn a_full_catalog_lets_a_vdisk_be_closed() {
+    let (mut rig, mut catalog) = Rig::formatted(1);
+    let mut vdisk = VDisk::new("v".into(), rig.uuid(), 1 << 30, 1);
+    vdisk.access.open_to_all = true;
+    catalog.add_vdisk(vdisk.clone()).unwrap();
+    while add(&mut rig, &mut catalog, 1).is_ok() {}
+    while catalog.update_vdisk(VDisk { name: vdisk.name.clone() + "v", ..vdisk.clone() }).is_ok() {
+        vdisk.name.push('v');
+    }
+    vdisk.access.open_to_all = false;
+    assert!(catalog.update_vdisk(vdisk).is_ok());
 }
 
 #[test]

@@ -132,7 +132,8 @@ impl Disk {
         let listed = if is_remote { 0 } else { slots };
         let unreserved = SlotSet::new(listed + 1);
         (1..=listed).for_each(|slot| unreserved.insert(slot));
-        let annexed = annex.iter().filter(|&&slot| unreserved.remove(slot)).count() as u32;
+        let annexed =
+            annex.iter().filter(|&&slot| is_remote || unreserved.remove(slot)).count() as u32;
         Self {
             id,
             location,
@@ -161,9 +162,13 @@ impl Disk {
         DiskState::VARIANTS[usize::from(self.state.load(SeqCst))]
     }
 
-    /// The slots that can hold groups.
+    pub fn last_slot(&self) -> u32 {
+        self.slots.load(SeqCst)
+    }
+
+    /// How many slots can hold groups.
     pub fn slots(&self) -> u32 {
-        self.slots.load(SeqCst) - self.annexed_slots()
+        self.last_slot() - self.annexed_slots()
     }
 
     /// Those that the catalog has beside slot 0. They count neither as used nor as free.

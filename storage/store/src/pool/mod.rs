@@ -134,9 +134,7 @@ impl Pool {
     /// Call once the catalog has the new size durably. A disk never shrinks.
     pub fn grow_disk(&self, id: DiskId, size_bytes: u64) {
         let (disks, slots) = (locked(&self.disks), self.slots_in(size_bytes));
-        if let Some(disk) =
-            disks.iter().find(|disk| disk.id() == id && disk.slots() + disk.annexed_slots() < slots)
-        {
+        if let Some(disk) = disks.iter().find(|disk| disk.id() == id && disk.last_slot() < slots) {
             disk.grow(slots);
             self.version.fetch_add(1, Release);
         }

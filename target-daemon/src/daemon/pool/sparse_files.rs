@@ -50,7 +50,7 @@ fn measure(control: &ControlHandle, devices: &Devices, kernel: &[u8]) {
 /// Disks fill alike, so each gets free bytes in proportion to its holes.
 fn share_out(files: &[(&Disk, DiskFile)]) {
     let holes = |(disk, file): &(&Disk, DiskFile)| {
-        let whole_bytes = u64::from(disk.slots() + disk.annexed_slots() + 1) * SLOT_BYTES;
+        let whole_bytes = u64::from(disk.last_slot() + 1) * SLOT_BYTES;
         u128::from(whole_bytes.saturating_sub(file.allocated_bytes))
     };
     let all_holes = files.iter().map(holes).sum::<u128>().max(1);
