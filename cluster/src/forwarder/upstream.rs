@@ -179,7 +179,7 @@ impl Uplink {
             name: host.pass.host_name.clone(),
             is_trusted: host.pass.is_trusted,
             is_proved: host.pass.credentials.is_some() && access.honours(&host.pass),
-            export: Some(export.into()),
+            export: (!export.is_empty()).then(|| export.into()),
         });
         number as u16
     }

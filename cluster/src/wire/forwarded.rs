@@ -121,7 +121,7 @@ pub(crate) enum ToOwner {
         is_trusted: bool,
         is_proved: bool,
         /// The name by which it attached. An older release gives none.
-        #[serde(default)]
+        #[serde(default, skip_serializing_if = "Option::is_none")]
         export: Option<String>,
     },
     Attached(Vec<RemoteHost>),
