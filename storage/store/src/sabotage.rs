@@ -46,6 +46,7 @@ deliberate_bugs! {
     FreeWhatTheSuccessorShows,
     TrustStaleDisk,
     BelieveHeadersAlone,
+    StrikeAbsentReplicas,
     DrainOverLaterWrite,
     ShowPatchUnderLaterWrite,
 }

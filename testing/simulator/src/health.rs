@@ -47,6 +47,15 @@ pub fn has_steady_witnesses(cluster: &Cluster) -> bool {
 
 /// Reads all of every vDisk, and writes to it. False if any request fails.
 pub fn all_answer(cluster: &mut Cluster) -> bool {
+    all_take(cluster, true)
+}
+
+/// The same without the writes, which would in time replace whatever was lost.
+pub fn all_read(cluster: &mut Cluster) -> bool {
+    all_take(cluster, false)
+}
+
+fn all_take(cluster: &mut Cluster, writes: bool) -> bool {
     cluster.world.hosts.errors.clear();
     let start = cluster.world.hosts.tick();
     for path in cluster.paths() {
@@ -57,7 +66,9 @@ pub fn all_answer(cluster: &mut Cluster) -> bool {
         }
         let blocks = cluster.world.any_blocks();
         cluster.submit(path, Kind::Read, 0..BLOCKS);
-        cluster.submit(path, Kind::Write, blocks);
+        if writes {
+            cluster.submit(path, Kind::Write, blocks);
+        }
     }
     cluster.wait_for("answers", |it| !it.world.hosts.are_waiting_since(start));
     cluster.world.hosts.errors.is_empty()

@@ -48,7 +48,7 @@ use cluster::simulation::{Bug, PLANTED};
 use store::simulation::{self, run_seeds};
 use store::time::{MICROSECOND, NEVER};
 
-use crate::losses::lose_the_last_during_its_repair;
+use crate::losses::{lose_the_last_after_its_recovery, lose_the_last_during_its_repair};
 use crate::scenarios::quiet_clusters;
 
 const SEEDS_IN_CI: Range<u64> = 0..200;
@@ -111,6 +111,21 @@ fn catches_a_fallback_whose_slots_are_used_again() {
     simulation::PLANTED.set(Some(simulation::Bug::FreeWhatTheFallbackNeeds));
     let is_caught = quiet_clusters(2).any(|mut cluster| {
         fails_with("what was safe on two nodes", || lose_the_last_during_its_repair(&mut cluster))
+    });
+    simulation::PLANTED.set(None);
+    assert!(is_caught, "the bug was missed");
+}
+
+#[test]
+fn catches_a_recovery_that_strikes_an_absent_nodes_replicas() {
+    let cases =
+        || [1, 2].into_iter().flat_map(|it| quiet_clusters(3).map(move |cluster| (cluster, it)));
+    cases().for_each(|(mut cluster, it)| lose_the_last_after_its_recovery(&mut cluster, it));
+    simulation::PLANTED.set(Some(simulation::Bug::StrikeAbsentReplicas));
+    let is_caught = cases().any(|(mut cluster, it)| {
+        fails_with("what was safe on two nodes", || {
+            lose_the_last_after_its_recovery(&mut cluster, it)
+        })
     });
     simulation::PLANTED.set(None);
     assert!(is_caught, "the bug was missed");

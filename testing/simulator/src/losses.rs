@@ -8,7 +8,7 @@ use store::time::{MILLISECOND, SECOND};
 
 use crate::control::Stage;
 use crate::faults::{Fault, inflict_for};
-use crate::health::{all_answer, is_served, is_whole};
+use crate::health::{all_answer, all_read, is_served, is_whole};
 use crate::hosts::{BLOCKS, Kind};
 use crate::operator::Order;
 use crate::scenarios::work_for;
@@ -129,8 +129,31 @@ pub fn lose_the_last_during_its_repair(cluster: &mut Cluster) {
     check_what_was_safe(cluster);
 }
 
+/// Of three nodes, machine 0 is left alone with a log. It recovers that beside one node that has come
+/// back, while the third is still away, and is then lost.
+pub fn lose_the_last_after_its_recovery(cluster: &mut Cluster, returning: usize) {
+    let ((vdisk, _), absent) = (cluster.path(), 3 - returning);
+    cluster.submit(cluster.path(), Kind::Write, 0..BLOCKS);
+    work_for(cluster, SECOND / 10);
+    [returning, absent].into_iter().for_each(|machine| stop(cluster, machine));
+    cluster.machines[0].crash(&mut cluster.world, false);
+    for machine in [returning, 0] {
+        cluster.machines[machine].start(&mut cluster.world).expect("it is welcome");
+    }
+    // Its first checkpoint is in etcd, and repair has had no time.
+    let root = |it: &Cluster| it.world.etcd.view().vdisks[&vdisk].vdisk.root.clone();
+    let before = root(cluster);
+    cluster.step_until(10 * SECOND, |it| root(it) != before);
+    cluster.machines[0].crash(&mut cluster.world, true);
+    cluster.machines[absent].start(&mut cluster.world).expect("it is welcome");
+    remove(cluster, 0);
+    check_what_was_safe(cluster);
+}
+
 fn check_what_was_safe(cluster: &mut Cluster) {
-    cluster.wait_for("what was safe on two nodes", |it| is_served(it) && all_answer(it));
+    cluster.wait_for("what was safe on two nodes", |it| {
+        is_served(it) && all_read(it) && all_answer(it)
+    });
     cluster.world.hosts.assert_linearizable();
 }
 

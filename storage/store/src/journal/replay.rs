@@ -10,6 +10,9 @@
 //! | No header, and nothing says so | The write was cut off. |
 //!
 //! A disk that was reverted proves nothing by what it lacks, so some other replica must be read.
+//!
+//! In a shared pool a replica that could not be read is usually on a node that will return, and must
+//! stay. It may lack a record that was cut off or overtaken, so the blocks of those are copied.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,6 +28,8 @@ struct Replayed {
     header: Header,
     start: Address,
     good: Vec<Option<Address>>,
+    /// It is in several groups, and may have reached every replica in only one.
+    was_hedged: bool,
 }
 
 #[derive(Default)]
@@ -35,6 +40,8 @@ pub(crate) struct Replay {
     records: BTreeMap<u64, Replayed>,
     /// Groups that may have lost blocks which were acknowledged.
     suspects: BTreeSet<GroupId>,
+    /// In a shared pool, the groups of which some replica was not read.
+    partly_read: BTreeSet<GroupId>,
 }
 
 impl Replay {
@@ -66,12 +73,23 @@ impl Replay {
     }
 
     pub fn suspects(&self) -> impl Iterator<Item = GroupId> {
-        self.suspects.iter().copied()
+        self.suspects.difference(&self.partly_read).copied()
+    }
+
+    pub fn partly_read(&self) -> impl Iterator<Item = GroupId> {
+        self.partly_read.iter().copied()
+    }
+
+    /// Whether a replica that stays may lack some of the record.
+    pub fn must_copy(&self, sequence: u64) -> bool {
+        let Replayed { good, was_hedged, .. } = &self.records[&sequence];
+        (*was_hedged || sequence >= self.durable_below)
+            && good.iter().flatten().any(|at| self.partly_read.contains(&at.group))
     }
 
     /// Each record, with the pointer for each of its data blocks that counts.
     pub fn records(&self) -> impl Iterator<Item = (&Header, impl Fn(usize) -> Option<Pointer>)> {
-        self.records.values().map(move |Replayed { header, start, good }| {
+        self.records.values().map(move |Replayed { header, start, good, .. }| {
             (header, move |index: usize| {
                 let rotten = (header.sequence < self.durable_below).then(|| start.plus(1 + index));
                 Some(Pointer::Stored { at: good[index].or(rotten)?, crc: header.crcs[index] })
@@ -106,6 +124,12 @@ impl Replay {
                 false => OpenError::LogReverted { disks },
             });
         }
+        if groups.disks().is_shared()
+            && !survey.read_every_replica()
+            && !Bug::StrikeAbsentReplicas.is_planted()
+        {
+            self.partly_read.insert(id);
+        }
         let mut trusted = Vec::new();
         for copy in &survey.copies {
             let is_equal =
@@ -130,8 +154,8 @@ impl Replay {
 
     fn take_record(&mut self, survey: &Survey, start: Address, header: Header) {
         let good = vec![None; header.crcs.len()];
-        let record =
-            self.records.entry(header.sequence).or_insert(Replayed { header, start, good });
+        let record = self.records.entry(header.sequence).and_modify(|it| it.was_hedged = true);
+        let record = record.or_insert(Replayed { header, start, good, was_hedged: false });
         for (index, good) in record.good.iter_mut().enumerate() {
             let at = start.plus(1 + index);
             *good = good.or(survey.good_block(at).map(|_| at));

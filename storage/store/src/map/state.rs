@@ -13,7 +13,8 @@ use super::snapshots::Snapshots;
 use super::walk::{Batch, Miss, Walker};
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{
-    Address, Content, FAN_OUT, Header, Item, Layer, LayerId, PageId, Pointer, height_for,
+    Address, Content, Extent, FAN_OUT, Header, Item, Layer, LayerId, PageId, Pointer, Sectors,
+    height_for,
 };
 use crate::groups::{Appendix, Table};
 use crate::interface::VolumeSpec;
@@ -73,9 +74,23 @@ impl Map {
         self.damage.restore(stored.unreadable, working_disks);
     }
 
-    /// Takes a record from after that checkpoint. `pointer_to` may leave a data block out.
-    pub fn replay(&mut self, header: &Header, pointer_to: impl FnMut(usize) -> Option<Pointer>) {
-        self.active.apply(header, pointer_to);
+    /// Takes a record from after that checkpoint. `pointer_to` may leave a data block out. If
+    /// the next checkpoint `must_copy` the blocks, each becomes a patch of all its sectors.
+    pub fn replay(
+        &mut self,
+        header: &Header,
+        must_copy: bool,
+        pointer_to: impl FnMut(usize) -> Option<Pointer>,
+    ) {
+        let as_patch = |&extent: &Extent| match extent.content {
+            Content::Blocks { .. } => Extent { content: Content::Patch(Sectors::ALL), ..extent },
+            _ => extent,
+        };
+        let copied = must_copy.then(|| {
+            let extents = header.extents.iter().map(as_patch).collect();
+            Header { sequence: header.sequence, extents, ..Header::default() }
+        });
+        self.active.apply(copied.as_ref().unwrap_or(header), pointer_to);
     }
 
     pub fn end_replay(&mut self) {

@@ -26,7 +26,10 @@ pub(super) async fn recover(
     }
     let replay = Replay::read(groups, &mut table, root).await?;
     table.install(groups, replay.next_sequence())?;
-    replay.records().for_each(|(header, pointer_to)| map.borrow_mut().replay(header, pointer_to));
+    for (header, pointer_to) in replay.records() {
+        map.borrow_mut().replay(header, replay.must_copy(header.sequence), pointer_to);
+    }
+    replay.partly_read().for_each(|id| table.take_back(groups, id));
     map.borrow_mut().end_replay();
     journal.borrow_mut().resume_after(&replay);
     keep_last_copies(map, table, replay).await;
