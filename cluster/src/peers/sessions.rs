@@ -168,3 +168,31 @@ impl Permit {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use block::BufMut;
+    use placement_core::{Location, Traffic};
+    use store::geometry::SLOT_BYTES;
+    use store::{DiskState, Pool};
+
+    use super::*;
+
+    #[test]
+    fn the_last_slot_of_a_disk_with_an_annex_can_be_read() {
+        let (location, disk) = (Location::default(), DiskId(0));
+        let pool = Pool::shared(location.node);
+        pool.add_disk_with_annex(disk, 32 * SLOT_BYTES, &[1, 2], location, DiskState::Active);
+        let mut disks = LocalDisks::new(LocalNode::new(0, pool, 1).into());
+        disks.follow_pool();
+        let mut sessions = Sessions::default();
+        let token = FencingToken { vdisk: 1, epoch: 1, serial: 0, known_at: 1 };
+        sessions.handle_order(&disks, Order::Attach(token));
+        let may_read = |slot: u64| {
+            let op = DiskOp::Read { offset: slot * SLOT_BYTES, into: BufMut::new(4096) };
+            let io = Io { token: 0, disk, vdisk: Some(1), traffic: Traffic::Host };
+            sessions.permit(&disks, io, &op).is_some()
+        };
+        assert_eq!([31, 32].map(may_read), [true, false]);
+    }
+}
