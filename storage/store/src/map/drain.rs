@@ -16,12 +16,12 @@ use crate::sabotage::Bug;
 use crate::shard::Record;
 use crate::time::SECOND;
 
-/// Each costs two random reads, and hosts wait if a checkpoint takes too long.
+/// Each costs a random read, and hosts wait if a checkpoint takes too long.
 pub(crate) const MAX_UNDRAINED_BLOCKS: usize = 8192;
 /// A disk that fails reads may only be in passing trouble, and what is given up is gone for good.
 const PATIENCE_NS: u64 = 10 * SECOND;
-/// Blocks whose parts are read at once.
-const BLOCKS_IN_FLIGHT: usize = 64;
+/// The fewest and the most blocks whose parts are read at once.
+const BLOCKS_IN_FLIGHT: (usize, usize) = (4, 64);
 
 /// Some sectors of a patched block, and where they are.
 struct Part {
@@ -56,15 +56,27 @@ pub(super) async fn drain(map: &MapIo) {
     let patched = map.borrow().frozen().changes.patched_blocks();
     let mut patience = Patience::default();
     for (layer, blocks) in patched {
-        for batch in blocks.chunks(MAX_RECORD_BLOCKS) {
+        for mut batch in blocks.chunks(MAX_RECORD_BLOCKS) {
             let mut merged = Vec::with_capacity(batch.len());
-            for blocks in batch.chunks(BLOCKS_IN_FLIGHT) {
+            while !batch.is_empty() {
+                let blocks;
+                (blocks, batch) = batch.split_at(blocks_in_flight(map).min(batch.len()));
                 merged.extend(merge(map, layer, blocks, &mut patience).await);
             }
             store(map, layer, merged).await;
         }
         map.borrow_mut().frozen_changes_mut().forget_patches(layer);
     }
+}
+
+/// Hosts' writes queue behind these reads, so there are only as many as keep the backlog in check.
+fn blocks_in_flight(map: &MapIo) -> usize {
+    let ((fewest, most), groups) = (BLOCKS_IN_FLIGHT, map.groups());
+    let are_hosts_writing = groups.checkpoints().is_writable()
+        && groups.pacing().hosts_are_busy(map.runtime().now_ns());
+    let backlog = map.borrow().blocks_to_drain() as f32 / MAX_UNDRAINED_BLOCKS as f32;
+    let share = if are_hosts_writing { backlog.powi(3) } else { 1.0 };
+    ((most as f32 * share) as usize).clamp(fewest, most)
 }
 
 async fn merge(
@@ -143,7 +155,10 @@ fn read(map: &MapIo, block: u64, from: Pointer) -> impl Future<Output = Result<B
     let was_degraded = groups.disks().is_degraded();
     let has_left = |&disk: &DiskId| groups.disks().get(disk).is_none();
     let (mut fetched, mut answered) = (None, None);
+    let cached =
+        from.address().and_then(|at| map.borrow().take_cached(groups.table().page_key(at)));
     match from {
+        _ if cached.is_some() => {}
         // Its disks have been given up, and will not return.
         Pointer::Stored { at, .. } if groups.table()[at.group].disks().iter().all(has_left) => {}
         Pointer::Stored { at, crc } => fetched = Some(groups.fetch_block(at, crc)),
@@ -165,7 +180,7 @@ fn read(map: &MapIo, block: u64, from: Pointer) -> impl Future<Output = Result<B
                 if is_lost { FetchError::Damaged } else { FetchError::Absent }
             }),
             _ if from == Pointer::Unmapped => Ok(groups.disks().io().zeros(BLOCK_BYTES)),
-            _ => Err(FetchError::Damaged),
+            _ => cached.ok_or(FetchError::Damaged),
         }
     }
 }

@@ -19,7 +19,7 @@ use crate::format::{
 use crate::groups::{Appendix, Table};
 use crate::interface::VolumeSpec;
 use crate::runtime::Shared;
-use crate::shard::{PageCache, PageKey, Sender};
+use crate::shard::{PageCache, PageKey, Record, Sender};
 
 /// The changes that a checkpoint is writing.
 pub(super) struct Frozen {
@@ -171,6 +171,21 @@ impl Map {
 
     pub fn cache_page(&self, key: PageKey, page: Buf) {
         self.cache.borrow_mut().insert(key, page);
+    }
+
+    /// Keeps a durable record's patches among the pages, which spares their drain half its reads.
+    pub fn cache_patches(&self, table: &Table, record: &Record, mut at: Address) {
+        let with_data = record.header.extents.iter().filter(|it| it.data_blocks() > 0);
+        for (extent, data) in with_data.zip(&record.data) {
+            if matches!(extent.content, Content::Patch(_)) {
+                self.cache_page(table.page_key(at.plus(1)), data.clone());
+            }
+            at = at.plus(extent.data_blocks());
+        }
+    }
+
+    pub(super) fn take_cached(&self, key: PageKey) -> Option<Buf> {
+        self.cache.borrow_mut().remove(key)
     }
 
     pub fn has_patches(&self) -> bool {
@@ -334,7 +349,7 @@ impl Map {
     pub(super) fn install(&mut self, merged: &Layers, replaced_pages: Vec<PageKey>) {
         self.snapshots.update(merged);
         self.frozen = None;
-        replaced_pages.into_iter().for_each(|key| self.cache.borrow_mut().remove(key));
+        replaced_pages.into_iter().for_each(|key| _ = self.take_cached(key));
     }
 }
 

@@ -1,4 +1,4 @@
-//! The map pages that a shard keeps in memory.
+//! The map pages, and patches, that a shard keeps in memory.
 
 use std::cell::Cell;
 
@@ -57,8 +57,10 @@ impl PageCache {
         self.entries.insert(key, Entry { page, frame: frame as u32, used_lately: true.into() });
     }
 
-    pub fn remove(&mut self, key: PageKey) {
-        self.empty_frames.extend(self.entries.remove(&key).map(|entry| entry.frame));
+    pub fn remove(&mut self, key: PageKey) -> Option<Buf> {
+        let Entry { page, frame, .. } = self.entries.remove(&key)?;
+        self.empty_frames.push(frame);
+        Some(page)
     }
 
     fn evict(&mut self) -> usize {

@@ -199,6 +199,7 @@ impl Volume {
             }
             Some(Progress::Logged(record, at)) => {
                 self.map.borrow_mut().apply_logged(&record.header, at);
+                self.map.borrow().cache_patches(&self.groups.table(), &record, at);
                 self.journal.borrow_mut().record_logged(&mut self.groups.borrow_mut(), &record);
                 self.groups.spares().recycle_record(record);
             }
