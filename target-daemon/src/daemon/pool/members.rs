@@ -273,7 +273,8 @@ impl Members {
         let Some(Departure { erase_from, spared_slots }) = departure else { return };
         let device = self.devices.all().remove(&disk);
         let erase = |(device, from): (Arc<Device>, _)| {
-            let mut ranges = RangeSet::from([from..device.size_bytes()]);
+            let mut ranges = RangeSet::new();
+            ranges.insert(from..device.size_bytes());
             for start in spared_slots.iter().map(|&slot| u64::from(slot) * SLOT_BYTES) {
                 ranges.remove(start..start + SLOT_BYTES);
             }
