@@ -42,7 +42,10 @@ fn run_a_while(cluster: &mut Cluster, has_hosts: bool) {
             let kinds = [Kind::Write, Kind::Write, Kind::Read, Kind::Trim];
             let kind = kinds[cluster.world.random.random_range(0..kinds.len())];
             let blocks = if cluster.world.random.random() { 0..BLOCKS } else { 0..1 };
-            cluster.submit(path, kind, blocks);
+            // No host can reach a deleted vDisk, so none makes it go solo.
+            if cluster.world.hosts.records[&path.0].stage != catalog::Stage::Deleted {
+                cluster.submit(path, kind, blocks);
+            }
         }
         let pause_ns = cluster.world.random.random_range(0..longest_ns / 4);
         cluster.run_for(pause_ns);

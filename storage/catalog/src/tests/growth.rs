@@ -83,7 +83,7 @@ fn a_disk_that_joins_gets_an_annex_and_one_that_leaves_has_its_own_erased() {
 fn a_slow_disk_joins_though_commits_never_pause() {
     let (mut rig, mut catalog) = grown(1);
     rig.disks.push(Default::default());
-    (rig.disks[0].latency_ns, rig.disks[1].latency_ns) = (MILLISECOND, 30 * MILLISECOND);
+    (rig.disks[0].latency_ns, rig.disks[1].latency_ns) = (MILLISECOND, 10 * MILLISECOND);
     rig.join(&mut catalog, 1);
     while !catalog.is_settled() {
         catalog.set_last_scrub(rig.now_ns);

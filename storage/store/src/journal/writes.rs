@@ -52,7 +52,9 @@ impl Effect {
         if !may_patch {
             return Self::Rmw { offset, bytes };
         }
-        let (mut block, within) = (BufMut::zeroed(BLOCK_BYTES), offset..offset + bytes.len());
+        let (mut block, within) = (BufMut::new(BLOCK_BYTES), offset..offset + bytes.len());
+        // Padded with zeros, a patch of zeros that was cut off could later pass for written.
+        block.fill(0xff);
         block[within.clone()].copy_from_slice(&bytes);
         Self::Patch(Sectors::at(within), block.freeze())
     }

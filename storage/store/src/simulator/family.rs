@@ -131,6 +131,8 @@ impl Hosts {
     /// The reports must agree with what hosts are told, block by block.
     pub fn check_usage(&mut self) {
         self.idle(SECOND);
+        // Until then a block that patches have zeroed counts as mapped.
+        self.wait_for("the patches to be drained", |hosts| !hosts.machine.has_patches());
         // A crash forgets the answers that a clone's checkpoint did not wait for.
         let waits = self.machine.settings.tuning.census_wait_ns > 0;
         let mut views = self.views();

@@ -240,6 +240,10 @@ impl Machine {
         &self.stores
     }
 
+    pub fn has_patches(&self) -> bool {
+        self.stores.iter().flat_map(Store::volumes).any(|it| it.map().borrow().has_patches())
+    }
+
     pub fn is_ready(&self) -> bool {
         !self.is_recovering && self.vdisks.values().all(|vdisk| vdisk.is_open)
     }

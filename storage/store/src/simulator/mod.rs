@@ -45,6 +45,11 @@ fn a_write_outwaits_the_checkpoint_that_a_lost_disk_has_delayed() {
     storm::run(29_307);
 }
 
+#[test]
+fn a_patch_of_zeros_that_was_cut_off_does_not_appear_when_its_sector_is_remapped() {
+    storm::run(5_144);
+}
+
 /// The first test shows that the same seeds pass without the bug.
 fn assert_caught(bug: Bug) {
     PLANTED.set(Some(bug));

@@ -22,10 +22,6 @@ fn reads_for_misaligned_writes(hosts: &mut Hosts, vdisk: u64) -> bool {
     read_bytes(hosts) > before
 }
 
-fn has_patches(hosts: &Hosts) -> bool {
-    hosts.machine.stores()[0].volumes().any(|volume| volume.map().borrow().has_patches())
-}
-
 fn write_two_sectors(hosts: &mut Hosts) {
     hosts.submit(hosts.vdisks()[0], Action::Write, 42..44);
     hosts.wait_for_answers();
@@ -100,10 +96,10 @@ fn overwriting_a_block_ends_the_wait_for_its_disks() {
     let vdisk = hosts.vdisks()[0];
     holders.iter().for_each(|&disk| hosts.machine.pool.set_state(disk, DiskState::Missing));
     hosts.idle(40 * SECOND);
-    assert!(has_patches(&hosts));
+    assert!(hosts.machine.has_patches());
     hosts.submit(vdisk, Action::Write, 40..48);
     hosts.idle(SECOND);
-    assert!(!has_patches(&hosts));
+    assert!(!hosts.machine.has_patches());
     holders.iter().for_each(|&disk| hosts.machine.pool.set_state(disk, DiskState::Active));
     hosts.restart_cleanly();
     hosts.sweep(Action::Read);
@@ -138,10 +134,10 @@ fn a_checkpoint_that_is_short_of_room_drains_into_the_group_for_its_pages() {
         }
         while disk.slots() - disk.used_slots() > left && disk.allocate().is_some() {}
     }
-    assert!(has_patches(&hosts));
+    assert!(hosts.machine.has_patches());
     hosts.idle(SECOND);
     assert!(
-        !has_patches(&hosts)
+        !hosts.machine.has_patches()
             && hosts.machine.stores()[0]
                 .volumes()
                 .all(|it| it.groups().checkpoints().is_writable())
