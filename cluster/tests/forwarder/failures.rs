@@ -279,8 +279,10 @@ fn no_schedule_runs_a_write_twice_or_after_its_answer() {
 #[test]
 fn a_node_that_has_missed_a_rename_leads_no_request_to_the_vdisk() {
     let mut rig = Rig::new();
-    let owner = &mut rig.node(1).forwarder;
-    *owner = std::mem::take(owner).named("new".into());
+    for (node, name) in [(1, "new"), (2, "old")] {
+        let forwarder = &mut rig.node(node).forwarder;
+        *forwarder = std::mem::take(forwarder).named(name.into());
+    }
     rig.submit(2, 1, write(0));
     rig.pass_time(SILENCE_NS);
     assert_eq!((rig.result(2, 1), rig.node(1).in_gate.len()), (LOST, 0));
