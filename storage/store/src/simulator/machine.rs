@@ -9,6 +9,7 @@ use rand::{Rng, RngExt, SeedableRng};
 
 use super::Random;
 use super::currency::Generations;
+use crate::checkpoint_state::CheckpointState;
 use crate::interface::Tuning;
 use crate::simulation::{SimulatedDisk, print_disks, print_vdisks, small_pool};
 use crate::time::{MICROSECOND, MILLISECOND};
@@ -238,6 +239,10 @@ impl Machine {
 
     pub fn stores(&self) -> &[Store] {
         &self.stores
+    }
+
+    pub fn any_checkpoints(&self, are_so: impl Fn(&CheckpointState) -> bool) -> bool {
+        self.stores.iter().flat_map(Store::volumes).any(|it| are_so(it.groups().checkpoints()))
     }
 
     pub fn has_patches(&self) -> bool {

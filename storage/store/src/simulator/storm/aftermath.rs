@@ -5,6 +5,7 @@ use rand::seq::SliceRandom;
 
 use super::{REQUESTS, Storm, finish_disk_changes};
 use crate::DiskState;
+use crate::checkpoint_state::CheckpointState;
 use crate::pool::READY_SLOTS;
 use crate::simulation::Faults;
 use crate::simulator::hosts::{Action, Excuses, Hosts};
@@ -86,6 +87,11 @@ impl Storm {
 
     /// Records vanish from one disk while another is away. Its return must bring all of them back.
     fn check_that_last_copies_are_kept(&mut self) {
+        // A crash and the loss of every replica of a recent record are beyond the crash model.
+        if self.hosts.machine.any_checkpoints(|it| it.interval().weight > 0) {
+            let is_due = |it: &CheckpointState| it.interval().weight > 0 || it.is_running();
+            self.hosts.wait_for("a checkpoint", |hosts| !hosts.machine.any_checkpoints(is_due));
+        }
         let (disk, away, excuses) = (self.any_disk(), self.any_disk(), self.hosts.excuses);
         let machine = &mut self.hosts.machine;
         machine.members.get_mut(&away).expect("a member").is_absent = true;
