@@ -95,12 +95,16 @@ impl Stock {
     /// With the room in log groups that the vDisk would give back.
     pub fn garbage_blocks(&self, open: &OpenGroups, disks: &Disks) -> u64 {
         let due = open.policy().due(disks);
-        let unused: usize = open.surplus().map(|it| it.room * it.disks.len()).sum();
+        let room_in = |are_empty: bool| -> u64 {
+            let groups = open.surplus().filter(|it| are_empty == (it.room == disks.group_blocks()));
+            groups.map(|it| (it.room * it.disks.len()) as u64).sum()
+        };
         let cold = open.iter().filter(|it| matches!(it.stream, Stream::Cold(_)));
         let cold_room = cold.map(|it| it.room).max().unwrap_or(0);
-        // The last group of survivors may stay almost empty.
+        // The last group of survivors may stay almost empty, but an empty group has none.
         let left_open = due * disks.group_blocks();
-        let garbage = self.garbage_blocks + unused as u64;
-        (garbage + (due * cold_room) as u64).saturating_sub(left_open as u64).min(garbage)
+        let garbage = self.garbage_blocks + room_in(false);
+        let cleaned = (garbage + (due * cold_room) as u64).saturating_sub(left_open as u64);
+        cleaned.min(garbage) + room_in(true)
     }
 }

@@ -161,8 +161,10 @@ impl Writers {
         let fitted: u64 = vdisks.iter().map(|&it| self.fill(it, piece_blocks).blocks).sum();
         let words = format!("{promised} blocks were promised, and {fitted} fitted");
         println!("{words}");
-        // How full each further vDisk leaves its open groups cannot be known.
-        let least = fitted * 9 / 10 - (vdisks.len() as u64 - 1) * GROUP_BLOCKS;
+        // Groups that were opened around a hung disk strand room until hosts need it.
+        let has_hung = self.machine.members.values().any(|it| it.disk.faults.hung_until_ns > 0);
+        let stranded = if has_hung { (vdisks.len() as u64 - 1) * GROUP_BLOCKS } else { 0 };
+        let least = fitted * 9 / 10 - stranded;
         assert!((least..=fitted).contains(&promised), "{words}");
         assert_eq!(self.machine.pool.forecast(replicas).writable_bytes, 0);
     }
@@ -222,11 +224,11 @@ fn groups_that_passed_by_a_far_larger_disk_are_moved_before_the_pool_is_full() {
 #[test]
 fn many_vdisks_hold_what_the_pool_forecasts_whether_or_not_they_have_been_written() {
     for (slots, count) in [([63; 3], 2), ([95; 3], 8), ([63, 255, 79], 8), ([31, 255, 47], 8)] {
-        for (is_written, hang_ns) in [(false, 0), (true, 0), (true, SECOND)] {
+        for (is_written, hangs) in [(false, false), (true, false), (true, true)] {
             let mut writers = Writers::on(&slots, 1);
             let mut vdisks: Vec<_> = (1..count).map(|_| writers.create(3, 2)).collect();
             vdisks.push(writers.create(140, 2));
-            let until_ns = writers.machine.now_ns + hang_ns;
+            let until_ns = if hangs { writers.machine.now_ns + SECOND } else { 0 };
             writers.machine.disk(DiskId(1)).faults.hung_until_ns = until_ns;
             vdisks.iter().filter(|_| is_written).for_each(|&it| writers.submit(it, 0, 1));
             writers.assert_forecast_holds_for(&vdisks, 2, PIECE_BLOCKS);
