@@ -1,6 +1,6 @@
 //! One connection to the control socket: a line of JSON each way, and for an image its pieces.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -18,6 +18,8 @@ pub const MAX_PIECE_BYTES: usize = 1 << 20;
 /// In place of an offset, says that there are no more pieces.
 const END_OF_IMAGE: u64 = u64::MAX;
 const NO_ANSWER: &str = "no answer from the daemon";
+/// How a daemon of any release refuses a request that is newer than it.
+const UNKNOWN_REQUEST: &str = "cannot read the request: unknown variant";
 
 #[derive(Serialize, Deserialize)]
 struct Envelope<T> {
@@ -96,10 +98,29 @@ impl Conversation {
         match self.receive(u64::MAX, Code::Unavailable).map_err(|error| error.context(NO_ANSWER))? {
             Reply::Ok(value) => serde_json::from_value(value)
                 .map_err(|error| err!(Internal, "cannot read the daemon's answer: {error}")),
+            Reply::Error(message) if message.starts_with(UNKNOWN_REQUEST) => Err(err!(
+                FailedPrecondition,
+                "the daemon is of an older release, and has not carried out the command: restart it"
+            )),
             Reply::Error(message) => {
                 // An older daemon sends none.
                 let coded = self.receive::<Coded>(MAX_REQUEST_BYTES, Code::Internal);
                 Err(Error { code: coded.map_or(Code::Internal, |it| it.code), message })
+            }
+        }
+    }
+
+    /// `None` if the connection ends first, or if at one of its read timeouts the caller no longer
+    /// `is_patient`.
+    pub fn await_reply_while<T: DeserializeOwned>(
+        &mut self,
+        is_patient: impl Fn() -> bool,
+    ) -> Option<Result<T>> {
+        loop {
+            match self.0.fill_buf().map_err(|error| error.kind()) {
+                Ok([_, ..]) => return Some(self.await_reply()),
+                Err(ErrorKind::WouldBlock | ErrorKind::Interrupted) if is_patient() => {}
+                _ => return None,
             }
         }
     }
@@ -170,6 +191,17 @@ mod tests {
             let reply = format!("{{\"version\":1,\"error\":\"busy\"}}\n{code}");
             assert_eq!(error_after(|it| it.write(reply.as_bytes())), err!(Internal, "busy"));
         }
+    }
+
+    #[test]
+    fn a_request_that_the_daemon_does_not_know_names_its_age() {
+        let (near, far) = UnixStream::pair().unwrap();
+        let (mut client, mut daemon) = (Conversation::new(near), Conversation::new(far));
+        client.write(&line(serde_json::json!({"command": "of_the_future"}))).unwrap();
+        let refusal = daemon.await_request().map(|_| Value::Null);
+        daemon.reply(refusal).unwrap();
+        let error = client.await_reply::<()>().unwrap_err();
+        assert!(error.code == Code::FailedPrecondition && error.message.contains("older release"));
     }
 
     #[test]

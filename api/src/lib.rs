@@ -15,6 +15,7 @@ mod names;
 mod printable;
 mod request;
 mod settings;
+mod snapshot_sets;
 mod units;
 mod views;
 
@@ -26,5 +27,6 @@ pub use names::{ImageName, check_name, export_name, parse_plain_name};
 pub use printable::{printable, printable_lines};
 pub use request::*;
 pub use settings::*;
+pub use snapshot_sets::*;
 pub use units::*;
 pub use views::*;

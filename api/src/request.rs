@@ -5,7 +5,7 @@ use std::path::Path;
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
 
-use crate::{ImageName, NewVdisk, Settings};
+use crate::{ImageName, NewVdisk, SetPart, SetStep, Settings};
 
 pub const MIN_VDISK_BYTES: u64 = 1 << 20;
 
@@ -25,6 +25,11 @@ pub enum Request {
     VdiskSet { name: String, settings: Settings },
     /// The new `SnapshotView`.
     VdiskSnapshot { name: String, snapshot: String },
+    /// The new `SnapshotView` of each, in order. They are of one moment.
+    VdiskSnapshotSet { names: Vec<String>, snapshot: String },
+    /// Between nodes: the part's `SnapshotView`s, of which there are none until they are listed. The
+    /// later steps follow on the same connection.
+    SnapshotSetStep { part: SetPart, step: SetStep },
     /// The clone's `VdiskView`.
     VdiskClone { source: ImageName, new: NewVdisk },
     /// The `VdiskView`.

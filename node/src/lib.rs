@@ -4,4 +4,8 @@
 //! daemon supplies those, and so does the simulator, which thus runs the code that ships.
 
 pub mod control;
+mod sabotage;
 pub mod shard;
+
+#[cfg(feature = "simulation")]
+pub use sabotage::{Bug, PLANTED};

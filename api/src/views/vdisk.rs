@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{CanLose, IoCounts, Status, Written};
+use crate::SetView;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct VdiskView {
@@ -80,6 +81,8 @@ pub struct SnapshotView {
     pub nqn: String,
     pub iqn: String,
     pub taken_unix_seconds: u64,
+    /// If it was taken at one moment with those of other vDisks.
+    pub set: Option<SetView>,
     pub size_bytes: u64,
     /// What was written between the snapshot before it and this one.
     pub used_bytes: u64,

@@ -28,9 +28,9 @@ fn go_solo(vdisk: &mut VDisk) {
 fn snapshot_and_clone(etcd: &mut Etcd, number: u64, name: &str) {
     let id: SnapshotId = from_value(json!(number)).unwrap();
     let (uuid, reservations) = (Uuid::from_u64_pair(0, 10 * number), Default::default());
-    let name = Some(name.to_owned());
+    let (name, set) = (Some(name.to_owned()), None);
     let snapshot =
-        Snapshot { id, name, uuid, size_bytes: 1 << 20, taken_unix_seconds: 0, reservations };
+        Snapshot { id, name, uuid, size_bytes: 1 << 20, taken_unix_seconds: 0, reservations, set };
     edit(etcd, WEB, |web| web.snapshots.push(snapshot.clone()));
     let view = etcd.view();
     let clone = view.vdisks[&WEB].vdisk.clone_from_snapshot(&snapshot, format!("c{number}"), uuid);

@@ -33,7 +33,7 @@ pub use ownership::{EtcdEvent, EtcdStatus};
 pub use parts::{Action, CommandId, Parts, Time};
 pub use preferences::find_node;
 pub use scrubs::Scrubs;
-pub use task::Task;
+pub use task::{SNAPSHOT_TIMEOUT_NS, Task};
 pub use vdisks::{Claim, Phase};
 
 pub struct Control {
@@ -115,7 +115,6 @@ mod tests {
     use store::geometry::MIN_DISK_BYTES;
     use uuid::Uuid;
 
-    use super::task::SNAPSHOT_TIMEOUT_NS;
     use super::*;
     use crate::shard::Command;
 

@@ -233,9 +233,9 @@ impl Parts {
             }
             Event::SnapshotBegun { token, snapshot: id, size_bytes } => {
                 let (uuid, taken_unix_seconds) = (self.new_uuid(), self.time.get().unix_seconds);
-                let (name, reservations) = Default::default();
+                let (name, reservations, set) = Default::default();
                 let snapshot =
-                    Snapshot { id, name, uuid, size_bytes, taken_unix_seconds, reservations };
+                    Snapshot { id, name, uuid, size_bytes, taken_unix_seconds, reservations, set };
                 self.questions().entry(token).and_modify(|it| it.snapshot = Some(snapshot));
             }
             Event::Answered { token, result } => {

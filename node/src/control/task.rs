@@ -10,14 +10,17 @@ use std::task::Poll;
 use api::{Code, Error, Result, bail, ensure};
 use catalog::{Catalog, Snapshot};
 use derive_more::Deref;
-use store::SnapshotError;
 use store::time::SECOND;
+use store::{SnapshotError, SnapshotId};
 
 use super::parts::{CommandId, Parts, Question};
 use crate::shard::{Command, Obstacle, VdiskId};
 
 /// How long a snapshot waits for the writes that are in it.
-pub(super) const SNAPSHOT_TIMEOUT_NS: u64 = 60 * SECOND;
+pub const SNAPSHOT_TIMEOUT_NS: u64 = 60 * SECOND;
+
+/// Ties a shard's answers to a question.
+pub(super) type Token = u64;
 
 #[derive(Clone, Deref, getset::CopyGetters)]
 pub struct Task {
@@ -76,36 +79,90 @@ impl Task {
 
     /// As `commit`, but it fails if an edit of the vDisk is lost with its ownership.
     pub(super) async fn commit_vdisk(&self, vdisk: VdiskId) -> Result<()> {
+        self.commit_vdisks(&[vdisk]).await
+    }
+
+    pub(super) async fn commit_vdisks(&self, vdisks: &[VdiskId]) -> Result<()> {
         let ticket = self.catalog().ticket();
-        let loss = || self.ownership().cluster()?.loss_of(vdisk, ticket);
+        let loss = || vdisks.iter().find_map(|&it| self.ownership().cluster()?.loss_of(it, ticket));
         self.until(|| loss().is_some() || self.catalog().is_committed(ticket)).await;
         loss().map_or(Ok(()), |reason| Err(Error::new(Code::Unavailable, reason)))
     }
 
     /// The command's token is this task's id.
     pub(super) async fn ask_shard(&self, command: Command) -> Result<()> {
-        outcome(self.put_question(command).await.answer)
+        self.put_question(self.id, command);
+        self.await_beginnings(&[self.id]).await;
+        self.take_answer(self.id)
     }
 
     /// Returns once its contents are durable. It must then be listed or abandoned.
     pub(super) async fn take_snapshot(&self, vdisk: VdiskId) -> Result<Snapshot> {
-        let Question { snapshot, answer } =
-            self.put_question(Command::Snapshot { vdisk, token: self.id }).await;
+        let epoch = self.ownership().epoch_of(vdisk);
+        self.put_question(self.id, Command::Snapshot { vdisk, token: self.id });
+        self.await_beginnings(&[self.id]).await;
+        self.await_answers(&[self.id]).await;
+        self.end_snapshot(vdisk, epoch, self.id)
+    }
+
+    /// For one of several questions at once. No task's id comes near these bits.
+    pub(super) fn token(&self, index: usize) -> Token {
+        self.id | (index as u64 + 1) << 48
+    }
+
+    /// It stays open, also beyond this task, until its answer is taken or it is withdrawn.
+    pub(super) fn put_question(&self, token: Token, command: Command) {
+        self.questions().insert(token, Question::default());
+        self.tell_shard(command);
+    }
+
+    /// Waits until each has its answer, or is a snapshot that has begun and so can be abandoned.
+    pub(super) async fn await_beginnings(&self, tokens: &[Token]) {
+        let has_begun = |it: &Question| it.answer.is_some() || it.snapshot.is_some();
+        self.until(|| tokens.iter().all(|token| has_begun(&self.questions()[token]))).await
+    }
+
+    /// Fails if the snapshot has been refused, which closes its question.
+    pub(super) fn check_begun(&self, token: Token) -> Result<()> {
+        let has_begun = self.questions()[&token].snapshot.is_some();
+        if has_begun { Ok(()) } else { self.take_answer(token) }
+    }
+
+    /// For snapshots that have begun. It gives up after a time.
+    pub(super) async fn await_answers(&self, tokens: &[Token]) {
+        let are_answered = || tokens.iter().all(|it| self.questions()[it].answer.is_some());
+        self.at_most(SNAPSHOT_TIMEOUT_NS, are_answered).await;
+    }
+
+    pub(super) fn take_answer(&self, token: Token) -> Result<()> {
+        outcome(self.questions().remove(&token).expect("it is open").answer)
+    }
+
+    /// Returns the snapshot that it has begun, if any.
+    pub(super) fn withdraw_question(&self, token: Token) -> Option<SnapshotId> {
+        Some(self.questions().remove(&token)?.snapshot?.id)
+    }
+
+    /// Returns the snapshot if it is durable, and otherwise abandons it.
+    pub(super) fn end_snapshot(
+        &self,
+        vdisk: VdiskId,
+        epoch: Option<u64>,
+        token: Token,
+    ) -> Result<Snapshot> {
+        let Question { snapshot, answer } = self.questions().remove(&token).expect("it is open");
         let outcome = outcome(answer);
         if let (Some(begun), Err(_)) = (&snapshot, &outcome) {
-            self.tell_shard(Command::AbandonSnapshot(vdisk, begun.id));
+            self.abandon_snapshot(vdisk, epoch, begun.id);
         }
         outcome.map(|()| snapshot.expect("a snapshot is begun before it is durable"))
     }
 
-    /// Only a snapshot times out, once it has begun and so can be abandoned.
-    async fn put_question(&self, command: Command) -> Question {
-        self.questions().insert(self.id, Question::default());
-        self.tell_shard(command);
-        let is_answered = || self.questions()[&self.id].answer.is_some();
-        self.until(|| is_answered() || self.questions()[&self.id].snapshot.is_some()).await;
-        self.at_most(SNAPSHOT_TIMEOUT_NS, is_answered).await;
-        self.questions().remove(&self.id).expect("only its task removes it")
+    /// A later epoch has dropped it by itself, and may have given its id to another.
+    pub(super) fn abandon_snapshot(&self, vdisk: VdiskId, epoch: Option<u64>, id: SnapshotId) {
+        if self.ownership().epoch_of(vdisk) == epoch {
+            self.tell_shard(Command::AbandonSnapshot(vdisk, id));
+        }
     }
 }
 

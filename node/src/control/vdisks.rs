@@ -26,7 +26,8 @@ pub enum Phase {
     },
 }
 
-/// Keeps an image from being deleted, or a vDisk from moving unasked, until it is dropped.
+/// Keeps an image from being deleted, a vDisk from moving unasked, or a snapshot's name from being
+/// given, until it is dropped.
 pub struct Claim(#[expect(dead_code, reason = "only its life matters")] Arc<()>);
 
 struct Claimed {
@@ -48,6 +49,8 @@ pub struct Vdisks {
     claims: Vec<Claimed>,
     /// The names that running commands are about.
     kept_here: Vec<(String, Weak<()>)>,
+    /// Of the snapshots that are being taken.
+    snapshot_names: Vec<(VdiskId, String, Weak<()>)>,
     /// Those whose rename has been undone, until its command has learned that.
     restored_names: BTreeSet<VdiskId>,
     /// They are told in order.
@@ -62,13 +65,14 @@ pub struct Vdisks {
 impl Vdisks {
     pub fn new(pool: Arc<Pool>) -> Self {
         let (phases, offline_reasons, claims, changes, answers, is_writable) = Default::default();
-        let (kept_here, restored_names) = Default::default();
+        let (kept_here, snapshot_names, restored_names) = Default::default();
         Self {
             pool,
             phases,
             offline_reasons,
             claims,
             kept_here,
+            snapshot_names,
             restored_names,
             changes,
             answers,
@@ -121,6 +125,23 @@ impl Vdisks {
         };
         recorded.map_err(|error| Error::new(Code::NoSpace, error))?;
         self.publish(catalog, &lineage(catalog, id));
+        Ok(())
+    }
+
+    /// Replaces all of these entries, or none.
+    pub fn record_together(&mut self, catalog: &mut Catalog, entries: Vec<VDisk>) -> Result<()> {
+        let mut replaced = Vec::new();
+        for entry in entries {
+            let old = catalog.contents().vdisk(entry.id).expect("it is an edited copy").clone();
+            if let Err(error) = catalog.update_vdisk(entry) {
+                for old in replaced.into_iter().rev() {
+                    catalog.update_vdisk(old).expect("it had room a moment ago");
+                }
+                return Err(Error::new(Code::NoSpace, error));
+            }
+            replaced.push(old);
+        }
+        self.publish(catalog, &Vec::from_iter(replaced.iter().map(|old| old.id)));
         Ok(())
     }
 
@@ -194,6 +215,15 @@ impl Vdisks {
         self.kept_here.retain(|(_, claim)| claim.strong_count() > 0);
         self.kept_here.push((name, Arc::downgrade(&claim)));
         Claim(claim)
+    }
+
+    /// `None` if another command has it.
+    pub fn reserve_snapshot_name(&mut self, id: VdiskId, name: &str) -> Option<Claim> {
+        self.snapshot_names.retain(|(.., claim)| claim.strong_count() > 0);
+        let is_free = !self.snapshot_names.iter().any(|it| it.0 == id && it.1 == name);
+        let claim = is_free.then(|| Arc::new(()))?;
+        self.snapshot_names.push((id, name.into(), Arc::downgrade(&claim)));
+        Some(Claim(claim))
     }
 
     pub fn is_kept_here(&self, name: &str) -> bool {

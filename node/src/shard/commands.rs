@@ -68,6 +68,10 @@ pub enum Command {
     Snapshot { vdisk: VdiskId, token: u64 },
     /// Drops one that the catalog never had.
     AbandonSnapshot(VdiskId, SnapshotId),
+    /// Keeps its answers from its hosts until `ReleaseAnswers`, or until the hold lapses.
+    HoldAnswers { vdisk: VdiskId, hold: u64 },
+    /// It fails if the hold has lapsed.
+    ReleaseAnswers { vdisk: VdiskId, hold: u64, token: u64 },
     /// Keeps hosts from a snapshot, or from a vDisk and all its snapshots. It fails if one is
     /// attached.
     BlockAttach { image: Image, token: u64 },
@@ -116,6 +120,8 @@ pub enum Obstacle {
     OutOfService,
     #[error("it is being rolled back")]
     RollingBack,
+    #[error("its hosts could not be held until the other vDisks were ready: try again")]
+    HoldLapsed,
     #[error("{what} is attached by {} from {}: disconnect it first", .host.name, .host.address.ip())]
     Attached { what: String, host: HostView },
     #[error(transparent)]

@@ -50,6 +50,7 @@ pub use router::{Message, Router};
 pub use shared_disk::{Beat, Pulse, SharedDisks};
 use socket_table::Kind;
 pub use topology::Topology;
+pub use volumes::MAX_HOLD_NS;
 use volumes::{News, Retirement, Volumes};
 
 /// The period of everything that is not urgent, and the longest that a shard sleeps.
@@ -443,6 +444,10 @@ impl<I: Io> Shard<I> {
             Command::Scrub(vdisk) => volumes.scrub(vdisk),
             Command::Snapshot { vdisk, token } => volumes.snapshot(vdisk, reply(token)),
             Command::AbandonSnapshot(vdisk, snapshot) => volumes.abandon_snapshot(vdisk, snapshot),
+            Command::HoldAnswers { vdisk, hold } => volumes.hold_answers(vdisk, hold),
+            Command::ReleaseAnswers { hold, token, .. } => {
+                reply(token).send(volumes.release_answers(hold))
+            }
             Command::BlockAttach { image, token } => {
                 reply(token).send(table.block_attach(hosts.exports_mut(), volumes, image))
             }

@@ -133,15 +133,18 @@ impl<I: Io> Router<I> {
             | RootCommitted(id)
             | Scrub(id)
             | Snapshot { vdisk: id, .. }
+            | HoldAnswers { vdisk: id, .. }
+            | ReleaseAnswers { vdisk: id, .. }
             | AbandonSnapshot(id, _) => self.homes.shard_of(id),
         };
         let answer = match (shard, command) {
             (Some(shard), command) => return self.post(shard, Message::Command(command)),
             (None, Release(vdisk) | Abandon(vdisk)) => Event::Closed { vdisk },
             (None, BlockAttach { token, .. }) => Event::Answered { token, result: Ok(()) },
-            (None, Snapshot { token, .. } | RollBack { token, .. }) => {
-                Event::Answered { token, result: Err(Obstacle::OutOfService) }
-            }
+            (
+                None,
+                Snapshot { token, .. } | ReleaseAnswers { token, .. } | RollBack { token, .. },
+            ) => Event::Answered { token, result: Err(Obstacle::OutOfService) },
             (None, _) => return,
         };
         self.events.announce(answer);

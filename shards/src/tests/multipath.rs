@@ -168,6 +168,7 @@ fn a_snapshot_and_a_new_size_reach_hosts_on_other_nodes() {
             size_bytes,
             taken_unix_seconds: 0,
             reservations: Default::default(),
+            set: None,
         });
     });
     for offset in [0, size_bytes] {

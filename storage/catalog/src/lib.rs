@@ -27,5 +27,5 @@ pub use cluster_membership::ClusterMembership;
 pub use contents::{CatalogFull, Contents, Fork, Member, Role};
 pub use format::BLANK_MARGIN_BYTES;
 pub use membership::{Joiner, MembershipError};
-pub use vdisks::{Snapshot, Source, Stage, VDisk};
+pub use vdisks::{Snapshot, SnapshotSet, Source, Stage, VDisk};
 pub use voting::{Condition, Failure};

@@ -69,6 +69,16 @@ pub struct Snapshot {
     pub taken_unix_seconds: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub reservations: Persistent,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub set: Option<SnapshotSet>,
+}
+
+/// What the snapshots of several vDisks have in common, if they were taken at one moment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotSet {
+    pub uuid: Uuid,
+    /// How many it was taken of, so that a set which lacks one can be told.
+    pub vdisks: usize,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

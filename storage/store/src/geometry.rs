@@ -12,7 +12,7 @@ pub const MIN_DISK_BYTES: u64 = 128 << 20;
 pub const MAX_VDISK_BYTES: u64 = 1 << 50;
 pub const MAX_REPLICAS: usize = 3;
 /// Of one vDisk.
-pub(crate) const MAX_SNAPSHOTS: usize = 512;
+pub const MAX_SNAPSHOTS: usize = 512;
 
 pub(crate) const GROUP_BLOCKS: usize = SLOT_BYTES as usize / BLOCK_BYTES;
 

@@ -54,6 +54,9 @@ pub enum VdiskCommand {
         /// Lower-case letters, digits, '-' and '.'
         #[arg(value_name = "SNAP")]
         snapshot: String,
+        /// Another vDisk that gets the snapshot, of the same moment; repeat it for more
+        #[arg(long, value_name = "OTHER")]
+        with: Vec<String>,
     },
     /// List the snapshots of one vDisk, or of all
     Snapshots { name: Option<String> },

@@ -1,9 +1,13 @@
 //! vDisks and snapshots, for people.
 
+use std::collections::HashMap;
+
 use api::{
     ANY_TIER, Authentication, HostView, Limits, SnapshotView, Status, VdiskView, printable,
     show_count, show_seconds, show_size, word,
 };
+use itertools::Itertools;
+use uuid::Uuid;
 
 use super::tables::{Column, NOTHING, details, list};
 use crate::system::unix_seconds;
@@ -156,23 +160,47 @@ pub fn age(snapshot: &SnapshotView) -> String {
     format!("{} ago", show_seconds(unix_seconds().saturating_sub(snapshot.taken_unix_seconds)))
 }
 
-pub fn snapshots(snapshots: &[SnapshotView]) -> String {
+/// The vDisks that have a snapshot of each set.
+pub struct Sets<'a>(HashMap<Uuid, Vec<&'a str>>);
+
+impl<'a> Sets<'a> {
+    pub fn of(vdisks: &'a [VdiskView]) -> Self {
+        let snapshots = vdisks.iter().flat_map(|vdisk| &vdisk.snapshots);
+        Self(snapshots.filter_map(|it| Some((it.set?.uuid, &*it.vdisk))).into_group_map())
+    }
+
+    fn members(&self, snapshot: &SnapshotView) -> Option<String> {
+        let set = snapshot.set?;
+        let members = &self.0[&set.uuid];
+        let lack = match members.len() {
+            count if count < set.vdisks => format!(" (only {count} of {})", set.vdisks),
+            _ => String::new(),
+        };
+        Some(members.join(",") + &lack)
+    }
+}
+
+pub fn snapshots(snapshots: &[&SnapshotView], sets: &Sets) -> String {
     if snapshots.is_empty() {
         return "There are no snapshots. Take one with `sidestep vdisk snapshot NAME SNAP`.".into();
     }
-    let columns: &[Column<SnapshotView>] = &[
-        ("NAME", SnapshotView::to_string),
-        ("TAKEN", age),
-        ("SIZE", |it| show_size(it.size_bytes)),
-        ("USED", |it| show_size(it.used_bytes)),
-        ("SHARED", |it| show_size(it.shared_bytes)),
-        ("HOSTS", |it| it.hosts.len().to_string()),
-        ("CLONES", |it| if it.clones.is_empty() { NOTHING.into() } else { it.clones.join(",") }),
+    let columns: &[Column<(&SnapshotView, Option<String>)>] = &[
+        ("NAME", |(it, _)| it.to_string()),
+        ("TAKEN", |(it, _)| age(it)),
+        ("SIZE", |(it, _)| show_size(it.size_bytes)),
+        ("USED", |(it, _)| show_size(it.used_bytes)),
+        ("SHARED", |(it, _)| show_size(it.shared_bytes)),
+        ("HOSTS", |(it, _)| it.hosts.len().to_string()),
+        (
+            "CLONES",
+            |(it, _)| if it.clones.is_empty() { NOTHING.into() } else { it.clones.join(",") },
+        ),
+        ("SET", |(_, members)| members.clone().unwrap_or_else(|| NOTHING.into())),
     ];
-    list(snapshots, columns)
+    list(&Vec::from_iter(snapshots.iter().map(|&it| (it, sets.members(it)))), columns)
 }
 
-pub fn snapshot(snapshot: &SnapshotView) -> String {
+pub fn snapshot(snapshot: &SnapshotView, sets: &Sets) -> String {
     let mut rows = vec![
         ("Name", snapshot.to_string()),
         ("Taken", age(snapshot)),
@@ -182,6 +210,7 @@ pub fn snapshot(snapshot: &SnapshotView) -> String {
         ("NQN", snapshot.nqn.clone()),
         ("IQN", snapshot.iqn.clone()),
     ];
+    rows.extend(sets.members(snapshot).map(|members| ("Set", members)));
     rows.extend(snapshot.clones.iter().map(|clone| ("Clone", clone.clone())));
     rows.extend(attached(&snapshot.hosts));
     details(rows)
@@ -190,4 +219,12 @@ pub fn snapshot(snapshot: &SnapshotView) -> String {
 pub fn taken(snapshot: &SnapshotView) -> String {
     let SnapshotView { nqn, iqn, .. } = snapshot;
     format!("Took snapshot {snapshot}. Hosts can attach it, read-only, as:\n  {nqn}\n  {iqn}")
+}
+
+pub fn taken_together(snapshots: &[SnapshotView]) -> String {
+    let names = snapshots.iter().join(", ");
+    let addresses = snapshots.iter().flat_map(|it| [&it.nqn, &it.iqn]).join("\n  ");
+    format!(
+        "Took snapshots {names} at one moment. Hosts can attach them, read-only, as:\n  {addresses}"
+    )
 }

@@ -10,6 +10,7 @@ use api::{
 };
 
 use super::meter::Meter;
+use super::vdisk_tables::Sets;
 use super::{Client, confirm, export, import, secret, vdisk_tables as tables};
 use crate::cli::{Consent, Secrets, VdiskCommand};
 
@@ -32,7 +33,11 @@ pub fn run(client: &Client, command: VdiskCommand) -> Result<()> {
         List => client.show(&vdisks(client)?, |it| tables::vdisks(it)),
         Show { image } => match image.snapshot {
             None => client.show(&find_vdisk(client, &image.vdisk)?, tables::vdisk),
-            Some(_) => client.show(&find_snapshot(client, &image)?, tables::snapshot),
+            Some(_) => {
+                let all = vdisks(client)?;
+                client
+                    .show(pick_snapshot(&all, &image)?, |it| tables::snapshot(it, &Sets::of(&all)))
+            }
         },
         Set { name, settings, waiting } => {
             let vdisk = checked(client.ask(&Request::VdiskSet { name, settings }))?;
@@ -51,15 +56,22 @@ pub fn run(client: &Client, command: VdiskCommand) -> Result<()> {
             .show_answer(&Request::VdiskResize { name, size_bytes: size }, |it: &VdiskView| {
                 format!("vDisk {} holds {}.", it.name, show_size(it.size_bytes))
             }),
-        Snapshot { name, snapshot } => {
+        Snapshot { name, snapshot, with } if with.is_empty() => {
             client.show_answer(&Request::VdiskSnapshot { name, snapshot }, tables::taken)
         }
+        Snapshot { name, snapshot, with } => {
+            let request =
+                Request::VdiskSnapshotSet { names: [vec![name], with].concat(), snapshot };
+            client.show_answer(&request, |it: &Vec<_>| tables::taken_together(it))
+        }
         Snapshots { name } => {
-            let snapshots = match name {
-                Some(name) => find_vdisk(client, &name)?.snapshots,
-                None => vdisks(client)?.into_iter().flat_map(|it| it.snapshots).collect(),
+            let all = vdisks(client)?;
+            let listed = match name {
+                Some(name) => std::slice::from_ref(pick_vdisk(&all, &name)?),
+                None => &all,
             };
-            client.show(&snapshots, |it| tables::snapshots(it))
+            let snapshots = Vec::from_iter(listed.iter().flat_map(|it| &it.snapshots));
+            client.show(&snapshots, |it| tables::snapshots(it, &Sets::of(&all)))
         }
         Rollback { snapshot, consent } => roll_back(client, snapshot, &consent),
         Allow { name, whom, .. } if whom.all => change_access(name, AccessChange::AllowAll),
@@ -95,13 +107,20 @@ fn vdisks(client: &Client) -> Result<Vec<VdiskView>> {
     client.ask(&Request::VdiskList)
 }
 
-fn find_vdisk(client: &Client, name: &str) -> Result<VdiskView> {
-    let found = vdisks(client)?.into_iter().find(|vdisk| vdisk.name == name);
-    found.context(err!(NotFound, "there is no vDisk {name:?}: see `sidestep vdisk list`"))
+fn no_vdisk(name: &str) -> api::Error {
+    err!(NotFound, "there is no vDisk {name:?}: see `sidestep vdisk list`")
 }
 
-fn find_snapshot(client: &Client, name: &ImageName) -> Result<SnapshotView> {
-    let mut snapshots = find_vdisk(client, &name.vdisk)?.snapshots.into_iter();
+fn find_vdisk(client: &Client, name: &str) -> Result<VdiskView> {
+    vdisks(client)?.into_iter().find(|vdisk| vdisk.name == name).with_context(|| no_vdisk(name))
+}
+
+fn pick_vdisk<'a>(all: &'a [VdiskView], name: &str) -> Result<&'a VdiskView> {
+    all.iter().find(|vdisk| vdisk.name == name).with_context(|| no_vdisk(name))
+}
+
+fn pick_snapshot<'a>(all: &'a [VdiskView], name: &ImageName) -> Result<&'a SnapshotView> {
+    let mut snapshots = pick_vdisk(all, &name.vdisk)?.snapshots.iter();
     snapshots.find(|it| Some(&it.name) == name.snapshot.as_ref()).with_context(|| name.absence())
 }
 
@@ -118,7 +137,7 @@ fn await_moves(client: &Client, mut vdisk: VdiskView) -> Result<VdiskView> {
 fn roll_back(client: &Client, snapshot: ImageName, consent: &Consent) -> Result<()> {
     let name = &snapshot.vdisk;
     confirm(consent, &format!("rolling back destroys what vDisk {name} holds now"), || {
-        let age = tables::age(&find_snapshot(client, &snapshot)?);
+        let age = tables::age(pick_snapshot(&vdisks(client)?, &snapshot)?);
         Ok(format!("Roll back to {snapshot}, taken {age}, and lose what {name} holds now?"))
     })?;
     let vdisk: VdiskView = client.ask(&Request::VdiskRollback { snapshot: snapshot.clone() })?;
@@ -127,7 +146,7 @@ fn roll_back(client: &Client, snapshot: ImageName, consent: &Consent) -> Result<
 
 fn delete_snapshot(client: &Client, image: ImageName, consent: &Consent) -> Result<()> {
     confirm(consent, &format!("deleting snapshot {image} destroys its data"), || {
-        let age = tables::age(&find_snapshot(client, &image)?);
+        let age = tables::age(pick_snapshot(&vdisks(client)?, &image)?);
         Ok(format!("Delete snapshot {image}, taken {age}, for good?"))
     })?;
     let snapshot: SnapshotView = client.ask(&Request::VdiskDelete { image })?;

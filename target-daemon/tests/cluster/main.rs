@@ -1,6 +1,8 @@
 //! Real daemons and a real etcd, as a cluster that loses nodes, gains them, and is given bad input.
 
 mod bad_input;
+#[path = "../operator/chain.rs"]
+mod chain;
 mod copies;
 mod demo;
 mod disks;
@@ -23,6 +25,7 @@ mod renaming;
 mod rig;
 mod room;
 mod site;
+mod snapshot_sets;
 #[expect(dead_code, reason = "the tests of failures use the rest")]
 #[path = "../failures/tenant.rs"]
 mod tenant;

@@ -238,6 +238,7 @@ fn what_an_older_release_would_undo_is_refused_until_its_node_is_upgraded() -> R
         let lines = [
             "vdisk set v --protect",
             "vdisk set v --node n1",
+            "vdisk snapshot v s --with w",
             "vdisk rename v x",
             "node rebalance",
         ];

@@ -1,6 +1,7 @@
 //! The `sidestep` binary, used as an operator would.
 
 mod bad_input;
+mod chain;
 mod commands;
 mod config;
 mod doctor;
@@ -14,5 +15,6 @@ mod placement;
 mod protection;
 mod renaming;
 mod rig;
+mod snapshot_sets;
 mod snapshots;
 mod vdisk_changes;

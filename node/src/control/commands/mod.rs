@@ -4,4 +4,5 @@ pub mod disks;
 pub mod lifecycle;
 pub mod nodes;
 pub mod owners;
+pub mod snapshot_sets;
 pub mod vdisks;

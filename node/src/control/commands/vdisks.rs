@@ -116,24 +116,41 @@ pub async fn delete(task: Task, image: Image) -> Result<()> {
 
 pub async fn snapshot(task: Task, vdisk: String, name: String) -> Result<Image> {
     check_name(&name, "snapshot")?;
-    let entry @ VDisk { id, .. } = find_vdisk(task.catalog().contents(), &vdisk)?.clone();
-    check_unused(&entry, &name)?;
+    let id = find_vdisk(task.catalog().contents(), &vdisk)?.id;
+    let _reserved = reserve_snapshot_name(&task, id, &name)?;
     task.check_writable()?;
     let epoch = task.ownership().epoch_of(id);
     let snapshot = (task.take_snapshot(id).await)
         .map_err(|error| error.context(format_args!("cannot take a snapshot of vDisk {vdisk}")))?;
-    let taken = snapshot.id;
-    let listing = async {
-        let mut vdisk = entry_to_edit(&task, id)?;
-        let is_same_owner = task.ownership().epoch_of(id) == epoch;
-        ensure!(is_same_owner, Unavailable, "the vDisk has changed owners meanwhile: try again");
-        check_unused(&vdisk, &name)?;
-        vdisk.snapshots.push(Snapshot { name: Some(name), ..snapshot });
-        vdisk.snapshots.sort_by_key(|snapshot| snapshot.id);
-        record(&task, vdisk).await
-    };
-    listing.await.inspect_err(|_| task.tell_shard(Command::AbandonSnapshot(id, taken)))?;
+    let (taken, snapshot) = (snapshot.id, Snapshot { name: Some(name), ..snapshot });
+    let listing = async { record(&task, entry_with_snapshot(&task, id, epoch, snapshot)?).await };
+    listing.await.inspect_err(|_| task.abandon_snapshot(id, epoch, taken))?;
     Ok(Image { vdisk: id, snapshot: Some(taken) })
+}
+
+/// Otherwise two commands could each give the name to some members of a set.
+pub(super) fn reserve_snapshot_name(task: &Task, id: VdiskId, name: &str) -> Result<Claim> {
+    let catalog = task.catalog();
+    let vdisk = catalog.contents().vdisk(id).expect("it has just been found");
+    check_unused(vdisk, name)?;
+    let reserved = task.vdisks_mut().reserve_snapshot_name(id, name);
+    reserved.ok_or_else(|| err!(AlreadyExists, "snapshot {}@{name} is being taken", vdisk.name))
+}
+
+/// For a snapshot that was taken in `epoch`.
+pub(super) fn entry_with_snapshot(
+    task: &Task,
+    id: VdiskId,
+    epoch: Option<u64>,
+    snapshot: Snapshot,
+) -> Result<VDisk> {
+    let mut vdisk = entry_to_edit(task, id)?;
+    let is_same_owner = task.ownership().epoch_of(id) == epoch;
+    ensure!(is_same_owner, Unavailable, "the vDisk has changed owners meanwhile: try again");
+    snapshot.name.iter().try_for_each(|name| check_unused(&vdisk, name))?;
+    vdisk.snapshots.push(snapshot);
+    vdisk.snapshots.sort_by_key(|snapshot| snapshot.id);
+    Ok(vdisk)
 }
 
 /// The catalog does not list it. Have the shard abandon it after use.

@@ -2,6 +2,7 @@
 
 mod activity;
 mod entries;
+mod holds;
 mod requests;
 
 use std::collections::VecDeque;
@@ -17,6 +18,8 @@ use vdisk::{Charge, LaneKey, Limits, Scheduler};
 use self::activity::REST_PER_GROUP_NS;
 use self::entries::{Entries, Entry, Rollback, Stage};
 pub use self::entries::{Pending, Retirement};
+pub use self::holds::MAX_HOLD_NS;
+use self::holds::{Answer, Holds};
 use self::requests::Request;
 pub use self::requests::{Asker, Route, to_vec};
 use super::clock::Clock;
@@ -25,6 +28,7 @@ use super::commands::{
 };
 use super::homes::{Homes, UsedBytes};
 use super::reports::{Freshness, VdiskActivity};
+use crate::sabotage::Bug;
 
 /// What the rest of the shard must follow.
 pub enum News {
@@ -63,6 +67,8 @@ pub struct Volumes {
     /// By the store's tag.
     #[new(default)]
     unanswered: Slab<Request>,
+    #[new(default)]
+    holds: Holds,
     #[new(default)]
     requests_made: u64,
     #[new(default)]
@@ -162,6 +168,7 @@ impl Volumes {
 
     pub fn retire(&mut self, vdisk: VdiskId, how: Retirement) {
         if let Some(volume) = self.entries.key(vdisk) {
+            self.holds.end_all_of(volume);
             let retirement = &mut self.entries[volume].retirement;
             (*retirement, self.has_pending) = ((*retirement).max(Some(how)), true);
         }
@@ -260,6 +267,16 @@ impl Volumes {
         }
     }
 
+    pub fn hold_answers(&mut self, vdisk: VdiskId, hold: u64) {
+        self.entries
+            .in_service(vdisk)
+            .inspect(|&it| self.holds.begin(hold, it, self.clock.now_ns()));
+    }
+
+    pub fn release_answers(&mut self, hold: u64) -> Result<(), Obstacle> {
+        self.holds.end(hold).then_some(()).ok_or(Obstacle::HoldLapsed)
+    }
+
     pub fn roll_back(&mut self, volume: VolumeKey, to: Option<SnapshotId>, reply: Option<Reply>) {
         self.entries[volume].rollback = Some(Rollback { to, has_begun: false, reply });
         self.has_pending = true;
@@ -325,7 +342,8 @@ impl Volumes {
     }
 
     pub fn next_deadline_ns(&self) -> u64 {
-        self.store.next_deadline_ns().min(self.scheduler.next_deadline_ns())
+        let held_ns = self.scheduler.next_deadline_ns().min(self.holds.next_deadline_ns());
+        self.store.next_deadline_ns().min(held_ns)
     }
 
     /// Starts the requests whose time has come, and runs the store.
@@ -338,16 +356,24 @@ impl Volumes {
     /// Gives `answer` the result of each host's request that has ended.
     pub fn drain_answers(&mut self, mut answer: impl FnMut(ExportKey, u64, BlockResult)) {
         let now_ns = self.clock.now_ns();
+        let mut deliver = |volume, request: Request, result: BlockResult| match request.asker {
+            Asker::Host { export, token } => {
+                let activity = &mut self.entries[volume].activity;
+                activity.count(request.charge, result.is_ok(), now_ns - request.started_ns);
+                answer(export, token, result);
+            }
+            Asker::Transfer(reply) => _ = reply.send(result.map(to_vec)),
+        };
+        for Answer { volume, request, result } in self.holds.take_free(now_ns) {
+            deliver(volume, request, result.as_deref().map_err(|error| *error));
+        }
         self.store.drain_completions(|volume, tag, result| {
-            let Request { asker, charge, started_ns } = self.unanswered.remove(tag as usize);
-            self.scheduler.handle_completion(charge, now_ns);
-            match asker {
-                Asker::Host { export, token } => {
-                    let activity = &mut self.entries[volume].activity;
-                    activity.count(charge, result.is_ok(), now_ns - started_ns);
-                    answer(export, token, result);
-                }
-                Asker::Transfer(reply) => _ = reply.send(result.map(to_vec)),
+            let request = self.unanswered.remove(tag as usize);
+            self.scheduler.handle_completion(request.charge, now_ns);
+            if Bug::CutWithoutHold.is_planted() {
+                deliver(volume, request, result);
+            } else if let Some(request) = self.holds.keep(volume, request, result) {
+                deliver(volume, request, result);
             }
         });
     }

@@ -186,6 +186,7 @@ fn what_is_deleted_stays_exactly_as_long_as_a_clone_stands_on_it() {
             size_bytes: 1 << 30,
             taken_unix_seconds: 0,
             reservations: Default::default(),
+            set: None,
         };
         vdisk.snapshots = [first, second].map(snapshot).into();
         ids.push(vdisk.id);

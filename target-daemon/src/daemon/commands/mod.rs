@@ -7,6 +7,7 @@ mod disks;
 mod nodes;
 mod rebalance;
 mod routing;
+mod snapshot_sets;
 mod transfers;
 mod vdisks;
 
@@ -32,6 +33,7 @@ pub use nodes::NodeCommands;
 pub use rebalance::Rebalancer;
 use routing::Route;
 pub use routing::Router;
+use snapshot_sets::SnapshotSets;
 pub use vdisks::VdiskCommands;
 
 pub const COMMAND_THREAD: &str = "command";
@@ -83,13 +85,17 @@ impl Server {
         Ok(client.reply(reply.map_err(|error| typed(&error)))?)
     }
 
-    /// `None` if another node has answered.
+    /// `None` if the client has had its answer.
     fn answer(&self, client: &mut Conversation, is_from_peer: bool) -> Result<Option<Value>> {
         let mut request = client.await_request()?;
         let _claim = match self.router.route(&mut request, is_from_peer)? {
             Route::Here(claim) => claim,
             Route::To(node) => return self.router.relay(node, &request, client).map(|()| None),
         };
+        if let Request::SnapshotSetStep { part, step } = request {
+            SnapshotSets::new(&self.router, &self.vdisks).follow(part, step, client)?;
+            return Ok(None);
+        }
         let is_change = routing::is_change(&request) && !matches!(request, Request::Scrub);
         let reply = self.execute(request, client, is_from_peer)?;
         if is_change {
@@ -118,6 +124,10 @@ impl Server {
             VdiskSnapshot { name, snapshot } => {
                 json!(vdisks.take_snapshot(&name, &snapshot)?)
             }
+            VdiskSnapshotSet { names, snapshot } => {
+                json!(SnapshotSets::new(router, vdisks).take(names, &snapshot)?)
+            }
+            SnapshotSetStep { .. } => unreachable!("it has answers of its own"),
             VdiskClone { source, new } => json!(vdisks.clone_snapshot(&source, new)?),
             VdiskRollback { snapshot } => json!(vdisks.roll_back(&snapshot)?),
             VdiskImport { new, size_bytes } => {

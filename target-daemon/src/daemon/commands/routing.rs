@@ -71,6 +71,7 @@ fn novelty(request: &Request) -> Option<&'static str> {
     let settings = match request {
         Request::VdiskRename { .. } => return Some("rename"),
         Request::NodeRebalance => return Some("rebalance"),
+        Request::VdiskSnapshotSet { .. } => return Some("--with"),
         Request::VdiskSet { settings, .. }
         | Request::VdiskCreate { new: NewVdisk { settings, .. }, .. }
         | Request::VdiskImport { new: NewVdisk { settings, .. }, .. }
@@ -116,9 +117,11 @@ fn pass_on(
     }
 }
 
-#[derive(new)]
+#[derive(new, getset::Getters)]
 pub struct Router {
+    #[getset(get = "pub(super)")]
     control: ControlHandle,
+    #[getset(get = "pub(super)")]
     shards: Arc<Shards>,
     cluster: Cluster,
 }
@@ -174,18 +177,28 @@ impl Router {
         Ok(other.map_or(Route::Here(None), Route::To))
     }
 
-    fn node_name(&self, node: NodeNumber) -> String {
+    pub fn node_name(&self, node: NodeNumber) -> String {
         let name = move |it: &Parts| Some(it.ownership().view().nodes.get(&node)?.name.clone());
         self.control.read(name).unwrap_or_else(|| node.to_string())
     }
 
+    pub fn reaches(&self, node: NodeNumber) -> bool {
+        self.cluster.membership().is_ok_and(|it| it.node().reaches(node))
+    }
+
+    fn out_of_reach(&self, node: NodeNumber) -> api::Error {
+        err!(Unavailable, "node {} is out of reach", self.node_name(node))
+    }
+
+    pub fn dial(&self, node: NodeNumber) -> Result<Conversation> {
+        ensure!(self.reaches(node), Unavailable, "{}", self.out_of_reach(node));
+        let stream = self.cluster.membership()?.connector().dial(node, Purpose::Command);
+        Ok(Conversation::over_tcp(stream.with_context(|| self.out_of_reach(node))?))
+    }
+
     /// Has another node run a command, and passes on all that it answers.
     pub fn relay(&self, node: NodeNumber, request: &Request, client: &Conversation) -> Result<()> {
-        let cluster = self.cluster.membership()?;
-        let out_of_reach = || err!(Unavailable, "node {} is out of reach", self.node_name(node));
-        ensure!(cluster.node().reaches(node), Unavailable, "{}", out_of_reach());
-        let stream = cluster.connector().dial(node, Purpose::Command).with_context(out_of_reach)?;
-        let mut peer = Conversation::over_tcp(stream);
+        let (mut peer, out_of_reach) = (self.dial(node)?, || self.out_of_reach(node));
         peer.send(request).with_context(out_of_reach)?;
         peer.stream().set_read_timeout(Some(LOOK_PERIOD))?;
         client.stream().set_write_timeout(None)?;
@@ -197,7 +210,7 @@ impl Router {
                 _ = io::copy(&mut &*client, &mut &*peer);
                 _ = peer.shutdown(Shutdown::Write);
             });
-            let has_answered = pass_on(peer, client, || cluster.node().reaches(node));
+            let has_answered = pass_on(peer, client, || self.reaches(node));
             _ = (client.shutdown(Shutdown::Read), peer.shutdown(Shutdown::Both));
             // After part of an answer, an error's words would pass for more of it.
             ensure!(

@@ -275,7 +275,7 @@ impl VdiskCommands {
         Ok(overview.vdisk(vdisk.ok_or_else(just_deleted)?))
     }
 
-    fn snapshot_view(&self, vdisk: VdiskId, name: &str) -> Result<SnapshotView> {
+    pub fn snapshot_view(&self, vdisk: VdiskId, name: &str) -> Result<SnapshotView> {
         let view = self.vdisk_view(vdisk)?.snapshots.into_iter().find(|it| it.name == name);
         Ok(view.ok_or_else(|| err!(NotFound, "the snapshot has just been deleted"))?)
     }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use api::{
     AllowedHostView, Authentication, ByteRange, CanLose, DiskView, HostView, IoCounts, KernelView,
     Limits, MemberState, Progress, RegistrantView, RequestsByPurpose, ReservationsView,
-    ScrubReport, ScrubStatus, SnapshotView, Standing, VdiskState, VdiskTier, VdiskView, Written,
-    export_name, word,
+    ScrubReport, ScrubStatus, SetView, SnapshotView, Standing, VdiskState, VdiskTier, VdiskView,
+    Written, export_name, word,
 };
-use catalog::{Condition, Contents, Role, Snapshot, Source, Stage, VDisk};
+use catalog::{Condition, Contents, Role, Snapshot, SnapshotSet, Source, Stage, VDisk};
 use cluster::records::NodeNumber;
 use ebpf_probes::{Direction, Watch};
 use getset::Getters;
@@ -326,6 +326,7 @@ impl Overview {
             nqn: nvme::subsystem_nqn(&export_name),
             iqn: iscsi::target_iqn(&export_name),
             taken_unix_seconds: snapshot.taken_unix_seconds,
+            set: snapshot.set.map(|SnapshotSet { uuid, vdisks }| SetView { uuid, vdisks }),
             size_bytes: snapshot.size_bytes,
             used_bytes: usage.own_bytes,
             data_bytes,
