@@ -37,9 +37,13 @@ impl<'a> Draft<'a> {
     }
 
     pub fn put(&mut self, key: Key, record: &impl Serialize) -> &mut Self {
+        self.put_json(key, to_json(record))
+    }
+
+    pub fn put_json(&mut self, key: Key, value: Vec<u8>) -> &mut Self {
         let name = key.to_string();
         self.transaction.puts.retain(|(other, _)| *other != name);
-        self.transaction.puts.push((name, to_json(record)));
+        self.transaction.puts.push((name, value));
         self.guard(key)
     }
 

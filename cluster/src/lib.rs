@@ -12,6 +12,7 @@ mod node;
 mod peers;
 mod reconciler;
 pub mod records;
+pub mod recovery;
 mod sabotage;
 #[cfg(any(test, feature = "simulation"))]
 pub mod simulation;
@@ -25,6 +26,6 @@ mod wire;
 pub use fallback::{Loss, fall_back, protected_loss};
 pub use node::LocalNode;
 pub use peers::{Finished, LinkId, LocalRequest, Peers};
-pub use reconciler::{Action, Held, Reconciler, Start};
+pub use reconciler::{Action, Held, Reconciler, Recorded, Start};
 pub use view::{Records, View, ViewError};
 pub use wire::WireError;

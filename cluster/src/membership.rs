@@ -17,6 +17,7 @@ use crate::records::{
     AliveRecord, ClusterRecord, FORMAT_VERSION, FamilyRecord, Key, MAX_NODES, NodeNumber,
     NodeRecord, NodeStage, Owner, ProgressRecord, Readiness, VdiskRecord, to_json,
 };
+use crate::recovery::{self, Awaited};
 use crate::sabotage::Bug;
 
 /// No process has this run, so a family that it owns goes to the next that starts on the node.
@@ -37,7 +38,8 @@ pub enum Refusal {
     #[error("these disks are node {name} of the cluster: start them under that name")]
     OtherName { name: String },
     #[error(
-        "these disks belong to cluster {0}, and etcd has no such cluster: check its address and prefix"
+        "these disks belong to cluster {0}, and etcd has no such cluster: check its address and \
+         prefix. If its records are lost, stop every node and run `sidestep recover` on each"
     )]
     OtherCluster(Uuid),
     #[error("these disks were node {name}, which has been removed: wipe them to join anew")]
@@ -61,10 +63,19 @@ pub enum Refusal {
     TooManyNodes,
     #[error(
         "etcd has been put back to older records than the nodes' disks, and would lead to stale or \
-         overwritten data: give the nodes the etcd that they last ran with. If this is the one, \
+         overwritten data: give the nodes the etcd that they last ran with, or stop every node and \
+         run `sidestep recover` on each. If this is the one that they ran with, \
          and disks of a copy of the cluster were started on it, delete its key `outdated`"
     )]
     OutdatedEtcd,
+    #[error("etcd is being rebuilt, and no node starts until that is done: {0}")]
+    Recovering(Awaited),
+    #[error(
+        "etcd was rebuilt without node {name}, whose disks have later changes: if no node has \
+         started since, run `sidestep recover` here and then on the others. Otherwise run \
+         `sidestep node remove {name}`, and wipe its disks to join anew"
+    )]
+    LeftOut { name: String },
     #[error(
         "node {name} is running at {address}, so these disks are a copy of its own: to make them a \
          new node, wipe them and give it another name"
@@ -109,7 +120,7 @@ pub struct Admission {
     pub is_reverted: bool,
 }
 
-fn proof(secret: &Secret, cluster: Uuid) -> String {
+pub(crate) fn proof(secret: &Secret, cluster: Uuid) -> String {
     STANDARD.encode(secret.sign(format!("sidestep cluster {cluster}").as_bytes()))
 }
 
@@ -187,7 +198,7 @@ pub fn admit(
     let is_reverted = cluster_membership.is_some_and(|it| it.stamp < stamp)
         && !Bug::TrustRevertedNode.is_planted();
     let (edits, readiness) = (progress.edits, Readiness::Unready);
-    let progress = ProgressRecord { run, site, stamp, edits, is_given_up: false, readiness };
+    let progress = ProgressRecord { run, site, stamp, edits, readiness, ..Default::default() };
     draft.put(Key::Progress(node), &progress);
     let record = NodeRecord { address, rack, ..known.cloned().unwrap_or_else(new) };
     draft.guard(Key::Alive(node)).put(Key::Cluster, &cluster).put(Key::Node(node), &record);
@@ -206,6 +217,9 @@ fn check_formats(view: &View, vdisks: &[VDisk]) -> Result<(), Refusal> {
 }
 
 fn check_cluster(view: &View, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
+    if let Some(awaited) = recovery::awaited(view) {
+        return Err(Refusal::Recovering(awaited));
+    }
     let cluster = view.cluster.as_ref().map(|cluster| cluster.uuid);
     let other = membership.map(|it| it.cluster).filter(|&it| Some(it) != cluster);
     other.map_or(Ok(()), |other| Err(Refusal::OtherCluster(other)))
@@ -217,6 +231,15 @@ pub fn check_current(view: &View, membership: Option<&ClusterMembership>) -> Res
 }
 
 fn check_age(view: &View, membership: Option<&ClusterMembership>) -> Result<(), Refusal> {
+    // A recovery raises the counts, so they cannot show this. It is no reason to stop the others.
+    if let Some(own) = membership
+        && let ProgressRecord { recovered_edits: Some(most), edits, .. } =
+            view.progress_of(own.node)
+        && own.all_edits() > most
+        && own.own_edits() < edits
+    {
+        return Err(Refusal::LeftOut { name: own.name.clone() });
+    }
     let mut seen = membership.into_iter().flat_map(|it| &it.edits);
     let lacks_edits = seen.any(|(&node, &edits)| view.progress_of(node).edits < edits);
     match (lacks_edits || view.is_outdated()) && !Bug::TrustRestoredEtcd.is_planted() {

@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use store::{Root, SnapshotId};
 use uuid::Uuid;
 
+use crate::kv::Revision;
+
 pub(crate) const FORMAT_VERSION: u32 = 1;
 
 /// From 1 to [`MAX_NODES`]. Hosts see it in controller ids and port groups.
@@ -29,6 +31,9 @@ pub enum Key {
     /// Empty, and written by a node that finds that etcd has been put back, to stop the others too.
     #[display("outdated")]
     Outdated,
+    /// Stands in for `cluster` while the records are rebuilt.
+    #[display("recovery")]
+    Recovery,
     #[display("nodes/{_0}")]
     Node(NodeNumber),
     /// It outlives its node, so that the count of edits never falls.
@@ -55,6 +60,7 @@ impl Key {
             "cluster" => Self::Cluster,
             "names" => Self::Names,
             "outdated" => Self::Outdated,
+            "recovery" => Self::Recovery,
             "progress" => Self::Progress(node?),
             "nodes" => Self::Node(node?),
             "alive" => Self::Alive(node?),
@@ -64,6 +70,11 @@ impl Key {
             _ => return None,
         };
         (key.to_string() == text).then_some(key)
+    }
+
+    /// Whether the nodes keep a copy of it on their disks.
+    pub(crate) fn is_copied(self) -> bool {
+        !matches!(self, Self::Outdated | Self::Recovery | Self::Alive(_))
     }
 }
 
@@ -132,6 +143,44 @@ pub struct ProgressRecord {
     pub is_given_up: bool,
     #[serde(default)]
     pub readiness: Readiness,
+    /// Set from a recovery until the node's next start: how many edits, of all nodes, its disks may
+    /// know of. If they know of more, the records were rebuilt without those.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovered_edits: Option<u64>,
+}
+
+/// How far a copy of the records had got. Revisions begin anew in another etcd, so edits come first.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    /// Of all nodes.
+    pub edits: u64,
+    pub revision: Revision,
+}
+
+/// A recovery that is under way. The other keys are some node's copy, or are being made so.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RecoveryRecord {
+    /// As that copy has it.
+    pub cluster: ClusterRecord,
+    pub position: Position,
+    /// The name of the node whose copy it is, until all of it has been written.
+    pub writer: Option<String>,
+    /// By pool.
+    pub reports: BTreeMap<Uuid, Report>,
+}
+
+/// What a node has found on its disks.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    /// Of its copy, if it has one.
+    pub position: Option<Position>,
+    /// The edits that it knows to have been made, by itself and by all nodes. A full catalog goes on
+    /// counting them, while its copy stands still.
+    pub own_edits: u64,
+    pub all_edits: u64,
+    /// A disk has its id and its tier's rank before any copy does.
+    pub next_disk_id: u32,
+    pub tiers: BTreeMap<String, Tier>,
 }
 
 /// What a node says of its own fitness to be handed vDisks.

@@ -11,4 +11,5 @@ store::deliberate_bugs! {
     TrustRestoredEtcd,
     TrustRevertedNode,
     RenameWithoutGuard,
+    ActBeforeTheRecordsAreCopied,
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use catalog::{Stage, VDisk};
+use catalog::{RecordsUpdate, Stage, VDisk};
 use placement_core::DiskId;
 use serde::de::DeserializeOwned;
 use store::CanLose;
@@ -11,7 +11,8 @@ use store::CanLose;
 use crate::kv::{Change, Revision, Update};
 use crate::records::{
     AliveRecord, ClusterRecord, FORMAT_VERSION, FamilyId, FamilyRecord, Key, NodeNumber,
-    NodeRecord, NodeStage, Owner, ProgressRecord, Readiness, VdiskRecord, confirmations_needed,
+    NodeRecord, NodeStage, Owner, ProgressRecord, Readiness, RecoveryRecord, VdiskRecord,
+    confirmations_needed, to_json,
 };
 
 /// Why etcd's contents cannot be followed. A vDisk that is absent from them loses its slots, so a
@@ -26,7 +27,10 @@ pub enum ViewError {
     NewerFormat { found: u64 },
     #[error("etcd's key {key} is not a record that this Sidestep knows: {cause}")]
     Unfamiliar { key: String, cause: String },
-    #[error("etcd has lost the cluster's records, or has been put back to older ones")]
+    #[error(
+        "etcd has lost the cluster's records, or has been put back to older ones: unless it gets \
+         them back, stop every node and run `sidestep recover` on each"
+    )]
     Replaced,
     #[error(
         "this node has been removed from the cluster: stop it, and wipe its disks to join anew"
@@ -42,6 +46,7 @@ pub struct Records {
     /// Rises with every change but those to an existing record of a vDisk or of progress, which most are.
     pub shape_version: u64,
     pub cluster: Option<ClusterRecord>,
+    pub recovery: Option<RecoveryRecord>,
     pub nodes: BTreeMap<NodeNumber, NodeRecord>,
     pub alive: BTreeMap<NodeNumber, AliveRecord>,
     pub progress: BTreeMap<NodeNumber, ProgressRecord>,
@@ -59,6 +64,7 @@ pub struct View {
 
 enum Record {
     Cluster(ClusterRecord),
+    Recovery(RecoveryRecord),
     Node(NodeRecord),
     Alive(AliveRecord),
     Progress(ProgressRecord),
@@ -82,6 +88,7 @@ fn decode(key: Key, value: &[u8]) -> Result<Record, ViewError> {
             }
             _ => Record::Cluster(parse(key, value)?),
         },
+        Key::Recovery => Record::Recovery(parse(key, value)?),
         Key::Node(_) => Record::Node(parse(key, value)?),
         Key::Alive(_) => Record::Alive(parse(key, value)?),
         Key::Progress(_) => Record::Progress(parse(key, value)?),
@@ -156,6 +163,8 @@ impl View {
             u64::from(!(is_rewrite && matches!(key, Key::Vdisk(_) | Key::Progress(_))));
         match (key, record) {
             (_, Some(Record::Cluster(record))) => all.cluster = Some(record),
+            (_, Some(Record::Recovery(record))) => all.recovery = Some(record),
+            (Key::Recovery, _) => all.recovery = None,
             (Key::Node(node), Some(Record::Node(it))) => _ = all.nodes.insert(node, it),
             (Key::Alive(node), Some(Record::Alive(it))) => _ = all.alive.insert(node, it),
             (Key::Family(id), Some(Record::Family(it))) => _ = all.families.insert(id, it),
@@ -173,6 +182,51 @@ impl View {
     /// Of the key's last change, or 0 if it is absent.
     pub fn revision_of(&self, key: Key) -> Revision {
         self.revisions.get(&key).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn keys(&self) -> impl Iterator<Item = Key> {
+        self.revisions.keys().copied()
+    }
+
+    /// `None` if the key is absent.
+    pub(crate) fn value_of(&self, key: Key) -> Option<Vec<u8>> {
+        self.revisions.get(&key)?;
+        Some(match key {
+            Key::Cluster => to_json(&self.cluster),
+            Key::Recovery => to_json(&self.recovery),
+            Key::Node(node) => to_json(&self.nodes[&node]),
+            Key::Progress(node) => to_json(&self.progress[&node]),
+            Key::Alive(node) => to_json(&self.alive[&node]),
+            Key::Family(id) => to_json(&self.families[&id]),
+            Key::Vdisk(id) => to_json(&self.vdisks[&id]),
+            Key::Names | Key::Outdated | Key::Fenced(_) => to_json(&()),
+        })
+    }
+
+    /// Whether these are all of a cluster's records, and not known to be old ones.
+    fn is_sound(&self) -> bool {
+        self.cluster.is_some() && !self.is_outdated()
+    }
+
+    /// Whether these are not the records that the node's running process was admitted to.
+    pub(crate) fn is_replaced_for(&self, node: NodeNumber) -> bool {
+        !self.is_sound() || self.progress_of(node).recovered_edits.is_some()
+    }
+
+    /// For a node's disks. `None` if these records must not replace the ones there.
+    pub fn copy(&self) -> Option<RecordsUpdate> {
+        self.is_sound().then(|| RecordsUpdate { is_whole: true, ..self.copy_of(self.keys()) })
+    }
+
+    pub(crate) fn copy_of(&self, keys: impl Iterator<Item = Key>) -> RecordsUpdate {
+        let text = |key| Some(String::from_utf8(self.value_of(key)?).expect("JSON is UTF-8"));
+        let values = keys.filter(|key| key.is_copied()).map(|key| (key.to_string(), text(key)));
+        RecordsUpdate { revision: self.revision, is_whole: false, values: values.collect() }
+    }
+
+    /// How many transactions have carried edits, of any node.
+    pub(crate) fn all_edits(&self) -> u64 {
+        self.progress.values().map(|progress| progress.edits).sum()
     }
 
     pub fn progress_of(&self, node: NodeNumber) -> ProgressRecord {

@@ -5,7 +5,7 @@ use std::io;
 use api::Code;
 use block::BlockError;
 use cluster::handshake::SecretError;
-use cluster::{ViewError, etcd, membership};
+use cluster::{ViewError, etcd, membership, recovery};
 use ebpf_probes::{LoadError, WatchError};
 use io_engine::DeviceError;
 use serde_json::Value;
@@ -55,14 +55,21 @@ fn of_storage(error: &anyhow::Error) -> Option<Code> {
 fn of_cluster(error: &anyhow::Error) -> Option<Code> {
     use etcd::Cause;
     use membership::Refusal;
-    let admission = error.downcast_ref().map(|it| match it {
+    let of_admission = |refusal: &Refusal| match refusal {
         Refusal::WrongSecret => Code::PermissionDenied,
         Refusal::NameTaken { .. } | Refusal::VdiskNameTaken(_) => Code::AlreadyExists,
         Refusal::AddressTaken { .. } | Refusal::StillRunning { .. } => Code::InUse,
         Refusal::OtherName { .. } | Refusal::OtherNamePrefix(_) => Code::InvalidArgument,
         Refusal::TooManyNodes => Code::NoSpace,
         _ => Code::FailedPrecondition,
+    };
+    let recovery = error.downcast_ref().map(|it| match it {
+        recovery::Refusal::Start(refusal) => of_admission(refusal),
+        recovery::Refusal::Running { .. } => Code::InUse,
+        recovery::Refusal::NoSuchNode { .. } => Code::NotFound,
+        _ => Code::FailedPrecondition,
     });
+    let admission = error.downcast_ref().map(of_admission).or(recovery);
     let etcd = error.downcast_ref().map(|it: &etcd::Error| match it.cause {
         Cause::Config(_) | Cause::NotEtcd(_) | Cause::OtherCluster => Code::InvalidArgument,
         Cause::BadCertificate(_)

@@ -16,6 +16,7 @@ mod latency;
 mod output;
 mod peering;
 mod probe;
+mod recover;
 mod state_dir;
 mod stderr;
 mod system;
@@ -47,6 +48,7 @@ fn main() -> ExitCode {
             daemon::serve(&dir, *options, json)
         }
         Command::Doctor(options) => doctor::run(&dir, &options, json),
+        Command::Recover(options) => recover::run(&dir, &options, json),
         Command::Demo(options) => demo_cluster::run(&dir, &options, json),
         Command::Probe(options) => probe::run(options, json),
         Command::Ask(question) => client::run(dir.or_service(), json, question),

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use catalog::{ClusterMembership, Member, VDisk};
+use catalog::{ClusterMembership, Member, RecordsUpdate, VDisk};
 
 use crate::View;
-use crate::kv::Transaction;
+use crate::kv::{Revision, Transaction};
 use crate::records::{FamilyId, to_json};
 
 /// What the reconciler's caller is to do, in order. `Edit` counts the caller's edits.
@@ -13,8 +13,8 @@ use crate::records::{FamilyId, to_json};
 pub enum Action<Edit> {
     /// Answer with `handle_outcome`. One is outstanding at most.
     Commit(Transaction),
-    /// Store this on the node's own disks, and then answer with `handle_recorded`.
-    Record(ClusterMembership),
+    /// Store both in one commit on the node's own disks, and then answer with `handle_recorded`.
+    Record(Recorded, RecordsUpdate),
     /// etcd has this edit and all before it, but for those that were said to be lost.
     Committed(Edit),
     /// Hold and open these. Sources come before their clones.
@@ -29,6 +29,14 @@ pub enum Action<Edit> {
     Reject(u64),
     /// Give a renamed vDisk this name back, because another has just been given the new one.
     RestoreName(u64, String),
+}
+
+/// How far a node's disks have followed etcd.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Recorded {
+    pub membership: ClusterMembership,
+    /// Of their copy of the records.
+    pub revision: Revision,
 }
 
 /// What this node holds, with edits that etcd may not have yet.

@@ -7,7 +7,8 @@ use tracing::warn;
 
 use super::held::{Action, Family, Held};
 use super::neighbors::Neighbors;
-use crate::records::{FamilyId, NodeNumber, NodeStage, Owner};
+use crate::kv::Revision;
+use crate::records::{FamilyId, Key, NodeNumber, NodeStage, Owner};
 use crate::{View, ViewError};
 
 /// After this the old primary cannot be fenced from here, and another node may do better.
@@ -21,6 +22,8 @@ pub(super) struct Situation<'a> {
     pub view: &'a View,
     pub neighbors: &'a Neighbors,
     pub dismissal: Option<&'a ViewError>,
+    /// The node's disks have the records as of this.
+    pub recorded: Revision,
     pub now_ns: u64,
 }
 
@@ -174,7 +177,7 @@ impl Holdings {
     }
 
     fn review_family<Edit>(&mut self, situation: Situation, family: Family) -> Vec<Action<Edit>> {
-        let Situation { view, neighbors, dismissal, now_ns } = situation;
+        let Situation { view, neighbors, dismissal, recorded, now_ns } = situation;
         let (Family { id, members, .. }, own) = (family, self.own);
         let holding = self.each.get_mut(&id).expect("it is under review");
         let record = view.families.get(&id);
@@ -195,7 +198,10 @@ impl Holdings {
                 holding.enter(Stage::Ending, now_ns);
             }
             (Stage::Taken, Some(record)) => {
-                if record.primary == Some(own.node) && neighbors.have_been_met(now_ns) {
+                // Opening frees what only older roots need, and the last owner may have copied none.
+                let is_copied = recorded >= view.revision_of(Key::Family(id));
+                if record.primary == Some(own.node) && is_copied && neighbors.have_been_met(now_ns)
+                {
                     holding.enter(Stage::Serving, now_ns);
                     let vdisks = view.members_of(id).into_iter().cloned().collect();
                     return vec![Action::Adopt { vdisks, epoch: record.epoch }];

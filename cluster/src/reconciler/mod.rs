@@ -20,7 +20,7 @@ use crate::kv::{Revision, Update};
 use crate::records::{FamilyId, NodeNumber, Owner, Readiness};
 use crate::{LocalNode, View, ViewError};
 use edits::Edits;
-pub use held::{Action, Held};
+pub use held::{Action, Held, Recorded};
 use holdings::{Holdings, Situation};
 use neighbors::Neighbors;
 use progress::Progress;
@@ -77,8 +77,8 @@ pub struct Reconciler<Edit> {
 
 fn cause_to_stop(view: &View, own: Owner) -> Option<ViewError> {
     let is_superseded = view.progress_of(own.node).run != own.run;
-    let outdated = view.is_outdated().then_some(ViewError::Replaced);
-    outdated.or(is_superseded.then_some(ViewError::Superseded))
+    let replaced = view.is_replaced_for(own.node).then_some(ViewError::Replaced);
+    replaced.or(is_superseded.then_some(ViewError::Superseded))
 }
 
 impl<Edit: Copy + PartialEq> Reconciler<Edit> {
@@ -147,6 +147,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         }
         let own_pool = |view: &View| view.nodes.get(&self.own.node).map(|own| own.pool);
         let (pool, shape_version) = (own_pool(&self.view), self.view.shape_version);
+        self.progress.note_changes(&update);
         let applied = self.view.apply(update);
         let is_removed = pool.is_none() || own_pool(&self.view) != pool;
         let cause =
@@ -175,8 +176,8 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
     }
 
     /// Answers [`Action::Record`]. A later answer stands for the earlier ones.
-    pub fn handle_recorded(&mut self, cluster_membership: ClusterMembership) {
-        self.progress.handle_recorded(cluster_membership);
+    pub fn handle_recorded(&mut self, recorded: Recorded) {
+        self.progress.handle_recorded(recorded);
     }
 
     /// Whether the next start could tell this node's disks from any earlier copy of them.
@@ -203,10 +204,14 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
     /// Call it after anything has happened, and ten times a second. Carry out each action before the
     /// next call, so that `held` shows it.
     pub fn poll(&mut self, held: Held<Edit>, now_ns: u64) -> Option<Action<Edit>> {
+        if let Some(recorded) = self.progress.advance(&self.view, held.can_record) {
+            self.node.slot_allocator().note_recorded(recorded);
+        }
         if self.actions.is_empty() {
             self.neighbors.watch(&self.view, &self.node, now_ns);
-            let Self { view, neighbors, dismissal, .. } = self;
-            let situation = Situation { view, neighbors, dismissal: dismissal.as_ref(), now_ns };
+            let Self { view, neighbors, dismissal, progress, .. } = self;
+            let (dismissal, recorded) = (dismissal.as_ref(), progress.safe_revision());
+            let situation = Situation { view, neighbors, dismissal, recorded, now_ns };
             self.actions.extend(self.holdings.review(situation, &held));
         }
         if self.actions.is_empty() && !self.is_blind && self.has_landed(&held, now_ns) {
@@ -216,8 +221,8 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         let was_written = || self.node.slot_allocator().take_written();
         self.progress.stamp_if(now_ns, self.holdings.is_leaving(), was_written);
         (self.actions.pop_front())
-            .or_else(|| self.progress.poll_record(&self.view).map(Action::Record))
-            .or_else(|| self.progress.poll_committed(held.can_record).map(Action::Committed))
+            .or_else(|| self.progress.poll_record(&self.view))
+            .or_else(|| self.progress.poll_committed().map(Action::Committed))
     }
 
     fn has_landed(&mut self, held: &Held<Edit>, now_ns: u64) -> bool {
@@ -257,8 +262,9 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         if edits.is_none() && is_complete {
             self.progress.note_in_etcd(held.last_edit, view);
         }
-        let Self { neighbors, dismissal, .. } = self;
-        let situation = Situation { view, neighbors, dismissal: dismissal.as_ref(), now_ns };
+        let Self { neighbors, dismissal, progress, .. } = self;
+        let (dismissal, recorded) = (dismissal.as_ref(), progress.safe_revision());
+        let situation = Situation { view, neighbors, dismissal, recorded, now_ns };
         let other = (neighbors.draft_witnesses(view, now_ns))
             .or_else(|| self.takeovers.draft(situation, &self.holdings));
         self.edits_go_first = !self.edits_go_first;

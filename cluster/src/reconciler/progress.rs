@@ -5,38 +5,54 @@
 //! |---|---|---|---|
 //! | The stamp | On the disks, when they have taken writes | etcd | The disks have been put back |
 //! | Each node's edits | In etcd, with the edit | The disks | etcd has been put back |
+//!
+//! With the edits the disks get all of etcd's records. Nothing that an older state would not survive
+//! is done on the strength of a revision until they have it, so the newest of the nodes' copies can
+//! always stand in for etcd.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use catalog::ClusterMembership;
 use store::time::MILLISECOND;
 
+use super::held::{Action, Recorded};
 use crate::View;
 use crate::draft::Draft;
-use crate::kv::Transaction;
+use crate::kv::{Revision, Transaction, Update};
 use crate::records::{Key, ProgressRecord, Readiness};
+use crate::sabotage::Bug;
 
 /// Disks that go back by less than this, in a crash, cannot be told from the present ones.
 const STAMP_PERIOD_NS: u64 = 500 * MILLISECOND;
 
+#[derive(getset::CopyGetters)]
 pub(super) struct Progress<Edit> {
     /// What the disks are to have, what they were last asked to store, and what they have.
     wanted: ClusterMembership,
-    asked: ClusterMembership,
-    recorded: ClusterMembership,
+    asked: Recorded,
+    recorded: Recorded,
+    /// The keys that have changed since they were last asked. `None` stands for all.
+    uncopied: Option<BTreeSet<Key>>,
+    /// The last revision that may be acted on.
+    #[getset(get_copy = "pub")]
+    safe_revision: Revision,
     stamp_at_ns: u64,
-    /// Edits that etcd has, each with the count that the disks must have before it is acted on.
-    unrecorded: VecDeque<(u64, Edit)>,
+    /// Edits that etcd has, each with a revision that shows it.
+    unrecorded: VecDeque<(Revision, Edit)>,
     last_in_etcd: Option<Edit>,
 }
 
 impl<Edit: Copy + PartialEq> Progress<Edit> {
     pub fn new(membership: ClusterMembership, view: &View) -> Self {
         let (start, _) = membership.stamp.max(view.progress_of(membership.node).stamp);
+        let wanted = ClusterMembership { stamp: (start + 1, 0), ..membership.clone() };
+        let recorded = Recorded { membership, revision: 0 };
         Self {
-            wanted: ClusterMembership { stamp: (start + 1, 0), ..membership.clone() },
-            asked: membership.clone(),
-            recorded: membership,
+            wanted,
+            asked: recorded.clone(),
+            recorded,
+            uncopied: None,
+            safe_revision: 0,
             stamp_at_ns: 0,
             unrecorded: VecDeque::new(),
             last_in_etcd: None,
@@ -51,30 +67,64 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
         }
     }
 
-    /// What the disks are to store next.
-    pub fn poll_record(&mut self, view: &View) -> Option<ClusterMembership> {
-        let counts = view.progress.iter().filter(|(_, progress)| progress.edits > 0);
-        self.wanted.edits.extend(counts.map(|(&node, progress)| (node, progress.edits)));
-        (self.wanted != self.asked).then(|| {
-            self.asked = self.wanted.clone();
-            self.wanted.clone()
-        })
+    pub fn note_changes(&mut self, update: &Update) {
+        self.uncopied.take_if(|_| update.is_whole);
+        let keys = update.changes.iter().filter_map(|change| Key::parse(&change.key));
+        if let Some(uncopied) = &mut self.uncopied {
+            uncopied.extend(keys.filter(|key| key.is_copied()));
+        }
     }
 
-    pub fn handle_recorded(&mut self, membership: ClusterMembership) {
-        self.recorded = membership;
+    /// The other nodes' stamps change all the time, and can wait for a commit that has a cause.
+    fn has_news(&self) -> bool {
+        let is_news = |key: &Key| !matches!(key, Key::Progress(_));
+        self.uncopied.as_ref().is_none_or(|keys| keys.iter().any(is_news))
+    }
+
+    /// What the disks are to store next.
+    pub fn poll_record(&mut self, view: &View) -> Option<Action<Edit>> {
+        if view.is_replaced_for(self.wanted.node) {
+            return None;
+        }
+        let counts = view.progress.iter().filter(|(_, progress)| progress.edits > 0);
+        self.wanted.edits.extend(counts.map(|(&node, progress)| (node, progress.edits)));
+        if self.wanted == self.asked.membership && !self.has_news() {
+            return None;
+        }
+        let records = match self.uncopied.replace(BTreeSet::new()) {
+            Some(keys) => view.copy_of(keys.into_iter()),
+            None => view.copy().expect("it is sound"),
+        };
+        self.asked = Recorded { membership: self.wanted.clone(), revision: view.revision };
+        Some(Action::Record(self.asked.clone(), records))
+    }
+
+    pub fn handle_recorded(&mut self, recorded: Recorded) {
+        self.recorded = recorded;
+    }
+
+    /// Returns the safe revision if it has risen. Disks that take no write hold nothing up, and leave
+    /// it to the other nodes' copies.
+    pub fn advance(&mut self, view: &View, disks_work: bool) -> Option<Revision> {
+        let is_current = self.recorded.revision == self.asked.revision && !self.has_news();
+        let is_excused = !disks_work || Bug::ActBeforeTheRecordsAreCopied.is_planted();
+        let is_all_safe = !view.is_replaced_for(self.wanted.node) && (is_current || is_excused);
+        let safe = if is_all_safe { view.revision } else { self.recorded.revision };
+        (safe > self.safe_revision).then(|| {
+            self.safe_revision = safe;
+            safe
+        })
     }
 
     pub fn note_in_etcd(&mut self, edit: Edit, view: &View) {
         if self.last_in_etcd.replace(edit) != Some(edit) {
-            self.unrecorded.push_back((view.progress_of(self.wanted.node).edits, edit));
+            self.unrecorded.push_back((view.revision, edit));
         }
     }
 
-    /// An edit that may be acted on. Disks that take no write have nothing to remember it by.
-    pub fn poll_committed(&mut self, disks_work: bool) -> Option<Edit> {
-        let recorded = self.recorded.edits.get(&self.wanted.node).copied().unwrap_or(0);
-        let due = self.unrecorded.pop_front_if(|(count, _)| *count <= recorded || !disks_work);
+    /// An edit that may be acted on.
+    pub fn poll_committed(&mut self) -> Option<Edit> {
+        let due = self.unrecorded.pop_front_if(|(revision, _)| *revision <= self.safe_revision);
         due.map(|(_, edit)| edit)
     }
 
@@ -92,7 +142,7 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
     ) -> Option<Transaction> {
         let (old, mut draft) =
             (view.progress_of(self.wanted.node), Draft::amend(view, transaction));
-        let stamp = old.stamp.max(self.recorded.stamp);
+        let stamp = old.stamp.max(self.recorded.membership.stamp);
         let new = ProgressRecord { stamp, edits: old.edits + u64::from(is_edit), readiness, ..old };
         if new != old {
             draft.put(Key::Progress(self.wanted.node), &new);

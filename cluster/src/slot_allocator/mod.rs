@@ -98,6 +98,12 @@ struct State {
     revision: Revision,
     /// The vDisks from before the start that have not claimed. `None` until etcd has been read.
     unclaimed: Option<BTreeSet<u64>>,
+    /// The last revision by whose lack of a vDisk that was excused from claiming.
+    excused_at: Revision,
+    /// Deleted vDisks, each with a revision that lacks it.
+    deleted: Vec<(Revision, Allocation)>,
+    /// A rebuilt etcd has all up to this, and may bring back a vDisk that was deleted later.
+    recorded: Revision,
 }
 
 impl State {
@@ -189,7 +195,7 @@ impl SlotAllocator {
         self.lock().unclaimed.iter().flatten().copied().collect()
     }
 
-    /// Ends the sessions of fenced owners, and frees the slots of deleted vDisks.
+    /// Ends the sessions of fenced owners and of deleted vDisks.
     pub fn follow(&self, view: &View) {
         let state = &mut *self.lock();
         if std::mem::replace(&mut state.shape_version, view.shape_version) != view.shape_version {
@@ -208,19 +214,33 @@ impl SlotAllocator {
         };
         for (_, mut held) in state.vdisks.extract_if(.., is_deleted) {
             held.end_session();
-            held.keep_only(&state.tables, &BTreeSet::new());
+            state.deleted.push((view.revision, held));
             self.fence_version.fetch_add(1, SeqCst);
         }
+        let awaited = state.unclaimed.as_ref().map(BTreeSet::len);
         let unclaimed =
             state.unclaimed.get_or_insert_with(|| view.vdisks.keys().copied().collect());
         unclaimed.retain(|id| view.vdisks.contains_key(id));
-        self.allow_grants_if_all_claimed(state);
+        if awaited != Some(unclaimed.len()) {
+            state.excused_at = view.revision;
+        }
         state.revision = view.revision;
         self.revision.store(view.revision, SeqCst);
     }
 
+    /// Frees the slots of the vDisks whose deletion is in this node's copy of the records.
+    pub fn note_recorded(&self, revision: Revision) {
+        let state = &mut *self.lock();
+        state.recorded = revision;
+        for (_, mut held) in state.deleted.extract_if(.., |it| it.0 <= revision) {
+            held.keep_only(&state.tables, &BTreeSet::new());
+        }
+        self.allow_grants_if_all_claimed(state);
+    }
+
     fn allow_grants_if_all_claimed(&self, state: &mut State) {
         let is_complete = state.unclaimed.as_ref().is_some_and(BTreeSet::is_empty)
+            && state.excused_at <= state.recorded
             || Bug::GrantBeforeAllHaveClaimed.is_planted();
         if is_complete && !self.pool.allocation_is_allowed() {
             for held in state.vdisks.values_mut() {

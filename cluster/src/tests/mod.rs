@@ -2,6 +2,7 @@
 
 mod fallback;
 mod membership;
+mod recovery;
 mod view;
 
 use std::net::SocketAddr;

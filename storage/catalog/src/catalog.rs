@@ -17,6 +17,7 @@ use super::format::Stamp;
 use super::keeper::Keeper;
 use super::log::Update;
 use super::membership::{Change, Joiner, MembershipError};
+use super::records::{Backlog, RecordsUpdate};
 use super::room::{Charges, pool_bytes, vdisk_bytes};
 use super::rounds::{Keepers, Rounds};
 use super::vdisks::{Stage, VDisk};
@@ -62,6 +63,9 @@ pub struct Catalog {
     committed_elsewhere: Option<Ticket>,
     /// What the last round wrote, once the vDisks are no longer part of that.
     last_stored: Option<Contents>,
+    /// The vDisks that the pool has brought to its cluster, until the copy of the records has them.
+    imported: Vec<VDisk>,
+    backlog: Backlog,
     edited: Ticket,
     keepers: Keepers,
     rounds: Rounds,
@@ -100,6 +104,8 @@ impl Catalog {
             change: contents.changing.map(|_| Change::Inherited),
             charges: Charges::new(&contents.vdisks),
             changed: Some(BTreeSet::new()),
+            imported: Vec::new(),
+            backlog: Backlog::new(&contents.records),
             contents,
             committed_elsewhere: None,
             last_stored: None,
@@ -177,25 +183,29 @@ impl Catalog {
     /// What the contents may come to take, and how much fits before the catalog has to grow.
     fn usage_bytes(&mut self) -> (usize, usize) {
         let pool = self.contents.pool_part();
-        (self.charges.total_bytes() + pool_bytes(&pool), self.rounds.max_body_bytes())
+        (self.lists_bytes() + pool_bytes(&pool), self.rounds.max_body_bytes())
+    }
+
+    fn lists_bytes(&self) -> usize {
+        self.charges.total_bytes() + self.backlog.stored_bytes()
     }
 
     /// Checks an edit of the members or their paths.
     fn check_room(&mut self, edit: impl FnOnce(&mut Contents)) -> Result<(), CatalogFull> {
         let mut pool = self.contents.pool_part();
         edit(&mut pool);
-        let fits = self.charges.total_bytes() + pool_bytes(&pool) <= self.rounds.max_body_bytes();
+        let fits = self.lists_bytes() + pool_bytes(&pool) <= self.rounds.max_body_bytes();
         fits.then_some(()).ok_or(CatalogFull)
     }
 
     /// etcd has a record for each vDisk, so in a cluster only the one that changes has to fit. A
     /// node can then take over any number and still change them.
     fn check_room_for(&mut self, vdisk: &VDisk) -> Result<(), CatalogFull> {
-        let (used, max) = match self.committed_elsewhere {
-            Some(_) => (0, max_body_bytes(0)),
-            None => self.usage_bytes(),
+        let (before, (used, max)) = match self.committed_elsewhere {
+            Some(_) => (0, (0, max_body_bytes(0))),
+            None => (self.charges.of(vdisk.id), self.usage_bytes()),
         };
-        let (before, after) = (self.charges.of(vdisk.id), vdisk_bytes(vdisk));
+        let after = vdisk_bytes(vdisk);
         let is_reservation = self.contents.vdisk(vdisk.id).is_some_and(|old| {
             let mut of_snapshots = old.snapshots.iter().zip(&vdisk.snapshots);
             old.reservations != vdisk.reservations
@@ -212,7 +222,8 @@ impl Catalog {
         self.is_open()
             && self.change.is_none()
             && slots < MAX_SLOTS
-            && self.charges.total_bytes() > max_body_bytes(slots) / 8 * 5
+            && self.charges.total_bytes() + self.backlog.wanted_bytes()
+                > max_body_bytes(slots) / 8 * 5
     }
 
     /// Takes the free slots that have been set aside on each member.
@@ -339,6 +350,7 @@ impl Catalog {
         self.rounds.finish(&self.keepers, now_ns);
         self.advance_change(now_ns);
         self.record_failures();
+        self.store_records();
         self.begin_round();
         let (image, mut keepers) = (self.rounds.image(), self.keepers.iter_mut());
         keepers.find_map(|(&disk, keeper)| Some((disk, keeper.poll_request(image, now_ns)?)))
@@ -374,16 +386,21 @@ impl Catalog {
             return;
         }
         let mut pool = self.contents.pool_part();
-        if self.last_stored.as_ref() == Some(&pool) {
+        let changed_records = self.backlog.take_unlogged();
+        if self.last_stored.as_ref() == Some(&pool)
+            && changed_records.is_empty()
+            && self.changed.is_some()
+        {
             self.rounds.set_committed(self.edited);
             return;
         }
         pool.currency = self.rounds.take_attendance(&self.keepers, &mut self.contents);
         self.last_stored = self.committed_elsewhere.map(|_| pool.clone());
-        let vdisks =
-            if self.committed_elsewhere.is_some() { &[] } else { &self.contents.vdisks[..] };
+        let Contents { vdisks, records, .. } = &self.contents;
+        let vdisks = if self.committed_elsewhere.is_some() { &self.imported } else { vdisks };
         let changed = self.changed.replace(BTreeSet::new()).map(Vec::from_iter);
-        self.rounds.begin(&self.keepers, self.edited, Update { pool: &pool, vdisks, changed });
+        let update = Update { pool: &pool, vdisks, changed, records, changed_records };
+        self.rounds.begin(&self.keepers, self.edited, update);
     }
 }
 
@@ -723,12 +740,45 @@ impl Catalog {
     }
 
     /// Drops the vDisks, which etcd must have by now. From here on an edit is committed only once
-    /// [`set_committed_elsewhere`](Self::set_committed_elsewhere) has covered it too.
+    /// [`set_committed_elsewhere`](Self::set_committed_elsewhere) has covered it too. The disks keep
+    /// the vDisks until the next [`copy_records`](Self::copy_records).
     pub fn store_vdisks_elsewhere(&mut self) -> Ticket {
-        let ticket = self.edit(|contents| contents.vdisks.clear());
+        // A copy that still waits is from before etcd had them.
+        self.backlog.abandon();
+        self.imported = std::mem::take(&mut self.contents.vdisks);
+        let ticket = self.edit(|_| {});
         self.committed_elsewhere = Some(ticket);
-        (self.charges, self.changed) = Default::default();
         ticket
+    }
+
+    /// Brings the copy of the cluster's records up to date. Hosts must not wait for room, so without
+    /// it the copy stays as it was for now, and the ticket is committed all the same.
+    pub fn copy_records(&mut self, update: RecordsUpdate) -> Ticket {
+        self.backlog.add(&self.contents.records, update);
+        self.store_records();
+        self.edited
+    }
+
+    /// Whether the copy of the cluster's records is outdated for lack of room.
+    pub fn lacks_room_for_records(&self) -> bool {
+        !self.backlog.is_empty()
+    }
+
+    fn store_records(&mut self) {
+        if self.backlog.is_empty() {
+            return;
+        }
+        let (used, max) = self.usage_bytes();
+        let replaces_vdisks = !self.imported.is_empty();
+        let freed = if replaces_vdisks { self.lists_bytes() } else { self.backlog.stored_bytes() };
+        if used - freed + self.backlog.wanted_bytes() + KEPT_BYTES > max {
+            return;
+        }
+        if replaces_vdisks {
+            (self.imported, self.charges, self.changed) = Default::default();
+        }
+        self.backlog.apply_to(&mut self.contents);
+        self.edit(|_| {});
     }
 
     pub fn set_committed_elsewhere(&mut self, ticket: Ticket) {

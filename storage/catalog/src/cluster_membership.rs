@@ -1,5 +1,5 @@
 //! The catalog of a pool that is part of a cluster. It stores the pool's own disks. Its vDisks are
-//! those that the node owns for now, and etcd stores them.
+//! those that the node owns for now, and etcd stores them. The disks have them in a copy of its records.
 
 use std::collections::BTreeMap;
 
@@ -20,4 +20,14 @@ pub struct ClusterMembership {
     #[serde(default)]
     #[new(default)]
     pub edits: BTreeMap<u16, u64>,
+}
+
+impl ClusterMembership {
+    pub fn own_edits(&self) -> u64 {
+        self.edits.get(&self.node).copied().unwrap_or(0)
+    }
+
+    pub fn all_edits(&self) -> u64 {
+        self.edits.values().sum()
+    }
 }

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use store::{Currency, Generation};
 use uuid::Uuid;
 
-use super::{ClusterMembership, Condition, Snapshot, Source, Stage, Ticket, VDisk};
+use super::vdisks::is_default;
+use super::{ClusterMembership, Condition, Records, Snapshot, Source, Stage, Ticket, VDisk};
 
 const MAX_FORMER_PATHS: usize = 64;
 
@@ -35,6 +36,11 @@ pub struct Contents {
     pub last_scrub_unix_seconds: u64,
     #[serde(default, skip_serializing_if = "Option::is_none", rename = "tie")]
     pub cluster_membership: Option<ClusterMembership>,
+    /// A copy of the cluster's records, and the revision of etcd that it is of.
+    #[serde(skip)]
+    pub records: Records,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub records_revision: u64,
     /// Whether the first start has yet to bring in all its disks.
     #[serde(default, skip_serializing_if = "Not::not")]
     pub is_founding: bool,
@@ -187,10 +193,10 @@ impl Contents {
         self.members.first().map_or(0, |member| member.annex.len() / 2)
     }
 
-    /// A copy without the vDisks, which it does not take the time to clone.
+    /// A copy without the vDisks and the records, which it does not take the time to clone.
     pub(super) fn pool_part(&mut self) -> Self {
         let vdisks = std::mem::take(&mut self.vdisks);
-        let part = self.clone();
+        let part = Self { records: Records::default(), ..self.clone() };
         self.vdisks = vdisks;
         part
     }

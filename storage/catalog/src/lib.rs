@@ -14,6 +14,7 @@ mod image;
 mod keeper;
 mod log;
 mod membership;
+mod records;
 mod room;
 mod rounds;
 #[cfg(test)]
@@ -27,5 +28,6 @@ pub use cluster_membership::ClusterMembership;
 pub use contents::{CatalogFull, Contents, Fork, Member, Role};
 pub use format::BLANK_MARGIN_BYTES;
 pub use membership::{Joiner, MembershipError};
+pub use records::{Records, RecordsUpdate};
 pub use vdisks::{Snapshot, SnapshotSet, Source, Stage, VDisk};
 pub use voting::{Condition, Failure};

@@ -1,9 +1,9 @@
-//! The body of an area: lines of JSON, of which the last for each vDisk counts.
+//! The body of an area: lines of JSON, of which the last for each vDisk or record counts.
 //!
 //! A commit appends what it has changed, and the log is rewritten once it is mostly outdated.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -15,7 +15,7 @@ use super::format::Undecodable;
 use super::vdisks::VDisk;
 
 /// What a line takes beyond its value.
-pub(super) const FRAME_BYTES: usize = r#"{"vdisk":}"#.len() + 1;
+pub(super) const FRAME_BYTES: usize = r#"{"record":}"#.len() + 1;
 /// Spares a small log most rewrites, and is little enough to be written whole.
 const SLACK_BYTES: usize = 16 << 10;
 
@@ -26,6 +26,8 @@ enum Line<'a> {
     Pool(Cow<'a, Contents>),
     Vdisk(Cow<'a, VDisk>),
     Gone(u64),
+    /// Of the cluster. It has no value once it is gone.
+    Record(Cow<'a, str>, Option<Cow<'a, str>>),
 }
 
 /// What one commit stores.
@@ -35,6 +37,8 @@ pub(super) struct Update<'a> {
     pub vdisks: &'a [VDisk],
     /// The vDisks that are new, changed or gone since the last, in order. `None` stands for all.
     pub changed: Option<Vec<u64>>,
+    pub records: &'a BTreeMap<String, String>,
+    pub changed_records: BTreeSet<String>,
 }
 
 #[derive(Default, getset::CopyGetters, getset::Getters)]
@@ -53,7 +57,11 @@ impl Log {
         self.hasher.digest()
     }
 
-    pub fn record(&mut self, Update { pool, vdisks, changed }: Update, max_bytes: usize) {
+    pub fn record(&mut self, update: Update, max_bytes: usize) {
+        let Update { pool, vdisks, changed, records, changed_records } = update;
+        let record = |key: &String| {
+            Line::Record(key.clone().into(), records.get(key).map(|value| value.as_str().into()))
+        };
         if let Some(mut gone) = changed {
             // A source is before its clones in the list, and so gets its first line before them.
             for vdisk in vdisks {
@@ -63,6 +71,7 @@ impl Log {
                 }
             }
             gone.into_iter().for_each(|id| self.append(Line::Gone(id)));
+            changed_records.iter().for_each(|key| self.append(record(key)));
             self.append(Line::Pool(Cow::Borrowed(pool)));
             if self.bytes.len() <= max_bytes.min(2 * self.rewritten_bytes + SLACK_BYTES) {
                 return;
@@ -70,6 +79,7 @@ impl Log {
         }
         *self = Self { edition: self.edition + 1, ..Self::default() };
         vdisks.iter().for_each(|vdisk| self.append(Line::Vdisk(Cow::Borrowed(vdisk))));
+        records.keys().for_each(|key| self.append(record(key)));
         self.append(Line::Pool(Cow::Borrowed(pool)));
         self.rewritten_bytes = self.bytes.len();
         assert!(self.bytes.len() <= max_bytes, "room was set aside for the largest roots");
@@ -93,6 +103,7 @@ impl fmt::Debug for Log {
 /// The vDisks are in the order of their first lines.
 pub(super) fn replay(body: &[u8]) -> Result<Contents, Undecodable> {
     let (mut pool, mut vdisks, mut places) = (None, Vec::new(), HashMap::new());
+    let mut records = BTreeMap::new();
     for text in body.split_inclusive(|&byte| byte == b'\n') {
         match serde_json::from_slice(text).map_err(|_| why_unfamiliar(text))? {
             Line::Pool(contents) => pool = Some(contents.into_owned()),
@@ -105,10 +116,12 @@ pub(super) fn replay(body: &[u8]) -> Result<Contents, Undecodable> {
                 vdisks[place] = Some(vdisk.into_owned());
             }
             Line::Gone(id) => places.remove(&id).into_iter().for_each(|at| vdisks[at] = None),
+            Line::Record(key, Some(value)) => _ = records.insert(key.into(), value.into()),
+            Line::Record(key, None) => _ = records.remove(&*key),
         }
     }
     let vdisks = vdisks.into_iter().flatten().collect();
-    Ok(Contents { vdisks, ..pool.ok_or(Undecodable::Unfamiliar)? })
+    Ok(Contents { vdisks, records: records.into(), ..pool.ok_or(Undecodable::Unfamiliar)? })
 }
 
 fn why_unfamiliar(line: &[u8]) -> Undecodable {

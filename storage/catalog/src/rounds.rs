@@ -49,7 +49,8 @@ impl Rounds {
         let (ticket, punctual) = (Ticket::default(), keepers.keys().copied().collect());
         let (voters, max_body_bytes) =
             (contents.pool_part(), max_body_bytes(contents.slots_per_area()));
-        let update = Update { pool: &voters, vdisks: &contents.vdisks, changed: None };
+        let (Contents { vdisks, records, .. }, changed_records) = (&*contents, Default::default());
+        let update = Update { pool: &voters, vdisks, changed: None, records, changed_records };
         let image = Image::new(pool, claim, update, max_body_bytes);
         let round = Some(Round { ticket, voters, punctual, grace_ends_ns: None });
         Self { image, round, committed: ticket, max_body_bytes }

@@ -81,7 +81,7 @@ pub struct SnapshotSet {
     pub vdisks: usize,
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use api::{OrOff, or_off, parse_period, parse_plain_name};
 use clap::{Args, Subcommand};
 
-use super::{Consent, Waiting, parse_address};
+use super::{Consent, ServeOptions, Waiting, parse_address};
 
 const PEER_PORT: u16 = 7420;
 const MULTICAST_PORT: u16 = 7421;
@@ -60,6 +60,19 @@ pub struct ClusterOptions {
     /// That user's password
     #[arg(long, value_name = "FILE", requires = "etcd_user")]
     pub etcd_password_file: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct RecoverOptions {
+    /// Do not wait for this node, which is gone for good; repeat it for more
+    #[arg(long, value_name = "NAME", requires = "accept_data_loss", value_parser = parse_name)]
+    pub without: Vec<String>,
+    /// Even if the nodes' copies may lack the last changes: vDisks may then lose their last writes, have
+    /// unreadable ranges, or stay offline
+    #[arg(long)]
+    pub accept_data_loss: bool,
+    #[command(flatten)]
+    pub serve: ServeOptions,
 }
 
 #[derive(Args)]

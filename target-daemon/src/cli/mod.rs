@@ -15,7 +15,7 @@ use clap_complete::Shell;
 use placement_core::{Policy, Sampler};
 
 use self::address::{Advertised, parse_address, parse_advertised, parse_listener};
-pub use self::cluster::{ClusterOptions, DemoOptions, NodeCommand};
+pub use self::cluster::{ClusterOptions, DemoOptions, NodeCommand, RecoverOptions};
 use crate::disks::{named_disk, parse_disk_spec};
 pub use vdisk::{Consent, ImageToImport, Secrets, VdiskCommand};
 pub use watching::*;
@@ -49,6 +49,9 @@ pub enum Command {
     Serve(Box<ServeOptions>),
     /// Check that `serve` with the same options would run well here, and say how to fix what is amiss
     Doctor(Box<ServeOptions>),
+    /// Rebuild a lost or restored etcd from the disks: stop every node, and run this on each with the
+    /// options of `serve`
+    Recover(Box<RecoverOptions>),
     /// Run a cluster of three nodes and its etcd on this machine, with a vDisk named demo
     Demo(DemoOptions),
     /// Show the kernel's latency histograms of any block devices; it needs no daemon

@@ -52,7 +52,10 @@ pub fn check_etcd(
         _ => membership::check_current(&view, cluster_membership),
     };
     if let Err(refusal) = is_current {
-        return fail(refusal, "give the etcd that the nodes last ran with");
+        return fail(
+            refusal,
+            "give the etcd that the nodes last ran with, or rebuild it with `sidestep recover`",
+        );
     }
     if let Some(error) = running.and_then(|status| status.cluster.as_ref()?.etcd_error.as_ref()) {
         let finding = format!("the running daemon cannot use it: {error}");

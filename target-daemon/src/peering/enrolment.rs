@@ -24,7 +24,7 @@ use crate::system::random_uuid;
 /// etcd may be starting at the same moment.
 const ETCD_TIMEOUT: Duration = Duration::from_secs(5);
 /// Outlasts a dead process's lease, also one that etcd has just renewed by starting.
-const LEASE_TIMEOUT: Duration = Duration::from_secs(10);
+pub const LEASE_TIMEOUT: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(250);
 /// Each lost race means that another node got its change in.
 const MAX_RACES: usize = 200;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use api::ensure;
+use catalog::RecordsUpdate;
 use cluster::etcd::Client;
 use cluster::kv::{Revision, Transaction};
 use cluster::records::{Key, NodeNumber, Owner};
@@ -69,6 +70,12 @@ impl Membership {
 
     pub fn for_shards(self: Arc<Self>) -> (Topology, Arc<dyn Network>) {
         (Topology::Cluster(self.node.clone()), self)
+    }
+
+    /// What a pool's disks get before they are tied to the cluster, so that they can always rebuild
+    /// an etcd that knows them.
+    pub fn first_copy(&self) -> Result<Option<RecordsUpdate>> {
+        Ok(View::of(self.etcd().list()?)?.copy())
     }
 
     /// Gives the open pool the cluster's disk ids, and etcd its vDisks. A start that is cut off

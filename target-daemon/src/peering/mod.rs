@@ -12,5 +12,5 @@ mod predecessor;
 pub use self::cluster::Cluster;
 pub use auction::Auction;
 pub use connector::{Connector, Purpose};
-pub use enrolment::{Enrolment, await_etcd, commit_draft, etcd_config};
+pub use enrolment::{Enrolment, LEASE_TIMEOUT, await_etcd, commit_draft, etcd_config};
 pub use membership::Membership;

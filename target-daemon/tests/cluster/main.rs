@@ -18,6 +18,7 @@ mod libiscsi;
 mod names;
 mod owners;
 mod paths;
+mod recover;
 mod released;
 mod renaming;
 #[expect(dead_code, reason = "the operator's tests use the rest")]

@@ -10,7 +10,8 @@ use testkit::host::{Key, Options, Volume};
 use testkit::process::output_of;
 use testkit::targets::{Cluster, Daemon, DaemonConfig, Etcd};
 
-use crate::rig::{BINARY, Rig, attach, column, eventually, vdisk};
+use crate::recover;
+use crate::rig::{BINARY, Rig, assert_fails, attach, column, eventually, vdisk};
 
 const PIECE: usize = 256 << 10;
 const BYTES: usize = 8 * PIECE;
@@ -128,15 +129,38 @@ fn a_pool_of_format_1_opens_whole() -> Result<()> {
     check(&start_pool(BINARY.as_ref(), &rig)?)
 }
 
-#[test]
-fn a_cluster_of_format_1_opens_whole() -> Result<()> {
-    let (rig, mut etcd) = (Rig::new(), Etcd::start()?);
+fn put_back(etcd: &mut Etcd) -> Result<()> {
     etcd.stop();
     std::fs::remove_dir_all(etcd.folder().join("data"))?;
     tar("--extract", "etcd", etcd.folder(), &[])?;
+    etcd.restart()
+}
+
+#[test]
+fn a_cluster_of_format_1_opens_whole() -> Result<()> {
+    let (rig, mut etcd) = (Rig::new(), Etcd::start()?);
+    put_back(&mut etcd)?;
     tar("--extract", "nodes", rig.0.path(), &[])?;
-    etcd.restart()?;
     check(&start_cluster(BINARY.as_ref(), &rig, etcd)?.nodes[1])
+}
+
+#[test]
+fn a_cluster_of_format_1_can_rebuild_its_etcd_once_it_has_been_started() -> Result<()> {
+    let rig = Rig::new();
+    tar("--extract", "nodes", rig.0.path(), &[])?;
+    let mut cluster = Cluster::new(Etcd::start()?, BINARY.as_ref(), rig.0.path())?;
+    let recover = |cluster: &Cluster, (node, disk): (&str, &str)| {
+        let mut command = recover::command(&cluster.etcd, rig.0.path(), node, &[rig.shown(disk)]);
+        output_of(command.arg("--cluster-secret-file").arg(cluster.secret_file())).map(drop)
+    };
+    assert_fails(recover(&cluster, ("n0", "a")), "0.1.0 kept none");
+
+    put_back(&mut cluster.etcd)?;
+    let mut cluster = start_cluster(BINARY.as_ref(), &rig, cluster.etcd)?;
+    cluster.nodes.iter_mut().try_for_each(Daemon::kill)?;
+    recover::lose(&mut cluster.etcd)?;
+    [("n0", "a"), ("n1", "b"), ("n2", "c")].into_iter().try_for_each(|it| recover(&cluster, it))?;
+    check(&start_cluster(BINARY.as_ref(), &rig, cluster.etcd)?.nodes[1])
 }
 
 #[test]

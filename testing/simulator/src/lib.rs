@@ -29,6 +29,7 @@ mod machine;
 mod network;
 mod operator;
 mod owners;
+mod recoveries;
 mod relapses;
 mod removals;
 mod renames;
@@ -79,15 +80,16 @@ fn a_seed_replays_exactly() {
     }
 }
 
-fn fails_with(symptom: &str, run: impl FnOnce()) -> bool {
+fn fails_with(symptoms: &[&str], run: impl FnOnce()) -> bool {
     let Err(panic) = catch_unwind(AssertUnwindSafe(run)) else { return false };
     let text = panic.downcast_ref::<String>().map(String::as_str);
-    text.or(panic.downcast_ref::<&str>().copied()).is_some_and(|text| text.contains(symptom))
+    let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or_default();
+    symptoms.iter().any(|symptom| text.contains(symptom))
 }
 
 /// It stops at the first seed that shows the `symptom`, which is seldom beyond those of CI.
 fn assert_shown(symptom: &str) {
-    let seed = (0..5 * SEEDS_IN_CI.end).find(|&seed| fails_with(symptom, || storm::run(seed)));
+    let seed = (0..5 * SEEDS_IN_CI.end).find(|&seed| fails_with(&[symptom], || storm::run(seed)));
     PLANTED.set(None);
     simulation::PLANTED.set(None);
     println!("it was caught by seed {}", seed.expect("the bug was missed"));
@@ -110,7 +112,9 @@ fn catches_a_fallback_whose_slots_are_used_again() {
     quiet_clusters(2).for_each(|mut cluster| lose_the_last_during_its_repair(&mut cluster));
     simulation::PLANTED.set(Some(simulation::Bug::FreeWhatTheFallbackNeeds));
     let is_caught = quiet_clusters(2).any(|mut cluster| {
-        fails_with("what was safe on two nodes", || lose_the_last_during_its_repair(&mut cluster))
+        fails_with(&["what was safe on two nodes"], || {
+            lose_the_last_during_its_repair(&mut cluster)
+        })
     });
     simulation::PLANTED.set(None);
     assert!(is_caught, "the bug was missed");
@@ -123,7 +127,7 @@ fn catches_a_recovery_that_strikes_an_absent_nodes_replicas() {
     cases().for_each(|(mut cluster, it)| lose_the_last_after_its_recovery(&mut cluster, it));
     simulation::PLANTED.set(Some(simulation::Bug::StrikeAbsentReplicas));
     let is_caught = cases().any(|(mut cluster, it)| {
-        fails_with("what was safe on two nodes", || {
+        fails_with(&["what was safe on two nodes"], || {
             lose_the_last_after_its_recovery(&mut cluster, it)
         })
     });

@@ -28,6 +28,10 @@ use crate::world::{Event, Run, World};
 
 const CLUSTER: Uuid = Uuid::from_u128(1);
 
+pub fn secret() -> Secret {
+    Secret::new(b"sixteen bytes at least").expect("it is long enough")
+}
+
 pub struct Process {
     pub run: Run,
     /// In a cluster.
@@ -115,7 +119,7 @@ impl Machine {
         self.contents(world)?.cluster_membership
     }
 
-    fn pool(&self) -> Uuid {
+    pub fn pool(&self) -> Uuid {
         Uuid::from_u128(self.index as u128)
     }
 
@@ -145,13 +149,16 @@ impl Machine {
 
     /// etcd must be within reach. If too many drives are dead, it is tried again later.
     pub fn start(&mut self, world: &mut World) -> Result<(), Refusal> {
-        let Some((catalog, drives)) = self.open_catalog(world) else {
+        let Some((mut catalog, drives)) = self.open_catalog(world) else {
             world.schedule(world.now_ns + SECOND, Event::Start { machine: self.index });
             return Ok(());
         };
         let run = Run { machine: self.index, id: world.new_id() };
         let apply = || self.apply(world, catalog.contents(), run.id, false);
         let admission = (!self.is_alone).then(apply).transpose()?;
+        if admission.is_some() && catalog.contents().cluster_membership.is_none() {
+            catalog.copy_records(world.etcd.view().copy().expect("it has just admitted the node"));
+        }
         self.number = admission.as_ref().map(|it| it.node);
         note!(world.now_ns, "machine {} starts as {:?}, run {}", self.index, self.number, run.id);
         let pool = small_pool(self.number.map(|it| NodeId(it.into())), world.settings.group_blocks);
@@ -202,7 +209,7 @@ impl Machine {
             name: &self.name(),
             rack: &format!("r{}", self.rack),
             address: SocketAddr::from(([127, 0, 0, 1], self.index as u16)),
-            secret: &Secret::new(b"sixteen bytes at least").expect("it is long enough"),
+            secret: &secret(),
             pool: self.pool(),
             cluster_membership: contents.cluster_membership.as_ref(),
             run,

@@ -7,6 +7,7 @@ use store::time::SECOND;
 
 use crate::drives::Drive;
 use crate::health::can_lose;
+use crate::recoveries::lose_etcd;
 use crate::site::Cluster;
 use crate::trials::{try_losing, try_putting_back};
 use cluster::membership::Refusal;
@@ -55,6 +56,7 @@ pub struct Relapses {
     was_any_reverted: bool,
     can_lose: CanLose,
     trials: u32,
+    was_ever_reverted: bool,
 }
 
 impl Relapses {
@@ -77,6 +79,7 @@ impl Relapses {
             4..8 if now.nodes > 0 && self.image.is_some() => {
                 self.image = self.image.take().and_then(|it| it.put_back(cluster));
                 self.was_any_reverted |= self.image.is_none();
+                self.was_ever_reverted |= self.image.is_none();
             }
             8 => match self.etcd.take() {
                 Some(etcd) => try_putting_back(cluster, &etcd, self.was_any_reverted),
@@ -87,6 +90,12 @@ impl Relapses {
             9 => start_a_copy_of(cluster, machine),
             _ => {}
         }
+    }
+
+    /// It comes back empty, or as the copy if there is one.
+    pub fn lose_etcd(&mut self, cluster: &mut Cluster) {
+        let old = self.etcd.take_if(|_| cluster.world.random.random()).unwrap_or_default();
+        lose_etcd(cluster, old, self.was_ever_reverted);
     }
 }
 

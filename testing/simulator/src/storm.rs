@@ -49,6 +49,8 @@ struct Storm {
     faults: Vec<Fault>,
     /// Whether some hosts use NVMe/TCP, through any node.
     has_initiators: bool,
+    /// etcd is lost at one in so many steps, if at all.
+    steps_per_loss_of_etcd: Option<u32>,
     end_ns: u64,
     /// No other fault or command comes before this.
     lull_until_ns: u64,
@@ -68,7 +70,14 @@ pub fn run_alone(seed: u64) {
 /// Runs a seed, and returns what two runs have in common only if they were the same throughout.
 pub fn fingerprint(seed: u64, is_alone: bool) -> [u64; 3] {
     let random = Random::seed_from_u64(seed);
-    let mut storm = if is_alone { Storm::on_one_machine(random) } else { Storm::new(random) };
+    weather(if is_alone { Storm::on_one_machine(random) } else { Storm::new(random) })
+}
+
+pub fn run_losing_etcd(seed: u64) {
+    weather(Storm { steps_per_loss_of_etcd: Some(12), ..Storm::new(Random::seed_from_u64(seed)) });
+}
+
+fn weather(mut storm: Storm) -> [u64; 3] {
     storm.rage();
     let Storm { mut cluster, kept, doomed, .. } = storm;
     check_the_aftermath(&mut cluster, &(&kept - &doomed));
@@ -121,7 +130,8 @@ impl Storm {
                 fill_own_pool(&mut cluster, machine, replicas.min(disks));
             }
         }
-        Self::begin(cluster, replicas, &Fault::ALL)
+        let steps_per_loss_of_etcd = cluster.world.random.random_ratio(1, 4).then_some(60);
+        Self { steps_per_loss_of_etcd, ..Self::begin(cluster, replicas, &Fault::ALL) }
     }
 
     fn on_one_machine(random: Random) -> Self {
@@ -167,6 +177,7 @@ impl Storm {
             replicas,
             faults,
             has_initiators,
+            steps_per_loss_of_etcd: None,
             end_ns,
             lull_until_ns: 0,
             kept,
@@ -209,6 +220,12 @@ impl Storm {
             if !is_lull && self.random().random_ratio(1, 20) {
                 self.label();
             }
+            if let Some(steps) = self.steps_per_loss_of_etcd
+                && self.random().random_ratio(1, steps)
+            {
+                self.catch_in_the_act();
+                relapses.lose_etcd(&mut self.cluster);
+            }
             // Short steps let a fault strike in the middle of what the last step began.
             let longest_ns = pick(self.random(), &[1, 20, 400, 800]) * MILLISECOND;
             let next_ns = self.cluster.world.now_ns + self.random().random_range(0..longest_ns);
@@ -219,6 +236,20 @@ impl Storm {
             }
             self.greet_new_owners();
         }
+    }
+
+    /// Stops just after a change to etcd, while the nodes are copying it and acting on it.
+    fn catch_in_the_act(&mut self) {
+        if self.random().random() {
+            self.command();
+        }
+        let revision = self.cluster.world.etcd.revision() + self.random().random_range(0..4);
+        self.cluster.step_until(SECOND, |it| it.world.etcd.revision() > revision);
+        let longest_ns = 5 * self.cluster.world.settings.etcd_ns;
+        let end_ns = self.cluster.world.now_ns + self.random().random_range(0..longest_ns);
+        self.cluster.step_until(longest_ns, |it| {
+            it.world.now_ns >= end_ns || !it.world.hosts.newly_opened.is_empty()
+        });
     }
 
     /// Hosts use whichever node has a vDisk open, and so go on using a fenced owner.

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use catalog::{Catalog, ClusterMembership, Stage, Ticket};
+use catalog::{Catalog, Stage, Ticket};
 use cluster::kv::{Revision, Update};
 use cluster::records::NodeNumber;
 use cluster::spreader::{Move, Spreader};
-use cluster::{Action, Held, Reconciler, View, ViewError, etcd};
+use cluster::{Action, Held, Reconciler, Recorded, View, ViewError, etcd};
 use store::time::SECOND;
 use tracing::{info, warn};
 
@@ -60,7 +60,7 @@ pub(in crate::control) struct OnEtcd {
     committed: Ticket,
     /// On their way to this node's disks.
     #[new(default)]
-    memberships: VecDeque<(Ticket, ClusterMembership)>,
+    recordings: VecDeque<(Ticket, Recorded)>,
     #[new(default)]
     losses: BTreeMap<VdiskId, Loss>,
     #[new(default)]
@@ -123,10 +123,11 @@ impl OnEtcd {
     fn carry_out(&mut self, catalog: &mut Catalog, action: Action<Ticket>) -> Option<Decision> {
         Some(match action {
             Action::Commit(transaction) => Decision::Commit(transaction),
-            Action::Record(membership) => {
-                let ticket = catalog.update_cluster_membership(membership.clone());
-                self.memberships.retain(|_| catalog.can_commit());
-                self.memberships.push_back((ticket, membership));
+            Action::Record(recorded, records) => {
+                catalog.copy_records(records);
+                let ticket = catalog.update_cluster_membership(recorded.membership.clone());
+                self.recordings.retain(|_| catalog.can_commit());
+                self.recordings.push_back((ticket, recorded));
                 return None;
             }
             Action::Committed(ticket) => {
@@ -249,7 +250,7 @@ impl OnEtcd {
         }
         loop {
             while let Some((_, stored)) =
-                self.memberships.pop_front_if(|it| catalog.is_on_disks(it.0))
+                self.recordings.pop_front_if(|it| catalog.is_on_disks(it.0))
             {
                 self.reconciler.handle_recorded(stored);
             }

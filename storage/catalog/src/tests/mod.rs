@@ -1,5 +1,6 @@
 mod currency;
 mod growth;
+mod records;
 mod rig;
 mod rules;
 mod simulation;

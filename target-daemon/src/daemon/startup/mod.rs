@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use api::{Medium, OrOff, Protocol};
-use catalog::Catalog;
+use catalog::{Catalog, RecordsUpdate};
 use node::control::commands::lifecycle;
 use placement_core::NodeId;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -73,6 +73,9 @@ pub(super) fn start(
     let node = enrolment.as_ref().map(|it| NodeId(it.admission.node.into()));
     let pool = node.map_or_else(Pool::new, Pool::shared);
     let membership = enrolment.map(|it| Membership::new(it, pool.clone(), shard_count));
+    let is_new = contents.is_none_or(|it| it.cluster_membership.is_none());
+    let joining = membership.as_ref().filter(|_| is_new);
+    let records = joining.map_or(Ok(None), |it| it.first_copy()).context(CANNOT_JOIN)?;
     let cluster = Cluster::new(membership.clone());
     let (events, inbox) = crossbeam_channel::unbounded();
     let config = ShardsConfig {
@@ -88,7 +91,7 @@ pub(super) fn start(
     let shards = Arc::new(Shards::start(config)?);
 
     discovery.joiners.iter_mut().try_for_each(|candidate| candidate.materialize().map(drop))?;
-    let make_catalog = catalog_maker(&mut discovery, pool_uuid)?;
+    let make_catalog = catalog_maker(&mut discovery, pool_uuid, records)?;
     let opened = discovery.members.iter_mut().map(|(id, it)| Ok((*id, it.materialize()?)));
     let opened = opened.collect::<Result<_>>()?;
     let devices = Arc::new(Devices::new(shards.clone(), options.no_probes));
@@ -179,6 +182,7 @@ fn listen(
 fn catalog_maker(
     discovery: &mut DiskDiscovery,
     pool: Uuid,
+    records: Option<RecordsUpdate>,
 ) -> Result<impl FnOnce() -> Result<Catalog> + use<>> {
     let mut founder = None;
     if discovery.findings.is_empty() {
@@ -191,9 +195,13 @@ fn catalog_maker(
     if discovery.is_forced {
         warn!("the start is forced: the absent disks are given up, with whatever only they hold");
     }
-    Ok(move || match founder {
-        Some(founder) => Ok(Catalog::create(pool, founder, replicas, unix_seconds())),
-        None => Ok(open_catalog(&findings, opener)?),
+    Ok(move || {
+        let mut catalog = match founder {
+            Some(founder) => Catalog::create(pool, founder, replicas, unix_seconds()),
+            None => open_catalog(&findings, opener)?,
+        };
+        records.into_iter().for_each(|records| _ = catalog.copy_records(records));
+        Ok(catalog)
     })
 }
 

@@ -57,7 +57,14 @@ fn describe_cluster(
         node.unclaimed_vdisks().iter().find_map(|id| view.vdisks.get(id)).map(|it| {
             format!("node {name} takes no new data until vDisk {} is online", it.vdisk.name)
         });
-    let problems = without_etcd.chain(unclaimed).map(|words| (Health::Degraded, words)).collect();
+    let uncopied = catalog.lacks_room_for_records().then(|| {
+        format!(
+            "node {name} has no room for its copy of etcd's records, which `sidestep recover` \
+             would need: free some space on each of its disks"
+        )
+    });
+    let problems = without_etcd.chain(unclaimed).chain(uncopied);
+    let problems = problems.map(|words| (Health::Degraded, words)).collect();
     let mut report = Some(report);
     let describe = |(&number, record)| NodeView {
         report: report.take_if(|_| number == own.node),
