@@ -7,9 +7,11 @@ use block::{BLOCK_BYTES, BlockError, SECTOR_BYTES};
 use catalog::{Stage, VDisk};
 use node::shard::{Command, Event, Transfer};
 use rand::RngExt;
+use uuid::Uuid;
 
 use crate::NEVER;
 use crate::history::{Access, BLANK, is_linearizable};
+use crate::operator::snapshot_sets::Attempt;
 use crate::world::{Run, Seat, World};
 
 /// Of each vDisk.
@@ -50,6 +52,7 @@ pub struct Hosts {
     emptied: BTreeSet<u64>,
     /// What each clone has shown of its snapshot.
     inherited: BTreeMap<(u64, u64), u64>,
+    pub sets: BTreeMap<Uuid, Attempt>,
     pub newly_opened: Vec<(u64, Seat)>,
     pub errors: Vec<BlockError>,
     pub longest_wait_ns: u64,
@@ -219,6 +222,30 @@ impl Hosts {
             });
             history.iter_mut().filter(|it| it.end > tick).for_each(|it| it.end = NEVER);
         }
+    }
+
+    /// Checks the contents of several vDisks' snapshots, which were asked for at `start`: none may
+    /// lack a write that was answered before that, or before one that they show was begun.
+    pub fn assert_of_one_moment(&self, snapshots: &[(u64, Vec<u8>)], start: u64) {
+        let (mut last_shown, mut first_lacking) = (start, NEVER);
+        for (vdisk, data) in snapshots {
+            for (index, block) in (0..).zip(data.chunks(BLOCK_BYTES)) {
+                let (value, writer) = read_block(block, index);
+                let value = if writer == *vdisk { value } else { BLANK };
+                let history = self.histories.get(&(*vdisk, index)).into_iter().flatten();
+                let writes = history.filter(|it| it.is_write);
+                // Zeros may be from any trim.
+                let shown = writes.clone().filter(|it| it.value == value).map(|it| it.end).max();
+                let lacking = writes.filter(|it| it.start > shown.unwrap_or(0));
+                first_lacking = lacking.map(|it| it.end).fold(first_lacking, u64::min);
+                last_shown = last_shown.max(value);
+            }
+        }
+        assert!(
+            last_shown < first_lacking,
+            "a set is not of one moment: it is of {last_shown} or later, and lacks the write that \
+             ended at {first_lacking}"
+        );
     }
 
     pub fn assert_linearizable(&self) {

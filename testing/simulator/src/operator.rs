@@ -1,5 +1,7 @@
 //! The commands that a node is given: by its daemon as it starts, and then by its operator.
 
+pub mod snapshot_sets;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
