@@ -68,6 +68,8 @@ pub enum Request {
     NodeCancelDrain { name: String },
     /// The hosts that are connected to each node that answers, by its number.
     Paths,
+    /// The `Portals` of each node that answers.
+    Portals,
     /// A `RemovalView`.
     NodeRemove {
         name: String,

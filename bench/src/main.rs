@@ -3,6 +3,7 @@
 mod cluster;
 mod compare;
 mod endurance;
+mod fleet;
 mod output;
 mod pool;
 mod simulate;
@@ -43,6 +44,8 @@ enum Command {
     Endurance(endurance::Plan),
     /// Measure snapshots, clones, tiers, limits and fairness
     Vdisks(vdisks::Plan),
+    /// Measure commands and idle processor time, as a pool grows to thousands of vDisks
+    Fleet(fleet::Plan),
     /// Measure a cluster of three daemons: a slow node, skew in fullness, and what a remote replica costs
     Cluster(cluster::Plan),
     /// Simulate placement policies on clusters of any size, and reproduce the papers behind them
@@ -56,6 +59,7 @@ fn run(Arguments { json, command }: Arguments) -> Result<()> {
         Command::SlowDisk(plan) => print(plan.run()?, json),
         Command::Endurance(plan) => print(plan.run()?, json),
         Command::Vdisks(plan) => print(plan.run()?, json),
+        Command::Fleet(plan) => print(plan.run()?, json),
         Command::Cluster(plan) => print(plan.run()?, json),
         Command::Simulate(plan) => print(plan.run()?, json),
     }

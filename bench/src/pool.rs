@@ -1,7 +1,7 @@
 //! A daemon on new disks, which go when it does.
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -38,7 +38,7 @@ pub struct Pool {
     pub daemon: Daemon,
     /// They start with no limit to their speed, so that they fill quickly.
     pub modelled: Vec<ModelledDisk>,
-    _dir: TempDir,
+    dir: TempDir,
 }
 
 impl Pool {
@@ -62,7 +62,12 @@ impl Pool {
             specs.push(place + options.as_ref());
         }
         let config = DaemonConfig::new(daemon_binary(site.sidestep.as_deref())?, dir.path());
-        Ok(Self { daemon: config.disks(specs).flags(flags).start()?, modelled, _dir: dir })
+        Ok(Self { daemon: config.disks(specs).flags(flags).start()?, modelled, dir })
+    }
+
+    /// The daemon's state folder.
+    pub fn folder(&self) -> &Path {
+        self.dir.path()
     }
 
     /// Makes a vDisk, and writes all of it in order.

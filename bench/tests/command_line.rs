@@ -53,6 +53,21 @@ fn a_verified_load_reports_what_it_did() -> Result<()> {
 }
 
 #[test]
+fn a_fleet_is_measured_at_each_count() -> Result<()> {
+    daemon_binary()?;
+    let fleet = "fleet --medium files --disk-size 1G --snapshots 2 --idle 100ms";
+    for kind in ["", "--clones"] {
+        let report = bench(&format!("{fleet} --vdisks 2,25 {kind}"))?;
+        let last = &report["tables"][0]["rows"][1];
+        assert_eq!([&last["vDisks"], &last["snapshots"]], [25, 50]);
+        assert!(last["make ms"].as_f64() > Some(0.0) && last["restart s"].as_f64() > Some(0.0));
+    }
+    let error = bench(&format!("{fleet} --vdisks 5,5")).unwrap_err();
+    assert!(error.to_string().contains("must rise"), "{error}");
+    Ok(())
+}
+
+#[test]
 fn a_load_that_cannot_run_says_why() -> Result<()> {
     let dir = TempDir::new()?;
     let daemon = serve_scratch(&dir)?;

@@ -13,7 +13,7 @@ use derive_more::Deref;
 use io_engine::{Device, DeviceKind};
 use node::shard::{
     Event, Freshness, HostsConfig, Image, Message, PublicAddresses, Report, Router, Setup, Shard,
-    Topology, Transfer, VdiskId,
+    Topology, Transfer, VdiskActivity, VdiskId,
 };
 use placement_core::DiskId;
 use store::{Pool, Store, StoreConfig};
@@ -117,6 +117,13 @@ impl Shards {
     /// One report from each shard.
     pub fn reports(&self, freshness: Freshness) -> Vec<Report> {
         self.gather(|reply| Message::Report(freshness, reply))
+    }
+
+    /// Of those that are open, each with its shard.
+    pub fn activity(&self, vdisks: &[VdiskId]) -> Vec<(usize, VdiskActivity)> {
+        let ask = |&vdisk: &VdiskId| self.ask(vdisk, |reply| Message::Activity(vdisk, reply));
+        let answers = Vec::from_iter(vdisks.iter().map(ask));
+        answers.into_iter().filter_map(|answer| answer.recv().ok()?).collect()
     }
 
     /// The open vDisks that have data on `disk`, and on no other that works and is not `doubtful`.

@@ -12,9 +12,9 @@ use catalog::{Catalog, Contents};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use io_engine::{Completion, Device, DiskQueue, Engine, Waker};
 use node::control::{
-    Action, CommandId, Control, EtcdEvent, EtcdStatus, MemberDisk, Parts, Task, Time,
+    Action, CommandId, Control, EtcdEvent, EtcdStatus, MemberDisk, Parts, Task, Time, find_vdisk,
 };
-use node::shard;
+use node::shard::{self, VdiskId};
 use placement_core::DiskId;
 use shards::Shards;
 use store::Pool;
@@ -102,7 +102,12 @@ impl ControlHandle {
         self.read(|it| it.disks().all().clone())
     }
 
-    /// With the pool's id.
+    pub fn find_vdisk(&self, name: &str) -> api::Result<VdiskId> {
+        let name = name.to_owned();
+        self.read(move |it| Ok(find_vdisk(it.catalog().contents(), &name)?.id))
+    }
+
+    /// With the pool's id. It copies every vDisk.
     pub fn contents(&self) -> (Uuid, Contents) {
         self.read(|it| (it.catalog().pool(), it.catalog().contents().clone()))
     }

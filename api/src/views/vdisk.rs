@@ -169,6 +169,13 @@ pub struct RegistrantView {
     pub is_holder: bool,
 }
 
+/// Where one node takes hosts.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Portals {
+    pub nvme_tcp: Vec<SocketAddr>,
+    pub iscsi: Vec<SocketAddr>,
+}
+
 impl VdiskView {
     pub fn groups_to_move(&self) -> u64 {
         self.degraded_groups + self.misplaced_groups + self.source_groups_to_move
@@ -176,23 +183,30 @@ impl VdiskView {
 
     /// One for each node and protocol that is served where some host is admitted.
     pub fn attach_commands(&self, status: &Status) -> Vec<String> {
-        let reports = status.cluster.iter().flat_map(|it| &it.nodes).flat_map(|it| &it.report);
-        let nodes = match status.cluster {
-            Some(_) => reports.map(|it| (&it.nvme_tcp, &it.iscsi)).collect(),
-            None => vec![(&status.nvme_tcp, &status.iscsi)],
+        let portals = |nvme_tcp: &[_], iscsi: &[_]| Portals {
+            nvme_tcp: nvme_tcp.into(),
+            iscsi: iscsi.into(),
         };
+        let reports = status.cluster.iter().flat_map(|it| &it.nodes).flat_map(|it| &it.report);
+        self.attach_commands_at(&match status.cluster {
+            Some(_) => reports.map(|it| portals(&it.nvme_tcp, &it.iscsi)).collect(),
+            None => vec![portals(&status.nvme_tcp, &status.iscsi)],
+        })
+    }
+
+    pub fn attach_commands_at(&self, nodes: &[Portals]) -> Vec<String> {
         let reachable = |addresses: &[SocketAddr]| {
             let is_open = self.open_to_all || !self.allowed_hosts.is_empty();
             let admits =
                 |it: &&SocketAddr| is_open || it.ip().is_loopback() || it.ip().is_unspecified();
             addresses.iter().find(admits).copied()
         };
-        let nvme = nodes.iter().filter_map(|(nvme_tcp, _)| reachable(nvme_tcp)).map(|address| {
+        let nvme = nodes.iter().filter_map(|it| reachable(&it.nvme_tcp)).map(|address| {
             let ip = address.ip();
             let host = if ip.is_unspecified() { "ADDRESS".into() } else { ip.to_string() };
             format!("sudo nvme connect -t tcp -a {host} -s {} -n {}", address.port(), self.nqn)
         });
-        let iscsi = nodes.iter().filter_map(|(_, iscsi)| reachable(iscsi)).map(|address| {
+        let iscsi = nodes.iter().filter_map(|it| reachable(&it.iscsi)).map(|address| {
             let portal = match address.ip().is_unspecified() {
                 true => format!("ADDRESS:{}", address.port()),
                 false => address.to_string(),

@@ -8,6 +8,7 @@ use store::DrainError;
 use store::geometry::{MAX_REPLICAS, SLOT_BYTES};
 
 use super::disks::{Disks, MemberDisk};
+use super::replicas::Replicas;
 use crate::shard::VdiskId;
 
 /// The share of a disk that hosts' data can fill, leaving the cleaner room to work.
@@ -42,29 +43,43 @@ pub fn check_replicas<'a>(replicas: usize, tiers: impl Iterator<Item = &'a str>)
 }
 
 /// Checks that the pool could hold a new or changed vDisk, and its sources at its replica count.
+/// `used` may be empty if no data comes to need more replicas, or another tier.
 pub(super) fn check_placement(
-    before: &Contents,
+    contents: &Contents,
     disks: &Disks,
     vdisk: &VDisk,
     used: &UsedBytes,
 ) -> Result<()> {
-    let mut after = before.clone();
-    match after.vdisks.iter_mut().find(|entry| entry.id == vdisk.id) {
-        Some(entry) => *entry = vdisk.clone(),
-        None => after.vdisks.push(vdisk.clone()),
+    let sources = vdisk.source.into_iter().flat_map(|source| contents.lineage(source.vdisk));
+    let (lineage, takers) =
+        (Vec::from_iter([vdisk].into_iter().chain(sources)), Vec::from_iter(disks.takers()));
+    let after = contents.vdisks.iter().map(|it| if it.id == vdisk.id { vdisk } else { it });
+    // A new clone has none of its own, so it can come last. An old one does no harm there.
+    let kept = Replicas::kept(after.chain([vdisk]));
+    for vdisk in &lineage {
+        check_replicas(kept.of(vdisk), takers.iter().map(|it| &*it.member.tier))?;
+        check_pin(contents, vdisk, kept.of(vdisk), &takers)?;
     }
-    let takers: Vec<_> = disks.takers().collect();
-    for vdisk in after.lineage(vdisk.id) {
-        check_replicas(after.replicas_kept(vdisk.id), takers.iter().map(|it| &*it.member.tier))?;
-        check_pin(&after, vdisk, &takers)?;
+    if used.is_empty() {
+        return Ok(());
     }
-    let pins = after.lineage(vdisk.id).filter_map(|vdisk| vdisk.tier.as_deref());
+    let kept_before = Replicas::kept(&contents.vdisks);
+    let pins = lineage.iter().filter_map(|vdisk| vdisk.tier.as_deref());
     for tier in pins.map(Some).chain([None]).collect::<BTreeSet<_>>() {
-        let needed_bytes = stored_bytes(&after, tier, used);
+        let stored_bytes = |vdisk: &VDisk, kept: &Replicas| {
+            let counts = tier.is_none() || vdisk.tier.as_deref() == tier;
+            used.get(&vdisk.id).filter(|_| counts).map_or(0, |it| it * kept.of(vdisk) as u64)
+        };
+        let stored_after = |old: &VDisk| match lineage.iter().find(|it| it.id == old.id) {
+            Some(new) => stored_bytes(new, &kept),
+            None => stored_bytes(old, &kept_before),
+        };
+        let before_bytes = contents.vdisks.iter().map(|it| stored_bytes(it, &kept_before)).sum();
+        let needed_bytes: u64 = contents.vdisks.iter().map(stored_after).sum();
         let is_in_tier = |it: &&MemberDisk| tier.is_none_or(|tier| tier == it.member.tier);
         let room_bytes = room_bytes(takers.iter().copied().filter(is_in_tier));
         ensure!(
-            needed_bytes <= room_bytes.max(stored_bytes(before, tier, used)),
+            needed_bytes <= room_bytes.max(before_bytes),
             NoSpace,
             "{} can hold {}, and would need {} with every replica",
             tier.map_or("the pool".into(), |tier| format!("tier {tier}")),
@@ -75,14 +90,13 @@ pub(super) fn check_placement(
     Ok(())
 }
 
-/// Of the vDisks that are pinned to `tier`, or of all.
-fn stored_bytes(contents: &Contents, tier: Option<&str>, used: &UsedBytes) -> u64 {
-    let vdisks = contents.vdisks.iter().filter(|it| tier.is_none() || it.tier.as_deref() == tier);
-    vdisks.filter_map(|it| Some(used.get(&it.id)? * contents.replicas_kept(it.id) as u64)).sum()
-}
-
 /// Checks that the tier that a vDisk is pinned to, if any, has one of `takers` for each replica.
-fn check_pin(contents: &Contents, vdisk: &VDisk, takers: &[&MemberDisk]) -> Result<()> {
+fn check_pin(
+    contents: &Contents,
+    vdisk: &VDisk,
+    replicas: usize,
+    takers: &[&MemberDisk],
+) -> Result<()> {
     let Some(tier) = &vdisk.tier else { return Ok(()) };
     let names: BTreeSet<_> = contents.tiers().into_values().collect();
     ensure!(
@@ -92,7 +106,6 @@ fn check_pin(contents: &Contents, vdisk: &VDisk, takers: &[&MemberDisk]) -> Resu
         Vec::from_iter(names).join(", ")
     );
     let disks = takers.iter().filter(|it| it.member.tier == *tier).count();
-    let replicas = contents.replicas_kept(vdisk.id);
     ensure!(
         disks >= replicas,
         FailedPrecondition,
@@ -111,13 +124,14 @@ pub(super) fn check_emptying(
 ) -> Result<()> {
     let (id, tier) = (emptied.member.id, &emptied.member.tier);
     let takers: Vec<_> = disks.takers().filter(|it| it.member.id != id).collect();
+    let kept = Replicas::kept(&contents.vdisks);
     for pinned in contents.vdisks.iter().filter(|it| it.tier.as_ref() == Some(tier)) {
         let name = &pinned.name;
         let advice = format!("add a disk, or run `sidestep vdisk set {name} --tier auto`");
-        check_pin(contents, pinned, &takers)
+        check_pin(contents, pinned, kept.of(pinned), &takers)
             .map_err(|error| err!(FailedPrecondition, "without it, {error}; {advice}"))?;
     }
-    let replicas = contents.vdisks.iter().map(|vdisk| contents.replicas_kept(vdisk.id)).max();
+    let replicas = contents.vdisks.iter().map(|vdisk| kept.of(vdisk)).max();
     let drained = disks.pool().could_drain(id, replicas.unwrap_or(1));
     drained.map_err(|error| match error {
         DrainError::TooLittleRoom { .. } => Error::new(Code::NoSpace, error),

@@ -11,6 +11,7 @@ use tracing::{error, info, warn};
 use vdisk::reservation::Persistent;
 
 use super::edits::check_unprotected;
+use super::replicas::Replicas;
 use crate::shard::{self, Command, Image, Receipt, VdiskId};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -231,8 +232,10 @@ impl Vdisks {
     }
 
     fn publish(&mut self, catalog: &Catalog, ids: &[VdiskId]) {
+        let kept = Replicas::kept(&catalog.contents().vdisks);
         for &id in ids {
-            let change = match (for_shard(catalog, id), self.phases.get(&id)) {
+            let vdisk = catalog.contents().vdisk(id).map(|it| for_shard(catalog, it, &kept));
+            let change = match (vdisk, self.phases.get(&id)) {
                 (Some(vdisk), Some(_)) => Command::Update(vdisk),
                 (Some(vdisk), None) => {
                     self.phases.insert(id, Phase::Opening);
@@ -250,10 +253,10 @@ impl Vdisks {
 
     /// Opens each that is this node's, and has not been tried or is offline.
     pub fn open_all(&mut self, catalog: &Catalog, is_owned: impl Fn(VdiskId) -> bool) {
-        for id in catalog.contents().vdisks.iter().map(|it| it.id) {
-            if matches!(self.phases.get(&id), None | Some(Phase::Offline { .. }))
-                && let Some(vdisk) = for_shard(catalog, id).filter(|_| is_owned(id))
-            {
+        let kept = Replicas::kept(&catalog.contents().vdisks);
+        for record @ &VDisk { id, .. } in &catalog.contents().vdisks {
+            if matches!(self.phases.get(&id), None | Some(Phase::Offline { .. })) && is_owned(id) {
+                let vdisk = for_shard(catalog, record, &kept);
                 self.phases.insert(id, Phase::Opening);
                 // Its entry may hold a change that is not yet durable, and so it waits behind those.
                 self.changes.push_back((Ticket::default(), id, Command::Open(vdisk)));
@@ -361,11 +364,9 @@ fn lineage(catalog: &Catalog, id: VdiskId) -> Vec<VdiskId> {
     catalog.contents().lineage(id).map(|vdisk| vdisk.id).collect()
 }
 
-fn for_shard(catalog: &Catalog, id: VdiskId) -> Option<Box<shard::Vdisk>> {
-    let contents = catalog.contents();
-    let record = contents.vdisk(id)?;
-    let (replicas, tier) = (contents.replicas_kept(id), contents.tier_kept(record));
-    Some(shard::Vdisk { replicas, tier, epoch: catalog.term(), record: record.clone() }.into())
+fn for_shard(catalog: &Catalog, record: &VDisk, kept: &Replicas) -> Box<shard::Vdisk> {
+    let (replicas, tier) = (kept.of(record), catalog.contents().tier_kept(record));
+    shard::Vdisk { replicas, tier, epoch: catalog.term(), record: record.clone() }.into()
 }
 
 fn name_of(catalog: &Catalog, id: VdiskId) -> Option<String> {

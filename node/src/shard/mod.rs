@@ -373,6 +373,10 @@ impl<I: Io> Shard<I> {
             Message::Checkpoint(vdisk, reply) => _ = reply.send(volumes.checkpoint(vdisk)),
             Message::Sync(done) => _ = done.send(()),
             Message::Report(freshness, reply) => _ = reply.send(self.report(freshness)),
+            Message::Activity(vdisk, reply) => {
+                let activity = self.activity(vdisk, Freshness::Exact);
+                _ = reply.send(activity.map(|it| (self.index, it)))
+            }
             Message::Dependants(disk, doubtful, reply) => {
                 _ = reply.send(volumes.dependants(disk, &doubtful))
             }
@@ -474,14 +478,16 @@ impl<I: Io> Shard<I> {
         }
     }
 
+    fn activity(&mut self, vdisk: VdiskId, freshness: Freshness) -> Option<VdiskActivity> {
+        let hosts = self.table.attached_hosts(self.hosts.exports_mut(), Images::All(vdisk));
+        Some(VdiskActivity { hosts: hosts.collect(), ..self.volumes.report(vdisk, freshness)? })
+    }
+
     fn report(&mut self, freshness: Freshness) -> Report {
-        let (now_ns, store, exports) =
-            (self.now_ns(), self.volumes.store_mut(), self.hosts.exports_mut());
+        let (now_ns, store) = (self.now_ns(), self.volumes.store_mut());
         let disks = store.with_placer(|placer| self.disks.report(&self.pool, placer, now_ns));
-        let mut vdisks = self.volumes.report(freshness);
-        for VdiskActivity { vdisk, hosts, .. } in &mut vdisks {
-            hosts.extend(self.table.attached_hosts(exports, Images::All(*vdisk)));
-        }
-        Report { disks, vdisks, paths: exports.paths() }
+        let open = Vec::from_iter(self.volumes.open_vdisks());
+        let vdisks = open.into_iter().filter_map(|it| self.activity(it, freshness)).collect();
+        Report { disks, vdisks, paths: self.hosts.exports_mut().paths() }
     }
 }

@@ -20,7 +20,7 @@ use super::home_table::HomeTable;
 use super::homes::Homes;
 use super::hosts::{Arrival, Listing, Relay, ReturnAddress};
 use super::io::{Io, Service, Socket};
-use super::reports::{Freshness, Report};
+use super::reports::{Freshness, Report, VdiskActivity};
 use super::shared_disk::{SharedDisk, SharedDisks};
 use super::topology::Topology;
 
@@ -46,6 +46,8 @@ pub enum Message<I: Io> {
     /// Answered when every earlier message has been acted on.
     Sync(Sender<()>),
     Report(Freshness, Sender<Report>),
+    /// Of one open vDisk, with the shard's index.
+    Activity(VdiskId, Sender<Option<(usize, VdiskActivity)>>),
     /// The open vDisks that have data on a disk, and on no other that works and is not listed.
     Dependants(DiskId, Vec<DiskId>, Sender<Vec<VdiskId>>),
     DiskLatencies(DiskId, Sender<Option<Latencies>>),

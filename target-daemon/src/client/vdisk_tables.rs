@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use api::{
-    ANY_TIER, Authentication, HostView, Limits, SnapshotView, Status, VdiskView, printable,
+    ANY_TIER, Authentication, HostView, Limits, Portals, SnapshotView, VdiskView, printable,
     show_count, show_seconds, show_size, word,
 };
 use itertools::Itertools;
@@ -43,11 +43,11 @@ fn state(vdisk: &VdiskView) -> String {
     word(vdisk.state) + &vdisk.node.iter().map(|node| format!(" on {node}")).collect::<String>()
 }
 
-pub fn new_vdisk(vdisk: &VdiskView, status: &Status) -> String {
+pub fn new_vdisk(vdisk: &VdiskView, portals: &[Portals]) -> String {
     let (size, replicas) = (show_size(vdisk.size_bytes), show_count(vdisk.replicas, "replica"));
     let made = format!("Made vDisk {}: {size}, {replicas}.{}", vdisk.name, notes(vdisk));
-    match &vdisk.attach_commands(status)[..] {
-        [] if status.nvme_tcp.is_empty() && status.iscsi.is_empty() => made,
+    match &vdisk.attach_commands_at(portals)[..] {
+        [] if portals.iter().all(|it| it.nvme_tcp.is_empty() && it.iscsi.is_empty()) => made,
         [] => format!("{made} No host can attach it yet: see `sidestep vdisk allow`."),
         commands => format!("{made} Attach it on Linux with:\n  {}", commands.join("\n  ")),
     }

@@ -99,8 +99,9 @@ fn check_heeded(settings: &Settings, vdisk: VdiskView) -> Result<VdiskView> {
 }
 
 fn show_new(client: &Client, vdisk: &VdiskView) -> Result<()> {
-    let status = client.status()?;
-    client.show(vdisk, |vdisk| tables::new_vdisk(vdisk, &status))
+    // The vDisk has been made, so the lack of a hint must not pass for a failure.
+    let portals = || client.ask::<Vec<_>>(&Request::Portals).unwrap_or_default();
+    client.show(vdisk, |vdisk| tables::new_vdisk(vdisk, &portals()))
 }
 
 fn vdisks(client: &Client) -> Result<Vec<VdiskView>> {

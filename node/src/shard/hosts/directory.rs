@@ -1,6 +1,6 @@
 //! Which vDisks there are, who may attach them, and at what addresses.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -49,6 +49,9 @@ pub struct Directory {
     /// A vDisk's own listing comes before those of its snapshots.
     #[new(default)]
     listings: BTreeMap<VdiskId, Vec<Listing>>,
+    /// Of the vDisks' own listings. Shards may tell of a name's old and new holder in either order.
+    #[new(default)]
+    names: BTreeSet<(String, VdiskId)>,
     nvme_listeners: Vec<SocketAddr>,
     public: PublicAddresses,
     node: Option<u16>,
@@ -69,7 +72,9 @@ impl Directory {
         let old = self.listings.remove(&vdisk).unwrap_or_default();
         let is_change = old.first() != listings.first();
         self.generation += u64::from(is_change);
-        if !listings.is_empty() {
+        old.first().inspect(|own| _ = self.names.remove(&(own.name.clone(), vdisk)));
+        if let Some(own) = listings.first() {
+            self.names.insert((own.name.clone(), vdisk));
             self.listings.insert(vdisk, listings);
         }
         is_change
@@ -77,6 +82,13 @@ impl Directory {
 
     fn all(&self) -> impl Iterator<Item = &Listing> {
         self.listings.values().flatten()
+    }
+
+    /// A snapshot's name is its vDisk's, a colon and more.
+    fn named(&self, name: &str) -> Option<&Listing> {
+        let stems = [name].into_iter().chain(name.rsplit_once(':').map(|(stem, _)| stem));
+        let vdisks = stems.flat_map(|it| self.names.range((it.into(), 0)..=(it.into(), u64::MAX)));
+        vdisks.flat_map(|(_, vdisk)| &self.listings[vdisk]).find(|listing| listing.name == name)
     }
 
     /// The other vDisk of a copy, if what the host has proved is enough there too.
@@ -98,7 +110,7 @@ pub(super) struct View<'a> {
 
 impl<'a> View<'a> {
     pub fn find(&self, host: &str, vdisk: Option<&str>) -> Result<(&'a Listing, Pass), Refusal> {
-        let listing = self.directory.all().find(|listing| Some(&*listing.name) == vdisk);
+        let listing = vdisk.and_then(|name| self.directory.named(name));
         self.admit_to(listing.ok_or(Refusal::Unknown)?, host)
     }
 
@@ -125,9 +137,8 @@ impl frontend::Directory for View<'_> {
     /// Hosts attach all that they discover, and a snapshot beside its vDisk has the same file system
     /// and volume identifiers. So snapshots are left out.
     fn attachable(&self, host: &str) -> Vec<(&str, Pass)> {
-        let mut vdisks: Vec<_> = self.directory.listings.values().map(|it| &it[0]).collect();
-        vdisks.sort_by_key(|listing| &listing.name);
-        let admitted = vdisks.into_iter().filter_map(|listing| self.admit_to(listing, host).ok());
+        let vdisks = self.directory.names.iter().map(|(_, id)| &self.directory.listings[id][0]);
+        let admitted = vdisks.filter_map(|listing| self.admit_to(listing, host).ok());
         admitted.map(|(listing, pass)| (&*listing.name, pass)).collect()
     }
 }

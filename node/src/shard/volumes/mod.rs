@@ -449,15 +449,15 @@ impl Volumes {
         volumes.map(|volume| self.entries[volume].id()).collect()
     }
 
-    /// It lists no hosts.
-    pub fn report(&mut self, freshness: Freshness) -> Vec<VdiskActivity> {
-        let volumes: Vec<_> = self.entries.open().collect();
-        let report = |volume| {
-            let entry = &mut self.entries[volume];
-            let count = || self.store.volume_report(volume);
-            entry.activity.report(entry.vdisk.record.id, freshness, count, self.clock.now_ns())
-        };
-        volumes.into_iter().map(report).collect()
+    pub fn open_vdisks(&self) -> impl Iterator<Item = VdiskId> {
+        self.entries.open().map(|volume| self.entries[volume].id())
+    }
+
+    /// Of an open vDisk. It lists no hosts.
+    pub fn report(&mut self, vdisk: VdiskId, freshness: Freshness) -> Option<VdiskActivity> {
+        let volume = self.entries.key(vdisk).filter(|&it| self.entries[it].stage == Stage::Open)?;
+        let count = || self.store.volume_report(volume);
+        Some(self.entries[volume].activity.report(vdisk, freshness, count, self.clock.now_ns()))
     }
 
     /// Counts the usage of the next vDisk in turn, if hosts or clones may want to know it.

@@ -152,6 +152,8 @@ impl Server {
             VdiskMove { name, node } => json!(vdisks.move_vdisk(&name, &node)?),
             NodeDrain { name, keep_data } => json!(nodes.drain(&name, keep_data)?),
             NodeCancelDrain { name } => json!(nodes.cancel_drain(&name)?),
+            Portals if is_from_peer => json!(reporter.own_portals()),
+            Portals => json!(reporter.portals()),
             Paths if is_from_peer => json!(reporter.own_paths()),
             Paths => json!(reporter.paths()),
             NodeRemove { name, accept_data_loss, even_protected } => {

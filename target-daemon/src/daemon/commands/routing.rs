@@ -90,6 +90,7 @@ pub fn is_change(request: &Request) -> bool {
             | Request::DiskList
             | Request::DiskWasErased { .. }
             | Request::Paths
+            | Request::Portals
             | Request::Hist { .. }
             | Request::VdiskExport { .. }
             | Request::CatchUp { .. }

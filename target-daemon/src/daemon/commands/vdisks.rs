@@ -13,7 +13,7 @@ use catalog::{Snapshot, Stage, VDisk};
 use derive_new::new;
 use node::control::commands::nodes::{self, MOVE_TIMEOUT_NS};
 use node::control::commands::{owners, vdisks};
-use node::control::{Claim, Content, Edit, Task, check_size, find_image, find_vdisk};
+use node::control::{Claim, Content, Edit, Task, UsedBytes, check_size, find_image};
 use node::shard::Freshness::Exact;
 use node::shard::{Command, VdiskId};
 use serde_json::{Value, to_value};
@@ -71,15 +71,22 @@ impl VdiskCommands {
     }
 
     fn add_vdisk(&self, new: NewVdisk, content: Content) -> Result<VdiskId> {
-        let used = self.reporter.overview(Exact).used_bytes();
+        let is_clone = matches!(content, Content::CloneOf(_));
+        let used = if is_clone { self.used_bytes_for(&new.settings) } else { UsedBytes::new() };
         let VDisk { id, name, size_bytes, replicas, .. } =
             self.change(|task| vdisks::create(task, new, content, used))?;
         info!(vdisk = name, size_bytes, replicas, "made a vDisk");
         Ok(id)
     }
 
+    /// It takes a look at every vDisk, and only these settings can make data need more room.
+    fn used_bytes_for(&self, settings: &Settings) -> UsedBytes {
+        let is_needed = settings.replicas.is_some() || settings.tier.is_some();
+        if is_needed { self.reporter.used_bytes() } else { UsedBytes::new() }
+    }
+
     fn edit_vdisk(&self, name: &str, edit: Edit) -> Result<VdiskView> {
-        let id = find_vdisk(&self.control.contents().1, name)?.id;
+        let id = self.control.find_vdisk(name)?;
         self.change(move |task| vdisks::edit(task, id, edit))?;
         self.vdisk_view(id)
     }
@@ -98,10 +105,10 @@ impl VdiskCommands {
             "give something to set: --replicas, --tier, --max-iops, --max-bandwidth, --burst, \
              --node, --protect or --no-protect"
         );
-        let id = find_vdisk(&self.control.contents().1, name)?.id;
+        let id = self.control.find_vdisk(name)?;
         let sets_node = settings.node.is_some();
-        let view =
-            self.edit_vdisk(name, Edit::Set(settings, self.reporter.overview(Exact).used_bytes()))?;
+        let used = self.used_bytes_for(&settings);
+        let view = self.edit_vdisk(name, Edit::Set(settings, used))?;
         let VdiskView { replicas, tier, limits, preferred_node, protected, .. } = &view;
         info!(
             vdisk = name,
@@ -116,7 +123,7 @@ impl VdiskCommands {
     }
 
     pub fn rename(&self, name: &str, new_name: &str) -> Result<VdiskView> {
-        find_vdisk(&self.control.contents().1, name)?;
+        self.control.find_vdisk(name)?;
         let (_claim, names) = (self.keep_here(new_name), (name.to_owned(), new_name.to_owned()));
         let id = (self.check_no_path(name))
             .and_then(|()| self.change(|task| vdisks::rename(task, names.0, names.1)))
@@ -127,7 +134,8 @@ impl VdiskCommands {
 
     /// The owner hears of a host on another node only a moment after it has attached.
     fn check_no_path(&self, name: &str) -> Result<()> {
-        let export = export_name(&self.control.contents().1.name_prefix, name, None);
+        let prefix = self.control.read(|it| it.catalog().contents().name_prefix.clone());
+        let export = export_name(&prefix, name, None);
         for PathView { host, address, vdisk, .. } in
             self.reporter.paths().into_iter().flat_map(|it| it.1)
         {
@@ -171,7 +179,10 @@ impl VdiskCommands {
 
     /// Returns the view of the vDisk or snapshot as it was.
     pub fn delete(&self, name: &ImageName) -> Result<Value> {
-        let image = find_image(&self.control.contents().1, name)?.0;
+        let wanted = name.clone();
+        let image = self
+            .control
+            .read(move |it| find_image(it.catalog().contents(), &wanted).map(|it| it.0))?;
         let view = match &name.snapshot {
             Some(snapshot) => to_value(self.snapshot_view(image.vdisk, snapshot)?)?,
             None => to_value(self.vdisk_view(image.vdisk)?)?,
@@ -218,7 +229,7 @@ impl VdiskCommands {
             (image.snapshot, size_bytes) = (Some(snapshot.id), snapshot.size_bytes);
             api::Result::<_>::Ok(Unlisted { shards: &self.shards, vdisk, snapshot })
         });
-        let changes = || self.reporter.overview(Exact).activity(vdisk).map(|it| it.changes);
+        let changes = || self.shards.activity(&[vdisk]).pop().map(|(_, it)| it.changes);
         let changes_before = changes();
         info!(image = %name, "exporting");
         begin(client, to_value(size_bytes)?)?;
@@ -270,9 +281,7 @@ impl VdiskCommands {
     }
 
     fn vdisk_view(&self, id: VdiskId) -> Result<VdiskView> {
-        let overview = self.reporter.overview(Exact);
-        let vdisk = overview.contents().vdisk(id);
-        Ok(overview.vdisk(vdisk.ok_or_else(just_deleted)?))
+        Ok(self.reporter.vdisk(id).ok_or_else(just_deleted)?)
     }
 
     pub fn snapshot_view(&self, vdisk: VdiskId, name: &str) -> Result<SnapshotView> {

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use api::{Request, bail};
+use catalog::VDisk;
 use derive_new::new;
 use node::control::commands::disks;
-use node::control::{HANG_NS, Hangs, Phase};
+use node::control::{HANG_NS, Hangs, Phase, Replicas};
 use parking_lot::Mutex;
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
@@ -96,12 +97,13 @@ impl Watchdog {
             let (contents, drives) = (catalog.contents(), disks.all().values());
             let lost = drives.filter(|it| !it.is_working() && it.disk.used_slots() > 0);
             let unusable = doubtful + lost.count();
-            let needs_it = |vdisk| match parts.vdisks().is(vdisk, &Phase::Online) {
-                true => dependants.contains(&vdisk),
+            let kept = Replicas::kept(&contents.vdisks);
+            let needs_it = |vdisk: &&VDisk| match parts.vdisks().is(vdisk.id, &Phase::Online) {
+                true => dependants.contains(&vdisk.id),
                 // Where its data lies is not yet known.
-                false => contents.replicas_kept(vdisk) <= unusable,
+                false => kept.of(vdisk) <= unusable,
             };
-            contents.vdisks.iter().find(|it| needs_it(it.id)).map(|it| it.name.clone())
+            contents.vdisks.iter().find(needs_it).map(|it| it.name.clone())
         })
     }
 }

@@ -6,7 +6,6 @@ use anyhow::Result;
 use api::{DiskName, Histograms, Latencies, LatencySource, bail, ensure};
 use derive_new::new;
 use ebpf_probes::Watch;
-use node::control::find_vdisk;
 use node::shard::VdiskId;
 use placement_core::DiskId;
 use shards::Shards;
@@ -64,12 +63,11 @@ impl LatencyReader<'_> {
     }
 
     fn vdisk_latencies(&self, name: Option<String>) -> Result<Vec<Latencies>> {
-        let (_, contents) = self.control.contents();
-        let vdisks = match name {
-            Some(name) => std::slice::from_ref(find_vdisk(&contents, &name)?),
-            None => &contents.vdisks,
+        let ids: Vec<_> = match name {
+            Some(name) => vec![self.control.find_vdisk(&name)?],
+            None => self.control.read(|it| it.vdisks().phases().keys().copied().collect()),
         };
-        Ok(vdisks.iter().filter_map(|vdisk| self.of_vdisk(vdisk.id)).collect())
+        Ok(ids.into_iter().filter_map(|id| self.of_vdisk(id)).collect())
     }
 
     /// Of one disk or of all, with a device that lies under several counted once.

@@ -6,14 +6,19 @@ mod latencies;
 mod overview;
 mod problems;
 mod summary;
+mod vdisks;
 
 use std::sync::Arc;
 
 use api::{
-    Capacity, DiskView, Health, HostView, PathView, ProbeStatus, Request, Status, TierView, err,
+    Capacity, DiskView, Health, HostView, PathView, Portals, ProbeStatus, Request, Status,
+    TierView, VdiskView, err,
 };
 use derive_new::new;
+use itertools::Itertools;
+use node::control::UsedBytes;
 use node::shard::Freshness::{self, Exact, Recent};
+use node::shard::VdiskId;
 use placement_core::DiskId;
 use shards::Shards;
 
@@ -25,6 +30,7 @@ use overview::Overview;
 use problems::conclude;
 pub use summary::ServerInfo;
 use summary::{disk_problem, quorum_problem, settle_can_lose, summarize};
+use vdisks::VdiskFacts;
 
 #[derive(new)]
 pub struct Reporter {
@@ -39,6 +45,39 @@ impl Reporter {
     pub fn overview(&self, freshness: Freshness) -> Overview {
         let (reports, watches) = (self.shards.reports(freshness), self.devices.watches());
         self.control.read(|parts| Overview::new(parts, watches, reports))
+    }
+
+    /// Of one of this node's. It looks at no others but its sources and clones.
+    pub fn vdisk(&self, id: VdiskId) -> Option<VdiskView> {
+        let lineage: Vec<_> = self
+            .control
+            .read(move |it| it.catalog().contents().lineage(id).map(|it| it.id).collect());
+        let activity = self.shards.activity(&lineage);
+        let (vdisk, facts) = self.control.read(move |parts| {
+            let vdisk = parts.catalog().contents().vdisk(id)?.clone();
+            let facts = VdiskFacts::of_one(parts, &vdisk, activity.into_iter());
+            Some((vdisk, facts))
+        })?;
+        Some(facts.view(&vdisk))
+    }
+
+    pub fn used_bytes(&self) -> UsedBytes {
+        let all = self.shards.reports(Exact).into_iter().flat_map(|report| report.vdisks);
+        all.map(|it| (it.vdisk, it.store.used_bytes)).collect()
+    }
+
+    pub fn own_portals(&self) -> Portals {
+        Portals { nvme_tcp: self.info.nvme_tcp.clone(), iscsi: self.info.iscsi.clone() }
+    }
+
+    /// Of each node that answers, in the order of their names.
+    pub fn portals(&self) -> Vec<Portals> {
+        let mut all = self.cluster.ask_peers(&Request::Portals);
+        all.push((self.cluster.number().unwrap_or_default(), self.own_portals()));
+        self.control.read(|parts| {
+            let name = |node| Some(parts.ownership().view().nodes.get(&node)?.name.clone());
+            all.into_iter().sorted_by_key(|it| name(it.0)).map(|it| it.1).collect()
+        })
     }
 
     pub fn latencies(&self) -> LatencyReader<'_> {

@@ -1,28 +1,24 @@
-//! The disks, vDisks and snapshots as the commands show them, merged over the shards.
+//! The whole pool as the commands show it, merged over the shards.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 
 use api::{
-    AllowedHostView, Authentication, ByteRange, CanLose, DiskView, HostView, IoCounts, KernelView,
-    Limits, MemberState, Progress, RegistrantView, RequestsByPurpose, ReservationsView,
-    ScrubReport, ScrubStatus, SetView, SnapshotView, Standing, VdiskState, VdiskTier, VdiskView,
-    Written, export_name, word,
+    CanLose, DiskView, IoCounts, KernelView, MemberState, Progress, RequestsByPurpose, ScrubReport,
+    ScrubStatus, Standing, VdiskView,
 };
-use catalog::{Condition, Contents, Role, Snapshot, SnapshotSet, Source, Stage, VDisk};
+use catalog::{Condition, Contents, Role, Stage, VDisk};
 use cluster::records::NodeNumber;
 use ebpf_probes::{Direction, Watch};
 use getset::Getters;
 use itertools::Itertools;
-use node::control::{MemberDisk, Parts, Phase, Scrubs, UsedBytes};
-use node::shard::{Counters, DiskActivity, Report, VdiskActivity, VdiskId};
+use node::control::{MemberDisk, Parts, Scrubs};
+use node::shard::{Counters, DiskActivity, Report, VdiskActivity};
 use placement_core::{DiskId, DiskReport};
 use store::geometry::{MAX_REPLICAS, SLOT_BYTES};
-use store::{DiskState, Pool, Root, SnapshotId, TierUsage, Usage};
-use vdisk::reservation::Persistent;
-use vdisk::{AllowedHost, Initiator};
+use store::{DiskState, Pool};
 
+use super::vdisks::VdiskFacts;
 use crate::daemon::pool::maintenance::ScrubSchedule;
 
 /// The pool at one moment.
@@ -32,14 +28,15 @@ pub struct Overview {
     contents: Contents,
     drives: BTreeMap<DiskId, MemberDisk>,
     hung: Vec<DiskId>,
-    phases: BTreeMap<VdiskId, Phase>,
+    vdisks: VdiskFacts,
     node_names: BTreeMap<NodeNumber, String>,
     #[getset(get = "pub")]
     pool: Arc<Pool>,
     scrubs: Scrubs,
     /// The kernel's view of each disk that has a device, or why there is none.
     watches: BTreeMap<DiskId, Result<Watch, String>>,
-    reports: Vec<Report>,
+    /// Of every shard.
+    disk_activity: Vec<DiskActivity>,
 }
 
 pub fn slot_bytes(slots: u32) -> u64 {
@@ -50,7 +47,7 @@ fn percent(part: f64, whole: f64) -> f64 {
     if whole > 0.0 { (1000.0 * part / whole).round() / 10.0 } else { 0.0 }
 }
 
-fn io_counts(Counters { read, write }: Counters, errors: u64) -> IoCounts {
+pub fn io_counts(Counters { read, write }: Counters, errors: u64) -> IoCounts {
     IoCounts {
         reads: read.requests,
         read_bytes: read.bytes,
@@ -70,21 +67,25 @@ impl Overview {
     ) -> Self {
         let ownership = parts.ownership();
         let nodes = ownership.view().nodes.iter();
+        let (disks, vdisks): (Vec<_>, Vec<_>) =
+            reports.into_iter().map(|it| (it.disks, it.vdisks)).unzip();
+        let by_shard = vdisks.into_iter().enumerate();
+        let activity = by_shard.flat_map(|(shard, all)| all.into_iter().map(move |it| (shard, it)));
         Self {
             contents: parts.catalog().contents().clone(),
             drives: parts.disks().all().clone(),
             hung: parts.disks().watchdog().hung(),
-            phases: parts.vdisks().phases().clone(),
+            vdisks: VdiskFacts::of_all(parts, activity),
             node_names: nodes.map(|(&node, record)| (node, record.name.clone())).collect(),
             pool: parts.disks().pool().clone(),
             scrubs: parts.scrubs().clone(),
             watches,
-            reports,
+            disk_activity: disks.into_iter().flatten().collect(),
         }
     }
 
     pub fn vdisk_activity(&self) -> impl Iterator<Item = &VdiskActivity> {
-        self.reports.iter().flat_map(|report| &report.vdisks)
+        self.vdisks.all_activity()
     }
 
     /// Of another node, or of this one.
@@ -98,7 +99,7 @@ impl Overview {
     }
 
     fn disk_activity(&self) -> impl Iterator<Item = &DiskActivity> + Clone {
-        self.reports.iter().flat_map(|report| &report.disks)
+        self.disk_activity.iter()
     }
 
     fn disk(&self, drive: &MemberDisk) -> DiskView {
@@ -185,9 +186,7 @@ impl Overview {
     /// The deleted vDisks that clones still read from, each with the names of those clones.
     pub fn kept_sources(&self) -> Vec<(VdiskView, Vec<String>)> {
         let kept = self.contents.vdisks.iter().filter(|vdisk| vdisk.stage == Stage::Deleted);
-        let clones =
-            |id| self.contents.dependants(id).into_iter().map(|it| it.name.clone()).collect();
-        kept.map(|vdisk| (self.vdisk(vdisk), clones(vdisk.id))).collect()
+        kept.map(|vdisk| (self.vdisk(vdisk), self.vdisks.dependants(vdisk.id))).collect()
     }
 
     pub fn scrub(&self, schedule: ScrubSchedule) -> ScrubStatus {
@@ -216,133 +215,9 @@ impl Overview {
         }
     }
 
-    pub fn used_bytes(&self) -> UsedBytes {
-        self.vdisk_activity().map(|it| (it.vdisk, it.store.used_bytes)).collect()
-    }
-
+    /// It need not be this node's.
     pub fn vdisk(&self, vdisk: &VDisk) -> VdiskView {
-        let activity = self.activity(vdisk.id);
-        let store = activity.map_or_else(|| vdisk.root.last_report(), |it| it.store.clone());
-        let (state, reason) = match self.phases.get(&vdisk.id) {
-            Some(Phase::Offline { reason }) => (VdiskState::Offline, Some(reason.clone())),
-            _ if vdisk.stage == Stage::Importing => (VdiskState::Importing, None),
-            Some(Phase::Online) => (VdiskState::Online, None),
-            _ => (VdiskState::Opening, None),
-        };
-        let range =
-            |it: &Range<u64>| ByteRange { offset_bytes: it.start, length_bytes: it.end - it.start };
-        let source = self.contents.source_of(vdisk);
-        let inherited_bytes = self.inherited_bytes(vdisk);
-        let data_bytes = inherited_bytes.saturating_add_signed(store.head.mapped_bytes);
-        let sources = self.contents.lineage(vdisk.id).skip(1).filter_map(|it| self.activity(it.id));
-        let to_move = sources.map(|it| it.store.degraded_groups + it.store.misplaced_groups);
-        let snapshots = vdisk.named_snapshots();
-        let export_name = export_name(&self.contents.name_prefix, &vdisk.name, None);
-        let vdisk::Limits { iops, bytes_per_second, burst_ms } = vdisk.limits;
-        let store::Written {
-            host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes, ..
-        } = store.written;
-        VdiskView {
-            name: vdisk.name.clone(),
-            uuid: vdisk.uuid,
-            nqn: nvme::subsystem_nqn(&export_name),
-            iqn: iscsi::target_iqn(&export_name),
-            state,
-            node: self.node_name(None),
-            preferred_node: vdisk.preferred_node.clone(),
-            moved_by_hand: self.contents.lineage(vdisk.id).last().unwrap_or(vdisk).is_moved_by_hand,
-            shard: self
-                .reports
-                .iter()
-                .position(|it| it.vdisks.iter().any(|it| it.vdisk == vdisk.id)),
-            protected: vdisk.is_protected,
-            reason,
-            size_bytes: vdisk.size_bytes,
-            used_bytes: store.used_bytes,
-            data_bytes,
-            shared_bytes: data_bytes.saturating_sub(store.head.own_bytes),
-            source: source.and_then(|(of, it)| Some(format!("{}@{}", of.name, it.name.as_ref()?))),
-            snapshots: snapshots.map(|it| self.snapshot(vdisk, it, inherited_bytes)).collect(),
-            replicas: vdisk.replicas,
-            tier: vdisk.tier.clone(),
-            tiers: self.tier_usage(&store.tiers),
-            limits: Limits { iops, bytes_per_second, burst_ms },
-            open_to_all: vdisk.access.open_to_all,
-            allowed_hosts: vdisk.access.hosts.iter().map(allowed_host).collect(),
-            reservations: reservations(&vdisk.reservations),
-            hosts: hosts(activity, None),
-            can_lose: self.can_lose_of(vdisk),
-            degraded_groups: store.degraded_groups,
-            stranded_groups: store.stranded_groups,
-            source_groups_to_move: to_move.sum(),
-            misplaced_groups: store.misplaced_groups,
-            out_of_space: store.out_of_space,
-            unreadable: store.unreadable.iter().map(range).collect(),
-            io: activity.map(|it| io_counts(it.counters, it.errors)).unwrap_or_default(),
-            written: Written { host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes },
-        }
-    }
-
-    pub fn activity(&self, id: VdiskId) -> Option<&VdiskActivity> {
-        self.vdisk_activity().find(|activity| activity.vdisk == id)
-    }
-
-    fn snapshot_usage(&self, Source { vdisk, snapshot }: Source) -> Usage {
-        let mut usages = self.activity(vdisk).into_iter().flat_map(|it| &it.store.snapshots);
-        usages.find(|(id, _)| *id == snapshot).map(|(_, usage)| *usage).unwrap_or_default()
-    }
-
-    /// The data that a clone began with. The store counts each from its own source.
-    fn inherited_bytes(&self, vdisk: &VDisk) -> u64 {
-        let sources = self.contents.lineage(vdisk.id).filter_map(|clone| clone.source);
-        sources.map(|source| self.snapshot_usage(source).mapped_bytes).sum::<i64>().max(0) as u64
-    }
-
-    /// Fastest first.
-    fn tier_usage(&self, usages: &[TierUsage]) -> Vec<VdiskTier> {
-        let tiers = self.contents.tiers().into_iter().map(|(rank, name)| {
-            let usage = usages.iter().find(|it| it.tier == rank).copied().unwrap_or_default();
-            VdiskTier { name: name.into(), groups: usage.groups, reads: usage.reads }
-        });
-        tiers.collect()
-    }
-
-    fn snapshot(
-        &self,
-        vdisk: &VDisk,
-        (name, snapshot): (&str, &Snapshot),
-        inherited_bytes: u64,
-    ) -> SnapshotView {
-        let source = Source { vdisk: vdisk.id, snapshot: snapshot.id };
-        let usage = self.snapshot_usage(source);
-        let data_bytes = inherited_bytes.saturating_add_signed(usage.mapped_bytes);
-        let clones = self.contents.vdisks.iter();
-        let clones = clones.filter(|it| it.source == Some(source) && it.stage != Stage::Deleted);
-        let export_name = export_name(&self.contents.name_prefix, &vdisk.name, Some(name));
-        SnapshotView {
-            vdisk: vdisk.name.clone(),
-            name: name.into(),
-            uuid: snapshot.uuid,
-            nqn: nvme::subsystem_nqn(&export_name),
-            iqn: iscsi::target_iqn(&export_name),
-            taken_unix_seconds: snapshot.taken_unix_seconds,
-            set: snapshot.set.map(|SnapshotSet { uuid, vdisks }| SetView { uuid, vdisks }),
-            size_bytes: snapshot.size_bytes,
-            used_bytes: usage.own_bytes,
-            data_bytes,
-            shared_bytes: data_bytes.saturating_sub(usage.own_bytes),
-            clones: clones.map(|clone| clone.name.clone()).collect(),
-            hosts: hosts(self.activity(vdisk.id), Some(snapshot.id)),
-        }
-    }
-
-    /// Of its own groups. Nothing is known of a vDisk that is not open, unless it was never written.
-    fn can_lose_of(&self, vdisk: &VDisk) -> CanLose {
-        match self.activity(vdisk.id) {
-            Some(activity) => can_lose(activity.store.can_lose),
-            None if vdisk.root == Root::default() => can_lose(self.pool.can_lose(vdisk.replicas)),
-            None => CanLose::default(),
-        }
+        self.vdisks.view(vdisk)
     }
 
     /// Of this node's vDisks, and of its catalog, which can lose `members`.
@@ -351,7 +226,7 @@ impl Overview {
         // In a cluster the other nodes may have vDisks.
         let is_empty = vdisks.is_empty() && cluster_membership.is_none();
         let new_data = self.pool.can_lose(if is_empty { *default_replicas } else { MAX_REPLICAS });
-        let each = vdisks.iter().map(|vdisk| self.can_lose_of(vdisk));
+        let each = vdisks.iter().map(|vdisk| self.vdisks.can_lose_of(vdisk));
         let data = each.fold(can_lose(new_data), CanLose::min);
         // The store still counts on a disk that hangs.
         let hung = disks.iter().filter(|disk| disk.hung).count();
@@ -363,35 +238,6 @@ impl Overview {
 
 pub fn can_lose(store::CanLose { disks, nodes }: store::CanLose) -> CanLose {
     CanLose { disks, nodes }
-}
-
-fn hosts(activity: Option<&VdiskActivity>, snapshot: Option<SnapshotId>) -> Vec<HostView> {
-    let all = activity.into_iter().flat_map(|activity| &activity.hosts);
-    all.filter(|(image, _)| *image == snapshot).map(|(_, host)| host.clone()).collect()
-}
-
-fn allowed_host(host: &AllowedHost) -> AllowedHostView {
-    let authentication = match &host.credentials {
-        None => Authentication::None,
-        Some(credentials) if credentials.target_secret.is_none() => Authentication::OneWay,
-        Some(_) => Authentication::Mutual,
-    };
-    AllowedHostView { name: host.name.clone(), authentication }
-}
-
-fn reservations(table: &Persistent) -> ReservationsView {
-    let registrants = table.registrants.iter().map(|it| RegistrantView {
-        initiator: match &it.initiator {
-            Initiator::Nvme { host_id } => host_id.to_string(),
-            Initiator::Iscsi { name, isid, .. } => {
-                format!("{name},i,0x{}", isid.map(|byte| format!("{byte:02x}")).concat())
-            }
-        },
-        key: format!("{:#x}", it.key),
-        is_holder: table.is_holder(&it.initiator),
-    });
-    let kind = table.reservation.as_ref().map(|it| word(it.kind));
-    ReservationsView { registrants: registrants.collect(), kind }
 }
 
 fn member_state(drive: &MemberDisk, pool: &Pool) -> MemberState {

@@ -1,0 +1,154 @@
+//! What commands and idling cost, as a pool comes to hold thousands of vDisks.
+
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use api::{Client, ImageName, NewVdisk, Request, Settings};
+use serde::Serialize;
+use serde::de::IgnoredAny;
+use testkit::privileges::is_root;
+use testkit::process::proc_figure;
+use testkit::targets::daemon_binary;
+use testkit::units::{parse_duration, parse_size};
+
+use crate::pool::{Medium, Pool, Site};
+use crate::statistics::median;
+use crate::table::{Figures, Row, Table, row};
+
+const VDISK_BYTES: u64 = 1 << 30;
+/// The vDisks before each count that are timed.
+const TIMED: u64 = 21;
+const IMAGE: &str = "image";
+
+/// What to measure. These are the arguments of `sidestep-bench fleet`.
+#[derive(Clone, Debug, Serialize, clap::Args)]
+pub struct Plan {
+    /// The counts of vDisks at which to measure, in rising order
+    #[arg(long = "vdisks", value_name = "LIST", default_value = "100,1000,10000")]
+    #[arg(value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..))]
+    counts: Vec<u64>,
+    /// Of each vDisk
+    #[arg(long, default_value_t = 10)]
+    snapshots: u64,
+    /// Make each vDisk as a clone of one image
+    #[arg(long)]
+    clones: bool,
+    #[command(flatten)]
+    #[serde(skip)]
+    site: Site,
+    /// What the two disks are. A vDisk with snapshots takes 4 MiB of each, unless they are modelled
+    #[arg(long, value_enum, default_value = "modelled")]
+    medium: Medium,
+    #[arg(long = "disk-size", value_name = "SIZE", default_value = "64G", value_parser = parse_size)]
+    disk_bytes: u64,
+    /// How long the idle daemon is watched
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
+    idle: Duration,
+}
+
+impl Plan {
+    pub fn run(&self) -> Result<Figures<'_, Self>> {
+        ensure!(self.counts.is_sorted_by(|a, b| a < b), "--vdisks must rise");
+        ensure!(
+            is_root() || self.medium != Medium::Modelled,
+            "modelled disks need root: give another --medium"
+        );
+        let pool = Pool::start(&self.site, self.medium, &[(self.disk_bytes, ""); 2], &[])?;
+        let mut fleet = Fleet { plan: self, client: Client::new(pool.folder()), pool, vdisks: 0 };
+        if self.clones {
+            fleet.pool.daemon.create_vdisk(IMAGE, VDISK_BYTES)?;
+            fleet.snapshot(IMAGE, 0)?;
+        }
+        let rows =
+            self.counts.iter().map(|&count| fleet.grow_to(count)).collect::<Result<Vec<_>>>()?;
+        let title = "Commands, with the start of their process, and the idle daemon";
+        Ok(Figures { plan: self, tables: vec![Table::new(title, rows)] })
+    }
+}
+
+struct Fleet<'a> {
+    plan: &'a Plan,
+    pool: Pool,
+    client: Client,
+    vdisks: u64,
+}
+
+impl Fleet<'_> {
+    fn grow_to(&mut self, count: u64) -> Result<Row> {
+        let (mut making_ms, mut snapshot_ms) = (Vec::new(), Vec::new());
+        for number in self.vdisks..count {
+            let name = format!("v{number}");
+            if number + TIMED < count {
+                self.make(&name)?;
+            } else {
+                making_ms.push(self.time_ms(&match self.plan.clones {
+                    true => format!("vdisk clone {IMAGE}@0 {name}"),
+                    false => format!("vdisk create {name} --size {VDISK_BYTES}"),
+                })?);
+                snapshot_ms.push(self.time_ms(&format!("vdisk snapshot {name} timed"))?);
+                self.time_ms(&format!("vdisk delete {name}@timed --yes"))?;
+            }
+            (0..self.plan.snapshots).try_for_each(|index| self.snapshot(&name, index))?;
+        }
+        self.vdisks = count;
+        eprintln!("the pool has {count} vDisks");
+        let idle_percent = self.idle_percent()?;
+        let resident_mib = proc_figure(self.pool.daemon.pid(), "status", "VmRSS")? >> 10;
+        Ok(row![
+            vDisks: count,
+            snapshots: count * self.plan.snapshots,
+            "make ms": median(making_ms),
+            "snapshot ms": median(snapshot_ms),
+            "status ms": self.time_ms("status")?,
+            "idle CPU %": idle_percent,
+            "resident MiB": resident_mib,
+            "restart s": self.restart_s()?,
+        ])
+    }
+
+    fn ask(&self, request: &Request) -> Result<()> {
+        Ok(self.client.ask::<IgnoredAny>(request).map(drop)?)
+    }
+
+    fn make(&self, name: &str) -> Result<()> {
+        let new = NewVdisk { name: name.into(), settings: Settings::default(), open_to_all: false };
+        let source = ImageName { vdisk: IMAGE.into(), snapshot: Some("0".into()) };
+        self.ask(&match self.plan.clones {
+            true => Request::VdiskClone { source, new },
+            false => Request::VdiskCreate { new, size_bytes: VDISK_BYTES },
+        })
+    }
+
+    fn snapshot(&self, vdisk: &str, index: u64) -> Result<()> {
+        self.ask(&Request::VdiskSnapshot { name: vdisk.into(), snapshot: index.to_string() })
+    }
+
+    /// The test kit looks for a command's end only now and then, which would hide a few milliseconds.
+    fn time_ms(&self, line: &str) -> Result<f64> {
+        let mut command = Command::new(daemon_binary(self.plan.site.sidestep.as_deref())?);
+        command.arg("--dir").arg(self.pool.folder()).args(line.split(' ')).stdout(Stdio::null());
+        let start = Instant::now();
+        ensure!(command.status()?.success(), "`sidestep {line}` has failed");
+        Ok(start.elapsed().as_secs_f64() * 1e3)
+    }
+
+    /// Of one core, once the last checkpoints have had time to end.
+    fn idle_percent(&self) -> Result<f64> {
+        thread::sleep(self.plan.idle / 4);
+        let (before, start) = (self.pool.daemon.cpu_time()?, Instant::now());
+        thread::sleep(self.plan.idle);
+        Ok(100.0 * (self.pool.daemon.cpu_time()? - before).div_duration_f64(start.elapsed()))
+    }
+
+    /// From a kill until it is ready. Memory disks would not outlast that.
+    fn restart_s(&mut self) -> Result<Option<f64>> {
+        if self.plan.medium == Medium::Memory {
+            return Ok(None);
+        }
+        let start = Instant::now();
+        self.pool.daemon.kill().and_then(|()| self.pool.daemon.restart())?;
+        Ok(Some(start.elapsed().as_secs_f64()))
+    }
+}
