@@ -122,7 +122,7 @@ fn the_json_keeps_its_keys() {
          shared_bytes size_bytes snapshots source source_groups_to_move state stranded_groups \
          tier tiers unreadable used_bytes uuid written",
         "burst_ms bytes_per_second iops",
-        "clones data_bytes hosts iqn name nqn shared_bytes size_bytes taken_unix_seconds \
+        "clones data_bytes hosts iqn name nqn set shared_bytes size_bytes taken_unix_seconds \
          used_bytes uuid vdisk",
         "groups name reads",
         "disks name total_bytes used_bytes",
