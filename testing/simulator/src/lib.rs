@@ -20,6 +20,7 @@ mod control;
 mod drives;
 mod etcd;
 mod faults;
+mod fences;
 mod health;
 mod history;
 mod hosts;
@@ -158,11 +159,6 @@ fn catches_an_owner_that_does_not_wait_for_the_fence() {
 #[test]
 fn catches_disks_that_obey_a_fenced_owner() {
     assert_caught(Bug::IgnoreEpochs, "not linearizable");
-}
-
-#[test]
-fn catches_a_write_acknowledged_after_the_fence() {
-    assert_caught(Bug::AcknowledgeWriteAfterFence, "not linearizable");
 }
 
 #[test]
