@@ -209,6 +209,7 @@ impl Peers {
         self.route_disk_requests(store, now_ns);
         if now_ns >= self.tick_at_ns {
             self.tick_at_ns = now_ns + TICK_NS;
+            self.node.slot_allocator().tick(now_ns);
             for node in self.client.tick(&self.roster, now_ns) {
                 self.handle_closed(store, LinkId::To(node), now_ns);
                 self.closed.push_back(LinkId::To(node));

@@ -1,7 +1,8 @@
 //! Which vDisk holds each slot of a node's own disks, and which owner may use it.
 //!
 //! Nothing here is stored. After a start the epochs come from etcd, and each vDisk's owner says
-//! which slots it holds; until all have, no slot is granted.
+//! which slots it holds. Until all have, no slot is granted, or after a while only those that the
+//! disks list as free.
 
 mod slot_table;
 
@@ -13,6 +14,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
 pub(crate) use slot_table::{SlotTable, Write};
+use store::time::SECOND;
 use store::{Holdings, Pool};
 
 use self::slot_table::Holder;
@@ -21,6 +23,9 @@ use crate::kv::Revision;
 use crate::sabotage::Bug;
 
 type Slot = (DiskId, u32);
+
+/// Longer than a takeover, so that an ordinary start does not rely on the disks' free maps.
+const WAIT_FOR_CLAIMS_NS: u64 = 10 * SECOND;
 
 /// What an owner shows in order to use a vDisk's slots.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -98,6 +103,8 @@ struct State {
     revision: Revision,
     /// The vDisks from before the start that have not claimed. `None` until etcd has been read.
     unclaimed: Option<BTreeSet<u64>>,
+    /// When those are no longer waited for.
+    grant_at_ns: Option<u64>,
     /// The last revision by whose lack of a vDisk that was excused from claiming.
     excused_at: Revision,
     /// Deleted vDisks, each with a revision that lacks it.
@@ -195,6 +202,19 @@ impl SlotAllocator {
         self.lock().unclaimed.iter().flatten().copied().collect()
     }
 
+    /// Keeps a vDisk that is offline from holding up the others.
+    pub fn tick(&self, now_ns: u64) {
+        if self.pool.allocation_is_allowed() {
+            return;
+        }
+        let state = &mut *self.lock();
+        if state.unclaimed.is_some()
+            && *state.grant_at_ns.get_or_insert(now_ns + WAIT_FOR_CLAIMS_NS) <= now_ns
+        {
+            self.pool.allow_allocation_of_listed_slots();
+        }
+    }
+
     /// Ends the sessions of fenced owners and of deleted vDisks.
     pub fn follow(&self, view: &View) {
         let state = &mut *self.lock();
@@ -242,7 +262,7 @@ impl SlotAllocator {
         let is_complete = state.unclaimed.as_ref().is_some_and(BTreeSet::is_empty)
             && state.excused_at <= state.recorded
             || Bug::GrantBeforeAllHaveClaimed.is_planted();
-        if is_complete && !self.pool.allocation_is_allowed() {
+        if is_complete && !self.pool.knows_every_slot() {
             for held in state.vdisks.values_mut() {
                 for slot in held.unsure.clone() {
                     held.claim(&state.tables, slot);
@@ -288,7 +308,7 @@ impl SlotAllocator {
                 }
             }
         }
-        let are_all_known = self.pool.allocation_is_allowed();
+        let are_all_known = self.pool.knows_every_slot();
         unsure.retain(|slot| !kept.contains(slot) && (held.slots.contains(slot) || !are_all_known));
         kept.extend(&unsure);
         held.keep_only(tables, &kept);
@@ -313,6 +333,8 @@ impl SlotAllocator {
             state.of_live(session).filter(|_| self.pool.allocation_is_allowed())?;
         let slot = tables.get(&disk)?.grant(held.holder)?;
         held.slots.insert((disk, slot));
+        // It was free after all, and must not go with the other unsure ones.
+        held.unsure.retain(|it| *it != (disk, slot));
         Some(slot)
     }
 
@@ -332,8 +354,9 @@ impl SlotAllocator {
         table.begin_write(slot, session.holder).or_else(|| {
             // Recovery mends a vDisk's log before it knows all its slots.
             let mut state = self.lock();
-            let (held, tables) =
-                state.of_live(session).filter(|_| !self.pool.allocation_is_allowed())?;
+            let may_claim = !self.pool.allocation_is_allowed()
+                || state.unclaimed.as_ref().is_some_and(|it| it.contains(&session.token.vdisk));
+            let (held, tables) = state.of_live(session).filter(|_| may_claim)?;
             held.claim(tables, (table.disk().id(), slot));
             table.begin_write(slot, session.holder)
         })

@@ -143,7 +143,10 @@ pub struct VolumeEpoch {
 pub enum Event {
     /// Recovery is over, and the vDisk takes requests.
     Opened { volume: VolumeKey },
-    /// The vDisk's slots are unknown, so the pool must not be allowed to allocate while it exists.
+    /// Answers [`Store::salvage_volume`](crate::Store::salvage_volume). The vDisk takes reads.
+    Salvaging { volume: VolumeKey },
+    /// The vDisk's slots are unknown, so while it exists the pool may allocate only
+    /// [listed slots](crate::Pool::allow_allocation_of_listed_slots).
     OpenFailed { volume: VolumeKey, error: OpenError },
     /// The catalog is to keep this root. No other comes for the vDisk until this one is answered.
     CommitRoot { volume: VolumeKey, root: Root },

@@ -20,6 +20,7 @@
 //! `docs/internals/store.md` explains the design and the crash model, and
 //! `docs/internals/format.md` the bytes.
 
+mod agenda;
 mod checkpoint_state;
 mod format;
 pub mod geometry;

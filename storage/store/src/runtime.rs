@@ -46,6 +46,8 @@ pub(crate) enum Phase {
     #[default]
     Opening,
     Serving,
+    /// It could not be opened, and is read as far as it can be. It writes nothing, and claims no slot.
+    Salvaging,
     Closing,
     /// It has had its last event, and only waits for its disk requests.
     Ended,

@@ -49,4 +49,5 @@ deliberate_bugs! {
     StrikeAbsentReplicas,
     DrainOverLaterWrite,
     ShowPatchUnderLaterWrite,
+    ListStruckSlots,
 }

@@ -7,6 +7,7 @@ use block::{BlockOp, BlockResult, DiskError, DiskOp};
 use placement_core::{DiskId, Placer, Tier};
 use slab::Slab;
 
+use crate::agenda::{Agenda, Next};
 use crate::format::{Replica, SnapshotId};
 use crate::geometry::{MAX_REPLICAS, MAX_VDISK_BYTES};
 use crate::interface::{DiskRequest, Event, Holdings, SlotRequest, SnapshotError, StoreConfig};
@@ -17,18 +18,13 @@ use crate::report::VolumeReport;
 use crate::root::Root;
 use crate::runtime::shared;
 use crate::shard::{Disks, Pacing, PageCache, Shard};
-use crate::time::{MILLISECOND, NEVER};
+use crate::time::MILLISECOND;
 use crate::volume::Volume;
 
-/// How often every vDisk gets a turn, to notice the time and what other shards have done.
+/// How often vDisks get a turn unasked, to notice the time and what other shards have done.
 const TICK_NS: u64 = 100 * MILLISECOND;
 /// The same while some write waits for room, which any vDisk's cleaner might make.
 const STARVED_TICK_NS: u64 = 5 * MILLISECOND;
-
-struct Entry {
-    volume: Volume,
-    due_ns: u64,
-}
 
 /// The vDisks of one shard. It does no I/O and reads no clock.
 ///
@@ -38,7 +34,8 @@ struct Entry {
 /// [`next_deadline_ns`](Self::next_deadline_ns). Times are monotonic nanoseconds.
 pub struct Store {
     shard: Shard,
-    volumes: Slab<Entry>,
+    volumes: Slab<Volume>,
+    agenda: Agenda,
     last_tick_ns: u64,
     due_ns: u64,
 }
@@ -53,22 +50,33 @@ impl Store {
             pacing: Rc::new(Pacing::new(pool, config.tuning, now_ns)),
             rounds: Rc::default(),
         };
-        Self { shard, volumes: Slab::new(), last_tick_ns: now_ns, due_ns: 0 }
+        let mut agenda = Agenda::default();
+        agenda.set_now_ns(now_ns);
+        Self { shard, volumes: Slab::new(), agenda, last_tick_ns: now_ns, due_ns: 0 }
     }
 
     /// Recovers a vDisk, and then gives [`Event::Opened`] or [`Event::OpenFailed`].
     ///
-    /// A vDisk that holds data is opened once per [`Pool`], before [`Pool::allow_allocation`].
+    /// A vDisk that holds data opens once per [`Pool`], before [`Pool::allow_allocation`].
     ///
     /// # Panics
     /// If the size or the replica count is beyond the limits in [`geometry`](crate::geometry).
     pub fn open_volume(&mut self, spec: VolumeSpec, root: Root) -> VolumeKey {
         assert!((1..=MAX_REPLICAS).contains(&spec.replicas) && spec.size_bytes <= MAX_VDISK_BYTES);
         let key = VolumeKey(self.volumes.vacant_key());
-        let volume = Volume::new(&self.shard, key, &spec, root);
-        self.volumes.insert(Entry { volume, due_ns: 0 });
+        self.volumes.insert(Volume::new(&self.shard, key, &spec, root));
+        self.agenda.add(key.0);
         self.shard.pacing.count_vdisk(1);
         self.due_ns = 0;
+        key
+    }
+
+    /// Opens for reading a vDisk that has failed to open, without the log records that cannot be read,
+    /// and gives [`Event::Salvaging`] or [`Event::OpenFailed`]. It changes nothing on the disks, and
+    /// serves no clone. It can only be read and closed, and claims no slot.
+    pub fn salvage_volume(&mut self, spec: VolumeSpec, root: Root) -> VolumeKey {
+        let key = self.open_volume(spec, root);
+        self.wake(key).salvage();
         key
     }
 
@@ -208,34 +216,41 @@ impl Store {
 
     /// The vDisk, which gets a turn at once.
     fn wake(&mut self, key: VolumeKey) -> &mut Volume {
-        let entry = &mut self.volumes[key.0];
-        (entry.due_ns, self.due_ns) = (0, 0);
-        &mut entry.volume
+        self.agenda.wake(key.0);
+        self.due_ns = 0;
+        &mut self.volumes[key.0]
     }
 
     /// Does what is due. The writes submitted since the last call become one record.
     pub fn run(&mut self, now_ns: u64) {
         let pool_changed = self.shard.disks.borrow_mut().begin_turn(&self.shard.pacing, now_ns);
-        let is_tick = pool_changed || now_ns >= self.next_tick_ns();
-        if is_tick {
-            self.last_tick_ns = now_ns;
+        self.agenda.set_now_ns(now_ns);
+        for (index, volume) in self.volumes.iter().take_while(|_| pool_changed) {
+            volume.pool_changed();
+            self.agenda.wake(index);
         }
-        self.due_ns = NEVER;
-        self.volumes.retain(|_, entry| {
-            if pool_changed {
-                entry.volume.pool_changed();
-            }
-            let is_due = is_tick || entry.due_ns <= now_ns;
-            if is_due {
-                entry.due_ns = entry.volume.take_turn(now_ns);
-            }
-            self.due_ns = self.due_ns.min(entry.due_ns);
-            let is_gone = is_due && entry.volume.is_gone();
-            if is_gone {
+        if now_ns >= self.next_tick_ns() {
+            self.last_tick_ns = now_ns;
+            self.agenda.tick(self.needs_room(now_ns));
+        }
+        self.due_ns = self.agenda.run(|index| {
+            let volume = &mut self.volumes[index];
+            let due_ns = volume.take_turn(now_ns);
+            if volume.is_gone() {
+                self.volumes.remove(index);
                 self.shard.pacing.count_vdisk(-1);
+                return Next::Gone;
             }
-            !is_gone
+            if volume.awaits_confirmation() { Next::Listed(due_ns) } else { Next::At(due_ns) }
         });
+    }
+
+    /// Whether even idle vDisks should look for room to give up.
+    fn needs_room(&self, now_ns: u64) -> bool {
+        let disks = self.shard.disks.borrow();
+        let is_tight = |replicas| disks.capacity().room(replicas).is_tight();
+        disks.forecasts().any_starved()
+            || (self.shard.pacing.hosts_are_busy(now_ns) && (1..=MAX_REPLICAS).any(is_tight))
     }
 
     fn next_tick_ns(&self) -> u64 {
@@ -274,7 +289,7 @@ impl Store {
 
     #[cfg(any(test, feature = "simulation"))]
     pub(crate) fn volumes(&self) -> impl Iterator<Item = &Volume> {
-        self.volumes.iter().map(|(_, entry)| &entry.volume)
+        self.volumes.iter().map(|(_, volume)| volume)
     }
 
     /// Whether some group is on `disk`, and on no working disk but those that are `doubtful` or
@@ -284,14 +299,14 @@ impl Store {
         let is_sound = |&other: &DiskId| {
             other != disk && !doubtful.contains(&other) && disks.current(other).is_some()
         };
-        let table = self.volumes[key.0].volume.groups().table();
+        let table = self.volumes[key.0].groups().table();
         let mut each = table.groups().map(|it| it.disks());
         each.any(|own| own.contains(&disk) && !own.iter().any(is_sound))
     }
 
     /// While the vDisk is degraded this looks at every group, so it is not for the I/O path.
     pub fn volume_report(&self, key: VolumeKey) -> VolumeReport {
-        self.volumes[key.0].volume.report()
+        self.volumes[key.0].report()
     }
 }
 
@@ -303,12 +318,12 @@ impl Store {
     }
 
     pub fn volume_epochs(&self) -> impl Iterator<Item = VolumeEpoch> {
-        self.volumes.iter().filter_map(|(_, entry)| entry.volume.epoch())
+        self.volumes.iter().filter_map(|(_, volume)| volume.epoch())
     }
 
     /// Of an open vDisk. They lack the slots of any `Free` that has not yet been polled.
     pub fn holdings(&self, key: VolumeKey) -> Holdings {
-        self.volumes[key.0].volume.groups().borrow().holdings()
+        self.volumes[key.0].groups().borrow().holdings()
     }
 
     pub fn poll_slot_request(&mut self) -> Option<SlotRequest> {
@@ -341,10 +356,8 @@ impl Store {
     /// Confirms a round and all before it, for each vDisk that is not suspended.
     pub fn handle_confirmed(&mut self, round: u64) {
         self.shard.rounds.confirm(round);
-        for (_, entry) in &mut self.volumes {
-            if entry.volume.awaits_confirmation() {
-                (entry.due_ns, self.due_ns) = (0, 0);
-            }
+        if self.agenda.wake_listed(|index| self.volumes[index].awaits_confirmation()) {
+            self.due_ns = 0;
         }
     }
 

@@ -2,6 +2,7 @@
 //! with them.
 
 mod checkpoint;
+mod free_map;
 mod ids;
 mod layer;
 mod page;
@@ -11,6 +12,7 @@ mod sectors;
 
 pub use checkpoint::Usage;
 pub(crate) use checkpoint::{Checkpoint, Solo};
+pub(crate) use free_map::FreeMapLayout;
 pub(crate) use ids::{Address, GroupId, LayerId};
 pub(crate) use layer::Layer;
 pub use layer::SnapshotId;

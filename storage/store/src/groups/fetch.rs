@@ -226,7 +226,9 @@ impl Fetches {
             None
         } else if let Some((data, _)) = fetch.best.take_if(|(_, lacking)| *lacking == 0) {
             let data = data.freeze();
-            fetch.mend_bad_answers(table, disks, &data);
+            if !table.is_salvaged() {
+                fetch.mend_bad_answers(table, disks, &data);
+            }
             Some(Ok(data))
         } else if self.ask_best_replica(table, disks, id) || self.fetches[id].awaited().is_some() {
             return None;
@@ -235,7 +237,10 @@ impl Fetches {
             let is_unreached = fetch.answers.contains(&Answer::Unreached);
             let mut own = fetch.replicas.iter().map(|replica| replica.disk);
             let may_return = is_unreached || own.clone().any(|it| members.is_expected_back(it));
-            if may_return && disks.now_ns() < fetch.started_ns + HOST_TIMEOUT_NS {
+            if may_return
+                && !table.is_salvaged()
+                && disks.now_ns() < fetch.started_ns + HOST_TIMEOUT_NS
+            {
                 // Like a request in flight, it keeps the slots that it is going to read.
                 table[fetch.at.group].requests += 1;
                 fetch.hedge_at_ns = disks.now_ns() + ASK_AGAIN_NS;

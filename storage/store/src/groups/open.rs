@@ -106,9 +106,10 @@ impl OpenGroups {
     }
 
     /// What the vDisk can do without: the known log groups, but for the one that has the least
-    /// room, and when it is idle the group for drained blocks.
+    /// room and strands none, and when it is idle the group for drained blocks.
     pub fn surplus(&self) -> impl Iterator<Item = &OpenGroup> {
-        let kept = self.of(Stream::Log).min_by_key(|it| (!it.known, it.room)).map(|it| it.id);
+        let kept = self.of(Stream::Log).min_by_key(|it| (!it.known, it.strands_room, it.room));
+        let kept = kept.map(|it| it.id);
         let checkpoints = self.table.checkpoints();
         self.iter().filter(move |group| match group.stream {
             Stream::Log => group.known && Some(group.id) != kept,

@@ -164,6 +164,12 @@ impl Restoration {
         Ok(())
     }
 
+    /// Makes this the table of a vDisk that is only to be read.
+    pub fn install_for_salvage(self, io: &GroupIo) {
+        io.borrow_mut().table_mut().salvage(self.rows);
+        io.checkpoints().recovered(true, false);
+    }
+
     /// Gives a group of the installed table back the replicas that were dropped.
     pub fn take_back(&self, groups: &GroupIo, id: GroupId) {
         let (mut groups, disks) = (groups.borrow_mut(), groups.disks());

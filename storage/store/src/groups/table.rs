@@ -137,6 +137,9 @@ pub(crate) struct Table {
     #[getset(get = "pub", get_mut = "pub")]
     stored_in: Vec<GroupId>,
     is_rewrite_wanted: bool,
+    /// Its slots are only read, and whatever is away is not waited for.
+    #[getset(get_copy = "pub")]
+    is_salvaged: bool,
     /// To disks, and for slots.
     requests_in_flight: usize,
 }
@@ -152,6 +155,12 @@ impl Table {
         self.empty_rows = ids.filter(|id| rows[id.0 as usize].is_none()).collect();
         self.kept_rows = rows.iter().flatten().filter(|group| group.stage == Stage::Kept).count();
         (self.rows, self.unsure) = (rows, unsure);
+    }
+
+    /// Takes what could be found of a vDisk that does not open.
+    pub fn salvage(&mut self, rows: Vec<Option<Group>>) {
+        self.restore(rows, Vec::new());
+        self.is_salvaged = true;
     }
 
     pub fn len(&self) -> usize {

@@ -51,21 +51,33 @@ impl Replay {
         table: &mut Restoration,
         root: Root,
     ) -> Result<Self, OpenError> {
-        let first_sequence = root.checkpoint.map_or(1, |it| it.next_sequence);
-        let (mut replay, base) =
-            (Self { first_sequence, ..Self::default() }, io.table().disk_base());
-        root.seeds.into_iter().for_each(|seed| table.discover(seed.shifted(base), first_sequence));
+        let mut replay = Self::begin(io, table, root);
         while let Some(id) = table.next_to_replay() {
             replay.read_group(io, table, id).await?;
         }
         flush(io, table).await?;
-        let vouched = replay.records.values().map(|record| record.header.durable_below).max();
-        replay.durable_below = vouched.unwrap_or(first_sequence);
-        for sequence in first_sequence..replay.durable_below {
+        for sequence in replay.first_sequence..replay.durable_below {
             let record = replay.records.get(&sequence).ok_or(OpenError::RecordLost { sequence })?;
             replay.suspects.extend(record.good.contains(&None).then_some(record.start.group));
         }
         Ok(replay)
+    }
+
+    /// Takes whatever records can be read, and writes nothing.
+    pub async fn salvage(io: &GroupIo, table: &mut Restoration, root: Root) -> Self {
+        let mut replay = Self::begin(io, table, root);
+        while let Some(id) = table.next_to_replay() {
+            let _turn = io.pacing().recovery_turn(io.runtime()).await;
+            replay.take_records(io, table, read_whole(io, table, id).await);
+        }
+        replay
+    }
+
+    fn begin(io: &GroupIo, table: &mut Restoration, root: Root) -> Self {
+        let first_sequence = root.checkpoint.map_or(1, |it| it.next_sequence);
+        let base = io.table().disk_base();
+        root.seeds.into_iter().for_each(|seed| table.discover(seed.shifted(base), first_sequence));
+        Self { first_sequence, durable_below: first_sequence, ..Self::default() }
     }
 
     pub fn next_sequence(&self) -> u64 {
@@ -103,7 +115,7 @@ impl Replay {
         table: &mut Restoration,
         id: GroupId,
     ) -> Result<(), OpenError> {
-        let (group, group_blocks) = (table.group(id), groups.disks().group_blocks());
+        let group = table.group(id);
         let disk = |replica: &Replica| groups.disks().get(replica.disk).cloned();
         // A disk leaves the pool only when it holds nothing, so the group was never written.
         // A lost node leaves with what it holds, so in a shared pool the others have their say.
@@ -112,10 +124,8 @@ impl Replay {
             table.note_never_written(id);
             return Ok(());
         }
-        let reference = GroupRef { id, salt: group.salt, replicas: group.replicas.clone() };
         let _turn = groups.pacing().recovery_turn(groups.runtime()).await;
-        let mut survey =
-            Survey::read(groups, reference, false, 0..group_blocks, Depth::EveryReplica).await;
+        let survey = read_whole(groups, table, id).await;
         let lag = |replica| Some(disk(&replica)?.behind()?.lag);
         if survey.is_blind_without(|replica| lag(replica) == Some(Lag::Reverted)) {
             let disks = group.disks().to_vec();
@@ -139,8 +149,13 @@ impl Replay {
         let has_old_hole = survey.good[..group.used_blocks.into()].iter().any(Option::is_none);
         self.suspects.extend(has_old_hole.then_some(id));
         table.drop_replicas(id, |replica| !trusted.contains(replica))?;
+        self.take_records(groups, table, survey);
+        Ok(())
+    }
+
+    fn take_records(&mut self, groups: &GroupIo, table: &mut Restoration, mut survey: Survey) {
         for (start, header) in std::mem::take(&mut survey.records) {
-            table.note_used(id, start.position + header.blocks() as u16);
+            table.note_used(start.group, start.position + header.blocks() as u16);
             if header.sequence >= self.first_sequence {
                 let base = groups.table().disk_base();
                 for group in &header.announced {
@@ -149,10 +164,10 @@ impl Replay {
                 self.take_record(&survey, start, header);
             }
         }
-        Ok(())
     }
 
     fn take_record(&mut self, survey: &Survey, start: Address, header: Header) {
+        self.durable_below = self.durable_below.max(header.durable_below);
         let good = vec![None; header.crcs.len()];
         let record = self.records.entry(header.sequence).and_modify(|it| it.was_hedged = true);
         let record = record.or_insert(Replayed { header, start, good, was_hedged: false });
@@ -161,6 +176,12 @@ impl Replay {
             *good = good.or(survey.good_block(at).map(|_| at));
         }
     }
+}
+
+async fn read_whole(io: &GroupIo, table: &Restoration, id: GroupId) -> Survey {
+    let (group, group_blocks) = (table.group(id), io.disks().group_blocks());
+    let reference = GroupRef { id, salt: group.salt, replicas: group.replicas.clone() };
+    Survey::read(io, reference, false, 0..group_blocks, Depth::EveryReplica).await
 }
 
 /// What a killed process wrote may be in a disk's cache alone, and is about to be relied on.

@@ -175,6 +175,9 @@ impl Map {
 
     /// Keeps a durable record's patches among the pages, which spares their drain half its reads.
     pub fn cache_patches(&self, table: &Table, record: &Record, mut at: Address) {
+        if !self.has_patches() {
+            return;
+        }
         let with_data = record.header.extents.iter().filter(|it| it.data_blocks() > 0);
         for (extent, data) in with_data.zip(&record.data) {
             if matches!(extent.content, Content::Patch(_)) {
@@ -214,17 +217,16 @@ impl Map {
         view: LayerId,
         block: u64,
     ) -> Result<Pointer, Miss> {
-        match self.frozen().changes.get(block, |layer| self.layers().shows(view, layer)) {
-            Some(pointer) => Ok(pointer),
-            None => Ok(self.walker(table).find(view, PageId::block(block))?.pointer),
-        }
+        let changed = self.frozen().changes.get(block, |layer| self.layers().shows(view, layer));
+        changed.map_or_else(|| self.look_up_stored(table, view, block), Ok)
     }
 
     /// What `view` shows at a block, under its patches. The pointer is never one to another layer.
     pub fn look_up(&self, table: &Table, view: LayerId, block: u64) -> Result<Pointer, Miss> {
-        if let Some(pointer) = self.changed_to(view, block) {
-            return Ok(pointer);
-        }
+        self.changed_to(view, block).map_or_else(|| self.look_up_stored(table, view, block), Ok)
+    }
+
+    fn look_up_stored(&self, table: &Table, view: LayerId, block: u64) -> Result<Pointer, Miss> {
         Ok(self.walker(table).find(view, PageId::block(block))?.pointer)
     }
 

@@ -10,6 +10,7 @@ use placement_core::{DiskId, Location};
 use serde::{Deserialize, Serialize};
 use strum::VariantArray;
 
+use super::free_map::{FreeMap, Update};
 use super::lock::locked;
 use super::resync::{Behind, Lag, Resync};
 use super::slot_set::SlotSet;
@@ -24,6 +25,10 @@ pub(super) const MIN_SPARE_SLOTS: u32 = LAST_SLOTS + 4;
 pub(crate) const SLACK_FOR_GROWTH: i64 = 4;
 /// How many free slots are kept reserved in the file system, ready to be written.
 pub(crate) const READY_SLOTS: u32 = MIN_SPARE_SLOTS + 8;
+/// Slots are struck from the free map ahead of need, by this part of the disk at a time. More would
+/// save few writes, and all of them are withheld if a vDisk does not open after a restart.
+const BATCHES_PER_DISK: u32 = 256;
+const LEAST_BATCH: u32 = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, VariantArray)]
 #[serde(rename_all = "snake_case")]
@@ -84,7 +89,7 @@ pub(crate) enum Purpose {
     Upkeep,
 }
 
-#[derive(getset::CopyGetters)]
+#[derive(getset::CopyGetters, getset::Getters)]
 pub struct Disk {
     #[getset(get_copy = "pub")]
     id: DiskId,
@@ -99,6 +104,9 @@ pub struct Disk {
     ready: SlotSet,
     /// Free, and perhaps a hole in a sparse file.
     unreserved: SlotSet,
+    /// The other slots that no open vDisk uses.
+    #[getset(get = "pub(crate)")]
+    free_map: FreeMap,
     /// For another node's disk, whose slots are not listed here: how many it last had ready.
     mirrored_ready: Option<AtomicU32>,
     /// Grants that this node has asked for and not yet got.
@@ -129,20 +137,16 @@ impl Disk {
         state: DiskState,
         is_remote: bool,
     ) -> Self {
-        let listed = if is_remote { 0 } else { slots };
-        let unreserved = SlotSet::new(listed + 1);
-        (1..=listed).for_each(|slot| unreserved.insert(slot));
-        let annexed =
-            annex.iter().filter(|&&slot| is_remote || unreserved.remove(slot)).count() as u32;
-        Self {
+        let disk = Self {
             id,
             location,
-            slots: slots.into(),
-            annexed: annexed.into(),
+            slots: AtomicU32::default(),
+            annexed: AtomicU32::default(),
             state: AtomicU8::new(state as u8),
             failure: Mutex::default(),
-            ready: SlotSet::new(listed + 1),
-            unreserved,
+            ready: SlotSet::default(),
+            unreserved: SlotSet::default(),
+            free_map: FreeMap::default(),
             mirrored_ready: is_remote.then(AtomicU32::default),
             asked: AtomicU32::default(),
             used: AtomicU32::default(),
@@ -155,7 +159,11 @@ impl Disk {
             mended_blocks: AtomicU64::default(),
             is_behind: AtomicBool::default(),
             arrears: Mutex::default(),
-        }
+        };
+        disk.grow(slots, false);
+        let annexed = annex.iter().filter(|&&slot| is_remote || disk.free_map.claim(slot));
+        disk.annexed.store(annexed.count() as u32, SeqCst);
+        disk
     }
 
     pub fn state(&self) -> DiskState {
@@ -183,7 +191,9 @@ impl Disk {
             true => self.offers(Purpose::Growth).then(|| self.take_ready())??,
             // Its slots are not kept ready, and it must have room for the catalog if it returns.
             false if self.used_slots() + self.spare_slots() >= self.slots() => return None,
-            false => self.take_unreserved(0).or_else(|| self.take_ready())?,
+            false => (self.take_unreserved(0))
+                .or_else(|| self.free_map.take_for_catalog())
+                .or_else(|| self.take_ready())?,
         };
         self.annexed.fetch_add(1, SeqCst);
         Some(slot)
@@ -191,21 +201,36 @@ impl Disk {
 
     pub(super) fn unannex(&self, slot: u32) {
         self.annexed.fetch_sub(1, SeqCst);
-        self.put_back(slot, self.state().takes_groups());
+        self.free_map.list([slot].into_iter());
     }
 
-    /// One caller at a time.
-    pub(super) fn grow(&self, slots: u32) {
-        let old = self.slots.fetch_max(slots, SeqCst);
-        if !self.is_remote() {
-            [&self.ready, &self.unreserved].iter().for_each(|set| set.widen(slots + 1));
-            (old + 1..=slots).for_each(|slot| self.unreserved.insert(slot));
+    /// One caller at a time. The slots `are_new` if no vDisk can have had them.
+    pub(super) fn grow(&self, slots: u32, are_new: bool) {
+        let added = self.slots.fetch_max(slots, SeqCst) + 1..=slots;
+        if self.is_remote() {
+            return;
+        }
+        [&self.ready, &self.unreserved].iter().for_each(|set| set.widen(slots + 1));
+        self.free_map.widen(slots + 1);
+        match are_new {
+            true => self.free_map.list(added),
+            false => self.free_map.add_unclaimed(added),
         }
     }
 
-    /// Once this is 0, no root in the catalog and no request in flight refers to the disk.
+    /// Says that it has just been formatted, so that no vDisk need open to show which slots are free.
+    pub fn declare_blank(&self) {
+        self.free_map.list_unknown();
+    }
+
+    /// Once this is 0 and every vDisk has claimed its slots, no root in the catalog and no request in flight refers to the disk.
     pub fn used_slots(&self) -> u32 {
-        self.used.load(SeqCst)
+        self.used.load(SeqCst) + self.withheld_slots()
+    }
+
+    /// Those of the used slots that only may be, by a vDisk that is not open.
+    pub fn withheld_slots(&self) -> u32 {
+        self.free_map.withheld_slots()
     }
 
     /// Why the disk is [`DiskState::Failed`].
@@ -335,7 +360,7 @@ impl Disk {
 
     /// Marks a slot that recovery found in use. Fails if it is taken, or not on the disk.
     pub fn claim(&self, slot: u32) -> bool {
-        let claimed = self.unreserved.remove(slot);
+        let claimed = self.free_map.claim(slot) || self.unreserved.remove(slot);
         self.used.fetch_add(claimed.into(), SeqCst);
         claimed
     }
@@ -347,8 +372,37 @@ impl Disk {
 
     /// Undoes [`Self::claim`].
     pub fn unclaim(&self, slot: u32) {
-        self.unreserved.insert(slot);
+        self.free_map.add_unclaimed([slot].into_iter());
         self.used.fetch_sub(1, SeqCst);
+    }
+
+    /// Keeps a batch or so of free slots off the free map, to be reserved next.
+    pub(crate) fn begin_free_map_update(&self) -> Option<Update> {
+        let batch = (self.slots() / BATCHES_PER_DISK).max(LEAST_BATCH);
+        let (have, least) = (self.unreserved.len(), READY_SLOTS.saturating_sub(self.ready.len()));
+        let wanted = if !self.state().takes_groups() {
+            0
+        } else if self.backing_is_full() {
+            // Any of them may be one that the file system has reserved already.
+            u32::MAX
+        } else if have > least + 3 * batch {
+            let surplus = self.unreserved.iter().skip((least + batch) as usize);
+            self.free_map.list(surplus.filter(|&slot| self.unreserved.remove(slot)));
+            0
+        } else if have < least + batch / 2 {
+            least + batch - have
+        } else {
+            0
+        };
+        self.free_map.begin_update(wanted, !self.was_reverted())
+    }
+
+    pub(crate) fn end_free_map_write(&self, struck: &[u32], is_durable: bool) {
+        match is_durable {
+            true => struck.iter().for_each(|&slot| self.unreserved.insert(slot)),
+            false => self.free_map.list(struck.iter().copied()),
+        }
+        self.free_map.end_write(is_durable);
     }
 
     pub(crate) fn set_reclaiming(&self, reclaiming: bool) {

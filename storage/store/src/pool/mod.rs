@@ -2,6 +2,7 @@
 
 mod currency;
 mod disk;
+mod free_map;
 mod headroom;
 mod heat;
 mod lock;
@@ -24,6 +25,7 @@ use smart_default::SmartDefault;
 pub use currency::{Currency, Generation};
 pub use disk::{Disk, DiskFile, DiskSpace, DiskState};
 pub(crate) use disk::{LAST_SLOTS, Purpose, READY_SLOTS, SLACK_FOR_GROWTH};
+pub(crate) use free_map::Update;
 pub use headroom::Forecast;
 pub(crate) use headroom::Headroom;
 pub(crate) use heat::{Heat, HeatStats};
@@ -63,6 +65,7 @@ pub struct Pool {
     /// Each other node's space forecast, and whether it has groups to move.
     peers: Mutex<BTreeMap<NodeId, (SpaceForecast, bool)>>,
     allocation_allowed: AtomicBool,
+    knows_every_slot: AtomicBool,
     may_have_older_nodes: AtomicBool,
     /// By vDisk; see [`Self::withhold`].
     withheld: Mutex<Vec<(u64, Arc<Disk>, u32)>>,
@@ -102,6 +105,8 @@ impl Pool {
     }
 
     /// Adds a member, also one that is missing. Every shard must already be able to reach it.
+    ///
+    /// One that comes once allocation is allowed is taken to be [blank](Disk::declare_blank).
     pub fn add_disk(
         &self,
         id: DiskId,
@@ -126,6 +131,9 @@ impl Pool {
         let disk = Arc::new(Disk::new(id, slots, annex, location, state, is_remote));
         let mut disks = locked(&self.disks);
         assert!(disks.iter().all(|other| other.id() != id), "disk {id} was added twice");
+        if self.allocation_is_allowed() {
+            disk.declare_blank();
+        }
         disks.push(disk.clone());
         self.version.fetch_add(1, Release);
         disk
@@ -135,7 +143,7 @@ impl Pool {
     pub fn grow_disk(&self, id: DiskId, size_bytes: u64) {
         let (disks, slots) = (locked(&self.disks), self.slots_in(size_bytes));
         if let Some(disk) = disks.iter().find(|disk| disk.id() == id && disk.last_slot() < slots) {
-            disk.grow(slots);
+            disk.grow(slots, true);
             self.version.fetch_add(1, Release);
         }
     }
@@ -208,12 +216,22 @@ impl Pool {
     /// Lets vDisks write. Call it once every vDisk in the catalog is open or deleted: until then a
     /// slot that looks free may hold another vDisk's data.
     pub fn allow_allocation(&self) {
-        let mut withheld = locked(&self.withheld);
-        if !self.allocation_is_allowed() {
+        let (mut withheld, disks) = (locked(&self.withheld), locked(&self.disks));
+        if !self.knows_every_slot() {
             withheld.retain(|(_, disk, slot)| disk.claim(*slot));
         }
+        disks.iter().for_each(|disk| disk.free_map().list_unknown());
+        self.knows_every_slot.store(true, Release);
         self.allocation_allowed.store(true, Release);
         self.version.fetch_add(1, Release);
+    }
+
+    /// Lets the vDisks that are open write, though others are not. They get only the slots that the
+    /// disks list as free, and those that they free themselves. The others can still be opened.
+    pub fn allow_allocation_of_listed_slots(&self) {
+        if !self.allocation_allowed.swap(true, Release) {
+            self.version.fetch_add(1, Release);
+        }
     }
 
     /// How many more slots a filling disk is to get; 0 once it is as full as the others, or no
@@ -235,7 +253,7 @@ impl Pool {
 
     /// Checks that the other disks can hold all that the pool does, at `replicas` replicas.
     pub fn could_drain(&self, id: DiskId, replicas: usize) -> Result<(), DrainError> {
-        if !self.allocation_is_allowed() {
+        if !self.knows_every_slot() {
             return Err(DrainError::ContentsUnknown);
         }
         let disks = self.disks();
@@ -296,7 +314,7 @@ impl Pool {
     /// it to be another's.
     pub(crate) fn withhold(&self, volume: u64, disk: Arc<Disk>, slot: u32) {
         let mut withheld = locked(&self.withheld);
-        if !self.allocation_is_allowed() || disk.claim(slot) {
+        if !self.knows_every_slot() || disk.claim(slot) {
             withheld.push((volume, disk, slot));
         }
     }
@@ -304,7 +322,7 @@ impl Pool {
     pub(crate) fn release_withheld(&self, volume: u64) {
         for (_, disk, slot) in locked(&self.withheld).extract_if(.., |(owner, ..)| *owner == volume)
         {
-            if self.allocation_is_allowed() {
+            if self.knows_every_slot() {
                 disk.unclaim(slot);
             }
         }
@@ -335,11 +353,16 @@ impl Pool {
         self.allocation_allowed.load(Acquire)
     }
 
+    /// Whether every vDisk has claimed its slots on this node's disks.
+    pub fn knows_every_slot(&self) -> bool {
+        self.knows_every_slot.load(Acquire)
+    }
+
     pub fn slot_bytes(&self) -> u64 {
         (self.group_blocks * BLOCK_BYTES) as u64
     }
 
-    /// Whether every vDisk's slots are known, as far as this node's stores need to care.
+    /// Whether some slots are known to be free, as far as this node's stores need to care.
     pub fn admits_writes(&self) -> bool {
         self.is_shared() || self.allocation_is_allowed()
     }

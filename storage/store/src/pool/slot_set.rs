@@ -1,20 +1,17 @@
 //! A set of slots that shards share without a lock.
 
+use std::iter::successors;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicI64, AtomicU64};
 
-pub(super) struct SlotSet {
+#[derive(Default)]
+pub(crate) struct SlotSet {
     words: boxcar::Vec<AtomicU64>,
     /// Follows the bits, so it can be briefly off, and even below zero.
     len: AtomicI64,
 }
 
 impl SlotSet {
-    pub fn new(slots: u32) -> Self {
-        let words = (0..slots.div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
-        Self { words, len: AtomicI64::new(0) }
-    }
-
     /// Makes room for the slots below `slots`. One caller at a time.
     pub fn widen(&self, slots: u32) {
         for _ in self.words.count()..slots.div_ceil(64) as usize {
@@ -40,6 +37,20 @@ impl SlotSet {
         let removed = word.is_some_and(|word| word.fetch_and(!bit, AcqRel) & bit != 0);
         self.len.fetch_sub(removed.into(), Relaxed);
         removed
+    }
+
+    /// The bits of the 64 slots from 64 times `index` on.
+    pub fn word(&self, index: usize) -> u64 {
+        self.words.get(index).map_or(0, |word| word.load(Acquire))
+    }
+
+    /// In order. Slots that come or go meanwhile may be among them or not.
+    pub fn iter(&self) -> impl Iterator<Item = u32> {
+        (0..self.words.count()).flat_map(|index| {
+            let nonzero = |bits: u64| (bits != 0).then_some(bits);
+            let each = successors(nonzero(self.word(index)), move |it| nonzero(it & (it - 1)));
+            each.map(move |bits| index as u32 * 64 + bits.trailing_zeros())
+        })
     }
 
     /// Takes the first slot at or after `start`, or failing that the first of all.
@@ -69,7 +80,8 @@ mod tests {
 
     #[test]
     fn racing_threads_never_get_the_same_slot() {
-        let set = SlotSet::new(10_000);
+        let set = SlotSet::default();
+        set.widen(10_000);
         (0..10_000).for_each(|slot| set.insert(slot));
         let drain = || std::iter::from_fn(|| set.take_from(4_321)).collect::<Vec<_>>();
         let mut taken = std::thread::scope(|scope| {

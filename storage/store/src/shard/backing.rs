@@ -6,6 +6,7 @@
 use block::{DiskError, DiskOp};
 use placement_core::{Direction, DiskId, Traffic};
 
+use super::free_maps::FreeMapRequest;
 use super::io::{Io, Owner};
 use super::members::{Members, entry_for};
 use crate::pool::{Disk, READY_SLOTS};
@@ -30,6 +31,7 @@ struct DiskBacking {
     next_slot: u32,
     refusals: u32,
     retry_at_ns: u64,
+    retry_free_map_at_ns: u64,
     is_prepared: bool,
 }
 
@@ -66,6 +68,7 @@ impl Backing {
                 if !Bug::SkipFlushInRecovery.is_planted() {
                     io.send(Owner::Probe, disk.id(), DiskOp::Flush, Traffic::Background);
                 }
+                disk.free_map().rewrite();
                 // A probe's read of a hole would never reach the disk.
                 io.probe(members, disk.id(), Direction::Write, Traffic::Background);
             }
@@ -81,6 +84,16 @@ impl Backing {
         let slot_bytes = members.pool().slot_bytes();
         while let Some((owner, op)) = backing.next_request(disk, slot_bytes, io.now_ns()) {
             io.send(owner, id, op, Traffic::Background);
+        }
+        if io.now_ns() >= backing.retry_free_map_at_ns {
+            FreeMapRequest::begin(disk, slot_bytes, io);
+        }
+    }
+
+    /// Call when a request on the disk's free map has failed.
+    pub fn rest_free_map(&mut self, id: DiskId, now_ns: u64) {
+        if let Some(backing) = entry_for(&mut self.disks, id) {
+            backing.retry_free_map_at_ns = now_ns + RETRY_NS;
         }
     }
 

@@ -153,6 +153,15 @@ impl Disks {
                 self.backing.tend_disk(&self.members, &mut self.io, disk);
                 None
             }
+            Completed::FreeMap(disk, request, answer) => {
+                if answer.is_err() {
+                    self.backing.rest_free_map(disk, self.now_ns());
+                }
+                request.end(answer, &mut self.io);
+                self.refresh();
+                self.backing.tend_disk(&self.members, &mut self.io, disk);
+                None
+            }
         }
     }
 

@@ -6,6 +6,7 @@ use block::{BLOCK_BYTES, Buf, BufMut, DiskError, DiskOp, MAX_TRANSFER_BYTES};
 use placement_core::{Direction, DiskId, Placer, Ticket, Traffic};
 use slab::Slab;
 
+use super::free_maps::FreeMapRequest;
 use super::members::{Members, entry_for};
 use super::spares::Spares;
 use crate::format::GroupId;
@@ -37,6 +38,7 @@ pub(crate) enum Owner {
     Volume { key: VolumeKey, group: Option<GroupId>, job: Job },
     Reserve { slot: u32 },
     Discard { slot: u32 },
+    FreeMap(Box<FreeMapRequest>),
     Probe,
 }
 
@@ -59,7 +61,12 @@ pub(super) enum Completed {
     /// For this vDisk to see.
     Volume(VolumeKey, Outcome),
     /// A free slot was discarded, or there was this answer to reserving it.
-    Backing { disk: DiskId, slot: u32, reservation: Option<Result<(), DiskError>> },
+    Backing {
+        disk: DiskId,
+        slot: u32,
+        reservation: Option<Result<(), DiskError>>,
+    },
+    FreeMap(DiskId, Box<FreeMapRequest>, DiskAnswer<BufMut>),
 }
 
 /// Of a disk that takes I/O.
@@ -209,6 +216,7 @@ impl Io {
             }
             Owner::Reserve { slot } => Completed::Backing { disk, slot, reservation: Some(result) },
             Owner::Discard { slot } => Completed::Backing { disk, slot, reservation: None },
+            Owner::FreeMap(request) => Completed::FreeMap(disk, request, result.map(|()| buffer)),
             Owner::Probe => {
                 self.lane(disk)?.probing_write &= !was_write;
                 return None;

@@ -3,6 +3,7 @@
 mod backing;
 mod capacity;
 mod disks;
+mod free_maps;
 mod io;
 mod members;
 mod outbox;

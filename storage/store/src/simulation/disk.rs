@@ -168,6 +168,11 @@ impl SimulatedDisk {
         self.medium.iter().any(|block| block.as_deref() == Some(bytes))
     }
 
+    pub fn erase_block(&mut self, index: usize) {
+        self.cache.remove(&index);
+        self.medium[index] = None;
+    }
+
     /// Loses the write of a record that has only this block.
     pub fn lose_record_of(&mut self, bytes: &[u8]) {
         let index = self.index_of(bytes);

@@ -50,6 +50,14 @@ pub(super) struct Vdisk {
     can_lose: (usize, u64),
 }
 
+impl Vdisk {
+    fn open(&self, stores: &mut [Store]) -> VolumeKey {
+        let stored = serde_json::to_vec(&self.root).expect("a root is plain data");
+        let root = serde_json::from_slice(&stored).expect("a root reads back");
+        stores[self.shard].open_volume(self.spec.clone(), root)
+    }
+}
+
 enum Pending {
     Disk { shard: usize, request: DiskRequest },
     Commit { vdisk: u64, root: Root },
@@ -90,6 +98,8 @@ pub(super) struct Machine {
     /// Whether a vDisk may fail to open, and whether one has since the start.
     pub may_be_offline: bool,
     pub is_offline: bool,
+    /// A vDisk that starts leave shut, as if it had failed to open.
+    pub shut: Option<u64>,
     stores: Vec<Store>,
     /// By time, and then by age.
     pending: BTreeMap<(u64, u64), Pending>,
@@ -113,6 +123,7 @@ impl Machine {
             generations: Generations::default(),
             may_be_offline: false,
             is_offline: false,
+            shut: None,
             stores,
             pending,
             next_id: 0,
@@ -250,7 +261,11 @@ impl Machine {
     }
 
     pub fn is_ready(&self) -> bool {
-        !self.is_recovering && self.vdisks.values().all(|vdisk| vdisk.is_open)
+        !self.is_recovering && self.are_all_open()
+    }
+
+    fn are_all_open(&self) -> bool {
+        self.vdisks.iter().all(|(&id, vdisk)| vdisk.is_open || self.shut == Some(id))
     }
 
     /// Ends the process wherever it is, perhaps with the power, and starts another.
@@ -311,14 +326,24 @@ impl Machine {
             )
         };
         self.stores = (0..shards).map(store).collect();
-        for vdisk in self.vdisks.values_mut() {
+        for (&id, vdisk) in &mut self.vdisks {
             vdisk.spec.epoch += 1;
-            let stored = serde_json::to_vec(&vdisk.root).expect("a root is plain data");
-            let root = serde_json::from_slice(&stored).expect("a root reads back");
-            vdisk.key = Some(self.stores[vdisk.shard].open_volume(vdisk.spec.clone(), root));
+            vdisk.key = (self.shut != Some(id)).then(|| vdisk.open(&mut self.stores));
             (vdisk.is_open, vdisk.is_rolling_back, vdisk.can_lose) = (false, false, (0, 0));
         }
         (self.is_recovering, self.is_offline) = (true, false);
+    }
+
+    /// Of a vDisk that has failed to open.
+    pub fn salvage(&mut self, id: u64) {
+        let vdisk = self.vdisks.get_mut(&id).expect("a vDisk");
+        let key = self.stores[vdisk.shard].salvage_volume(vdisk.spec.clone(), vdisk.root.clone());
+        (vdisk.key, self.is_offline, self.is_recovering) = (Some(key), false, false);
+    }
+
+    pub fn open_shut_vdisk(&mut self) {
+        let vdisk = self.shut.take().and_then(|id| self.vdisks.get_mut(&id)).expect("one is shut");
+        (vdisk.key, self.is_recovering) = (Some(vdisk.open(&mut self.stores)), true);
     }
 
     /// One turn of every shard, and then whatever happens next.
@@ -326,9 +351,14 @@ impl Machine {
         for shard in 0..self.stores.len() {
             self.turn(shard);
         }
-        if self.is_recovering && self.vdisks.values().all(|vdisk| vdisk.is_open) {
+        if self.is_recovering && self.are_all_open() {
             self.is_recovering = false;
-            self.pool.allow_allocation();
+            match self.shut {
+                Some(_) => self.pool.allow_allocation_of_listed_slots(),
+                None => self.pool.allow_allocation(),
+            }
+        } else if self.is_offline && self.vdisks.values().all(|it| it.is_open || it.key.is_none()) {
+            self.pool.allow_allocation_of_listed_slots();
         }
         self.follow_resyncs();
         let deadlines = self.stores.iter().map(Store::next_deadline_ns);
@@ -374,6 +404,7 @@ impl Machine {
 
     fn handle(&mut self, shard: usize, event: Event) {
         let (Event::Opened { volume }
+        | Event::Salvaging { volume }
         | Event::OpenFailed { volume, .. }
         | Event::CommitRoot { volume, .. }
         | Event::Snapshotted { volume, .. }
@@ -384,7 +415,7 @@ impl Machine {
         let is_its = |vdisk: &&mut Vdisk| (vdisk.shard, vdisk.key) == (shard, Some(volume));
         let Some(vdisk) = self.vdisks.values_mut().find(is_its) else { return };
         match event {
-            Event::Opened { .. } => vdisk.is_open = true,
+            Event::Opened { .. } | Event::Salvaging { .. } => vdisk.is_open = true,
             Event::OpenFailed { .. } if self.may_be_offline => {
                 (vdisk.key, self.is_offline) = (None, true)
             }

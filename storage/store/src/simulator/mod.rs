@@ -11,6 +11,7 @@ mod last_copies;
 mod losses;
 mod machine;
 mod model;
+mod offline;
 mod patches;
 mod room;
 mod scenarios;
@@ -101,6 +102,11 @@ fn catches_a_patch_drained_over_a_later_write() {
 #[test]
 fn catches_a_patch_that_shows_through_a_later_write() {
     assert_caught(Bug::ShowPatchUnderLaterWrite);
+}
+
+#[test]
+fn catches_a_slot_used_while_its_disk_lists_it_as_free() {
+    assert_caught(Bug::ListStruckSlots);
 }
 
 #[test]

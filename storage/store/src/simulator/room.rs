@@ -1,6 +1,6 @@
 //! Pools that run short of room: what they forecast, and who gets the last of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use block::{BLOCK_BYTES, BlockError, BlockOp, Buf};
 use placement_core::DiskId;
@@ -161,9 +161,9 @@ impl Writers {
         let fitted: u64 = vdisks.iter().map(|&it| self.fill(it, piece_blocks).blocks).sum();
         let words = format!("{promised} blocks were promised, and {fitted} fitted");
         println!("{words}");
-        // Groups that were opened around a hung disk strand room until hosts need it.
-        let has_hung = self.machine.members.values().any(|it| it.disk.faults.hung_until_ns > 0);
-        let stranded = if has_hung { (vdisks.len() as u64 - 1) * GROUP_BLOCKS } else { 0 };
+        // A group that an idle vDisk keeps open may pass by a disk which every group needs.
+        let sizes: BTreeSet<_> = self.machine.pool.disks().iter().map(|it| it.slots()).collect();
+        let stranded = if sizes.len() > 1 { (vdisks.len() as u64 - 1) * GROUP_BLOCKS } else { 0 };
         let least = fitted * 9 / 10 - stranded;
         assert!((least..=fitted).contains(&promised), "{words}");
         assert_eq!(self.machine.pool.forecast(replicas).writable_bytes, 0);
@@ -241,6 +241,18 @@ fn scattered_writes_fit_as_forecast_into_a_vdisk_ten_times_the_pools_room() {
     let mut writers = Writers::on(&[63; 3], 1);
     let vdisk = writers.create(940, 2);
     writers.assert_forecast_holds_for(&[vdisk], 2, 1);
+}
+
+#[test]
+fn vdisks_that_have_long_been_idle_give_up_their_garbage_when_another_needs_room() {
+    let mut writers = Writers::on(&[255; 3], 1);
+    let idle: Vec<_> = (0..60).map(|_| writers.filled(2, 2)).collect();
+    writers.overwrite(&idle, u64::MAX, SECOND / 20);
+    (0..10).for_each(|_| writers.rest());
+    let vdisk = writers.create(400, 2);
+    let promised = writers.forecast().writable_bytes / BLOCK_BYTES as u64;
+    let fitted = writers.fill(vdisk, PIECE_BLOCKS).blocks;
+    assert!(promised <= fitted, "{promised} blocks were promised, and {fitted} fitted");
 }
 
 #[test]

@@ -19,7 +19,7 @@ use self::checkpoint::{Checkpointer, snapshots_need_a_write};
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{LayerId, SnapshotId};
 use crate::groups::{GroupIo, Groups, HeldBack, Progress};
-use crate::interface::{Event, SnapshotError, VolumeEpoch, VolumeKey, VolumeSpec};
+use crate::interface::{Event, OpenError, SnapshotError, VolumeEpoch, VolumeKey, VolumeSpec};
 use crate::journal::Journal;
 use crate::map::{Answered, Count, MAX_UNDRAINED_BLOCKS, Map, MapIo, Rollback, census};
 use crate::parent_read::{Asker, Finding, ParentRead, ParentReadAnswer, Question, Wanted};
@@ -40,6 +40,8 @@ type Task = Pin<Box<dyn Future<Output = Event>>>;
 pub(crate) struct Volume {
     /// Another node may own it by now, so it does nothing more.
     is_suspended: bool,
+    /// It is in [`Phase::Salvaging`], or on its way there.
+    is_salvaged: bool,
     #[getset(get = "pub")]
     groups: GroupIo,
     journal: Shared<Journal>,
@@ -58,6 +60,16 @@ fn endless(task: impl Future<Output = ()> + 'static) -> Task {
     Box::pin(async {
         task.await;
         unreachable!("it is a loop")
+    })
+}
+
+fn opening(
+    success: Event,
+    volume: VolumeKey,
+    task: impl Future<Output = Result<(), OpenError>> + 'static,
+) -> Task {
+    Box::pin(async move {
+        task.await.map_or_else(|error| Event::OpenFailed { volume, error }, |()| success)
     })
 }
 
@@ -92,12 +104,7 @@ impl Volume {
             Checkpointer::new(map.clone(), journal.clone(), space.clone(), sender.clone());
         // The checkpoint is last, so that it sees what the others have done.
         let tasks: Vec<Task> = vec![
-            Box::pin(async move {
-                match recovery.await {
-                    Ok(()) => Event::Opened { volume: key },
-                    Err(error) => Event::OpenFailed { volume: key, error },
-                }
-            }),
+            opening(Event::Opened { volume: key }, key, recovery),
             endless(cleaner::run(map.clone(), space.clone())),
             endless(rebuild::run(map.clone())),
             endless(scrub::run(map.clone(), scrub.clone(), sender.clone())),
@@ -109,7 +116,26 @@ impl Volume {
             Box::pin(checkpointer.run()),
         ];
         sender.epochs_changed();
-        Self { is_suspended: false, groups, journal, map, space, heat, reads, scrub, sender, tasks }
+        Self {
+            is_suspended: false,
+            is_salvaged: false,
+            groups,
+            journal,
+            map,
+            space,
+            heat,
+            reads,
+            scrub,
+            sender,
+            tasks,
+        }
+    }
+
+    /// Call before its first turn.
+    pub fn salvage(&mut self) {
+        let (volume, task) = (self.sender.key(), recovery::salvage(self.map.clone()));
+        self.is_salvaged = true;
+        self.tasks = vec![opening(Event::Salvaging { volume }, volume, task)];
     }
 
     fn phase(&self) -> Phase {
@@ -121,7 +147,7 @@ impl Volume {
             volume: self.sender.key(),
             id: self.groups.table().volume(),
             epoch: self.groups.borrow().appends().epoch(),
-            is_open: self.phase() != Phase::Opening,
+            is_open: !matches!(self.phase(), Phase::Opening | Phase::Salvaging),
         })
     }
 
@@ -139,7 +165,10 @@ impl Volume {
         if !is_whole_sectors || !(1..=max_len).contains(&len) || bytes.end > map.size_bytes() {
             return self.sender.answer_host(tag, Err(BlockError::OutOfRange));
         }
-        if self.phase() != Phase::Serving || (snapshot.is_none() && map.is_rolling_back()) {
+        let is_read = matches!(op, BlockOp::Read { .. } | BlockOp::Allocation { .. });
+        let is_served =
+            self.phase() == Phase::Serving || (self.phase() == Phase::Salvaging && is_read);
+        if !is_served || (snapshot.is_none() && map.is_rolling_back()) {
             return self.sender.answer_host(tag, Err(BlockError::Unavailable));
         }
         self.groups.pacing().note_host_request();
@@ -164,7 +193,8 @@ impl Volume {
     pub fn take_parent_read(&mut self, SnapshotId(view): SnapshotId, read: ParentRead, route: u64) {
         let asker = Asker { route, ticket: read.ticket };
         match read.question {
-            _ if self.phase() == Phase::Ended => {
+            // What is salvaged may lack writes, and a clone's hosts could not tell.
+            _ if self.phase() == Phase::Ended || self.is_salvaged => {
                 self.sender.answer_clone(asker, Err(BlockError::Unavailable));
             }
             Question::Read(wanted, blocks) => {
@@ -312,7 +342,7 @@ impl Volume {
     /// Sees that the log has somewhere to go. Returns whether a checkpoint can be made.
     fn tend_log(&self, groups: &mut Groups, disks: &mut Disks) -> bool {
         let (mut journal, checkpoints) = (self.journal.borrow_mut(), self.groups.checkpoints());
-        if disks.is_shared() && self.phase() != Phase::Opening {
+        if disks.is_shared() && matches!(self.phase(), Phase::Serving | Phase::Closing) {
             let reads_wait = !checkpoints.is_readable() && self.reads.has_new();
             let is_needed = reads_wait || snapshots_need_a_write(groups, &self.map.borrow());
             journal.tend_solo(groups, disks, is_needed);
@@ -373,6 +403,10 @@ impl Volume {
                     drop(self.tasks.remove(index));
                     self.enter(Phase::Serving, event);
                 }
+                Poll::Ready(event @ Event::Salvaging { .. }) => {
+                    self.tasks.clear();
+                    self.enter(Phase::Salvaging, event);
+                }
                 Poll::Ready(event) => self.end(event),
             }
         }
@@ -380,6 +414,9 @@ impl Volume {
 
     fn end_turn(&mut self, now_ns: u64) {
         let (runtime, checkpoints) = (self.groups.runtime(), self.groups.checkpoints());
+        if self.is_salvaged {
+            return runtime.wake_at(self.groups.borrow_mut().end_turn(now_ns));
+        }
         let is_stuck = |groups: &mut Groups, disks: &mut Disks| {
             checkpoints.stalled().is_some()
                 || groups.appends().any_in_doubt()
@@ -417,7 +454,7 @@ impl Volume {
 
     pub fn close(&mut self) {
         match self.phase() {
-            Phase::Opening => self.abandon(),
+            Phase::Opening | Phase::Salvaging => self.abandon(),
             Phase::Serving => self.groups.runtime().enter(Phase::Closing),
             Phase::Closing | Phase::Ended => {}
         }
@@ -430,6 +467,7 @@ impl Volume {
     }
 
     pub fn delete(&mut self) {
+        assert!(!self.is_salvaged, "it has no slots to free");
         self.groups.with(Groups::delete);
         self.end(Event::Deleted { volume: self.sender.key() });
     }

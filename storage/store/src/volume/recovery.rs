@@ -18,12 +18,7 @@ pub(super) async fn recover(
     let (root, pacing) = (groups.borrow().roots().next().clone(), groups.pacing());
     let has_large_groups = groups.disks().group_blocks() > CHUNK_BLOCKS;
     let _opening = (root != Root::default() && has_large_groups).then(|| pacing.begin_opening());
-    root.check_version()?;
-    let mut table = Restoration::default();
-    if let Some(checkpoint) = &root.checkpoint {
-        let appendix = table.read_table(groups, checkpoint).await?;
-        map.borrow_mut().restore(checkpoint.height, appendix, groups.disks().count_working());
-    }
+    let mut table = read_checkpoint(map, &root).await?;
     let replay = Replay::read(groups, &mut table, root).await?;
     table.install(groups, replay.next_sequence())?;
     for (header, pointer_to) in replay.records() {
@@ -37,6 +32,29 @@ pub(super) async fn recover(
     let ranked = rank_victims(groups).await;
     space.borrow_mut().victims_mut().set_ranked(ranked);
     Ok(())
+}
+
+/// The same for a vDisk that does not open so: it does without the records that cannot be read.
+pub(super) async fn salvage(map: MapIo) -> Result<(), OpenError> {
+    let root = map.groups().borrow().roots().next().clone();
+    let mut table = read_checkpoint(&map, &root).await?;
+    let replay = Replay::salvage(map.groups(), &mut table, root).await;
+    table.install_for_salvage(map.groups());
+    replay
+        .records()
+        .for_each(|(header, pointer_to)| map.borrow_mut().replay(header, false, pointer_to));
+    map.borrow_mut().end_replay();
+    Ok(())
+}
+
+async fn read_checkpoint(map: &MapIo, root: &Root) -> Result<Restoration, OpenError> {
+    root.check_version()?;
+    let (groups, mut table) = (map.groups(), Restoration::default());
+    if let Some(checkpoint) = &root.checkpoint {
+        let appendix = table.read_table(groups, checkpoint).await?;
+        map.borrow_mut().restore(checkpoint.height, appendix, groups.disks().count_working());
+    }
+    Ok(table)
 }
 
 /// Gives a group back the replicas that were dropped, if the others have lost a block in use.

@@ -111,6 +111,9 @@ impl Storm {
             (self.hosts.excuses.unreadable, self.hosts.excuses.unavailable) =
                 (!is_clean, !is_clean);
             self.hosts.sweep(Action::Read);
+        } else {
+            // The other vDisks rebuild meanwhile, and must take no slot of the offline one.
+            self.hosts.idle(200 * self.latency_ns);
         }
         let machine = &mut self.hosts.machine;
         (machine.may_be_offline, self.hosts.excuses) = (false, excuses);

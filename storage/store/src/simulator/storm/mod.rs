@@ -178,7 +178,7 @@ impl Storm {
     fn inject_fault(&mut self) {
         let (disk, now_ns) = (self.any_disk(), self.hosts.machine.now_ns);
         let duration_ns = self.latency_ns * self.random().random_range(10..500);
-        match self.random().random_range(0..25) {
+        match self.random().random_range(0..26) {
             0..5 => self.crash_repeatedly(),
             5..8 => self.hosts.machine.disk(disk).faults.hung_until_ns = now_ns + duration_ns,
             8 => self.hosts.machine.disk(disk).faults.slow_until_ns = now_ns + duration_ns,
@@ -191,6 +191,7 @@ impl Storm {
             22 => self.hosts.schedule_accident(),
             23 => self.hosts.machine.copy_disk(disk),
             24 => self.hosts.choose_another_bad_disk(),
+            25 => self.go_on_without_a_vdisk(),
             17 => self.hosts.idle(2 * SECOND),
             18 => {
                 let vdisk = self.hosts.vdisks()[0];
@@ -226,6 +227,45 @@ impl Storm {
                 _ => return self.hosts.wait_until_ready(),
             }
         }
+    }
+
+    /// One vDisk fails to open, and must be whole when it does, whatever the others did meanwhile.
+    fn go_on_without_a_vdisk(&mut self) {
+        let (vdisks, machine) = (self.hosts.vdisks(), &mut self.hosts.machine);
+        let is_source = |id| machine.vdisks.values().any(|it| it.source.is_some_and(|s| s.0 == id));
+        let choice: Vec<_> = vdisks.iter().copied().filter(|&id| !is_source(id)).collect();
+        let Some(&vdisk) = choice.choose(&mut machine.random).filter(|_| vdisks.len() > 1) else {
+            return;
+        };
+        // An old copy that is too recent to be noticed has its free map believed.
+        for (&id, member) in &mut machine.members {
+            let is_old = |it: &(_, u64)| machine.generations.gives_away(id, it.1);
+            member.reverts &= member.copy.as_ref().is_some_and(is_old);
+        }
+        let (power_is_cut, excuses) = (self.random().random(), self.hosts.excuses);
+        self.hosts.end_trials();
+        let guests = self.hosts.shut(vdisk, power_is_cut);
+        // These disks are so small that a start may withhold all their free slots.
+        (self.hosts.excuses.no_space, self.hosts.excuses.unavailable) = (true, true);
+        for _ in 0..self.random().random_range(1..=2) {
+            self.hosts.wait_until_ready();
+            for _ in 0..self.random().random_range(0..60) {
+                self.hosts.wait_for("room in the queue", |hosts| hosts.in_flight() < 8);
+                self.hosts.submit_random();
+            }
+            if self.random().random_ratio(1, 3) {
+                let power_is_cut = self.random().random();
+                self.hosts.crash(power_is_cut);
+            }
+        }
+        let restarts = self.random().random();
+        self.hosts.reopen(guests, restarts);
+        if !restarts {
+            self.hosts.idle(2 * SECOND);
+            self.hosts.wait_for_answers();
+        }
+        self.hosts.excuses = excuses;
+        self.hosts.begin_trials();
     }
 
     fn harm_bad_disk(&mut self) {
