@@ -12,6 +12,7 @@ use crate::hosts::Kind;
 use crate::losses::{lose_for_good, stop_in_turn_and_lose_the_last};
 use crate::machine::Process;
 use crate::operator::Order;
+use crate::operator::snapshot_sets::check_sets;
 use crate::owners::check_that_owners_settle;
 use crate::renames::assert_names_differ;
 use crate::site::Cluster;
@@ -38,6 +39,7 @@ pub fn check_the_aftermath(cluster: &mut Cluster, kept: &BTreeSet<u64>) {
         assert!(is_kept, "vDisk {id} was protected");
     }
     cluster.wait_for("the disks to keep only what the vDisks hold", |it| has_no_stray_slot(it));
+    check_sets(cluster);
     if !cluster.initiators.is_empty() {
         check_every_path(cluster);
     }

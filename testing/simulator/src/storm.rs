@@ -17,6 +17,7 @@ use crate::aftermath::check_the_aftermath;
 use crate::faults::{Fault, inflict};
 use crate::hosts::{BLOCKS, Kind};
 use crate::operator::Order;
+use crate::operator::snapshot_sets::take_set;
 use crate::relapses::Relapses;
 use crate::renames::assert_names_differ;
 use crate::site::Cluster;
@@ -51,6 +52,8 @@ struct Storm {
     has_initiators: bool,
     /// etcd is lost at one in so many steps, if at all.
     steps_per_loss_of_etcd: Option<u32>,
+    /// Of snapshots. Each keeps blocks, and the pools are small.
+    sets_left: u32,
     end_ns: u64,
     /// No other fault or command comes before this.
     lull_until_ns: u64,
@@ -70,7 +73,8 @@ pub fn run_alone(seed: u64) {
 /// Runs a seed, and returns what two runs have in common only if they were the same throughout.
 pub fn fingerprint(seed: u64, is_alone: bool) -> [u64; 3] {
     let random = Random::seed_from_u64(seed);
-    weather(if is_alone { Storm::on_one_machine(random) } else { Storm::new(random) })
+    let storm = if is_alone { Storm::on_one_machine(random) } else { Storm::new(random) };
+    weather(Storm { sets_left: if seed.is_multiple_of(2) { 3 } else { 0 }, ..storm })
 }
 
 pub fn run_losing_etcd(seed: u64) {
@@ -178,6 +182,7 @@ impl Storm {
             faults,
             has_initiators,
             steps_per_loss_of_etcd: None,
+            sets_left: 0,
             end_ns,
             lull_until_ns: 0,
             kept,
@@ -219,6 +224,9 @@ impl Storm {
             }
             if !is_lull && self.random().random_ratio(1, 20) {
                 self.label();
+            }
+            if !is_lull && self.sets_left > 0 && self.random().random_ratio(1, 15) {
+                self.take_a_set();
             }
             if let Some(steps) = self.steps_per_loss_of_etcd
                 && self.random().random_ratio(1, steps)
@@ -385,6 +393,20 @@ impl Storm {
             }
         };
         self.cluster.tell(run.machine, order);
+    }
+
+    /// Of all vDisks that are open somewhere.
+    fn take_a_set(&mut self) {
+        let records = &self.cluster.world.hosts.records;
+        let mut vdisks = BTreeSet::from_iter(self.cluster.paths().into_iter().map(|it| it.0));
+        vdisks.retain(|vdisk| records[vdisk].stage != Stage::Deleted);
+        if vdisks.len() > 1 {
+            let fault = (pick(&mut self.cluster.world.random, &self.faults), self.until_ns());
+            let (fault, machine) =
+                (self.random().random::<bool>().then_some(fault), self.any_machine());
+            take_set(&mut self.cluster, machine, Vec::from_iter(vdisks), fault);
+            self.sets_left -= 1;
+        }
     }
 
     /// Its hosts may not have left, or only just.

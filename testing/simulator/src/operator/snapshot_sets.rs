@@ -319,7 +319,6 @@ fn run(seed: u64) {
     let whole = sizes.iter().filter(|&&size| size == vdisks.len()).count();
     assert!(whole >= taken, "{taken} sets were taken, and their sizes are {sizes:?}");
     assert!(whole == sizes.len() || !cluster.is_one_machine(), "a set is not whole: {sizes:?}");
-    check_sets(&mut cluster);
     check_the_aftermath(&mut cluster, &BTreeSet::from_iter(vdisks));
 }
 
