@@ -35,6 +35,9 @@ pub struct Plan {
     /// Make each vDisk as a clone of one image
     #[arg(long)]
     clones: bool,
+    /// Also time the start after a kill
+    #[arg(long)]
+    restart: bool,
     #[command(flatten)]
     #[serde(skip)]
     site: Site,
@@ -51,6 +54,10 @@ pub struct Plan {
 impl Plan {
     pub fn run(&self) -> Result<Figures<'_, Self>> {
         ensure!(self.counts.is_sorted_by(|a, b| a < b), "--vdisks must rise");
+        ensure!(
+            !self.restart || self.medium != Medium::Memory,
+            "memory disks outlast no --restart"
+        );
         ensure!(
             is_root() || self.medium != Medium::Modelled,
             "modelled disks need root: give another --medium"
@@ -104,7 +111,7 @@ impl Fleet<'_> {
             "status ms": self.time_ms("status")?,
             "idle CPU %": idle_percent,
             "resident MiB": resident_mib,
-            "restart s": self.restart_s()?,
+            "restart s": self.plan.restart.then(|| self.restart_s()).transpose()?,
         ])
     }
 
@@ -142,13 +149,10 @@ impl Fleet<'_> {
         Ok(100.0 * (self.pool.daemon.cpu_time()? - before).div_duration_f64(start.elapsed()))
     }
 
-    /// From a kill until it is ready. Memory disks would not outlast that.
-    fn restart_s(&mut self) -> Result<Option<f64>> {
-        if self.plan.medium == Medium::Memory {
-            return Ok(None);
-        }
+    /// From a kill until it is ready.
+    fn restart_s(&mut self) -> Result<f64> {
         let start = Instant::now();
         self.pool.daemon.kill().and_then(|()| self.pool.daemon.restart())?;
-        Ok(Some(start.elapsed().as_secs_f64()))
+        Ok(start.elapsed().as_secs_f64())
     }
 }
