@@ -16,7 +16,7 @@ pub(crate) struct Draft<'a> {
 impl<'a> Draft<'a> {
     /// Leaves room for one more step of a few keys.
     const NEARLY_FULL: usize = Transaction::MAX_OPERATIONS - 8;
-    /// etcd takes 1.5 MiB by default, and one vDisk's record can be a third of that.
+    /// etcd takes 1.5 MiB by default, and one vDisk's record can be nearly 1 MiB.
     const NEARLY_FULL_BYTES: usize = 512 << 10;
 
     pub fn new(view: &'a View) -> Self {

@@ -10,7 +10,7 @@ mod tests;
 mod thread;
 
 pub use handle::{Shards, ShardsConfig};
-pub use listeners::RESERVED_DESCRIPTORS;
+pub use listeners::{RESERVED_DESCRIPTORS, connection_limit};
 pub use loopback::SocketOwners;
 pub use ring::{Network, socket};
 pub use thread::pinned_engine;

@@ -113,7 +113,7 @@ impl Listeners {
     }
 }
 
-fn connection_limit() -> u64 {
+pub fn connection_limit() -> u64 {
     let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     MAX_CONNECTIONS.min(descriptors - RESERVED_DESCRIPTORS.min(descriptors / 2))
 }

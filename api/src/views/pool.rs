@@ -34,6 +34,8 @@ pub struct Status {
     #[serde(default)]
     pub lost_log_lines: u64,
     pub capacity: Capacity,
+    #[serde(default)]
+    pub limits: PoolLimits,
     /// Fastest first.
     pub tiers: Vec<TierView>,
     pub rebuild: Option<Progress>,
@@ -108,6 +110,29 @@ pub struct Capacity {
     pub writable_when_empty_bytes: u64,
     /// While the rebuild is paused, the size of a disk that would let it finish.
     pub rebuild_needs_bytes: Option<u64>,
+}
+
+/// The limits on vDisks, snapshots and hosts.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct PoolLimits {
+    /// Of this node's.
+    pub catalog_bytes: LimitView,
+    /// In a cluster, of a vDisk in etcd.
+    pub record_bytes: Option<LimitView>,
+    /// With the deleted ones that clones still need.
+    pub snapshots: LimitView,
+    /// The persistent ones.
+    pub registrants: LimitView,
+    /// Of the hosts that are attached through this node.
+    pub connections: LimitView,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct LimitView {
+    pub used: u64,
+    pub max: u64,
+    /// For a limit on each vDisk, the one that is nearest to it.
+    pub vdisk: Option<String>,
 }
 
 /// Of its working disks.

@@ -3,12 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use api::{Code, Error, Result, ensure, err, show_count, show_size};
-use catalog::{Contents, VDisk};
+use catalog::{Contents, Replicas, VDisk};
 use store::DrainError;
 use store::geometry::{MAX_REPLICAS, SLOT_BYTES};
 
 use super::disks::{Disks, MemberDisk};
-use super::replicas::Replicas;
 use crate::shard::VdiskId;
 
 /// The share of a disk that hosts' data can fill, leaving the cleaner room to work.

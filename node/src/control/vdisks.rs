@@ -3,15 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::{Arc, Weak};
 
-use api::{Code, Error, Result, bail, ensure};
+use api::{Code, Error, Result, bail, ensure, err, show_size};
 use block::BlockError;
-use catalog::{Catalog, Contents, Stage, Ticket, VDisk};
+use catalog::{Catalog, CatalogFull, Contents, MAX_RECORD_BYTES, Replicas, Stage, Ticket, VDisk};
 use store::{Pool, Root};
 use tracing::{error, info, warn};
 use vdisk::reservation::Persistent;
 
 use super::edits::check_unprotected;
-use super::replicas::Replicas;
 use crate::shard::{self, Command, Image, Receipt, VdiskId};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -119,12 +118,12 @@ impl Vdisks {
 
     /// Adds an entry, or replaces the one with its id.
     pub fn record(&mut self, catalog: &mut Catalog, vdisk: VDisk) -> Result<()> {
-        let id = vdisk.id;
+        let (id, name) = (vdisk.id, vdisk.name.clone());
         let recorded = match catalog.contents().vdisk(id) {
             Some(_) => catalog.update_vdisk(vdisk),
             None => catalog.add_vdisk(vdisk),
         };
-        recorded.map_err(|error| Error::new(Code::NoSpace, error))?;
+        recorded.map_err(|full| lack_of_room(catalog, &name, full))?;
         self.publish(catalog, &lineage(catalog, id));
         Ok(())
     }
@@ -134,11 +133,11 @@ impl Vdisks {
         let mut replaced = Vec::new();
         for entry in entries {
             let old = catalog.contents().vdisk(entry.id).expect("it is an edited copy").clone();
-            if let Err(error) = catalog.update_vdisk(entry) {
+            if let Err(full) = catalog.update_vdisk(entry) {
                 for old in replaced.into_iter().rev() {
                     catalog.update_vdisk(old).expect("it had room a moment ago");
                 }
-                return Err(Error::new(Code::NoSpace, error));
+                return Err(lack_of_room(catalog, &old.name, full));
             }
             replaced.push(old);
         }
@@ -356,6 +355,17 @@ impl Vdisks {
         self.offline_reasons.remove(&id);
         out.extend([Command::Hide(id), Command::Forget(id)]);
         self.allow_writes_if_all_open();
+    }
+}
+
+fn lack_of_room(catalog: &Catalog, vdisk: &str, full: CatalogFull) -> Error {
+    match catalog.contents().cluster_membership {
+        None => Error::new(Code::NoSpace, full),
+        Some(_) => err!(
+            NoSpace,
+            "the record of vDisk {vdisk} in etcd is full, at {}: deny some hosts, or delete some snapshots",
+            show_size(MAX_RECORD_BYTES as u64)
+        ),
     }
 }
 

@@ -18,7 +18,7 @@ use super::keeper::Keeper;
 use super::log::Update;
 use super::membership::{Change, Joiner, MembershipError};
 use super::records::{Backlog, RecordsUpdate};
-use super::room::{Charges, pool_bytes, vdisk_bytes};
+use super::room::{Charges, KEPT_BYTES, MAX_RECORD_BYTES, Room, pool_bytes, vdisk_bytes};
 use super::rounds::{Keepers, Rounds};
 use super::vdisks::{Stage, VDisk};
 use super::voting::{Condition, Failure};
@@ -27,9 +27,6 @@ use super::voting::{Condition, Failure};
 const OUTSIDER_TIMEOUT_NS: u64 = 60 * SECOND;
 /// Room is set aside for so much of a failure's reason.
 const MAX_REASON_BYTES: usize = 120;
-/// What only members and reservations may take, so that a full catalog holds up neither a
-/// replacement disk nor a failover between hosts.
-const KEPT_BYTES: usize = max_body_bytes(0) / 16;
 
 /// Stands for an edit and all before it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -186,6 +183,14 @@ impl Catalog {
         (self.lists_bytes() + pool_bytes(&pool), self.rounds.max_body_bytes())
     }
 
+    /// It counts on growing, unless that is overdue because a disk is full.
+    pub fn room(&mut self) -> Room {
+        let (used_bytes, present_bytes) = self.usage_bytes();
+        let max_bytes =
+            if self.wants_to_grow() { present_bytes } else { max_body_bytes(MAX_SLOTS) };
+        Room { used_bytes, max_bytes: max_bytes - KEPT_BYTES }
+    }
+
     fn lists_bytes(&self) -> usize {
         self.charges.total_bytes() + self.backlog.stored_bytes()
     }
@@ -202,16 +207,17 @@ impl Catalog {
     /// node can then take over any number and still change them.
     fn check_room_for(&mut self, vdisk: &VDisk) -> Result<(), CatalogFull> {
         let (before, (used, max)) = match self.committed_elsewhere {
-            Some(_) => (0, (0, max_body_bytes(0))),
+            Some(_) => {
+                let before = self.contents.vdisk(vdisk.id).map_or(0, vdisk_bytes);
+                (before, (before, MAX_RECORD_BYTES + KEPT_BYTES))
+            }
             None => (self.charges.of(vdisk.id), self.usage_bytes()),
         };
         let after = vdisk_bytes(vdisk);
-        let is_reservation = self.contents.vdisk(vdisk.id).is_some_and(|old| {
-            let mut of_snapshots = old.snapshots.iter().zip(&vdisk.snapshots);
-            old.reservations != vdisk.reservations
-                || of_snapshots.any(|(old, new)| old.reservations != new.reservations)
+        let adds_to_a_list = self.contents.vdisk(vdisk.id).is_none_or(|old| {
+            old.snapshots.len() < vdisk.snapshots.len() || old.access.hosts != vdisk.access.hosts
         });
-        let kept = if is_reservation { 0 } else { KEPT_BYTES };
+        let kept = if adds_to_a_list { KEPT_BYTES } else { KEPT_BYTES / 2 };
         (after <= before || used - before + after + kept <= max).then_some(()).ok_or(CatalogFull)
     }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Not;
 
 use placement_core::{DiskId, Tier};
+use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 use store::{Currency, Generation};
 use uuid::Uuid;
@@ -260,20 +261,15 @@ impl Contents {
 
     /// The vDisk and all that read from it, however indirectly, without those that are deleted.
     pub fn dependants(&self, id: u64) -> Vec<&VDisk> {
-        let mut family = Vec::<&VDisk>::new();
+        let (mut family, mut ids) = (Vec::new(), FxHashSet::default());
         for vdisk in &self.vdisks {
-            let descends = |source: Source| family.iter().any(|it| it.id == source.vdisk);
-            if vdisk.id == id || vdisk.source.is_some_and(descends) {
+            if vdisk.id == id || vdisk.source.is_some_and(|source| ids.contains(&source.vdisk)) {
                 family.push(vdisk);
+                ids.insert(vdisk.id);
             }
         }
         family.retain(|vdisk| vdisk.stage != Stage::Deleted);
         family
-    }
-
-    /// What a vDisk's groups need, so that none of its clones is less safe than it asks to be.
-    pub fn replicas_kept(&self, id: u64) -> usize {
-        self.dependants(id).iter().map(|vdisk| vdisk.replicas).max().unwrap_or(1)
     }
 
     /// The tier that a vDisk's groups are kept on. A deleted one follows its clones, so that none of

@@ -15,6 +15,7 @@ mod keeper;
 mod log;
 mod membership;
 mod records;
+mod replicas;
 mod room;
 mod rounds;
 #[cfg(test)]
@@ -29,5 +30,7 @@ pub use contents::{CatalogFull, Contents, Fork, Member, Role};
 pub use format::BLANK_MARGIN_BYTES;
 pub use membership::{Joiner, MembershipError};
 pub use records::{Records, RecordsUpdate};
+pub use replicas::Replicas;
+pub use room::{MAX_RECORD_BYTES, Room, vdisk_bytes};
 pub use vdisks::{Snapshot, SnapshotSet, Source, Stage, VDisk};
 pub use voting::{Condition, Failure};

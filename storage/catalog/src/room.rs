@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use store::Root;
 
+use super::area::max_body_bytes;
 use super::contents::{Contents, to_json};
 use super::log::FRAME_BYTES;
 use super::vdisks::VDisk;
@@ -12,6 +13,20 @@ use super::vdisks::VDisk;
 const MEMBER_GROWTH_BYTES: usize = 480;
 /// The same for the fields outside the lists.
 const POOL_GROWTH_BYTES: usize = 128;
+
+/// What no new vDisk, snapshot or host may take, so that a full catalog holds up neither a replacement
+/// disk nor a failover between hosts. Reservations and settings leave half of it to the members.
+pub(super) const KEPT_BYTES: usize = max_body_bytes(0) / 16;
+/// Of a vDisk in a cluster, which reservations and settings may exceed. etcd takes 1.5 MiB at a time, and a
+/// transaction may have 512 KiB before its last record.
+pub const MAX_RECORD_BYTES: usize = max_body_bytes(0) / 8 * 5;
+
+/// Past the most, the catalog takes no new vDisk, snapshot or host.
+#[derive(Debug, Clone, Copy)]
+pub struct Room {
+    pub used_bytes: usize,
+    pub max_bytes: usize,
+}
 
 /// The charge for each vDisk, so that an edit need look only at the one that it changes.
 #[derive(Debug, Default, getset::CopyGetters)]
@@ -40,7 +55,8 @@ impl Charges {
     }
 }
 
-pub(super) fn vdisk_bytes(vdisk: &VDisk) -> usize {
+/// With the largest root that there can be.
+pub fn vdisk_bytes(vdisk: &VDisk) -> usize {
     // Closing it must need no room, though `false` is longer than `true`.
     let fixed = FRAME_BYTES + Root::MAX_JSON_BYTES + usize::from(vdisk.access.open_to_all);
     fixed + to_json(vdisk).len() - to_json(&vdisk.root).len()

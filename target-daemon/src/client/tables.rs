@@ -1,10 +1,12 @@
 //! The daemon's answers, for people.
 
+use std::iter;
 use std::net::SocketAddr;
 
 use api::{
-    DiskView, KernelView, MemberState, NodeState, Progress, Request, ScrubReport, ScrubStatus,
-    Status, TierView, Written, printable, show_count, show_micros, show_seconds, show_size, word,
+    DiskView, KernelView, LimitView, MemberState, NodeState, PoolLimits, Progress, Request,
+    ScrubReport, ScrubStatus, Status, TierView, Written, printable, show_count, show_micros,
+    show_seconds, show_size, word,
 };
 use itertools::Itertools;
 
@@ -152,6 +154,22 @@ fn probes(status: &Status) -> String {
     })
 }
 
+fn limits(limits: &PoolLimits) -> impl Iterator<Item = String> {
+    let [size, count]: [fn(u64) -> String; 2] = [show_size, |it| it.to_string()];
+    let all = [
+        (Some(&limits.catalog_bytes), size, "in the catalog"),
+        (limits.record_bytes.as_ref(), size, "in a record in etcd"),
+        (Some(&limits.snapshots), count, "snapshots"),
+        (Some(&limits.registrants), count, "registrants"),
+        (Some(&limits.connections), count, "connections"),
+    ];
+    all.into_iter().filter_map(|(limit, show, what)| {
+        let LimitView { used, max, vdisk } = limit.filter(|it| it.max > 0)?;
+        let whose = vdisk.as_ref().map_or(String::new(), |name| format!(", on vDisk {name}"));
+        Some(format!("{} of {} {what}{whose}", show(*used), show(*max)))
+    })
+}
+
 pub fn status(status: &Status) -> String {
     let space = &status.capacity;
     let [used, total, vdisk_used, vdisk_size] =
@@ -183,8 +201,12 @@ pub fn status(status: &Status) -> String {
         0 => String::new(),
         bytes => format!(", {} of that by deleted sources of clones", show_size(bytes)),
     };
+    rows.extend([(
+        "vDisks",
+        format!("{}; {vdisk_used} of {vdisk_size} written{kept}", status.vdisks.len()),
+    )]);
+    rows.extend(["Limits"].into_iter().chain(iter::repeat("")).zip(limits(&status.limits)));
     rows.extend([
-        ("vDisks", format!("{}; {vdisk_used} of {vdisk_size} written{kept}", status.vdisks.len())),
         ("NVMe/TCP", addresses(&status.nvme_tcp)),
         ("iSCSI", addresses(&status.iscsi)),
         ("HTTP", addresses(status.http.as_slice())),

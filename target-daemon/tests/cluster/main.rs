@@ -4,6 +4,8 @@ mod bad_input;
 #[path = "../operator/chain.rs"]
 mod chain;
 mod copies;
+#[path = "../operator/crowding.rs"]
+mod crowding;
 mod demo;
 mod disks;
 mod etcd;
@@ -15,6 +17,7 @@ mod joining;
 mod last_node;
 mod leaving;
 mod libiscsi;
+mod limits;
 mod names;
 mod owners;
 mod paths;

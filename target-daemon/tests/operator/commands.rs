@@ -102,8 +102,8 @@ fn the_json_keeps_its_keys() {
         "/tiers/0",
     ];
     let expected = [
-        "can_lose capacity cluster default_replicas disks health http iscsi lost_log_lines nvme_tcp \
-         policy pool_uuid probes problems rebalance rebuild scrub shards started_unix_seconds tiers \
+        "can_lose capacity cluster default_replicas disks health http iscsi limits lost_log_lines \
+         nvme_tcp policy pool_uuid probes problems rebalance rebuild scrub shards started_unix_seconds tiers \
          uptime_seconds vdisks version write_amplification written",
         "free_bytes kept_for_clones_bytes rebuild_needs_bytes total_bytes used_bytes \
          vdisk_size_bytes vdisk_used_bytes writable_bytes writable_when_empty_bytes",

@@ -54,6 +54,8 @@ fn the_metrics_count_what_a_host_did_and_keep_names_as_text() -> Result<()> {
     fs::write(rig.path("metrics"), &metrics)?;
     assert_promtool_accepts(&["check", "metrics"], &rig.path("metrics"));
 
+    assert_eq!(sample(&metrics, "sidestep_limit_max", "snapshots"), 512.0);
+    assert_eq!(sample(&metrics, "sidestep_limit_used", "connections"), 2.0);
     let (reads, writes) = (r#"direction="read""#, r#"direction="write""#);
     assert_eq!(sample(&metrics, "sidestep_vdisk_latency_seconds_count", writes), 7.0);
     assert_eq!(

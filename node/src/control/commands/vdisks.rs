@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use api::{ImageName, NewVdisk, Result, bail, check_name, ensure, err};
-use catalog::{Snapshot, Stage, VDisk};
+use catalog::{Room, Snapshot, Stage, VDisk};
 use tracing::warn;
 
 use super::owners::set_moved_by_hand;
@@ -182,6 +182,10 @@ pub async fn begin_export(task: Task, name: ImageName) -> Result<(Image, u64, Cl
     let snapshot = image.snapshot.and_then(|id| vdisk.snapshot(id));
     let size_bytes = snapshot.map_or(vdisk.size_bytes, |it| it.size_bytes);
     Ok((image, size_bytes, task.vdisks_mut().claim(image, "an export")))
+}
+
+pub async fn catalog_room(task: Task) -> Room {
+    task.catalog_mut().room()
 }
 
 /// Opens those that are not open, and returns when each is online or has failed.

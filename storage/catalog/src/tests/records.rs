@@ -1,6 +1,8 @@
 //! A node's copy of its cluster's records.
 
 use block::BLOCK_BYTES;
+use vdisk::Initiator;
+use vdisk::reservation::Registrant;
 
 use super::rig::Rig;
 use crate::area::max_body_bytes;
@@ -90,4 +92,19 @@ fn the_disks_keep_a_joining_pools_vdisks_until_the_copy_has_them() {
     catalog.copy_records(RecordsUpdate { is_whole: true, ..update(2, &[("v", Some("root"))]) });
     assert_eq!(stored(&mut rig, &mut catalog), (2, "v=root;".into()));
     assert!(rig.open(&[0]).unwrap().contents().vdisks.is_empty());
+}
+
+#[test]
+fn registrants_never_take_the_room_of_a_replacement_disk() {
+    let (mut rig, mut catalog) = Rig::formatted(1);
+    let mut vdisk = VDisk::new("v".into(), rig.uuid(), 1 << 30, 1);
+    catalog.add_vdisk(vdisk.clone()).unwrap();
+    while catalog.update_vdisk(vdisk.clone()).is_ok() {
+        let initiator = Initiator::Nvme { host_id: rig.uuid() };
+        vdisk.reservations.registrants.push(Registrant { initiator, key: 1 });
+    }
+    rig.disks.push(Default::default());
+    rig.join(&mut catalog, 1);
+    rig.run_until(&mut catalog, Catalog::is_settled);
+    assert_eq!(catalog.contents().members.len(), 2);
 }

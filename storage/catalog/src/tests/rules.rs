@@ -6,7 +6,11 @@ use store::time::MILLISECOND;
 
 use super::rig::{Disk, EIO, Rig};
 use crate::format::{AREA_OFFSETS, FORMAT_VERSION, SUPERBLOCK_OFFSETS, seal};
-use crate::{Catalog, Event, MembershipError, Refusal, Snapshot, VDisk};
+use crate::{Catalog, Event, MembershipError, Refusal, Replicas, Snapshot, VDisk};
+
+fn replicas_kept(catalog: &Catalog, id: u64) -> usize {
+    Replicas::kept(&catalog.contents().vdisks).of(catalog.contents().vdisk(id).unwrap())
+}
 
 /// Commits `value`, and returns how long that took.
 pub fn commit(rig: &mut Rig, catalog: &mut Catalog, value: u64) -> u64 {
@@ -197,12 +201,12 @@ fn what_is_deleted_stays_exactly_as_long_as_a_clone_stands_on_it() {
     let snapshots = |catalog: &Catalog| {
         Vec::from_iter(catalog.contents().vdisks.iter().map(|vdisk| vdisk.snapshots.len()))
     };
-    assert_eq!(catalog.contents().replicas_kept(ids[0]), 3);
+    assert_eq!(replicas_kept(&catalog, ids[0]), 3);
     catalog.delete_snapshot(ids[0], first);
     catalog.delete_snapshot(ids[0], second);
     catalog.delete_vdisk(ids[1]);
     assert_eq!(snapshots(&catalog), [1, 1, 2]);
-    assert_eq!(catalog.contents().replicas_kept(ids[0]), 2);
+    assert_eq!(replicas_kept(&catalog, ids[0]), 2);
     assert_eq!(catalog.contents().vdisk_named("child"), None);
     catalog.delete_vdisk(ids[2]);
     assert_eq!(snapshots(&catalog), [0]);

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use api::{Request, bail};
-use catalog::VDisk;
+use catalog::{Replicas, VDisk};
 use derive_new::new;
 use node::control::commands::disks;
-use node::control::{HANG_NS, Hangs, Phase, Replicas};
+use node::control::{HANG_NS, Hangs, Phase};
 use parking_lot::Mutex;
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};

@@ -3,6 +3,7 @@
 
 mod cluster;
 mod latencies;
+mod limits;
 mod overview;
 mod problems;
 mod summary;
@@ -11,12 +12,14 @@ mod vdisks;
 use std::sync::Arc;
 
 use api::{
-    Capacity, DiskView, Health, HostView, PathView, Portals, ProbeStatus, Request, Status,
-    TierView, VdiskView, err,
+    Capacity, DiskView, Health, HostView, PathView, PoolLimits, Portals, ProbeStatus, Request,
+    Status, TierView, VdiskView, err,
 };
+use catalog::VDisk;
 use derive_new::new;
 use itertools::Itertools;
 use node::control::UsedBytes;
+use node::control::commands::vdisks::catalog_room;
 use node::shard::Freshness::{self, Exact, Recent};
 use node::shard::VdiskId;
 use placement_core::DiskId;
@@ -100,6 +103,12 @@ impl Reporter {
         let mut status = self.findings(&overview);
         let view = self.control.read(|it| it.ownership().view().clone());
         cluster::combine(&mut status, others, self.cluster.history_warning(), &overview, &view);
+        match status.cluster {
+            Some(_) => {
+                self.add_limits(&mut status, &overview, view.vdisks.values().map(|it| &it.vdisk))
+            }
+            None => self.add_limits(&mut status, &overview, overview.contents().vdisks.iter()),
+        }
         status
     }
 
@@ -109,7 +118,19 @@ impl Reporter {
         let mut status = self.findings(&overview);
         settle_can_lose(&mut status);
         conclude(&mut status, overview.pool(), Vec::new(), &[]);
+        self.add_limits(&mut status, &overview, overview.contents().vdisks.iter());
         status
+    }
+
+    fn add_limits<'a>(
+        &self,
+        status: &mut Status,
+        overview: &Overview,
+        vdisks: impl Iterator<Item = &'a VDisk> + Clone,
+    ) {
+        let (is_cluster, room) = (status.cluster.is_some(), self.control.run(catalog_room));
+        status.limits = limits::measure(vdisks, is_cluster, room, *overview.connections());
+        status.problems.extend(limits::warnings(&status.limits));
     }
 
     /// The same, but its problems are only the causes, so that several nodes' can be put together.
@@ -151,6 +172,7 @@ impl Reporter {
             lost_log_lines: crate::stderr::lost_lines(),
             probes: ProbeStatus { enabled: reason.is_none(), reason },
             capacity: Capacity { kept_for_clones_bytes, ..Capacity::default() },
+            limits: PoolLimits::default(),
             tiers: overview.contents().tiers().into_values().map(tier).collect(),
             rebuild: None,
             rebalance: None,

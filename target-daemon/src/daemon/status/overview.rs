@@ -37,6 +37,8 @@ pub struct Overview {
     watches: BTreeMap<DiskId, Result<Watch, String>>,
     /// Of every shard.
     disk_activity: Vec<DiskActivity>,
+    #[getset(get = "pub")]
+    connections: usize,
 }
 
 pub fn slot_bytes(slots: u32) -> u64 {
@@ -67,6 +69,8 @@ impl Overview {
     ) -> Self {
         let ownership = parts.ownership();
         let nodes = ownership.view().nodes.iter();
+        let paths = reports.iter().flat_map(|report| &report.paths);
+        let connections = paths.map(|(_, host)| host.connections).sum();
         let (disks, vdisks): (Vec<_>, Vec<_>) =
             reports.into_iter().map(|it| (it.disks, it.vdisks)).unzip();
         let by_shard = vdisks.into_iter().enumerate();
@@ -80,6 +84,7 @@ impl Overview {
             pool: parts.disks().pool().clone(),
             scrubs: parts.scrubs().clone(),
             watches,
+            connections,
             disk_activity: disks.into_iter().flatten().collect(),
         }
     }

@@ -30,6 +30,7 @@ pub fn render(
     let all = &mut exposition.root();
     pool(all, status);
     margins(all, status);
+    limits(all, status);
     hosts(all, status);
     for view in &status.disks {
         let (id, path) = (view.id.to_string(), view.place());
@@ -95,6 +96,20 @@ fn margins(pool: &mut Subject, Status { capacity, can_lose, .. }: &Status) {
     let spare = [("disks", can_lose.disks as u64), ("nodes", can_lose.nodes as u64)];
     let help = "How many may fail now, with no data lost and writes going on.";
     pool.levels("can_lose", "domain", spare, help);
+}
+
+fn limits(pool: &mut Subject, Status { limits, .. }: &Status) {
+    let all = [
+        ("catalog_bytes", Some(&limits.catalog_bytes)),
+        ("record_bytes", limits.record_bytes.as_ref()),
+        ("snapshots", Some(&limits.snapshots)),
+        ("registrants", Some(&limits.registrants)),
+        ("connections", Some(&limits.connections)),
+    ];
+    let all = all.into_iter().filter_map(|(name, limit)| Some((name, limit?)));
+    let used = all.clone().map(|(name, it)| (name, it.used));
+    pool.levels("limit_used", "limit", used, "Of the node, or of its vDisk that uses the most.");
+    pool.levels("limit_max", "limit", all.map(|(name, it)| (name, it.max)), "What may be used.");
 }
 
 fn hosts(pool: &mut Subject, status: &Status) {
