@@ -1,5 +1,6 @@
 //! What commands and idling cost, as a pool comes to hold thousands of vDisks.
 
+use std::ops::Range;
 use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -20,6 +21,7 @@ use crate::table::{Figures, Row, Table, row};
 const VDISK_BYTES: u64 = 1 << 30;
 /// The vDisks before each count that are timed.
 const TIMED: u64 = 21;
+const CLIENTS: usize = 64;
 const IMAGE: &str = "image";
 
 /// What to measure. These are the arguments of `sidestep-bench fleet`.
@@ -46,6 +48,9 @@ pub struct Plan {
     medium: Medium,
     #[arg(long = "disk-size", value_name = "SIZE", default_value = "64G", value_parser = parse_size)]
     disk_bytes: u64,
+    /// How long the daemon is left alone before it counts as idle
+    #[arg(long, value_name = "TIME", default_value = "45s", value_parser = parse_duration)]
+    settle: Duration,
     /// How long the idle daemon is watched
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     idle: Duration,
@@ -63,10 +68,11 @@ impl Plan {
             "modelled disks need root: give another --medium"
         );
         let pool = Pool::start(&self.site, self.medium, &[(self.disk_bytes, ""); 2], &[])?;
-        let mut fleet = Fleet { plan: self, client: Client::new(pool.folder()), pool, vdisks: 0 };
+        let filler = Filler { plan: self, client: Client::new(pool.folder()) };
+        let mut fleet = Fleet { plan: self, filler, pool, vdisks: 0 };
         if self.clones {
             fleet.pool.daemon.create_vdisk(IMAGE, VDISK_BYTES)?;
-            fleet.snapshot(IMAGE, 0)?;
+            fleet.filler.snapshot(IMAGE, 0)?;
         }
         let rows =
             self.counts.iter().map(|&count| fleet.grow_to(count)).collect::<Result<Vec<_>>>()?;
@@ -78,26 +84,23 @@ impl Plan {
 struct Fleet<'a> {
     plan: &'a Plan,
     pool: Pool,
-    client: Client,
+    filler: Filler<'a>,
     vdisks: u64,
 }
 
 impl Fleet<'_> {
     fn grow_to(&mut self, count: u64) -> Result<Row> {
         let (mut making_ms, mut snapshot_ms) = (Vec::new(), Vec::new());
-        for number in self.vdisks..count {
-            let name = format!("v{number}");
-            if number + TIMED < count {
-                self.make(&name)?;
-            } else {
-                making_ms.push(self.time_ms(&match self.plan.clones {
-                    true => format!("vdisk clone {IMAGE}@0 {name}"),
-                    false => format!("vdisk create {name} --size {VDISK_BYTES}"),
-                })?);
-                snapshot_ms.push(self.time_ms(&format!("vdisk snapshot {name} timed"))?);
-                self.time_ms(&format!("vdisk delete {name}@timed --yes"))?;
-            }
-            (0..self.plan.snapshots).try_for_each(|index| self.snapshot(&name, index))?;
+        let first_timed = count.saturating_sub(TIMED).max(self.vdisks);
+        self.fill(self.vdisks..first_timed)?;
+        for name in (first_timed..count).map(name) {
+            making_ms.push(self.time_ms(&match self.plan.clones {
+                true => format!("vdisk clone {IMAGE}@0 {name}"),
+                false => format!("vdisk create {name} --size {VDISK_BYTES}"),
+            })?);
+            snapshot_ms.push(self.time_ms(&format!("vdisk snapshot {name} timed"))?);
+            self.time_ms(&format!("vdisk delete {name}@timed --yes"))?;
+            self.filler.take_snapshots(&name)?;
         }
         self.vdisks = count;
         eprintln!("the pool has {count} vDisks");
@@ -115,6 +118,49 @@ impl Fleet<'_> {
         ])
     }
 
+    /// Several clients at once share commits.
+    fn fill(&self, numbers: Range<u64>) -> Result<()> {
+        let (filler, own) = (&self.filler, |first| numbers.clone().skip(first).step_by(CLIENTS));
+        let make = |name: String| filler.make(&name).and_then(|()| filler.take_snapshots(&name));
+        thread::scope(|scope| {
+            let start = |first| scope.spawn(move || own(first).map(name).try_for_each(make));
+            let clients = Vec::from_iter((0..CLIENTS).map(start));
+            clients.into_iter().try_for_each(|client| client.join().expect("it does not panic"))
+        })
+    }
+
+    /// The test kit looks for a command's end only now and then, which would hide a few milliseconds.
+    fn time_ms(&self, line: &str) -> Result<f64> {
+        let mut command = Command::new(daemon_binary(self.plan.site.sidestep.as_deref())?);
+        command.arg("--dir").arg(self.pool.folder()).args(line.split(' ')).stdout(Stdio::null());
+        let start = Instant::now();
+        ensure!(command.status()?.success(), "`sidestep {line}` has failed");
+        Ok(start.elapsed().as_secs_f64() * 1e3)
+    }
+
+    /// Of one core.
+    fn idle_percent(&self) -> Result<f64> {
+        thread::sleep(self.plan.settle);
+        let (before, start) = (self.pool.daemon.cpu_time()?, Instant::now());
+        thread::sleep(self.plan.idle);
+        Ok(100.0 * (self.pool.daemon.cpu_time()? - before).div_duration_f64(start.elapsed()))
+    }
+
+    /// From a kill until it is ready.
+    fn restart_s(&mut self) -> Result<f64> {
+        let start = Instant::now();
+        self.pool.daemon.kill().and_then(|()| self.pool.daemon.restart())?;
+        Ok(start.elapsed().as_secs_f64())
+    }
+}
+
+/// Makes what is not timed, through the control socket.
+struct Filler<'a> {
+    plan: &'a Plan,
+    client: Client,
+}
+
+impl Filler<'_> {
     fn ask(&self, request: &Request) -> Result<()> {
         Ok(self.client.ask::<IgnoredAny>(request).map(drop)?)
     }
@@ -132,27 +178,11 @@ impl Fleet<'_> {
         self.ask(&Request::VdiskSnapshot { name: vdisk.into(), snapshot: index.to_string() })
     }
 
-    /// The test kit looks for a command's end only now and then, which would hide a few milliseconds.
-    fn time_ms(&self, line: &str) -> Result<f64> {
-        let mut command = Command::new(daemon_binary(self.plan.site.sidestep.as_deref())?);
-        command.arg("--dir").arg(self.pool.folder()).args(line.split(' ')).stdout(Stdio::null());
-        let start = Instant::now();
-        ensure!(command.status()?.success(), "`sidestep {line}` has failed");
-        Ok(start.elapsed().as_secs_f64() * 1e3)
+    fn take_snapshots(&self, vdisk: &str) -> Result<()> {
+        (0..self.plan.snapshots).try_for_each(|index| self.snapshot(vdisk, index))
     }
+}
 
-    /// Of one core, once the last checkpoints have had time to end.
-    fn idle_percent(&self) -> Result<f64> {
-        thread::sleep(self.plan.idle / 4);
-        let (before, start) = (self.pool.daemon.cpu_time()?, Instant::now());
-        thread::sleep(self.plan.idle);
-        Ok(100.0 * (self.pool.daemon.cpu_time()? - before).div_duration_f64(start.elapsed()))
-    }
-
-    /// From a kill until it is ready.
-    fn restart_s(&mut self) -> Result<f64> {
-        let start = Instant::now();
-        self.pool.daemon.kill().and_then(|()| self.pool.daemon.restart())?;
-        Ok(start.elapsed().as_secs_f64())
-    }
+fn name(number: u64) -> String {
+    format!("v{number}")
 }

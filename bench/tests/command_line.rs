@@ -55,7 +55,8 @@ fn a_verified_load_reports_what_it_did() -> Result<()> {
 #[test]
 fn a_fleet_is_measured_at_each_count() -> Result<()> {
     daemon_binary()?;
-    let fleet = "fleet --medium files --disk-size 1G --snapshots 2 --idle 100ms --restart";
+    let fleet =
+        "fleet --medium files --disk-size 1G --snapshots 2 --settle 100ms --idle 100ms --restart";
     for kind in ["", "--clones"] {
         let report = bench(&format!("{fleet} --vdisks 2,25 {kind}"))?;
         let last = &report["tables"][0]["rows"][1];
