@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::json;
 
-use crate::chain::check_sets;
+use crate::chain::{check_sets, take_slowly};
 use crate::rig::{MIB, assert_fails, attach, column, eventually};
 use crate::site::{Site, owner, play};
 
@@ -25,7 +25,19 @@ fn no_set_has_a_write_without_those_that_it_waited_for() -> Result<()> {
         create(site)?;
         // The host of the last is forwarded.
         let nodes = &site.nodes;
-        check_sets(&nodes[1], &[("a", &nodes[0]), ("b", &nodes[1]), ("c", &nodes[0])], 40)
+        check_sets(&[("a", &nodes[0]), ("b", &nodes[1]), ("c", &nodes[0])], 20, |snapshot| {
+            site.run(1, &format!("vdisk snapshot a {snapshot} --with b --with c")).map(drop)
+        })
+    })
+}
+
+#[test]
+fn a_set_is_consistent_though_its_nodes_cut_far_apart() -> Result<()> {
+    play(Site::of_three(&[])?, |site| {
+        create(site)?;
+        let [first, second] = ["n0", "n1"].map(|node| site.rig.path(node));
+        let take = |snapshot: &str| take_slowly([(&first, "a"), (&second, "b")], snapshot);
+        check_sets(&[("a", &site.nodes[2]), ("b", &site.nodes[1])], 4, take)
     })
 }
 

@@ -1,14 +1,19 @@
-//! A host that writes to several vDisks in turn, each write only once the last is acknowledged.
+//! Takes snapshot sets under a host that writes to their vDisks in turn, one write after another.
 
+use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
+use std::time::Duration;
 
 use anyhow::Result;
+use api::{Client, Conversation, Request, SetPart, SetStep, SetView};
+use serde_json::Value;
 use testkit::host::Volume;
 use testkit::targets::Daemon;
+use uuid::Uuid;
 
-use crate::rig::{try_attach, vdisk};
+use crate::rig::try_attach;
 
 const BLOCK: usize = 4096;
 
@@ -19,15 +24,46 @@ fn write_in_turn(hosts: &mut [Volume], is_over: &AtomicBool) -> Result<()> {
     Ok(())
 }
 
-/// Has `daemon` take so many sets of the vDisks under those writes, and checks each.
-pub fn check_sets(daemon: &Daemon, vdisks: &[(&str, &Daemon)], sets: usize) -> Result<()> {
+/// Stands in for a coordinator's connection to the owner of one of a set's two vDisks.
+pub struct Line(Conversation, SetPart);
+
+impl Line {
+    pub fn prepare(state_folder: &Path, vdisk: &str, snapshot: &str) -> Result<Self> {
+        let set = SetView { uuid: Uuid::max(), vdisks: 2 };
+        let part = SetPart { set, snapshot: snapshot.into(), vdisks: vec![vdisk.into()] };
+        let mut line = Self(Client::new(state_folder).connect()?, part);
+        line.ask(SetStep::Prepare).map(|()| line)
+    }
+
+    pub fn ask(&mut self, step: SetStep) -> Result<()> {
+        self.0.ask::<Value>(&Request::SnapshotSetStep { part: self.1.clone(), step })?;
+        Ok(())
+    }
+}
+
+/// The command's cuts are so close that few writes fit between them, held or not. These are far apart.
+pub fn take_slowly(owners: [(&Path, &str); 2], snapshot: &str) -> Result<()> {
+    let [first, second] = owners.map(|(folder, vdisk)| Line::prepare(folder, vdisk, snapshot));
+    let (mut first, mut second) = (first?, second?);
+    first.ask(SetStep::Cut)?;
+    thread::sleep(Duration::from_millis(200));
+    second.ask(SetStep::Cut)?;
+    [SetStep::Release, SetStep::List]
+        .into_iter()
+        .try_for_each(|step| first.ask(step).and(second.ask(step)))
+}
+
+/// Has `take` make so many sets of the vDisks under those writes, and checks each.
+pub fn check_sets(
+    vdisks: &[(&str, &Daemon)],
+    sets: usize,
+    take: impl Fn(&str) -> Result<()>,
+) -> Result<()> {
     let hosts = vdisks.iter().map(|(name, through)| try_attach(through, name));
     let (mut hosts, is_over) = (hosts.collect::<Result<Vec<_>>>()?, AtomicBool::new(false));
-    let others: String = vdisks[1..].iter().map(|(name, _)| format!(" --with {name}")).collect();
-    let take = |set| vdisk(daemon, &format!("snapshot {} s{set}{others}", vdisks[0].0)).map(drop);
     thread::scope(|scope| {
         let writer = scope.spawn(|| write_in_turn(&mut hosts, &is_over));
-        let taken = (0..sets).try_for_each(take);
+        let taken = (0..sets).try_for_each(|set| take(&format!("s{set}")));
         is_over.store(true, Relaxed);
         writer.join().unwrap().and(taken)
     })?;

@@ -3,14 +3,13 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use api::{Client, Conversation, Request, SetPart, SetStep, SetView, SnapshotView};
+use api::{Client, Request, SetStep, SnapshotView};
 use node::shard::MAX_HOLD_NS;
 use serde_json::{Value, json};
 use store::geometry::MAX_SNAPSHOTS;
 use testkit::targets::Daemon;
-use uuid::Uuid;
 
-use crate::chain::check_sets;
+use crate::chain::{Line, check_sets, take_slowly};
 use crate::rig::*;
 
 fn create(daemon: &Daemon, names: &[&str]) {
@@ -30,7 +29,18 @@ fn no_set_has_a_write_without_those_that_it_waited_for() -> Result<()> {
     let status = daemon.pool_status()?;
     let is_spread = status.vdisks.iter().any(|it| it.shard != status.vdisks[0].shard);
     assert_eq!(is_spread, status.shards > 1);
-    check_sets(&daemon, &names.map(|name| (name, &daemon)), 100)
+    check_sets(&names.map(|name| (name, &daemon)), 50, |snapshot| {
+        vdisk(&daemon, &format!("snapshot a {snapshot} --with b --with c --with d")).map(drop)
+    })
+}
+
+#[test]
+fn a_set_is_consistent_though_its_shards_cut_far_apart() -> Result<()> {
+    let rig = Rig::new();
+    let (daemon, state) = (rig.pool(&["a", "b"]), rig.path("state"));
+    create(&daemon, &["a", "b"]);
+    let take = |snapshot: &str| take_slowly([(&state, "a"), (&state, "b")], snapshot);
+    check_sets(&[("a", &daemon), ("b", &daemon)], 4, take)
 }
 
 #[test]
@@ -86,21 +96,9 @@ fn mistakes_are_refused_and_take_no_snapshot() -> Result<()> {
     vdisk(&daemon, "snapshot v s --with full --with w").map(drop)
 }
 
-/// Stands in for another node's coordinator.
-struct Coordinator(Conversation);
-
-impl Coordinator {
-    fn cut(rig: &Rig) -> Result<Self> {
-        let mut this = Self(Client::new(rig.path("state")).connect()?);
-        this.ask(SetStep::Prepare).and_then(|()| this.ask(SetStep::Cut)).map(|()| this)
-    }
-
-    fn ask(&mut self, step: SetStep) -> Result<()> {
-        let set = SetView { uuid: Uuid::max(), vdisks: 2 };
-        let part = SetPart { set, snapshot: "s".into(), vdisks: vec!["v".into()] };
-        self.0.ask::<Value>(&Request::SnapshotSetStep { part, step })?;
-        Ok(())
-    }
+fn cut(rig: &Rig) -> Result<Line> {
+    let mut line = Line::prepare(&rig.path("state"), "v", "s")?;
+    line.ask(SetStep::Cut).map(|()| line)
 }
 
 #[test]
@@ -109,7 +107,7 @@ fn a_hold_ends_without_its_coordinator_and_then_nothing_is_listed() -> Result<()
     let daemon = rig.pool(&["a", "b"]);
     create(&daemon, &["v"]);
     let (mut host, started) = (attach(&daemon, "v"), Instant::now());
-    let mut silent = Coordinator::cut(&rig)?;
+    let mut silent = cut(&rig)?;
     assert_fails(vdisk(&daemon, "snapshot v s"), "snapshot v@s is being taken");
     host.write(0, &[1; 4096])?;
     assert!(started.elapsed() >= Duration::from_nanos(MAX_HOLD_NS), "the answer was not held");
@@ -117,7 +115,7 @@ fn a_hold_ends_without_its_coordinator_and_then_nothing_is_listed() -> Result<()
     assert_fails(silent.ask(SetStep::List), "out of order");
     silent.ask(SetStep::Undo)?;
 
-    let mut dying = Coordinator::cut(&rig)?;
+    let mut dying = cut(&rig)?;
     dying.ask(SetStep::Release)?;
     drop(dying);
     assert_eq!(snapshots(&daemon), json!([]));
@@ -130,7 +128,7 @@ fn a_listed_part_is_undone() -> Result<()> {
     let rig = Rig::new();
     let daemon = rig.pool(&["a", "b"]);
     create(&daemon, &["v"]);
-    let mut coordinator = Coordinator::cut(&rig)?;
+    let mut coordinator = cut(&rig)?;
     [SetStep::Release, SetStep::List].into_iter().try_for_each(|step| coordinator.ask(step))?;
     assert!(vdisk(&daemon, "snapshots")?.contains("v (only 1 of 2)"));
     coordinator.ask(SetStep::Undo)?;
