@@ -60,7 +60,9 @@ impl Policy {
     /// more. It then makes do with fewer replicas, and repair adds the rest.
     pub(super) fn due_at_a_pinch(&self, disks: &Disks) -> usize {
         let (due, capacity) = (self.due(disks), disks.capacity());
-        if !disks.is_degraded() || capacity.awaits_a_node() {
+        // Room that is only withheld for an offline vDisk is no reason to depend on one disk.
+        let withholds = || disks.open().any(|disk| disk.withheld_slots() > 0);
+        if !disks.is_degraded() || capacity.awaits_a_node() || withholds() {
             return due;
         }
         (1..=due).rfind(|&count| capacity.room_on_all_disks(count).free > 0).unwrap_or(due)

@@ -51,6 +51,11 @@ fn a_patch_of_zeros_that_was_cut_off_does_not_appear_when_its_sector_is_remapped
     storm::run(5_144);
 }
 
+#[test]
+fn a_checkpoint_keeps_its_replicas_though_room_is_withheld_for_an_offline_vdisk() {
+    storm::run(6_167);
+}
+
 /// The first test shows that the same seeds pass without the bug.
 fn assert_caught(bug: Bug) {
     PLANTED.set(Some(bug));
