@@ -37,7 +37,11 @@ pub enum Request {
     /// `()` before the pieces are sent, and the `VdiskView` after.
     VdiskImport { new: NewVdisk, size_bytes: u64 },
     /// The image's size before the pieces come, and an `Exported` after.
-    VdiskExport { image: ImageName },
+    VdiskExport {
+        image: ImageName,
+        #[serde(default)]
+        salvage: bool,
+    },
     /// The `VdiskView`.
     VdiskResize { name: String, size_bytes: u64 },
     /// The `VdiskView`.

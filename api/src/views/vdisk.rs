@@ -107,10 +107,37 @@ pub struct VdiskTier {
     pub reads: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Exported {
     pub size_bytes: u64,
     pub data_bytes: u64,
+    /// What a salvage has left as zeros.
+    #[serde(default)]
+    pub unreadable_bytes: u64,
+    /// The first [`Self::MAX_RANGES`] of that.
+    #[serde(default)]
+    pub unreadable: Vec<ByteRange>,
+    /// The vDisk was offline, so some blocks may be as they were before its last writes.
+    #[serde(default)]
+    pub may_lack_writes: bool,
+}
+
+impl Exported {
+    pub const MAX_RANGES: usize = 10_000;
+
+    /// Ranges come in order.
+    pub fn note_unreadable(&mut self, offset_bytes: u64, length_bytes: u64) {
+        self.unreadable_bytes += length_bytes;
+        let has_room = self.unreadable.len() < Self::MAX_RANGES;
+        match self.unreadable.last_mut() {
+            Some(last) if last.offset_bytes + last.length_bytes == offset_bytes => {
+                last.length_bytes += length_bytes
+            }
+            _ => {
+                self.unreadable.extend(has_room.then_some(ByteRange { offset_bytes, length_bytes }))
+            }
+        }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -354,7 +354,11 @@ impl Parts {
     pub(super) fn check_writable(&self) -> Result<()> {
         self.check_editable()?;
         let is_writable = self.vdisks().is_writable();
-        ensure!(is_writable, FailedPrecondition, "the pool is read-only: see `sidestep status`");
+        ensure!(
+            is_writable,
+            FailedPrecondition,
+            "the vDisks are still opening: see `sidestep status`"
+        );
         Ok(())
     }
 

@@ -13,6 +13,8 @@ use vdisk::reservation::Persistent;
 use super::edits::check_unprotected;
 use crate::shard::{self, Command, Image, Receipt, VdiskId};
 
+const SALVAGE: &str = "a salvage";
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Phase {
     Opening,
@@ -57,9 +59,12 @@ pub struct Vdisks {
     changes: VecDeque<Pending>,
     /// To the shards' own edits.
     answers: Vec<Pending>,
-    /// Whether it is known which slots are in use, so that writes may take the others.
+    /// Whether some slots are known to be free, so that writes may take them.
     #[getset(get_copy = "pub")]
     is_writable: bool,
+    /// Whether some vDisk has yet to show which slots it uses. In a cluster that is not decided here.
+    #[getset(get_copy = "pub")]
+    awaits_claims: bool,
 }
 
 impl Vdisks {
@@ -77,6 +82,7 @@ impl Vdisks {
             changes,
             answers,
             is_writable,
+            awaits_claims: true,
         }
     }
 
@@ -104,15 +110,19 @@ impl Vdisks {
 
     /// The cluster's slot allocator knows which slots are in use, whatever is open here.
     pub fn leave_slots_to_cluster(&mut self) {
-        self.is_writable = true;
+        (self.is_writable, self.awaits_claims) = (true, false);
     }
 
-    fn allow_writes_if_all_open(&mut self) {
+    fn allow_writes_if_all_tried(&mut self) {
         let is_known =
             |phase| matches!(phase, &Phase::Online | &Phase::Deleting { was_open: true });
-        if !self.is_writable && self.phases.values().all(is_known) {
-            self.pool.allow_allocation();
-            self.is_writable = true;
+        if !self.awaits_claims || self.are_opening() {
+            return;
+        }
+        (self.is_writable, self.awaits_claims) = (true, !self.phases.values().all(is_known));
+        match self.awaits_claims {
+            true => self.pool.allow_allocation_of_listed_slots(),
+            false => self.pool.allow_allocation(),
         }
     }
 
@@ -188,7 +198,7 @@ impl Vdisks {
         if let Some(claimed) = self.claims.iter().find(is_in_the_way) {
             bail!(InUse, "{} is using it", claimed.purpose);
         }
-        // Hidden and offline, it would keep the pool read-only with no way to say why.
+        // Hidden and offline, it would withhold its space with no way to say why.
         if let (None, Some(Phase::Offline { .. })) = (image.snapshot, self.phases.get(&image.vdisk))
             && let Some(clone) = contents.dependants(image.vdisk).get(1)
         {
@@ -208,6 +218,16 @@ impl Vdisks {
     pub fn claim_on(&self, id: VdiskId) -> Option<&'static str> {
         let is_live = |it: &&Claimed| it.image.vdisk == id && it.claim.strong_count() > 0;
         self.claims.iter().find(is_live).map(|claimed| claimed.purpose)
+    }
+
+    /// Keeps an offline vDisk from being tried again.
+    pub fn claim_for_salvage(&mut self, image: Image) -> Claim {
+        self.claim(image, SALVAGE)
+    }
+
+    pub fn is_being_salvaged(&self, id: VdiskId) -> bool {
+        let is_live = |it: &&Claimed| it.image.vdisk == id && it.claim.strong_count() > 0;
+        self.claims.iter().filter(is_live).any(|claimed| claimed.purpose == SALVAGE)
     }
 
     pub fn keep_here(&mut self, name: String) -> Claim {
@@ -254,14 +274,18 @@ impl Vdisks {
     pub fn open_all(&mut self, catalog: &Catalog, is_owned: impl Fn(VdiskId) -> bool) {
         let kept = Replicas::kept(&catalog.contents().vdisks);
         for record @ &VDisk { id, .. } in &catalog.contents().vdisks {
-            if matches!(self.phases.get(&id), None | Some(Phase::Offline { .. })) && is_owned(id) {
+            let is_shut = match self.phases.get(&id) {
+                Some(Phase::Offline { .. }) => !self.is_being_salvaged(id),
+                phase => phase.is_none(),
+            };
+            if is_shut && is_owned(id) {
                 let vdisk = for_shard(catalog, record, &kept);
                 self.phases.insert(id, Phase::Opening);
                 // Its entry may hold a change that is not yet durable, and so it waits behind those.
                 self.changes.push_back((Ticket::default(), id, Command::Open(vdisk)));
             }
         }
-        self.allow_writes_if_all_open();
+        self.allow_writes_if_all_tried();
     }
 
     /// Tells the shards of the changes that are durable, and returns the vDisks that are gone with that.
@@ -321,7 +345,7 @@ impl Vdisks {
         info!(vdisk = name_of(catalog, id), "the vDisk is online");
         self.phases.insert(id, Phase::Online);
         self.offline_reasons.remove(&id);
-        self.allow_writes_if_all_open();
+        self.allow_writes_if_all_tried();
     }
 
     /// In a cluster a vDisk is tried again and again, so only a new reason is logged.
@@ -330,6 +354,7 @@ impl Vdisks {
             error!(vdisk = name_of(catalog, id), error = %reason, "the vDisk is offline");
         }
         self.phases.insert(id, Phase::Offline { reason });
+        self.allow_writes_if_all_tried();
     }
 
     pub fn release(&mut self, ids: &[VdiskId], out: &mut VecDeque<Command>) {
@@ -354,7 +379,7 @@ impl Vdisks {
         self.phases.remove(&id);
         self.offline_reasons.remove(&id);
         out.extend([Command::Hide(id), Command::Forget(id)]);
-        self.allow_writes_if_all_open();
+        self.allow_writes_if_all_tried();
     }
 }
 
@@ -372,6 +397,11 @@ fn lack_of_room(catalog: &Catalog, vdisk: &str, full: CatalogFull) -> Error {
 /// A change to a clone can change what its sources must keep.
 fn lineage(catalog: &Catalog, id: VdiskId) -> Vec<VdiskId> {
     catalog.contents().lineage(id).map(|vdisk| vdisk.id).collect()
+}
+
+/// For a vDisk that is read and not written, so that its replicas and tier do not matter.
+pub(super) fn for_salvage(record: &VDisk, epoch: u64) -> Box<shard::Vdisk> {
+    shard::Vdisk { replicas: record.replicas, tier: None, epoch, record: record.clone() }.into()
 }
 
 fn for_shard(catalog: &Catalog, record: &VDisk, kept: &Replicas) -> Box<shard::Vdisk> {

@@ -37,6 +37,10 @@ pub struct Vdisk {
 pub enum Command {
     /// Then `Opened` or `OpenFailed`. Open a source before its clones.
     Open(Box<Vdisk>),
+    /// Opens a vDisk that has failed to open, for transfers to read what they can. Hosts do not see it.
+    Salvage { vdisk: Box<Vdisk>, token: u64 },
+    /// It is answered once the vDisk may be opened again.
+    EndSalvage { vdisk: VdiskId, token: u64 },
     /// Follows a change that the catalog has durably.
     Update(Box<Vdisk>),
     /// Once the catalog has durably dropped it. Detaches its hosts; then `Deleted`.
@@ -124,6 +128,8 @@ pub enum Obstacle {
     HoldLapsed,
     #[error("{what} is attached by {} from {}: disconnect it first", .host.name, .host.address.ip())]
     Attached { what: String, host: HostView },
+    #[error("nothing of it can be found, because {0}")]
+    Unsalvageable(OpenError),
     #[error(transparent)]
     Store(#[from] SnapshotError),
 }

@@ -346,6 +346,9 @@ impl<I: Io> Shard<I> {
                 volumes.open(*vdisk, homes);
                 self.list(id);
             }
+            Message::Salvage(vdisk, homes, token) => {
+                volumes.salvage(*vdisk, homes, Reply::new(token, router.events().clone()))
+            }
             Message::Vacate(vdisk) => table.hide(hosts.exports_mut(), volumes, vdisk),
             Message::AcceptHosts => self.phase = self.phase.max(Phase::Serving),
             Message::Exit => self.phase = Phase::Exiting,
@@ -408,7 +411,10 @@ impl<I: Io> Shard<I> {
         let Self { hosts, table, volumes, router, .. } = self;
         let reply = |token| Reply::new(token, router.events().clone());
         match command {
-            Command::Open(_) | Command::Resettle(_) | Command::Forget(_) => {
+            Command::Open(_)
+            | Command::Salvage { .. }
+            | Command::Resettle(_)
+            | Command::Forget(_) => {
                 unreachable!("the router takes these")
             }
             Command::Update(vdisk) => {
@@ -445,6 +451,7 @@ impl<I: Io> Shard<I> {
             }
             Command::RootCommitted(vdisk) => volumes.handle_root_committed(vdisk),
             Command::ReservationsSaved(to, result) => hosts.exports_mut().handle_saved(to, result),
+            Command::EndSalvage { vdisk, token } => volumes.end_salvage(vdisk, reply(token)),
             Command::Scrub(vdisk) => volumes.scrub(vdisk),
             Command::Snapshot { vdisk, token } => volumes.snapshot(vdisk, reply(token)),
             Command::AbandonSnapshot(vdisk, snapshot) => volumes.abandon_snapshot(vdisk, snapshot),

@@ -26,9 +26,11 @@ use super::topology::Topology;
 
 /// What one shard is told.
 pub enum Message<I: Io> {
-    /// Any but `Open`, `Resettle` and `Forget`.
+    /// Any but `Open`, `Salvage`, `Resettle` and `Forget`.
     Command(Command),
     Open(Box<Vdisk>, Homes),
+    /// With its token.
+    Salvage(Box<Vdisk>, Homes, u64),
     /// Another shard shows it from now on.
     Vacate(VdiskId),
     AcceptHosts,
@@ -117,6 +119,11 @@ impl<I: Io> Router<I> {
                 homes.hold_source();
                 return self.post(homes.shard(), Message::Open(vdisk, homes));
             }
+            Salvage { vdisk, token } => {
+                let homes = self.settle(&vdisk.record, true);
+                homes.hold_source();
+                return self.post(homes.shard(), Message::Salvage(vdisk, homes, token));
+            }
             Resettle(family) => return self.resettle(family),
             Forget(vdisk) => return self.homes.lock().forget(vdisk),
             Stop => return self.tell_all(|| Message::Command(Stop)),
@@ -134,6 +141,7 @@ impl<I: Io> Router<I> {
             | Abandon(id)
             | RootCommitted(id)
             | Scrub(id)
+            | EndSalvage { vdisk: id, .. }
             | Snapshot { vdisk: id, .. }
             | HoldAnswers { vdisk: id, .. }
             | ReleaseAnswers { vdisk: id, .. }
@@ -142,7 +150,9 @@ impl<I: Io> Router<I> {
         let answer = match (shard, command) {
             (Some(shard), command) => return self.post(shard, Message::Command(command)),
             (None, Release(vdisk) | Abandon(vdisk)) => Event::Closed { vdisk },
-            (None, BlockAttach { token, .. }) => Event::Answered { token, result: Ok(()) },
+            (None, BlockAttach { token, .. } | EndSalvage { token, .. }) => {
+                Event::Answered { token, result: Ok(()) }
+            }
             (
                 None,
                 Snapshot { token, .. } | ReleaseAnswers { token, .. } | RollBack { token, .. },

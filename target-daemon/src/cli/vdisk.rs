@@ -88,6 +88,9 @@ pub enum VdiskCommand {
         image: ImageName,
         /// '-' is standard output
         file: PathBuf,
+        /// Write zeros for what cannot be read, and read even a vDisk that is offline
+        #[arg(long)]
+        salvage: bool,
         #[command(flatten)]
         consent: Consent,
     },

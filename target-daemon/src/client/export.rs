@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, IsTerminal, Read, Write};
+use std::iter::once;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -126,14 +127,20 @@ fn receive_image(
     Ok(daemon.await_reply()?)
 }
 
-pub fn run(client: &Client, image: ImageName, path: &Path, consent: &Consent) -> Result<()> {
+pub fn run(
+    client: &Client,
+    image: ImageName,
+    path: &Path,
+    salvage: bool,
+    consent: &Consent,
+) -> Result<()> {
     if path == Path::new("-") {
-        return export_to_stdout(client, image);
+        return export_to_stdout(client, image, salvage);
     }
     let failure = || format!("cannot write {}", path.display());
     let draft = check_destination(path, consent).and_then(Draft::new).with_context(failure)?;
     let mut daemon = client.connect()?;
-    let size_bytes = daemon.ask(&Request::VdiskExport { image: image.clone() })?;
+    let size_bytes = daemon.ask(&Request::VdiskExport { image: image.clone(), salvage })?;
     draft.file.set_len(size_bytes).with_context(failure)?;
     let exported = receive_image(&mut daemon, size_bytes, |Piece { offset, data }| {
         draft.file.write_all_at(&data, offset).with_context(failure)
@@ -141,22 +148,33 @@ pub fn run(client: &Client, image: ImageName, path: &Path, consent: &Consent) ->
     draft.finish().with_context(failure)?;
     client.show(&exported, |it| {
         let (size, data) = (show_size(it.size_bytes), show_size(it.data_bytes));
-        format!("Exported {image} to {}: {size}, with {data} of data.", path.display())
+        let done = format!("Exported {image} to {}: {size}, with {data} of data.", path.display());
+        once(done).chain(losses(it)).collect::<Vec<_>>().join("\n")
     })
 }
 
-/// A stream has no holes, so they go as zeros. Nothing else is printed.
-fn export_to_stdout(client: &Client, image: ImageName) -> Result<()> {
+fn losses(exported: &Exported) -> impl Iterator<Item = String> {
+    let zeros = exported.unreadable.first().map(|first| {
+        let (size, at) = (show_size(exported.unreadable_bytes), first.offset_bytes);
+        format!("{size} could not be read, the first of it at byte {at}, and was left as zeros.")
+    });
+    let stale =
+        "The vDisk is offline, so any of its last writes may be missing: check its file systems.";
+    zeros.into_iter().chain(exported.may_lack_writes.then(|| stale.into()))
+}
+
+/// A stream has no holes, so they go as zeros. Only what a salvage has lost is printed beside it.
+fn export_to_stdout(client: &Client, image: ImageName, salvage: bool) -> Result<()> {
     let stdout = io::stdout();
     ensure!(!stdout.is_terminal(), InvalidArgument, "standard output is a terminal: redirect it");
     let mut out = File::from(stdout.as_fd().try_clone_to_owned()?);
     let (mut daemon, mut position) = (client.connect()?, 0);
-    let size_bytes = daemon.ask(&Request::VdiskExport { image })?;
-    receive_image(&mut daemon, size_bytes, |Piece { offset, data }| {
+    let size_bytes = daemon.ask(&Request::VdiskExport { image, salvage })?;
+    let exported = receive_image(&mut daemon, size_bytes, |Piece { offset, data }| {
         let zeros = io::repeat(0).take(offset.saturating_sub(position));
         position = offset + data.len() as u64;
         let written = io::copy(&mut io::BufReader::with_capacity(1 << 20, zeros), &mut out);
         written.and_then(|_| out.write_all(&data)).context("cannot write the image")
-    })
-    .map(drop)
+    })?;
+    Ok(losses(&exported).try_for_each(|line| writeln!(io::stderr(), "{line}"))?)
 }

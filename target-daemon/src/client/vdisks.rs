@@ -29,7 +29,9 @@ pub fn run(client: &Client, command: VdiskCommand) -> Result<()> {
         Create { new, size } => make(Request::VdiskCreate { new, size_bytes: size }),
         Clone { source, new } => make(Request::VdiskClone { source, new }),
         Import { new, image } => show_new(client, &checked(import::run(client, new, &image))?),
-        Export { image, file, consent } => export::run(client, image, &file, &consent),
+        Export { image, file, salvage, consent } => {
+            export::run(client, image, &file, salvage, &consent)
+        }
         List => client.show(&vdisks(client)?, |it| tables::vdisks(it)),
         Show { image } => match image.snapshot {
             None => client.show(&find_vdisk(client, &image.vdisk)?, tables::vdisk),

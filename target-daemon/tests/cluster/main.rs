@@ -6,6 +6,8 @@ mod chain;
 mod copies;
 #[path = "../operator/crowding.rs"]
 mod crowding;
+#[path = "../operator/damage.rs"]
+mod damage;
 mod demo;
 mod disks;
 mod etcd;
@@ -19,6 +21,7 @@ mod leaving;
 mod libiscsi;
 mod limits;
 mod names;
+mod offline;
 mod owners;
 mod paths;
 mod recover;

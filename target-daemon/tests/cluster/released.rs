@@ -2,9 +2,11 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Instant;
 use std::{env, thread};
 
 use anyhow::{Context, Result};
+use rand::RngExt;
 use serde_json::json;
 use testkit::host::{Key, Options, Volume};
 use testkit::process::output_of;
@@ -101,9 +103,13 @@ fn tar(action: &str, name: &str, folder: &Path, files: &[&str]) -> Result<()> {
     output_of(tar.arg(fixture(name)).arg("--directory").arg(folder).args(files)).map(drop)
 }
 
-fn start_pool(binary: &Path, rig: &Rig) -> Result<Daemon> {
+fn pool_config(binary: &Path, rig: &Rig) -> DaemonConfig {
     let disks = ["a", "b", "c"].map(|name| rig.shown(&format!("{name},size=256M")));
-    DaemonConfig::new(binary, rig.path("state")).disks(disks).flags(["--no-probes"]).start()
+    DaemonConfig::new(binary, rig.path("state")).disks(disks).flags(["--no-probes"])
+}
+
+fn start_pool(binary: &Path, rig: &Rig) -> Result<Daemon> {
+    pool_config(binary, rig).start()
 }
 
 /// The nodes start at once, since each would wait for the others.
@@ -127,6 +133,29 @@ fn a_pool_of_format_1_opens_whole() -> Result<()> {
     let rig = Rig::new();
     tar("--extract", "pool", rig.0.path(), &[])?;
     check(&start_pool(BINARY.as_ref(), &rig)?)
+}
+
+/// Each kill of a pool comes later than the one before, since an upgrade that has ended is not repeated.
+#[test]
+fn a_pool_of_format_1_opens_whole_though_its_upgrade_is_killed_at_100_moments() -> Result<()> {
+    let extracted = || {
+        let rig = Rig::new();
+        tar("--extract", "pool", rig.0.path(), &[]).map(|()| rig)
+    };
+    let (rig, mut random) = (extracted()?, rand::rng());
+    let start = Instant::now();
+    // Its vDisks go over with the checkpoints that the first write waits for.
+    attach(&start_pool(BINARY.as_ref(), &rig)?, "clone").write(0, &[0; 512])?;
+    let upgrade_time = start.elapsed();
+    for _ in 0..20 {
+        let (rig, mut shares) = (extracted()?, random.random::<[f64; 5]>());
+        shares.sort_by(f64::total_cmp);
+        for share in shares {
+            pool_config(BINARY.as_ref(), &rig).kill_after(upgrade_time.mul_f64(share))?;
+        }
+        check(&start_pool(BINARY.as_ref(), &rig)?).with_context(|| format!("{shares:?}"))?;
+    }
+    Ok(())
 }
 
 fn put_back(etcd: &mut Etcd) -> Result<()> {

@@ -256,7 +256,7 @@ fn an_image_keeps_its_size_to_the_sector() {
 }
 
 #[test]
-fn a_read_only_pool_still_exports() {
+fn a_vdisk_is_snapshotted_and_exported_while_another_is_offline() {
     let rig = Rig::new();
     let mut daemon = rig.filled_pool(&["a", "b"]);
     daemon.run(&["disk", "add", &rig.shown("c,size=128M,tier=lone")]).unwrap();
@@ -265,7 +265,7 @@ fn a_read_only_pool_still_exports() {
     daemon.terminate().unwrap();
     fs::remove_file(rig.path("c")).unwrap();
     daemon.restart().unwrap();
-    assert_fails(vdisk(&daemon, "snapshot v s"), "the pool is read-only");
+    vdisk(&daemon, "snapshot v s").unwrap();
     vdisk(&daemon, &format!("export v {}", rig.shown("out"))).unwrap();
     assert!(fs::read(rig.path("out")).unwrap()[..DATA_BYTES] == data());
 }

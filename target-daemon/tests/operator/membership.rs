@@ -86,7 +86,7 @@ fn a_failed_disk_with_the_only_copy_cannot_be_removed() {
 }
 
 #[test]
-fn an_offline_vdisk_holds_the_pool_read_only_until_its_disk_is_back_or_it_is_deleted() {
+fn an_offline_vdisk_holds_every_disk_in_the_pool_until_its_own_is_back_or_it_is_deleted() {
     let rig = Rig::new();
     let mut daemon = pool_with_one_replica_on(&rig, "a,size=256M");
     for way_out in [["disk", "add", &rig.shown("a"), "--json"], ["vdisk", "delete", "v", "--yes"]] {
@@ -97,7 +97,6 @@ fn an_offline_vdisk_holds_the_pool_read_only_until_its_disk_is_back_or_it_is_del
         let status = daemon.json(&["status"]).unwrap();
         assert_eq!([&status["health"], &status["vdisks"][0]["state"]], ["read_only", "offline"]);
         assert!(status["problems"][0].as_str().unwrap().contains("sidestep vdisk delete v"));
-        assert_fails(daemon.create_vdisk("w", MIB), "the pool is read-only");
         assert_fails(daemon.run(&["disk", "remove", "0"]), "a vDisk is not open");
         daemon.run(&way_out).unwrap();
         if way_out[0] == "disk" {

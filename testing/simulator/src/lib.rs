@@ -28,6 +28,7 @@ mod initiator;
 mod losses;
 mod machine;
 mod network;
+mod offline;
 mod operator;
 mod owners;
 mod recoveries;

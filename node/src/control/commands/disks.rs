@@ -36,6 +36,7 @@ pub async fn format(task: Task, joiner: Joiner) -> Result<DiskId> {
 
 /// It replaces any member that is out of service and had its path, or the label `former_self`.
 pub async fn fill(task: Task, disk: DiskId, former_self: Option<Uuid>) {
+    task.disks().all().get(&disk).inspect(|it| it.disk.declare_blank());
     fill_if_others_hold_data(&task, |id| id == disk);
     task.disks_mut().retire_predecessors(&mut task.catalog_mut(), disk, former_self, task.now_ns());
     task.commit().await;

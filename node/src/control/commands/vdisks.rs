@@ -11,6 +11,7 @@ use crate::control::capacity::check_placement;
 use crate::control::edits::{check_unprotected, check_unused};
 use crate::control::ownership::Decision;
 use crate::control::preferences::check_preference;
+use crate::control::vdisks::for_salvage;
 use crate::control::{Claim, Content, Edit, Phase, Task, UsedBytes, find_image, find_vdisk};
 use crate::shard::{Command, Image, VdiskId};
 
@@ -176,9 +177,21 @@ pub async fn roll_back(task: Task, name: ImageName) -> Result<Image> {
 }
 
 /// Returns the image with its size in bytes.
-pub async fn begin_export(task: Task, name: ImageName) -> Result<(Image, u64, Claim)> {
+pub async fn begin_export(
+    task: Task,
+    name: ImageName,
+    salvage: bool,
+) -> Result<(Image, u64, Claim)> {
     let catalog = task.catalog();
     let (image, vdisk) = find_image(catalog.contents(), &name)?;
+    if let Some(Phase::Offline { reason }) = task.vdisks().phases().get(&vdisk.id) {
+        let name = &vdisk.name;
+        ensure!(
+            salvage,
+            Unavailable,
+            "vDisk {name} is offline, so only `--salvage` reads it: {reason}"
+        );
+    }
     let snapshot = image.snapshot.and_then(|id| vdisk.snapshot(id));
     let size_bytes = snapshot.map_or(vdisk.size_bytes, |it| it.size_bytes);
     Ok((image, size_bytes, task.vdisks_mut().claim(image, "an export")))
@@ -186,6 +199,34 @@ pub async fn begin_export(task: Task, name: ImageName) -> Result<(Image, u64, Cl
 
 pub async fn catalog_room(task: Task) -> Room {
     task.catalog_mut().room()
+}
+
+/// Lets transfers read an image whose vDisk is offline, until [`end_salvage`]. `None` if it is not.
+pub async fn begin_salvage(task: Task, image: Image) -> Result<Option<Claim>> {
+    let id = image.vdisk;
+    ensure!(!task.vdisks().is_being_salvaged(id), InUse, "another salvage is using it");
+    let claim = task.vdisks_mut().claim_for_salvage(image);
+    task.until(|| !task.vdisks().is(id, &Phase::Opening)).await;
+    if !matches!(task.vdisks().phases().get(&id), Some(Phase::Offline { .. })) {
+        return Ok(None);
+    }
+    task.check_running()?;
+    let (record, epoch) =
+        (task.catalog().contents().vdisk(id).cloned(), task.ownership().epoch_of(id));
+    let vdisk = record.zip(epoch).map(|(record, epoch)| for_salvage(&record, epoch));
+    let vdisk =
+        vdisk.ok_or_else(|| err!(Unavailable, "it is moving to another node: try again"))?;
+    task.ask_shard(Command::Salvage { vdisk, token: task.id() }).await?;
+    Ok(Some(claim))
+}
+
+/// Tries the vDisk again, since a disk may have come back meanwhile.
+pub async fn end_salvage(task: Task, vdisk: VdiskId, claim: Claim) {
+    _ = task.ask_shard(Command::EndSalvage { vdisk, token: task.id() }).await;
+    drop(claim);
+    if task.check_running().is_ok() {
+        open_all(task).await;
+    }
 }
 
 /// Opens those that are not open, and returns when each is online or has failed.

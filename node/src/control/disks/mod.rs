@@ -256,7 +256,7 @@ impl Disks {
                 continue;
             }
             let used_slots = own.disk.used_slots();
-            if own.takes_data() {
+            if own.takes_data() || !self.pool.knows_every_slot() {
                 own.slots_to_empty = 0;
             } else if used_slots > 0 {
                 own.slots_to_empty = own.slots_to_empty.max(used_slots);
@@ -281,7 +281,7 @@ impl Disks {
         let is_empty = |it: &MemberDisk| {
             it.member.role == Role::Removing && !it.is_in_transit && it.disk.used_slots() == 0
         };
-        self.pool.allocation_is_allowed()
+        self.pool.knows_every_slot()
             && self.members.get(&id).is_some_and(is_empty)
             && self.can_drop(catalog, id)
     }

@@ -28,6 +28,8 @@ pub enum Pending {
 pub enum Stage {
     Opening,
     Open,
+    /// It has failed to open, and only transfers read it.
+    Salvaging,
     /// The store is closing or deleting it.
     Leaving,
 }
@@ -37,6 +39,13 @@ pub struct Rollback {
     pub to: Option<SnapshotId>,
     pub has_begun: bool,
     pub reply: Option<Reply>,
+}
+
+/// Who waits for a salvage to begin, or to end.
+#[derive(Default)]
+pub struct Salvage {
+    pub beginning: Option<Reply>,
+    pub ending: Option<Reply>,
 }
 
 pub struct Entry {
@@ -49,14 +58,25 @@ pub struct Entry {
     pub snapshots: Vec<(SnapshotId, Reply)>,
     pub rollback: Option<Rollback>,
     pub retirement: Option<Retirement>,
+    pub salvage: Option<Salvage>,
     pub activity: Activity,
 }
 
 impl Entry {
     pub fn new(vdisk: Vdisk, homes: Homes, transfer_lane: LaneKey) -> Self {
-        let (stage, (snapshots, rollback, retirement, activity)) =
+        let (stage, (snapshots, rollback, retirement, salvage, activity)) =
             (Stage::Opening, Default::default());
-        Self { vdisk, homes, stage, transfer_lane, snapshots, rollback, retirement, activity }
+        Self {
+            vdisk,
+            homes,
+            stage,
+            transfer_lane,
+            snapshots,
+            rollback,
+            retirement,
+            salvage,
+            activity,
+        }
     }
 
     pub fn id(&self) -> VdiskId {

@@ -16,7 +16,7 @@ use store::{Event as StoreEvent, SnapshotId, Store, VolumeKey, VolumeSpec};
 use vdisk::{Charge, LaneKey, Limits, Scheduler};
 
 use self::activity::REST_PER_GROUP_NS;
-use self::entries::{Entries, Entry, Rollback, Stage};
+use self::entries::{Entries, Entry, Rollback, Salvage, Stage};
 pub use self::entries::{Pending, Retirement};
 pub use self::holds::MAX_HOLD_NS;
 use self::holds::{Answer, Holds};
@@ -119,9 +119,27 @@ impl Volumes {
     // Opening, changing and retiring.
 
     pub fn open(&mut self, vdisk: Vdisk, homes: Homes) {
-        let id = vdisk.record.id;
         let volume = self.store.open_volume(volume_spec(&vdisk), vdisk.record.root.clone());
-        self.entries.insert(volume, Entry::new(vdisk, homes, self.scheduler.open_lane()));
+        self.enter(volume, vdisk, homes, None);
+    }
+
+    pub fn salvage(&mut self, vdisk: Vdisk, homes: Homes, reply: Reply) {
+        let volume = self.store.salvage_volume(volume_spec(&vdisk), vdisk.record.root.clone());
+        self.enter(volume, vdisk, homes, Some(Salvage { beginning: Some(reply), ending: None }));
+    }
+
+    pub fn end_salvage(&mut self, vdisk: VdiskId, reply: Reply) {
+        match self.entries.key(vdisk).and_then(|it| self.entries[it].salvage.as_mut()) {
+            Some(salvage) => salvage.ending = Some(reply),
+            None => return reply.send(Ok(())),
+        }
+        self.abandon(vdisk);
+    }
+
+    fn enter(&mut self, volume: VolumeKey, vdisk: Vdisk, homes: Homes, salvage: Option<Salvage>) {
+        let id = vdisk.record.id;
+        let entry = Entry::new(vdisk, homes, self.scheduler.open_lane());
+        self.entries.insert(volume, Entry { salvage, ..entry });
         if self.is_stopping {
             self.retire(id, Retirement::Close);
         }
@@ -171,6 +189,10 @@ impl Volumes {
             self.holds.end_all_of(volume);
             let retirement = &mut self.entries[volume].retirement;
             (*retirement, self.has_pending) = ((*retirement).max(Some(how)), true);
+            // It has nothing to store or to free.
+            if self.entries[volume].salvage.is_some() {
+                self.abandon(vdisk);
+            }
         }
     }
 
@@ -321,7 +343,9 @@ impl Volumes {
     }
 
     pub fn transfer(&mut self, image: Image, transfer: Transfer, reply: TransferReply) {
-        let Some(volume) = self.entries.in_service(image.vdisk) else { return };
+        let is_salvaging = |&it: &VolumeKey| self.entries[it].stage == Stage::Salvaging;
+        let salvaged = || self.entries.key(image.vdisk).filter(is_salvaging);
+        let Some(volume) = self.entries.in_service(image.vdisk).or_else(salvaged) else { return };
         let op = match transfer {
             Transfer::Read { offset, len } => BlockOp::Read { offset, len },
             Transfer::Write { offset, data } => {
@@ -390,7 +414,23 @@ impl Volumes {
     fn handle_store_event(&mut self, event: StoreEvent) {
         let event = match event {
             // It has been abandoned since.
-            StoreEvent::Opened { volume } if self.entries[volume].stage == Stage::Leaving => return,
+            StoreEvent::Opened { volume } | StoreEvent::Salvaging { volume }
+                if self.entries[volume].stage == Stage::Leaving =>
+            {
+                return;
+            }
+            StoreEvent::Salvaging { volume } => {
+                let Entry { stage, salvage, .. } = &mut self.entries[volume];
+                *stage = Stage::Salvaging;
+                let reply = salvage.as_mut().and_then(|it| it.beginning.take());
+                return reply.into_iter().for_each(|reply| reply.send(Ok(())));
+            }
+            StoreEvent::OpenFailed { volume, error } if self.entries[volume].salvage.is_some() => {
+                return self.forget_salvage(volume, Obstacle::Unsalvageable(error));
+            }
+            StoreEvent::Closed { volume } if self.entries[volume].salvage.is_some() => {
+                return self.forget_salvage(volume, Obstacle::OutOfService);
+            }
             StoreEvent::Opened { volume } => {
                 self.entries[volume].stage = Stage::Open;
                 self.empty_if_deleted(volume);
@@ -425,6 +465,15 @@ impl Volumes {
             _ => return,
         };
         self.news.push_back(News::Event(event));
+    }
+
+    fn forget_salvage(&mut self, volume: VolumeKey, why: Obstacle) {
+        let Entry { salvage, retirement, .. } = &mut self.entries[volume];
+        let Salvage { beginning, ending } = salvage.take().unwrap_or_default();
+        let (is_released, vdisk) = (*retirement == Some(Retirement::Release), self.forget(volume));
+        self.news.extend(is_released.then_some(News::Event(Event::Closed { vdisk })));
+        beginning.into_iter().zip([why]).for_each(|(reply, why)| reply.send(Err(why)));
+        ending.into_iter().for_each(|reply| reply.send(Ok(())));
     }
 
     fn forget(&mut self, volume: VolumeKey) -> VdiskId {

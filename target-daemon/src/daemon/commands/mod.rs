@@ -133,7 +133,7 @@ impl Server {
             VdiskImport { new, size_bytes } => {
                 json!(vdisks.import(new, size_bytes, client)?)
             }
-            VdiskExport { image } => json!(vdisks.export(&image, client)?),
+            VdiskExport { image, salvage } => json!(vdisks.export(&image, salvage, client)?),
             VdiskList => json!(reporter.status(Exact).vdisks),
             VdiskResize { name, size_bytes } => {
                 json!(vdisks.resize_vdisk(&name, size_bytes)?)

@@ -47,7 +47,7 @@ fn subject(request: &mut Request) -> Subject<'_> {
         | Request::VdiskMove { name, .. }
         | Request::VdiskClone { source: ImageName { vdisk: name, .. }, .. }
         | Request::VdiskRollback { snapshot: ImageName { vdisk: name, .. } }
-        | Request::VdiskExport { image: ImageName { vdisk: name, .. } }
+        | Request::VdiskExport { image: ImageName { vdisk: name, .. }, .. }
         | Request::VdiskDelete { image: ImageName { vdisk: name, .. } }
         | Request::Hist { vdisk: Some(name), .. } => Subject::Vdisk(name),
         Request::DiskDrain { disk }

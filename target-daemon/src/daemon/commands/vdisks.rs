@@ -20,7 +20,7 @@ use serde_json::{Value, to_value};
 use shards::Shards;
 use tracing::{info, warn};
 
-use super::transfers::{begin, receive_image, send_image};
+use super::transfers::{Outgoing, begin, receive_image};
 use crate::control::ControlHandle;
 use crate::daemon::status::Reporter;
 
@@ -37,6 +37,20 @@ struct Unlisted<'a> {
 impl Drop for Unlisted<'_> {
     fn drop(&mut self) {
         self.shards.send(Command::AbandonSnapshot(self.vdisk, self.snapshot.id));
+    }
+}
+
+/// An offline vDisk that can be read while this lives.
+struct Salvage<'a> {
+    control: &'a ControlHandle,
+    vdisk: VdiskId,
+    claim: Option<Claim>,
+}
+
+impl Drop for Salvage<'_> {
+    fn drop(&mut self) {
+        let (vdisk, claim) = (self.vdisk, self.claim.take().expect("it is dropped once"));
+        self.control.run(move |task| vdisks::end_salvage(task, vdisk, claim));
     }
 }
 
@@ -219,12 +233,21 @@ impl VdiskCommands {
 
     /// A vDisk is read through a snapshot of its own. A pool that is full or read-only can take none,
     /// and is just when an export is wanted: the vDisk itself will then do, unless it changes.
-    pub fn export(&self, name: &ImageName, client: &mut Conversation) -> Result<Exported> {
+    pub fn export(
+        &self,
+        name: &ImageName,
+        salvage: bool,
+        client: &mut Conversation,
+    ) -> Result<Exported> {
         let wanted = name.clone();
         let (mut image, mut size_bytes, _claim) =
-            self.control.run(|task| vdisks::begin_export(task, wanted))?;
-        let vdisk = image.vdisk;
-        let unlisted = image.snapshot.is_none().then(|| {
+            self.control.run(move |task| vdisks::begin_export(task, wanted, salvage))?;
+        let (vdisk, failure) = (image.vdisk, || format!("cannot export {}", name.in_words()));
+        let begun =
+            salvage.then(|| self.control.run(move |task| vdisks::begin_salvage(task, image)));
+        let claim = begun.transpose().with_context(failure)?.flatten();
+        let offline = claim.map(|it| Salvage { control: &self.control, vdisk, claim: Some(it) });
+        let unlisted = (image.snapshot.is_none() && offline.is_none()).then(|| {
             let snapshot = self.control.run(move |task| vdisks::snapshot_unlisted(task, vdisk))?;
             (image.snapshot, size_bytes) = (Some(snapshot.id), snapshot.size_bytes);
             api::Result::<_>::Ok(Unlisted { shards: &self.shards, vdisk, snapshot })
@@ -233,9 +256,9 @@ impl VdiskCommands {
         let changes_before = changes();
         info!(image = %name, "exporting");
         begin(client, to_value(size_bytes)?)?;
-        let sent = send_image(&self.shards, image, size_bytes, client);
+        let sent = Outgoing::new(&self.shards, image, client, salvage).send(size_bytes);
         client.end_pieces()?;
-        let data_bytes = sent.with_context(|| format!("cannot export {}", name.in_words()))?;
+        let sent = sent.with_context(failure)?;
         if let Some(Err(reason)) = unlisted {
             ensure!(
                 changes() == changes_before,
@@ -244,7 +267,7 @@ impl VdiskCommands {
                  could be taken ({reason:#})"
             );
         }
-        Ok(Exported { size_bytes, data_bytes })
+        Ok(Exported { may_lack_writes: offline.is_some(), ..sent })
     }
 
     /// Runs on the vDisk's owner.

@@ -134,7 +134,7 @@ impl Members {
                 let former_self = drives.values().find(|drive| drive.member.uuid == label.disk());
                 let check_spare = |drive: &MemberDisk| {
                     ensure!(
-                        self.control.read(|it| it.vdisks().is_writable()),
+                        self.control.read(|it| !it.vdisks().awaits_claims()),
                         FailedPrecondition,
                         "it may hold the only copy of a vDisk that is offline"
                     );

@@ -53,10 +53,9 @@ fn describe_cluster(
     let without_etcd = etcd_error.iter().map(|error| {
         format!("node {name} makes no change and frees no space without etcd: {error}")
     });
-    let unclaimed =
-        node.unclaimed_vdisks().iter().find_map(|id| view.vdisks.get(id)).map(|it| {
-            format!("node {name} takes no new data until vDisk {} is online", it.vdisk.name)
-        });
+    let unclaimed = node.unclaimed_vdisks().iter().find_map(|id| view.vdisks.get(id)).map(|it| {
+        format!("node {name} cannot use all its free space until vDisk {} is online", it.vdisk.name)
+    });
     let uncopied = catalog.lacks_room_for_records().then(|| {
         format!(
             "node {name} has no room for its copy of etcd's records, which `sidestep recover` \

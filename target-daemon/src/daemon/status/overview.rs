@@ -247,7 +247,7 @@ pub fn can_lose(store::CanLose { disks, nodes }: store::CanLose) -> CanLose {
 
 fn member_state(drive: &MemberDisk, pool: &Pool) -> MemberState {
     // Until every vDisk is open, the count of slots says nothing.
-    let is_empty = drive.disk.used_slots() == 0 && pool.allocation_is_allowed();
+    let is_empty = drive.disk.used_slots() == 0 && pool.knows_every_slot();
     let is_drained = is_empty && drive.member.role == Role::Draining;
     match drive.disk.state() {
         DiskState::Draining if is_drained => MemberState::Drained,

@@ -50,6 +50,9 @@ pub fn conclude(status: &mut Status, pool: &Pool, causes: Vec<Problem>, unserved
 
     let told = std::mem::take(&mut status.problems).into_iter().map(|it| (status.health, it));
     let mut causes: Vec<_> = causes.into_iter().chain(told).collect();
+    // An offline vDisk stops no other, and in a cluster neither does one node's catalog.
+    let takes_writes =
+        status.cluster.is_some() || causes.iter().all(|(health, _)| *health < Health::ReadOnly);
     let is_unserved = |vdisk: &VdiskView| unserved.contains(&vdisk.name);
     let mut effects = Vec::from_iter(offline(&such(&|it| it.reason.is_some() && !is_unserved(it))));
     effects.extend(not_served(&such(&is_unserved)));
@@ -71,8 +74,6 @@ pub fn conclude(status: &mut Status, pool: &Pool, causes: Vec<Problem>, unserved
         status.health = status.health.max(health);
         status.problems.push(words);
     }
-    // In a cluster the other vDisks can still be written.
-    let takes_writes = status.health < Health::ReadOnly || status.cluster.is_some();
     status.capacity.writable_bytes = if takes_writes { forecast.writable_bytes } else { 0 };
     status.capacity.writable_when_empty_bytes = forecast.empty_bytes;
     status.capacity.rebuild_needs_bytes = forecast.rebuild_needs_bytes;
@@ -107,12 +108,14 @@ fn offline(subjects: &[&Subject]) -> Option<Problem> {
     };
     let remedy = match vdisk.node {
         Some(_) => format!("Bring back {its} nodes or disks"),
-        None => format!(
-            "No vDisk can be written until you bring {its} disks back with `sidestep disk add PATH`"
-        ),
+        None => format!("Bring {its} disks back with `sidestep disk add PATH`"),
     };
     let who = who(subjects, ["is", "are"]);
-    Some((Health::ReadOnly, format!("{who} offline{why}. {remedy}, or give {give_up}")))
+    let salvage = "save what is left with `sidestep vdisk export --salvage`";
+    Some((
+        Health::ReadOnly,
+        format!("{who} offline{why}. {remedy}, or {salvage} and give {give_up}"),
+    ))
 }
 
 fn not_served(subjects: &[&Subject]) -> Option<Problem> {

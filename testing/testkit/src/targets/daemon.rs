@@ -60,7 +60,20 @@ impl DaemonConfig {
         self.start_on(Arc::new([reserve_port()?, reserve_port()?]))
     }
 
+    /// Starts the daemon and kills it, ready or not. It is an error if it has ended by itself.
+    pub fn kill_after(self, time: Duration) -> Result<()> {
+        let mut daemon = self.spawn_on(Arc::new([reserve_port()?, reserve_port()?]))?;
+        std::thread::sleep(time);
+        daemon.kill()
+    }
+
     fn start_on(self, ports: Arc<[(OwnedFd, SocketAddr); 2]>) -> Result<Daemon> {
+        let (daemon, deadline) = (self.spawn_on(ports)?, Instant::now() + TIMEOUT);
+        while daemon.process.read_line("getting ready", deadline)? != "ready" {}
+        Ok(daemon)
+    }
+
+    fn spawn_on(self, ports: Arc<[(OwnedFd, SocketAddr); 2]>) -> Result<Daemon> {
         let (address, iscsi_address) = (ports[0].1, ports[1].1);
         let mut serve = self.command();
         serve.args(["serve", "--nvme-tcp", &address.to_string()]);
@@ -68,11 +81,7 @@ impl DaemonConfig {
         if !self.serve_args.iter().any(|arg| arg == "--http") {
             serve.args(["--http", "127.0.0.1:0"]);
         }
-        let process = Process::spawn(&serve)?;
-        let deadline = Instant::now() + TIMEOUT;
-        while process.read_line("getting ready", deadline)? != "ready" {}
-
-        Ok(Daemon { config: self, process, ports })
+        Ok(Daemon { config: self, process: Process::spawn(&serve)?, ports })
     }
 
     fn command(&self) -> Command {
