@@ -386,6 +386,7 @@ impl Vdisks {
 fn lack_of_room(catalog: &Catalog, vdisk: &str, full: CatalogFull) -> Error {
     match catalog.contents().cluster_membership {
         None => Error::new(Code::NoSpace, full),
+        Some(_) if catalog.is_crowded() => Error::new(Code::NoSpace, full),
         Some(_) => err!(
             NoSpace,
             "the record of vDisk {vdisk} in etcd is full, at {}: deny some hosts, or delete some snapshots",

@@ -204,7 +204,7 @@ impl Catalog {
     }
 
     /// etcd has a record for each vDisk, so in a cluster only the one that changes has to fit. A
-    /// node can then take over any number and still change them.
+    /// node can then take over any number and still change them, but for adding to a crowded copy.
     fn check_room_for(&mut self, vdisk: &VDisk) -> Result<(), CatalogFull> {
         let (before, (used, max)) = match self.committed_elsewhere {
             Some(_) => {
@@ -218,7 +218,13 @@ impl Catalog {
             old.snapshots.len() < vdisk.snapshots.len() || old.access.hosts != vdisk.access.hosts
         });
         let kept = if adds_to_a_list { KEPT_BYTES } else { KEPT_BYTES / 2 };
-        (after <= before || used - before + after + kept <= max).then_some(()).ok_or(CatalogFull)
+        let fits = used - before + after + kept <= max && !(adds_to_a_list && self.is_crowded());
+        (after <= before || fits).then_some(()).ok_or(CatalogFull)
+    }
+
+    /// Whether the room that the copy of the cluster's records has left is needed for larger roots.
+    pub fn is_crowded(&self) -> bool {
+        self.backlog.wanted_bytes() + KEPT_BYTES > self.rounds.max_body_bytes() / 8 * 7
     }
 
     /// Whether every member's annex should get [`Self::SLOTS_PER_STEP`] more now. It grows well ahead

@@ -6,7 +6,7 @@ use vdisk::reservation::Registrant;
 
 use super::rig::Rig;
 use crate::area::max_body_bytes;
-use crate::{Catalog, RecordsUpdate, VDisk};
+use crate::{Catalog, CatalogFull, RecordsUpdate, VDisk};
 
 fn update(revision: u64, values: &[(&str, Option<&str>)]) -> RecordsUpdate {
     let values = values.iter().map(|&(key, value)| (key.into(), value.map(Into::into)));
@@ -61,6 +61,25 @@ fn a_copy_that_does_not_fit_holds_no_commit_up_and_goes_in_whole_once_it_does() 
     let (revision, records) = stored(&mut rig, &mut catalog);
     assert!(revision == 3 && records.ends_with("b=2;") && !records.contains("a="));
     assert!(records.len() > max_body_bytes(0) / 2 && !catalog.lacks_room_for_records());
+}
+
+#[test]
+fn without_room_for_the_copy_a_new_vdisk_is_refused_and_settings_are_not() {
+    let (mut rig, mut catalog) = of_a_node();
+    let [mut old, new] = ["old", "new"].map(|name| VDisk::new(name.into(), rig.uuid(), 1 << 30, 1));
+    catalog.add_vdisk(old.clone()).unwrap();
+    catalog.copy_records(many(1));
+    assert_eq!(catalog.add_vdisk(new.clone()), Err(CatalogFull));
+    old.access.open_to_all = false;
+    old.reservations.generation = 1_000_000;
+    assert!(catalog.update_vdisk(old.clone()).is_ok());
+    assert!(catalog.update_vdisk(VDisk { name: "longer".into(), ..old }).is_ok());
+
+    while catalog.wants_to_grow() {
+        rig.grow(&mut catalog);
+    }
+    rig.run_until_idle(&mut catalog);
+    assert!(catalog.add_vdisk(new).is_ok());
 }
 
 #[test]
