@@ -42,7 +42,10 @@ pub enum Refusal {
          prefix. If its records are lost, stop every node and run `sidestep recover` on each"
     )]
     OtherCluster(Uuid),
-    #[error("these disks were node {name}, which has been removed: wipe them to join anew")]
+    #[error(
+        "these disks were node {name}, which has been removed: wipe them to join anew. If etcd has \
+         instead been put back to before it joined, run `sidestep recover` on every node"
+    )]
     Removed { name: String },
     #[error(
         "these disks are a copy of node {name}'s from before it joined the cluster: give its present ones"

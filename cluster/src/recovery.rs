@@ -281,17 +281,19 @@ impl<'a> Recovery<'a> {
     fn finds_fault_with(&self, view: &View) -> Result<bool, Refusal> {
         let own = view.nodes.iter().find(|(_, node)| node.pool == self.pool);
         let is_current = check_current(view, self.membership).is_ok();
-        let is_unused = !view.progress.is_empty()
-            && view.progress.values().all(|it| it.recovered_edits.is_some());
         let edits = self.report.position.map(|it| it.edits);
+        let recovered = view.progress.values().map(|it| it.recovered_edits);
+        let is_unused = recovered.clone().min().flatten().is_some();
+        // A removal is in the records, and comes after any copy that the node has made.
+        let was_removed =
+            self.membership.is_some_and(|it| view.revision_of(Key::Fenced(it.node)) > 0)
+                && self.report.position <= Some(position_of(view));
         match own.map(|(&node, _)| view.progress_of(node).recovered_edits) {
             Some(Some(_)) if is_current => Ok(false),
             // The others did not wait for this node, or knew nothing of it. They can do it again.
-            _ if is_unused
-                && edits >= view.progress.values().filter_map(|it| it.recovered_edits).max() =>
-            {
-                Ok(true)
-            }
+            _ if is_unused && edits >= recovered.max().flatten() => Ok(true),
+            // It joined after the backup, and no edit has been made since.
+            None if !was_removed && edits >= Some(view.all_edits()) => Ok(true),
             None if is_current => {
                 Err(membership::Refusal::Removed { name: self.name.into() }.into())
             }

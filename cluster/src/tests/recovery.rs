@@ -195,3 +195,19 @@ fn records_that_are_newer_than_a_copy_are_never_replaced_by_it() {
     assert!(matches!(recover(&mut etcd, &c), Ok(Step::Waiting(_))));
     assert!(!etcd.view().is_outdated());
 }
+
+#[test]
+fn a_node_that_joined_after_the_backup_is_told_from_one_that_was_removed() {
+    let mut etcd = Etcd::default();
+    join(&mut etcd, &applicant("a", 1));
+    let (a, mut backup) = (disks(&etcd, 1), etcd.copy());
+    join(&mut etcd, &applicant("b", 2));
+    let b = disks(&etcd, 2);
+    assert_eq!(recover(&mut backup, &b), waiting_for("a"));
+    assert_eq!(recover(&mut backup, &a), Ok(Step::Done));
+    start(&mut backup, &b);
+
+    etcd.commit(membership::remove_node(&etcd.view(), 2)).unwrap();
+    let removed = membership::Refusal::Removed { name: "b".into() };
+    assert_eq!(recover(&mut etcd, &b), Err(removed.into()));
+}
