@@ -243,6 +243,9 @@ impl Store {
             }
             if volume.awaits_confirmation() { Next::Listed(due_ns) } else { Next::At(due_ns) }
         });
+        if let Some(key) = self.shard.pacing.next_to_recover() {
+            self.wake(key);
+        }
     }
 
     /// Whether even idle vDisks should look for room to give up.

@@ -63,6 +63,12 @@ impl GroupIo {
         self.runtime.until_serving(|| self.with(&mut ready)).await
     }
 
+    /// See [`Pacing::recovery_turn`].
+    pub async fn recovery_turn(&self) -> Rc<()> {
+        let key = self.table().key();
+        self.pacing.recovery_turn(key, &self.runtime).await
+    }
+
     /// Waits until the catalog's root has all that has changed so far. False if no checkpoint can be made.
     pub async fn store_changes(&self) -> bool {
         let checkpoint = self.checkpoints.request_if_dirty();

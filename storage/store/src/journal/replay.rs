@@ -67,7 +67,7 @@ impl Replay {
     pub async fn salvage(io: &GroupIo, table: &mut Restoration, root: Root) -> Self {
         let mut replay = Self::begin(io, table, root);
         while let Some(id) = table.next_to_replay() {
-            let _turn = io.pacing().recovery_turn(io.runtime()).await;
+            let _turn = io.recovery_turn().await;
             replay.take_records(io, table, read_whole(io, table, id).await);
         }
         replay
@@ -124,7 +124,7 @@ impl Replay {
             table.note_never_written(id);
             return Ok(());
         }
-        let _turn = groups.pacing().recovery_turn(groups.runtime()).await;
+        let _turn = groups.recovery_turn().await;
         let survey = read_whole(groups, table, id).await;
         let lag = |replica| Some(disk(&replica)?.behind()?.lag);
         if survey.is_blind_without(|replica| lag(replica) == Some(Lag::Reverted)) {

@@ -1,7 +1,8 @@
 //! Shares a shard's time and memory among its vDisks' background work, and makes it yield to hosts.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use std::collections::BTreeMap;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use block::BufMut;
@@ -38,6 +39,8 @@ pub(crate) struct Pacing {
     /// Both count by their clones, so a task that is dropped midway gives up its share.
     openings: Rc<()>,
     recovery_turns: Rc<()>,
+    /// By key, so that each vDisk opens before later ones begin, and for as long as it waits.
+    recovery_line: RefCell<BTreeMap<usize, Weak<()>>>,
 }
 
 /// Lasts while a vDisk opens. The shard's last one gives recovery's memory back.
@@ -141,13 +144,21 @@ impl Pacing {
 
     /// Waits until recovery may read one more group, which is so until the result is dropped. That
     /// bounds its memory, however many vDisks open at once.
-    pub async fn recovery_turn(&self, runtime: &Runtime) -> Rc<()> {
-        let turn = runtime.until(|| {
-            let allowed = (RECOVERED_GROUPS / self.pool.stores()).max(1);
-            runtime.wake_at(runtime.now_ns() + MILLISECOND);
-            let turns = &self.recovery_turns;
-            (Rc::strong_count(turns) <= allowed as usize).then(|| turns.clone())
-        });
-        turn.await
+    pub async fn recovery_turn(&self, key: VolumeKey, runtime: &Runtime) -> Rc<()> {
+        let place = Rc::new(());
+        self.recovery_line.borrow_mut().insert(key.0, Rc::downgrade(&place));
+        runtime.until(|| (self.next_to_recover() == Some(key)).then_some(())).await;
+        self.recovery_turns.clone()
+    }
+
+    /// The vDisk that waits for a turn and can have it now, which the store must wake.
+    pub fn next_to_recover(&self) -> Option<VolumeKey> {
+        let mut line = self.recovery_line.borrow_mut();
+        while line.first_entry()?.get().strong_count() == 0 {
+            line.pop_first();
+        }
+        let allowed = (RECOVERED_GROUPS / self.pool.stores()).max(1);
+        let is_free = Rc::strong_count(&self.recovery_turns) <= allowed as usize;
+        line.keys().next().copied().map(VolumeKey).filter(|_| is_free)
     }
 }

@@ -96,7 +96,7 @@ pub(crate) async fn vacate_last_meta_group(map: &MapIo) {
         table.stored_in().first().copied().filter(|&id| table[id].live_blocks as usize <= half)
     });
     if let Some(group) = group {
-        let turn = map.groups().pacing().recovery_turn(map.runtime()).await;
+        let turn = map.groups().recovery_turn().await;
         let list = async |survey: Survey| survey.items().collect::<Vec<_>>();
         let items = Survey::hold(map.groups(), group, Depth::Enough, list).await;
         drop(turn);

@@ -449,6 +449,8 @@ impl Volume {
 
     pub fn suspend(&mut self) {
         self.is_suspended = true;
+        // It would otherwise keep its place in the line of recoveries, and hold up the others.
+        self.tasks.clear();
         self.sender.epochs_changed();
     }
 
