@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -19,6 +20,7 @@ pub const MAX_PIECE_BYTES: usize = 1 << 20;
 const END_OF_IMAGE: u64 = u64::MAX;
 const NO_ANSWER: &str = "no answer from the daemon";
 /// How a daemon of any release refuses a request that is newer than it.
+const REST_OF_REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 const UNKNOWN_REQUEST: &str = "cannot read the request: unknown variant";
 
 #[derive(Serialize, Deserialize)]
@@ -118,11 +120,16 @@ impl Conversation {
     ) -> Option<Result<T>> {
         loop {
             match self.0.fill_buf().map_err(|error| error.kind()) {
-                Ok([_, ..]) => return Some(self.await_reply()),
+                Ok([_, ..]) => break,
                 Err(ErrorKind::WouldBlock | ErrorKind::Interrupted) if is_patient() => {}
                 _ => return None,
             }
         }
+        // A timeout in the middle of it would leave its rest to pass for the next.
+        let timeout = self.stream().read_timeout().ok()?;
+        self.stream().set_read_timeout(Some(REST_OF_REPLY_TIMEOUT)).ok()?;
+        let reply = self.await_reply();
+        self.stream().set_read_timeout(timeout).ok().map(|()| reply)
     }
 
     pub fn await_request(&mut self) -> Result<Request> {

@@ -21,7 +21,7 @@ const _: () = assert!(api::MAX_PIECE_BYTES <= MAX_TRANSFER_BYTES);
 const PIECE_BLOCKS: usize = api::MAX_PIECE_BYTES / BLOCK_BYTES;
 const BLOCK: u64 = BLOCK_BYTES as u64;
 
-type Answer = Receiver<Result<Vec<u8>, BlockError>>;
+type Answer = Result<Vec<u8>, BlockError>;
 
 /// Requests on one image, whose answers are taken in order.
 #[derive(new)]
@@ -30,7 +30,7 @@ struct Pipeline<'a> {
     image: Image,
     /// Each with its offset and its length.
     #[new(default)]
-    in_flight: VecDeque<(u64, u64, Answer)>,
+    in_flight: VecDeque<(u64, u64, Receiver<Answer>)>,
 }
 
 impl Pipeline<'_> {
@@ -44,16 +44,15 @@ impl Pipeline<'_> {
     }
 
     /// The oldest request's bytes and its answer. It is an error if the vDisk has gone out of service.
-    fn pop_answer(&mut self) -> Result<Option<(Range<u64>, Result<Vec<u8>, BlockError>)>> {
+    fn pop_answer(&mut self) -> Result<Option<(Range<u64>, Answer)>> {
         let Some((offset, len, answer)) = self.in_flight.pop_front() else { return Ok(None) };
         let answer = answer.recv().map_err(|_| at_byte(BlockError::Unavailable, offset))?;
         Ok(Some((offset..offset + len, answer)))
     }
 
     fn pop(&mut self) -> Result<Option<Vec<u8>>> {
-        let result = |(bytes, answer): (Range<u64>, Result<_, _>)| {
-            answer.map_err(|it| at_byte(it, bytes.start))
-        };
+        let result =
+            |(bytes, answer): (Range<u64>, Answer)| answer.map_err(|it| at_byte(it, bytes.start));
         self.pop_answer()?.map(result).transpose()
     }
 }
