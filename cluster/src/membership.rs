@@ -245,6 +245,12 @@ fn check_age(view: &View, membership: Option<&ClusterMembership>) -> Result<(), 
     }
     let mut seen = membership.into_iter().flat_map(|it| &it.edits);
     let lacks_edits = seen.any(|(&node, &edits)| view.progress_of(node).edits < edits);
+    // It was rebuilt by nodes that knew nothing of this one.
+    if let Some(own) = membership.filter(|_| lacks_edits)
+        && view.all_edits() >= recovery::edits_of_a_later_etcd(own)
+    {
+        return Err(Refusal::LeftOut { name: own.name.clone() });
+    }
     match (lacks_edits || view.is_outdated()) && !Bug::TrustRestoredEtcd.is_planted() {
         true => Err(Refusal::OutdatedEtcd),
         false => Ok(()),

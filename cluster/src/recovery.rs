@@ -34,7 +34,8 @@ pub enum Refusal {
     #[error("the copy of the cluster's records on these disks cannot be used: {0}")]
     Unreadable(#[from] ViewError),
     #[error(
-        "these disks are in no cluster, so they need no etcd: start them with `sidestep serve`"
+        "these disks are in no cluster, so they need no recovery. If their first start in one was cut \
+         off, run `sidestep recover` on its other nodes before any start, and then here again"
     )]
     NoCluster,
     #[error(
@@ -121,6 +122,11 @@ pub struct Recovery<'a> {
     membership: Option<&'a ClusterMembership>,
     copy: Option<View>,
     report: Report,
+}
+
+/// More edits than the etcd that these disks know will ever have, and fewer than one rebuilt since.
+pub fn edits_of_a_later_etcd(own: &ClusterMembership) -> u64 {
+    own.all_edits() + LEAP / 2
 }
 
 /// `None` unless a recovery is under way.

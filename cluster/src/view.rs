@@ -225,7 +225,7 @@ impl View {
     }
 
     /// How many transactions have carried edits, of any node.
-    pub(crate) fn all_edits(&self) -> u64 {
+    pub fn all_edits(&self) -> u64 {
         self.progress.values().map(|progress| progress.edits).sum()
     }
 

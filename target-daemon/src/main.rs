@@ -17,6 +17,7 @@ mod output;
 mod peering;
 mod probe;
 mod recover;
+mod recovery_mark;
 mod state_dir;
 mod stderr;
 mod system;

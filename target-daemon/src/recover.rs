@@ -17,6 +17,7 @@ use crate::daemon::startup::disk_discovery::DiskDiscovery;
 use crate::daemon::startup::plan;
 use crate::output;
 use crate::peering::{LEASE_TIMEOUT, Purpose, await_etcd, etcd_config};
+use crate::recovery_mark::RecoveryMark;
 use crate::state_dir::StateDir;
 
 const PAUSE: Duration = Duration::from_millis(250);
@@ -46,6 +47,9 @@ pub fn run(dir: &StateDir, options: &RecoverOptions, json: bool) -> Result<()> {
         own.map_or(Ok(()), |own| check_peers_have_stopped(&recovery, own, &secret))
     };
     let (view, awaited) = take_part(&etcd, &recovery, check_peers).context("cannot recover")?;
+    let mark = RecoveryMark::of(dir, *pool);
+    (contents.cluster_membership.iter().try_for_each(|own| mark.set(own)))
+        .with_context(|| format!("cannot note the recovery in {}", dir.path().display()))?;
     report(&view, awaited, json)
 }
 

@@ -221,7 +221,8 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         let was_written = || self.node.slot_allocator().take_written();
         self.progress.stamp_if(now_ns, self.holdings.is_leaving(), was_written);
         (self.actions.pop_front())
-            .or_else(|| self.progress.poll_record(&self.view))
+            // A node that has been removed must not learn the secrets that are changed because of that.
+            .or_else(|| self.dismissal.is_none().then(|| self.progress.poll_record(&self.view))?)
             .or_else(|| self.progress.poll_committed().map(Action::Committed))
     }
 

@@ -211,3 +211,17 @@ fn a_node_that_joined_after_the_backup_is_told_from_one_that_was_removed() {
     let removed = membership::Refusal::Removed { name: "b".into() };
     assert_eq!(recover(&mut etcd, &b), Err(removed.into()));
 }
+
+#[test]
+fn a_node_that_the_rebuilt_etcd_has_never_heard_of_does_not_stop_the_others() {
+    let mut old = Etcd::default();
+    let vdisks = [vdisk("v", 1)];
+    join(&mut old, &Applicant { vdisks: &vdisks, ..applicant("a", 1) });
+    let first = disks(&old, 1);
+    join(&mut old, &applicant("b", 2));
+    delete(&mut old, 2, 1);
+    let mut etcd = Etcd::default();
+    assert_eq!(recover(&mut etcd, &first), Ok(Step::Done));
+    let refusal = check_current(&etcd.view(), disks(&old, 2).cluster_membership.as_ref());
+    assert_eq!(refusal, Err(membership::Refusal::LeftOut { name: "b".into() }));
+}

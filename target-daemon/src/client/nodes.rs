@@ -130,7 +130,9 @@ fn rebalance(RebalanceView { moved, left_out, nodes }: &RebalanceView) -> String
 }
 
 fn removal(RemovalView { node, lost, damaged }: &RemovalView) -> String {
-    let mut lines = vec![format!("Removed node {}.", node.name)];
+    let wipe =
+        "Its disks still hold data and the hosts' secrets: run `sidestep disk wipe` on each.";
+    let mut lines = vec![format!("Removed node {}.", node.name), wipe.into()];
     for LossView { vdisk, back_to_unix_seconds, snapshots } in lost {
         lines.push(match back_to_unix_seconds.map(|then| unix_seconds().saturating_sub(then)) {
             Some(age) => format!(

@@ -19,6 +19,8 @@ use uuid::Uuid;
 
 use super::{Auction, Connector, predecessor};
 use crate::cli::ClusterOptions;
+use crate::recovery_mark::RecoveryMark;
+use crate::state_dir::StateDir;
 use crate::system::random_uuid;
 
 /// etcd may be starting at the same moment.
@@ -45,6 +47,7 @@ impl Enrolment {
     /// `contents` is what the pool's disks hold, if it exists. Otherwise `first_tier` is the name and
     /// class of the tier that it will be founded on.
     pub fn new(
+        dir: &StateDir,
         options: &ClusterOptions,
         pool: Uuid,
         contents: Option<&Contents>,
@@ -82,7 +85,8 @@ impl Enrolment {
             next_disk_id: contents.map_or(1, |contents| contents.next_disk_id),
             tiers: members.map(|it| (&*it.tier, it.tier_class())).chain(first_tier).collect(),
         };
-        let admission = apply(&etcd, &applicant).context("cannot join the cluster")?;
+        let mark = RecoveryMark::of(dir, pool);
+        let admission = apply(&etcd, &applicant, &mark).context("cannot join the cluster")?;
         let run = applicant.run;
         let Admission { cluster, node, .. } = admission;
         let new_member = || ClusterMembership::new(cluster, node, name.clone());
@@ -100,10 +104,11 @@ impl Enrolment {
     }
 }
 
-fn apply(etcd: &Client, applicant: &Applicant) -> Result<Admission> {
+fn apply(etcd: &Client, applicant: &Applicant, mark: &RecoveryMark) -> Result<Admission> {
     await_etcd(etcd)?;
     let (started, is_member) = (Instant::now(), applicant.cluster_membership.is_some());
     let admit = |view: &View| {
+        applicant.cluster_membership.into_iter().try_for_each(|own| mark.check(own, view))?;
         let ended_run = predecessor::ended_run(view, applicant)?;
         let may_wait = started.elapsed() < LEASE_TIMEOUT;
         let applicant = Applicant { ended_run, ..applicant.clone() };

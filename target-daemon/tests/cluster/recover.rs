@@ -202,6 +202,26 @@ fn an_etcd_that_was_put_back_is_brought_up_to_date() -> Result<()> {
 }
 
 #[test]
+fn a_node_that_has_taken_part_refuses_the_old_etcd_if_that_comes_back() -> Result<()> {
+    play(Site::of_three(&[])?, |site| {
+        let old = site.rig.path("old");
+        kill_all(&mut site.nodes)?;
+        site.etcd.stop();
+        copy(site.etcd.folder(), &old)?;
+        lose(&mut site.etcd)?;
+        // The recovery's state folder is this node's own.
+        std::os::unix::fs::symlink(site.rig.path("n0"), site.rig.path("recovering"))?;
+        (0..3).try_for_each(|index| recover(site, index, "").map(drop))?;
+        site.etcd.stop();
+        copy(&old, site.etcd.folder())?;
+        site.etcd.restart()?;
+        assert_fails(site.nodes[0].restart(), "this etcd is from before that");
+        assert!(!keys(site)?.contains("outdated"));
+        Ok(())
+    })
+}
+
+#[test]
 fn a_node_that_is_gone_too_is_given_up_only_when_told() -> Result<()> {
     play(Site::of_three(&[])?, |site| {
         let mut tenant = site.tenant(0)?;

@@ -67,7 +67,8 @@ pub(super) fn start(
     let first_tier = first.and_then(|spec| Some((spec.tier.as_deref()?, tiers::class_of(spec))));
     let contents = discovery.known.as_ref().map(|it| &it.1);
     let name_prefix = plan::name_prefix(options, contents)?;
-    let enrolment = Enrolment::new(&options.cluster, pool_uuid, contents, first_tier, name_prefix)?;
+    let enrolment =
+        Enrolment::new(dir, &options.cluster, pool_uuid, contents, first_tier, name_prefix)?;
     let of_cluster = enrolment.as_ref().map(|it| &*it.admission.name_prefix);
     let name_prefix = of_cluster.or(name_prefix).unwrap_or_default().to_owned();
     let node = enrolment.as_ref().map(|it| NodeId(it.admission.node.into()));
