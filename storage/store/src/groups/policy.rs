@@ -3,6 +3,8 @@
 //! A checkpoint rewrites the way to all of a vDisk's data. So while only one node takes new groups,
 //! a vDisk is *held back* from writing, unless its root says that it has gone *solo*.
 
+use std::sync::Arc;
+
 use getset::{CopyGetters, Getters, MutGetters, Setters};
 use placement_core::{DiskId, NodeId, Tier};
 
@@ -60,9 +62,11 @@ impl Policy {
     /// more. It then makes do with fewer replicas, and repair adds the rest.
     pub(super) fn due_at_a_pinch(&self, disks: &Disks) -> usize {
         let (due, capacity) = (self.due(disks), disks.capacity());
-        // Room that is only withheld for an offline vDisk is no reason to depend on one disk.
-        let withholds = || disks.open().any(|disk| disk.withheld_slots() > 0);
-        if !disks.is_degraded() || capacity.awaits_a_node() || withholds() {
+        // The operator can free what a file system or an offline vDisk keeps, so that is no reason to
+        // depend on one disk.
+        let is_kept_from_room =
+            |disk: &Arc<Disk>| disk.backing_is_full() || disk.withheld_slots() > 0;
+        if !disks.is_degraded() || capacity.awaits_a_node() || disks.open().any(is_kept_from_room) {
             return due;
         }
         (1..=due).rfind(|&count| capacity.room_on_all_disks(count).free > 0).unwrap_or(due)

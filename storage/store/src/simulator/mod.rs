@@ -52,7 +52,7 @@ fn a_patch_of_zeros_that_was_cut_off_does_not_appear_when_its_sector_is_remapped
 }
 
 #[test]
-fn a_checkpoint_keeps_its_replicas_though_room_is_withheld_for_an_offline_vdisk() {
+fn a_checkpoint_keeps_its_replicas_though_one_disk_is_lost_and_anothers_file_system_is_full() {
     storm::run(6_167);
 }
 
