@@ -70,10 +70,15 @@ pub fn try_losing(cluster: &mut Cluster, CanLose { disks, nodes }: CanLose) {
 /// forgets it. If no other has noted it, nothing could tell this copy from the present etcd.
 fn cannot_notice(cluster: &Cluster, etcd: &Etcd, was_any_reverted: bool) -> bool {
     let is_diskless = |it: &Process| it.own_disks().all(|disk| !disk.state().takes_io());
+    let drives = &cluster.world.drives;
+    let has_stopped_so = |it: &Machine| {
+        it.process.is_none() && drives[it.drives.clone()].iter().all(|it| it.disk.faults.is_dead)
+    };
     let accepts =
         |it: &Machine| check_current(&etcd.view(), it.membership(&cluster.world).as_ref()).is_ok();
-    (was_any_reverted || cluster.processes().any(is_diskless))
-        && cluster.machines.iter().all(accepts)
+    let has_diskless =
+        cluster.processes().any(is_diskless) || cluster.machines.iter().any(has_stopped_so);
+    (was_any_reverted || has_diskless) && cluster.machines.iter().all(accepts)
 }
 
 /// Whatever the nodes then serve must be the present data.
