@@ -8,6 +8,7 @@ mod capacity;
 pub mod commands;
 mod disks;
 mod edits;
+mod journals;
 mod ownership;
 mod parts;
 mod preferences;

@@ -19,6 +19,7 @@ use store::Pool;
 use uuid::Uuid;
 
 use super::disks::Disks;
+use super::journals::Journals;
 use super::ownership::{Decision, Ownership, TICK_NS, Work};
 use super::scrubs::Scrubs;
 use super::vdisks::Vdisks;
@@ -66,6 +67,7 @@ pub struct Parts {
     catalog: RefCell<Catalog>,
     disks: RefCell<Disks>,
     vdisks: RefCell<Vdisks>,
+    journals: RefCell<Journals>,
     scrubs: RefCell<Scrubs>,
     ownership: RefCell<Ownership>,
     questions: RefCell<BTreeMap<CommandId, Question>>,
@@ -89,6 +91,7 @@ impl Parts {
     ) -> Self {
         Self {
             ownership: Ownership::new(&catalog).into(),
+            journals: Journals::new(&catalog).into(),
             catalog: catalog.into(),
             disks: Disks::new(pool.clone(), devices).into(),
             vdisks: Vdisks::new(pool).into(),
@@ -206,6 +209,9 @@ impl Parts {
             Event::CommitRoot { vdisk, root } => {
                 self.vdisks_mut().record_root(&mut self.catalog_mut(), vdisk, root)
             }
+            Event::CommitJournal { journal, root } => {
+                self.journals.borrow_mut().record(&mut self.catalog_mut(), journal, root)
+            }
             Event::Reserved { image, table, receipt } => {
                 let (mut vdisks, mut catalog) = (self.vdisks_mut(), self.catalog_mut());
                 let recorded = match self.ownership().trouble() {
@@ -275,6 +281,7 @@ impl Parts {
         updates.into_iter().flatten().for_each(|it| self.carry_out(it));
         let mut catalog = self.catalog_mut();
         self.vdisks_mut().acknowledge(&catalog, &mut self.to_shards.borrow_mut());
+        self.journals.borrow_mut().advance(&mut catalog, &mut self.to_shards.borrow_mut());
         while let Some(event) = catalog.poll_event() {
             let ended = self.disks_mut().handle_catalog_event(&mut catalog, event);
             self.actions.borrow_mut().extend(ended.map(Action::Disconnect));

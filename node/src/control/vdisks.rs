@@ -401,13 +401,19 @@ fn lineage(catalog: &Catalog, id: VdiskId) -> Vec<VdiskId> {
 }
 
 /// For a vDisk that is read and not written, so that its replicas and tier do not matter.
-pub(super) fn for_salvage(record: &VDisk, epoch: u64) -> Box<shard::Vdisk> {
-    shard::Vdisk { replicas: record.replicas, tier: None, epoch, record: record.clone() }.into()
+pub(super) fn for_salvage(catalog: &Catalog, record: &VDisk, epoch: u64) -> Box<shard::Vdisk> {
+    let (replicas, journal_root) = (record.replicas, journal_root(catalog, record));
+    shard::Vdisk { replicas, tier: None, epoch, journal_root, record: record.clone() }.into()
 }
 
 fn for_shard(catalog: &Catalog, record: &VDisk, kept: &Replicas) -> Box<shard::Vdisk> {
     let (replicas, tier) = (kept.of(record), catalog.contents().tier_kept(record));
-    shard::Vdisk { replicas, tier, epoch: catalog.term(), record: record.clone() }.into()
+    let (epoch, journal_root) = (catalog.term(), journal_root(catalog, record));
+    shard::Vdisk { replicas, tier, epoch, journal_root, record: record.clone() }.into()
+}
+
+fn journal_root(catalog: &Catalog, record: &VDisk) -> Option<Root> {
+    catalog.contents().journals.get(&record.root.journal()?).cloned()
 }
 
 fn name_of(catalog: &Catalog, id: VdiskId) -> Option<String> {

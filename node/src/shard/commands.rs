@@ -6,7 +6,7 @@ use catalog::VDisk;
 use crossbeam_channel::Sender;
 use placement_core::{Tier, Transition};
 use serde::{Deserialize, Serialize};
-use store::{OpenError, Root, ScrubReport, SnapshotError, SnapshotId};
+use store::{JournalId, OpenError, Root, ScrubReport, SnapshotError, SnapshotId};
 use vdisk::reservation::Persistent;
 use vdisk::{Error, Paths};
 
@@ -28,6 +28,8 @@ pub struct Vdisk {
     /// Its clones may need more than the record asks for.
     pub replicas: usize,
     pub tier: Option<Tier>,
+    /// Of the shared journal that its root names.
+    pub journal_root: Option<Root>,
     pub epoch: u64,
 }
 
@@ -63,6 +65,10 @@ pub enum Command {
     Forget(VdiskId),
     /// Answers `CommitRoot`.
     RootCommitted(VdiskId),
+    /// Answers `CommitJournal`.
+    JournalCommitted(JournalId),
+    /// No root names this journal of an earlier run, or the catalog has no room for this new one.
+    DeleteJournal(JournalId),
     /// Answers `Reserved`.
     ReservationsSaved(Receipt, Result<(), Error>),
     /// Then `Scrubbed`.
@@ -97,6 +103,9 @@ pub enum Event {
     OpenFailed { vdisk: VdiskId, error: OpenError },
     /// Answer with `RootCommitted` once the catalog has the root durably.
     CommitRoot { vdisk: VdiskId, root: Root },
+    /// The same for a shared journal, with `JournalCommitted` or `DeleteJournal`. One with no root has
+    /// ended, and needs no answer.
+    CommitJournal { journal: JournalId, root: Option<Root> },
     /// Answer with `ReservationsSaved` once the catalog has the table, or cannot take it.
     Reserved { image: Image, table: Persistent, receipt: Receipt },
     /// A vDisk has been checkpointed for a stop, released or abandoned.

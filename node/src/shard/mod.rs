@@ -450,6 +450,8 @@ impl<I: Io> Shard<I> {
                 volumes.abandon(vdisk);
             }
             Command::RootCommitted(vdisk) => volumes.handle_root_committed(vdisk),
+            Command::JournalCommitted(id) => volumes.store_mut().handle_journal_committed(id),
+            Command::DeleteJournal(id) => volumes.store_mut().delete_journal(id),
             Command::ReservationsSaved(to, result) => hosts.exports_mut().handle_saved(to, result),
             Command::EndSalvage { vdisk, token } => volumes.end_salvage(vdisk, reply(token)),
             Command::Scrub(vdisk) => volumes.scrub(vdisk),

@@ -127,6 +127,10 @@ impl<I: Io> Router<I> {
             Resettle(family) => return self.resettle(family),
             Forget(vdisk) => return self.homes.lock().forget(vdisk),
             Stop => return self.tell_all(|| Message::Command(Stop)),
+            JournalCommitted(id) => {
+                return self.tell_all(|| Message::Command(JournalCommitted(id)));
+            }
+            DeleteJournal(id) => return self.tell_all(|| Message::Command(DeleteJournal(id))),
             Show(ref record, Paths { owner, .. }) => {
                 Some(self.settle(record, owner == self.topology.node()).shard())
             }

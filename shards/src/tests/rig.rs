@@ -100,7 +100,7 @@ impl Cluster {
 
     fn vdisk(&self) -> Vdisk {
         let (record, epoch) = self.record.lock().unwrap().clone();
-        Vdisk { record, replicas: 1, tier: None, epoch }
+        Vdisk { record, replicas: 1, tier: None, journal_root: None, epoch }
     }
 
     pub fn await_event(&self, is_it: impl Fn(&Event) -> bool) -> Event {

@@ -6,7 +6,7 @@ use block::{DiskError, DiskOp};
 use placement_core::{DiskId, Tier};
 use store::geometry::{MIN_DISK_BYTES, SLOT_BYTES};
 use store::time::SECOND;
-use store::{Behind, Generation, Lag, Pool, Root, SnapshotId};
+use store::{Behind, Generation, JournalId, Lag, Pool, Root, SnapshotId};
 use uuid::Uuid;
 
 use super::area::{MAX_SLOTS, max_body_bytes};
@@ -270,6 +270,21 @@ impl Catalog {
     /// For a vDisk that has been removed, the ticket stands for its removal.
     pub fn set_root(&mut self, id: u64, root: Root) -> Ticket {
         self.edit_vdisks(&[id], |contents| contents.edit_vdisk(id, |vdisk| vdisk.root = root))
+    }
+
+    /// Only a journal's first root can be refused. It takes none of the room that is kept.
+    pub fn set_journal(&mut self, id: JournalId, root: Root) -> Result<Ticket, CatalogFull> {
+        if !self.contents.journals.contains_key(&id) {
+            let (used, max) = self.usage_bytes();
+            (used + 2 * Root::MAX_JSON_BYTES + KEPT_BYTES <= max)
+                .then_some(())
+                .ok_or(CatalogFull)?;
+        }
+        Ok(self.edit(|contents| _ = contents.journals.insert(id, root)))
+    }
+
+    pub fn forget_journal(&mut self, id: JournalId) -> Ticket {
+        self.edit(|contents| _ = contents.journals.remove(&id))
     }
 
     /// Its snapshots go with it. No deletion makes the catalog longer, so a full one takes them all.

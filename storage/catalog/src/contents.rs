@@ -6,7 +6,7 @@ use std::ops::Not;
 use placement_core::{DiskId, Tier};
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
-use store::{Currency, Generation};
+use store::{Currency, Generation, JournalId, Root};
 use uuid::Uuid;
 
 use super::vdisks::is_default;
@@ -31,6 +31,9 @@ pub struct Contents {
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub name_prefix: String,
     pub vdisks: Vec<VDisk>,
+    /// The root of each journal that a shard's vDisks share.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub journals: BTreeMap<JournalId, Root>,
     /// Counts deleted ones too.
     pub vdisks_made: u64,
     /// When the last scrub ended or, before the first, when the pool was made.

@@ -64,5 +64,7 @@ pub fn vdisk_bytes(vdisk: &VDisk) -> usize {
 
 /// For contents without vDisks.
 pub(super) fn pool_bytes(pool: &Contents) -> usize {
-    FRAME_BYTES + to_json(pool).len() + pool.members.len() * MEMBER_GROWTH_BYTES + POOL_GROWTH_BYTES
+    let journals = pool.journals.values().map(|root| Root::MAX_JSON_BYTES - to_json(root).len());
+    let growth = pool.members.len() * MEMBER_GROWTH_BYTES + journals.sum::<usize>();
+    FRAME_BYTES + to_json(pool).len() + growth + POOL_GROWTH_BYTES
 }

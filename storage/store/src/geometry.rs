@@ -25,6 +25,16 @@ pub fn recovery_bytes(shards: usize) -> u64 {
     u64::from(RECOVERED_GROUPS).max(shards as u64) * MAX_REPLICAS as u64 * SLOT_BYTES
 }
 
+/// The length of a shared journal. It bounds the memory of deferred writes, and so sets how many of
+/// them each vDisk can gather.
+pub(crate) const JOURNAL_BLOCKS: u32 = 8192;
+
+/// The most memory that deferred writes take. Each shard may have a journal for each count of
+/// replicas above one.
+pub fn journal_bytes(shards: usize) -> u64 {
+    (shards * (MAX_REPLICAS - 1) * BLOCK_BYTES) as u64 * u64::from(JOURNAL_BLOCKS)
+}
+
 /// The blocks that a range of bytes touches.
 pub(crate) fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / BLOCK_BYTES as u64..bytes.end.div_ceil(BLOCK_BYTES as u64)

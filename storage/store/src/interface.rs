@@ -5,9 +5,9 @@ use placement_core::{DiskId, FaultDomain, Location, PlacerConfig, Tier, Traffic}
 use smart_default::SmartDefault;
 
 use crate::format::SnapshotId;
-use crate::geometry::MAX_SNAPSHOTS;
+use crate::geometry::{JOURNAL_BLOCKS, MAX_SNAPSHOTS};
 use crate::report::ScrubReport;
-use crate::root::{NewerRoot, Root};
+use crate::root::{JournalId, NewerRoot, Root};
 use crate::time::SECOND;
 
 #[derive(Debug, Clone, SmartDefault)]
@@ -38,6 +38,15 @@ pub struct Tuning {
     /// How many of a shard's vDisks may clean at once. Each holds a group in memory.
     #[default(4)]
     pub cleaners: usize,
+    #[default(JOURNAL_BLOCKS)]
+    pub journal_blocks: u32,
+    /// A shard defers writes once so many vDisks write in its usual turn. A copy and its share of a
+    /// later record cost about what a record of its own does, until there are a few.
+    #[default(3.0)]
+    pub journal_writers: f32,
+    /// A vDisk leaves its journal once it has had no use for it for so long.
+    #[default(5 * SECOND)]
+    pub journal_idle_ns: u64,
 }
 
 /// A vDisk, as the store knows it.
@@ -59,6 +68,8 @@ pub struct VolumeSpec {
     pub tier: Option<Tier>,
     /// Added to the disk ids that it has stored, since joining a cluster renumbers a pool's disks.
     pub disk_base: u32,
+    /// The catalog's for the [journal that its root names](Root::journal), if it has one.
+    pub journal_root: Option<Root>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -150,6 +161,9 @@ pub enum Event {
     OpenFailed { volume: VolumeKey, error: OpenError },
     /// The catalog is to keep this root. No other comes for the vDisk until this one is answered.
     CommitRoot { volume: VolumeKey, root: Root },
+    /// The same for a shared journal's. If there is none the catalog is to forget the journal, and
+    /// no answer is due.
+    CommitJournal { journal: JournalId, root: Option<Root> },
     /// The snapshot's contents are durable, so the catalog may list it.
     Snapshotted { volume: VolumeKey, snapshot: SnapshotId },
     /// The rollback is in the catalog's root, and hosts are served again.
@@ -177,6 +191,8 @@ pub enum OpenError {
         list(.disks)
     )]
     LogReverted { disks: Vec<DiskId> },
+    #[error("its latest writes are in a shared journal that does not open: {cause}")]
+    JournalUnreadable { cause: String },
     #[error("record {sequence} of its log was acknowledged, and no replica has it")]
     RecordLost { sequence: u64 },
     #[error("it uses slot {slot} of disk {disk}, which is another's or does not exist")]

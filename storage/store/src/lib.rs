@@ -11,7 +11,8 @@
 //! |---|---|
 //! | `shard` | What a shard's vDisks share: disks and their queues, room, page cache, outbox, pacing |
 //! | `groups` | The group table and the root, open groups, hedged appends and verified reads |
-//! | `journal` | The line of writes, the log's sequence, announcements and going solo |
+//! | `shared_journal` | The copies that let a shard's vDisks defer their small writes |
+//! | `journal` | The line of writes, the log's sequence, deferred records, announcements and going solo |
 //! | `map` | Trees, layers, recent changes and snapshots. It does not use the journal |
 //! | `repair` | Rebuilding, scrub and resync |
 //! | `space` | Admission, cleaning and tiers |
@@ -27,6 +28,7 @@ pub mod geometry;
 mod groups;
 mod interface;
 mod journal;
+mod journal_volumes;
 mod map;
 mod parent_read;
 mod pool;
@@ -37,6 +39,7 @@ mod root;
 mod runtime;
 mod sabotage;
 mod shard;
+mod shared_journal;
 #[cfg(any(test, feature = "simulation"))]
 pub mod simulation;
 #[cfg(test)]
@@ -45,6 +48,7 @@ mod space;
 mod store;
 pub mod time;
 mod volume;
+mod volume_table;
 
 pub use format::{SnapshotId, Usage};
 pub use interface::{
@@ -55,5 +59,5 @@ pub use parent_read::{DetachedAnswer, ParentRead, ParentReadAnswer};
 pub use pool::{Behind, CanLose, Currency, Generation, Lag, Resync};
 pub use pool::{Disk, DiskFile, DiskSpace, DiskState, DrainError, Forecast, Pool, SpaceForecast};
 pub use report::{ScrubProgress, ScrubReport, TierUsage, VolumeReport, Written};
-pub use root::{NewerRoot, Root};
+pub use root::{JournalId, NewerRoot, Root};
 pub use store::Store;

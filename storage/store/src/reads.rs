@@ -11,6 +11,7 @@ use slab::Slab;
 use crate::format::{Address, LayerId, PageId, Pointer, Sectors};
 use crate::geometry::blocks_of;
 use crate::groups::{Fetched, Fetcher, ForRead, MAX_FETCH_BLOCKS, Piece};
+use crate::journal::Unlogged;
 use crate::map::{Batch, MAX_BATCH, MapIo, Miss, Overlay, Waiter};
 use crate::parent_read::{Asker, Question, Wanted};
 use crate::runtime::Shared;
@@ -39,6 +40,8 @@ struct Read {
     from_source: Vec<(usize, Vec<Buf>)>,
     /// What lies over the pieces, by block in order. Each is zeros until its fetch says otherwise.
     patches: Vec<(u64, Sectors, Buf)>,
+    /// What lies over those in turn.
+    unlogged: Vec<Unlogged>,
     /// It follows on from the one before.
     is_scan: bool,
     /// A piece that should move up a tier once it has come, and where it is.
@@ -127,6 +130,7 @@ impl Reads {
         wanted: Wanted,
         bytes: Range<u64>,
         reader: Reader,
+        unlogged: Vec<Unlogged>,
     ) {
         let rounds = self.rounds.as_ref().filter(|_| matches!(reader, Reader::Host(_)));
         let id = self.reads.insert(Read {
@@ -140,6 +144,7 @@ impl Reads {
             pieces: self.map.groups().spares().bufs(),
             from_source: Vec::new(),
             patches: Vec::new(),
+            unlogged,
             awaited: 1 + u32::from(rounds.is_some()),
             error: None,
             block_by_block: false,
@@ -210,10 +215,15 @@ impl Reads {
         let (wanted, mut run) = (read.wanted, None::<Run>);
         let has_patches = self.map.borrow().has_patches();
         for block in read.next_block..blocks_of(&read.bytes).end {
-            let overlay = has_patches.then(|| self.map.borrow().overlay(view, block));
+            let is_unlogged = self.reads[id].takes_from_memory(block);
+            let overlay =
+                (has_patches && !is_unlogged).then(|| self.map.borrow().overlay(view, block));
             let overlay = overlay.filter(|it| !it.patches().is_empty());
             let look_up = || self.map.borrow().look_up(&self.map.groups().table(), view, block);
             let found = match (&overlay, first.take()) {
+                _ if is_unlogged && wanted == Wanted::Data => Ok(Pointer::Unmapped),
+                // Any pointer that counts as mapped will do.
+                _ if is_unlogged => Ok(Pointer::Lost),
                 (Some(overlay), _) if wanted == Wanted::Allocation => {
                     Ok(Pointer::Stored { at: overlay.patches()[0].at, crc: 0 })
                 }
@@ -418,6 +428,13 @@ impl Reads {
 }
 
 impl Read {
+    /// Whether deferred writes have all that is wanted of the block.
+    fn takes_from_memory(&self, block: u64) -> bool {
+        let own = self.unlogged.iter().filter(|it| it.0 == block);
+        let bare = own.fold(Sectors::ALL, |bare, it| bare.without(it.1));
+        bare.is_empty() || (bare != Sectors::ALL && self.wanted == Wanted::Allocation)
+    }
+
     fn assemble(self) -> Vec<Buf> {
         let Self { mut pieces, mut from_source, .. } = self;
         from_source.sort_unstable_by_key(|(index, _)| *index);
@@ -426,6 +443,9 @@ impl Read {
         }
         if !self.patches.is_empty() {
             lay_over(&mut pieces, blocks_of(&self.bytes).start, &self.patches);
+        }
+        if !self.unlogged.is_empty() && self.wanted == Wanted::Data {
+            lay_over(&mut pieces, blocks_of(&self.bytes).start, &self.unlogged);
         }
         match self.wanted {
             Wanted::Data => cut_to(pieces, &self.bytes),

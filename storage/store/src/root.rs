@@ -4,12 +4,22 @@ use placement_core::NodeId;
 use serde::{Deserialize, Serialize};
 use smart_default::SmartDefault;
 
-use crate::format::{Checkpoint, FIRST_VERSION, GroupRef, Solo, VERSION};
+use crate::format::{Checkpoint, FIRST_VERSION, GroupRef, JournalRef, Solo, VERSION};
 use crate::report::VolumeReport;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("it is in format version {0}, and this release reads up to {VERSION}")]
 pub struct NewerRoot(pub u16);
+
+/// Names one of the journals that a shard's vDisks share. Hosts must not learn it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct JournalId(pub(crate) u64);
+
+impl std::fmt::Debug for JournalId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("JournalId")
+    }
+}
 
 /// The way into a vDisk's data. The default is a vDisk that was never written.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, SmartDefault)]
@@ -21,6 +31,8 @@ pub struct Root {
     pub(crate) seeds: Vec<GroupRef>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) solo: Option<Solo>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) journal: Option<JournalRef>,
 }
 
 impl Root {
@@ -34,6 +46,15 @@ impl Root {
     /// root that named none stays good on the other nodes.
     pub fn solo_node(&self) -> Option<NodeId> {
         self.solo.map(|solo| NodeId(solo.node))
+    }
+
+    pub(crate) fn latest() -> Self {
+        Self { version: VERSION, ..Self::default() }
+    }
+
+    /// The shared journal that may have writes which the vDisk's own log lacks.
+    pub fn journal(&self) -> Option<JournalId> {
+        self.journal.map(|journal| JournalId(journal.id))
     }
 
     /// Whether release 0.1.0 can still read the vDisk.
@@ -86,7 +107,8 @@ mod tests {
         };
         let seeds = vec![group; Root::MAX_SEEDS];
         let solo = Some(Solo { node: u32::MAX, sequence: u64::MAX });
-        let root = Root { version: u16::MAX, checkpoint: Some(checkpoint), seeds, solo };
+        let journal = Some(JournalRef { id: u64::MAX, replicas: u8::MAX, blocks: u32::MAX });
+        let root = Root { version: u16::MAX, checkpoint: Some(checkpoint), seeds, solo, journal };
         assert!(serde_json::to_vec(&root).unwrap().len() <= Root::MAX_JSON_BYTES);
     }
 }

@@ -50,4 +50,7 @@ deliberate_bugs! {
     DrainOverLaterWrite,
     ShowPatchUnderLaterWrite,
     ListStruckSlots,
+    OverwriteHeldFrame,
+    ShowDeferredUnderLaterWrite,
+    LeaveJournalEarly,
 }

@@ -5,21 +5,22 @@ use std::sync::Arc;
 
 use block::{BlockOp, BlockResult, DiskError, DiskOp};
 use placement_core::{DiskId, Placer, Tier};
-use slab::Slab;
 
-use crate::agenda::{Agenda, Next};
 use crate::format::{Replica, SnapshotId};
 use crate::geometry::{MAX_REPLICAS, MAX_VDISK_BYTES};
 use crate::interface::{DiskRequest, Event, Holdings, SlotRequest, SnapshotError, StoreConfig};
 use crate::interface::{Tender, VolumeEpoch, VolumeKey, VolumeSpec};
+use crate::journal_volumes::JournalVolumes;
 use crate::parent_read::{ParentRead, ParentReadAnswer};
 use crate::pool::Pool;
 use crate::report::VolumeReport;
-use crate::root::Root;
-use crate::runtime::shared;
+use crate::root::{JournalId, Root};
+use crate::runtime::{Shared, shared};
 use crate::shard::{Disks, Pacing, PageCache, Shard};
+use crate::shared_journal::SharedJournals;
 use crate::time::MILLISECOND;
-use crate::volume::Volume;
+use crate::volume::{Role, Volume};
+use crate::volume_table::VolumeTable;
 
 /// How often vDisks get a turn unasked, to notice the time and what other shards have done.
 const TICK_NS: u64 = 100 * MILLISECOND;
@@ -34,10 +35,10 @@ const STARVED_TICK_NS: u64 = 5 * MILLISECOND;
 /// [`next_deadline_ns`](Self::next_deadline_ns). Times are monotonic nanoseconds.
 pub struct Store {
     shard: Shard,
-    volumes: Slab<Volume>,
-    agenda: Agenda,
+    volumes: VolumeTable,
+    rings: Shared<SharedJournals>,
+    journals: JournalVolumes,
     last_tick_ns: u64,
-    due_ns: u64,
 }
 
 impl Store {
@@ -50,9 +51,11 @@ impl Store {
             pacing: Rc::new(Pacing::new(pool, config.tuning, now_ns)),
             rounds: Rc::default(),
         };
-        let mut agenda = Agenda::default();
-        agenda.set_now_ns(now_ns);
-        Self { shard, volumes: Slab::new(), agenda, last_tick_ns: now_ns, due_ns: 0 }
+        let (mut volumes, rings) =
+            (VolumeTable::default(), shared(SharedJournals::new(config.tuning)));
+        volumes.set_now_ns(now_ns);
+        let journals = JournalVolumes::new(&shard, rings.clone());
+        Self { shard, volumes, rings, journals, last_tick_ns: now_ns }
     }
 
     /// Recovers a vDisk, and then gives [`Event::Opened`] or [`Event::OpenFailed`].
@@ -62,22 +65,23 @@ impl Store {
     /// # Panics
     /// If the size or the replica count is beyond the limits in [`geometry`](crate::geometry).
     pub fn open_volume(&mut self, spec: VolumeSpec, root: Root) -> VolumeKey {
+        self.open_as(Role::Vdisk(self.rings.clone()), spec, root)
+    }
+
+    fn open_as(&mut self, role: Role, mut spec: VolumeSpec, root: Root) -> VolumeKey {
         assert!((1..=MAX_REPLICAS).contains(&spec.replicas) && spec.size_bytes <= MAX_VDISK_BYTES);
-        let key = VolumeKey(self.volumes.vacant_key());
-        self.volumes.insert(Volume::new(&self.shard, key, &spec, root));
-        self.agenda.add(key.0);
-        self.shard.pacing.count_vdisk(1);
-        self.due_ns = 0;
-        key
+        if let Some(journal) = root.journal {
+            let stored = spec.journal_root.take().unwrap_or_else(Root::latest);
+            self.journals.open_old(&mut self.volumes, journal, stored);
+        }
+        self.volumes.insert(|key| Volume::new(&self.shard, key, &spec, root, role))
     }
 
     /// Opens for reading a vDisk that has failed to open, without the log records that cannot be read,
     /// and gives [`Event::Salvaging`] or [`Event::OpenFailed`]. It changes nothing on the disks, and
     /// serves no clone. It can only be read and closed, and claims no slot.
     pub fn salvage_volume(&mut self, spec: VolumeSpec, root: Root) -> VolumeKey {
-        let key = self.open_volume(spec, root);
-        self.wake(key).salvage();
-        key
+        self.open_as(Role::Salvage, spec, root)
     }
 
     /// Finishes what was submitted and checkpoints, and then gives [`Event::Closed`].
@@ -209,40 +213,46 @@ impl Store {
 
     /// Answers [`Event::CommitRoot`], once the catalog has the root durably.
     pub fn handle_root_committed(&mut self, key: VolumeKey) {
-        if self.volumes.contains(key.0) {
+        if self.volumes.get(key).is_some() {
             self.wake(key).groups().borrow_mut().root_committed();
         }
     }
 
-    /// The vDisk, which gets a turn at once.
-    fn wake(&mut self, key: VolumeKey) -> &mut Volume {
-        self.agenda.wake(key.0);
-        self.due_ns = 0;
-        &mut self.volumes[key.0]
+    /// Answers [`Event::CommitJournal`] in the same way. Any store may be told.
+    pub fn handle_journal_committed(&mut self, journal: JournalId) {
+        self.journals.root_committed(&mut self.volumes, journal);
     }
 
-    /// Does what is due. The writes submitted since the last call become one record.
+    /// Frees the slots of an earlier run's journal, once the catalog durably has no root that names
+    /// it; or of a new one whose first root the catalog has no room for. Any store may be told.
+    pub fn delete_journal(&mut self, journal: JournalId) {
+        self.journals.delete(&mut self.volumes, journal);
+    }
+
+    fn wake(&mut self, key: VolumeKey) -> &mut Volume {
+        self.volumes.wake(key)
+    }
+
+    /// Does what is due. The writes submitted since the last call become one record for each vDisk,
+    /// or one for all if they are small.
     pub fn run(&mut self, now_ns: u64) {
         let pool_changed = self.shard.disks.borrow_mut().begin_turn(&self.shard.pacing, now_ns);
-        self.agenda.set_now_ns(now_ns);
-        for (index, volume) in self.volumes.iter().take_while(|_| pool_changed) {
-            volume.pool_changed();
-            self.agenda.wake(index);
+        self.volumes.set_now_ns(now_ns);
+        if pool_changed {
+            self.volumes.pool_changed();
+            self.journals.pool_changed();
         }
         if now_ns >= self.next_tick_ns() {
             self.last_tick_ns = now_ns;
-            self.agenda.tick(self.needs_room(now_ns));
+            self.volumes.tick(self.needs_room(now_ns));
         }
-        self.due_ns = self.agenda.run(|index| {
-            let volume = &mut self.volumes[index];
-            let due_ns = volume.take_turn(now_ns);
-            if volume.is_gone() {
-                self.volumes.remove(index);
-                self.shard.pacing.count_vdisk(-1);
-                return Next::Gone;
-            }
-            if volume.awaits_confirmation() { Next::Listed(due_ns) } else { Next::At(due_ns) }
-        });
+        self.journals.take_news(&mut self.volumes, now_ns);
+        self.volumes.run(now_ns);
+        self.journals.take_news(&mut self.volumes, now_ns);
+        if self.journals.write(&mut self.volumes, now_ns) {
+            self.volumes.run(now_ns);
+            self.journals.take_news(&mut self.volumes, now_ns);
+        }
         if let Some(key) = self.shard.pacing.next_to_recover() {
             self.wake(key);
         }
@@ -263,7 +273,8 @@ impl Store {
 
     /// When [`run`](Self::run) is next due. A time in the past means at once.
     pub fn next_deadline_ns(&self) -> u64 {
-        self.due_ns.min(self.next_tick_ns()).min(self.shard.disks.borrow().io().next_probe_ns())
+        let due_ns = self.volumes.due_ns().min(self.journals.next_deadline_ns());
+        due_ns.min(self.next_tick_ns()).min(self.shard.disks.borrow().io().next_probe_ns())
     }
 
     pub fn poll_disk_request(&mut self) -> Option<DiskRequest> {
@@ -292,7 +303,7 @@ impl Store {
 
     #[cfg(any(test, feature = "simulation"))]
     pub(crate) fn volumes(&self) -> impl Iterator<Item = &Volume> {
-        self.volumes.iter().map(|(_, volume)| volume)
+        self.volumes.iter().filter(|volume| volume.role().is_counted())
     }
 
     /// Whether some group is on `disk`, and on no working disk but those that are `doubtful` or
@@ -302,14 +313,14 @@ impl Store {
         let is_sound = |&other: &DiskId| {
             other != disk && !doubtful.contains(&other) && disks.current(other).is_some()
         };
-        let table = self.volumes[key.0].groups().table();
+        let table = self.volumes[key].groups().table();
         let mut each = table.groups().map(|it| it.disks());
         each.any(|own| own.contains(&disk) && !own.iter().any(is_sound))
     }
 
     /// While the vDisk is degraded this looks at every group, so it is not for the I/O path.
     pub fn volume_report(&self, key: VolumeKey) -> VolumeReport {
-        self.volumes[key.0].report()
+        self.volumes[key].report()
     }
 }
 
@@ -321,12 +332,12 @@ impl Store {
     }
 
     pub fn volume_epochs(&self) -> impl Iterator<Item = VolumeEpoch> {
-        self.volumes.iter().filter_map(|(_, volume)| volume.epoch())
+        self.volumes.iter().filter_map(Volume::epoch)
     }
 
     /// Of an open vDisk. They lack the slots of any `Free` that has not yet been polled.
     pub fn holdings(&self, key: VolumeKey) -> Holdings {
-        self.volumes[key.0].groups().borrow().holdings()
+        self.volumes[key].groups().borrow().holdings()
     }
 
     pub fn poll_slot_request(&mut self) -> Option<SlotRequest> {
@@ -359,9 +370,7 @@ impl Store {
     /// Confirms a round and all before it, for each vDisk that is not suspended.
     pub fn handle_confirmed(&mut self, round: u64) {
         self.shard.rounds.confirm(round);
-        if self.agenda.wake_listed(|index| self.volumes[index].awaits_confirmation()) {
-            self.due_ns = 0;
-        }
+        self.volumes.wake_unconfirmed();
     }
 
     /// Stops a vDisk that another node may own by now. It starts nothing more, and confirms no

@@ -28,13 +28,14 @@ pub fn check(dir: &StateDir, options: &ServeOptions) -> Outcome {
     if wanted_bytes <= limit_bytes { pass(finding) } else { warn(finding, fix) }
 }
 
-fn budget(options: &ServeOptions) -> [(&'static str, u64); 5] {
+fn budget(options: &ServeOptions) -> [(&'static str, u64); 6] {
     let shards = plan::cores(options).len();
     let in_memory = options.disks.iter().filter(|spec| spec.medium == Medium::Memory);
     [
         ("map cache", options.map_cache),
         ("connections", connection_bytes(shards)),
         ("recovery", store::geometry::recovery_bytes(shards)),
+        ("shared journals", store::geometry::journal_bytes(shards)),
         ("memory disks", in_memory.filter_map(|it| it.size_bytes).fold(0, u64::saturating_add)),
         ("the rest", BASE_BYTES),
     ]

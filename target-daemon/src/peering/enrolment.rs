@@ -65,6 +65,15 @@ impl Enrolment {
                  --node, --peer and --cluster-secret-file"
             );
         };
+        let mut vdisks = contents.into_iter().flat_map(|contents| &contents.vdisks);
+        if let Some(vdisk) = vdisks.find(|vdisk| vdisk.root.journal().is_some()) {
+            bail!(
+                FailedPrecondition,
+                "the latest writes of vDisk {} are in a shared journal, which no other node could read: \
+                 serve the pool once without --etcd, and stop it cleanly, before it joins",
+                vdisk.name
+            );
+        }
         let (secret, etcd) = (Secret::read(secret_file)?, Client::new(etcd_config(options)?)?);
         let listener = TcpListener::bind(peer)
             .with_context(|| format!("cannot serve peers on {peer} (see --peer)"))?;

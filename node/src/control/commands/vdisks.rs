@@ -213,7 +213,8 @@ pub async fn begin_salvage(task: Task, image: Image) -> Result<Option<Claim>> {
     task.check_running()?;
     let (record, epoch) =
         (task.catalog().contents().vdisk(id).cloned(), task.ownership().epoch_of(id));
-    let vdisk = record.zip(epoch).map(|(record, epoch)| for_salvage(&record, epoch));
+    let vdisk =
+        record.zip(epoch).map(|(record, epoch)| for_salvage(&task.catalog(), &record, epoch));
     let vdisk =
         vdisk.ok_or_else(|| err!(Unavailable, "it is moving to another node: try again"))?;
     task.ask_shard(Command::Salvage { vdisk, token: task.id() }).await?;

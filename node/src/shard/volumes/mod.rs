@@ -41,7 +41,7 @@ pub enum News {
     Event(Event),
 }
 
-fn volume_spec(Vdisk { record, replicas, tier, epoch, .. }: &Vdisk) -> VolumeSpec {
+fn volume_spec(Vdisk { record, replicas, tier, epoch, journal_root }: &Vdisk) -> VolumeSpec {
     VolumeSpec {
         id: record.id,
         name: record.name.clone(),
@@ -52,6 +52,7 @@ fn volume_spec(Vdisk { record, replicas, tier, epoch, .. }: &Vdisk) -> VolumeSpe
         is_clone: record.source.is_some(),
         tier: *tier,
         disk_base: record.disk_base,
+        journal_root: journal_root.clone(),
     }
 }
 
@@ -448,6 +449,7 @@ impl Volumes {
             StoreEvent::CommitRoot { volume, root } => {
                 Event::CommitRoot { vdisk: self.entries[volume].id(), root }
             }
+            StoreEvent::CommitJournal { journal, root } => Event::CommitJournal { journal, root },
             StoreEvent::Scrubbed { volume, report } => {
                 Event::Scrubbed { vdisk: self.entries[volume].id(), report }
             }

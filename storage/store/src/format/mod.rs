@@ -2,6 +2,7 @@
 //! with them.
 
 mod checkpoint;
+mod frame;
 mod free_map;
 mod ids;
 mod layer;
@@ -12,6 +13,7 @@ mod sectors;
 
 pub use checkpoint::Usage;
 pub(crate) use checkpoint::{Checkpoint, Solo};
+pub(crate) use frame::{Entry, JournalRef, MAX_FRAME_BLOCKS, decode_frames, encode_frame};
 pub(crate) use free_map::FreeMapLayout;
 pub(crate) use ids::{Address, GroupId, LayerId};
 pub(crate) use layer::Layer;

@@ -110,12 +110,12 @@ impl Appends {
         Self { epoch, appends, attempts, unplaced, in_doubt, hedge_at_ns: NEVER, written }
     }
 
-    /// Appends to the open group at `group`, which has room.
+    /// Appends to the open group at `group`, which has room, or else to the first that can be had.
     pub fn begin(
         &mut self,
         open: &mut OpenGroups,
         disks: &mut Disks,
-        group: usize,
+        group: Option<usize>,
         (mut record, appender): (Record, Appender),
     ) {
         (record.header.volume, record.header.epoch) = (open.table().volume(), self.epoch);
@@ -127,7 +127,10 @@ impl Appends {
             hedge_at_ns: NEVER,
             doubt: None,
         });
-        self.attempt(open, disks, id, group);
+        match group {
+            Some(group) => self.attempt(open, disks, id, group),
+            None => self.unplaced.push(id),
+        }
     }
 
     fn attempt(&mut self, open: &mut OpenGroups, disks: &mut Disks, id: usize, group: usize) {
@@ -332,7 +335,9 @@ impl Appends {
 
     pub fn is_in_doubt(&self, blocks: &Range<u64>) -> bool {
         let logged = self.doubted().filter(|append| matches!(append.appender, Appender::Log));
-        let mut extents = logged.flat_map(|append| &append.record.header.extents);
+        let mut extents = logged.flat_map(|Append { record, .. }| {
+            &record.header.extents[record.acknowledged_extents..]
+        });
         extents.any(|extent| overlap(&extent.blocks(), blocks))
     }
 }

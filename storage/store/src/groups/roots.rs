@@ -1,6 +1,6 @@
 //! A vDisk's root on its way to the catalog, one version at a time.
 
-use crate::format::{Checkpoint, GroupRef, Solo, VERSION};
+use crate::format::{Checkpoint, GroupRef, JournalRef, Solo, VERSION};
 use crate::root::Root;
 use crate::runtime::HOST_TIMEOUT_NS;
 
@@ -18,6 +18,8 @@ pub(crate) struct Roots {
     committed_version: u64,
     /// The version in which the vDisk last went solo, or ceased to be.
     solo_changed_in: u64,
+    /// The version in which it last joined or left a shared journal, and the one that it named before.
+    journal_changed: (u64, Option<JournalRef>),
     /// The version in which it went over to the latest format.
     upgraded_in: u64,
 }
@@ -47,6 +49,21 @@ impl Roots {
     /// Whether the catalog's root is solo just as the next is.
     pub fn is_solo_committed(&self) -> bool {
         self.has_committed(self.solo_changed_in)
+    }
+
+    /// Call only once the last such change is committed, or to undo it.
+    pub fn set_journal(&mut self, journal: Option<JournalRef>) {
+        let before = std::mem::replace(&mut self.change().journal, journal);
+        self.journal_changed = (self.version, before);
+    }
+
+    pub fn is_journal_committed(&self) -> bool {
+        self.has_committed(self.journal_changed.0)
+    }
+
+    /// The shared journal that the catalog's root or the next names.
+    pub fn journal(&self) -> Option<JournalRef> {
+        self.next.journal.or(self.journal_changed.1.filter(|_| !self.is_journal_committed()))
     }
 
     /// Keeps older releases from the vDisk, so that it can have records that they do not know.

@@ -121,7 +121,7 @@ impl Groups {
     }
 
     /// Appends the log's next record to the open group at `group`, and announces the new groups in it.
-    pub fn append_to_log(&mut self, disks: &mut Disks, group: usize, mut record: Record) {
+    pub fn append_to_log(&mut self, disks: &mut Disks, group: Option<usize>, mut record: Record) {
         self.open.announce(&mut record.header);
         self.appends.begin(&mut self.open, disks, group, (record, Appender::Log));
     }
@@ -137,7 +137,7 @@ impl Groups {
         let need = Need { stream, purpose: Purpose::Upkeep, blocks: SMALLEST_RECORD, avoid: &[] };
         let Some(group) = self.open.for_upkeep(disks, need) else { return false };
         let append = make((self.open[group].room - 1).min(MAX_RECORD_BLOCKS));
-        self.appends.begin(&mut self.open, disks, group, append);
+        self.appends.begin(&mut self.open, disks, Some(group), append);
         true
     }
 
@@ -353,6 +353,15 @@ impl Groups {
         disks.pool().release_withheld(self.table().volume());
         self.table_mut().retire_all(disks);
         self.table_mut().release(disks);
+    }
+
+    /// Undoes recovery's claims, so that it can be tried again.
+    pub fn unclaim(&mut self, members: &Members) {
+        for (disk, slot) in self.holdings().sure {
+            members.get(disk).inspect(|disk| disk.unclaim(slot));
+        }
+        members.pool().release_withheld(self.table().volume());
+        self.table_mut().forget_releases(members);
     }
 
     pub fn end(&mut self, members: &Members) {

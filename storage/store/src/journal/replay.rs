@@ -84,6 +84,11 @@ impl Replay {
         self.records.keys().last().map_or(self.first_sequence, |last| last + 1)
     }
 
+    /// Whether a record may be one that neither the checkpoint nor the log has whole.
+    pub(super) fn may_lack(&self, sequence: u64) -> bool {
+        sequence >= self.durable_below
+    }
+
     pub fn suspects(&self) -> impl Iterator<Item = GroupId> {
         self.suspects.difference(&self.partly_read).copied()
     }

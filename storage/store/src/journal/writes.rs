@@ -270,6 +270,20 @@ impl Writes {
         self.line.pop_front().into_iter().for_each(|id| self.fail_part(id, error));
     }
 
+    /// The blocks in line, if they are all hosts' data and no more than `max`, and no write waits.
+    pub(super) fn few_data_blocks(&self, max: usize) -> Option<usize> {
+        let add = |sum: usize, &id: &usize| {
+            let Part { effect, purpose, blocks, next_block, .. } = &self.parts[id];
+            let sum = sum.saturating_add((blocks.end - next_block) as usize);
+            (effect.data().is_some() && *purpose == Purpose::Growth && sum <= max).then_some(sum)
+        };
+        self.line.iter().try_fold(0, add).filter(|_| self.waiting.is_empty())
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
     pub(super) fn next_record_bytes(&self) -> usize {
         let parts = self.line.iter().take(MAX_LOG_RECORD_BLOCKS).map(|&id| &self.parts[id]);
         let data = parts.filter(|part| part.effect.data().is_some());

@@ -6,6 +6,7 @@ mod free_map;
 mod headroom;
 mod heat;
 mod lock;
+mod old_journals;
 mod resync;
 mod shares;
 mod slot_set;
@@ -29,6 +30,8 @@ pub(crate) use free_map::Update;
 pub use headroom::Forecast;
 pub(crate) use headroom::Headroom;
 pub(crate) use heat::{Heat, HeatStats};
+pub(crate) use old_journals::Found;
+use old_journals::OldJournals;
 pub use resync::{Behind, Lag, Resync};
 pub(crate) use shares::{SlotCount, fair_shares, groups_that_fit};
 pub use space_forecast::SpaceForecast;
@@ -79,6 +82,8 @@ pub struct Pool {
     space_forecasts: Arc<SpaceForecasts>,
     #[getset(get = "pub(crate)")]
     heat_stats: HeatStats,
+    #[getset(get = "pub(crate)")]
+    old_journals: OldJournals,
     stores: AtomicU32,
     volumes: AtomicU32,
     /// Moves while any host is doing I/O.

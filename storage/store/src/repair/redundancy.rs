@@ -40,6 +40,13 @@ impl Redundancy {
         groups.policy_mut().set_is_known_whole(sum.short + sum.over == 0 && is_open);
         let former = groups.table().former_replicas().filter(|it| !it.is_empty());
         let was_short = former.filter(|replicas| is_short(replicas)).count() > 0;
+        // A journal began on sound disks, and any that is not so now may be one of its own.
+        if let Some(journal) = groups.roots().journal() {
+            let unsound = members.all().iter().filter(|disk| !disk.is_current()).count();
+            let replicas = usize::from(journal.replicas).saturating_sub(unsound);
+            sum.can_lose = sum.can_lose.with_replicas(replicas);
+            sum.short = sum.short.max((replicas < due).into());
+        }
         let is_solo = groups.policy().solo().is_some();
         sum.short = sum.short.max((was_short || is_solo || !groups.is_rebuild_stored()).into());
         if is_solo {

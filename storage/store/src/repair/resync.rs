@@ -44,6 +44,8 @@ async fn resync(map: &MapIo, disk: &Disk, behind: Behind, unchecked: &mut Unchec
     let (Behind { lag, mark }, pacing) = (behind, map.groups().pacing());
     let (groups, vdisk) = (map.groups(), map.groups().table().volume());
     if unchecked.get(&disk.id()).is_none_or(|(begun, _)| *begun != mark) {
+        // A shared journal is not resynchronised, and ends once all have left it.
+        groups.borrow().roots().journal().is_none().then_some(())?;
         // The next checkpoint must leave no log to replay there.
         if lag == Lag::Reverted {
             groups

@@ -31,6 +31,7 @@ pub(crate) use tiers::{Tiers, distance};
 use crate::runtime::Shared;
 
 /// The parts from which a vDisk, as it opens, gives each of its components those that it needs.
+#[derive(Clone)]
 pub(crate) struct Shard {
     pub disks: Shared<Disks>,
     pub cache: Shared<PageCache>,

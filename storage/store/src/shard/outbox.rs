@@ -22,6 +22,10 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
+    pub fn push_event(&mut self, event: Event) {
+        self.events.push_back(event);
+    }
+
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
     }
@@ -49,7 +53,7 @@ pub(crate) struct Sender {
 
 impl Sender {
     pub fn emit(&self, event: impl FnOnce(VolumeKey) -> Event) {
-        self.outbox.borrow_mut().events.push_back(event(self.key));
+        self.outbox.borrow_mut().push_event(event(self.key));
     }
 
     pub fn epochs_changed(&self) {

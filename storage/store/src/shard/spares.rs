@@ -13,6 +13,8 @@ pub(crate) struct Record {
     pub data: Vec<Buf>,
     /// The parts of hosts' writes that wait for it.
     pub parts: Vec<usize>,
+    /// So many of the first were acknowledged from a shared journal, and so are never in doubt.
+    pub acknowledged_extents: usize,
 }
 
 impl Record {
@@ -70,7 +72,8 @@ impl Spares {
 
     /// Keeps only those that held hosts' writes.
     pub fn recycle_record(&mut self, mut record: Record) {
-        if record.parts.capacity() > 0 {
+        if record.parts.capacity() + record.acknowledged_extents > 0 {
+            record.acknowledged_extents = 0;
             record.header.clear();
             record.data.clear();
             record.parts.clear();

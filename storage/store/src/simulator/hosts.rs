@@ -72,6 +72,8 @@ pub(super) struct Hosts {
     pub longest_wait_ns: u64,
     /// New vDisks start small, and grow as the load reaches further.
     pub grows_vdisks: bool,
+    /// Nearly all requests are small enough to be deferred.
+    pub favours_small_writes: bool,
     pub guests: BTreeMap<View, Guest>,
     /// The snapshots that the catalog does not list yet.
     pub unlisted: BTreeMap<View, Guest>,
@@ -93,6 +95,7 @@ impl Hosts {
             errors,
             longest_wait_ns: 0,
             grows_vdisks: false,
+            favours_small_writes: false,
             guests,
             unlisted: BTreeMap::new(),
             seen_mapped: 0,
@@ -184,7 +187,8 @@ impl Hosts {
         let unit = if random.random_ratio(1, 4) { 1 } else { BLOCK_SECTORS };
         let units = if is_hot { 4 * BLOCK_SECTORS } else { REGION_SECTORS } / unit;
         let first = random.random_range(0..units);
-        let longest = [1, 4, units][random.random_range(0..3)];
+        let is_small = self.favours_small_writes && random.random_ratio(19, 20);
+        let longest = if is_small { 1 } else { [1, 4, units][random.random_range(0..3)] };
         let count = random.random_range(1..=longest.min(units - first));
         let start = guest.regions[region] + first * unit;
         let mut sectors = start..start + count * unit;
@@ -193,6 +197,7 @@ impl Hosts {
             3..30 => Action::Read,
             _ if view.snapshot.is_some() => Action::Read,
             30..95 => Action::Write,
+            _ if is_small => Action::Write,
             _ => Action::Zero,
         };
         if action == Action::Zero && random.random_ratio(1, 10) {

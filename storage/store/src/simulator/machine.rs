@@ -14,7 +14,8 @@ use crate::interface::Tuning;
 use crate::simulation::{SimulatedDisk, print_disks, print_vdisks, small_pool};
 use crate::time::{MICROSECOND, MILLISECOND};
 use crate::{
-    DetachedAnswer, ParentRead, ParentReadAnswer, SnapshotId, VolumeKey, VolumeReport, VolumeSpec,
+    DetachedAnswer, JournalId, ParentRead, ParentReadAnswer, SnapshotId, VolumeKey, VolumeReport,
+    VolumeSpec,
 };
 use crate::{DiskRequest, DiskState, Event, Pool, Root, ScrubReport, Store, StoreConfig};
 
@@ -51,16 +52,22 @@ pub(super) struct Vdisk {
 }
 
 impl Vdisk {
-    fn open(&self, stores: &mut [Store]) -> VolumeKey {
+    fn spec_for_opening(&self, journals: &BTreeMap<JournalId, Root>) -> VolumeSpec {
+        let journal_root = self.root.journal().and_then(|id| journals.get(&id)).cloned();
+        VolumeSpec { journal_root, ..self.spec.clone() }
+    }
+
+    fn open(&self, stores: &mut [Store], journals: &BTreeMap<JournalId, Root>) -> VolumeKey {
         let stored = serde_json::to_vec(&self.root).expect("a root is plain data");
         let root = serde_json::from_slice(&stored).expect("a root reads back");
-        stores[self.shard].open_volume(self.spec.clone(), root)
+        stores[self.shard].open_volume(self.spec_for_opening(journals), root)
     }
 }
 
 enum Pending {
     Disk { shard: usize, request: DiskRequest },
     Commit { vdisk: u64, root: Root },
+    CommitJournal { journal: JournalId, root: Root },
     CommitSnapshot { vdisk: u64, snapshot: SnapshotId },
     ParentRead { source: (u64, SnapshotId), parent_read: ParentRead, shard: usize },
     ParentReadAnswer { answer: ParentReadAnswer, shard: usize },
@@ -92,6 +99,9 @@ pub(super) struct Machine {
     pub settings: Settings,
     pub members: BTreeMap<DiskId, Member>,
     pub vdisks: BTreeMap<u64, Vdisk>,
+    /// The shared journals' roots, and which of them are an earlier run's.
+    pub journals: BTreeMap<JournalId, Root>,
+    old_journals: Vec<JournalId>,
     pub pool: Arc<Pool>,
     pub answers: Vec<Answer>,
     pub generations: Generations,
@@ -120,6 +130,8 @@ impl Machine {
             vdisks,
             pool,
             answers,
+            journals: BTreeMap::new(),
+            old_journals: Vec::new(),
             generations: Generations::default(),
             may_be_offline: false,
             is_offline: false,
@@ -177,6 +189,7 @@ impl Machine {
             is_clone: source.is_some(),
             tier: None,
             disk_base: 0,
+            journal_root: None,
         };
         let shard = self.random.random_range(0..self.stores.len());
         let key = Some(self.stores[shard].open_volume(spec.clone(), Root::default()));
@@ -280,7 +293,7 @@ impl Machine {
         let mut other = Self::new(self.settings.clone(), Random::from_rng(&mut self.random));
         (other.members, other.vdisks) = (self.members.clone(), self.vdisks.clone());
         (other.now_ns, other.next_id) = (self.now_ns, self.next_id);
-        other.generations = self.generations.clone();
+        (other.generations, other.journals) = (self.generations.clone(), self.journals.clone());
         other.cut_off(self.pending.values(), self.random.random());
         other
     }
@@ -295,6 +308,10 @@ impl Machine {
                 }
                 Pending::Commit { vdisk, root } if self.random.random() => {
                     self.vdisks.entry(*vdisk).and_modify(|vdisk| vdisk.root = root.clone());
+                    self.commit_catalog();
+                }
+                Pending::CommitJournal { journal, root } if self.random.random() => {
+                    self.journals.insert(*journal, root.clone());
                     self.commit_catalog();
                 }
                 &Pending::CommitSnapshot { vdisk, snapshot } if self.random.random() => {
@@ -328,22 +345,27 @@ impl Machine {
         self.stores = (0..shards).map(store).collect();
         for (&id, vdisk) in &mut self.vdisks {
             vdisk.spec.epoch += 1;
-            vdisk.key = (self.shut != Some(id)).then(|| vdisk.open(&mut self.stores));
+            vdisk.key =
+                (self.shut != Some(id)).then(|| vdisk.open(&mut self.stores, &self.journals));
             (vdisk.is_open, vdisk.is_rolling_back, vdisk.can_lose) = (false, false, (0, 0));
         }
+        let named = self.vdisks.values().filter_map(|vdisk| vdisk.root.journal());
+        self.old_journals = named.chain(self.journals.keys().copied()).collect();
         (self.is_recovering, self.is_offline) = (true, false);
     }
 
     /// Of a vDisk that has failed to open.
     pub fn salvage(&mut self, id: u64) {
         let vdisk = self.vdisks.get_mut(&id).expect("a vDisk");
-        let key = self.stores[vdisk.shard].salvage_volume(vdisk.spec.clone(), vdisk.root.clone());
+        let key = self.stores[vdisk.shard]
+            .salvage_volume(vdisk.spec_for_opening(&self.journals), vdisk.root.clone());
         (vdisk.key, self.is_offline, self.is_recovering) = (Some(key), false, false);
     }
 
     pub fn open_shut_vdisk(&mut self) {
         let vdisk = self.shut.take().and_then(|id| self.vdisks.get_mut(&id)).expect("one is shut");
-        (vdisk.key, self.is_recovering) = (Some(vdisk.open(&mut self.stores)), true);
+        (vdisk.key, self.is_recovering) =
+            (Some(vdisk.open(&mut self.stores, &self.journals)), true);
     }
 
     /// One turn of every shard, and then whatever happens next.
@@ -361,6 +383,7 @@ impl Machine {
             self.pool.allow_allocation_of_listed_slots();
         }
         self.follow_resyncs();
+        self.delete_old_journals();
         let deadlines = self.stores.iter().map(Store::next_deadline_ns);
         let next_ns = deadlines.chain(self.pending.keys().next().map(|(at_ns, _)| *at_ns)).min();
         let wait_ns = if self.answers.is_empty() { next_ns.expect("there is a shard") } else { 0 };
@@ -371,6 +394,25 @@ impl Machine {
             let pending = entry.remove();
             self.complete(pending);
         }
+    }
+
+    fn delete_old_journals(&mut self) {
+        let is_unnamed = |id: &mut _| self.vdisks.values().all(|it| it.root.journal() != Some(*id));
+        for journal in self.old_journals.extract_if(.., is_unnamed) {
+            self.journals.remove(&journal);
+            self.stores.iter_mut().for_each(|store| store.delete_journal(journal));
+        }
+    }
+
+    fn commit_journal(&mut self, journal: JournalId, root: Option<Root>) {
+        let Some(root) = root else {
+            // The catalog takes its edits in order.
+            self.pending.retain(|_, it| !matches!(it, Pending::CommitJournal { journal: other, .. } if *other == journal));
+            assert!(self.vdisks.values().all(|it| it.root.journal() != Some(journal)));
+            self.journals.remove(&journal);
+            return;
+        };
+        self.schedule_soon(MILLISECOND, Pending::CommitJournal { journal, root });
     }
 
     fn turn(&mut self, shard: usize) {
@@ -403,6 +445,9 @@ impl Machine {
     }
 
     fn handle(&mut self, shard: usize, event: Event) {
+        if let Event::CommitJournal { journal, root } = event {
+            return self.commit_journal(journal, root);
+        }
         let (Event::Opened { volume }
         | Event::Salvaging { volume }
         | Event::OpenFailed { volume, .. }
@@ -411,7 +456,10 @@ impl Machine {
         | Event::RolledBack { volume }
         | Event::Scrubbed { volume, .. }
         | Event::Closed { volume }
-        | Event::Deleted { volume }) = event;
+        | Event::Deleted { volume }) = event
+        else {
+            unreachable!("taken above")
+        };
         let is_its = |vdisk: &&mut Vdisk| (vdisk.shard, vdisk.key) == (shard, Some(volume));
         let Some(vdisk) = self.vdisks.values_mut().find(is_its) else { return };
         match event {
@@ -428,6 +476,7 @@ impl Machine {
                 let vdisk = vdisk.spec.id;
                 self.schedule_soon(MILLISECOND / 10, Pending::CommitSnapshot { vdisk, snapshot });
             }
+            Event::CommitJournal { .. } => unreachable!("taken above"),
             Event::RolledBack { .. } => vdisk.is_rolling_back = false,
             Event::Scrubbed { report, .. } => vdisk.scrubbed = Some(report),
             Event::Closed { .. } | Event::Deleted { .. } => {
@@ -462,6 +511,11 @@ impl Machine {
                 if let Some(key) = vdisk.key {
                     self.stores[vdisk.shard].handle_root_committed(key);
                 }
+                self.commit_catalog();
+            }
+            Pending::CommitJournal { journal, root } => {
+                self.journals.insert(journal, root);
+                self.stores.iter_mut().for_each(|store| store.handle_journal_committed(journal));
                 self.commit_catalog();
             }
             Pending::CommitSnapshot { vdisk, snapshot } => {

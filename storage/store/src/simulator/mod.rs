@@ -115,6 +115,21 @@ fn catches_a_slot_used_while_its_disk_lists_it_as_free() {
 }
 
 #[test]
+fn catches_a_frame_overwritten_before_its_records_are_logged() {
+    assert_caught(Bug::OverwriteHeldFrame);
+}
+
+#[test]
+fn catches_a_deferred_write_that_shows_through_a_later_one() {
+    assert_caught(Bug::ShowDeferredUnderLaterWrite);
+}
+
+#[test]
+fn catches_a_journal_left_before_its_records_are_logged() {
+    assert_caught(Bug::LeaveJournalEarly);
+}
+
+#[test]
 fn catches_an_unchecked_read() {
     assert_caught(Bug::SkipReadChecksum);
 }

@@ -2,6 +2,7 @@
 //!
 //! Nothing that the catalog's root leads to is touched until the new root has replaced it.
 
+use super::recovery::store_recovered;
 use crate::format::Checkpoint;
 use crate::groups::{Appendix, Groups, Stream, TableWriter};
 use crate::interface::Event;
@@ -56,7 +57,8 @@ impl Checkpointer {
         let had_log = groups.open().of(Stream::Log).next().is_some();
         groups.close(|group| group.stream == Stream::Log);
         let (table, checkpoints) = (groups.table(), groups.checkpoints());
-        let has_log = had_log || table.replayed().next().is_some();
+        let has_log =
+            had_log || table.replayed().next().is_some() || groups.roots().journal().is_some();
         checkpoints
             .request_if(has_log || checkpoints.is_dirty() || self.map.borrow().is_rolling_back());
         checkpoints.is_requested() && groups.may_allocate(disks)
@@ -101,6 +103,11 @@ impl Checkpointer {
 
     async fn checkpoint(&self, table_writer: &mut TableWriter) {
         let (groups, journal) = (self.map.groups(), &self.journal);
+        let ends_recovery = !groups.checkpoints().is_writable();
+        if ends_recovery {
+            store_recovered(&self.map, journal).await;
+        }
+        groups.with(|groups, disks| journal.borrow_mut().log_deferred(groups, disks));
         let next_sequence = journal.borrow().next_sequence();
         let garbage = groups.with(|groups, disks| self.freeze(groups, disks, next_sequence));
         let is_logged = || journal.borrow().durable_below() >= next_sequence;
@@ -117,6 +124,10 @@ impl Checkpointer {
         let used_bytes = self.map.borrow().used_bytes();
         let (head, _) = self.map.borrow().snapshots().usage();
         let new = Checkpoint { next_sequence, height, layers, unreadable, table, used_bytes, head };
+        // In the same root, since the journal may hide entries whose numbers new records will have.
+        if ends_recovery && groups.borrow().roots().journal().is_some() {
+            groups.borrow_mut().policy_mut().roots_mut().set_journal(None);
+        }
         let version = groups.borrow_mut().policy_mut().roots_mut().set_checkpoint(new, seeds.len());
         let is_committed = groups.runtime().until(|| {
             let is_committed = groups.borrow().roots().has_committed(version);

@@ -6,6 +6,7 @@
 mod checkpoint;
 mod recovery;
 
+use std::ops::Range;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
@@ -18,6 +19,7 @@ use placement_core::Tier;
 use self::checkpoint::{Checkpointer, snapshots_need_a_write};
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{LayerId, SnapshotId};
+use crate::geometry::blocks_of;
 use crate::groups::{GroupIo, Groups, HeldBack, Progress};
 use crate::interface::{Event, OpenError, SnapshotError, VolumeEpoch, VolumeKey, VolumeSpec};
 use crate::journal::Journal;
@@ -30,18 +32,42 @@ use crate::report::{VolumeReport, Written};
 use crate::root::Root;
 use crate::runtime::{Phase, Runtime, Shared, shared};
 use crate::shard::{Disks, Outcome, Sender, Shard};
+use crate::shared_journal::{Receipt, SharedJournals};
 use crate::space::{self, Admission, ReadHeat, Space, Verdict, cleaner, promotion, tiering};
 use crate::time::{MILLISECOND, NEVER};
 
 /// One that returns has an event for the vDisk.
 type Task = Pin<Box<dyn Future<Output = Event>>>;
 
+/// What a volume is for.
+pub(crate) enum Role {
+    /// With the journals that it may share.
+    Vdisk(Shared<SharedJournals>),
+    /// A vDisk that is in [`Phase::Salvaging`], or on its way there.
+    Salvage,
+    /// It holds a shared journal of this run.
+    Journal,
+    /// It holds one of an earlier run, and is only read.
+    OldJournal,
+}
+
+impl Role {
+    /// Whether the store's caller knows of it.
+    pub fn is_counted(&self) -> bool {
+        matches!(self, Self::Vdisk(_) | Self::Salvage)
+    }
+
+    fn writes(&self) -> bool {
+        matches!(self, Self::Vdisk(_) | Self::Journal)
+    }
+}
+
 #[derive(getset::Getters)]
 pub(crate) struct Volume {
+    role: Role,
     /// Another node may own it by now, so it does nothing more.
     is_suspended: bool,
-    /// It is in [`Phase::Salvaging`], or on its way there.
-    is_salvaged: bool,
+
     #[getset(get = "pub")]
     groups: GroupIo,
     journal: Shared<Journal>,
@@ -86,7 +112,7 @@ fn may_patch(groups: &mut Groups, map: &Map, disks: &Disks, block: u64) -> bool 
 }
 
 impl Volume {
-    pub fn new(shard: &Shard, key: VolumeKey, spec: &VolumeSpec, root: Root) -> Self {
+    pub fn new(shard: &Shard, key: VolumeKey, spec: &VolumeSpec, root: Root, role: Role) -> Self {
         let (runtime, checkpoints) = (Rc::<Runtime>::default(), Rc::<CheckpointState>::default());
         let (sender, pacing) = (Sender::new(key, shard.outbox.clone()), shard.pacing.clone());
         let groups = shared(Groups::new(key, spec, root, checkpoints.clone()));
@@ -94,31 +120,18 @@ impl Volume {
         let space = Space::new(spec.name.clone(), runtime.clone(), pacing.tuning().reclaim_pages);
         let groups = GroupIo::new(runtime, checkpoints, pacing, groups, shard.disks.clone());
         let (map, heat) = (MapIo::new(map, groups.clone()), Shared::<ReadHeat>::default());
-        let journal = shared(Journal::new(spec.name.clone(), sender.clone()));
+        let journals =
+            if let Role::Vdisk(journals) = &role { Some(journals.clone()) } else { None };
+        let journal = shared(Journal::new(spec.name.clone(), sender.clone(), journals));
         let (space, scrub) = (shared(space), Rc::<scrub::Progress>::default());
         let rounds = groups.disks().is_shared().then(|| shard.rounds.clone());
         let reads = Reads::new(map.clone(), heat.clone(), rounds);
-
-        let recovery = recovery::recover(map.clone(), journal.clone(), space.clone());
-        let checkpointer =
-            Checkpointer::new(map.clone(), journal.clone(), space.clone(), sender.clone());
-        // The checkpoint is last, so that it sees what the others have done.
-        let tasks: Vec<Task> = vec![
-            opening(Event::Opened { volume: key }, key, recovery),
-            endless(cleaner::run(map.clone(), space.clone())),
-            endless(rebuild::run(map.clone())),
-            endless(scrub::run(map.clone(), scrub.clone(), sender.clone())),
-            endless(resync::run(map.clone())),
-            endless(tiering::run(map.clone(), heat.clone())),
-            endless(promotion::run(map.clone(), heat.clone())),
-            endless(census::run(map.clone())),
-            endless(space::take_stock(groups.clone())),
-            Box::pin(checkpointer.run()),
-        ];
+        groups.pacing().count_vdisk(role.is_counted().into());
         sender.epochs_changed();
-        Self {
-            is_suspended: false,
-            is_salvaged: false,
+        let (is_suspended, tasks) = (false, Vec::new());
+        let mut volume = Self {
+            role,
+            is_suspended,
             groups,
             journal,
             map,
@@ -128,14 +141,88 @@ impl Volume {
             scrub,
             sender,
             tasks,
-        }
+        };
+        volume.tasks = volume.new_tasks();
+        volume
     }
 
-    /// Call before its first turn.
-    pub fn salvage(&mut self) {
-        let (volume, task) = (self.sender.key(), recovery::salvage(self.map.clone()));
-        self.is_salvaged = true;
-        self.tasks = vec![opening(Event::Salvaging { volume }, volume, task)];
+    fn new_tasks(&self) -> Vec<Task> {
+        let Self { groups, journal, map, space, heat, scrub, sender, .. } = self;
+        let volume = sender.key();
+        let mut tasks = vec![match self.role {
+            Role::Salvage => {
+                let salvage = recovery::salvage(map.clone(), journal.clone());
+                opening(Event::Salvaging { volume }, volume, salvage)
+            }
+            _ => {
+                let recovery = recovery::recover(map.clone(), journal.clone(), space.clone());
+                opening(Event::Opened { volume }, volume, recovery)
+            }
+        }];
+        if !self.role.writes() {
+            return tasks;
+        }
+        tasks.push(endless(cleaner::run(map.clone(), space.clone())));
+        if let Role::Vdisk(_) = self.role {
+            tasks.extend([
+                endless(rebuild::run(map.clone())),
+                endless(scrub::run(map.clone(), scrub.clone(), sender.clone())),
+                endless(resync::run(map.clone())),
+                endless(tiering::run(map.clone(), heat.clone())),
+                endless(promotion::run(map.clone(), heat.clone())),
+                endless(census::run(map.clone())),
+            ]);
+        }
+        tasks.push(endless(space::take_stock(groups.clone())));
+        // The checkpoint is last, so that it sees what the others have done.
+        let checkpointer =
+            Checkpointer::new(map.clone(), journal.clone(), space.clone(), sender.clone());
+        tasks.push(Box::pin(checkpointer.run()));
+        tasks
+    }
+
+    pub fn role(&self) -> &Role {
+        &self.role
+    }
+
+    fn is_salvaged(&self) -> bool {
+        matches!(self.role, Role::Salvage)
+    }
+
+    /// Call once it [is gone](Self::is_gone).
+    pub fn forget(self) {
+        self.groups.pacing().count_vdisk(-isize::from(self.role.is_counted()));
+    }
+
+    /// Lets an old journal be read as it was found. Returns whether that is final.
+    pub fn read_without_checkpoint(&self) -> bool {
+        let is_final = self.groups.checkpoints().is_readable();
+        self.groups.checkpoints().recovered(true, false);
+        is_final
+    }
+
+    /// Ends an old journal as if it had failed to open, so that it can be tried again.
+    pub fn give_up(&mut self) {
+        self.groups.with(|groups, disks| groups.unclaim(disks));
+        self.abandon();
+    }
+
+    /// Whether the record that a shared journal has copies of still takes writes.
+    pub fn has_open(&self, receipt: &Receipt) -> bool {
+        self.groups.table().volume() == receipt.volume
+            && self.journal.borrow().deferred().is_open(receipt.sequence)
+    }
+
+    /// Answers the writes whose copies are durable. Returns whether the vDisk needs a turn.
+    pub fn copied(&self, receipt: &Receipt) -> bool {
+        if self.has_open(receipt) {
+            self.journal.borrow_mut().copied(receipt);
+        }
+        self.journal.borrow().writes().has_waiting() || self.map.borrow().is_rolling_back()
+    }
+
+    pub fn log_deferred(&self) {
+        self.groups.with(|groups, disks| self.journal.borrow_mut().log_deferred(groups, disks));
     }
 
     fn phase(&self) -> Phase {
@@ -174,9 +261,11 @@ impl Volume {
         self.groups.pacing().note_host_request();
         let host = Reader::Host(tag);
         let data = match op {
-            BlockOp::Read { .. } => return self.reads.submit(snapshot, Wanted::Data, bytes, host),
-            BlockOp::Allocation { .. } => {
-                return self.reads.submit(snapshot, Wanted::Allocation, bytes, host);
+            BlockOp::Read { .. } | BlockOp::Allocation { .. } => {
+                let is_data = matches!(op, BlockOp::Read { .. });
+                let wanted = if is_data { Wanted::Data } else { Wanted::Allocation };
+                drop(map);
+                return self.read(snapshot, wanted, bytes, host);
             }
             _ if snapshot.is_some() => {
                 return self.sender.answer_host(tag, Err(BlockError::Unavailable));
@@ -190,16 +279,25 @@ impl Volume {
         });
     }
 
+    fn read(&mut self, snapshot: Option<LayerId>, wanted: Wanted, bytes: Range<u64>, by: Reader) {
+        // A snapshot has no deferred record, since it is listed only once its own are in the log.
+        let unlogged = match snapshot {
+            None => self.journal.borrow().deferred().over(blocks_of(&bytes)),
+            Some(_) => Vec::new(),
+        };
+        self.reads.submit(snapshot, wanted, bytes, by, unlogged);
+    }
+
     pub fn take_parent_read(&mut self, SnapshotId(view): SnapshotId, read: ParentRead, route: u64) {
         let asker = Asker { route, ticket: read.ticket };
         match read.question {
             // What is salvaged may lack writes, and a clone's hosts could not tell.
-            _ if self.phase() == Phase::Ended || self.is_salvaged => {
+            _ if self.phase() == Phase::Ended || self.is_salvaged() => {
                 self.sender.answer_clone(asker, Err(BlockError::Unavailable));
             }
             Question::Read(wanted, blocks) => {
                 let bytes = blocks.start * BLOCK_BYTES as u64..blocks.end * BLOCK_BYTES as u64;
-                self.reads.submit(Some(view), wanted, bytes, Reader::Clone(asker));
+                self.read(Some(view), wanted, bytes, Reader::Clone(asker));
             }
             Question::Count(blocks) => {
                 self.map.borrow_mut().parent_mut().queue_count(Count { asker, view, blocks });
@@ -279,6 +377,7 @@ impl Volume {
     }
 
     pub fn snapshot(&self) -> Result<SnapshotId, SnapshotError> {
+        self.log_deferred();
         let (disks, replicas) = (self.groups.disks(), self.groups.borrow().replicas());
         let takes_writes = self.phase() == Phase::Serving && disks.pool().admits_writes();
         let has_room = disks.capacity().room_on_all_disks(replicas).allows_cleaning();
@@ -323,8 +422,8 @@ impl Volume {
         self.reads.release_confirmed();
         self.deliver_reads();
         let can_come = self.groups.with(|groups, disks| self.tend_log(groups, disks));
-        while let Some((part, bytes)) = self.journal.borrow_mut().writes_mut().poll_rmw() {
-            self.reads.submit(None, Wanted::Data, bytes, Reader::Rmw(part));
+        while let Some((part, bytes)) = { self.journal.borrow_mut().writes_mut().poll_rmw() } {
+            self.read(None, Wanted::Data, bytes, Reader::Rmw(part));
         }
         if self.phase() != Phase::Opening && self.reads.has_new() {
             self.reads.start_new(can_come);
@@ -350,6 +449,7 @@ impl Volume {
                 journal.keep_a_known_group(groups, disks);
             }
         }
+        journal.tend_deferred(groups, disks, self.phase() == Phase::Closing);
         journal.fail_doubted(groups.retry_appends(disks));
         disks.may_allocate()
             && checkpoints.stalled().is_none()
@@ -365,6 +465,16 @@ impl Volume {
         while let Some(write) = journal.writes().first_in_line() {
             let group = match Admission::stall(groups, disks, write, pacing.interval_limit()) {
                 Some(stall) => Err(stall),
+                None if journal.defer_writes(
+                    groups,
+                    disks,
+                    map.layers().head(),
+                    pacing.vdisks(),
+                ) =>
+                {
+                    space.admission_mut().end_wait(true);
+                    continue;
+                }
                 None => {
                     let gives_way = space.admission_mut().must_give_way(disks);
                     journal.find_group(groups, disks, write.purpose, gives_way, pacing.vdisks())
@@ -414,7 +524,7 @@ impl Volume {
 
     fn end_turn(&mut self, now_ns: u64) {
         let (runtime, checkpoints) = (self.groups.runtime(), self.groups.checkpoints());
-        if self.is_salvaged {
+        if !self.role.writes() {
             return runtime.wake_at(self.groups.borrow_mut().end_turn(now_ns));
         }
         let is_stuck = |groups: &mut Groups, disks: &mut Disks| {
@@ -469,7 +579,7 @@ impl Volume {
     }
 
     pub fn delete(&mut self) {
-        assert!(!self.is_salvaged, "it has no slots to free");
+        assert!(!self.is_salvaged(), "it has no slots to free");
         self.groups.with(Groups::delete);
         self.end(Event::Deleted { volume: self.sender.key() });
     }
@@ -479,7 +589,8 @@ impl Volume {
         self.tasks.clear();
         self.reads.fail_all();
         self.deliver_reads();
-        self.journal.borrow().writes().fail_all();
+        let is_deleted = matches!(event, Event::Deleted { .. });
+        self.journal.borrow_mut().end(&self.groups.borrow(), !is_deleted);
         self.map.borrow_mut().parent_mut().refuse_counts();
         self.groups.with(|groups, disks| {
             groups.end(disks);
@@ -503,7 +614,9 @@ impl Volume {
         let (groups, disks, map) = (self.groups.borrow(), self.groups.disks(), self.map.borrow());
         let tiers = self.heat.borrow().usage(groups.table(), disks.tiers());
         let (head, snapshots) = map.snapshots().usage();
-        let host_bytes = self.journal.borrow().writes().host_bytes();
+        let (journal, written) = (self.journal.borrow(), groups.written());
+        let (host_bytes, log_bytes) =
+            (journal.writes().host_bytes(), written.log_bytes + journal.copied_bytes());
         let astray =
             tiers.iter().filter(|it| groups.policy().pin().is_some_and(|pin| pin != it.tier));
         let to_bytes = |block: u64| (block * BLOCK_BYTES as u64).min(map.size_bytes());
@@ -519,7 +632,7 @@ impl Volume {
             tiers,
             unreadable: map.damage().ranges().map(|r| to_bytes(r.start)..to_bytes(r.end)).collect(),
             scrub: self.scrub.get(),
-            written: Written { host_bytes, ..groups.written() },
+            written: Written { host_bytes, log_bytes, ..written },
             out_of_space: self.space.borrow_mut().admission_mut().is_out_of_space(&groups, &disks),
         }
     }

@@ -1,12 +1,15 @@
 //! Opens a vDisk: the last checkpoint, and then every record after it.
 
-use crate::groups::{CHUNK_BLOCKS, Depth, Restoration, Survey};
+use crate::format::{PageId, Pointer};
+use crate::groups::{CHUNK_BLOCKS, Depth, GroupIo, Restoration, Stream, Survey};
 use crate::interface::OpenError;
-use crate::journal::{Journal, Replay};
+use crate::journal::{Journal, Replay, header_of};
 use crate::map::MapIo;
+use crate::pool::Found;
 use crate::repair::Auditor;
 use crate::root::Root;
-use crate::runtime::Shared;
+use crate::runtime::{POLL_NS, Shared};
+use crate::shard::Record;
 use crate::space::{Space, cleaner, rank_victims};
 
 pub(super) async fn recover(
@@ -16,6 +19,8 @@ pub(super) async fn recover(
 ) -> Result<(), OpenError> {
     let (map, groups) = (&map, map.groups());
     let (root, pacing) = (groups.borrow().roots().next().clone(), groups.pacing());
+    // First, so that no journal is still being recovered once every vDisk has been tried.
+    let found = await_journal(groups, &root).await?;
     let has_large_groups = groups.disks().group_blocks() > CHUNK_BLOCKS;
     let _opening = (root != Root::default() && has_large_groups).then(|| pacing.begin_opening());
     let mut table = read_checkpoint(map, &root).await?;
@@ -26,7 +31,11 @@ pub(super) async fn recover(
     }
     replay.partly_read().for_each(|id| table.take_back(groups, id));
     map.borrow_mut().end_replay();
-    journal.borrow_mut().resume_after(&replay);
+    if let Some(Found { is_final, .. }) = found {
+        groups.checkpoints().recovered(is_final && groups.checkpoints().is_readable(), true);
+    }
+    let (entries, head) = (found.unwrap_or_default().entries, map.borrow().layers().head());
+    journal.borrow_mut().resume_after(&replay, entries, head);
     keep_last_copies(map, table, replay).await;
     cleaner::vacate_last_meta_group(map).await;
     let ranked = rank_victims(groups).await;
@@ -35,8 +44,9 @@ pub(super) async fn recover(
 }
 
 /// The same for a vDisk that does not open so: it does without the records that cannot be read.
-pub(super) async fn salvage(map: MapIo) -> Result<(), OpenError> {
+pub(super) async fn salvage(map: MapIo, journal: Shared<Journal>) -> Result<(), OpenError> {
     let root = map.groups().borrow().roots().next().clone();
+    let found = await_journal(map.groups(), &root).await.ok().flatten().unwrap_or_default();
     let mut table = read_checkpoint(&map, &root).await?;
     let replay = Replay::salvage(map.groups(), &mut table, root).await;
     table.install_for_salvage(map.groups());
@@ -44,7 +54,39 @@ pub(super) async fn salvage(map: MapIo) -> Result<(), OpenError> {
         .records()
         .for_each(|(header, pointer_to)| map.borrow_mut().replay(header, false, pointer_to));
     map.borrow_mut().end_replay();
+    journal.borrow_mut().resume_after(&replay, found.entries, map.borrow().layers().head());
     Ok(())
+}
+
+/// What the shared journal that the root names has of the vDisk.
+async fn await_journal(groups: &GroupIo, root: &Root) -> Result<Option<Found>, OpenError> {
+    let Some(journal) = root.journal else { return Ok(None) };
+    let found = groups.until(|groups_now, disks| {
+        // Another shard may be reading it.
+        groups.runtime().wake_at(disks.now_ns() + POLL_NS);
+        disks.pool().old_journals().found_for(journal.id, groups_now.table().volume())
+    });
+    found.await.map(Some).map_err(|cause| OpenError::JournalUnreadable { cause })
+}
+
+/// Gives the map the blocks that only a shared journal had, for recovery's checkpoint to take in.
+pub(super) async fn store_recovered(map: &MapIo, journal: &Shared<Journal>) {
+    let recovered = journal.borrow().deferred().recovered();
+    let mut rest = &recovered[..];
+    while !rest.is_empty() {
+        let mut stored = &rest[..0];
+        let make = |room: usize| {
+            (stored, rest) = rest.split_at(room.min(rest.len()));
+            let blocks = stored.iter();
+            Record::of(blocks.map(|(it, data)| (it.layer, PageId::block(it.block), it.crc, data)))
+        };
+        let start = map.groups().append_for_checkpoint(Stream::Drained, make).await;
+        for (index, (entry, _)) in stored.iter().enumerate() {
+            let pointer = Pointer::Stored { at: start.plus(1 + index), crc: entry.crc };
+            map.borrow_mut().replay(&header_of(entry), false, |_| Some(pointer));
+        }
+    }
+    journal.borrow_mut().deferred_mut().clear();
 }
 
 async fn read_checkpoint(map: &MapIo, root: &Root) -> Result<Restoration, OpenError> {

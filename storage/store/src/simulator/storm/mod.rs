@@ -16,7 +16,7 @@ use super::machine::{Machine, Member, Settings};
 use crate::geometry::MAX_REPLICAS;
 use crate::interface::Tuning;
 use crate::simulation::Backing;
-use crate::time::{NEVER, SECOND};
+use crate::time::{MILLISECOND, NEVER, SECOND};
 use crate::{DiskState, Store, StoreConfig};
 
 const REQUESTS: usize = 900;
@@ -57,6 +57,10 @@ impl Storm {
             reclaim_pages: random.random_range(1..8),
             census_wait_ns: if random.random_ratio(1, 4) { 0 } else { NEVER },
             cleaners: random.random_range(1..=4),
+            journal_blocks: *[48, 64, 128].choose(&mut random).expect("not empty"),
+            // At 0 every small write is deferred, also those of a vDisk that is alone.
+            journal_writers: *[0.0, 0.0, 1.1, 3.0].choose(&mut random).expect("not empty"),
+            journal_idle_ns: *[10 * MILLISECOND, SECOND].choose(&mut random).expect("not empty"),
         };
         let (shards, tiers) =
             (random.random_range(1..=2), 1 + u32::from(random.random_ratio(1, 4)));
@@ -82,6 +86,7 @@ impl Storm {
         let latency_ns = *[20_000, 200_000, 4_000_000].choose(&mut random).expect("not empty");
 
         let mut hosts = Hosts::new(Machine::new(settings, random));
+        hosts.favours_small_writes = tuning.journal_writers < 2.0 && hosts.machine.random.random();
         hosts.grows_vdisks = hosts.machine.random.random_ratio(1, 3);
         // A full pool that loses a disk may have no slot left for recovery's checkpoint.
         hosts.excuses =

@@ -1,0 +1,94 @@
+//! Lets a shard's vDisks share disk requests for their small writes.
+//!
+//! A vDisk *defers* such a write: the write joins a record that stays open in memory, and a copy
+//! goes into the shard's journal beside those of the other vDisks. The copy is what the host waits
+//! for, and it is needed only until the record has reached the vDisk's own log.
+//!
+//! A journal lasts only while the pool is healthy and has room. So it is never repaired or moved.
+
+mod ring;
+
+use std::rc::Rc;
+
+pub(crate) use ring::{Hold, Receipt, Ring};
+
+use crate::format::JournalRef;
+use crate::geometry::MAX_REPLICAS;
+use crate::interface::Tuning;
+use crate::pool::DiskState;
+use crate::runtime::{Shared, shared};
+use crate::shard::Disks;
+
+/// The mean of the vDisks in a turn is over about so many turns.
+const TURNS_IN_MEAN: f32 = 32.0;
+/// Deferring goes on down to this part of the mean at which it begins.
+const HYSTERESIS: f32 = 0.75;
+/// No more journals begin in the time that an idle one lasts, since each costs its vDisks two commits.
+const BEGINNINGS: u64 = 5;
+
+/// One shard's.
+pub(crate) struct SharedJournals {
+    tuning: Tuning,
+    /// By the number of replicas: the one that takes members, and when the next may begin.
+    current: [(Option<Shared<Ring>>, u64); MAX_REPLICAS + 1],
+    /// Those that have no volume yet.
+    new: Vec<Shared<Ring>>,
+    writers_in_turn: u32,
+    mean_writers: f32,
+    is_crowded: bool,
+}
+
+impl SharedJournals {
+    pub fn new(tuning: Tuning) -> Self {
+        let (current, new, writers_in_turn, mean_writers, is_crowded) = Default::default();
+        Self { tuning, current, new, writers_in_turn, mean_writers, is_crowded }
+    }
+
+    /// Counts a vDisk that has small writes in this turn. Returns whether those usually have
+    /// company. If not, a copy would be one more request and save none.
+    pub fn note_writer(&mut self) -> bool {
+        self.writers_in_turn += 1;
+        self.is_crowded
+    }
+
+    pub fn end_turn(&mut self) {
+        if let writers @ 1.. = std::mem::take(&mut self.writers_in_turn) {
+            self.mean_writers += (writers as f32 - self.mean_writers) / TURNS_IN_MEAN;
+            let share = if self.is_crowded { HYSTERESIS } else { 1.0 };
+            self.is_crowded = self.mean_writers >= share * self.tuning.journal_writers;
+        }
+    }
+
+    /// The journal for a vDisk with so many replicas to join. It begins one if the pool allows.
+    pub fn ring_for(&mut self, disks: &mut Disks, replicas: usize) -> Option<Shared<Ring>> {
+        let (current, next_at_ns) = &mut self.current[replicas];
+        current.take_if(|ring| ring.borrow().is_retired());
+        if current.is_none() && disks.now_ns() >= *next_at_ns && is_fit(disks, replicas) {
+            let (id, blocks) = (disks.new_salt(), self.tuning.journal_blocks);
+            let ring = shared(Ring::new(JournalRef { id, replicas: replicas as u8, blocks }));
+            self.new.push(Rc::clone(&ring));
+            (*current, *next_at_ns) =
+                (Some(ring), disks.now_ns() + self.tuning.journal_idle_ns / BEGINNINGS);
+        }
+        current.clone()
+    }
+
+    /// When a member that has just written is to leave, if it writes no more.
+    pub fn idle_at_ns(&self, disks: &Disks) -> u64 {
+        disks.now_ns() + self.tuning.journal_idle_ns
+    }
+
+    pub fn poll_new(&mut self) -> Option<Shared<Ring>> {
+        self.new.pop()
+    }
+}
+
+/// With one replica, one bad block would keep all its members shut after a crash. In a cluster, a
+/// vDisk's next owner could not have the journal.
+fn is_fit(disks: &Disks, replicas: usize) -> bool {
+    !disks.is_shared()
+        && disks.may_allocate()
+        && (2..=disks.capacity().open_disks()).contains(&replicas)
+        && disks.capacity().room(replicas).is_ample()
+        && disks.all().iter().all(|disk| disk.state() == DiskState::Active && !disk.is_behind())
+}
