@@ -15,7 +15,7 @@ use crate::handshake::Secret;
 use crate::kv::{Lease, Transaction};
 use crate::records::{
     AliveRecord, ClusterRecord, FORMAT_VERSION, FamilyRecord, Key, MAX_NODES, NodeNumber,
-    NodeRecord, NodeStage, Owner, ProgressRecord, Readiness, VdiskRecord, to_json,
+    NodeRecord, NodeStage, Owner, Position, ProgressRecord, Readiness, VdiskRecord, to_json,
 };
 use crate::recovery::{self, Awaited};
 use crate::sabotage::Bug;
@@ -201,7 +201,10 @@ pub fn admit(
     let is_reverted = cluster_membership.is_some_and(|it| it.stamp < stamp)
         && !Bug::TrustRevertedNode.is_planted();
     let (edits, readiness) = (progress.edits, Readiness::Unready);
-    let progress = ProgressRecord { run, site, stamp, edits, readiness, ..Default::default() };
+    // It is waited for from now on, since its disks are about to be used.
+    let copied = Some(Position::default());
+    let progress =
+        ProgressRecord { run, site, stamp, edits, readiness, copied, ..Default::default() };
     draft.put(Key::Progress(node), &progress);
     let record = NodeRecord { address, rack, ..known.cloned().unwrap_or_else(new) };
     draft.guard(Key::Alive(node)).put(Key::Cluster, &cluster).put(Key::Node(node), &record);

@@ -72,6 +72,11 @@ impl Key {
         (key.to_string() == text).then_some(key)
     }
 
+    /// Whether a change to it is a reason to copy. Stamps change all the time, and can wait for one.
+    pub(crate) fn is_news(self) -> bool {
+        self.is_copied() && !matches!(self, Self::Progress(_))
+    }
+
     /// Whether the nodes keep a copy of it on their disks.
     pub(crate) fn is_copied(self) -> bool {
         !matches!(self, Self::Outdated | Self::Recovery | Self::Alive(_))
@@ -147,6 +152,9 @@ pub struct ProgressRecord {
     /// know of. If they know of more, the records were rebuilt without those.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub recovered_edits: Option<u64>,
+    /// How far the copy of the records on its disks has got. `None` while it can keep none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copied: Option<Position>,
 }
 
 /// How far a copy of the records had got. Revisions begin anew in another etcd, so edits come first.

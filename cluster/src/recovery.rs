@@ -1,6 +1,6 @@
 //! Rebuilds etcd from the copies of its records on the nodes' disks.
 //!
-//! Each copy is all the records as of one revision, and a node acts only on what its own has. So
+//! Each copy is all the records as of one revision, and a node acts only on what several have. So
 //! nothing is merged: the newest copy is the answer, once every node has shown that it has none newer.
 //! Until then `recovery` stands in for `cluster`, and guards each transaction.
 
@@ -172,10 +172,6 @@ fn copy_on(contents: &Contents) -> Result<Option<View>, ViewError> {
     Ok(Some(copy).filter(|it| own.is_some() && it.cluster.as_ref().map(|it| it.uuid) == own))
 }
 
-fn position_of(copy: &View) -> Position {
-    Position { edits: copy.all_edits(), revision: copy.revision }
-}
-
 /// The records as after a power cut of every node, but for `cluster`.
 fn rebuilt_from(copy: &View) -> BTreeMap<Key, Vec<u8>> {
     let all_edits = copy.all_edits();
@@ -214,7 +210,7 @@ impl<'a> Recovery<'a> {
         // Before it joins, a pool's ids and ranks are its own.
         let disks = contents.members.iter().filter(|_| membership.is_some());
         let report = Report {
-            position: copy.as_ref().map(position_of),
+            position: copy.as_ref().map(View::position),
             own_edits: membership.map_or(0, ClusterMembership::own_edits),
             all_edits: membership.map_or(0, ClusterMembership::all_edits),
             next_disk_id: disks.clone().map(|it| it.id.0 + 1).max().unwrap_or(0),
@@ -293,7 +289,7 @@ impl<'a> Recovery<'a> {
         // A removal is in the records, and comes after any copy that the node has made.
         let was_removed =
             self.membership.is_some_and(|it| view.revision_of(Key::Fenced(it.node)) > 0)
-                && self.report.position <= Some(position_of(view));
+                && self.report.position <= Some(view.position());
         match own.map(|(&node, _)| view.progress_of(node).recovered_edits) {
             Some(Some(_)) if is_current => Ok(false),
             // The others did not wait for this node, or knew nothing of it. They can do it again.
@@ -315,7 +311,7 @@ impl<'a> Recovery<'a> {
     fn begin_writing(&self, view: &View, reports: BTreeMap<Uuid, Report>) -> Result<Step, Refusal> {
         let copy = self.copy.as_ref().ok_or(Refusal::NoCopy)?;
         let cluster = copy.cluster.clone().expect("it is a copy of this cluster's");
-        let (position, writer) = (position_of(copy), Some(self.name.into()));
+        let (position, writer) = (copy.position(), Some(self.name.into()));
         let mut draft = Draft::new(view);
         draft.delete(Key::Cluster);
         draft.put(Key::Recovery, &RecoveryRecord { cluster, position, writer, reports });

@@ -12,4 +12,5 @@ store::deliberate_bugs! {
     TrustRevertedNode,
     RenameWithoutGuard,
     ActBeforeTheRecordsAreCopied,
+    ActOnOwnCopyAlone,
 }

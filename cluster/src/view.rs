@@ -11,7 +11,7 @@ use store::CanLose;
 use crate::kv::{Change, Revision, Update};
 use crate::records::{
     AliveRecord, ClusterRecord, FORMAT_VERSION, FamilyId, FamilyRecord, Key, NodeNumber,
-    NodeRecord, NodeStage, Owner, ProgressRecord, Readiness, RecoveryRecord, VdiskRecord,
+    NodeRecord, NodeStage, Owner, Position, ProgressRecord, Readiness, RecoveryRecord, VdiskRecord,
     confirmations_needed, to_json,
 };
 
@@ -60,6 +60,8 @@ pub struct View {
     #[deref]
     records: Records,
     revisions: BTreeMap<Key, Revision>,
+    /// When a key that is news was last written.
+    last_news: Revision,
 }
 
 enum Record {
@@ -134,7 +136,7 @@ impl View {
         }
         if update.is_whole {
             self.records = Records { shape_version: self.shape_version + 1, ..Records::default() };
-            self.revisions.clear();
+            (self.revisions, self.last_news) = Default::default();
         }
         changes.into_iter().for_each(|(key, revision, record)| self.set(key, revision, record));
         self.records.revision = self.revision.max(update.revision);
@@ -158,6 +160,9 @@ impl View {
             Some(_) => self.revisions.insert(key, revision).is_some(),
             None => self.revisions.remove(&key).is_none(),
         };
+        if key.is_news() && record.is_some() {
+            self.last_news = self.last_news.max(revision);
+        }
         let all = &mut self.records;
         all.shape_version +=
             u64::from(!(is_rewrite && matches!(key, Key::Vdisk(_) | Key::Progress(_))));
@@ -227,6 +232,22 @@ impl View {
     /// How many transactions have carried edits, of any node.
     pub fn all_edits(&self) -> u64 {
         self.progress.values().map(|progress| progress.edits).sum()
+    }
+
+    /// How far a copy of this view has got.
+    pub(crate) fn position(&self) -> Position {
+        Position { edits: self.all_edits(), revision: self.revision }
+    }
+
+    /// What a copy must have reached to lack nothing that counts. A list of the keys does not show
+    /// when one was deleted, but that comes with an edit.
+    pub(crate) fn last_change(&self) -> Position {
+        Position { revision: self.last_news, ..self.position() }
+    }
+
+    /// Of any vDisk, and at least two.
+    pub(crate) fn most_replicas(&self) -> usize {
+        self.vdisks.values().map(|it| it.vdisk.replicas).fold(2, usize::max)
     }
 
     pub fn progress_of(&self, node: NodeNumber) -> ProgressRecord {

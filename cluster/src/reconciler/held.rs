@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use catalog::{ClusterMembership, Member, RecordsUpdate, VDisk};
 
 use crate::View;
-use crate::kv::{Revision, Transaction};
-use crate::records::{FamilyId, to_json};
+use crate::kv::Transaction;
+use crate::records::{FamilyId, Position, to_json};
 
 /// What the reconciler's caller is to do, in order. `Edit` counts the caller's edits.
 #[derive(Debug, Clone, PartialEq)]
@@ -36,7 +36,7 @@ pub enum Action<Edit> {
 pub struct Recorded {
     pub membership: ClusterMembership,
     /// Of their copy of the records.
-    pub revision: Revision,
+    pub position: Position,
 }
 
 /// What this node holds, with edits that etcd may not have yet.
@@ -47,6 +47,8 @@ pub struct Held<'a, Edit> {
     pub last_edit: Edit,
     /// Whether enough of its disks work to store anything.
     pub can_record: bool,
+    /// Whether the records that they are said to have stored did fit, too.
+    pub keeps_a_copy: bool,
 }
 
 impl<Edit> Held<'_, Edit> {

@@ -22,7 +22,7 @@ pub(super) struct Situation<'a> {
     pub view: &'a View,
     pub neighbors: &'a Neighbors,
     pub dismissal: Option<&'a ViewError>,
-    /// The node's disks have the records as of this.
+    /// Enough nodes' disks have the records as of this.
     pub recorded: Revision,
     pub now_ns: u64,
 }

@@ -3,6 +3,7 @@
 //! It looks at how things stand and not at what has happened, so a lost or late transaction needs no
 //! special care. It does no I/O.
 
+mod copies;
 mod edits;
 mod held;
 mod holdings;
@@ -19,6 +20,7 @@ use store::time::{MILLISECOND, SECOND};
 use crate::kv::{Revision, Update};
 use crate::records::{FamilyId, NodeNumber, Owner, Readiness};
 use crate::{LocalNode, View, ViewError};
+use copies::Copies;
 use edits::Edits;
 pub use held::{Action, Held, Recorded};
 use holdings::{Holdings, Situation};
@@ -68,6 +70,7 @@ pub struct Reconciler<Edit> {
     takeovers: Takeovers,
     edits: Edits,
     progress: Progress<Edit>,
+    copies: Copies,
     flight: Option<Flight<Edit>>,
     /// Whether the transaction in flight may name this node as an owner.
     may_be_taking: bool,
@@ -89,6 +92,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         let dismissal = cause_to_stop(&view, own);
         Self {
             progress: Progress::new(cluster_membership, &view),
+            copies: Copies::new(own.node),
             is_blind: dismissal.is_some(),
             neighbors: Neighbors::new(own, grace_ns, now_ns),
             holdings: Holdings::new(own),
@@ -139,6 +143,9 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
     /// Call each time that etcd has renewed this node's lease.
     pub fn handle_lease_renewed(&mut self, now_ns: u64) {
         self.neighbors.handle_lease_renewed(now_ns);
+        if !self.is_blind {
+            self.copies.handle_lease_renewed();
+        }
     }
 
     pub fn handle_update(&mut self, update: Update) -> Result<(), ViewError> {
@@ -204,7 +211,9 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
     /// Call it after anything has happened, and ten times a second. Carry out each action before the
     /// next call, so that `held` shows it.
     pub fn poll(&mut self, held: Held<Edit>, now_ns: u64) -> Option<Action<Edit>> {
-        if let Some(recorded) = self.progress.advance(&self.view, held.can_record) {
+        let elsewhere =
+            self.copies.advance(&self.view, held.keeps_a_copy, |it| self.node.reaches(it));
+        if let Some(recorded) = self.progress.advance(&self.view, held.can_record, elsewhere) {
             self.node.slot_allocator().note_recorded(recorded);
         }
         if self.actions.is_empty() {
@@ -271,8 +280,9 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         self.edits_go_first = !self.edits_go_first;
         let is_edit = edits.is_some() && (self.edits_go_first || other.is_none());
         self.may_be_taking = !is_edit && other.is_some() && !self.holdings.is_leaving();
+        let chosen = if is_edit { edits } else { other };
         let transaction =
-            self.progress.publish(view, if is_edit { edits } else { other }, is_edit, readiness)?;
+            self.progress.publish(view, chosen, is_edit, readiness, held.keeps_a_copy)?;
         self.edits.note_sent(view, held, &transaction);
         self.flight = Some(Flight::Sent((is_edit && is_complete).then_some(held.last_edit)));
         Some(Action::Commit(transaction))

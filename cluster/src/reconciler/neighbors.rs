@@ -129,12 +129,11 @@ impl Neighbors {
     /// The next nodes in the ring that hold a lease, those that answer first. There are enough that
     /// reads, and a takeover, outlast as many lost nodes as the data does.
     fn wanted_witnesses(&self, view: &View, now_ns: u64) -> Vec<NodeNumber> {
-        let replicas = view.vdisks.values().map(|it| it.vdisk.replicas).max().unwrap_or(0);
         let mut others: Vec<_> =
             self.each.iter().filter(|(node, _)| view.is_alive(**node)).collect();
         others.sort_by_key(|&(&node, it)| (it.is_deaf(now_ns), node.wrapping_sub(self.own.node)));
         let mut wanted: Vec<_> =
-            others.iter().take(2 * replicas.max(2) - 2).map(|it| *it.0).collect();
+            others.iter().take(2 * view.most_replicas() - 2).map(|it| *it.0).collect();
         wanted.sort_unstable();
         wanted
     }

@@ -7,8 +7,8 @@
 //! | Each node's edits | In etcd, with the edit | The disks | etcd has been put back |
 //!
 //! With the edits the disks get all of etcd's records. Nothing that an older state would not survive
-//! is done on the strength of a revision until they have it, so the newest of the nodes' copies can
-//! always stand in for etcd.
+//! is done on the strength of a revision until they have it, and enough other nodes' disks do. So
+//! the newest of the copies that are left can always stand in for etcd.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -19,7 +19,7 @@ use super::held::{Action, Recorded};
 use crate::View;
 use crate::draft::Draft;
 use crate::kv::{Revision, Transaction, Update};
-use crate::records::{Key, ProgressRecord, Readiness};
+use crate::records::{Key, Position, ProgressRecord, Readiness};
 use crate::sabotage::Bug;
 
 /// Disks that go back by less than this, in a crash, cannot be told from the present ones.
@@ -46,7 +46,7 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
     pub fn new(membership: ClusterMembership, view: &View) -> Self {
         let (start, _) = membership.stamp.max(view.progress_of(membership.node).stamp);
         let wanted = ClusterMembership { stamp: (start + 1, 0), ..membership.clone() };
-        let recorded = Recorded { membership, revision: 0 };
+        let recorded = Recorded { membership, position: Position::default() };
         Self {
             wanted,
             asked: recorded.clone(),
@@ -75,10 +75,8 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
         }
     }
 
-    /// The other nodes' stamps change all the time, and can wait for a commit that has a cause.
     fn has_news(&self) -> bool {
-        let is_news = |key: &Key| !matches!(key, Key::Progress(_));
-        self.uncopied.as_ref().is_none_or(|keys| keys.iter().any(is_news))
+        self.uncopied.as_ref().is_none_or(|keys| keys.iter().any(|key| key.is_news()))
     }
 
     /// What the disks are to store next.
@@ -95,7 +93,7 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
             Some(keys) => view.copy_of(keys.into_iter()),
             None => view.copy().expect("it is sound"),
         };
-        self.asked = Recorded { membership: self.wanted.clone(), revision: view.revision };
+        self.asked = Recorded { membership: self.wanted.clone(), position: view.position() };
         Some(Action::Record(self.asked.clone(), records))
     }
 
@@ -104,12 +102,18 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
     }
 
     /// Returns the safe revision if it has risen. Disks that take no write hold nothing up, and leave
-    /// it to the other nodes' copies.
-    pub fn advance(&mut self, view: &View, disks_work: bool) -> Option<Revision> {
-        let is_current = self.recorded.revision == self.asked.revision && !self.has_news();
-        let is_excused = !disks_work || Bug::ActBeforeTheRecordsAreCopied.is_planted();
-        let is_all_safe = !view.is_replaced_for(self.wanted.node) && (is_current || is_excused);
-        let safe = if is_all_safe { view.revision } else { self.recorded.revision };
+    /// it to the other nodes' copies, enough of which have `elsewhere`.
+    pub fn advance(
+        &mut self,
+        view: &View,
+        disks_work: bool,
+        elsewhere: Revision,
+    ) -> Option<Revision> {
+        let is_current = self.recorded.position == self.asked.position && !self.has_news();
+        let has_all = !view.is_replaced_for(self.wanted.node) && (is_current || !disks_work);
+        let here = if has_all { view.revision } else { self.recorded.position.revision };
+        let is_hasty = Bug::ActBeforeTheRecordsAreCopied.is_planted();
+        let safe = if is_hasty { view.revision } else { here.min(elsewhere) };
         (safe > self.safe_revision).then(|| {
             self.safe_revision = safe;
             safe
@@ -132,18 +136,23 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
         view.progress_of(self.wanted.node).stamp == self.wanted.stamp
     }
 
-    /// Adds the counts to a transaction, or makes one for a stamp or a readiness that etcd lacks.
+    /// Adds the counts to a transaction, or makes one for a stamp, a copy or a readiness that etcd lacks.
     pub fn publish(
         &self,
         view: &View,
         transaction: Option<Transaction>,
         is_edit: bool,
         readiness: Readiness,
+        keeps_a_copy: bool,
     ) -> Option<Transaction> {
         let (old, mut draft) =
             (view.progress_of(self.wanted.node), Draft::amend(view, transaction));
         let stamp = old.stamp.max(self.recorded.membership.stamp);
-        let new = ProgressRecord { stamp, edits: old.edits + u64::from(is_edit), readiness, ..old };
+        // A copy that has gained nothing that counts is not worth a transaction.
+        let told = old.copied.filter(|&it| it >= view.last_change());
+        let copied = told.or(Some(self.recorded.position)).filter(|_| keeps_a_copy);
+        let edits = old.edits + u64::from(is_edit);
+        let new = ProgressRecord { stamp, edits, readiness, copied, ..old };
         if new != old {
             draft.put(Key::Progress(self.wanted.node), &new);
         }

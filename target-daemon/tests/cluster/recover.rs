@@ -225,8 +225,6 @@ fn a_node_that_has_taken_part_refuses_the_old_etcd_if_that_comes_back() -> Resul
 fn a_node_that_is_gone_too_is_given_up_only_when_told() -> Result<()> {
     play(Site::of_three(&[])?, |site| {
         let mut tenant = site.tenant(0)?;
-        // It is answered once this node has a copy, which then has all of the tenant's roots.
-        site.run(1, "vdisk create last --size 1M")?;
         kill_all(&mut site.nodes)?;
         lose(&mut site.etcd)?;
         assert!(recover(site, 1, "")?.contains("--without NAME --accept-data-loss"));

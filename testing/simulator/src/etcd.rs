@@ -42,6 +42,8 @@ pub struct Etcd {
     keys: simulation::Etcd,
     /// The checks look at every step, and parsing the keys is dear.
     view: OnceCell<View>,
+    /// When each revision was made that had more than leases and progress.
+    changed_at_ns: BTreeMap<Revision, u64>,
     /// When each ends. A lease has the number of its process's run.
     leases: BTreeMap<u64, u64>,
     watches: BTreeMap<Run, Watch>,
@@ -66,6 +68,11 @@ impl Etcd {
 
     pub fn view(&self) -> &View {
         self.view.get_or_init(|| self.keys.view())
+    }
+
+    /// Since when a copy as of `revision` has been out of date.
+    pub fn outdated_since_ns(&self, revision: Revision) -> Option<u64> {
+        self.changed_at_ns.range(revision + 1..).next().map(|(_, &at_ns)| at_ns)
     }
 
     pub fn has_node(&self, node: NodeNumber) -> bool {
@@ -96,7 +103,11 @@ impl Etcd {
 
 impl World {
     pub fn commit(&mut self, transaction: Transaction) -> Option<Revision> {
+        let mut keys = transaction.puts.iter().map(|it| &it.0).chain(&transaction.deletes);
+        let counts =
+            keys.any(|it| !matches!(Key::parse(it), Some(Key::Alive(_) | Key::Progress(_))));
         let revision = self.etcd.keys.commit(transaction)?;
+        self.etcd.changed_at_ns.extend(counts.then_some((revision, self.now_ns)));
         self.etcd.view.take();
         let trace = IS_TRACING.then(|| self.etcd.changes(revision - 1, revision).changes);
         for Change { key, value, .. } in trace.into_iter().flatten() {

@@ -16,22 +16,19 @@ use crate::losses::remove;
 use crate::machine::{Machine, secret};
 use crate::scenarios::{quiet_clusters, work_for};
 use crate::site::Cluster;
+use crate::trials::are_all_left_behind;
 use crate::world::Event;
 use crate::{fails_with, storm};
 
 /// A node whose disks have failed acts on edits that it cannot copy, and one that is reverted forgets
-/// them. Only etcd can tell that it is reverted, too.
+/// them, which counts if the others were left behind. Only etcd can tell that it is reverted, too.
 fn are_copies_trusted(cluster: &Cluster, was_any_reverted: bool) -> bool {
     let (world, view) = (&cluster.world, cluster.world.etcd.view());
     let members: Vec<_> = cluster.machines.iter().filter_map(|it| it.membership(world)).collect();
-    let all_edits: u64 = view.progress.values().map(|it| it.edits).sum();
-    let is_copied = |machine: &Machine| {
-        let own = machine.contents(world).filter(|it| it.records_revision == view.revision);
-        own.and_then(|it| it.cluster_membership).is_some_and(|it| it.all_edits() == all_edits)
-    };
+    let all = Vec::from_iter(0..cluster.machines.len());
     let has_lost_disks = was_any_reverted || world.drives.iter().any(|it| it.left_out_until_ns > 0);
     members.iter().all(|it| it.stamp >= view.progress_of(it.node).stamp)
-        && (!has_lost_disks || cluster.machines.iter().any(is_copied))
+        && !(has_lost_disks && are_all_left_behind(cluster, &all))
 }
 
 /// etcd comes back as `old`. At a moment that the design does not answer for, only the power is cut.
@@ -44,13 +41,13 @@ pub fn lose_etcd(cluster: &mut Cluster, old: Etcd, was_any_reverted: bool) {
         return;
     }
     note!(cluster.world.now_ns, "FAULT etcd goes back to revision {}", old.revision());
-    replace_etcd(cluster, old);
-    recover(cluster, &[]);
+    rebuild_etcd(cluster, old, &[]);
 }
 
-fn replace_etcd(cluster: &mut Cluster, old: Etcd) {
+pub fn rebuild_etcd(cluster: &mut Cluster, old: Etcd, lost: &[usize]) {
     cluster.world.agenda.retain(|_, it| !matches!(it, Event::Etcd(..) | Event::Watch(_)));
     cluster.world.etcd = crate::etcd::Etcd::holding(old);
+    recover(cluster, lost);
 }
 
 fn next_step(cluster: &Cluster, machine: usize, without: &[String]) -> Result<Step, Refusal> {
@@ -118,13 +115,52 @@ fn every_seed_outlasts_many_losses_of_etcd() {
     run_seeds(0..60, storm::run_losing_etcd);
 }
 
-#[test]
-fn catches_a_node_that_acts_before_it_has_copied_the_records() {
-    PLANTED.set(Some(Bug::ActBeforeTheRecordsAreCopied));
-    let symptoms = ["not linearizable", "has vanished", "two holders"];
+fn assert_caught(bug: Bug) {
+    PLANTED.set(Some(bug));
+    let symptoms = ["not linearizable", "has vanished", "two holders", "said could be lost"];
     let seed = (0..500).find(|&seed| fails_with(&symptoms, || storm::run_losing_etcd(seed)));
     PLANTED.set(None);
     println!("it was caught by seed {}", seed.expect("the bug was missed"));
+}
+
+#[test]
+fn catches_a_node_that_acts_before_it_has_copied_the_records() {
+    assert_caught(Bug::ActBeforeTheRecordsAreCopied);
+}
+
+#[test]
+fn catches_a_node_that_acts_before_another_has_copied_the_records() {
+    assert_caught(Bug::ActOnOwnCopyAlone);
+}
+
+/// Of three nodes either of the others will do. Of two, the other is waited for once.
+#[test]
+fn a_node_that_copies_nothing_holds_up_one_command_at_most() {
+    for (nodes, first_wait_ns) in [(3, SECOND), (2, 5 * SECOND)] {
+        for mut cluster in quiet_clusters(nodes) {
+            let until_ns = cluster.world.now_ns + 20 * SECOND;
+            cluster.world.etcd.lags_until_ns.insert(1, until_ns);
+            for timeout_ns in [first_wait_ns, SECOND, SECOND] {
+                let name = cluster.create(0, 2);
+                assert!(cluster.step_until(timeout_ns, |it| it.path_to(&name).is_some()));
+            }
+        }
+    }
+}
+
+/// The other node has not heard of the edit, and cannot until etcd is back.
+#[test]
+fn an_edit_that_only_its_own_node_has_seen_waits_through_an_outage() {
+    for mut cluster in quiet_clusters(2) {
+        let until_ns = cluster.world.now_ns + 12 * SECOND;
+        cluster.world.etcd.lags_until_ns.insert(1, until_ns);
+        let name = cluster.create(0, 2);
+        assert!(cluster.step_until(SECOND, |it| it.vdisks().len() == 2));
+        cluster.run_for(500 * MILLISECOND);
+        cluster.world.etcd.go_away(until_ns, true);
+        assert!(!cluster.step_until(10 * SECOND, |it| it.path_to(&name).is_some()));
+        cluster.wait_for("the vDisk", |it| it.path_to(&name).is_some());
+    }
 }
 
 fn cut_the_power(cluster: &mut Cluster) {
@@ -136,10 +172,8 @@ fn etcd_and_the_owner_are_lost_together() {
     for mut cluster in quiet_clusters(3) {
         cluster.submit(cluster.path(), Kind::Write, 0..BLOCKS);
         work_for(&mut cluster, SECOND);
-        cluster.run_for(SECOND);
         cut_the_power(&mut cluster);
-        replace_etcd(&mut cluster, Etcd::default());
-        recover(&mut cluster, &[0]);
+        rebuild_etcd(&mut cluster, Etcd::default(), &[0]);
         (1..3).for_each(|machine| cluster.world.schedule(0, Event::Start { machine }));
         cluster.wait_for("a takeover", |it| is_served(it) && all_answer(it));
         remove(&mut cluster, 0);
@@ -167,8 +201,7 @@ fn a_deleted_vdisk_keeps_its_slots_until_the_deletion_is_copied() {
 
         cluster.world.stall_of_all_ns = None;
         inflict_for(&mut cluster, Fault::Blackout, 0, SECOND);
-        replace_etcd(&mut cluster, Etcd::default());
-        recover(&mut cluster, &[]);
+        rebuild_etcd(&mut cluster, Etcd::default(), &[]);
         let kept = cluster.vdisks().into_keys().collect();
         check_the_aftermath(&mut cluster, &kept);
     }

@@ -9,7 +9,7 @@ use crate::drives::Drive;
 use crate::health::can_lose;
 use crate::recoveries::lose_etcd;
 use crate::site::Cluster;
-use crate::trials::{try_losing, try_putting_back};
+use crate::trials::{try_losing, try_losing_etcd_and, try_putting_back};
 use cluster::membership::Refusal;
 use cluster::simulation::Etcd;
 
@@ -92,8 +92,12 @@ impl Relapses {
         }
     }
 
-    /// It comes back empty, or as the copy if there is one.
+    /// It comes back empty, or as the copy if there is one. A trial first loses nodes with it.
     pub fn lose_etcd(&mut self, cluster: &mut Cluster) {
+        let nodes = can_lose(cluster).nodes;
+        if nodes > 0 && !self.was_ever_reverted {
+            try_losing_etcd_and(cluster, nodes);
+        }
         let old = self.etcd.take_if(|_| cluster.world.random.random()).unwrap_or_default();
         lose_etcd(cluster, old, self.was_ever_reverted);
     }

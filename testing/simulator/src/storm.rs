@@ -248,6 +248,9 @@ impl Storm {
 
     /// Stops just after a change to etcd, while the nodes are copying it and acting on it.
     fn catch_in_the_act(&mut self) {
+        if self.random().random_ratio(1, 3) {
+            return self.let_one_node_run_ahead();
+        }
         if self.random().random() {
             self.command();
         }
@@ -258,6 +261,21 @@ impl Storm {
         self.cluster.step_until(longest_ns, |it| {
             it.world.now_ns >= end_ns || !it.world.hosts.newly_opened.is_empty()
         });
+    }
+
+    /// Only an owner hears from etcd, for less time than it would wait for the others.
+    fn let_one_node_run_ahead(&mut self) {
+        let Some(&path) = self.cluster.paths().choose(self.random()) else { return };
+        let (owner, until_ns) = (path.1.0.machine, self.cluster.world.now_ns + 1500 * MILLISECOND);
+        for other in (0..self.cluster.machines.len()).filter(|&it| it != owner) {
+            inflict(&mut self.cluster, Fault::LagWatch, other, until_ns);
+        }
+        while self.cluster.world.now_ns + 200 * MILLISECOND < until_ns {
+            if self.cluster.paths().contains(&path) {
+                self.cluster.submit(path, Kind::Write, 0..BLOCKS);
+            }
+            self.cluster.run_for(100 * MILLISECOND);
+        }
     }
 
     /// Hosts use whichever node has a vDisk open, and so go on using a fenced owner.

@@ -14,6 +14,7 @@ use store::time::SECOND;
 use crate::health::{all_answer, is_served};
 use crate::hosts::{BLOCKS, Kind};
 use crate::machine::{Machine, Process};
+use crate::recoveries::rebuild_etcd;
 use crate::site::Cluster;
 use crate::world::World;
 use cluster::membership::{Refusal, check_current};
@@ -44,7 +45,24 @@ fn running(cluster: &Cluster) -> Vec<usize> {
 }
 
 /// Loses so many nodes or disks, beside those that are known to be out of service.
-pub fn try_losing(cluster: &mut Cluster, CanLose { disks, nodes }: CanLose) {
+pub fn try_losing(cluster: &mut Cluster, loss: CanLose) {
+    try_without(cluster, loss, false)
+}
+
+/// Loses etcd together with so many nodes, and rebuilds it from the rest.
+pub fn try_losing_etcd_and(cluster: &mut Cluster, nodes: usize) {
+    try_without(cluster, CanLose { disks: 0, nodes }, true)
+}
+
+/// A node is not waited for without end, and one that has been left behind is a fault of its own.
+pub fn are_all_left_behind(cluster: &Cluster, machines: &[usize]) -> bool {
+    let (world, patience_ns) = (&cluster.world, 2 * SECOND);
+    let copies = machines.iter().filter_map(|&it| cluster.machines[it].contents(world));
+    let newest = copies.map(|it| it.records_revision).max().unwrap_or(0);
+    world.etcd.outdated_since_ns(newest).is_some_and(|it| world.now_ns > it + patience_ns)
+}
+
+fn try_without(cluster: &mut Cluster, CanLose { disks, nodes }: CanLose, loses_etcd: bool) {
     let (mut running, etcd) = (running(cluster), cluster.world.etcd.copy());
     let pools = cluster.processes().flat_map(|process| process.pool.disks());
     let working: BTreeSet<DiskId> =
@@ -54,6 +72,18 @@ pub fn try_losing(cluster: &mut Cluster, CanLose { disks, nodes }: CanLose) {
     running.shuffle(&mut copy.world.random);
     let lost_nodes = running.split_off(running.len() - nodes);
     note!(cluster.world.now_ns, "TRIAL without machines {lost_nodes:?} and disks {lost_disks:?}");
+    if loses_etcd {
+        if are_all_left_behind(cluster, &running) {
+            return;
+        }
+        note!(cluster.world.now_ns, "the TRIAL is without etcd too");
+        let absent = Vec::from_iter((0..copy.machines.len()).filter(|it| !running.contains(it)));
+        rebuild_etcd(&mut copy, Etcd::default(), &absent);
+        let (before, after) = (cluster.vdisks(), copy.vdisks());
+        for (id, _) in cluster.paths().iter().filter(|it| before.contains_key(&it.0)) {
+            assert!(after.contains_key(id), "vDisk {id} has vanished");
+        }
+    }
     for machine in running {
         let machine = &mut copy.machines[machine];
         let is_lost = |id: &DiskId| !working.contains(id) || lost_disks.contains(&id);

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use catalog::{Catalog, Stage, Ticket};
+use catalog::{Catalog, Contents, Stage, Ticket};
 use cluster::kv::{Revision, Update};
 use cluster::records::NodeNumber;
 use cluster::spreader::{Move, Spreader};
@@ -61,6 +61,9 @@ pub(in crate::control) struct OnEtcd {
     /// On their way to this node's disks.
     #[new(default)]
     recordings: VecDeque<(Ticket, Recorded)>,
+    /// The commit that ends the last time in which the records did not fit. `None` during one.
+    #[new(value = "Some(Ticket::default())")]
+    fitted: Option<Ticket>,
     #[new(default)]
     losses: BTreeMap<VdiskId, Loss>,
     #[new(default)]
@@ -256,8 +259,11 @@ impl OnEtcd {
             }
             let (contents, last_edit, can_record) =
                 (catalog.contents(), catalog.ticket(), catalog.can_commit());
-            let held =
-                Held { vdisks: &contents.vdisks, disks: &contents.members, last_edit, can_record };
+            let fits = !catalog.lacks_room_for_records();
+            self.fitted = self.fitted.or(Some(last_edit)).filter(|_| fits);
+            let keeps_a_copy = can_record && self.fitted.is_some_and(|it| catalog.is_on_disks(it));
+            let Contents { vdisks, members: disks, .. } = contents;
+            let held = Held { vdisks, disks, last_edit, can_record, keeps_a_copy };
             let Some(action) = self.reconciler.poll(held, now_ns) else { break };
             if let Some(decision) = self.carry_out(catalog, action) {
                 return Some(decision);
