@@ -74,6 +74,9 @@ pub struct CanLose {
 pub struct Written {
     pub host_bytes: u64,
     pub log_bytes: u64,
+    /// The part of that which went to shared journals.
+    #[serde(default)]
+    pub journal_bytes: u64,
     pub cleaner_bytes: u64,
     pub map_bytes: u64,
     pub repair_bytes: u64,

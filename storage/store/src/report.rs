@@ -49,6 +49,9 @@ pub struct Written {
     pub host_bytes: u64,
     /// The hosts' data in whole blocks, with record headers and hedged copies.
     pub log_bytes: u64,
+    /// The part of that which went to shared journals.
+    #[serde(default)]
+    pub journal_bytes: u64,
     pub cleaner_bytes: u64,
     /// Map pages and the group table.
     pub map_bytes: u64,

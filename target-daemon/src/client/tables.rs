@@ -125,7 +125,8 @@ fn scrub(scrub: &ScrubStatus) -> String {
 }
 
 fn written(status: &Status) -> String {
-    let Written { host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes } = status.written;
+    let Written { host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes, .. } =
+        status.written;
     let [host, log, cleaner, map, repair] =
         [host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes].map(show_size);
     let ratio = status.write_amplification.map(|it| format!("; amplification {it:.2}"));

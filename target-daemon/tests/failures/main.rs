@@ -14,5 +14,6 @@ mod redundancy;
 mod rig;
 mod room;
 mod rot;
+mod shared_journal;
 mod tenant;
 mod wrong_disks;

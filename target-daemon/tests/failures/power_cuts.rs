@@ -16,19 +16,23 @@ const CUTS: u64 = 100;
 const DISK_BYTES: u64 = 128 * MIB;
 const VDISK_BYTES: u64 = 8 * MIB;
 
-struct Machine {
-    daemon: Daemon,
-    disks: Vec<ModelledDisk>,
+pub struct Machine {
+    pub daemon: Daemon,
+    pub disks: Vec<ModelledDisk>,
     rig: Rig,
 }
 
 impl Machine {
     fn new() -> Result<Self> {
+        Self::with(DISK_BYTES, &[])
+    }
+
+    pub fn with(disk_bytes: u64, flags: &[&str]) -> Result<Self> {
         let speed = Speed::new(Duration::from_micros(300), 8);
-        let options = Options::new(DISK_BYTES).with_cache(Cache::Volatile).with_speed(speed);
+        let options = Options::new(disk_bytes).with_cache(Cache::Volatile).with_speed(speed);
         let disks = (0..4).map(|_| ModelledDisk::create(options)).collect::<Result<Vec<_>>>()?;
         let rig = Rig::new();
-        Ok(Self { daemon: config(&rig, &disks, "").start()?, disks, rig })
+        Ok(Self { daemon: config(&rig, &disks, "").flags(flags).start()?, disks, rig })
     }
 
     fn cut_power(&mut self, seed: u64) -> Result<Vec<PowerCut>> {
@@ -39,7 +43,7 @@ impl Machine {
     }
 
     /// Starts the daemon, and cuts the power after so many writes, or else once it is ready.
-    fn cut_power_while_starting(&mut self, writes: u64, seed: u64) -> Result<()> {
+    pub fn cut_power_while_starting(&mut self, writes: u64, seed: u64) -> Result<()> {
         let written = || self.disks.iter().map(|disk| disk.counters().writes).sum::<u64>();
         let cut_at = written() + writes;
         let started = thread::scope(|scope| {

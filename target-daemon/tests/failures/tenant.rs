@@ -20,10 +20,14 @@ pub struct Tenant {
 impl Tenant {
     /// Makes the vDisk, and writes nothing yet.
     pub fn new(daemon: &Daemon, size_bytes: u64) -> Result<Self> {
+        Self::named(daemon, VDISK, size_bytes)
+    }
+
+    pub fn named(daemon: &Daemon, name: &str, size_bytes: u64) -> Result<Self> {
         let mut workload = Workload { duration: Duration::MAX, ..Workload::default() };
         (workload.read_percent, workload.trim_percent) = (30, 3);
         (workload.block_bytes, workload.block_bytes_max) = (512, Some(64 << 10));
-        let endpoint = daemon.create_vdisk(VDISK, size_bytes)?;
+        let endpoint = daemon.create_vdisk(name, size_bytes)?;
         let options = Options { timeout: Duration::from_secs(120), ..Options::default() };
         Ok(Self { endpoint, options, ledger: Ledger::blank(), workload })
     }

@@ -109,7 +109,7 @@ fn the_json_keeps_its_keys() {
          vdisk_size_bytes vdisk_used_bytes writable_bytes writable_when_empty_bytes",
         "completed last next_due_unix_seconds running",
         "checked_bytes mended_blocks unreadable_blocks",
-        "cleaner_bytes host_bytes log_bytes map_bytes repair_bytes",
+        "cleaner_bytes host_bytes journal_bytes log_bytes map_bytes repair_bytes",
         "backing_full bad_blocks behind capacity_bytes foreign_in_flight hung id in_flight io kernel \
          kernel_reason mended_blocks node path placement progress read_estimate_us \
          read_share_percent reason removing requests size_bytes state tier used_bytes used_percent \

@@ -250,7 +250,7 @@ impl Journal {
         self.deferred.add(volume, &writes, |sequence, indices, entries| {
             ring.borrow_mut().add(Receipt { key, volume, sequence, indices }, entries, now_ns)
         });
-        self.copied_bytes += (blocks * BLOCK_BYTES) as u64;
+        self.copied_bytes += ((blocks + ring.borrow().overhead_blocks()) * BLOCK_BYTES) as u64;
         disks.spares().recycle_record(writes);
         Some(())
     }

@@ -170,6 +170,11 @@ impl Ring {
         is_first.then(|| Hold(frame.holds.clone()))
     }
 
+    /// A frame's list and its record's header, if the last copies were the first in their frame.
+    pub fn overhead_blocks(&self) -> usize {
+        if self.frames[self.frames.len() - 1].receipts.len() == 1 { 2 } else { 0 }
+    }
+
     /// Ends the last frame. The very first is empty.
     pub fn send(&mut self, now_ns: u64) {
         let (start, blocks) = (self.last().start, self.blocks());

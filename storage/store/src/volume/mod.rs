@@ -615,8 +615,8 @@ impl Volume {
         let tiers = self.heat.borrow().usage(groups.table(), disks.tiers());
         let (head, snapshots) = map.snapshots().usage();
         let (journal, written) = (self.journal.borrow(), groups.written());
-        let (host_bytes, log_bytes) =
-            (journal.writes().host_bytes(), written.log_bytes + journal.copied_bytes());
+        let (host_bytes, journal_bytes) = (journal.writes().host_bytes(), journal.copied_bytes());
+        let log_bytes = written.log_bytes + journal_bytes;
         let astray =
             tiers.iter().filter(|it| groups.policy().pin().is_some_and(|pin| pin != it.tier));
         let to_bytes = |block: u64| (block * BLOCK_BYTES as u64).min(map.size_bytes());
@@ -632,7 +632,7 @@ impl Volume {
             tiers,
             unreadable: map.damage().ranges().map(|r| to_bytes(r.start)..to_bytes(r.end)).collect(),
             scrub: self.scrub.get(),
-            written: Written { host_bytes, log_bytes, ..written },
+            written: Written { host_bytes, log_bytes, journal_bytes, ..written },
             out_of_space: self.space.borrow_mut().admission_mut().is_out_of_space(&groups, &disks),
         }
     }

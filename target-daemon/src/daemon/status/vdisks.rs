@@ -150,7 +150,13 @@ impl VdiskFacts {
         let export_name = export_name(&self.name_prefix, &vdisk.name, None);
         let vdisk::Limits { iops, bytes_per_second, burst_ms } = vdisk.limits;
         let store::Written {
-            host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes, ..
+            host_bytes,
+            log_bytes,
+            journal_bytes,
+            cleaner_bytes,
+            map_bytes,
+            repair_bytes,
+            ..
         } = store.written;
         VdiskView {
             name: vdisk.name.clone(),
@@ -186,7 +192,14 @@ impl VdiskFacts {
             out_of_space: store.out_of_space,
             unreadable: store.unreadable.iter().map(range).collect(),
             io: activity.map(|it| io_counts(it.counters, it.errors)).unwrap_or_default(),
-            written: Written { host_bytes, log_bytes, cleaner_bytes, map_bytes, repair_bytes },
+            written: Written {
+                host_bytes,
+                log_bytes,
+                journal_bytes,
+                cleaner_bytes,
+                map_bytes,
+                repair_bytes,
+            },
         }
     }
 
