@@ -7,9 +7,13 @@ use block::BLOCK_BYTES;
 use rangemap::RangeSet;
 
 use crate::checkpoint_state::CheckpointState;
+use crate::runtime::HOST_TIMEOUT_NS;
+use crate::time::SECOND;
 
 /// How many ranges a vDisk remembers.
 const MAX_RANGES: usize = 1024;
+/// A disk that fails reads may only be in passing trouble, and what is given up is gone for good.
+const PATIENCE_NS: u64 = 10 * SECOND;
 
 #[derive(Default, getset::CopyGetters)]
 pub(crate) struct Damage {
@@ -19,6 +23,8 @@ pub(crate) struct Damage {
     /// Those that nothing has found again since the scrub under way began.
     unconfirmed: RangeSet<u64>,
     working_disks: usize,
+    /// When checkpoints first and last failed to read what was under a patch.
+    trouble_ns: Option<(u64, u64)>,
     /// A disk that has come back since the last scrub may have some of them.
     #[getset(get_copy = "pub")]
     may_have_healed: bool,
@@ -50,6 +56,15 @@ impl Damage {
     /// Has a scrub look again at what was found while a disk may have been coming back.
     pub fn doubt(&mut self) {
         self.may_have_healed = true;
+    }
+
+    /// Notes such a failure, and returns whether to give the block up. A spell of trouble is waited
+    /// out once, for a host's write may need several checkpoints.
+    pub(super) fn has_lasted(&mut self, now_ns: u64) -> bool {
+        let spell = self.trouble_ns.filter(|&(_, last_ns)| now_ns < last_ns + HOST_TIMEOUT_NS);
+        let first_ns = spell.map_or(now_ns, |(first_ns, _)| first_ns);
+        self.trouble_ns = Some((first_ns, now_ns));
+        now_ns >= first_ns + PATIENCE_NS
     }
 
     pub fn begin_scrub(&mut self) {

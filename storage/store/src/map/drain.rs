@@ -14,12 +14,10 @@ use crate::parent_read::{Question, Wanted};
 use crate::runtime::Reply;
 use crate::sabotage::Bug;
 use crate::shard::Record;
-use crate::time::SECOND;
 
 /// Each costs a random read, and hosts wait if a checkpoint takes too long.
 pub(crate) const MAX_UNDRAINED_BLOCKS: usize = 8192;
-/// A disk that fails reads may only be in passing trouble, and what is given up is gone for good.
-const PATIENCE_NS: u64 = 10 * SECOND;
+
 /// The fewest and the most blocks whose parts are read at once.
 const BLOCKS_IN_FLIGHT: (usize, usize) = (4, 64);
 
@@ -38,30 +36,17 @@ struct Merged {
     is_lost: bool,
 }
 
-/// Runs from a drain's first damaged block, so that many of them do not add up.
-#[derive(Default)]
-struct Patience {
-    ends_ns: Option<u64>,
-}
-
-impl Patience {
-    fn has_ended(&mut self, map: &MapIo) -> bool {
-        let now_ns = map.runtime().now_ns();
-        now_ns >= *self.ends_ns.get_or_insert(now_ns + PATIENCE_NS)
-    }
-}
-
 /// The oldest layer is first, since each may lie over the one before.
 pub(super) async fn drain(map: &MapIo) {
     let patched = map.borrow().frozen().changes.patched_blocks();
-    let mut patience = Patience::default();
+
     for (layer, blocks) in patched {
         for mut batch in blocks.chunks(MAX_RECORD_BLOCKS) {
             let mut merged = Vec::with_capacity(batch.len());
             while !batch.is_empty() {
                 let blocks;
                 (blocks, batch) = batch.split_at(blocks_in_flight(map).min(batch.len()));
-                merged.extend(merge(map, layer, blocks, &mut patience).await);
+                merged.extend(merge(map, layer, blocks).await);
             }
             store(map, layer, merged).await;
         }
@@ -79,12 +64,7 @@ fn blocks_in_flight(map: &MapIo) -> usize {
     ((most as f32 * share) as usize).clamp(fewest, most)
 }
 
-async fn merge(
-    map: &MapIo,
-    layer: LayerId,
-    blocks: &[u64],
-    patience: &mut Patience,
-) -> Vec<Merged> {
+async fn merge(map: &MapIo, layer: LayerId, blocks: &[u64]) -> Vec<Merged> {
     let blank = |&block: &u64| Merged { block, data: BufMut::zeroed(BLOCK_BYTES), is_lost: false };
     let mut merged: Vec<_> = blocks.iter().map(blank).collect();
     let parts = find_parts(map, layer, blocks).await;
@@ -101,7 +81,7 @@ async fn merge(
                 {
                     merged[index].is_lost = true;
                 }
-                Err(error) if retries.gives_up(id, error) && patience.has_ended(map) => {
+                Err(error) if retries.gives_up(id, error) && has_lasted(map) => {
                     merged[index].is_lost = true;
                 }
                 Err(_) => {
@@ -113,6 +93,10 @@ async fn merge(
         retries.rest(map.groups()).await;
     }
     merged
+}
+
+fn has_lasted(map: &MapIo) -> bool {
+    map.borrow_mut().damage_mut().has_lasted(map.runtime().now_ns())
 }
 
 async fn find_parts(map: &MapIo, layer: LayerId, blocks: &[u64]) -> Vec<Part> {

@@ -122,6 +122,27 @@ fn a_few_seconds_of_failed_reads_lose_no_patched_block() {
 }
 
 #[test]
+fn damage_that_lasts_holds_up_only_the_first_checkpoint_that_meets_it() {
+    let mut hosts = four_disks(10);
+    let vdisk = hosts.vdisks()[0];
+    hosts.submit(vdisk, Action::Write, 40..56);
+    hosts.wait_for_answers();
+    let write = hosts.last_request() as u32;
+    hosts.restart_cleanly();
+    let start_ns = hosts.machine.now_ns;
+    for first in [40, 48] {
+        let block = super::model::data(write, &(first..first + 8));
+        hosts.machine.members.values_mut().for_each(|member| member.disk.spoil(&block));
+        hosts.submit(vdisk, Action::Write, first..first + 2);
+        hosts.wait_for_answers();
+        hosts.wait_for("a checkpoint", |it| {
+            !it.machine.with_volume(vdisk, crate::Store::checkpoint)
+        });
+    }
+    assert_eq!((hosts.machine.now_ns - start_ns) / SECOND, 10);
+}
+
+#[test]
 fn a_checkpoint_that_is_short_of_room_drains_into_the_group_for_its_pages() {
     let mut hosts = four_disks(10);
     write_two_sectors(&mut hosts);
