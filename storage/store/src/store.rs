@@ -19,7 +19,7 @@ use crate::runtime::{Shared, shared};
 use crate::shard::{Disks, Pacing, PageCache, Shard};
 use crate::shared_journal::SharedJournals;
 use crate::time::MILLISECOND;
-use crate::volume::{Role, Volume};
+use crate::volume::{Cause, Role, Volume};
 use crate::volume_table::VolumeTable;
 
 /// How often vDisks get a turn unasked, to notice the time and what other shards have done.
@@ -162,13 +162,13 @@ impl Store {
 
     /// Writes take effect in the order of their submission. The caller bounds what is outstanding.
     pub fn submit(&mut self, key: VolumeKey, tag: u64, op: BlockOp) {
-        self.wake(key).submit(None, tag, op);
+        self.volumes.wake_for(key, Cause::Host).submit(None, tag, op);
     }
 
     /// Like [`submit`](Self::submit), for requests that change nothing. The caller knows the size
     /// that the vDisk had.
     pub fn submit_to_snapshot(&mut self, key: VolumeKey, id: SnapshotId, tag: u64, op: BlockOp) {
-        self.wake(key).submit(Some(id.0), tag, op);
+        self.volumes.wake_for(key, Cause::Host).submit(Some(id.0), tag, op);
     }
 
     /// A clone's question. Give it to [`handle_parent_read`](Self::handle_parent_read) on its source's
@@ -207,7 +207,7 @@ impl Store {
     ) {
         let outcome = self.shard.disks.borrow_mut().complete(token as usize, op, result, now_ns);
         if let Some((key, outcome)) = outcome {
-            self.wake(key).request_ended(outcome);
+            self.volumes.wake_for(key, Cause::Host).request_ended(outcome);
         }
     }
 

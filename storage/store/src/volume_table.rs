@@ -4,7 +4,7 @@ use slab::Slab;
 
 use crate::agenda::{Agenda, Next};
 use crate::interface::VolumeKey;
-use crate::volume::Volume;
+use crate::volume::{Cause, Volume};
 
 #[derive(Default, getset::CopyGetters)]
 pub(crate) struct VolumeTable {
@@ -34,9 +34,15 @@ impl VolumeTable {
 
     /// The volume, which gets a turn at once.
     pub fn wake(&mut self, key: VolumeKey) -> &mut Volume {
+        self.wake_for(key, Cause::Other)
+    }
+
+    pub fn wake_for(&mut self, key: VolumeKey, cause: Cause) -> &mut Volume {
         self.agenda.wake(key.0);
         self.due_ns = 0;
-        &mut self.volumes[key.0]
+        let volume = &mut self.volumes[key.0];
+        volume.ask_for_turn(cause);
+        volume
     }
 
     pub fn wake_unconfirmed(&mut self) {
@@ -50,8 +56,9 @@ impl VolumeTable {
     }
 
     pub fn pool_changed(&mut self) {
-        for (index, volume) in &self.volumes {
+        for (index, volume) in &mut self.volumes {
             volume.pool_changed();
+            volume.ask_for_turn(Cause::Other);
             self.agenda.wake(index);
         }
     }

@@ -196,9 +196,11 @@ impl SimulatedDisk {
 
     /// Damages every block that passes the test.
     pub fn spoil_all(&mut self, is_doomed: impl Fn(&[u8]) -> bool) {
-        let doomed: Vec<_> =
-            self.medium.iter().flatten().filter(|it| is_doomed(it)).cloned().collect();
-        doomed.iter().for_each(|block| self.spoil(block));
+        for index in 0..self.medium.len() {
+            if self.medium[index].as_deref().is_some_and(&is_doomed) {
+                self.change(index, |block| block[100] ^= 1);
+            }
+        }
     }
 
     fn index_of(&self, bytes: &[u8]) -> usize {
@@ -207,11 +209,7 @@ impl SimulatedDisk {
 
     /// Damages every copy of these bytes.
     pub fn spoil(&mut self, bytes: &[u8]) {
-        for index in 0..self.medium.len() {
-            if self.medium[index].as_deref() == Some(bytes) {
-                self.change(index, |block| block[100] ^= 1);
-            }
-        }
+        self.spoil_all(|block| block == bytes);
     }
 
     /// Replaces the sectors that fail reads, without their data.

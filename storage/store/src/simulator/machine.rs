@@ -368,6 +368,14 @@ impl Machine {
             (Some(vdisk.open(&mut self.stores, &self.journals)), true);
     }
 
+    /// As the daemon does when a disk comes back.
+    pub fn open_offline_vdisks(&mut self) {
+        for vdisk in self.vdisks.values_mut().filter(|it| it.key.is_none()) {
+            vdisk.key = Some(vdisk.open(&mut self.stores, &self.journals));
+        }
+        (self.is_recovering, self.is_offline) = (true, false);
+    }
+
     /// One turn of every shard, and then whatever happens next.
     pub fn step(&mut self) {
         for shard in 0..self.stores.len() {

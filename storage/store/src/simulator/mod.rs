@@ -4,6 +4,7 @@
 
 mod blame;
 mod costs;
+mod crowds;
 mod currency;
 mod family;
 mod hosts;

@@ -17,16 +17,25 @@ pub(super) const GROUP_BLOCKS: usize = 128;
 const DISK_SLOTS: u64 = 64;
 const SICK: DiskId = DiskId(1);
 
-/// A written vDisk that is `percent` of what four equal disks hold.
-fn pool(policy: Policy, slots: &[u64], percent: u64) -> Hosts {
+fn empty_pool(policy: Policy, slots: &[u64]) -> Hosts {
     let mut config = StoreConfig::default();
     config.placer.policy = policy;
-    let tuning = Tuning { checkpoint_blocks: 4096, ..Tuning::default() };
+    let tuning = Tuning { checkpoint_blocks: 4096, journal_blocks: 1024, ..Tuning::default() };
     let settings = Settings { shards: 1, group_blocks: GROUP_BLOCKS, config, tuning, tiers: 1 };
     let mut hosts = Hosts::new(Machine::new(settings, Random::seed_from_u64(1)));
     for &slots in slots {
         hosts.machine.add_disk(slots, MILLISECOND, DiskState::Active);
     }
+    hosts
+}
+
+pub(super) fn pool_of_four(slots: u64) -> Hosts {
+    empty_pool(Policy::Live, &[slots; 4])
+}
+
+/// A written vDisk that is `percent` of what four equal disks hold.
+fn pool(policy: Policy, slots: &[u64], percent: u64) -> Hosts {
+    let mut hosts = empty_pool(policy, slots);
     let blocks = 2 * DISK_SLOTS * GROUP_BLOCKS as u64 * percent / 100;
     hosts.create_vdisk(blocks / REGION_BLOCKS, REGION_BLOCKS, 2);
     hosts.wait_until_ready();

@@ -5,6 +5,7 @@
 
 mod checkpoint;
 mod recovery;
+mod turns;
 
 use std::ops::Range;
 use std::pin::Pin;
@@ -16,7 +17,10 @@ use block::{
 };
 use placement_core::Tier;
 
+pub(crate) use self::turns::Cause;
+
 use self::checkpoint::{Checkpointer, snapshots_need_a_write};
+use self::turns::Turns;
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{LayerId, SnapshotId};
 use crate::geometry::blocks_of;
@@ -80,6 +84,7 @@ pub(crate) struct Volume {
     scrub: Rc<scrub::Progress>,
     sender: Sender,
     tasks: Vec<Task>,
+    turns: Turns,
 }
 
 fn endless(task: impl Future<Output = ()> + 'static) -> Task {
@@ -128,7 +133,7 @@ impl Volume {
         let reads = Reads::new(map.clone(), heat.clone(), rounds);
         groups.pacing().count_vdisk(role.is_counted().into());
         sender.epochs_changed();
-        let (is_suspended, tasks) = (false, Vec::new());
+        let (is_suspended, tasks, turns) = Default::default();
         let mut volume = Self {
             role,
             is_suspended,
@@ -141,6 +146,7 @@ impl Volume {
             scrub,
             sender,
             tasks,
+            turns,
         };
         volume.tasks = volume.new_tasks();
         volume
@@ -181,6 +187,7 @@ impl Volume {
         tasks
     }
 
+    #[cfg(any(test, feature = "simulation"))]
     pub fn role(&self) -> &Role {
         &self.role
     }
@@ -320,7 +327,11 @@ impl Volume {
     }
 
     pub fn request_ended(&mut self, outcome: Outcome) {
-        match self.groups.with(|groups, disks| groups.request_ended(disks, outcome)) {
+        let progress = self.groups.with(|groups, disks| groups.request_ended(disks, outcome));
+        if !matches!(progress, Some(Progress::Fetched(_))) {
+            self.turns.ask(Cause::Other);
+        }
+        match progress {
             Some(Progress::Fetched(fetched)) => {
                 self.reads.fetched(Some(fetched));
                 self.deliver_reads();
@@ -398,16 +409,41 @@ impl Volume {
         if self.is_suspended && self.phase() != Phase::Ended {
             return NEVER;
         }
+        let (is_for_tasks, weight) = (self.turns.begin(now_ns), self.weight());
         self.groups.runtime().begin_turn(now_ns);
         self.groups.with(Groups::release);
         if self.phase() != Phase::Ended {
             self.serve(now_ns);
+            if !is_for_tasks && self.weight() == weight && self.is_steady() {
+                let retry_ns = self.groups.borrow_mut().end_turn(now_ns);
+                return retry_ns.min(self.turns.tasks_due_ns()).min(self.groups.runtime().due_ns());
+            }
             self.poll_tasks();
+            self.turns.note_polled(now_ns, self.groups.runtime().due_ns());
         }
         if self.phase() != Phase::Ended {
             self.end_turn(now_ns);
         }
         self.groups.runtime().due_ns()
+    }
+
+    pub fn ask_for_turn(&mut self, cause: Cause) {
+        self.turns.ask(cause);
+    }
+
+    fn weight(&self) -> usize {
+        self.groups.checkpoints().interval().weight
+    }
+
+    /// Whether nothing waits for its tasks, its catalog or the end of its hosts' requests.
+    fn is_steady(&self) -> bool {
+        let journal = self.journal.borrow();
+        self.phase() == Phase::Serving
+            && !self.groups.checkpoints().is_requested()
+            && self.groups.borrow().roots().is_committed()
+            && !self.map.borrow().is_rolling_back()
+            && journal.writes().first_in_line().is_none()
+            && !journal.writes().has_waiting()
     }
 
     /// Whether it has ended, and no answer is still to come for it.

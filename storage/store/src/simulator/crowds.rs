@@ -1,0 +1,112 @@
+//! Many vDisks with one small write each in flight, which share a journal.
+
+use placement_core::DiskId;
+
+use super::hosts::{Action, Hosts, REGION_BLOCKS};
+use super::scenarios::pool_of_four;
+use crate::time::{MILLISECOND, SECOND};
+
+const WRITERS: usize = 12;
+
+/// The last vDisk takes no part.
+fn crowd() -> Hosts {
+    let mut hosts = pool_of_four(256);
+    (0..=WRITERS).for_each(|_| _ = hosts.create_vdisk(4, REGION_BLOCKS, 2));
+    hosts.wait_until_ready();
+    hosts.sweep(Action::Write);
+    hosts.restart_cleanly();
+    write_together(&mut hosts, WRITERS, 200);
+    hosts
+}
+
+/// Returns the disks' writes for each of the hosts'.
+fn write_together(hosts: &mut Hosts, writers: usize, rounds: u64) -> f64 {
+    let writes =
+        |hosts: &Hosts| hosts.machine.members.values().map(|it| it.disk.writes).sum::<u64>();
+    let before = writes(hosts);
+    for round in 0..rounds {
+        let start = round % REGION_BLOCKS * 8;
+        for vdisk in hosts.vdisks().into_iter().take(writers) {
+            hosts.submit(vdisk, Action::Write, start..start + 8);
+        }
+        hosts.wait_for_answers();
+    }
+    (writes(hosts) - before) as f64 / (rounds * writers as u64) as f64
+}
+
+fn members(hosts: &Hosts) -> usize {
+    hosts.machine.vdisks.values().filter(|it| it.root.journal().is_some()).count()
+}
+
+#[test]
+fn their_writes_share_disk_requests_and_a_lone_vdisk_does_without() {
+    let mut hosts = crowd();
+    let cost = write_together(&mut hosts, WRITERS, 300);
+    assert!(cost < 0.4, "each write took {cost} disk requests");
+    assert_eq!(members(&hosts), WRITERS);
+
+    write_together(&mut hosts, 1, 6000);
+    assert_eq!((members(&hosts), hosts.machine.journals.len()), (0, 0));
+    hosts.crash(true);
+    hosts.wait_until_ready();
+    hosts.sweep(Action::Read);
+}
+
+#[test]
+fn a_clean_stop_leaves_nothing_in_a_journal() {
+    let mut hosts = crowd();
+    assert_eq!(members(&hosts), WRITERS);
+    hosts.restart_cleanly();
+    assert_eq!((members(&hosts), hosts.machine.journals.len()), (0, 0));
+    hosts.sweep(Action::Read);
+}
+
+#[test]
+fn the_journal_goes_round_a_disk_that_hangs() {
+    for disk in (0..4).map(DiskId) {
+        let mut hosts = crowd();
+        hosts.longest_wait_ns = 0;
+        hosts.machine.disk(disk).faults.hung_until_ns = hosts.machine.now_ns + 60 * SECOND;
+        write_together(&mut hosts, WRITERS, 300);
+        assert!(hosts.longest_wait_ns < 100 * MILLISECOND, "{} ns", hosts.longest_wait_ns);
+        hosts.sweep(Action::Read);
+    }
+}
+
+#[test]
+fn a_lost_disk_ends_the_journal_and_the_pool_then_outlasts_another() {
+    let mut hosts = crowd();
+    hosts.machine.disk(DiskId(0)).faults.is_dead = true;
+    write_together(&mut hosts, WRITERS, 100);
+    hosts.wait_for_rebuild();
+    assert_eq!((members(&hosts), hosts.machine.can_lose()), (0, 1));
+    (0..8).for_each(|_| hosts.try_losing(1));
+}
+
+#[test]
+fn a_journal_that_cannot_be_read_keeps_only_its_members_shut_and_only_until_it_can() {
+    let mut hosts = crowd();
+    let spoil = |hosts: &mut Hosts| {
+        let disks = hosts.machine.members.values_mut();
+        disks.for_each(|it| it.disk.spoil_all(|block| block.starts_with(b"SDSTPFRM")));
+    };
+    spoil(&mut hosts);
+    hosts.machine.may_be_offline = true;
+    hosts.crash(true);
+    hosts.idle(10 * SECOND);
+    let open = Vec::from_iter(hosts.machine.vdisks.values().map(|it| it.is_open));
+    assert_eq!(open, [vec![false; WRITERS], vec![true]].concat());
+    let bystander = hosts.vdisks()[WRITERS].into();
+    (0..20).for_each(|_| hosts.sweep_view(bystander, Action::Write));
+
+    // Spoiling them again flips the bits back.
+    spoil(&mut hosts);
+    hosts.machine.open_offline_vdisks();
+    hosts.wait_until_ready();
+    hosts.sweep(Action::Read);
+    hosts.wait_for("the journal's end", |hosts| hosts.machine.journals.is_empty());
+    hosts.vdisks().into_iter().for_each(|id| hosts.delete_vdisk(id));
+    let is_empty =
+        |hosts: &mut Hosts| hosts.machine.pool.disks().iter().all(|it| it.used_slots() == 0);
+    hosts.wait_for("an empty pool", is_empty);
+}
