@@ -36,8 +36,8 @@ pub const BUSY_BACKLOG_NS: u64 = SECOND_NS / 4;
 
 /// The data of one command (MDTS), and of one H2CData PDU (MAXH2CDATA).
 pub const MAX_TRANSFER_BYTES: usize = block::MAX_TRANSFER_BYTES;
-/// The data in a command capsule on an I/O queue.
-pub const MAX_IO_CAPSULE_DATA_BYTES: usize = 32 << 10;
+/// The data in a command capsule on an I/O queue. A longer write costs its host a round trip more.
+pub const MAX_IO_CAPSULE_DATA_BYTES: usize = 128 << 10;
 /// The data in a command capsule on an admin queue, or with Connect. The transport fixes it.
 pub const MAX_ADMIN_CAPSULE_DATA_BYTES: usize = 8 << 10;
 /// Source ranges of one Copy command (MSRC).

@@ -27,7 +27,7 @@ fn the_controller_meets_what_linux_checks() {
         ("MAXCMD", 514, 2, 512),
         ("NN", 516, 4, 1),
         ("SGLS", 536, 4, 0x30_0001),
-        ("IOCCSZ", 1792, 4, (64 + 32768) / 16),
+        ("IOCCSZ", 1792, 4, (64 + 131_072) / 16),
         ("IORCSZ", 1796, 4, 1),
         ("ICDOFF", 1800, 2, 0),
     ];

@@ -101,7 +101,7 @@ fn h2c_data_must_be_what_the_r2t_asked_for() {
 #[test]
 fn capsule_data_has_a_limit_for_each_kind_of_queue() {
     let wire = Wire::default();
-    assert_ends_connection(wire, (5, 0), |_| wire.capsule(&write(0, &[0; 32768 + 512])));
+    assert_ends_connection(wire, (5, 0), |_| wire.capsule(&write(0, &[0; 131_072 + 512])));
 
     let (mut rig, admin, io) = Rig::plain();
     assert_eq!(rig.status(admin, Command::new(0xc1, 0).with_data(&[0; 8192])), INVALID_OPCODE);
