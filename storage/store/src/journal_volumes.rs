@@ -5,15 +5,15 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use block::{BLOCK_BYTES, BlockError, BlockOp, Buf, MAX_TRANSFER_BYTES};
+use block::{BLOCK_BYTES, BlockError, Buf};
 
-use crate::format::{JournalRef, decode_frames};
+use crate::format::JournalRef;
 use crate::interface::{Event, VolumeKey, VolumeSpec};
-use crate::pool::Pool;
+use crate::pool::{Pool, Verdict};
 use crate::root::{JournalId, Root};
 use crate::runtime::Shared;
 use crate::shard::{Outbox, Shard};
-use crate::shared_journal::{Ring, SharedJournals};
+use crate::shared_journal::{Reading, Ring, SharedJournals};
 use crate::time::NEVER;
 use crate::volume::{Role, Volume};
 use crate::volume_table::VolumeTable;
@@ -29,10 +29,10 @@ struct Journal {
 enum Work {
     /// It is this run's. Its volume takes writes once it `is_open`.
     Writing { ring: Shared<Ring>, is_open: bool, has_woken_members: bool },
-    /// It is an earlier run's. Each part is the answer to one read.
-    Reading { parts: Vec<Option<Vec<Buf>>>, is_final: bool },
-    /// It only keeps its slots, until no root names it.
-    Kept,
+    /// It is an earlier run's.
+    Reading(Reading),
+    /// It is such a one, and is being recovered, or only keeps its slots until no root names it.
+    Waiting,
 }
 
 pub(crate) struct JournalVolumes {
@@ -74,8 +74,7 @@ impl JournalVolumes {
             let spec = spec_of(reference);
             let key =
                 volumes.insert(|key| Volume::new(&self.shard, key, &spec, root, Role::OldJournal));
-            let work = Work::Reading { parts: Vec::new(), is_final: false };
-            self.journals.push(Journal { key, reference, work });
+            self.journals.push(Journal { key, reference, work: Work::Waiting });
         }
     }
 
@@ -103,13 +102,8 @@ impl JournalVolumes {
     fn rings(&self) -> impl Iterator<Item = &Shared<Ring>> {
         self.journals.iter().filter_map(|journal| match &journal.work {
             Work::Writing { ring, .. } => Some(ring),
-            Work::Reading { .. } | Work::Kept => None,
+            Work::Reading(_) | Work::Waiting => None,
         })
-    }
-
-    /// The journals' groups may now be short of a replica, or on a disk that is to be emptied.
-    pub fn pool_changed(&self) {
-        self.rings().for_each(|ring| ring.borrow_mut().retire());
     }
 
     pub fn next_deadline_ns(&self) -> u64 {
@@ -136,8 +130,7 @@ impl JournalVolumes {
 
     fn take_answer(&mut self, volumes: &mut VolumeTable, (key, tag, result): Answer) {
         let Some(index) = self.index_of(key) else { return };
-        let Journal { reference, work, .. } = &mut self.journals[index];
-        match (&mut *work, result) {
+        match (&mut self.journals[index].work, result) {
             (Work::Writing { ring, .. }, Ok(_)) => {
                 for receipt in ring.borrow_mut().written(tag) {
                     if volumes.get(receipt.key).is_some_and(|it| it.copied(receipt)) {
@@ -147,26 +140,9 @@ impl JournalVolumes {
             }
             // Its members then write their own logs, which answer the hosts.
             (Work::Writing { ring, .. }, Err(_)) => ring.borrow_mut().retire(),
-            (Work::Reading { parts, is_final }, Ok(pieces)) => {
-                parts[tag as usize] = Some(pieces);
-                if parts.iter().all(Option::is_some) {
-                    let pieces = parts.iter().flatten().flatten();
-                    let blocks = Vec::from_iter(pieces.flat_map(|it| it.chunks(BLOCK_BYTES)));
-                    let entries = decode_frames(reference.id, &blocks);
-                    self.pool.old_journals().publish(reference.id, entries, *is_final);
-                    *work = Work::Kept;
-                }
-            }
-            (Work::Reading { .. }, Err(error)) => {
-                volumes.wake(key).give_up();
-                self.fail(index, error.to_string());
-            }
-            (Work::Kept, _) => unreachable!("it has no request"),
+            (Work::Reading(reading), result) => reading.take_answer(tag, result),
+            (Work::Waiting, _) => unreachable!("it has no request"),
         }
-    }
-
-    fn fail(&mut self, index: usize, cause: String) {
-        self.pool.old_journals().fail(self.journals.swap_remove(index).reference.id, cause);
     }
 
     fn take_event(&mut self, volumes: &mut VolumeTable, event: Event) {
@@ -183,24 +159,25 @@ impl JournalVolumes {
                 let (journal, root) = (JournalId(reference.id), Some(root));
                 self.to_caller.borrow_mut().push_event(Event::CommitJournal { journal, root });
             }
-            (Event::OpenFailed { error, .. }, _) => self.fail(index, error.to_string()),
-            (_, Work::Writing { is_open, .. }) => *is_open = true,
-            (_, Work::Reading { parts, is_final }) => {
-                let (volume, bytes) = (volumes.wake(key), reference.blocks as usize * BLOCK_BYTES);
-                *is_final = volume.read_without_checkpoint();
-                for start in (0..bytes).step_by(MAX_TRANSFER_BYTES) {
-                    let (offset, len) = (start as u64, MAX_TRANSFER_BYTES.min(bytes - start));
-                    volume.submit(None, parts.len() as u64, BlockOp::Read { offset, len });
-                    parts.push(None);
-                }
+            (Event::OpenFailed { error, .. }, _) => {
+                let verdict = Verdict::Incomplete(error.to_string());
+                self.pool.old_journals().publish(reference.id, std::iter::empty(), verdict);
+                self.journals.swap_remove(index);
             }
-            (_, Work::Kept) => unreachable!("it has opened before"),
+            (_, Work::Writing { is_open, .. }) => *is_open = true,
+            (_, work) => {
+                let is_final = volumes[key].read_without_checkpoint();
+                let verdict = if is_final { Verdict::Final } else { Verdict::Whole };
+                *work = Work::Reading(Reading::new(*reference, verdict));
+            }
         }
     }
 
     fn tend(&mut self, volumes: &mut VolumeTable, index: usize, now_ns: u64) {
         let Journal { reference, work, .. } = &mut self.journals[index];
-        let Work::Writing { ring, has_woken_members, .. } = work else { return };
+        let Work::Writing { ring, has_woken_members, .. } = work else {
+            return self.go_on_reading(volumes, index);
+        };
         let (mut ring, journal) = (ring.borrow_mut(), JournalId(reference.id));
         ring.release();
         while let Some(receipts) = ring.poll_hurried(now_ns) {
@@ -220,6 +197,25 @@ impl JournalVolumes {
             drop(ring);
             self.delete(volumes, journal);
             self.to_caller.borrow_mut().push_event(Event::CommitJournal { journal, root: None });
+        }
+    }
+
+    fn go_on_reading(&mut self, volumes: &mut VolumeTable, index: usize) {
+        let Journal { key, reference, work } = &mut self.journals[index];
+        let Work::Reading(reading) = work else { return };
+        while let Some((tag, read)) = reading.poll_read() {
+            volumes.wake(*key).submit(None, tag, read);
+        }
+        let Some(verdict) = reading.verdict() else { return };
+        let has_failed = matches!(verdict, Verdict::Incomplete(_));
+        // Before the verdict, since another shard may then try it at once.
+        if has_failed {
+            volumes.wake(*key).give_up();
+        }
+        self.pool.old_journals().publish(reference.id, reading.entries(), verdict);
+        *work = Work::Waiting;
+        if has_failed {
+            self.journals.swap_remove(index);
         }
     }
 

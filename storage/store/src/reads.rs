@@ -11,7 +11,7 @@ use slab::Slab;
 use crate::format::{Address, LayerId, PageId, Pointer, Sectors};
 use crate::geometry::blocks_of;
 use crate::groups::{Fetched, Fetcher, ForRead, MAX_FETCH_BLOCKS, Piece};
-use crate::journal::Unlogged;
+use crate::journal::{Journal, Unlogged};
 use crate::map::{Batch, MAX_BATCH, MapIo, Miss, Overlay, Waiter};
 use crate::parent_read::{Asker, Question, Wanted};
 use crate::runtime::Shared;
@@ -86,6 +86,7 @@ type Finished = (Reader, Result<Vec<Buf>, BlockError>);
 
 pub(crate) struct Reads {
     map: MapIo,
+    journal: Shared<Journal>,
     heat: Shared<ReadHeat>,
     /// `None` on one machine, where nobody can take the vDisk over.
     rounds: Option<Rc<Rounds>>,
@@ -99,9 +100,25 @@ pub(crate) struct Reads {
 }
 
 impl Reads {
-    pub fn new(map: MapIo, heat: Shared<ReadHeat>, rounds: Option<Rc<Rounds>>) -> Self {
+    pub fn new(
+        map: MapIo,
+        journal: Shared<Journal>,
+        heat: Shared<ReadHeat>,
+        rounds: Option<Rc<Rounds>>,
+    ) -> Self {
         let (reads, new, page_waiters, unconfirmed, finished) = Default::default();
-        Self { map, heat, rounds, reads, new, page_waiters, unconfirmed, finished, last_end: 0 }
+        Self {
+            map,
+            journal,
+            heat,
+            rounds,
+            reads,
+            new,
+            page_waiters,
+            unconfirmed,
+            finished,
+            last_end: 0,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -130,7 +147,6 @@ impl Reads {
         wanted: Wanted,
         bytes: Range<u64>,
         reader: Reader,
-        unlogged: Vec<Unlogged>,
     ) {
         let rounds = self.rounds.as_ref().filter(|_| matches!(reader, Reader::Host(_)));
         let id = self.reads.insert(Read {
@@ -144,7 +160,7 @@ impl Reads {
             pieces: self.map.groups().spares().bufs(),
             from_source: Vec::new(),
             patches: Vec::new(),
-            unlogged,
+            unlogged: Vec::new(),
             awaited: 1 + u32::from(rounds.is_some()),
             error: None,
             block_by_block: false,
@@ -215,7 +231,8 @@ impl Reads {
         let (wanted, mut run) = (read.wanted, None::<Run>);
         let has_patches = self.map.borrow().has_patches();
         for block in read.next_block..blocks_of(&read.bytes).end {
-            let is_unlogged = self.reads[id].takes_from_memory(block);
+            // At the same moment as the map is asked, or the two could make a block that never was.
+            let is_unlogged = self.reads[id].take_unlogged(&self.journal.borrow(), block);
             let overlay =
                 (has_patches && !is_unlogged).then(|| self.map.borrow().overlay(view, block));
             let overlay = overlay.filter(|it| !it.patches().is_empty());
@@ -409,6 +426,7 @@ impl Reads {
             read.pieces.clear();
             read.from_source.clear();
             read.patches.clear();
+            read.unlogged.clear();
             read.hot_piece = None;
             read.next_block = blocks_of(&read.bytes).start;
             (read.awaited, read.error, read.block_by_block) = (1, None, true);
@@ -428,10 +446,17 @@ impl Reads {
 }
 
 impl Read {
-    /// Whether deferred writes have all that is wanted of the block.
-    fn takes_from_memory(&self, block: u64) -> bool {
-        let own = self.unlogged.iter().filter(|it| it.0 == block);
-        let bare = own.fold(Sectors::ALL, |bare, it| bare.without(it.1));
+    /// Takes what deferred writes have of a block. Returns whether that is all that is wanted of it.
+    fn take_unlogged(&mut self, journal: &Journal, block: u64) -> bool {
+        // A snapshot is listed only once its own records are in the log.
+        if self.snapshot.is_some() || (journal.deferred().is_empty() && self.unlogged.is_empty()) {
+            return false;
+        }
+        // The look-up may have stopped here before, for a map page.
+        let first = self.unlogged.partition_point(|it| it.0 < block);
+        self.unlogged.truncate(first);
+        self.unlogged.extend(journal.deferred().over(block));
+        let bare = self.unlogged[first..].iter().fold(Sectors::ALL, |bare, it| bare.without(it.1));
         bare.is_empty() || (bare != Sectors::ALL && self.wanted == Wanted::Allocation)
     }
 

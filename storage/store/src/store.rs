@@ -240,7 +240,7 @@ impl Store {
         self.volumes.set_now_ns(now_ns);
         if pool_changed {
             self.volumes.pool_changed();
-            self.journals.pool_changed();
+            self.rings.borrow().pool_changed();
         }
         if now_ns >= self.next_tick_ns() {
             self.last_tick_ns = now_ns;
@@ -315,7 +315,11 @@ impl Store {
         };
         let table = self.volumes[key].groups().table();
         let mut each = table.groups().map(|it| it.disks());
-        each.any(|own| own.contains(&disk) && !own.iter().any(is_sound))
+        // Any disks may be those of a shared journal's group.
+        let unsound = disks.all().iter().filter(|it| !is_sound(&it.id())).count();
+        let journal = self.volumes[key].groups().borrow().roots().journal();
+        journal.is_some_and(|journal| unsound >= journal.replicas.into())
+            || each.any(|own| own.contains(&disk) && !own.iter().any(is_sound))
     }
 
     /// While the vDisk is degraded this looks at every group, so it is not for the I/O path.

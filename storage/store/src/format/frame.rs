@@ -94,16 +94,17 @@ pub(crate) fn encode_frame(journal: u64, position: u32, entries: &[(Entry, Buf)]
     frame.freeze()
 }
 
-/// Every entry among a journal's blocks whose data is there too. The others were cut off, or have
-/// been overwritten.
-pub(crate) fn decode_frames<'a>(
+/// Every entry among a journal's blocks whose data is there too. The others were cut off, have
+/// been overwritten, or could not be read.
+pub(crate) fn decode_frames(
     journal: u64,
-    blocks: &'a [&'a [u8]],
-) -> impl Iterator<Item = (Entry, &'a [u8])> {
+    blocks: &[Option<Buf>],
+) -> impl Iterator<Item = (Entry, &[u8])> {
     (0..blocks.len()).flat_map(move |position| {
-        let listed = listed_in(blocks[position], journal, position as u32).unwrap_or_default();
-        let whole = listed.iter().zip(&blocks[position + 1..]);
-        whole.filter(|(raw, data)| raw.crc == crc32c(data)).map(|(raw, &data)| {
+        let listed =
+            blocks[position].as_ref().and_then(|it| listed_in(it, journal, position as u32));
+        listed.unwrap_or_default().iter().zip(&blocks[position + 1..]).filter_map(|(raw, data)| {
+            let data = data.as_deref().filter(|data| raw.crc == crc32c(data))?;
             let entry = Entry {
                 volume: raw.volume.get(),
                 sequence: raw.sequence.get(),
@@ -113,7 +114,7 @@ pub(crate) fn decode_frames<'a>(
                 sectors: Sectors(raw.sectors),
                 crc: raw.crc.get(),
             };
-            (entry, data)
+            Some((entry, data))
         })
     })
 }
@@ -135,16 +136,19 @@ mod tests {
         (Entry { volume: 7, sequence: 8, index, layer, block: 9, sectors, crc }, data.clone())
     }
 
+    fn blocks_of(bytes: &[u8]) -> Vec<Option<Buf>> {
+        bytes.chunks(BLOCK_BYTES).map(|block| Some(Buf::copy_from(block))).collect()
+    }
+
     fn indices(journal: u64, bytes: &[u8]) -> Vec<u8> {
-        let blocks: Vec<_> = bytes.chunks(BLOCK_BYTES).collect();
-        decode_frames(journal, &blocks).map(|(entry, _)| entry.index).collect()
+        decode_frames(journal, &blocks_of(bytes)).map(|(entry, _)| entry.index).collect()
     }
 
     #[test]
     fn a_frame_reads_back_without_the_entries_whose_data_is_missing() {
         let entries = [1, 2].map(|it| entry(it, &Buf::copy_from(&[it; BLOCK_BYTES])));
         let mut bytes = encode_frame(5, 0, &entries).to_vec();
-        let blocks: Vec<_> = bytes.chunks(BLOCK_BYTES).collect();
+        let blocks = blocks_of(&bytes);
         let expected = entries.iter().map(|(entry, data)| (*entry, &data[..]));
         assert!(decode_frames(5, &blocks).eq(expected));
         bytes[BLOCK_BYTES] = 0;

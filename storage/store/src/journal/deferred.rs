@@ -168,13 +168,11 @@ impl Deferred {
         self.hide_behind(header, |_| true);
     }
 
-    /// What a read of the head has to lay over these blocks: by block, and then the oldest first.
-    pub fn over(&self, blocks: Range<u64>) -> Vec<Unlogged> {
+    /// What a read of the head has to lay over a block, the oldest first.
+    pub fn over(&self, block: u64) -> impl Iterator<Item = Unlogged> {
         let all = self.pending.iter().flat_map(|record| &record.blocks);
-        let shown = all.filter(|it| blocks.contains(&it.entry.block) && !it.shown.is_empty());
-        let mut found = Vec::from_iter(shown.map(|it| (it.entry.block, it.shown, it.data.clone())));
-        found.sort_by_key(|(block, ..)| *block);
-        found
+        let shown = all.filter(move |it| it.entry.block == block && !it.shown.is_empty());
+        shown.map(move |it| (block, it.shown, it.data.clone()))
     }
 
     /// Takes the copies that a crash has left. The `head` is the newest layer that there still is.

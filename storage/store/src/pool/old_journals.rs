@@ -10,59 +10,57 @@ use crate::format::Entry;
 #[derive(Clone, Default)]
 pub(crate) struct Found {
     pub entries: Vec<(Entry, Vec<u8>)>,
-    /// False if a disk that returns could still show more of them.
-    pub is_final: bool,
+    pub verdict: Verdict,
 }
 
-enum State {
-    Opening,
-    /// With the cause.
-    Failed(String),
-    Read {
-        by_volume: BTreeMap<u64, Vec<(Entry, Vec<u8>)>>,
-        is_final: bool,
-    },
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    #[default]
+    Final,
+    /// A disk that returns could still show more entries, though none that was acknowledged.
+    Whole,
+    /// Entries may be missing, for this cause. The journal is shut, and can be tried again.
+    Incomplete(String),
 }
 
+struct Outcome {
+    by_volume: BTreeMap<u64, Vec<(Entry, Vec<u8>)>>,
+    verdict: Verdict,
+}
+
+/// By id. One that is being read has no outcome.
 #[derive(Default)]
-pub(crate) struct OldJournals(Mutex<BTreeMap<u64, State>>);
+pub(crate) struct OldJournals(Mutex<BTreeMap<u64, Option<Outcome>>>);
 
 impl OldJournals {
     /// Returns whether the caller is to open it, because nobody has or the last try failed.
     pub fn begin(&self, journal: u64) -> bool {
-        let mut states = locked(&self.0);
-        let is_shut = matches!(states.get(&journal), None | Some(State::Failed(_)));
-        states.extend(is_shut.then_some((journal, State::Opening)));
+        let has_failed = |it: &Outcome| matches!(it.verdict, Verdict::Incomplete(_));
+        let mut outcomes = locked(&self.0);
+        let is_shut = outcomes.get(&journal).is_none_or(|it| it.as_ref().is_some_and(has_failed));
+        outcomes.extend(is_shut.then_some((journal, None)));
         is_shut
-    }
-
-    pub fn fail(&self, journal: u64, cause: String) {
-        locked(&self.0).insert(journal, State::Failed(cause));
     }
 
     pub fn publish<'a>(
         &self,
         journal: u64,
         entries: impl Iterator<Item = (Entry, &'a [u8])>,
-        is_final: bool,
+        verdict: Verdict,
     ) {
         let mut by_volume = BTreeMap::<_, Vec<_>>::new();
         for (entry, data) in entries {
             by_volume.entry(entry.volume).or_default().push((entry, data.to_vec()));
         }
-        locked(&self.0).insert(journal, State::Read { by_volume, is_final });
+        locked(&self.0).insert(journal, Some(Outcome { by_volume, verdict }));
     }
 
-    /// `None` until it has been read, or has failed for this cause.
-    pub fn found_for(&self, journal: u64, volume: u64) -> Option<Result<Found, String>> {
-        match locked(&self.0).get(&journal)? {
-            State::Opening => None,
-            State::Failed(cause) => Some(Err(cause.clone())),
-            &State::Read { ref by_volume, is_final } => {
-                let entries = by_volume.get(&volume).cloned().unwrap_or_default();
-                Some(Ok(Found { entries, is_final }))
-            }
-        }
+    /// `None` while it is being read.
+    pub fn found_for(&self, journal: u64, volume: u64) -> Option<Found> {
+        let outcomes = locked(&self.0);
+        let Outcome { by_volume, verdict } = outcomes.get(&journal)?.as_ref()?;
+        let entries = by_volume.get(&volume).cloned().unwrap_or_default();
+        Some(Found { entries, verdict: verdict.clone() })
     }
 
     pub fn forget(&self, journal: u64) {

@@ -6,10 +6,12 @@
 //!
 //! A journal lasts only while the pool is healthy and has room. So it is never repaired or moved.
 
+mod reading;
 mod ring;
 
 use std::rc::Rc;
 
+pub(crate) use reading::Reading;
 pub(crate) use ring::{Hold, Receipt, Ring};
 
 use crate::format::JournalRef;
@@ -76,6 +78,11 @@ impl SharedJournals {
     /// When a member that has just written is to leave, if it writes no more.
     pub fn idle_at_ns(&self, disks: &Disks) -> u64 {
         disks.now_ns() + self.tuning.journal_idle_ns
+    }
+
+    /// Their groups may now be short of a replica, or on a disk that is to be emptied.
+    pub fn pool_changed(&self) {
+        self.current.iter().flat_map(|(ring, _)| ring).for_each(|ring| ring.borrow_mut().retire());
     }
 
     pub fn poll_new(&mut self) -> Option<Shared<Ring>> {

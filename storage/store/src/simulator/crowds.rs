@@ -5,6 +5,7 @@ use placement_core::DiskId;
 use super::hosts::{Action, Hosts, REGION_BLOCKS};
 use super::scenarios::pool_of_four;
 use crate::time::{MILLISECOND, SECOND};
+use crate::{DiskState, Store};
 
 const WRITERS: usize = 12;
 
@@ -77,10 +78,31 @@ fn the_journal_goes_round_a_disk_that_hangs() {
 fn a_lost_disk_ends_the_journal_and_the_pool_then_outlasts_another() {
     let mut hosts = crowd();
     hosts.machine.disk(DiskId(0)).faults.is_dead = true;
+    hosts.machine.pool.set_state(DiskId(0), DiskState::Failed);
+    let vdisk = hosts.vdisks()[0];
+    let depends = |store: &mut Store, key| (1..4).all(|it| store.depends_on(key, DiskId(it), &[]));
+    assert!(hosts.machine.with_volume(vdisk, depends), "any other disk may have the only copy");
     write_together(&mut hosts, WRITERS, 100);
     hosts.wait_for_rebuild();
     assert_eq!((members(&hosts), hosts.machine.can_lose()), (0, 1));
     (0..8).for_each(|_| hosts.try_losing(1));
+}
+
+#[test]
+fn a_salvage_has_the_copies_though_some_of_the_journal_is_lost() {
+    let mut hosts = crowd();
+    let vdisk = hosts.vdisks()[0];
+    hosts.submit(vdisk, Action::Write, 0..8);
+    let outdated = super::model::data(hosts.last_request() as u32, &(0..8));
+    write_together(&mut hosts, WRITERS, 4);
+    hosts.machine.members.values_mut().for_each(|member| member.disk.spoil(&outdated));
+    hosts.machine.may_be_offline = true;
+    hosts.crash(true);
+    hosts.idle(10 * SECOND);
+    assert!(!hosts.machine.vdisks[&vdisk].is_open);
+    hosts.machine.salvage(vdisk);
+    hosts.wait_for("a salvage", |hosts| hosts.machine.vdisks[&vdisk].is_open);
+    hosts.sweep_view(vdisk.into(), Action::Read);
 }
 
 #[test]

@@ -7,7 +7,6 @@ mod checkpoint;
 mod recovery;
 mod turns;
 
-use std::ops::Range;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
@@ -23,7 +22,7 @@ use self::checkpoint::{Checkpointer, snapshots_need_a_write};
 use self::turns::Turns;
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{LayerId, SnapshotId};
-use crate::geometry::blocks_of;
+
 use crate::groups::{GroupIo, Groups, HeldBack, Progress};
 use crate::interface::{Event, OpenError, SnapshotError, VolumeEpoch, VolumeKey, VolumeSpec};
 use crate::journal::Journal;
@@ -130,7 +129,7 @@ impl Volume {
         let journal = shared(Journal::new(spec.name.clone(), sender.clone(), journals));
         let (space, scrub) = (shared(space), Rc::<scrub::Progress>::default());
         let rounds = groups.disks().is_shared().then(|| shard.rounds.clone());
-        let reads = Reads::new(map.clone(), heat.clone(), rounds);
+        let reads = Reads::new(map.clone(), journal.clone(), heat.clone(), rounds);
         groups.pacing().count_vdisk(role.is_counted().into());
         sender.epochs_changed();
         let (is_suspended, tasks, turns) = Default::default();
@@ -271,8 +270,7 @@ impl Volume {
             BlockOp::Read { .. } | BlockOp::Allocation { .. } => {
                 let is_data = matches!(op, BlockOp::Read { .. });
                 let wanted = if is_data { Wanted::Data } else { Wanted::Allocation };
-                drop(map);
-                return self.read(snapshot, wanted, bytes, host);
+                return self.reads.submit(snapshot, wanted, bytes, host);
             }
             _ if snapshot.is_some() => {
                 return self.sender.answer_host(tag, Err(BlockError::Unavailable));
@@ -286,15 +284,6 @@ impl Volume {
         });
     }
 
-    fn read(&mut self, snapshot: Option<LayerId>, wanted: Wanted, bytes: Range<u64>, by: Reader) {
-        // A snapshot has no deferred record, since it is listed only once its own are in the log.
-        let unlogged = match snapshot {
-            None => self.journal.borrow().deferred().over(blocks_of(&bytes)),
-            Some(_) => Vec::new(),
-        };
-        self.reads.submit(snapshot, wanted, bytes, by, unlogged);
-    }
-
     pub fn take_parent_read(&mut self, SnapshotId(view): SnapshotId, read: ParentRead, route: u64) {
         let asker = Asker { route, ticket: read.ticket };
         match read.question {
@@ -304,7 +293,7 @@ impl Volume {
             }
             Question::Read(wanted, blocks) => {
                 let bytes = blocks.start * BLOCK_BYTES as u64..blocks.end * BLOCK_BYTES as u64;
-                self.read(Some(view), wanted, bytes, Reader::Clone(asker));
+                self.reads.submit(Some(view), wanted, bytes, Reader::Clone(asker));
             }
             Question::Count(blocks) => {
                 self.map.borrow_mut().parent_mut().queue_count(Count { asker, view, blocks });
@@ -458,8 +447,8 @@ impl Volume {
         self.reads.release_confirmed();
         self.deliver_reads();
         let can_come = self.groups.with(|groups, disks| self.tend_log(groups, disks));
-        while let Some((part, bytes)) = { self.journal.borrow_mut().writes_mut().poll_rmw() } {
-            self.read(None, Wanted::Data, bytes, Reader::Rmw(part));
+        while let Some((part, bytes)) = self.journal.borrow_mut().writes_mut().poll_rmw() {
+            self.reads.submit(None, Wanted::Data, bytes, Reader::Rmw(part));
         }
         if self.phase() != Phase::Opening && self.reads.has_new() {
             self.reads.start_new(can_come);

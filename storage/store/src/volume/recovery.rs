@@ -5,7 +5,7 @@ use crate::groups::{CHUNK_BLOCKS, Depth, GroupIo, Restoration, Stream, Survey};
 use crate::interface::OpenError;
 use crate::journal::{Journal, Replay, header_of};
 use crate::map::MapIo;
-use crate::pool::Found;
+use crate::pool::{Found, Verdict};
 use crate::repair::Auditor;
 use crate::root::Root;
 use crate::runtime::{POLL_NS, Shared};
@@ -20,7 +20,11 @@ pub(super) async fn recover(
     let (map, groups) = (&map, map.groups());
     let (root, pacing) = (groups.borrow().roots().next().clone(), groups.pacing());
     // First, so that no journal is still being recovered once every vDisk has been tried.
-    let found = await_journal(groups, &root).await?;
+    let Found { entries, verdict } = await_journal(groups, &root).await;
+    if let Verdict::Incomplete(cause) = verdict {
+        return Err(OpenError::JournalUnreadable { cause });
+    }
+    let has_journal = root.journal.is_some();
     let has_large_groups = groups.disks().group_blocks() > CHUNK_BLOCKS;
     let _opening = (root != Root::default() && has_large_groups).then(|| pacing.begin_opening());
     let mut table = read_checkpoint(map, &root).await?;
@@ -31,11 +35,11 @@ pub(super) async fn recover(
     }
     replay.partly_read().for_each(|id| table.take_back(groups, id));
     map.borrow_mut().end_replay();
-    if let Some(Found { is_final, .. }) = found {
-        groups.checkpoints().recovered(is_final && groups.checkpoints().is_readable(), true);
+    if has_journal {
+        let checkpoints = groups.checkpoints();
+        checkpoints.recovered(verdict == Verdict::Final && checkpoints.is_readable(), true);
     }
-    let (entries, head) = (found.unwrap_or_default().entries, map.borrow().layers().head());
-    journal.borrow_mut().resume_after(&replay, entries, head);
+    journal.borrow_mut().resume_after(&replay, entries, map.borrow().layers().head());
     keep_last_copies(map, table, replay).await;
     cleaner::vacate_last_meta_group(map).await;
     let ranked = rank_victims(groups).await;
@@ -46,7 +50,7 @@ pub(super) async fn recover(
 /// The same for a vDisk that does not open so: it does without the records that cannot be read.
 pub(super) async fn salvage(map: MapIo, journal: Shared<Journal>) -> Result<(), OpenError> {
     let root = map.groups().borrow().roots().next().clone();
-    let found = await_journal(map.groups(), &root).await.ok().flatten().unwrap_or_default();
+    let found = await_journal(map.groups(), &root).await;
     let mut table = read_checkpoint(&map, &root).await?;
     let replay = Replay::salvage(map.groups(), &mut table, root).await;
     table.install_for_salvage(map.groups());
@@ -59,14 +63,14 @@ pub(super) async fn salvage(map: MapIo, journal: Shared<Journal>) -> Result<(), 
 }
 
 /// What the shared journal that the root names has of the vDisk.
-async fn await_journal(groups: &GroupIo, root: &Root) -> Result<Option<Found>, OpenError> {
-    let Some(journal) = root.journal else { return Ok(None) };
+async fn await_journal(groups: &GroupIo, root: &Root) -> Found {
+    let Some(journal) = root.journal else { return Found::default() };
     let found = groups.until(|groups_now, disks| {
         // Another shard may be reading it.
         groups.runtime().wake_at(disks.now_ns() + POLL_NS);
         disks.pool().old_journals().found_for(journal.id, groups_now.table().volume())
     });
-    found.await.map(Some).map_err(|cause| OpenError::JournalUnreadable { cause })
+    found.await
 }
 
 /// Gives the map the blocks that only a shared journal had, for recovery's checkpoint to take in.
