@@ -1,5 +1,6 @@
 //! What commands and idling cost, as a pool comes to hold thousands of vDisks.
 
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::process::{Command, Stdio};
 use std::thread;
@@ -9,6 +10,7 @@ use anyhow::{Result, ensure};
 use api::{Client, ImageName, NewVdisk, Request, Settings};
 use serde::Serialize;
 use serde::de::IgnoredAny;
+use testkit::host::{Endpoint, Options, Volume};
 use testkit::privileges::is_root;
 use testkit::process::proc_figure;
 use testkit::targets::daemon_binary;
@@ -34,6 +36,9 @@ pub struct Plan {
     /// Of each vDisk
     #[arg(long, default_value_t = 10)]
     snapshots: u64,
+    /// Written to the start of each vDisk, before its snapshots
+    #[arg(long = "write", value_name = "SIZE", default_value = "4K", value_parser = parse_size)]
+    write_bytes: u64,
     /// Make each vDisk as a clone of one image
     #[arg(long)]
     clones: bool,
@@ -43,7 +48,7 @@ pub struct Plan {
     #[command(flatten)]
     #[serde(skip)]
     site: Site,
-    /// What the two disks are. A vDisk with snapshots takes 4 MiB of each, unless they are modelled
+    /// What the two disks are
     #[arg(long, value_enum, default_value = "modelled")]
     medium: Medium,
     #[arg(long = "disk-size", value_name = "SIZE", default_value = "64G", value_parser = parse_size)]
@@ -67,8 +72,16 @@ impl Plan {
             is_root() || self.medium != Medium::Modelled,
             "modelled disks need root: give another --medium"
         );
+        ensure!(
+            self.write_bytes.is_multiple_of(512) && self.write_bytes <= VDISK_BYTES,
+            "--write must be whole sectors, and at most 1G"
+        );
         let pool = Pool::start(&self.site, self.medium, &[(self.disk_bytes, ""); 2], &[])?;
-        let filler = Filler { plan: self, client: Client::new(pool.folder()) };
+        let filler = Filler {
+            plan: self,
+            client: Client::new(pool.folder()),
+            address: pool.daemon.address(),
+        };
         let mut fleet = Fleet { plan: self, filler, pool, vdisks: 0 };
         if self.clones {
             fleet.pool.daemon.create_vdisk(IMAGE, VDISK_BYTES)?;
@@ -98,6 +111,7 @@ impl Fleet<'_> {
                 true => format!("vdisk clone {IMAGE}@0 {name}"),
                 false => format!("vdisk create {name} --size {VDISK_BYTES}"),
             })?);
+            self.filler.write(&name)?;
             snapshot_ms.push(self.time_ms(&format!("vdisk snapshot {name} timed"))?);
             self.time_ms(&format!("vdisk delete {name}@timed --yes"))?;
             self.filler.take_snapshots(&name)?;
@@ -106,6 +120,7 @@ impl Fleet<'_> {
         eprintln!("the pool has {count} vDisks");
         let idle_percent = self.idle_percent()?;
         let resident_mib = proc_figure(self.pool.daemon.pid(), "status", "VmRSS")? >> 10;
+        let used_bytes = self.pool.daemon.pool_status()?.capacity.used_bytes;
         Ok(row![
             vDisks: count,
             snapshots: count * self.plan.snapshots,
@@ -114,6 +129,7 @@ impl Fleet<'_> {
             "status ms": self.time_ms("status")?,
             "idle CPU %": idle_percent,
             "resident MiB": resident_mib,
+            "pool MiB": used_bytes >> 20,
             "restart s": self.plan.restart.then(|| self.restart_s()).transpose()?,
         ])
     }
@@ -121,7 +137,11 @@ impl Fleet<'_> {
     /// Several clients at once share commits.
     fn fill(&self, numbers: Range<u64>) -> Result<()> {
         let (filler, own) = (&self.filler, |first| numbers.clone().skip(first).step_by(CLIENTS));
-        let make = |name: String| filler.make(&name).and_then(|()| filler.take_snapshots(&name));
+        let make = |name: String| {
+            filler.make(&name)?;
+            filler.write(&name)?;
+            filler.take_snapshots(&name)
+        };
         thread::scope(|scope| {
             let start = |first| scope.spawn(move || own(first).map(name).try_for_each(make));
             let clients = Vec::from_iter((0..CLIENTS).map(start));
@@ -146,18 +166,22 @@ impl Fleet<'_> {
         Ok(100.0 * (self.pool.daemon.cpu_time()? - before).div_duration_f64(start.elapsed()))
     }
 
-    /// From a kill until it is ready.
+    /// From a kill until it is ready. The first and the last vDisk must then have their data.
     fn restart_s(&mut self) -> Result<f64> {
         let start = Instant::now();
         self.pool.daemon.kill().and_then(|()| self.pool.daemon.restart())?;
-        Ok(start.elapsed().as_secs_f64())
+        let seconds = start.elapsed().as_secs_f64();
+        self.filler.address = self.pool.daemon.address();
+        [0, self.vdisks - 1].into_iter().try_for_each(|number| self.filler.check(&name(number)))?;
+        Ok(seconds)
     }
 }
 
-/// Makes what is not timed, through the control socket.
+/// Makes what is not timed, through the control socket and as a host.
 struct Filler<'a> {
     plan: &'a Plan,
     client: Client,
+    address: SocketAddr,
 }
 
 impl Filler<'_> {
@@ -172,6 +196,30 @@ impl Filler<'_> {
             true => Request::VdiskClone { source, new },
             false => Request::VdiskCreate { new, size_bytes: VDISK_BYTES },
         })
+    }
+
+    fn data(&self, vdisk: &str) -> Vec<u8> {
+        vdisk.bytes().cycle().take(self.plan.write_bytes as usize).collect()
+    }
+
+    fn connect(&self, vdisk: &str) -> Result<Volume> {
+        Ok(Volume::connect(&Endpoint::vdisk(self.address, vdisk), &Options::default())?)
+    }
+
+    fn write(&self, vdisk: &str) -> Result<()> {
+        if self.plan.write_bytes > 0 {
+            self.connect(vdisk)?.write(0, &self.data(vdisk))?;
+        }
+        Ok(())
+    }
+
+    fn check(&self, vdisk: &str) -> Result<()> {
+        let data = self.data(vdisk);
+        ensure!(
+            data.is_empty() || self.connect(vdisk)?.read(0, data.len())? == data,
+            "{vdisk} has lost its data"
+        );
+        Ok(())
     }
 
     fn snapshot(&self, vdisk: &str, index: u64) -> Result<()> {

@@ -61,6 +61,8 @@ fn a_fleet_is_measured_at_each_count() -> Result<()> {
         let report = bench(&format!("{fleet} --vdisks 2,25 {kind}"))?;
         let last = &report["tables"][0]["rows"][1];
         assert_eq!([&last["vDisks"], &last["snapshots"]], [25, 50]);
+        // In whole slots each would take 16 MiB.
+        assert!((1..25 * 8).contains(&last["pool MiB"].as_u64().unwrap()), "{last}");
         assert!(last["make ms"].as_f64() > Some(0.0) && last["restart s"].as_f64() > Some(0.0));
     }
     let error = bench(&format!("{fleet} --vdisks 5,5")).unwrap_err();

@@ -91,7 +91,7 @@ fn a_granted_slot_ends_a_reservation() {
                 .slot_allocator()
                 .slot_tables()
                 .values()
-                .for_each(|it| it.release(it.grant(1).unwrap()));
+                .for_each(|it| it.release(it.grant(1, store::GroupSize::Whole).unwrap()));
         }
     }
 }

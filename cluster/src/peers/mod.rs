@@ -278,7 +278,9 @@ impl Peers {
         let mut grants = Vec::new();
         while let Some(request) = store.poll_slot_request() {
             match request {
-                SlotRequest::Grant { volume, disk, token } => grants.push((volume, disk, token)),
+                SlotRequest::Grant { volume, disk, size, token } => {
+                    grants.push((volume, disk, size, token))
+                }
                 SlotRequest::Free { volume, disk, slot } => {
                     if let Some((vdisk, node)) = self.settled_route(volume, disk) {
                         self.order(store, node, Order::Free { vdisk, disk, slot }, now_ns);
@@ -297,10 +299,10 @@ impl Peers {
                 self.order(store, node, order, now_ns);
             }
         }
-        for (volume, disk, token) in grants {
+        for (volume, disk, size, token) in grants {
             match self.settled_route(volume, disk) {
                 Some((vdisk, node)) => {
-                    self.order(store, node, Order::Grant { vdisk, disk, token }, now_ns)
+                    self.order(store, node, Order::Grant { vdisk, disk, size, token }, now_ns)
                 }
                 None => store.handle_grant(token, None),
             }
@@ -328,11 +330,11 @@ impl Peers {
     }
 
     fn route_disk_requests(&mut self, store: &mut Store, now_ns: u64) {
-        while let Some(DiskRequest { disk, token, op, traffic, volume, .. }) =
+        while let Some(DiskRequest { disk, token, op, traffic, volume, size, .. }) =
             store.poll_disk_request()
         {
             let vdisk = volume.and_then(|volume| self.attachments.vdisk(volume));
-            let io = Io { token, vdisk, disk, traffic };
+            let io = Io { token, vdisk, disk, traffic, size };
             let node = self.client.node_of(disk).filter(|_| vdisk.is_some() == volume.is_some());
             let taken = match node {
                 Some(node) if node == self.node.number() => self.server.submit_own(io, op),

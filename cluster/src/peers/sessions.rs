@@ -3,10 +3,10 @@
 
 use std::sync::Arc;
 
-use block::{DiskError, DiskOp};
+use block::{BLOCK_BYTES, DiskError, DiskOp};
 use placement_core::DiskId;
 use rustc_hash::FxHashMap;
-use store::{DiskSpace, Holdings};
+use store::{DiskSpace, Holdings, SlotPiece};
 
 use crate::node::LocalNode;
 use crate::sabotage::Bug;
@@ -31,7 +31,9 @@ impl LocalDisks {
     /// A disk that grants nothing has nothing ready, as far as the others need to know.
     pub fn space(&self, disk: DiskId) -> DiskSpace {
         let mut space = self.tables.get(&disk).map(|it| it.disk().space()).unwrap_or_default();
-        space.ready_slots *= u32::from(self.node.pool().allocation_is_allowed());
+        if !self.node.pool().allocation_is_allowed() {
+            (space.ready_slots, space.pieces) = Default::default();
+        }
         space
     }
 
@@ -96,10 +98,14 @@ impl Sessions {
             Order::DropUnsure { vdisk } => allocator.drop_unsure(self.session(vdisk)?),
             Order::Free { vdisk, disk, slot } => allocator.free(self.session(vdisk)?, (disk, slot)),
             Order::Detach { vdisk } => _ = self.0.remove(&vdisk),
-            Order::Grant { vdisk, disk, token } => {
-                let slot = self.session(vdisk).and_then(|session| allocator.grant(session, disk));
+            Order::Grant { vdisk, disk, size, token } => {
+                let slot =
+                    self.session(vdisk).and_then(|session| allocator.grant(session, disk, size));
                 let mut space = disks.space(disk);
                 space.ready_slots *= u32::from(slot.is_some());
+                if let Some(pieces) = space.pieces.get_mut(size as usize) {
+                    pieces.has_spare &= slot.is_some();
+                }
                 return Some(Answer::Granted { token, slot, space });
             }
             Order::Ping => return Some(Answer::Pulse(disks.pulse())),
@@ -123,7 +129,10 @@ impl Sessions {
             DiskOp::Flush => None,
             DiskOp::Read { .. } if is_in_a_slot => None,
             DiskOp::Write { .. } if is_in_a_slot => {
-                Some(node.slot_allocator().begin_write(session, &table, slot)?)
+                let blocks =
+                    offset / BLOCK_BYTES as u64..(offset + len).div_ceil(BLOCK_BYTES as u64);
+                let piece = SlotPiece::around(blocks, io.size, node.pool().group_blocks())?;
+                Some(node.slot_allocator().begin_write(session, &table, piece.number())?)
             }
             _ => return None,
         };
@@ -174,7 +183,7 @@ mod tests {
     use block::BufMut;
     use placement_core::{Location, Traffic};
     use store::geometry::SLOT_BYTES;
-    use store::{DiskState, Pool};
+    use store::{DiskState, GroupSize, Pool};
 
     use super::*;
 
@@ -190,9 +199,42 @@ mod tests {
         sessions.handle_order(&disks, Order::Attach(token));
         let may_read = |slot: u64| {
             let op = DiskOp::Read { offset: slot * SLOT_BYTES, into: BufMut::new(4096) };
-            let io = Io { token: 0, disk, vdisk: Some(1), traffic: Traffic::Host };
+            let io = Io {
+                token: 0,
+                disk,
+                vdisk: Some(1),
+                traffic: Traffic::Host,
+                size: GroupSize::Whole,
+            };
             sessions.permit(&disks, io, &op).is_some()
         };
         assert_eq!([31, 32].map(may_read), [true, false]);
+    }
+
+    #[test]
+    fn a_write_must_lie_in_a_piece_that_its_vdisk_holds() {
+        let (location, disk) = (Location::default(), DiskId(0));
+        let pool = Pool::shared(location.node);
+        pool.add_disk(disk, 32 * SLOT_BYTES, location, DiskState::Active);
+        let mut disks = LocalDisks::new(LocalNode::new(0, pool, 1).into());
+        disks.follow_pool();
+        let mut sessions = Sessions::default();
+        for (vdisk, index) in [(1, 0), (2, 1)] {
+            let token = FencingToken { vdisk, epoch: 1, serial: 0, known_at: 1 };
+            let slots = vec![(disk, SlotPiece { slot: 3, size: GroupSize::Small, index }.number())];
+            let claim = Order::Claim { vdisk, is_sure: true, slots };
+            for order in [Order::Attach(token), claim, Order::Settle { vdisk }] {
+                sessions.handle_order(&disks, order);
+            }
+        }
+        let may_write = |vdisk, size, blocks: std::ops::Range<usize>| {
+            let offset = 3 * SLOT_BYTES + (blocks.start * BLOCK_BYTES) as u64;
+            let data = vec![BufMut::zeroed(blocks.len() * BLOCK_BYTES).freeze()];
+            let io = Io { token: 0, disk, vdisk: Some(vdisk), traffic: Traffic::Host, size };
+            sessions.permit(&disks, io, &DiskOp::Write { offset, data }).is_some()
+        };
+        assert!(may_write(1, GroupSize::Small, 0..16) && may_write(2, GroupSize::Small, 16..17));
+        assert!(!may_write(1, GroupSize::Small, 15..17) && !may_write(1, GroupSize::Small, 16..17));
+        assert!(!may_write(1, GroupSize::Medium, 0..1) && !may_write(1, GroupSize::Whole, 0..1));
     }
 }

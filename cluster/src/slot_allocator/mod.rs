@@ -15,13 +15,14 @@ use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
 pub(crate) use slot_table::{SlotTable, Write};
 use store::time::SECOND;
-use store::{Holdings, Pool};
+use store::{GroupSize, Holdings, Pool};
 
 use self::slot_table::Holder;
 use crate::View;
 use crate::kv::Revision;
 use crate::sabotage::Bug;
 
+/// With the number of a [`store::SlotPiece`], so it may be a piece of one.
 type Slot = (DiskId, u32);
 
 /// Longer than a takeover, so that an ordinary start does not rely on the disks' free maps.
@@ -327,11 +328,11 @@ impl SlotAllocator {
         }
     }
 
-    pub fn grant(&self, session: &Session, disk: DiskId) -> Option<u32> {
+    pub fn grant(&self, session: &Session, disk: DiskId, size: GroupSize) -> Option<u32> {
         let mut state = self.lock();
         let (held, tables) =
             state.of_live(session).filter(|_| self.pool.allocation_is_allowed())?;
-        let slot = tables.get(&disk)?.grant(held.holder)?;
+        let slot = tables.get(&disk)?.grant(held.holder, size)?;
         held.slots.insert((disk, slot));
         // It was free after all, and must not go with the other unsure ones.
         held.unsure.retain(|it| *it != (disk, slot));

@@ -1,10 +1,11 @@
-//! Who holds each slot of one disk, and how many writes to it are in flight.
+//! Who holds each slot or piece of one disk, and how many writes to it are in flight.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
 
-use store::{Disk, Pool};
+use rustc_hash::FxHashMap;
+use store::{Disk, GroupSize, Pool, SlotPiece};
 
 use crate::sabotage::Bug;
 
@@ -23,12 +24,28 @@ pub(crate) struct SlotTable {
     pool: Arc<Pool>,
     /// The holder above the count of writes, so that both change in one step.
     slots: boxcar::Vec<AtomicU64>,
+    /// The same for the pieces that are held or written to. A busy vDisk has whole slots, and so does
+    /// not wait for this lock.
+    pieces: Mutex<FxHashMap<u32, AtomicU64>>,
 }
 
 impl SlotTable {
     pub(super) fn new(disk: Arc<Disk>, pool: Arc<Pool>) -> Self {
         let slots = (0..=disk.last_slot()).map(|_| AtomicU64::new(0)).collect();
-        Self { disk, grants: 0.into(), pool, slots }
+        Self { disk, grants: 0.into(), pool, slots, pieces: Mutex::default() }
+    }
+
+    /// `None` for a slot that is not on the disk.
+    fn with_state<T>(&self, slot: u32, step: impl FnOnce(&AtomicU64) -> T) -> Option<T> {
+        if SlotPiece::from_number(slot).size.is_whole() {
+            return self.slots.get(slot as usize).map(step);
+        }
+        let mut pieces = self.pieces.lock().expect("nothing panics under this lock");
+        let result = step(pieces.entry(slot).or_default());
+        if pieces[&slot].load(SeqCst) == 0 {
+            pieces.remove(&slot);
+        }
+        Some(result)
     }
 
     /// How many slots have been granted since the start.
@@ -36,8 +53,8 @@ impl SlotTable {
         self.grants.load(SeqCst)
     }
 
-    pub fn grant(&self, holder: Holder) -> Option<u32> {
-        let slot = self.disk.allocate()?;
+    pub fn grant(&self, holder: Holder, size: GroupSize) -> Option<u32> {
+        let slot = self.disk.allocate(size)?;
         self.grants.fetch_add(1, SeqCst);
         self.hand_to(slot, holder);
         Some(slot)
@@ -50,23 +67,25 @@ impl SlotTable {
     /// Call with a slot that has just been taken from the disk, under the allocator's lock.
     fn hand_to(&self, slot: u32, holder: Holder) {
         // The disk may have grown.
-        for _ in self.slots.count()..=slot as usize {
+        for _ in self.slots.count()..=SlotPiece::from_number(slot).slot as usize {
             self.slots.push(AtomicU64::new(0));
         }
-        self.slots[slot as usize].fetch_or(u64::from(holder) << 32, SeqCst);
+        self.with_state(slot, |it| it.fetch_or(u64::from(holder) << 32, SeqCst));
     }
 
     pub fn release(&self, slot: u32) {
         if Bug::FreeSlotWithWriteInFlight.is_planted() {
-            self.slots[slot as usize].fetch_and(WRITES, SeqCst);
+            self.with_state(slot, |it| it.fetch_and(WRITES, SeqCst));
             return self.give_back(slot);
         }
-        self.slots[slot as usize].fetch_or(LEAVING, SeqCst);
+        self.with_state(slot, |it| it.fetch_or(LEAVING, SeqCst));
         self.free_if_idle(slot);
     }
 
     fn free_if_idle(&self, slot: u32) {
-        if self.slots[slot as usize].compare_exchange(LEAVING, 0, SeqCst, SeqCst).is_ok() {
+        if let Some(Ok(_)) =
+            self.with_state(slot, |it| it.compare_exchange(LEAVING, 0, SeqCst, SeqCst))
+        {
             self.give_back(slot);
         }
     }
@@ -80,7 +99,7 @@ impl SlotTable {
     }
 
     pub(super) fn begin_write(self: &Arc<Self>, slot: u32, holder: Holder) -> Option<Write> {
-        let before = self.slots.get(slot as usize)?.fetch_add(1, SeqCst);
+        let before = self.with_state(slot, |it| it.fetch_add(1, SeqCst))?;
         Some(Write { table: self.clone(), slot }).filter(|_| before >> 32 == u64::from(holder))
     }
 }
@@ -93,7 +112,7 @@ pub(crate) struct Write {
 
 impl Drop for Write {
     fn drop(&mut self) {
-        if self.table.slots[self.slot as usize].fetch_sub(1, SeqCst) == LEAVING | 1 {
+        if self.table.with_state(self.slot, |it| it.fetch_sub(1, SeqCst)) == Some(LEAVING | 1) {
             self.table.free_if_idle(self.slot);
         }
     }

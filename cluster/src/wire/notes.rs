@@ -2,7 +2,7 @@
 
 use placement_core::DiskId;
 use serde::{Deserialize, Serialize};
-use store::{Behind, DiskFile, DiskSpace, DiskState, Resync, SpaceForecast};
+use store::{Behind, DiskFile, DiskSpace, DiskState, GroupSize, Resync, SpaceForecast};
 
 use crate::kv::Revision;
 use crate::slot_allocator::FencingToken;
@@ -19,8 +19,14 @@ pub(crate) enum Order {
     Settle { vdisk: u64 },
     /// Frees the slots that were claimed as unsure.
     DropUnsure { vdisk: u64 },
-    /// Asks for a slot. The answer is `Granted`.
-    Grant { vdisk: u64, disk: DiskId, token: u64 },
+    /// Asks for a slot, or a piece of one. The answer is `Granted`.
+    Grant {
+        vdisk: u64,
+        disk: DiskId,
+        #[serde(default, skip_serializing_if = "GroupSize::is_whole")]
+        size: GroupSize,
+        token: u64,
+    },
     /// Gives a slot back.
     Free { vdisk: u64, disk: DiskId, slot: u32 },
     /// The connection is done with the vDisk, which keeps its slots.

@@ -16,6 +16,9 @@ pub const MAX_SNAPSHOTS: usize = 512;
 
 pub(crate) const GROUP_BLOCKS: usize = SLOT_BYTES as usize / BLOCK_BYTES;
 
+/// While a node has no more vDisks than this, splitting slots would waste more than it saves.
+pub(crate) const WHOLE_VDISKS: u32 = 4;
+
 /// How many groups, with all their replicas, a node's recoveries hold in memory. Each shard has one
 /// at least.
 pub(crate) const RECOVERED_GROUPS: u32 = 4;

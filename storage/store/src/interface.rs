@@ -4,8 +4,8 @@ use block::DiskOp;
 use placement_core::{DiskId, FaultDomain, Location, PlacerConfig, Tier, Traffic};
 use smart_default::SmartDefault;
 
-use crate::format::SnapshotId;
-use crate::geometry::{JOURNAL_BLOCKS, MAX_SNAPSHOTS};
+use crate::format::{GroupSize, SnapshotId};
+use crate::geometry::{JOURNAL_BLOCKS, MAX_SNAPSHOTS, WHOLE_VDISKS};
 use crate::report::ScrubReport;
 use crate::root::{JournalId, NewerRoot, Root};
 use crate::time::SECOND;
@@ -47,6 +47,12 @@ pub struct Tuning {
     /// A vDisk leaves its journal once it has had no use for it for so long.
     #[default(5 * SECOND)]
     pub journal_idle_ns: u64,
+    /// Slots are split only on a node with more vDisks than this.
+    #[default(WHOLE_VDISKS)]
+    pub whole_vdisks: u32,
+    /// A vDisk keeps to pieces of slots until it holds or writes so many times the usual amount.
+    #[default(1)]
+    pub piece_factor: usize,
 }
 
 /// A vDisk, as the store knows it.
@@ -106,13 +112,15 @@ pub struct DiskRequest {
     pub traffic: Traffic,
     /// `None` for a probe, or for the upkeep of free slots.
     pub volume: Option<VolumeKey>,
+    /// Of the piece of a slot that a vDisk's write is to.
+    pub size: GroupSize,
 }
 
 /// In a [shared](crate::Pool::shared) pool, what a vDisk asks of the node that has a disk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SlotRequest {
     /// Each must be answered once, with [`Store::handle_grant`](crate::Store::handle_grant).
-    Grant { volume: VolumeKey, disk: DiskId, token: u64 },
+    Grant { volume: VolumeKey, disk: DiskId, size: GroupSize, token: u64 },
     /// It may get lost, if the node is later told the vDisk's [`Holdings`].
     Free { volume: VolumeKey, disk: DiskId, slot: u32 },
     /// The unsure ones of its [`Holdings`] are no longer needed, on any node.

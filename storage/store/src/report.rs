@@ -19,6 +19,8 @@ pub struct VolumeReport {
     /// Groups with more replicas than the vDisk asks for, or off the tier that it is pinned to.
     pub misplaced_groups: u64,
     pub groups: u64,
+    /// About what one replica of them takes. A node of 0.1.0 does not say.
+    pub group_bytes: Option<u64>,
     /// Groups with fewer working and current replicas than the vDisk asks for.
     pub degraded_groups: u64,
     /// Those of them that have no working one.

@@ -53,4 +53,5 @@ deliberate_bugs! {
     OverwriteHeldFrame,
     ShowDeferredUnderLaterWrite,
     LeaveJournalEarly,
+    SpareUnclaimedPieces,
 }

@@ -6,6 +6,7 @@ use catalog::Stage;
 use placement_core::DiskId;
 use rand::RngExt;
 use store::time::SECOND;
+use store::{GroupSize, SlotPiece};
 
 use crate::health::{all_answer, can_lose, has_steady_witnesses, is_whole};
 use crate::hosts::Kind;
@@ -92,18 +93,22 @@ fn check_losses_of_nodes(cluster: &mut Cluster) {
 }
 
 fn has_no_stray_slot(cluster: &Cluster) -> bool {
-    let mut held = BTreeMap::<DiskId, BTreeSet<u32>>::new();
+    // For each slot, its size and the pieces that are held.
+    let mut held = BTreeMap::<DiskId, BTreeMap<u32, (GroupSize, BTreeSet<u32>)>>::new();
     for (vdisk, seat) in cluster.paths() {
         let shard = cluster.shard(seat);
-        for (disk, slot) in shard.store().holdings(shard.volume(vdisk)).sure {
-            let is_new = held.entry(disk).or_default().insert(slot);
+        for (disk, number) in shard.store().holdings(shard.volume(vdisk)).sure {
+            let SlotPiece { slot, size, index } = SlotPiece::from_number(number);
+            let split =
+                held.entry(disk).or_default().entry(slot).or_insert((size, BTreeSet::new()));
+            let is_new = split.0 == size && split.1.insert(index);
             assert!(is_new, "two groups hold slot {slot} of disk {disk}");
         }
     }
     cluster
         .processes()
         .flat_map(Process::own_disks)
-        .all(|disk| disk.used_slots() as usize == held.get(&disk.id()).map_or(0, BTreeSet::len))
+        .all(|disk| disk.used_slots() as usize == held.get(&disk.id()).map_or(0, BTreeMap::len))
 }
 
 fn delete_everything(cluster: &mut Cluster) {

@@ -100,7 +100,7 @@ pub fn any_world(mut random: Random) -> World {
     let tuning = Tuning {
         checkpoint_blocks: random.random_range(32..256),
         rows_per_amendment: random.random_range(4..32),
-        ..Tuning::default()
+        ..Tuning::splitting(random.clone().random())
     };
     let settings = Settings {
         group_blocks: 32,

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use block::{BLOCK_BYTES, Buf, BufMut, DiskError, DiskOp, MAX_BUFFER_BYTES, SendQueue};
 use placement_core::{DiskId, KernelLoad, OutsideLoad, Traffic};
-use store::DiskSpace;
+use store::{DiskSpace, GroupSize, PieceSpace};
 use zerocopy::little_endian::{I32, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -26,6 +26,7 @@ const ORDER: u32 = 7;
 const ANSWER: u32 = 8;
 
 const TRAFFIC: [Traffic; 3] = [Traffic::Host, Traffic::Background, Traffic::Probe];
+const SIZES: [GroupSize; 3] = [GroupSize::Whole, GroupSize::Small, GroupSize::Medium];
 const OK: u8 = 0;
 const NO_SPACE: u8 = 1;
 const FAILED: u8 = 2;
@@ -64,6 +65,7 @@ struct RawIo {
     disk: U32,
     traffic: u8,
     has_vdisk: u8,
+    size: u8,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -81,6 +83,7 @@ struct RawDone {
     cpu_percent: u8,
     backing_is_full: u8,
     has_kernel_view: u8,
+    pieces: [U32; 2],
 }
 
 /// All of a disk request but its operation.
@@ -91,6 +94,8 @@ pub(crate) struct Io {
     pub vdisk: Option<u64>,
     pub disk: DiskId,
     pub traffic: Traffic,
+    /// Of the piece of a slot that a write is to.
+    pub size: GroupSize,
 }
 
 /// The end of a disk request, with the state of the disk and of its node at that moment.
@@ -150,6 +155,7 @@ impl Channel {
             disk: io.disk.0.into(),
             traffic: TRAFFIC.iter().position(|it| *it == io.traffic).unwrap_or(1) as u8,
             has_vdisk: io.vdisk.is_some().into(),
+            size: SIZES.iter().position(|it| *it == io.size).expect("all are listed") as u8,
         };
         self.send(kind, raw.as_bytes(), payload);
     }
@@ -174,6 +180,7 @@ impl Channel {
             cpu_percent: done.cpu_percent,
             backing_is_full: done.space.backing_is_full.into(),
             has_kernel_view: done.load.kernel.is_some().into(),
+            pieces: done.space.pieces.map(|it| it.to_bits().into()),
         };
         self.send(DONE, raw.as_bytes(), data.as_slice());
     }
@@ -228,6 +235,9 @@ fn decode_io(kind: u32, raw: RawIo, payload: Option<BufMut>) -> Result<Message, 
         vdisk: (raw.has_vdisk != 0).then_some(raw.vdisk.get()),
         disk: DiskId(raw.disk.get()),
         traffic: TRAFFIC.get(usize::from(raw.traffic)).copied().unwrap_or(Traffic::Background),
+        size: *SIZES
+            .get(usize::from(raw.size))
+            .ok_or(WireError::Malformed("a request is to a piece of no known size"))?,
     };
     Ok(Message::Io(io, op))
 }
@@ -249,6 +259,7 @@ fn decode_done(raw: RawDone) -> Done {
             used_slots: raw.used_slots.get(),
             ready_slots: raw.ready_slots.get(),
             backing_is_full: raw.backing_is_full != 0,
+            pieces: raw.pieces.map(|bits| PieceSpace::from_bits(bits.get())),
         },
         load: OutsideLoad {
             sibling_in_flight: raw.others_in_flight.get(),

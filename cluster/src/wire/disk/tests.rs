@@ -4,7 +4,13 @@ use super::*;
 use crate::slot_allocator::FencingToken;
 
 const HEADER_BYTES: usize = 64;
-const IO: Io = Io { token: 7, vdisk: Some(0), disk: DiskId(3), traffic: Traffic::Host };
+const IO: Io = Io {
+    token: 7,
+    vdisk: Some(0),
+    disk: DiskId(3),
+    traffic: Traffic::Host,
+    size: GroupSize::Whole,
+};
 
 fn blocks(count: usize) -> Buf {
     Buf::copy_from(&(0..count * BLOCK_BYTES).map(|at| (at % 251) as u8).collect::<Vec<_>>())
@@ -33,10 +39,12 @@ fn error_of(bytes: &[u8]) -> String {
 
 fn done(result: Result<(), DiskError>) -> Done {
     let kernel = Some(KernelLoad { foreign_in_flight: 5, latency_ns: Some(80_000) });
+    let pieces = [(true, Some(77)), (false, None)]
+        .map(|(has_spare, pack_from)| PieceSpace { has_spare, pack_from });
     Done {
         token: u64::MAX,
         result,
-        space: DiskSpace { used_slots: 100, ready_slots: 14, backing_is_full: true },
+        space: DiskSpace { used_slots: 100, ready_slots: 14, backing_is_full: true, pieces },
         load: OutsideLoad { sibling_in_flight: 2, kernel },
         cpu_percent: 93,
     }
@@ -45,7 +53,7 @@ fn done(result: Result<(), DiskError>) -> Done {
 #[test]
 fn every_message_reads_back_from_pieces_of_any_size() {
     let data = blocks(2);
-    let probe = Io { vdisk: None, traffic: Traffic::Probe, ..IO };
+    let probe = Io { vdisk: None, traffic: Traffic::Probe, size: GroupSize::Medium, ..IO };
     let order = Order::Attach(FencingToken { vdisk: u64::MAX, epoch: 2, serial: 3, known_at: 4 });
     let answer = Answer::Fenced { vdisk: 9, epoch: 2 };
     let bytes = bytes_of(|channel| {

@@ -7,6 +7,7 @@ mod free_map;
 mod ids;
 mod layer;
 mod page;
+mod piece;
 mod record;
 mod row;
 mod sectors;
@@ -19,6 +20,7 @@ pub(crate) use ids::{Address, GroupId, LayerId};
 pub(crate) use layer::Layer;
 pub use layer::SnapshotId;
 pub(crate) use page::{FAN_OUT, PageId, Pointer, height_for, page_from, pointer_at, set_pointer};
+pub use piece::{GroupSize, SlotPiece};
 pub(crate) use record::{
     Content, Extent, FIRST_VERSION, Header, Item, MAX_RECORD_BLOCKS, Stamp, VERSION, with_headers,
 };

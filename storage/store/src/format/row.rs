@@ -10,13 +10,20 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::layer::RawLayer;
-use super::{GroupId, Layer};
+use super::{GroupId, GroupSize, Layer, SlotPiece};
 use crate::geometry::MAX_REPLICAS;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Replica {
     pub disk: DiskId,
+    /// The number of a [`SlotPiece`].
     pub slot: u32,
+}
+
+impl Replica {
+    pub fn piece(self) -> SlotPiece {
+        SlotPiece::from_number(self.slot)
+    }
 }
 
 pub(crate) type Replicas = SmallVec<[Replica; MAX_REPLICAS]>;
@@ -31,6 +38,11 @@ pub(crate) struct GroupRef {
 }
 
 impl GroupRef {
+    /// A replica may have been given more room than the group asked for.
+    pub fn size(&self) -> GroupSize {
+        self.replicas.iter().map(|it| it.piece().size).min().unwrap_or_default()
+    }
+
     /// The same group, with `by` added to each disk's id.
     pub fn shifted(mut self, by: u32) -> Self {
         self.replicas.iter_mut().for_each(|it| it.disk.0 = it.disk.0.wrapping_add(by));

@@ -164,7 +164,7 @@ impl Appends {
         for replica in group.replicas.clone() {
             let offset = disks.byte_offset(replica, at.position.into());
             let op = disks.spares().write_op(offset, pieces.iter().cloned());
-            table.send(disks, (Some(at.group), Job::Attempt(attempt)), replica.disk, op, traffic);
+            table.send(disks, (Some(at.group), Job::Attempt(attempt)), replica, op, traffic);
         }
         disks.spares().recycle_bufs(pieces);
     }

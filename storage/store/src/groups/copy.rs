@@ -41,10 +41,11 @@ impl Copier {
         id: GroupId,
         on: &[DiskId],
     ) -> Option<()> {
-        let (_, to) = self.copy.insert((id, disks.allocate(on)?));
+        let size = table[id].size;
+        let (_, to) = self.copy.insert((id, disks.allocate(on, size)?));
         self.awaited_slots = on.len() - to.len();
         if self.awaits_slots() {
-            table.ask_for_slots(disks, on, Grantee::Copy);
+            table.ask_for_slots(disks, on, size, Grantee::Copy);
         }
         Some(())
     }

@@ -127,7 +127,7 @@ impl Fetch {
                 let offset = disks.byte_offset(replica, self.at.plus(block).position.into());
                 let op = disks.spares().write_op(offset, [data.slice(bytes_of(block))]);
                 let owner = (Some(self.at.group), Job::Mend);
-                table.send(disks, owner, replica.disk, op, Traffic::Background);
+                table.send(disks, owner, replica, op, Traffic::Background);
             }
         }
     }
@@ -195,7 +195,7 @@ impl Fetches {
         let offset = disks.byte_offset(replica, fetch.at.position.into());
         let op = DiskOp::Read { offset, into: BufMut::new(fetch.bytes()) };
         let job = Job::Fetch { fetch: id, replica: index };
-        table.send(disks, (Some(fetch.at.group), job), replica.disk, op, fetch.traffic);
+        table.send(disks, (Some(fetch.at.group), job), replica, op, fetch.traffic);
         true
     }
 

@@ -11,7 +11,7 @@ use super::append::Appender;
 use super::fetch::{FetchError, Fetched, Fetcher};
 use super::table::{Stream, Table};
 use crate::checkpoint_state::CheckpointState;
-use crate::format::{Address, GroupId, Item, Replica, Replicas};
+use crate::format::{Address, GroupId, GroupSize, Item, Replica, Replicas};
 use crate::runtime::{POLL_NS, Reply, Runtime, Shared};
 use crate::shard::{DiskAnswer, Disks, Job, Pacing, Record, Spares};
 use crate::time::{NEVER, SECOND};
@@ -64,9 +64,9 @@ impl GroupIo {
     }
 
     /// See [`Pacing::recovery_turn`].
-    pub async fn recovery_turn(&self) -> Rc<()> {
+    pub async fn recovery_turn(&self, size: GroupSize) -> Vec<Rc<()>> {
         let key = self.table().key();
-        self.pacing.recovery_turn(key, &self.runtime).await
+        self.pacing.recovery_turn(key, size, &self.runtime).await
     }
 
     /// Waits until the catalog's root has all that has changed so far. False if no checkpoint can be made.
@@ -80,11 +80,11 @@ impl GroupIo {
         .await
     }
 
-    pub(super) fn send(&self, group: Option<GroupId>, disk: DiskId, op: DiskOp) -> DiskReply {
+    pub(super) fn send(&self, group: Option<GroupId>, to: Replica, op: DiskOp) -> DiskReply {
         let (reply, sender) = Reply::pair();
         let owner = (group, Job::Task(sender));
         self.with(|groups, disks| {
-            groups.table_mut().send(disks, owner, disk, op, Traffic::Background)
+            groups.table_mut().send(disks, owner, to, op, Traffic::Background)
         });
         reply
     }
@@ -114,7 +114,8 @@ impl GroupIo {
 
     /// Sends the flush at once. The future says whether it worked.
     pub fn flush(&self, disk: DiskId) -> impl Future<Output = bool> {
-        let answer = self.disk_answer(disk, self.send(None, disk, DiskOp::Flush), LONG_TIMEOUT_NS);
+        let reply = self.send(None, Replica { disk, slot: 0 }, DiskOp::Flush);
+        let answer = self.disk_answer(disk, reply, LONG_TIMEOUT_NS);
         async { matches!(answer.await, Some(Ok(_))) }
     }
 
@@ -153,7 +154,7 @@ impl GroupIo {
                 let offset = self.disks().byte_offset(replica, position);
                 let data = run.iter().flatten().cloned();
                 let op = self.spares().write_op(offset, data);
-                self.send(group, replica.disk, op)
+                self.send(group, replica, op)
             };
             let replies: Vec<DiskReply> = batch.iter().map(write).collect();
             // A write that no group counts must not be left behind, to land on a later owner.

@@ -9,8 +9,9 @@ use placement_core::{DiskId, Tier};
 use smallvec::SmallVec;
 
 use super::policy::{Policy, is_doubted};
+use super::sizing::Sizing;
 use super::table::{Stage, Stream, Table};
-use crate::format::{Address, GroupId, Header};
+use crate::format::{Address, GroupId, GroupSize, Header};
 use crate::pool::Purpose;
 use crate::shard::{DiskSet, Disks, Grantee, Members, Wish, distance};
 
@@ -28,6 +29,7 @@ pub(crate) struct OpenGroup {
     pub purpose: Purpose,
     pub disks: DiskSet,
     pub tier: Tier,
+    pub size: GroupSize,
     pub room: usize,
     /// It passes by a disk that every group needs, so it is only for when that disk is slow.
     strands_room: bool,
@@ -58,11 +60,6 @@ impl OpenGroup {
     }
 }
 
-/// The room under which a group's successor is opened, so that it is known in time.
-pub(crate) fn fresh_blocks(members: &Members) -> usize {
-    members.group_blocks() / 4
-}
-
 #[derive(derive_more::Deref, CopyGetters, Getters, MutGetters, Setters)]
 pub(crate) struct OpenGroups {
     #[deref]
@@ -72,6 +69,7 @@ pub(crate) struct OpenGroups {
     table: Table,
     #[getset(get = "pub", get_mut = "pub")]
     policy: Policy,
+    sizing: Sizing,
     /// The log's next sequence number, which dates new groups.
     #[getset(get_copy = "pub", set = "pub(super)")]
     sequence: u64,
@@ -81,8 +79,45 @@ pub(crate) struct OpenGroups {
 }
 
 impl OpenGroups {
-    pub(super) fn new(table: Table, policy: Policy) -> Self {
-        Self { groups: Vec::new(), table, policy, sequence: 1, losses: 0 }
+    pub(super) fn new(table: Table, policy: Policy, sizing: Sizing) -> Self {
+        Self { groups: Vec::new(), table, policy, sizing, sequence: 1, losses: 0 }
+    }
+
+    /// Of the groups that it opens now, unless a record needs more.
+    pub fn size(&self, stream: Stream) -> GroupSize {
+        self.sizing.size(stream)
+    }
+
+    /// Takes what the vDisk holds, or its checkpoints are about to write, for the size of its groups.
+    pub fn size_for_contents(&mut self, disks: &Disks, blocks: usize) {
+        self.sizing.note_held(blocks, disks.now_ns());
+        self.size_for_writes(disks, 0);
+    }
+
+    /// The same for the blocks that wait for the log.
+    pub fn size_for_writes(&mut self, members: &Members, blocks: usize) {
+        self.sizing.review(members, self.policy.may_split(members), blocks);
+    }
+
+    /// The room under which a group's successor is opened, so that it is known in time.
+    pub fn fresh_blocks(&self, members: &Members) -> usize {
+        (members.blocks_in(self.size(Stream::Log)) / 4).max(SMALLEST_RECORD + KEPT_BLOCKS)
+    }
+
+    /// A piece must not be reached from a root of the first format. Only a log group could be, by its
+    /// announcement in a whole one, since any other way to it is through a later root.
+    fn size_for(&mut self, members: &Members, need: Need) -> GroupSize {
+        let size = self.sizing.size_for(members, need.stream, need.blocks);
+        if size.is_whole() {
+            return size;
+        }
+        self.policy.upgrade(members);
+        let roots = self.policy.roots();
+        let may_be_announced =
+            need.stream == Stream::Log && self.of(Stream::Log).any(|it| it.size.is_whole());
+        let is_safe =
+            roots.is_upgraded() || !(roots.next().is_of_first_format() || may_be_announced);
+        if is_safe { size } else { GroupSize::Whole }
     }
 
     pub fn of(&self, stream: Stream) -> impl Iterator<Item = &OpenGroup> + Clone {
@@ -169,7 +204,8 @@ impl OpenGroups {
 
     /// Takes the next `blocks` of an open group. This may close groups, and so move the others.
     pub(super) fn take_room(&mut self, disks: &Disks, index: usize, blocks: usize) -> Address {
-        let (open, fresh) = (&mut self.groups[index], fresh_blocks(disks));
+        let (fresh, open) = (self.fresh_blocks(disks), &mut self.groups[index]);
+        self.sizing.note_logged(if open.stream == Stream::Log { blocks } else { 0 });
         let group = &mut self.table[open.id];
         let at = Address { group: open.id, position: group.used_blocks };
         group.used_blocks += blocks as u16;
@@ -256,18 +292,19 @@ impl OpenGroups {
         &mut self,
         count: usize,
         disks: &mut Disks,
-        Need { stream, purpose, avoid, .. }: Need,
+        need @ Need { stream, purpose, avoid, .. }: Need,
         accept_shunned: bool,
     ) -> bool {
         let home = if let Stream::Cold(tier) = stream { Some(tier) } else { self.policy.pin() };
         // A lone replica would be drawn on the owner's own disks every time.
         let doubted = disks.ids_where(|it| count == 1 && is_doubted(disks, stream, it));
         let avoid = &[avoid, &doubted].concat();
-        let wish = Wish { count, purpose, avoid, beside: &[], accept_shunned, home };
+        let size = self.size_for(disks, need);
+        let wish = Wish { count, size, purpose, avoid, beside: &[], accept_shunned, home };
         let chosen = disks.placement().choose(&wish);
         let chosen = chosen.filter(|on| self.policy.may_open_on(disks, stream, on));
         let Some(on) = chosen else { return false };
-        let Some(replicas) = disks.allocate(&on) else { return false };
+        let Some(replicas) = disks.allocate(&on, size) else { return false };
         if count != self.policy.replicas() {
             self.policy.note_irregular(count < self.policy.due(disks));
         }
@@ -279,12 +316,13 @@ impl OpenGroups {
         let (salt, is_granted) = (disks.new_salt(), !replicas.is_empty());
         let id = self.table.open(salt, replicas, stream, self.sequence);
         let tier = on.iter().map(|&disk| disks.tiers().of_disk(disk)).max().unwrap_or_default();
+        self.table[id].size = size;
         self.table[id].awaited_slots = if is_granted { 0 } else { on.len() as u8 };
         if disks.takes_bids() {
             self.table.begin_request(None);
             disks.call_for_bids((self.table.key(), id), salt, tier, &wish);
         } else if !is_granted {
-            self.table.ask_for_slots(disks, &on, Grantee::NewGroup(id));
+            self.table.ask_for_slots(disks, &on, size, Grantee::NewGroup(id));
         }
         self.groups.push(OpenGroup {
             id,
@@ -295,7 +333,8 @@ impl OpenGroups {
             strands_room: disks.placement().strands_room(&on),
             disks: on.into(),
             is_granted,
-            room: disks.group_blocks(),
+            size,
+            room: disks.blocks_in(size),
             known: is_granted && stream != Stream::Log,
             announced: false,
             seeded_in: None,
@@ -327,7 +366,7 @@ impl OpenGroups {
             open.disks = winners.into();
             open.tier = disks.tiers().of_disk(winners[0]);
         }
-        self.table.ask_for_slots(disks, &open.disks, Grantee::NewGroup(id));
+        self.table.ask_for_slots(disks, &open.disks, open.size, Grantee::NewGroup(id));
     }
 
     /// Call once every slot that a new group asked for has been granted or refused.

@@ -85,6 +85,11 @@ impl Policy {
         }
     }
 
+    /// Whether the next root can be of the format that names pieces of slots.
+    pub(super) fn may_split(&self, members: &Members) -> bool {
+        !self.roots.next().is_of_first_format() || !members.pool().may_have_older_nodes()
+    }
+
     /// The root to commit next. An upgrade goes along with it, and so costs no commit of its own.
     pub fn poll_commit(&mut self, disks: &Disks) -> Option<Root> {
         if !self.roots.is_committed() {

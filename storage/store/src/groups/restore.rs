@@ -193,7 +193,7 @@ impl Restoration {
 
 async fn read_part(io: &GroupIo, part: &RecordRef) -> Result<TablePart, OpenError> {
     let positions = usize::from(part.position)..usize::from(part.position + part.blocks);
-    let _turn = io.recovery_turn().await;
+    let _turn = io.recovery_turn(part.group.size()).await;
     let survey = Survey::read(io, part.group.clone(), false, positions, Depth::EveryReplica).await;
     let data: Option<Vec<_>> = survey.good.iter().skip(1).map(Option::as_deref).collect();
     data.and_then(|data| TablePart::decode(&data.concat())).ok_or_else(|| {

@@ -12,11 +12,12 @@ use super::fetch::{Fetched, Fetcher, Fetches, Span};
 use super::open::{Need, OpenGroups, SMALLEST_RECORD};
 use super::policy::Policy;
 use super::roots::Roots;
+use super::sizing::Sizing;
 use super::stock::Stock;
 use super::table::{Stage, Stream, Table};
 use crate::checkpoint_state::CheckpointState;
 use crate::format::{Address, GroupId, MAX_RECORD_BLOCKS, Pointer, Replica, Role, Row, Solo};
-use crate::interface::{Holdings, VolumeKey, VolumeSpec};
+use crate::interface::{Holdings, Tuning, VolumeKey, VolumeSpec};
 use crate::pool::Purpose;
 use crate::report::Written;
 use crate::root::Root;
@@ -49,9 +50,14 @@ impl Groups {
         key: VolumeKey,
         spec: &VolumeSpec,
         root: Root,
+        tuning: Tuning,
         checkpoints: Rc<CheckpointState>,
     ) -> Self {
-        let open = OpenGroups::new(Table::new(key, spec, checkpoints), Policy::new(spec, root));
+        let open = OpenGroups::new(
+            Table::new(key, spec, checkpoints),
+            Policy::new(spec, root),
+            Sizing::new(tuning),
+        );
         let (fetches, copier, stock) = Default::default();
         Self { open, appends: Appends::new(spec.epoch), fetches, copier, stock, has_ended: false }
     }

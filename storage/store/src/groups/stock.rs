@@ -1,5 +1,6 @@
 //! What cleaning a vDisk would free, and what rebuilding it will take.
 
+use block::BLOCK_BYTES;
 use placement_core::DiskId;
 
 use super::open::OpenGroups;
@@ -12,6 +13,8 @@ use crate::shard::{Disks, Members};
 struct Count {
     garbage: u16,
     missing: u16,
+    /// What one replica lacks of a whole slot.
+    short_of_whole: u16,
 }
 
 #[derive(Default, getset::CopyGetters, getset::Setters)]
@@ -19,6 +22,7 @@ pub(crate) struct Stock {
     /// By group.
     counts: Vec<Count>,
     garbage_blocks: u64,
+    short_of_whole_blocks: u64,
     #[getset(get_copy = "pub")]
     missing_blocks: u64,
     /// Its last copy was refused, to leave hosts room.
@@ -29,8 +33,10 @@ pub(crate) struct Stock {
 }
 
 /// Whether cleaning the group frees enough to be worth the copy.
-pub(crate) fn is_worth_cleaning(group: &Group, group_blocks: usize) -> bool {
-    cost_blocks(group) + group_blocks / 64 < group_blocks
+pub(crate) fn is_worth_cleaning(group: &Group, members: &Members) -> bool {
+    let blocks = members.blocks_in(group.size);
+    // Where a piece ends, a record is cut and a block may be left over.
+    cost_blocks(group) + blocks / if group.size.is_whole() { 64 } else { 4 } < blocks
 }
 
 /// What the group's live blocks take once they are moved.
@@ -42,17 +48,19 @@ impl Count {
     /// Of a group that is `due` so many replicas.
     fn of(table: &Table, members: &Members, id: GroupId, due: usize) -> Self {
         let Some(group) = table.get(id).filter(|it| !it.reclaiming) else { return Self::default() };
-        let (whole, checkpoints) = (members.group_blocks(), table.checkpoints());
+        let (whole, checkpoints) = (members.blocks_in(group.size), table.checkpoints());
         // The map has the last word on a group only once no change to it is pending.
         let is_counted =
             table.is_settled(group) || !(checkpoints.is_dirty() || checkpoints.is_running());
         let is_pinned = group.uncleanable || table.stored_in().contains(&id);
         let kept = match group.stage {
             _ if !is_counted || is_pinned => whole,
+            // Its successor would take as much.
+            Stage::Open if !group.size.is_whole() => whole,
             Stage::Open => {
                 whole - usize::from(group.used_blocks).saturating_sub(cost_blocks(group))
             }
-            _ if is_worth_cleaning(group, whole) => cost_blocks(group),
+            _ if is_worth_cleaning(group, members) => cost_blocks(group),
             _ => whole,
         };
         let open = group.replicas.iter().filter(|it| members.takes_groups(it.disk)).count();
@@ -60,6 +68,7 @@ impl Count {
         Self {
             garbage: (open * whole).saturating_sub(due * kept) as u16,
             missing: (due * kept).saturating_sub((open + away) * whole) as u16,
+            short_of_whole: (members.group_blocks() - whole) as u16,
         }
     }
 }
@@ -71,6 +80,14 @@ impl Stock {
         let old = std::mem::replace(&mut self.counts[index], new);
         self.garbage_blocks = self.garbage_blocks + u64::from(new.garbage) - u64::from(old.garbage);
         self.missing_blocks = self.missing_blocks + u64::from(new.missing) - u64::from(old.missing);
+        self.short_of_whole_blocks += u64::from(new.short_of_whole);
+        self.short_of_whole_blocks -= u64::from(old.short_of_whole);
+    }
+
+    /// The size of one replica of all groups. One that is newer than the count is taken to be whole.
+    pub fn group_bytes(&self, table: &Table, members: &Members) -> u64 {
+        let whole_blocks = (table.len() * members.group_blocks()) as u64;
+        whole_blocks.saturating_sub(self.short_of_whole_blocks) * BLOCK_BYTES as u64
     }
 
     /// The disks that must not get a new replica of a group that is on the `own` ones.
@@ -96,13 +113,20 @@ impl Stock {
     pub fn garbage_blocks(&self, open: &OpenGroups, disks: &Disks) -> u64 {
         let due = open.policy().due(disks);
         let room_in = |are_empty: bool| -> u64 {
-            let groups = open.surplus().filter(|it| are_empty == (it.room == disks.group_blocks()));
+            let groups =
+                open.surplus().filter(|it| are_empty == (it.room == disks.blocks_in(it.size)));
             groups.map(|it| (it.room * it.disks.len()) as u64).sum()
         };
         let cold = open.iter().filter(|it| matches!(it.stream, Stream::Cold(_)));
         let cold_room = cold.map(|it| it.room).max().unwrap_or(0);
         // The last group of survivors may stay almost empty, but an empty group has none.
-        let left_open = due * disks.group_blocks();
+        let mut left_open = due * disks.blocks_in(open.size(Stream::Meta));
+        // A whole one also covers the garbage in the log group that stays open.
+        if !open.size(Stream::Meta).is_whole() {
+            let stays = open.iter().filter(|it| open.surplus().all(|other| other.id != it.id));
+            let counts = stays.filter_map(|it| self.counts.get(it.id.0 as usize));
+            left_open += counts.map(|it| usize::from(it.garbage)).sum::<usize>();
+        }
         let garbage = self.garbage_blocks + room_in(false);
         let cleaned = (garbage + (due * cold_room) as u64).saturating_sub(left_open as u64);
         cleaned.min(garbage) + room_in(true)

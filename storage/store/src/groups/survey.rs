@@ -220,7 +220,7 @@ async fn read_replica(
     let read = |positions: Range<usize>| {
         let offset = groups.disks().byte_offset(replica, positions.start);
         let into = BufMut::new(positions.len() * BLOCK_BYTES);
-        groups.send(group, replica.disk, DiskOp::Read { offset, into })
+        groups.send(group, replica, DiskOp::Read { offset, into })
     };
     let answer = async |reply| match groups.disk_answer(replica.disk, reply, timeout_ns).await? {
         Err(DiskError::Unreachable) => None,

@@ -8,7 +8,7 @@ use placement_core::{DiskId, Tier, Traffic};
 use smart_default::SmartDefault;
 
 use crate::checkpoint_state::CheckpointState;
-use crate::format::{Address, GroupId, GroupRef, Replica, Replicas, Role, Row};
+use crate::format::{Address, GroupId, GroupRef, GroupSize, Replica, Replicas, Role, Row};
 use crate::geometry::MAX_REPLICAS;
 use crate::interface::{Holdings, VolumeKey, VolumeSpec};
 use crate::pool::Heat;
@@ -54,6 +54,7 @@ pub(crate) enum Stage {
 pub(crate) struct Group {
     pub salt: u64,
     pub replicas: Replicas,
+    pub size: GroupSize,
     pub stage: Stage,
     pub born: u64,
     pub used_blocks: u16,
@@ -78,9 +79,9 @@ pub(crate) struct Group {
 
 impl Group {
     pub fn new(group: GroupRef, stage: Stage, stream: Stream, born: u64) -> Self {
-        let GroupRef { salt, replicas, .. } = group;
+        let (size, GroupRef { salt, replicas, .. }) = (group.size(), group);
         let stage = if salt == KEPT_SALT { Stage::Kept } else { stage };
-        Self { salt, replicas, stage, born, stream, changed: true, ..Self::default() }
+        Self { salt, replicas, size, stage, born, stream, changed: true, ..Self::default() }
     }
 
     /// Whether it is a row of kept slots that may be another vDisk's, and so must not be freed.
@@ -225,17 +226,24 @@ impl Table {
         &mut self,
         disks: &mut Disks,
         (group, job): (Option<GroupId>, Job),
-        disk: DiskId,
+        to: Replica,
         op: DiskOp,
         traffic: Traffic,
     ) {
         self.begin_request(group);
-        disks.io_mut().send(Owner::Volume { key: self.key, group, job }, disk, op, traffic);
+        let owner = Owner::Volume { key: self.key, group, size: to.piece().size, job };
+        disks.io_mut().send(owner, to.disk, op, traffic);
     }
 
-    pub fn ask_for_slots(&mut self, disks: &mut Disks, on: &[DiskId], grantee: Grantee) {
+    pub fn ask_for_slots(
+        &mut self,
+        disks: &mut Disks,
+        on: &[DiskId],
+        size: GroupSize,
+        grantee: Grantee,
+    ) {
         self.requests_in_flight += on.len();
-        disks.ask_for(self.key, on, grantee);
+        disks.ask_for(self.key, on, size, grantee);
     }
 
     pub fn begin_request(&mut self, group: Option<GroupId>) {

@@ -126,12 +126,14 @@ impl Journal {
         gives_way: bool,
         vdisks: usize,
     ) -> Result<usize, Stall> {
+        let bytes = self.writes.next_record_bytes();
+        groups.size_for_writes(disks, bytes / BLOCK_BYTES);
         if !gives_way {
             self.top_up.run(groups, disks, vdisks);
         }
         let spared = spared_disks(groups, disks);
         let need = Need { purpose, avoid: &spared, ..ROOM_FOR_A_WRITE };
-        if let Some(group) = groups.open().pick(disks, need, self.writes.next_record_bytes()) {
+        if let Some(group) = groups.open().pick(disks, need, bytes) {
             // A healthy group on a better tier may only have to be made known.
             let rank = |group: &OpenGroup| distance(groups.policy().pin(), group.tier);
             let is_better = |other| rank(other) < rank(&groups.open()[group]);

@@ -67,7 +67,7 @@ impl Replay {
     pub async fn salvage(io: &GroupIo, table: &mut Restoration, root: Root) -> Self {
         let mut replay = Self::begin(io, table, root);
         while let Some(id) = table.next_to_replay() {
-            let _turn = io.recovery_turn().await;
+            let _turn = io.recovery_turn(table.group(id).size).await;
             replay.take_records(io, table, read_whole(io, table, id).await);
         }
         replay
@@ -129,7 +129,7 @@ impl Replay {
             table.note_never_written(id);
             return Ok(());
         }
-        let _turn = groups.recovery_turn().await;
+        let _turn = groups.recovery_turn(group.size).await;
         let survey = read_whole(groups, table, id).await;
         let lag = |replica| Some(disk(&replica)?.behind()?.lag);
         if survey.is_blind_without(|replica| lag(replica) == Some(Lag::Reverted)) {
@@ -184,9 +184,10 @@ impl Replay {
 }
 
 async fn read_whole(io: &GroupIo, table: &Restoration, id: GroupId) -> Survey {
-    let (group, group_blocks) = (table.group(id), io.disks().group_blocks());
+    let group = table.group(id);
+    let blocks = io.disks().blocks_in(group.size);
     let reference = GroupRef { id, salt: group.salt, replicas: group.replicas.clone() };
-    Survey::read(io, reference, false, 0..group_blocks, Depth::EveryReplica).await
+    Survey::read(io, reference, false, 0..blocks, Depth::EveryReplica).await
 }
 
 /// What a killed process wrote may be in a disk's cache alone, and is about to be relied on.

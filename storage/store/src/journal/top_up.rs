@@ -2,7 +2,8 @@
 
 use placement_core::DiskId;
 
-use crate::groups::{Groups, Need, OpenGroup, Stream, fresh_blocks};
+use crate::format::GroupSize;
+use crate::groups::{Groups, Need, OpenGroup, Stream};
 use crate::pool::Purpose;
 use crate::shard::{DiskSet, Disks, distance};
 use crate::time::MILLISECOND;
@@ -23,9 +24,14 @@ impl TopUp {
         if disks.now_ns() < self.due_ns && groups.open().losses() == self.losses_seen {
             return;
         }
-        let affordable = groups.room(disks).total as usize / (16 * vdisks);
+        let size = groups.open().size(Stream::Log);
+        // Thousands of vDisks may be so small, and their few writes make do with hedging.
+        let has_choice = size != GroupSize::Small;
+        let per_slot = size.per_slot(disks.group_blocks()) as usize;
+        let affordable = per_slot * groups.room(disks).total as usize / (16 * vdisks);
         let wanted = 2 * disks.capacity().open_disks() / groups.policy().due(disks).max(1);
-        let (wanted, blocks) = (wanted.min(affordable).clamp(1, MAX_CHOICE), fresh_blocks(disks));
+        let wanted = wanted.min(affordable).clamp(1, if has_choice { MAX_CHOICE } else { 1 });
+        let blocks = groups.open().fresh_blocks(disks);
         let need = Need { stream: Stream::Log, purpose: Purpose::Growth, blocks, avoid: &[] };
         if disks.tiers().are_several() {
             open_on_better_tier(groups, disks, need);
@@ -34,7 +40,8 @@ impl TopUp {
         let off_pin = groups.policy().pin().map_or(Vec::new(), |pin| disks.outside(pin));
         while groups.room(disks).allows_new_group(Purpose::Growth) {
             let count = healthy(groups, disks, need).count();
-            let (common, common_nodes) = common_disks(groups, disks, need);
+            let (common, common_nodes) =
+                if has_choice { common_disks(groups, disks, need) } else { Default::default() };
             if common.is_empty() && common_nodes.is_empty() && count >= wanted {
                 break;
             }

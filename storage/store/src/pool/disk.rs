@@ -14,6 +14,8 @@ use super::free_map::{FreeMap, Update};
 use super::lock::locked;
 use super::resync::{Behind, Lag, Resync};
 use super::slot_set::SlotSet;
+use super::splits::{Emptied, PieceSpace, Splits};
+use crate::format::{GroupSize, SlotPiece};
 
 /// A disk's last free slots. They are taken only when nothing else will do, so that whichever disks
 /// are left after a failure or a drain can still take a checkpoint.
@@ -29,6 +31,8 @@ pub(crate) const READY_SLOTS: u32 = MIN_SPARE_SLOTS + 8;
 /// save few writes, and all of them are withheld if a vDisk does not open after a restart.
 const BATCHES_PER_DISK: u32 = 256;
 const LEAST_BATCH: u32 = 4;
+/// Pieces are packed once that would add this part to the disk's room for hosts.
+const ROOM_PER_PACKED_SLOT: u32 = 32;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, VariantArray)]
 #[serde(rename_all = "snake_case")]
@@ -55,6 +59,31 @@ pub struct DiskSpace {
     pub used_slots: u32,
     pub ready_slots: u32,
     pub backing_is_full: bool,
+    /// By size.
+    #[serde(default)]
+    pub pieces: [PieceSpace; 2],
+}
+
+/// The slots that are split for one size, with a summary that takes no lock to read.
+struct Pieces {
+    splits: Mutex<Splits>,
+    space: AtomicU32,
+    /// How many slots packing would free.
+    packable: AtomicU32,
+}
+
+impl Pieces {
+    fn new(size: GroupSize, slot_blocks: usize) -> Self {
+        Self { splits: Splits::new(size, slot_blocks).into(), space: 0.into(), packable: 0.into() }
+    }
+
+    fn change<T>(&self, step: impl FnOnce(&mut Splits) -> T) -> T {
+        let mut splits = locked(&self.splits);
+        let (result, (space, packable)) = (step(&mut splits), splits.space());
+        self.space.store(space.to_bits(), Relaxed);
+        self.packable.store(packable, Relaxed);
+        result
+    }
 }
 
 /// What the node that has a disk knows of the file that it is.
@@ -107,6 +136,8 @@ pub struct Disk {
     /// The other slots that no open vDisk uses.
     #[getset(get = "pub(crate)")]
     free_map: FreeMap,
+    /// By size. A slot that is split counts as used.
+    pieces: [Pieces; 2],
     /// For another node's disk, whose slots are not listed here: how many it last had ready.
     mirrored_ready: Option<AtomicU32>,
     /// Grants that this node has asked for and not yet got.
@@ -136,6 +167,7 @@ impl Disk {
         location: Location,
         state: DiskState,
         is_remote: bool,
+        slot_blocks: usize,
     ) -> Self {
         let disk = Self {
             id,
@@ -147,6 +179,7 @@ impl Disk {
             ready: SlotSet::default(),
             unreserved: SlotSet::default(),
             free_map: FreeMap::default(),
+            pieces: GroupSize::PIECES.map(|size| Pieces::new(size, slot_blocks)),
             mirrored_ready: is_remote.then(AtomicU32::default),
             asked: AtomicU32::default(),
             used: AtomicU32::default(),
@@ -220,6 +253,7 @@ impl Disk {
 
     /// Says that it has just been formatted, so that no vDisk need open to show which slots are free.
     pub fn declare_blank(&self) {
+        self.pieces.iter().for_each(|pieces| pieces.change(Splits::complete));
         self.free_map.list_unknown();
     }
 
@@ -281,7 +315,23 @@ impl Disk {
 
     pub fn space(&self) -> DiskSpace {
         let (used_slots, ready_slots) = (self.used_slots(), self.ready.len());
-        DiskSpace { used_slots, ready_slots, backing_is_full: self.backing_is_full() }
+        let pieces = GroupSize::PIECES.map(|size| self.piece_space(size));
+        DiskSpace { used_slots, ready_slots, backing_is_full: self.backing_is_full(), pieces }
+    }
+
+    pub(crate) fn piece_space(&self, size: GroupSize) -> PieceSpace {
+        let Some(pieces) = self.pieces.get(size as usize).filter(|_| self.state().takes_groups())
+        else {
+            return PieceSpace::default();
+        };
+        let space = PieceSpace::from_bits(pieces.space.load(Relaxed));
+        // One slot's worth comes and goes all the time.
+        let is_worth_it = |_: &u32| {
+            self.is_remote()
+                || pieces.packable.load(Relaxed)
+                    > 1 + self.room(Purpose::Growth) / ROOM_PER_PACKED_SLOT
+        };
+        PieceSpace { pack_from: space.pack_from.filter(is_worth_it), ..space }
     }
 
     /// Takes the word of the node that has the disk. It does nothing to a disk of this node.
@@ -290,6 +340,9 @@ impl Disk {
             ready.store(space.ready_slots, Relaxed);
             self.used.store(space.used_slots.min(self.slots()), Relaxed);
             self.set_backing_full(space.backing_is_full);
+            for (own, told) in self.pieces.iter().zip(space.pieces) {
+                own.space.store(told.to_bits(), Relaxed);
+            }
         }
     }
 
@@ -344,35 +397,74 @@ impl Disk {
         ready > 0 && self.room(purpose) > 0 && (purpose == Purpose::Upkeep || may_grow)
     }
 
-    /// Takes a ready slot. In a shared pool the stores leave this, and claiming and freeing, to
-    /// whoever answers their [`SlotRequest`](crate::SlotRequest)s.
-    pub fn allocate(&self) -> Option<u32> {
+    /// Takes room for a replica, and returns the number of its [`SlotPiece`]. In a shared pool the
+    /// stores leave this, and claiming and freeing, to whoever answers their
+    /// [`SlotRequest`](crate::SlotRequest)s.
+    pub fn allocate(&self, size: GroupSize) -> Option<u32> {
+        let Some(pieces) = self.pieces.get(size as usize) else { return self.allocate_slot() };
+        pieces.change(|splits| {
+            if let Some(piece) = self.state().takes_groups().then(|| splits.take_spare())? {
+                return Some(piece.number());
+            }
+            let slot = self.allocate_slot()?;
+            Some(if slot > SlotPiece::LAST_SPLIT_SLOT { slot } else { splits.split(slot).number() })
+        })
+    }
+
+    fn allocate_slot(&self) -> Option<u32> {
         let slot = self.ready.take_from(0)?;
         self.used.fetch_add(1, SeqCst);
         self.fewest_ready.fetch_min(self.ready.len(), Relaxed);
         // Counted before this check, so that a drain that sees no used slot has missed none.
         if !self.state().takes_groups() {
-            self.free(slot);
+            self.put_back_slot(slot, Emptied::Free);
             return None;
         }
         Some(slot)
     }
 
-    /// Marks a slot that recovery found in use. Fails if it is taken, or not on the disk.
-    pub fn claim(&self, slot: u32) -> bool {
+    /// Marks a slot or piece that recovery found in use. Fails if it is taken, or not on the disk.
+    pub fn claim(&self, number: u32) -> bool {
+        let piece = SlotPiece::from_number(number);
+        match self.pieces.get(piece.size as usize) {
+            Some(pieces) => pieces.change(|it| it.claim(piece, || self.claim_slot(piece.slot))),
+            None => self.claim_slot(piece.slot),
+        }
+    }
+
+    fn claim_slot(&self, slot: u32) -> bool {
         let claimed = self.free_map.claim(slot) || self.unreserved.remove(slot);
         self.used.fetch_add(claimed.into(), SeqCst);
         claimed
     }
 
-    pub fn free(&self, slot: u32) {
-        self.ready.insert(slot);
-        self.used.fetch_sub(1, SeqCst);
+    pub fn free(&self, number: u32) {
+        self.give_back(SlotPiece::from_number(number), true);
     }
 
     /// Undoes [`Self::claim`].
-    pub fn unclaim(&self, slot: u32) {
-        self.free_map.add_unclaimed([slot].into_iter());
+    pub fn unclaim(&self, number: u32) {
+        self.give_back(SlotPiece::from_number(number), false);
+    }
+
+    fn give_back(&self, piece: SlotPiece, is_free: bool) {
+        match self.pieces.get(piece.size as usize) {
+            // Under the lock, so that a claim of another piece finds the slot here or there.
+            Some(pieces) => pieces.change(|splits| {
+                if let Some(emptied) = splits.give_back(piece, is_free) {
+                    self.put_back_slot(piece.slot, emptied);
+                }
+            }),
+            None if is_free => self.put_back_slot(piece.slot, Emptied::Free),
+            None => self.put_back_slot(piece.slot, Emptied::Unknown),
+        }
+    }
+
+    fn put_back_slot(&self, slot: u32, emptied: Emptied) {
+        match emptied {
+            Emptied::Free => self.ready.insert(slot),
+            Emptied::Unknown => self.free_map.add_unclaimed([slot].into_iter()),
+        }
         self.used.fetch_sub(1, SeqCst);
     }
 

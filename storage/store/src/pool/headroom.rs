@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use block::BLOCK_BYTES;
 use placement_core::{DiskId, Location, Tier};
 
 use super::disk::MIN_SPARE_SLOTS;
@@ -16,6 +17,10 @@ use crate::geometry::{MIN_DISK_BYTES, SLOT_BYTES};
 const PAYLOAD: f64 = 0.95;
 /// Groups that the last writer leaves part empty, or that its checkpoint is owed.
 const LAST_GROUPS: f64 = 2.0;
+/// Room is set aside for small vDisks to outgrow their pieces: so many groups, or this share of it.
+/// Thousands would otherwise leave none.
+const OUTGROWING_GROUPS: f64 = 8.0;
+const OUTGROWING_SHARE: f64 = 0.03;
 /// The share of the pool that a rebuild leaves to hosts if it can finish.
 const RESERVE: f64 = 0.05;
 /// The same if it cannot. Half a rebuild protects little, and overwrites need this much to be quick.
@@ -174,11 +179,21 @@ impl Headroom {
         self.disks.iter().map(|it| it.id).filter(|id| !to_spare.contains(id)).collect()
     }
 
+    /// The groups that vDisks may yet open and leave almost empty, out of the `groups` that are left.
+    fn unopened_groups(&self, total: SpaceForecast, groups: f64, slot_bytes: u64) -> f64 {
+        let in_pieces =
+            (total.unopened_piece_blocks * BLOCK_BYTES as u64) as f64 / slot_bytes as f64;
+        let outgrowing = f64::from(total.outgrowing_slots) / self.replicas as f64;
+        (f64::from(total.unopened_slots) + in_pieces) / self.replicas as f64
+            + outgrowing.min(OUTGROWING_GROUPS.max(OUTGROWING_SHARE * groups))
+    }
+
     /// It counts no room on the disks whose free slots are `unknown`.
     pub(super) fn forecast(
         mut self,
         unknown: &[DiskId],
         total: SpaceForecast,
+        may_split: bool,
         slot_bytes: u64,
     ) -> Forecast {
         let (mut is_complete, is_paused) = (true, total.rebuild_is_paused);
@@ -189,7 +204,9 @@ impl Headroom {
             groups if is_paused => groups,
             groups => (groups - self.groups_for_rebuild()).max(groups.min(self.reserve())),
         };
-        let unopened = f64::from(total.unopened_slots) / self.replicas as f64;
+        // The last slot that a disk splits for each size is half empty on average.
+        let split = if may_split { self.disks.len() as f64 / self.replicas as f64 } else { 0.0 };
+        let unopened = self.unopened_groups(total, groups, slot_bytes) + split;
         // Only a pool that is full says that nothing fits.
         let groups = (groups + LAST_GROUPS - unopened).max(1.0).min(groups);
         let to_bytes = |slots: f64| (slots * slot_bytes as f64) as u64;

@@ -11,6 +11,7 @@ mod resync;
 mod shares;
 mod slot_set;
 mod space_forecast;
+mod splits;
 mod tolerance;
 
 use std::collections::BTreeMap;
@@ -36,10 +37,11 @@ pub use resync::{Behind, Lag, Resync};
 pub(crate) use shares::{SlotCount, fair_shares, groups_that_fit};
 pub use space_forecast::SpaceForecast;
 pub(crate) use space_forecast::SpaceForecasts;
+pub use splits::PieceSpace;
 pub use tolerance::CanLose;
 
 use self::lock::locked;
-use crate::geometry::{GROUP_BLOCKS, PROBE_AREA, SLOT_BYTES};
+use crate::geometry::{GROUP_BLOCKS, PROBE_AREA, SLOT_BYTES, WHOLE_VDISKS};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -76,7 +78,7 @@ pub struct Pool {
     settled_volumes: Mutex<(u64, u32)>,
     /// Always a whole slot, except in the simulator, which wants many groups from little data.
     #[default(GROUP_BLOCKS)]
-    #[getset(get_copy = "pub(crate)")]
+    #[getset(get_copy = "pub")]
     group_blocks: usize,
     #[getset(get = "pub(crate)")]
     space_forecasts: Arc<SpaceForecasts>,
@@ -133,7 +135,8 @@ impl Pool {
     ) -> Arc<Disk> {
         let (slots, is_remote) =
             (self.slots_in(size_bytes), self.home.is_some_and(|home| home != location.node));
-        let disk = Arc::new(Disk::new(id, slots, annex, location, state, is_remote));
+        let disk =
+            Arc::new(Disk::new(id, slots, annex, location, state, is_remote, self.group_blocks));
         let mut disks = locked(&self.disks);
         assert!(disks.iter().all(|other| other.id() != id), "disk {id} was added twice");
         if self.allocation_is_allowed() {
@@ -225,7 +228,7 @@ impl Pool {
         if !self.knows_every_slot() {
             withheld.retain(|(_, disk, slot)| disk.claim(*slot));
         }
-        disks.iter().for_each(|disk| disk.free_map().list_unknown());
+        disks.iter().for_each(|disk| disk.declare_blank());
         self.knows_every_slot.store(true, Release);
         self.allocation_allowed.store(true, Release);
         self.version.fetch_add(1, Release);
@@ -295,7 +298,10 @@ impl Pool {
         };
         let room = self.headroom(&disks, replicas);
         let unknown: Vec<_> = disks.iter().filter(is_unknown).map(|disk| disk.id()).collect();
-        room.forecast(&unknown, self.space_forecasts.total(), self.slot_bytes())
+        let total = self.space_forecasts.total();
+        // The next vDisk may be the first that does.
+        let may_split = total.outgrowing_slots > 0 || self.volumes() >= WHOLE_VDISKS;
+        room.forecast(&unknown, total, may_split, self.slot_bytes())
     }
 
     pub(crate) fn headroom(&self, disks: &[Arc<Disk>], replicas: usize) -> Headroom {
@@ -305,7 +311,8 @@ impl Pool {
 
     /// About how many slots would be in use if the pool were cleaned of all garbage.
     pub fn live_slots(&self) -> u64 {
-        self.space_forecasts.total().live_slots.into()
+        let total = self.space_forecasts.total();
+        u64::from(total.live_slots) + total.live_piece_blocks.div_ceil(self.group_blocks as u64)
     }
 
     /// About how full the pool would be if it were cleaned of all garbage.
@@ -414,6 +421,11 @@ impl Pool {
 
     pub(crate) fn stores(&self) -> u32 {
         self.stores.load(Relaxed)
+    }
+
+    /// How many vDisks this node has open.
+    pub(crate) fn volumes(&self) -> u32 {
+        self.volumes.load(Relaxed)
     }
 
     pub(crate) fn count_volume(&self, change: isize) {

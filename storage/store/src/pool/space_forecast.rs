@@ -5,6 +5,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use serde::{Deserialize, Serialize};
 
+use crate::format::GroupSize;
+
 /// One for each possible logarithm of a group's dead blocks, or of a wait.
 const GRADES: usize = 16;
 
@@ -19,6 +21,12 @@ pub struct SpaceForecast {
     pub owed_slots: u32,
     /// Slots of the groups that it would have to open for a write, and might leave almost empty.
     pub unopened_slots: u32,
+    /// These three stand for the three above while it opens pieces of slots. The pieces are by size.
+    pub live_piece_blocks: u64,
+    pub owed_pieces: [u32; 2],
+    pub unopened_piece_blocks: u64,
+    /// The slots that it might leave almost empty if it outgrew its pieces.
+    pub outgrowing_slots: u32,
     /// The logarithm of the blocks gained by the group it would clean next.
     pub offer: Option<u8>,
     /// Work is under way, or could be, that may free slots.
@@ -41,6 +49,10 @@ pub(crate) struct SpaceForecasts {
     live_slots: AtomicI64,
     owed_slots: AtomicI64,
     unopened_slots: AtomicI64,
+    live_piece_blocks: AtomicI64,
+    owed_pieces: [AtomicI64; 2],
+    unopened_piece_blocks: AtomicI64,
+    outgrowing_slots: AtomicI64,
     offers: Grades,
     hopeful: AtomicI64,
     starved: AtomicI64,
@@ -89,6 +101,12 @@ impl SpaceForecasts {
         self.live_slots.fetch_add(sign * i64::from(forecast.live_slots), SeqCst);
         self.owed_slots.fetch_add(sign * i64::from(forecast.owed_slots), SeqCst);
         self.unopened_slots.fetch_add(sign * i64::from(forecast.unopened_slots), SeqCst);
+        self.live_piece_blocks.fetch_add(sign * forecast.live_piece_blocks as i64, SeqCst);
+        for (sum, pieces) in self.owed_pieces.iter().zip(forecast.owed_pieces) {
+            sum.fetch_add(sign * i64::from(pieces), SeqCst);
+        }
+        self.unopened_piece_blocks.fetch_add(sign * forecast.unopened_piece_blocks as i64, SeqCst);
+        self.outgrowing_slots.fetch_add(sign * i64::from(forecast.outgrowing_slots), SeqCst);
         self.hopeful.fetch_add(sign * i64::from(forecast.hopeful), SeqCst);
         self.starved.fetch_add(sign * i64::from(forecast.starved), SeqCst);
         self.offers.add(forecast.offer, sign);
@@ -105,6 +123,11 @@ impl SpaceForecasts {
             live_slots: rest(&self.live_slots, &sum.live_slots) as u32,
             owed_slots: rest(&self.owed_slots, &sum.owed_slots) as u32,
             unopened_slots: rest(&self.unopened_slots, &sum.unopened_slots) as u32,
+            live_piece_blocks: rest(&self.live_piece_blocks, &sum.live_piece_blocks) as u64,
+            owed_pieces: [0, 1].map(|it| rest(&self.owed_pieces[it], &sum.owed_pieces[it]) as u32),
+            unopened_piece_blocks: rest(&self.unopened_piece_blocks, &sum.unopened_piece_blocks)
+                as u64,
+            outgrowing_slots: rest(&self.outgrowing_slots, &sum.outgrowing_slots) as u32,
             offer: self.offers.highest_without(&sum.offers),
             hopeful: rest(&self.hopeful, &sum.hopeful) > 0,
             starved: rest(&self.starved, &sum.starved) > 0,
@@ -119,8 +142,20 @@ impl SpaceForecasts {
         self.without([].iter())
     }
 
-    pub fn owed_slots(&self) -> u32 {
-        self.owed_slots.load(SeqCst) as u32
+    /// The whole groups of so many replicas that checkpoints may need. Pieces of different sizes share
+    /// no slot.
+    pub fn owed_groups(&self, replicas: usize, slot_blocks: usize) -> u32 {
+        let [small, medium] = &self.owed_pieces;
+        [
+            (small, GroupSize::Small),
+            (medium, GroupSize::Medium),
+            (&self.owed_slots, GroupSize::Whole),
+        ]
+        .map(|(owed, size)| (owed.load(SeqCst) as u32, size))
+        .into_iter()
+        .filter(|(owed, _)| *owed > 0)
+        .map(|(owed, size)| owed.div_ceil(replicas as u32 * size.per_slot(slot_blocks)))
+        .sum()
     }
 
     pub fn best_offer(&self) -> Option<u8> {

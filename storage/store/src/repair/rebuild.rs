@@ -275,8 +275,9 @@ fn choose_disk(groups: &mut Groups, disks: &mut Disks, id: GroupId, plan: Plan) 
                 || (keeps_tier && disk.location().tier != tier)
                 || matches!(plan.to, Target::Disk(to) | Target::Stranded(to) if to != disk.id())
         });
-        let (purpose, home) = (Purpose::Growth, Some(tier));
-        let wish = Wish { count: 1, purpose, avoid: &avoid, beside: &beside, accept_shunned, home };
+        let (size, purpose, home) = (groups.table()[id].size, Purpose::Growth, Some(tier));
+        let wish =
+            Wish { count: 1, size, purpose, avoid: &avoid, beside: &beside, accept_shunned, home };
         Some(disks.placement().choose(&wish)?[0])
     })
 }

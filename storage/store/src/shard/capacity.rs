@@ -17,7 +17,7 @@ use super::io::Io;
 use super::members::{Members, Spread};
 use super::tiers::Tiers;
 use crate::geometry::MAX_REPLICAS;
-use crate::pool::{Disk, LAST_SLOTS, Purpose, SLACK_FOR_GROWTH, SlotCount, SpaceForecasts};
+use crate::pool::{Disk, LAST_SLOTS, Pool, Purpose, SLACK_FOR_GROWTH, SlotCount, SpaceForecasts};
 
 /// What the cleaner needs after a restart: a group for data, one for pages, and one in hand.
 const SLACK_FOR_CLEANING: i64 = 3;
@@ -153,6 +153,7 @@ impl Room {
 #[derive(Default, getset::CopyGetters)]
 pub(crate) struct Capacity {
     forecasts: Arc<SpaceForecasts>,
+    slot_blocks: usize,
     /// Disks that take new groups, and those of them that are shunned.
     #[getset(get_copy = "pub")]
     open_disks: usize,
@@ -168,8 +169,12 @@ pub(crate) struct Capacity {
 }
 
 impl Capacity {
-    pub(super) fn new(forecasts: Arc<SpaceForecasts>) -> Self {
-        Self { forecasts, ..Self::default() }
+    pub(super) fn new(pool: &Pool) -> Self {
+        Self {
+            forecasts: pool.space_forecasts().clone(),
+            slot_blocks: pool.group_blocks(),
+            ..Self::default()
+        }
     }
 
     pub(super) fn refresh(&mut self, members: &Members, tiers: &Tiers, io: &Io) {
@@ -230,7 +235,7 @@ impl Capacity {
 
     fn less_what_is_owed(&self, rooms: &[Room], replicas: usize) -> Room {
         let replicas = self.reachable_replicas(replicas).max(1);
-        let owed = self.forecasts.owed_slots().div_ceil(replicas as u32);
+        let owed = self.forecasts.owed_groups(replicas, self.slot_blocks);
         rooms[replicas - 1].less(owed.into())
     }
 }

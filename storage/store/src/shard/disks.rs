@@ -17,7 +17,7 @@ use super::pacing::Pacing;
 use super::placement::{Placement, Wish, tender};
 use super::spares::Spares;
 use super::tiers::Tiers;
-use crate::format::{GroupId, Replica, Replicas};
+use crate::format::{GroupId, GroupSize, Replica, Replicas};
 use crate::interface::{SlotRequest, Tender, VolumeKey};
 use crate::pool::Pool;
 use crate::time::MILLISECOND;
@@ -65,7 +65,7 @@ impl Disks {
         Self {
             members: Members::new(pool.clone()),
             tiers: Tiers::default(),
-            capacity: Capacity::new(pool.space_forecasts().clone()),
+            capacity: Capacity::new(&pool),
             policy: config.policy,
             io: Io::new(Placer::new(config, rng.next_u64()), now_ns),
             backing: Backing::new(pool.add_store().then_some(now_ns)),
@@ -167,11 +167,12 @@ impl Disks {
 
     /// The slots on these disks that can be had at once: all on one machine, unless another shard
     /// was quicker, and none in a shared pool, where they have to be [asked for](Self::ask_for).
-    pub fn allocate(&mut self, disks: &[DiskId]) -> Option<Replicas> {
+    pub fn allocate(&mut self, disks: &[DiskId], size: GroupSize) -> Option<Replicas> {
         if self.members.is_shared() || disks.is_empty() {
             return Some(Replicas::new());
         }
-        let take = |&disk| Some(Replica { disk, slot: self.members.working(disk)?.allocate()? });
+        let take =
+            |&disk| Some(Replica { disk, slot: self.members.working(disk)?.allocate(size)? });
         let replicas: Replicas = disks.iter().map_while(take).collect();
         if replicas.len() < disks.len() {
             replicas.into_iter().for_each(|replica| self.free_here(replica));
@@ -182,10 +183,16 @@ impl Disks {
         Some(replicas)
     }
 
-    pub fn ask_for(&mut self, volume: VolumeKey, disks: &[DiskId], grantee: Grantee) {
+    pub fn ask_for(
+        &mut self,
+        volume: VolumeKey,
+        disks: &[DiskId],
+        size: GroupSize,
+        grantee: Grantee,
+    ) {
         for &disk in disks {
             let token = self.slots.grants.insert((volume, disk, grantee)) as u64;
-            self.slots.requests.push_back(SlotRequest::Grant { volume, disk, token });
+            self.slots.requests.push_back(SlotRequest::Grant { volume, disk, size, token });
             self.members.get(disk).inspect(|disk| disk.set_asked(true));
         }
         self.refresh();

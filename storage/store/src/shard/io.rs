@@ -9,7 +9,7 @@ use slab::Slab;
 use super::free_maps::FreeMapRequest;
 use super::members::{Members, entry_for};
 use super::spares::Spares;
-use crate::format::GroupId;
+use crate::format::{GroupId, GroupSize};
 use crate::interface::{DiskRequest, VolumeKey};
 use crate::pool::Disk;
 use crate::runtime::Reply;
@@ -35,7 +35,7 @@ pub(crate) enum Job {
 }
 
 pub(crate) enum Owner {
-    Volume { key: VolumeKey, group: Option<GroupId>, job: Job },
+    Volume { key: VolumeKey, group: Option<GroupId>, size: GroupSize, job: Job },
     Reserve { slot: u32 },
     Discard { slot: u32 },
     FreeMap(Box<FreeMapRequest>),
@@ -170,8 +170,18 @@ impl Io {
         entry.ticket = transfer.map(|(direction, bytes)| {
             self.placer.begin(disk, direction, bytes, traffic, self.now_ns)
         });
-        let volume = if let Owner::Volume { key, .. } = entry.owner { Some(key) } else { None };
-        self.outgoing.push_back(DiskRequest { disk, token: token as u64, op, traffic, volume });
+        let (volume, size) = match entry.owner {
+            Owner::Volume { key, size, .. } => (Some(key), size),
+            _ => (None, GroupSize::Whole),
+        };
+        self.outgoing.push_back(DiskRequest {
+            disk,
+            token: token as u64,
+            op,
+            traffic,
+            volume,
+            size,
+        });
     }
 
     pub fn poll_request(&mut self) -> Option<DiskRequest> {
@@ -210,7 +220,7 @@ impl Io {
             DiskOp::Flush | DiskOp::Reserve { .. } | DiskOp::Discard { .. } => None,
         };
         Some(match self.in_flight.remove(token).owner {
-            Owner::Volume { key, group, job } => {
+            Owner::Volume { key, group, job, .. } => {
                 let result = result.map(|()| buffer);
                 Completed::Volume(key, Outcome::Done { group, job, disk, result })
             }

@@ -8,7 +8,7 @@ use block::BLOCK_BYTES;
 use placement_core::{DiskId, Location, NodeId, Tier};
 use smallvec::SmallVec;
 
-use crate::format::Replica;
+use crate::format::{GroupSize, Replica};
 use crate::geometry::MAX_REPLICAS;
 use crate::pool::{Disk, DiskState, Headroom, Pool, SpaceForecasts};
 
@@ -92,8 +92,12 @@ impl Members {
         self.pool.group_blocks()
     }
 
+    pub fn blocks_in(&self, size: GroupSize) -> usize {
+        size.blocks(self.group_blocks())
+    }
+
     pub fn byte_offset(&self, replica: Replica, position: usize) -> u64 {
-        u64::from(replica.slot) * self.pool.slot_bytes() + (position * BLOCK_BYTES) as u64
+        (replica.piece().first_block(self.group_blocks()) + position as u64) * BLOCK_BYTES as u64
     }
 
     pub fn is_shared(&self) -> bool {
@@ -158,13 +162,22 @@ impl Members {
         self.all.iter().any(|disk| !disk.state().takes_io())
     }
 
+    /// Whether some disk would have slots to spare if its pieces were packed.
+    pub fn wants_packing(&self) -> bool {
+        let wants = |disk: &Disk, size| disk.piece_space(size).pack_from.is_some();
+        self.attached().any(|disk| GroupSize::PIECES.into_iter().any(|size| wants(disk, size)))
+    }
+
     pub fn headroom(&self, replicas: usize) -> Headroom {
         self.pool.headroom(&self.all, replicas)
     }
 
     pub fn set_reclaiming(&self, replica: Replica, reclaiming: bool) {
         // A lost node's disks can leave the pool while garbage is still counted on them.
-        self.get(replica.disk).inspect(|disk| disk.set_reclaiming(reclaiming));
+        let disk = self.get(replica.disk);
+        // A piece may free no slot.
+        disk.filter(|_| replica.piece().size.is_whole())
+            .inspect(|it| it.set_reclaiming(reclaiming));
     }
 
     pub fn note_bad(&self, id: DiskId, blocks: usize) {

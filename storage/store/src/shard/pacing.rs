@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use block::BufMut;
 
-use crate::geometry::RECOVERED_GROUPS;
+use crate::format::GroupSize;
+use crate::geometry::{GROUP_BLOCKS, RECOVERED_GROUPS};
 use crate::interface::{Tuning, VolumeKey};
 use crate::pool::Pool;
 use crate::runtime::{POLL_NS, Runtime};
@@ -38,9 +39,10 @@ pub(crate) struct Pacing {
     cleaners: RefCell<Vec<(VolumeKey, u64)>>,
     /// Both count by their clones, so a task that is dropped midway gives up its share.
     openings: Rc<()>,
+    /// A turn has a clone for each small group that would fit in its own.
     recovery_turns: Rc<()>,
     /// By key, so that each vDisk opens before later ones begin, and for as long as it waits.
-    recovery_line: RefCell<BTreeMap<usize, Weak<()>>>,
+    recovery_line: RefCell<BTreeMap<usize, Weak<GroupSize>>>,
 }
 
 /// Lasts while a vDisk opens. The shard's last one gives recovery's memory back.
@@ -144,11 +146,16 @@ impl Pacing {
 
     /// Waits until recovery may read one more group, which is so until the result is dropped. That
     /// bounds its memory, however many vDisks open at once.
-    pub async fn recovery_turn(&self, key: VolumeKey, runtime: &Runtime) -> Rc<()> {
-        let place = Rc::new(());
+    pub async fn recovery_turn(
+        &self,
+        key: VolumeKey,
+        size: GroupSize,
+        runtime: &Runtime,
+    ) -> Vec<Rc<()>> {
+        let place = Rc::new(size);
         self.recovery_line.borrow_mut().insert(key.0, Rc::downgrade(&place));
         runtime.until(|| (self.next_to_recover() == Some(key)).then_some(())).await;
-        self.recovery_turns.clone()
+        vec![self.recovery_turns.clone(); shares_of(size)]
     }
 
     /// The vDisk that waits for a turn and can have it now, which the store must wake.
@@ -157,8 +164,13 @@ impl Pacing {
         while line.first_entry()?.get().strong_count() == 0 {
             line.pop_first();
         }
-        let allowed = (RECOVERED_GROUPS / self.pool.stores()).max(1);
-        let is_free = Rc::strong_count(&self.recovery_turns) <= allowed as usize;
-        line.keys().next().copied().map(VolumeKey).filter(|_| is_free)
+        let groups = (RECOVERED_GROUPS / self.pool.stores()).max(1) as usize;
+        let (&key, size) = line.first_key_value()?;
+        let shares = Rc::strong_count(&self.recovery_turns) - 1 + shares_of(*size.upgrade()?);
+        (shares <= groups * shares_of(GroupSize::Whole)).then_some(VolumeKey(key))
     }
+}
+
+fn shares_of(size: GroupSize) -> usize {
+    size.blocks(GROUP_BLOCKS) / GroupSize::Small.blocks(GROUP_BLOCKS)
 }

@@ -14,6 +14,7 @@ use super::capacity::Capacity;
 use super::io::Io;
 use super::members::{DiskSet, Members};
 use super::tiers::{Tiers, distance};
+use crate::format::GroupSize;
 use crate::interface::Tender;
 use crate::pool::{Disk, LAST_SLOTS, Purpose, fair_shares, groups_that_fit};
 
@@ -25,6 +26,7 @@ const CROWDED_POINTS: u64 = 3;
 /// Slots on different disks.
 pub(crate) struct Wish<'a> {
     pub count: usize,
+    pub size: GroupSize,
     pub purpose: Purpose,
     pub avoid: &'a [DiskId],
     /// The group's other replicas, whose nodes and racks are to be left alone.
@@ -57,8 +59,8 @@ impl Placement<'_> {
     fn try_keeping(&mut self, wish: &Wish, slots: u32) -> Result<Vec<DiskId>, Option<Vec<DiskId>>> {
         let members = self.members;
         let suits = |disk: &&Arc<Disk>| {
-            disk.offers(wish.purpose)
-                && disk.ready_slots() > slots
+            (disk.piece_space(wish.size).has_spare
+                || (disk.offers(wish.purpose) && disk.ready_slots() > slots))
                 && (wish.accept_shunned || !self.io.is_shunned(disk.id()))
                 && !wish.avoid.contains(&disk.id())
         };
@@ -86,7 +88,7 @@ impl Placement<'_> {
                 wish.count > 1 && self.capacity.room(wish.count).slack <= SLACK_FOR_CHOICE;
             let chosen = match is_short {
                 _ if members.is_shared() => self.spread_out(wish, &disks, is_short),
-                true => self.emptiest(wish.count, disks.clone()).ok(),
+                true => self.emptiest(wish, disks.clone()).ok(),
                 false => self.fittest(wish.count, &disks),
             };
             if let Some(chosen) = chosen {
@@ -98,7 +100,7 @@ impl Placement<'_> {
         if members.is_shared() {
             return self.spread_out(wish, &suitable, true).ok_or(None);
         }
-        self.emptiest(wish.count, suitable).map_err(Some)
+        self.emptiest(wish, suitable).map_err(Some)
     }
 
     fn fittest(&mut self, count: usize, disks: &[DiskId]) -> Option<Vec<DiskId>> {
@@ -110,11 +112,14 @@ impl Placement<'_> {
 
     /// An error if even they cost the room for more than one of the last few groups, which are
     /// spoken for.
-    fn emptiest(&self, count: usize, mut disks: Vec<DiskId>) -> Result<Vec<DiskId>, Vec<DiskId>> {
-        disks.sort_by_key(|&id| Reverse(self.members.get(id).map(|it| it.room(Purpose::Upkeep))));
+    fn emptiest(&self, wish: &Wish, mut disks: Vec<DiskId>) -> Result<Vec<DiskId>, Vec<DiskId>> {
+        let (count, room) =
+            (wish.count, |id| self.members.get(id).map(|it| it.room(Purpose::Upkeep)));
+        disks.sort_by_key(|&id| Reverse((self.has_spare(id, wish), room(id))));
         disks.truncate(count);
         let left = |disk: &Disk| {
-            disk.room(Purpose::Upkeep).saturating_sub(disks.contains(&disk.id()).into())
+            let gives_a_slot = disks.contains(&disk.id()) && !self.has_spare(disk.id(), wish);
+            disk.room(Purpose::Upkeep).saturating_sub(gives_a_slot.into())
         };
         let (spared, room) = (self.capacity.spared_disks(count), self.capacity.room(count));
         let counted = self.members.all().iter().filter(|disk| !spared.contains(&disk.id()));
@@ -142,11 +147,17 @@ impl Placement<'_> {
                 fit.retain(is_near);
             }
             group.push(match is_short {
-                true => fit.into_iter().max_by_key(|&disk| self.room_around(disk))?,
+                true => fit
+                    .into_iter()
+                    .max_by_key(|&disk| (self.has_spare(disk, wish), self.room_around(disk)))?,
                 false => self.fittest(1, &fit)?[0],
             });
         }
         Some(group.split_off(wish.beside.len()))
+    }
+
+    fn has_spare(&self, id: DiskId, wish: &Wish) -> bool {
+        self.members.get(id).is_some_and(|disk| disk.piece_space(wish.size).has_spare)
     }
 
     /// The free slots of a disk's node, and its own.

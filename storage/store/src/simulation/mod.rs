@@ -28,6 +28,19 @@ pub fn small_pool(home: Option<NodeId>, group_blocks: usize) -> Arc<Pool> {
     Pool::at(home, group_blocks)
 }
 
+impl Tuning {
+    /// Half of the seeds split slots, and some of those for all that a vDisk ever holds.
+    pub fn splitting(seed: u64) -> Self {
+        let (whole_vdisks, piece_factor) = match seed % 6 {
+            0 => (0, 1),
+            1 => (0, 8),
+            4 => (0, 64),
+            _ => (u32::MAX, 1),
+        };
+        Self { whole_vdisks, piece_factor, ..Self::default() }
+    }
+}
+
 pub fn tuned_store(
     pool: Arc<Pool>,
     config: StoreConfig,

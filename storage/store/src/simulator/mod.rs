@@ -131,6 +131,11 @@ fn catches_a_journal_left_before_its_records_are_logged() {
 }
 
 #[test]
+fn catches_a_piece_used_while_an_offline_vdisk_may_have_it() {
+    assert_caught(Bug::SpareUnclaimedPieces);
+}
+
+#[test]
 fn catches_an_unchecked_read() {
     assert_caught(Bug::SkipReadChecksum);
 }

@@ -153,7 +153,9 @@ fn a_checkpoint_that_is_short_of_room_drains_into_the_group_for_its_pages() {
         for slot in 1..=disk.slots() {
             _ = disk.slots() - disk.used_slots() > left && disk.claim(slot);
         }
-        while disk.slots() - disk.used_slots() > left && disk.allocate().is_some() {}
+        while disk.slots() - disk.used_slots() > left
+            && disk.allocate(crate::GroupSize::Whole).is_some()
+        {}
     }
     assert!(hosts.machine.has_patches());
     hosts.idle(SECOND);

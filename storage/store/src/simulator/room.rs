@@ -9,9 +9,10 @@ use rand::{RngExt, SeedableRng};
 
 use super::Random;
 use super::machine::{Answer, Machine, Settings};
+use crate::groups::Stream;
 use crate::interface::Tuning;
 use crate::time::{MILLISECOND, SECOND};
-use crate::{DiskState, Forecast, StoreConfig};
+use crate::{DiskState, Forecast, GroupSize, Store, StoreConfig, geometry};
 
 /// A quarter of the real size. Headers and the cleaner's limit weigh as they do there.
 const GROUP_BLOCKS: u64 = 256;
@@ -37,8 +38,11 @@ struct Tally {
 
 impl Writers {
     fn on(slots: &[u64], tiers: u32) -> Self {
+        Self::with_groups_of(GROUP_BLOCKS as usize, slots, tiers)
+    }
+
+    fn with_groups_of(group_blocks: usize, slots: &[u64], tiers: u32) -> Self {
         let (config, tuning) = (StoreConfig::default(), Tuning::default());
-        let group_blocks = GROUP_BLOCKS as usize;
         let settings = Settings { shards: 2, group_blocks, config, tuning, tiers };
         let mut machine = Machine::new(settings, Random::seed_from_u64(1));
         slots.iter().for_each(|&it| _ = machine.add_disk(it, MILLISECOND, DiskState::Active));
@@ -260,6 +264,100 @@ fn vdisks_that_were_never_written_do_not_make_a_pool_full() {
     let mut writers = Writers::on(&[31; 2], 1);
     (0..20).for_each(|_| _ = writers.create(1, 2));
     assert!(writers.forecast().writable_bytes > 0);
+}
+
+impl Writers {
+    /// vDisks of the real pool's slots, each with so many blocks written.
+    fn fleet(slots: &[u64], count: usize, blocks: u64) -> (Self, Vec<u64>) {
+        let mut writers = Self::with_groups_of(geometry::GROUP_BLOCKS, slots, 1);
+        let vdisks: Vec<_> = (0..count).map(|_| writers.create(1024, 2)).collect();
+        for first in (0..blocks).step_by(PIECE_BLOCKS as usize) {
+            vdisks
+                .iter()
+                .for_each(|&it| writers.submit(it, first, PIECE_BLOCKS.min(blocks - first)));
+            writers.wait_for(|it| it.in_flight.is_empty());
+        }
+        assert!(writers.tallies.values().all(|tally| tally.refusals == 0));
+        (writers, vdisks)
+    }
+
+    fn used_slots(&self) -> u32 {
+        self.machine.pool.disks().iter().map(|disk| disk.used_slots()).sum()
+    }
+
+    fn rest_until_checkpointed(&mut self) {
+        (0..6).for_each(|_| self.rest());
+    }
+}
+
+#[test]
+fn hundreds_of_written_vdisks_share_a_few_slots_also_after_crashes_and_the_loss_of_a_disk() {
+    let (mut writers, vdisks) = Writers::fleet(&[31; 3], 320, 1);
+    // Three small groups each, in two replicas.
+    let most_slots = 320 * 3 * 2 / 64;
+    for _ in 0..10 {
+        for &vdisk in &vdisks {
+            writers.machine.with_volume(vdisk, Store::snapshot).unwrap();
+        }
+        writers.rest();
+    }
+    assert!(writers.used_slots() <= most_slots, "{} slots", writers.used_slots());
+    for _ in 0..3 {
+        writers.machine.crash(true);
+        writers.wait_for(|it| it.machine.is_ready());
+        writers.rest_until_checkpointed();
+    }
+    assert!(writers.used_slots() <= most_slots, "{} slots", writers.used_slots());
+    writers.lose(0);
+    writers.wait_for(Writers::is_whole);
+    writers.rest_until_checkpointed();
+    assert_eq!(writers.machine.pool.disks()[0].used_slots(), 0);
+}
+
+#[test]
+fn a_pool_of_small_vdisks_holds_what_it_forecasts() {
+    for (count, blocks) in [(200, 0), (200, 1), (40, 100), (24, 3072)] {
+        let (mut writers, vdisks) = Writers::fleet(&[255; 2], count, blocks);
+        // What the cleaner moves goes into pieces, where the next round leaves garbage.
+        for _ in (0..2).filter(|_| blocks > 1) {
+            writers.overwrite(&vdisks, blocks, blocks * MILLISECOND / 16);
+        }
+        writers.rest_until_checkpointed();
+        let vdisk = writers.create(1024, 2);
+        writers.assert_forecast_holds_for(&[vdisk], 2, PIECE_BLOCKS);
+    }
+}
+
+#[test]
+fn a_vdisk_that_holds_little_takes_whole_groups_while_it_is_busy() {
+    let (mut writers, vdisks) = Writers::fleet(&[127; 3], 8, 1);
+    writers.overwrite(&vdisks[..1], 4, SECOND);
+    let written = writers.machine.report(vdisks[0]).written.log_bytes;
+    assert!(written > 16 << 20, "only {written} bytes were written");
+    let sizes = writers.machine.stores().iter().flat_map(Store::volumes).map(|volume| {
+        let groups = volume.groups().borrow();
+        (groups.table().volume() == vdisks[0], groups.of(Stream::Log).map(|it| it.size).max())
+    });
+    for (is_busy, size) in sizes {
+        assert_eq!(size, Some(if is_busy { GroupSize::Whole } else { GroupSize::Small }));
+    }
+}
+
+#[test]
+fn deleting_every_other_small_vdisk_of_a_full_pool_gives_whole_slots_back() {
+    let (mut writers, vdisks) = Writers::fleet(&[63; 2], 96, 64);
+    let large = writers.create(256, 2);
+    assert!(writers.fill(large, PIECE_BLOCKS).refusals > 0);
+    writers.rest_until_checkpointed();
+    let held = |vdisk| writers.machine.report(vdisk).groups;
+    let pieces: u64 = vdisks.iter().step_by(2).map(|&vdisk| held(vdisk)).sum();
+    vdisks.iter().step_by(2).for_each(|&vdisk| writers.machine.delete_vdisk(vdisk));
+    let another = writers.create(256, 2);
+    let groups = writers.fill(another, PIECE_BLOCKS).blocks / 1024;
+    assert!(
+        groups + 4 >= pieces / 8 && groups >= 8,
+        "{pieces} pieces made room for {groups} groups"
+    );
 }
 
 #[test]

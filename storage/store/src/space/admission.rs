@@ -126,7 +126,9 @@ impl Admission {
         // The checkpoint that would make room may be waiting for records that a lost disk dropped.
         let delay_ns = if disks.is_degraded() { WAIT_FOR_FULL_GROUP_NS } else { 0 };
         let is_in_vain = is_boxed_in && !is_hopeful && waited_ns > BOXED_IN_TIMEOUT_NS + delay_ns;
-        if disks.forecasts().any_hopeful() && !is_in_vain {
+        // Idle vDisks learn from this wait that they are to pack their pieces.
+        let may_pack = waited_ns < SECOND && disks.wants_packing();
+        if (disks.forecasts().any_hopeful() || may_pack) && !is_in_vain {
             return Stall::NoRoomYet;
         }
         // Another shard may have freed slots just before it stopped hoping.

@@ -10,7 +10,7 @@ use super::Space;
 use super::survivors::Survivors;
 use super::victims::stream_for_survivors;
 use crate::format::{GroupId, Item};
-use crate::groups::{Depth, Groups, Survey};
+use crate::groups::{Depth, Group, Groups, Survey};
 use crate::map::MapIo;
 use crate::repair::mend;
 use crate::runtime::{POLL_NS, Shared};
@@ -49,7 +49,7 @@ pub(crate) async fn run(map: MapIo, space: Shared<Space>) {
 
 fn is_due(groups: &Groups, disks: &Disks, pacing: &Pacing, victim: GroupId) -> bool {
     let (group, room, now_ns) = (&groups.table()[victim], groups.room(disks), disks.now_ns());
-    let (group_blocks, live) = (disks.group_blocks(), group.live_blocks as usize);
+    let (group_blocks, live) = (disks.blocks_in(group.size), group.live_blocks as usize);
     let (forecasts, tiers) = (disks.forecasts(), disks.tiers());
     if room.is_tight() || forecasts.any_starved() {
         // Another vDisk's group may give the same room for much less work.
@@ -92,11 +92,12 @@ async fn move_blocks(map: &MapIo, victim: GroupId, blocks: &[(Item, Buf)]) -> bo
 /// by this empties the old one, so that restarts cannot use up a full pool's last slots.
 pub(crate) async fn vacate_last_meta_group(map: &MapIo) {
     let group = map.groups().with(|groups, disks| {
-        let (table, half) = (groups.table(), disks.group_blocks() / 2);
-        table.stored_in().first().copied().filter(|&id| table[id].live_blocks as usize <= half)
+        let id = *groups.table().stored_in().first()?;
+        let Group { live_blocks, size, .. } = groups.table()[id];
+        (live_blocks as usize <= disks.blocks_in(size) / 2).then_some((id, size))
     });
-    if let Some(group) = group {
-        let turn = map.groups().recovery_turn().await;
+    if let Some((group, size)) = group {
+        let turn = map.groups().recovery_turn(size).await;
         let list = async |survey: Survey| survey.items().collect::<Vec<_>>();
         let items = Survey::hold(map.groups(), group, Depth::Enough, list).await;
         drop(turn);

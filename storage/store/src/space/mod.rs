@@ -5,6 +5,7 @@
 mod admission;
 pub(crate) mod cleaner;
 mod heat;
+pub(crate) mod packing;
 pub(crate) mod promotion;
 mod survivors;
 pub(crate) mod tiering;
@@ -16,7 +17,8 @@ pub(crate) use admission::{Admission, Verdict};
 pub(crate) use heat::ReadHeat;
 pub(crate) use victims::{Garbage, rank_victims};
 
-use self::victims::{Victims, gain_blocks, owed_groups};
+use self::victims::{Victims, gain_blocks, owed_blocks};
+use crate::format::GroupSize;
 use crate::groups::{GroupIo, Groups, Stream};
 use crate::journal::Stall;
 use crate::map::Map;
@@ -49,7 +51,7 @@ impl Space {
     /// Finds out what a lack of room comes to.
     pub fn resolve(
         &mut self,
-        groups: &Groups,
+        groups: &mut Groups,
         map: &Map,
         disks: &mut Disks,
         stall: Stall,
@@ -75,11 +77,15 @@ impl Space {
         map.snapshots().has_garbage() && self.reclaim_pages(groups, disks) > 0
     }
 
-    pub fn publish(&mut self, groups: &Groups, map: &Map, disks: &Disks) {
+    /// It settles the size of the vDisk's next groups, since it tells the others what those take.
+    pub fn publish(&mut self, groups: &mut Groups, map: &Map, disks: &Disks) {
+        let owed_blocks = owed_blocks(groups, map, 0);
+        groups.size_for_contents(disks, map.most_live_blocks().max(owed_blocks / 2));
+        let needs = needs(groups, map, disks, owed_blocks);
         let (table, stock, members) = (groups.table(), groups.stock(), disks.members());
-        let owed_slots = (owed_groups(groups, map, disks, 0) * groups.policy().due(disks)) as u32;
         // The others' debts are in the pool's sum, and this one must be current in it too.
-        let owing = SpaceForecast { owed_slots, ..self.published };
+        let SpaceForecast { owed_slots, owed_pieces, .. } = needs;
+        let owing = SpaceForecast { owed_slots, owed_pieces, ..self.published };
         members.forecasts().replace(&mut self.published, owing);
         let victim = self.victims.next(groups, map, disks);
         let offer = victim.map(|id| gain_blocks(groups, disks, id).max(1).ilog2() as u8);
@@ -91,15 +97,7 @@ impl Space {
             || stock.can_rebalance()
             || groups.open().surplus().next().is_some();
         let can_work = checkpoints.stalled().is_none() && !groups.appends().any_in_doubt();
-        // An eighth covers headers, the map, and garbage that is not worth cleaning.
-        let live_blocks = map.most_live_blocks() * 9 / 8;
-        let live_groups = live_blocks.div_ceil(members.group_blocks()) + groups.open().len();
-        let is_unopened = |stream| groups.open().of(stream).next().is_none();
-        let unopened = [Stream::Log, Stream::Meta].into_iter().filter(|&it| is_unopened(it));
         let forecast = SpaceForecast {
-            live_slots: (live_groups.min(table.len()) * groups.replicas()) as u32,
-            owed_slots,
-            unopened_slots: (unopened.count() * groups.replicas()) as u32,
             offer: offer.filter(|_| can_work),
             hopeful: can_work && (is_working || offer.is_some() || table.has_releases()),
             starved: self.admission.is_starved() || checkpoints.stalled().is_some(),
@@ -107,6 +105,7 @@ impl Space {
             garbage_blocks: stock.garbage_blocks(groups.open(), disks),
             missing_blocks: stock.missing_blocks(),
             rebuild_is_paused: stock.rebuild_is_paused(),
+            ..needs
         };
         members.forecasts().replace(&mut self.published, forecast);
     }
@@ -116,6 +115,33 @@ impl Space {
         members.forecasts().replace(&mut self.published, SpaceForecast::default());
         members.pool().heat_stats().set_coldest(volume, std::iter::empty());
     }
+}
+
+/// The part of a forecast that says what room the vDisk holds, is owed, and has yet to open.
+fn needs(groups: &Groups, map: &Map, disks: &Disks, owed_blocks: usize) -> SpaceForecast {
+    let (open, replicas, due) = (groups.open(), groups.replicas(), groups.policy().due(disks));
+    let size = open.size(Stream::Meta);
+    let (blocks, mut needs) = (disks.blocks_in(size), SpaceForecast::default());
+    // An eighth covers headers, the map, and garbage that is not worth cleaning.
+    let live_groups = (map.most_live_blocks() * 9 / 8).div_ceil(blocks);
+    if size.is_whole() {
+        needs.live_slots = ((live_groups + open.len()).min(groups.table().len()) * replicas) as u32;
+        needs.owed_slots = (owed_blocks.div_ceil(blocks) * due) as u32;
+    } else {
+        let open_blocks: usize = open.iter().map(|group| disks.blocks_in(group.size)).sum();
+        needs.live_piece_blocks = ((live_groups * blocks + open_blocks) * replicas) as u64;
+        // Where a piece ends, a record is cut and a block may be left over.
+        needs.owed_pieces[size as usize] = (owed_blocks.div_ceil(blocks - 2) * due) as u32;
+        needs.outgrowing_slots = replicas as u32;
+    }
+    for (stream, size) in [Stream::Log, Stream::Meta].map(|it| (it, open.size(it))) {
+        match size {
+            _ if open.of(stream).any(|group| group.size >= size) => {}
+            GroupSize::Whole => needs.unopened_slots += replicas as u32,
+            _ => needs.unopened_piece_blocks += (disks.blocks_in(size) * replicas) as u64,
+        }
+    }
+    needs
 }
 
 /// Counts every group's garbage and missing replicas, after each checkpoint and change of disks.

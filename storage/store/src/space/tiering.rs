@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use placement_core::{DiskId, Tier};
 
 use super::heat::ReadHeat;
-use crate::format::{GroupId, Replicas};
+use crate::format::{GroupId, Replica, Replicas};
 use crate::groups::{Depth, Group, GroupIo, Groups, Stream, Survey};
 use crate::map::MapIo;
 use crate::pool::{Heat, Purpose};
@@ -164,21 +164,32 @@ async fn try_to_move(map: &MapIo, id: GroupId) -> Option<()> {
     let work = async {
         // The wait for the turn may have been long.
         let (from, on) = groups.with(|groups, disks| choose_disks(groups, disks, id))?;
-        let to = groups.begin_copy(id, &on).await?;
-        let done = Survey::hold(groups, id, Depth::Enough, async |mut survey| {
-            // No old replica stays, so none that could have more may go unread.
-            let mut is_ready = survey.is_whole()
-                || (survey.read_every_replica()
-                    && !survey.has_blind_spot()
-                    && Auditor::default().audit(map, &mut survey).await.is_complete);
-            for &replica in &to {
-                is_ready = is_ready && survey.write_copy(groups, replica).await;
-            }
-            groups.with(|groups, disks| groups.end_copy(disks, &from, is_ready))
-        });
-        done.await.expect("the group was there when it was planned for")
+        move_replicas(map, id, &from, &on).await
     };
     groups.pacing().in_maintenance_turn(groups.runtime(), REST_PER_COPY, work).await
+}
+
+/// Replaces replicas of a group that can move with new ones on these disks.
+pub(super) async fn move_replicas(
+    map: &MapIo,
+    id: GroupId,
+    from: &[Replica],
+    on: &[DiskId],
+) -> Option<()> {
+    let groups = map.groups();
+    let to = groups.begin_copy(id, on).await?;
+    let done = Survey::hold(groups, id, Depth::Enough, async |mut survey| {
+        // No old replica stays, so none that could have more may go unread.
+        let mut is_ready = survey.is_whole()
+            || (survey.read_every_replica()
+                && !survey.has_blind_spot()
+                && Auditor::default().audit(map, &mut survey).await.is_complete);
+        for &replica in &to {
+            is_ready = is_ready && survey.write_copy(groups, replica).await;
+        }
+        groups.with(|groups, disks| groups.end_copy(disks, from, is_ready))
+    });
+    done.await.expect("the group was there when it was planned for")
 }
 
 /// The replicas that leave, and the disks that replace them.
@@ -197,7 +208,7 @@ fn choose_disks(
     let accept_shunned = disks.capacity().spared_disks(groups.replicas()).is_empty();
     avoid.extend(disks.ids_where(|disk| disks.io().silent_since_ns(disk.id()) != NEVER));
     let count = groups.replicas().checked_sub(beside.len())?;
-    let (purpose, home) = (Purpose::Growth, None);
-    let wish = Wish { count, purpose, avoid: &avoid, beside: &beside, accept_shunned, home };
+    let (size, purpose, home) = (groups.table()[id].size, Purpose::Growth, None);
+    let wish = Wish { count, size, purpose, avoid: &avoid, beside: &beside, accept_shunned, home };
     Some((from, disks.placement().choose(&wish)?))
 }

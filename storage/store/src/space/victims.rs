@@ -46,10 +46,11 @@ impl Victims {
     }
 
     /// Moving blocks rewrites map pages, which in a sparse vDisk can cost all that cleaning gains.
-    pub fn judge(&mut self, groups: &Groups, group_blocks: usize, garbage: Garbage) {
+    pub fn judge(&mut self, groups: &Groups, disks: &Disks, garbage: Garbage) {
         let granted = groups.open().iter().filter(|it| groups.table().get(it.id).is_some());
         let open_room: usize = granted.map(|group| group.room).sum();
-        let footprint = groups.table().groups().count() * group_blocks - open_room;
+        let held: usize = groups.table().groups().map(|it| disks.blocks_in(it.size)).sum();
+        let footprint = held - open_room;
         if garbage == Garbage::Made || footprint < self.smallest_footprint {
             (self.smallest_footprint, self.fruitless_checkpoints) = (footprint, 0);
         } else if garbage == Garbage::Cleaned {
@@ -80,9 +81,14 @@ impl Victims {
             // Pages move in the checkpoint. Data needs a place first, and leaves one group in hand
             // in case the victim does not come free.
             let room = groups.open().room_in(stream_for_survivors(groups, disks, id));
+            // A piece is not worth a whole group for its survivors.
+            let outgrown = !group.size.is_whole() && groups.open().size(Stream::Meta).is_whole();
+            if outgrown && group.stream != Stream::Meta && room == 0 {
+                return false;
+            }
             let for_data = 1 + usize::from(with_headers(live) > room);
             let for_data = if group.stream == Stream::Meta { 0 } else { for_data };
-            let owed = |more| owed_groups(groups, map, disks, more);
+            let owed = |more| owed_blocks(groups, map, more).div_ceil(disks.group_blocks());
             is_roomy || (owed(live.max(1)) - owed(0) + for_data) as i64 <= slack
         };
         let mut victims = self.best_first().filter(is_affordable);
@@ -94,8 +100,8 @@ impl Victims {
     }
 }
 
-/// The most groups that checkpoints may need for the changes so far, and `more` changes.
-pub(super) fn owed_groups(groups: &Groups, map: &Map, disks: &Disks, more: usize) -> usize {
+/// The most room in new groups that checkpoints may need for the changes so far, and `more` changes.
+pub(super) fn owed_blocks(groups: &Groups, map: &Map, more: usize) -> usize {
     let (table, checkpoints) = (groups.table(), groups.checkpoints());
     // The table and its header.
     let fixed = (table.len() + map.layers().all().len()) / TablePart::rows_that_fit(1) + 2;
@@ -104,8 +110,7 @@ pub(super) fn owed_groups(groups: &Groups, map: &Map, disks: &Disks, more: usize
     let blocks = [running, next].into_iter().flatten().map(|it| with_headers(it as usize + fixed));
     // When room is short, drained blocks go with the pages.
     let blocks = blocks.sum::<usize>() + with_headers(map.blocks_to_drain());
-    let blocks = blocks.saturating_sub(groups.open().room_in(Stream::Meta));
-    blocks.div_ceil(disks.group_blocks())
+    blocks.saturating_sub(groups.open().room_in(Stream::Meta))
 }
 
 /// Where a group's survivors go: to its own tier, unless the pool cannot afford a group for each.
@@ -119,7 +124,8 @@ pub(super) fn stream_for_survivors(groups: &Groups, disks: &Disks, victim: Group
 /// The room that cleaning a group makes. A slot on a shunned disk is no gain, though what was live
 /// in it needs one on a healthy disk.
 pub(super) fn gain_blocks(groups: &Groups, disks: &Disks, id: GroupId) -> usize {
-    let (group, whole) = (&groups.table()[id], disks.group_blocks());
+    let group = &groups.table()[id];
+    let whole = disks.blocks_in(group.size);
     let spared = disks.capacity().spared_disks(groups.replicas());
     let on_spared = group.replicas.iter().filter(|it| spared.contains(&it.disk)).count();
     whole.saturating_sub(group.live_blocks as usize + on_spared * whole / groups.replicas())
@@ -134,7 +140,8 @@ pub(super) fn poor_gain_blocks(disks: &Disks) -> usize {
 fn takes_hosts_room(groups: &Groups, disks: &Disks, group: &Group) -> bool {
     let working = group.replicas.iter().filter(|it| disks.works(it.disk));
     groups.stock().rebuild_is_paused()
-        && working.count() * disks.group_blocks() <= groups.policy().due(disks) * cost_blocks(group)
+        && working.count() * disks.blocks_in(group.size)
+            <= groups.policy().due(disks) * cost_blocks(group)
 }
 
 /// The groups most worth cleaning once the last checkpoint begun is durable, the best last.
@@ -147,13 +154,13 @@ pub(crate) async fn rank_victims(groups: &GroupIo) -> Vec<GroupId> {
             ranked.extend(ids.iter().filter_map(|&id| {
                 let group =
                     table.get(id).filter(|it| it.is_settled_by(number) && !it.uncleanable)?;
-                let is_fit = is_worth_cleaning(group, whole)
+                let is_fit = is_worth_cleaning(group, disks)
                     && !table.stored_in().contains(&id)
                     && !takes_hosts_room(groups, disks, group);
                 // An old group's survivors are likely to stay, so its room is gained for longer.
                 let age = (groups.open().sequence().saturating_sub(group.born) + 1) as f32;
-                let cost = cost_blocks(group);
-                is_fit.then(|| ((whole - cost) as f32 * age.sqrt() / (whole + cost) as f32, id))
+                let (cost, blocks) = (cost_blocks(group), disks.blocks_in(group.size));
+                is_fit.then(|| ((blocks - cost) as f32 * age.sqrt() / (whole + cost) as f32, id))
             }));
         });
         if ranked.len() > 2 * MAX_VICTIMS {

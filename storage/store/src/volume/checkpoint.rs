@@ -146,7 +146,7 @@ impl Checkpointer {
                 self.sender.emit(|volume| Event::RolledBack { volume });
             }
             space.victims_mut().set_ranked(ranked);
-            space.victims_mut().judge(groups, disks.group_blocks(), garbage);
+            space.victims_mut().judge(groups, disks, garbage);
             let is_needed = snapshots_need_a_write(groups, &map);
             journal.borrow_mut().tend_solo(groups, disks, is_needed);
         });

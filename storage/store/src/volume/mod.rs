@@ -36,7 +36,9 @@ use crate::root::Root;
 use crate::runtime::{Phase, Runtime, Shared, shared};
 use crate::shard::{Disks, Outcome, Sender, Shard};
 use crate::shared_journal::{Receipt, SharedJournals};
-use crate::space::{self, Admission, ReadHeat, Space, Verdict, cleaner, promotion, tiering};
+use crate::space::{
+    self, Admission, ReadHeat, Space, Verdict, cleaner, packing, promotion, tiering,
+};
 use crate::time::{MILLISECOND, NEVER};
 
 /// One that returns has an event for the vDisk.
@@ -119,7 +121,12 @@ impl Volume {
     pub fn new(shard: &Shard, key: VolumeKey, spec: &VolumeSpec, root: Root, role: Role) -> Self {
         let (runtime, checkpoints) = (Rc::<Runtime>::default(), Rc::<CheckpointState>::default());
         let (sender, pacing) = (Sender::new(key, shard.outbox.clone()), shard.pacing.clone());
-        let groups = shared(Groups::new(key, spec, root, checkpoints.clone()));
+        let mut tuning = *pacing.tuning();
+        if matches!(role, Role::Journal) {
+            // It exists only while it is busy.
+            tuning.whole_vdisks = u32::MAX;
+        }
+        let groups = shared(Groups::new(key, spec, root, tuning, checkpoints.clone()));
         let map = shared(Map::new(spec, shard.cache.clone(), sender.clone(), checkpoints.clone()));
         let space = Space::new(spec.name.clone(), runtime.clone(), pacing.tuning().reclaim_pages);
         let groups = GroupIo::new(runtime, checkpoints, pacing, groups, shard.disks.clone());
@@ -174,6 +181,7 @@ impl Volume {
                 endless(scrub::run(map.clone(), scrub.clone(), sender.clone())),
                 endless(resync::run(map.clone())),
                 endless(tiering::run(map.clone(), heat.clone())),
+                endless(packing::run(map.clone())),
                 endless(promotion::run(map.clone(), heat.clone())),
                 endless(census::run(map.clone())),
             ]);
@@ -562,7 +570,7 @@ impl Volume {
             return self.end(Event::Closed { volume: self.sender.key() });
         }
         let (journal, mut map) = (self.journal.borrow(), self.map.borrow_mut());
-        self.space.borrow_mut().publish(&self.groups.borrow(), &map, &self.groups.disks());
+        self.space.borrow_mut().publish(&mut self.groups.borrow_mut(), &map, &self.groups.disks());
         while checkpoints.is_writable()
             && let Some(snapshot) = map.snapshots_mut().poll_durable(journal.durable_below())
         {
@@ -650,6 +658,7 @@ impl Volume {
             head,
             snapshots,
             groups: groups.table().len() as u64,
+            group_bytes: Some(groups.stock().group_bytes(groups.table(), &disks)),
             degraded_groups: short,
             stranded_groups: stranded,
             can_lose,

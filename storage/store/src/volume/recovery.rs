@@ -107,7 +107,8 @@ async fn read_checkpoint(map: &MapIo, root: &Root) -> Result<Restoration, OpenEr
 async fn keep_last_copies(map: &MapIo, table: Restoration, replay: Replay) {
     let mut auditor = Auditor::default();
     for id in replay.suspects().filter(|&id| table.dropped_from(id).next().is_some()) {
-        let _turn = map.groups().recovery_turn().await;
+        let size = map.groups().table()[id].size;
+        let _turn = map.groups().recovery_turn(size).await;
         let audit = async |mut survey| auditor.audit(map, &mut survey).await;
         let audit = Survey::hold(map.groups(), id, Depth::EveryReplica, audit).await;
         let Some(audit) = audit.filter(|audit| !audit.is_clean()) else { continue };

@@ -204,7 +204,9 @@ impl Overview {
                     None if unfinished.contains(&activity.vdisk) => (0, groups),
                     None => (groups, groups),
                 };
-                Progress { done_bytes: done * SLOT_BYTES, total_bytes: total * SLOT_BYTES }
+                let mean_bytes =
+                    activity.store.group_bytes.map_or(SLOT_BYTES, |it| it / groups.max(1));
+                Progress { done_bytes: done * mean_bytes, total_bytes: total * mean_bytes }
             });
             each.fold(Progress::default(), |sum, it| sum + it)
         });

@@ -39,13 +39,14 @@ struct Storm {
 }
 
 pub(super) fn run(seed: u64) {
-    let mut storm = Storm::new(Random::seed_from_u64(seed));
+    let mut storm = Storm::new(seed);
     storm.rage();
     storm.check_the_aftermath();
 }
 
 impl Storm {
-    fn new(mut random: Random) -> Self {
+    fn new(seed: u64) -> Self {
+        let mut random = Random::seed_from_u64(seed);
         let group_blocks = *[32, 64].choose(&mut random).expect("not empty");
         let map_cache_bytes = *[0, 1 << 20].choose(&mut random).expect("not empty");
         let mut config = StoreConfig { map_cache_bytes, ..StoreConfig::default() };
@@ -61,6 +62,7 @@ impl Storm {
             // At 0 every small write is deferred, also those of a vDisk that is alone.
             journal_writers: *[0.0, 0.0, 1.1, 3.0].choose(&mut random).expect("not empty"),
             journal_idle_ns: *[10 * MILLISECOND, SECOND].choose(&mut random).expect("not empty"),
+            ..Tuning::splitting(seed)
         };
         let (shards, tiers) =
             (random.random_range(1..=2), 1 + u32::from(random.random_ratio(1, 4)));
