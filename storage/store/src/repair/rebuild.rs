@@ -68,7 +68,7 @@ pub(crate) async fn run(map: MapIo) {
         });
         (version_seen, stranded_seen) = due.await;
         map.groups().borrow_mut().policy_mut().set_is_repair_wanted(false);
-        let pass = pass(&map).await;
+        let pass = Box::pin(pass(&map)).await;
         rest_ns = if pass.copied > 0 { 0 } else { rest_ns * 2 }.clamp(SHORTEST_REST_NS, 2 * SECOND);
         let is_done = !pass.unfinished && pass.copied == 0;
         retry_at_ns =

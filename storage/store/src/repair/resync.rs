@@ -31,7 +31,7 @@ pub(crate) async fn run(map: MapIo) {
         let mut is_done = true;
         for disk in disks.await {
             if let Some(behind) = disk.behind().filter(|_| disk.state().takes_io()) {
-                is_done &= resync(&map, &disk, behind, &mut unchecked).await.is_some();
+                is_done &= Box::pin(resync(&map, &disk, behind, &mut unchecked)).await.is_some();
             }
         }
         rest_ns = if is_done { 0 } else { (2 * rest_ns).clamp(100 * MILLISECOND, 5 * SECOND) };

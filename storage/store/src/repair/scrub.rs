@@ -25,7 +25,7 @@ pub(crate) async fn run(map: MapIo, progress: Rc<Progress>, sender: Sender) {
         let is_due = || progress.get().is_some() || map.borrow().damage().may_have_healed();
         map.runtime().until_serving(|| is_due().then_some(())).await;
         let shown = progress.get().map(|_| &*progress);
-        let report = scrub(&map, shown).await;
+        let report = Box::pin(scrub(&map, shown)).await;
         if shown.and_then(Cell::take).is_some() {
             sender.emit(|volume| Event::Scrubbed { volume, report });
         }

@@ -30,13 +30,16 @@ pub(crate) async fn run(map: MapIo, space: Shared<Space>) {
         groups.borrow_mut().hold(victim);
 
         let search = survivors.plan(&map, victim, space.borrow().victims());
-        let is_emptied = match survivors.read(&map, victim, search).await {
-            Some(blocks) => move_blocks(&map, victim, &blocks).await,
-            None => {
-                let empty = async |survey| move_surveyed(&map, victim, &survey).await;
-                Survey::hold(groups, victim, Depth::Enough, empty).await.unwrap_or(true)
+        let empty = async {
+            match survivors.read(&map, victim, search).await {
+                Some(blocks) => move_blocks(&map, victim, &blocks).await,
+                None => {
+                    let empty = async |survey| move_surveyed(&map, victim, &survey).await;
+                    Survey::hold(groups, victim, Depth::Enough, empty).await.unwrap_or(true)
+                }
             }
         };
+        let is_emptied = Box::pin(empty).await;
         groups.with(|groups, disks| groups.mark_cleaned(disks, victim, is_emptied));
         groups.borrow_mut().let_go(victim);
         space.borrow_mut().victims_mut().end();

@@ -29,7 +29,6 @@ pub(crate) async fn run(map: MapIo) {
             is_due.then_some(())
         });
         due.await;
-        // On the heap, since few vDisks ever get here.
         let moved = Box::pin(pass(&map)).await;
         groups.checkpoints().request_if(moved > 0);
         rest_ns = if moved > 0 { 0 } else { 2 * rest_ns }.clamp(SHORTEST_REST_NS, LONGEST_REST_NS);

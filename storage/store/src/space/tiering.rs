@@ -68,7 +68,7 @@ pub(crate) async fn run(map: MapIo, heat: Shared<ReadHeat>) {
         let mut moved = 0;
         let lists = tiers.values().flat_map(|it| [&it.astray, &it.coldest, &it.hottest]);
         for &(.., id) in lists.flatten() {
-            moved += usize::from(try_to_move(&map, id).await.is_some());
+            moved += usize::from(Box::pin(try_to_move(&map, id)).await.is_some());
         }
         is_unfinished = moved > 0 || tiers.values().any(|it| !it.astray.is_empty());
         groups.checkpoints().request_if(moved > 0);

@@ -48,7 +48,7 @@ impl Checkpointer {
             if is_closed.await {
                 return Event::Closed { volume: self.sender.key() };
             }
-            self.checkpoint(&mut table_writer).await;
+            Box::pin(self.checkpoint(&mut table_writer)).await;
         }
     }
 

@@ -41,7 +41,8 @@ use crate::space::{
 };
 use crate::time::{MILLISECOND, NEVER};
 
-/// One that returns has an event for the vDisk.
+/// One that returns has an event for the vDisk. Each boxes its larger steps, so that an idle vDisk
+/// does not keep the memory for them.
 type Task = Pin<Box<dyn Future<Output = Event>>>;
 
 /// What a volume is for.
