@@ -59,7 +59,11 @@ pub fn are_all_left_behind(cluster: &Cluster, machines: &[usize]) -> bool {
     let (world, patience_ns) = (&cluster.world, 2 * SECOND);
     let copies = machines.iter().filter_map(|&it| cluster.machines[it].contents(world));
     let newest = copies.map(|it| it.records_revision).max().unwrap_or(0);
-    world.etcd.outdated_since_ns(newest).is_some_and(|it| world.now_ns > it + patience_ns)
+    let is_alone = world.etcd.view().alive.len() < 2;
+    world
+        .etcd
+        .outdated_since_ns(newest)
+        .is_some_and(|it| is_alone || world.now_ns > it + patience_ns)
 }
 
 fn try_without(cluster: &mut Cluster, CanLose { disks, nodes }: CanLose, loses_etcd: bool) {
@@ -97,7 +101,7 @@ fn try_without(cluster: &mut Cluster, CanLose { disks, nodes }: CanLose, loses_e
 }
 
 /// A node whose disks have all failed cannot note that etcd has moved on, and one that is reverted
-/// forgets it. If no other has noted it, nothing could tell this copy from the present etcd.
+/// forgets it. If the others were left behind too, nothing could tell this copy from the present etcd.
 fn cannot_notice(cluster: &Cluster, etcd: &Etcd, was_any_reverted: bool) -> bool {
     let is_diskless = |it: &Process| it.own_disks().all(|disk| !disk.state().takes_io());
     let drives = &cluster.world.drives;
@@ -108,7 +112,9 @@ fn cannot_notice(cluster: &Cluster, etcd: &Etcd, was_any_reverted: bool) -> bool
         |it: &Machine| check_current(&etcd.view(), it.membership(&cluster.world).as_ref()).is_ok();
     let has_diskless =
         cluster.processes().any(is_diskless) || cluster.machines.iter().any(has_stopped_so);
-    (was_any_reverted || has_diskless) && cluster.machines.iter().all(accepts)
+    (was_any_reverted || has_diskless)
+        && are_all_left_behind(cluster, &Vec::from_iter(0..cluster.machines.len()))
+        && cluster.machines.iter().all(accepts)
 }
 
 /// Whatever the nodes then serve must be the present data.
