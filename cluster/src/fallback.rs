@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::View;
 use crate::draft::Draft;
 use crate::kv::Transaction;
-use crate::records::{FamilyId, FamilyRecord, Key, NodeNumber, ProgressRecord, VdiskRecord};
+use crate::records::{FamilyId, Key, NodeNumber, ProgressRecord, VdiskRecord};
 
 /// What a vDisk loses with a node.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,10 +35,9 @@ pub fn fall_back(view: &View, node: NodeNumber) -> Option<(Transaction, Vec<Loss
         };
         losses.extend(loss(old, new, node));
     }
-    let FamilyRecord { epoch, primary, .. } = view.families[&family];
     match left.is_empty() && !draft.is_full() {
         true => draft.delete(Key::Family(family)),
-        false => draft.put(Key::Family(family), &FamilyRecord::new(epoch + 1, None, primary)),
+        false => draft.put(Key::Family(family), &view.families[&family].passed_to(None)),
     };
     let given_up = ProgressRecord { run: 0, is_given_up: true, ..view.progress_of(node) };
     draft.guard(Key::Alive(node)).put(Key::Progress(node), &given_up);

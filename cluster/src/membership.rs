@@ -330,7 +330,7 @@ pub fn import(
         }
         if family == vdisk.id {
             let owner = Some(Owner { node, run: NO_RUN });
-            draft.put(Key::Family(family), &FamilyRecord::new(1, owner, None));
+            draft.put(Key::Family(family), &FamilyRecord::default().passed_to(owner));
         }
         let record = VdiskRecord::new(family, vdisk.clone());
         draft.put(Key::Names, &()).put(Key::Vdisk(vdisk.id), &record);

@@ -12,7 +12,7 @@ use crate::View;
 use crate::kv::Revision;
 use crate::records::{Key, NodeNumber, NodeRecord};
 use crate::slot_allocator::SlotAllocator;
-use crate::wire::notes::{Arrears, Pulse};
+use crate::wire::notes::{Arrears, Bulletin, Pulse};
 
 struct Peer {
     /// How many of this node's shards have a connection to it that has been answered.
@@ -49,6 +49,9 @@ pub struct LocalNode {
     shards: usize,
     #[new(default)]
     peers: Mutex<BTreeMap<NodeNumber, Peer>>,
+    /// The last of each node, and this one's.
+    #[new(default)]
+    bulletins: Mutex<BTreeMap<NodeNumber, Arc<Bulletin>>>,
     #[new(default)]
     roster: Mutex<Roster>,
     #[new(default)]
@@ -117,6 +120,20 @@ impl LocalNode {
             true => self.slot_allocator.revision(),
             false => locked(&self.peers).get(&node).map_or(0, |peer| peer.revision),
         }
+    }
+
+    pub(crate) fn post(&self, bulletin: Bulletin) {
+        locked(&self.bulletins).insert(self.number, bulletin.into());
+    }
+
+    pub(crate) fn bulletin_of(&self, node: NodeNumber) -> Arc<Bulletin> {
+        locked(&self.bulletins).get(&node).cloned().unwrap_or_default()
+    }
+
+    /// Of the other nodes.
+    pub(crate) fn bulletins(&self) -> Vec<Arc<Bulletin>> {
+        let all = locked(&self.bulletins);
+        all.iter().filter(|(node, _)| **node != self.number).map(|(_, it)| it.clone()).collect()
     }
 
     /// The revision is published last, since it vouches for all the rest.
@@ -247,6 +264,7 @@ impl LocalNode {
         let &Pulse { space_forecast, is_moving_groups, .. } = pulse;
         self.pool.set_peer_space_forecast(NodeId(node.into()), space_forecast, is_moving_groups);
         self.note_arrears(pulse);
+        locked(&self.bulletins).insert(node, pulse.interim.clone().into());
         self.change_peer(node, |peer| {
             peer.links += usize::from(is_first_on_link);
             peer.format = pulse.format;

@@ -206,8 +206,7 @@ pub enum Readiness {
     Unready,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, derive_new::new)]
-#[new(visibility = "pub(crate)")]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FamilyRecord {
     /// Rises with each change of owner.
     pub epoch: u64,
@@ -216,10 +215,41 @@ pub struct FamilyRecord {
     /// The one node that may be serving hosts. An owner must fence it before taking its place.
     #[serde(rename = "tenant")]
     pub primary: Option<NodeNumber>,
+    /// The epoch in which it became that, or 0. Only interim roots of this epoch count.
+    #[serde(default)]
+    pub primary_epoch: u64,
     /// The node that should be the next owner.
     #[serde(rename = "heir")]
-    #[new(default)]
     pub successor: Option<NodeNumber>,
+}
+
+impl FamilyRecord {
+    /// For an owner that has no other to fence.
+    pub(crate) fn served_by(owner: Owner, epoch: u64) -> Self {
+        let primary = Some(owner.node);
+        Self { epoch, owner: Some(owner), primary, primary_epoch: epoch, successor: None }
+    }
+
+    /// In the next epoch, with the primary still to be fenced.
+    pub(crate) fn passed_to(self, owner: Option<Owner>) -> Self {
+        Self { epoch: self.epoch + 1, owner, successor: None, ..self }
+    }
+}
+
+/// Orders a vDisk's roots.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct RootRank {
+    pub epoch: u64,
+    /// That owner's count of its edits, at some time when this was its root.
+    pub edit: u64,
+}
+
+/// A root that etcd did not take in time. It is kept on the nodes' disks.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct InterimRoot {
+    pub vdisk: u64,
+    pub rank: RootRank,
+    pub root: Root,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -236,9 +266,25 @@ pub struct VdiskRecord {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[new(default)]
     pub fallback: Option<Fallback>,
+    #[serde(default)]
+    #[new(default)]
+    pub rank: RootRank,
 }
 
 impl VdiskRecord {
+    /// An owner that has committed a root in the latest format has shut 0.1.0 out, which would look for
+    /// no other. It has also made an edit, so an etcd that is put back to before its epoch is noticed.
+    pub(crate) fn takes_interim_roots_of(&self, epoch: u64) -> bool {
+        let root = &self.vdisk.root;
+        self.rank.epoch == epoch && !root.is_of_first_format() && root.solo_node().is_none()
+    }
+
+    pub(crate) fn with(&self, interim: &InterimRoot) -> Self {
+        let mut vdisk = self.vdisk.clone();
+        vdisk.root = interim.root.clone();
+        Self { family: self.family, vdisk, fallback: None, rank: interim.rank }
+    }
+
     /// The record that follows `self` when the vDisk has become `vdisk`.
     pub(crate) fn followed_by(&self, vdisk: VDisk, unix_seconds: u64) -> Self {
         let (old, solo) = (&self.vdisk, vdisk.root.solo_node());
@@ -252,7 +298,7 @@ impl VdiskRecord {
                 unix_seconds,
             }),
         };
-        Self { family: self.family, vdisk, fallback }
+        Self { family: self.family, vdisk, fallback, rank: self.rank }
     }
 
     /// The node that alone may have its newest data, and the state from before that.
@@ -273,7 +319,7 @@ impl VdiskRecord {
         if fallback.stage == Stage::Importing {
             vdisk.stage = Stage::Importing;
         }
-        Self { family: self.family, vdisk, fallback: None }
+        Self { family: self.family, vdisk, fallback: None, rank: RootRank::default() }
     }
 }
 

@@ -13,4 +13,6 @@ store::deliberate_bugs! {
     RenameWithoutGuard,
     ActBeforeTheRecordsAreCopied,
     ActOnOwnCopyAlone,
+    ActOnOwnInterimRootAlone,
+    OpenBeforeInterimRootsAreIn,
 }

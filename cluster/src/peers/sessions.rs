@@ -51,6 +51,7 @@ impl LocalDisks {
                 .collect(),
             files: tables.filter_map(|(&id, it)| Some((id, it.disk().file()?))).collect(),
             arrears: node.arrears(),
+            interim: (*node.bulletin_of(node.number())).clone(),
         }
     }
 }

@@ -8,10 +8,11 @@ use store::time::SECOND;
 
 use super::held::{Action, Family, Held, is_stored};
 use super::holdings::Holdings;
+use super::interim::InterimRoots;
 use crate::View;
 use crate::draft::Draft;
 use crate::kv::Transaction;
-use crate::records::{FamilyId, FamilyRecord, Key, NodeRecord, Owner, VdiskRecord};
+use crate::records::{FamilyId, FamilyRecord, Key, NodeRecord, Owner, RootRank, VdiskRecord};
 use crate::sabotage::Bug;
 
 #[derive(derive_new::new)]
@@ -75,11 +76,12 @@ impl Edits {
     }
 
     /// Also returns whether that is all of them.
-    pub fn draft<Edit>(
+    pub fn draft<Edit: Copy + Into<u64>>(
         &self,
         view: &View,
         held: &Held<Edit>,
         holdings: &Holdings,
+        interim: &InterimRoots<Edit>,
         now_ns: u64,
     ) -> (Option<Transaction>, bool) {
         let (mut draft, mut families) = (Draft::new(view), held.families());
@@ -117,24 +119,25 @@ impl Edits {
                 if draft.is_full() {
                     return (draft.finish(), false);
                 }
-                if !view.families.contains_key(&family) {
-                    let (owner, primary) = (Some(self.own), Some(self.own.node));
+                let epoch = view.families.get(&family).map(|it| it.epoch).unwrap_or_else(|| {
                     // A family that may have lived before must outrank its owners of then. No epoch
                     // outruns the revisions, since each takes a transaction.
                     let epoch = if self.in_doubt.contains(&family) { view.revision } else { 1 };
-                    draft.put(Key::Family(family), &FamilyRecord::new(epoch, owner, primary));
-                }
+                    draft.put(Key::Family(family), &FamilyRecord::served_by(self.own, epoch));
+                    epoch
+                });
                 let is_unguarded =
                     Bug::RenameWithoutGuard.is_planted() && view.vdisks.contains_key(&vdisk.id);
                 if has_new_name(view, vdisk) && !is_unguarded {
                     draft.put(Key::Names, &());
                 }
-                let record = match view.vdisks.get(&vdisk.id) {
+                let mut record = match interim.latest(view, vdisk.id) {
                     Some(old) => {
                         old.followed_by(vdisk.clone(), self.epoch_seconds + now_ns / SECOND)
                     }
                     None => VdiskRecord::new(family, vdisk.clone()),
                 };
+                record.rank = RootRank { epoch, edit: held.last_edit.into() };
                 draft.guard(Key::Family(family)).put(Key::Vdisk(vdisk.id), &record);
             }
         }

@@ -6,7 +6,7 @@ use catalog::{ClusterMembership, Member, RecordsUpdate, VDisk};
 
 use crate::View;
 use crate::kv::Transaction;
-use crate::records::{FamilyId, Position, to_json};
+use crate::records::{FamilyId, Position, RootRank, to_json};
 
 /// What the reconciler's caller is to do, in order. `Edit` counts the caller's edits.
 #[derive(Debug, Clone, PartialEq)]
@@ -17,6 +17,8 @@ pub enum Action<Edit> {
     Record(Recorded, RecordsUpdate),
     /// etcd has this edit and all before it, but for those that were said to be lost.
     Committed(Edit),
+    /// The nodes' disks have the root that this edit gave this vDisk, which is as good.
+    RootKept(Edit, u64),
     /// Hold and open these. Sources come before their clones.
     Adopt { vdisks: Vec<VDisk>, epoch: u64 },
     /// Close these in good order, and answer each with `handle_closed`.
@@ -37,6 +39,8 @@ pub struct Recorded {
     pub membership: ClusterMembership,
     /// Of their copy of the records.
     pub position: Position,
+    /// The offers of interim roots that they have, by vDisk.
+    pub offers: Vec<(u64, RootRank)>,
 }
 
 /// What this node holds, with edits that etcd may not have yet.
@@ -49,6 +53,10 @@ pub struct Held<'a, Edit> {
     pub can_record: bool,
     /// Whether the records that they are said to have stored did fit, too.
     pub keeps_a_copy: bool,
+    /// Whether some are an old copy, whose vDisks have yet to get over that.
+    pub was_reverted: bool,
+    /// The vDisks that wait for their root to be committed, each with the edit that set it.
+    pub awaited_roots: &'a [(Edit, u64)],
 }
 
 impl<Edit> Held<'_, Edit> {

@@ -74,8 +74,8 @@ impl Holding {
 
 /// What has to be written to a family's record next.
 pub(super) enum Transition {
-    /// This node as primary, once the last one is fenced.
-    Promote,
+    /// This process as primary, once the last one is fenced and etcd has its roots.
+    Promote { since_ns: u64 },
     /// No owner, and perhaps a successor.
     GiveUp(Option<NodeNumber>),
 }
@@ -113,9 +113,12 @@ impl Holdings {
 
     /// Whether the family's edits are sent to etcd.
     pub fn is_recording(&self, family: FamilyId) -> bool {
-        self.each
-            .get(&family)
-            .is_some_and(|it| matches!(it.stage, Stage::Serving | Stage::Releasing))
+        self.recording_epoch(family).is_some()
+    }
+
+    pub fn recording_epoch(&self, family: FamilyId) -> Option<u64> {
+        let holding = self.each.get(&family)?;
+        matches!(holding.stage, Stage::Serving | Stage::Releasing).then_some(holding.epoch)
     }
 
     pub fn recorded(&self) -> impl Iterator<Item = FamilyId> {
@@ -125,7 +128,7 @@ impl Holdings {
     /// Each with the epoch at which it is held.
     pub fn transitions(&self) -> impl Iterator<Item = (FamilyId, u64, Transition)> {
         self.each.iter().filter_map(|(&id, it)| match it.stage {
-            Stage::Taken => Some((id, it.epoch, Transition::Promote)),
+            Stage::Taken => Some((id, it.epoch, Transition::Promote { since_ns: it.since_ns })),
             _ if it.is_over() => Some((id, it.epoch, Transition::GiveUp(it.successor))),
             _ => None,
         })
@@ -200,7 +203,9 @@ impl Holdings {
             (Stage::Taken, Some(record)) => {
                 // Opening frees what only older roots need, and the last owner may have copied none.
                 let is_copied = recorded >= view.revision_of(Key::Family(id));
-                if record.primary == Some(own.node) && is_copied && neighbors.have_been_met(now_ns)
+                if record.primary_epoch == record.epoch
+                    && is_copied
+                    && neighbors.have_been_met(now_ns)
                 {
                     holding.enter(Stage::Serving, now_ns);
                     let vdisks = view.members_of(id).into_iter().cloned().collect();

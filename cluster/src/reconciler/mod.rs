@@ -7,6 +7,7 @@ mod copies;
 mod edits;
 mod held;
 mod holdings;
+mod interim;
 mod neighbors;
 mod progress;
 mod takeovers;
@@ -14,7 +15,7 @@ mod takeovers;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use catalog::ClusterMembership;
+use catalog::{ClusterMembership, Records};
 use store::time::{MILLISECOND, SECOND};
 
 use crate::kv::{Revision, Update};
@@ -24,6 +25,7 @@ use copies::Copies;
 use edits::Edits;
 pub use held::{Action, Held, Recorded};
 use holdings::{Holdings, Situation};
+use interim::InterimRoots;
 use neighbors::Neighbors;
 use progress::Progress;
 use takeovers::Takeovers;
@@ -71,6 +73,7 @@ pub struct Reconciler<Edit> {
     edits: Edits,
     progress: Progress<Edit>,
     copies: Copies,
+    interim: InterimRoots<Edit>,
     flight: Option<Flight<Edit>>,
     /// Whether the transaction in flight may name this node as an owner.
     may_be_taking: bool,
@@ -84,8 +87,9 @@ fn cause_to_stop(view: &View, own: Owner) -> Option<ViewError> {
     replaced.or(is_superseded.then_some(ViewError::Superseded))
 }
 
-impl<Edit: Copy + PartialEq> Reconciler<Edit> {
-    pub fn new(node: Arc<LocalNode>, start: Start, now_ns: u64) -> Self {
+impl<Edit: Copy + PartialEq + Into<u64>> Reconciler<Edit> {
+    /// `stored` is the copy of the records that the node's disks have.
+    pub fn new(node: Arc<LocalNode>, start: Start, stored: &Records, now_ns: u64) -> Self {
         let Start { run, cluster_membership, view, grace_ns, unix_seconds } = start;
         let own = Owner { node: node.number(), run };
         node.follow(&view, true);
@@ -93,6 +97,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         Self {
             progress: Progress::new(cluster_membership, &view),
             copies: Copies::new(own.node),
+            interim: InterimRoots::new(node.clone(), stored),
             is_blind: dismissal.is_some(),
             neighbors: Neighbors::new(own, grace_ns, now_ns),
             holdings: Holdings::new(own),
@@ -184,6 +189,7 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
 
     /// Answers [`Action::Record`]. A later answer stands for the earlier ones.
     pub fn handle_recorded(&mut self, recorded: Recorded) {
+        self.interim.handle_recorded(recorded.offers.clone());
         self.progress.handle_recorded(recorded);
     }
 
@@ -223,6 +229,11 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
             let situation = Situation { view, neighbors, dismissal, recorded, now_ns };
             self.actions.extend(self.holdings.review(situation, &held));
         }
+        if self.actions.is_empty() && self.dismissal.is_none() {
+            self.interim.review(&self.view, &held, &self.holdings, now_ns);
+            let kept = self.interim.poll_kept(&self.view);
+            self.actions.extend(kept.map(|(edit, vdisk)| Action::RootKept(edit, vdisk)));
+        }
         if self.actions.is_empty() && !self.is_blind && self.has_landed(&held, now_ns) {
             let action = self.draft_transaction(&held, now_ns);
             self.actions.extend(action);
@@ -231,8 +242,16 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
         self.progress.stamp_if(now_ns, self.holdings.is_leaving(), was_written);
         (self.actions.pop_front())
             // A node that has been removed must not learn the secrets that are changed because of that.
-            .or_else(|| self.dismissal.is_none().then(|| self.progress.poll_record(&self.view))?)
-            .or_else(|| self.progress.poll_committed().map(Action::Committed))
+            .or_else(|| {
+                self.dismissal
+                    .is_none()
+                    .then(|| self.progress.poll_record(&self.view, &mut self.interim))?
+            })
+            .or_else(|| {
+                let edit = self.progress.poll_committed()?;
+                self.interim.note_committed();
+                Some(Action::Committed(edit))
+            })
     }
 
     fn has_landed(&mut self, held: &Held<Edit>, now_ns: u64) -> bool {
@@ -268,15 +287,20 @@ impl<Edit: Copy + PartialEq> Reconciler<Edit> {
             return Some(undoing);
         }
         let readiness = self.readiness(held);
-        let (edits, is_complete) = self.edits.draft(view, held, &self.holdings, now_ns);
+        // A new owner is waiting for it.
+        let (edits, is_complete) = match self.interim.draft_hand_in(view) {
+            Some(hand_in) => (Some(hand_in), false),
+            None => self.edits.draft(view, held, &self.holdings, &self.interim, now_ns),
+        };
         if edits.is_none() && is_complete {
             self.progress.note_in_etcd(held.last_edit, view);
         }
         let Self { neighbors, dismissal, progress, .. } = self;
         let (dismissal, recorded) = (dismissal.as_ref(), progress.safe_revision());
         let situation = Situation { view, neighbors, dismissal, recorded, now_ns };
-        let other = (neighbors.draft_witnesses(view, now_ns))
-            .or_else(|| self.takeovers.draft(situation, &self.holdings));
+        let unsettled = self.interim.unsettled(view, self.own);
+        let other = (neighbors.draft_witnesses(view, !unsettled.is_empty(), now_ns))
+            .or_else(|| self.takeovers.draft(situation, &self.holdings, &unsettled));
         self.edits_go_first = !self.edits_go_first;
         let is_edit = edits.is_some() && (self.edits_go_first || other.is_none());
         self.may_be_taking = !is_edit && other.is_some() && !self.holdings.is_leaving();

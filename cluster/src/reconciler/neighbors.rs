@@ -138,13 +138,22 @@ impl Neighbors {
         wanted
     }
 
-    /// A change takes two steps, so that a new owner allows for whichever set is in use.
-    pub fn draft_witnesses(&self, view: &View, now_ns: u64) -> Option<Transaction> {
+    /// A change takes two steps, so that a new owner allows for whichever set is in use. The
+    /// second waits while the earlier sets may have roots that etcd lacks.
+    pub fn draft_witnesses(
+        &self,
+        view: &View,
+        may_have_roots: bool,
+        now_ns: u64,
+    ) -> Option<Transaction> {
         let own = view.nodes.get(&self.own.node).filter(|_| view.is_running(self.own))?;
         let witnesses = match (&own.witnesses[..], self.wanted_witnesses(view, now_ns)) {
-            ([_, .., last], _) => vec![last.clone()],
-            ([only], wanted) if *only == wanted => return None,
-            (sets, wanted) => [sets, &[wanted]].concat(),
+            ([_, .., last], _) if !may_have_roots => vec![last.clone()],
+            ([.., last], wanted) if *last == wanted => return None,
+            (sets, wanted) => {
+                let earlier = sets.iter().filter(|it| **it != wanted).cloned();
+                earlier.chain([wanted.clone()]).collect()
+            }
         };
         let mut draft = Draft::new(view);
         draft.put(Key::Node(self.own.node), &NodeRecord { witnesses, ..own.clone() });

@@ -16,6 +16,7 @@ use catalog::ClusterMembership;
 use store::time::MILLISECOND;
 
 use super::held::{Action, Recorded};
+use super::interim::InterimRoots;
 use crate::View;
 use crate::draft::Draft;
 use crate::kv::{Revision, Transaction, Update};
@@ -42,11 +43,11 @@ pub(super) struct Progress<Edit> {
     last_in_etcd: Option<Edit>,
 }
 
-impl<Edit: Copy + PartialEq> Progress<Edit> {
+impl<Edit: Copy + PartialEq + Into<u64>> Progress<Edit> {
     pub fn new(membership: ClusterMembership, view: &View) -> Self {
         let (start, _) = membership.stamp.max(view.progress_of(membership.node).stamp);
         let wanted = ClusterMembership { stamp: (start + 1, 0), ..membership.clone() };
-        let recorded = Recorded { membership, position: Position::default() };
+        let recorded = Recorded { membership, position: Position::default(), offers: Vec::new() };
         Self {
             wanted,
             asked: recorded.clone(),
@@ -80,20 +81,27 @@ impl<Edit: Copy + PartialEq> Progress<Edit> {
     }
 
     /// What the disks are to store next.
-    pub fn poll_record(&mut self, view: &View) -> Option<Action<Edit>> {
+    pub fn poll_record(
+        &mut self,
+        view: &View,
+        interim: &mut InterimRoots<Edit>,
+    ) -> Option<Action<Edit>> {
         if view.is_replaced_for(self.wanted.node) {
             return None;
         }
         let counts = view.progress.iter().filter(|(_, progress)| progress.edits > 0);
         self.wanted.edits.extend(counts.map(|(&node, progress)| (node, progress.edits)));
-        if self.wanted == self.asked.membership && !self.has_news() {
+        let has_news = self.has_news() || interim.has_news(&self.asked.offers);
+        if self.wanted == self.asked.membership && !has_news {
             return None;
         }
-        let records = match self.uncopied.replace(BTreeSet::new()) {
+        let mut records = match self.uncopied.replace(BTreeSet::new()) {
             Some(keys) => view.copy_of(keys.into_iter()),
             None => view.copy().expect("it is sound"),
         };
-        self.asked = Recorded { membership: self.wanted.clone(), position: view.position() };
+        let offers = interim.add_to(&mut records);
+        self.asked =
+            Recorded { membership: self.wanted.clone(), position: view.position(), offers };
         Some(Action::Record(self.asked.clone(), records))
     }
 

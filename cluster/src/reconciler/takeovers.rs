@@ -1,6 +1,6 @@
 //! Takes families that have no owner, fences their last primary, and lets families go.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use store::time::SECOND;
@@ -9,13 +9,16 @@ use super::holdings::{Holdings, Situation, Transition};
 use crate::draft::Draft;
 use crate::kv::Transaction;
 use crate::records::{
-    FamilyId, FamilyRecord, Key, NodeNumber, NodeStage, Owner, confirmations_needed,
+    FamilyId, FamilyRecord, Key, NodeNumber, NodeStage, Owner, VdiskRecord, confirmations_needed,
 };
 use crate::sabotage::Bug;
 use crate::{LocalNode, View};
 
 /// How long a family waits for the node that should take it. Then any may.
 const SUCCESSOR_TIMEOUT_NS: u64 = 3 * SECOND;
+
+/// How long witnesses get to hand in interim roots, when the primary has done so.
+const WITNESS_TIMEOUT_NS: u64 = 2 * SECOND;
 
 type Loads = BTreeMap<NodeNumber, usize>;
 
@@ -44,11 +47,12 @@ fn is_fenced_by(
     let Some((primary, record)) = primary.and_then(|it| Some((it, view.nodes.get(&it)?))) else {
         return true;
     };
-    let outvotes = |witnesses: &Vec<NodeNumber>| {
-        let is_unaware = |node: &&NodeNumber| !knows(**node) && view.nodes.contains_key(node);
-        witnesses.iter().filter(is_unaware).count() < confirmations_needed(witnesses.len())
-    };
-    knows(primary) || record.witnesses.iter().all(outvotes)
+    knows(primary) || record.witnesses.iter().all(|it| outvotes(view, it, &knows))
+}
+
+fn outvotes(view: &View, witnesses: &[NodeNumber], knows: impl Fn(NodeNumber) -> bool) -> bool {
+    let is_unaware = |node: &&NodeNumber| !knows(**node) && view.nodes.contains_key(node);
+    witnesses.iter().filter(is_unaware).count() < confirmations_needed(witnesses.len())
 }
 
 #[derive(derive_new::new)]
@@ -61,7 +65,13 @@ pub(super) struct Takeovers {
 }
 
 impl Takeovers {
-    pub fn draft(&mut self, situation: Situation, holdings: &Holdings) -> Option<Transaction> {
+    /// This node stays the primary of the `unsettled` families that it gives up.
+    pub fn draft(
+        &mut self,
+        situation: Situation,
+        holdings: &Holdings,
+        unsettled: &BTreeSet<FamilyId>,
+    ) -> Option<Transaction> {
         let Situation { view, neighbors, now_ns, .. } = situation;
         let is_gone = |owner: Owner| {
             view.nodes.get(&owner.node).is_none_or(|it| it.stage != NodeStage::Importing)
@@ -74,17 +84,44 @@ impl Takeovers {
         let since = |(&id, _)| (id, self.orphaned_ns.get(&id).copied().unwrap_or(now_ns));
         self.orphaned_ns = orphans.map(since).collect();
         let (mut draft, mut loads) = (Draft::new(view), loads(view));
-        self.draft_transitions(view, holdings, &mut draft, &mut loads);
+        self.draft_transitions(situation, holdings, unsettled, &mut draft, &mut loads);
         if view.is_running(self.own) && !holdings.is_leaving() && !neighbors.is_isolated() {
             self.draft_takeovers(view, &mut draft, &mut loads, now_ns);
         }
         draft.finish()
     }
 
+    /// Whether etcd has each root that the family's last primary has acted on, and it can act on no more.
+    fn has_last_roots(&self, view: &View, id: FamilyId, waited_ns: u64) -> bool {
+        let FamilyRecord { primary, primary_epoch, .. } = view.families[&id];
+        let may_lack =
+            |it: &VdiskRecord| it.family == id && it.takes_interim_roots_of(primary_epoch);
+        let Some(primary) = primary.filter(|_| view.vdisks.values().any(may_lack)) else {
+            return true;
+        };
+        let is_done = |it| self.node.bulletin_of(it).handed_in >= view.revision_of(Key::Family(id));
+        let Some(record) = view.nodes.get(&primary) else {
+            // Nobody knows any more who its witnesses were.
+            return view.nodes.keys().all(|&it| is_done(it) || view.progress_of(it).is_given_up);
+        };
+        let was_reverted = |it| self.node.bulletin_of(it).was_reverted;
+        // Disks can go back unnoticed during an outage, so the witnesses are better than the primary.
+        let will_do = waited_ns > WITNESS_TIMEOUT_NS && !was_reverted(primary);
+        let is_heard = |witnesses: &Vec<NodeNumber>| {
+            let remembers = witnesses.iter().any(|&it| is_done(it) && !was_reverted(it))
+                || !witnesses.iter().any(|&it| was_reverted(it));
+            let is_outvoted = outvotes(view, witnesses, is_done);
+            (is_outvoted && remembers)
+                || (is_done(primary) && (is_outvoted || will_do || witnesses.is_empty()))
+        };
+        record.witnesses.iter().all(is_heard) || Bug::OpenBeforeInterimRootsAreIn.is_planted()
+    }
+
     fn draft_transitions(
         &self,
-        view: &View,
+        Situation { view, now_ns, .. }: Situation,
         holdings: &Holdings,
+        unsettled: &BTreeSet<FamilyId>,
         draft: &mut Draft,
         loads: &mut Loads,
     ) {
@@ -100,16 +137,22 @@ impl Takeovers {
                     || Bug::ServeBeforeThePrimaryIsFenced.is_planted()
             };
             let next = match transition {
-                Transition::GiveUp(successor) => FamilyRecord {
-                    epoch: epoch + 1,
-                    owner: None,
-                    primary: record.primary.filter(|_| record.primary != own),
-                    successor: successor.or_else(|| least_loaded(loads, own)).or(own),
-                },
-                Transition::Promote if record.primary != own && is_fenced() => {
-                    FamilyRecord { primary: own, ..record }
+                Transition::GiveUp(successor) => {
+                    let successor = successor.or_else(|| least_loaded(loads, own)).or(own);
+                    let next = FamilyRecord { successor, ..record.passed_to(None) };
+                    match record.primary == own && !unsettled.contains(&id) {
+                        true => FamilyRecord { primary: None, primary_epoch: 0, ..next },
+                        false => next,
+                    }
                 }
-                Transition::Promote => continue,
+                Transition::Promote { since_ns }
+                    if record.primary_epoch != epoch
+                        && is_fenced()
+                        && self.has_last_roots(view, id, now_ns - since_ns) =>
+                {
+                    FamilyRecord::served_by(self.own, epoch)
+                }
+                Transition::Promote { .. } => continue,
             };
             draft.put(Key::Family(id), &next);
         }
@@ -134,8 +177,10 @@ impl Takeovers {
             {
                 continue;
             }
-            let primary = record.primary.or(Some(own));
-            let taken = FamilyRecord::new(record.epoch + 1, Some(self.own), primary);
+            let taken = match record.primary {
+                Some(_) => record.passed_to(Some(self.own)),
+                None => FamilyRecord::served_by(self.own, record.epoch + 1),
+            };
             draft.guard(Key::Alive(own)).put(Key::Family(id), &taken);
             if let Some(primary) =
                 record.primary.filter(|&it| it != own && view.nodes.contains_key(&it))

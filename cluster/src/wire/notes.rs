@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use store::{Behind, DiskFile, DiskSpace, DiskState, GroupSize, Resync, SpaceForecast};
 
 use crate::kv::Revision;
+use crate::records::{InterimRoot, RootRank};
 use crate::slot_allocator::FencingToken;
 
 /// From an owner to the node that has the disks.
@@ -71,6 +72,21 @@ pub(crate) struct Pulse {
     pub files: Vec<(DiskId, DiskFile)>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub arrears: Vec<Arrears>,
+    #[serde(default)]
+    pub interim: Bulletin,
+}
+
+/// What a node has to say about interim roots.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Bulletin {
+    /// Of its own vDisks, for every node to keep.
+    pub offers: Vec<InterimRoot>,
+    /// The offers that its disks have, by vDisk.
+    pub kept: Vec<(u64, RootRank)>,
+    /// At this revision etcd had all that the node had taken from owners who were fenced by then.
+    pub handed_in: Revision,
+    /// Its disks are an old copy, and may have had more.
+    pub was_reverted: bool,
 }
 
 /// A disk that is behind, of any node, and how far the sender knows its vDisks to have mended it.

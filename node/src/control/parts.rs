@@ -311,6 +311,7 @@ impl Parts {
             Decision::RestoreName(id, name) => {
                 self.vdisks_mut().restore_name(&mut self.catalog_mut(), id, name)
             }
+            Decision::RootKept(ticket, id) => self.vdisks_mut().acknowledge_root(ticket, id, out),
             Decision::Release(ids) => self.vdisks_mut().release(&ids, out),
             Decision::Abandon(ids) => out.extend(ids.into_iter().map(Command::Abandon)),
             Decision::Disown(ids) => {

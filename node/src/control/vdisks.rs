@@ -320,6 +320,16 @@ impl Vdisks {
         out.extend(due.map(|(.., answer)| answer));
     }
 
+    pub fn awaited_roots(&self) -> Vec<(Ticket, VdiskId)> {
+        let roots = self.answers.iter().filter(|it| matches!(it.2, Command::RootCommitted(_)));
+        roots.map(|&(ticket, id, _)| (ticket, id)).collect()
+    }
+
+    pub fn acknowledge_root(&mut self, ticket: Ticket, id: VdiskId, out: &mut VecDeque<Command>) {
+        let is_due = |it: &mut Pending| (it.0, it.1) == (ticket, id);
+        out.extend(self.answers.extract_if(.., is_due).map(|(.., answer)| answer));
+    }
+
     pub fn record_root(&mut self, catalog: &mut Catalog, id: VdiskId, root: Root) {
         self.answers.push((catalog.set_root(id, root), id, Command::RootCommitted(id)));
     }

@@ -1,4 +1,4 @@
-//! An etcd that is full, emptied or shared.
+//! An etcd that is down, full, emptied or shared.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
@@ -12,12 +12,59 @@ use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use cluster::etcd::{Client, Config};
 use serde_json::{Value, json};
-use testkit::targets::{DaemonConfig, Etcd, EtcdConfig};
+use testkit::process::output_of;
+use testkit::targets::{Daemon, DaemonConfig, Etcd, EtcdConfig};
 
-use crate::rig::{BINARY, assert_fails, column, eventually};
+use crate::recover;
+use crate::rig::{BINARY, MIB, assert_fails, column, eventually};
 use crate::site::{Site, play};
+use crate::tenant::{Tenant, VDISK};
 
 const QUOTA_BYTES: usize = 1_000_000;
+const DISK_BYTES: u64 = 128 * MIB;
+
+/// Stops etcd, and overwrites until the replicas come to `times` the size of the three disks.
+fn overwrite_without_etcd(site: &mut Site, tenant: &mut Tenant, times: u64) -> Result<()> {
+    site.etcd.stop();
+    let workload = &mut tenant.workload;
+    (workload.block_bytes, workload.block_bytes_max) = (MIB / 4, None);
+    (workload.read_percent, workload.trim_percent) = (0, 0);
+    Ok(tenant.work(times * 3 * DISK_BYTES / 2 / (MIB / 4))?)
+}
+
+#[test]
+fn overwrites_do_not_fill_the_pool_while_etcd_is_down() -> Result<()> {
+    play(Site::empty(Etcd::start()?)?, |site| {
+        let disks = [0, 1, 2].map(|it| site.rig.shown(&format!("n{it}a,size={DISK_BYTES}")));
+        for disk in &disks {
+            site.add_node(|it| {
+                it.disks([disk]).flags(["--no-probes", "--rebalance-after", "off"])
+            })?;
+        }
+        site.await_health()?;
+        let mut tenant = site.tenant(0)?;
+        overwrite_without_etcd(site, &mut tenant, 4)?;
+        tenant.work_until(20, || site.nodes[0].kill())?;
+        site.etcd.restart()?;
+        let successor = site.await_successor(1, VDISK, 0)?;
+        site.check_through(successor, &mut tenant)?;
+
+        site.nodes[0].restart()?;
+        site.await_health()?;
+        overwrite_without_etcd(site, &mut tenant, 2)?;
+        tenant.work_until(20, || site.nodes.iter_mut().try_for_each(Daemon::kill))?;
+        recover::lose(&mut site.etcd)?;
+        for (index, disk) in disks.into_iter().enumerate() {
+            let node = format!("n{index}");
+            let mut command = recover::command(&site.etcd, site.rig.0.path(), &node, &[disk]);
+            output_of(command.arg("--cluster-secret-file").arg(site.secret_file()))?;
+        }
+        site.restart_together(0..3)?;
+        site.await_health()?;
+        site.check_through(0, &mut tenant)?;
+        site.assert_replicas_whole(0)
+    })
+}
 
 fn small_etcd() -> Result<Etcd> {
     EtcdConfig::default().flags([format!("--quota-backend-bytes={QUOTA_BYTES}")]).start()

@@ -30,6 +30,7 @@ mod machine;
 mod network;
 mod offline;
 mod operator;
+mod outages;
 mod owners;
 mod recoveries;
 mod relapses;

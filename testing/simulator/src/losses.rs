@@ -16,7 +16,7 @@ use crate::site::Cluster;
 use crate::world::Event;
 
 /// As at SIGTERM.
-fn stop(cluster: &mut Cluster, machine: usize) {
+pub fn stop(cluster: &mut Cluster, machine: usize) {
     cluster.tell(machine, Order::Stop);
     cluster.wait_for("a node to leave", |it| {
         it.machines[machine].process.as_ref().expect("it runs").control.stage == Stage::Stopped

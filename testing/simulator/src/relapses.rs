@@ -16,14 +16,14 @@ use cluster::simulation::Etcd;
 /// Each trial costs about a tenth of a seed.
 const MAX_TRIALS: u32 = 3;
 
-struct Image {
+pub struct Image {
     machine: usize,
     membership: ClusterMembership,
     drives: Vec<Drive>,
 }
 
 impl Image {
-    fn of(cluster: &Cluster, machine: usize) -> Option<Self> {
+    pub fn of(cluster: &Cluster, machine: usize) -> Option<Self> {
         let own = &cluster.machines[machine];
         own.process.as_ref().filter(|process| process.is_serving())?;
         let drives = cluster.world.drives[own.drives.clone()].to_vec();
@@ -32,10 +32,16 @@ impl Image {
 
     /// Returns the image if it is too new to be told from the disks themselves.
     fn put_back(self, cluster: &mut Cluster) -> Option<Self> {
-        let (machine, ClusterMembership { node, stamp, .. }) = (self.machine, &self.membership);
-        if cluster.world.etcd.view().progress_of(*node).stamp <= *stamp {
+        let ClusterMembership { node, stamp, .. } = self.membership;
+        if cluster.world.etcd.view().progress_of(node).stamp <= stamp {
             return Some(self);
         }
+        self.restore(cluster);
+        None
+    }
+
+    pub fn restore(self, cluster: &mut Cluster) {
+        let (machine, stamp) = (self.machine, self.membership.stamp);
         note!(cluster.world.now_ns, "FAULT machine {machine} goes back to stamp {stamp:?}");
         let at_ns = cluster.world.now_ns + cluster.world.random.random_range(0..SECOND);
         cluster.restart(machine, true, at_ns);
@@ -44,7 +50,6 @@ impl Image {
             old.disk.faults = disk.faults.clone();
             *disk = old.disk;
         }
-        None
     }
 }
 

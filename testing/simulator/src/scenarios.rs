@@ -16,7 +16,7 @@ use crate::health::{all_answer, has_steady_witnesses, is_served, is_whole};
 use crate::hosts::{BLOCKS, Kind};
 use crate::site::Cluster;
 use crate::storm::any_world;
-use crate::world::Event;
+use crate::world::{Event, Settings};
 use cluster::records::NodeStage;
 use node::control::EtcdEvent;
 
@@ -31,11 +31,23 @@ pub fn quiet_clusters_that_spread(
     nodes: usize,
     after_ns: Option<u64>,
 ) -> impl Iterator<Item = Cluster> {
+    quiet_clusters_of(nodes, move |settings| settings.rebalance_after_ns = after_ns)
+}
+
+/// Its pool is soon overwritten.
+pub fn small_quiet_clusters(nodes: usize) -> impl Iterator<Item = Cluster> {
+    quiet_clusters_of(nodes, |it| (it.slots, it.tuning.checkpoint_blocks) = (48, 256))
+}
+
+fn quiet_clusters_of(
+    nodes: usize,
+    adjust: impl Fn(&mut Settings),
+) -> impl Iterator<Item = Cluster> {
     (0..4).map(move |seed| {
         eprintln!("{nodes} nodes, seed {seed}");
         let mut cluster = Cluster::new(any_world(Random::seed_from_u64(seed)));
         (cluster.world.settings.grace_ns, cluster.world.settings.slots) = (60 * SECOND, 192);
-        cluster.world.settings.rebalance_after_ns = after_ns;
+        adjust(&mut cluster.world.settings);
         for machine in 0..nodes {
             cluster.add_machine(0, 1 + seed as usize % 2, 2, 200 * MICROSECOND);
             cluster.world.schedule(0, Event::Start { machine });

@@ -52,6 +52,8 @@ struct Storm {
     has_initiators: bool,
     /// etcd is lost at one in so many steps, if at all.
     steps_per_loss_of_etcd: Option<u32>,
+    /// Whether etcd is mostly away, while hosts overwrite whole vDisks.
+    has_outages: bool,
     /// Of snapshots. Each keeps blocks, and the pools are small.
     sets_left: u32,
     end_ns: u64,
@@ -79,6 +81,10 @@ pub fn fingerprint(seed: u64, is_alone: bool) -> [u64; 3] {
 
 pub fn run_losing_etcd(seed: u64) {
     weather(Storm { steps_per_loss_of_etcd: Some(12), ..Storm::new(Random::seed_from_u64(seed)) });
+}
+
+pub fn run_through_outages(seed: u64) {
+    weather(Storm { has_outages: true, ..Storm::new(Random::seed_from_u64(seed)) });
 }
 
 fn weather(mut storm: Storm) -> [u64; 3] {
@@ -182,6 +188,7 @@ impl Storm {
             faults,
             has_initiators,
             steps_per_loss_of_etcd: None,
+            has_outages: false,
             sets_left: 0,
             end_ns,
             lull_until_ns: 0,
@@ -212,6 +219,9 @@ impl Storm {
                 );
             }
             self.submit_some();
+            if self.has_outages {
+                self.overwrite_without_etcd();
+            }
             if coup_ns.take_if(|at_ns| *at_ns < self.cluster.world.now_ns).is_some() {
                 self.stage_a_coup();
             }
@@ -275,6 +285,21 @@ impl Storm {
                 self.cluster.submit(path, Kind::Write, 0..BLOCKS);
             }
             self.cluster.run_for(100 * MILLISECOND);
+        }
+    }
+
+    /// An owner goes without etcd, alone or with all others, for long enough to make interim roots.
+    fn overwrite_without_etcd(&mut self) {
+        let Some(&path) = self.cluster.paths().choose(self.random()) else { return };
+        let (owner, now_ns) = (path.1.0.machine, self.cluster.world.now_ns);
+        self.cluster.submit(path, Kind::Write, 0..BLOCKS);
+        if self.cluster.world.etcd.reachable_at_ns(owner) <= now_ns
+            && self.random().random_ratio(1, 6)
+        {
+            let fault =
+                pick(self.random(), &[Fault::EtcdAway, Fault::EtcdAway, Fault::CutFromEtcd]);
+            let until_ns = now_ns + pick(self.random(), &[2, 4, 6, 16]) * SECOND;
+            inflict(&mut self.cluster, fault, owner, until_ns.min(self.end_ns));
         }
     }
 

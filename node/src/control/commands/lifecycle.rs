@@ -78,7 +78,8 @@ pub async fn follow_etcd(
     rebalance_after_ns: Option<u64>,
 ) {
     let spreading = Spreading::new(Spreader::new(node.number(), rebalance_after_ns), homes);
-    let reconciler = Reconciler::new(node, start, task.now_ns());
+    let reconciler =
+        Reconciler::new(node, start, &task.catalog().contents().records, task.now_ns());
     task.ownership_mut().follow(OnEtcd::new(reconciler, spreading));
     task.vdisks_mut().leave_slots_to_cluster();
 }

@@ -33,6 +33,8 @@ pub(super) enum Decision {
     Adopt(Vec<(VDisk, Paths)>),
     /// It cannot have its new name, and is to have this one again.
     RestoreName(VdiskId, String),
+    /// The root of this ticket counts as committed, though etcd lacks it.
+    RootKept(Ticket, VdiskId),
     Release(Vec<VdiskId>),
     Abandon(Vec<VdiskId>),
     /// These have been dropped from the catalog.

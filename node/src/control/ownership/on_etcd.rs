@@ -7,6 +7,7 @@ use cluster::kv::{Revision, Update};
 use cluster::records::NodeNumber;
 use cluster::spreader::{Move, Spreader};
 use cluster::{Action, Held, Reconciler, Recorded, View, ViewError, etcd};
+use store::Lag;
 use store::time::SECOND;
 use tracing::{info, warn};
 
@@ -88,7 +89,9 @@ enum Call {
 /// Whether each family has an owner that runs, and has fenced the last.
 fn is_all_owned(view: &View) -> bool {
     view.families.values().all(|it| {
+        // A node of 0.1.0 does not say in which epoch it became primary.
         it.owner.is_some_and(|owner| view.is_running(owner) && it.primary == Some(owner.node))
+            && [0, it.epoch].contains(&it.primary_epoch)
     })
 }
 
@@ -146,6 +149,7 @@ impl OnEtcd {
                 catalog.adopt_vdisks(vdisks);
                 Decision::Adopt(shown)
             }
+            Action::RootKept(ticket, vdisk) => Decision::RootKept(ticket, vdisk),
             Action::Release(vdisks) => Decision::Release(vdisks),
             Action::Abandon(vdisks) => Decision::Abandon(vdisks),
             Action::Disown { vdisks, has_lost_edits } => {
@@ -251,6 +255,7 @@ impl OnEtcd {
         {
             return Some(withdrawal);
         }
+        let awaited_roots = &vdisks.awaited_roots();
         loop {
             while let Some((_, stored)) =
                 self.recordings.pop_front_if(|it| catalog.is_on_disks(it.0))
@@ -263,7 +268,16 @@ impl OnEtcd {
             self.fitted = self.fitted.or(Some(last_edit)).filter(|_| fits);
             let keeps_a_copy = can_record && self.fitted.is_some_and(|it| catalog.is_on_disks(it));
             let Contents { vdisks, members: disks, .. } = contents;
-            let held = Held { vdisks, disks, last_edit, can_record, keeps_a_copy };
+            let was_reverted = disks.iter().any(|it| catalog.lag_of(it.id) == Some(Lag::Reverted));
+            let held = Held {
+                vdisks,
+                disks,
+                last_edit,
+                can_record,
+                keeps_a_copy,
+                was_reverted,
+                awaited_roots,
+            };
             let Some(action) = self.reconciler.poll(held, now_ns) else { break };
             if let Some(decision) = self.carry_out(catalog, action) {
                 return Some(decision);

@@ -50,9 +50,8 @@ fn describe_cluster(
     let (view, etcd_error) = (ownership.view(), ownership.trouble().cloned());
     let own = catalog.contents().cluster_membership.as_ref()?;
     let name = &own.name;
-    let without_etcd = etcd_error.iter().map(|error| {
-        format!("node {name} makes no change and frees no space without etcd: {error}")
-    });
+    let without_etcd =
+        etcd_error.iter().map(|error| format!("node {name} makes no change without etcd: {error}"));
     let unclaimed = node.unclaimed_vdisks().iter().find_map(|id| view.vdisks.get(id)).map(|it| {
         format!("node {name} cannot use all its free space until vDisk {} is online", it.vdisk.name)
     });
