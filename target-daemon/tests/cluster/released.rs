@@ -112,15 +112,18 @@ fn start_pool(binary: &Path, rig: &Rig) -> Result<Daemon> {
     pool_config(binary, rig).start()
 }
 
+fn node_configs(cluster: &Cluster, rig: &Rig) -> [DaemonConfig; 3] {
+    [(0, "a"), (1, "b"), (2, "c")].map(|(index, name)| {
+        let disk = rig.shown(&format!("{name},size=256M"));
+        cluster.config(index, "127.0.0.1:0").disks([disk]).flags(["--no-probes"])
+    })
+}
+
 /// The nodes start at once, since each would wait for the others.
 fn start_cluster(binary: &Path, rig: &Rig, etcd: Etcd) -> Result<Cluster> {
     let mut cluster = Cluster::new(etcd, binary, rig.0.path())?;
-    let configs = ["a", "b", "c"].iter().enumerate().map(|(index, name)| {
-        let disk = rig.shown(&format!("{name},size=256M"));
-        cluster.config(index, "127.0.0.1:0").disks([disk]).flags(["--no-probes"])
-    });
     let nodes = thread::scope(|scope| {
-        let starts: Vec<_> = configs.map(|config| scope.spawn(|| config.start())).collect();
+        let starts = node_configs(&cluster, rig).map(|config| scope.spawn(|| config.start()));
         starts.into_iter().map(|start| start.join().unwrap()).collect::<Result<_>>()
     });
     cluster.nodes = nodes?;
@@ -165,12 +168,49 @@ fn put_back(etcd: &mut Etcd) -> Result<()> {
     etcd.restart()
 }
 
-#[test]
-fn a_cluster_of_format_1_opens_whole() -> Result<()> {
+fn extract_cluster() -> Result<(Rig, Etcd)> {
     let (rig, mut etcd) = (Rig::new(), Etcd::start()?);
     put_back(&mut etcd)?;
-    tar("--extract", "nodes", rig.0.path(), &[])?;
+    tar("--extract", "nodes", rig.0.path(), &[]).map(|()| (rig, etcd))
+}
+
+#[test]
+fn a_cluster_of_format_1_opens_whole() -> Result<()> {
+    let (rig, etcd) = extract_cluster()?;
     check(&start_cluster(BINARY.as_ref(), &rig, etcd)?.nodes[1])
+}
+
+/// The nodes start together, and each is killed at moments of its own, later each time.
+#[test]
+fn a_cluster_of_format_1_opens_whole_though_its_upgrade_is_killed_at_100_moments() -> Result<()> {
+    // Otherwise most kills would come while the nodes wait for the fixture's leases to end.
+    let extracted = || {
+        let (rig, etcd) = extract_cluster()?;
+        etcd.control(&["del", "--prefix", "/sidestep/alive/"]).map(|_| (rig, etcd))
+    };
+    let (rig, etcd) = extracted()?;
+    let start = Instant::now();
+    let cluster = start_cluster(BINARY.as_ref(), &rig, etcd)?;
+    attach(&cluster.nodes[0], "clone").write(0, &[0; 512])?;
+    let upgrade_time = start.elapsed();
+    drop(cluster);
+    for _ in 0..5 {
+        let ((rig, etcd), mut shares) = (extracted()?, rand::rng().random::<[[f64; 7]; 3]>());
+        shares.iter_mut().for_each(|of_node| of_node.sort_by(f64::total_cmp));
+        let cluster = Cluster::new(etcd, BINARY.as_ref(), rig.0.path())?;
+        for wave in 0..shares[0].len() {
+            thread::scope(|scope| {
+                let nodes = node_configs(&cluster, &rig).into_iter().zip(shares);
+                let kill = |(config, shares): (DaemonConfig, [f64; 7])| {
+                    scope.spawn(move || config.kill_after(upgrade_time.mul_f64(shares[wave])))
+                };
+                Vec::from_iter(nodes.map(kill)).into_iter().try_for_each(|it| it.join().unwrap())
+            })?;
+        }
+        let cluster = start_cluster(BINARY.as_ref(), &rig, cluster.etcd);
+        cluster.and_then(|it| check(&it.nodes[1])).with_context(|| format!("{shares:?}"))?;
+    }
+    Ok(())
 }
 
 #[test]
