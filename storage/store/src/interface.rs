@@ -91,6 +91,23 @@ pub enum SnapshotError {
     Unavailable,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum FlattenError {
+    #[error("the pool is too full for a copy of what it shares")]
+    NoSpace,
+    #[error("too few disks or nodes work to give the copy all its replicas")]
+    TooFewDisks,
+    #[error("no replica of its source has a good copy of the data at or just after byte {offset}")]
+    SourceUnreadable { offset: u64 },
+    #[error("its source is out of service")]
+    SourceUnavailable,
+    #[error("a part of its map cannot be read")]
+    MapUnreadable,
+    #[error("it is not taking writes")]
+    Unavailable,
+}
+
 /// An open vDisk of one store. It may be given out again after the vDisk's last [`Event`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct VolumeKey(pub(crate) usize);
@@ -176,6 +193,9 @@ pub enum Event {
     Snapshotted { volume: VolumeKey, snapshot: SnapshotId },
     /// The rollback is in the catalog's root, and hosts are served again.
     RolledBack { volume: VolumeKey },
+    /// After a success the catalog may drop the vDisk's source. After a failure the vDisk keeps what
+    /// it has copied. It does not come if the vDisk ends first.
+    Flattened { volume: VolumeKey, result: Result<(), FlattenError> },
     /// Only a scrub that was asked for ends in this.
     Scrubbed { volume: VolumeKey, report: ScrubReport },
     /// The last event of a vDisk that was closed or abandoned.

@@ -52,10 +52,10 @@ mod volume_table;
 
 pub use format::{GroupSize, SlotPiece, SnapshotId, Usage};
 pub use interface::{
-    DiskRequest, Event, Holdings, OpenError, SlotRequest, SnapshotError, StoreConfig, Tender,
-    VolumeEpoch, VolumeKey, VolumeSpec,
+    DiskRequest, Event, FlattenError, Holdings, OpenError, SlotRequest, SnapshotError, StoreConfig,
+    Tender, VolumeEpoch, VolumeKey, VolumeSpec,
 };
-pub use parent_read::{DetachedAnswer, ParentRead, ParentReadAnswer};
+pub use parent_read::{DetachedAnswer, ParentQuestion, ParentRead, ParentReadAnswer};
 pub use pool::{Behind, CanLose, Currency, Generation, Lag, PieceSpace, Resync};
 pub use pool::{Disk, DiskFile, DiskSpace, DiskState, DrainError, Forecast, Pool, SpaceForecast};
 pub use report::{ScrubProgress, ScrubReport, TierUsage, VolumeReport, Written};

@@ -61,7 +61,8 @@ struct Run {
 
 enum Origin {
     Zeros,
-    Source,
+    /// The ancestor at this depth.
+    Ancestor(u16),
     /// Neighbours in a group, and their checksums.
     Group(Address, Vec<u32>),
     /// Mapped, which is all that the reader wants to know.
@@ -69,13 +70,13 @@ enum Origin {
 }
 
 impl Run {
-    fn takes(&self, pointer: Pointer, max_stored: usize) -> bool {
+    fn takes(&self, pointer: Pointer, depth: u16, max_stored: usize) -> bool {
         match (&self.origin, pointer) {
             (Origin::Group(start, crcs), Pointer::Stored { at, .. }) => {
                 crcs.len() < max_stored && start.plus(crcs.len()) == at
             }
+            (Origin::Ancestor(own), Pointer::InSource) => *own == depth,
             (Origin::Zeros, Pointer::Unmapped)
-            | (Origin::Source, Pointer::InSource)
             | (Origin::Anywhere, Pointer::Stored { .. } | Pointer::Lost) => true,
             _ => false,
         }
@@ -127,6 +128,11 @@ impl Reads {
 
     pub fn has_new(&self) -> bool {
         !self.new.is_empty()
+    }
+
+    /// Only these have to wait for recovery's checkpoint.
+    pub fn has_new_of_head(&self) -> bool {
+        self.new.iter().any(|&id| self.reads[id].snapshot.is_none())
     }
 
     pub fn has_unconfirmed(&self) -> bool {
@@ -229,6 +235,8 @@ impl Reads {
         };
         let max_stored = if read.block_by_block { 1 } else { MAX_FETCH_BLOCKS };
         let (wanted, mut run) = (read.wanted, None::<Run>);
+        // A clone finds out for itself, and need not have each of its ancestors do so too.
+        let may_trace = !matches!(read.reader, Reader::Clone(_));
         let has_patches = self.map.borrow().has_patches();
         for block in read.next_block..blocks_of(&read.bytes).end {
             // At the same moment as the map is asked, or the two could make a block that never was.
@@ -247,7 +255,14 @@ impl Reads {
                 (Some(overlay), _) if overlay.bare().is_empty() => Ok(Pointer::Unmapped),
                 (_, known) => known.map_or_else(look_up, Ok),
             };
-            let ends = |run: &mut Run| !found.is_ok_and(|pointer| run.takes(pointer, max_stored));
+            let (found, depth) = match found {
+                Ok(Pointer::InSource) => {
+                    let depth = self.map.borrow_mut().parent_mut().depth_of(block, may_trace);
+                    depth.map_or((Ok(Pointer::Unmapped), 0), |depth| (found, depth))
+                }
+                _ => (found, 0),
+            };
+            let ends = |run: &mut Run| !found.is_ok_and(|it| run.takes(it, depth, max_stored));
             if let Some(run) = run.take_if(ends) {
                 self.add_piece(id, run);
             }
@@ -266,7 +281,7 @@ impl Reads {
             let run = run.get_or_insert_with(|| {
                 let origin = match pointer {
                     Pointer::Unmapped => Origin::Zeros,
-                    Pointer::InSource => Origin::Source,
+                    Pointer::InSource => Origin::Ancestor(depth),
                     Pointer::Stored { at, .. } if wanted == Wanted::Data => {
                         Origin::Group(at, self.map.groups().spares().crcs())
                     }
@@ -302,10 +317,11 @@ impl Reads {
         let piece = Piece { read: id, index };
         match origin {
             Origin::Zeros | Origin::Anywhere => {}
-            Origin::Source => {
+            Origin::Ancestor(depth) => {
                 read.awaited += 1;
-                let question = Question::Read(read.wanted, blocks);
-                self.map.borrow_mut().parent_mut().ask(question, Waiter::Piece(piece));
+                let (question, waiter) =
+                    (Question::Read(read.wanted, blocks), Waiter::Piece(piece));
+                self.map.borrow_mut().parent_mut().ask_ancestor(depth, question, waiter);
             }
             Origin::Group(at, crcs) => {
                 read.awaited += 1;

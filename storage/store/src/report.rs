@@ -13,6 +13,9 @@ use crate::pool::CanLose;
 pub struct VolumeReport {
     /// The data that the vDisk and its snapshots hold, as of the last checkpoint.
     pub used_bytes: u64,
+    /// What a clone's source maps, once that has said so.
+    #[serde(default)]
+    pub inherited_bytes: Option<u64>,
     pub head: Usage,
     pub snapshots: Vec<(SnapshotId, Usage)>,
     pub tiers: Vec<TierUsage>,

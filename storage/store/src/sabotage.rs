@@ -54,4 +54,8 @@ deliberate_bugs! {
     ShowDeferredUnderLaterWrite,
     LeaveJournalEarly,
     SpareUnclaimedPieces,
+    FlattenOverAWrite,
+    FlattenTheBottomAlone,
+    DetachBeforeTheCopyIsStored,
+    LookThroughATrim,
 }

@@ -149,6 +149,19 @@ impl Store {
         self.wake(key).map().borrow_mut().snapshots_mut().roll_back(to);
     }
 
+    /// Copies all that a clone and its snapshots read from its source, with no pause for hosts, and
+    /// then gives [`Event::Flattened`]. One may run at a time.
+    pub fn flatten(&mut self, key: VolumeKey) {
+        self.wake(key).flatten();
+    }
+
+    /// Call once a vDisk has been flattened, and the catalog has durably dropped its source.
+    pub fn detach(&mut self, key: VolumeKey) {
+        let volume = self.wake(key);
+        volume.map().borrow_mut().detach();
+        volume.groups().checkpoints().request();
+    }
+
     /// Brings the next checkpoint forward. Returns whether one is still to come, or under way.
     pub fn checkpoint(&mut self, key: VolumeKey) -> bool {
         let checkpoints = self.wake(key).groups().checkpoints();
@@ -171,8 +184,8 @@ impl Store {
         self.volumes.wake_for(key, Cause::Host).submit(Some(id.0), tag, op);
     }
 
-    /// A clone's question. Give it to [`handle_parent_read`](Self::handle_parent_read) on its source's
-    /// store, or refuse it. Each must be answered once.
+    /// A clone's question. Give it to [`handle_parent_read`](Self::handle_parent_read) on the store
+    /// of the ancestor that it is for, or refuse it. Each must be answered once.
     pub fn poll_parent_read(&mut self) -> Option<(VolumeKey, ParentRead)> {
         self.shard.outbox.borrow_mut().poll_parent_read()
     }

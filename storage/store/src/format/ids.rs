@@ -14,6 +14,9 @@ pub(crate) struct Address {
 }
 
 impl Address {
+    /// Stands for the original of a block that was copied from a clone's source. It is a header's.
+    pub const IN_SOURCE: Self = Self { group: GroupId(u32::MAX), position: 0 };
+
     pub fn plus(self, blocks: usize) -> Self {
         Self { position: self.position + blocks as u16, ..self }
     }

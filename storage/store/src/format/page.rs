@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use block::BLOCK_BYTES;
+use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -91,7 +92,7 @@ pub(crate) fn set_pointer(page: &mut [u8], entry: u64, pointer: Pointer) {
 }
 
 /// A place in the tree. Level 0 is a block of data, and level 1 a page that points at data.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct PageId {
     pub level: u8,
     pub index: u64,

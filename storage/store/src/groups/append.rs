@@ -344,7 +344,7 @@ impl Appends {
 
 fn note_moves(table: &mut Table, tiers: &Tiers, originals: &[Address], to: GroupId) {
     // A moved block brings along its share of its old group's heat, and more if it was promoted.
-    for from in originals {
+    for from in originals.iter().filter(|it| **it != Address::IN_SOURCE) {
         let old = &table[from.group];
         let has_risen = tiers.of(&table[to].replicas) < tiers.of(&old.replicas);
         let share = old.heat.in_era(tiers.era()) / old.live_blocks.max(1) as f32;

@@ -1,15 +1,18 @@
-//! Counts a snapshot's mapped blocks for its clones, which keep track of how much they still share.
+//! Answers clones' questions about a snapshot's map, and asks the same of the vDisk's own source.
+//!
+//! By the counts, clones keep track of how much they still share.
 
 use std::ops::Range;
 
-use block::BlockError;
+use block::{BlockError, Buf};
 
 use super::io::MapIo;
-use super::parent_reads::{Count, Waiter, add_range};
+use super::parent_reads::{Ancestry, Query, Waiter, add_range};
 use super::walk::{Miss, Walker};
 use crate::format::{FAN_OUT, LayerId, PageId, Pointer, pointer_at};
-use crate::parent_read::{Finding, Question};
+use crate::parent_read::{MAX_COUNTED_RANGES, Question, numbers_in, tell_numbers};
 use crate::runtime::{Phase, Reply};
+use crate::time::SECOND;
 
 /// What is known of the first blocks of a range.
 #[derive(Default)]
@@ -23,20 +26,68 @@ pub(crate) async fn run(map: MapIo) {
     loop {
         // It stays in line meanwhile, to be refused if the vDisk ends.
         let next = || {
-            map.borrow().parent().next_count().filter(|_| map.runtime().phase() != Phase::Opening)
+            map.borrow().parent().next_query().filter(|_| map.runtime().phase() != Phase::Opening)
         };
-        let asked = map.runtime().until(next).await;
-        let result = count(&map, asked).await.map(Finding::Count).ok_or(BlockError::Unavailable);
-        map.borrow_mut().parent_mut().answer_count(result);
+        let query = map.runtime().until(next).await;
+        let result = answer(&map, query).await;
+        map.borrow_mut().parent_mut().answer_query(result);
     }
 }
 
-async fn count(map: &MapIo, Count { view, mut blocks, .. }: Count) -> Option<u64> {
+/// A clone's task, which has nothing more to do once its source has answered.
+pub(crate) async fn learn_ancestry(map: MapIo) {
+    while ancestry(&map).await.is_none() {
+        map.runtime().sleep(SECOND).await;
+    }
+    std::future::pending().await
+}
+
+async fn ask<const N: usize>(map: &MapIo, question: Question) -> Option<[u64; N]> {
+    let (reply, sender) = Reply::pair();
+    map.borrow_mut().parent_mut().ask(question, Waiter::Task(sender));
+    Some(numbers_in(&map.runtime().answer(reply).await.ok()?))
+}
+
+async fn ancestry(map: &MapIo) -> Option<Ancestry> {
+    if map.borrow().parent().ancestry().is_none() {
+        let [bytes, beyond] = ask(map, Question::Ancestry).await?;
+        map.borrow_mut().parent_mut().set_ancestry(Ancestry { bytes, ancestors: beyond + 1 });
+    }
+    map.borrow().parent().ancestry()
+}
+
+async fn answer(map: &MapIo, Query { view, question, .. }: Query) -> Result<Vec<Buf>, BlockError> {
     let is_in_the_map = map.runtime().until(|| {
         let is_merged = !map.borrow().has_changes_in(view);
         (is_merged || map.groups().checkpoints().stalled().is_some()).then_some(is_merged)
     });
-    is_in_the_map.await.then_some(())?;
+    let answer = match question {
+        _ if !is_in_the_map.await => None,
+        Question::Count(blocks) => {
+            let had_source = map.borrow().parent().has_source();
+            let mut mapped = count(map, view, blocks.clone()).await;
+            // It has been flattened meanwhile, and now has all the answer itself.
+            if mapped.is_none() && had_source && !map.borrow().parent().has_source() {
+                mapped = count(map, view, blocks).await;
+            }
+            mapped.map(|it| tell_numbers(&[it]))
+        }
+        Question::Ancestry => ancestry(map).await.and_then(|Ancestry { bytes, ancestors }| {
+            let (_, snapshots) = map.borrow().snapshots().usage();
+            let (_, usage) = snapshots.into_iter().find(|(id, _)| id.0 == view)?;
+            Some(tell_numbers(&[bytes.saturating_add_signed(usage.mapped_bytes), ancestors]))
+        }),
+        Question::Outline(page) => {
+            let pages = [page];
+            let found = map.look_up_all(&pages, |map, table, &at| map.outline(table, view, at));
+            found.await.swap_remove(0).map_err(|_| BlockError::Unreadable)?
+        }
+        Question::Read(..) => unreachable!("a read waits in no line"),
+    };
+    answer.ok_or(BlockError::Unavailable)
+}
+
+async fn count(map: &MapIo, view: LayerId, mut blocks: Vec<Range<u64>>) -> Option<u64> {
     let (mut mapped, mut in_source) = (0, Vec::new());
     while !blocks.is_empty() {
         let tallies = map.look_up_all(&blocks, |map, table, blocks| {
@@ -51,10 +102,8 @@ async fn count(map: &MapIo, Count { view, mut blocks, .. }: Count) -> Option<u64
         }
         blocks.retain(|blocks| !blocks.is_empty());
     }
-    if !in_source.is_empty() {
-        let (reply, sender) = Reply::pair();
-        map.borrow_mut().parent_mut().ask(Question::Count(in_source), Waiter::Census(sender));
-        mapped += map.runtime().answer(reply).await?;
+    for blocks in in_source.chunks(MAX_COUNTED_RANGES) {
+        mapped += ask::<1>(map, Question::Count(blocks.to_vec())).await?[0];
     }
     Some(mapped)
 }

@@ -7,7 +7,7 @@ use rangemap::{RangeMap, RangeSet};
 use rustc_hash::FxHashMap;
 
 use super::patches::{Overlay, Patch, Patches};
-use crate::format::{Address, Content, FAN_OUT, Header, Layer, LayerId, Pointer, Stamp};
+use crate::format::{Address, Content, FAN_OUT, Header, Layer, LayerId, PageId, Pointer, Stamp};
 use crate::sabotage::Bug;
 
 /// One block's way through a checkpoint.
@@ -17,6 +17,8 @@ pub(super) enum Change {
     Move { from: Address, to: Pointer },
     /// The cleaner wants the page at this level above the block written again.
     Touch { level: u8 },
+    /// Flattening's pointer for the place at this level, which counts only in place of the source.
+    Inherit { level: u8, to: Pointer },
     /// A host wrote the block, or the level below wrote the page.
     Write(Pointer),
 }
@@ -130,6 +132,13 @@ impl Changes {
     pub fn clean(&mut self, layer: LayerId, block: u64, change: Change) {
         self.cleaning.entry(layer).or_default().push((block, change));
         self.touch_page(layer, block);
+    }
+
+    /// Entries of one page count as one change, however high it is.
+    pub fn inherit(&mut self, layer: LayerId, place: PageId, to: Pointer) {
+        let change = Change::Inherit { level: place.level, to };
+        self.cleaning.entry(layer).or_default().push((place.blocks().start, change));
+        self.touch_page(layer, place.ancestor(place.level + 1).blocks().start);
     }
 
     fn touch_page(&mut self, layer: LayerId, block: u64) {

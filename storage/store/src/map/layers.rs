@@ -64,6 +64,18 @@ impl Layers {
         std::iter::successors(self.get(id), |layer| self.get(layer.parent?))
     }
 
+    /// The oldest of the layer and its ancestors.
+    pub fn bottom_of(&self, id: LayerId) -> Option<&Layer> {
+        self.lineage(id).last()
+    }
+
+    /// For a vDisk with no source, whose bottom layer has gained all that it holds. That of a flattened
+    /// clone was counted from its source.
+    pub fn count_from_nothing(&mut self) {
+        let bottoms = self.all.iter_mut().filter(|it| it.parent.is_none() && !it.is_passing);
+        bottoms.for_each(|layer| layer.gained_blocks = layer.own_blocks);
+    }
+
     /// Whether what `layer` holds shows in `view`, unless something newer covers it.
     pub fn shows(&self, view: LayerId, layer: LayerId) -> bool {
         layer == view || (layer < view && self.oldest_from(view, layer).id == layer)

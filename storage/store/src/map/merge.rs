@@ -146,10 +146,12 @@ impl Merge<'_, '_> {
             let contents = self.draft.read_as(layer, batch).await;
             for (&(place, pointer), old) in batch.iter().zip(contents) {
                 let edits = take_below(&mut edits, (place.index + 1) * FAN_OUT);
-                let touches = edits.iter().filter(
-                    |(_, change)| matches!(change, Change::Touch { level } if *level > place.level),
-                );
-                above.extend(touches.map(|&(_, touch)| (place.index, touch)));
+                let higher = edits.iter().filter(|(_, change)| match *change {
+                    Change::Touch { level } => level > place.level,
+                    Change::Inherit { level, .. } => level >= place.level,
+                    Change::Move { .. } | Change::Write(_) => false,
+                });
+                above.extend(higher.map(|&(_, change)| (place.index, change)));
                 match self.edit(place, pointer, &old, edits) {
                     Edited::Unchanged => continue,
                     Edited::Emptied => above.push((place.index, Change::Write(Pointer::Unmapped))),
@@ -189,16 +191,27 @@ impl Merge<'_, '_> {
                     is_changed |= level == place.level && at.address().is_some();
                     continue;
                 }
-                None | Some(Change::Move { .. }) => continue,
+                Some(Change::Inherit { level, to })
+                    if level + 1 == place.level
+                        && (was == Pointer::InSource || Bug::FlattenOverAWrite.is_planted()) =>
+                {
+                    to
+                }
+                None | Some(Change::Move { .. } | Change::Inherit { .. }) => continue,
             };
             is_changed |= now != was;
             groups.repoint(was, now);
             set_pointer(&mut page, index % FAN_OUT, now);
+            let is_own = |pointer: Pointer| i64::from(pointer.address().is_some());
+            // The layer shows what it did.
+            if matches!(change, Some(Change::Inherit { .. })) {
+                self.layer.own_blocks += is_own(now) - is_own(was);
+                continue;
+            }
             if is_cut_off || (was == Pointer::InSource && place.level == 1) {
                 add_range(&mut self.covered, index * span..(index + 1) * span);
             }
             if place.level == 1 {
-                let is_own = |pointer: Pointer| i64::from(pointer.address().is_some());
                 let was_inherited = matches!(was, Pointer::InLayer(_));
                 self.layer.own_blocks += is_own(now) - is_own(was);
                 self.layer.gained_blocks += is_own(now) - is_own(was) - i64::from(was_inherited);

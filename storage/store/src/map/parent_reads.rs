@@ -1,4 +1,4 @@
-//! The questions that a clone has put to its source, and those that its own clones have put to it.
+//! The questions that a clone has put to its ancestors, and those that its own clones have put to it.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -6,20 +6,22 @@ use std::ops::Range;
 use block::{BlockError, Buf};
 use slab::Slab;
 
-use crate::format::LayerId;
+use super::origins::{Origins, Shortcuts, Trace};
+use crate::format::{LayerId, PageId};
 use crate::groups::Piece;
-use crate::parent_read::{Asker, Finding, ParentReadAnswer, Question};
+use crate::parent_read::{Asker, MAX_COUNTED_RANGES, ParentReadAnswer, Question, numbers_in};
 use crate::runtime::Reply;
 use crate::shard::Sender;
 
 pub(crate) enum Waiter {
     Piece(Piece),
-    /// The census, on behalf of a clone of this one.
-    Census(Reply<Option<u64>>),
+    Task(Reply<Result<Vec<Buf>, BlockError>>),
     /// A checkpoint, for the block under a patch.
     Drain(Reply<Result<Buf, BlockError>>),
     /// A layer that has come to cover the blocks.
     Layer(LayerId),
+    /// Without a task that waits for it, it is for the shortcuts.
+    Trace(Box<Trace>, Option<Reply<Result<Origins, BlockError>>>),
 }
 
 /// An answer that someone else has to act on.
@@ -29,35 +31,90 @@ pub(crate) enum Answered {
     Covered,
 }
 
-/// A [`Question::Count`] that waits for the census.
+/// A clone's question that waits for the census.
 #[derive(Clone)]
-pub(crate) struct Count {
+pub(crate) struct Query {
     pub asker: Asker,
     pub view: LayerId,
-    pub blocks: Vec<Range<u64>>,
+    pub question: Question,
 }
 
-#[derive(derive_new::new, getset::CopyGetters)]
+/// What a vDisk stands on. The default is for one that is no clone.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Ancestry {
+    /// What its source's snapshot maps.
+    pub bytes: u64,
+    pub ancestors: u64,
+}
+
+#[derive(getset::CopyGetters)]
 pub(crate) struct ParentReads {
     sender: Sender,
-    #[new(default)]
-    waiters: Slab<Waiter>,
+    #[getset(get_copy = "pub")]
+    has_source: bool,
+    /// `None` until the source has told it.
+    #[getset(get_copy = "pub")]
+    ancestry: Option<Ancestry>,
+    shortcuts: Shortcuts,
+    /// Each with what to ask the source if it has gone past that in vain.
+    waiters: Slab<(Waiter, Option<Question>)>,
     /// How many mapped blocks of the source each layer has come to cover.
-    #[new(default)]
     covered: Vec<(LayerId, u64)>,
-    #[new(default)]
     awaited_for_layers: usize,
-    #[new(default)]
-    counts: VecDeque<Count>,
+    queries: VecDeque<Query>,
     /// The source's last answer was an error.
-    #[new(default)]
     #[getset(get_copy = "pub")]
     has_failed: bool,
 }
 
 impl ParentReads {
+    pub(super) fn new(sender: Sender, has_source: bool, shortcuts: Shortcuts) -> Self {
+        let (waiters, covered, awaited_for_layers, queries, has_failed) = Default::default();
+        Self {
+            sender,
+            has_source,
+            ancestry: (!has_source).then(Ancestry::default),
+            shortcuts,
+            waiters,
+            covered,
+            awaited_for_layers,
+            queries,
+            has_failed,
+        }
+    }
+
     pub fn ask(&mut self, question: Question, waiter: Waiter) {
-        self.sender.ask_source(self.waiters.insert(waiter), question);
+        self.ask_ancestor(1, question, waiter);
+    }
+
+    /// The question must have the same answer there as at the source.
+    pub fn ask_ancestor(&mut self, depth: u16, question: Question, waiter: Waiter) {
+        let again = (depth > 1 && matches!(question, Question::Read(..))).then(|| question.clone());
+        self.sender.ask_ancestor(self.waiters.insert((waiter, again)), depth, question);
+    }
+
+    /// The depth of the ancestor to ask for a block, or `None` if it is a hole in all of them. If
+    /// that is not known, and it `may_trace`, it is found out for the next time.
+    #[inline]
+    pub fn depth_of(&mut self, block: u64, may_trace: bool) -> Option<u16> {
+        if self.ancestry.is_none_or(|it| it.ancestors < 2) {
+            return Some(1);
+        }
+        self.shortcuts.get(block).unwrap_or_else(|| {
+            let page = PageId::block(block).ancestor(1);
+            if may_trace && self.shortcuts.begin_trace(page) {
+                self.trace(page, None);
+            }
+            Some(1)
+        })
+    }
+
+    pub(super) fn trace(
+        &mut self,
+        page: PageId,
+        reply: Option<Reply<Result<Origins, BlockError>>>,
+    ) {
+        self.ask(Question::Outline(page), Waiter::Trace(Trace::new(page).into(), reply));
     }
 
     pub fn awaits_answers(&self) -> bool {
@@ -65,36 +122,62 @@ impl ParentReads {
     }
 
     pub fn answered(&mut self, answer: ParentReadAnswer) -> Option<Answered> {
-        self.has_failed = answer.result.is_err();
-        match (self.waiters.remove(answer.ticket.waiter), answer.result) {
-            (Waiter::Piece(piece), Ok(Finding::Pieces(pieces))) => {
-                return Some(Answered::Piece(piece, Ok(pieces)));
-            }
-            (Waiter::Piece(piece), Err(error)) => return Some(Answered::Piece(piece, Err(error))),
-            (Waiter::Drain(reply), Ok(Finding::Pieces(mut block))) => {
-                reply.send(Ok(block.swap_remove(0)))
-            }
-            (Waiter::Drain(reply), Err(error)) => reply.send(Err(error)),
-            (Waiter::Census(reply), Ok(Finding::Count(count))) => reply.send(Some(count)),
-            (Waiter::Census(reply), Err(_)) => reply.send(None),
-            (Waiter::Layer(layer), result) => {
+        let ((waiter, again), result) = (self.waiters.remove(answer.ticket.waiter), answer.result);
+        // An ancestor in between may have been flattened, and the one beyond it deleted.
+        if let (Some(Question::Read(wanted, blocks)), Err(BlockError::Unavailable)) =
+            (again, &result)
+        {
+            self.shortcuts.forget(&blocks);
+            self.ask(Question::Read(wanted, blocks), waiter);
+            return None;
+        }
+        if !matches!(waiter, Waiter::Task(_) | Waiter::Trace(..)) {
+            self.has_failed = result.is_err();
+        }
+        match waiter {
+            Waiter::Piece(piece) => return Some(Answered::Piece(piece, result)),
+            Waiter::Task(reply) => reply.send(result),
+            Waiter::Drain(reply) => reply.send(result.map(|mut block| block.swap_remove(0))),
+            Waiter::Layer(layer) => {
                 self.awaited_for_layers -= 1;
                 // Without an answer only the figure of shared space suffers.
-                if let Ok(Finding::Count(blocks)) = result {
-                    self.covered.push((layer, blocks));
-                    return Some(Answered::Covered);
+                let [blocks] = numbers_in(&result.ok()?);
+                self.covered.push((layer, blocks));
+                return Some(Answered::Covered);
+            }
+            Waiter::Trace(mut trace, reply) => {
+                let page = trace.page();
+                match (result.map(|outline| trace.take_in(&outline[0])), reply) {
+                    (Ok(Some(depth)), reply) => self.ask_ancestor(
+                        depth,
+                        Question::Outline(page),
+                        Waiter::Trace(trace, reply),
+                    ),
+                    (end, Some(reply)) => reply.send(end.map(|_| trace.into_origins())),
+                    (end, None) => {
+                        self.shortcuts.end_trace(page, end.ok().map(|_| trace.into_origins()))
+                    }
                 }
             }
-            _ => unreachable!("an answer is of its question's kind"),
         }
         None
     }
 
+    pub(super) fn set_ancestry(&mut self, ancestry: Ancestry) {
+        self.ancestry.get_or_insert(ancestry);
+    }
+
+    /// The catalog no longer names a source.
+    pub(super) fn detach(&mut self) {
+        (self.has_source, self.ancestry) = (false, Some(Ancestry::default()));
+        self.has_failed = false;
+    }
+
     /// Asks the source how many of the blocks that a layer now covers were mapped.
     pub(super) fn count_covered(&mut self, layer: LayerId, blocks: Vec<Range<u64>>) {
-        if !blocks.is_empty() {
+        for blocks in blocks.chunks(MAX_COUNTED_RANGES) {
             self.awaited_for_layers += 1;
-            self.ask(Question::Count(blocks), Waiter::Layer(layer));
+            self.ask(Question::Count(blocks.to_vec()), Waiter::Layer(layer));
         }
     }
 
@@ -107,22 +190,22 @@ impl ParentReads {
         (self.awaited_for_layers == 0 || is_late).then(|| std::mem::take(&mut self.covered))
     }
 
-    pub fn queue_count(&mut self, count: Count) {
-        self.counts.push_back(count);
+    pub fn queue_query(&mut self, query: Query) {
+        self.queries.push_back(query);
     }
 
-    pub(super) fn next_count(&self) -> Option<Count> {
-        self.counts.front().cloned()
+    pub(super) fn next_query(&self) -> Option<Query> {
+        self.queries.front().cloned()
     }
 
-    pub(super) fn answer_count(&mut self, result: Result<Finding, BlockError>) {
-        let count = self.counts.pop_front().expect("it stays in line until it is answered");
-        self.sender.answer_clone(count.asker, result);
+    pub(super) fn answer_query(&mut self, result: Result<Vec<Buf>, BlockError>) {
+        let query = self.queries.pop_front().expect("it stays in line until it is answered");
+        self.sender.answer_clone(query.asker, result);
     }
 
-    pub fn refuse_counts(&mut self) {
-        for count in self.counts.drain(..) {
-            self.sender.answer_clone(count.asker, Err(BlockError::Unavailable));
+    pub fn refuse_queries(&mut self) {
+        for query in self.queries.drain(..) {
+            self.sender.answer_clone(query.asker, Err(BlockError::Unavailable));
         }
     }
 }

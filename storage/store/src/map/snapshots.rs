@@ -31,6 +31,8 @@ pub(crate) struct Snapshots {
     has_garbage: bool,
     /// Layers that stay, since a page of their successor is lost and its children may still need them.
     stuck: Vec<LayerId>,
+    /// Every layer stays, for now.
+    are_held: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,7 +75,16 @@ impl Snapshots {
     }
 
     pub(super) fn must_stay(&self, layer: LayerId) -> bool {
-        self.keeps(layer) || self.stuck.contains(&layer)
+        self.are_held || self.keeps(layer) || self.stuck.contains(&layer)
+    }
+
+    pub(super) fn hold_layers(&mut self, are_held: bool) {
+        self.are_held = are_held;
+        self.look_for_garbage();
+    }
+
+    pub(super) fn count_from_nothing(&mut self) {
+        self.layers.count_from_nothing();
     }
 
     pub(super) fn note_stuck(&mut self, layer: LayerId) {

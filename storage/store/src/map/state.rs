@@ -7,6 +7,7 @@ use block::{BLOCK_BYTES, Buf};
 use super::changes::{Change, Changes};
 use super::damage::Damage;
 use super::layers::Layers;
+use super::origins::{Shortcuts, outline};
 use super::parent_reads::ParentReads;
 use super::patches::Overlay;
 use super::snapshots::Snapshots;
@@ -57,13 +58,14 @@ impl Map {
         let bottom = if spec.is_clone { Pointer::InSource } else { Pointer::Unmapped };
         let height = height_for(spec.size_bytes.div_ceil(BLOCK_BYTES as u64));
         let layers = Layers::new(height, vec![Layer::new(LayerId::FIRST, None, bottom)]);
+        let shortcuts = Shortcuts::new(cache.clone(), sender.epochs_version());
         Self {
             size_bytes: spec.size_bytes,
             active: Changes::default(),
             frozen: None,
             snapshots: Snapshots::new(layers, spec.snapshots.clone()),
             damage: Damage::new(spec.name.clone(), checkpoints),
-            parent: ParentReads::new(sender),
+            parent: ParentReads::new(sender, spec.is_clone, shortcuts),
             cache,
         }
     }
@@ -72,6 +74,19 @@ impl Map {
     pub fn restore(&mut self, height: u8, stored: Appendix, working_disks: usize) {
         self.snapshots.set_layers(Layers::new(height, stored.layers));
         self.damage.restore(stored.unreadable, working_disks);
+        self.recount_unless_clone();
+    }
+
+    /// The catalog no longer names a source.
+    pub fn detach(&mut self) {
+        self.parent.detach();
+        self.recount_unless_clone();
+    }
+
+    fn recount_unless_clone(&mut self) {
+        if !self.parent.has_source() {
+            self.snapshots.count_from_nothing();
+        }
     }
 
     /// Takes a record from after that checkpoint. `pointer_to` may leave a data block out. If
@@ -133,8 +148,32 @@ impl Map {
     pub fn apply_moved(&mut self, header: &Header, at: Address, originals: &[Address]) {
         for (Item { layer, place, at, crc }, &from) in header.items(at).zip(originals) {
             let to = Pointer::Stored { at, crc };
-            self.active.clean(layer, place.index, Change::Move { from, to });
+            match from {
+                Address::IN_SOURCE => self.inherit(layer, place, to),
+                _ => self.active.clean(layer, place.index, Change::Move { from, to }),
+            }
         }
+    }
+
+    /// Has the next checkpoint put this in the place of a pointer to the source.
+    pub(super) fn inherit(&mut self, layer: LayerId, place: PageId, to: Pointer) {
+        self.active.inherit(layer, place, to);
+    }
+
+    /// Whether the running checkpoint, or the next, may do away with a layer.
+    pub(super) fn is_reclaiming(&self) -> bool {
+        self.snapshots.has_garbage() || self.frozen.as_ref().is_some_and(|it| it.reclaim_pages > 0)
+    }
+
+    /// Of a snapshot whose changes are all in the trees.
+    pub fn outline(
+        &self,
+        table: &Table,
+        view: LayerId,
+        page: PageId,
+    ) -> Result<Option<Vec<Buf>>, Miss> {
+        let is_stored = self.snapshots.has(view) && !self.has_changes_in(view);
+        is_stored.then(|| outline(&self.walker(table), view, page)).transpose()
     }
 
     /// Has the next checkpoint write these pages again.
@@ -350,6 +389,7 @@ impl Map {
 
     pub(super) fn install(&mut self, merged: &Layers, replaced_pages: Vec<PageKey>) {
         self.snapshots.update(merged);
+        self.recount_unless_clone();
         self.frozen = None;
         replaced_pages.into_iter().for_each(|key| _ = self.take_cached(key));
     }

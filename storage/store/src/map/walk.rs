@@ -57,6 +57,18 @@ impl Walker<'_> {
         self.cache.get(self.table.page_key(at)).ok_or(Miss { at, crc })
     }
 
+    /// `None` for a pointer to no page, which stands for a page full of itself.
+    pub(super) fn contents(&self, pointer: Pointer) -> Result<Option<&Buf>, Miss> {
+        match pointer {
+            Pointer::Stored { at, crc } => self.page(at, crc).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    pub(super) fn height(&self) -> u8 {
+        self.layers.height()
+    }
+
     /// What `view` shows at a place. The pointer is never one to another layer.
     pub fn find(&self, view: LayerId, place: PageId) -> Result<Found, Miss> {
         let mut layer = self.layers.successor(view, view);

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use block::{BlockError, Buf};
 
 use crate::interface::{Event, VolumeKey};
-use crate::parent_read::{Asker, Finding, ParentRead, ParentReadAnswer, Question, Ticket};
+use crate::parent_read::{Asker, ParentRead, ParentReadAnswer, Question, Ticket};
 use crate::runtime::Shared;
 
 type Completion = (VolumeKey, u64, Result<Vec<Buf>, BlockError>);
@@ -60,17 +60,22 @@ impl Sender {
         self.outbox.borrow_mut().epochs_version += 1;
     }
 
+    /// It differs for each vDisk that comes, if that asks before it says that it has.
+    pub fn epochs_version(&self) -> u64 {
+        self.outbox.borrow().epochs_version
+    }
+
     pub fn answer_host(&self, tag: u64, result: Result<Vec<Buf>, BlockError>) {
         self.outbox.borrow_mut().completions.push((self.key, tag, result));
     }
 
-    pub fn answer_clone(&self, asker: Asker, result: Result<Finding, BlockError>) {
+    pub fn answer_clone(&self, asker: Asker, result: Result<Vec<Buf>, BlockError>) {
         let answer = ParentReadAnswer { ticket: asker.ticket, result };
         self.outbox.borrow_mut().parent_read_answers.push_back((asker.route, answer));
     }
 
-    pub fn ask_source(&self, waiter: usize, question: Question) {
-        let read = ParentRead { ticket: Ticket { clone: self.key, waiter }, question };
+    pub fn ask_ancestor(&self, waiter: usize, depth: u16, question: Question) {
+        let read = ParentRead { ticket: Ticket { clone: self.key, waiter }, depth, question };
         self.outbox.borrow_mut().parent_reads.push_back((self.key, read));
     }
 }

@@ -5,8 +5,8 @@ use rand::RngExt;
 
 use super::hosts::{Action, Guest, Hosts, View};
 use super::model;
-use crate::SnapshotError;
 use crate::time::SECOND;
+use crate::{FlattenError, SnapshotError};
 
 impl Hosts {
     pub fn copy_of(&self, view: View) -> Guest {
@@ -100,7 +100,23 @@ impl Hosts {
         }
     }
 
-    fn drop_what_nothing_needs(&mut self) {
+    /// It goes on beside whatever happens next.
+    pub fn start_flattening(&mut self, id: u64) {
+        let vdisk = self.machine.vdisks.get_mut(&id).expect("a vDisk");
+        if vdisk.source.is_some() && !std::mem::replace(&mut vdisk.is_flattening, true) {
+            vdisk.flatten_error = None;
+            self.machine.with_volume(id, crate::Store::flatten);
+        }
+    }
+
+    pub fn flatten(&mut self, id: u64) -> Result<(), FlattenError> {
+        self.start_flattening(id);
+        self.wait_for("a flattening", |hosts| !hosts.machine.vdisks[&id].is_flattening);
+        self.drop_what_nothing_needs();
+        self.machine.vdisks[&id].flatten_error.map_or(Ok(()), Err)
+    }
+
+    pub fn drop_what_nothing_needs(&mut self) {
         for id in self.all_vdisks().into_iter().rev() {
             for snapshot in self.machine.vdisks[&id].spec.snapshots.clone() {
                 let is_named =
@@ -136,7 +152,7 @@ impl Hosts {
         // A crash forgets the answers that a clone's checkpoint did not wait for.
         let waits = self.machine.settings.tuning.census_wait_ns > 0;
         let mut views = self.views();
-        views.retain(|view| waits || self.machine.vdisks[&view.vdisk].source.is_none());
+        views.retain(|view| waits || !self.machine.vdisks[&view.vdisk].began_as_clone);
         for view in views {
             self.seen_mapped = 0;
             self.sweep_view(view, Action::AskAllocation);

@@ -17,7 +17,9 @@ use crate::{
     DetachedAnswer, JournalId, ParentRead, ParentReadAnswer, SnapshotId, VolumeKey, VolumeReport,
     VolumeSpec,
 };
-use crate::{DiskRequest, DiskState, Event, Pool, Root, ScrubReport, Store, StoreConfig};
+use crate::{
+    DiskRequest, DiskState, Event, FlattenError, Pool, Root, ScrubReport, Store, StoreConfig,
+};
 
 /// What one turn of the loop costs.
 const TURN_NS: u64 = 2 * MICROSECOND;
@@ -47,6 +49,10 @@ pub(super) struct Vdisk {
     pub scrubbed: Option<ScrubReport>,
     pub source: Option<(u64, SnapshotId)>,
     pub is_rolling_back: bool,
+    pub began_as_clone: bool,
+    pub is_flattening: bool,
+    /// Why its last flattening failed, if it did.
+    pub flatten_error: Option<FlattenError>,
     /// How many disks it last said that it can lose, and the pool's version then.
     can_lose: (usize, u64),
 }
@@ -69,6 +75,7 @@ enum Pending {
     Commit { vdisk: u64, root: Root },
     CommitJournal { journal: JournalId, root: Root },
     CommitSnapshot { vdisk: u64, snapshot: SnapshotId },
+    Detach { vdisk: u64 },
     ParentRead { source: (u64, SnapshotId), parent_read: ParentRead, shard: usize },
     ParentReadAnswer { answer: ParentReadAnswer, shard: usize },
 }
@@ -110,6 +117,7 @@ pub(super) struct Machine {
     pub is_offline: bool,
     /// A vDisk that starts leave shut, as if it had failed to open.
     pub shut: Option<u64>,
+    pub parent_reads: u64,
     stores: Vec<Store>,
     /// By time, and then by age.
     pending: BTreeMap<(u64, u64), Pending>,
@@ -136,6 +144,7 @@ impl Machine {
             may_be_offline: false,
             is_offline: false,
             shut: None,
+            parent_reads: 0,
             stores,
             pending,
             next_id: 0,
@@ -202,6 +211,9 @@ impl Machine {
             scrubbed: None,
             source,
             is_rolling_back: false,
+            began_as_clone: source.is_some(),
+            is_flattening: false,
+            flatten_error: None,
             can_lose: (0, 0),
         };
         self.vdisks.insert(id, vdisk);
@@ -317,6 +329,7 @@ impl Machine {
                 &Pending::CommitSnapshot { vdisk, snapshot } if self.random.random() => {
                     self.complete(Pending::CommitSnapshot { vdisk, snapshot })
                 }
+                &Pending::Detach { vdisk } if self.random.random() => self.drop_source(vdisk),
                 _ => {}
             }
         }
@@ -345,6 +358,7 @@ impl Machine {
         self.stores = (0..shards).map(store).collect();
         for (&id, vdisk) in &mut self.vdisks {
             vdisk.spec.epoch += 1;
+            vdisk.is_flattening = false;
             vdisk.key =
                 (self.shut != Some(id)).then(|| vdisk.open(&mut self.stores, &self.journals));
             (vdisk.is_open, vdisk.is_rolling_back, vdisk.can_lose) = (false, false, (0, 0));
@@ -435,7 +449,10 @@ impl Machine {
         }
         while let Some((clone, parent_read)) = self.stores[shard].poll_parent_read() {
             let clone = self.vdisks.values().find(|it| (it.shard, it.key) == (shard, Some(clone)));
-            let pending = match clone.and_then(|clone| clone.source) {
+            let source_of = |(id, _): &(u64, SnapshotId)| self.vdisks.get(id)?.source;
+            let mut ancestors = std::iter::successors(clone.and_then(|it| it.source), source_of);
+            self.parent_reads += 1;
+            let pending = match ancestors.nth(parent_read.depth() - 1) {
                 Some(source) => Pending::ParentRead { source, parent_read, shard },
                 None => Pending::ParentReadAnswer { answer: parent_read.refuse(), shard },
             };
@@ -462,6 +479,7 @@ impl Machine {
         | Event::CommitRoot { volume, .. }
         | Event::Snapshotted { volume, .. }
         | Event::RolledBack { volume }
+        | Event::Flattened { volume, .. }
         | Event::Scrubbed { volume, .. }
         | Event::Closed { volume }
         | Event::Deleted { volume }) = event
@@ -486,6 +504,13 @@ impl Machine {
             }
             Event::CommitJournal { .. } => unreachable!("taken above"),
             Event::RolledBack { .. } => vdisk.is_rolling_back = false,
+            Event::Flattened { result: Ok(()), .. } => {
+                let vdisk = vdisk.spec.id;
+                self.schedule_soon(MILLISECOND / 10, Pending::Detach { vdisk });
+            }
+            Event::Flattened { result: Err(error), .. } => {
+                (vdisk.is_flattening, vdisk.flatten_error) = (false, Some(error))
+            }
             Event::Scrubbed { report, .. } => vdisk.scrubbed = Some(report),
             Event::Closed { .. } | Event::Deleted { .. } => {
                 (vdisk.key, vdisk.is_open) = (None, false)
@@ -529,6 +554,12 @@ impl Machine {
             Pending::CommitSnapshot { vdisk, snapshot } => {
                 self.vdisks.entry(vdisk).and_modify(|vdisk| vdisk.spec.snapshots.push(snapshot));
             }
+            Pending::Detach { vdisk } => {
+                self.drop_source(vdisk);
+                if self.vdisks.get(&vdisk).is_some_and(|it| it.key.is_some()) {
+                    self.with_volume(vdisk, Store::detach);
+                }
+            }
             Pending::ParentRead { source: (source, snapshot), parent_read, shard } => {
                 match self.vdisks.get(&source).and_then(|it| Some((it.shard, it.key?))) {
                     Some((at, key)) => {
@@ -545,6 +576,12 @@ impl Machine {
             Pending::ParentReadAnswer { answer, shard } => {
                 self.stores[shard].handle_parent_read_answer(answer);
             }
+        }
+    }
+
+    fn drop_source(&mut self, id: u64) {
+        if let Some(vdisk) = self.vdisks.get_mut(&id) {
+            (vdisk.source, vdisk.spec.is_clone, vdisk.is_flattening) = (None, false, false);
         }
     }
 

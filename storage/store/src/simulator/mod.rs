@@ -3,6 +3,7 @@
 //! `SIDESTEP_SEEDS=17` runs one seed, and `SIDESTEP_SEEDS=0..50000` a range.
 
 mod blame;
+mod chains;
 mod costs;
 mod crowds;
 mod currency;

@@ -26,8 +26,8 @@ use crate::format::{LayerId, SnapshotId};
 use crate::groups::{GroupIo, Groups, HeldBack, Progress};
 use crate::interface::{Event, OpenError, SnapshotError, VolumeEpoch, VolumeKey, VolumeSpec};
 use crate::journal::Journal;
-use crate::map::{Answered, Count, MAX_UNDRAINED_BLOCKS, Map, MapIo, Rollback, census};
-use crate::parent_read::{Asker, Finding, ParentRead, ParentReadAnswer, Question, Wanted};
+use crate::map::{Answered, MAX_UNDRAINED_BLOCKS, Map, MapIo, Query, Rollback, census, flatten};
+use crate::parent_read::{Asker, ParentRead, ParentReadAnswer, Question, Wanted};
 use crate::pool::CanLose;
 use crate::reads::{Reader, Reads};
 use crate::repair::{Redundancy, rebuild, resync, scrub};
@@ -175,6 +175,9 @@ impl Volume {
         if !self.role.writes() {
             return tasks;
         }
+        if map.borrow().parent().has_source() {
+            tasks.push(endless(census::learn_ancestry(map.clone())));
+        }
         tasks.push(endless(cleaner::run(map.clone(), space.clone())));
         if let Role::Vdisk(_) = self.role {
             tasks.extend([
@@ -304,8 +307,15 @@ impl Volume {
                 let bytes = blocks.start * BLOCK_BYTES as u64..blocks.end * BLOCK_BYTES as u64;
                 self.reads.submit(Some(view), wanted, bytes, Reader::Clone(asker));
             }
-            Question::Count(blocks) => {
-                self.map.borrow_mut().parent_mut().queue_count(Count { asker, view, blocks });
+            Question::Outline(page)
+                if self.phase() != Phase::Opening
+                    && let Ok(Some(outline)) =
+                        self.map.borrow().outline(&self.groups.table(), view, page) =>
+            {
+                self.sender.answer_clone(asker, Ok(outline))
+            }
+            question => {
+                self.map.borrow_mut().parent_mut().queue_query(Query { asker, view, question });
             }
         }
     }
@@ -352,9 +362,11 @@ impl Volume {
         while let Some((reader, result)) = self.reads.poll_finished() {
             match reader {
                 Reader::Host(tag) => self.sender.answer_host(tag, result),
-                Reader::Clone(asker) => {
-                    self.sender.answer_clone(asker, result.map(Finding::Pieces))
+                // The disks refuse an owner that has been fenced, which says nothing of the data.
+                Reader::Clone(asker) if self.is_suspended && result.is_err() => {
+                    self.sender.answer_clone(asker, Err(BlockError::Unavailable))
                 }
+                Reader::Clone(asker) => self.sender.answer_clone(asker, result),
                 Reader::Rmw(part) => {
                     let block = result.map(|mut pieces| {
                         let block = pieces.swap_remove(0);
@@ -396,6 +408,12 @@ impl Volume {
         // Until then every read looks through the changes of both layers.
         self.groups.checkpoints().request();
         Ok(snapshot)
+    }
+
+    pub fn flatten(&mut self) {
+        let (volume, task) = (self.sender.key(), flatten(self.map.clone()));
+        self.tasks
+            .insert(0, Box::pin(async move { Event::Flattened { volume, result: task.await } }));
     }
 
     pub fn scrub(&self) {
@@ -476,7 +494,7 @@ impl Volume {
     fn tend_log(&self, groups: &mut Groups, disks: &mut Disks) -> bool {
         let (mut journal, checkpoints) = (self.journal.borrow_mut(), self.groups.checkpoints());
         if disks.is_shared() && matches!(self.phase(), Phase::Serving | Phase::Closing) {
-            let reads_wait = !checkpoints.is_readable() && self.reads.has_new();
+            let reads_wait = !checkpoints.is_readable() && self.reads.has_new_of_head();
             let is_needed = reads_wait || snapshots_need_a_write(groups, &self.map.borrow());
             journal.tend_solo(groups, disks, is_needed);
             if self.phase() == Phase::Serving && checkpoints.is_writable() {
@@ -550,6 +568,10 @@ impl Volume {
                 Poll::Ready(event @ Event::Salvaging { .. }) => {
                     self.tasks.clear();
                     self.enter(Phase::Salvaging, event);
+                }
+                Poll::Ready(event @ Event::Flattened { .. }) => {
+                    drop(self.tasks.remove(index));
+                    self.sender.emit(|_| event);
                 }
                 Poll::Ready(event) => self.end(event),
             }
@@ -625,7 +647,7 @@ impl Volume {
         self.deliver_reads();
         let is_deleted = matches!(event, Event::Deleted { .. });
         self.journal.borrow_mut().end(&self.groups.borrow(), !is_deleted);
-        self.map.borrow_mut().parent_mut().refuse_counts();
+        self.map.borrow_mut().parent_mut().refuse_queries();
         self.groups.with(|groups, disks| {
             groups.end(disks);
             self.space.borrow_mut().withdraw(disks, groups.table().volume());
@@ -656,6 +678,7 @@ impl Volume {
         let to_bytes = |block: u64| (block * BLOCK_BYTES as u64).min(map.size_bytes());
         VolumeReport {
             used_bytes: map.used_bytes(),
+            inherited_bytes: map.parent().ancestry().map(|it| it.bytes),
             head,
             snapshots,
             groups: groups.table().len() as u64,

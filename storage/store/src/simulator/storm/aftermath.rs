@@ -1,15 +1,15 @@
 //! The checks that the pool heals once the faults have stopped, and leaks nothing.
 
 use rand::RngExt;
-use rand::seq::SliceRandom;
+use rand::seq::{IndexedRandom, SliceRandom};
 
 use super::{REQUESTS, Storm, finish_disk_changes};
-use crate::DiskState;
 use crate::checkpoint_state::CheckpointState;
 use crate::pool::READY_SLOTS;
 use crate::simulation::Faults;
 use crate::simulator::hosts::{Action, Excuses, Hosts};
 use crate::time::{MILLISECOND, SECOND};
+use crate::{DiskState, FlattenError};
 
 impl Storm {
     pub(super) fn check_the_aftermath(&mut self) {
@@ -19,6 +19,9 @@ impl Storm {
             self.hosts.sweep(Action::Read);
             self.replace_what_the_bad_disk_cost();
         } else {
+            if self.has_chains {
+                self.check_that_a_clone_comes_loose();
+            }
             self.check_redundancy();
             self.hosts.check_usage();
         }
@@ -61,6 +64,19 @@ impl Storm {
         }
         // Until their slots are reserved, a write that was refused still refuses those behind it.
         self.hosts.idle(SECOND);
+    }
+
+    /// What the checks after it find in the clone and its snapshots is then their own.
+    fn check_that_a_clone_comes_loose(&mut self) {
+        let is_quiet = |it: &mut Hosts| it.machine.vdisks.values().all(|it| !it.is_flattening);
+        self.hosts.wait_for("the last flattening", is_quiet);
+        self.hosts.drop_what_nothing_needs();
+        let vdisk = *self.hosts.vdisks().choose(self.random()).expect("a vDisk");
+        if self.hosts.machine.vdisks[&vdisk].source.is_some() {
+            let outcome = self.hosts.flatten(vdisk);
+            assert!(matches!(outcome, Ok(()) | Err(FlattenError::NoSpace)), "{outcome:?}");
+        }
+        self.hosts.sweep(Action::Read);
     }
 
     /// After a scrub, any disk can go.

@@ -33,9 +33,19 @@ struct Storm {
     overcommits: bool,
     /// Snapshots, clones and replica counts come and go.
     has_versions: bool,
+    has_chains: bool,
     regions: u64,
     stride_blocks: u64,
     latency_ns: u64,
+}
+
+/// The same among clones of clones, which are flattened meanwhile.
+pub(super) fn run_with_chains(seed: u64) {
+    let seeds = (0..).map(|index| Random::seed_from_u64(seed << 8 | index));
+    let storm = seeds.map(Storm::new).find(|it| it.has_versions && !it.overcommits);
+    let mut storm = Storm { has_chains: true, ..storm.expect("the seeds have no end") };
+    storm.rage();
+    storm.check_the_aftermath();
 }
 
 pub(super) fn run(seed: u64) {
@@ -111,6 +121,7 @@ impl Storm {
             has_rot,
             overcommits,
             has_versions,
+            has_chains: false,
             regions,
             stride_blocks,
             latency_ns,
@@ -158,6 +169,10 @@ impl Storm {
             views.iter().filter(|it| it.snapshot.is_some()).choose(self.random()).copied();
         let kept = self.hosts.machine.vdisks.values().map(|it| 1 + it.spec.snapshots.len());
         let has_room = kept.sum::<usize>() + self.hosts.unlisted.len() < MAX_VIEWS;
+        if self.has_chains {
+            self.change_chains(vdisk, has_room);
+        }
+        let has_room = has_room && !self.has_chains;
         match (self.random().random_range(0..12), snapshot) {
             (0..4, _) if has_room => self.hosts.snapshot(vdisk),
             (4..6, Some(snapshot)) if has_room && !self.overcommits => {
@@ -179,6 +194,26 @@ impl Storm {
         if self.random().random_ratio(1, 8) {
             (0..self.random().random_range(0..60)).for_each(|_| self.hosts.step());
             self.crash_repeatedly();
+        }
+    }
+
+    /// Makes the newest vDisk's chain longer, gives a clone another layer, or flattens one.
+    fn change_chains(&mut self, vdisk: u64, has_room: bool) {
+        self.hosts.drop_what_nothing_needs();
+        match self.random().random_range(0..6) {
+            0..3 if has_room => {
+                let newest = self.hosts.vdisks().pop().expect("a vDisk");
+                let before = self.hosts.views();
+                self.hosts.snapshot(newest);
+                self.hosts.wait_for("a snapshot", |hosts| hosts.unlisted.is_empty());
+                if let Some(view) = self.hosts.views().into_iter().rfind(|it| !before.contains(it))
+                {
+                    self.hosts.clone_snapshot(view, self.replicas);
+                }
+            }
+            3 if has_room => self.hosts.snapshot(vdisk),
+            4 => self.hosts.start_flattening(vdisk),
+            _ => {}
         }
     }
 
