@@ -50,6 +50,8 @@ pub enum Request {
     VdiskDelete { image: ImageName },
     /// The `VdiskView`.
     VdiskRename { name: String, new_name: String },
+    /// The `VdiskView`, once it has no source.
+    VdiskFlatten { name: String },
     /// The `VdiskView`.
     VdiskMove { name: String, node: String },
     /// Every `DiskView`.

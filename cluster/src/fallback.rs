@@ -55,17 +55,20 @@ pub fn protected_loss(view: &View, node: NodeNumber) -> Option<String> {
     })
 }
 
-/// Sources before their clones.
+/// Sources before their clones. No clone leaves a family while a member is solo, so those outside it
+/// stand on snapshots that stay.
 fn family_without(view: &View, family: FamilyId, node: NodeNumber) -> Vec<VdiskRecord> {
     let mut left = Vec::<VdiskRecord>::new();
     for vdisk in view.members_of(family) {
-        let has_source = vdisk.source.is_none_or(|source| {
+        let has_source = vdisk.source.filter(|_| vdisk.id != family).is_none_or(|source| {
             let mut sources = left.iter().filter(|it| it.vdisk.id == source.vdisk);
             sources.any(|it| it.vdisk.snapshot(source.snapshot).is_some())
         });
         left.extend(has_source.then(|| view.vdisks[&vdisk.id].without(node)));
     }
-    VDisk::drop_what_no_clone_needs(&mut left, |record| &mut record.vdisk);
+    let others = || view.vdisks.values().filter(|record| record.family != family);
+    let stays = |source| others().any(|record| record.vdisk.source == Some(source));
+    VDisk::drop_what_no_clone_needs(&mut left, |record| &mut record.vdisk, stays);
     left
 }
 

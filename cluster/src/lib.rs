@@ -7,6 +7,7 @@ mod fallback;
 pub mod forwarder;
 pub mod handshake;
 pub mod kv;
+mod lineage;
 pub mod membership;
 mod node;
 mod peers;
@@ -25,7 +26,7 @@ mod wire;
 
 pub use fallback::{Loss, fall_back, protected_loss};
 pub use node::LocalNode;
-pub use peers::{Finished, LinkId, LocalRequest, Peers};
+pub use peers::{Caller, Finished, LinkId, LocalRequest, ParentNews, Peers};
 pub use reconciler::{Action, Held, Reconciler, Recorded, Start};
 pub use view::{Records, View, ViewError};
 pub use wire::WireError;

@@ -4,4 +4,5 @@ store::deliberate_bugs! {
     cfg(feature = "simulation");
     CutWithoutHold,
     TrustLapsedHold,
+    ForgetClonesElsewhere,
 }

@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use block::{BufMut, DiskError, DiskOp, SendQueue};
+use catalog::Source;
 use placement_core::DiskId;
 use rustc_hash::FxHashMap;
 use slab::Slab;
 use store::time::{MILLISECOND, SECOND};
-use store::{Disk, Store};
+use store::{Disk, ParentRead, Root, Store};
 
 use crate::node::{LocalNode, Roster};
 use crate::records::NodeNumber;
@@ -59,6 +60,8 @@ struct Link {
     grants: Slab<(u64, DiskId)>,
     ping_at_ns: u64,
     has_pulse: bool,
+    /// A node of 0.1.0 would close the connection on one.
+    takes_parent_reads: bool,
     backlog: Backlog,
 }
 
@@ -126,6 +129,17 @@ impl Client {
 
     pub fn send_confirm(&mut self, node: NodeNumber, round: u64) {
         self.link(node).into_iter().for_each(|link| link.channel.send_confirm(round));
+    }
+
+    pub fn send_parent_read(
+        &mut self,
+        to: NodeNumber,
+        token: u64,
+        of: Source,
+        read: &ParentRead,
+    ) -> bool {
+        let link = self.link(to).filter(|link| link.takes_parent_reads);
+        link.map(|link| link.channel.send_parent_read(token, of, read)).is_some()
     }
 
     /// Dials and pings. Returns the nodes that are silent or have left, which are to be closed.
@@ -197,6 +211,7 @@ impl Client {
                 }
                 Message::Answer(Answer::Pulse(pulse)) => {
                     link.backlog.note_pulse();
+                    link.takes_parent_reads = pulse.format >= Root::VERSION;
                     let is_first = !std::mem::replace(&mut link.has_pulse, true);
                     self.node.note_pulse(node, &pulse, is_first);
                     let busyness = f32::from(pulse.cpu_percent.saturating_sub(BUSY_CPU_PERCENT));

@@ -6,10 +6,12 @@
 //! | `server` | The connections from other nodes, and the requests on this node's disks |
 //! | `sessions` | The vDisks that one connection has attached, and what each may do |
 //! | `attachments` | Which nodes each of the store's vDisks is attached to |
+//! | `parents` | What clones and their ancestors on other nodes say to each other |
 //! | `witnesses` | The rounds of questions by which reads are confirmed |
 
 mod attachments;
 mod client;
+mod parents;
 mod server;
 mod sessions;
 #[cfg(test)]
@@ -19,13 +21,15 @@ mod witnesses;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use block::{DiskError, SendQueue};
+use block::{BlockError, Buf, BufMut, DiskError, SendQueue};
+use catalog::Source;
 use placement_core::{DiskId, OutsideLoad};
 use store::time::MILLISECOND;
-use store::{DiskRequest, SlotRequest, Store, VolumeEpoch, VolumeKey};
+use store::{DiskRequest, ParentRead, SlotRequest, Store, VolumeEpoch, VolumeKey};
 
 use self::attachments::{Attachments, Unsettled};
 use self::client::Client;
+pub use self::parents::{Caller, ParentNews};
 use self::server::Server;
 pub use self::server::{Finished, LocalRequest};
 use self::witnesses::Witnesses;
@@ -71,6 +75,7 @@ pub struct Peers {
     tick_at_ns: u64,
     closed: VecDeque<LinkId>,
     fenced: VecDeque<(u64, u64)>,
+    parent_news: VecDeque<ParentNews>,
 }
 
 impl Peers {
@@ -86,6 +91,7 @@ impl Peers {
             tick_at_ns: 0,
             closed: VecDeque::new(),
             fenced: VecDeque::new(),
+            parent_news: VecDeque::new(),
             node,
         }
     }
@@ -119,6 +125,7 @@ impl Peers {
                 self.attachments.handle_closed(node);
                 self.witnesses.handle_closed(node);
                 self.client.close(store, node, now_ns);
+                self.parent_news.push_back(ParentNews::Lost(node));
             }
             LinkId::From(key) => self.server.close(key),
         }
@@ -140,7 +147,15 @@ impl Peers {
         self.catch_up(store);
         let node = match link {
             LinkId::To(node) => node,
-            LinkId::From(key) => return self.server.receive(key, input, &self.roster, now_ns),
+            LinkId::From(key) => {
+                return self.server.receive(
+                    key,
+                    input,
+                    &self.roster,
+                    &mut self.parent_news,
+                    now_ns,
+                );
+            }
         };
         while let Some(message) = self.client.receive(store, node, &mut input, now_ns)? {
             match message {
@@ -148,6 +163,10 @@ impl Peers {
                     self.witnesses.hear(node, round, fenced_at).ok_or(WireError::UNASKED)?
                 }
                 Message::Answer(Answer::Fenced { vdisk, epoch }) => self.fence(store, vdisk, epoch),
+                Message::ParentAnswer { token, result } => {
+                    let result = result.map(|data| Vec::from_iter(data.map(BufMut::freeze)));
+                    self.parent_news.push_back(ParentNews::Answered(token, result))
+                }
                 _ => return Err(WireError::Malformed("a request came where a reply was due")),
             }
         }
@@ -187,6 +206,25 @@ impl Peers {
     /// been suspended, and is to be abandoned.
     pub fn poll_fenced(&mut self) -> Option<(u64, u64)> {
         self.fenced.pop_front()
+    }
+
+    /// Returns false if the node cannot be asked now.
+    pub fn ask_parent(
+        &mut self,
+        node: NodeNumber,
+        token: u64,
+        of: Source,
+        read: &ParentRead,
+    ) -> bool {
+        self.client.send_parent_read(node, token, of, read)
+    }
+
+    pub fn answer_parent_read(&mut self, to: Caller, result: Result<Vec<Buf>, BlockError>) {
+        self.server.answer_parent_read(to, result);
+    }
+
+    pub fn poll_parent_news(&mut self) -> Option<ParentNews> {
+        self.parent_news.pop_front()
     }
 
     /// Call once the hosts' requests have been submitted. It lets confirmed reads be answered.

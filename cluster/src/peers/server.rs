@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use block::{DiskError, DiskOp, SendQueue};
+use block::{BlockError, Buf, DiskError, DiskOp, SendQueue};
 use placement_core::{DiskId, OutsideLoad, Traffic};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 use store::time::SECOND;
 
+use super::parents::{self, ParentNews};
 use super::sessions::{LocalDisks, Permit, Sessions};
 use crate::node::{LocalNode, Roster};
 use crate::records::NodeNumber;
@@ -129,6 +130,7 @@ impl Server {
         key: u64,
         mut input: &[u8],
         roster: &Roster,
+        parent_news: &mut VecDeque<ParentNews>,
         now_ns: u64,
     ) -> Result<(), WireError> {
         let Some(caller) = self.callers.get_mut(&key) else { return Ok(()) };
@@ -156,10 +158,24 @@ impl Server {
                     self.has_served_a_host |= io.traffic == Traffic::Host;
                     self.jobs.start(Job { caller: Some(key), io, permit }, op);
                 }
+                Message::ParentRead { token, of, read } => {
+                    let caller = parents::Caller { link: key, token };
+                    parent_news.push_back(ParentNews::Asked(caller, of, read));
+                }
                 _ => return Err(WireError::Malformed("a reply came where a request was due")),
             }
         }
         Ok(())
+    }
+
+    pub fn answer_parent_read(
+        &mut self,
+        to: parents::Caller,
+        result: Result<Vec<Buf>, BlockError>,
+    ) {
+        if let Some(caller) = self.callers.get_mut(&to.link) {
+            caller.channel.send_parent_answer(to.token, result);
+        }
     }
 
     #[inline]

@@ -34,7 +34,7 @@ fn has_new_name(view: &View, vdisk: &VDisk) -> bool {
 
 impl Edits {
     pub fn note_sent<Edit>(&mut self, view: &View, held: &Held<Edit>, transaction: &Transaction) {
-        let mut new: Vec<_> = held.families().into_keys().collect();
+        let mut new: Vec<_> = held.families(view, &[]).into_keys().collect();
         new.retain(|id| !view.families.contains_key(id));
         self.in_doubt.retain(|id| new.contains(id));
         let is_put = |key| transaction.puts.iter().any(|it| Key::parse(&it.0) == Some(key));
@@ -49,7 +49,7 @@ impl Edits {
     /// Call once the view has caught up with a transaction that is known to have landed.
     pub fn disown_short_lived<Edit>(&self, view: &View, held: &Held<Edit>) -> Vec<Action<Edit>> {
         let is_gone = |id: &FamilyId| self.founded.contains(id) && !view.families.contains_key(id);
-        let gone = held.families().into_iter().filter(|(id, _)| is_gone(id));
+        let gone = held.families(view, &[]).into_iter().filter(|(id, _)| is_gone(id));
         let ids = gone.map(|(_, members)| members.iter().map(|vdisk| vdisk.id).collect());
         ids.map(|vdisks| Action::Disown { vdisks, has_lost_edits: true }).collect()
     }
@@ -84,7 +84,7 @@ impl Edits {
         interim: &InterimRoots<Edit>,
         now_ns: u64,
     ) -> (Option<Transaction>, bool) {
-        let (mut draft, mut families) = (Draft::new(view), held.families());
+        let (mut draft, mut families) = (Draft::new(view), held.families(view, &[]));
         if let Some(own) = view.nodes.get(&self.own.node).filter(|own| own.disks != held.disks) {
             let record = NodeRecord { disks: held.disks.to_vec(), ..own.clone() };
             draft.put(Key::Node(self.own.node), &record);
@@ -98,13 +98,17 @@ impl Edits {
         // Names are freed before they are taken again.
         families.sort_by_key(|(family, _)| !stored.contains_key(family));
         for (family, members) in families {
-            let changed: Vec<_> = members.iter().filter(|vdisk| !is_stored(view, vdisk)).collect();
+            let whole = Family { view, id: family, members: &members };
+            let leaving =
+                holdings.epoch_of(family).map(|_| whole.ready_to_leave()).unwrap_or_default();
+            let is_changed = |it: &&&VDisk| leaving.contains(&it.id) || !is_stored(view, it);
+            let changed: Vec<_> = members.iter().filter(is_changed).collect();
             if changed.is_empty() && stored.get(&family) == Some(&members.len()) {
                 continue;
             }
             // Clones go before their sources, and both before a snapshot is dropped from an entry, so
             // that the records are whole even if this takes several transactions.
-            let mut deleted = Family { view, id: family, members: &members }.deleted();
+            let mut deleted = whole.deleted();
             deleted.sort_by_key(|id| Reverse(view.depth_of(&view.vdisks[id].vdisk)));
             for id in deleted {
                 if draft.is_full() {
@@ -135,9 +139,18 @@ impl Edits {
                     Some(old) => {
                         old.followed_by(vdisk.clone(), self.epoch_seconds + now_ns / SECOND)
                     }
-                    None => VdiskRecord::new(family, vdisk.clone()),
+                    None => {
+                        // Its source may be leaving the family, in a transaction that is late.
+                        vdisk.source.inspect(|source| _ = draft.guard(Key::Vdisk(source.vdisk)));
+                        VdiskRecord::new(family, vdisk.clone())
+                    }
                 };
                 record.rank = RootRank { epoch, edit: held.last_edit.into() };
+                if leaving.contains(&vdisk.id) {
+                    // It stays open under the same epoch. Any new clone of it has written the names.
+                    draft.guard(Key::Names).put(Key::Family(vdisk.id), &view.families[&family]);
+                    record.family = vdisk.id;
+                }
                 draft.guard(Key::Family(family)).put(Key::Vdisk(vdisk.id), &record);
             }
         }

@@ -1,6 +1,6 @@
 //! What the reconciler's caller holds, how that differs from etcd's records, and what it is told to do.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use catalog::{ClusterMembership, Member, RecordsUpdate, VDisk};
 
@@ -60,18 +60,18 @@ pub struct Held<'a, Edit> {
 }
 
 impl<Edit> Held<'_, Edit> {
-    fn family_of(&self, vdisk: &VDisk) -> FamilyId {
+    /// A vDisk that etcd lacks goes with its source, unless it is among those that have `left`.
+    pub(super) fn families(&self, view: &View, left: &[u64]) -> BTreeMap<FamilyId, Vec<&VDisk>> {
+        let is_new = |id| !view.vdisks.contains_key(&id) && !left.contains(&id);
         let source = |clone: &&VDisk| {
-            self.vdisks.iter().find(|it| Some(it.id) == clone.source.map(|it| it.vdisk))
+            let source = clone.source.filter(|_| is_new(clone.id))?;
+            self.vdisks.iter().find(|it| it.id == source.vdisk)
         };
-        std::iter::successors(Some(vdisk), source).last().map_or(vdisk.id, |first| first.id)
-    }
-
-    pub(super) fn families(&self) -> BTreeMap<FamilyId, Vec<&VDisk>> {
         let mut families = BTreeMap::<_, Vec<_>>::new();
-        self.vdisks
-            .iter()
-            .for_each(|vdisk| families.entry(self.family_of(vdisk)).or_default().push(vdisk));
+        for vdisk in self.vdisks {
+            let first = std::iter::successors(Some(vdisk), source).last().unwrap_or(vdisk);
+            families.entry(view.family_of(first.id)).or_default().push(vdisk);
+        }
         families
     }
 }
@@ -98,6 +98,26 @@ impl Family<'_> {
 
     pub fn has_edits(self) -> bool {
         !self.members.iter().all(|it| is_stored(self.view, it)) || !self.deleted().is_empty()
+    }
+
+    /// The clones that can become families of their own now.
+    ///
+    /// A clone's own clones go first, so that a family always has its first vDisk. A root of the latest
+    /// format keeps out the releases that look for a source only among their own vDisks. A solo
+    /// member may yet lose a snapshot, which takes its clones along.
+    pub fn ready_to_leave(self) -> BTreeSet<u64> {
+        if self.members.len() < 2 || self.view.node_of_older_release().is_some() {
+            return BTreeSet::new();
+        }
+        let records = self.view.vdisks.values().filter(|record| record.family == self.id);
+        if records.clone().any(|record| record.fallback.is_some()) {
+            return BTreeSet::new();
+        }
+        let all = records.clone().map(|record| &record.vdisk).chain(self.members.iter().copied());
+        let sources = BTreeSet::from_iter(all.filter_map(|it| Some(it.source?.vdisk)));
+        let upgraded = records.map(|it| &it.vdisk).filter(|it| !it.root.is_of_first_format());
+        let leaves = upgraded.map(|it| it.id).filter(|id| *id != self.id && !sources.contains(id));
+        leaves.filter(|&id| self.members.iter().any(|it| it.id == id)).collect()
     }
 
     /// Whether none is being made or deleted.

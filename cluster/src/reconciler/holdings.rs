@@ -32,8 +32,12 @@ struct Holding {
     stage: Stage,
     successor: Option<NodeNumber>,
     since_ns: u64,
-    /// The vDisks that have been told to close, and have not.
+    /// The vDisks that are to close, and have not.
     closing: BTreeSet<u64>,
+    /// Those of them that have yet to be told, since a clone may need them for its last checkpoint.
+    unreleased: BTreeSet<u64>,
+    /// The members but the first, as etcd last showed them.
+    clones: BTreeSet<u64>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,6 +53,18 @@ enum Stage {
 }
 
 impl Holding {
+    fn new(epoch: u64, stage: Stage, since_ns: u64) -> Self {
+        let (closing, unreleased, clones) = Default::default();
+        Self { epoch, stage, successor: None, since_ns, closing, unreleased, clones }
+    }
+
+    /// For a clone that has left. Whatever has been begun with the family goes on for both.
+    fn split_off(&mut self, clone: u64) -> Self {
+        let take = |ids: &mut BTreeSet<u64>| ids.take(&clone).into_iter().collect();
+        let (closing, unreleased) = (take(&mut self.closing), take(&mut self.unreleased));
+        Self { closing, unreleased, clones: BTreeSet::new(), ..*self }
+    }
+
     fn is_over(&self) -> bool {
         self.stage == Stage::Ending && self.closing.is_empty()
     }
@@ -67,6 +83,7 @@ impl Holding {
         let vdisks: Vec<_> = recorded.iter().copied().chain(unrecorded).rev().collect();
         self.enter(Stage::Ending, now_ns);
         self.closing.extend(&vdisks);
+        self.unreleased.clear();
         let has_lost_edits = family.has_edits();
         vec![Action::Disown { vdisks: vdisks.clone(), has_lost_edits }, Action::Abandon(vdisks)]
     }
@@ -154,7 +171,8 @@ impl Holdings {
     }
 
     pub fn review<Edit>(&mut self, situation: Situation, held: &Held<Edit>) -> Vec<Action<Edit>> {
-        let (view, now_ns, families) = (situation.view, situation.now_ns, held.families());
+        let (view, now_ns) = (situation.view, situation.now_ns);
+        let families = held.families(view, &self.follow_splits(view, held));
         for (&id, record) in &view.families {
             let is_own = record.owner == Some(self.own);
             let stage = match (is_own, families.contains_key(&id)) {
@@ -164,9 +182,10 @@ impl Holdings {
                 (false, true) => Stage::Refused,
                 (false, false) => continue,
             };
-            let (epoch, closing) = (record.epoch, BTreeSet::new());
-            let holding = Holding { epoch, stage, successor: None, since_ns: now_ns, closing };
-            self.each.entry(id).or_insert(holding);
+            self.each.entry(id).or_insert_with(|| Holding::new(record.epoch, stage, now_ns));
+        }
+        for (&id, record) in view.vdisks.iter().filter(|(id, it)| **id != it.family) {
+            self.each.entry(record.family).and_modify(|it| _ = it.clones.insert(id));
         }
         let is_deleting = |id: &u64| held.vdisks.iter().all(|it| it.id != *id);
         let recorded = view.vdisks.iter().filter(|(_, it)| self.is_recording(it.family));
@@ -176,7 +195,37 @@ impl Holdings {
             let members = families.get(&id).map_or(&[][..], Vec::as_slice);
             self.review_family(situation, Family { view, id, members })
         };
-        ids.into_iter().flat_map(review).collect()
+        let mut actions: Vec<_> = ids.into_iter().flat_map(review).collect();
+        actions.extend(self.release_next(held));
+        actions
+    }
+
+    /// Gives each clone that has left its family a holding of its own, and returns them. One that is
+    /// held and has no record has left too, and has since been taken over and deleted.
+    fn follow_splits<Edit>(&mut self, view: &View, held: &Held<Edit>) -> Vec<u64> {
+        let is_held = |id: u64| held.vdisks.iter().any(|it| it.id == id);
+        let mut new = Vec::new();
+        for (&family, holding) in &mut self.each {
+            let left = holding.clones.extract_if(.., |&id| view.family_of(id) != family);
+            for id in Vec::from_iter(left) {
+                if view.vdisks.contains_key(&id) || is_held(id) {
+                    new.push((id, holding.split_off(id)));
+                }
+            }
+        }
+        let ids = new.iter().map(|(id, _)| *id).collect();
+        self.each.extend(new);
+        ids
+    }
+
+    fn release_next<Edit>(&mut self, held: &Held<Edit>) -> Option<Action<Edit>> {
+        self.each.values().find(|it| !it.unreleased.is_empty())?;
+        let closing = BTreeSet::from_iter(self.each.values().flat_map(|it| &it.closing).copied());
+        let clones = held.vdisks.iter().filter(|it| closing.contains(&it.id));
+        let needed = BTreeSet::from_iter(clones.filter_map(|it| Some(it.source?.vdisk)));
+        let each = self.each.values_mut();
+        let due = each.flat_map(|it| it.unreleased.extract_if(.., |id| !needed.contains(id)));
+        Some(Vec::from_iter(due)).filter(|due| !due.is_empty()).map(Action::Release)
     }
 
     fn review_family<Edit>(&mut self, situation: Situation, family: Family) -> Vec<Action<Edit>> {
@@ -227,10 +276,9 @@ impl Holdings {
             (Stage::Serving, _)
                 if (must_go || holding.successor.is_some()) && family.has_all_members() =>
             {
-                let vdisks: Vec<_> = members.iter().rev().map(|vdisk| vdisk.id).collect();
                 holding.enter(Stage::Releasing, now_ns);
-                holding.closing.extend(&vdisks);
-                return vec![Action::Release(vdisks)];
+                holding.unreleased.extend(members.iter().map(|vdisk| vdisk.id));
+                holding.closing.extend(&holding.unreleased);
             }
             (Stage::Releasing, _) if holding.closing.is_empty() && !family.has_edits() => {
                 holding.enter(Stage::Ending, now_ns);

@@ -36,7 +36,8 @@ pub(super) fn take(view: &View) -> BTreeMap<FamilyId, Entry> {
         if vdisk.stage != Stage::Deleted {
             let preferred = vdisk.preferred_node.as_ref().and_then(|name| view.node_named(name));
             entry.weight += 1;
-            entry.preferred = entry.preferred.or(preferred);
+            // A clone's counts once it has left.
+            entry.preferred = entry.preferred.or(preferred.filter(|_| vdisk.id == record.family));
             entry.replicas = entry.replicas.min(vdisk.replicas);
         }
     }

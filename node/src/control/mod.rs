@@ -6,6 +6,7 @@
 mod access;
 mod capacity;
 pub mod commands;
+mod demands;
 mod disks;
 mod edits;
 mod journals;

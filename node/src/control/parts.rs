@@ -260,6 +260,7 @@ impl Parts {
         let (Time { now_ns, unix_seconds }, edited) = (self.time.get(), self.catalog().ticket());
         self.disks().record_failures(&mut self.catalog_mut());
         self.disks().grow_catalog(&mut self.catalog_mut());
+        self.follow_clones();
         self.spread(now_ns);
         let decide = || {
             let (mut ownership, mut catalog) = (self.ownership_mut(), self.catalog_mut());
@@ -290,6 +291,15 @@ impl Parts {
         // Only an edit leaves work for another round.
         self.has_changed.set(edited != catalog.ticket());
         true
+    }
+
+    /// It comes before anything is adopted or deleted on the strength of the same view.
+    fn follow_clones(&self) {
+        let ownership = self.ownership();
+        if ownership.cluster().is_some() {
+            let is_owned = |id| ownership.epoch_of(id).is_some();
+            self.vdisks_mut().follow_clones(&mut self.catalog_mut(), ownership.view(), is_owned);
+        }
     }
 
     fn spread(&self, now_ns: u64) {

@@ -11,7 +11,7 @@ use api::{Code, Error, Result, bail, ensure};
 use catalog::{Catalog, Snapshot};
 use derive_more::Deref;
 use store::time::SECOND;
-use store::{SnapshotError, SnapshotId};
+use store::{FlattenError, SnapshotError, SnapshotId};
 
 use super::parts::{CommandId, Parts, Question};
 use crate::shard::{Command, Obstacle, VdiskId};
@@ -173,9 +173,8 @@ fn outcome(answer: Option<Result<(), Obstacle>>) -> Result<()> {
     };
     answer.map_err(|obstacle| match obstacle {
         Obstacle::Attached { .. } => Error::new(Code::InUse, obstacle),
-        Obstacle::Store(SnapshotError::TooMany | SnapshotError::NoSpace) => {
-            Error::new(Code::NoSpace, obstacle)
-        }
+        Obstacle::Store(SnapshotError::TooMany | SnapshotError::NoSpace)
+        | Obstacle::Flatten(FlattenError::NoSpace) => Error::new(Code::NoSpace, obstacle),
         _ => Error::new(Code::Unavailable, obstacle),
     })
 }

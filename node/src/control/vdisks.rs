@@ -6,14 +6,17 @@ use std::sync::{Arc, Weak};
 use api::{Code, Error, Result, bail, ensure, err, show_size};
 use block::BlockError;
 use catalog::{Catalog, CatalogFull, Contents, MAX_RECORD_BYTES, Replicas, Stage, Ticket, VDisk};
+use cluster::View;
 use store::{Pool, Root};
 use tracing::{error, info, warn};
 use vdisk::reservation::Persistent;
 
+use super::demands::Demands;
 use super::edits::check_unprotected;
 use crate::shard::{self, Command, Image, Receipt, VdiskId};
 
 const SALVAGE: &str = "a salvage";
+const FLATTENING: &str = "a flattening";
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Phase {
@@ -55,6 +58,7 @@ pub struct Vdisks {
     snapshot_names: Vec<(VdiskId, String, Weak<()>)>,
     /// Those whose rename has been undone, until its command has learned that.
     restored_names: BTreeSet<VdiskId>,
+    demands: Demands,
     /// They are told in order.
     changes: VecDeque<Pending>,
     /// To the shards' own edits.
@@ -79,6 +83,7 @@ impl Vdisks {
             kept_here,
             snapshot_names,
             restored_names,
+            demands: Demands::default(),
             changes,
             answers,
             is_writable,
@@ -129,13 +134,42 @@ impl Vdisks {
     /// Adds an entry, or replaces the one with its id.
     pub fn record(&mut self, catalog: &mut Catalog, vdisk: VDisk) -> Result<()> {
         let (id, name) = (vdisk.id, vdisk.name.clone());
+        // A flattening takes its sources out of its lineage, and may drop them.
+        let before = lineage(catalog, id);
         let recorded = match catalog.contents().vdisk(id) {
             Some(_) => catalog.update_vdisk(vdisk),
             None => catalog.add_vdisk(vdisk),
         };
         recorded.map_err(|full| lack_of_room(catalog, &name, full))?;
-        self.publish(catalog, &lineage(catalog, id));
+        self.publish(catalog, &if before.is_empty() { lineage(catalog, id) } else { before });
         Ok(())
+    }
+
+    /// Keeps what the cluster's clones need of the vDisks here, and drops what none needs any more.
+    pub fn follow_clones(
+        &mut self,
+        catalog: &mut Catalog,
+        view: &View,
+        is_owned: impl Fn(VdiskId) -> bool,
+    ) {
+        let mut changed = Vec::new();
+        if let Some((sources, ids)) = self.demands.follow(view) {
+            catalog.set_recorded_sources(sources);
+            let is_held =
+                |id: &_| self.phases.contains_key(id) && catalog.contents().vdisk(*id).is_some();
+            changed.extend(ids.into_iter().filter(is_held));
+        }
+        let is_settled =
+            |id| matches!(self.phases.get(&id), Some(Phase::Online | Phase::Offline { .. }));
+        for id in catalog.with_unneeded_snapshots() {
+            if is_settled(id) && is_owned(id) {
+                catalog.drop_unneeded_snapshots(id);
+                changed.extend((!changed.contains(&id)).then_some(id));
+            }
+        }
+        if !changed.is_empty() {
+            self.publish(catalog, &changed);
+        }
     }
 
     /// Replaces all of these entries, or none.
@@ -200,9 +234,10 @@ impl Vdisks {
         }
         // Hidden and offline, it would withhold its space with no way to say why.
         if let (None, Some(Phase::Offline { .. })) = (image.snapshot, self.phases.get(&image.vdisk))
-            && let Some(clone) = contents.dependants(image.vdisk).get(1)
+            && let Some(clone) = (contents.dependants(image.vdisk).get(1).map(|it| &it.name))
+                .or(self.demands.on(image.vdisk).map(|it| &it.name))
         {
-            bail!(InUse, "it is offline, and its clone {} needs it: delete that first", clone.name);
+            bail!(InUse, "it is offline, and its clone {clone} needs it: delete that first");
         }
         Ok(())
     }
@@ -226,8 +261,20 @@ impl Vdisks {
     }
 
     pub fn is_being_salvaged(&self, id: VdiskId) -> bool {
+        self.is_claimed_for(id, SALVAGE)
+    }
+
+    pub fn claim_for_flattening(&mut self, image: Image) -> Claim {
+        self.claim(image, FLATTENING)
+    }
+
+    pub fn is_being_flattened(&self, id: VdiskId) -> bool {
+        self.is_claimed_for(id, FLATTENING)
+    }
+
+    fn is_claimed_for(&self, id: VdiskId, purpose: &str) -> bool {
         let is_live = |it: &&Claimed| it.image.vdisk == id && it.claim.strong_count() > 0;
-        self.claims.iter().filter(is_live).any(|claimed| claimed.purpose == SALVAGE)
+        self.claims.iter().filter(is_live).any(|claimed| claimed.purpose == purpose)
     }
 
     pub fn keep_here(&mut self, name: String) -> Claim {
@@ -253,7 +300,8 @@ impl Vdisks {
     fn publish(&mut self, catalog: &Catalog, ids: &[VdiskId]) {
         let kept = Replicas::kept(&catalog.contents().vdisks);
         for &id in ids {
-            let vdisk = catalog.contents().vdisk(id).map(|it| for_shard(catalog, it, &kept));
+            let vdisk =
+                catalog.contents().vdisk(id).map(|it| for_shard(catalog, it, &kept, &self.demands));
             let change = match (vdisk, self.phases.get(&id)) {
                 (Some(vdisk), Some(_)) => Command::Update(vdisk),
                 (Some(vdisk), None) => {
@@ -279,7 +327,7 @@ impl Vdisks {
                 phase => phase.is_none(),
             };
             if is_shut && is_owned(id) {
-                let vdisk = for_shard(catalog, record, &kept);
+                let vdisk = for_shard(catalog, record, &kept, &self.demands);
                 self.phases.insert(id, Phase::Opening);
                 // Its entry may hold a change that is not yet durable, and so it waits behind those.
                 self.changes.push_back((Ticket::default(), id, Command::Open(vdisk)));
@@ -416,8 +464,15 @@ pub(super) fn for_salvage(catalog: &Catalog, record: &VDisk, epoch: u64) -> Box<
     shard::Vdisk { replicas, tier: None, epoch, journal_root, record: record.clone() }.into()
 }
 
-fn for_shard(catalog: &Catalog, record: &VDisk, kept: &Replicas) -> Box<shard::Vdisk> {
-    let (replicas, tier) = (kept.of(record), catalog.contents().tier_kept(record));
+fn for_shard(
+    catalog: &Catalog,
+    record: &VDisk,
+    kept: &Replicas,
+    demands: &Demands,
+) -> Box<shard::Vdisk> {
+    let demand = demands.on(record.id);
+    let replicas = kept.of(record).max(demand.map_or(0, |it| it.replicas));
+    let tier = catalog.contents().tier_kept(record, demand.into_iter().flat_map(|it| &it.tiers));
     let (epoch, journal_root) = (catalog.term(), journal_root(catalog, record));
     shard::Vdisk { replicas, tier, epoch, journal_root, record: record.clone() }.into()
 }

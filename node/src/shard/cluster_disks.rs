@@ -30,6 +30,10 @@ impl<I: Io> ClusterDisks<I> {
         self.peers.next_deadline_ns()
     }
 
+    pub fn peers_mut(&mut self) -> &mut Peers {
+        &mut self.peers
+    }
+
     pub fn before_store(&mut self, store: &mut Store) {
         self.peers.before_store(store);
     }

@@ -6,7 +6,7 @@ use catalog::VDisk;
 use crossbeam_channel::Sender;
 use placement_core::{Tier, Transition};
 use serde::{Deserialize, Serialize};
-use store::{JournalId, OpenError, Root, ScrubReport, SnapshotError, SnapshotId};
+use store::{FlattenError, JournalId, OpenError, Root, ScrubReport, SnapshotError, SnapshotId};
 use vdisk::reservation::Persistent;
 use vdisk::{Error, Paths};
 
@@ -50,13 +50,13 @@ pub enum Command {
     /// Creates or updates its exports, on whichever node its volume is open. Show a source before
     /// its clones.
     Show(Box<VDisk>, Paths),
-    /// Before a family that this node has taken is opened: shows it on an emptier shard, if there is
-    /// one. Give what each member was last shown with, sources first.
+    /// Before a family that this node has taken is opened: shows each member on an emptier shard, if
+    /// there is one. Give what each was last shown with.
     Resettle(Vec<(VDisk, Paths)>),
     /// Detaches its hosts and links, and takes no more. Its volume stays as it is.
     Hide(VdiskId),
     /// Holds new requests for the next owner, finishes those under way and checkpoints; then
-    /// `Closed`. A source waits for its clones.
+    /// `Closed`. Outside a cluster a source waits for its clones.
     Release(VdiskId),
     /// Drops the volume at once, and writes nothing more; then `Closed`. Unfinished requests get a
     /// path error. Abandon clones before their source.
@@ -76,6 +76,8 @@ pub enum Command {
     /// Then `SnapshotBegun`, and the answer once it is durable. A snapshot that has begun must end
     /// in an update that lists it, or be abandoned.
     Snapshot { vdisk: VdiskId, token: u64 },
+    /// It is answered once an update may drop the clone's source. One may run at a time.
+    Flatten { vdisk: VdiskId, token: u64 },
     /// Drops one that the catalog never had.
     AbandonSnapshot(VdiskId, SnapshotId),
     /// Keeps its answers from its hosts until `ReleaseAnswers`, or until the hold lapses.
@@ -126,7 +128,7 @@ pub enum Event {
     Stopped,
 }
 
-/// Why a shard cannot take a snapshot, roll back or block attachment.
+/// Why a shard cannot take a snapshot, flatten, roll back or block attachment.
 #[derive(Debug, thiserror::Error)]
 pub enum Obstacle {
     #[error("it is out of service: see `sidestep status`")]
@@ -141,6 +143,8 @@ pub enum Obstacle {
     Unsalvageable(OpenError),
     #[error(transparent)]
     Store(#[from] SnapshotError),
+    #[error("{0}. It keeps its source, and the command goes on from here if it is given again")]
+    Flatten(#[from] FlattenError),
 }
 
 /// Where events go. The channel must be unbounded, so that a shard never waits.

@@ -5,7 +5,6 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use catalog::VDisk;
 use store::{SnapshotId, Usage, VolumeReport};
 
 pub(super) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -20,9 +19,6 @@ pub(super) struct Home {
     /// It closes only after these have.
     #[new(default)]
     open_clones: AtomicUsize,
-    /// The data that each snapshot shows, for the clones to add to their own. No request takes this.
-    #[new(default)]
-    snapshot_bytes: Mutex<BTreeMap<SnapshotId, u64>>,
 }
 
 /// The data that a vDisk and its snapshots show, with what they inherit.
@@ -31,7 +27,16 @@ pub struct UsedBytes {
     pub snapshots: BTreeMap<SnapshotId, u64>,
 }
 
-/// A vDisk's own, and its source's if it is a clone.
+impl From<&VolumeReport> for UsedBytes {
+    fn from(report: &VolumeReport) -> Self {
+        let inherited = report.inherited_bytes.unwrap_or(0);
+        let total = |usage: Usage| inherited.saturating_add_signed(usage.mapped_bytes);
+        let snapshots = report.snapshots.iter().map(|&(id, it)| (id, total(it))).collect();
+        Self { head: total(report.head), snapshots }
+    }
+}
+
+/// A vDisk's own, and on one machine its source's. In a cluster the reconciler closes clones first.
 #[derive(derive_new::new)]
 #[new(visibility = "pub(super)")]
 pub struct Homes {
@@ -59,16 +64,5 @@ impl Homes {
     /// Follow by waking the source's shard.
     pub fn release_source(&self) {
         self.source.iter().for_each(|source| _ = source.open_clones.fetch_sub(1, Release));
-    }
-
-    /// Adds what the vDisk inherits to what the store reports, and lets its clones know.
-    pub fn used_bytes(&self, record: &VDisk, report: &VolumeReport) -> UsedBytes {
-        let source = self.source.as_ref().zip(record.source);
-        let inherited =
-            source.and_then(|(home, it)| locked(&home.snapshot_bytes).get(&it.snapshot).copied());
-        let total = |usage: Usage| inherited.unwrap_or(0).saturating_add_signed(usage.mapped_bytes);
-        let snapshots = report.snapshots.iter().map(|&(id, it)| (id, total(it))).collect();
-        locked(&self.own.snapshot_bytes).clone_from(&snapshots);
-        UsedBytes { head: total(report.head), snapshots }
     }
 }

@@ -114,14 +114,14 @@ impl<I: Io> Shard<I> {
         clock.advance_to(now_ns);
         Self {
             index,
-            pool,
             hosts: Hosts::new(index, router.clone(), hosts, seed, clock.clone()),
             table: ExportTable::new(name_prefix),
             volumes: Volumes::new(store, clock.clone()),
-            parents: ParentReads::new(index, router.clone()),
+            parents: ParentReads::new(index, router.clone(), pool.clone(), clock.clone()),
             disks: Disks::new(index, node.is_some(), clock.clone()),
             cluster: node.map(|it| ClusterDisks::new(it, router.events().clone(), clock.clone())),
             router,
+            pool,
             phase: Phase::Starting,
             clock,
             next_tick_ns: 0,
@@ -256,6 +256,7 @@ impl<I: Io> Shard<I> {
         if now_ns >= self.next_tick_ns {
             self.next_tick_ns = now_ns + TICK_NS;
             self.hosts.tick(now_ns);
+            self.parents.tick(&mut self.volumes);
             for request in self.disks.give_up_on_failed(now_ns) {
                 self.return_to_store(io, request);
             }
@@ -273,7 +274,10 @@ impl<I: Io> Shard<I> {
 
     fn run_store(&mut self, io: &mut I) {
         self.read_clock(io);
-        self.cluster.iter_mut().for_each(|cluster| cluster.before_store(self.volumes.store_mut()));
+        if let Some(cluster) = &mut self.cluster {
+            cluster.before_store(self.volumes.store_mut());
+            self.parents.receive(&mut self.volumes, cluster.peers_mut());
+        }
         loop {
             self.volumes.run();
             if self.parents.collect(&mut self.volumes) {
@@ -285,7 +289,10 @@ impl<I: Io> Shard<I> {
         }
         self.parents.wake_other_shards();
         match &mut self.cluster {
-            Some(cluster) => cluster.after_store(io, self.volumes.store_mut(), &mut self.disks),
+            Some(cluster) => {
+                self.parents.transmit(cluster.peers_mut());
+                cluster.after_store(io, self.volumes.store_mut(), &mut self.disks)
+            }
             None => self.submit_own_requests(io),
         }
         self.take_news();
@@ -403,7 +410,7 @@ impl<I: Io> Shard<I> {
             }
             Message::RelayAnswer(to, result) => hosts.handle_relay_answer(to, result),
             Message::ParentRead(of, read, asker) => parents.handle(volumes, of, read, asker),
-            Message::ParentAnswer(it) => volumes.store_mut().handle_parent_read_answer(it.into()),
+            Message::ParentAnswer(asker, it) => parents.answer(volumes, asker, it.into()),
         }
     }
 
@@ -456,6 +463,7 @@ impl<I: Io> Shard<I> {
             Command::EndSalvage { vdisk, token } => volumes.end_salvage(vdisk, reply(token)),
             Command::Scrub(vdisk) => volumes.scrub(vdisk),
             Command::Snapshot { vdisk, token } => volumes.snapshot(vdisk, reply(token)),
+            Command::Flatten { vdisk, token } => volumes.flatten(vdisk, reply(token)),
             Command::AbandonSnapshot(vdisk, snapshot) => volumes.abandon_snapshot(vdisk, snapshot),
             Command::HoldAnswers { vdisk, hold } => volumes.hold_answers(vdisk, hold),
             Command::ReleaseAnswers { hold, token, .. } => {

@@ -16,10 +16,11 @@ use vdisk::{Error, Paths};
 use super::commands::{
     Command, Event, Events, Image, Obstacle, Receipt, Transfer, TransferReply, Vdisk, VdiskId,
 };
-use super::home_table::HomeTable;
+use super::home_table::{HomeTable, Owner};
 use super::homes::Homes;
 use super::hosts::{Arrival, Listing, Relay, ReturnAddress};
 use super::io::{Io, Service, Socket};
+use super::parent_reads::Asker;
 use super::reports::{Freshness, Report, VdiskActivity};
 use super::shared_disk::{SharedDisk, SharedDisks};
 use super::topology::Topology;
@@ -68,9 +69,9 @@ pub enum Message<I: Io> {
     RouteRelay(Box<Relay>),
     Relay(Image, Box<Relay>),
     RelayAnswer(ReturnAddress, Result<Vec<u8>, Error>),
-    /// From the shard of this index, which has a clone, to its source's; and back.
-    ParentRead(Source, ParentRead, usize),
-    ParentAnswer(DetachedAnswer),
+    /// To the shard of a clone's ancestor, and back.
+    ParentRead(Source, ParentRead, Asker),
+    ParentAnswer(Asker, DetachedAnswer),
 }
 
 struct Mailbox<I: Io> {
@@ -115,13 +116,11 @@ impl<I: Io> Router<I> {
         use Command::*;
         let shard = match command {
             Open(vdisk) => {
-                let homes = self.settle(&vdisk.record, true);
-                homes.hold_source();
+                let homes = self.settle_to_open(&vdisk.record);
                 return self.post(homes.shard(), Message::Open(vdisk, homes));
             }
             Salvage { vdisk, token } => {
-                let homes = self.settle(&vdisk.record, true);
-                homes.hold_source();
+                let homes = self.settle_to_open(&vdisk.record);
                 return self.post(homes.shard(), Message::Salvage(vdisk, homes, token));
             }
             Resettle(family) => return self.resettle(family),
@@ -132,10 +131,12 @@ impl<I: Io> Router<I> {
             }
             DeleteJournal(id) => return self.tell_all(|| Message::Command(DeleteJournal(id))),
             Show(ref record, Paths { owner, .. }) => {
-                Some(self.settle(record, owner == self.topology.node()).shard())
+                let is_own = owner == self.topology.node();
+                let owner = if is_own { Owner::This } else { Owner::Other(owner) };
+                Some(self.homes.lock().settle(record, owner).shard())
             }
             ReservationsSaved(Receipt { shard, .. }, _) => Some(shard),
-            Update(ref vdisk) => self.homes.shard_of(vdisk.record.id),
+            Update(ref vdisk) => self.homes.lock().update(&vdisk.record),
             BlockAttach { image, .. } | UnblockAttach(image) | RollBack { to: image, .. } => {
                 self.homes.shard_of(image.vdisk)
             }
@@ -147,6 +148,7 @@ impl<I: Io> Router<I> {
             | Scrub(id)
             | EndSalvage { vdisk: id, .. }
             | Snapshot { vdisk: id, .. }
+            | Flatten { vdisk: id, .. }
             | HoldAnswers { vdisk: id, .. }
             | ReleaseAnswers { vdisk: id, .. }
             | AbandonSnapshot(id, _) => self.homes.shard_of(id),
@@ -159,22 +161,30 @@ impl<I: Io> Router<I> {
             }
             (
                 None,
-                Snapshot { token, .. } | ReleaseAnswers { token, .. } | RollBack { token, .. },
+                Snapshot { token, .. }
+                | Flatten { token, .. }
+                | ReleaseAnswers { token, .. }
+                | RollBack { token, .. },
             ) => Event::Answered { token, result: Err(Obstacle::OutOfService) },
             (None, _) => return,
         };
         self.events.announce(answer);
     }
 
-    fn settle(&self, record: &VDisk, is_owned: bool) -> Homes {
-        self.homes.lock().settle(record, is_owned, !self.topology.is_single())
+    fn settle_to_open(&self, record: &VDisk) -> Homes {
+        let mut table = self.homes.lock();
+        let source = record.source.filter(|_| !self.topology.is_cluster());
+        let source = source.and_then(|source| table.home_of(source.vdisk));
+        let homes = Homes::new(table.settle(record, Owner::This), source);
+        homes.hold_source();
+        homes
     }
 
     /// The table stays locked, so that no host reaches the new shard before the vDisk does.
     fn resettle(&self, family: Vec<(VDisk, Paths)>) {
-        let (mut homes, ids) = (self.homes.lock(), Vec::from_iter(family.iter().map(|it| it.0.id)));
-        let Some((from, to)) = homes.resettle(&ids) else { return };
+        let mut homes = self.homes.lock();
         for (record, paths) in family {
+            let Some((from, to)) = homes.resettle(record.id) else { continue };
             self.post(from, Message::Vacate(record.id));
             self.post(to, Message::Command(Command::Show(record.into(), paths)));
         }

@@ -22,10 +22,14 @@ impl Topology {
         }
     }
 
-    /// Otherwise a vDisk is shown on every node, wherever it is open, and a family stays on one
-    /// shard, since it is fenced and handed over as one.
+    /// Otherwise a vDisk is shown on every node, wherever it is open.
     pub(super) fn is_single(&self) -> bool {
         matches!(self, Self::Single)
+    }
+
+    /// Whether a clone's ancestors may be on other nodes, or between owners.
+    pub(super) fn is_cluster(&self) -> bool {
+        matches!(self, Self::Cluster(_))
     }
 
     /// If it shares its disks with other nodes.

@@ -20,7 +20,7 @@ use super::membership::{Change, Joiner, MembershipError};
 use super::records::{Backlog, RecordsUpdate};
 use super::room::{Charges, KEPT_BYTES, MAX_RECORD_BYTES, Room, pool_bytes, vdisk_bytes};
 use super::rounds::{Keepers, Rounds};
-use super::vdisks::{Stage, VDisk};
+use super::vdisks::{Source, Stage, VDisk};
 use super::voting::{Condition, Failure};
 
 /// How long a disk that is no member may hold up other changes while it is formatted or wiped.
@@ -69,6 +69,8 @@ pub struct Catalog {
     /// The vDisks that the pool has brought to its cluster, until the copy of the records has them.
     imported: Vec<VDisk>,
     backlog: Backlog,
+    /// In a cluster, the snapshots that the clones in etcd stand on.
+    recorded_sources: Option<BTreeSet<Source>>,
     edited: Ticket,
     keepers: Keepers,
     rounds: Rounds,
@@ -108,6 +110,7 @@ impl Catalog {
             charges: Charges::new(&contents.vdisks),
             changed: Some(BTreeSet::new()),
             imported: Vec::new(),
+            recorded_sources: None,
             backlog: Backlog::new(&contents.records),
             contents,
             committed_elsewhere: None,
@@ -261,10 +264,13 @@ impl Catalog {
         }))
     }
 
-    /// Replaces the entry that has the same id.
+    /// Replaces the entry that has the same id. If it has lost its source, what was kept only for it goes.
     pub fn update_vdisk(&mut self, vdisk: VDisk) -> Result<Ticket, CatalogFull> {
         self.check_room_for(&vdisk)?;
         let id = vdisk.id;
+        if self.contents.vdisk(id).is_some_and(|old| old.source != vdisk.source) {
+            return Ok(self.delete_from(id, |entry| *entry = vdisk));
+        }
         Ok(self.edit_vdisks(&[id], |contents| contents.edit_vdisk(id, |entry| *entry = vdisk)))
     }
 
@@ -310,10 +316,16 @@ impl Catalog {
 
     fn delete_from(&mut self, id: u64, delete: impl FnOnce(&mut VDisk)) -> Ticket {
         let lineage: Vec<_> = self.contents.lineage(id).map(|vdisk| vdisk.id).collect();
-        self.edit_vdisks(&lineage, |contents| {
+        let recorded = self.recorded_sources.take();
+        // In a cluster each vDisk has its own owner, so none goes before etcd has lost its clones.
+        let stays =
+            |it: Source| recorded.as_ref().is_some_and(|all| it.vdisk != id || all.contains(&it));
+        let ticket = self.edit_vdisks(&lineage, |contents| {
             contents.edit_vdisk(id, delete);
-            VDisk::drop_what_no_clone_needs(&mut contents.vdisks, |vdisk| vdisk);
-        })
+            VDisk::drop_what_no_clone_needs(&mut contents.vdisks, |vdisk| vdisk, stays);
+        });
+        self.recorded_sources = recorded;
+        ticket
     }
 
     pub fn set_role(&mut self, disk: DiskId, role: Role) -> Ticket {
@@ -816,6 +828,30 @@ impl Catalog {
 
     pub fn set_committed_elsewhere(&mut self, ticket: Ticket) {
         self.committed_elsewhere = self.committed_elsewhere.max(Some(ticket));
+    }
+
+    /// Keeps these snapshots from now on, whichever nodes have their clones.
+    pub fn set_recorded_sources(&mut self, sources: BTreeSet<Source>) {
+        self.recorded_sources = Some(sources);
+    }
+
+    /// The vDisks that keep a deleted snapshot for clones that have gone since.
+    pub fn with_unneeded_snapshots(&self) -> Vec<u64> {
+        let (vdisks, recorded) = (&self.contents.vdisks, self.recorded_sources.as_ref());
+        let is_needed = |source: Source| {
+            recorded.is_none_or(|all| all.contains(&source))
+                || vdisks.iter().any(|it| it.source == Some(source))
+        };
+        let has_any = |vdisk: &&VDisk| {
+            let mut deleted = vdisk.snapshots.iter().filter(|it| it.name.is_none());
+            deleted.any(|it| !is_needed(Source { vdisk: vdisk.id, snapshot: it.id }))
+        };
+        vdisks.iter().filter(has_any).map(|vdisk| vdisk.id).collect()
+    }
+
+    /// A deleted vDisk goes with its last.
+    pub fn drop_unneeded_snapshots(&mut self, id: u64) -> Ticket {
+        self.delete_from(id, |_| {})
     }
 
     /// Takes in vDisks as etcd has them, sources before their clones.

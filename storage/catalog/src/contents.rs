@@ -276,13 +276,18 @@ impl Contents {
     }
 
     /// The tier that a vDisk's groups are kept on. A deleted one follows its clones, so that none of
-    /// them is on slower disks than it asks to be.
-    pub fn tier_kept(&self, vdisk: &VDisk) -> Option<Tier> {
-        let pin = |vdisk: &VDisk| self.tier_named(vdisk.tier.as_ref()?);
+    /// them is on slower disks than it asks to be. Those on other nodes have the `other_pins`.
+    pub fn tier_kept<'a>(
+        &'a self,
+        vdisk: &VDisk,
+        other_pins: impl Iterator<Item = &'a Option<String>>,
+    ) -> Option<Tier> {
+        let pin = |name: &Option<String>| self.tier_named(name.as_ref()?);
         if vdisk.stage != Stage::Deleted {
-            return pin(vdisk);
+            return pin(&vdisk.tier);
         }
-        let pins: Vec<_> = self.dependants(vdisk.id).into_iter().map(pin).collect();
+        let own_pins = self.dependants(vdisk.id).into_iter().map(|clone| &clone.tier);
+        let pins: Vec<_> = own_pins.chain(other_pins).map(pin).collect();
         let fastest = pins.iter().flatten().min().copied();
         let slows_no_other = fastest == self.tiers().into_keys().next() || !pins.contains(&None);
         fastest.filter(|_| slows_no_other)

@@ -22,7 +22,7 @@ pub struct VDisk {
     pub limits: Limits,
     pub access: Access,
     pub reservations: Persistent,
-    /// What a clone reads where it has not written. A source comes before its clones in the list.
+    /// What a clone reads where it has not written. On one machine a source is listed before its clones.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<Source>,
     /// Oldest first.
@@ -37,7 +37,7 @@ pub struct VDisk {
     /// The name of the node that is to own it whenever that can.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub preferred_node: Option<String>,
-    /// Of a vDisk that is no clone: the operator has moved its family, which spreading leaves alone.
+    /// Of the first vDisk of a family: the operator has moved its family, which spreading leaves alone.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_moved_by_hand: bool,
 }
@@ -52,7 +52,7 @@ pub enum Stage {
     Deleted,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Source {
     pub vdisk: u64,
     pub snapshot: SnapshotId,
@@ -132,11 +132,18 @@ impl VDisk {
     }
 
     /// Of entries that each hold a vDisk. Clones come after their sources, so one pass from the end
-    /// frees a whole chain.
-    pub fn drop_what_no_clone_needs<T>(entries: &mut Vec<T>, vdisk_of: fn(&mut T) -> &mut Self) {
+    /// frees a whole chain. A snapshot also `stays` for clones that are not among them.
+    pub fn drop_what_no_clone_needs<T>(
+        entries: &mut Vec<T>,
+        vdisk_of: fn(&mut T) -> &mut Self,
+        stays: impl Fn(Source) -> bool,
+    ) {
         let mut needed = Vec::new();
         for vdisk in entries.iter_mut().rev().map(vdisk_of) {
-            let is_needed = |snapshot| needed.contains(&Source { vdisk: vdisk.id, snapshot });
+            let is_needed = |snapshot| {
+                let source = Source { vdisk: vdisk.id, snapshot };
+                stays(source) || needed.contains(&source)
+            };
             vdisk.snapshots.retain(|snapshot| snapshot.name.is_some() || is_needed(snapshot.id));
             needed.extend(vdisk.source.filter(|_| vdisk.is_kept()));
         }

@@ -39,7 +39,9 @@ pub enum VdiskCommand {
         #[arg(value_name = "NEW")]
         new_name: String,
     },
-    /// Have another node serve a vDisk, with its sources and clones; hosts see no error
+    /// Copy what a clone shares with its source, so that it no longer needs that; hosts go on
+    Flatten { name: String },
+    /// Have another node serve a vDisk; hosts see no error
     Move { name: String, node: String },
     /// Grow a vDisk; attached hosts are told
     Resize {

@@ -43,12 +43,21 @@ pub fn run(client: &Client, command: VdiskCommand) -> Result<()> {
         },
         Set { name, settings, waiting } => {
             let vdisk = checked(client.ask(&Request::VdiskSet { name, settings }))?;
-            let vdisk = if waiting.wait { await_moves(client, vdisk)? } else { vdisk };
+            let vdisk = if waiting.wait { await_moves(client, &vdisk.name)? } else { vdisk };
             client.show(&vdisk, tables::set)
         }
         Rename { name, new_name } => {
             let request = Request::VdiskRename { name: name.clone(), new_name };
             client.show_answer(&request, |it| tables::renamed(&name, it))
+        }
+        Flatten { name } => {
+            client.show_answer(&Request::VdiskFlatten { name }, |it: &VdiskView| {
+                format!(
+                    "vDisk {} depends on no other, and uses {}.",
+                    it.name,
+                    show_size(it.used_bytes)
+                )
+            })
         }
         Move { name, node } => {
             let in_words = |it: &VdiskView| format!("Node {node} serves vDisk {}.", it.name);
@@ -127,12 +136,13 @@ fn pick_snapshot<'a>(all: &'a [VdiskView], name: &ImageName) -> Result<&'a Snaps
     snapshots.find(|it| Some(&it.name) == name.snapshot.as_ref()).with_context(|| name.absence())
 }
 
-fn await_moves(client: &Client, mut vdisk: VdiskView) -> Result<VdiskView> {
-    let mut meter = Meter::new();
+/// Only the list of all vDisks counts the groups of a clone's sources on other nodes.
+fn await_moves(client: &Client, name: &str) -> Result<VdiskView> {
+    let (mut meter, mut vdisk) = (Meter::new(), find_vdisk(client, name)?);
     while vdisk.groups_to_move() > 0 {
         let left = show_count(vdisk.groups_to_move() as usize, "extent group");
         meter.show_and_rest(&format!("{left} to go"), None);
-        vdisk = find_vdisk(client, &vdisk.name)?;
+        vdisk = find_vdisk(client, name)?;
     }
     Ok(vdisk)
 }

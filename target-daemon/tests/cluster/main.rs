@@ -3,6 +3,7 @@
 mod bad_input;
 #[path = "../operator/chain.rs"]
 mod chain;
+mod clones;
 mod copies;
 #[path = "../operator/crowding.rs"]
 mod crowding;

@@ -67,23 +67,21 @@ fn a_vdisk_fails_over_from_its_preferred_node_and_goes_back() -> Result<()> {
 }
 
 #[test]
-fn a_source_and_its_clones_prefer_one_node() -> Result<()> {
+fn a_source_and_its_clones_each_prefer_their_own_node() -> Result<()> {
     play(Site::of_three(&[])?, |site| {
         site.run(0, "vdisk create v --size 1M")?;
         site.run(0, "vdisk snapshot v s")?;
         assert_fails(site.run(1, "vdisk set v --node n9"), "there is no node \"n9\"");
         assert_fails(site.run(1, "vdisk create w --size 1M --node n9"), "there is no node");
         assert_eq!(site.run(2, "vdisk clone v@s c --node n1")?["node"], "n1");
-        assert_eq!(site.run(2, "vdisk show v")?["node"], "n1");
+        assert_eq!(site.run(2, "vdisk show v")?["node"], "n0");
 
-        for line in ["vdisk set v --node n2", "vdisk clone v@s d --node n0", "vdisk move v n2"] {
-            assert_fails(site.run(0, line), "vDisk c prefers node n1");
-        }
+        assert_fails(site.run(0, "vdisk move c n2"), "vDisk c prefers node n1");
+        assert_eq!(site.run(0, "vdisk set v --node n2")?["node"], "n2");
+        assert_eq!(site.run(0, "vdisk clone v@s d --node n0")?["node"], "n0");
         let listed = site.run(0, "vdisk list")?;
-        assert_eq!(column(&listed, "preferred_node"), json!(["n1", null]));
-        assert_eq!(site.run(0, "vdisk set c --node n2")?["node"], "n2");
-        site.run(0, "vdisk delete c --yes")?;
-        assert_eq!(site.run(1, "vdisk set v --node n0")?["node"], "n0");
+        assert_eq!(column(&listed, "preferred_node"), json!(["n1", "n0", "n2"]));
+        assert_eq!(column(&listed, "node"), json!(["n1", "n0", "n2"]));
         Ok(())
     })
 }
@@ -234,6 +232,10 @@ fn what_an_older_release_would_undo_is_refused_until_its_node_is_upgraded() -> R
         site.etcd.control(&["put", &key, &record.to_string()])?;
         // A new vDisk reaches every node, and so does all that etcd had before.
         site.nodes[0].create_vdisk("w", MIB)?;
+        // A clone stays in its source's family meanwhile.
+        site.run(0, "vdisk snapshot w base").and(site.run(0, "vdisk clone w@base c"))?;
+        site.run(0, "vdisk move c n1")?;
+        assert_eq!(site.run(0, "vdisk show w")?["node"], "n1");
 
         let lines = [
             "vdisk set v --protect",
@@ -241,6 +243,7 @@ fn what_an_older_release_would_undo_is_refused_until_its_node_is_upgraded() -> R
             "vdisk snapshot v s --with w",
             "vdisk rename v x",
             "node rebalance",
+            "vdisk flatten c",
         ];
         for line in lines {
             assert_fails(site.run(1, line), "node n2 last ran a release that knows no");

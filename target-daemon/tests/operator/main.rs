@@ -8,6 +8,7 @@ mod crowding;
 mod damage;
 mod doctor;
 mod error_codes;
+mod flattening;
 mod images;
 mod lifecycle;
 mod limits;

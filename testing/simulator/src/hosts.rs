@@ -46,6 +46,8 @@ pub struct Hosts {
     /// The same, by the name that its clone was made with.
     origins: BTreeMap<String, Range<u64>>,
     first_names: BTreeMap<u64, String>,
+    /// Of each clone, though it may have been flattened since.
+    first_sources: BTreeMap<u64, u64>,
     /// Whether each is sure to be protected: it was said to be, and nobody has tried to undo that.
     pub is_protected: BTreeMap<u64, bool>,
     /// Those that are kept only for their clones. Each opening of one empties it.
@@ -94,6 +96,7 @@ impl Hosts {
                 let (id, start) = (vdisk.record.id, self.tick());
                 self.records.insert(id, vdisk.record.clone());
                 self.first_names.entry(id).or_insert_with(|| vdisk.record.name.clone());
+                self.first_sources.extend(vdisk.record.source.map(|source| (id, source.vdisk)));
                 if vdisk.record.stage == Stage::Deleted {
                     self.emptied.insert(id);
                     let emptying = Access { is_write: true, value: BLANK, start, end: NEVER };
@@ -124,7 +127,7 @@ impl Hosts {
     }
 
     pub fn is_clone(&self, vdisk: u64) -> bool {
-        self.records[&vdisk].source.is_some()
+        self.first_sources.contains_key(&vdisk)
     }
 
     /// Whether any request since `tick` has had no answer.
@@ -197,8 +200,7 @@ impl Hosts {
     /// What a clone has not written counts as blank, and as the snapshot's read of the source.
     fn own_value(&mut self, vdisk: u64, index: u64, block: &[u8]) -> u64 {
         let (value, writer) = read_block(block, index);
-        let record = &self.records[&vdisk];
-        let Some(source) = record.source.filter(|_| writer != vdisk).map(|it| it.vdisk) else {
+        let Some(&source) = self.first_sources.get(&vdisk).filter(|_| writer != vdisk) else {
             return value;
         };
         let taken = self.origins[&self.first_names[&vdisk]].clone();

@@ -16,6 +16,7 @@ macro_rules! note {
 }
 
 mod aftermath;
+mod clones;
 mod control;
 mod drives;
 mod etcd;

@@ -12,7 +12,7 @@ use catalog::{ClusterMembership, Contents, Joiner, Role, Stage as Life};
 use cluster::membership::{self, Admission};
 use cluster::records::Owner;
 use cluster::{LocalNode, Start};
-use node::control::commands::{disks, lifecycle, owners, vdisks};
+use node::control::commands::{clones, disks, lifecycle, owners, vdisks};
 use node::control::{Content, Edit, Found, Task};
 use node::shard::Image;
 use placement_core::DiskId;
@@ -222,6 +222,7 @@ pub enum Order {
         source: String,
         name: String,
     },
+    Flatten(u64),
     Delete(Image),
     Move {
         vdisk: String,
@@ -270,6 +271,7 @@ pub async fn obey(node: Handle, order: Order) -> Result<()> {
             node.with(move |control, world| world.hosts.expect_clone(clone, control.run, id)).await;
             create(name, None, Content::CloneOf(snapshot)).await
         }
+        Order::Flatten(vdisk) => node.run(move |task| clones::flatten(task, vdisk, 0)).await,
         Order::Delete(image) => node.run(move |task| vdisks::delete(task, image)).await,
         Order::Move { vdisk, to } => node.run(|task| owners::move_vdisk(task, vdisk, to)).await,
         Order::Rename { name, new_name } => {

@@ -31,19 +31,24 @@ fn is_even<Place: Ord>(
 /// Every vDisk must be served.
 fn are_nodes_even(cluster: &Cluster) -> bool {
     let view = cluster.world.etcd.view();
+    // Each clone comes to be a family of its own.
+    if view.families.len() < view.vdisks.len() {
+        return false;
+    }
     let mut families = Vec::new();
     for (id, family) in &view.families {
         let members = view.vdisks.values().filter(|it| it.family == *id).map(|it| &it.vdisk);
         let listed = Vec::from_iter(members.filter(|it| it.stage != Stage::Deleted));
         let wishes = listed.iter().filter_map(|it| view.node_named(it.preferred_node.as_ref()?));
         let wishes = BTreeSet::from_iter(wishes);
-        assert!(wishes.len() <= 1, "family {id} prefers two nodes");
         let owner = family.owner.expect("it is served").node;
         let preferred = view.takers().find(|node| wishes.contains(node));
         if preferred.is_some_and(|node| node != owner) {
             return false;
         }
-        let is_free = preferred.is_none() && !view.vdisks[id].vdisk.is_moved_by_hand;
+        // A deleted source counts for nothing, so its move would leave no two closer.
+        let is_free =
+            !listed.is_empty() && preferred.is_none() && !view.vdisks[id].vdisk.is_moved_by_hand;
         families.push((owner, listed.len(), is_free));
     }
     is_even(view.takers(), &families)

@@ -14,6 +14,7 @@ use store::time::{MILLISECOND, SECOND};
 
 use crate::MICROSECOND;
 use crate::aftermath::check_the_aftermath;
+use crate::clones::assert_no_orphans;
 use crate::faults::{Fault, inflict};
 use crate::hosts::{BLOCKS, Kind};
 use crate::operator::Order;
@@ -56,6 +57,8 @@ struct Storm {
     has_outages: bool,
     /// Of snapshots. Each keeps blocks, and the pools are small.
     sets_left: u32,
+    /// Clones are made, moved, flattened and deleted all the time.
+    has_clones: bool,
     end_ns: u64,
     /// No other fault or command comes before this.
     lull_until_ns: u64,
@@ -85,6 +88,13 @@ pub fn run_losing_etcd(seed: u64) {
 
 pub fn run_through_outages(seed: u64) {
     weather(Storm { has_outages: true, ..Storm::new(Random::seed_from_u64(seed)) });
+}
+
+/// One in five is on one machine.
+pub fn run_with_clones(seed: u64) {
+    let random = Random::seed_from_u64(seed);
+    let storm = if seed % 5 == 4 { Storm::on_one_machine(random) } else { Storm::new(random) };
+    weather(Storm { has_clones: true, ..storm });
 }
 
 fn weather(mut storm: Storm) -> [u64; 3] {
@@ -190,6 +200,7 @@ impl Storm {
             steps_per_loss_of_etcd: None,
             has_outages: false,
             sets_left: 0,
+            has_clones: false,
             end_ns,
             lull_until_ns: 0,
             kept,
@@ -214,6 +225,7 @@ impl Storm {
         while self.cluster.world.now_ns < self.end_ns {
             if has_peers {
                 relapses.step(&mut self.cluster);
+                assert_no_orphans(&self.cluster);
                 assert_names_differ(
                     self.cluster.world.etcd.view().vdisks.values().map(|it| &it.vdisk),
                 );
@@ -231,6 +243,9 @@ impl Storm {
             }
             if !is_lull && self.random().random_ratio(1, if has_peers { 25 } else { 8 }) {
                 self.command();
+            }
+            if !is_lull && self.has_clones && self.random().random_ratio(1, 3) {
+                self.change_clones();
             }
             if !is_lull && self.random().random_ratio(1, 20) {
                 self.label();
@@ -436,6 +451,32 @@ impl Storm {
             }
         };
         self.cluster.tell(run.machine, order);
+    }
+
+    fn change_clones(&mut self) {
+        let (paths, other) = (self.cluster.paths(), self.any_machine());
+        let Some(&path @ (vdisk, (run, _))) = paths.choose(self.random()) else { return };
+        let (record, count) = (self.cluster.world.hosts.records[&vdisk].clone(), paths.len());
+        match self.random().random_range(0..8) {
+            _ if record.stage == Stage::Deleted => {}
+            0..3 if self.cluster.vdisks().len() < MAX_VDISKS => {
+                let name = self.cluster.new_name();
+                self.cluster.tell(run.machine, Order::Clone { source: record.name, name });
+                // Many faults and commands then find it just as it leaves its family.
+                self.catch_in_the_act();
+            }
+            3 | 4 if !self.cluster.is_one_machine() => self.cluster.hand_over(path, other),
+            5 => self.cluster.tell(run.machine, Order::Flatten(vdisk)),
+            6 if count > 1 => {
+                self.doomed.insert(vdisk);
+                self.cluster.delete(run.machine, vdisk);
+            }
+            _ => {
+                for snapshot in record.named_snapshots().map(|(_, it)| Some(it.id)) {
+                    self.cluster.tell(run.machine, Order::Delete(Image { vdisk, snapshot }));
+                }
+            }
+        }
     }
 
     /// Of all vDisks that are open somewhere.

@@ -5,9 +5,10 @@ mod tests;
 
 use std::ops::Range;
 
-use block::{BLOCK_BYTES, Buf, BufMut, DiskError, DiskOp, MAX_BUFFER_BYTES, SendQueue};
+use block::{BLOCK_BYTES, BlockError, Buf, BufMut, DiskError, DiskOp, MAX_BUFFER_BYTES, SendQueue};
+use catalog::Source;
 use placement_core::{DiskId, KernelLoad, OutsideLoad, Traffic};
-use store::{DiskSpace, GroupSize, PieceSpace};
+use store::{DiskSpace, GroupSize, ParentRead, PieceSpace};
 use zerocopy::little_endian::{I32, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -24,6 +25,8 @@ const CONFIRM: u32 = 5;
 const CONFIRMED: u32 = 6;
 const ORDER: u32 = 7;
 const ANSWER: u32 = 8;
+const PARENT_READ: u32 = 20;
+const PARENT_ANSWER: u32 = 21;
 
 const TRAFFIC: [Traffic; 3] = [Traffic::Host, Traffic::Background, Traffic::Probe];
 const SIZES: [GroupSize; 3] = [GroupSize::Whole, GroupSize::Small, GroupSize::Medium];
@@ -123,6 +126,15 @@ pub(crate) enum Message {
     },
     Order(Order),
     Answer(Answer),
+    ParentRead {
+        token: u64,
+        of: Source,
+        read: ParentRead,
+    },
+    ParentAnswer {
+        token: u64,
+        result: Result<Option<BufMut>, BlockError>,
+    },
 }
 
 /// One end of a connection.
@@ -201,6 +213,20 @@ impl Channel {
         self.send(ANSWER, &[], &frame::json(answer));
     }
 
+    pub fn send_parent_read(&mut self, token: u64, of: Source, read: &ParentRead) {
+        self.send(PARENT_READ, &token.to_le_bytes(), &frame::json(&(of, read.question())));
+    }
+
+    pub fn send_parent_answer(&mut self, token: u64, result: Result<Vec<Buf>, BlockError>) {
+        let status = match result {
+            Ok(_) => OK,
+            Err(BlockError::Unreadable) => FAILED,
+            Err(_) => REFUSED,
+        };
+        let fields = [token, status.into()].map(U64::new);
+        self.send(PARENT_ANSWER, fields.as_bytes(), &result.unwrap_or_default());
+    }
+
     /// `None` once all of `input` has been taken.
     pub fn next_message(&mut self, input: &mut &[u8]) -> Result<Option<Message>, WireError> {
         let Some((header, payload)) = self.reader.next(input)? else { return Ok(None) };
@@ -212,6 +238,8 @@ impl Channel {
             CONFIRMED => Message::Confirmed { round, fenced_at },
             ORDER => Message::Order(frame::parse_json(payload.as_deref())?),
             ANSWER => Message::Answer(frame::parse_json(payload.as_deref())?),
+            PARENT_READ => decode_parent_read(header.fields(), payload)?,
+            PARENT_ANSWER => decode_parent_answer(header.fields(), payload),
             _ => return Err(WireError::Malformed("a frame is of no known kind")),
         }))
     }
@@ -240,6 +268,21 @@ fn decode_io(kind: u32, raw: RawIo, payload: Option<BufMut>) -> Result<Message, 
             .ok_or(WireError::Malformed("a request is to a piece of no known size"))?,
     };
     Ok(Message::Io(io, op))
+}
+
+fn decode_parent_read(token: U64, payload: Option<BufMut>) -> Result<Message, WireError> {
+    let (of, question) = frame::parse_json(payload.as_deref())?;
+    let read = ParentRead::on_behalf(question).ok_or(WireError::Malformed("no clone asks that"))?;
+    Ok(Message::ParentRead { token: token.get(), of, read })
+}
+
+fn decode_parent_answer([token, status]: [U64; 2], payload: Option<BufMut>) -> Message {
+    let result = match u8::try_from(status.get()) {
+        Ok(OK) => Ok(payload),
+        Ok(FAILED) => Err(BlockError::Unreadable),
+        _ => Err(BlockError::Unavailable),
+    };
+    Message::ParentAnswer { token: token.get(), result }
 }
 
 fn decode_done(raw: RawDone) -> Done {

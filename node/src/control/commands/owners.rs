@@ -6,6 +6,7 @@ use cluster::records::NodeNumber;
 use cluster::spreader::{Move, Unfit};
 use store::time::SECOND;
 
+use super::clones::await_own_family;
 use super::lifecycle::in_cluster;
 use super::nodes::MOVE_TIMEOUT_NS;
 use crate::control::ownership::{OnEtcd, Work};
@@ -35,9 +36,13 @@ async fn hand_over(task: &Task, id: VdiskId, to: NodeNumber) {
     }
 }
 
+fn first_of_family(task: &Task, id: VdiskId) -> Option<VDisk> {
+    task.catalog().contents().vdisk(task.ownership().view().family_of(id)).cloned()
+}
+
 /// Notes whether the operator has placed the vDisk's family. A hand-over takes the edit along.
 pub(super) fn set_moved_by_hand(task: &Task, id: VdiskId, is_moved_by_hand: bool) -> Result<()> {
-    let first = task.catalog().contents().lineage(id).last().cloned();
+    let first = first_of_family(task, id);
     let Some(mut first) = first.filter(|it| it.is_moved_by_hand != is_moved_by_hand) else {
         return Ok(());
     };
@@ -49,6 +54,7 @@ pub(super) fn set_moved_by_hand(task: &Task, id: VdiskId, is_moved_by_hand: bool
 pub async fn move_vdisk(task: Task, vdisk: String, to: String) -> Result<()> {
     let VDisk { id, .. } = *find_vdisk(task.catalog().contents(), &vdisk)?;
     let node = find_node(task.ownership().view(), &to)?;
+    await_own_family(&task, id).await;
     task.check_owned(id)?;
     let is_in_reach = task.ownership().view().alive.contains_key(&node);
     ensure!(
@@ -57,7 +63,9 @@ pub async fn move_vdisk(task: Task, vdisk: String, to: String) -> Result<()> {
         "node {to} is out of reach"
     );
     check_in_service(task.ownership().view(), node)?;
-    check_not_preferred_elsewhere(task.catalog().contents(), task.ownership().view(), id, &to)?;
+    if let Some(first) = first_of_family(&task, id) {
+        check_not_preferred_elsewhere(task.ownership().view(), &first, &to)?;
+    }
     set_moved_by_hand(&task, id, true)?;
     if task.ownership().is_own(node) {
         return task.commit_vdisk(id).await;
@@ -76,6 +84,7 @@ async fn await_readiness(task: &Task) {
 /// Hands a vDisk to its preferred node, and says whether it has. If not, it goes there when it can.
 pub async fn move_to_preferred(task: Task, id: VdiskId) -> bool {
     await_readiness(&task).await;
+    await_own_family(&task, id).await;
     let due = with_work(&task, |cluster, work| cluster.due_at(work, id, task.now_ns())).flatten();
     let Some(to) = due.filter(|_| task.check_owned(id).is_ok()) else { return false };
     hand_over(&task, id, to).await;

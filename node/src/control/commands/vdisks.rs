@@ -21,7 +21,7 @@ pub async fn create(task: Task, new: NewVdisk, content: Content, used: UsedBytes
     task.check_writable()?;
     check_free(&task, &new.name)?;
     let vdisk = content.draft(task.catalog().contents(), new, task.new_uuid())?;
-    check_preference(task.catalog().contents(), task.ownership().view(), &vdisk)?;
+    check_preference(task.ownership().view(), &vdisk)?;
     vdisk.source.map(|source| task.check_owned(source.vdisk)).transpose()?;
     check_placement(task.catalog().contents(), &task.disks(), &vdisk, &used)?;
     record(&task, vdisk.clone()).await?;
@@ -42,7 +42,7 @@ pub async fn edit(task: Task, id: VdiskId, edit: Edit) -> Result<()> {
     let sets_node = matches!(&edit, Edit::Set(settings, _) if settings.node.is_some());
     edit.apply(&mut vdisk, task.catalog().contents(), &task.disks())?;
     if sets_node {
-        check_preference(task.catalog().contents(), task.ownership().view(), &vdisk)?;
+        check_preference(task.ownership().view(), &vdisk)?;
     }
     task.vdisks_mut().record(&mut task.catalog_mut(), vdisk)?;
     if sets_node {
@@ -82,7 +82,7 @@ fn check_emptiable(task: &Task, id: VdiskId) -> Result<()> {
     task.catalog().contents().vdisk(id).map_or(Ok(()), check_unprotected)
 }
 
-fn entry_to_edit(task: &Task, id: VdiskId) -> Result<VDisk> {
+pub(super) fn entry_to_edit(task: &Task, id: VdiskId) -> Result<VDisk> {
     let entry =
         task.catalog().contents().vdisk(id).filter(|it| it.stage != Stage::Deleted).cloned();
     let entry =

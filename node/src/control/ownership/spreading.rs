@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use catalog::{Contents, Stage, Ticket, VDisk};
-use cluster::Reconciler;
 use cluster::records::{FamilyId, NodeNumber};
 use cluster::spreader::{Move, Offer, Spreader};
+use cluster::{Reconciler, View};
 use tracing::info;
 
 use crate::control::scrubs::Scrubs;
@@ -30,9 +30,12 @@ impl Work<'_> {
             || self.scrubs.unfinished().is_some_and(|it| it.contains(&vdisk.id))
     }
 
-    fn families_with(self, holds: impl Fn(&VDisk) -> bool) -> BTreeSet<FamilyId> {
+    fn families_with(self, view: &View, holds: impl Fn(&VDisk) -> bool) -> BTreeSet<FamilyId> {
         let such = self.contents.vdisks.iter().filter(|vdisk| holds(vdisk));
-        such.filter_map(|vdisk| Some(self.contents.lineage(vdisk.id).last()?.id)).collect()
+        // A clone that etcd lacks is to be in its source's family.
+        let recorded =
+            |it: &VDisk| self.contents.lineage(it.id).find_map(|it| view.vdisks.get(&it.id));
+        such.filter_map(|vdisk| Some(recorded(vdisk)?.family)).collect()
     }
 }
 
@@ -40,8 +43,12 @@ fn offer(homes: &HomeTable, reconciler: &Reconciler<Ticket>, work: Work) -> Offe
     if !reconciler.can_hand_over() {
         return Offer::default();
     }
-    let busy = work.families_with(|it| work.is_under_way(it) || work.vdisks.is_kept_here(&it.name));
-    homes.offer(|family| !busy.contains(&family) && reconciler.epoch_of(family).is_some())
+    let view = reconciler.view();
+    let busy =
+        work.families_with(view, |it| work.is_under_way(it) || work.vdisks.is_kept_here(&it.name));
+    homes.offer(|id| {
+        view.family_of(id) == id && !busy.contains(&id) && reconciler.epoch_of(id).is_some()
+    })
 }
 
 #[derive(derive_new::new, getset::Getters)]
@@ -95,7 +102,7 @@ impl Spreading {
     ) -> Option<NodeNumber> {
         let (view, node) = (reconciler.view(), reconciler.node());
         let family = view.vdisks.get(&vdisk)?.family;
-        let is_busy = work.families_with(|it| work.is_under_way(it)).contains(&family);
+        let is_busy = work.families_with(view, |it| work.is_under_way(it)).contains(&family);
         let due = self.spreader.move_to_preferred(view, node, family, now_ns);
         due.filter(|_| !is_busy && reconciler.can_hand_over()).map(|it| it.to)
     }

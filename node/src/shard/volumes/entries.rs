@@ -57,6 +57,7 @@ pub struct Entry {
     /// Those that are not yet durable.
     pub snapshots: Vec<(SnapshotId, Reply)>,
     pub rollback: Option<Rollback>,
+    pub flattening: Option<Reply>,
     pub retirement: Option<Retirement>,
     pub salvage: Option<Salvage>,
     pub activity: Activity,
@@ -73,6 +74,7 @@ impl Entry {
             transfer_lane,
             snapshots,
             rollback,
+            flattening: None,
             retirement,
             salvage,
             activity,
@@ -134,6 +136,11 @@ impl Entries {
     #[inline]
     pub fn key(&self, vdisk: VdiskId) -> Option<VolumeKey> {
         self.keys.get(&vdisk).copied()
+    }
+
+    #[inline]
+    pub fn at(&self, volume: VolumeKey) -> Option<&Entry> {
+        self.slots.get(volume.index())?.as_ref()
     }
 
     pub fn get(&self, vdisk: VdiskId) -> Option<&Entry> {

@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 
 use api::Latencies;
 use block::{BlockOp, BlockResult, Buf};
-use catalog::{Source, Stage as Life, VDisk};
+use catalog::{Stage as Life, VDisk};
 use placement_core::DiskId;
 use slab::Slab;
 use store::{Event as StoreEvent, SnapshotId, Store, VolumeKey, VolumeSpec};
@@ -93,10 +93,15 @@ impl Volumes {
         self.entries.key(vdisk)
     }
 
-    /// With the shard that has it.
-    pub fn source_of(&self, clone: VolumeKey) -> (Source, usize) {
-        let Entry { vdisk, homes, .. } = &self.entries[clone];
-        vdisk.record.source.zip(homes.source_shard()).expect("only clones read from a source")
+    /// `None` once it has had its last event.
+    #[inline]
+    pub fn vdisk_of(&self, volume: VolumeKey) -> Option<VdiskId> {
+        self.entries.at(volume).map(Entry::id)
+    }
+
+    /// Whether it is open or opening, and has not been told to go.
+    pub fn is_staying(&self, vdisk: VdiskId) -> bool {
+        self.entries.get(vdisk).is_some_and(|entry| entry.retirement.is_none())
     }
 
     /// Its record, unless it is opening or retiring.
@@ -164,6 +169,9 @@ impl Volumes {
         }
         if new.tier != old.tier {
             self.store.pin(volume, new.tier);
+        }
+        if new.record.source != old.record.source {
+            self.store.detach(volume);
         }
         for gone in old.record.snapshots.iter().filter(|it| new.record.snapshot(it.id).is_none()) {
             self.store.drop_snapshot(volume, gone.id);
@@ -277,6 +285,13 @@ impl Volumes {
                 entry.snapshots.push((snapshot, reply));
             }
             Err(obstacle) => reply.send(Err(obstacle)),
+        }
+    }
+
+    pub fn flatten(&mut self, vdisk: VdiskId, reply: Reply) {
+        if let Some(volume) = self.entries.in_service(vdisk) {
+            self.store.flatten(volume);
+            self.entries[volume].flattening = Some(reply);
         }
     }
 
@@ -457,6 +472,10 @@ impl Volumes {
                 let ended = self.entries[volume].snapshots.extract_if(.., |it| it.0 == snapshot);
                 return ended.for_each(|(_, reply)| reply.send(Ok(())));
             }
+            StoreEvent::Flattened { volume, result } => {
+                let reply = self.entries[volume].flattening.take();
+                return reply.into_iter().for_each(|it| it.send(result.map_err(Obstacle::from)));
+            }
             StoreEvent::RolledBack { volume } => {
                 let entry = &mut self.entries[volume];
                 let reply = entry.rollback.take().and_then(|it| it.reply);
@@ -511,7 +530,7 @@ impl Volumes {
         Some(self.entries[volume].activity.report(vdisk, freshness, count, self.clock.now_ns()))
     }
 
-    /// Counts the usage of the next vDisk in turn, if hosts or clones may want to know it.
+    /// Counts the usage of the next vDisk in turn, if hosts may want to know it.
     pub fn refresh_usage(
         &mut self,
         is_exported: impl Fn(VdiskId) -> bool,
@@ -520,8 +539,7 @@ impl Volumes {
             return None;
         }
         let entry = self.entries.next_in_turn().filter(|it| it.stage == Stage::Open)?;
-        let vdisk =
-            Some(entry.id()).filter(|&it| is_exported(it) || entry.homes.has_open_clones())?;
+        let vdisk = Some(entry.id()).filter(|&it| is_exported(it))?;
         let (used, groups) = self.used_bytes(vdisk);
         self.next_usage_ns = self.clock.now_ns() + groups * REST_PER_GROUP_NS;
         Some((vdisk, used))
@@ -529,8 +547,7 @@ impl Volumes {
 
     /// Of an open vDisk, with how many groups that took a look at.
     pub fn used_bytes(&self, vdisk: VdiskId) -> (UsedBytes, u64) {
-        let volume = self.entries.known(vdisk);
-        let (entry, report) = (&self.entries[volume], self.store.volume_report(volume));
-        (entry.homes.used_bytes(&entry.vdisk.record, &report), report.groups)
+        let report = self.store.volume_report(self.entries.known(vdisk));
+        ((&report).into(), report.groups)
     }
 }

@@ -139,6 +139,7 @@ impl Server {
                 json!(vdisks.resize_vdisk(&name, size_bytes)?)
             }
             VdiskRename { name, new_name } => json!(vdisks.rename(&name, &new_name)?),
+            VdiskFlatten { name } => json!(vdisks.flatten(&name)?),
             VdiskAccess { name, change } => json!(vdisks.change_access(&name, change)?),
             VdiskDelete { image } => vdisks.delete(&image)?,
             DiskList => json!(reporter.status(Exact).disks),

@@ -44,6 +44,7 @@ fn subject(request: &mut Request) -> Subject<'_> {
         | Request::VdiskResize { name, .. }
         | Request::VdiskAccess { name, .. }
         | Request::VdiskRename { name, .. }
+        | Request::VdiskFlatten { name }
         | Request::VdiskMove { name, .. }
         | Request::VdiskClone { source: ImageName { vdisk: name, .. }, .. }
         | Request::VdiskRollback { snapshot: ImageName { vdisk: name, .. } }
@@ -70,6 +71,7 @@ fn subject(request: &mut Request) -> Subject<'_> {
 fn novelty(request: &Request) -> Option<&'static str> {
     let settings = match request {
         Request::VdiskRename { .. } => return Some("rename"),
+        Request::VdiskFlatten { .. } => return Some("flatten"),
         Request::NodeRebalance => return Some("rebalance"),
         Request::VdiskSnapshotSet { .. } => return Some("--with"),
         Request::VdiskSet { settings, .. }

@@ -12,7 +12,7 @@ use api::{
 use catalog::{Snapshot, Stage, VDisk};
 use derive_new::new;
 use node::control::commands::nodes::{self, MOVE_TIMEOUT_NS};
-use node::control::commands::{owners, vdisks};
+use node::control::commands::{clones, owners, vdisks};
 use node::control::{Claim, Content, Edit, Task, UsedBytes, check_size, find_image};
 use node::shard::Freshness::Exact;
 use node::shard::{Command, VdiskId};
@@ -143,6 +143,18 @@ impl VdiskCommands {
             .and_then(|()| self.change(|task| vdisks::rename(task, names.0, names.1)))
             .with_context(|| format!("cannot rename vDisk {name}"))?;
         info!(vdisk = new_name, from = name, "renamed a vDisk");
+        self.vdisk_view(id)
+    }
+
+    pub fn flatten(&self, name: &str) -> Result<VdiskView> {
+        let id = self.control.find_vdisk(name)?;
+        let view = self.vdisk_view(id)?;
+        // What the oldest layer shares is what has to be copied.
+        let bytes =
+            view.snapshots.iter().map(|it| it.shared_bytes).chain([view.shared_bytes]).min();
+        self.change(move |task| clones::flatten(task, id, bytes.unwrap_or(0)))
+            .with_context(|| format!("cannot flatten vDisk {name}"))?;
+        info!(vdisk = name, "flattened a vDisk");
         self.vdisk_view(id)
     }
 

@@ -101,6 +101,7 @@ pub fn combine(
     let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
     status.vdisks.extend(unserved);
     status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));
+    count_groups_of_sources(status, view);
     if let Some(bound) = status.cluster.as_ref().map(|cluster| failover_bound(view, cluster)) {
         status.can_lose = status.can_lose.min(bound);
         status.vdisks.iter_mut().for_each(|vdisk| vdisk.can_lose = vdisk.can_lose.min(bound));
@@ -231,4 +232,17 @@ fn merge_disk(disk: &mut DiskView, mut seen: DiskView, is_home: bool) {
     disk.write_share_percent += seen.write_share_percent;
     disk.bad_blocks += seen.bad_blocks;
     disk.mended_blocks += seen.mended_blocks;
+}
+
+/// Each node has counted only those of the sources that it owns.
+fn count_groups_of_sources(status: &mut Status, view: &View) {
+    let all = status.vdisks.iter().chain(status.kept_sources.iter().map(|(source, _)| source));
+    let to_move: HashMap<_, _> =
+        all.map(|it| (it.uuid, it.degraded_groups + it.misplaced_groups)).collect();
+    let clones = view.vdisks.values().map(|it| &it.vdisk).filter(|it| it.source.is_some());
+    let of_sources = |clone| view.ancestors_of(clone).filter_map(|it| to_move.get(&it.uuid)).sum();
+    let sums: HashMap<_, u64> = clones.map(|clone| (clone.uuid, of_sources(clone))).collect();
+    for vdisk in &mut status.vdisks {
+        vdisk.source_groups_to_move = sums.get(&vdisk.uuid).copied().unwrap_or(0);
+    }
 }

@@ -1,6 +1,6 @@
 //! vDisks and their snapshots as the commands show them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::iter::successors;
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,7 +10,8 @@ use api::{
     ReservationsView, SetView, SnapshotView, VdiskState, VdiskTier, VdiskView, Written,
     export_name, word,
 };
-use catalog::{Snapshot, SnapshotSet, Source, Stage, VDisk};
+use catalog::{Contents, Snapshot, SnapshotSet, Source, Stage, VDisk};
+use cluster::View;
 use node::control::{Parts, Phase};
 use node::shard::{VdiskActivity, VdiskId};
 use placement_core::Tier;
@@ -33,6 +34,7 @@ pub struct VdiskFacts {
 
 struct Entry {
     phase: Option<Phase>,
+    /// Of its family.
     is_moved_by_hand: bool,
     source: Option<Source>,
     /// `NAME@SNAP`, unless that has been deleted.
@@ -47,24 +49,33 @@ struct Child {
     name: Option<String>,
 }
 
+/// This node's own entries, and etcd's of the other vDisks.
+fn entries<'a>(contents: &'a Contents, view: &'a View) -> Vec<&'a VDisk> {
+    let held = HashSet::<VdiskId>::from_iter(contents.vdisks.iter().map(|vdisk| vdisk.id));
+    let recorded = view.vdisks.values().map(|record| &record.vdisk);
+    contents.vdisks.iter().chain(recorded.filter(|it| !held.contains(&it.id))).collect()
+}
+
 impl VdiskFacts {
     pub fn of_all(parts: &Parts, activity: impl Iterator<Item = (usize, VdiskActivity)>) -> Self {
-        let catalog = parts.catalog();
-        let all = &catalog.contents().vdisks;
-        Self::new(parts, all.iter(), all.iter(), activity)
+        let (catalog, ownership) = (parts.catalog(), parts.ownership());
+        let all = entries(catalog.contents(), ownership.view());
+        Self::new(parts, all.iter().copied(), all.iter().copied(), activity)
     }
 
-    /// The `activity` must cover its sources too.
+    /// The `activity` must cover those of its sources that this node has.
     pub fn of_one(
         parts: &Parts,
         vdisk: &VDisk,
         activity: impl Iterator<Item = (usize, VdiskActivity)>,
     ) -> Self {
-        let catalog = parts.catalog();
-        let contents = catalog.contents();
-        let sources = vdisk.source.into_iter().flat_map(|it| contents.lineage(it.vdisk));
-        let others = if vdisk.snapshots.is_empty() { &[] } else { &contents.vdisks[..] };
-        let clones = others.iter().filter(|it| it.source.is_some_and(|it| it.vdisk == vdisk.id));
+        let (catalog, ownership) = (parts.catalog(), parts.ownership());
+        let (contents, view) = (catalog.contents(), ownership.view());
+        let held = vdisk.source.into_iter().flat_map(|it| contents.lineage(it.vdisk));
+        let sources = view.ancestors_of(vdisk).chain(held);
+        let others = if vdisk.snapshots.is_empty() { Vec::new() } else { entries(contents, view) };
+        let clones =
+            others.into_iter().filter(|it| it.source.is_some_and(|it| it.vdisk == vdisk.id));
         Self::new(parts, sources.chain([vdisk]), clones, activity)
     }
 
@@ -83,7 +94,8 @@ impl VdiskFacts {
         };
         let entry = |vdisk: &VDisk| Entry {
             phase: vdisks.phases().get(&vdisk.id).cloned(),
-            is_moved_by_hand: vdisk.is_moved_by_hand,
+            is_moved_by_hand: (subjects.get(&parts.ownership().view().family_of(vdisk.id)))
+                .is_some_and(|first| first.is_moved_by_hand),
             source: vdisk.source,
             source_name: vdisk.source.and_then(name_of),
             clones: Vec::new(),
@@ -145,7 +157,6 @@ impl VdiskFacts {
         let data_bytes = inherited_bytes.saturating_add_signed(store.head.mapped_bytes);
         let sources = self.sources(vdisk.id).filter_map(|it| self.activity(it.vdisk));
         let to_move = sources.map(|it| it.store.degraded_groups + it.store.misplaced_groups);
-        let first = self.sources(vdisk.id).last().and_then(|it| self.entries.get(&it.vdisk));
         let snapshots = vdisk.named_snapshots();
         let export_name = export_name(&self.name_prefix, &vdisk.name, None);
         let vdisk::Limits { iops, bytes_per_second, burst_ms } = vdisk.limits;
@@ -166,7 +177,7 @@ impl VdiskFacts {
             state,
             node: self.node.clone(),
             preferred_node: vdisk.preferred_node.clone(),
-            moved_by_hand: first.map_or(vdisk.is_moved_by_hand, |it| it.is_moved_by_hand),
+            moved_by_hand: self.entries.get(&vdisk.id).is_some_and(|it| it.is_moved_by_hand),
             shard: self.activity.get(&vdisk.id).map(|(shard, _)| *shard),
             protected: vdisk.is_protected,
             reason,
@@ -216,6 +227,11 @@ impl VdiskFacts {
 
     /// The data that a clone began with. The store counts each from its own source.
     fn inherited_bytes(&self, vdisk: &VDisk) -> u64 {
+        let told = self.activity(vdisk.id).and_then(|it| it.store.inherited_bytes);
+        let is_any_away = || self.sources(vdisk.id).any(|it| self.activity(it.vdisk).is_none());
+        if let Some(bytes) = told.filter(|_| is_any_away()) {
+            return bytes;
+        }
         let sources = self.sources(vdisk.id);
         sources.map(|source| self.snapshot_usage(source).mapped_bytes).sum::<i64>().max(0) as u64
     }
