@@ -1,5 +1,6 @@
 //! What snapshots, clones, tiers and limits cost, and how well they work.
 
+mod chains;
 mod fairness;
 mod limits;
 mod reads;
@@ -30,6 +31,8 @@ enum Case {
     Snapshots,
     /// Read IOPS under 100 snapshots, and of a clone
     Reads,
+    /// Read IOPS of a clone of a clone 50 deep, beside those of its source
+    Chains,
     /// The share of reads that SSDs serve, beside HDDs. It runs on modelled disks, and needs root
     Tiers,
     /// How closely limits hold. It runs in memory
@@ -45,18 +48,18 @@ enum Case {
 pub struct Plan {
     /// The cases to run, each on new pools
     #[arg(value_enum, value_name = "CASE")]
-    #[arg(default_values = ["snapshots", "reads", "tiers", "limits", "fairness"])]
+    #[arg(default_values = ["snapshots", "reads", "chains", "tiers", "limits", "fairness"])]
     cases: Vec<Case>,
     #[command(flatten)]
     #[serde(skip)]
     site: Site,
-    /// What the disks are [default: memory for reads, and modelled for fairness]
+    /// What the disks are [default: memory for reads and chains, and modelled for fairness]
     #[arg(long, value_enum)]
     medium: Option<Medium>,
     /// How long each load is measured
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_duration)]
     duration: Duration,
-    /// How often to repeat, for snapshots and reads
+    /// How often to repeat, for snapshots, reads and chains
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=100))]
     rounds: u64,
     /// The amounts of data, for snapshots
@@ -80,7 +83,7 @@ impl Plan {
         let is_modelled = |case: &Case| match case {
             Case::Tiers => true,
             Case::Fairness => self.medium.is_none_or(|medium| medium == Medium::Modelled),
-            Case::Reads | Case::Scraping => self.medium == Some(Medium::Modelled),
+            Case::Reads | Case::Chains | Case::Scraping => self.medium == Some(Medium::Modelled),
             Case::Snapshots | Case::Limits => false,
         };
         ensure!(
@@ -90,6 +93,7 @@ impl Plan {
         let run = |case: &Case| match case {
             Case::Snapshots => snapshots::run(self),
             Case::Reads => reads::run(self),
+            Case::Chains => chains::run(self),
             Case::Tiers => tiers::run(self),
             Case::Limits => limits::run(self),
             Case::Fairness => fairness::run(self),

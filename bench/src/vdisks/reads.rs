@@ -15,8 +15,8 @@ use crate::statistics::median;
 use crate::table::{Table, row};
 
 const SNAPSHOTS: u64 = 100;
-const VDISK_BYTES: u64 = 512 * MIB;
-const BLOCKS: u64 = VDISK_BYTES / BLOCK_BYTES;
+pub const VDISK_BYTES: u64 = 512 * MIB;
+pub const BLOCKS: u64 = VDISK_BYTES / BLOCK_BYTES;
 const CONTENDERS: [&str; 3] = ["no snapshots", "100 snapshots", "a clone of the last"];
 
 /// A hundredth of the blocks are overwritten before each snapshot.
@@ -47,16 +47,23 @@ pub fn run(plan: &Plan) -> Result<Table> {
         eprintln!("reads: preparing {name}");
         pools.push(prepare(plan, contender)?);
     }
-    let mut rounds = Vec::new();
-    for round in 0..plan.rounds {
-        let mut iops = [0.0; 3];
-        for contender in if round % 2 == 0 { [0, 1, 2] } else { [2, 1, 0] } {
-            iops[contender] = plan.measure(&pools[contender].1, &Workload::default())?.iops;
+    let endpoints = pools.iter().map(|(_, endpoint)| endpoint.clone());
+    compare(plan, "reads", &Vec::from_iter(CONTENDERS.into_iter().zip(endpoints)))
+}
+
+/// Alternates random reads among the vDisks, and holds each against the first.
+pub fn compare(plan: &Plan, case: &str, contenders: &[(&str, Endpoint)]) -> Result<Table> {
+    let (mut rounds, mut order) = (Vec::new(), Vec::from_iter(0..contenders.len()));
+    for _ in 0..plan.rounds {
+        let mut iops = vec![0.0; contenders.len()];
+        for &contender in &order {
+            iops[contender] = plan.measure(&contenders[contender].1, &Workload::default())?.iops;
         }
-        eprintln!("reads: {iops:.0?} IOPS");
+        order.reverse();
+        eprintln!("{case}: {iops:.0?} IOPS");
         rounds.push(iops);
     }
-    let row = |(contender, &name): (usize, &&str)| {
+    let row = |(contender, &(name, _)): (usize, &(&str, Endpoint))| {
         let kept = rounds.iter().map(|iops| 100.0 * iops[contender] / iops[0]);
         row![
             vdisk: name,
@@ -66,6 +73,6 @@ pub fn run(plan: &Plan) -> Result<Table> {
             most: kept.fold(0.0, f64::max),
         ]
     };
-    let rows = CONTENDERS.iter().enumerate().map(row);
+    let rows = contenders.iter().enumerate().map(row);
     Ok(Table::new("4K random reads at depth 32: medians of the rounds", rows))
 }
