@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use api::{Code, Error, Result, ensure, err, show_count, show_size};
 use catalog::{Contents, Replicas, VDisk};
+use cluster::View;
 use store::DrainError;
 use store::geometry::{MAX_REPLICAS, SLOT_BYTES};
 
@@ -41,18 +42,39 @@ pub fn check_replicas<'a>(replicas: usize, tiers: impl Iterator<Item = &'a str>)
     Ok(())
 }
 
+type ById<'a> = BTreeMap<VdiskId, &'a VDisk>;
+
+fn lineage_of<'a>(vdisk: &'a VDisk, all: &ById<'a>) -> Vec<&'a VDisk> {
+    std::iter::successors(Some(vdisk), |it| all.get(&it.source?.vdisk).copied()).collect()
+}
+
+fn sources_first<'a>(all: &ById<'a>) -> Vec<&'a VDisk> {
+    let mut vdisks = Vec::from_iter(all.values().copied());
+    vdisks.sort_by_cached_key(|vdisk| lineage_of(vdisk, all).len());
+    vdisks
+}
+
+/// This node's vDisks, and the clones and sources that other nodes own.
+fn with_relatives<'a>(contents: &'a Contents, view: &'a View) -> ById<'a> {
+    let clones = view.vdisks.values().map(|it| &it.vdisk).filter(|it| it.source.is_some());
+    let relatives = clones.flat_map(|clone| view.ancestors_of(clone).take(1).chain([clone]));
+    relatives.chain(&contents.vdisks).map(|it| (it.id, it)).collect()
+}
+
 /// Checks that the pool could hold a new or changed vDisk, and its sources at its replica count.
 /// `used` may be empty if no data comes to need more replicas, or another tier.
 pub(super) fn check_placement(
     contents: &Contents,
+    view: &View,
     disks: &Disks,
     vdisk: &VDisk,
     used: &UsedBytes,
 ) -> Result<()> {
-    let sources = vdisk.source.into_iter().flat_map(|source| contents.lineage(source.vdisk));
-    let (lineage, takers) =
-        (Vec::from_iter([vdisk].into_iter().chain(sources)), Vec::from_iter(disks.takers()));
-    let after = contents.vdisks.iter().map(|it| if it.id == vdisk.id { vdisk } else { it });
+    let all = with_relatives(contents, view);
+    let (lineage, takers) = (lineage_of(vdisk, &all), Vec::from_iter(disks.takers()));
+    let ordered = sources_first(&all);
+    let before = || ordered.iter().copied();
+    let after = before().map(|it| if it.id == vdisk.id { vdisk } else { it });
     // A new clone has none of its own, so it can come last. An old one does no harm there.
     let kept = Replicas::kept(after.chain([vdisk]));
     for vdisk in &lineage {
@@ -62,19 +84,21 @@ pub(super) fn check_placement(
     if used.is_empty() {
         return Ok(());
     }
-    let kept_before = Replicas::kept(&contents.vdisks);
+    let kept_before = Replicas::kept(before());
     let pins = lineage.iter().filter_map(|vdisk| vdisk.tier.as_deref());
     for tier in pins.map(Some).chain([None]).collect::<BTreeSet<_>>() {
         let stored_bytes = |vdisk: &VDisk, kept: &Replicas| {
             let counts = tier.is_none() || vdisk.tier.as_deref() == tier;
-            used.get(&vdisk.id).filter(|_| counts).map_or(0, |it| it * kept.of(vdisk) as u64)
+            let bytes = used.get(&vdisk.id).copied();
+            let bytes = bytes.unwrap_or_else(|| vdisk.root.last_report().used_bytes);
+            if counts { bytes * kept.of(vdisk) as u64 } else { 0 }
         };
         let stored_after = |old: &VDisk| match lineage.iter().find(|it| it.id == old.id) {
             Some(new) => stored_bytes(new, &kept),
             None => stored_bytes(old, &kept_before),
         };
-        let before_bytes = contents.vdisks.iter().map(|it| stored_bytes(it, &kept_before)).sum();
-        let needed_bytes: u64 = contents.vdisks.iter().map(stored_after).sum();
+        let before_bytes = before().map(|it| stored_bytes(it, &kept_before)).sum();
+        let needed_bytes: u64 = before().map(stored_after).sum();
         let is_in_tier = |it: &&MemberDisk| tier.is_none_or(|tier| tier == it.member.tier);
         let room_bytes = room_bytes(takers.iter().copied().filter(is_in_tier));
         ensure!(
@@ -118,19 +142,21 @@ fn check_pin(
 
 pub(super) fn check_emptying(
     contents: &Contents,
+    view: &View,
     disks: &Disks,
     emptied: &MemberDisk,
 ) -> Result<()> {
     let (id, tier) = (emptied.member.id, &emptied.member.tier);
     let takers: Vec<_> = disks.takers().filter(|it| it.member.id != id).collect();
-    let kept = Replicas::kept(&contents.vdisks);
-    for pinned in contents.vdisks.iter().filter(|it| it.tier.as_ref() == Some(tier)) {
+    let all = with_relatives(contents, view);
+    let kept = Replicas::kept(sources_first(&all));
+    for pinned in all.values().filter(|it| it.tier.as_ref() == Some(tier)) {
         let name = &pinned.name;
         let advice = format!("add a disk, or run `sidestep vdisk set {name} --tier auto`");
         check_pin(contents, pinned, kept.of(pinned), &takers)
             .map_err(|error| err!(FailedPrecondition, "without it, {error}; {advice}"))?;
     }
-    let replicas = contents.vdisks.iter().map(|vdisk| kept.of(vdisk)).max();
+    let replicas = all.values().map(|vdisk| kept.of(vdisk)).max();
     let drained = disks.pool().could_drain(id, replicas.unwrap_or(1));
     drained.map_err(|error| match error {
         DrainError::TooLittleRoom { .. } => Error::new(Code::NoSpace, error),

@@ -5,6 +5,7 @@ use api::{
 };
 use block::{BLOCK_BYTES, SECTOR_BYTES};
 use catalog::{Contents, Stage, VDisk};
+use cluster::View;
 use store::geometry::MAX_VDISK_BYTES;
 use uuid::Uuid;
 
@@ -105,7 +106,13 @@ impl Content {
 }
 
 impl Edit {
-    pub(super) fn apply(self, vdisk: &mut VDisk, contents: &Contents, disks: &Disks) -> Result<()> {
+    pub(super) fn apply(
+        self,
+        vdisk: &mut VDisk,
+        contents: &Contents,
+        view: &View,
+        disks: &Disks,
+    ) -> Result<()> {
         match self {
             Self::Resize { size_bytes } => {
                 ensure!(
@@ -122,7 +129,7 @@ impl Edit {
                 apply(settings, vdisk);
                 // Asking for less must work even in a pool that has lost disks.
                 if vdisk.replicas > replicas || vdisk.tier.is_some() && vdisk.tier != tier {
-                    check_placement(contents, disks, vdisk, &used)?;
+                    check_placement(contents, view, disks, vdisk, &used)?;
                 }
             }
             Self::Access(change) => access::apply(&change, &mut vdisk.access)?,

@@ -28,6 +28,7 @@ pub struct ParentRead {
 pub struct ParentReadAnswer {
     pub(crate) ticket: Ticket,
     pub(crate) result: Result<Vec<Buf>, BlockError>,
+    pub(crate) is_overdue: bool,
 }
 
 /// A copy of a [`ParentReadAnswer`] that can be sent to another thread. Convert with `into`.
@@ -42,7 +43,7 @@ pub struct DetachedAnswer {
 pub struct ParentQuestion(Question);
 
 impl From<ParentReadAnswer> for DetachedAnswer {
-    fn from(ParentReadAnswer { ticket, result }: ParentReadAnswer) -> Self {
+    fn from(ParentReadAnswer { ticket, result, .. }: ParentReadAnswer) -> Self {
         let join = |pieces: Vec<Buf>| pieces.iter().map(|it| &**it).collect::<Vec<_>>().concat();
         Self { ticket, result: result.map(join) }
     }
@@ -50,7 +51,7 @@ impl From<ParentReadAnswer> for DetachedAnswer {
 
 impl From<DetachedAnswer> for ParentReadAnswer {
     fn from(DetachedAnswer { ticket, result }: DetachedAnswer) -> Self {
-        Self { ticket, result: result.map(|bytes| vec![Buf::copy_from(&bytes)]) }
+        Self { ticket, result: result.map(|bytes| vec![Buf::copy_from(&bytes)]), is_overdue: false }
     }
 }
 
@@ -76,13 +77,18 @@ impl ParentRead {
         self.answer(Err(BlockError::Unavailable))
     }
 
+    /// The answer if the ancestor has not answered in time. No other is asked in its place.
+    pub fn give_up(self) -> ParentReadAnswer {
+        ParentReadAnswer { is_overdue: true, ..self.refuse() }
+    }
+
     /// The answer that has this result, which may have come from another node.
     pub fn answer(self, result: Result<Vec<Buf>, BlockError>) -> ParentReadAnswer {
         let result = result.and_then(|pieces| {
             let bytes: usize = pieces.iter().map(|piece| piece.len()).sum();
             (bytes == self.question.answer_bytes()).then_some(pieces).ok_or(BlockError::Unavailable)
         });
-        ParentReadAnswer { ticket: self.ticket, result }
+        ParentReadAnswer { ticket: self.ticket, result, is_overdue: false }
     }
 }
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use crate::rig::{DATA_BYTES, MIB, attach, data, fill};
+use crate::rig::{DATA_BYTES, MIB, assert_fails, attach, data, fill};
 use crate::site::{Site, named, owner, play};
 
 const ON_COMMAND: &[&str] = &["--rebalance-after", "off"];
@@ -86,6 +86,31 @@ fn three_hundred_clones_of_one_image_spread_evenly() -> Result<()> {
         for node in 0..3 {
             assert!(read(site, node, &format!("c{}", clones_on(&status, node)[0]))? == data());
         }
+        Ok(())
+    })
+}
+
+#[test]
+fn a_sources_tier_limits_the_replicas_of_a_clone_elsewhere() -> Result<()> {
+    let mut site = Site::empty(testkit::targets::Etcd::start()?)?;
+    for (index, tier) in ["fast", "fast", "slow"].into_iter().enumerate() {
+        let disks = [("a", "slow"), ("b", tier)]
+            .map(|(disk, tier)| site.rig.shown(&format!("n{index}{disk},size=256M,tier={tier}")));
+        let flags = ["--no-probes", "--rebalance-after", "off"];
+        let node = site.config(index, "127.0.0.1:0").disks(disks).flags(flags).start()?;
+        site.nodes.push(node);
+    }
+    play(site, |site| {
+        site.await_health()?;
+        fill(&site.nodes[0]);
+        site.run(0, "vdisk snapshot v s")?;
+        site.run(0, "vdisk clone v@s c --node n1")?;
+        site.run(0, "vdisk set v --tier fast")?;
+        let refusal = "tier fast has too few disks for vDisk v: 2 disks in service for 3 replicas";
+        assert_fails(site.run(0, "vdisk set c --replicas 3"), refusal);
+        site.run(0, "vdisk set v --tier auto")?;
+        site.run(0, "vdisk set c --replicas 3 --wait")?;
+        assert_fails(site.run(0, "vdisk set v --tier fast"), refusal);
         Ok(())
     })
 }

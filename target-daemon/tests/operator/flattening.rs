@@ -100,6 +100,13 @@ fn a_pool_that_is_too_full_refuses_until_there_is_room() -> Result<()> {
     clone_of_v(&daemon)?;
     await_status(&daemon, |it| it["vdisks"][0]["shared_bytes"] == 6 * DATA_BYTES);
     assert_fails(vdisk(&daemon, "flatten c"), "it shares 144 MiB, and only");
+    // What its snapshot shares counts, even if the vDisk itself shares nothing any more.
+    vdisk(&daemon, "clone v@s d")?;
+    vdisk(&daemon, "snapshot d t")?;
+    attach(&daemon, "d").deallocate(0, 512 * MIB)?;
+    await_status(&daemon, |it| it["vdisks"][1]["snapshots"][0]["shared_bytes"] == 6 * DATA_BYTES);
+    assert_fails(vdisk(&daemon, "flatten d"), "it shares 144 MiB, and only");
+    vdisk(&daemon, "delete d --yes")?;
     let mut clone = attach(&daemon, "c");
     clone.write(5 * DATA_BYTES as u64, &[1; PIECE])?;
 

@@ -72,7 +72,7 @@ pub async fn drain(task: Task, id: DiskId) -> Result<()> {
             FailedPrecondition,
             "{disk} is out of service, and is rebuilt without a drain"
         );
-        check_emptying(task.catalog().contents(), &task.disks(), disk)
+        check_emptying(task.catalog().contents(), task.ownership().view(), &task.disks(), disk)
             .map_err(|error| error.context(format_args!("cannot drain {disk}")))
     };
     set_role(&task, id, Role::Draining, check).await
@@ -90,7 +90,7 @@ pub async fn cancel_drain(task: Task, id: DiskId) -> Result<()> {
 /// `at_risk` is a vDisk that lacks some of its data, if there is one.
 pub async fn remove(task: Task, id: DiskId, at_risk: Option<String>) -> Result<()> {
     let check = |disk: &MemberDisk| {
-        check_emptying(task.catalog().contents(), &task.disks(), disk)
+        check_emptying(task.catalog().contents(), task.ownership().view(), &task.disks(), disk)
             .and_then(|()| disk.check_not_missed(at_risk.as_deref()))
             .and_then(|()| task.catalog().could_spare(id).map_err(refusal))
             .map_err(|error| error.context(format_args!("cannot remove {disk}")))

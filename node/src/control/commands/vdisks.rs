@@ -23,7 +23,13 @@ pub async fn create(task: Task, new: NewVdisk, content: Content, used: UsedBytes
     let vdisk = content.draft(task.catalog().contents(), new, task.new_uuid())?;
     check_preference(task.ownership().view(), &vdisk)?;
     vdisk.source.map(|source| task.check_owned(source.vdisk)).transpose()?;
-    check_placement(task.catalog().contents(), &task.disks(), &vdisk, &used)?;
+    check_placement(
+        task.catalog().contents(),
+        task.ownership().view(),
+        &task.disks(),
+        &vdisk,
+        &used,
+    )?;
     record(&task, vdisk.clone()).await?;
     task.until(|| !task.vdisks().is(vdisk.id, &Phase::Opening)).await;
     Ok(vdisk)
@@ -40,7 +46,7 @@ fn check_free(task: &Task, name: &str) -> Result<()> {
 pub async fn edit(task: Task, id: VdiskId, edit: Edit) -> Result<()> {
     let mut vdisk = entry_to_edit(&task, id)?;
     let sets_node = matches!(&edit, Edit::Set(settings, _) if settings.node.is_some());
-    edit.apply(&mut vdisk, task.catalog().contents(), &task.disks())?;
+    edit.apply(&mut vdisk, task.catalog().contents(), task.ownership().view(), &task.disks())?;
     if sets_node {
         check_preference(task.ownership().view(), &vdisk)?;
     }

@@ -204,7 +204,7 @@ impl<I: Io> ParentReads<I> {
         let place_of = |it: &Attempt| Some(lineages.ancestor(it.clone, it.read.depth())?.1);
         let (late, again) = self.attempts.review(is_late, place_of);
         for attempt in late {
-            volumes.store_mut().handle_parent_read_answer(attempt.read.refuse());
+            volumes.store_mut().handle_parent_read_answer(attempt.read.give_up());
         }
         again.into_iter().for_each(|attempt| self.attempt(volumes, attempt));
     }

@@ -51,7 +51,8 @@ async fn ask<const N: usize>(map: &MapIo, question: Question) -> Option<[u64; N]
 async fn ancestry(map: &MapIo) -> Option<Ancestry> {
     if map.borrow().parent().ancestry().is_none() {
         let [bytes, beyond] = ask(map, Question::Ancestry).await?;
-        map.borrow_mut().parent_mut().set_ancestry(Ancestry { bytes, ancestors: beyond + 1 });
+        let ancestors = beyond.saturating_add(1);
+        map.borrow_mut().parent_mut().set_ancestry(Ancestry { bytes, ancestors });
     }
     map.borrow().parent().ancestry()
 }
@@ -109,6 +110,9 @@ async fn count(map: &MapIo, view: LayerId, mut blocks: Vec<Range<u64>>) -> Optio
 }
 
 fn tally(walker: &Walker, view: LayerId, blocks: &Range<u64>) -> Result<Tally, Miss> {
+    if blocks.start >= FAN_OUT.pow(walker.height().into()) {
+        return Ok(Tally { end: blocks.end, ..Tally::default() });
+    }
     let leaf = PageId::block(blocks.start).ancestor(1);
     let found = walker.find(view, leaf)?;
     let end = leaf.ancestor(found.level).blocks().end.min(blocks.end);

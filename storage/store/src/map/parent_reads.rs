@@ -128,8 +128,10 @@ impl ParentReads {
             (again, &result)
         {
             self.shortcuts.forget(&blocks);
-            self.ask(Question::Read(wanted, blocks), waiter);
-            return None;
+            if !answer.is_overdue {
+                self.ask(Question::Read(wanted, blocks), waiter);
+                return None;
+            }
         }
         if !matches!(waiter, Waiter::Task(_) | Waiter::Trace(..)) {
             self.has_failed = result.is_err();

@@ -70,7 +70,7 @@ impl Sender {
     }
 
     pub fn answer_clone(&self, asker: Asker, result: Result<Vec<Buf>, BlockError>) {
-        let answer = ParentReadAnswer { ticket: asker.ticket, result };
+        let answer = ParentReadAnswer { ticket: asker.ticket, result, is_overdue: false };
         self.outbox.borrow_mut().parent_read_answers.push_back((asker.route, answer));
     }
 

@@ -150,9 +150,8 @@ impl VdiskCommands {
         let id = self.control.find_vdisk(name)?;
         let view = self.vdisk_view(id)?;
         // What the oldest layer shares is what has to be copied.
-        let bytes =
-            view.snapshots.iter().map(|it| it.shared_bytes).chain([view.shared_bytes]).min();
-        self.change(move |task| clones::flatten(task, id, bytes.unwrap_or(0)))
+        let bytes = view.snapshots.first().map_or(view.shared_bytes, |it| it.shared_bytes);
+        self.change(move |task| clones::flatten(task, id, bytes))
             .with_context(|| format!("cannot flatten vDisk {name}"))?;
         info!(vdisk = name, "flattened a vDisk");
         self.vdisk_view(id)

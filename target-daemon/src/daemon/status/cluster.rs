@@ -98,8 +98,13 @@ pub fn combine(
     let nodes = status.cluster.iter().flat_map(|cluster| &cluster.nodes);
     let history = history_warning.map(|warning| (Health::Healthy, warning));
     let causes = nodes.filter_map(node_problem).chain(history).collect();
-    let names: Vec<_> = unserved.iter().map(|vdisk| vdisk.name.clone()).collect();
-    status.vdisks.extend(unserved);
+    let uuids: Vec<_> = unserved.iter().map(|(_, it)| it.uuid).collect();
+    for (vdisk, description) in unserved {
+        match vdisk.stage {
+            Stage::Deleted => keep_unserved_source(status, view, vdisk, description),
+            _ => status.vdisks.push(description),
+        }
+    }
     status.vdisks.sort_by(|a, b| a.name.cmp(&b.name));
     count_groups_of_sources(status, view);
     if let Some(bound) = status.cluster.as_ref().map(|cluster| failover_bound(view, cluster)) {
@@ -108,7 +113,7 @@ pub fn combine(
     }
     settle_can_lose(status);
     summarize(status);
-    conclude(status, overview.pool(), causes, &names);
+    conclude(status, overview.pool(), causes, &uuids);
 }
 
 /// What may fail as far as the nodes' agreement, their witnesses and etcd are concerned.
@@ -120,16 +125,26 @@ fn failover_bound(view: &View, cluster: &ClusterView) -> CanLose {
     if cluster.etcd_error.is_some() { CanLose { nodes: 0, ..bound } } else { bound }
 }
 
-fn unserved_vdisks(
+/// Nothing is known of its groups, so its clones can count on none.
+fn keep_unserved_source(status: &mut Status, view: &View, source: &VDisk, description: VdiskView) {
+    let listed = view.vdisks.values().map(|it| &it.vdisk).filter(|it| it.stage != Stage::Deleted);
+    let clones = listed.filter(|clone| view.ancestors_of(clone).any(|it| it.id == source.id));
+    let names: Vec<_> = clones.map(|clone| clone.name.clone()).collect();
+    let nothing = CanLose { disks: 0, nodes: 0 };
+    let clones = status.vdisks.iter_mut().filter(|it| names.contains(&it.name));
+    clones.for_each(|clone| clone.can_lose = nothing);
+    status.kept_sources.push((description, names));
+}
+
+/// Those that no node has reported, deleted ones too.
+fn unserved_vdisks<'a>(
     overview: &Overview,
-    view: &View,
+    view: &'a View,
     status: &Status,
     answered: &[NodeNumber],
-) -> Vec<VdiskView> {
-    let is_unserved = |vdisk: &&VDisk| {
-        vdisk.stage != Stage::Deleted && status.vdisks.iter().all(|it| it.uuid != vdisk.uuid)
-    };
-    let describe = |vdisk: &VDisk| {
+) -> Vec<(&'a VDisk, VdiskView)> {
+    let is_unserved = |vdisk: &&VDisk| reported(status).all(|it| it.uuid != vdisk.uuid);
+    let describe = |vdisk: &'a VDisk| {
         let owner = view.owner_of(vdisk.id);
         let is_expected = owner.is_none_or(|owner| answered.contains(&owner));
         let node = owner.and_then(|owner| Some(view.nodes.get(&owner)?.name.clone()));
@@ -141,7 +156,7 @@ fn unserved_vdisks(
             None => "no node has taken it over yet".into(),
         };
         let state = if is_expected { VdiskState::Opening } else { VdiskState::Offline };
-        VdiskView { state, node, reason: Some(reason), ..overview.vdisk(vdisk) }
+        (vdisk, VdiskView { state, node, reason: Some(reason), ..overview.vdisk(vdisk) })
     };
     view.vdisks.values().map(|record| &record.vdisk).filter(is_unserved).map(describe).collect()
 }
@@ -234,11 +249,14 @@ fn merge_disk(disk: &mut DiskView, mut seen: DiskView, is_home: bool) {
     disk.mended_blocks += seen.mended_blocks;
 }
 
+fn reported(status: &Status) -> impl Iterator<Item = &VdiskView> {
+    status.vdisks.iter().chain(status.kept_sources.iter().map(|(source, _)| source))
+}
+
 /// Each node has counted only those of the sources that it owns.
 fn count_groups_of_sources(status: &mut Status, view: &View) {
-    let all = status.vdisks.iter().chain(status.kept_sources.iter().map(|(source, _)| source));
     let to_move: HashMap<_, _> =
-        all.map(|it| (it.uuid, it.degraded_groups + it.misplaced_groups)).collect();
+        reported(status).map(|it| (it.uuid, it.degraded_groups + it.misplaced_groups)).collect();
     let clones = view.vdisks.values().map(|it| &it.vdisk).filter(|it| it.source.is_some());
     let of_sources = |clone| view.ancestors_of(clone).filter_map(|it| to_move.get(&it.uuid)).sum();
     let sums: HashMap<_, u64> = clones.map(|clone| (clone.uuid, of_sources(clone))).collect();

@@ -8,6 +8,7 @@ use api::{
 };
 use itertools::Itertools;
 use store::{Forecast, Pool};
+use uuid::Uuid;
 
 /// A line names so many vDisks or ranges, and the JSON has them all.
 const NAMED_IN_WORDS: usize = 4;
@@ -28,7 +29,7 @@ struct Subject<'a> {
 
 /// Adds the forecast of room, more causes, and the effects of all. The status must have only causes
 /// so far. `unserved` are the vDisks that no node reported.
-pub fn conclude(status: &mut Status, pool: &Pool, causes: Vec<Problem>, unserved: &[String]) {
+pub fn conclude(status: &mut Status, pool: &Pool, causes: Vec<Problem>, unserved: &[Uuid]) {
     let forecast = pool.forecast(status.default_replicas);
     let kept = std::mem::take(&mut status.kept_sources);
     let listed = status.vdisks.iter().map(|vdisk| Subject {
@@ -53,7 +54,7 @@ pub fn conclude(status: &mut Status, pool: &Pool, causes: Vec<Problem>, unserved
     // An offline vDisk stops no other, and in a cluster neither does one node's catalog.
     let takes_writes =
         status.cluster.is_some() || causes.iter().all(|(health, _)| *health < Health::ReadOnly);
-    let is_unserved = |vdisk: &VdiskView| unserved.contains(&vdisk.name);
+    let is_unserved = |vdisk: &VdiskView| unserved.contains(&vdisk.uuid);
     let mut effects = Vec::from_iter(offline(&such(&|it| it.reason.is_some() && !is_unserved(it))));
     effects.extend(not_served(&such(&is_unserved)));
     effects.extend(damaged(&such(&|it| !it.unreadable.is_empty())));

@@ -41,7 +41,7 @@ struct Storm {
 
 /// The same among clones of clones, which are flattened meanwhile.
 pub(super) fn run_with_chains(seed: u64) {
-    let seeds = (0..).map(|index| Random::seed_from_u64(seed << 8 | index));
+    let seeds = (0..).map(|index| seed << 8 | index);
     let storm = seeds.map(Storm::new).find(|it| it.has_versions && !it.overcommits);
     let mut storm = Storm { has_chains: true, ..storm.expect("the seeds have no end") };
     storm.rage();
