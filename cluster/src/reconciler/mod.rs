@@ -128,7 +128,7 @@ impl<Edit: Copy + PartialEq + Into<u64>> Reconciler<Edit> {
         self.holdings.epoch_of(self.family_of(vdisk)?)
     }
 
-    /// Moves a vDisk, with its sources and clones, to another node. False if it is not served here.
+    /// Moves a vDisk, with its family, to another node. False if it is not served here.
     pub fn hand_over(&mut self, vdisk: u64, to: NodeNumber) -> bool {
         self.family_of(vdisk).is_some_and(|family| self.holdings.hand_over(family, to))
     }
