@@ -53,7 +53,7 @@ pub struct Held<'a, Edit> {
     pub can_record: bool,
     /// Whether the records that they are said to have stored did fit, too.
     pub keeps_a_copy: bool,
-    /// Whether some are an old copy, whose vDisks have yet to get over that.
+    /// Whether all are an old copy, whose vDisks have yet to get over that.
     pub was_reverted: bool,
     /// The vDisks that wait for their root to be committed, each with the edit that set it.
     pub awaited_roots: &'a [(Edit, u64)],

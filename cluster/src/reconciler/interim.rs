@@ -167,8 +167,12 @@ impl<Edit: Copy + Into<u64>> InterimRoots<Edit> {
         let witnesses = view.witnesses_of(self.node.number())?;
         // Data that reaches a second node must not come to depend on this one's copy of its root.
         let needed = confirmations_needed(witnesses.len()).max(usize::from(view.nodes.len() > 1));
+        let reached = witnesses.iter().filter(|&&it| self.node.reaches(it)).count();
         let is_kept = |(_, offer): &(Edit, InterimRoot)| {
             let id = (offer.vdisk, offer.rank);
+            // Nor on fewer nodes than its replicas reach.
+            let replicas = view.vdisks.get(&offer.vdisk).map_or(1, |it| it.vdisk.replicas);
+            let needed = needed.max(reached.min(replicas - 1));
             let keepers =
                 witnesses.iter().filter(|&&it| self.node.bulletin_of(it).kept.contains(&id));
             self.kept.contains(&id)

@@ -108,11 +108,12 @@ impl Takeovers {
         // Disks can go back unnoticed during an outage, so the witnesses are better than the primary.
         let will_do = waited_ns > WITNESS_TIMEOUT_NS && !was_reverted(primary);
         let is_heard = |witnesses: &Vec<NodeNumber>| {
-            let remembers = witnesses.iter().any(|&it| is_done(it) && !was_reverted(it))
-                || !witnesses.iter().any(|&it| was_reverted(it));
-            let is_outvoted = outvotes(view, witnesses, is_done);
-            (is_outvoted && remembers)
-                || (is_done(primary) && (is_outvoted || will_do || witnesses.is_empty()))
+            // One that was removed or reverted may have been among the few that had a root.
+            let has_told = |it| view.nodes.contains_key(&it) && is_done(it) && !was_reverted(it);
+            let silent = witnesses.iter().filter(|&&it| !has_told(it)).count();
+            let no_more_will = outvotes(view, witnesses, is_done) || witnesses.is_empty();
+            silent < confirmations_needed(witnesses.len())
+                || (is_done(primary) && (no_more_will || will_do))
         };
         record.witnesses.iter().all(is_heard) || Bug::OpenBeforeInterimRootsAreIn.is_planted()
     }

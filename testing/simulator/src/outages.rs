@@ -82,6 +82,28 @@ fn another_node_finds_the_last_root() {
 }
 
 #[test]
+fn a_takeover_waits_for_the_owner_if_its_only_witness_is_removed() {
+    for mut cluster in small_quiet_clusters(3).take(2) {
+        let vdisk = cluster.path().0;
+        inflict_for(&mut cluster, Fault::PowerCut, 2, 20 * SECOND + OUTAGE_NS);
+        cluster.run_for(20 * SECOND);
+        let end_ns = cluster.world.now_ns + OUTAGE_NS;
+        outgrow_the_pool(&mut cluster);
+        let rank = |it: &Cluster| it.world.etcd.view().vdisks[&vdisk].rank;
+        let before = rank(&cluster);
+        [0, 1].into_iter().for_each(|machine| lose(&mut cluster, machine));
+        cluster.run_for(end_ns + 15 * SECOND - cluster.world.now_ns);
+        remove(&mut cluster, 1);
+        cluster.run_for(20 * SECOND);
+        cluster.world.schedule(0, Event::Start { machine: 0 });
+        cluster.wait_for("the owner's last root", |it| {
+            rank(it) > before && rank(it).epoch == before.epoch
+        });
+        check_the_last_writes(&mut cluster);
+    }
+}
+
+#[test]
 fn the_owner_finds_its_last_root_after_a_restart() {
     let alone = |it: &mut Cluster| {
         inflict_for(it, Fault::PowerCut, 0, SECOND);

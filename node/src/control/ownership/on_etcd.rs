@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use catalog::{Catalog, Contents, Stage, Ticket};
+use catalog::{Catalog, Contents, Role, Stage, Ticket};
 use cluster::kv::{Revision, Update};
 use cluster::records::NodeNumber;
 use cluster::spreader::{Move, Spreader};
@@ -268,7 +268,10 @@ impl OnEtcd {
             self.fitted = self.fitted.or(Some(last_edit)).filter(|_| fits);
             let keeps_a_copy = can_record && self.fitted.is_some_and(|it| catalog.is_on_disks(it));
             let Contents { vdisks, members: disks, .. } = contents;
-            let was_reverted = disks.iter().any(|it| catalog.lag_of(it.id) == Some(Lag::Reverted));
+            // The catalog is current if any disk is, but for one that has only just been added.
+            let mut older = disks.iter().filter(|it| it.role != Role::Filling).peekable();
+            let was_reverted = older.peek().is_some()
+                && older.all(|it| catalog.lag_of(it.id) == Some(Lag::Reverted));
             let held = Held {
                 vdisks,
                 disks,
