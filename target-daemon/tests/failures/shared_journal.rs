@@ -45,7 +45,8 @@ impl Crowd {
         let gate = std::sync::RwLock::new(());
         let closed = gate.write();
         thread::scope(|scope| {
-            let work = |tenant: &mut Tenant| tenant.work_until(1, || Ok(drop(gate.read())));
+            let work =
+                |tenant: &mut Tenant| tenant.work_until(1, || Ok(gate.read().is_ok())).map(drop);
             let hosts = Vec::from_iter(self.0.iter_mut().map(|it| scope.spawn(move || work(it))));
             let closed = closed;
             await_status(daemon, |status| journal_bytes(status) >= Some(wanted));

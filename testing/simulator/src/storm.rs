@@ -162,6 +162,9 @@ impl Storm {
         let latency_ns = pick(random, &[20, 200, 4000]) * MICROSECOND;
         // One machine holds all the vDisks.
         cluster.world.settings.slots *= 2;
+        // It defers every small write that it can, with company or without.
+        let tuning = &mut cluster.world.settings.tuning;
+        (tuning.journal_writers, tuning.journal_blocks) = (0.0, 64);
         cluster.add_machine(0, shards, disks, latency_ns);
         cluster.machines[0].is_alone = true;
         Self::begin(cluster, replicas, &Fault::OF_ONE_MACHINE)
