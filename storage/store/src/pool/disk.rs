@@ -319,6 +319,12 @@ impl Disk {
         DiskSpace { used_slots, ready_slots, backing_is_full: self.backing_is_full(), pieces }
     }
 
+    /// Whether [`Self::allocate`] should split no slot. Grants that are on their way may take every
+    /// spare piece, and then the disk's last slots.
+    pub(crate) fn has_spare(&self, size: GroupSize) -> bool {
+        self.piece_space(size).has_spare && self.asked.load(Relaxed) == 0
+    }
+
     pub(crate) fn piece_space(&self, size: GroupSize) -> PieceSpace {
         let Some(pieces) = self.pieces.get(size as usize).filter(|_| self.state().takes_groups())
         else {

@@ -59,8 +59,7 @@ impl Placement<'_> {
     fn try_keeping(&mut self, wish: &Wish, slots: u32) -> Result<Vec<DiskId>, Option<Vec<DiskId>>> {
         let members = self.members;
         let suits = |disk: &&Arc<Disk>| {
-            (disk.piece_space(wish.size).has_spare
-                || (disk.offers(wish.purpose) && disk.ready_slots() > slots))
+            (disk.has_spare(wish.size) || (disk.offers(wish.purpose) && disk.ready_slots() > slots))
                 && (wish.accept_shunned || !self.io.is_shunned(disk.id()))
                 && !wish.avoid.contains(&disk.id())
         };
@@ -157,7 +156,7 @@ impl Placement<'_> {
     }
 
     fn has_spare(&self, id: DiskId, wish: &Wish) -> bool {
-        self.members.get(id).is_some_and(|disk| disk.piece_space(wish.size).has_spare)
+        self.members.get(id).is_some_and(|disk| disk.has_spare(wish.size))
     }
 
     /// The free slots of a disk's node, and its own.
