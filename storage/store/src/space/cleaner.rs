@@ -9,7 +9,7 @@ use block::{BLOCK_BYTES, Buf};
 use super::Space;
 use super::survivors::Survivors;
 use super::victims::stream_for_survivors;
-use crate::format::{GroupId, Item};
+use crate::format::{GroupId, GroupSize, Item};
 use crate::groups::{Depth, Group, Groups, Survey};
 use crate::map::MapIo;
 use crate::repair::mend;
@@ -58,7 +58,9 @@ fn is_due(groups: &Groups, disks: &Disks, pacing: &Pacing, victim: GroupId) -> b
         // Another vDisk's group may give the same room for much less work.
         forecasts.best_offer() <= Some((group_blocks - live).ilog2() as u8 + 1)
     } else if pacing.hosts_are_busy(now_ns) && !tiers.is_filling(tiers.of(&group.replicas)) {
-        live <= group_blocks / 4 && (room.is_scarce() || pacing.may_tidy(now_ns))
+        // A small group is one read. Put off, thousands would keep an idle daemon at work for minutes.
+        let is_small = group.size == GroupSize::Small;
+        live <= group_blocks / 4 && (is_small || room.is_scarce() || pacing.may_tidy(now_ns))
     } else {
         live <= group_blocks / 2
     }
