@@ -10,7 +10,7 @@ use placement_core::{DiskId, NodeId, Tier};
 
 use super::roots::Roots;
 use super::table::Stream;
-use crate::format::Solo;
+use crate::format::{SlotPiece, Solo};
 use crate::interface::VolumeSpec;
 use crate::pool::{Disk, Lag};
 use crate::root::Root;
@@ -85,9 +85,12 @@ impl Policy {
         }
     }
 
-    /// Whether the next root can be of the format that names pieces of slots.
+    /// Whether the next root can be of the format that names pieces of slots, and the disks have
+    /// slots left whose pieces can be named.
     pub(super) fn may_split(&self, members: &Members) -> bool {
-        !self.roots.next().is_of_first_format() || !members.pool().may_have_older_nodes()
+        let is_past = |disk: &Arc<Disk>| disk.used_slots() > SlotPiece::LAST_SPLIT_SLOT / 16 * 15;
+        (!self.roots.next().is_of_first_format() || !members.pool().may_have_older_nodes())
+            && !members.all().iter().any(is_past)
     }
 
     /// The root to commit next. An upgrade goes along with it, and so costs no commit of its own.

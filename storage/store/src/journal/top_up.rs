@@ -40,8 +40,9 @@ impl TopUp {
         let off_pin = groups.policy().pin().map_or(Vec::new(), |pin| disks.outside(pin));
         while groups.room(disks).allows_new_group(Purpose::Growth) {
             let count = healthy(groups, disks, need).count();
-            let (common, common_nodes) =
-                if has_choice { common_disks(groups, disks, need) } else { Default::default() };
+            // A hedge cannot go round a node without a known group, so even they keep one for that.
+            let (mut common, common_nodes) = common_disks(groups, disks, need);
+            common.retain(|_| has_choice);
             if common.is_empty() && common_nodes.is_empty() && count >= wanted {
                 break;
             }

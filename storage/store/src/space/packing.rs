@@ -60,14 +60,17 @@ async fn pass(map: &MapIo) -> usize {
 fn plan(groups: &mut Groups, disks: &Disks, id: GroupId) -> Option<Replicas> {
     let replicas = &groups.table().get(id)?.replicas;
     let from: Replicas = replicas.iter().copied().filter(|&it| is_in_the_way(disks, it)).collect();
-    // A group that lacks a disk is repair's.
-    if from.is_empty() || !replicas.iter().all(|it| disks.works(it.disk)) || groups.is_copying() {
+    // One that has lost a disk moves all the same, since its rebuild may need the slot.
+    let awaits_a_node = replicas.iter().any(|it| disks.is_expected_back(it.disk));
+    if from.is_empty() || awaits_a_node || groups.is_copying() {
         return None;
     }
     if groups.table().is_movable(id) {
         return Some(from);
     }
-    if !groups.checkpoints().is_running() && groups.room(disks).allows(Purpose::Upkeep) {
+    // A log group's successor may need a commit, which hosts then wait for.
+    let is_catalog_prompt = !groups.checkpoints().is_running() && groups.roots().is_committed();
+    if is_catalog_prompt && groups.room(disks).allows(Purpose::Upkeep) {
         groups.close(|open| open.id == id);
         groups.move_table_off(id);
         groups.checkpoints().request();
