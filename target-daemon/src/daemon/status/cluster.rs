@@ -261,6 +261,8 @@ fn count_groups_of_sources(status: &mut Status, view: &View) {
     let of_sources = |clone| view.ancestors_of(clone).filter_map(|it| to_move.get(&it.uuid)).sum();
     let sums: HashMap<_, u64> = clones.map(|clone| (clone.uuid, of_sources(clone))).collect();
     for vdisk in &mut status.vdisks {
-        vdisk.source_groups_to_move = sums.get(&vdisk.uuid).copied().unwrap_or(0);
+        // One that etcd lacks, as on one machine, has all its sources here.
+        vdisk.source_groups_to_move =
+            *sums.get(&vdisk.uuid).unwrap_or(&vdisk.source_groups_to_move);
     }
 }
