@@ -468,6 +468,14 @@ impl Disk {
 
     fn put_back_slot(&self, slot: u32, emptied: Emptied) {
         match emptied {
+            // A crash would add the ready slots to those that are withheld, so there are few.
+            Emptied::Free
+                if self.withheld_slots() > 0
+                    && self.ready.len() >= READY_SLOTS
+                    && !self.backing_is_full() =>
+            {
+                self.free_map.list([slot].into_iter())
+            }
             Emptied::Free => self.ready.insert(slot),
             Emptied::Unknown => self.free_map.add_unclaimed([slot].into_iter()),
         }
