@@ -13,7 +13,7 @@ use crate::pool::{Pool, Verdict};
 use crate::root::{JournalId, Root};
 use crate::runtime::Shared;
 use crate::shard::{Outbox, Shard};
-use crate::shared_journal::{Reading, Ring, SharedJournals};
+use crate::shared_journal::{Reading, Ring, SharedJournals, has_room};
 use crate::time::NEVER;
 use crate::volume::{Role, Volume};
 use crate::volume_table::VolumeTable;
@@ -69,11 +69,16 @@ impl JournalVolumes {
     }
 
     /// Reads an earlier run's journal, unless some shard has already.
-    pub fn open_old(&mut self, volumes: &mut VolumeTable, reference: JournalRef, root: Root) {
+    pub fn open_old(
+        &mut self,
+        volumes: &mut VolumeTable,
+        (reference, root): (JournalRef, Root),
+        is_for_salvage: bool,
+    ) {
         if self.pool.old_journals().begin(reference.id) {
             let spec = spec_of(reference);
-            let key =
-                volumes.insert(|key| Volume::new(&self.shard, key, &spec, root, Role::OldJournal));
+            let role = if is_for_salvage { Role::SalvagedJournal } else { Role::OldJournal };
+            let key = volumes.insert(|key| Volume::new(&self.shard, key, &spec, root, role));
             self.journals.push(Journal { key, reference, work: Work::Waiting });
         }
     }
@@ -147,6 +152,7 @@ impl JournalVolumes {
 
     fn take_event(&mut self, volumes: &mut VolumeTable, event: Event) {
         let (Event::Opened { volume: key }
+        | Event::Salvaging { volume: key }
         | Event::OpenFailed { volume: key, .. }
         | Event::CommitRoot { volume: key, .. }) = event
         else {
@@ -163,6 +169,10 @@ impl JournalVolumes {
                 let verdict = Verdict::Incomplete(error.to_string());
                 self.pool.old_journals().publish(reference.id, std::iter::empty(), verdict);
                 self.journals.swap_remove(index);
+            }
+            (Event::Salvaging { .. }, work) => {
+                let verdict = Verdict::Incomplete("it is being salvaged".into());
+                *work = Work::Reading(Reading::new(*reference, verdict));
             }
             (_, Work::Writing { is_open, .. }) => *is_open = true,
             (_, work) => {
@@ -187,7 +197,7 @@ impl JournalVolumes {
                 }
             }
         }
-        if self.shard.disks.borrow().capacity().room(reference.replicas.into()).is_tight() {
+        if !has_room(&self.shard.disks.borrow(), reference.replicas.into(), reference.blocks) {
             ring.retire();
         }
         if ring.is_retired() && !std::mem::replace(has_woken_members, true) {

@@ -72,7 +72,8 @@ impl Store {
         assert!((1..=MAX_REPLICAS).contains(&spec.replicas) && spec.size_bytes <= MAX_VDISK_BYTES);
         if let Some(journal) = root.journal {
             let stored = spec.journal_root.take().unwrap_or_else(Root::latest);
-            self.journals.open_old(&mut self.volumes, journal, stored);
+            let is_for_salvage = matches!(role, Role::Salvage);
+            self.journals.open_old(&mut self.volumes, (journal, stored), is_for_salvage);
         }
         self.volumes.insert(|key| Volume::new(&self.shard, key, &spec, root, role))
     }

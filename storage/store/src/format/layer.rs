@@ -28,12 +28,15 @@ pub(crate) struct Layer {
     pub own_blocks: i64,
     /// How many more blocks are mapped in it than in its parent, or in a clone's source.
     pub gained_blocks: i64,
+    /// The source did not say in time what some of its blocks have covered, so that is too high.
+    pub needs_recount: bool,
     pub top: Pointer,
 }
 
 impl Layer {
     pub fn new(id: LayerId, parent: Option<LayerId>, top: Pointer) -> Self {
-        Self { id, first: id, parent, is_passing: false, own_blocks: 0, gained_blocks: 0, top }
+        let (is_passing, own_blocks, gained_blocks, needs_recount) = Default::default();
+        Self { id, first: id, parent, is_passing, own_blocks, gained_blocks, needs_recount, top }
     }
 
     /// Whether what was written for that layer can now be this one's.
@@ -52,7 +55,8 @@ pub(super) struct RawLayer {
     own_blocks: I64,
     gained_blocks: I64,
     top: RawPointer,
-    reserved: [u8; 12],
+    needs_recount: U32,
+    reserved: [u8; 8],
 }
 
 impl RawLayer {
@@ -65,7 +69,8 @@ impl RawLayer {
             own_blocks: layer.own_blocks.into(),
             gained_blocks: layer.gained_blocks.into(),
             top: RawPointer::new(layer.top),
-            reserved: [0; 12],
+            needs_recount: u32::from(layer.needs_recount).into(),
+            reserved: [0; 8],
         }
     }
 
@@ -77,6 +82,7 @@ impl RawLayer {
             is_passing: self.is_passing != 0,
             own_blocks: self.own_blocks.get(),
             gained_blocks: self.gained_blocks.get(),
+            needs_recount: self.needs_recount != 0,
             top: self.top.get(),
         }
     }

@@ -232,10 +232,13 @@ impl OpenGroups {
     }
 
     pub fn close(&mut self, mut closes: impl FnMut(&OpenGroup) -> bool) {
-        let latest = self.table.checkpoints().generation();
+        let checkpoints = self.table.checkpoints();
+        // Recovery's stores a shared journal's blocks before it begins.
+        let has_begun = checkpoints.is_running() || checkpoints.is_writable();
+        let latest = checkpoints.generation();
         for open in self.groups.extract_if(.., |group| closes(group)) {
             // A checkpoint counts the pointers to what it writes itself.
-            let is_counted = matches!(open.stream, Stream::Drained | Stream::Meta);
+            let is_counted = has_begun && matches!(open.stream, Stream::Drained | Stream::Meta);
             let generation = latest.saturating_sub(is_counted.into());
             let group = &mut self.table[open.id];
             (group.stage, group.changed) = (Stage::Closed { generation }, true);

@@ -361,6 +361,13 @@ impl Groups {
         self.table_mut().release(disks);
     }
 
+    /// Keeps the replicas that recovery has dropped, in a volume that makes no checkpoint.
+    pub fn take_back_replicas(&mut self, members: &Members) {
+        for (id, replica) in self.table().left_behind().collect::<Vec<_>>() {
+            self.table_mut().take_back(members, id, replica);
+        }
+    }
+
     /// Undoes recovery's claims, so that it can be tried again.
     pub fn unclaim(&mut self, members: &Members) {
         for (disk, slot) in self.holdings().sure {

@@ -393,6 +393,10 @@ impl Table {
         groups.map(|group| group.born).max().unwrap_or(0)
     }
 
+    pub fn left_behind(&self) -> impl Iterator<Item = (GroupId, Replica)> {
+        self.releases.iter().filter_map(|release| Some((release.group, release.replica?)))
+    }
+
     /// Undoes [`Self::leave_behind`], before any checkpoint has begun.
     pub fn take_back(&mut self, members: &Members, id: GroupId, replica: Replica) {
         members.set_reclaiming(replica, false);

@@ -87,6 +87,8 @@ impl Replay {
     /// Whether a record may be one that neither the checkpoint nor the log has whole.
     pub(super) fn may_lack(&self, sequence: u64) -> bool {
         sequence >= self.durable_below
+            // Only a salvage gets so far without an acknowledged record.
+            || (sequence >= self.first_sequence && !self.records.contains_key(&sequence))
     }
 
     pub fn suspects(&self) -> impl Iterator<Item = GroupId> {

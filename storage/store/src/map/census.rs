@@ -9,17 +9,17 @@ use block::{BlockError, Buf};
 use super::io::MapIo;
 use super::parent_reads::{Ancestry, Query, Waiter, add_range};
 use super::walk::{Miss, Walker};
-use crate::format::{FAN_OUT, LayerId, PageId, Pointer, pointer_at};
+use crate::format::{FAN_OUT, Layer, LayerId, PageId, Pointer, pointer_at};
 use crate::parent_read::{MAX_COUNTED_RANGES, Question, numbers_in, tell_numbers};
 use crate::runtime::{Phase, Reply};
 use crate::time::SECOND;
 
 /// What is known of the first blocks of a range.
 #[derive(Default)]
-struct Tally {
-    end: u64,
-    mapped: u64,
-    in_source: Vec<Range<u64>>,
+pub(super) struct Tally {
+    pub end: u64,
+    pub mapped: u64,
+    pub in_source: Vec<Range<u64>>,
 }
 
 pub(crate) async fn run(map: MapIo) {
@@ -34,12 +34,10 @@ pub(crate) async fn run(map: MapIo) {
     }
 }
 
-/// A clone's task, which has nothing more to do once its source has answered.
-pub(crate) async fn learn_ancestry(map: MapIo) {
-    while ancestry(&map).await.is_none() {
+pub(super) async fn learn_ancestry(map: &MapIo) {
+    while ancestry(map).await.is_none() {
         map.runtime().sleep(SECOND).await;
     }
-    std::future::pending().await
 }
 
 async fn ask<const N: usize>(map: &MapIo, question: Question) -> Option<[u64; N]> {
@@ -74,6 +72,9 @@ async fn answer(map: &MapIo, Query { view, question, .. }: Query) -> Result<Vec<
             mapped.map(|it| tell_numbers(&[it]))
         }
         Question::Ancestry => ancestry(map).await.and_then(|Ancestry { bytes, ancestors }| {
+            // The clone would keep a figure that is too high.
+            let is_sure = |it: &Layer| it.id > view || !it.needs_recount;
+            map.borrow().layers().all().iter().all(is_sure).then_some(())?;
             let (_, snapshots) = map.borrow().snapshots().usage();
             let (_, usage) = snapshots.into_iter().find(|(id, _)| id.0 == view)?;
             Some(tell_numbers(&[bytes.saturating_add_signed(usage.mapped_bytes), ancestors]))
@@ -103,13 +104,18 @@ async fn count(map: &MapIo, view: LayerId, mut blocks: Vec<Range<u64>>) -> Optio
         }
         blocks.retain(|blocks| !blocks.is_empty());
     }
-    for blocks in in_source.chunks(MAX_COUNTED_RANGES) {
+    Some(mapped + count_in_source(map, &in_source).await?)
+}
+
+pub(super) async fn count_in_source(map: &MapIo, blocks: &[Range<u64>]) -> Option<u64> {
+    let mut mapped = 0;
+    for blocks in blocks.chunks(MAX_COUNTED_RANGES) {
         mapped += ask::<1>(map, Question::Count(blocks.to_vec())).await?[0];
     }
     Some(mapped)
 }
 
-fn tally(walker: &Walker, view: LayerId, blocks: &Range<u64>) -> Result<Tally, Miss> {
+pub(super) fn tally(walker: &Walker, view: LayerId, blocks: &Range<u64>) -> Result<Tally, Miss> {
     if blocks.start >= FAN_OUT.pow(walker.height().into()) {
         return Ok(Tally { end: blocks.end, ..Tally::default() });
     }

@@ -15,13 +15,16 @@ pub(crate) struct Layers {
     /// The data blocks that all layers hold.
     #[getset(get_copy = "pub")]
     stored_blocks: u64,
+    #[getset(get_copy = "pub")]
+    any_needs_recount: bool,
 }
 
 impl Layers {
     pub fn new(height: u8, mut layers: Vec<Layer>) -> Self {
         layers.sort_unstable_by_key(|layer| layer.id);
         let stored_blocks = layers.iter().map(|layer| layer.own_blocks).sum::<i64>().max(0) as u64;
-        let mut new = Self { height, all: layers, trunk: Vec::new(), stored_blocks };
+        let (trunk, any_needs_recount) = (Vec::new(), layers.iter().any(|it| it.needs_recount));
+        let mut new = Self { height, all: layers, trunk, stored_blocks, any_needs_recount };
         new.trunk = new.lineage(new.head()).map(|layer| new.index_from(layer.id)).collect();
         new.trunk.reverse();
         new

@@ -11,8 +11,11 @@ use block::{BLOCK_BYTES, Buf, BufMut};
 use super::changes::Change;
 use super::draft::{Draft, NewPage, PageWriter, page_of};
 use super::io::PAGE_READS;
-use super::parent_reads::add_range;
-use crate::format::{FAN_OUT, Layer, PageId, Pointer, height_for, pointer_at, set_pointer};
+use super::parent_reads::{CountReply, add_range};
+use crate::format::{
+    FAN_OUT, Layer, LayerId, PageId, Pointer, height_for, pointer_at, set_pointer,
+};
+use crate::parent_read::numbers_in;
 use crate::sabotage::Bug;
 
 /// Changes to the places of one level, in order.
@@ -33,7 +36,9 @@ enum Edited {
 }
 
 pub(super) async fn merge(draft: &mut Draft<'_>) {
-    let height = height_for(draft.map.borrow().blocks());
+    let recounts = std::mem::take(draft.map.borrow_mut().recounts_mut());
+    recounts.into_iter().for_each(|recount| recount.apply(&mut draft.layers));
+    let (height, mut counts) = (height_for(draft.map.borrow().blocks()), Vec::new());
     raise(draft, height).await;
     for index in 0..draft.layers.all().len() {
         let mut layer = draft.layers.all()[index];
@@ -46,22 +51,30 @@ pub(super) async fn merge(draft: &mut Draft<'_>) {
         }
         let (trims, edits) = draft.map.borrow().frozen().changes.of_layer(&layer);
         if !edits.is_empty() || !trims.is_empty() {
-            layer = Merge { draft, layer, trims, covered: Vec::new() }.apply(edits).await;
+            let covered;
+            (layer, covered) =
+                Merge { draft, layer, trims, covered: Vec::new() }.apply(edits).await;
+            if !layer.needs_recount {
+                let replies = draft.map.borrow_mut().parent_mut().count(&covered);
+                counts.extend(replies.into_iter().map(|reply| (layer.id, reply)));
+            }
         }
         *draft.layers.layer_mut(layer.id) = layer;
     }
-    subtract_covered(draft).await;
+    subtract_covered(draft, counts).await;
 }
 
-/// Takes in a source's counts. Those that are late go into a later checkpoint.
-async fn subtract_covered(draft: &mut Draft<'_>) {
+/// Takes in the source's counts of what each layer has come to cover.
+async fn subtract_covered(draft: &mut Draft<'_>, counts: Vec<(LayerId, CountReply)>) {
     let (map, runtime) = (draft.map, draft.map.runtime());
     let end_ns = runtime.now_ns().saturating_add(map.groups().pacing().tuning().census_wait_ns);
-    let covered =
-        runtime.until(|| map.borrow_mut().parent_mut().take_covered(runtime.now_ns() >= end_ns));
-    for (layer, blocks) in covered.await {
-        if let Some(&successor) = draft.layers.all().iter().find(|it| it.may_hold(layer)) {
-            draft.layers.layer_mut(successor.id).gained_blocks -= blocks as i64;
+    for (layer, reply) in counts {
+        let is_late = || (runtime.now_ns() >= end_ns).then_some(None);
+        let answer = runtime.until(|| reply.take().map(Result::ok).or_else(is_late)).await;
+        let layer = draft.layers.layer_mut(layer);
+        match answer.map(|answer| numbers_in(&answer)) {
+            Some([blocks]) => layer.gained_blocks -= blocks as i64,
+            None => layer.needs_recount = true,
         }
     }
 }
@@ -87,7 +100,8 @@ async fn raise(draft: &mut Draft<'_>, height: u8) {
 }
 
 impl Merge<'_, '_> {
-    async fn apply(mut self, mut edits: Edits) -> Layer {
+    /// Returns the new layer, and what it has newly covered.
+    async fn apply(mut self, mut edits: Edits) -> (Layer, Vec<Range<u64>>) {
         for pages in self.find_changing_pages(&edits).await.iter().rev() {
             edits = self.rewrite(pages, &edits).await;
         }
@@ -95,8 +109,7 @@ impl Merge<'_, '_> {
             self.draft.repoint(self.layer.top, top);
             self.layer.top = top;
         }
-        self.draft.map.borrow_mut().parent_mut().count_covered(self.layer.id, self.covered);
-        self.layer
+        (self.layer, self.covered)
     }
 
     /// For each level from the top down, the pages that may change and where they are now.

@@ -15,6 +15,7 @@ mod origins;
 mod parent_reads;
 mod patches;
 mod reclaim;
+pub(crate) mod recount;
 mod retries;
 mod search;
 mod snapshots;
@@ -24,7 +25,7 @@ mod walk;
 pub(crate) use drain::MAX_UNDRAINED_BLOCKS;
 pub(crate) use flatten::flatten;
 pub(crate) use io::MapIo;
-pub(crate) use parent_reads::{Answered, Query, Waiter};
+pub(crate) use parent_reads::{Query, Waiter};
 pub(crate) use patches::Overlay;
 pub(crate) use search::{Lists, fill_lists, visit_pointers};
 pub(crate) use snapshots::Rollback;
@@ -40,7 +41,5 @@ pub(crate) async fn write_trees(map: &MapIo) -> Layers {
     let mut draft = Draft::new(map);
     merge::merge(&mut draft).await;
     reclaim::reclaim(&mut draft).await;
-    let layers = draft.install();
-    map.groups().checkpoints().request_if(map.borrow().parent().has_covered());
-    layers
+    draft.install()
 }

@@ -9,27 +9,23 @@ use slab::Slab;
 use super::origins::{Origins, Shortcuts, Trace};
 use crate::format::{LayerId, PageId};
 use crate::groups::Piece;
-use crate::parent_read::{Asker, MAX_COUNTED_RANGES, ParentReadAnswer, Question, numbers_in};
+use crate::parent_read::{Asker, MAX_COUNTED_RANGES, ParentReadAnswer, Question};
 use crate::runtime::Reply;
 use crate::shard::Sender;
+
+pub(super) type CountReply = Reply<Result<Vec<Buf>, BlockError>>;
 
 pub(crate) enum Waiter {
     Piece(Piece),
     Task(Reply<Result<Vec<Buf>, BlockError>>),
     /// A checkpoint, for the block under a patch.
     Drain(Reply<Result<Buf, BlockError>>),
-    /// A layer that has come to cover the blocks.
-    Layer(LayerId),
     /// Without a task that waits for it, it is for the shortcuts.
     Trace(Box<Trace>, Option<Reply<Result<Origins, BlockError>>>),
 }
 
-/// An answer that someone else has to act on.
-pub(crate) enum Answered {
-    Piece(Piece, Result<Vec<Buf>, BlockError>),
-    /// A checkpoint has to store the count.
-    Covered,
-}
+/// What an ancestor has said of one piece of a host's read.
+pub(crate) type Answered = (Piece, Result<Vec<Buf>, BlockError>);
 
 /// A clone's question that waits for the census.
 #[derive(Clone)]
@@ -58,9 +54,6 @@ pub(crate) struct ParentReads {
     shortcuts: Shortcuts,
     /// Each with what to ask the source if it has gone past that in vain.
     waiters: Slab<(Waiter, Option<Question>)>,
-    /// How many mapped blocks of the source each layer has come to cover.
-    covered: Vec<(LayerId, u64)>,
-    awaited_for_layers: usize,
     queries: VecDeque<Query>,
     /// The source's last answer was an error.
     #[getset(get_copy = "pub")]
@@ -69,15 +62,13 @@ pub(crate) struct ParentReads {
 
 impl ParentReads {
     pub(super) fn new(sender: Sender, has_source: bool, shortcuts: Shortcuts) -> Self {
-        let (waiters, covered, awaited_for_layers, queries, has_failed) = Default::default();
+        let (waiters, queries, has_failed) = Default::default();
         Self {
             sender,
             has_source,
             ancestry: (!has_source).then(Ancestry::default),
             shortcuts,
             waiters,
-            covered,
-            awaited_for_layers,
             queries,
             has_failed,
         }
@@ -137,16 +128,9 @@ impl ParentReads {
             self.has_failed = result.is_err();
         }
         match waiter {
-            Waiter::Piece(piece) => return Some(Answered::Piece(piece, result)),
+            Waiter::Piece(piece) => return Some((piece, result)),
             Waiter::Task(reply) => reply.send(result),
             Waiter::Drain(reply) => reply.send(result.map(|mut block| block.swap_remove(0))),
-            Waiter::Layer(layer) => {
-                self.awaited_for_layers -= 1;
-                // Without an answer only the figure of shared space suffers.
-                let [blocks] = numbers_in(&result.ok()?);
-                self.covered.push((layer, blocks));
-                return Some(Answered::Covered);
-            }
             Waiter::Trace(mut trace, reply) => {
                 let page = trace.page();
                 match (result.map(|outline| trace.take_in(&outline[0])), reply) {
@@ -175,21 +159,14 @@ impl ParentReads {
         self.has_failed = false;
     }
 
-    /// Asks the source how many of the blocks that a layer now covers were mapped.
-    pub(super) fn count_covered(&mut self, layer: LayerId, blocks: Vec<Range<u64>>) {
-        for blocks in blocks.chunks(MAX_COUNTED_RANGES) {
-            self.awaited_for_layers += 1;
-            self.ask(Question::Count(blocks.to_vec()), Waiter::Layer(layer));
-        }
-    }
-
-    pub(super) fn has_covered(&self) -> bool {
-        !self.covered.is_empty()
-    }
-
-    /// The answers, once all have come or it `is_late`.
-    pub(super) fn take_covered(&mut self, is_late: bool) -> Option<Vec<(LayerId, u64)>> {
-        (self.awaited_for_layers == 0 || is_late).then(|| std::mem::take(&mut self.covered))
+    /// Asks the source how many of the blocks it maps. The answers are to be added up.
+    pub(super) fn count(&mut self, blocks: &[Range<u64>]) -> Vec<CountReply> {
+        let ask = |blocks: &[Range<u64>]| {
+            let (reply, sender) = Reply::pair();
+            self.ask(Question::Count(blocks.to_vec()), Waiter::Task(sender));
+            reply
+        };
+        blocks.chunks(MAX_COUNTED_RANGES).map(ask).collect()
     }
 
     pub fn queue_query(&mut self, query: Query) {

@@ -73,6 +73,7 @@ impl Reclaim<'_, '_> {
                 successor.parent = layer.parent;
                 successor.own_blocks += layer.own_blocks;
                 successor.gained_blocks += layer.gained_blocks;
+                successor.needs_recount |= layer.needs_recount;
             }
         }
         if is_finished {

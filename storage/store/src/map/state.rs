@@ -10,6 +10,7 @@ use super::layers::Layers;
 use super::origins::{Shortcuts, outline};
 use super::parent_reads::ParentReads;
 use super::patches::Overlay;
+use super::recount::Recount;
 use super::snapshots::Snapshots;
 use super::walk::{Batch, Miss, Walker};
 use crate::checkpoint_state::CheckpointState;
@@ -45,6 +46,9 @@ pub(crate) struct Map {
     damage: Damage,
     #[getset(get = "pub", get_mut = "pub")]
     parent: ParentReads,
+    /// For the next checkpoint to store.
+    #[getset(get_mut = "pub(super)")]
+    recounts: Vec<Recount>,
     cache: Shared<PageCache>,
 }
 
@@ -66,6 +70,7 @@ impl Map {
             snapshots: Snapshots::new(layers, spec.snapshots.clone()),
             damage: Damage::new(spec.name.clone(), checkpoints),
             parent: ParentReads::new(sender, spec.is_clone, shortcuts),
+            recounts: Vec::new(),
             cache,
         }
     }

@@ -17,7 +17,7 @@ pub(crate) use ring::{Hold, Receipt, Ring};
 use crate::format::JournalRef;
 use crate::geometry::MAX_REPLICAS;
 use crate::interface::Tuning;
-use crate::pool::DiskState;
+use crate::pool::{DiskState, SLACK_FOR_GROWTH};
 use crate::runtime::{Shared, shared};
 use crate::shard::Disks;
 
@@ -65,8 +65,13 @@ impl SharedJournals {
     pub fn ring_for(&mut self, disks: &mut Disks, replicas: usize) -> Option<Shared<Ring>> {
         let (current, next_at_ns) = &mut self.current[replicas];
         current.take_if(|ring| ring.borrow().is_retired());
-        if current.is_none() && disks.now_ns() >= *next_at_ns && is_fit(disks, replicas) {
-            let (id, blocks) = (disks.new_salt(), self.tuning.journal_blocks);
+        let (blocks, is_due) = (self.tuning.journal_blocks, disks.now_ns() >= *next_at_ns);
+        if current.is_none()
+            && is_due
+            && is_fit(disks, replicas)
+            && has_room(disks, replicas, blocks)
+        {
+            let id = disks.new_salt();
             let ring = shared(Ring::new(JournalRef { id, replicas: replicas as u8, blocks }));
             self.new.push(Rc::clone(&ring));
             (*current, *next_at_ns) =
@@ -98,4 +103,12 @@ fn is_fit(disks: &Disks, replicas: usize) -> bool {
         && (2..=disks.capacity().open_disks()).contains(&replicas)
         && disks.capacity().room(replicas).is_ample()
         && disks.all().iter().all(|disk| disk.state() == DiskState::Active && !disk.is_behind())
+}
+
+/// Whether the members of every shard's journal of so many `blocks` could store its entries after a
+/// crash. The room that was set aside for those is in log groups, which recovery closes.
+pub(crate) fn has_room(disks: &Disks, replicas: usize, blocks: u32) -> bool {
+    let groups = disks.pool().stores() * blocks.div_ceil(disks.group_blocks() as u32);
+    let room = disks.capacity().room(replicas);
+    !room.is_tight() && room.slack > SLACK_FOR_GROWTH + i64::from(groups)
 }

@@ -96,13 +96,7 @@ fn a_salvage_has_the_copies_though_some_of_the_journal_is_lost() {
     let outdated = super::model::data(hosts.last_request() as u32, &(0..8));
     write_together(&mut hosts, WRITERS, 4);
     hosts.machine.members.values_mut().for_each(|member| member.disk.spoil(&outdated));
-    hosts.machine.may_be_offline = true;
-    hosts.crash(true);
-    hosts.idle(10 * SECOND);
-    assert!(!hosts.machine.vdisks[&vdisk].is_open);
-    hosts.machine.salvage(vdisk);
-    hosts.wait_for("a salvage", |hosts| hosts.machine.vdisks[&vdisk].is_open);
-    hosts.sweep_view(vdisk.into(), Action::Read);
+    assert_salvage_has_the_last_writes(hosts);
 }
 
 #[test]
@@ -131,4 +125,80 @@ fn a_journal_that_cannot_be_read_keeps_only_its_members_shut_and_only_until_it_c
     let is_empty =
         |hosts: &mut Hosts| hosts.machine.pool.disks().iter().all(|it| it.used_slots() == 0);
     hosts.wait_for("an empty pool", is_empty);
+}
+
+/// Salvages the first vDisk, which must claim no slot.
+fn assert_salvage_has_the_last_writes(mut hosts: Hosts) {
+    let vdisk = hosts.vdisks()[0];
+    hosts.machine.may_be_offline = true;
+    hosts.crash(true);
+    hosts.idle(10 * SECOND);
+    assert!(!hosts.machine.vdisks[&vdisk].is_open);
+    let used =
+        |hosts: &Hosts| Vec::from_iter(hosts.machine.pool.disks().iter().map(|it| it.used_slots()));
+    let before = used(&hosts);
+    hosts.machine.salvage(vdisk);
+    hosts.wait_for("a salvage", |hosts| hosts.machine.vdisks[&vdisk].is_open);
+    hosts.sweep_view(vdisk.into(), Action::Read);
+    assert_eq!(used(&hosts), before);
+}
+
+/// Spoils every copy of the header of one of a volume's log records, which a later one vouches for.
+fn lose_a_record(hosts: &mut Hosts, is_of_volume: impl Fn(u64) -> bool) {
+    let word = |block: &[u8], at: usize| u64::from_le_bytes(block[at..][..8].try_into().unwrap());
+    let is_own = |block: &[u8]| block.starts_with(b"SDSTPREC") && is_of_volume(word(block, 32));
+    let vouched_below = std::cell::Cell::new(0);
+    for member in hosts.machine.members.values_mut() {
+        member.disk.spoil_all(|block| {
+            vouched_below.update(|it| if is_own(block) { it.max(word(block, 56)) } else { it });
+            false
+        });
+    }
+    for member in hosts.machine.members.values_mut() {
+        member.disk.spoil_all(|block| is_own(block) && word(block, 48) + 1 == vouched_below.get());
+    }
+}
+
+#[test]
+fn a_salvage_has_the_copies_though_the_journal_does_not_open() {
+    let mut hosts = crowd();
+    write_together(&mut hosts, WRITERS, 4);
+    // The frame that is lost has no copy of the first vDisk's.
+    for vdisk in hosts.vdisks().into_iter().skip(1).take(WRITERS - 1).cycle().take(3 * WRITERS) {
+        hosts.submit(vdisk, Action::Write, 0..8);
+        if hosts.in_flight() == WRITERS - 1 {
+            hosts.wait_for_answers();
+        }
+    }
+    hosts.wait_for_answers();
+    let vdisks = hosts.vdisks();
+    lose_a_record(&mut hosts, |volume| !vdisks.contains(&volume));
+    assert_salvage_has_the_last_writes(hosts);
+}
+
+#[test]
+fn a_salvage_has_the_copies_of_a_record_that_its_own_log_has_lost() {
+    let mut hosts = crowd();
+    let vdisk = hosts.vdisks()[0];
+    write_together(&mut hosts, WRITERS, 4);
+    // The deferred record goes to the log meanwhile, and the trim's vouches for it.
+    hosts.idle(SECOND + SECOND / 2);
+    hosts.submit(vdisk, Action::Zero, 8 * (REGION_BLOCKS - 1)..8 * REGION_BLOCKS);
+    hosts.wait_for_answers();
+    lose_a_record(&mut hosts, |volume| volume == vdisk);
+    assert_salvage_has_the_last_writes(hosts);
+}
+
+#[test]
+fn a_journal_that_an_offline_vdisk_keeps_does_not_count_as_about_to_be_freed() {
+    for disk in (0..4).map(DiskId) {
+        let mut hosts = crowd();
+        hosts.machine.members.get_mut(&disk).unwrap().is_absent = true;
+        hosts.shut(hosts.vdisks()[0], true);
+        hosts.wait_until_ready();
+        hosts.machine.bring_back(disk);
+        hosts.idle(60 * SECOND);
+        assert_eq!(hosts.machine.journals.len(), 1);
+        assert!(hosts.machine.pool.disks().iter().all(|it| it.reclaiming_slots() == 0));
+    }
 }

@@ -149,11 +149,7 @@ impl Hosts {
         self.idle(SECOND);
         // Until then a block that patches have zeroed counts as mapped.
         self.wait_for("the patches to be drained", |hosts| !hosts.machine.has_patches());
-        // A crash forgets the answers that a clone's checkpoint did not wait for.
-        let waits = self.machine.settings.tuning.census_wait_ns > 0;
-        let mut views = self.views();
-        views.retain(|view| waits || !self.machine.vdisks[&view.vdisk].began_as_clone);
-        for view in views {
+        for view in self.views() {
             self.seen_mapped = 0;
             self.sweep_view(view, Action::AskAllocation);
             let seen_bytes = self.seen_mapped as i64 * BLOCK_BYTES as i64;

@@ -49,7 +49,6 @@ pub(super) struct Vdisk {
     pub scrubbed: Option<ScrubReport>,
     pub source: Option<(u64, SnapshotId)>,
     pub is_rolling_back: bool,
-    pub began_as_clone: bool,
     pub is_flattening: bool,
     /// Why its last flattening failed, if it did.
     pub flatten_error: Option<FlattenError>,
@@ -211,7 +210,6 @@ impl Machine {
             scrubbed: None,
             source,
             is_rolling_back: false,
-            began_as_clone: source.is_some(),
             is_flattening: false,
             flatten_error: None,
             can_lose: (0, 0),

@@ -26,7 +26,7 @@ use crate::format::{LayerId, SnapshotId};
 use crate::groups::{GroupIo, Groups, HeldBack, Progress};
 use crate::interface::{Event, OpenError, SnapshotError, VolumeEpoch, VolumeKey, VolumeSpec};
 use crate::journal::Journal;
-use crate::map::{Answered, MAX_UNDRAINED_BLOCKS, Map, MapIo, Query, Rollback, census, flatten};
+use crate::map::{MAX_UNDRAINED_BLOCKS, Map, MapIo, Query, Rollback, census, flatten, recount};
 use crate::parent_read::{Asker, ParentRead, ParentReadAnswer, Question, Wanted};
 use crate::pool::CanLose;
 use crate::reads::{Reader, Reads};
@@ -55,6 +55,8 @@ pub(crate) enum Role {
     Journal,
     /// It holds one of an earlier run, and is only read.
     OldJournal,
+    /// The same for a salvage, after the journal has failed to open.
+    SalvagedJournal,
 }
 
 impl Role {
@@ -163,7 +165,7 @@ impl Volume {
         let Self { groups, journal, map, space, heat, scrub, sender, .. } = self;
         let volume = sender.key();
         let mut tasks = vec![match self.role {
-            Role::Salvage => {
+            Role::Salvage | Role::SalvagedJournal => {
                 let salvage = recovery::salvage(map.clone(), journal.clone());
                 opening(Event::Salvaging { volume }, volume, salvage)
             }
@@ -175,9 +177,6 @@ impl Volume {
         if !self.role.writes() {
             return tasks;
         }
-        if map.borrow().parent().has_source() {
-            tasks.push(endless(census::learn_ancestry(map.clone())));
-        }
         tasks.push(endless(cleaner::run(map.clone(), space.clone())));
         if let Role::Vdisk(_) = self.role {
             tasks.extend([
@@ -188,6 +187,7 @@ impl Volume {
                 endless(packing::run(map.clone())),
                 endless(promotion::run(map.clone(), heat.clone())),
                 endless(census::run(map.clone())),
+                endless(recount::run(map.clone())),
             ]);
         }
         tasks.push(endless(space::take_stock(groups.clone())));
@@ -204,7 +204,7 @@ impl Volume {
     }
 
     fn is_salvaged(&self) -> bool {
-        matches!(self.role, Role::Salvage)
+        matches!(self.role, Role::Salvage | Role::SalvagedJournal)
     }
 
     /// Call once it [is gone](Self::is_gone).
@@ -216,12 +216,16 @@ impl Volume {
     pub fn read_without_checkpoint(&self) -> bool {
         let is_final = self.groups.checkpoints().is_readable();
         self.groups.checkpoints().recovered(true, false);
+        // They would count as about to be freed for as long as it lasts.
+        self.groups.with(|groups, disks| groups.take_back_replicas(disks));
         is_final
     }
 
     /// Ends an old journal as if it had failed to open, so that it can be tried again.
     pub fn give_up(&mut self) {
-        self.groups.with(|groups, disks| groups.unclaim(disks));
+        if !self.is_salvaged() {
+            self.groups.with(|groups, disks| groups.unclaim(disks));
+        }
         self.abandon();
     }
 
@@ -322,15 +326,9 @@ impl Volume {
 
     pub fn parent_read_answered(&mut self, answer: ParentReadAnswer) {
         let answered = self.map.borrow_mut().parent_mut().answered(answer);
-        match answered.filter(|_| self.phase() != Phase::Ended) {
-            Some(Answered::Piece(piece, result)) => {
-                self.reads.source_answered(piece, result);
-                self.deliver_reads();
-            }
-            Some(Answered::Covered) => {
-                self.groups.checkpoints().request_if(!self.map.borrow().is_frozen())
-            }
-            None => {}
+        if let Some((piece, result)) = answered.filter(|_| self.phase() != Phase::Ended) {
+            self.reads.source_answered(piece, result);
+            self.deliver_reads();
         }
     }
 
