@@ -52,3 +52,6 @@ pub const DISCOVERY_TIMEOUT_NS: u64 = 30 * SECOND_NS;
 pub const PING_INTERVAL_NS: u64 = 15 * SECOND_NS;
 /// The further silence after which it is taken for dead.
 pub const PING_TIMEOUT_NS: u64 = 15 * SECOND_NS;
+/// After this much silence, a host with other paths is asked whether it still wants a write. Hosts
+/// take 3 s or more to leave a path.
+pub const DOUBTED_SILENCE_NS: u64 = 2 * SECOND_NS;

@@ -149,6 +149,13 @@ impl Target {
         self.sessions_of(initiator).any(|it| !it.is_live() && it.has_tasks())
     }
 
+    /// Whether its host may have gone on through another node, or in another session.
+    fn has_other_path(&self, connection: &Connection) -> bool {
+        let name = &connection.host().pass.host_name;
+        let own = self.connections.iter().filter(|(_, it)| it.host().pass.host_name == *name);
+        self.shared.disk.alua.is_some() || own.count() > 1
+    }
+
     fn indexes(&self) -> Vec<usize> {
         self.connections.iter().map(|(index, _)| index).collect()
     }
@@ -488,7 +495,12 @@ impl Sockets for Target {
     }
 
     fn handle_input(&mut self, id: ConnectionId, input: &[u8], now_ns: u64) -> usize {
-        let mut rest = input;
+        let (mut rest, connection) = (input, self.connections.get(id.index));
+        if connection.is_some_and(|it| it.has_been_silent(now_ns) && self.has_other_path(it))
+            && let Some(connection) = find(&mut self.connections, id)
+        {
+            connection.doubt();
+        }
         while let Some(connection) = find(&mut self.connections, id)
             && connection.takes_input()
         {

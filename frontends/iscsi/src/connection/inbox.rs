@@ -1,6 +1,7 @@
 //! A connection's PDUs as they arrive. Those that concern no task are answered here.
 
 use super::outbox::Outbox;
+use super::presence::Presence;
 use crate::ProtocolError;
 use crate::limits::MAX_SEGMENT_BYTES;
 use crate::names::Portal;
@@ -15,18 +16,22 @@ enum Sink {
     Nowhere,
 }
 
+#[derive(getset::Getters, getset::MutGetters)]
 pub(super) struct Inbox {
     reader: Reader,
     sink: Sink,
     /// The data of a PDU that belongs to no task.
     segment: Vec<u8>,
     exchange: Exchange,
+    #[getset(get = "pub", get_mut = "pub")]
+    presence: Presence,
 }
 
 impl Inbox {
     pub fn new(digests: Digests, portal: Portal) -> Self {
         let (reader, exchange) = (Reader::new(digests, MAX_SEGMENT_BYTES), Exchange::new(portal));
-        Self { reader, sink: Sink::Nowhere, segment: Vec::new(), exchange }
+        let (segment, presence) = Default::default();
+        Self { reader, sink: Sink::Nowhere, segment, exchange, presence }
     }
 
     /// The next step of a SCSI Command or a Data-Out, or the end of a request for task management or
@@ -78,6 +83,7 @@ impl Inbox {
     ) -> Result<(), ProtocolError> {
         let data = std::mem::take(&mut self.segment);
         if header.opcode() == NOP_OUT {
+            self.presence.note_answer(header.ttt());
             outbox.echo(header, &data);
             return Ok(());
         }

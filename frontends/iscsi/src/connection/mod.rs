@@ -9,6 +9,7 @@
 mod inbox;
 mod inflow;
 mod outbox;
+mod presence;
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
@@ -91,7 +92,7 @@ pub(crate) struct Connection {
     ordered_tasks: usize,
     /// Writes that wait for a buffer, and so for their first R2T.
     waiting_writes: VecDeque<usize>,
-    /// Tasks that have their data, and wait for an ORDERED one or for the predecessor.
+    /// Tasks that have their data, and wait for an ORDERED one, the predecessor or the host.
     dormant: VecDeque<usize>,
     waiting_reads: VecDeque<usize>,
     /// The CmdSN and tag of each command whose abort has overtaken it.
@@ -159,7 +160,19 @@ impl Connection {
         self.tasks.iter().any(|(_, task)| task.inflow.is_open())
     }
 
+    pub fn has_been_silent(&self, now_ns: u64) -> bool {
+        self.inbox.presence().has_been_silent(now_ns)
+    }
+
+    /// Call before input that the host may have given up on.
+    pub fn doubt(&mut self) {
+        self.inbox.presence_mut().doubt();
+    }
+
     pub fn note_heard(&mut self, now_ns: u64) {
+        if let Some(ttt) = self.inbox.presence_mut().note_heard(now_ns) {
+            self.outbox.ping(ttt);
+        }
         (self.silence_deadline_ns, self.is_pinged) =
             (now_ns.saturating_add(PING_INTERVAL_NS), false);
     }
@@ -182,7 +195,7 @@ impl Connection {
         if !self.is_pinged && self.silence_deadline_ns <= now_ns {
             (self.silence_deadline_ns, self.is_pinged) =
                 (now_ns.saturating_add(PING_TIMEOUT_NS), true);
-            self.outbox.ping();
+            self.outbox.ping(0);
             self.settle(shared);
         }
         Some(self.silence_deadline_ns)
@@ -385,7 +398,17 @@ impl Connection {
             self.solicit(key);
         } else if task.command.status() != Status::Good {
             self.finish(key, &[]);
-        } else if self.dormant.is_empty() && self.ordered_tasks == 0 && !self.awaits_predecessor {
+        } else {
+            self.enable(key, shared);
+        }
+    }
+
+    /// Starts a task that has all its data, unless it must wait.
+    fn enable(&mut self, key: usize, shared: &mut Shared) {
+        if self.tasks[key].command.may_change_data() {
+            self.inbox.presence_mut().note_write();
+        }
+        if self.dormant.is_empty() && self.ordered_tasks == 0 && !self.is_held() {
             self.start(key, shared);
         } else {
             self.dormant.push_back(key);
@@ -393,8 +416,12 @@ impl Connection {
         }
     }
 
+    fn is_held(&self) -> bool {
+        self.awaits_predecessor || self.inbox.presence().holds_a_write()
+    }
+
     fn wake_dormant_tasks(&mut self, shared: &mut Shared) {
-        while !self.dormant.is_empty() && !self.awaits_predecessor {
+        while !self.dormant.is_empty() && !self.is_held() {
             let last_enabled = self.last_enabled_serial();
             let is_enabled = |task: &Task| {
                 task.serial <= last_enabled || task.attribute == Attribute::HeadOfQueue

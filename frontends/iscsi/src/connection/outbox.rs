@@ -43,8 +43,8 @@ impl Outbox {
     }
 
     /// Asks the host for a NOP-Out.
-    pub fn ping(&mut self) {
-        self.send(Header::new(NOP_IN, FINAL, NO_TAG).with_ttt(0), &[]);
+    pub fn ping(&mut self, ttt: u32) {
+        self.send(Header::new(NOP_IN, FINAL, NO_TAG).with_ttt(ttt), &[]);
     }
 
     /// Ends a command that sent no data, after `r2t_count` R2Ts.

@@ -106,6 +106,11 @@ impl Command {
         }
     }
 
+    /// A copy and a change of reservations bring parameters.
+    pub fn may_change_data(&self) -> bool {
+        self.plan.is_write() || self.expected.writes
+    }
+
     /// How much of the host's data the command needs before it can start.
     pub fn host_data_bytes(&self) -> usize {
         self.plan.host_data_bytes()

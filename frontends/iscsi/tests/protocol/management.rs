@@ -1,7 +1,7 @@
 //! Task management, logout, reinstatement and dead hosts.
 
 use iscsi::CloseReason;
-use iscsi::limits::{CLOSE_TIMEOUT_NS, PING_INTERVAL_NS, PING_TIMEOUT_NS};
+use iscsi::limits::{CLOSE_TIMEOUT_NS, DOUBTED_SILENCE_NS, PING_INTERVAL_NS, PING_TIMEOUT_NS};
 use vdisk::frontend::{CloseReason as _, FrontEnd};
 
 use crate::host::cdb::*;
@@ -126,12 +126,50 @@ fn a_silent_host_is_pinged_and_then_loses_its_reserve() {
     rig.pass_time(PING_INTERVAL_NS);
     let ping = lively.take(NONE).remove(0);
     assert!(ping.opcode() == NOP_IN && ping.word(20) != NONE);
-    lively.send(&Pdu::nop(&[]).set(16, NONE).set(20, ping.word(20)));
+    answer_ping(&mut lively, &ping);
     rig.pass_time(PING_TIMEOUT_NS - 1);
     assert_eq!(silent.closed(), None);
     rig.pass_time(1);
     assert_eq!([silent.closed(), lively.closed()], [Some(CloseReason::PingUnanswered), None]);
     lively.good(reserve());
+}
+
+fn answer_ping(host: &mut Host, ping: &Pdu) {
+    host.send(&Pdu::nop(&[]).set(16, NONE).set(20, ping.word(20)));
+}
+
+#[test]
+fn a_write_that_comes_late_on_a_path_which_its_host_has_left_does_not_overtake_a_newer_one() {
+    let (rig, mut old) = attached();
+    let mut new = rig.attach(2);
+    let late = old.pdus_of(write(0, &[1; 512]));
+    rig.pass_time(DOUBTED_SILENCE_NS);
+    let itt = new.start(write(0, &[2; 512]));
+    let ping = new.take(NONE).remove(0);
+    assert!(new.poll(itt).is_none());
+    answer_ping(&mut new, &ping);
+    assert_eq!(new.poll(itt).unwrap().status, 0);
+    new.good(write(0, &[3; 512]));
+
+    late.iter().for_each(|pdu| old.send(pdu));
+    let ping = old.take(NONE).remove(0);
+    rig.pass_time(DOUBTED_SILENCE_NS);
+    // The network has held this up too.
+    answer_ping(&mut old, &ping);
+    answer_ping(&mut old, &ping);
+    old.hang_up();
+    assert_eq!(rig.contents(0, 1), [3; 512]);
+}
+
+#[test]
+fn a_silence_holds_up_no_read_and_no_write_of_a_host_with_one_path() {
+    let (rig, mut host) = attached();
+    rig.pass_time(DOUBTED_SILENCE_NS);
+    host.good(write(0, &[1; 512]));
+    let _second = rig.attach(2);
+    rig.pass_time(DOUBTED_SILENCE_NS);
+    assert_eq!(host.good(read(0, 1)), [1; 512]);
+    assert!(host.take(NONE).is_empty());
 }
 
 #[test]
