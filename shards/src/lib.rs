@@ -12,5 +12,5 @@ mod thread;
 pub use handle::{Shards, ShardsConfig};
 pub use listeners::{RESERVED_DESCRIPTORS, connection_limit};
 pub use loopback::SocketOwners;
-pub use ring::{Network, socket};
+pub use ring::{Network, endpoints, socket};
 pub use thread::pinned_engine;

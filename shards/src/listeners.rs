@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use api::Protocol;
 use node::shard::{MAX_CONNECTIONS, Phase, Shard, Socket, TICK_NS, User};
-use rustix::process::{Resource, geteuid, getrlimit};
+use rustix::process::{Resource, getrlimit};
 use tracing::warn;
 
 use super::ring::{Ring, Stream, socket};
@@ -94,12 +94,7 @@ impl Listeners {
         let problem = match result {
             Ok(stream) if !is_full || shard.make_room() => {
                 let Socket { stream, mut ends, .. } = socket(stream).ok()?;
-                let owners = self.owners.as_ref().filter(|_| ends.is_loopback());
-                ends.user = match owners.and_then(|it| it.find(ends.peer, ends.local).ok()) {
-                    Some(user) if user.is_root() || user == geteuid() => User::Trusted,
-                    Some(user) => User::Other(user.as_raw()),
-                    None => User::Unknown,
-                };
+                ends.user = self.owners.as_ref().map_or(User::Unknown, |it| it.user_of(&ends));
                 return Some((*protocol, Socket { stream, ends, census: self.census.clone() }));
             }
             Ok(_) => format!("all {limit} connections are taken"),

@@ -8,8 +8,9 @@ use netlink_packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_sock_diag::SockDiagMessage;
 use netlink_packet_sock_diag::constants::{AF_INET, AF_INET6, IPPROTO_TCP, TCP_ESTABLISHED};
 use netlink_packet_sock_diag::inet::{ExtensionFlags, InetRequest, SocketId, StateFlags};
+use node::shard::{Endpoints, User};
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, netlink};
-use rustix::process::Uid;
+use rustix::process::{Uid, geteuid};
 
 const LOOPBACK_INTERFACE: u32 = 1;
 const NO_COOKIE: [u8; 8] = [0xff; 8];
@@ -29,9 +30,18 @@ impl SocketOwners {
         Ok(owners)
     }
 
+    /// Who is at the far end of a connection that was accepted.
+    pub fn user_of(&self, ends: &Endpoints) -> User {
+        match ends.is_loopback().then(|| self.find(ends.peer, ends.local)) {
+            Some(Ok(user)) if user.is_root() || user == geteuid() => User::Trusted,
+            Some(Ok(user)) => User::Other(user.as_raw()),
+            _ => User::Unknown,
+        }
+    }
+
     /// The user who made the socket that is connected from `from` to `to`. For the kernel's
     /// initiators that is root.
-    pub fn find(&self, from: SocketAddr, to: SocketAddr) -> io::Result<Uid> {
+    fn find(&self, from: SocketAddr, to: SocketAddr) -> io::Result<Uid> {
         let mut request = NetlinkMessage::from(SockDiagMessage::InetRequest(InetRequest {
             family: if from.is_ipv4() { AF_INET } else { AF_INET6 },
             protocol: IPPROTO_TCP,
@@ -74,7 +84,7 @@ mod tests {
         let (owners, listener) = (SocketOwners::open()?, TcpListener::bind("127.0.0.1:0")?);
         let (to, host) = (listener.local_addr()?, TcpStream::connect(listener.local_addr()?)?);
         let (_accepted, from) = listener.accept()?;
-        assert_eq!(owners.find(from, to)?, rustix::process::geteuid());
+        assert_eq!(owners.find(from, to)?, geteuid());
         assert!(owners.find(to, (Ipv4Addr::LOCALHOST, 1).into()).is_err(), "that is the listener");
         drop(host);
         assert!(owners.find(from, to).is_err());

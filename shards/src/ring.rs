@@ -37,11 +37,14 @@ impl Drop for Stream {
     }
 }
 
+pub fn endpoints(peer: SocketAddr, local: SocketAddr) -> Endpoints {
+    let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+    Endpoints { peer: plain(peer), local: plain(local), user: User::Unknown }
+}
+
 /// This fails only if the connection is already dead.
 pub fn socket(stream: TcpStream) -> io::Result<Socket<Stream>> {
-    let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
-    let (peer, local) = (plain(stream.peer_addr()?), plain(stream.local_addr()?));
-    let ends = Endpoints { peer, local, user: User::Unknown };
+    let ends = endpoints(stream.peer_addr()?, stream.local_addr()?);
     if ends.is_loopback() {
         // Loopback has no congestion, and the timers by which BBR paces a send are costly.
         // Every kernel has Reno. A refusal costs only speed.

@@ -36,8 +36,9 @@ impl Log {
         Ok(log)
     }
 
-    pub fn newest_first(&self) -> Vec<Event> {
-        self.0.lock().iter().cloned().collect()
+    pub fn newest_first(&self, reword: impl Fn(&str) -> String) -> Vec<Event> {
+        let events = self.0.lock().clone();
+        events.into_iter().map(|it| Event { message: reword(&it.message), ..it }).collect()
     }
 }
 

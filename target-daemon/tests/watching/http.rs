@@ -1,13 +1,15 @@
 //! The server: its health check, its refusals and its port.
 
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use testkit::guest::PrivateNetwork;
+use testkit::host::{Options, Volume};
 use testkit::privileges::root_or_skip;
-use testkit::process::Process;
+use testkit::process::{Process, output_of};
 
 use crate::curl;
 use crate::rig::{BINARY, MIB, Rig, attach, data, eventually};
@@ -27,6 +29,27 @@ fn the_health_check_fails_once_writes_do() -> Result<()> {
         (503, body) if body.contains("vDisk v is out of space") => Ok(()),
         other => Err(other),
     });
+    Ok(())
+}
+
+#[test]
+fn another_user_is_told_no_name_that_opens_a_vdisk() -> Result<()> {
+    if !root_or_skip("a viewer of another user") {
+        return Ok(());
+    }
+    let rig = Rig::new();
+    let daemon = rig.filled_pool(&["a", "b"]);
+    let options = Options { host_nqn: "nqn.2026-12.test:unguessable".into(), ..Options::default() };
+    daemon.run(&["vdisk", "allow", "v", "--host", "IQN.2026-12.test:unguessable"])?;
+    daemon.run(&["vdisk", "allow", "v", "--host", &options.host_nqn])?;
+    let _host = Volume::connect(&daemon.endpoint("v"), &options)?;
+    for (path, shown) in [("/metrics", r#"host="127.0.0.1""#), ("/api/v1/overview", "(hidden)")] {
+        assert!(curl(&daemon, path, &[])?.1.contains(&options.host_nqn), "{path}");
+        let mut stranger = Command::new("curl");
+        stranger.args(["-fsS", "--noproxy", "*"]).uid(54321);
+        let body = output_of(stranger.arg(format!("http://{}{path}", daemon.http_address()?)))?;
+        assert!(body.contains(shown) && !body.contains("unguessable"), "{body}");
+    }
     Ok(())
 }
 

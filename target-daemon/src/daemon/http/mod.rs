@@ -3,6 +3,7 @@
 mod heat;
 mod metrics;
 mod routes;
+mod viewer;
 
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -18,11 +19,13 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
+use shards::SocketOwners;
 use tokio::sync::Semaphore;
 use tokio::task::{AbortHandle, yield_now};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
+use self::viewer::Viewer;
 use super::commands::COMMAND_THREAD;
 use super::log::Log;
 use super::status::Reporter;
@@ -74,6 +77,8 @@ pub fn start(
 }
 
 async fn serve(router: Router, listener: tokio::net::TcpListener) {
+    // The shards warn if users cannot be looked up.
+    let owners = SocketOwners::open().ok();
     let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let mut silent = VecDeque::<(AbortHandle, Arc<AtomicBool>)>::new();
     loop {
@@ -90,10 +95,12 @@ async fn serve(router: Router, listener: tokio::net::TcpListener) {
         let seat = seats.clone().acquire_owned().await.expect("the seats are never closed");
         let has_asked = Arc::new(AtomicBool::new(false));
         let (seat, asks) = (Arc::new(seat), has_asked.clone());
+        let viewer = Viewer::of(&stream, owners.as_ref());
         let router = TowerToHyperService::new(router.clone());
         let service = service_fn(move |mut request: hyper::Request<_>| {
             asks.store(true, Relaxed);
             request.extensions_mut().insert::<routes::Seat>(seat.clone());
+            request.extensions_mut().insert(viewer);
             router.call(request)
         });
         let connection =

@@ -18,6 +18,7 @@ use serde_json::{Value, json};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 
+use super::viewer::Viewer;
 use super::{heat, metrics};
 use crate::control::ControlHandle;
 use crate::daemon::log::Log;
@@ -37,10 +38,10 @@ pub fn router(site: Arc<Site>, is_on_loopback: bool) -> Router {
         .route("/", file("text/html; charset=utf-8", include_str!("dashboard/index.html")))
         .route("/dashboard.css", file("text/css", include_str!("dashboard/dashboard.css")))
         .route("/dashboard.js", file("text/javascript", include_str!("dashboard/dashboard.js")))
-        .route("/metrics", blocking(|site, _| site.metrics()))
-        .route("/health", blocking(|site, _| Ok(site.health())))
-        .route("/api/v1/overview", blocking(|site, _| Ok(site.overview())))
-        .route("/api/v1/hist", blocking(Site::hist))
+        .route("/metrics", blocking(|site, viewer, _| site.metrics(viewer)))
+        .route("/health", blocking(|site, _, _| Ok(site.health())))
+        .route("/api/v1/overview", blocking(|site, viewer, _| Ok(site.overview(viewer))))
+        .route("/api/v1/hist", blocking(|site, _, query| site.hist(query)))
         .fallback(async || refusal(StatusCode::NOT_FOUND, "try /, /metrics or /health"))
         .layer(middleware::from_fn_with_state(is_on_loopback, guard))
         .with_state(site)
@@ -58,16 +59,21 @@ async fn guard(State(is_on_loopback): State<bool>, request: Request, next: Next)
 }
 
 /// For an answer that waits for the daemon. It is given the query.
-fn blocking(answer: fn(&Site, &str) -> Result<Response>) -> MethodRouter<Arc<Site>> {
-    get(async move |site: State<Arc<Site>>, seat: Extension<Seat>, uri: Uri| {
-        // An answer keeps the seat even if its client leaves, so that none pile up.
-        let work = move || (answer(&site, uri.query().unwrap_or_default()), seat).0;
-        match spawn_blocking(work).await {
-            Ok(Ok(response)) => response,
-            Ok(Err(error)) => refusal(StatusCode::INTERNAL_SERVER_ERROR, &format!("{error:#}")),
-            Err(_) => refusal(StatusCode::INTERNAL_SERVER_ERROR, "the daemon's log says why"),
-        }
-    })
+fn blocking(answer: fn(&Site, Viewer, &str) -> Result<Response>) -> MethodRouter<Arc<Site>> {
+    get(
+        async move |site: State<Arc<Site>>,
+                    seat: Extension<Seat>,
+                    viewer: Extension<Viewer>,
+                    uri: Uri| {
+            // An answer keeps the seat even if its client leaves, so that none pile up.
+            let work = move || (answer(&site, *viewer, uri.query().unwrap_or_default()), seat).0;
+            match spawn_blocking(work).await {
+                Ok(Ok(response)) => response,
+                Ok(Err(error)) => refusal(StatusCode::INTERNAL_SERVER_ERROR, &format!("{error:#}")),
+                Err(_) => refusal(StatusCode::INTERNAL_SERVER_ERROR, "the daemon's log says why"),
+            }
+        },
+    )
 }
 
 /// What the routes read.
@@ -80,9 +86,9 @@ pub struct Site {
 }
 
 impl Site {
-    fn metrics(&self) -> Result<Response> {
+    fn metrics(&self, viewer: Viewer) -> Result<Response> {
         let status = self.reporter.own_status(Freshness::Recent);
-        let text = metrics::render(&status, &self.control, &self.reporter.latencies())?;
+        let text = metrics::render(&status, &self.control, &self.reporter.latencies(), viewer)?;
         Ok(response(StatusCode::OK, metrics::CONTENT_TYPE, text))
     }
 
@@ -95,7 +101,7 @@ impl Site {
     }
 
     /// Anybody who reaches the port may ask, so reservation keys stay out.
-    fn overview(&self) -> Response {
+    fn overview(&self, viewer: Viewer) -> Response {
         let status = self.reporter.status(Freshness::Recent);
         let vdisks = status.vdisks.iter().map(|it| {
             json!({
@@ -104,7 +110,7 @@ impl Site {
             })
         });
         let hosts = status.hosts().map(|(image, it)| {
-            json!({"name": it.name, "vdisk": image, "protocol": it.protocol, "address": it.address})
+            json!({"name": viewer.name_of(it), "vdisk": image, "protocol": it.protocol, "address": it.address})
         });
         let overview = json!({
             "health": status.health, "problems": status.problems, "version": status.version,
@@ -114,7 +120,7 @@ impl Site {
             "rebuild": status.rebuild, "rebalance": status.rebalance, "scrub": status.scrub,
             "disks": status.disks, "vdisks": Vec::from_iter(vdisks), "hosts": Vec::from_iter(hosts),
             "heat": {"seconds": heat::SECONDS, "lowest_bound_us": 1 << heat::POWERS.start(), "disks": self.heat.history()},
-            "events": self.log.newest_first(),
+            "events": self.log.newest_first(|line| viewer.redact(line)),
         });
         json_response(StatusCode::OK, &overview)
     }

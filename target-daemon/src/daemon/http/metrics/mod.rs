@@ -12,6 +12,7 @@ use api::{
 };
 use placement_core::DiskId;
 
+use super::viewer::Viewer;
 use crate::control::ControlHandle;
 use crate::daemon::status::LatencyReader;
 use exposition::{Exposition, Subject};
@@ -22,6 +23,7 @@ pub fn render(
     status: &Status,
     control: &ControlHandle,
     latencies: &LatencyReader,
+    viewer: Viewer,
 ) -> Result<String> {
     let vdisk_ids: BTreeMap<_, _> = control
         .read(|it| it.catalog().contents().vdisks.iter().map(|it| (it.uuid, it.id)).collect());
@@ -31,7 +33,7 @@ pub fn render(
     pool(all, status);
     margins(all, status);
     limits(all, status);
-    hosts(all, status);
+    hosts(all, status, viewer);
     for view in &status.disks {
         let (id, path) = (view.id.to_string(), view.place());
         let subject = &mut all.with(&[("disk", &id), ("path", &path), ("tier", &view.tier)]);
@@ -112,14 +114,14 @@ fn limits(pool: &mut Subject, Status { limits, .. }: &Status) {
     pool.levels("limit_max", "limit", all.map(|(name, it)| (name, it.max)), "What may be used.");
 }
 
-fn hosts(pool: &mut Subject, status: &Status) {
+fn hosts(pool: &mut Subject, status: &Status, viewer: Viewer) {
     let mut connections = BTreeMap::new();
     for (image, host) in status.hosts() {
-        *connections.entry((image, &host.name, word(host.protocol))).or_insert(0) +=
+        *connections.entry((image, viewer.name_of(host), word(host.protocol))).or_insert(0) +=
             host.connections as u64;
     }
     for ((image, host, protocol), count) in connections {
-        let labels = [("vdisk", &*image), ("host", host), ("protocol", &protocol)];
+        let labels = [("vdisk", &*image), ("host", &host), ("protocol", &protocol)];
         pool.with(&labels).level("host_connections", count, "Of an attached host.");
     }
 }
