@@ -17,6 +17,7 @@ use rustix::io::Errno;
 use super::meter::Meter;
 use super::{Client, confirm};
 use crate::cli::Consent;
+use crate::disks::{WIPE_ADVICE, read_label};
 
 /// An image holds whatever its VM did, so it starts private.
 const MODE: u32 = 0o600;
@@ -108,6 +109,8 @@ fn check_destination(path: &Path, consent: &Consent) -> Result<(PathBuf, bool)> 
     let is_locked = matches!(File::open(path)?.try_lock(), Err(TryLockError::WouldBlock));
     ensure!(!is_locked, InUse, "it is in use, perhaps as a disk of a pool");
     let shown = path.display();
+    let has_label = matches!(read_label(&shown.to_string()), Ok(Some(_)));
+    ensure!(!has_label, FailedPrecondition, "it is a disk of a pool: {WIPE_ADVICE}");
     confirm(consent, &format!("replacing {shown} destroys its data"), || {
         Ok(format!("Replace {shown}?"))
     })?;

@@ -22,7 +22,7 @@ const REST_AFTER_ERROR: Duration = Duration::from_secs(30);
 /// The unit of `size` in sysfs, whatever the disk's own.
 const SYSFS_SECTOR_BYTES: u64 = 512;
 
-pub(super) fn read_label(path: &str) -> Result<Option<Findings>> {
+pub fn read_label(path: &str) -> Result<Option<Findings>> {
     let mut options = DeviceOptions::default();
     options.only_to_read = true;
     Ok(label_of(path, &Device::open(Path::new(path), &options)?)?)

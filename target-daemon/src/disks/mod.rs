@@ -15,5 +15,6 @@ pub use identity::{names_device, names_same_disk};
 pub use inspect::{
     Candidate, Fault, Unusable, describe, inspect_all, inspect_in_time, is_device_name, open_whole,
 };
+pub use labels::read_label;
 use media::Media;
 pub use spec::{named_disk, parse_disk_spec, transport_id};

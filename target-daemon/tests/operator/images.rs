@@ -168,6 +168,11 @@ fn unfit_files_are_refused_and_spared() {
     assert_fails(pipe(&rig, "import w - --size 1M", &[1; 2 << 20]), "past the vDisk's 1 MiB");
     assert_eq!(names(&daemon), json!(["v"]));
     assert_eq!(fs::metadata(rig.path("big")).unwrap().len(), 130 * MIB);
+    fs::copy(rig.path("a"), rig.path("stopped")).unwrap();
+    assert_fails(
+        vdisk(&daemon, &format!("export v --yes {}", rig.shown("stopped"))),
+        "a disk of a pool",
+    );
 }
 
 #[test]
