@@ -13,7 +13,7 @@ pub struct ModelledPair([ModelledDisk; 2]);
 
 impl ModelledPair {
     pub fn new(size_bytes: u64) -> Result<Self> {
-        let create = || ModelledDisk::create(Options::new(size_bytes));
+        let create = || ModelledDisk::create(Options::new(size_bytes).with_is_resident(true));
         Ok(Self([create()?, create()?]))
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 /// [`new`](Self::new) gives a write-through disk of the reference speed.
 #[derive(Clone, Copy, Debug, derive_new::new, getset::WithSetters)]
 pub struct Options {
-    /// A multiple of 512. Only what is written takes memory.
+    /// A multiple of 512. Only what is written takes memory, unless it is resident.
     pub size_bytes: u64,
     #[new(value = "Speed::REFERENCE")]
     #[getset(set_with = "pub")]
@@ -13,6 +13,11 @@ pub struct Options {
     #[new(value = "Cache::WriteThrough")]
     #[getset(set_with = "pub")]
     pub cache: Cache,
+    /// Takes all its memory at once. In a virtual machine the first touch of a record's pages can
+    /// take longer than its request, which only a target that writes to new places would suffer.
+    #[new(default)]
+    #[getset(set_with = "pub")]
+    pub is_resident: bool,
 }
 
 /// How fast reads and writes are served, first come first served.

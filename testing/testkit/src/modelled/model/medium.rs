@@ -11,6 +11,8 @@ const PAGE_BYTES: u64 = 4096;
 pub(super) struct Medium {
     /// By the offset at which they start.
     pages: BTreeMap<u64, Page>,
+    /// Memory that has been touched, if it is all to be there from the start.
+    spares: Option<Vec<Box<[u8]>>>,
 }
 
 struct Page {
@@ -38,6 +40,12 @@ fn sector_mask(in_page: &Range<usize>) -> u8 {
 }
 
 impl Medium {
+    pub fn resident(size_bytes: u64) -> Self {
+        // Zeros could be had from the kernel without a touch.
+        let pages = (0..size_bytes / PAGE_BYTES).map(|_| vec![1; PAGE_BYTES as usize].into());
+        Self { pages: BTreeMap::new(), spares: Some(pages.collect()) }
+    }
+
     pub fn read(&self, range: &Range<u64>) -> Vec<u8> {
         let mut data = vec![0; (range.end - range.start) as usize];
         for (&start, page) in self.pages.range(page_span(range)) {
@@ -52,8 +60,12 @@ impl Medium {
         let range = offset..offset + data.len() as u64;
         for start in page_span(&range).step_by(PAGE_BYTES as usize) {
             if let Some((in_data, in_page)) = overlap(&range, &(start..start + PAGE_BYTES)) {
-                let blank = || Page { bytes: vec![0; PAGE_BYTES as usize].into(), written: 0 };
-                let page = self.pages.entry(start).or_insert_with(blank);
+                let page = self.pages.entry(start).or_insert_with(|| {
+                    let spare = self.spares.as_mut().and_then(Vec::pop);
+                    let mut bytes = spare.unwrap_or_else(|| vec![0; PAGE_BYTES as usize].into());
+                    bytes.fill(0);
+                    Page { bytes, written: 0 }
+                });
                 page.written |= sector_mask(&in_page);
                 page.bytes[in_page].copy_from_slice(&data[in_data]);
             }
@@ -69,7 +81,7 @@ impl Medium {
             }
             page.written == 0
         });
-        emptied.for_each(drop);
+        emptied.for_each(|(_, page)| _ = self.spares.as_mut().map(|it| it.push(page.bytes)));
     }
 
     /// The offsets of the sectors that hold written data, in order.
@@ -88,7 +100,8 @@ mod tests {
     #[test]
     fn only_written_sectors_take_memory() {
         const FAR: u64 = 1 << 50;
-        let mut medium = Medium::default();
+        // Its one spare page is used first.
+        let mut medium = Medium::resident(PAGE_BYTES);
         medium.write(FAR - 512, &[7; 1536]);
         assert_eq!(medium.written_sectors().collect::<Vec<_>>(), [FAR - 512, FAR, FAR + 512]);
 

@@ -9,6 +9,7 @@ mod tests;
 use std::ops::Range;
 use std::time::Duration;
 
+use medium::Medium;
 use queue::Queue;
 pub(super) use storage::Change;
 use storage::{CACHE_CAPACITY, Storage};
@@ -51,9 +52,14 @@ pub(super) struct Model<T> {
 impl<T> Model<T> {
     pub fn new(options: &Options) -> Self {
         let cache_capacity = if options.cache == Cache::Volatile { CACHE_CAPACITY } else { 0 };
+        let medium = if options.is_resident {
+            Medium::resident(options.size_bytes)
+        } else {
+            Medium::default()
+        };
         Self {
             queue: Queue::new(options.speed),
-            storage: Storage::new(cache_capacity),
+            storage: Storage::new(medium, cache_capacity),
             failure: None,
             powered: true,
             refused: Vec::new(),

@@ -69,8 +69,8 @@ pub(super) struct Storage {
 }
 
 impl Storage {
-    pub fn new(cache_capacity: usize) -> Self {
-        Self { medium: Medium::default(), cache_capacity, cache: VecDeque::new(), changes: 0 }
+    pub fn new(medium: Medium, cache_capacity: usize) -> Self {
+        Self { medium, cache_capacity, cache: VecDeque::new(), changes: 0 }
     }
 
     pub fn read(&self, range: &Range<u64>) -> Vec<u8> {
@@ -164,7 +164,8 @@ mod tests {
     fn it_reads_like_a_byte_array_with_any_size_of_cache() {
         for capacity in [0, 5, CACHE_CAPACITY] {
             let mut random = StdRng::seed_from_u64(1);
-            let (mut storage, mut array) = (Storage::new(capacity), vec![0; 64 * 512]);
+            let (mut storage, mut array) =
+                (Storage::new(Medium::default(), capacity), vec![0; 64 * 512]);
             for _ in 0..2000 {
                 let start = random.random_range(0..48) * 512;
                 let end = start + random.random_range(1..=16) * 512;
@@ -187,7 +188,7 @@ mod tests {
     }
 
     fn cut_over_flushed_ones(unflushed: &[u8], seed: u64) -> (PowerCut, Vec<u8>) {
-        let mut storage = Storage::new(CACHE_CAPACITY);
+        let mut storage = Storage::new(Medium::default(), CACHE_CAPACITY);
         storage.change(filled(1));
         storage.flush(storage.changes());
         unflushed.iter().for_each(|&byte| storage.change(filled(byte)));
@@ -223,7 +224,7 @@ mod tests {
 
     #[test]
     fn a_flipped_bit_outlasts_a_flush_but_not_a_new_write() {
-        let mut storage = Storage::new(CACHE_CAPACITY);
+        let mut storage = Storage::new(Medium::default(), CACHE_CAPACITY);
         storage.change(filled(0x0f));
         storage.flip(Bit { offset: 9, index: 7 });
         storage.flush(storage.changes());
@@ -234,7 +235,7 @@ mod tests {
 
     #[test]
     fn random_bits_are_distinct_and_in_written_sectors() {
-        let mut storage = Storage::new(0);
+        let mut storage = Storage::new(Medium::default(), 0);
         storage.change(Change::write(5 * 512, vec![0; 512]));
         let every_bit: Vec<Bit> = (5 * 512..6 * 512)
             .flat_map(|offset| (0..8).map(move |index| Bit { offset, index }))
