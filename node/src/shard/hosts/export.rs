@@ -71,6 +71,8 @@ pub struct Export {
     #[new(default)]
     is_touched: bool,
     #[new(default)]
+    is_timed: bool,
+    #[new(default)]
     is_draining: bool,
     #[new(default)]
     is_closed: bool,
@@ -316,6 +318,8 @@ pub struct Exports {
     all: Slab<Export>,
     /// Those that may have events or requests.
     touched: Vec<ExportKey>,
+    /// Those that may have a deadline, so that a tick passes over the thousands with no host.
+    timed: Vec<ExportKey>,
     budget: ByteBudget,
     /// The number that hosts are told, if there are other paths.
     node: Option<u16>,
@@ -330,7 +334,7 @@ impl Exports {
         let nothing = Image { vdisk: 0, snapshot: None };
         let discovery = Export::new(DISCOVERY, nothing, String::new(), front_ends, gate);
         let all = Slab::from_iter([(DISCOVERY, discovery)]);
-        Self { all, touched: Vec::new(), budget, node, last_save: 0, clock }
+        Self { all, touched: Vec::new(), timed: Vec::new(), budget, node, last_save: 0, clock }
     }
 
     pub fn open(&mut self, description: Description) -> ExportKey {
@@ -380,9 +384,13 @@ impl Exports {
     }
 
     pub fn settle(&mut self, key: ExportKey) {
-        self.all[key].is_touched = false;
-        if self.all[key].is_finished() {
+        let export = &mut self.all[key];
+        export.is_touched = false;
+        if export.is_finished() {
             self.all.remove(key);
+            self.timed.retain(|other| *other != key);
+        } else if !std::mem::replace(&mut export.is_timed, true) {
+            self.timed.push(key);
         }
     }
 
@@ -400,23 +408,29 @@ impl Exports {
     }
 
     pub fn handle_timeouts(&mut self, now_ns: u64) {
-        let is_due = |due_ns| due_ns <= now_ns;
-        for key in self.keys(|it| it.front_ends.any(|it| it.next_deadline_ns().is_some_and(is_due)))
-        {
+        let mut due = Vec::new();
+        self.timed.retain(|&key| {
+            let export = &mut self.all[key];
+            let deadline_ns = export.front_ends.next_deadline_ns();
+            due.extend(deadline_ns.is_some_and(|due_ns| due_ns <= now_ns).then_some(key));
+            export.is_timed = deadline_ns.is_some();
+            export.is_timed
+        });
+        for key in due {
             self.touch(key).front_ends.each(|it| it.handle_timeout(now_ns));
         }
     }
 
     pub fn tick_forwarders(&mut self, now_ns: u64) {
-        for key in self.keys(|it| it.forwarder.is_some()) {
+        if self.node.is_none() {
+            return;
+        }
+        let with_one = self.all.iter().filter(|(_, it)| it.forwarder.is_some());
+        for key in Vec::from_iter(with_one.map(|(key, _)| key)) {
             let export = self.touch(key);
             export.count_hosts();
             export.forwarder.iter_mut().for_each(|forwarder| forwarder.tick(now_ns));
         }
-    }
-
-    fn keys(&self, matches: impl Fn(&Export) -> bool) -> Vec<ExportKey> {
-        self.all.iter().filter(|(_, it)| matches(it)).map(|(key, _)| key).collect()
     }
 
     pub fn warn_of_low_space(&mut self) {

@@ -45,6 +45,10 @@ impl FrontEnds {
         self.0.iter().any(|it| test(&*it.front_end))
     }
 
+    pub fn next_deadline_ns(&self) -> Option<u64> {
+        self.0.iter().filter_map(|it| it.front_end.next_deadline_ns()).min()
+    }
+
     #[inline]
     pub fn poll_request(&mut self) -> Option<(u64, Request)> {
         self.0.iter_mut().zip(0..).find_map(|(it, place)| {
