@@ -95,8 +95,9 @@ impl OpenGroups {
     }
 
     /// The same for the blocks that wait for the log.
-    pub fn size_for_writes(&mut self, members: &Members, blocks: usize) {
-        self.sizing.review(members, self.policy.may_split(members), blocks);
+    pub fn size_for_writes(&mut self, disks: &Disks, blocks: usize) {
+        let room = disks.capacity().room_on_all_disks(self.policy.replicas()).growth;
+        self.sizing.review(disks, self.policy.may_split(disks).then_some(room), blocks);
     }
 
     /// The room under which a group's successor is opened, so that it is known in time.

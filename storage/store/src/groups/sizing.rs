@@ -14,11 +14,18 @@ const MAX_SMALL_GROUPS: usize = 2;
 const SLOTS_FOR_WHOLE_LOG: usize = 1;
 /// The same for the other streams, which would each leave one almost empty until then.
 const SLOTS_FOR_WHOLE_UPKEEP: usize = 8;
+/// If the pool has less than this much room for each vDisk, in groups of a size, then their part
+/// empty ones could take most of it.
+const ROOM_PER_OPEN_GROUP: usize = 8;
+/// A vDisk then takes that size only once it holds this many.
+const HELD_PER_OPEN_GROUP: usize = 8;
 
 #[derive(Default)]
 pub(crate) struct Sizing {
     log: GroupSize,
     upkeep: GroupSize,
+    /// The largest that it has chosen, and need not give up as the pool fills.
+    afforded: Option<GroupSize>,
     whole_vdisks: u32,
     piece_factor: usize,
     /// What it holds, or its checkpoints are about to write.
@@ -49,20 +56,38 @@ impl Sizing {
         self.held_blocks = blocks;
     }
 
-    /// Decides anew, with so many blocks waiting for the log.
-    pub(super) fn review(&mut self, members: &Members, may_split: bool, waiting_blocks: usize) {
-        let may_split = may_split && members.pool().volumes() > self.whole_vdisks;
+    /// Decides anew, with so many blocks waiting for the log. The pool's `room` is in whole groups,
+    /// and `None` if no slot may be split.
+    pub(super) fn review(&mut self, members: &Members, room: Option<u32>, waiting_blocks: usize) {
+        let vdisks = members.pool().volumes();
+        let Some(room) = room.filter(|_| vdisks > self.whole_vdisks) else {
+            return (self.log, self.upkeep) = (GroupSize::Whole, GroupSize::Whole);
+        };
+        let (held, room) =
+            (self.held_blocks / self.piece_factor, room as usize * members.group_blocks());
+        let is_affordable = |size| {
+            let blocks = members.blocks_in(size);
+            Some(size) <= self.afforded
+                || vdisks as usize * blocks * ROOM_PER_OPEN_GROUP <= room
+                || held >= blocks * HELD_PER_OPEN_GROUP
+        };
         let most_in_small = MAX_SMALL_GROUPS * members.blocks_in(GroupSize::Small);
         let size = |blocks: usize, slots_for_whole: usize| match blocks / self.piece_factor {
-            blocks if !may_split || blocks > slots_for_whole * members.group_blocks() => {
+            blocks
+                if blocks > slots_for_whole * members.group_blocks()
+                    && is_affordable(GroupSize::Whole) =>
+            {
                 GroupSize::Whole
             }
-            blocks if blocks > most_in_small => GroupSize::Medium,
+            blocks if blocks > most_in_small && is_affordable(GroupSize::Medium) => {
+                GroupSize::Medium
+            }
             _ => GroupSize::Small,
         };
         let for_log = self.held_blocks.max(self.logged_blocks + waiting_blocks);
         (self.log, self.upkeep) =
             (size(for_log, SLOTS_FOR_WHOLE_LOG), size(self.held_blocks, SLOTS_FOR_WHOLE_UPKEEP));
+        self.afforded = self.afforded.max(Some(self.log));
     }
 
     /// The size of a group that must have room for so many blocks.

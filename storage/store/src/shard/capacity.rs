@@ -28,7 +28,7 @@ pub(crate) struct Room {
     pub total: u32,
     /// The groups that growth leaves for upkeep.
     pub spare: u32,
-    growth: u32,
+    pub growth: u32,
     /// Slots for growth that too few other disks can pair with.
     stranded: u32,
     pub free: u32,

@@ -329,6 +329,28 @@ fn a_pool_of_small_vdisks_holds_what_it_forecasts() {
 }
 
 #[test]
+fn small_vdisks_that_grow_together_get_most_of_what_the_pool_forecasts() {
+    for count in [6, 16, 40, 100, 300, 1000] {
+        let (mut writers, vdisks) = Writers::fleet(&[127; 2], count, 1);
+        writers.rest_until_checkpointed();
+        let promised = writers.forecast().writable_bytes / BLOCK_BYTES as u64;
+        writers.tallies.clear();
+        let turns = (1..).step_by(8).flat_map(|first| vdisks.iter().map(move |&it| (it, first)));
+        for (vdisk, first) in turns {
+            writers.wait_for(|it| it.in_flight.len() < DEPTH);
+            if writers.tallies.values().any(|tally| tally.refusals > 0) {
+                break;
+            }
+            writers.submit(vdisk, first, 8);
+        }
+        let fitted: u64 = writers.tallies.values().map(|tally| tally.blocks).sum();
+        let words = format!("{count} vDisks: {promised} blocks were promised, and {fitted} fitted");
+        println!("{words}");
+        assert!(fitted >= promised * 85 / 100, "{words}");
+    }
+}
+
+#[test]
 fn a_vdisk_that_holds_little_takes_whole_groups_while_it_is_busy() {
     let (mut writers, vdisks) = Writers::fleet(&[127; 3], 8, 1);
     writers.overwrite(&vdisks[..1], 4, SECOND);
@@ -345,8 +367,8 @@ fn a_vdisk_that_holds_little_takes_whole_groups_while_it_is_busy() {
 
 #[test]
 fn deleting_every_other_small_vdisk_of_a_full_pool_gives_whole_slots_back() {
-    let (mut writers, vdisks) = Writers::fleet(&[63; 2], 96, 64);
-    let large = writers.create(256, 2);
+    let (mut writers, vdisks) = Writers::fleet(&[159; 2], 96, 64);
+    let large = writers.create(1024, 2);
     assert!(writers.fill(large, PIECE_BLOCKS).refusals > 0);
     writers.rest_until_checkpointed();
     let held = |vdisk| writers.machine.report(vdisk).groups;
