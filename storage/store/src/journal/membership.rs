@@ -52,6 +52,11 @@ impl Membership {
             .then(|| member.ring.clone())
     }
 
+    /// Has all members leave its journal, if it has one.
+    pub fn retire(&self) {
+        self.member.iter().for_each(|member| member.ring.borrow_mut().retire());
+    }
+
     pub fn wants_to_leave(&self, groups: &Groups, now_ns: u64) -> bool {
         self.member.as_ref().is_some_and(|member| {
             now_ns >= member.idle_at_ns || !suits(&member.ring.borrow(), groups)

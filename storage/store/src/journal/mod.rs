@@ -293,6 +293,11 @@ impl Journal {
         self.membership.finish_leaving(groups);
     }
 
+    /// Later writes go to a new shared journal, if to any.
+    pub fn retire_shared_journal(&self) {
+        self.membership.retire();
+    }
+
     /// Call when the vDisk ends. The catalog `keeps_its_root`, unless it is deleted.
     pub fn end(&mut self, groups: &Groups, keeps_its_root: bool) {
         self.writes.fail_all();

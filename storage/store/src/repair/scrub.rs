@@ -10,8 +10,10 @@ use super::{Auditor, mend};
 use crate::format::{GroupId, Item, Pointer};
 use crate::groups::{Depth, FetchError, GroupIo, Survey};
 use crate::interface::Event;
+use crate::journal::Journal;
 use crate::map::{MapIo, visit_pointers};
 use crate::report::{ScrubProgress, ScrubReport};
+use crate::runtime::Shared;
 use crate::shard::{DiskSet, Sender};
 
 /// Beside busy hosts, a scrub runs for a fifth of the time.
@@ -20,16 +22,38 @@ const REST_PER_WORK: u64 = 4;
 /// That of a scrub which was asked for.
 pub(crate) type Progress = Cell<Option<ScrubProgress>>;
 
-pub(crate) async fn run(map: MapIo, progress: Rc<Progress>, sender: Sender) {
+pub(crate) async fn run(
+    map: MapIo,
+    journal: Shared<Journal>,
+    progress: Rc<Progress>,
+    sender: Sender,
+) {
     loop {
         let is_due = || progress.get().is_some() || map.borrow().damage().may_have_healed();
         map.runtime().until_serving(|| is_due().then_some(())).await;
         let shown = progress.get().map(|_| &*progress);
+        if shown.is_some() {
+            journal.borrow().retire_shared_journal();
+            await_end_of_journal(map.groups()).await;
+        }
         let report = Box::pin(scrub(&map, shown)).await;
         if shown.and_then(Cell::take).is_some() {
             sender.emit(|volume| Event::Scrubbed { volume, report });
         }
     }
+}
+
+/// A shared journal is not scrubbed, so the vDisk must cease to depend on the one that it has.
+async fn await_end_of_journal(io: &GroupIo) {
+    let old = io.borrow().roots().journal();
+    let has_ended = io.until(|groups, disks| {
+        let is_stuck = !groups.may_allocate(disks)
+            || groups.checkpoints().stalled().is_some()
+            || groups.appends().any_in_doubt()
+            || groups.roots().is_overdue(disks.now_ns());
+        (old.is_none() || groups.roots().journal() != old || is_stuck).then_some(())
+    });
+    has_ended.await
 }
 
 async fn scrub(map: &MapIo, progress: Option<&Progress>) -> ScrubReport {

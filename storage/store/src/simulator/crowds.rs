@@ -202,3 +202,13 @@ fn a_journal_that_an_offline_vdisk_keeps_does_not_count_as_about_to_be_freed() {
         assert!(hosts.machine.pool.disks().iter().all(|it| it.reclaiming_slots() == 0));
     }
 }
+
+#[test]
+fn after_a_scrub_nothing_depends_on_a_journal_that_has_rotted() {
+    for disk in (0..4).map(DiskId) {
+        let mut hosts = crowd();
+        hosts.machine.disk(disk).spoil_all(|block| block.starts_with(b"SDSTPFRM"));
+        hosts.scrub();
+        (0..8).for_each(|_| hosts.try_losing(1));
+    }
+}

@@ -181,7 +181,7 @@ impl Volume {
         if let Role::Vdisk(_) = self.role {
             tasks.extend([
                 endless(rebuild::run(map.clone())),
-                endless(scrub::run(map.clone(), scrub.clone(), sender.clone())),
+                endless(scrub::run(map.clone(), journal.clone(), scrub.clone(), sender.clone())),
                 endless(resync::run(map.clone())),
                 endless(tiering::run(map.clone(), heat.clone())),
                 endless(packing::run(map.clone())),
