@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use catalog::{RecordsUpdate, Stage, VDisk};
+use catalog::{RecordsUpdate, Role, Stage, VDisk};
 use placement_core::DiskId;
 use serde::de::DeserializeOwned;
 use store::CanLose;
@@ -324,9 +324,17 @@ impl View {
         {
             return CanLose::default();
         }
-        // Fencing a lost primary takes all but a minority of its witnesses.
+        // One whose disks may be an old copy cannot say which interim roots it had.
+        let may_have_forgotten = |node: &NodeRecord| {
+            let mut older = node.disks.iter().filter(|it| it.role != Role::Filling).peekable();
+            older.peek().is_some() && older.all(|disk| !first.contains(&disk.id))
+        };
+        let is_down = |node: &NodeNumber| {
+            !is_alive(node) || self.nodes.get(node).is_none_or(may_have_forgotten)
+        };
+        // Taking over from a lost primary takes all but a minority of its witnesses.
         let outvoted_after = |witnesses: &Vec<NodeNumber>| {
-            let down = witnesses.iter().filter(|it| self.nodes.contains_key(it) && !is_alive(it));
+            let down = witnesses.iter().filter(|it| is_down(it));
             confirmations_needed(witnesses.len()).saturating_sub(down.count())
         };
         let primaries = self.families.values().filter_map(|it| self.nodes.get(&it.primary?));

@@ -76,6 +76,11 @@ fn a_deleted_source_of_clones_does_not_go_solo_to_be_emptied() {
 }
 
 #[test]
+fn no_node_is_said_to_be_spare_while_a_witness_is_an_old_copy() {
+    storm::run(949);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     for is_alone in [false, true] {
         let outcomes = || (0..4).map(|seed| storm::fingerprint(seed, is_alone)).collect::<Vec<_>>();
