@@ -12,7 +12,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 use super::fetch::Fetched;
-use super::open::{Need, OpenGroups};
+use super::open::{KEPT_BLOCKS, Need, OpenGroups};
 use super::table::{Stage, Stream, Table};
 use crate::format::{Address, GroupId, MAX_RECORD_BLOCKS};
 use crate::geometry::overlap;
@@ -68,6 +68,8 @@ struct Append {
     hedge_at_ns: u64,
     /// Its writes were answered with this error. It may still land, so its blocks cannot be read.
     doubt: Option<BlockError>,
+    /// It has had to wait for a group, perhaps for one that it announces itself.
+    has_waited: bool,
 }
 
 impl Append {
@@ -76,7 +78,9 @@ impl Append {
     }
 
     fn need<'a>(&self, avoid: &'a [DiskId]) -> Need<'a> {
-        let (stream, blocks) = (self.appender.stream(), self.record.header.blocks());
+        let stream = self.appender.stream();
+        let blocks =
+            self.record.header.blocks() + if stream == Stream::Log { KEPT_BLOCKS } else { 0 };
         Need { stream, purpose: Purpose::Upkeep, blocks, avoid }
     }
 }
@@ -126,6 +130,7 @@ impl Appends {
             started_ns: disks.now_ns(),
             hedge_at_ns: NEVER,
             doubt: None,
+            has_waited: false,
         });
         match group {
             Some(group) => self.attempt(open, disks, id, group),
@@ -265,6 +270,9 @@ impl Appends {
                 continue;
             }
             self.unplaced.push(id);
+            if !std::mem::replace(&mut self.appends[id].has_waited, true) {
+                open.announce_again(&self.appends[id].record.header.announced);
+            }
             if need.stream == Stream::Log && waited_ns > WAIT_FOR_FULL_GROUP_NS {
                 open.open_short_log_group(disks, need);
             }

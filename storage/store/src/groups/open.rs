@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::policy::{Policy, is_doubted};
 use super::sizing::Sizing;
 use super::table::{Stage, Stream, Table};
-use crate::format::{Address, GroupId, GroupSize, Header};
+use crate::format::{Address, GroupId, GroupRef, GroupSize, Header};
 use crate::pool::Purpose;
 use crate::shard::{DiskSet, Disks, Grantee, Members, Wish, distance};
 
@@ -52,6 +52,10 @@ pub(crate) struct Need<'a> {
 }
 
 impl OpenGroup {
+    fn is_news(&self) -> bool {
+        self.is_granted && !self.known && !self.announced
+    }
+
     pub fn meets(&self, need: Need) -> bool {
         self.stream == need.stream
             && self.room >= need.blocks
@@ -187,7 +191,8 @@ impl OpenGroups {
                 && self.open_any_group(disks, Need { purpose: Purpose::Growth, ..need }))
                 || self.open_any_group(disks, need);
         }
-        self.seed(need, need.avoid.is_empty());
+        // While a known group is left, the journal can announce the new one there.
+        self.seed(need, need.avoid.is_empty() && !self.of(Stream::Log).any(|it| it.known));
         self.pick(disks, need, need.blocks * block::BLOCK_BYTES)
     }
 
@@ -389,11 +394,21 @@ impl OpenGroups {
     /// Puts the groups that recovery could not yet find into the header of the log's next record.
     pub(super) fn announce(&mut self, header: &mut Header) {
         self.sequence = header.sequence + 1;
-        for group in self.groups.iter_mut().filter(|it| it.is_granted && !it.known && !it.announced)
-        {
+        for group in self.groups.iter_mut().filter(|it| it.is_news()) {
             group.announced = true;
             header.announced.push(self.table.stored_reference(group.id));
         }
+    }
+
+    /// Has the next record announce those of the groups that are still unknown.
+    pub(super) fn announce_again(&mut self, groups: &[GroupRef]) {
+        let is_named = |open: &&mut OpenGroup| groups.iter().any(|it| it.salt == open.salt);
+        self.groups.iter_mut().filter(is_named).for_each(|open| open.announced = false);
+    }
+
+    /// Whether the next record would announce a group.
+    pub fn has_news(&self) -> bool {
+        self.iter().any(OpenGroup::is_news)
     }
 
     /// Puts a group that meets the need into the root, unless one is on its way there.

@@ -174,6 +174,22 @@ impl Journal {
         }
     }
 
+    /// Places the records that have no group, and announces the groups that are opened for them. Seeds
+    /// alone could run out, since the checkpoint that clears those waits for these records.
+    pub fn retry_appends(&mut self, groups: &mut Groups, disks: &mut Disks) {
+        self.fail_doubted(groups.retry_appends(disks));
+        if groups.appends().has_unplaced() && groups.has_news() {
+            self.log_deferred(groups, disks);
+            let carrier =
+                Need { purpose: Purpose::Upkeep, blocks: KEPT_BLOCKS, ..ROOM_FOR_A_WRITE };
+            if groups.has_news()
+                && let Some(group) = groups.open().pick(disks, carrier, BLOCK_BYTES)
+            {
+                self.append(groups, disks, group, Record::default());
+            }
+        }
+    }
+
     /// In a shared pool the first log group needs the catalog, which may be away by the time of the
     /// first write.
     pub fn keep_a_known_group(&mut self, groups: &mut Groups, disks: &mut Disks) {

@@ -25,6 +25,11 @@ fn describe(volume: &Volume) {
     eprintln!("vDisk {id}: {phase:?}, {replicas} replicas, {} layers", map.layers().all().len());
     eprintln!("  {:?}\n  {:?}", io.checkpoints(), groups.room(&disks));
     eprintln!("  {:?}, next {:?}", space.victims(), space.victims().next(&groups, &map, &disks));
+    let open = groups.open().iter().map(|it| (it.stream, it.room, it.known, it.announced));
+    let (seeds, has_unplaced) =
+        (groups.roots().next().seeds.len(), groups.appends().has_unplaced());
+    eprintln!("  open: {:?}", Vec::from_iter(open));
+    eprintln!("  {seeds} seeds, an append without a group: {has_unplaced}");
     let groups = table.groups().map(|group| {
         let disks: Vec<_> = group.disks().iter().map(|disk| disk.0).collect();
         let stream = format!("{:?}", group.stream);

@@ -8,10 +8,12 @@ use super::Random;
 use super::hosts::{Action, Hosts, REGION_BLOCKS};
 use super::machine::{Machine, Settings};
 use super::storm::finish_disk_changes;
+use crate::groups::{Need, Stream};
 use crate::interface::Tuning;
+use crate::pool::Purpose;
 use crate::simulation::Backing;
 use crate::time::{MILLISECOND, SECOND};
-use crate::{DiskState, DrainError, StoreConfig};
+use crate::{DiskState, DrainError, Root, StoreConfig};
 
 pub(super) const GROUP_BLOCKS: usize = 128;
 const DISK_SLOTS: u64 = 64;
@@ -420,4 +422,42 @@ fn writes_caught_by_a_dying_disk_succeed_though_only_one_other_has_room() {
     hosts.crash(true);
     hosts.wait_until_ready();
     hosts.sweep(Action::Read);
+}
+
+#[test]
+fn a_lost_disk_may_drop_more_groups_of_records_than_the_root_has_seeds() {
+    for seed in 0..8 {
+        let mut config = StoreConfig::default();
+        config.placer.policy = Policy::Uniform;
+        let tuning = Tuning::default();
+        let settings = Settings { shards: 1, group_blocks: 64, config, tuning, tiers: 1 };
+        let mut hosts = Hosts::new(Machine::new(settings, Random::seed_from_u64(seed)));
+        (0..6).for_each(|_| _ = hosts.machine.add_disk(256, MILLISECOND, DiskState::Active));
+        let vdisk = hosts.create_vdisk(64, REGION_BLOCKS, 3);
+        hosts.wait_until_ready();
+        hosts.submit(vdisk, Action::Write, 0..8);
+        hosts.wait_for_answers();
+        hosts.machine.disk(SICK).faults.hung_until_ns = hosts.machine.now_ns + SECOND;
+        for first in (0..8).map(|region| region * REGION_BLOCKS) {
+            hosts.submit(vdisk, Action::Write, 8 * first..8 * (first + REGION_BLOCKS));
+        }
+        hosts.idle(20 * MILLISECOND);
+        // As after earlier troubles. The checkpoint that would clear them waits for these records.
+        let io = hosts.machine.stores()[0].volumes().next().unwrap().groups().clone();
+        io.with(|groups, disks| {
+            let need =
+                Need { stream: Stream::Log, purpose: Purpose::Growth, blocks: 2, avoid: &[] };
+            groups.close(|_| true);
+            while groups.roots().next().seeds.len() < Root::MAX_SEEDS - 1 {
+                assert!(groups.open_any_group(disks, need));
+                groups.seed(need, true);
+                groups.close(|_| true);
+            }
+        });
+        hosts.machine.disk(SICK).faults.is_dead = true;
+        hosts.wait_for_answers();
+        hosts.crash(true);
+        hosts.wait_until_ready();
+        hosts.sweep(Action::Read);
+    }
 }

@@ -500,7 +500,7 @@ impl Volume {
             }
         }
         journal.tend_deferred(groups, disks, self.phase() == Phase::Closing);
-        journal.fail_doubted(groups.retry_appends(disks));
+        journal.retry_appends(groups, disks);
         disks.may_allocate()
             && checkpoints.stalled().is_none()
             && !groups.roots().is_overdue(disks.now_ns())
