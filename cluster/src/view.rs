@@ -326,8 +326,9 @@ impl View {
         }
         // One whose disks may be an old copy cannot say which interim roots it had.
         let may_have_forgotten = |node: &NodeRecord| {
-            let mut older = node.disks.iter().filter(|it| it.role != Role::Filling).peekable();
-            older.peek().is_some() && older.all(|disk| !first.contains(&disk.id))
+            let doubtful = node.disks.iter().filter(|disk| !first.contains(&disk.id));
+            let mut dependable = node.disks.iter().filter(|disk| first.contains(&disk.id));
+            doubtful.count() > 0 && dependable.all(|disk| disk.role == Role::Filling)
         };
         let is_down = |node: &NodeNumber| {
             !is_alive(node) || self.nodes.get(node).is_none_or(may_have_forgotten)
@@ -338,7 +339,12 @@ impl View {
             confirmations_needed(witnesses.len()).saturating_sub(down.count())
         };
         let primaries = self.families.values().filter_map(|it| self.nodes.get(&it.primary?));
-        let spare = primaries.flat_map(|primary| &primary.witnesses).map(outvoted_after);
+        let spare = primaries.flat_map(|primary| {
+            // One that may have forgotten counts as lost already.
+            let lost = usize::from(may_have_forgotten(primary));
+            let sets = primary.witnesses.iter();
+            sets.map(outvoted_after).map(move |spare| spare.saturating_sub(lost))
+        });
         CanLose { disks: usize::MAX, nodes: spare.fold(running.count() - 1, usize::min) }
     }
 

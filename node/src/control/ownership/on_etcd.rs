@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use catalog::{Catalog, Contents, Role, Stage, Ticket};
+use catalog::{Catalog, Contents, Member, Role, Stage, Ticket};
 use cluster::kv::{Revision, Update};
 use cluster::records::NodeNumber;
 use cluster::spreader::{Move, Spreader};
@@ -269,9 +269,9 @@ impl OnEtcd {
             let keeps_a_copy = can_record && self.fitted.is_some_and(|it| catalog.is_on_disks(it));
             let Contents { vdisks, members: disks, .. } = contents;
             // The catalog is current if any disk is, but for one that has only just been added.
-            let mut older = disks.iter().filter(|it| it.role != Role::Filling).peekable();
-            let was_reverted = older.peek().is_some()
-                && older.all(|it| catalog.lag_of(it.id) == Some(Lag::Reverted));
+            let is_reverted = |it: &Member| catalog.lag_of(it.id) == Some(Lag::Reverted);
+            let was_reverted = disks.iter().any(is_reverted)
+                && disks.iter().all(|it| is_reverted(it) || it.role == Role::Filling);
             let held = Held {
                 vdisks,
                 disks,
