@@ -72,7 +72,12 @@ impl Copies {
         };
         while let Some(&Version { needs, last_revision, seen_at }) = self.versions.front() {
             let lacking = others.iter().copied().filter(|&it| copy_on(it) < Some(needs));
-            let is_short = others.len() - lacking.clone().count() < wanted;
+            let copies = others.len() - lacking.clone().count();
+            // With no copy at all, no node could tell an older etcd from this one.
+            if copies == 0 && !keeps_a_copy && wanted > 0 && !others.is_empty() {
+                return self.revision;
+            }
+            let is_short = copies < wanted;
             let is_awaited = |node: &NodeNumber| self.overdue.iter().all(|it| it.0 != *node);
             for node in Vec::from_iter(lacking.filter(|it| is_short && is_awaited(it))) {
                 if self.renewals < seen_at + RENEWALS {
