@@ -33,6 +33,8 @@ pub(crate) struct OpenGroup {
     pub room: usize,
     /// It passes by a disk that every group needs, so it is only for when that disk is slow.
     strands_room: bool,
+    /// It was the cleaner's until a checkpoint had no other.
+    was_cold: bool,
     /// It has its slots.
     pub is_granted: bool,
     /// Recovery would find it, or has no need to.
@@ -203,9 +205,23 @@ impl OpenGroups {
         match is_shunned {
             Some(true) if room.allows_extra_group() => self.open_group(disks, need, false),
             Some(_) => false,
-            None => self.open_any_group(disks, need),
+            None => self.open_any_group(disks, need) || self.take_from_cleaner(disks, need),
         };
         self.iter().position(|group| group.is_granted && group.meets(need))
+    }
+
+    /// Records that a lost disk dropped may have taken the last slots, and only a checkpoint frees any.
+    fn take_from_cleaner(&mut self, disks: &Disks, need: Need) -> bool {
+        let room = disks.capacity().room_on_all_disks(self.policy.due_at_a_pinch(disks));
+        let cold = self.groups.iter_mut().filter(|it| matches!(it.stream, Stream::Cold(_)));
+        let roomiest = cold.filter(|it| it.is_granted).max_by_key(|it| it.room);
+        let Some(open) = roomiest.filter(|_| need.stream == Stream::Meta && room.free == 0) else {
+            return false;
+        };
+        (open.stream, open.was_cold) = (Stream::Meta, true);
+        let group = &mut self.table[open.id];
+        (group.stream, group.changed) = (Stream::Meta, true);
+        true
     }
 
     /// Takes the next `blocks` of an open group. This may close groups, and so move the others.
@@ -244,7 +260,9 @@ impl OpenGroups {
         let latest = checkpoints.generation();
         for open in self.groups.extract_if(.., |group| closes(group)) {
             // A checkpoint counts the pointers to what it writes itself.
-            let is_counted = has_begun && matches!(open.stream, Stream::Drained | Stream::Meta);
+            let is_counted = has_begun
+                && !open.was_cold
+                && matches!(open.stream, Stream::Drained | Stream::Meta);
             let generation = latest.saturating_sub(is_counted.into());
             let group = &mut self.table[open.id];
             (group.stage, group.changed) = (Stage::Closed { generation }, true);
@@ -340,6 +358,7 @@ impl OpenGroups {
             purpose,
             tier,
             strands_room: disks.placement().strands_room(&on),
+            was_cold: false,
             disks: on.into(),
             is_granted,
             size,

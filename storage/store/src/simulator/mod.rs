@@ -34,6 +34,16 @@ fn every_seed_is_safe_and_heals() {
 }
 
 #[test]
+fn a_checkpoint_finishes_though_dropped_records_took_the_last_slots() {
+    storm::run(4_748);
+}
+
+#[test]
+fn no_write_is_refused_just_before_a_stalled_checkpoint_goes_on() {
+    storm::run(9_494);
+}
+
+#[test]
 fn a_rotten_replica_is_not_copied_while_the_good_one_is_only_slow() {
     storm::run(6_785);
 }

@@ -133,7 +133,10 @@ impl Admission {
         }
         // Another shard may have freed slots just before it stopped hoping.
         disks.refresh();
-        match groups.room(disks).allows_new_group(purpose) {
+        let room = groups.room(disks);
+        // A checkpoint that has stalled may not have seen yet that a slot has come free.
+        let may_resume = room.slack < 0 && room.free > 0 && waited_ns < SECOND;
+        match room.allows_new_group(purpose) || may_resume {
             true => Stall::NoRoomYet,
             false => Stall::Lasting(BlockError::NoSpace),
         }
