@@ -81,6 +81,26 @@ fn no_node_is_said_to_be_spare_while_a_witness_is_an_old_copy() {
 }
 
 #[test]
+fn no_node_is_said_to_be_spare_while_a_primary_is_an_old_copy() {
+    storm::run(15_505);
+}
+
+#[test]
+fn a_witness_knows_that_it_was_reverted_while_all_its_disks_are_filling() {
+    storm::run(4_171);
+}
+
+#[test]
+fn nothing_is_freed_on_the_word_of_etcd_alone() {
+    storm::run(11_058);
+}
+
+#[test]
+fn an_idle_vdisk_ceases_to_be_solo_when_its_first_group_is_on_two_nodes() {
+    storm::run(11_173);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     for is_alone in [false, true] {
         let outcomes = || (0..4).map(|seed| storm::fingerprint(seed, is_alone)).collect::<Vec<_>>();

@@ -14,12 +14,30 @@ use crate::time::SECOND;
 /// How long the fallback may take up the room that the present data needs for its replicas.
 const CRAMPED_NS: u64 = 5 * SECOND;
 
+/// The groups need another look only when one of these has changed.
+#[derive(Default, Clone, Copy, PartialEq, Eq)]
+struct Occasion {
+    checkpoint: u64,
+    pool_version: u64,
+    /// Other nodes may have had room again by the time that the first was opened.
+    has_open_group: bool,
+}
+
+impl Occasion {
+    fn of(groups: &Groups, members: &Members) -> Self {
+        Self {
+            checkpoint: groups.checkpoints().durable(),
+            pool_version: members.version(),
+            has_open_group: groups.open().iter().any(|group| group.is_granted),
+        }
+    }
+}
+
 #[derive(derive_new::new)]
 pub(super) struct SoloWatch {
     name: String,
-    /// The checkpoint and the pool's version at the last look at the groups.
     #[new(default)]
-    reviewed: (u64, u64),
+    reviewed: Occasion,
     #[new(default)]
     cramped_since_ns: Option<u64>,
 }
@@ -55,12 +73,12 @@ impl SoloWatch {
     fn set(&mut self, groups: &mut Groups, members: &Members, to: Option<Solo>) {
         groups.policy_mut().roots_mut().set_solo(to);
         self.cramped_since_ns = None;
-        self.reviewed = (groups.checkpoints().durable(), members.version());
+        self.reviewed = Occasion::of(groups, members);
     }
 
     fn is_spread_again(&mut self, groups: &Groups, members: &Members, solo: Solo) -> bool {
         let (table, node) = (groups.table(), Some(NodeId(solo.node)));
-        let now = (table.checkpoints().durable(), members.version());
+        let now = Occasion::of(groups, members);
         // Only then are the groups in memory those that the catalog's root leads to.
         let is_stored = !table.checkpoints().is_running() && groups.is_rebuild_stored();
         if !is_stored || std::mem::replace(&mut self.reviewed, now) == now {
