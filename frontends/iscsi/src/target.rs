@@ -151,9 +151,16 @@ impl Target {
 
     /// Whether its host may have gone on through another node, or in another session.
     fn has_other_path(&self, connection: &Connection) -> bool {
-        let name = &connection.host().pass.host_name;
-        let own = self.connections.iter().filter(|(_, it)| it.host().pass.host_name == *name);
-        self.shared.disk.alua.is_some() || own.count() > 1
+        self.shared.disk.alua.is_some() || connection.has_had_company()
+    }
+
+    fn introduce(&mut self, newcomer: &mut Connection) {
+        for (_, other) in &mut self.connections {
+            if other.is_live() && other.host().pass.host_name == newcomer.host().pass.host_name {
+                other.note_company();
+                newcomer.note_company();
+            }
+        }
     }
 
     fn indexes(&self) -> Vec<usize> {
@@ -485,6 +492,7 @@ impl Sockets for Target {
         let (channel, waits) = (Channel::new(id, peer, &self.budget), self.is_draining(&initiator));
         let mut connection = Connection::new(channel, session, admission, waits);
         connection.note_heard(now_ns);
+        self.introduce(&mut connection);
         connection.settle(&mut self.shared);
         self.connections.insert(connection);
         if let Err(refusal) = admission {

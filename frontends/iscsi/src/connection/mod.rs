@@ -164,6 +164,15 @@ impl Connection {
         self.inbox.presence().has_been_silent(now_ns)
     }
 
+    /// Whether its host has had another session since this one began.
+    pub fn has_had_company(&self) -> bool {
+        self.inbox.presence().has_had_company()
+    }
+
+    pub fn note_company(&mut self) {
+        self.inbox.presence_mut().note_company();
+    }
+
     /// Call before input that the host may have given up on.
     pub fn doubt(&mut self) {
         self.inbox.presence_mut().doubt();

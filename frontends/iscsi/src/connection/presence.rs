@@ -19,6 +19,9 @@ enum Doubt {
 #[derive(Default, getset::CopyGetters)]
 pub(super) struct Presence {
     heard_ns: u64,
+    /// Its host has had another session beside it, which may have ended since.
+    #[getset(get_copy = "pub")]
+    has_had_company: bool,
     doubt: Doubt,
     last_ttt: u32,
     #[getset(get_copy = "pub")]
@@ -28,6 +31,10 @@ pub(super) struct Presence {
 impl Presence {
     pub fn has_been_silent(&self, now_ns: u64) -> bool {
         now_ns >= self.heard_ns.saturating_add(DOUBTED_SILENCE_NS)
+    }
+
+    pub fn note_company(&mut self) {
+        self.has_had_company = true;
     }
 
     /// An answer that is among the late input proves nothing either.

@@ -150,6 +150,7 @@ fn a_write_that_comes_late_on_a_path_which_its_host_has_left_does_not_overtake_a
     answer_ping(&mut new, &ping);
     assert_eq!(new.poll(itt).unwrap().status, 0);
     new.good(write(0, &[3; 512]));
+    new.hang_up();
 
     late.iter().for_each(|pdu| old.send(pdu));
     let ping = old.take(NONE).remove(0);
