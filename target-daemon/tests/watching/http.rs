@@ -1,14 +1,13 @@
 //! The server: its health check, its refusals and its port.
 
 use std::net::{TcpListener, TcpStream};
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use testkit::guest::PrivateNetwork;
 use testkit::host::{Options, Volume};
-use testkit::privileges::root_or_skip;
+use testkit::privileges::{as_user, root_or_skip};
 use testkit::process::{Process, output_of};
 
 use crate::curl;
@@ -45,9 +44,9 @@ fn another_user_is_told_no_name_that_opens_a_vdisk() -> Result<()> {
     let _host = Volume::connect(&daemon.endpoint("v"), &options)?;
     for (path, shown) in [("/metrics", r#"host="127.0.0.1""#), ("/api/v1/overview", "(hidden)")] {
         assert!(curl(&daemon, path, &[])?.1.contains(&options.host_nqn), "{path}");
-        let mut stranger = Command::new("curl");
-        stranger.args(["-fsS", "--noproxy", "*"]).uid(54321);
-        let body = output_of(stranger.arg(format!("http://{}{path}", daemon.http_address()?)))?;
+        let url = format!("http://{}{path}", daemon.http_address()?);
+        let ask = || output_of(Command::new("curl").args(["-fsS", "--noproxy", "*", &url]));
+        let body = as_user(54321, ask)?;
         assert!(body.contains(shown) && !body.contains("unguessable"), "{body}");
     }
     Ok(())

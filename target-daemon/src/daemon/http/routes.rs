@@ -39,7 +39,7 @@ pub fn router(site: Arc<Site>, is_on_loopback: bool) -> Router {
         .route("/dashboard.css", file("text/css", include_str!("dashboard/dashboard.css")))
         .route("/dashboard.js", file("text/javascript", include_str!("dashboard/dashboard.js")))
         .route("/metrics", blocking(|site, viewer, _| site.metrics(viewer)))
-        .route("/health", blocking(|site, _, _| Ok(site.health())))
+        .route("/health", blocking(|site, viewer, _| Ok(site.health(viewer))))
         .route("/api/v1/overview", blocking(|site, viewer, _| Ok(site.overview(viewer))))
         .route("/api/v1/hist", blocking(|site, _, query| site.hist(query)))
         .fallback(async || refusal(StatusCode::NOT_FOUND, "try /, /metrics or /health"))
@@ -47,13 +47,17 @@ pub fn router(site: Arc<Site>, is_on_loopback: bool) -> Router {
         .with_state(site)
 }
 
-async fn guard(State(is_on_loopback): State<bool>, request: Request, next: Next) -> Response {
+async fn guard(State(is_on_loopback): State<bool>, mut request: Request, next: Next) -> Response {
     if ![Method::GET, Method::HEAD].contains(request.method()) {
         return refusal(StatusCode::METHOD_NOT_ALLOWED, "everything here is read-only");
     }
     // Otherwise any web page could read this through a name of its own that points to loopback.
-    if is_on_loopback && !names_no_other_site(request.headers()) {
-        return refusal(StatusCode::FORBIDDEN, "on loopback, ask for localhost or an IP address");
+    if !names_no_other_site(request.headers()) {
+        if is_on_loopback {
+            let words = "on loopback, ask for localhost or an IP address";
+            return refusal(StatusCode::FORBIDDEN, words);
+        }
+        request.extensions_mut().insert(Viewer::Stranger);
     }
     next.run(request).await
 }
@@ -87,14 +91,14 @@ pub struct Site {
 
 impl Site {
     fn metrics(&self, viewer: Viewer) -> Result<Response> {
-        let status = self.reporter.own_status(Freshness::Recent);
+        let status = viewer.screen(self.reporter.own_status(Freshness::Recent));
         let text = metrics::render(&status, &self.control, &self.reporter.latencies(), viewer)?;
         Ok(response(StatusCode::OK, metrics::CONTENT_TYPE, text))
     }
 
     /// A degraded pool still serves every request.
-    fn health(&self) -> Response {
-        let status = self.reporter.own_status(Freshness::Recent);
+    fn health(&self, viewer: Viewer) -> Response {
+        let status = viewer.screen(self.reporter.own_status(Freshness::Recent));
         let serves = status.health <= Health::Degraded;
         let code = if serves { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
         json_response(code, &json!({"health": status.health, "problems": status.problems}))
@@ -102,7 +106,7 @@ impl Site {
 
     /// Anybody who reaches the port may ask, so reservation keys stay out.
     fn overview(&self, viewer: Viewer) -> Response {
-        let status = self.reporter.status(Freshness::Recent);
+        let status = viewer.screen(self.reporter.status(Freshness::Recent));
         let vdisks = status.vdisks.iter().map(|it| {
             json!({
                 "name": it.name, "node": it.node, "state": it.state, "size_bytes": it.size_bytes,

@@ -2,7 +2,7 @@
 //!
 //! An allowed host that has no secret attaches by its name alone, so the name is as good as a key.
 
-use api::HostView;
+use api::{HostView, Status};
 use node::shard::User;
 use shards::{SocketOwners, endpoints};
 use tokio::net::TcpStream;
@@ -30,6 +30,17 @@ impl Viewer {
             Self::Trusted => host.name.clone(),
             Self::Stranger => host.address.ip().to_string(),
         }
+    }
+
+    /// Without the names by which this daemon attaches to its own disks.
+    pub fn screen(self, mut status: Status) -> Status {
+        let disks = status.disks.iter_mut().flat_map(|it| [Some(&mut it.path), it.reason.as_mut()]);
+        for text in disks.flatten().chain(&mut status.problems) {
+            if let Some(start) = text.find("hostnqn:") {
+                *text = format!("{}{}", &text[..start], self.redact(&text[start..]));
+            }
+        }
+        status
     }
 
     /// A line of the log, as this viewer may read it.
