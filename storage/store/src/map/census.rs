@@ -34,10 +34,11 @@ pub(crate) async fn run(map: MapIo) {
     }
 }
 
-pub(super) async fn learn_ancestry(map: &MapIo) {
-    while ancestry(map).await.is_none() {
+pub(crate) async fn learn_ancestry(map: MapIo) {
+    while Box::pin(ancestry(&map)).await.is_none() {
         map.runtime().sleep(SECOND).await;
     }
+    std::future::pending().await
 }
 
 async fn ask<const N: usize>(map: &MapIo, question: Question) -> Option<[u64; N]> {

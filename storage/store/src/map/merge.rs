@@ -54,10 +54,8 @@ pub(super) async fn merge(draft: &mut Draft<'_>) {
             let covered;
             (layer, covered) =
                 Merge { draft, layer, trims, covered: Vec::new() }.apply(edits).await;
-            if !layer.needs_recount {
-                let replies = draft.map.borrow_mut().parent_mut().count(&covered);
-                counts.extend(replies.into_iter().map(|reply| (layer.id, reply)));
-            }
+            let replies = draft.map.borrow_mut().parent_mut().count(&covered);
+            counts.extend(replies.into_iter().map(|reply| (layer.id, reply)));
         }
         *draft.layers.layer_mut(layer.id) = layer;
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::census::{Tally, count_in_source, learn_ancestry, tally};
+use super::census::{Tally, count_in_source, tally};
 use super::io::MapIo;
 use super::layers::Layers;
 use super::state::Map;
@@ -35,7 +35,6 @@ impl Recount {
 
 pub(crate) async fn run(map: MapIo) {
     let (runtime, checkpoints, mut rest_ns) = (map.runtime(), map.groups().checkpoints(), 0);
-    Box::pin(learn_ancestry(&map)).await;
     loop {
         let is_due = || map.borrow().layers().any_needs_recount() && checkpoints.is_writable();
         runtime.until_serving(|| is_due().then_some(())).await;

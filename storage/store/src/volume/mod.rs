@@ -187,6 +187,7 @@ impl Volume {
                 endless(packing::run(map.clone())),
                 endless(promotion::run(map.clone(), heat.clone())),
                 endless(census::run(map.clone())),
+                endless(census::learn_ancestry(map.clone())),
                 endless(recount::run(map.clone())),
             ]);
         }
