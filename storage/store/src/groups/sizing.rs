@@ -65,10 +65,12 @@ impl Sizing {
         };
         let (held, room) =
             (self.held_blocks / self.piece_factor, room as usize * members.group_blocks());
+        // The other nodes' vDisks share the room, and are about as many.
+        let vdisks = vdisks as usize * members.nodes();
         let is_affordable = |size| {
             let blocks = members.blocks_in(size);
             Some(size) <= self.afforded
-                || vdisks as usize * blocks * ROOM_PER_OPEN_GROUP <= room
+                || vdisks * blocks * ROOM_PER_OPEN_GROUP <= room
                 || held >= blocks * HELD_PER_OPEN_GROUP
         };
         let most_in_small = MAX_SMALL_GROUPS * members.blocks_in(GroupSize::Small);

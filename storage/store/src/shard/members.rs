@@ -202,6 +202,11 @@ impl Members {
         self.spread_of_disks(disks.into_iter().filter_map(|disk| self.get(disk)))
     }
 
+    /// How many nodes new groups are spread over.
+    pub fn nodes(&self) -> usize {
+        self.spread.nodes.max(1)
+    }
+
     pub fn is_spread(&self, disks: &[DiskId]) -> bool {
         self.spread_of(disks.iter().copied()).suffices(self.spread, disks.len())
     }

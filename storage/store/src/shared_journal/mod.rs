@@ -69,7 +69,8 @@ impl SharedJournals {
         if current.is_none()
             && is_due
             && is_fit(disks, replicas)
-            && has_room(disks, replicas, blocks)
+            // Twice the room, lest journals begin and end by turns.
+            && has_room(disks, replicas, 2 * blocks)
         {
             let id = disks.new_salt();
             let ring = shared(Ring::new(JournalRef { id, replicas: replicas as u8, blocks }));
