@@ -5,7 +5,7 @@ use std::ops::Range;
 use block::{BLOCK_BYTES, Buf, crc32c};
 
 use super::io::GroupIo;
-use super::table::Stream;
+use super::table::{Stream, Table};
 use crate::format::{
     Address, Content, Extent, GroupId, Layer, LayerId, MAX_RECORD_BLOCKS, RecordRef, Role, Row,
     TablePart,
@@ -15,6 +15,8 @@ use crate::shard::Record;
 
 /// Bounds what recovery reads beyond the table itself.
 const MAX_AMENDMENTS: usize = 64;
+/// The groups that the chain may take up however little the vDisk holds.
+const FEW_HOLDERS: usize = 4;
 
 /// What each checkpoint stores whole, beside the rows.
 #[derive(Default)]
@@ -49,7 +51,8 @@ impl TableWriter {
     ) -> (RecordRef, Vec<GroupId>) {
         let (io, tuning) = (&self.io, self.io.pacing().tuning());
         let allowed = (io.table().len() / tuning.rows_per_amendment).min(MAX_AMENDMENTS);
-        let may_amend = !io.borrow_mut().table_mut().set_rewrite_wanted(false);
+        let is_wanted = io.borrow_mut().table_mut().set_rewrite_wanted(false);
+        let may_amend = !is_wanted && !outweighs_contents(&io.table());
         self.amendments = match self.amendments {
             Some(count) if may_amend && count < allowed => Some(count + 1),
             _ => Some(0),
@@ -88,6 +91,13 @@ impl TableWriter {
             }
         }
     }
+}
+
+/// Whether the chain takes up more groups than hold anything, as it can after a large trim.
+fn outweighs_contents(table: &Table) -> bool {
+    let holders = table.stored_in().chunk_by(|a, b| a == b).count();
+    let mut in_use = table.groups().filter(|group| group.live_blocks > 0);
+    holders > FEW_HOLDERS && in_use.nth(holders - 1).is_none()
 }
 
 fn take_what_fits<T>(items: &mut Vec<T>, room: &mut usize) -> Vec<T> {

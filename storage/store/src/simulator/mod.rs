@@ -44,6 +44,11 @@ fn no_write_is_refused_just_before_a_stalled_checkpoint_goes_on() {
 }
 
 #[test]
+fn an_emptied_vdisk_keeps_no_long_chain_of_amendments() {
+    storm::run(46_894);
+}
+
+#[test]
 fn a_rotten_replica_is_not_copied_while_the_good_one_is_only_slow() {
     storm::run(6_785);
 }
